@@ -1,0 +1,57 @@
+"""Set-valued classification with partial reject options, on JAX.
+
+Names load on first use, so that ``jsetclass --help`` does not import JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jsetclass import datasets, io, metrics, models, report, rewards, tuning
+    from jsetclass._checks import JSetClassWarning
+    from jsetclass._tiling import memory_budget
+    from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
+    from jsetclass.io import load, save
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BayesSetClassifier",
+    "JSetClassWarning",
+    "SetClassifier",
+    "best_population",
+    "datasets",
+    "io",
+    "load",
+    "memory_budget",
+    "metrics",
+    "models",
+    "report",
+    "rewards",
+    "save",
+    "set_scorer",
+    "tuning",
+]
+
+_HOMES = {
+    "BayesSetClassifier": "estimators",
+    "SetClassifier": "estimators",
+    "best_population": "estimators",
+    "set_scorer": "estimators",
+    "load": "io",
+    "save": "io",
+    "memory_budget": "_tiling",
+    "JSetClassWarning": "_checks",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"jsetclass.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"jsetclass.{name}")
+    raise AttributeError(f"module 'jsetclass' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

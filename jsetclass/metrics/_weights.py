@@ -1,0 +1,54 @@
+"""How much each class, and so each row, counts in a rate."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jsetclass import _checks as checks
+from jsetclass._checks import Array
+
+WEIGHTINGS = ("observation", "class", "rare")
+
+
+def class_weights(kind: Any, y: Any, n_classes: int, frequency: Any = None) -> np.ndarray:
+    """Class weights (N,) that sum to 1.
+
+    Args:
+        kind: ``"observation"`` (every row alike), ``"class"`` (every class alike), ``"rare"``
+            (proportional to 1 / frequency), or N numbers.
+        frequency: for ``"rare"``, how common each class really is. By default, its share of ``y``.
+
+    A class with no rows has no rate, so its weight is shared among the others.
+    """
+    counts = class_counts(checks.class_numbers(y, n_classes), n_classes)
+    if not isinstance(kind, str):
+        weights = checks.distribution("weights", kind, n_classes)
+    else:
+        checks.one_of("weights", kind, WEIGHTINGS)
+        weights = counts if kind == "observation" else np.ones(n_classes)
+        if kind == "rare":
+            common = counts if frequency is None else checks.distribution("frequency", frequency, n_classes)
+            if (zero := np.flatnonzero((common == 0) & (counts > 0))).size:
+                raise ValueError(f"class {zero[0]} has frequency 0, so no rare weight; make it positive")
+            weights = 1 / np.where(common > 0, common, 1)
+    return weight_of_a_row(weights, counts) * counts
+
+
+def class_counts(y: Array, n_classes: int) -> Array:
+    return jnp.bincount(y, length=n_classes) if checks.is_traced(y) else np.bincount(y, minlength=n_classes)
+
+
+def weight_of_a_row(weights: Any, counts: Array) -> Array:
+    """w_i / n_i for each class, scaled so that the rows present weigh 1 in all."""
+    xp = jnp if checks.is_traced(weights, counts) else np
+    present = counts if weights is None else checks.distribution("weights", weights, len(counts))
+    present = xp.where(counts > 0, present, 0)
+    if xp is np and present.sum() == 0:
+        raise ValueError("no class has both rows and weight; give weight to a class that has rows")
+    return present / present.sum() / xp.maximum(counts, 1)
+
+
+def row_weights(weights: Any, y: Array, n_classes: int) -> Array:
+    by_class = weight_of_a_row(weights, class_counts(y, n_classes))
+    return jnp.asarray(by_class)[y] if checks.is_traced(y) else by_class[y]

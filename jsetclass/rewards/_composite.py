@@ -1,0 +1,77 @@
+"""The composite proportion-based reward, and the threshold that both applies and tunes it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jsetclass import _checks as checks
+from jsetclass._checks import Array
+from jsetclass.rewards._base import Reward, cost
+from jsetclass.rewards._ranking import Partition, Standing, standing
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    xp = jnp if checks.is_traced(top, bottom) else np
+    with np.errstate(over="ignore"):
+        quotient = top / xp.where(bottom > 0, bottom, 1)
+    return xp.where(bottom > 0, quotient, xp.where(top >= 0, np.inf, -np.inf).astype(quotient.dtype))
+
+
+def largest_b(p: Array, at: Standing, a: Array) -> Array:
+    """The largest b at which a class of probability p is in the set, for a fixed a."""
+    xp = jnp if checks.is_traced(p, at, a) else np
+    return _ratio(p - xp.where(at.first, 0, at.P * a), at.Q)
+
+
+def largest_b_on_ray(p: Array, at: Standing, eps: Array) -> Array:
+    """The same, where a = eps * b."""
+    xp = jnp if checks.is_traced(p, at, eps) else np
+    return _ratio(p, at.Q + xp.where(at.first, 0, at.P * eps))
+
+
+class Composite(Reward):
+    """An extra class from the true block costs ``a``, and each class from another block ``b``.
+
+    The best set (the paper's Corollary 3) holds class i exactly when::
+
+        p_i >= Q * b + P * a * [i is not first in its block]
+
+    where P is the probability of i's block and Q that of all other blocks.
+
+    Args:
+        a, b: costs >= 0 that broadcast against ``proba``: a number, (N,) by class, (n, 1) by row.
+            A cost by class is charged for including that class; the true block's cheapest
+            member of the set is free. ``decide`` applies the threshold above, which is the best
+            set for any ``b`` and for an ``a`` that is equal within each block.
+        blocks: each class's block number, (N,). ``None`` is one block.
+
+    >>> Composite(a=0.2, b=0.5, blocks=[0, 0, 1]).decide([0.6, 0.3, 0.1]).tolist()
+    [True, True, False]
+    """
+
+    _costs = ("a", "b")
+    _tables = ("_blocks",)
+
+    def __init__(self, a: Any, b: Any, blocks: Any = None) -> None:
+        self.a, self.b = cost("the cost a", a), cost("the cost b", b)
+        self._blocks = None if blocks is None else Partition(blocks)
+
+    @property
+    def blocks(self) -> Array | None:
+        """Each class's block, renumbered from 0."""
+        return None if self._blocks is None else self._blocks.index
+
+    def _check(self, n_classes: int) -> None:
+        checks.block_numbers(self.blocks, n_classes)
+
+    def _decide(self, proba: Array) -> Array:
+        at = standing(proba, self._blocks or Partition(None, proba.shape[-1]))
+        return self.b <= largest_b(proba, at, self.a)
+
+    def _payoff(self, sets: Array, proba: Array) -> Array:
+        blocks = self._blocks or Partition(None, sets.shape[-1])
+        inside, outside = sets * self.a, blocks.total(sets * self.b)
+        free = -blocks.largest(jnp.where(sets, -inside, -jnp.inf))
+        extra = blocks.total(inside) - jnp.where(jnp.isfinite(free), free, 0)
+        return sets - (extra + (outside.sum(axis=-1, keepdims=True) - outside))[..., blocks.index]

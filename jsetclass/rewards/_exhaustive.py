@@ -1,0 +1,73 @@
+"""A user's own reward, maximised over all subsets."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from jsetclass import _checks as checks
+from jsetclass._checks import Array
+from jsetclass._tiling import matmul
+from jsetclass.rewards._base import Reward
+from jsetclass.rewards._ranking import last_argmax
+
+MAX_CLASSES = 16
+
+
+def members(number: Array, n_classes: int) -> Array:
+    """The subset that a number stands for: class i is bit i."""
+    return (number[..., None] >> np.arange(n_classes)) & 1 == 1
+
+
+def subset_number(sets: Array) -> Array:
+    return (sets * 2 ** jnp.arange(sets.shape[-1])).sum(axis=-1)
+
+
+def best_subset(value: Array, n_classes: int) -> Array:
+    """The best subset by ``value`` (..., 2^N); of equals the largest, then the lowest number."""
+    number = np.arange(2**n_classes)
+    preference = np.lexsort((-number, np.bitwise_count(number)))
+    return members(jnp.asarray(preference)[last_argmax(value[..., preference])], n_classes)
+
+
+class Exhaustive(Reward):
+    """Any reward, by exhaustive search, for up to 16 classes.
+
+    ``reward(members, i)`` is plain Python. It gets a set as booleans (N,) and the true class's
+    number, and is called once for every pair when this object is made.
+
+    >>> odds = Exhaustive(lambda members, i: members[i] / max(members.sum(), 1) ** 0.5, n_classes=3)
+    >>> odds.decide([0.5, 0.4, 0.1]).tolist()
+    [True, True, False]
+    """
+
+    _tables = ("_table",)
+
+    def __init__(self, reward: Callable[[np.ndarray, int], float], n_classes: int) -> None:
+        if checks.whole("n_classes", n_classes, 1) > MAX_CLASSES:
+            raise ValueError(
+                f"{n_classes} classes have 2^{n_classes} subsets, over the limit of {MAX_CLASSES} classes; "
+                "write the reward as a SizePenalty, BlockPenalty or WrongClassPenalty"
+            )
+        if not callable(reward):
+            raise ValueError(f"reward is {reward!r:.60}; give a function reward(members, i)")
+        sets = members(np.arange(2**n_classes), n_classes)
+        table = checks.in_range("the reward", [[reward(s, i) for i in range(n_classes)] for s in sets])
+        if table.shape != sets.shape:
+            raise ValueError("reward(members, i) returned an array; return one number")
+        self._table = table
+
+    def _check(self, n_classes: int) -> None:
+        if n_classes != self._table.shape[1]:
+            raise ValueError(
+                f"this reward is for {self._table.shape[1]} classes, not {n_classes}; correct n_classes"
+            )
+
+    def _row_bytes(self, columns: int) -> float:
+        return 16 * 2**columns
+
+    def _decide(self, proba: Array) -> Array:
+        return best_subset(matmul(proba, self._table.T), proba.shape[-1])
+
+    def _payoff(self, sets: Array, proba: Array) -> Array:
+        return jnp.asarray(self._table)[subset_number(sets)]

@@ -1,0 +1,119 @@
+"""Ordering classes, overall and within blocks. Every rule takes its order from here."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jsetclass import _checks as checks
+from jsetclass._checks import Array
+
+
+@jax.tree_util.register_pytree_node_class
+class Partition:
+    """Classes in blocks, renumbered 0..count-1.
+
+    Known blocks are part of the pytree's structure, so ``vmap`` over a reward's costs leaves them
+    alone. Traced blocks are a leaf, and then ``count`` is only an upper bound.
+    """
+
+    def __init__(self, blocks: Any, n_classes: int | None = None) -> None:
+        blocks = checks.block_numbers(blocks, n_classes)
+        self.known = not checks.is_traced(blocks)
+        if self.known:
+            self.index = np.unique(blocks, return_inverse=True)[1].astype(np.int32)
+            self.count = int(self.index.max(initial=0)) + 1
+        else:
+            self.index = jnp.searchsorted(jnp.sort(blocks), blocks)
+            self.count = len(blocks)
+
+    def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[bytes | None, int]]:
+        if self.known:
+            return (), (self.index.tobytes(), self.count)
+        return (self.index,), (None, self.count)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[bytes | None, int], leaves: tuple[Array, ...]) -> Self:
+        partition = object.__new__(cls)
+        raw, partition.count = static
+        partition.known = raw is not None
+        partition.index = leaves[0] if raw is None else np.frombuffer(raw, np.int32)
+        return partition
+
+    def total(self, values: Array) -> Array:
+        """Sum (..., N) within blocks, to (..., count)."""
+        return self._reduce(jax.ops.segment_sum, values)
+
+    def largest(self, values: Array) -> Array:
+        return self._reduce(jax.ops.segment_max, values)
+
+    def _reduce(self, operation: Any, values: Array) -> Array:
+        return jnp.moveaxis(operation(jnp.moveaxis(values, -1, 0), self.index, self.count), 0, -1)
+
+
+class Standing(NamedTuple):
+    """For each class: its block's probability P, the other blocks' Q, and whether it leads its block."""
+
+    P: Array
+    Q: Array
+    first: Array
+
+
+def columns_of(values: Array) -> Array:
+    return lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
+
+
+def is_top(values: Array) -> Array:
+    """True at the largest entry of each row; at the lowest column if several tie."""
+    # Two plain reductions: a CPU runs them several times faster than one argmax.
+    column = columns_of(values).astype(values.dtype)
+    tied = values == values.max(axis=-1, keepdims=True)
+    return column == jnp.where(tied, column, jnp.inf).min(axis=-1, keepdims=True)
+
+
+def _sum_of_others(mass: Array) -> Array:
+    # Subtracting from the total would lose the rest where one entry holds nearly all the mass.
+    large = mass > 0.75
+    rest = jnp.where(large, 0, mass).sum(axis=-1, keepdims=True)
+    return jnp.where(large, rest, mass.sum(axis=-1, keepdims=True) - mass)
+
+
+def standing(proba: Array, partition: Partition) -> Standing:
+    if partition.known and partition.count == proba.shape[-1]:
+        return Standing(proba, _sum_of_others(proba), jnp.ones(proba.shape, bool))
+    if partition.count == 1:
+        P = jnp.broadcast_to(proba.sum(axis=-1, keepdims=True), proba.shape)
+        return Standing(P, jnp.zeros_like(proba), is_top(proba))
+    block, column = partition.index, columns_of(proba)
+    mass = partition.total(proba)
+    tied = proba == partition.largest(proba)[..., block]
+    first = column == -partition.largest(jnp.where(tied, -column, -proba.shape[-1]))[..., block]
+    return Standing(mass[..., block], _sum_of_others(mass)[..., block], first)
+
+
+def descending(proba: Array, block: Array | None = None) -> tuple[Array, Array]:
+    """The one sort: probabilities in falling order, and each class's place in that order.
+
+    With ``block``, classes are ordered by block first. Ties keep their column order.
+    """
+    keys = [-proba] if block is None else [jnp.broadcast_to(block, proba.shape), -proba]
+    *_, negated, order = lax.sort([*keys, columns_of(proba)], num_keys=len(keys), is_stable=True)
+    place = jnp.put_along_axis(order, order, columns_of(proba), axis=-1, inplace=False)
+    return -negated, place
+
+
+def last_argmax(values: Array) -> Array:
+    """The last best position on the final axis, so that equality includes.
+
+    Values that differ only by the rounding of their sums count as equal.
+    """
+    best = values.max(axis=-1, keepdims=True)
+    near = values >= best - 2 * jnp.finfo(values.dtype).eps * jnp.abs(best)
+    return jnp.where(near, columns_of(values), 0).max(axis=-1)
+
+
+def running_total(values: Array) -> Array:
+    """Sums of the first 0, 1, ..., N entries."""
+    return jnp.pad(jnp.cumsum(values, axis=-1), [(0, 0)] * (values.ndim - 1) + [(1, 0)])

@@ -1,0 +1,95 @@
+"""Rewards that depend on a set's size, whose best sets are the m most probable classes."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jsetclass import _checks as checks
+from jsetclass._checks import Array
+from jsetclass.rewards._base import Reward, by_size, check_sizes, size_of
+from jsetclass.rewards._ranking import descending, last_argmax, running_total
+
+
+class BestSize(Reward):
+    """Sort once, value the m most probable classes for every m, and keep the best m."""
+
+    def _value_by_size(self, ordered: Array) -> Array:
+        """The expected reward of the first m of ``ordered`` (..., N), for m = 0..N."""
+        raise NotImplementedError
+
+    def _decide(self, proba: Array) -> Array:
+        ordered, place = descending(proba)
+        return place < last_argmax(self._value_by_size(ordered))[..., None]
+
+
+class MostProbable(Reward):
+    """The ``m`` most probable classes (Definition 2); m = 1 is the MAP classifier.
+
+    R = 1 if the set has exactly ``m`` classes and holds the truth, else 0.
+    """
+
+    _costs = ("m",)
+
+    def __init__(self, m: Any = 1) -> None:
+        if not checks.is_traced(m) and (np.asarray(m).dtype.kind not in "iu" or np.min(m) < 0):
+            raise ValueError(f"m is {m!r}; give a whole number from 0 to the number of classes")
+        self.m = m if checks.is_traced(m) or np.ndim(m) == 0 else np.asarray(m)
+
+    def _check(self, n_classes: int) -> None:
+        if not checks.is_traced(self.m) and np.max(self.m) > n_classes:
+            raise ValueError(f"m is {np.max(self.m)} but there are {n_classes} classes; give a smaller m")
+
+    def _decide(self, proba: Array) -> Array:
+        return descending(proba)[1] < self.m
+
+    def _payoff(self, sets: Array, proba: Array) -> Array:
+        return sets & (size_of(sets) == self.m)
+
+
+class SizePenalty(BestSize):
+    """R = [truth in set] - g[size], for any ``g`` of shape (N + 1,) (Proposition 1)."""
+
+    _tables = ("g",)
+
+    def __init__(self, g: Any) -> None:
+        self.g = by_size("the penalty g", g)
+
+    def _check(self, n_classes: int) -> None:
+        check_sizes("the penalty g", self.g, n_classes)
+
+    def _value_by_size(self, ordered: Array) -> Array:
+        return running_total(ordered) - self.g
+
+    def _payoff(self, sets: Array, proba: Array) -> Array:
+        return sets - jnp.asarray(self.g)[size_of(sets)]
+
+
+class Utility(BestSize):
+    """R = u[size] if the set holds the truth, else 0, for ``u`` >= 0 of shape (N + 1,)."""
+
+    _tables = ("u",)
+
+    def __init__(self, u: Any) -> None:
+        self.u = by_size("the utility u", checks.in_range("the utility u", u, low=0))
+
+    @classmethod
+    def f_beta(cls, n_classes: int, beta: float = 1.0) -> Self:
+        """The set's F-beta score: u = (1 + beta^2) / (beta^2 + size)."""
+        size = np.arange(1, checks.whole("n_classes", n_classes, 1) + 1)
+        weight = checks.scalar("beta", beta, low=0) ** 2
+        return cls(np.append(0, (1 + weight) / (weight + size)))
+
+    @classmethod
+    def inverse_size(cls, n_classes: int) -> Self:
+        """u = 1 / size: the chance that a blind pick from the set is right."""
+        return cls.f_beta(n_classes, beta=0)
+
+    def _check(self, n_classes: int) -> None:
+        check_sizes("the utility u", self.u, n_classes)
+
+    def _value_by_size(self, ordered: Array) -> Array:
+        return running_total(ordered) * self.u
+
+    def _payoff(self, sets: Array, proba: Array) -> Array:
+        return sets * jnp.asarray(self.u)[size_of(sets)]

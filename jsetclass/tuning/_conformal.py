@@ -1,0 +1,66 @@
+"""Conformal p-values, with a class's threshold on the ray a = eps * b as its score."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jsetclass import _checks as checks
+from jsetclass import _tiling as tiling
+from jsetclass._checks import Array
+from jsetclass.metrics import CRITERIA
+from jsetclass.rewards._composite import largest_b_on_ray
+from jsetclass.rewards._ranking import Partition, standing
+from jsetclass.tuning._choose import COVERAGE, MARGIN, checked_rule
+from jsetclass.tuning._intervals import summarise
+
+
+def _score_tile(proba: Array, shared: tuple[Partition, Array, Array]) -> Array:
+    partition, eps, whole_block = shared
+    score = largest_b_on_ray(proba, standing(proba, partition), eps)
+    return jnp.where(whole_block, partition.largest(score)[:, partition.index], score)
+
+
+def p_values(
+    proba: Any,
+    calibration_proba: Any,
+    calibration_y: Any,
+    blocks: Any,
+    eps: float,
+    criterion: str = "covered",
+    guarantee: str = "marginal",
+    *,
+    scale: Any = 1.0,
+    calibration_scale: Any = 1.0,
+) -> np.ndarray:
+    """A conformal p-value for each row of ``proba`` and each class, (n, N).
+
+    It is (1 + the calibration rows that fit their own class no better) / (1 + their number):
+    among all rows for ``"marginal"``, and among the class's own for ``"per_class"``. For
+    ``"covered"``, the classes with p > delta are the set that ``choose_b`` gives with the same
+    guarantee. For ``"block_covered"`` the score is that of the class's whole block.
+
+    ``scale`` (n,) and ``calibration_scale`` divide the scores, for a b that differs by row.
+    """
+    checks.one_of("criterion", criterion, COVERAGE)
+    checks.one_of("guarantee", guarantee, ("marginal", "per_class"))
+    rule = checked_rule(eps, criterion, 0.5, guarantee)
+    rows, partition = summarise(calibration_proba, calibration_y, blocks)
+    known = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)] / calibration_scale
+    proba = checks.probabilities(proba)
+    if proba.ndim != 2 or proba.shape[1] != len(partition.index):
+        raise ValueError(
+            f"proba has shape {proba.shape}; give rows of {len(partition.index)} classes, "
+            "as in calibration_proba"
+        )
+    shared = (partition, rule.eps, criterion == "block_covered")
+    score = tiling.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
+    # Scores that differ only by rounding are ties, as they are for the chosen b.
+    score *= (1 + MARGIN) / np.reshape(scale, (-1, 1))
+
+    def rank_among(known: np.ndarray, score: np.ndarray) -> np.ndarray:
+        return (1 + np.searchsorted(np.sort(known), score, side="right")) / (1 + len(known))
+
+    if guarantee == "marginal":
+        return rank_among(known, score)
+    return np.column_stack([rank_among(known[rows.y == i], column) for i, column in enumerate(score.T)])
