@@ -143,9 +143,7 @@ def block_numbers(blocks: Any, n_classes: int | None = None) -> Array:
     if blocks.ndim != 1 or blocks.dtype.kind not in "iu":
         raise ValueError("blocks must be a list of integers: the block number of each class")
     if n_classes is not None and len(blocks) != n_classes:
-        raise ValueError(
-            f"blocks has {len(blocks)} entries but there are {n_classes} classes; give each class a block"
-        )
+        raise ValueError(f"blocks has {len(blocks)} entries but there are {n_classes} classes; give each class a block")
     return blocks
 
 

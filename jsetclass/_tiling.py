@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -74,6 +74,23 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def concurrent_batches() -> int:
+    """How many single-threaded computations to keep running."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, 16) if on_cpu() and jax.local_device_count() == 1 else 1
+
+
+@cache
+def quick_compile() -> dict[str, Any]:
+    """Options that halve a CPU's time to compile NUTS, whose many small steps run no slower for it."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # another XLA release may not know them
+        return {}
+    return options if on_cpu() else {}
+
+
 def float_type() -> np.dtype:
     """float32, unless the caller has switched JAX to 64 bits."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
@@ -128,8 +145,8 @@ def sum_hosts(array: np.ndarray, across_hosts: bool) -> np.ndarray:
     return gather_hosts(array).sum(axis=0) if across_hosts else array
 
 
-def _chunk_length(rows: Any, tile: int) -> int:
-    width = sum(4 * int(np.prod(x.shape[1:])) for x in jax.tree.leaves(rows))
+def _chunk_length(rows: Any, tile: int, out_bytes: int = 0) -> int:
+    width = out_bytes + sum(4 * int(np.prod(x.shape[1:])) for x in jax.tree.leaves(rows))
     room = min(2**22 if on_cpu() else 2**27, budget() // 4)
     return tile * int(np.clip(room // (width * tile), 1, 16))
 
@@ -190,18 +207,20 @@ def map_rows(
     rows: Any,
     shared: Any,
     row_bytes: float,
+    out_bytes: int = 0,
     progress: Callable[[int], Any] | None = None,
 ) -> Any:
     """Apply ``kernel(tile of rows, shared)`` to all rows, on all of this host's devices.
 
     ``rows`` and the result are pytrees of arrays with a row axis first. ``row_bytes`` is the
-    kernel's working memory for one row. The result is NumPy arrays, except under a transform.
+    kernel's working memory for one row, and ``out_bytes`` its result's size if that is large.
+    The result is NumPy arrays, except under a transform.
     """
     n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes)
     if under_transform(rows, shared):
         return _map_traced(kernel, *jax.tree.map(jnp.asarray, (rows, shared)), n, tile)
     devices, n_devices = mesh(), jax.local_device_count()
-    length = _chunk_length(rows, tile)
+    length = _chunk_length(rows, tile, out_bytes)
     shared = jax.device_put(shared, devices and NamedSharding(devices, P()))
 
     def launch(start: int) -> tuple[int, np.ndarray, Any]:

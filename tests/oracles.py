@@ -80,7 +80,6 @@ def refit_each_fold(X, y, prior, groups=None):
 def blobs(rng, counts, d=3, gap=2.0):
     """Simulated normal classes, each with its own mean and covariance."""
     parts = [
-        rng.normal(size=(n, d)) @ (np.eye(d) + 0.3 * rng.normal(size=(d, d))) + gap * rng.normal(size=d)
-        for n in counts
+        rng.normal(size=(n, d)) @ (np.eye(d) + 0.3 * rng.normal(size=(d, d))) + gap * rng.normal(size=d) for n in counts
     ]
     return np.vstack(parts), np.repeat(np.arange(len(counts)), counts)

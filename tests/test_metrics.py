@@ -15,9 +15,7 @@ def test_rates_equal_counting_also_under_jit():
     sets, y, weights = rng.random((200, 3)) < 0.5, rng.integers(3, size=200), np.array([0.2, 0.7, 0.1])
     expected = oracles.rates(sets, y, BLOCKS, weights)
     np.testing.assert_allclose(metrics.non_reward_rates(sets, y, BLOCKS, weights), expected)
-    np.testing.assert_allclose(
-        jax.jit(metrics.non_reward_rates)(sets, y, BLOCKS, weights), expected, rtol=1e-5
-    )
+    np.testing.assert_allclose(jax.jit(metrics.non_reward_rates)(sets, y, BLOCKS, weights), expected, rtol=1e-5)
 
 
 def test_weightings():

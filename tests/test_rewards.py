@@ -29,9 +29,7 @@ def composite(rng, blocks):
 
 def block_penalty(rng, blocks):
     g = eighths(rng, (10, N + 1, N + 1), -2)
-    return R.BlockPenalty(
-        lambda *cell: g[cell], blocks
-    ), lambda s, i: s[i] - g[blocks[i], *counts(s, i, blocks)]
+    return R.BlockPenalty(lambda *cell: g[cell], blocks), lambda s, i: s[i] - g[blocks[i], *counts(s, i, blocks)]
 
 
 def wrong_class(rng, blocks):
@@ -146,9 +144,7 @@ def test_several_true_classes(seed):
         chosen = reward.decide(proba)
         np.testing.assert_allclose(value[np.arange(30), position(chosen)], value.max(1), atol=1e-6)
         np.testing.assert_allclose(jax.jit(reward.expected)(chosen, proba), value.max(1), atol=1e-6)
-        np.testing.assert_allclose(
-            reward.realised(sets, sets[::-1]), holds[:, ::-1].diagonal() - g[sets.sum(1)]
-        )
+        np.testing.assert_allclose(reward.realised(sets, sets[::-1]), holds[:, ::-1].diagonal() - g[sets.sum(1)])
 
 
 def test_special_cases_coincide():

@@ -123,9 +123,7 @@ def test_marginal_coverage_is_bounded_on_both_sides(criterion):
     for _ in range(400):
         proba, y = oracles.labelled_rows(rng, 41, N)
         for guarantee, found in missed.items():
-            found.append(
-                curve.at(tuning.choose_b(proba, y, blocks, 0.5, criterion, guarantee=guarantee).b)[index]
-            )
+            found.append(curve.at(tuning.choose_b(proba, y, blocks, 0.5, criterion, guarantee=guarantee).b)[index])
     # The k-th smallest of n scores misses k / (n + 1) of new rows; 0.006 is three standard errors.
     assert np.mean(missed["marginal"]) == pytest.approx(2 / 42, abs=0.006)
     assert np.mean(missed[None]) == pytest.approx(3 / 42, abs=0.007)

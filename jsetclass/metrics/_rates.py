@@ -42,9 +42,7 @@ def _by_group(earned: np.ndarray, group: np.ndarray, n_groups: int, level: float
     return _wilson(rate, rows, rows, level)
 
 
-def non_reward_intervals(
-    sets: Any, y: Any, blocks: Any = None, weights: Any = None, level: float = 0.95
-) -> Rates:
+def non_reward_intervals(sets: Any, y: Any, blocks: Any = None, weights: Any = None, level: float = 0.95) -> Rates:
     """The four non-reward rates with intervals. Unequal weights widen them (Kish's effective size)."""
     rate = non_reward_rates(sets, y, blocks, weights)
     weight = row_weights(weights, np.asarray(y), np.shape(sets)[1])

@@ -83,9 +83,7 @@ class Reward:
         """The sum over classes i of p_i R(set, i), for any sets (..., N); shape (...)."""
         sets, proba = self._sets(sets), checks.probabilities(proba, sum_to_one=self._sums_to_one)
         if self._width(proba.shape[-1]) != sets.shape[-1]:
-            raise ValueError(
-                f"sets has shape {sets.shape} and proba {proba.shape}; give both for the same classes"
-            )
+            raise ValueError(f"sets has shape {sets.shape} and proba {proba.shape}; give both for the same classes")
         return _expect(self, sets, proba, proba)
 
     def _sets(self, sets: Any) -> Array:

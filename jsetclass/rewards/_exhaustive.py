@@ -59,9 +59,7 @@ class Exhaustive(Reward):
 
     def _check(self, n_classes: int) -> None:
         if n_classes != self._table.shape[1]:
-            raise ValueError(
-                f"this reward is for {self._table.shape[1]} classes, not {n_classes}; correct n_classes"
-            )
+            raise ValueError(f"this reward is for {self._table.shape[1]} classes, not {n_classes}; correct n_classes")
 
     def _row_bytes(self, columns: int) -> float:
         return 16 * 2**columns

@@ -106,9 +106,7 @@ def coverage_limit(thresholds: np.ndarray, weight: np.ndarray, delta: float, con
     return float(thresholds[order[min(np.searchsorted(lost, delta + SAME_RATE), len(order) - 1)]])
 
 
-def _minimise(
-    low: np.ndarray, high: np.ndarray, weight: np.ndarray, eps: float
-) -> tuple[float, float, float]:
+def _minimise(low: np.ndarray, high: np.ndarray, weight: np.ndarray, eps: float) -> tuple[float, float, float]:
     """A b well inside the widest of the best plateaus, and that plateau's ends."""
     ends = breakpoints(low[low < high], high[low < high])
     rate = missed_share(low, high, weight, ends)
@@ -211,9 +209,7 @@ def true_class_probability(proba: Any, y: Any) -> tuple[np.ndarray, np.ndarray, 
     return proba[np.arange(len(y)), y].astype(np.float64), y, proba.shape[1]
 
 
-def choose_c(
-    proba: Any, y: Any, delta: float = 0.05, weights: Any = None, guarantee: str | None = None
-) -> Any:
+def choose_c(proba: Any, y: Any, delta: float = 0.05, weights: Any = None, guarantee: str | None = None) -> Any:
     """Example 3's c, for ``rewards.Threshold``: the lower delta-quantile of the true class's probability.
 
     ``guarantee`` is as in ``choose_b``; with ``"per_class"`` the result is (N,).

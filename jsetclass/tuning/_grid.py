@@ -87,9 +87,7 @@ def _axis(name: str, values: Any) -> Array:
     return values.reshape(-1)
 
 
-def grid(
-    proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *, across_hosts: bool = False
-) -> Grid:
+def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *, across_hosts: bool = False) -> Grid:
     """The four non-reward rates of ``Composite(a[i], b[j], blocks)``, for all i and j at once.
 
     The time is about n*N + n*A*log(B) + A*B, and no array grows as n*A*B. The values of ``a``

@@ -60,9 +60,7 @@ def _descend(design: Array, target: Array, weight: Array, delta: Array) -> Array
     return lax.fori_loop(0, STEPS, step, (start, optimiser.init(start)))[0]
 
 
-def regress(
-    values: np.ndarray, covariates: Any, weight: np.ndarray, delta: float, link: str
-) -> CostRegression:
+def regress(values: np.ndarray, covariates: Any, weight: np.ndarray, delta: float, link: str) -> CostRegression:
     """The conditional lower ``delta``-quantile of ``values``."""
     x = _covariates(covariates, rows=len(values))
     with np.errstate(divide="ignore"):
@@ -104,9 +102,7 @@ def regress_b(
     rule = checked_rule(eps, criterion, delta, None)
     rows, partition = summarise(proba, y, blocks)
     thresholds = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)]
-    return regress(
-        thresholds, covariates, row_weights(weights, rows.y, len(partition.index)), rule.delta, link
-    )
+    return regress(thresholds, covariates, row_weights(weights, rows.y, len(partition.index)), rule.delta, link)
 
 
 def regress_c(
@@ -115,6 +111,4 @@ def regress_c(
     """c(x) for ``Threshold(c)``: the conditional delta-quantile of the true class's probability."""
     checks.one_of("link", link, LINKS)
     p, y, n_classes = true_class_probability(proba, y)
-    return regress(
-        np.minimum(p, 1), covariates, row_weights(weights, y, n_classes), checks.share("delta", delta), link
-    )
+    return regress(np.minimum(p, 1), covariates, row_weights(weights, y, n_classes), checks.share("delta", delta), link)

@@ -41,8 +41,6 @@ def sweep(
         rows, partition = summarise(probabilities, y, blocks)
         for (name, weight), ratio, criterion in product(weights.items(), ratios, CRITERIA):
             rule = checked_rule(ratio, criterion, delta, None)
-            a, b, rate, plateau, unbounded = choose(
-                rows.on_ray(rule.eps), rows.y, partition.index, rule, weight
-            )
+            a, b, rate, plateau, unbounded = choose(rows.on_ray(rule.eps), rows.y, partition.index, rule, weight)
             table.append(SweepRow(prior, name, rule.eps, criterion, a, b, rate, *plateau, unbounded))
     return table

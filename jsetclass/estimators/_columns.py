@@ -1,0 +1,148 @@
+"""From arrays and data frames to numbers, with errors that name the row and the column."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+
+from jsetclass.estimators._labels import listed, positions
+
+MAX_CATEGORIES = 50
+
+
+def column_names(X: Any) -> list[Any] | None:
+    if not hasattr(X, "columns"):
+        return None
+    names = list(X.columns)
+    if repeated := [name for name, again in zip(names, pd.Index(names).duplicated(), strict=True) if again]:
+        raise ValueError(f"X has the column {listed(repeated)} more than once; give each column its own name")
+    return names
+
+
+def in_fitted_order(X: Any, names: list[Any] | None) -> Any:
+    """A frame's columns as they stood at ``fit``. Further columns, such as an ID, are passed over."""
+    given = column_names(X)
+    if names is None or given is None or given == names:
+        return X
+    if absent := [name for name in names if name not in given]:
+        raise ValueError(f"X lacks the column {listed(absent)}; give the columns seen in fit: {listed(names, 20)}")
+    return X[names]
+
+
+def as_frame(X: Any, names: list[Any] | None = None) -> pd.DataFrame:
+    """Any table as a pandas frame; an array's columns get ``names``, or their numbers."""
+    if isinstance(X, pd.DataFrame):
+        frame = X
+    elif (own := column_names(X)) is not None:
+        frame = pd.DataFrame({name: np.asarray(X[name]) for name in own})
+    else:
+        if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
+            X = np.array(X, object)  # or NumPy would turn the numbers beside a text into text
+        if isinstance(X, np.ma.MaskedArray):
+            X = X.astype(float).filled(np.nan)
+        array = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=0, input_name="X")
+        frame = pd.DataFrame(array, columns=names if names and len(names) == array.shape[1] else None, copy=False)
+    if len(frame) == 0:
+        raise ValueError("X has no rows; give at least one")
+    return frame
+
+
+def cell(column: pd.Series, row: int) -> str:
+    """Where a cell is. An index named "line" holds line numbers in a file."""
+    label = column.index[row]
+    if column.index.name == "line":
+        return f"column {listed([column.name])}, line {label}"
+    index = "" if isinstance(label, numbers.Integral) and label == row else f" (index {listed([label])})"
+    return f"column {listed([column.name])}, row {row}{index}"
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    """A column as floats, with NaN where it is empty."""
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(np.float64, na_value=np.nan)
+    else:
+        values = np.full(len(column), np.nan)
+        for row, (value, blank) in enumerate(zip(column, column.isna(), strict=True)):
+            try:
+                values[row] = np.nan if blank or (isinstance(value, str) and not value.strip()) else float(value)
+            except ValueError:
+                raise ValueError(
+                    f"{cell(column, row)}: {value!r} is not a number; correct it or leave the cell empty. "
+                    "A column of categories can be named in covariates"
+                ) from None
+            except TypeError as error:
+                raise NotANumberError(
+                    f"{cell(column, row)}: {value!r} is not a number ({error}); convert it or drop the column"
+                ) from None
+    if (infinite := np.flatnonzero(np.isinf(values))).size:
+        raise ValueError(f"{cell(column, infinite[0])} is infinite (inf); correct it or leave the cell empty")
+    return values
+
+
+class NotANumberError(ValueError, TypeError):
+    """scikit-learn expects a TypeError for such a cell, and users the ValueError of all other bad cells."""
+
+
+def locate(name: str, wanted: Any, frame: pd.DataFrame) -> list[int]:
+    """The positions of columns given by name or by number."""
+    wanted = [] if wanted is None else [wanted] if np.ndim(wanted) == 0 else list(wanted)
+    names, found = list(frame.columns), []
+    for column in wanted:
+        if np.ndim(column) == 0 and column in names:
+            found.append(names.index(column))
+        elif isinstance(column, numbers.Integral) and -len(names) <= int(column) < len(names):
+            found.append(int(column) % len(names))
+        else:
+            raise ValueError(f"{name} holds {column!r:.40}, which is no column of X; choose from {listed(names, 20)}")
+    return list(dict.fromkeys(found))
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
+        return True
+    # Numbers with a few slips are still numbers, and the slips will be reported.
+    return column.dtype.kind == "O" and pd.to_numeric(column.dropna(), errors="coerce").notna().mean() < 0.8
+
+
+class Covariates(NamedTuple):
+    """Covariate columns by position, each with its categories, or ``None`` if it is numeric."""
+
+    columns: list[int]
+    categories: list[list[Any] | None]
+
+    @classmethod
+    def learn(cls, name: str, wanted: Any, frame: pd.DataFrame) -> "Covariates":
+        columns, categories = locate(name, wanted, frame), []
+        for column in (frame.iloc[:, position] for position in columns):
+            seen = sorted(column.dropna().unique().tolist(), key=str) if _is_categorical(column) else None
+            if seen and len(seen) > MAX_CATEGORIES:
+                raise ValueError(
+                    f"the covariate {column.name!r} has {len(seen)} categories, over the limit of "
+                    f"{MAX_CATEGORIES}; merge some, or pass it as groups if it tells animals apart"
+                )
+            categories.append(seen)
+        return cls(columns, categories)
+
+    def encode(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """Numbers (n, q), with one indicator for each category but the first."""
+        parts = []
+        for position, categories in zip(self.columns, self.categories, strict=True):
+            column = frame.iloc[:, position]
+            values = as_numbers(column) if categories is None else column.to_numpy(object)
+            if (blank := np.flatnonzero(pd.isna(values))).size:
+                raise ValueError(
+                    f"{cell(column, blank[0])} is empty, but a covariate must be known; fill it in "
+                    "(a category such as 'unknown' will do), or make a numeric column a trait"
+                )
+            if categories is not None:
+                which = positions(values, categories)
+                if (new := np.flatnonzero(which < 0)).size:
+                    raise ValueError(
+                        f"{cell(column, new[0])}: the category {values[new[0]]!r} was not seen in fitting; "
+                        f"use one of {listed(categories)}, or fit again with rows that have it"
+                    )
+                values = which[:, None] == np.arange(1, len(categories))
+            parts.append(values)
+        return np.column_stack(parts).astype(np.float64) if parts else None

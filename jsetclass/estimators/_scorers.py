@@ -1,0 +1,48 @@
+"""Scorers of sets, for ``GridSearchCV`` and ``cross_val_score``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from jsetclass import _checks as checks
+from jsetclass import metrics
+from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._labels import as_labels, positions
+from jsetclass.rewards import Reward
+
+
+@dataclass(frozen=True)
+class SetScorer:
+    metric: str | Reward
+
+    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
+        while not isinstance(estimator, SetEstimator):
+            if isinstance(estimator, Pipeline):
+                X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
+            elif hasattr(estimator, "best_estimator_"):
+                estimator = estimator.best_estimator_
+            else:
+                raise ValueError(f"{type(estimator).__name__} gives no sets; wrap it in jsetclass.SetClassifier")
+        sets = estimator.predict_set(X)
+        if self.metric == "size":
+            return -float(sets.sum(axis=1).mean())
+        # A class that the training fold lacked is in no set: its rows earn nothing.
+        y = positions(as_labels(y, len(sets)), estimator.classes_)
+        sets, known = sets[y >= 0], y[y >= 0]
+        if isinstance(self.metric, Reward):
+            return float(np.sum(self.metric.realised(sets, known))) / len(y)
+        earned = metrics.binary_rewards(sets, known, estimator._block_numbers)
+        return float(earned[metrics.CRITERIA.index(self.metric)].sum()) / len(y)
+
+
+def set_scorer(metric: str | Reward = "covered") -> SetScorer:
+    """A scorer for which greater is better. It looks inside pipelines.
+
+    ``metric`` is a criterion (the share of rows that earn it), ``"size"`` (minus the mean set
+    size), or a reward (its mean). ``rewards.Utility.f_beta(N)`` balances coverage against size.
+    """
+    if not isinstance(metric, Reward):
+        checks.one_of("metric (unless it is a reward)", metric, (*metrics.CRITERIA, "size"))
+    return SetScorer(metric)

@@ -1,0 +1,94 @@
+"""The normal family's closed form: a multivariate t, with downdates for leaving rows out.
+
+It is cheap beside the Monte Carlo kernels and is their oracle, so it runs in float64 on the host.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jsetclass._tiling import sum_hosts
+from jsetclass.models._prior import Moments
+from jsetclass.models._scaling import patterns, with_constant
+
+CHUNK = 2**14
+
+
+def class_moments(rows: np.ndarray, members: list[np.ndarray], count: np.ndarray, across_hosts: bool) -> Moments:
+    origin = sum_hosts(np.array([rows[own].sum(axis=0) for own in members]), across_hosts) / count[:, None]
+    grams = [gram_of(rows[own], centre) for own, centre in zip(members, origin, strict=True)]
+    return Moments(count, origin, sum_hosts(np.array(grams), across_hosts))
+
+
+def gram_of(rows: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    w = with_constant(rows - origin)
+    return w.T @ w
+
+
+class Conjugate(NamedTuple):
+    """Posteriors, one for each class or fold: the prior's Gram matrix plus the rows', and the df.
+
+    The inverse Cholesky factor of ``gram`` takes w to q + 1 numbers whose squares sum to the row's
+    leverage h, and d more whose squares sum to its distance r' scale^-1 r from the class's mean.
+    """
+
+    origin: np.ndarray
+    gram: np.ndarray
+    df: np.ndarray
+    d: int
+
+    def take(self, classes: list[int] | np.ndarray) -> "Conjugate":
+        return Conjugate(self.origin[classes], self.gram[classes], self.df[classes], self.d)
+
+    def without(self, c: int, rows: np.ndarray) -> "Conjugate":
+        """Class ``c`` alone, as if these rows of it had never been seen."""
+        own = self.take([c])
+        return own._replace(gram=own.gram - gram_of(rows, own.origin[0]), df=own.df - len(rows))
+
+    def _distances(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Leverage, distance and half the scale's log determinant, all (n, N); traits seen, (n, 1)."""
+        leverage, distance, half_log_det = np.empty((3, len(rows), len(self.df)))
+        first = self.gram.shape[-1] - self.d
+        for missing, index in patterns(rows):
+            seen = np.flatnonzero(np.append(True, ~missing))
+            factor = np.linalg.cholesky(self.gram[:, seen[:, None], seen])
+            half_log_det[index] = np.log(np.diagonal(factor, axis1=1, axis2=2)[:, first:]).sum(axis=1)
+            part = rows[index][:, ~missing].T
+            for c, inverse in enumerate(np.linalg.inv(factor)):
+                squares = (inverse[:, :1] + inverse[:, 1:] @ (part - self.origin[c, ~missing, None])) ** 2
+                leverage[index, c], distance[index, c] = squares[:first].sum(0), squares[first:].sum(0)
+        return leverage, distance, half_log_det, self.d - np.isnan(rows).sum(axis=1, keepdims=True)
+
+    def log_likelihood(self, rows: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
+        """log f (n, N). With ``own``, each row is first taken out of that class."""
+        log_f = np.empty((len(rows), len(self.df)))
+        for start in range(0, len(rows), CHUNK):
+            part = slice(start, start + CHUNK)
+            log_f[part] = self._log_likelihood(rows[part], None if own is None else own[part])
+        return log_f
+
+    def _log_likelihood(self, rows: np.ndarray, own: np.ndarray | None) -> np.ndarray:
+        leverage, distance, half_log_det, seen = self._distances(rows)
+        df = self.df - self.d + 1
+        traits = np.arange(self.d + 1)[:, None]
+        constant = special.gammaln((df + traits) / 2) - special.gammaln(df / 2) - traits / 2 * np.log(np.pi)
+        log_f = constant[seen[:, 0]] - half_log_det - seen / 2 * np.log1p(leverage)
+        log_f -= (df + seen) / 2 * np.log1p(distance / (1 + leverage))
+        if own is not None:
+            cell, df, tiny = (np.arange(len(rows)), own), self.df[own], np.finfo(float).eps
+            stays = np.maximum(1 - leverage[cell], tiny)
+            log_f[cell] = (
+                special.gammaln(df / 2)
+                - special.gammaln((df - self.d) / 2)
+                + self.d / 2 * np.log(stays / np.pi)
+                - half_log_det[cell]
+                + (df - 1) / 2 * np.log(np.maximum(1 - distance[cell] / stays, tiny))
+            )
+        return log_f
+
+    def outlier_p_values(self, rows: np.ndarray) -> np.ndarray:
+        """The chance that a new row of each class lies further out: an F test, exact in any tail."""
+        leverage, distance, _, seen = self._distances(rows)
+        tail = special.betainc((self.df - self.d + 1) / 2, seen / 2, 1 / (1 + distance / (1 + leverage)))
+        return np.where(seen > 0, tail, 1.0)

@@ -1,0 +1,82 @@
+"""The normal family on complete rows: NUTS sees each class's statistics, never its rows.
+
+Whiten by the Cholesky factor of a class's posterior Gram matrix, and write the draw as a lower
+triangular root b of the precision, beside the mean's coefficients in the same units. The posterior
+density is then exp(-|b|^2 / 2) times a power of each diagonal entry (Bartlett's decomposition).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsetclass._checks import Array
+from jsetclass.models._conjugate import Conjugate
+from jsetclass.models._elliptical import EllipticalDraws
+
+
+def off_diagonal(d: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where a root's free entries lie, apart from its diagonal. In theta they follow that diagonal."""
+    return np.tril_indices(d, p - d - 1, p)
+
+
+def diagonal_powers(df: Any, d: int) -> np.ndarray:
+    return np.asarray(df, float)[..., None] - d + 1 + np.arange(d)
+
+
+def frame_of(gram: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The offset from the origin, and the whitening, that give a class's rows unit scale."""
+    factor = np.linalg.cholesky(gram)
+    whiten = np.linalg.inv(factor[..., 1:, 1:]) * np.sqrt(df)[..., None, None]
+    return factor[..., 1:, 0] / factor[..., :1, 0], whiten
+
+
+@dataclass(frozen=True)
+class NormalTarget:
+    d: int
+    p: int
+
+    @property
+    def dimension(self) -> int:
+        return self.d + len(off_diagonal(self.d, self.p)[0])
+
+    @property
+    def nuts_options(self) -> dict[str, Any]:
+        # The posterior is round already, so there is no mass matrix to learn and no long path.
+        return {"adapt_mass_matrix": False, "max_tree_depth": 6, "step_size": self.dimension**-0.25}
+
+    def start(self, key: Array, powers: Array) -> Array:
+        return jax.random.uniform(key, (self.dimension,), minval=-2, maxval=2)
+
+    def potential(self, theta: Array, powers: Array) -> Array:
+        # The diagonal is sqrt(power) * exp(s). Terms of size n have cancelled inside expm1.
+        s = theta[: self.d] / jnp.sqrt(2 * powers)
+        return jnp.sum(powers * (jnp.expm1(2 * s) / 2 - s)) + jnp.sum(theta[self.d :] ** 2) / 2
+
+
+class NormalFamily:
+    default_warmup = 150
+
+    def __init__(self, conjugate: Conjugate, rows: np.ndarray) -> None:
+        self.conjugate, self.rows = conjugate, rows
+        self.target = NormalTarget(conjugate.d, conjugate.gram.shape[-1])
+
+    def problem(self, c: int, left_out: np.ndarray) -> tuple[Array, Conjugate]:
+        """What NUTS needs for class ``c`` without some of its rows, and what turns its output into draws."""
+        own = self.conjugate.without(c, self.rows[left_out])
+        return diagonal_powers(own.df[0], own.d), own
+
+    def draws(self, theta: np.ndarray, context: list[Conjugate]) -> EllipticalDraws:
+        d, p = self.target.d, self.target.p
+        origin, gram, df = (np.concatenate([own[field] for own in context]) for field in range(3))
+        offset, whiten = frame_of(gram, df)
+        powers = diagonal_powers(df, d)[:, None]
+        log_diagonal = theta[..., :d] / np.sqrt(2 * powers) + np.log(powers / df[:, None, None]) / 2
+        root = np.zeros((*theta.shape[:2], d, p), theta.dtype)
+        i, j = off_diagonal(d, p)
+        root[..., i, j] = theta[..., d:] / np.sqrt(np.where(j == 0, gram[:, :1, 0], df[:, None]))[:, None]
+        root[..., np.arange(d), np.arange(p - d, p)] = np.exp(log_diagonal)
+        log_det = log_diagonal.sum(axis=-1) + np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
+        return EllipticalDraws(origin + offset, whiten, df, root, log_det.astype(theta.dtype), None)

@@ -1,0 +1,199 @@
+"""Families with no closed form: gaps, heavy tails, and a user's own model."""
+
+import pickle
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import oracles
+import pytest
+from scipy import special, stats
+
+import jsetclass as jsc
+from jsetclass import models
+from jsetclass.models._pilot import pilot_fit
+from jsetclass.models._rowwise import RowFamily
+
+
+def log_loss(proba, y):
+    return -np.log(proba[np.arange(len(y)), y]).mean()
+
+
+def observed_log_density(x, mean, scale, nu):
+    seen = ~np.isnan(x)
+    if not seen.any():
+        return 0.0
+    block = scale[np.ix_(seen, seen)]
+    law = stats.multivariate_normal(mean[seen], block) if nu is None else stats.multivariate_t(mean[seen], block, nu)
+    return law.logpdf(x[seen])
+
+
+@pytest.mark.parametrize("heavy", [False, True])
+def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
+    """Against SciPy's prior and marginal densities, with the Jacobian found by differences."""
+    rng = np.random.default_rng(0)
+    X, y = oracles.blobs(rng, [60, 10], d=4)
+    X[rng.random(X.shape) < 0.3], X[:12, 0] = np.nan, np.nan
+    rows, members = np.column_stack([rng.normal(size=70), X]), [np.flatnonzero(y == c) for c in (0, 1)]
+    pilot = pilot_fit(rows, members, 4, heavy, None)
+    family, prior = RowFamily(pilot, rows, members, 4, heavy), pilot.prior
+    problem, context = family.problem(0, np.array([3]))
+    scaling = models._scaling.unscaled(1, 4)
+
+    def parameters(theta):
+        return {k: v[0, 0] for k, v in family.draws(theta[None, None], [context]).parameters(scaling).items()}
+
+    def flat(theta):
+        found = parameters(theta)
+        scale = found.pop("scale" if heavy else "covariance")
+        return np.concatenate([scale[np.tril_indices(4)], *map(np.ravel, found.values())])
+
+    def log_posterior(theta):
+        found = parameters(theta)
+        scale, nu, mean, slope = (
+            found.get("scale", found.get("covariance")),
+            found.get("nu"),
+            found["mean"],
+            found["slopes"][0],
+        )
+        jacobian = [(flat(theta + step) - flat(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))]
+        return (
+            np.linalg.slogdet(jacobian)[1]
+            + stats.invwishart(prior.df, prior.scale).logpdf(scale)
+            + stats.multivariate_normal(prior.mean, scale / prior.kappa).logpdf(mean)
+            + stats.multivariate_normal(prior.slopes[0], scale / prior.slope_precision[0, 0]).logpdf(slope)
+            + (stats.gamma(2, scale=10).logpdf(nu) if heavy else 0)
+            + sum(observed_log_density(X[i], mean + rows[i, 0] * slope, scale, nu) for i in range(60) if i != 3)
+        )
+
+    thetas = rng.normal(size=(4, family.target.dimension))
+    energy = jax.jit(jax.vmap(family.target.potential, (0, None)))(thetas, problem)
+    assert np.ptp(np.asarray(energy) + [log_posterior(theta) for theta in thetas]) < 1e-3
+
+
+@pytest.fixture(scope="module")
+def gappy_penguins():
+    X, y, blocks = jsc.datasets.load_penguins()
+    X = X.mask(np.random.default_rng(0).random(X.shape) < 0.2)
+    X.loc[y == "Chinstrap_male", "flipper_length_mm"] = np.nan
+    X.iloc[0] = np.nan
+    return X, y, jsc.BayesSetClassifier(blocks, draws=400).fit(X, y)
+
+
+def test_gaps_beat_imputing_the_mean_even_with_a_trait_that_a_class_lacks(gappy_penguins):
+    X, y, clf = gappy_penguins
+    y = np.searchsorted(clf.classes_, y)
+    # Imputing gives away the class that lacks a trait, by its constant value; judge on the others.
+    known = clf.classes_[y] != "Chinstrap_male"
+    imputed = jsc.BayesSetClassifier(inference="exact").fit(X.fillna(X.mean()), y)
+    assert not clf.model_.health.poor().any()
+    assert log_loss(clf.loo_proba_[known], y[known]) < 0.85 * log_loss(imputed.loo_proba_[known], y[known])
+    np.testing.assert_allclose(clf.loo_proba_[0], clf.class_prior_)
+
+
+@pytest.fixture(scope="module")
+def heavy_tails():
+    rng = np.random.default_rng(1)
+
+    def simulate(n):
+        y = np.arange(n) % 2
+        return stats.multivariate_t([0, 0], [[1, 0.6], [0.6, 1]], 3).rvs(n, rng) + y[:, None] * [40, -40], y
+
+    X, y = simulate(500)
+    return simulate, jsc.BayesSetClassifier(family="student", draws=400, outlier_level=0.05).fit(X, y)
+
+
+def test_student_learns_its_degrees_of_freedom(heavy_tails):
+    clf = heavy_tails[1]
+    nu = clf.model_.draws()["nu"]
+    assert not clf.model_.health.poor().any()
+    assert np.all(np.abs(nu.mean((0, 1)) - 3) < 3 * nu.std((0, 1)))
+    assert nu.std((0, 1)).max() < 1
+
+
+def test_likelihood_with_gaps_is_the_mean_of_scipys_marginals(heavy_tails, gappy_penguins):
+    new = np.array([[0.5, np.nan], [np.nan, -38.0], [1.0, 2.0], [300.0, 1.0]])
+    for model, X in [(heavy_tails[1].model_, new), (gappy_penguins[2].model_, gappy_penguins[0].to_numpy()[1:6])]:
+        draws = {name: value[:, :, 1].reshape(1600, *value.shape[3:]) for name, value in model.draws().items()}
+        each = list(
+            zip(draws["mean"], draws.get("scale", draws.get("covariance")), draws.get("nu", [None] * 1600), strict=True)
+        )
+        expected = [special.logsumexp([observed_log_density(x, *draw) for draw in each], b=1 / 1600) for x in X]
+        np.testing.assert_allclose(model.log_likelihood(X).log_f[:, 1], expected, atol=2e-4)
+
+
+def test_strangers_under_heavy_tails_and_gaps(heavy_tails):
+    simulate, clf = heavy_tails
+    X = simulate(8000)[0]
+    X[::3, 0] = np.nan
+    assert np.mean(~clf.predict_set(X).any(axis=1)) == pytest.approx(0.05, abs=0.015)
+    assert not clf.predict_set([[20.0, 60.0]]).any()
+
+
+def test_a_row_that_stays_doubtful_is_marked(gappy_penguins):
+    table = gappy_penguins[2].predict_table(np.array([[45.0, 15, 215, 5000], [90.0, 5, 300, 9000]]))
+    assert table["status"].tolist() == ["trusted", "doubtful"]
+
+
+def test_smoothing_and_refits_match_a_refit_of_every_fold():
+    X, y = oracles.blobs(np.random.default_rng(5), [12, 6], d=2, gap=1)
+    X[0] += [7, -7]
+    X[[1, 13], 1] = np.nan
+    quick, slow = (models.fit(X, y, loo=how)[1] for how in ("importance", "refit"))
+    proba = models.class_proba(quick.log_f)
+    assert np.abs(proba - models.class_proba(slow.log_f)).max() < 0.05
+    assert set(quick.row_status(proba)) & {"smoothed", "refitted"}
+
+
+def counts(x):
+    rate = numpyro.sample("rate", dist.Gamma(2.0, 0.2).expand([x.shape[1]]).to_event(1))
+    numpyro.sample("x", dist.Poisson(rate), obs=x)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_own_model_equals_the_gamma_poisson_closed_form(grouped):
+    rng = np.random.default_rng(2)
+    y = np.repeat([0, 1], [30, 6])
+    X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
+    X[-1] = [19, 1]
+    groups = np.arange(36) // 3 if grouped else np.arange(36)
+    clf = jsc.BayesSetClassifier(family=counts, class_prior="flat").fit(X, y, groups if grouped else None)
+
+    def closed_form(x, rows):
+        rate = 0.2 + len(rows)
+        return stats.nbinom(2 + rows.sum(0), rate / (rate + 1)).logpmf(x).sum(-1)
+
+    folds = [[closed_form(X[i], X[(y == c) & (groups != groups[i])]) for c in (0, 1)] for i in range(36)]
+    assert np.abs(clf.loo_proba_ - special.softmax(folds, axis=1)).max() < 0.03
+    assert clf.loo_status_[-1] != "trusted"
+    predicted = special.softmax([closed_form(X, X[y == c]) for c in (0, 1)], axis=0).T
+    assert np.abs(pickle.loads(pickle.dumps(clf)).predict_proba(X) - predicted).max() < 0.03
+    assert clf.model_.draws()["rate"].shape == (4, 1000, 2, 2)
+    if not grouped:
+        rate = rng.gamma(2 + X[:30].sum(0), 1 / 30.2, (4000, 2))
+        assert np.mean(clf.predict_outlier_p_values(rng.poisson(rate))[:, 0] < 0.1) == pytest.approx(0.1, abs=0.02)
+        with pytest.raises(ValueError, match="row 1 is impossible under every class"):
+            clf.predict([[1, 1], [-1, 2]])
+
+
+def one_for_each_row(x):
+    numpyro.sample("x", dist.Poisson(numpyro.sample("rate", dist.Exponential(1.0).expand(x.shape))), obs=x)
+
+
+@pytest.mark.parametrize(
+    ("settings", "gap", "message"),
+    [
+        ({"inference": "exact"}, True, "column 1, row 2 is empty.*inference='nuts' takes gaps"),
+        ({"family": counts}, True, "NumPyro model needs complete rows"),
+        ({"inference": "exact", "family": "student"}, False, "student family has no closed form.*'nuts'"),
+        ({"inference": "exact", "loo": "refit"}, False, "use inference='nuts'"),
+        ({"family": one_for_each_row}, False, "none with a value for each row"),
+        ({"family": "cauchy"}, False, "choose one of 'normal', 'student'"),
+    ],
+)
+def test_unsupported_combinations_are_refused_by_name(settings, gap, message):
+    X, y = oracles.blobs(np.random.default_rng(3), [5, 5], d=2)
+    X[2, 1] = np.nan if gap else 0
+    with pytest.raises(ValueError, match=message):
+        jsc.BayesSetClassifier(**settings).fit(X, y)

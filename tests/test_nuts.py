@@ -1,0 +1,129 @@
+"""The normal family on complete rows, against its closed form. All use d = 4, to share compiled code."""
+
+import numpy as np
+import oracles
+import pytest
+from scipy import special
+
+import jsetclass as jsc
+from jsetclass import models
+from jsetclass.models import _nuts
+from jsetclass.models._normal import NormalTarget, diagonal_powers
+
+
+@pytest.fixture(scope="module")
+def penguins():
+    X, y, blocks = jsc.datasets.load_penguins()
+    return X, y, jsc.BayesSetClassifier(blocks).fit(X, y)
+
+
+def test_draws_have_the_conjugate_moments(penguins):
+    X, y, clf = penguins
+    draws = clf.model_.draws()
+    assert draws["covariance"].shape == (4, 1000, 6, 4, 4)
+    for c, label in enumerate(clf.classes_):
+        mean, kappa, df, scale = oracles.niw_posterior(X[y == label].to_numpy(), clf.model_.prior)
+        covariance, sd = scale / (df - 5), np.sqrt(np.diag(scale) / (df - 5))
+        mu, sigma = draws["mean"][:, :, c].reshape(-1, 4), draws["covariance"][:, :, c].reshape(-1, 4, 4)
+        np.testing.assert_allclose((mu.mean(0) - mean) / (sd / kappa**0.5), 0, atol=0.08)
+        np.testing.assert_allclose(mu.std(0), sd / kappa**0.5, rtol=0.08)
+        np.testing.assert_allclose((sigma.mean(0) - covariance) / np.outer(sd, sd), 0, atol=0.012)
+        np.testing.assert_allclose(sigma.std(0).diagonal(), sd**2 * np.sqrt(2 / (df - 7)), rtol=0.08)
+
+
+def test_arviz_reads_the_draws(penguins):
+    import arviz
+
+    draws = penguins[2].model_.draws()
+    data = arviz.from_dict(posterior=draws) if arviz.__version__ < "1" else arviz.from_dict({"posterior": draws})
+    assert float(arviz.rhat(data, var_names=["mean"])["mean"].max()) < 1.01
+
+
+def test_penguins_match_the_closed_form(penguins):
+    X, y, clf = penguins
+    exact = jsc.BayesSetClassifier(clf.blocks, inference="exact").fit(X, y)
+    assert not clf.model_.health.poor().any()
+    assert 1e-5 < np.abs(clf.loo_proba_ - exact.loo_proba_).max() < 0.05
+    assert np.abs(clf.predict_proba(X) - exact.predict_proba(X)).max() < 0.05
+    assert np.mean(clf.loo_status_ == "trusted") > 0.95
+
+
+def test_simulated_outliers_are_repaired_and_counted():
+    rng = np.random.default_rng(0)
+    X, y = oracles.blobs(rng, [200, 40, 12, 1], d=4)
+    X[[0, 1, 205]] += 25 * rng.normal(size=(3, 4))
+    new = X * rng.choice([1, 3, 1e3, 1e25], (len(X), 1))
+    clf, exact = (jsc.BayesSetClassifier(inference=how).fit(X, y) for how in ("nuts", "exact"))
+    assert np.abs(clf.loo_proba_ - exact.loo_proba_).max() < 0.05
+    assert np.abs(clf.predict_proba(new) - exact.predict_proba(new)).max() < 0.05
+    assert set(clf.loo_status_[[0, 1, 205]]) == {"closed form"}
+    assert set(clf.predict_status(new)) == {"trusted", "closed form"}
+    assert f"{np.sum(clf.loo_status_ == 'closed form')} closed form" in clf.summary()
+
+
+def test_a_second_fit_compiles_nothing_and_repeats_itself(penguins, compilations):
+    X, y, clf = penguins
+    with compilations() as seen:
+        again = jsc.BayesSetClassifier(clf.blocks).fit(X, y)
+        other = jsc.BayesSetClassifier(clf.blocks, random_state=1).fit(X[5:], y[5:])
+        for n in (1, 7, 300):
+            other.predict_set(X[:n])
+    assert seen == []
+    np.testing.assert_array_equal(again.loo_proba_, clf.loo_proba_)
+    assert not np.array_equal(other.model_.draws()["mean"], clf.model_.draws()["mean"])
+    with compilations() as seen:
+        jsc.rewards.Threshold(0.1).decide(np.eye(37))
+    assert seen, "the counter must be able to see a compilation"
+
+
+def test_retuning_never_samples(penguins, monkeypatch):
+    X, y, clf = penguins
+    fresh = jsc.BayesSetClassifier(clf.blocks, class_prior="flat", delta=0.1).fit(X, y)
+    changed = jsc.BayesSetClassifier(clf.blocks).fit(X, y)
+    monkeypatch.setattr(_nuts, "sample", None)
+    assert changed.retune(class_prior="flat", delta=0.1).reward_.b == fresh.reward_.b != clf.reward_.b
+    assert len(changed.sweep()) == 2 * 3 * 2 * 4
+
+
+@pytest.mark.parametrize("loo", ["importance", "refit"])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_literal_and_grouped_loo_match_a_scipy_refit(loo, grouped):
+    rng = np.random.default_rng(1)
+    X, y = oracles.blobs(rng, [10] * 6, d=4, gap=0.7)
+    groups = rng.integers(25, size=60) if grouped else None
+    model, found = models.fit(X, y, loo=loo, groups=groups)
+    expected = special.softmax(oracles.refit_each_fold(X, y, model.prior, groups), axis=1)
+    assert np.abs(models.class_proba(found.log_f) - expected).max() < 0.05
+    assert np.mean(found.status[np.arange(60), y] == 0) > 0.3
+
+
+def test_gaps_at_prediction_equal_scipys_marginals(penguins):
+    X, y, clf = penguins
+    new = X[::10].to_numpy()
+    new[::2] *= 1.2
+    for seen in ([0], [1, 3], [0, 2, 3]):
+        gappy = np.where(np.isin(range(4), seen), new, np.nan)
+        expected = [oracles.niw_log_predictive(new, X[y == c].to_numpy(), clf.model_.prior, seen) for c in clf.classes_]
+        found = clf.model_.log_likelihood(gappy).log_f
+        np.testing.assert_allclose(found, np.transpose(expected), atol=0.25)
+        assert np.abs(special.softmax(found, 1) - special.softmax(expected, 0).T).max() < 0.05
+    np.testing.assert_allclose(clf.predict_proba(np.full((1, 4), np.nan))[0], clf.class_prior_)
+
+
+def test_chains_move_at_a_billion_rows_a_class():
+    target, sampler, problems = NormalTarget(4, 5), _nuts.Sampler(4, 1000, 150, 0), [diagonal_powers(1e9, 4)] * 6
+    plans = _nuts.plan(target, sampler, problems, 4)
+    theta, health = _nuts.sample(target, sampler, problems, plans, range(6), lambda done: None)
+    assert not health.poor().any()
+    np.testing.assert_allclose(theta.std(axis=1), 1, atol=0.08)
+
+
+def test_stuck_short_and_diverging_chains_are_reported():
+    theta = np.random.default_rng(2).normal(size=(4, 4, 200, 2))
+    theta[1], theta[2] = 1.0, theta[2].cumsum(axis=1)
+    health = _nuts.diagnose(theta, np.array([[0], [0], [0], [3]]))
+    assert health.poor().tolist() == [False, True, True, True]
+    assert "b: R-hat inf" in health.warning("abcd")
+    X, y = oracles.blobs(np.random.default_rng(3), [9, 9], d=4)
+    with pytest.warns(jsc.JSetClassWarning, match="may not have converged.*Raise draws and warmup"):
+        jsc.BayesSetClassifier(draws=10, warmup=5).fit(X, y)
