@@ -227,6 +227,7 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         return self._calibration._replace(values=self._proba(self._calibration.values))
 
     def _tuned(self) -> Tuned:
+        self._require_fit()
         proba, y, design = self._tuning_rows()
         return Tuned(
             proba=proba,

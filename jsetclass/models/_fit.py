@@ -151,5 +151,5 @@ def fit(
         theta, health = nuts.sample(chosen.target, sampler, problems, plans, range(n_classes), advance, across_hosts)
         posterior = chosen.draws(theta, list(context))
     prior = None if prior is None else in_user_units(prior, scaling)
-    model = Model(name, prior, health, sampler.chains, scaling, conjugate, posterior)
-    return model, CrossValidation(model, chosen, sampler, plans, rows, y, counts, progress).run(groups, loo == "refit")
+    model = Model(name, counts, prior, health, sampler.chains, scaling, conjugate, posterior)
+    return model, CrossValidation(model, chosen, sampler, plans, rows, y, progress).run(groups, loo == "refit")

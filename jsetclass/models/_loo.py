@@ -92,15 +92,14 @@ class CrossValidation:
     plans: list[nuts.Plan]
     rows: np.ndarray
     y: np.ndarray
-    counts: np.ndarray
     progress: Progress
 
     def run(self, groups: np.ndarray | None, refit_all: bool) -> Likelihood:
-        sampled = self.model._draws is not None
+        sampled, counts = self.model._draws is not None, self.model.counts
         if groups is None and not refit_all:
             found = self.model._likelihood(self.rows, self.y, self.progress)
             doubtful = found.status[np.arange(len(self.y)), self.y] == DOUBTFUL
-            doubtful |= sampled & (LARGE_FOLD * self.counts <= 1)[self.y]
+            doubtful |= sampled & (LARGE_FOLD * counts <= 1)[self.y]
             folds = [Fold(self.y[i[0]], i, i) for i in np.flatnonzero(doubtful)[:, None]]
         else:
             found = self.model._likelihood(self.rows, None, self.progress)
@@ -111,8 +110,8 @@ class CrossValidation:
                 for c in np.unique(self.y[rows])
             ]
         if sampled and not refit_all:
-            small = [fold for fold in folds if len(fold.left_out) < LARGE_FOLD * self.counts[fold.c]]
-            folds = [fold for fold in folds if len(fold.left_out) >= LARGE_FOLD * self.counts[fold.c]]
+            small = [fold for fold in folds if len(fold.left_out) < LARGE_FOLD * counts[fold.c]]
+            folds = [fold for fold in folds if len(fold.left_out) >= LARGE_FOLD * counts[fold.c]]
             folds += [fold for batch in _in_batches(small) for fold in self._reweigh(batch, found)]
         if sampled and (refit_all or not self.model._conjugate):
             folds = self._refit(folds, found, refit_all)

@@ -71,6 +71,7 @@ class Model:
     """What ``fit`` returns. ``prior`` is in the data's units and covers the kept ``traits``."""
 
     family: str
+    counts: np.ndarray  # rows in each class, on all hosts
     prior: Prior | None
     health: Health | None
     chains: int

@@ -1,0 +1,65 @@
+"""Time each kernel beside its peers, check that the answers agree, and write the results."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+from benchmarks import fits, kernels, scale
+
+CASES = {
+    case.__name__: case
+    for case in (
+        *(kernels.likelihood, kernels.wide_likelihood, kernels.grid),
+        *(fits.nuts_fit, fits.loo, fits.closed_form, kernels.conformal),
+    )
+}
+
+
+def in_new_process(job: Callable[..., Any], *arguments: Any) -> Any:
+    """So that a first call really is the first."""
+    with ProcessPoolExecutor(1, get_context("spawn"), warnings.simplefilter, ("ignore",)) as pool:
+        return pool.submit(job, *arguments).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*CASES, "scale"], default=[*CASES, "scale"])
+    parser.add_argument("--out", type=Path, default=Path("benchmark-results"), help="earlier results are replaced")
+    arguments = parser.parse_args()
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    lines, series = [], {}
+    for name in CASES:
+        if name in arguments.only:
+            print(CASES[name].__doc__, file=sys.stderr)
+            lines += [{"work": CASES[name].__doc__} | line for line in in_new_process(CASES[name])]
+    for name, (job, setting, values, others) in scale.SERIES.items() if "scale" in arguments.only else ():
+        print(name, file=sys.stderr)
+        series[name] = [{"value": v} | in_new_process(scale.point, job, others | {setting: v}) for v in values]
+
+    # Only now does this process take a device, which an accelerator would not have shared.
+    from benchmarks import results
+
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    record, tables = {"hardware": results.hardware(), "speed": lines, "scale": series}, []
+    (arguments.out / "results.json").write_text(json.dumps(record, indent=1))
+    if lines:
+        tables.append(results.speed_table(lines))
+        results.speed_plot(lines).savefig(arguments.out / "speed.png", dpi=110)
+    if series:
+        tables.append(results.scale_table(series))
+        results.scale_plot(series).savefig(arguments.out / "scale.png", dpi=90)
+    (arguments.out / "results.md").write_text("\n\n".join(tables) + "\n")
+    print(*tables, f"Written to {arguments.out}", sep="\n\n")
+    if not all(line["agrees"] for line in lines):
+        raise SystemExit("some answers disagree with their peer's")
+
+
+if __name__ == "__main__":
+    main()

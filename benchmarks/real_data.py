@@ -1,0 +1,135 @@
+"""Quality on a labelled file: python -m benchmarks.real_data {sets,sampler} FILE --label COL ...
+
+``sets`` gives the out-of-fold log loss, and the mean set size at equal achieved coverage, beside
+LDA and QDA. ``sampler`` gives NUTS's error against the closed form. Both use the complete rows,
+since the peers and the closed form take no others. FILE can be the word "penguins".
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+
+import jsetclass as jsc
+from jsetclass.cli._inputs import labelled_rows
+from jsetclass.cli._messages import without_tracebacks
+
+COVERAGE = 0.95
+# A class that a fold never saw has probability 0. Every method's loss for such a row is capped alike.
+LEAST_PROBABILITY = 1e-15
+QDA_SHRINKAGE = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1)
+
+
+def log_loss(proba: np.ndarray, y: np.ndarray) -> float:
+    return float(-np.log(np.maximum(proba[np.arange(len(y)), y], LEAST_PROBABILITY)).mean())
+
+
+def size_at_coverage(proba: np.ndarray, y: np.ndarray) -> float:
+    """The mean set size at the cut-off that covers just 95% of these same rows."""
+    return float(np.mean(np.sum(proba >= jsc.tuning.choose_c(proba, y, 1 - COVERAGE), axis=1)))
+
+
+def folds(y: np.ndarray, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
+    return list(splitter(5, shuffle=True, random_state=0).split(y, y, groups))
+
+
+def peer_scores(shrinkage: float | None, X: np.ndarray, y: np.ndarray, train: Any, test: Any) -> np.ndarray:
+    """Log probabilities by LDA, or by QDA with this shrinkage. QDA cannot take a class of one row."""
+    train = train if shrinkage is None else train[np.bincount(y[train])[y[train]] > 1]
+    X = (X - X[train].mean(axis=0)) / X[train].std(axis=0)
+    peer = LinearDiscriminantAnalysis()
+    if shrinkage is not None:
+        peer = QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=shrinkage, tol=0)
+    scores = np.full((len(test), y.max() + 1), -np.inf)
+    decision = peer.fit(X[train], y[train]).decision_function(X[test])
+    scores[:, peer.classes_] = decision if decision.ndim == 2 else np.column_stack([0 * decision, decision])
+    return scores
+
+
+def peer_proba(shrinkage: float | None, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
+    """Out-of-fold probabilities, plain and with a temperature from cross-validation inside each fold."""
+    proba = np.zeros((2, len(y), y.max() + 1))
+    for train, test in folds(y, groups):
+        inner = np.zeros(proba.shape[1:])
+        for fit, held in folds(y[train], None if groups is None else groups[train]):
+            inner[train[held]] = peer_scores(shrinkage, X, y, train[fit], train[held])
+        temperature = jsc.models.best_temperature(inner[train], y[train])
+        scores = peer_scores(shrinkage, X, y, train, test)
+        proba[:, test] = [jsc.models.class_proba(scores, None, t) for t in (1.0, temperature)]
+    return proba
+
+
+def own_proba(family: str, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
+    proba = np.zeros((2, len(y), y.max() + 1))
+    for train, test in folds(y, groups):
+        clf = jsc.BayesSetClassifier(family=family, inference="exact" if family == "normal" else "nuts")
+        clf.fit(X[train], y[train], None if groups is None else groups[train])
+        for found, temperature in zip(proba, (1.0, "auto"), strict=True):
+            found[np.ix_(test, clf.classes_)] = clf.retune(temperature=temperature).predict_proba(X[test])
+    return proba
+
+
+def sets(X: np.ndarray, y: np.ndarray, groups: Any, families: list[str]) -> None:
+    qda = np.array([peer_proba(shrinkage, X, y, groups) for shrinkage in QDA_SHRINKAGE])
+    found = {
+        "LDA": peer_proba(None, X, y, groups),
+        # QDA gets the shrinkage that turns out best on the test folds, which flatters it.
+        "QDA": [min(qda[:, i], key=lambda proba: log_loss(proba, y)) for i in (0, 1)],
+    } | {f"jsetclass, {family}": own_proba(family, X, y, groups) for family in families}
+    print(f"| Method | Log loss | Mean set size at {COVERAGE:.0%} coverage |\n|---|---|---|")
+    for name, pair in found.items():
+        for suffix, proba in zip(("", ", with temperature"), pair, strict=True):
+            print(f"| {name}{suffix} | {log_loss(proba, y):.4f} | {size_at_coverage(proba, y):.3f} |")
+
+
+def sampler(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
+    exact, start = jsc.BayesSetClassifier(inference="exact").fit(X, y, groups), time.perf_counter()
+    nuts = jsc.BayesSetClassifier().fit(X, y, groups)
+    seconds, table = time.perf_counter() - start, nuts.predict_table(X)
+    predicted = np.abs(table.filter(regex="^p_").to_numpy() - exact.predict_proba(X)).max()
+    print(
+        f"largest error: LOO {np.abs(nuts.loo_proba_ - exact.loo_proba_).max():.3f}, predicted {predicted:.3f}; "
+        f"repaired: LOO {np.mean(nuts.loo_status_ != 'trusted'):.1%}, predicted {np.mean(table['status'] != 'trusted'):.1%}; "
+        f"LOO error rate {np.mean(nuts.loo_proba_.argmax(axis=1) != y):.1%}; first fit {seconds:.0f} s"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=("sets", "sampler"))
+    parser.add_argument("file", type=Path)
+    for name in ("label", "traits", "groups"):
+        parser.add_argument(f"--{name}", help="as for jsetclass fit")
+    parser.add_argument("--na", action="append", help="as for jsetclass fit")
+    parser.add_argument("--families", nargs="+", choices=("normal", "student"), default=["normal", "student"])
+    given = {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
+    if str(given["file"]) == "penguins":
+        (X, y, _), groups = jsc.datasets.load_penguins(), None
+    elif "label" not in given:
+        parser.error("name the column of classes with --label")
+    else:
+        _, X, y, _, groups, _ = labelled_rows(given)
+    complete = X.notna().all(axis=1).to_numpy()
+    print(f"{given['file'].name}: {complete.sum():,} complete rows of {len(X):,}, {X.shape[1]} traits")
+    rows = (
+        X.to_numpy()[complete],
+        pd.factorize(y[complete], sort=True)[0],
+        None if groups is None else groups.to_numpy()[complete],
+    )
+    warnings.filterwarnings("ignore", "the classes are so well separated|The least populated class")
+    if given["task"] == "sets":
+        sets(*rows, given["families"])
+    else:
+        sampler(*rows)
+
+
+if __name__ == "__main__":
+    with without_tracebacks():
+        main()

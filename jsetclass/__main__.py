@@ -1,0 +1,3 @@
+from jsetclass.cli import main
+
+main()

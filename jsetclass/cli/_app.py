@@ -1,0 +1,209 @@
+"""The commands and their help."""
+
+import os
+import sys
+from contextlib import ExitStack
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jsetclass import __version__
+from jsetclass.cli import _options as options
+from jsetclass.cli._messages import say, without_tracebacks
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled kernels between runs. They are code, so they go in the user's own cache folder."""
+    import jax
+    import platformdirs
+
+    if not jax.config.jax_compilation_cache_dir:
+        folder = platformdirs.user_cache_path("jsetclass") / "compiled"
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            say(f"note: compiled code will not be kept for the next run ({error})")
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _run(command: str, arguments: dict[str, Any]) -> None:
+    with without_tracebacks(), ExitStack() as stack:
+        use_compilation_cache()
+        if memory := arguments.get("memory"):
+            stack.enter_context(import_module("jsetclass").memory_budget(memory))
+        given = {name: value for name, value in arguments.items() if value is not None}
+        try:
+            getattr(import_module("jsetclass.cli._commands"), command)(given)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"jsetclass {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def jsetclass(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Classify with sets: one class where the case is clear, a few where it is not.
+
+    Start with 'jsetclass demo', then try 'jsetclass fit' on your own spreadsheet.
+    """
+
+
+@app.command()
+def demo(
+    out: Annotated[Path | None, typer.Option(help="Default: a new folder, jsetclass-demo.", metavar="DIR")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit the Palmer penguins, show some ambiguous birds, and write a report."""
+    _run("demo", locals())
+
+
+@app.command()
+def fit(
+    file: options.File,
+    label: Annotated[str, options.columns("The column with each row's class.")],
+    out: Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")],
+    block: options.Block = None,
+    traits: Annotated[
+        str | None, options.columns("The measurements. Default: the columns that look like some.", "A,B,C")
+    ] = None,
+    covariates: Annotated[
+        str | None, options.columns("Columns, such as age, that shift each class's mean.", "A,B")
+    ] = None,
+    cost_covariates: Annotated[str | None, options.columns("Columns on which the costs depend.", "A,B")] = None,
+    categorical: Annotated[
+        str | None, options.columns("Covariates whose numbers are only category codes.", "A,B")
+    ] = None,
+    groups: Annotated[
+        str | None, options.columns("Rows with the same value here, such as one animal's, are left out together.")
+    ] = None,
+    inference: Annotated[
+        Literal["nuts", "exact"] | None,
+        options.model("nuts (default), or exact: the closed form, for complete normal data.", "NAME"),
+    ] = None,
+    family: Annotated[
+        Literal["normal", "student"] | None,
+        options.model("normal (default), or student for heavy tails and entry errors.", "NAME"),
+    ] = None,
+    prior: Annotated[
+        Path | None, options.model("A JSON file with the prior's mean, kappa, df and scale.", "FILE")
+    ] = None,
+    loo: Annotated[
+        Literal["importance", "refit"] | None,
+        options.model("importance (default), or refit: new draws for every fold.", "NAME"),
+    ] = None,
+    chains: Annotated[int | None, options.model("NUTS chains for each class. Default: 4.", "N")] = None,
+    draws: Annotated[int | None, options.model("Draws in each chain. Default: 1000.", "N")] = None,
+    warmup: Annotated[int | None, options.model("Warm-up steps in each chain. Default: by family.", "N")] = None,
+    seed: Annotated[int | None, options.model("The same seed gives the same result. Default: 0.", "S")] = None,
+    blocks: options.Blocks = None,
+    class_prior: options.ClassPrior = None,
+    temperature: options.Temperature = None,
+    eps: options.Eps = None,
+    criterion: options.Criterion = None,
+    delta: options.Delta = None,
+    weights: options.Weights = None,
+    frequency: options.Frequency = None,
+    guarantee: options.Guarantee = None,
+    allow_empty: options.AllowEmpty = None,
+    costs: options.FixedCosts = None,
+    link: options.Link = None,
+    outlier_level: options.OutlierLevel = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    na: options.Na = None,
+    memory: options.Memory = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit and tune a classifier on a labelled table.
+
+    Writes model.jsetclass, loo_sets.csv (each row's set when it is left out), sweep.csv and report.html.
+
+    Example: jsetclass fit birds.xlsx --label species --block genus --out birds
+    """
+    _run("fit", locals())
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(help="The folder that fit wrote, or a saved model.", metavar="DIR")],
+    file: options.File,
+    out: Annotated[Path | None, typer.Option(help="A CSV file. Default: standard output.", metavar="FILE")] = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    na: options.Na = None,
+    memory: options.Memory = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Give each row of a table its set.
+
+    The output has the same rows in the same order: their other columns, the set, its size and the probabilities.
+    """
+    _run("predict", locals())
+
+
+@app.command()
+def tune(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            help="A saved model or its folder; or a table of probabilities, one column a class.", metavar="SOURCE"
+        ),
+    ],
+    label: Annotated[
+        str | None, options.columns("In a table of probabilities, the column with the true class.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for the results. Default: only print them.", metavar="DIR")
+    ] = None,
+    block: options.Block = None,
+    blocks: options.Blocks = None,
+    class_prior: options.ClassPrior = None,
+    temperature: options.Temperature = None,
+    eps: options.Eps = None,
+    criterion: options.Criterion = None,
+    delta: options.Delta = None,
+    weights: options.Weights = None,
+    frequency: options.Frequency = None,
+    guarantee: options.Guarantee = None,
+    allow_empty: options.AllowEmpty = None,
+    costs: options.FixedCosts = None,
+    link: options.Link = None,
+    outlier_level: options.OutlierLevel = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    na: options.Na = None,
+    memory: options.Memory = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Retune a saved model with no new sampling, or tune any classifier's probabilities.
+
+    Settings that are not given stay as the model has them. Probabilities must be for rows the classifier has not seen.
+
+    Example: jsetclass tune birds --delta 0.01 --out birds-careful
+    """
+    _run("tune", locals())
+
+
+def main() -> None:
+    app(prog_name="jsetclass")

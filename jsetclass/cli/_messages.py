@@ -1,0 +1,56 @@
+"""What the user reads on standard error."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_SETTINGS = "inference|family|criterion|guarantee|weights|loo|delta|class_prior|temperature"
+
+
+def in_flags(text: str) -> str:
+    """The library names its settings as Python does; here they are flags."""
+    text = re.sub(rf"\b({_SETTINGS})='?([\w.]*\w)'?", lambda m: f"--{m[1].replace('_', '-')} {m[2]}", text)
+    for python, flag in [
+        ("allow_empty=False", "--no-allow-empty"),
+        ("overwrite=True", "--overwrite"),
+        ("--guarantee None", "--guarantee none"),
+        ("jsetclass.memory_budget", "--memory"),
+    ]:
+        text = text.replace(python, flag)
+    return text
+
+
+def printable(text: str) -> str:
+    """Text from a file must not be able to steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def show(text: str) -> None:
+    print(printable(in_flags(text)))
+
+
+@contextmanager
+def without_tracebacks() -> Iterator[None]:
+    """Turn a user's mistake into a message and exit code 1. ``JSETCLASS_DEBUG=1`` keeps the traceback."""
+
+    def warn(message: Any, *_: Any, **__: Any) -> None:
+        say(f"warning: {in_flags(str(message))}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = warn
+        try:
+            yield
+        except (ValueError, OSError, MemoryError) as error:
+            if os.environ.get("JSETCLASS_DEBUG"):
+                raise
+            text = "out of memory; use fewer rows or --draws" if isinstance(error, MemoryError) else str(error)
+            say(f"error: {in_flags(text)}")
+            raise SystemExit(1) from None

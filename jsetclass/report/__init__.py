@@ -1,0 +1,19 @@
+"""Pictures of a fitted estimator, and the one-page report.
+
+Each plot takes an optional matplotlib ``ax``, and returns the axes that it drew on.
+"""
+
+from jsetclass.report._cost_plots import plot_contour, plot_curves
+from jsetclass.report._page import write_report
+from jsetclass.report._regions import plot_regions
+from jsetclass.report._set_plots import plot_coverage, plot_set_table, plot_sizes
+
+__all__ = [
+    "plot_contour",
+    "plot_coverage",
+    "plot_curves",
+    "plot_regions",
+    "plot_set_table",
+    "plot_sizes",
+    "write_report",
+]

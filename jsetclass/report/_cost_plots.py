@@ -1,0 +1,86 @@
+"""Non-reward rates against the costs: the paper's three figures."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from jsetclass import tuning
+from jsetclass.estimators._base import SetEstimator
+from jsetclass.metrics import CRITERIA
+from jsetclass.report._style import COLOURS, axes
+
+STYLES = ("-", "--", "-.", ":")
+MARKERS = "os^D"
+
+
+def _rows(estimator: SetEstimator, prior: Any, weights: Any) -> tuple[tuple[Any, Any, Any], np.ndarray]:
+    """(proba, y, blocks) and class weights: the estimator's own, or under another prior and weighting."""
+    estimator._require_fit()
+    proba, y, _ = estimator._tuning_rows()
+    proba = proba if prior is None else estimator._swept_priors({"": prior})[""]
+    weights = estimator.class_weights_ if weights is None else estimator._class_weights(weights, y)
+    return (proba, y, estimator._block_numbers), weights
+
+
+def _range_of_b(chosen: list[float], points: int) -> np.ndarray:
+    positive = [b for b in chosen if b > 0]
+    return np.geomspace(max(min([0.03, *positive]) / 3, 1e-30), max([7, *positive]) * 3, points)
+
+
+def plot_curves(
+    estimator: SetEstimator, *, prior: Any = None, weights: Any = None, eps: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The four non-reward rates against b, each with the b that the paper's rule chooses (Figures 1 and 2).
+
+    ``prior``, ``weights`` and ``eps`` default to the estimator's own; its b is then drawn as well.
+    """
+    ax, own = axes(ax, (5.6, 4.2)), prior is None and weights is None and eps is None
+    rows, weights = _rows(estimator, prior, weights)
+    eps, delta = estimator._tuned_rule.eps if eps is None else eps, estimator._tuned_rule.delta
+    choices = [tuning.choose_b(*rows, eps, criterion, delta, weights) for criterion in CRITERIA]
+    in_use = estimator.choice_.b if own and estimator.choice_ and np.ndim(estimator.choice_.b) == 0 else 0
+    chosen = [in_use, *(choice.b for choice in choices)]
+    b = np.union1d(_range_of_b(chosen, 600), [b for b in chosen if b > 0])
+    rates = tuning.curve(*rows, eps, weights).at(b)
+    for i, (criterion, choice) in enumerate(zip(CRITERIA, choices, strict=True)):
+        ax.step(b, rates[i], STYLES[i], where="pre", color=COLOURS[i], label=f"R{i + 1} {criterion}")
+        ax.plot(
+            max(choice.b, b[0]), choice.non_reward, MARKERS[i], color=COLOURS[i], mec="black", zorder=3, clip_on=False
+        )
+    ax.axhline(delta, color="0.55", linewidth=0.8, label=f"delta = {delta:g}")
+    if in_use:
+        ax.axvline(in_use, color="black", linewidth=0.8, label=f"b in use = {in_use:.3g}")
+    top = min(1.0, max(2.5 * choices[0].non_reward, 4 * delta))
+    ax.set(xscale="log", xlim=(b[0], b[-1]), ylim=(0, top), ylabel="non-reward rate")
+    ax.set_xlabel(f"b, with a = {eps:g} b (marks: each rule's choice)")
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.19), ncols=3, frameon=False, fontsize=8, columnspacing=1)
+    return ax
+
+
+def plot_contour(
+    estimator: SetEstimator, criterion: str = "exact", *, prior: Any = None, weights: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The non-reward rate of ``"exact"`` or ``"within_block"`` over (a, b), with its optimum (Figure 3)."""
+    ax = axes(ax, (5.6, 4.2))
+    rows, weights = _rows(estimator, prior, weights)
+    best = tuning.best_costs(*rows, criterion, weights)
+    a, b = np.linspace(0, 1, 101), _range_of_b([best.b], 200)
+    rate = np.asarray(tuning.grid(*rows, a, b, weights).non_reward[CRITERIA.index(criterion)])
+    # Levels crowd near the minimum, which is where the choice is made.
+    levels = best.non_reward + np.array([-1e-5, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32])
+    filled = ax.contourf(a, b, rate.T, levels, colors=_shades(len(levels)), extend="max")
+    bar = ax.figure.colorbar(filled, ax=ax, format=lambda value, _: f"{max(value, 0):.1%}")
+    bar.set_label(f"non-reward rate of {criterion}")
+    label = f"best: a = {best.a:g}, b = {best.b:.3g}, rate {best.non_reward:.1%}"
+    ax.plot(best.a, max(best.b, b[0]), "*", color="white", mec="black", ms=15, clip_on=False, zorder=5, label=label)
+    ax.set(yscale="log", xlabel="a, for an extra class in the right block", ylabel="b, for a class in a wrong block")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False, fontsize=9)
+    return ax
+
+
+def _shades(count: int) -> np.ndarray:
+    return colormaps["cividis_r"](np.linspace(0, 1, count))

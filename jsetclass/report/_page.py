@@ -1,0 +1,119 @@
+"""The report: one self-contained HTML page."""
+
+import base64
+import io
+import os
+import platform
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from jsetclass import __version__, metrics
+from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._columns import as_frame
+from jsetclass.estimators._summary import MEANINGS, Tuned, cost_lines, size_lines
+from jsetclass.io._writing import refuse_existing, replacing
+from jsetclass.report._cost_plots import plot_contour, plot_curves
+from jsetclass.report._regions import _trait_columns, plot_regions
+from jsetclass.report._set_plots import height_for, plot_coverage, plot_set_table, plot_sizes, table_size
+
+LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "scikit-learn")
+
+
+def _picture(plot: Callable[..., Any], size: tuple[float, float]) -> str:
+    """A plot as a data URL. Its text stays text, so the browser's fonts draw any script."""
+    figure, file = Figure(size, layout="constrained"), io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jsetclass"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        plot(ax=figure.subplots())
+        figure.savefig(file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+    return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+def _pictures(estimator: SetEstimator, X: Any, y: Any) -> dict[str, str]:
+    n_classes, usual = len(estimator.classes_), (5.2, 4.0)
+    plots: dict[str, tuple[Callable[..., Any], tuple[float, float]]] = {
+        "sizes": (plot_sizes, (5.2, 3.2)),
+        "coverage": (plot_coverage, (5.2, height_for(n_classes))),
+        "table": (plot_set_table, table_size(n_classes)),
+        "curves": (plot_curves, usual),
+        "exact": (partial(plot_contour, criterion="exact"), usual),
+        "within_block": (partial(plot_contour, criterion="within_block"), usual),
+    }
+    if X is not None and len(_trait_columns(estimator, as_frame(estimator._checked(X), estimator._names))) > 1:
+        plots["regions"] = (partial(plot_regions, X=X, y=y, resolution=120), (8.5, 5.2))
+    return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
+
+
+def _classes(tuned: Tuned) -> list[dict[str, Any]]:
+    coverage = metrics.coverage_by_class(tuned.sets, tuned.y)
+    sizes = np.bincount(tuned.y, tuned.sets.sum(axis=1), len(tuned.classes))
+    return [
+        {"name": name, "block": tuned.block_names[block], "rows": rows, "coverage": text, "size": size / max(rows, 1)}
+        for name, block, rows, text, size in zip(
+            tuned.classes, tuned.blocks, coverage.rows, coverage.text(), sizes, strict=True
+        )
+    ]
+
+
+def write_report(
+    estimator: SetEstimator,
+    path: str | os.PathLike[str],
+    X: Any = None,
+    y: Any = None,
+    *,
+    title: str = "Set classifier",
+    notes: Sequence[str] = (),
+    source: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write what a fitted estimator does, its tables and pictures, and how to repeat it, as one page.
+
+    With the rows ``X`` and ``y`` it also draws each set's region. ``notes`` on the data stand
+    under the warnings, and ``source`` (name -> text) among the settings.
+    """
+    refuse_existing(Path(path), overwrite)
+    tuned = estimator._tuned()
+    earned, shares = metrics.binary_rewards(tuned.sets, tuned.y, tuned.blocks), metrics.size_distribution(tuned.sets)
+    settings = {
+        name: getattr(value, "__name__", None) or repr(value) for name, value in estimator.get_params(False).items()
+    }
+    if hasattr(estimator, "_seed"):
+        settings["seed used"] = str(estimator._seed)
+    versions = {"jsetclass": __version__, "Python": platform.python_version()} | {
+        name: version(name) for name in LIBRARIES
+    }
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("jsetclass.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    pages.filters |= {"percent": "{:.1%}".format, "short": "{:.3g}".format, "count": "{:,}".format}
+    page = pages.get_template("page.html").render(
+        title=title,
+        tuned=tuned,
+        traits=getattr(estimator, "traits_", []),
+        covered=earned[2].mean(),
+        block_covered=earned[3].mean(),
+        guess=np.mean(tuned.proba.argmax(axis=1) == tuned.y),
+        shares=shares,
+        warnings=estimator.warnings_,
+        notes=notes,
+        facts=[*estimator._describe(), *cost_lines(tuned), *size_lines(tuned)],
+        rates=zip(metrics.CRITERIA, MEANINGS, tuned.rates().text(), strict=True),
+        classes=_classes(tuned),
+        pictures=_pictures(estimator, X, y),
+        sweep=estimator.sweep().groupby(["prior", "weights", "eps"], sort=False),
+        settings=dict(source or {}) | settings,
+        versions=versions | {"device": jax.devices()[0].device_kind},
+    )
+    with replacing(path, overwrite) as file:
+        file.write(page.encode())
+    return Path(path)

@@ -1,0 +1,123 @@
+"""The region of each set, over two traits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patheffects import withStroke
+from scipy import ndimage
+
+from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._columns import as_frame, as_numbers, locate
+from jsetclass.estimators._labels import as_labels, class_numbers
+from jsetclass.report._style import COLOURS, axes, literal, set_tag, short_names
+
+MARKERS = "o^sDvP"
+MOST_POINTS = 1500
+MOST_IN_LEGEND = 42
+
+
+def _trait_columns(estimator: SetEstimator, frame: pd.DataFrame) -> list[int]:
+    numeric = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
+    usable = getattr(estimator, "_trait_columns", [i for i in numeric if i not in estimator._cost_columns.columns])
+    return [i for i in usable if frame.iloc[:, i].nunique() > 1]
+
+
+def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
+    """The trait that best separates the classes, and the one that adds the most to it."""
+    if y is None:
+        return list(values.columns[:2])
+    # On ranks, so that gross errors do not decide it.
+    ranks = values.rank(pct=True).fillna(0.5) - 0.5
+    total, within = ranks.cov(), (ranks - ranks.groupby(y).transform("mean")).cov() + 1e-9 * np.eye(ranks.shape[1])
+
+    def overlap(columns: list[int]) -> float:
+        return np.linalg.det(within.loc[columns, columns]) / max(np.linalg.det(total.loc[columns, columns]), 1e-30)
+
+    first = min(values.columns, key=lambda column: overlap([column]))
+    return [first, min(values.columns.drop(first), key=lambda column: overlap([first, column]))]
+
+
+def _plane(frame: pd.DataFrame, values: pd.DataFrame, pair: list[int], points: np.ndarray) -> pd.DataFrame:
+    """Rows at ``points``. Other traits follow the two by regression; covariates take their usual value."""
+    filled = values.clip(values.quantile(0.005), values.quantile(0.995), axis=1).fillna(values.median())
+    centre = filled.mean()
+    slopes = np.linalg.lstsq((filled - centre)[pair], filled - centre)[0]
+    fitted = pd.DataFrame(centre.to_numpy() + (points - centre[pair].to_numpy()) @ slopes, columns=values.columns)
+    fitted[pair] = points
+    columns = {}
+    for i, name in enumerate(frame.columns):
+        known = frame[name].dropna().sort_values()
+        usual = known.iloc[len(known) // 2] if len(known) else np.nan
+        columns[name] = fitted[i] if i in fitted else pd.Series(usual, fitted.index, frame[name].dtype)
+    return pd.DataFrame(columns)
+
+
+def plot_regions(
+    estimator: SetEstimator,
+    X: Any,
+    y: Any = None,
+    traits: Sequence[Any] | None = None,
+    *,
+    resolution: int = 150,
+    ax: Axes | None = None,
+) -> Axes:
+    """Which set a row gets, over two ``traits`` (by default two that separate the classes well).
+
+    Other traits take the values typical of X at each point, so a row of X can have another set
+    than the region it is drawn in. Single classes are tinted, larger sets grey, the empty set white.
+    """
+    frame = as_frame(estimator._checked(X), estimator._names)
+    y = None if y is None else class_numbers(as_labels(y, len(frame)), estimator.classes_)
+    values = pd.DataFrame({i: as_numbers(frame.iloc[:, i]) for i in _trait_columns(estimator, frame)})
+    pair = locate("traits", traits, frame) or (_most_telling(values, y) if values.shape[1] > 1 else [])
+    if len(pair) != 2 or not set(pair) <= set(values.columns):
+        raise ValueError("plot_regions needs two traits that vary; name two numeric columns that are not covariates")
+    low, high = values[pair].quantile([0.002, 0.998]).to_numpy()
+    low, high = low - 0.06 * (high - low), high + 0.06 * (high - low)
+    across, up = np.linspace(low, high, resolution).T
+    plane = _plane(frame, values, pair, np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2))
+    found = estimator.predict_set(plane if estimator._names else plane.to_numpy())
+    sets, region = np.unique(found, axis=0, return_inverse=True)
+    region = region.reshape(resolution, resolution)
+
+    ax, (tags, labels) = axes(ax, (8, 5.2)), short_names(estimator.classes_)
+    tint = 0.72 + 0.28 * np.array([to_rgb(COLOURS[members.argmax() % len(COLOURS)]) for members in sets])
+    size = sets.sum(axis=1, keepdims=True)
+    image = np.where(size == 1, tint, np.where(size == 0, 1.0, np.maximum(0.94 - 0.07 * size, 0.6)))[region]
+    ax.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]), aspect="auto", interpolation="nearest")
+    for number in np.argsort(-np.bincount(region.ravel()))[:60]:
+        inside = region == number
+        if not inside.all():
+            ax.contour(across, up, ndimage.gaussian_filter(inside * 1.0, 0.7), [0.5], colors="0.35", linewidths=0.4)
+        depth = ndimage.distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1]
+        if depth.max() >= resolution / 55:
+            row, column = np.unravel_index(depth.argmax(), depth.shape)
+            outline = [withStroke(linewidth=3, foreground="white")]
+            text = set_tag(sets[number], tags)
+            ax.text(
+                across[column], up[row], text, ha="center", va="center", weight="bold", path_effects=outline, zorder=4
+            )
+
+    if y is not None:
+        drawn = np.arange(len(y)) % -(-len(y) // MOST_POINTS) == 0
+        points = [
+            ax.scatter(
+                *values[pair][drawn & (y == c)].T.to_numpy(),
+                s=13,
+                color=COLOURS[c % len(COLOURS)],
+                marker=MARKERS[c % len(MARKERS)],
+                edgecolors="0.2",
+                linewidths=0.3,
+            )
+            for c in range(len(labels))
+        ]
+        if len(labels) <= MOST_IN_LEGEND:
+            place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-len(labels) // 21)}
+            ax.legend(points, labels, frameon=False, fontsize=9, markerscale=1.6, handletextpad=0.2, **place)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set(xlabel=literal(frame.columns[pair[0]], 50), ylabel=literal(frame.columns[pair[1]], 50))
+    return ax

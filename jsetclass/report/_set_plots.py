@@ -1,0 +1,78 @@
+"""Pictures of the sets that the tuning rows get."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from jsetclass import metrics
+from jsetclass.estimators._base import SetEstimator
+from jsetclass.report._style import COLOURS, axes, set_tag, short_names
+
+MOST_CLASSES = 40
+MOST_SETS = 36
+
+
+def height_for(n_classes: int) -> float:
+    return max(3.2, 1.6 + 0.22 * min(n_classes, MOST_CLASSES))
+
+
+def table_size(n_classes: int) -> tuple[float, float]:
+    return (8.0 if n_classes <= 12 else 11.0), height_for(n_classes) + 0.6
+
+
+def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
+    """The share of rows with each set size."""
+    shares = np.trim_zeros(metrics.size_distribution(estimator._tuned().sets), "b")
+    ax = axes(ax, (5.6, 3.2))
+    bars = ax.bar(range(len(shares)), shares, color=COLOURS[0])
+    if len(shares) <= 12:
+        ax.bar_label(bars, [f"{share:.1%}" if share else "" for share in shares], fontsize=9)
+    ax.set(xlabel="classes in the set", ylabel="share of rows")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return ax
+
+
+def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
+    """Each class's coverage with its 95% interval. Of more than 40 classes, the 40 worst are shown."""
+    tuned = estimator._tuned()
+    ax = axes(ax, (5.6, height_for(len(tuned.classes))))
+    shown = np.sort(np.argsort(metrics.coverage_by_class(tuned.sets, tuned.y).rate)[:MOST_CLASSES])
+    rate, low, high, rows = (field[shown] for field in metrics.coverage_by_class(tuned.sets, tuned.y))
+    place = np.arange(len(shown))
+    ax.errorbar(rate, place, xerr=[rate - low, high - rate], fmt="o", color=COLOURS[0], markersize=4)
+    for row in place[rows == 0]:
+        ax.text(0.02, row, "no rows", transform=ax.get_yaxis_transform(), va="center", fontsize=9)
+    target = ""
+    if tuned.costs.choice and tuned.rule.criterion == "covered":
+        ax.axvline(1 - tuned.rule.delta, color="0.4", linestyle="--", linewidth=0.8)
+        target = " (dashed: target)"
+    ax.set_yticks(place, np.array(short_names(tuned.classes)[1])[shown], fontsize=9)
+    ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"coverage{target}")
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.grid(axis="y", color="0.92")
+    return ax
+
+
+def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
+    """True class against predicted set, as row counts. Rare sets are pooled as "other"."""
+    tuned = estimator._tuned()
+    ax = axes(ax, table_size(len(tuned.classes)))
+    sets, counts = metrics.set_table(tuned.sets, tuned.y)
+    tags, labels = short_names(tuned.classes)
+    classes = np.sort(np.argsort(-counts.sum(axis=1), kind="stable")[:MOST_CLASSES])
+    counts = counts[classes]
+    common = np.sort(np.argsort(-counts.sum(axis=0), kind="stable")[: MOST_SETS if len(classes) > 12 else 20])
+    names, shown = [set_tag(members, tags) for members in sets[common]], counts[:, common]
+    if len(common) < len(sets):
+        names, shown = [*names, "other"], np.column_stack([shown, counts.sum(axis=1) - shown.sum(axis=1)])
+    share = shown / np.maximum(shown.sum(axis=1, keepdims=True), 1)
+    ax.pcolormesh(np.arange(len(names)), np.arange(len(classes)), share, cmap="Blues", vmin=0, vmax=1)
+    for row, column in np.argwhere(shown):
+        colour, size = "white" if share[row, column] > 0.6 else "black", 7 if len(names) > 15 else 9
+        ax.text(column, row, str(shown[row, column]), ha="center", va="center", color=colour, fontsize=size)
+    ax.set_xticks(range(len(names)), names, rotation=90 if len(names) > 12 else 0, fontsize=9)
+    ax.set_yticks(range(len(classes)), np.array(labels)[classes], fontsize=9)
+    ax.set(xlabel="predicted set", ylabel="true class", ylim=(len(classes) - 0.5, -0.5))
+    return ax
