@@ -38,7 +38,9 @@ def main() -> None:
     for name in CASES:
         if name in arguments.only:
             print(CASES[name].__doc__, file=sys.stderr)
-            lines += [{"work": CASES[name].__doc__} | line for line in in_new_process(CASES[name])]
+            for line in in_new_process(CASES[name]):
+                lines.append({"work": CASES[name].__doc__} | line)
+                print(f"  {line['ours_later']:.3g} s: {line['ratio']:.3g}x {line['peer']}", file=sys.stderr)
     for name, (job, setting, values, others) in scale.SERIES.items() if "scale" in arguments.only else ():
         print(name, file=sys.stderr)
         series[name] = [{"value": v} | in_new_process(scale.point, job, others | {setting: v}) for v in values]

@@ -13,6 +13,8 @@ from benchmarks.measure import WARBLER_BLOCKS, WARBLER_COUNTS, Timing, compare, 
 
 ROWS, CLASSES, DRAWS = 20_000, 4, 4000
 TILES = (125, 250, 1000)
+# crepes takes about half an hour for all rows, in a loop whose time is linear in them.
+CREPES_ROWS = 50
 
 
 def _draws(d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -62,7 +64,7 @@ def likelihood() -> list[dict[str, Any]]:
         each = jax.vmap(lambda m, t: MultivariateNormal(m, scale_tril=t).log_prob(rows))(*draws)
         return jax.nn.logsumexp(each, axis=0) - np.log(DRAWS)
 
-    numpyro = _best_tiling(log_prob, X, (mean, tril), TILES[1:], repeats=1)
+    numpyro = _best_tiling(log_prob, X, (mean, tril), TILES[1:2], repeats=1)
     loop = timed(lambda: scipy_likelihood(X, mean, tril), 0)
     untiled = np.moveaxis(numpyro.result, 1, 2).reshape(ROWS, CLASSES)
     return [
@@ -155,17 +157,19 @@ def conformal() -> list[dict[str, Any]]:
 
     def with_crepes() -> Any:
         peer = crepes.ConformalClassifier().fit(1 - known[np.arange(len(y)), y])
-        return peer.predict_set(1 - new, confidence=0.9, smoothing=False)
+        return peer.predict_set(1 - new[:CREPES_ROWS], labels=None, confidence=0.9, smoothing=False)
 
     ours, plain = timed(with_jsetclass), timed(with_threshold)
     mapie, crepes_ = timed(with_mapie, 3), timed(with_crepes, 1)
+    factor = len(new) / CREPES_ROWS
+    crepes_ = Timing(crepes_.first * factor, crepes_.later * factor, crepes_.result)
 
     def rows_that_differ(one: Timing, other: Timing) -> float:
-        return np.mean((np.asarray(one.result) != other.result).any(axis=1))
+        return np.mean((np.asarray(one.result)[: len(other.result)] != other.result).any(axis=1))
 
     return [
         compare("MAPIE (difference: share of rows)", ours, mapie, 5, rows_that_differ(ours, mapie), 1e-3),
-        compare("crepes (difference: share of rows)", ours, crepes_, 5, rows_that_differ(ours, crepes_), 1e-3),
+        compare("crepes (50 rows timed, scaled to 50,000)", ours, crepes_, 5, rows_that_differ(ours, crepes_), 1e-3),
         compare(
             "MAPIE, with our Threshold in place of Composite", plain, mapie, None, rows_that_differ(plain, mapie), 1e-3
         ),

@@ -101,9 +101,12 @@ def under_transform(*trees: Any) -> bool:
     return is_traced(trees) or is_traced(jax.device_put(0))
 
 
-def rows_per_tile(row_bytes: float) -> int:
-    """A power of two: cache-sized on a CPU, large enough to fill an accelerator."""
-    room = min(2**22 if on_cpu() else 2**29, budget() // 4)
+def rows_per_tile(row_bytes: float, fused: bool = False) -> int:
+    """A power of two: cache-sized on a CPU, large enough to fill an accelerator.
+
+    A ``fused`` kernel streams through its tile, so it gains from a larger one than the cache holds.
+    """
+    room = min((2**24 if fused else 2**22) if on_cpu() else 2**29, budget() // 4)
     return 2 ** int(np.clip(np.log2(room / row_bytes), 0, 10 if on_cpu() else 16))
 
 
@@ -167,6 +170,13 @@ def _pack(rows: Any, start: int, stop: int, length: int, n_devices: int) -> tupl
     return jax.tree.map(pack, rows), np.diff(edges).astype(np.int32)
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX on a CPU can use without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def _tile(rows: Any, index: Array, tile: int) -> Any:
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * tile, tile), rows)
 
@@ -209,6 +219,7 @@ def map_rows(
     row_bytes: float,
     out_bytes: int = 0,
     progress: Callable[[int], Any] | None = None,
+    fused: bool = False,
 ) -> Any:
     """Apply ``kernel(tile of rows, shared)`` to all rows, on all of this host's devices.
 
@@ -216,7 +227,7 @@ def map_rows(
     kernel's working memory for one row, and ``out_bytes`` its result's size if that is large.
     The result is NumPy arrays, except under a transform.
     """
-    n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes)
+    n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes, fused)
     if under_transform(rows, shared):
         return _map_traced(kernel, *jax.tree.map(jnp.asarray, (rows, shared)), n, tile)
     devices, n_devices = mesh(), jax.local_device_count()
@@ -236,7 +247,7 @@ def map_rows(
             progress(int(counts.sum()))
 
     running = launch(0)
-    result = jax.tree.map(lambda x: np.empty((n, *x.shape[1:]), x.dtype), running[2])
+    result = jax.tree.map(lambda x: _aligned((n, *x.shape[1:]), x.dtype), running[2])
     for start in range(length * n_devices, n, length * n_devices):
         # The next chunk is under way before we wait for this one.
         finished, running = running, launch(start)
@@ -268,7 +279,7 @@ def _no_counts(shape: tuple[int, ...], devices: Mesh | None) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _sum_devices(devices: Mesh | None, totals: Array) -> Array:
-    return spread(lambda total, _: total[0], devices, summed=True)(totals, ())
+    return spread(lambda total, _: total, devices, summed=True)(totals, ())
 
 
 def count_rows(
@@ -279,7 +290,7 @@ def count_rows(
     row_bytes: float,
     across_hosts: bool = False,
 ) -> Array:
-    """Integer counts of ``shape``, built by ``kernel(counts, tile of rows, present, shared)``.
+    """Integer counts (1, *shape), built by ``kernel(counts, tile of rows, present, shared)``.
 
     ``present`` is false for padding. Counts stay on each device until they are summed, once.
     """
@@ -287,7 +298,7 @@ def count_rows(
     if under_transform(rows, shared):
         padded = jax.tree.map(lambda x: jnp.pad(x, (0, tile - n % tile)), rows)
         chunk = (padded, jnp.array([n]))
-        return _add_chunk(kernel, tile, None, chunk, shared, _no_counts(shape, None))[0]
+        return _add_chunk(kernel, tile, None, chunk, shared, _no_counts(shape, None))
     devices, n_devices = mesh(), jax.local_device_count()
     length = _chunk_length(rows, tile)
     shared = jax.device_put(shared, devices and NamedSharding(devices, P()))
@@ -300,4 +311,4 @@ def count_rows(
         sharding = NamedSharding(everywhere, P("rows"))
         totals = jax.make_array_from_single_device_arrays((everywhere.size, *shape), sharding, parts)
         devices = everywhere
-    return _sum_devices(devices, totals).addressable_data(0)
+    return _sum_devices(devices, totals).addressable_data(0) if devices else totals

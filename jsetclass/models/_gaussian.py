@@ -17,7 +17,9 @@ from jsetclass import _checks as checks
 from jsetclass import _tiling as tiling
 from jsetclass._checks import Array
 from jsetclass._tiling import matmul
-from jsetclass.models._monte_carlo import log_mean
+
+# float32 reaches down to exp(-87), so exponents can be lowered this far with nothing lost, and overflow later.
+HEADROOM = 50.0
 
 
 def split(values: Array) -> Array:
@@ -115,11 +117,13 @@ def _likelihood_tile(tile: tuple[Array, Array], densities: NormalDensity) -> Arr
     def one_class(density: NormalDensity) -> Array:
         features = density.frame.features(rows) * present[None, :]
         total = _total(density, features)
-        return lax.cond(
-            jnp.isfinite(total).all(),
-            lambda: matmul(density.typical, features) + jnp.log(total / len(density.deviation)),
-            lambda: log_mean(matmul(density.typical[None, :] + density.deviation, features))[0],
-        )
+
+        def by_the_largest() -> Array:
+            top = matmul(density.deviation, features).max(axis=0)
+            return top + jnp.log(jnp.exp(matmul(density.deviation, features) - top[None, :]).sum(axis=0))
+
+        found = lax.cond(jnp.isfinite(total).all(), lambda: jnp.log(total), by_the_largest)
+        return matmul(density.typical, features) + found - np.log(len(density.deviation))
 
     return lax.map(one_class, densities).T
 
@@ -143,7 +147,9 @@ def _density_from_moments(centre: Array, offset: Array, scale_tril: Array) -> No
         return jnp.transpose(root, (2, 0, 1))
 
     log_det = -jnp.log(jnp.diagonal(scale_tril, axis1=-2, axis2=-1)).sum(axis=-1)
-    return density_of(Frame(centre, whiten(typical)), lax.map(solve, (scale_tril, right)), log_det, None, d)
+    frame = Frame(centre, whiten(typical))
+    _, middle, deviation = density_of(frame, lax.map(solve, (scale_tril, right)), log_det, None, d)
+    return NormalDensity(frame, middle.at[:, 0].add(HEADROOM), deviation.at[..., 0].add(-HEADROOM))
 
 
 def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
@@ -183,4 +189,4 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
     tiling.require_memory(what, 16 * n_classes * n_draws * (d + 1) ** 2, "use fewer draws or traits")
     densities = _density_from_moments(split(centre), mean - centre[:, None], scale_tril)
     rows = (split(X), np.ones(len(X), bool))
-    return jax.device_put(tiling.map_rows(_likelihood_tile, rows, densities, 4 * n_draws, 4 * n_classes))
+    return jax.device_put(tiling.map_rows(_likelihood_tile, rows, densities, 4 * n_draws, 4 * n_classes, fused=True))

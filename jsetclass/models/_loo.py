@@ -21,7 +21,6 @@ from jsetclass.models import _nuts as nuts
 from jsetclass.models._model import (
     CLOSED_FORM,
     DOUBTFUL,
-    MIN_EFFECTIVE_DRAWS,
     REFITTED,
     SMOOTHED,
     TRUSTED,
@@ -135,7 +134,7 @@ class CrossValidation:
             np.subtract.at(log_weights, fold_of[piece][own], log_f[own])
         log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
 
-        status = np.where(_effective(log_weights) >= MIN_EFFECTIVE_DRAWS, TRUSTED, DOUBTFUL)
+        status = np.where(_effective(log_weights) >= self.model._least_effective, TRUSTED, DOUBTFUL)
         if not self.model._conjugate and (uneven := np.flatnonzero(status)).size:
             size = 32 * draws.shape[1]
             log_weights[uneven], k = tiling.map_rows(_smooth_tile, log_weights[uneven], None, 4 * size, size)
@@ -145,7 +144,7 @@ class CrossValidation:
             log_f = log_f if len(pieces) == 1 else by_draw(draws, self.rows[wanted[piece]])
             terms = log_f + log_weights[fold_of[piece]]
             found.log_f[wanted[piece], c] = logsumexp(terms, axis=1)
-            weak = _effective(terms) < MIN_EFFECTIVE_DRAWS
+            weak = _effective(terms) < self.model._least_effective
             found.status[wanted[piece], c] = np.where(weak, DOUBTFUL, status[fold_of[piece]])
         if self.model._conjugate:
             status[fold_of[found.status[wanted, c] == DOUBTFUL]] = DOUBTFUL
@@ -169,7 +168,7 @@ class CrossValidation:
             for i, (fold, poor) in enumerate(zip(batch, health.poor(), strict=True)):
                 draws = self.family.draws(theta[i : i + 1], [context[i]])
                 log_f, effective = predictive(draws, self.rows[fold.wanted])
-                weak = poor | ~(effective[:, 0] >= MIN_EFFECTIVE_DRAWS)
+                weak = poor | ~(effective[:, 0] >= self.model._least_effective)
                 found.log_f[fold.wanted, fold.c] = log_f[:, 0]
                 found.status[fold.wanted, fold.c] = np.where(weak, DOUBTFUL, TRUSTED if literal else REFITTED)
                 weak_folds += [fold] if weak.any() else []

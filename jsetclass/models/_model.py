@@ -18,6 +18,9 @@ from jsetclass.models._scaling import Scaling
 MIN_EFFECTIVE_DRAWS = 200
 # ... which matters to a row if that class has more than this probability.
 MATTERS = 1e-3
+# Where the closed form can step in, the bar is higher. NUTS's draws are correlated, and among
+# 20,000 rows a bar of 200 let errors in probability reach 0.048.
+MIN_BEFORE_CLOSED_FORM = 500
 
 STATUS = ("trusted", "closed form", "smoothed", "refitted", "doubtful")
 TRUSTED, CLOSED_FORM, SMOOTHED, REFITTED, DOUBTFUL = range(5)
@@ -110,6 +113,10 @@ class Model:
             for name, value in self._draws.parameters(self._scaling).items()
         }
 
+    @property
+    def _least_effective(self) -> int:
+        return MIN_BEFORE_CLOSED_FORM if self._conjugate else MIN_EFFECTIVE_DRAWS
+
     def _rows(self, X: Any, covariates: Any) -> np.ndarray:
         table, q = as_table(X, covariates)
         if (q, table.shape[1] - q) != (self._scaling.n_covariates, self._scaling.n_traits):
@@ -129,7 +136,7 @@ class Model:
             return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
         advance = stage(progress, "likelihood", len(rows))
         log_f, effective = predictive(self._draws, rows, own, quick_mean if exact else stable_mean, advance)
-        weak = ~(effective >= MIN_EFFECTIVE_DRAWS)
+        weak = ~(effective >= self._least_effective)
         if exact and (repair := weak.any(axis=1)).any():
             log_f[weak] = exact.log_likelihood(rows[repair], None if own is None else own[repair])[weak[repair]]
         return Likelihood(log_f, weak * np.int8(CLOSED_FORM if exact else DOUBTFUL))

@@ -16,6 +16,9 @@ from jsetclass.tuning._intervals import Rows, summarise
 
 # The counts of several weights are built together while they stay this small.
 COUNT_BYTES = 2**25
+A_AT_ONCE = 8
+# Nominal: it gives the small tiles that stop early on a CPU.
+ROW_BYTES = 2**15
 
 
 class Grid(NamedTuple):
@@ -26,41 +29,61 @@ class Grid(NamedTuple):
     non_reward: Array
 
 
+def _bin_of(b: Array, threshold: Array) -> Array:
+    """How many of the sorted ``b`` are at most each threshold. Twice as fast as ``jnp.searchsorted``."""
+    depth = len(b).bit_length()
+    padded = jnp.pad(b, (0, 2**depth - len(b)), constant_values=jnp.nan)
+
+    def halve(level: Array, found: Array) -> Array:
+        further = found + (2 ** (depth - 1) >> level).astype(found.dtype)
+        value = padded.at[further - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(value <= threshold, further, found)
+
+    return lax.fori_loop(0, depth, halve, jnp.zeros(threshold.shape, jnp.int32))
+
+
 def _count_tile(steps: Array, tile: tuple[Rows, Array], present: Array, costs: tuple[Array, Array]) -> Array:
     """Add each row's changes in the number of misses to ``steps`` [bin of b, weight, reward, a].
 
     The last entry on the axis of a holds the changes that are the same for every a. A row whose
     slot is negative belongs to another batch of weights.
     """
-    (rows, slot), (a, b) = tile, costs
-    n_bins, n_slots, _, width = steps.shape
-    present, slot = present & (slot >= 0), jnp.maximum(slot, 0)
+    (rows, slot), (a, b) = jax.tree.map(lambda field: field[:, None], tile), costs
+    shape, n_slots, width = steps.shape, steps.shape[1], steps.shape[3]
+    present, slot, leads = present[:, None] & (slot >= 0), jnp.maximum(slot, 0), rows.leads
 
-    def bin_of(threshold: Array) -> Array:
-        return jnp.searchsorted(b, threshold, side="right", method="scan_unrolled")
+    def add(steps: Array, column: Array, *changes: tuple[Array, Array, Array]) -> Array:
+        """Each change is (bin, reward, amount)."""
+        cells = [((where * n_slots + slot) * 4 + reward) * width + column for where, reward, _ in changes]
+        amounts = [jnp.broadcast_to(present * change[2], cells[0].shape).astype(steps.dtype) for change in changes]
+        at = steps.at[jnp.stack(cells).ravel()]
+        return at.add(jnp.stack(amounts).ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def add(steps: Array, where: Array, reward: Array, column: Array, amount: Array) -> Array:
-        cell = ((where * n_slots + slot[:, None]) * 4 + reward) * width + column
-        amount = jnp.broadcast_to(amount * present[:, None], cell.shape).astype(steps.dtype)
-        return steps.at[cell.ravel()].add(amount.ravel(), mode="promise_in_bounds")
+    # First as if no follower ever entered: only leaders earn R1 to R3, and R1 and R2 alike.
+    block, other = _bin_of(b, jnp.stack([rows.own_block, rows.other_blocks]))
+    alone = jnp.minimum(other, block)
+    strict = [change for r in (0, 1) for change in ((0, r, 1), (alone, r, -1 * leads), (block, r, leads))]
+    steps = add(steps.ravel(), width - 1, *strict, (jnp.where(leads, block, 0), 2, 1), (block, 3, 1))
 
-    rows = jax.tree.map(lambda field: field[:, None], rows)
-    leads, every_a, each_a = rows.leads, width - 1, jnp.arange(width - 1)[None, :]
-    block, other = bin_of(rows.own_block), bin_of(rows.other_blocks)
-    follower = bin_of(rows.follower_threshold(largest_b, a[None, :]))
-    steps = steps.ravel()
-    # All rows start as misses of R1 and R2. Leaders earn both once the other blocks have left ...
-    for reward in (0, 1):
-        steps = add(steps, 0 * other, reward, every_a, 1)
-        steps = add(steps, jnp.minimum(other, block), reward, every_a, -1 * leads)
-        steps = add(steps, block, reward, every_a, leads)
-    # ... but not R1 while the runner-up stays. Other rows earn R2 for as long as they stay.
-    enter, sign = jnp.minimum(other, block), jnp.where(leads, 1, -1)
-    steps = add(steps, enter, 1 - leads, every_a, sign)
-    steps = add(steps, jnp.maximum(enter, follower), 1 - leads, each_a, -sign)
-    steps = add(steps, block, 2, every_a, leads)
-    steps = add(steps, follower, 2, each_a, ~leads)
-    return add(steps, block, 3, every_a, 1).reshape(n_bins, n_slots, 4, width)
+    def add_followers(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # While it stays, a runner-up costs its leader R1, and a true follower earns R3, and R2 once alone.
+        steps, start, _ = carry
+        column = start + jnp.arange(A_AT_ONCE)[None, :]
+        exists, column = column < len(a), jnp.minimum(column, len(a) - 1)
+        leaves = _bin_of(b, rows.follower_threshold(largest_b, a[column])) * exists
+        sign, follows = jnp.where(leads, 1, -1) * (leaves > alone), ~leads & (leaves > 0)
+        steps = add(
+            steps,
+            column,
+            (alone, 1 - leads, sign),
+            (leaves, 1 - leads, -sign),
+            (0, 2, -1 * follows),
+            (leaves, 2, follows),
+        )
+        # Thresholds fall as a rises, so once no follower matters, none will again.
+        return steps, start + A_AT_ONCE, jnp.any((present & (follows | (sign != 0)))[:, -1])
+
+    return lax.while_loop(lambda carry: carry[2], add_followers, (steps, 0, True))[0].reshape(shape)
 
 
 @jax.jit
@@ -68,16 +91,11 @@ def _weigh(rates: Array | None, steps: Array, weight: Array) -> Array:
     """Run through the bins of b in integers, and only then weigh the counts: (B, 4, A)."""
 
     def next_bin(misses: Array, index: Array) -> tuple[Array, Array]:
-        misses = misses + steps[index, ..., :-1] + steps[index, ..., -1:]
+        misses = misses + steps[0, index, ..., :-1] + steps[0, index, ..., -1:]
         return misses, sum(misses[slot] * weight[slot] for slot in range(len(weight)))
 
-    found = lax.scan(next_bin, jnp.zeros_like(steps[0, ..., :-1]), jnp.arange(len(steps) - 1))[1]
+    found = lax.scan(next_bin, jnp.zeros_like(steps[0, 0, ..., :-1]), jnp.arange(steps.shape[1] - 1))[1]
     return found if rates is None else rates + found
-
-
-@jax.jit
-def _arrange(rates: Array, place: Array) -> Array:
-    return jnp.moveaxis(rates[place], 0, -1)
 
 
 def _axis(name: str, values: Any) -> Array:
@@ -118,8 +136,12 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
     room = min(COUNT_BYTES, tiling.budget() // 4) // (4 * cells)
     together = int(np.clip(room, 1, min(len(weight), 16)))
     weight = xp.pad(weight, (0, -len(weight) % together)).astype(tiling.float_type())
-    order = xp.argsort(b)
-    costs = (a.astype(tiling.float_type()), b[order].astype(tiling.float_type()))
+    costs = tuple(xp.sort(values).astype(tiling.float_type()) for values in (a, b))
+    if not traced:
+        # Rows whose followers leave at a similar a share a tile, which can then stop early.
+        lead = rows.follower - rows.Q * np.where(rows.leads, np.clip(rows.other_blocks, 0, 1e30), 0)
+        order = np.argsort(np.maximum(lead, 0) / np.maximum(rows.P, 1e-30))
+        rows, slot = jax.tree.map(lambda field: field[order], (rows, slot))
     shape = (len(b) + 1, together, 4, len(a) + 1)
 
     def add_weights(rates: Array | None, first: Array) -> Array:
@@ -127,7 +149,7 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
         tile = (rows, xp.where(mine, slot - first, -1))
         if not traced and len(weight) > together:
             tile = jax.tree.map(lambda field: field[mine], tile)
-        steps = tiling.count_rows(_count_tile, tile, costs, shape, 64 * len(a), across_hosts)
+        steps = tiling.count_rows(_count_tile, tile, costs, shape, ROW_BYTES, across_hosts)
         return _weigh(rates, steps, weight[first + np.arange(together)])
 
     rates = add_weights(None, 0)
@@ -136,4 +158,8 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
     elif not traced:
         for first in range(together, len(weight), together):
             rates = add_weights(rates, first)
-    return Grid(a, b, _arrange(rates, xp.argsort(order)))
+    rates = xp.moveaxis(xp.asarray(rates), 0, -1)
+    for axis, values in ((1, a), (2, b)):
+        if traced or (np.diff(values) < 0).any():
+            rates = xp.take(rates, xp.argsort(xp.argsort(values)), axis=axis)
+    return Grid(a, b, rates)

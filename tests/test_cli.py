@@ -1,0 +1,168 @@
+import base64
+import io
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import jsetclass as jsc
+from jsetclass.cli import _app
+
+X, Y, BLOCKS = jsc.datasets.load_penguins()
+HOSTILE = "=<script>alert(1)</script>$\\bad{$"
+Y = Y.replace("Gentoo_male", HOSTILE)
+BLOCKS = BLOCKS | {HOSTILE: "Gentoo"}
+BIRDS = X.assign(kind=Y, species=Y.map(BLOCKS), year=2000 + X.index.str[3:5].astype(int)).reset_index()
+
+
+def run(*arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_app, "use_compilation_cache", lambda: None)
+        return CliRunner().invoke(_app.app, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli")
+    BIRDS.to_csv(folder / "birds.csv", index=False, sep=";", decimal=",")
+    result = run(
+        "fit",
+        folder / "birds.csv",
+        "--label",
+        "Kind",
+        "--block",
+        "species",
+        "--inference",
+        "exact",
+        "--out",
+        folder / "fit",
+    )
+    assert result.exit_code == 0, result.output
+    assert "left out year: a date" in result.stderr
+    assert "left out bird: text" in result.stderr
+    return folder
+
+
+def test_fit_and_predict_equal_the_estimator(folder):
+    clf, sets = jsc.BayesSetClassifier(BLOCKS, inference="exact").fit(X, Y), pd.read_csv(folder / "fit/loo_sets.csv")
+    np.testing.assert_allclose(sets.filter(regex="^p_"), clf.loo_proba_, atol=1e-12)
+    assert sets["bird"].tolist() == list(X.index)
+    assert f"'{HOSTILE}" in set(sets["set"])
+    assert len(pd.read_csv(folder / "fit/sweep.csv")) == 48
+
+    new = BIRDS[::-1].rename(columns=str.upper).assign(set="mine")
+    new[new.columns[::-1]].to_excel(folder / "new.xlsx", index=False, columns=new.columns.drop("KIND"))
+    found = pd.read_csv(io.StringIO(run("predict", folder / "fit", folder / "new.xlsx").stdout))
+    assert found["BIRD"].tolist() == list(X.index[::-1])
+    assert set(found["input_set"]) == {"mine"}
+    np.testing.assert_array_equal(found["set_size"], clf.predict_set(X[::-1]).sum(1))
+    np.testing.assert_allclose(found.filter(regex="^p_"), clf.predict_proba(X[::-1]), atol=1e-12)
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(folder):
+    page, tags = (folder / "fit/report.html").read_text(), []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed(page)
+    assert not {"script", "link", "a"} & {tag for tag, _ in tags}
+    assert page.index("set of classes worth keeping") < page.index("<table") < page.index("seed used")
+    pictures = [
+        base64.b64decode(re.fullmatch("data:image/svg.xml;base64,(.*)", a["src"])[1]) for tag, a in tags if tag == "img"
+    ]
+    assert len(pictures) == 7
+    assert "=<script>alert(" in "".join(ElementTree.fromstring(pictures[0]).itertext())
+
+
+def test_tune_retunes_a_model_or_tunes_probabilities(folder, monkeypatch):
+    monkeypatch.setattr("jsetclass.report.write_report", lambda *arguments, **settings: None)
+    expected = jsc.BayesSetClassifier(BLOCKS, inference="exact", delta=0.1, eps=2).fit(X, Y)
+    table = expected.loo_table().assign(block=Y.map(BLOCKS).to_numpy())
+    table.to_csv(folder / "proba.csv", index=False)
+    monkeypatch.setattr(jsc.models, "fit", None)
+    settings = ("--delta", 0.1, "--eps", 2, "--out")
+    assert run("tune", folder / "fit", *settings, folder / "again").exit_code == 0
+    assert (
+        run(
+            "tune", folder / "proba.csv", "--label", "true_class", "--block", "block", *settings, folder / "given"
+        ).exit_code
+        == 0
+    )
+    assert jsc.load(folder / "again").reward_.b == expected.reward_.b
+    assert jsc.load(folder / "given").reward_.b == pytest.approx(expected.reward_.b)
+    assert pd.read_csv(folder / "again/loo_sets.csv")["bird"].tolist() == list(X.index)
+    predicted = pd.read_csv(io.StringIO(run("predict", folder / "given", folder / "proba.csv").stdout))
+    np.testing.assert_array_equal(predicted["set_size"], table["set_size"])
+
+
+def test_covariates_groups_and_other_options_reach_the_estimator(folder, monkeypatch):
+    monkeypatch.setattr("jsetclass.report.write_report", lambda *arguments, **settings: None)
+    flags = "--label species --traits bill_length_mm,body_mass_g --covariates year --categorical year --groups kind"
+    flags += " --inference exact --class-prior adelie=1,Gentoo=2,Chinstrap=1 --no-allow-empty --costs 0.1,0.3"
+    assert run("fit", folder / "birds.csv", *flags.split(), "--out", folder / "options").exit_code == 0
+    clf = jsc.BayesSetClassifier(
+        inference="exact", covariates="year", class_prior=[1, 1, 2], reward=jsc.rewards.Composite(0.1, 0.3)
+    )
+    rows = BIRDS[["bill_length_mm", "body_mass_g", "year"]].astype({"year": "category"})
+    clf.fit(rows, BIRDS["species"], BIRDS["kind"])
+    np.testing.assert_allclose(jsc.load(folder / "options").loo_proba_, clf.loo_proba_)
+    predicted = pd.read_csv(io.StringIO(run("predict", folder / "options", folder / "birds.csv").stdout))
+    assert predicted["set"].tolist() == clf.predict_table(rows)["set"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit birds.csv --label kind --out fit", "exists already.*--overwrite"),
+        ("fit birds.csv --label kind --out birds.csv/x", "not a folder"),
+        ("fit nothing.csv --label kind --out x", "there is no file"),
+        ("fit birds.csv --label sort --out x", "no column 'sort'"),
+        ("fit birds.csv --label kind --traits bird --out x", "column 'bird', line 2: 'PAL0708-N1A1' is not a number"),
+        ("fit birds.csv --label kind --traits kind --out x", "give it one role"),
+        ("fit birds.csv --label species --block kind --out x", "is in two blocks"),
+        ("fit birds.csv --label kind --delta 5 --out x", "delta is 5"),
+        ("fit birds.csv --label kind --weights a=1 --out x", "--weights has 'a=1'"),
+        ("fit birds.csv --label kind --family student --inference exact --out x", "use --inference nuts"),
+        ("fit total.csv --label kind --out x", "line 4: 'Total' looks like a note or a total"),
+        ("predict birds.csv birds.csv", "not a jsetclass model"),
+        ("predict fit total.csv", "no column 'bill_length_mm'"),
+        ("tune birds.csv", "--label"),
+        ("tune birds.csv --label kind", "a column of probabilities for each"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_traceback(folder, monkeypatch, command, message):
+    monkeypatch.chdir(folder)
+    Path("total.csv").write_text("kind,wing\na,1.5\nb,2\nTotal,3.5\n")
+    result = run(*command.split())
+    assert result.exit_code == 1
+    assert re.search(f"error: .*{message}", result.stderr)
+    assert not Path("x").exists()
+
+
+def test_help_and_version_do_not_import_jax():
+    for flags, words in [(["fit", "--help"], "--label"), (["--version"], jsc.__version__)]:
+        result = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "jsetclass", *flags], capture_output=True, text=True, check=True
+        )
+        assert words in re.sub(r"\x1b\[[\d;]*m", "", result.stdout)
+        assert not re.search(r"\| +(jax|numpy|pandas)$", result.stderr, re.MULTILINE)
+
+
+def test_case_study_writes_its_tables_and_figures_and_fills_the_cache(folder, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    script = Path(__file__).parents[1] / "scripts/case_study.py"
+    flags = ["--label", "kind", "--block", "species", "--inference", "exact", "--out", folder / "study"]
+    subprocess.run([sys.executable, script, folder / "birds.csv", *flags], check=True, capture_output=True)
+    table = pd.read_csv(folder / "study/table3.csv").set_index(["eps", "prior", "criterion"])
+    assert table.loc[(0.5, "proportional", "covered"), "b_observation"] == pytest.approx(
+        jsc.load(folder / "fit").reward_.b
+    )
+    assert len(list((folder / "study").glob("figure[123].png"))) == 3
+    assert sys.platform != "linux" or list((folder / "cache/jsetclass/compiled").iterdir())

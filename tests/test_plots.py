@@ -1,0 +1,48 @@
+import numpy as np
+import oracles
+import pytest
+from matplotlib.figure import Figure
+
+import jsetclass as jsc
+from jsetclass import report
+
+X, Y = oracles.blobs(np.random.default_rng(0), [30] * 26, gap=2.5)
+
+
+@pytest.fixture(scope="module")
+def clf():
+    return jsc.BayesSetClassifier(np.arange(26) // 2, inference="exact").fit(X, Y)
+
+
+def drawn(plot, *arguments, **settings):
+    ax = Figure().subplots()
+    assert plot(*arguments, ax=ax, **settings) is ax
+    return ax
+
+
+def test_curves_mark_each_rules_choice(clf):
+    ax = drawn(report.plot_curves, clf, prior="flat", weights="class", eps=2)
+    marks = [line.get_xydata()[0] for line in ax.lines if len(line.get_xdata()) == 1]
+    np.testing.assert_allclose(marks, clf.sweep(["flat"], ["class"], [2])[["b", "non_reward"]])
+
+
+def test_contour_marks_the_optimum(clf):
+    best = jsc.tuning.best_costs(clf.loo_proba_, Y, np.arange(26) // 2, "within_block")
+    np.testing.assert_allclose(drawn(report.plot_contour, clf, "within_block").lines[0].get_xydata(), [[0, best.b]])
+
+
+def test_set_plots_show_every_row(clf):
+    heights = [bar.get_height() for bar in drawn(report.plot_sizes, clf).patches]
+    np.testing.assert_allclose(heights, np.bincount(clf.loo_sets_.sum(1)) / len(Y))
+    covered = clf.loo_sets_[np.arange(len(Y)), Y].reshape(26, 30).mean(1)
+    np.testing.assert_allclose(drawn(report.plot_coverage, clf).lines[0].get_xdata().astype(float), covered)
+    assert sum(int(text.get_text()) for text in drawn(report.plot_set_table, clf).texts) == len(Y)
+
+
+def test_regions_are_labelled_with_the_set_found_there():
+    rows, y = X[:90, :2], Y[:90]
+    clf = jsc.BayesSetClassifier(inference="exact", eps=0.1).fit(rows, y)
+    texts = drawn(report.plot_regions, clf, rows, y, traits=[0, 1], resolution=60).texts
+    found = clf.predict_set_labels([text.get_position() for text in texts])
+    assert [text.get_text() for text in texts] == ["+".join(map(str, labels)) for labels in found]
+    assert len(texts) >= 3

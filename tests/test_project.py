@@ -1,0 +1,83 @@
+"""The layout's rules, and the examples in the manual and the docstrings."""
+
+import ast
+import doctest
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import jsetclass as jsc
+from jsetclass.cli import _app
+
+ROOT = Path(__file__).parents[1]
+SOURCES = sorted((ROOT / "jsetclass").rglob("*.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHARED = {"_checks", "_tiling", "_progress"}
+CORE = {"rewards", "models", "metrics", "tuning"}
+MAY_IMPORT = {
+    **dict.fromkeys([*SHARED, "rewards", "models", "metrics"], SHARED),
+    "tuning": SHARED | {"rewards", "metrics"},
+    "estimators": SHARED | CORE,
+    **dict.fromkeys(["io", "datasets"], SHARED | CORE | {"estimators"}),
+    "report": SHARED | CORE | {"estimators", "io"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for path in SOURCES:
+        place = path.relative_to(ROOT / "jsetclass").parts[0].removesuffix(".py")
+        if place not in ("cli", "__init__", "__main__"):
+            own = {name[1] for name in imports(path) if name[0] == "jsetclass"}
+            assert own - {place, "__version__"} <= MAY_IMPORT[place], path
+        if place in CORE:
+            assert not {name[0] for name in imports(path)} & {"pandas", "sklearn", "tqdm", "matplotlib"}, path
+
+
+def test_importing_changes_no_global_jax_setting():
+    code = "import jax; old = dict(jax.config.values); from jsetclass import *; assert old.items() <= jax.config.values.items()"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_docstring_examples():
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in SOURCES]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names if not name.endswith("__main__")]
+    assert sum(result.attempted for result in results) > 5
+    assert sum(result.failed for result in results) == 0
+
+
+@pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """Python blocks run in order, and so do the lines of shell blocks that start with ``jsetclass``."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in re.findall(r"^jsetclass (.*)", code, re.MULTILINE) if language == "sh" else ():
+            result = CliRunner().invoke(_app.app, shlex.split(line, comments=True), catch_exceptions=False)
+            assert result.exit_code == 0, result.output
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    modules = [jsc, jsc.rewards, jsc.models, jsc.metrics, jsc.tuning, jsc.io, jsc.report, jsc.datasets]
+    assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", page)] == []

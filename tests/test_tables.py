@@ -1,0 +1,151 @@
+import io
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from jsetclass.io import _formats, read_table
+from jsetclass.io._columns import pick_traits
+from jsetclass.io._writing import csv_text
+
+CLEAN = "ring,species,wing,mass\nA1,Rörsångare,66.5,12\nA2,Kärrsångare,,11.25\nA3,Rörsångare,-0.5,1300\n"
+FRAME = pd.read_csv(io.StringIO(CLEAN))
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "birds"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_table(path, **options)
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+ROWS = [list(FRAME.columns), *FRAME.astype(object).where(FRAME.notna(), None).to_numpy().tolist()]
+SAVED_AS = {
+    "plain": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 with no mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "combining accents": CLEAN.replace("ö", "o\u0308", 1),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": CLEAN.replace("66.5", '"66,5"').replace("11.25", '"11,25"').replace("-0.5", '"-0,5"'),
+    "declared delimiter": "sep=|\n" + CLEAN.replace(",", "|"),
+    "title": "Birds, ringed in 2020\n\n" + CLEAN,
+    "padded title": "Birds,,,\n,,,\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
+    "empty column": CLEAN.replace("\n", ",\n"),
+    "spaces": CLEAN.replace(",", " ,\xa0"),
+    "windows": CLEAN.replace("\n", "\r\n"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "letter case": CLEAN.replace("wing", "WING").replace("species", "Species"),
+    "order": FRAME[FRAME.columns[::-1]].to_csv(index=False),
+    "typography": CLEAN.replace("-", "\u2212").replace("1300", "1\u202f300"),
+    "xlsx": workbook(notes=[["Nothing here"]], data=[["Birds"], [], *ROWS]),
+    "parquet": FRAME.to_parquet(),
+} | {f"missing as {word}": CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "NaN", "#N/A", "-", ".", "NULL")}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+@pytest.mark.parametrize("expect", [(), ("species",)])
+def test_files_as_people_save_them(tmp_path, form, expect):
+    table = read(tmp_path, SAVED_AS[form], expect=expect, sheet=None if expect else "DATA")
+    assert table.labels("species").tolist() == FRAME["species"].tolist()
+    for name in ("wing", "mass"):
+        np.testing.assert_array_equal(table.numbers(name), FRAME[name])
+    assert table.cells.shape == (3, 4)
+
+
+def test_a_code_page_is_announced_and_can_be_given(tmp_path):
+    assert "cp1252" in read(tmp_path, SAVED_AS["code page"]).notes[0]
+    names = ["Камышовка тростниковая", "Камышовка болотная"]
+    assert read(tmp_path, "\n".join(["a,b", *(f"{n},1" for n in names)]).encode("cp1251")).labels("a").tolist() == names
+    assert read(tmp_path, "a,b\nčáp,1".encode("cp1250"), encoding="cp1250").labels("a").tolist() == ["čáp"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Title\n\n" + CLEAN.replace("11.25", "8..3"), r"column 'mass', line 5: '8\.\.3' is not a number"),
+        (CLEAN.replace("1300", '"1,300"'), "line 4: '1,300' is ambiguous.*--decimal"),
+        (SAVED_AS["decimal commas"].replace("1300", "1.300"), "line 4: '1.300' is ambiguous"),
+        (CLEAN.replace("1300", '"13,5"'), "line 4: '13,5' is not a number where the decimal mark is '.'"),
+        (CLEAN.replace("1300", "1e999"), "line 4.*infinite"),
+        (CLEAN.replace("A3,R", "A3,r"), r"'Rörsångare' \(line 2\) and 'rörsångare' \(line 4\).*letter case"),
+        (CLEAN.replace("Kärrsångare", "NA"), "column 'species', line 3, is empty"),
+        (CLEAN, r"'Rörsångare' is in two blocks: 'A1' \(line 2\) and 'A3' \(line 4\)"),
+        (CLEAN.replace("wing", "Mass"), "column name 'mass' is repeated"),
+        (CLEAN.replace("mass", "mas"), "no column 'mass'; did you mean 'mas'"),
+        (CLEAN.replace("66.5", "66,5"), "line 2, has 5 cells but the header has 4"),
+        (CLEAN.replace("A2", '"A2'), "line 3: a quotation mark"),
+        ("", "is empty"),
+        ("species,mass\n", "no rows"),
+        (b"\x89PNG\0\0\1" + bytes(range(128, 256)) * 3, "not.* text"),
+        (workbook(a=ROWS, b=ROWS), "several sheets.*--sheet"),
+        (workbook(a=[*ROWS, ["A4", "x", 1, "=1+1"]]), "line 5: '=1\\+1 \\(a formula with no saved value"),
+        (SAVED_AS["xlsx"][:900], "not a readable xlsx"),
+        (SAVED_AS["parquet"][:900], "not a readable Parquet"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
+)
+def test_bad_and_ambiguous_files(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        table = read(tmp_path, content, expect=["species"])
+        table.numbers("mass")
+        table.blocks("species", "ring")
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    content = CLEAN.replace("1300", '"1,300"').replace("11.25", "8..3")
+    np.testing.assert_array_equal(
+        read(tmp_path, content, decimal="point", na=["8..3"]).numbers("mass"), [12, np.nan, 1300]
+    )
+    assert read(tmp_path, "a;b\n1,300;2", decimal="comma").numbers("a").tolist() == [1.3]
+
+
+def test_large_files_are_refused_before_they_are_read(tmp_path, monkeypatch):
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(_formats.MAX_FILE_BYTES + 1)
+    with pytest.raises(ValueError, match="268,435,457 bytes, over the limit"):
+        read_table(tmp_path / "big.csv")
+    monkeypatch.setattr(_formats, "MAX_UNPACKED_BYTES", 10_000)
+    with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("sheet", " " * 20_000)
+    with pytest.raises(ValueError, match="20,000 bytes unpacked"):
+        read_table(tmp_path / "big.xlsx")
+
+
+def test_identifiers_and_dates_do_not_become_traits(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {
+            "wing": rng.integers(60, 70, 20),
+            "tail": ["8..3", *rng.random(19)],
+            "RecordID": rng.integers(5, size=20),
+            "bird": np.arange(20) + 100,
+            "Year": rng.integers(1990, 2000, 20),
+            "caught": 20200101 + rng.integers(25, size=20),
+            "seen": "2020-01-01",
+            "fat": [1.5, 2, *[None] * 18],
+        }
+    )
+    traits, left = pick_traits(read(tmp_path, frame.to_csv(index=False)), ())
+    assert traits == ["wing", "tail"]
+    for name, why in {"RecordID": "identifier", "bird": "identifier", "Year": "date", "caught": "date"}.items():
+        assert why in left[name]
+    assert left["fat"].startswith("mostly empty") and left["seen"].startswith("text")
+
+
+def test_text_stays_text_in_a_spreadsheet():
+    table = pd.DataFrame({"=a": ["=1+1", "@x", "-2+3", "-2.5", "ok"], "b": [-1.0] * 5})
+    assert csv_text(table).split() == ["'=a,b", "'=1+1,-1.0", "'@x,-1.0", "'-2+3,-1.0", "-2.5,-1.0", "ok,-1.0"]
