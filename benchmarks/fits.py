@@ -44,7 +44,7 @@ def nuts_fit() -> list[dict[str, Any]]:
                 chain_method="vectorized",
                 progress_bar=False,
             )
-            mcmc.run(jax.random.key(c), X[Y == c], *prior)
+            mcmc.run(jax.random.key(c), X[np.equal(Y, c)], *prior)
             means.append(mcmc.get_samples()["mu"].mean(axis=0))
         return np.array(means)
 

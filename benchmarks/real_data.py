@@ -96,7 +96,8 @@ def sampler(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
     predicted = np.abs(table.filter(regex="^p_").to_numpy() - exact.predict_proba(X)).max()
     print(
         f"largest error: LOO {np.abs(nuts.loo_proba_ - exact.loo_proba_).max():.3f}, predicted {predicted:.3f}; "
-        f"repaired: LOO {np.mean(nuts.loo_status_ != 'trusted'):.1%}, predicted {np.mean(table['status'] != 'trusted'):.1%}; "
+        f"repaired: LOO {np.mean(nuts.loo_status_ != 'trusted'):.1%}, "
+        f"predicted {np.mean(table['status'] != 'trusted'):.1%}; "
         f"LOO error rate {np.mean(nuts.loo_proba_.argmax(axis=1) != y):.1%}; first fit {seconds:.0f} s"
     )
 

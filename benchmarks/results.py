@@ -37,7 +37,8 @@ def speed_table(lines: list[dict[str, Any]]) -> str:
         f"| {line['work']} | {line['peer']} | {line['ours_first']:.3g} / {line['ours_later']:.3g} "
         f"| {line['peer_first']:.3g} / {line['peer_later']:.3g} | {_ratio(line['ratio_first'], line['first_target'])} "
         f"| {_ratio(line['ratio'], line['target'])} "
-        f"| {'' if line['difference'] is None else format(line['difference'], '.1g')}{'' if line['agrees'] else ' DISAGREES'} |"
+        f"| {'' if line['difference'] is None else format(line['difference'], '.1g')}"
+        f"{'' if line['agrees'] else ' DISAGREES'} |"
         for line in lines
     ]
     head = "| Work | Beside | Ours, first / later (s) | Peer (s) | Ratio, first | Ratio, later | Largest difference |"

@@ -83,7 +83,7 @@ def concurrent_batches() -> int:
 @cache
 def quick_compile() -> dict[str, Any]:
     """Options that halve a CPU's time to compile NUTS, whose many small steps run no slower for it."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # another XLA release may not know them
@@ -229,7 +229,7 @@ def map_rows(
     """
     n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes, fused)
     if under_transform(rows, shared):
-        return _map_traced(kernel, *jax.tree.map(jnp.asarray, (rows, shared)), n, tile)
+        return _map_traced(kernel, jax.tree.map(jnp.asarray, rows), jax.tree.map(jnp.asarray, shared), n, tile)
     devices, n_devices = mesh(), jax.local_device_count()
     length = _chunk_length(rows, tile, out_bytes)
     shared = jax.device_put(shared, devices and NamedSharding(devices, P()))
@@ -297,8 +297,7 @@ def count_rows(
     n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes)
     if under_transform(rows, shared):
         padded = jax.tree.map(lambda x: jnp.pad(x, (0, tile - n % tile)), rows)
-        chunk = (padded, jnp.array([n]))
-        return _add_chunk(kernel, tile, None, chunk, shared, _no_counts(shape, None))
+        return _add_chunk(kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(shape, None))
     devices, n_devices = mesh(), jax.local_device_count()
     length = _chunk_length(rows, tile)
     shared = jax.device_put(shared, devices and NamedSharding(devices, P()))

@@ -145,6 +145,15 @@ def test_mistakes_get_a_message_and_no_traceback(folder, monkeypatch, command, m
     assert not Path("x").exists()
 
 
+def test_demo_names_birds_and_never_replaces_an_earlier_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("jsetclass-demo").mkdir()
+    printed = run("demo").stdout
+    assert re.search(r"Sampler +healthy.*The sweep.*PAL\d+-N\w+ +is \w+ +set: \w+ 0.\d+, ", printed, re.DOTALL)
+    assert str(Path("jsetclass-demo-2/report.html")) in printed
+    assert "Palmer penguins" in Path("jsetclass-demo-2/report.html").read_text()
+
+
 def test_help_and_version_do_not_import_jax():
     for flags, words in [(["fit", "--help"], "--label"), (["--version"], jsc.__version__)]:
         result = subprocess.run(

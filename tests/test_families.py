@@ -131,6 +131,11 @@ def test_strangers_under_heavy_tails_and_gaps(heavy_tails):
     assert not clf.predict_set([[20.0, 60.0]]).any()
 
 
+def test_a_saved_model_with_draws_predicts_exactly_as_before(gappy_penguins, tmp_path):
+    X, _, clf = gappy_penguins
+    np.testing.assert_array_equal(jsc.load(jsc.save(clf, tmp_path)).predict_proba(X[:20]), clf.predict_proba(X[:20]))
+
+
 def test_a_row_that_stays_doubtful_is_marked(gappy_penguins):
     table = gappy_penguins[2].predict_table(np.array([[45.0, 15, 215, 5000], [90.0, 5, 300, 9000]]))
     assert table["status"].tolist() == ["trusted", "doubtful"]
@@ -152,7 +157,7 @@ def counts(x):
 
 
 @pytest.mark.parametrize("grouped", [False, True])
-def test_own_model_equals_the_gamma_poisson_closed_form(grouped):
+def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
     rng = np.random.default_rng(2)
     y = np.repeat([0, 1], [30, 6])
     X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
@@ -170,6 +175,9 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped):
     predicted = special.softmax([closed_form(X, X[y == c]) for c in (0, 1)], axis=0).T
     assert np.abs(pickle.loads(pickle.dumps(clf)).predict_proba(X) - predicted).max() < 0.03
     assert clf.model_.draws()["rate"].shape == (4, 1000, 2, 2)
+    with pytest.raises(ValueError, match="family=counts"):
+        jsc.load(jsc.save(clf, tmp_path))
+    np.testing.assert_array_equal(jsc.load(tmp_path, family=counts).predict_proba(X), clf.predict_proba(X))
     if not grouped:
         rate = rng.gamma(2 + X[:30].sum(0), 1 / 30.2, (4000, 2))
         assert np.mean(clf.predict_outlier_p_values(rng.poisson(rate))[:, 0] < 0.1) == pytest.approx(0.1, abs=0.02)

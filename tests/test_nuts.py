@@ -111,7 +111,7 @@ def test_gaps_at_prediction_equal_scipys_marginals(penguins):
 
 
 def test_chains_move_at_a_billion_rows_a_class():
-    target, sampler, problems = NormalTarget(4, 5), _nuts.Sampler(4, 1000, 150, 0), [diagonal_powers(1e9, 4)] * 6
+    target, sampler, problems = NormalTarget(4, 5), _nuts.Sampler(4, 1000, 50, 0), [diagonal_powers(1e9, 4)] * 6
     plans = _nuts.plan(target, sampler, problems, 4)
     theta, health = _nuts.sample(target, sampler, problems, plans, range(6), lambda done: None)
     assert not health.poor().any()

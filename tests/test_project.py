@@ -49,7 +49,8 @@ def test_imports_run_one_way():
 
 
 def test_importing_changes_no_global_jax_setting():
-    code = "import jax; old = dict(jax.config.values); from jsetclass import *; assert old.items() <= jax.config.values.items()"
+    code = "import jax; old = dict(jax.config.values); from jsetclass import *;"
+    code += "assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -21,7 +21,7 @@ def use_compilation_cache() -> None:
     import jax
     import platformdirs
 
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         folder = platformdirs.user_cache_path("jsetclass") / "compiled"
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -19,9 +19,10 @@ from jsetclass.datasets import load_penguins
 from jsetclass.estimators import BayesSetClassifier, SetClassifier
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.io import load, read_table, save
+from jsetclass.io._cells import tidy
 from jsetclass.io._columns import probability_columns
 from jsetclass.io._storage import MODEL_FILE
-from jsetclass.io._writing import csv_text, refuse_existing, write_csv
+from jsetclass.io._writing import as_text, csv_text, refuse_existing, write_csv
 
 SETS_FILE, SWEEP_FILE, REPORT_FILE = "loo_sets.csv", "sweep.csv", "report.html"
 MODEL_SETTINGS = ("inference", "family", "loo", "chains", "draws", "warmup")
@@ -161,7 +162,7 @@ def tune(given: dict[str, Any]) -> None:
     if given.get("out") and (source / SETS_FILE).is_file():
         earlier = read_table(source / SETS_FILE, expect=["true_class"]).cells
         # The rows' names carry over, unless the file has been sorted or cut since.
-        if list(earlier.get("true_class", [])) == [str(label) for label in estimator.loo_table()["true_class"]]:
+        if list(earlier.get("true_class", [])) == [tidy(as_text(str(c))) for c in estimator.loo_table()["true_class"]]:
             identity = earlier.loc[:, :"true_class"].iloc[:, :-1]
         else:
             say(f"note: {source / SETS_FILE} no longer matches the model, so its identifying columns are left out")

@@ -135,7 +135,7 @@ def new_rows(estimator: Any, given: dict[str, Any]) -> tuple[pd.DataFrame, pd.Da
     if names is None:
         raise ValueError("this model was fitted on an array, so it knows no column names; fit it on a data frame")
     table = read(given["file"], given, names)
-    kinds = {}
+    kinds: dict[Any, Any] = {}
     for covariates in (getattr(estimator, "_mean_columns", None), estimator._cost_columns):
         kinds |= {names[i]: known for i, known in zip(*covariates, strict=True)} if covariates else {}
     X = {name: as_categories(table, name, kinds[name]) if kinds.get(name) else table.numbers(name) for name in names}

@@ -93,7 +93,7 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         try:
             self._rule()
             self._names = column_names(X)
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             if self._names and all(isinstance(name, str) for name in self._names):
                 self.feature_names_in_ = np.array(self._names, object)
             self._calibration, self._fit_warnings = None, []
@@ -129,7 +129,7 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
     def _tune_with(self, changes: dict[str, Any]) -> Self:
         before = dict(vars(self))
         try:
-            vars(self).update(changes)
+            self.__dict__.update(changes)
             self._tune()
         except BaseException:
             self._restore(before)
@@ -137,8 +137,8 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         return self._warn(self.warnings_[len(self._fit_warnings) :])
 
     def _restore(self, state: dict[str, Any]) -> None:
-        vars(self).clear()
-        vars(self).update(state)
+        self.__dict__.clear()
+        self.__dict__.update(state)
 
     def _warn(self, messages: list[str]) -> Self:
         for message in messages:

@@ -41,7 +41,7 @@ def as_frame(X: Any, names: list[Any] | None = None) -> pd.DataFrame:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
             X = np.array(X, object)  # or NumPy would turn the numbers beside a text into text
         if isinstance(X, np.ma.MaskedArray):
-            X = X.astype(float).filled(np.nan)
+            X = np.ma.filled(X.astype(float), np.nan)
         array = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=0, input_name="X")
         frame = pd.DataFrame(array, columns=names if names and len(names) == array.shape[1] else None, copy=False)
     if len(frame) == 0:

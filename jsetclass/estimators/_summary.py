@@ -45,7 +45,7 @@ def empty_set_warning(tuned: Tuned) -> list[str]:
     choice, empty = tuned.costs.choice, ~tuned.sets.any(axis=1)
     if choice is None or tuned.rule.criterion not in COVERAGE or not empty.any():
         return []
-    missed = ~tuned.sets[np.arange(len(empty)), tuned.y]
+    missed = ~tuned.sets[np.arange(len(tuned.y)), tuned.y]
     right = tuned.proba[empty].argmax(axis=1) == tuned.y[empty]
     if empty.sum() < 0.8 * missed.sum() or right.mean() <= 0.5:
         return []

@@ -79,7 +79,7 @@ def probability_columns(table: Table, labels: Collection[str], taken: Collection
             if prefix:
                 return found
             # With no prefix to go by, other columns are classes only if the rows need them to reach 1.
-            short = (sum(table.numbers(name) for name in ours.values()) < 0.98).any()
+            short = np.any(sum(table.numbers(name) for name in ours.values()) < 0.98)
             return {
                 label: name
                 for label, name in found.items()

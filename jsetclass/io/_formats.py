@@ -69,7 +69,7 @@ def decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> st
                     f"{path.name} is not UTF-8, so it was read as {encoding}; if names look wrong, give --encoding"
                 )
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}; give one such as utf-8 or cp1252") from None
     except UnicodeDecodeError as error:
@@ -99,15 +99,13 @@ def text_lines(path: Path, text: str, delimiter: str | None) -> Lines:
     if len(delimiter) != 1:
         raise ValueError(f"the delimiter is {delimiter!r}; give one character, or 'tab'")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    lines, line = [], 1
+    lines: Lines = []
+    line = 1
     try:
         for row in reader:
             # An unclosed quote swallows whole rows without any error.
-            if reader.line_num > line and any(
-                cell.count(delimiter) >= max(len(lines[-1][1]) - 1 if lines else 0, 2)
-                and "\n" in cell.replace("\r", "\n")
-                for cell in row
-            ):
+            a_rows_worth = max(len(lines[-1][1]) - 1, 2) if lines else 2
+            if reader.line_num > line and any(cell.count(delimiter) >= a_rows_worth for cell in row):
                 raise csv.Error("a quotation mark is opened and not closed")
             lines.append((line, row))
             line = reader.line_num + 1

@@ -50,7 +50,7 @@ RECORDS: dict[str, Any] = {
 def _fields(record: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(record):
         return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    return record._asdict() if isinstance(record, tuple) else vars(record)
+    return record._asdict() if hasattr(record, "_asdict") else vars(record)
 
 
 def _encode(value: Any, arrays: list[np.ndarray], family: Any) -> Any:

@@ -37,15 +37,15 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[IO[byte
         draft.unlink(missing_ok=True)
 
 
-def _as_text(value: Any) -> Any:
+def as_text(value: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a cell as a formula."""
     risky = isinstance(value, str) and _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value)
     return f"'{value}" if risky else value
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    safe = table.apply(lambda column: column.map(_as_text) if column.dtype.kind == "O" else column)
-    return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+    safe = table.apply(lambda column: column.map(as_text) if column.dtype.kind == "O" else column)
+    return safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
 
 
 def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:

@@ -78,7 +78,7 @@ class CustomTarget:
         from numpyro.distributions.transforms import biject_to
 
         values: dict[str, Array] = {}
-        log_jacobian, start = 0.0, 0
+        log_jacobian, start = jnp.zeros(()), 0
         # One site at a time, since a site's support may depend on those before it.
         for name, shape in self.shapes:
             free = theta[start : (start := start + int(np.prod(shape)))].reshape(shape)

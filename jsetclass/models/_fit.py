@@ -136,7 +136,7 @@ def fit(
         moments = class_moments(rows, members, counts, across_hosts)
         prior = completed(prior, moments, rows.shape[1] - d)
         gram = moments.gram + prior_gram(prior, moments.origin)
-        conjugate = Conjugate(moments.origin, gram, prior.df + moments.count, d)
+        conjugate = Conjugate(moments.origin, gram, prior.df + counts, d)
         chosen = NormalFamily(conjugate, rows)
     else:
         pilot = pilot_fit(rows, members, d, name == "student", prior)

@@ -26,6 +26,11 @@ def diagonal_powers(df: Any, d: int) -> np.ndarray:
     return np.asarray(df, float)[..., None] - d + 1 + np.arange(d)
 
 
+def diagonal_unit(powers: Array) -> Array:
+    """About the spread of a diagonal entry's log; less for a small class, whose density ends in a steep wall."""
+    return (2 * powers + 4) ** -0.5
+
+
 def frame_of(gram: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The offset from the origin, and the whitening, that give a class's rows unit scale."""
     factor = np.linalg.cholesky(gram)
@@ -44,20 +49,23 @@ class NormalTarget:
 
     @property
     def nuts_options(self) -> dict[str, Any]:
-        # The posterior is round already, so there is no mass matrix to learn and no long path.
-        return {"adapt_mass_matrix": False, "max_tree_depth": 6, "step_size": self.dimension**-0.25}
+        # The posterior is round and of unit scale, so there is nothing to adapt. Adapting would also
+        # blow rounding differences between devices up into different chains. Each step size takes
+        # a whole tree (7, 15 or 31 steps) a little past the half orbit, where NUTS turns back.
+        step, depth = (0.55, 4) if self.dimension <= 100 else (0.26, 5) if self.dimension <= 2000 else (0.125, 6)
+        return {"adapt_mass_matrix": False, "adapt_step_size": False, "step_size": step, "max_tree_depth": depth}
 
     def start(self, key: Array, powers: Array) -> Array:
         return jax.random.uniform(key, (self.dimension,), minval=-2, maxval=2)
 
     def potential(self, theta: Array, powers: Array) -> Array:
         # The diagonal is sqrt(power) * exp(s). Terms of size n have cancelled inside expm1.
-        s = theta[: self.d] / jnp.sqrt(2 * powers)
+        s = theta[: self.d] * diagonal_unit(powers)
         return jnp.sum(powers * (jnp.expm1(2 * s) / 2 - s)) + jnp.sum(theta[self.d :] ** 2) / 2
 
 
 class NormalFamily:
-    default_warmup = 150
+    default_warmup = 50
 
     def __init__(self, conjugate: Conjugate, rows: np.ndarray) -> None:
         self.conjugate, self.rows = conjugate, rows
@@ -73,7 +81,7 @@ class NormalFamily:
         origin, gram, df = (np.concatenate([own[field] for own in context]) for field in range(3))
         offset, whiten = frame_of(gram, df)
         powers = diagonal_powers(df, d)[:, None]
-        log_diagonal = theta[..., :d] / np.sqrt(2 * powers) + np.log(powers / df[:, None, None]) / 2
+        log_diagonal = theta[..., :d] * diagonal_unit(powers) + np.log(powers / df[:, None, None]) / 2
         root = np.zeros((*theta.shape[:2], d, p), theta.dtype)
         i, j = off_diagonal(d, p)
         root[..., i, j] = theta[..., d:] / np.sqrt(np.where(j == 0, gram[:, :1, 0], df[:, None]))[:, None]

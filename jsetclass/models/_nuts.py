@@ -34,6 +34,8 @@ class Target(Protocol):
     @property
     def nuts_options(self) -> dict[str, Any]: ...
 
+    def __hash__(self) -> int: ...
+
     def start(self, key: Array, problem: Any) -> Array: ...
 
     def potential(self, theta: Array, problem: Any) -> Array: ...
@@ -145,7 +147,7 @@ def plan(target: Target, sampler: Sampler, problems: Sequence[Any], jobs_each: i
         if spare * (len(order) - position) > PADDING_WORTH_A_COMPILE and spare > _size(shapes[i]):
             groups.append([])
         groups[-1].append(i)
-    plans = {}
+    plans: dict[int, Plan] = {}
     for group in groups:
         leaves = zip(*(shapes[i] for i in group), strict=True)
         shape = tuple(tuple(map(max, zip(*leaf, strict=True))) for leaf in leaves)
@@ -164,7 +166,7 @@ def _stack(problems: Sequence[Any], shape: Any) -> Any:
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(leaves[0]))
         stacked = np.zeros((len(leaves), *next(sizes)), dtype)
         for i, leaf in enumerate(leaves):
-            stacked[(i, *map(slice, np.shape(leaf)))] = leaf
+            stacked[i : i + 1][(slice(None), *(slice(size) for size in np.shape(leaf)))] = leaf
         return stacked
 
     sizes = iter(shape)

@@ -35,7 +35,7 @@ class Moments(NamedTuple):
     The origin lies near the class's mean, so that nothing cancels when the matrix is factored.
     """
 
-    count: np.ndarray
+    rows: np.ndarray
     origin: np.ndarray
     gram: np.ndarray
 
@@ -64,7 +64,7 @@ def _best_df(moments: Moments, prior: Prior, covariance: np.ndarray) -> float:
     residual = gram[:, -d:, -d:] - gram[:, -d:, :-d] @ np.linalg.solve(gram[:, :-d, :-d], gram[:, :-d, -d:])
     whiten = linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(d), lower=True)
     spread = np.clip(np.linalg.eigvalsh(whiten @ residual @ whiten.T), 0, None)
-    excess, n = EXCESS_DF[:, None, None], moments.count[:, None]
+    excess, n = EXCESS_DF[:, None, None], moments.rows[:, None]
     df = excess + d + 1
     half = (df - np.arange(d)) / 2
     evidence = special.gammaln(half + n / 2) - special.gammaln(half)
@@ -74,7 +74,7 @@ def _best_df(moments: Moments, prior: Prior, covariance: np.ndarray) -> float:
 
 def default_prior(moments: Moments, q: int) -> Prior:
     """A prior between LDA and QDA, as the data ask, for rows in standard units with q covariates."""
-    count, means, pooled = moments.count, moments.mean(), moments.scatter().sum(axis=0)
+    count, means, pooled = moments.rows, moments.mean(), moments.scatter().sum(axis=0)
     n_classes, d = len(count), len(pooled) - q
     # The slopes' prior is worth one row, and centred on the slopes that the classes share.
     level = means[:, :q]

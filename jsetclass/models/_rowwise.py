@@ -20,7 +20,7 @@ from jsetclass._checks import Array
 from jsetclass._tiling import einsum, matmul
 from jsetclass.models._elliptical import EllipticalDraws
 from jsetclass.models._gaussian import student_constant
-from jsetclass.models._normal import diagonal_powers, frame_of, off_diagonal
+from jsetclass.models._normal import diagonal_powers, diagonal_unit, frame_of, off_diagonal
 from jsetclass.models._nuts import padded_length
 from jsetclass.models._pilot import NU_RATE, NU_SHAPE, Pilot
 from jsetclass.models._prior import prior_gram
@@ -73,7 +73,7 @@ class RowTarget:
     def unpack(self, theta: Array, problem: Problem, xp: Any = jnp) -> tuple[Array, Array, Array, Array]:
         """The reference root, the draw's change from it, the log of its diagonal's change, and nu."""
         d, p = self.d, self.p
-        s = theta[..., :d] / xp.sqrt(2 * problem.spread)
+        s = theta[..., :d] * diagonal_unit(problem.spread)
         source = np.zeros((d, p), int)
         source[np.arange(d), np.arange(p - d, p)] = np.arange(d)
         source[off_diagonal(d, p)] = np.arange(d, self.dimension - self.heavy)
@@ -101,7 +101,7 @@ class RowTarget:
 
     def _rows(self, root: Array, nu: Array, batch: Batch) -> Array:
         images = einsum("dp,kpn->kdn", root, batch.vectors)
-        energy, traits = 0.0, self.d
+        energy, traits = jnp.zeros(()), jnp.array(self.d)
         while len(images) > 1:
             gap, images = images[-1], images[:-1]
             is_gap = jnp.any(batch.vectors[len(images)] != 0, axis=0)
@@ -162,7 +162,7 @@ class RowFamily:
         for missing, index in patterns(self.rows[own, -d:]) if len(own) else ():
             if heavy or missing.any():
                 # A normal likelihood needs only each pattern's Gram matrix, which p rows can carry.
-                rows = z[index] if heavy or len(index) <= p else np.linalg.qr(z[index], mode="r")
+                rows: Array = z[index] if heavy or len(index) <= p else np.linalg.qr(z[index], mode="r")
                 parts.append((np.linalg.qr(frame[:, -d:][:, missing])[0], rows, len(index)))
             else:
                 gram += z[index].T @ z[index]

@@ -106,7 +106,8 @@ def plot_regions(
         drawn = np.arange(len(y)) % -(-len(y) // MOST_POINTS) == 0
         points = [
             ax.scatter(
-                *values[pair][drawn & (y == c)].T.to_numpy(),
+                values[pair[0]][drawn & (y == c)],
+                values[pair[1]][drawn & (y == c)],
                 s=13,
                 color=COLOURS[c % len(COLOURS)],
                 marker=MARKERS[c % len(MARKERS)],

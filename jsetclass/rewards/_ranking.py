@@ -19,6 +19,8 @@ class Partition:
     alone. Traced blocks are a leaf, and then ``count`` is only an upper bound.
     """
 
+    index: Array
+
     def __init__(self, blocks: Any, n_classes: int | None = None) -> None:
         blocks = checks.block_numbers(blocks, n_classes)
         self.known = not checks.is_traced(blocks)

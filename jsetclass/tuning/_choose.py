@@ -92,7 +92,7 @@ def _largest_with(limit: float, thresholds: np.ndarray, eps: float) -> tuple[flo
     ends = breakpoints(thresholds)
     b = _just_below(limit, ends) if limit < np.inf else _past_the_end(ends[-2], eps)
     b = min(b, LARGEST_COST / max(eps, 1))
-    return b, float(ends[max(np.searchsorted(ends, b) - 1, 0)])
+    return b, float(ends[max(int(np.searchsorted(ends, b)) - 1, 0)])
 
 
 def coverage_limit(thresholds: np.ndarray, weight: np.ndarray, delta: float, conformal: bool) -> float:
@@ -103,7 +103,7 @@ def coverage_limit(thresholds: np.ndarray, weight: np.ndarray, delta: float, con
         return float(np.partition(thresholds, rank - 1)[rank - 1]) if rank else 0.0
     order = np.argsort(thresholds)
     lost = np.cumsum(weight[order], dtype=np.longdouble)
-    return float(thresholds[order[min(np.searchsorted(lost, delta + SAME_RATE), len(order) - 1)]])
+    return float(thresholds[order[min(int(np.searchsorted(lost, delta + SAME_RATE)), len(order) - 1)]])
 
 
 def _minimise(low: np.ndarray, high: np.ndarray, weight: np.ndarray, eps: float) -> tuple[float, float, float]:
