@@ -124,6 +124,11 @@ def shard(tree: Any, devices: Mesh | None) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), tree)
 
 
+def _replicate(tree: Any, devices: Mesh | None) -> Any:
+    """Send what every chunk needs just once."""
+    return jax.device_put(tree, devices and NamedSharding(devices, P()))
+
+
 def spread(function: Callable[..., Any], devices: Mesh | None, summed: bool = False) -> Callable[..., Any]:
     """Run ``function(rows, shared)`` on each device's rows; join the results, or sum them."""
     if devices is None:
@@ -232,7 +237,7 @@ def map_rows(
         return _map_traced(kernel, jax.tree.map(jnp.asarray, rows), jax.tree.map(jnp.asarray, shared), n, tile)
     devices, n_devices = mesh(), jax.local_device_count()
     length = _chunk_length(rows, tile, out_bytes)
-    shared = jax.device_put(shared, devices and NamedSharding(devices, P()))
+    shared = _replicate(shared, devices) if n > length else shared
 
     def launch(start: int) -> tuple[int, np.ndarray, Any]:
         packed, counts = _pack(rows, start, min(n, start + length * n_devices), length, n_devices)
@@ -267,14 +272,14 @@ def _add_chunk(
             present = index * tile + jnp.arange(tile) < count[0]
             return kernel(total, _tile(rows, index, tile), present, shared)
 
-        return lax.fori_loop(0, -(-count[0] // tile), step, total[0])[None]
+        return lax.fori_loop(0, -(-count[0] // tile), step, total)
 
     return spread(local, devices)((chunk, totals), shared)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _no_counts(shape: tuple[int, ...], devices: Mesh | None) -> Array:
-    return spread(lambda *_: jnp.zeros((1, *shape), jnp.int32), devices)((), ())
+def _no_counts(size: int, devices: Mesh | None) -> Array:
+    return spread(lambda *_: jnp.zeros(size, jnp.int32), devices)((), ())
 
 
 @partial(jax.jit, static_argnums=0)
@@ -286,28 +291,29 @@ def count_rows(
     kernel: Callable[..., Array],
     rows: Any,
     shared: Any,
-    shape: tuple[int, ...],
+    size: int,
     row_bytes: float,
     across_hosts: bool = False,
 ) -> Array:
-    """Integer counts (1, *shape), built by ``kernel(counts, tile of rows, present, shared)``.
+    """Integer counts (size,), built by ``kernel(counts, tile of rows, present, shared)``.
 
     ``present`` is false for padding. Counts stay on each device until they are summed, once.
+    They are flat because a reshape inside the loop would copy them all for every tile.
     """
     n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes)
     if under_transform(rows, shared):
         padded = jax.tree.map(lambda x: jnp.pad(x, (0, tile - n % tile)), rows)
-        return _add_chunk(kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(shape, None))
+        return _add_chunk(kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(size, None))
     devices, n_devices = mesh(), jax.local_device_count()
     length = _chunk_length(rows, tile)
-    shared = jax.device_put(shared, devices and NamedSharding(devices, P()))
-    totals = _no_counts(shape, devices)
+    shared = _replicate(shared, devices) if n > length else shared
+    totals = _no_counts(size, devices)
     for start in range(0, n, length * n_devices):
         chunk = _pack(rows, start, min(n, start + length * n_devices), length, n_devices)
         totals = _add_chunk(kernel, tile, devices, shard(chunk, devices), shared, totals)
     if across_hosts and (everywhere := mesh(across_hosts)):
         parts = [part.data for part in totals.addressable_shards]
         sharding = NamedSharding(everywhere, P("rows"))
-        totals = jax.make_array_from_single_device_arrays((everywhere.size, *shape), sharding, parts)
+        totals = jax.make_array_from_single_device_arrays((everywhere.size * size,), sharding, parts)
         devices = everywhere
     return _sum_devices(devices, totals).addressable_data(0) if devices else totals

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
+from jsetclass.models._model import STATUS
 from jsetclass.models._pilot import pilot_fit
 from jsetclass.models._rowwise import RowFamily
 
@@ -144,11 +145,29 @@ def test_a_row_that_stays_doubtful_is_marked(gappy_penguins):
 def test_smoothing_and_refits_match_a_refit_of_every_fold():
     X, y = oracles.blobs(np.random.default_rng(5), [12, 6], d=2, gap=1)
     X[0] += [7, -7]
-    X[[1, 13], 1] = np.nan
-    quick, slow = (models.fit(X, y, loo=how)[1] for how in ("importance", "refit"))
+    X[1] += [2, 2]
+    X[13, 1] = np.nan
+    (model, quick), (_, slow) = (models.fit(X, y, loo=how) for how in ("importance", "refit"))
     proba = models.class_proba(quick.log_f)
-    assert np.abs(proba - models.class_proba(slow.log_f)).max() < 0.05
-    assert set(quick.row_status(proba)) & {"smoothed", "refitted"}
+    # Row 0 is far from the other class too, where no refit can help, and says so.
+    assert quick.row_status(proba)[0] == "doubtful"
+    assert np.abs(proba - models.class_proba(slow.log_f))[1:].max() < 0.05
+    assert STATUS[quick.status[1, 0]] == "refitted"
+    # The first class has no gap, so SciPy knows its folds exactly.
+    exact = [oracles.niw_log_predictive(X[i], np.delete(X[:12], i, axis=0), model.prior) for i in range(12)]
+    np.testing.assert_allclose(quick.log_f[:12, 0], exact, atol=0.2)
+
+
+def test_smoothed_folds_match_scipy():
+    statuses = set()
+    for shift in (3.5, 4, 4.5, 5):
+        X, y = oracles.blobs(np.random.default_rng(5), [16, 6], d=2, gap=1)
+        X[0], X[-1, 1] = X[0] + [shift, -shift], np.nan
+        model, found = models.fit(X, y, chains=1)
+        exact = [oracles.niw_log_predictive(X[i], np.delete(X[:16], i, axis=0), model.prior) for i in range(16)]
+        np.testing.assert_allclose(found.log_f[:16, 0], exact, atol=0.3)
+        statuses |= {STATUS[status] for status in found.status[:16, 0]}
+    assert "smoothed" in statuses
 
 
 def counts(x):

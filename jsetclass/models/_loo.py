@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import log_expit, logsumexp, softmax
 
 from jsetclass import _checks as checks
 from jsetclass import _tiling as tiling
@@ -65,8 +65,22 @@ def _smooth_tile(log_weights: Array, _: None) -> tuple[Array, Array]:
     return jax.vmap(psis_weights)(log_weights)
 
 
-def _effective(log_weights: np.ndarray) -> np.ndarray:
+def _effective(log_weights: np.ndarray) -> Array:
     return 1 / np.sum(softmax(log_weights, axis=-1) ** 2, axis=-1)
+
+
+def _bridge(without: np.ndarray, with_it: np.ndarray) -> tuple[float, float]:
+    """A row's left-out log likelihood and its effective draws, by Meng and Wong's bridge sampling.
+
+    The arguments are its log density under draws made without it and with it. For an outlier the
+    first set's mean is too low and the second's harmonic mean too high; the bridge uses their overlap.
+    """
+    log_f = logsumexp(without) - np.log(len(without))
+    for _ in range(100):
+        odds = np.log(len(with_it) / len(without)) - log_f
+        up, down = log_expit(without + odds), log_expit(-with_it - odds)
+        log_f += logsumexp(up) - logsumexp(down)
+    return log_f, min(_effective(up), _effective(down))
 
 
 def _in_batches(folds: list[Fold]) -> Iterator[list[Fold]]:
@@ -168,9 +182,15 @@ class CrossValidation:
             for i, (fold, poor) in enumerate(zip(batch, health.poor(), strict=True)):
                 draws = self.family.draws(theta[i : i + 1], [context[i]])
                 log_f, effective = predictive(draws, self.rows[fold.wanted])
+                repaired = not literal
+                if len(fold.wanted) == 1 and not self.model._conjugate and not effective >= self.model._least_effective:
+                    assert self.model._draws is not None
+                    both = (draws, self.model._draws.take(fold.c))
+                    log_f[0], effective[0] = _bridge(*(by_draw(each, self.rows[fold.wanted])[0] for each in both))
+                    repaired = True
                 weak = poor | ~(effective[:, 0] >= self.model._least_effective)
                 found.log_f[fold.wanted, fold.c] = log_f[:, 0]
-                found.status[fold.wanted, fold.c] = np.where(weak, DOUBTFUL, TRUSTED if literal else REFITTED)
+                found.status[fold.wanted, fold.c] = np.where(weak, DOUBTFUL, REFITTED if repaired else TRUSTED)
                 weak_folds += [fold] if weak.any() else []
                 unhealthy += poor
         if unhealthy > len(folds) / 10 and not self.model._conjugate:

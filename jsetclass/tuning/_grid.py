@@ -1,5 +1,6 @@
 """Non-reward rates on a whole (a, b) grid: bin the interval ends, then take a running sum."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -43,13 +44,14 @@ def _bin_of(b: Array, threshold: Array) -> Array:
 
 
 def _count_tile(steps: Array, tile: tuple[Rows, Array], present: Array, costs: tuple[Array, Array]) -> Array:
-    """Add each row's changes in the number of misses to ``steps`` [bin of b, weight, reward, a].
+    """Add each row's changes in the number of misses to the flattened ``steps`` [bin of b, weight, reward, a].
 
     The last entry on the axis of a holds the changes that are the same for every a. A row whose
     slot is negative belongs to another batch of weights.
     """
     (rows, slot), (a, b) = jax.tree.map(lambda field: field[:, None], tile), costs
-    shape, n_slots, width = steps.shape, steps.shape[1], steps.shape[3]
+    width = len(a) + 1
+    n_slots = len(steps) // ((len(b) + 1) * 4 * width)
     present, slot, leads = present[:, None] & (slot >= 0), jnp.maximum(slot, 0), rows.leads
 
     def add(steps: Array, column: Array, *changes: tuple[Array, Array, Array]) -> Array:
@@ -63,7 +65,7 @@ def _count_tile(steps: Array, tile: tuple[Rows, Array], present: Array, costs: t
     block, other = _bin_of(b, jnp.stack([rows.own_block, rows.other_blocks]))
     alone = jnp.minimum(other, block)
     strict = [change for r in (0, 1) for change in ((0, r, 1), (alone, r, -1 * leads), (block, r, leads))]
-    steps = add(steps.ravel(), width - 1, *strict, (jnp.where(leads, block, 0), 2, 1), (block, 3, 1))
+    steps = add(steps, width - 1, *strict, (jnp.where(leads, block, 0), 2, 1), (block, 3, 1))
 
     def add_followers(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # While it stays, a runner-up costs its leader R1, and a true follower earns R3, and R2 once alone.
@@ -83,18 +85,19 @@ def _count_tile(steps: Array, tile: tuple[Rows, Array], present: Array, costs: t
         # Thresholds fall as a rises, so once no follower matters, none will again.
         return steps, start + A_AT_ONCE, jnp.any((present & (follows | (sign != 0)))[:, -1])
 
-    return lax.while_loop(lambda carry: carry[2], add_followers, (steps, 0, True))[0].reshape(shape)
+    return lax.while_loop(lambda carry: carry[2], add_followers, (steps, 0, True))[0]
 
 
-@jax.jit
-def _weigh(rates: Array | None, steps: Array, weight: Array) -> Array:
+@partial(jax.jit, static_argnums=3)
+def _weigh(rates: Array | None, steps: Array, weight: Array, width: int) -> Array:
     """Run through the bins of b in integers, and only then weigh the counts: (B, 4, A)."""
+    steps = steps.reshape(-1, len(weight), 4, width)
 
     def next_bin(misses: Array, index: Array) -> tuple[Array, Array]:
-        misses = misses + steps[0, index, ..., :-1] + steps[0, index, ..., -1:]
+        misses = misses + steps[index, ..., :-1] + steps[index, ..., -1:]
         return misses, sum(misses[slot] * weight[slot] for slot in range(len(weight)))
 
-    found = lax.scan(next_bin, jnp.zeros_like(steps[0, 0, ..., :-1]), jnp.arange(steps.shape[1] - 1))[1]
+    found = lax.scan(next_bin, jnp.zeros_like(steps[0, ..., :-1]), jnp.arange(len(steps) - 1))[1]
     return found if rates is None else rates + found
 
 
@@ -142,15 +145,14 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
         lead = rows.follower - rows.Q * np.where(rows.leads, np.clip(rows.other_blocks, 0, 1e30), 0)
         order = np.argsort(np.maximum(lead, 0) / np.maximum(rows.P, 1e-30))
         rows, slot = jax.tree.map(lambda field: field[order], (rows, slot))
-    shape = (len(b) + 1, together, 4, len(a) + 1)
 
     def add_weights(rates: Array | None, first: Array) -> Array:
         mine = (slot >= first) & (slot < first + together)
         tile = (rows, xp.where(mine, slot - first, -1))
         if not traced and len(weight) > together:
             tile = jax.tree.map(lambda field: field[mine], tile)
-        steps = tiling.count_rows(_count_tile, tile, costs, shape, ROW_BYTES, across_hosts)
-        return _weigh(rates, steps, weight[first + np.arange(together)])
+        steps = tiling.count_rows(_count_tile, tile, costs, together * cells, ROW_BYTES, across_hosts)
+        return _weigh(rates, steps, weight[first + np.arange(together)], len(a) + 1)
 
     rates = add_weights(None, 0)
     if traced and len(weight) > together:
