@@ -1,7 +1,8 @@
-"""Quality on a labelled file: python -m benchmarks.real_data {sets,sampler} FILE --label COL ...
+"""Quality on a labelled file: python -m benchmarks.real_data {sets,sampler,gaps} FILE --label COL ...
 
 ``sets`` gives the out-of-fold log loss, and the mean set size at equal achieved coverage, beside
-LDA and QDA. ``sampler`` gives NUTS's error against the closed form. Both use the complete rows,
+LDA and QDA. ``sampler`` gives NUTS's error against the closed form. ``gaps`` empties a fifth of the
+cells, and gives the LOO log loss beside that of imputing the mean. All start from the complete rows,
 since the peers and the closed form take no others. FILE can be the word "penguins".
 """
 
@@ -102,9 +103,20 @@ def sampler(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
     )
 
 
+def gaps(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
+    X, start = np.where(np.random.default_rng(0).random(X.shape) < 0.2, np.nan, X), time.perf_counter()
+    observed = jsc.BayesSetClassifier().fit(X, y, groups)
+    seconds, filled = time.perf_counter() - start, np.where(np.isnan(X), np.nanmean(X, axis=0), X)
+    imputed = jsc.BayesSetClassifier(inference="exact").fit(filled, y, groups)
+    print(
+        f"LOO log loss {log_loss(observed.loo_proba_, y):.3f}, against {log_loss(imputed.loo_proba_, y):.3f} imputed; "
+        f"{np.mean(observed.loo_status_ == 'doubtful'):.1%} doubtful; first fit {seconds:.0f} s"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("sets", "sampler"))
+    parser.add_argument("task", choices=("sets", "sampler", "gaps"))
     parser.add_argument("file", type=Path)
     for name in ("label", "traits", "groups"):
         parser.add_argument(f"--{name}", help="as for jsetclass fit")
@@ -128,7 +140,7 @@ def main() -> None:
     if given["task"] == "sets":
         sets(*rows, given["families"])
     else:
-        sampler(*rows)
+        {"sampler": sampler, "gaps": gaps}[given["task"]](*rows)
 
 
 if __name__ == "__main__":

@@ -102,7 +102,7 @@ def probabilities(proba: Any, *, sum_to_one: bool = True) -> Array:
             "from 0 to 1 (apply a softmax to scores or logits first)"
         )
     if sum_to_one:
-        totals = np.einsum("ij->i", rows)
+        totals = rows @ np.ones(rows.shape[1], rows.dtype)
         off = np.flatnonzero(~(np.abs(totals - 1) <= SUM_TOLERANCE))
         if off.size:
             raise ValueError(

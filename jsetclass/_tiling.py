@@ -96,9 +96,14 @@ def float_type() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+@jax.jit
+def _probe() -> bool:
+    return False
+
+
 def under_transform(*trees: Any) -> bool:
     """Whether a caller's ``jit`` or ``vmap`` is tracing us, even with only constant arguments."""
-    return is_traced(trees) or is_traced(jax.device_put(0))
+    return is_traced(trees) or is_traced(_probe())
 
 
 def rows_per_tile(row_bytes: float, fused: bool = False) -> int:

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 QUIET_SECONDS = 3
+FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
 
 
 class Bars:
@@ -22,7 +23,7 @@ class Bars:
             interval = 0.2 if sys.stderr is not None and sys.stderr.isatty() else 10
             self.name, self.bar = (
                 name,
-                tqdm(desc=name, total=total, delay=delay, mininterval=interval, unit=""),
+                tqdm(desc=name, total=total, delay=delay, mininterval=interval, bar_format=FORMAT),
             )
         self.bar.update(done)
 

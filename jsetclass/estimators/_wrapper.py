@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GroupKFold, check_cv
+from sklearn.model_selection import StratifiedGroupKFold, check_cv
 from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -128,7 +128,7 @@ class SetClassifier(SetEstimator):
         cv = self.cv
         if groups is not None:
             groups = as_labels(groups, len(labels), "groups")
-            cv = GroupKFold(cv or 5) if cv is None or isinstance(cv, Integral) else cv
+            cv = StratifiedGroupKFold(cv or 5) if cv is None or isinstance(cv, Integral) else cv
         splitter = check_cv(cv, class_numbers(labels, self.classes_), classifier=True)
         rows = np.arange(len(labels))
         splits = [(rows[a], rows[b]) for a, b in splitter.split(X, class_numbers(labels, self.classes_), groups)]

@@ -79,9 +79,10 @@ class RowTarget:
         source[off_diagonal(d, p)] = np.arange(d, self.dimension - self.heavy)
         entries = xp.concatenate([xp.sqrt(problem.spread) * xp.expm1(s), theta[..., d:]], axis=-1)
         b = entries[..., source] * np.tri(d, p, p - d, dtype=bool)
-        change = (
-            (b[..., None] * problem.basis).sum(-2) if xp is jnp else (b.swapaxes(0, 1) @ problem.basis).swapaxes(0, 1)
-        )
+        if xp is jnp:
+            change = (b[..., None] * problem.basis).sum(axis=-2)
+        else:  # all draws at once, as one matrix product for each row of the root
+            change = (b.swapaxes(0, 1) @ problem.basis).swapaxes(0, 1)
         nu = xp.exp(problem.log_nu[0] + problem.log_nu[1] * theta[..., -1])
         return _reference(problem.basis, problem.spread, xp), change, s, nu
 
@@ -167,13 +168,15 @@ class RowFamily:
             else:
                 gram += z[index].T @ z[index]
         nu = pilot.nu[c] if heavy else 1.0
+        # Roughly the information on log nu, which a light-tailed class has little of.
+        information = 3 + len(own) * d / (nu + d) * min(1, (d + 2) / (nu + 2)) / 2
         problem = Problem(
             basis=basis,
             spread=spread,
             powers=diagonal_powers(df, d),
             gram=gram,
             pull=_reference(basis, spread, np) @ gram,
-            log_nu=np.array([np.log(nu), (3 + len(own) * d / (nu + d) * min(1, (d + 2) / (nu + 2)) / 2) ** -0.5]),
+            log_nu=np.array([np.log(nu), information**-0.5]),
             by_traits=np.bincount(seen.sum(axis=1), minlength=d + 1).astype(float),
             batches=tuple(
                 _batch([part for part in parts if low <= part[0].shape[1] <= high], p) for low, high in GAP_RANGES

@@ -18,6 +18,7 @@ from jsetclass.tuning._intervals import Rows, summarise
 # The counts of several weights are built together while they stay this small.
 COUNT_BYTES = 2**25
 A_AT_ONCE = 8
+STRETCHES = 32
 # Nominal: it gives the small tiles that stop early on a CPU.
 ROW_BYTES = 2**15
 
@@ -28,6 +29,11 @@ class Grid(NamedTuple):
     a: Array
     b: Array
     non_reward: Array
+
+
+def _bins(b: Array) -> int:
+    """One for each b and one past the last, in whole stretches."""
+    return (len(b) // STRETCHES + 1) * STRETCHES
 
 
 def _bin_of(b: Array, threshold: Array) -> Array:
@@ -51,7 +57,7 @@ def _count_tile(steps: Array, tile: tuple[Rows, Array], present: Array, costs: t
     """
     (rows, slot), (a, b) = jax.tree.map(lambda field: field[:, None], tile), costs
     width = len(a) + 1
-    n_slots = len(steps) // ((len(b) + 1) * 4 * width)
+    n_slots = len(steps) // (_bins(b) * 4 * width)
     present, slot, leads = present[:, None] & (slot >= 0), jnp.maximum(slot, 0), rows.leads
 
     def add(steps: Array, column: Array, *changes: tuple[Array, Array, Array]) -> Array:
@@ -90,14 +96,20 @@ def _count_tile(steps: Array, tile: tuple[Rows, Array], present: Array, costs: t
 
 @partial(jax.jit, static_argnums=3)
 def _weigh(rates: Array | None, steps: Array, weight: Array, width: int) -> Array:
-    """Run through the bins of b in integers, and only then weigh the counts: (B, 4, A)."""
-    steps = steps.reshape(-1, len(weight), 4, width)
+    """Run through the bins of b in integers, and only then weigh the counts: (bins, 4, A)."""
+    # Several stretches of b advance together, since each turn of a loop has a price.
+    steps = steps.reshape(STRETCHES, -1, len(weight), 4, width)
+    totals = steps.sum(axis=1, dtype=steps.dtype)
 
-    def next_bin(misses: Array, index: Array) -> tuple[Array, Array]:
-        misses = misses + steps[index, ..., :-1] + steps[index, ..., -1:]
-        return misses, sum(misses[slot] * weight[slot] for slot in range(len(weight)))
+    def next_bin(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        running = carry[0] + steps[:, index]
+        misses = running[..., :-1] + running[..., -1:]
+        rate = sum(misses[:, slot] * weight[slot] for slot in range(len(weight)))
+        return running, lax.dynamic_update_index_in_dim(carry[1], rate, index, axis=1)
 
-    found = lax.scan(next_bin, jnp.zeros_like(steps[0, ..., :-1]), jnp.arange(len(steps) - 1))[1]
+    start = jnp.cumsum(totals, axis=0, dtype=steps.dtype) - totals
+    empty = jnp.zeros((*steps.shape[:2], 4, width - 1), weight.dtype)
+    found = lax.fori_loop(0, steps.shape[1], next_bin, (start, empty))[1].reshape(-1, 4, width - 1)
     return found if rates is None else rates + found
 
 
@@ -118,7 +130,7 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
     and all get the rates of all rows.
     """
     a, b = _axis("a", a), _axis("b", b)
-    cells = 4 * (len(a) + 1) * (len(b) + 1)
+    cells = 4 * (len(a) + 1) * _bins(b)
     what = f"a grid of {len(a):,} x {len(b):,} cells"
     tiling.require_memory(what, 16 * cells, "use fewer values of a or b (curve is exact with no grid)")
     if cells >= 2**31:
@@ -160,7 +172,7 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
     elif not traced:
         for first in range(together, len(weight), together):
             rates = add_weights(rates, first)
-    rates = xp.moveaxis(xp.asarray(rates), 0, -1)
+    rates = xp.moveaxis(xp.asarray(rates)[: len(b)], 0, -1)
     for axis, values in ((1, a), (2, b)):
         if traced or (np.diff(values) < 0).any():
             rates = xp.take(rates, xp.argsort(xp.argsort(values)), axis=axis)
