@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import textwrap
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def hardware() -> dict[str, Any]:
 
 
 def _ratio(ratio: float, target: float | None) -> str:
-    shown = f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2g}x"
+    shown = f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2f}x"
     return shown if target is None else f"{shown} ({'meets' if ratio >= target else 'misses'} {target:g}x)"
 
 
@@ -75,7 +76,7 @@ def scale_plot(series: dict[str, list[dict[str, float]]]) -> Figure:
         size, first, later, peak = ([point[key] for point in points] for key in ("value", "first", "later", "peak_gb"))
         time.loglog(size, first, "s--", color="#E69F00", label="first call")
         time.loglog(size, later, "o-", color="#0072B2", label="later call")
-        time.set(title=name.replace(", ", ",\n"), ylabel="seconds", ylim=(0.1, 300))
+        time.set(title=textwrap.fill(name, 25), ylabel="seconds", ylim=(0.1, 300))
         memory.semilogx(size, peak, "o-", color="#009E73")
         memory.set(ylim=(0, max(3, 1.1 * max(peak))), ylabel="peak memory (GB)", xlabel=name.split("by ")[-1])
         for ax in (time, memory):

@@ -1,5 +1,6 @@
 """The normal family on complete rows, against its closed form. All use d = 4, to share compiled code."""
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -116,6 +117,17 @@ def test_chains_move_at_a_billion_rows_a_class():
     theta, health = _nuts.sample(target, sampler, problems, plans, range(6), lambda done: None)
     assert not health.poor().any()
     np.testing.assert_allclose(theta.std(axis=1), 1, atol=0.08)
+
+
+def test_64_bit_jax_gives_the_same_sets():
+    X, y, blocks = jsc.datasets.load_penguins()
+    narrow = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+    arguments = (narrow.loo_proba_, narrow.classes_.searchsorted(y), [0, 0, 1, 1, 2, 2], [0.1, 0.3], [0.2, 1.0])
+    with jax.enable_x64(True):
+        wide, rates = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y), jsc.tuning.grid(*arguments)
+    np.testing.assert_array_equal(wide.predict_set(X), narrow.predict_set(X))
+    assert rates.non_reward.dtype == np.float64
+    np.testing.assert_allclose(rates.non_reward, jsc.tuning.grid(*arguments).non_reward, atol=1e-7)
 
 
 def test_stuck_short_and_diverging_chains_are_reported():

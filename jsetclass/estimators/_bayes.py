@@ -269,6 +269,8 @@ class BayesSetClassifier(SetEstimator):
         if self.temperature_ != 1:
             text += f", temperature {self.temperature_:.3g}"
         text += f"; leaving out each of {self._n_groups} groups" if self._n_groups else "; leaving out each row"
+        if self._n_groups:
+            text += " (the intervals take rows as independent, so they are too narrow)"
         lines = [("Model", text)]
         names = self._names or list(range(self.n_features_in_))
         if dropped := [names[i] for i in self._trait_columns if names[i] not in self.traits_]:

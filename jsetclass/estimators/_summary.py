@@ -47,7 +47,7 @@ def empty_set_warning(tuned: Tuned) -> list[str]:
         return []
     missed = ~tuned.sets[np.arange(len(tuned.y)), tuned.y]
     right = tuned.proba[empty].argmax(axis=1) == tuned.y[empty]
-    if empty.sum() < 0.8 * missed.sum() or right.mean() <= 0.5:
+    if empty.sum() < missed.sum() / 3 or right.mean() <= 0.5:
         return []
     return [
         f"the classes are so well separated that the rule takes a large b ({span(choice.b)}) and spends "

@@ -42,7 +42,8 @@ def plot_curves(
     eps, delta = estimator._tuned_rule.eps if eps is None else eps, estimator._tuned_rule.delta
     choices = [tuning.choose_b(*rows, eps, criterion, delta, weights) for criterion in CRITERIA]
     in_use = estimator.choice_.b if own and estimator.choice_ and np.ndim(estimator.choice_.b) == 0 else 0
-    chosen = [in_use, *(choice.b for choice in choices)]
+    # A best plateau that reaches down to 0 must not stretch the axis; its mark goes at the edge.
+    chosen = [in_use, *(choice.b for choice in choices if choice.plateau[0] > 0 or choice.b > 0.01)]
     b = np.union1d(_range_of_b(chosen, 600), [b for b in chosen if b > 0])
     rates = tuning.curve(*rows, eps, weights).at(b)
     for i, (criterion, choice) in enumerate(zip(CRITERIA, choices, strict=True)):

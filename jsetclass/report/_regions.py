@@ -56,6 +56,24 @@ def _plane(frame: pd.DataFrame, values: pd.DataFrame, pair: list[int], points: n
     return pd.DataFrame(columns)
 
 
+def _outline_and_name(ax: Axes, region: np.ndarray, across: np.ndarray, up: np.ndarray, names: list[str]) -> None:
+    """Largest regions first, each named at its deepest point unless that would cover another name."""
+    taken: list[tuple[float, float, float]] = []
+    for number in np.argsort(-np.bincount(region.ravel()))[:60]:
+        inside = region == number
+        if not inside.all():
+            ax.contour(across, up, ndimage.gaussian_filter(inside * 1.0, 0.7), [0.5], colors="0.35", linewidths=0.4)
+        depth = ndimage.distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1] / len(up)
+        row, column = np.unravel_index(depth.argmax(), depth.shape)
+        # In shares of the axes: where the name would stand, and half its width.
+        x, y, half = column / len(across), row / len(up), 0.012 * len(names[number])
+        free = all(abs(x - x0) > half + half0 or abs(y - y0) > 0.045 for x0, y0, half0 in taken)
+        if depth.max() >= 0.018 and half < x < 1 - half and free:
+            taken.append((x, y, half))
+            style: dict[str, Any] = {"weight": "bold", "path_effects": [withStroke(linewidth=3, foreground="white")]}
+            ax.text(across[column], up[row], names[number], ha="center", va="center", zorder=4, **style)
+
+
 def plot_regions(
     estimator: SetEstimator,
     X: Any,
@@ -89,18 +107,7 @@ def plot_regions(
     size = sets.sum(axis=1, keepdims=True)
     image = np.where(size == 1, tint, np.where(size == 0, 1.0, np.maximum(0.94 - 0.07 * size, 0.6)))[region]
     ax.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]), aspect="auto", interpolation="nearest")
-    for number in np.argsort(-np.bincount(region.ravel()))[:60]:
-        inside = region == number
-        if not inside.all():
-            ax.contour(across, up, ndimage.gaussian_filter(inside * 1.0, 0.7), [0.5], colors="0.35", linewidths=0.4)
-        depth = ndimage.distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1]
-        if depth.max() >= resolution / 55:
-            row, column = np.unravel_index(depth.argmax(), depth.shape)
-            outline = [withStroke(linewidth=3, foreground="white")]
-            text = set_tag(sets[number], tags)
-            ax.text(
-                across[column], up[row], text, ha="center", va="center", weight="bold", path_effects=outline, zorder=4
-            )
+    _outline_and_name(ax, region, across, up, [set_tag(members, tags) for members in sets])
 
     if y is not None:
         drawn = np.arange(len(y)) % -(-len(y) // MOST_POINTS) == 0
