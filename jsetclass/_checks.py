@@ -102,7 +102,8 @@ def probabilities(proba: Any, *, sum_to_one: bool = True) -> Array:
             "from 0 to 1 (apply a softmax to scores or logits first)"
         )
     if sum_to_one:
-        totals = rows @ np.ones(rows.shape[1], rows.dtype)
+        # Not a matrix product: BLAS threads would go on spinning while the kernels need the cores.
+        totals = np.einsum("ij->i", rows)
         off = np.flatnonzero(~(np.abs(totals - 1) <= SUM_TOLERANCE))
         if off.size:
             raise ValueError(

@@ -5,7 +5,6 @@ draw has a ``root`` (d, p) that takes (1, z) to a standard residual, so the squa
 linear in the products of (1, z) with itself.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -133,11 +132,23 @@ def _likelihood_tile(tile: tuple[Array, Array], densities: NormalDensity) -> Arr
 def _density_from_moments(centre: Array, offset: Array, scale_tril: Array) -> NormalDensity:
     d = offset.shape[-1]
     typical = scale_tril.mean(axis=1)
-    solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-    frame = Frame(centre, solve(typical, jnp.broadcast_to(jnp.eye(d, dtype=typical.dtype), typical.shape)))
+    whiten = jax.vmap(lambda c: jax.scipy.linalg.solve_triangular(c, jnp.eye(d, dtype=c.dtype), lower=True))
+    # root solves scale_tril @ root = [-offset, typical], by substitution on all draws at once.
     right = jnp.concatenate([-offset[..., None], jnp.broadcast_to(typical[:, None], scale_tril.shape)], -1)
+
+    def solve(item: tuple[Array, Array]) -> Array:
+        lower, root = (jnp.transpose(x, (1, 2, 0)) for x in item)
+
+        def eliminate(k: Array, root: Array) -> Array:
+            below = jnp.where(jnp.arange(d)[:, None] > k, lower[:, k], 0) / lower[k, k][None, :]
+            return root - below[:, None, :] * root[k][None]
+
+        root = lax.fori_loop(0, d - 1, eliminate, root) / jnp.diagonal(lower).T[:, None, :]
+        return jnp.transpose(root, (2, 0, 1))
+
     log_det = -jnp.log(jnp.diagonal(scale_tril, axis1=-2, axis2=-1)).sum(axis=-1)
-    _, middle, deviation = density_of(frame, solve(scale_tril, right), log_det, None, d)
+    frame = Frame(centre, whiten(typical))
+    _, middle, deviation = density_of(frame, lax.map(solve, (scale_tril, right)), log_det, None, d)
     return NormalDensity(frame, middle.at[:, 0].add(HEADROOM), deviation.at[..., 0].add(-HEADROOM))
 
 
