@@ -26,6 +26,12 @@ def test_curves_mark_each_rules_choice(clf):
     np.testing.assert_allclose(marks, clf.sweep(["flat"], ["class"], [2])[["b", "non_reward"]])
 
 
+def test_percent_labels_are_not_rounded(clf):
+    for axis in (drawn(report.plot_curves, clf).yaxis, drawn(report.plot_coverage, clf).xaxis):
+        shown = [float(label.get_text().rstrip("%")) for label in axis.get_ticklabels()]
+        np.testing.assert_allclose(shown, 100 * axis.get_ticklocs(), atol=1e-9)
+
+
 def test_contour_marks_the_optimum(clf):
     best = jsc.tuning.best_costs(clf.loo_proba_, Y, np.arange(26) // 2, "within_block")
     np.testing.assert_allclose(drawn(report.plot_contour, clf, "within_block").lines[0].get_xydata(), [[0, best.b]])

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from jsetclass import tuning
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.metrics import CRITERIA
-from jsetclass.report._style import COLOURS, axes
+from jsetclass.report._style import COLOURS, axes, in_percent
 
 STYLES = ("-", "--", "-.", ":")
 MARKERS = "os^D"
@@ -57,7 +56,7 @@ def plot_curves(
     top = min(1.0, max(2.5 * choices[0].non_reward, 4 * delta))
     ax.set(xscale="log", xlim=(b[0], b[-1]), ylim=(0, top), ylabel="non-reward rate")
     ax.set_xlabel(f"b, with a = {eps:g} b (marks: each rule's choice)")
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    in_percent(ax.yaxis)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.19), ncols=3, frameon=False, fontsize=8, columnspacing=1)
     return ax
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from jsetclass import metrics
 from jsetclass.estimators._base import SetEstimator
-from jsetclass.report._style import COLOURS, axes, set_tag, short_names
+from jsetclass.report._style import COLOURS, axes, in_percent, set_tag, short_names
 
 MOST_CLASSES = 40
 MOST_SETS = 36
@@ -29,7 +29,7 @@ def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
         ax.bar_label(bars, [f"{share:.1%}" if share else "" for share in shares], fontsize=9)
     ax.set(xlabel="classes in the set", ylabel="share of rows")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    in_percent(ax.yaxis)
     return ax
 
 
@@ -49,8 +49,7 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
         target = " (dashed: target)"
     ax.set_yticks(place, np.array(short_names(tuned.classes)[1])[shown], fontsize=9)
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"coverage{target}")
-    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    in_percent(ax.xaxis)
     ax.grid(axis="y", color="0.92")
     return ax
 
