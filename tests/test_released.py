@@ -1,0 +1,102 @@
+"""The two promises: released programs keep working, and what they stored opens whole."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stored_cases
+from interface import interface
+from stored_cases import NEW, ONLY_PICKLED, SAVED, TRAITS, counts
+
+import jsetclass as jsc
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning"),
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+]
+STORED = Path(__file__).parent / "stored"
+FORMAT_1 = STORED / "format1"
+ANSWERS = json.loads((FORMAT_1 / "answers.json").read_text())
+FILES = [f"{name}.jsetclass" for name in SAVED]
+PICKLES = [f"{name}.pickle" for name in SAVED | ONLY_PICKLED]
+
+
+def test_every_released_name_argument_and_flag_is_kept():
+    today = interface()
+    for name, released in json.loads((STORED / "interface.json").read_text()).items():
+        assert name in today
+        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
+        now = today[name]
+        assert [argument[:2] for argument in now[: len(positional)]] == [
+            argument[:2] for argument in positional
+        ], name
+        defaults = {argument: default for argument, _, default in now}
+        for argument, _, default in released:
+            assert default in (None, defaults.pop(argument)), f"{name}: {argument}"
+        assert None not in defaults.values(), f"{name} has gained a required part"
+
+
+def test_released_attributes_and_columns_are_kept():
+    bayes, wrapper = SAVED["covariates"](), ONLY_PICKLED["wrapper"]()
+    shared = "classes_ blocks_ loo_proba_ loo_sets_ reward_ choice_ cost_model_ class_weights_"
+    shared += " warnings_ n_features_in_ feature_names_in_"
+    own = {bayes: " model_ loo_status_ class_prior_ temperature_ traits_"}
+    own[wrapper] = " estimator_ loo_rows_"
+    for clf, names in own.items():
+        assert [name for name in (shared + names).split() if not hasattr(clf, name)] == []
+    columns = ["set", "set_size", "most_probable", "p_garden", "p_marsh", "p_reed", "status"]
+    table = bayes.retune(outlier_level=0.01).predict_table(NEW)
+    assert list(table)[:8] == [*columns, "outlier_p"]
+    assert list(bayes.loo_table())[:9] == ["true_class", *columns[:2], "covered", *columns[2:]]
+
+
+def test_settings_that_need_no_tuning_act_at_once():
+    clf = SAVED["prior"]().retune(delta=0.6)
+    assert not clf.predict_set(NEW).any(axis=1).all()
+    assert clf.set_params(allow_empty=False).predict_set(NEW).any(axis=1).all()
+    assert not clf.set_params(outlier_level=0.01).predict_set(NEW[TRAITS] * 3).any()
+
+
+def opened(path):
+    if path.suffix == ".pickle":
+        return pickle.loads(path.read_bytes())
+    return jsc.load(path, family=counts)
+
+
+def assert_stored_answers(clf, name):
+    found = stored_cases.answers(clf, name)
+    assert set(ANSWERS[name]["settings"]) <= set(found["settings"])
+    for key, expected in ANSWERS[name].items():
+        if np.asarray(expected).dtype.kind == "f" and np.size(expected):
+            # Draws are float32, and another processor rounds their sums differently.
+            tolerance = 1e-4 if "r_hat" in found else 1e-6
+            np.testing.assert_allclose(found[key], expected, tolerance, tolerance, err_msg=key)
+        elif key != "settings":
+            assert found[key] == expected, key
+
+
+@pytest.mark.parametrize("file", FILES + PICKLES)
+def test_format_1_gives_its_answers_and_is_stored_again(file, tmp_path):
+    name = Path(file).stem
+    assert_stored_answers(opened(FORMAT_1 / file), name)
+    assert_stored_answers(pickle.loads(pickle.dumps(opened(FORMAT_1 / file))), name)
+    if name in SAVED:
+        assert_stored_answers(opened(jsc.save(opened(FORMAT_1 / file), tmp_path)), name)
+
+
+def test_other_released_pickles_open():
+    stored = opened(FORMAT_1 / "others.pickle")
+    log_f = stored["model"].log_likelihood(NEW[TRAITS]).log_f
+    np.testing.assert_allclose(log_f, stored["model's answer"], atol=1e-4)
+    np.testing.assert_allclose(stored["search"].predict_proba(NEW), stored["search's answer"])
+    refitted = stored["unfitted"].fit(stored_cases.X[TRAITS], stored_cases.Y)
+    np.testing.assert_allclose(refitted.model_.prior.scale, stored_cases.PRIOR.scale)
+    proba = np.random.default_rng(0).dirichlet(np.ones(3), 20)
+    for old, new in zip(stored["rewards"], stored_cases.REWARDS, strict=True):
+        np.testing.assert_array_equal(old.decide(proba), new.decide(proba))
+    modules = (jsc.models, jsc.tuning, jsc.metrics, jsc.io)
+    public = {name: getattr(module, name) for module in modules for name in module.__all__}
+    for result in stored["results"]:
+        assert public.get(type(result).__name__, type(result)) is type(result)
