@@ -31,25 +31,36 @@ def in_new_process(job: Callable[..., Any], *arguments: Any) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*CASES, "scale"], default=[*CASES, "scale"])
-    parser.add_argument("--out", type=Path, default=Path("benchmark-results"), help="earlier results are replaced")
+    parser.add_argument(
+        "--out", type=Path, default=Path("benchmark-results"), help="earlier results are replaced"
+    )
     arguments = parser.parse_args()
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    lines, series = [], {}
+    lines = []
+    series = {}
     for name in CASES:
         if name in arguments.only:
             print(CASES[name].__doc__, file=sys.stderr)
             for line in in_new_process(CASES[name]):
                 lines.append({"work": CASES[name].__doc__} | line)
-                print(f"  {line['ours_later']:.3g} s: {line['ratio']:.3g}x {line['peer']}", file=sys.stderr)
-    for name, (job, setting, values, others) in scale.SERIES.items() if "scale" in arguments.only else ():
+                print(
+                    f"  {line['ours_later']:.3g} s: {line['ratio']:.3g}x {line['peer']}",
+                    file=sys.stderr,
+                )
+    for name, (job, setting, values, others) in (
+        scale.SERIES.items() if "scale" in arguments.only else ()
+    ):
         print(name, file=sys.stderr)
-        series[name] = [{"value": v} | in_new_process(scale.point, job, others | {setting: v}) for v in values]
+        series[name] = [
+            {"value": v} | in_new_process(scale.point, job, others | {setting: v}) for v in values
+        ]
 
     # Only now does this process take a device, which an accelerator would not have shared.
     from benchmarks import results
 
     arguments.out.mkdir(parents=True, exist_ok=True)
-    record, tables = {"hardware": results.hardware(), "speed": lines, "scale": series}, []
+    record = {"hardware": results.hardware(), "speed": lines, "scale": series}
+    tables = []
     (arguments.out / "results.json").write_text(json.dumps(record, indent=1))
     if lines:
         tables.append(results.speed_table(lines))

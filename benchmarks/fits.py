@@ -8,7 +8,14 @@ import numpy as np
 
 import jsetclass as jsc
 from benchmarks.kernels import scipy_likelihood
-from benchmarks.measure import WARBLER_BLOCKS, WARBLER_COUNTS, Timing, compare, normal_classes, timed
+from benchmarks.measure import (
+    WARBLER_BLOCKS,
+    WARBLER_COUNTS,
+    Timing,
+    compare,
+    normal_classes,
+    timed,
+)
 
 X, Y = normal_classes(WARBLER_COUNTS)
 FOLDS_TIMED = (0, 500, 881)
@@ -48,10 +55,19 @@ def nuts_fit() -> list[dict[str, Any]]:
             means.append(mcmc.get_samples()["mu"].mean(axis=0))
         return np.array(means)
 
-    peer, draws = timed(plain, 1), estimator.model_.draws()["mean"]
+    peer = timed(plain, 1)
+    draws = estimator.model_.draws()["mean"]
     difference = np.abs((draws.mean(axis=(0, 1)) - peer.result) / draws.std(axis=(0, 1))).max()
     return [
-        compare("one MCMC.run a class (difference: means, in sd)", ours, peer, 80, difference, 0.15, first_target=4)
+        compare(
+            "one MCMC.run a class (difference: means, in sd)",
+            ours,
+            peer,
+            80,
+            difference,
+            0.15,
+            first_target=4,
+        )
     ]
 
 
@@ -61,18 +77,30 @@ def loo() -> list[dict[str, Any]]:
     model, found = ours.result
 
     def fold(row: int) -> np.ndarray:
-        """New draws by our own compiled NUTS, for the one class that changes; then SciPy for the row."""
+        """New draws by our compiled NUTS for the class that changes; then SciPy for the row."""
         keep = np.equal(Y, Y[row]) & (np.arange(len(Y)) != row)
         fresh = jsc.models.fit(X[keep], 0 * Y[keep], prior=model.prior, seed=row)[0].draws()
-        mean, covariance = (fresh[name].reshape(1, 4000, *fresh[name].shape[3:]) for name in ("mean", "covariance"))
+        mean, covariance = (
+            fresh[name].reshape(1, 4000, *fresh[name].shape[3:]) for name in ("mean", "covariance")
+        )
         return scipy_likelihood(X[[row]], mean, np.linalg.cholesky(covariance))[0, 0]
 
     fold(1)
-    some, factor = timed(lambda: [fold(row) for row in FOLDS_TIMED], 0), len(Y) / len(FOLDS_TIMED)
+    some = timed(lambda: [fold(row) for row in FOLDS_TIMED], 0)
+    factor = len(Y) / len(FOLDS_TIMED)
     peer = Timing(some.first * factor, some.later * factor, None)
-    difference = np.abs(np.array(some.result) - [found.log_f[row, Y[row]] for row in FOLDS_TIMED]).max()
+    difference = np.abs(
+        np.array(some.result) - [found.log_f[row, Y[row]] for row in FOLDS_TIMED]
+    ).max()
     return [
-        compare("new draws and SciPy for each fold (3 folds timed, scaled to 882)", ours, peer, 500, difference, 0.15)
+        compare(
+            "new draws and SciPy for each fold (3 folds timed, scaled to 882)",
+            ours,
+            peer,
+            500,
+            difference,
+            0.15,
+        )
     ]
 
 
@@ -83,9 +111,21 @@ def closed_form() -> list[dict[str, Any]]:
     from sklearn.model_selection import LeaveOneOut
 
     def with_mapie() -> Any:
-        return CrossConformalClassifier(QuadraticDiscriminantAnalysis(), 0.95, cv=LeaveOneOut()).fit_conformalize(X, Y)
+        return CrossConformalClassifier(
+            QuadraticDiscriminantAnalysis(), 0.95, cv=LeaveOneOut()
+        ).fit_conformalize(X, Y)
 
     estimator = jsc.BayesSetClassifier(WARBLER_BLOCKS, inference="exact")
-    ours, peer = timed(lambda: estimator.fit(X, Y), 20), timed(with_mapie, 2)
+    ours = timed(lambda: estimator.fit(X, Y), 20)
+    peer = timed(with_mapie, 2)
     differ = np.mean(ours.result.predict(X) != peer.result.predict(X))
-    return [compare("MAPIE's cross-conformal QDA (difference: share of labels)", ours, peer, 50, differ, 0.03)]
+    return [
+        compare(
+            "MAPIE's cross-conformal QDA (difference: share of labels)",
+            ours,
+            peer,
+            50,
+            differ,
+            0.03,
+        )
+    ]

@@ -9,9 +9,19 @@ from jax import lax
 from scipy import stats
 
 import jsetclass as jsc
-from benchmarks.measure import WARBLER_BLOCKS, WARBLER_COUNTS, Timing, compare, network_output, normal_classes, timed
+from benchmarks.measure import (
+    WARBLER_BLOCKS,
+    WARBLER_COUNTS,
+    Timing,
+    compare,
+    network_output,
+    normal_classes,
+    timed,
+)
 
-ROWS, CLASSES, DRAWS = 20_000, 4, 4000
+ROWS = 20_000
+CLASSES = 4
+DRAWS = 4000
 TILES = (125, 250, 1000)
 # crepes takes about half an hour for all rows, in a loop whose time is linear in them.
 CREPES_ROWS = 50
@@ -20,11 +30,17 @@ CREPES_ROWS = 50
 def _draws(d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, and posterior-like draws for classes of the warblers' sizes."""
     X, y = normal_classes([ROWS // CLASSES] * CLASSES, d)
-    rng, means, trils = np.random.default_rng(1), [], []
+    rng = np.random.default_rng(1)
+    means = []
+    trils = []
     for c, n in enumerate(WARBLER_COUNTS):
         df = n + 10 * d
-        trils.append(np.linalg.cholesky(stats.invwishart(df, np.cov(X[y == c].T) * df).rvs(DRAWS, rng)))
-        means.append(X[y == c].mean(axis=0) + (trils[-1] @ rng.normal(size=(DRAWS, d, 1)))[..., 0] / n**0.5)
+        trils.append(
+            np.linalg.cholesky(stats.invwishart(df, np.cov(X[y == c].T) * df).rvs(DRAWS, rng))
+        )
+        means.append(
+            X[y == c].mean(axis=0) + (trils[-1] @ rng.normal(size=(DRAWS, d, 1)))[..., 0] / n**0.5
+        )
     return X, np.array(means), np.array(trils)
 
 
@@ -37,18 +53,26 @@ def scipy_likelihood(X: np.ndarray, mean: np.ndarray, tril: np.ndarray) -> np.nd
             for m, t in zip(mean[c], tril[c], strict=True)
         )
         # Shifting by one draw's values is much faster than a running logaddexp.
-        shift, total = next(densities), 1.0
+        shift = next(densities)
+        total = 1.0
         for density in densities:
             total = total + np.exp(density - shift)
         log_f[:, c] = shift + np.log(total / mean.shape[1])
     return log_f
 
 
-def _best_tiling(kernel: Any, rows: Any, by_class: Any, tiles: Any = TILES, repeats: int = 3) -> Timing:
-    """``kernel(tile, one class)`` over all tiles and classes, at the tile size that suits it best."""
-    run = jax.jit(lambda tiles, classes: lax.map(lambda t: lax.map(lambda c: kernel(t, c), classes), tiles))
+def _best_tiling(
+    kernel: Any, rows: Any, by_class: Any, tiles: Any = TILES, repeats: int = 3
+) -> Timing:
+    """``kernel(tile, one class)`` over all tiles and classes, at its best tile size."""
+    run = jax.jit(
+        lambda tiles, classes: lax.map(lambda t: lax.map(lambda c: kernel(t, c), classes), tiles)
+    )
     rows, by_class = jax.device_put((rows, by_class))
-    timings = [timed(lambda t=tile: run(rows.reshape(-1, t, rows.shape[1]), by_class), repeats) for tile in tiles]
+    timings = [
+        timed(lambda t=tile: run(rows.reshape(-1, t, rows.shape[1]), by_class), repeats)
+        for tile in tiles
+    ]
     return min(timings, key=lambda timing: timing.later)
 
 
@@ -68,8 +92,22 @@ def likelihood() -> list[dict[str, Any]]:
     loop = timed(lambda: scipy_likelihood(X, mean, tril), 0)
     untiled = np.moveaxis(numpyro.result, 1, 2).reshape(ROWS, CLASSES)
     return [
-        compare("a SciPy loop over draws", ours, loop, 300, np.abs(ours.result - loop.result).max(), 1e-3),
-        compare("a vmapped NumPyro log_prob", ours, numpyro, 50, np.abs(ours.result - untiled).max(), 1e-3),
+        compare(
+            "a SciPy loop over draws",
+            ours,
+            loop,
+            300,
+            np.abs(ours.result - loop.result).max(),
+            1e-3,
+        ),
+        compare(
+            "a vmapped NumPyro log_prob",
+            ours,
+            numpyro,
+            50,
+            np.abs(ours.result - untiled).max(),
+            1e-3,
+        ),
         compare("a bare jitted exp-and-sum", ours, bare, 0.7),
     ]
 
@@ -78,39 +116,64 @@ def wide_likelihood() -> list[dict[str, Any]]:
     """Likelihood at d = 16"""
     X, mean, tril = _draws(16)
     ours = timed(lambda: jsc.models.gaussian_log_likelihood(X, mean, tril))
-    rng, terms = np.random.default_rng(2), 17 * 18 // 2
+    rng = np.random.default_rng(2)
+    terms = 17 * 18 // 2
 
     def product(features: Any, coefficients: Any) -> Any:
         # The barrier keeps the compiler from computing only the row that is returned.
-        return lax.optimization_barrier(jnp.matmul(coefficients, features.T, precision="highest"))[0]
+        return lax.optimization_barrier(jnp.matmul(coefficients, features.T, precision="highest"))[
+            0
+        ]
 
-    bare = _best_tiling(product, rng.normal(size=(ROWS, terms)), rng.normal(size=(CLASSES, DRAWS, terms)))
+    bare = _best_tiling(
+        product, rng.normal(size=(ROWS, terms)), rng.normal(size=(CLASSES, DRAWS, terms))
+    )
     difference = np.abs(ours.result[::400] - scipy_likelihood(X[::400], mean, tril)).max()
-    return [compare("the bare matrix product (answers checked against SciPy)", ours, bare, 0.8, difference, 1e-2)]
+    return [
+        compare(
+            "the bare matrix product (answers checked against SciPy)",
+            ours,
+            bare,
+            0.8,
+            difference,
+            1e-2,
+        )
+    ]
 
 
 def grid() -> list[dict[str, Any]]:
     """Grid: 882 rows, 200 x 2,000 cells, four rewards"""
     X, y = normal_classes(WARBLER_COUNTS)
     proba = jsc.models.class_proba(jsc.models.fit(X, y, inference="exact")[1].log_f)
-    a, b, blocks = np.linspace(0, 2, 200), np.linspace(0.01, 20, 2000), WARBLER_BLOCKS
+    a = np.linspace(0, 2, 200)
+    b = np.linspace(0.01, 20, 2000)
+    blocks = WARBLER_BLOCKS
     ours = timed(lambda: jsc.tuning.grid(proba, y, blocks, a, b).non_reward, 20)
 
     @jax.jit
     def every_cell(p: Any, y: Any, a: Any, b: Any) -> Any:
         # Blocks are ranked once, outside the cells, and rows run along the fast axis.
-        same, p = blocks[:, None] == blocks, p.T
+        same = blocks[:, None] == blocks
+        p = p.T
         P, Q = (jnp.matmul(mask * 1.0, p, precision="highest") for mask in (same, ~same))
         first = jnp.where(same[..., None], p[None], -1).argmax(axis=1) == np.arange(len(p))[:, None]
-        truth, own = np.arange(len(p))[:, None] == y, blocks[:, None] == jnp.asarray(blocks)[y]
+        truth = np.arange(len(p))[:, None] == y
+        own = blocks[:, None] == jnp.asarray(blocks)[y]
 
         def along_b(a: Any) -> Any:
             sets = [p[i] >= Q[i] * b[:, None] + P[i] * a * ~first[i] for i in range(len(p))]
 
             def holds(mask: Any) -> Any:
-                return jax.tree.reduce(jnp.logical_or, [member & mask[i] for i, member in enumerate(sets)])
+                return jax.tree.reduce(
+                    jnp.logical_or, [member & mask[i] for i, member in enumerate(sets)]
+                )
 
-            earned = [holds(truth) & ~holds(~truth), holds(truth) & ~holds(~own), holds(truth), holds(own)]
+            earned = [
+                holds(truth) & ~holds(~truth),
+                holds(truth) & ~holds(~own),
+                holds(truth),
+                holds(own),
+            ]
             return jnp.stack([1 - reward.mean(axis=1) for reward in earned])
 
         return jnp.moveaxis(lax.map(along_b, a), 0, 1)
@@ -118,7 +181,14 @@ def grid() -> list[dict[str, Any]]:
     peer = timed(lambda: every_cell(proba, y, a, b), 2)
     # In float32 a row that lies on a cell's threshold can fall on either side.
     return [
-        compare("a jitted classify-every-cell", ours, peer, 300, np.abs(ours.result - peer.result).max(), 1.5 / 882)
+        compare(
+            "a jitted classify-every-cell",
+            ours,
+            peer,
+            300,
+            np.abs(ours.result - peer.result).max(),
+            1.5 / 882,
+        )
     ]
 
 
@@ -128,14 +198,16 @@ def conformal() -> list[dict[str, Any]]:
     from mapie.classification import SplitConformalClassifier
     from sklearn.base import BaseEstimator, ClassifierMixin
 
-    (known, y), (new, _) = network_output(50_000, 1000), network_output(50_000, 1000, seed=1)
+    known, y = network_output(50_000, 1000)
+    new, _ = network_output(50_000, 1000, seed=1)
     blocks = np.arange(1000)
 
     class Network(ClassifierMixin, BaseEstimator):
         """Looks up probabilities that exist already, so that only the peer's own work is timed."""
 
         def fit(self, X: Any = None, y: Any = None) -> "Network":
-            self.classes_, self.n_features_in_ = blocks, 1
+            self.classes_ = blocks
+            self.n_features_in_ = 1
             return self
 
         def predict_proba(self, X: Any) -> np.ndarray:
@@ -149,18 +221,24 @@ def conformal() -> list[dict[str, Any]]:
         return jsc.rewards.Composite(choice.a, choice.b, blocks).decide(new)
 
     def with_threshold() -> Any:
-        return jsc.rewards.Threshold(jsc.tuning.choose_c(known, y, 0.1, guarantee="marginal")).decide(new)
+        return jsc.rewards.Threshold(
+            jsc.tuning.choose_c(known, y, 0.1, guarantee="marginal")
+        ).decide(new)
 
     def with_mapie() -> Any:
-        peer = SplitConformalClassifier(Network().fit(), confidence_level=0.9).conformalize(np.zeros((len(y), 1)), y)
+        peer = SplitConformalClassifier(Network().fit(), confidence_level=0.9).conformalize(
+            np.zeros((len(y), 1)), y
+        )
         return peer.predict_set(np.ones((len(y), 1)))[1][..., 0]
 
     def with_crepes() -> Any:
         peer = crepes.ConformalClassifier().fit(1 - known[np.arange(len(y)), y])
         return peer.predict_set(1 - new[:CREPES_ROWS], labels=None, confidence=0.9, smoothing=False)
 
-    ours, plain = timed(with_jsetclass), timed(with_threshold)
-    mapie, crepes_ = timed(with_mapie, 3), timed(with_crepes, 1)
+    ours = timed(with_jsetclass)
+    plain = timed(with_threshold)
+    mapie = timed(with_mapie, 3)
+    crepes_ = timed(with_crepes, 1)
     factor = len(new) / CREPES_ROWS
     crepes_ = Timing(crepes_.first * factor, crepes_.later * factor, crepes_.result)
 
@@ -168,9 +246,23 @@ def conformal() -> list[dict[str, Any]]:
         return np.mean((np.asarray(one.result)[: len(other.result)] != other.result).any(axis=1))
 
     return [
-        compare("MAPIE (difference: share of rows)", ours, mapie, 5, rows_that_differ(ours, mapie), 1e-3),
-        compare("crepes (50 rows timed, scaled to 50,000)", ours, crepes_, 5, rows_that_differ(ours, crepes_), 1e-3),
         compare(
-            "MAPIE, with our Threshold in place of Composite", plain, mapie, None, rows_that_differ(plain, mapie), 1e-3
+            "MAPIE (difference: share of rows)", ours, mapie, 5, rows_that_differ(ours, mapie), 1e-3
+        ),
+        compare(
+            "crepes (50 rows timed, scaled to 50,000)",
+            ours,
+            crepes_,
+            5,
+            rows_that_differ(ours, crepes_),
+            1e-3,
+        ),
+        compare(
+            "MAPIE, with our Threshold in place of Composite",
+            plain,
+            mapie,
+            None,
+            rows_that_differ(plain, mapie),
+            1e-3,
         ),
     ]

@@ -19,7 +19,10 @@ class Timing(NamedTuple):
 
 
 def timed(call: Callable[[], Any], repeats: int = 5) -> Timing:
-    """The first call, and the best of ``repeats`` later ones. With none, the first stands for both."""
+    """The first call, and the best of ``repeats`` later ones.
+
+    With none, the first stands for both.
+    """
     seconds = []
     for _ in range(1 + repeats):
         start = time.perf_counter()
@@ -63,7 +66,8 @@ def normal_classes(counts: Any, d: int = 3, seed: int = 0) -> tuple[np.ndarray, 
 def network_output(n: int, n_classes: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Softmax probabilities in float32 that usually favour the true class."""
     rng = np.random.default_rng(seed)
-    y, proba = rng.integers(n_classes, size=n), rng.standard_normal((n, n_classes), np.float32)
+    y = rng.integers(n_classes, size=n)
+    proba = rng.standard_normal((n, n_classes), np.float32)
     proba[np.arange(n), y] += 1 + np.log(n_classes) / 2
     np.exp(2 * proba, out=proba)
     proba /= proba.sum(axis=1, keepdims=True)

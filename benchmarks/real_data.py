@@ -1,9 +1,9 @@
-"""Quality on a labelled file: python -m benchmarks.real_data {sets,sampler,gaps} FILE --label COL ...
+"""Quality on a labelled file: python -m benchmarks.real_data TASK FILE --label COL
 
 ``sets`` gives the out-of-fold log loss, and the mean set size at equal achieved coverage, beside
 LDA and QDA. ``sampler`` gives NUTS's error against the closed form. ``gaps`` empties a fifth of the
-cells, and gives the LOO log loss beside that of imputing the mean. All start from the complete rows,
-since the peers and the closed form take no others. FILE can be the word "penguins".
+cells, and gives the LOO log loss beside that of imputing the mean. All start from the complete
+rows, since the peers and the closed form take no others. FILE can be the word "penguins".
 """
 
 import argparse
@@ -22,7 +22,8 @@ from jsetclass.cli._inputs import labelled_rows
 from jsetclass.cli._messages import without_tracebacks
 
 COVERAGE = 0.95
-# A class that a fold never saw has probability 0. Every method's loss for such a row is capped alike.
+# A class that a fold never saw has probability 0. Every method's loss for such a row is capped
+# alike.
 LEAST_PROBABILITY = 1e-15
 QDA_SHRINKAGE = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1)
 
@@ -41,8 +42,13 @@ def folds(y: np.ndarray, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     return list(splitter(5, shuffle=True, random_state=0).split(y, y, groups))
 
 
-def peer_scores(shrinkage: float | None, X: np.ndarray, y: np.ndarray, train: Any, test: Any) -> np.ndarray:
-    """Log probabilities by LDA, or by QDA with this shrinkage. QDA cannot take a class of one row."""
+def peer_scores(
+    shrinkage: float | None, X: np.ndarray, y: np.ndarray, train: Any, test: Any
+) -> np.ndarray:
+    """Log probabilities by LDA, or by QDA with this shrinkage.
+
+    QDA cannot take a class of one row.
+    """
     train = train if shrinkage is None else train[np.bincount(y[train])[y[train]] > 1]
     X = (X - X[train].mean(axis=0)) / X[train].std(axis=0)
     peer = LinearDiscriminantAnalysis()
@@ -50,12 +56,14 @@ def peer_scores(shrinkage: float | None, X: np.ndarray, y: np.ndarray, train: An
         peer = QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=shrinkage, tol=0)
     scores = np.full((len(test), y.max() + 1), -np.inf)
     decision = peer.fit(X[train], y[train]).decision_function(X[test])
-    scores[:, peer.classes_] = decision if decision.ndim == 2 else np.column_stack([0 * decision, decision])
+    scores[:, peer.classes_] = (
+        decision if decision.ndim == 2 else np.column_stack([0 * decision, decision])
+    )
     return scores
 
 
 def peer_proba(shrinkage: float | None, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
-    """Out-of-fold probabilities, plain and with a temperature from cross-validation inside each fold."""
+    """Out-of-fold probabilities, plain and with a temperature chosen inside each fold."""
     proba = np.zeros((2, len(y), y.max() + 1))
     for train, test in folds(y, groups):
         inner = np.zeros(proba.shape[1:])
@@ -70,10 +78,14 @@ def peer_proba(shrinkage: float | None, X: np.ndarray, y: np.ndarray, groups: An
 def own_proba(family: str, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
     proba = np.zeros((2, len(y), y.max() + 1))
     for train, test in folds(y, groups):
-        clf = jsc.BayesSetClassifier(family=family, inference="exact" if family == "normal" else "nuts")
+        clf = jsc.BayesSetClassifier(
+            family=family, inference="exact" if family == "normal" else "nuts"
+        )
         clf.fit(X[train], y[train], None if groups is None else groups[train])
         for found, temperature in zip(proba, (1.0, "auto"), strict=True):
-            found[np.ix_(test, clf.classes_)] = clf.retune(temperature=temperature).predict_proba(X[test])
+            found[np.ix_(test, clf.classes_)] = clf.retune(temperature=temperature).predict_proba(
+                X[test]
+            )
     return proba
 
 
@@ -87,29 +99,36 @@ def sets(X: np.ndarray, y: np.ndarray, groups: Any, families: list[str]) -> None
     print(f"| Method | Log loss | Mean set size at {COVERAGE:.0%} coverage |\n|---|---|---|")
     for name, pair in found.items():
         for suffix, proba in zip(("", ", with temperature"), pair, strict=True):
-            print(f"| {name}{suffix} | {log_loss(proba, y):.4f} | {size_at_coverage(proba, y):.3f} |")
+            print(
+                f"| {name}{suffix} | {log_loss(proba, y):.4f} | {size_at_coverage(proba, y):.3f} |"
+            )
 
 
 def sampler(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
-    exact, start = jsc.BayesSetClassifier(inference="exact").fit(X, y, groups), time.perf_counter()
+    exact = jsc.BayesSetClassifier(inference="exact").fit(X, y, groups)
+    start = time.perf_counter()
     nuts = jsc.BayesSetClassifier().fit(X, y, groups)
-    seconds, table = time.perf_counter() - start, nuts.predict_table(X)
+    seconds = time.perf_counter() - start
+    table = nuts.predict_table(X)
     predicted = np.abs(table.filter(regex="^p_").to_numpy() - exact.predict_proba(X)).max()
     print(
-        f"largest error: LOO {np.abs(nuts.loo_proba_ - exact.loo_proba_).max():.3f}, predicted {predicted:.3f}; "
-        f"repaired: LOO {np.mean(nuts.loo_status_ != 'trusted'):.1%}, "
-        f"predicted {np.mean(table['status'] != 'trusted'):.1%}; "
-        f"LOO error rate {np.mean(nuts.loo_proba_.argmax(axis=1) != y):.1%}; first fit {seconds:.0f} s"
+        f"largest error: LOO {np.abs(nuts.loo_proba_ - exact.loo_proba_).max():.3f}, predicted "
+        f"{predicted:.3f}; repaired: LOO {np.mean(nuts.loo_status_ != 'trusted'):.1%}, predicted "
+        f"{np.mean(table['status'] != 'trusted'):.1%}; LOO error rate "
+        f"{np.mean(nuts.loo_proba_.argmax(axis=1) != y):.1%}; first fit {seconds:.0f} s"
     )
 
 
 def gaps(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
-    X, start = np.where(np.random.default_rng(0).random(X.shape) < 0.2, np.nan, X), time.perf_counter()
+    X = np.where(np.random.default_rng(0).random(X.shape) < 0.2, np.nan, X)
+    start = time.perf_counter()
     observed = jsc.BayesSetClassifier().fit(X, y, groups)
-    seconds, filled = time.perf_counter() - start, np.where(np.isnan(X), np.nanmean(X, axis=0), X)
+    seconds = time.perf_counter() - start
+    filled = np.where(np.isnan(X), np.nanmean(X, axis=0), X)
     imputed = jsc.BayesSetClassifier(inference="exact").fit(filled, y, groups)
     print(
-        f"LOO log loss {log_loss(observed.loo_proba_, y):.3f}, against {log_loss(imputed.loo_proba_, y):.3f} imputed; "
+        f"LOO log loss {log_loss(observed.loo_proba_, y):.3f}, against "
+        f"{log_loss(imputed.loo_proba_, y):.3f} imputed; "
         f"{np.mean(observed.loo_status_ == 'doubtful'):.1%} doubtful; first fit {seconds:.0f} s"
     )
 
@@ -121,16 +140,21 @@ def main() -> None:
     for name in ("label", "traits", "groups"):
         parser.add_argument(f"--{name}", help="as for jsetclass fit")
     parser.add_argument("--na", action="append", help="as for jsetclass fit")
-    parser.add_argument("--families", nargs="+", choices=("normal", "student"), default=["normal", "student"])
+    parser.add_argument(
+        "--families", nargs="+", choices=("normal", "student"), default=["normal", "student"]
+    )
     given = {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
     if str(given["file"]) == "penguins":
-        (X, y, _), groups = jsc.datasets.load_penguins(), None
+        X, y, _ = jsc.datasets.load_penguins()
+        groups = None
     elif "label" not in given:
         parser.error("name the column of classes with --label")
     else:
         _, X, y, _, groups, _ = labelled_rows(given)
     complete = X.notna().all(axis=1).to_numpy()
-    print(f"{given['file'].name}: {complete.sum():,} complete rows of {len(X):,}, {X.shape[1]} traits")
+    print(
+        f"{given['file'].name}: {complete.sum():,} complete rows of {len(X):,}, {X.shape[1]} traits"
+    )
     rows = (
         X.to_numpy()[complete],
         pd.factorize(y[complete], sort=True)[0],

@@ -23,45 +23,81 @@ def hardware() -> dict[str, Any]:
         "devices": [device.device_kind for device in jax.devices()],
         "python": platform.python_version(),
         "versions": {
-            name: version(name) for name in ("jsetclass", "jax", "numpyro", "numpy", "scipy", "mapie", "crepes")
+            name: version(name)
+            for name in ("jsetclass", "jax", "numpyro", "numpy", "scipy", "mapie", "crepes")
         },
     }
 
 
 def _ratio(ratio: float, target: float | None) -> str:
     shown = f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2f}x"
-    return shown if target is None else f"{shown} ({'meets' if ratio >= target else 'misses'} {target:g}x)"
+    return (
+        shown
+        if target is None
+        else f"{shown} ({'meets' if ratio >= target else 'misses'} {target:g}x)"
+    )
+
+
+def _speed_row(line: dict[str, Any]) -> str:
+    difference = "" if line["difference"] is None else format(line["difference"], ".1g")
+    cells = [
+        line["work"],
+        line["peer"],
+        f"{line['ours_first']:.3g} / {line['ours_later']:.3g}",
+        f"{line['peer_first']:.3g} / {line['peer_later']:.3g}",
+        _ratio(line["ratio_first"], line["first_target"]),
+        _ratio(line["ratio"], line["target"]),
+        difference if line["agrees"] else f"{difference} DISAGREES",
+    ]
+    return f"| {' | '.join(cells)} |"
 
 
 def speed_table(lines: list[dict[str, Any]]) -> str:
-    rows = [
-        f"| {line['work']} | {line['peer']} | {line['ours_first']:.3g} / {line['ours_later']:.3g} "
-        f"| {line['peer_first']:.3g} / {line['peer_later']:.3g} | {_ratio(line['ratio_first'], line['first_target'])} "
-        f"| {_ratio(line['ratio'], line['target'])} "
-        f"| {'' if line['difference'] is None else format(line['difference'], '.1g')}"
-        f"{'' if line['agrees'] else ' DISAGREES'} |"
-        for line in lines
-    ]
-    head = "| Work | Beside | Ours, first / later (s) | Peer (s) | Ratio, first | Ratio, later | Largest difference |"
-    return "\n".join([head, "|---" * 7 + "|", *rows])
+    head = (
+        "| Work | Beside | Ours, first / later (s) | Peer (s) | Ratio, first | Ratio, later "
+        "| Largest difference |"
+    )
+    return "\n".join([head, "|---" * 7 + "|", *map(_speed_row, lines)])
 
 
 def scale_table(series: dict[str, list[dict[str, float]]]) -> str:
     rows = [
-        f"| {name} | {point['value']:,} | {point['first']:.3g} | {point['later']:.3g} | {point['peak_gb']:.2f} |"
+        f"| {name} | {point['value']:,} | {point['first']:.3g} | {point['later']:.3g} | "
+        f"{point['peak_gb']:.2f} |"
         for name, points in series.items()
         for point in points
     ]
-    return "\n".join(["| Series | Size | First (s) | Later (s) | Peak memory (GB) |", "|---" * 5 + "|", *rows])
+    return "\n".join(
+        ["| Series | Size | First (s) | Later (s) | Peak memory (GB) |", "|---" * 5 + "|", *rows]
+    )
 
 
 def speed_plot(lines: list[dict[str, Any]]) -> Figure:
     figure = Figure((10, 1.2 + 0.5 * len(lines)), layout="constrained")
-    ax, place = figure.subplots(), range(len(lines))
+    ax = figure.subplots()
+    place = range(len(lines))
     ax.plot([line["ratio"] for line in lines], place, "o", color="#0072B2", label="later calls")
-    ax.plot([line["ratio_first"] for line in lines], place, "s", color="#E69F00", mfc="none", label="first call")
-    ax.plot([line["target"] or float("nan") for line in lines], place, "|", color="black", ms=16, label="target, later")
-    ax.set_yticks(place, [f"{line['work']}\nbeside {line['peer'].split(' (')[0]}" for line in lines], fontsize=8)
+    ax.plot(
+        [line["ratio_first"] for line in lines],
+        place,
+        "s",
+        color="#E69F00",
+        mfc="none",
+        label="first call",
+    )
+    ax.plot(
+        [line["target"] or float("nan") for line in lines],
+        place,
+        "|",
+        color="black",
+        ms=16,
+        label="target, later",
+    )
+    ax.set_yticks(
+        place,
+        [f"{line['work']}\nbeside {line['peer'].split(' (')[0]}" for line in lines],
+        fontsize=8,
+    )
     ax.set(xscale="log", xlabel="the peer's time over ours", ylim=(len(lines) - 0.5, -0.5))
     ax.grid(color="0.92")
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
@@ -73,12 +109,18 @@ def scale_plot(series: dict[str, list[dict[str, float]]]) -> Figure:
     for (time, memory), (name, points) in zip(
         figure.subplots(2, len(series), squeeze=False).T, series.items(), strict=True
     ):
-        size, first, later, peak = ([point[key] for point in points] for key in ("value", "first", "later", "peak_gb"))
+        size, first, later, peak = (
+            [point[key] for point in points] for key in ("value", "first", "later", "peak_gb")
+        )
         time.loglog(size, first, "s--", color="#E69F00", label="first call")
         time.loglog(size, later, "o-", color="#0072B2", label="later call")
         time.set(title=textwrap.fill(name, 25), ylabel="seconds", ylim=(0.1, 300))
         memory.semilogx(size, peak, "o-", color="#009E73")
-        memory.set(ylim=(0, max(3, 1.1 * max(peak))), ylabel="peak memory (GB)", xlabel=name.split("by ")[-1])
+        memory.set(
+            ylim=(0, max(3, 1.1 * max(peak))),
+            ylabel="peak memory (GB)",
+            xlabel=name.split("by ")[-1],
+        )
         for ax in (time, memory):
             ax.set_xticks(size, [f"{value:,}" for value in size])
             ax.xaxis.set_minor_formatter(NullFormatter())

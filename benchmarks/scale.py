@@ -1,4 +1,7 @@
-"""How time and memory grow. Each point runs in a process of its own, so its peak memory is its own."""
+"""How time and memory grow.
+
+Each point runs in a process of its own, so its peak memory is its own.
+"""
 
 import resource
 import sys
@@ -34,12 +37,16 @@ def fit(rows: int, classes: int, draws: int) -> Any:
 
 
 def grid(rows: int, classes: int, blocks: int, cells: int) -> Any:
-    (proba, y), side = network_output(rows, classes), round((cells / 10) ** 0.5)
-    a, b = np.linspace(0, 1, side), np.geomspace(0.01, 100, 10 * side)
+    proba, y = network_output(rows, classes)
+    side = round((cells / 10) ** 0.5)
+    a = np.linspace(0, 1, side)
+    b = np.geomspace(0.01, 100, 10 * side)
     return lambda: jsc.tuning.grid(proba, y, np.arange(classes) % blocks, a, b).non_reward
 
 
 def point(job: str, settings: dict[str, int]) -> dict[str, float]:
     timing = timed({"fit": fit, "grid": grid}[job](**settings), 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     return {"first": timing.first, "later": timing.later, "peak_gb": peak / 1e9}

@@ -25,9 +25,11 @@ class JSetClassWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, JSetClassWarning, stacklevel=level)
 
 
@@ -72,7 +74,9 @@ def scalar(name: str, value: Any, low: float = -np.inf, high: float = np.inf) ->
 
 def share(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} is {value!r}; give a number strictly between 0 and 1, such as 0.05")
+        raise ValueError(
+            f"{name} is {value!r}; give a number strictly between 0 and 1, such as 0.05"
+        )
     return float(value)
 
 
@@ -117,7 +121,9 @@ def class_numbers(y: Any, n_classes: int) -> Array:
     """True classes as column numbers."""
     y = jax.numpy.asarray(y) if is_traced(y) else np.asarray(y)
     if y.size and y.dtype.kind not in "iu":
-        raise ValueError(f"y has type {y.dtype}; give each row's class as a column number, an integer")
+        raise ValueError(
+            f"y has type {y.dtype}; give each row's class as a column number, an integer"
+        )
     if not is_traced(y) and y.size and not 0 <= y.min() <= y.max() < n_classes:
         bad = y[(y < 0) | (y >= n_classes)].flat[0]
         raise ValueError(f"y holds class {bad}; give column numbers from 0 to {n_classes - 1}")
@@ -132,7 +138,9 @@ def labelled(name: str, table: Array, y: Any, *, allow_no_rows: bool = False) ->
         raise ValueError(f"{name} has no rows; give at least one labelled row")
     y = class_numbers(y, table.shape[1])
     if y.shape != table.shape[:1]:
-        raise ValueError(f"y has shape {y.shape} but {name} has {len(table)} rows; give one class a row")
+        raise ValueError(
+            f"y has shape {y.shape} but {name} has {len(table)} rows; give one class a row"
+        )
     return y
 
 
@@ -144,7 +152,10 @@ def block_numbers(blocks: Any, n_classes: int | None = None) -> Array:
     if blocks.ndim != 1 or blocks.dtype.kind not in "iu":
         raise ValueError("blocks must be a list of integers: the block number of each class")
     if n_classes is not None and len(blocks) != n_classes:
-        raise ValueError(f"blocks has {len(blocks)} entries but there are {n_classes} classes; give each class a block")
+        raise ValueError(
+            f"blocks has {len(blocks)} entries but there are {n_classes} classes; give each class "
+            "a block"
+        )
     return blocks
 
 
@@ -152,7 +163,9 @@ def distribution(name: str, values: Any, n_classes: int) -> Array:
     """One non-negative number a class, scaled to sum to 1."""
     values = in_range(name, values, low=0)
     if values.shape != (n_classes,):
-        raise ValueError(f"{name} has shape {values.shape}; give one number for each of {n_classes} classes")
+        raise ValueError(
+            f"{name} has shape {values.shape}; give one number for each of {n_classes} classes"
+        )
     if is_traced(values):
         return values / values.sum()
     if values.sum() == 0:

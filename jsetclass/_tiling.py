@@ -33,7 +33,9 @@ def _parse_size(size: int | float | str) -> int:
     found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)i?b?\s*", str(size).lower())
     count = int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " ")) if found else 0
     if count < 2**20:
-        raise ValueError(f"the memory budget is {size!r}; give at least 1 MB, in bytes or like '2GB'")
+        raise ValueError(
+            f"the memory budget is {size!r}; give at least 1 MB, in bytes or like '2GB'"
+        )
     return count
 
 
@@ -59,14 +61,19 @@ def budget() -> int:
         return _parse_size(text)
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit // 2
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2 if hasattr(os, "sysconf") else 2**32
+    return (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+        if hasattr(os, "sysconf")
+        else 2**32
+    )
 
 
 def require_memory(what: str, size: float, remedy: str) -> None:
     if size > budget():
         raise ValueError(
-            f"{what} needs {size / 2**20:,.0f} MB, over the memory limit of {budget() / 2**20:,.0f} MB; "
-            f"{remedy}, or raise the limit with jsetclass.memory_budget or JSETCLASS_MEMORY"
+            f"{what} needs {size / 2**20:,.0f} MB, over the memory limit of "
+            f"{budget() / 2**20:,.0f} MB; {remedy}, or raise the limit with "
+            "jsetclass.memory_budget or JSETCLASS_MEMORY"
         )
 
 
@@ -76,14 +83,19 @@ def on_cpu() -> bool:
 
 def concurrent_batches() -> int:
     """How many single-threaded computations to keep running."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     return min(cores, 16) if on_cpu() and jax.local_device_count() == 1 else 1
 
 
 @cache
 def quick_compile() -> dict[str, Any]:
-    """Options that halve a CPU's time to compile NUTS, whose many small steps run no slower for it."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    """Options that halve a CPU's time to compile NUTS, whose small steps run no slower for it."""
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+    }
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # another XLA release may not know them
@@ -134,7 +146,9 @@ def _replicate(tree: Any, devices: Mesh | None) -> Any:
     return jax.device_put(tree, devices and NamedSharding(devices, P()))
 
 
-def spread(function: Callable[..., Any], devices: Mesh | None, summed: bool = False) -> Callable[..., Any]:
+def spread(
+    function: Callable[..., Any], devices: Mesh | None, summed: bool = False
+) -> Callable[..., Any]:
     """Run ``function(rows, shared)`` on each device's rows; join the results, or sum them."""
     if devices is None:
         return function
@@ -144,7 +158,9 @@ def spread(function: Callable[..., Any], devices: Mesh | None, summed: bool = Fa
         return lax.psum(result, "rows") if summed else result
 
     out = P() if summed else P("rows")
-    return jax.shard_map(local, mesh=devices, in_specs=(P("rows"), P()), out_specs=out, check_vma=False)
+    return jax.shard_map(
+        local, mesh=devices, in_specs=(P("rows"), P()), out_specs=out, check_vma=False
+    )
 
 
 def gather_hosts(array: np.ndarray) -> np.ndarray:
@@ -165,7 +181,7 @@ def _chunk_length(rows: Any, tile: int, out_bytes: int = 0) -> int:
 
 
 def _pack(rows: Any, start: int, stop: int, length: int, n_devices: int) -> tuple[Any, np.ndarray]:
-    """Deal rows evenly into ``n_devices`` buffers of ``length`` rows; also each buffer's row count."""
+    """Deal rows evenly into ``n_devices`` buffers of ``length`` rows, and count each one's."""
     edges = np.linspace(start, stop, n_devices + 1).astype(int)
 
     def pack(x: np.ndarray) -> np.ndarray:
@@ -192,7 +208,9 @@ def _tile(rows: Any, index: Array, tile: int) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _map_chunk(kernel: Callable[..., Any], tile: int, devices: Mesh | None, chunk: Any, shared: Any) -> Any:
+def _map_chunk(
+    kernel: Callable[..., Any], tile: int, devices: Mesh | None, chunk: Any, shared: Any
+) -> Any:
     def local(chunk: Any, shared: Any) -> Any:
         rows, count = chunk
         length = len(jax.tree.leaves(rows)[0])
@@ -237,16 +255,24 @@ def map_rows(
     kernel's working memory for one row, and ``out_bytes`` its result's size if that is large.
     The result is NumPy arrays, except under a transform.
     """
-    n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes, fused)
+    n = len(jax.tree.leaves(rows)[0])
+    tile = rows_per_tile(row_bytes, fused)
     if under_transform(rows, shared):
-        return _map_traced(kernel, jax.tree.map(jnp.asarray, rows), jax.tree.map(jnp.asarray, shared), n, tile)
-    devices, n_devices = mesh(), jax.local_device_count()
+        return _map_traced(
+            kernel, jax.tree.map(jnp.asarray, rows), jax.tree.map(jnp.asarray, shared), n, tile
+        )
+    devices = mesh()
+    n_devices = jax.local_device_count()
     length = _chunk_length(rows, tile, out_bytes)
     shared = _replicate(shared, devices) if n > length else shared
 
     def launch(start: int) -> tuple[int, np.ndarray, Any]:
         packed, counts = _pack(rows, start, min(n, start + length * n_devices), length, n_devices)
-        return start, counts, _map_chunk(kernel, tile, devices, shard((packed, counts), devices), shared)
+        return (
+            start,
+            counts,
+            _map_chunk(kernel, tile, devices, shard((packed, counts), devices), shared),
+        )
 
     def collect(start: int, counts: np.ndarray, parts: Any) -> None:
         for target, part in zip(jax.tree.leaves(result), jax.tree.leaves(parts), strict=True):
@@ -260,7 +286,8 @@ def map_rows(
     result = jax.tree.map(lambda x: _aligned((n, *x.shape[1:]), x.dtype), running[2])
     for start in range(length * n_devices, n, length * n_devices):
         # The next chunk is under way before we wait for this one.
-        finished, running = running, launch(start)
+        finished = running
+        running = launch(start)
         collect(*finished)
     collect(*running)
     return result
@@ -268,7 +295,12 @@ def map_rows(
 
 @partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=5)
 def _add_chunk(
-    kernel: Callable[..., Any], tile: int, devices: Mesh | None, chunk: Any, shared: Any, totals: Array
+    kernel: Callable[..., Any],
+    tile: int,
+    devices: Mesh | None,
+    chunk: Any,
+    shared: Any,
+    totals: Array,
 ) -> Array:
     def local(chunk: Any, shared: Any) -> Array:
         (rows, count), total = chunk
@@ -305,11 +337,15 @@ def count_rows(
     ``present`` is false for padding. Counts stay on each device until they are summed, once.
     They are flat because a reshape inside the loop would copy them all for every tile.
     """
-    n, tile = len(jax.tree.leaves(rows)[0]), rows_per_tile(row_bytes)
+    n = len(jax.tree.leaves(rows)[0])
+    tile = rows_per_tile(row_bytes)
     if under_transform(rows, shared):
         padded = jax.tree.map(lambda x: jnp.pad(x, (0, tile - n % tile)), rows)
-        return _add_chunk(kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(size, None))
-    devices, n_devices = mesh(), jax.local_device_count()
+        return _add_chunk(
+            kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(size, None)
+        )
+    devices = mesh()
+    n_devices = jax.local_device_count()
     length = _chunk_length(rows, tile)
     shared = _replicate(shared, devices) if n > length else shared
     totals = _no_counts(size, devices)
@@ -319,6 +355,8 @@ def count_rows(
     if across_hosts and (everywhere := mesh(across_hosts)):
         parts = [part.data for part in totals.addressable_shards]
         sharding = NamedSharding(everywhere, P("rows"))
-        totals = jax.make_array_from_single_device_arrays((everywhere.size * size,), sharding, parts)
+        totals = jax.make_array_from_single_device_arrays(
+            (everywhere.size * size,), sharding, parts
+        )
         devices = everywhere
     return _sum_devices(devices, totals).addressable_data(0) if devices else totals

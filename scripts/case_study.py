@@ -26,7 +26,9 @@ def parse() -> dict[str, Any]:
     parser.add_argument("--block", metavar="COL")
     parser.add_argument("--traits", metavar="A,B,C")
     parser.add_argument(
-        "--frequency", metavar="CLASS=NUMBER,...", help="the paper's 'real' prior, and its rare weights"
+        "--frequency",
+        metavar="CLASS=NUMBER,...",
+        help="the paper's 'real' prior, and its rare weights",
     )
     parser.add_argument("--inference", choices=("nuts", "exact"), default="nuts")
     parser.add_argument("--family", choices=("normal", "student"), default="normal")
@@ -35,21 +37,26 @@ def parse() -> dict[str, Any]:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--overwrite", action="store_true")
     for name in inputs.READING:
-        parser.add_argument(f"--{name}", action="append" if name == "na" else "store", help="as for jsetclass fit")
+        parser.add_argument(
+            f"--{name}", action="append" if name == "na" else "store", help="as for jsetclass fit"
+        )
     return {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
 
 
 def panels(title: str, rows: Any, priors: dict[str, Any], draw: Any) -> Figure:
     figure = Figure((5.2 * len(priors), 4.2 * len(rows)), layout="constrained")
     figure.suptitle(title)
-    for ax, (row, name) in zip(figure.subplots(len(rows), len(priors)).flat, product(rows, priors), strict=True):
+    for ax, (row, name) in zip(
+        figure.subplots(len(rows), len(priors)).flat, product(rows, priors), strict=True
+    ):
         draw(row, priors[name], ax).set_title(f"{name} prior, {row}")
     return figure
 
 
 def main() -> None:
     given = parse()
-    out, overwrite = given["out"], given["overwrite"]
+    out = given["out"]
+    overwrite = given["overwrite"]
     for name in FILES:
         refuse_existing(out / name, overwrite)
     use_compilation_cache()
@@ -57,14 +64,20 @@ def main() -> None:
     model = {name: given[name] for name in ("inference", "family", "loo")}
     tuning = inputs.tuning_settings(given, rows.y.unique(), rows.blocks)
     clf = BayesSetClassifier(random_state=given["seed"], **model, **tuning).fit(rows.X, rows.y)
-    priors = {"flat": "flat", "proportional": "proportional"} | ({"real": clf.frequency} if clf.frequency else {})
+    priors = {"flat": "flat", "proportional": "proportional"} | (
+        {"real": clf.frequency} if clf.frequency else {}
+    )
 
     sweep = clf.sweep(priors, WEIGHTS)
     coverage = sweep["criterion"].isin(["covered", "block_covered"])
     tables = [rows.y.value_counts().sort_index().rename("rows").reset_index()]
     for part, values in [(sweep[coverage], ["b"]), (sweep[~coverage], ["b", "non_reward"])]:
         wide = part.pivot(index=["eps", "prior", "criterion"], columns="weights", values=values)
-        tables.append(wide.set_axis([f"{value}_{weights}" for value, weights in wide.columns], axis=1).reset_index())
+        tables.append(
+            wide.set_axis(
+                [f"{value}_{weights}" for value, weights in wide.columns], axis=1
+            ).reset_index()
+        )
     for name, table in zip(FILES, tables, strict=False):
         write_csv(table, out / name, overwrite)
         show(f"{name}\n{table.to_string(index=False, float_format='{:.3g}'.format)}\n")
@@ -74,7 +87,9 @@ def main() -> None:
             f"Non-reward rates for eps = {eps:g}, by class prior and weights",
             WEIGHTS,
             priors,
-            lambda weights, prior, ax, eps=eps: report.plot_curves(clf, prior=prior, weights=weights, eps=eps, ax=ax),
+            lambda weights, prior, ax, eps=eps: report.plot_curves(
+                clf, prior=prior, weights=weights, eps=eps, ax=ax
+            ),
         )
         for eps in (0.5, 2.0)
     ]

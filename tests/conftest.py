@@ -6,8 +6,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compilation is most of the suite's time. These halve it, and one cache serves all of a run's processes.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+# Compilation is most of the suite's time. These halve it, and one cache serves all of a run's
+# processes.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+)
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None,
     suppress_health_check=list(HealthCheck),

@@ -48,7 +48,9 @@ def rates(sets, y, blocks, weights=None):
     for s, i in zip(np.asarray(sets), y, strict=True):
         chosen, block = set(np.flatnonzero(s)), set(np.flatnonzero(blocks == blocks[i]))
         earned = [chosen == {i}, i in chosen and chosen <= block, i in chosen, bool(chosen & block)]
-        missed += ~np.array(earned) * (1 / len(y) if weights is None else weights[i] / np.sum(y == i))
+        missed += ~np.array(earned) * (
+            1 / len(y) if weights is None else weights[i] / np.sum(y == i)
+        )
     return missed
 
 
@@ -56,7 +58,9 @@ def niw_posterior(rows, prior):
     n = len(rows)
     mean = rows.mean(0) if n else prior.mean
     gap, kappa = mean - prior.mean, prior.kappa + n
-    scale = prior.scale + (rows - mean).T @ (rows - mean) + prior.kappa * n / kappa * np.outer(gap, gap)
+    scale = (
+        prior.scale + (rows - mean).T @ (rows - mean) + prior.kappa * n / kappa * np.outer(gap, gap)
+    )
     return (prior.kappa * prior.mean + n * mean) / kappa, kappa, prior.df + n, scale
 
 
@@ -80,6 +84,8 @@ def refit_each_fold(X, y, prior, groups=None):
 def blobs(rng, counts, d=3, gap=2.0):
     """Simulated normal classes, each with its own mean and covariance."""
     parts = [
-        rng.normal(size=(n, d)) @ (np.eye(d) + 0.3 * rng.normal(size=(d, d))) + gap * rng.normal(size=d) for n in counts
+        rng.normal(size=(n, d)) @ (np.eye(d) + 0.3 * rng.normal(size=(d, d)))
+        + gap * rng.normal(size=d)
+        for n in counts
     ]
     return np.vstack(parts), np.repeat(np.arange(len(counts)), counts)

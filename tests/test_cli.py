@@ -19,7 +19,9 @@ X, Y, BLOCKS = jsc.datasets.load_penguins()
 HOSTILE = "=<script>alert(1)</script>$\\bad{$"
 Y = Y.replace("Gentoo_male", HOSTILE)
 BLOCKS = BLOCKS | {HOSTILE: "Gentoo"}
-BIRDS = X.assign(kind=Y, species=Y.map(BLOCKS), year=2000 + X.index.str[3:5].astype(int)).reset_index()
+BIRDS = X.assign(
+    kind=Y, species=Y.map(BLOCKS), year=2000 + X.index.str[3:5].astype(int)
+).reset_index()
 
 
 def run(*arguments):
@@ -51,14 +53,19 @@ def folder(tmp_path_factory):
 
 
 def test_fit_and_predict_equal_the_estimator(folder):
-    clf, sets = jsc.BayesSetClassifier(BLOCKS, inference="exact").fit(X, Y), pd.read_csv(folder / "fit/loo_sets.csv")
+    clf, sets = (
+        jsc.BayesSetClassifier(BLOCKS, inference="exact").fit(X, Y),
+        pd.read_csv(folder / "fit/loo_sets.csv"),
+    )
     np.testing.assert_allclose(sets.filter(regex="^p_"), clf.loo_proba_, atol=1e-12)
     assert sets["bird"].tolist() == list(X.index)
     assert f"'{HOSTILE}" in set(sets["set"])
     assert len(pd.read_csv(folder / "fit/sweep.csv")) == 48
 
     new = BIRDS[::-1].rename(columns=str.upper).assign(set="mine")
-    new[new.columns[::-1]].to_excel(folder / "new.xlsx", index=False, columns=new.columns.drop("KIND"))
+    new[new.columns[::-1]].to_excel(
+        folder / "new.xlsx", index=False, columns=new.columns.drop("KIND")
+    )
     found = pd.read_csv(io.StringIO(run("predict", folder / "fit", folder / "new.xlsx").stdout))
     assert found["BIRD"].tolist() == list(X.index[::-1])
     assert set(found["input_set"]) == {"mine"}
@@ -72,9 +79,13 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(folder):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed(page)
     assert not {"script", "link", "a"} & {tag for tag, _ in tags}
-    assert page.index("set of classes worth keeping") < page.index("<table") < page.index("seed used")
+    assert (
+        page.index("set of classes worth keeping") < page.index("<table") < page.index("seed used")
+    )
     pictures = [
-        base64.b64decode(re.fullmatch("data:image/svg.xml;base64,(.*)", a["src"])[1]) for tag, a in tags if tag == "img"
+        base64.b64decode(re.fullmatch("data:image/svg.xml;base64,(.*)", a["src"])[1])
+        for tag, a in tags
+        if tag == "img"
     ]
     assert len(pictures) == 7
     assert "=<script>alert(" in "".join(ElementTree.fromstring(pictures[0]).itertext())
@@ -90,29 +101,46 @@ def test_tune_retunes_a_model_or_tunes_probabilities(folder, monkeypatch):
     assert run("tune", folder / "fit", *settings, folder / "again").exit_code == 0
     assert (
         run(
-            "tune", folder / "proba.csv", "--label", "true_class", "--block", "block", *settings, folder / "given"
+            "tune",
+            folder / "proba.csv",
+            "--label",
+            "true_class",
+            "--block",
+            "block",
+            *settings,
+            folder / "given",
         ).exit_code
         == 0
     )
     assert jsc.load(folder / "again").reward_.b == expected.reward_.b
     assert jsc.load(folder / "given").reward_.b == pytest.approx(expected.reward_.b)
     assert pd.read_csv(folder / "again/loo_sets.csv")["bird"].tolist() == list(X.index)
-    predicted = pd.read_csv(io.StringIO(run("predict", folder / "given", folder / "proba.csv").stdout))
+    predicted = pd.read_csv(
+        io.StringIO(run("predict", folder / "given", folder / "proba.csv").stdout)
+    )
     np.testing.assert_array_equal(predicted["set_size"], table["set_size"])
 
 
 def test_covariates_groups_and_other_options_reach_the_estimator(folder, monkeypatch):
     monkeypatch.setattr("jsetclass.report.write_report", lambda *arguments, **settings: None)
-    flags = "--label species --traits bill_length_mm,body_mass_g --covariates year --categorical year --groups kind"
-    flags += " --inference exact --class-prior adelie=1,Gentoo=2,Chinstrap=1 --no-allow-empty --costs 0.1,0.3"
-    assert run("fit", folder / "birds.csv", *flags.split(), "--out", folder / "options").exit_code == 0
+    flags = "--label species --traits bill_length_mm,body_mass_g --covariates year"
+    flags += " --categorical year --groups kind --inference exact"
+    flags += " --class-prior adelie=1,Gentoo=2,Chinstrap=1 --no-allow-empty --costs 0.1,0.3"
+    assert (
+        run("fit", folder / "birds.csv", *flags.split(), "--out", folder / "options").exit_code == 0
+    )
     clf = jsc.BayesSetClassifier(
-        inference="exact", covariates="year", class_prior=[1, 1, 2], reward=jsc.rewards.Composite(0.1, 0.3)
+        inference="exact",
+        covariates="year",
+        class_prior=[1, 1, 2],
+        reward=jsc.rewards.Composite(0.1, 0.3),
     )
     rows = BIRDS[["bill_length_mm", "body_mass_g", "year"]].astype({"year": "category"})
     clf.fit(rows, BIRDS["species"], BIRDS["kind"])
     np.testing.assert_allclose(jsc.load(folder / "options").loo_proba_, clf.loo_proba_)
-    predicted = pd.read_csv(io.StringIO(run("predict", folder / "options", folder / "birds.csv").stdout))
+    predicted = pd.read_csv(
+        io.StringIO(run("predict", folder / "options", folder / "birds.csv").stdout)
+    )
     assert predicted["set"].tolist() == clf.predict_table(rows)["set"].tolist()
 
 
@@ -123,12 +151,18 @@ def test_covariates_groups_and_other_options_reach_the_estimator(folder, monkeyp
         ("fit birds.csv --label kind --out birds.csv/x", "not a folder"),
         ("fit nothing.csv --label kind --out x", "there is no file"),
         ("fit birds.csv --label sort --out x", "no column 'sort'"),
-        ("fit birds.csv --label kind --traits bird --out x", "column 'bird', line 2: 'PAL0708-N1A1' is not a number"),
+        (
+            "fit birds.csv --label kind --traits bird --out x",
+            "column 'bird', line 2: 'PAL0708-N1A1' is not a number",
+        ),
         ("fit birds.csv --label kind --traits kind --out x", "give it one role"),
         ("fit birds.csv --label species --block kind --out x", "is in two blocks"),
         ("fit birds.csv --label kind --delta 5 --out x", "delta is 5"),
         ("fit birds.csv --label kind --weights a=1 --out x", "--weights has 'a=1'"),
-        ("fit birds.csv --label kind --family student --inference exact --out x", "use --inference nuts"),
+        (
+            "fit birds.csv --label kind --family student --inference exact --out x",
+            "use --inference nuts",
+        ),
         ("fit total.csv --label kind --out x", "line 4: 'Total' looks like a note or a total"),
         ("predict birds.csv birds.csv", "not a jsetclass model"),
         ("predict fit total.csv", "no column 'bill_length_mm'"),
@@ -149,7 +183,9 @@ def test_demo_names_birds_and_never_replaces_an_earlier_run(tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     Path("jsetclass-demo").mkdir()
     printed = run("demo").stdout
-    assert re.search(r"Sampler +healthy.*The sweep.*PAL\d+-N\w+ +is \w+ +set: \w+ 0.\d+, ", printed, re.DOTALL)
+    assert re.search(
+        r"Sampler +healthy.*The sweep.*PAL\d+-N\w+ +is \w+ +set: \w+ 0.\d+, ", printed, re.DOTALL
+    )
     assert str(Path("jsetclass-demo-2/report.html")) in printed
     assert "Palmer penguins" in Path("jsetclass-demo-2/report.html").read_text()
 
@@ -157,7 +193,10 @@ def test_demo_names_birds_and_never_replaces_an_earlier_run(tmp_path, monkeypatc
 def test_help_and_version_do_not_import_jax():
     for flags, words in [(["fit", "--help"], "--label"), (["--version"], jsc.__version__)]:
         result = subprocess.run(
-            [sys.executable, "-X", "importtime", "-m", "jsetclass", *flags], capture_output=True, text=True, check=True
+            [sys.executable, "-X", "importtime", "-m", "jsetclass", *flags],
+            capture_output=True,
+            text=True,
+            check=True,
         )
         assert words in re.sub(r"\x1b\[[\d;]*m", "", result.stdout)
         assert not re.search(r"\| +(jax|numpy|pandas)$", result.stderr, re.MULTILINE)
@@ -167,8 +206,19 @@ def test_case_study_writes_its_tables_and_figures_and_fills_the_cache(folder, mo
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "cache"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     script = Path(__file__).parents[1] / "scripts/case_study.py"
-    flags = ["--label", "kind", "--block", "species", "--inference", "exact", "--out", folder / "study"]
-    subprocess.run([sys.executable, script, folder / "birds.csv", *flags], check=True, capture_output=True)
+    flags = [
+        "--label",
+        "kind",
+        "--block",
+        "species",
+        "--inference",
+        "exact",
+        "--out",
+        folder / "study",
+    ]
+    subprocess.run(
+        [sys.executable, script, folder / "birds.csv", *flags], check=True, capture_output=True
+    )
     table = pd.read_csv(folder / "study/table3.csv").set_index(["eps", "prior", "criterion"])
     assert table.loc[(0.5, "proportional", "covered"), "b_observation"] == pytest.approx(
         jsc.load(folder / "fit").reward_.b

@@ -17,8 +17,12 @@ def test_loo_equals_a_scipy_refit_for_each_fold(seed, d, grouped):
     X, y = oracles.blobs(rng, [12, 1, 3], d)
     groups = rng.integers(5, size=len(y)) if grouped else None
     model, loo = models.fit(X, y, inference="exact", groups=groups)
-    np.testing.assert_allclose(loo.log_f, oracles.refit_each_fold(X, y, model.prior, groups), rtol=1e-7)
-    new = np.transpose([oracles.niw_log_predictive(X + 1, X[y == c], model.prior) for c in range(3)])
+    np.testing.assert_allclose(
+        loo.log_f, oracles.refit_each_fold(X, y, model.prior, groups), rtol=1e-7
+    )
+    new = np.transpose(
+        [oracles.niw_log_predictive(X + 1, X[y == c], model.prior) for c in range(3)]
+    )
     np.testing.assert_allclose(model.log_likelihood(X + 1).log_f, new, rtol=1e-7)
 
 
@@ -44,7 +48,9 @@ def test_default_df_maximises_the_evidence():
 
     def evidence(factor):
         other = prior._replace(df=3 + factor * (prior.df - 3), scale=factor * prior.scale)
-        return sum(oracles.niw_log_predictive(X[i], X[:i][y[:i] == y[i]], other) for i in range(len(y)))
+        return sum(
+            oracles.niw_log_predictive(X[i], X[:i][y[:i] == y[i]], other) for i in range(len(y))
+        )
 
     assert evidence(1) > max(evidence(0.8), evidence(1.25))
     np.testing.assert_allclose(prior.mean, np.mean([X[y == c].mean(0) for c in range(3)], axis=0))
@@ -63,10 +69,17 @@ def test_covariates_equal_the_conjugate_regression():
         keep = (y == c) & (np.arange(35) != i)
         precision = precision0 + design[keep].T @ design[keep]
         beta = np.linalg.solve(precision, precision0 @ beta0 + design[keep].T @ X[keep])
-        scale = prior.scale + X[keep].T @ X[keep] + beta0.T @ precision0 @ beta0 - beta.T @ precision @ beta
+        scale = (
+            prior.scale
+            + X[keep].T @ X[keep]
+            + beta0.T @ precision0 @ beta0
+            - beta.T @ precision @ beta
+        )
         df = prior.df + keep.sum() - 1
         shape = scale * (1 + design[i] @ np.linalg.solve(precision, design[i])) / df
-        assert loo.log_f[i, c] == pytest.approx(stats.multivariate_t(design[i] @ beta, shape, df).logpdf(X[i]))
+        assert loo.log_f[i, c] == pytest.approx(
+            stats.multivariate_t(design[i] @ beta, shape, df).logpdf(X[i])
+        )
 
 
 def test_outlier_p_values_are_an_f_test():
@@ -75,12 +88,17 @@ def test_outlier_p_values_are_an_f_test():
     mean, kappa, df, scale = oracles.niw_posterior(X[y == 1], model.prior)
     gap = 3 * X - mean
     distance = np.sum(gap @ np.linalg.inv(scale) * gap, axis=1) * kappa * (df - 2) / (kappa + 1)
-    np.testing.assert_allclose(model.outlier_p_values(3 * X)[:, 1], stats.f(3, df - 2).sf(distance / 3), rtol=1e-8)
+    np.testing.assert_allclose(
+        model.outlier_p_values(3 * X)[:, 1], stats.f(3, df - 2).sf(distance / 3), rtol=1e-8
+    )
 
 
 def test_requests_that_cannot_fit_are_refused_at_once():
     X, y = oracles.blobs(np.random.default_rng(4), [5, 5], d=101)
     with pytest.raises(ValueError, match=r"101 traits.*limit of 100.*inference='exact'"):
         models.fit(X, y)
-    with jsc.memory_budget("1GB"), pytest.raises(ValueError, match=r"draws needs [\d,]+ MB.*1,024 MB; use fewer"):
+    with (
+        jsc.memory_budget("1GB"),
+        pytest.raises(ValueError, match=r"draws needs [\d,]+ MB.*1,024 MB; use fewer"),
+    ):
         models.fit(X[:, :3], y, draws=10**8)

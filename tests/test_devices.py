@@ -24,7 +24,9 @@ PROBA, Y = oracles.labelled_rows(np.random.default_rng(0), 3000, 3)
 
 
 def chains(target, problem):
-    run = jax.vmap(lambda number, problem: _nuts._chain(target, 10, 10, (number, problem), 0), (0, None))
+    run = jax.vmap(
+        lambda number, problem: _nuts._chain(target, 10, 10, (number, problem), 0), (0, None)
+    )
     return run, (np.arange(4, dtype=np.uint32), problem)
 
 
@@ -45,7 +47,10 @@ def loo_tile(nu, mean):
 
 
 KERNELS = {
-    "likelihood": lambda: (models.gaussian_log_likelihood, (PROBA, np.ones((2, 50, 3)), np.ones((2, 50, 3, 3)))),
+    "likelihood": lambda: (
+        models.gaussian_log_likelihood,
+        (PROBA, np.ones((2, 50, 3)), np.ones((2, 50, 3, 3))),
+    ),
     "normal loo": lambda: loo_tile(None, _gaussian.quick_mean),
     "student loo": lambda: loo_tile(np.ones((2, 50)), _monte_carlo.stable_mean),
     "grid": lambda: (tuning.grid, (PROBA, Y, BLOCKS, np.ones(4), np.ones(9), np.ones(3))),
@@ -68,9 +73,27 @@ def test_kernels_lower_for_accelerators_in_float32_and_full_precision(name):
 
 
 def start(out, *flags, devices=1):
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "GLOO_SOCKET_IFNAME": "lo"}
-    command = [sys.executable, SCRIPT, "--rows", "2503", "--grid", "7", "33", "--weights", "class", "--out", out]
-    return subprocess.Popen([*command, *map(str, flags)], env=environment, stdout=subprocess.PIPE, text=True)
+    environment = os.environ | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "GLOO_SOCKET_IFNAME": "lo",
+    }
+    command = [
+        sys.executable,
+        SCRIPT,
+        "--rows",
+        "2503",
+        "--grid",
+        "7",
+        "33",
+        "--weights",
+        "class",
+        "--out",
+        out,
+    ]
+    return subprocess.Popen(
+        [*command, *map(str, flags)], env=environment, stdout=subprocess.PIPE, text=True
+    )
 
 
 def finish(out, *processes):

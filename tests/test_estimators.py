@@ -32,13 +32,19 @@ def test_scikit_learn_checks(estimator, check):
 
 
 def test_clone_pickle_pipeline_and_search(clean):
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(clean)).predict_set(X), clean.predict_set(X))
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(clean)).predict_set(X), clean.predict_set(X)
+    )
     pipeline = make_pipeline(StandardScaler(), clone(clean))
     proba = cross_val_predict(pipeline, X, Y, method="predict_proba")
-    np.testing.assert_allclose(proba, cross_val_predict(clean, X, Y, method="predict_proba"), atol=1e-9)
+    np.testing.assert_allclose(
+        proba, cross_val_predict(clean, X, Y, method="predict_proba"), atol=1e-9
+    )
     scoring = {name: jsc.set_scorer(name) for name in ("covered", "size")}
     scoring["f1"] = jsc.set_scorer(jsc.rewards.Utility.f_beta(6))
-    search = GridSearchCV(pipeline, {"bayessetclassifier__delta": [0.01, 0.3]}, scoring=scoring, refit="f1").fit(X, Y)
+    search = GridSearchCV(
+        pipeline, {"bayessetclassifier__delta": [0.01, 0.3]}, scoring=scoring, refit="f1"
+    ).fit(X, Y)
     np.testing.assert_allclose(search.cv_results_["mean_test_covered"], [0.99, 0.7], atol=0.05)
     assert search.cv_results_["mean_test_size"][0] < -1 < search.cv_results_["mean_test_size"][1]
     assert search.best_params_ == {"bayessetclassifier__delta": 0.01}
@@ -46,17 +52,30 @@ def test_clone_pickle_pipeline_and_search(clean):
 
 def test_sets_come_as_booleans_labels_and_a_table(clean):
     sets, blocks = clean.predict_set(X), np.repeat(range(3), 2)
-    expected = oracles.composite_sets(clean.predict_proba(X), clean.reward_.a, clean.reward_.b, blocks)
+    expected = oracles.composite_sets(
+        clean.predict_proba(X), clean.reward_.a, clean.reward_.b, blocks
+    )
     np.testing.assert_array_equal(sets, expected)
     assert clean.predict_set_labels(X) == [tuple(clean.classes_[row]) for row in sets]
     table = clean.predict_table(X)
     assert table.index.equals(X.index)
     assert "Adelie_female | Adelie_male" in set(table["set"])
-    assert 1 - clean.loo_table()["covered"].mean() == pytest.approx(16 / 333) == clean.choice_.non_reward
+    assert (
+        1 - clean.loo_table()["covered"].mean()
+        == pytest.approx(16 / 333)
+        == clean.choice_.non_reward
+    )
 
 
 def test_summary_and_sweep(clean):
-    for words in (f"b = {clean.reward_.b:.4g}", "R1 exact", "R4 block_covered", "4.8%", "Set sizes", "Empty sets"):
+    for words in (
+        f"b = {clean.reward_.b:.4g}",
+        "R1 exact",
+        "R4 block_covered",
+        "4.8%",
+        "Set sizes",
+        "Empty sets",
+    ):
         assert words in clean.summary()
     sweep = clean.sweep().set_index(["prior", "weights", "eps", "criterion"])
     other = Exact(BLOCKS, class_prior="flat", weights="rare", eps=2, criterion="exact").fit(X, Y)
@@ -70,7 +89,9 @@ def test_summary_and_sweep(clean):
         lambda X: X * [1e-150, 1e3, -1, 1e150],
         lambda X: X + 1e8,
         lambda X: X.assign(constant=0.1),
-        lambda X: X.assign(inches=X.bill_length_mm / 25.4 + 3, both=X.bill_depth_mm + X.flipper_length_mm),
+        lambda X: X.assign(
+            inches=X.bill_length_mm / 25.4 + 3, both=X.bill_depth_mm + X.flipper_length_mm
+        ),
         lambda X: X.set_axis(np.random.default_rng(0).permutation(333)),
         lambda X: X.astype({"body_mass_g": "Int64", "bill_depth_mm": str}),
         lambda X: X.to_numpy().tolist(),
@@ -91,7 +112,9 @@ def test_awkward_labels_and_column_order_give_the_clean_result(clean):
     assert by_number.predict(X[:1]).tolist() == [numbers[clean.predict(X[:1])[0]]]
 
 
-@pytest.mark.parametrize(("counts", "d"), [([2000, 3], 2), ([30, 1], 3), ([4, 3, 30], 10), ([3, 3], 12), ([1, 1], 2)])
+@pytest.mark.parametrize(
+    ("counts", "d"), [([2000, 3], 2), ([30, 1], 3), ([4, 3, 30], 10), ([3, 3], 12), ([1, 1], 2)]
+)
 @pytest.mark.parametrize("own_blocks", [False, True])
 def test_small_and_unbalanced_classes(counts, d, own_blocks):
     X, y = oracles.blobs(np.random.default_rng(0), counts, d, gap=6)
@@ -161,7 +184,12 @@ def with_cell(value):
         ({}, X.set_axis(list("abca"), axis=1), Y, "'a' more than once"),
         ({"blocks": {"Adelie_male": 1}}, X, Y, "blocks has no entry for the class 'Adelie_female'"),
         ({"class_prior": {"Adelie_male": 1}}, X, Y, "class_prior has no entry"),
-        ({"weights": [1, 1, -1, 1, 1, 1]}, X, Y, "weights for the class 'Chinstrap_female' holds -1"),
+        (
+            {"weights": [1, 1, -1, 1, 1, 1]},
+            X,
+            Y,
+            "weights for the class 'Chinstrap_female' holds -1",
+        ),
         ({"eps": -1}, X, Y, "eps holds -1"),
         ({"delta": 0}, X, Y, "delta is 0"),
         ({"temperature": 0}, X, Y, "positive number or 'auto'"),
@@ -177,7 +205,13 @@ def test_bad_input(settings, X, y, message):
 
 
 def test_bad_prediction(clean):
-    for method in ("predict", "predict_set", "predict_status", "predict_p_values", "predict_outlier_p_values"):
+    for method in (
+        "predict",
+        "predict_set",
+        "predict_status",
+        "predict_p_values",
+        "predict_outlier_p_values",
+    ):
         with pytest.raises(NotFittedError, match="call fit"):
             getattr(Exact(), method)(X)
     with pytest.raises(ValueError, match="lacks the column 'bill_length_mm'"):

@@ -26,7 +26,11 @@ def observed_log_density(x, mean, scale, nu):
     if not seen.any():
         return 0.0
     block = scale[np.ix_(seen, seen)]
-    law = stats.multivariate_normal(mean[seen], block) if nu is None else stats.multivariate_t(mean[seen], block, nu)
+    law = (
+        stats.multivariate_normal(mean[seen], block)
+        if nu is None
+        else stats.multivariate_t(mean[seen], block, nu)
+    )
     return law.logpdf(x[seen])
 
 
@@ -36,14 +40,20 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
     rng = np.random.default_rng(0)
     X, y = oracles.blobs(rng, [60, 10], d=4)
     X[rng.random(X.shape) < 0.3], X[:12, 0] = np.nan, np.nan
-    rows, members = np.column_stack([rng.normal(size=70), X]), [np.flatnonzero(y == c) for c in (0, 1)]
+    rows, members = (
+        np.column_stack([rng.normal(size=70), X]),
+        [np.flatnonzero(y == c) for c in (0, 1)],
+    )
     pilot = pilot_fit(rows, members, 4, heavy, None)
     family, prior = RowFamily(pilot, rows, members, 4, heavy), pilot.prior
     problem, context = family.problem(0, np.array([3]))
     scaling = models._scaling.unscaled(1, 4)
 
     def parameters(theta):
-        return {k: v[0, 0] for k, v in family.draws(theta[None, None], [context]).parameters(scaling).items()}
+        return {
+            k: v[0, 0]
+            for k, v in family.draws(theta[None, None], [context]).parameters(scaling).items()
+        }
 
     def flat(theta):
         found = parameters(theta)
@@ -58,14 +68,22 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
             found["mean"],
             found["slopes"][0],
         )
-        jacobian = [(flat(theta + step) - flat(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))]
+        jacobian = [
+            (flat(theta + step) - flat(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))
+        ]
         return (
             np.linalg.slogdet(jacobian)[1]
             + stats.invwishart(prior.df, prior.scale).logpdf(scale)
             + stats.multivariate_normal(prior.mean, scale / prior.kappa).logpdf(mean)
-            + stats.multivariate_normal(prior.slopes[0], scale / prior.slope_precision[0, 0]).logpdf(slope)
+            + stats.multivariate_normal(
+                prior.slopes[0], scale / prior.slope_precision[0, 0]
+            ).logpdf(slope)
             + (stats.gamma(2, scale=10).logpdf(nu) if heavy else 0)
-            + sum(observed_log_density(X[i], mean + rows[i, 0] * slope, scale, nu) for i in range(60) if i != 3)
+            + sum(
+                observed_log_density(X[i], mean + rows[i, 0] * slope, scale, nu)
+                for i in range(60)
+                if i != 3
+            )
         )
 
     thetas = rng.normal(size=(4, family.target.dimension))
@@ -89,7 +107,9 @@ def test_gaps_beat_imputing_the_mean_even_with_a_trait_that_a_class_lacks(gappy_
     known = clf.classes_[y] != "Chinstrap_male"
     imputed = jsc.BayesSetClassifier(inference="exact").fit(X.fillna(X.mean()), y)
     assert not clf.model_.health.poor().any()
-    assert log_loss(clf.loo_proba_[known], y[known]) < 0.85 * log_loss(imputed.loo_proba_[known], y[known])
+    assert log_loss(clf.loo_proba_[known], y[known]) < 0.85 * log_loss(
+        imputed.loo_proba_[known], y[known]
+    )
     np.testing.assert_allclose(clf.loo_proba_[0], clf.class_prior_)
 
 
@@ -99,10 +119,15 @@ def heavy_tails():
 
     def simulate(n):
         y = np.arange(n) % 2
-        return stats.multivariate_t([0, 0], [[1, 0.6], [0.6, 1]], 3).rvs(n, rng) + y[:, None] * [40, -40], y
+        return stats.multivariate_t([0, 0], [[1, 0.6], [0.6, 1]], 3).rvs(n, rng) + y[:, None] * [
+            40,
+            -40,
+        ], y
 
     X, y = simulate(500)
-    return simulate, jsc.BayesSetClassifier(family="student", draws=400, outlier_level=0.05).fit(X, y)
+    return simulate, jsc.BayesSetClassifier(family="student", draws=400, outlier_level=0.05).fit(
+        X, y
+    )
 
 
 def test_student_learns_its_degrees_of_freedom(heavy_tails):
@@ -115,12 +140,26 @@ def test_student_learns_its_degrees_of_freedom(heavy_tails):
 
 def test_likelihood_with_gaps_is_the_mean_of_scipys_marginals(heavy_tails, gappy_penguins):
     new = np.array([[0.5, np.nan], [np.nan, -38.0], [1.0, 2.0], [300.0, 1.0]])
-    for model, X in [(heavy_tails[1].model_, new), (gappy_penguins[2].model_, gappy_penguins[0].to_numpy()[1:6])]:
-        draws = {name: value[:, :, 1].reshape(1600, *value.shape[3:]) for name, value in model.draws().items()}
+    for model, X in [
+        (heavy_tails[1].model_, new),
+        (gappy_penguins[2].model_, gappy_penguins[0].to_numpy()[1:6]),
+    ]:
+        draws = {
+            name: value[:, :, 1].reshape(1600, *value.shape[3:])
+            for name, value in model.draws().items()
+        }
         each = list(
-            zip(draws["mean"], draws.get("scale", draws.get("covariance")), draws.get("nu", [None] * 1600), strict=True)
+            zip(
+                draws["mean"],
+                draws.get("scale", draws.get("covariance")),
+                draws.get("nu", [None] * 1600),
+                strict=True,
+            )
         )
-        expected = [special.logsumexp([observed_log_density(x, *draw) for draw in each], b=1 / 1600) for x in X]
+        expected = [
+            special.logsumexp([observed_log_density(x, *draw) for draw in each], b=1 / 1600)
+            for x in X
+        ]
         np.testing.assert_allclose(model.log_likelihood(X).log_f[:, 1], expected, atol=2e-4)
 
 
@@ -134,7 +173,9 @@ def test_strangers_under_heavy_tails_and_gaps(heavy_tails):
 
 def test_a_saved_model_with_draws_predicts_exactly_as_before(gappy_penguins, tmp_path):
     X, _, clf = gappy_penguins
-    np.testing.assert_array_equal(jsc.load(jsc.save(clf, tmp_path)).predict_proba(X[:20]), clf.predict_proba(X[:20]))
+    np.testing.assert_array_equal(
+        jsc.load(jsc.save(clf, tmp_path)).predict_proba(X[:20]), clf.predict_proba(X[:20])
+    )
 
 
 def test_a_row_that_stays_doubtful_is_marked(gappy_penguins):
@@ -154,7 +195,10 @@ def test_smoothing_and_refits_match_a_refit_of_every_fold():
     assert np.abs(proba - models.class_proba(slow.log_f))[1:].max() < 0.05
     assert STATUS[quick.status[1, 0]] == "refitted"
     # The first class has no gap, so SciPy knows its folds exactly.
-    exact = [oracles.niw_log_predictive(X[i], np.delete(X[:12], i, axis=0), model.prior) for i in range(12)]
+    exact = [
+        oracles.niw_log_predictive(X[i], np.delete(X[:12], i, axis=0), model.prior)
+        for i in range(12)
+    ]
     np.testing.assert_allclose(quick.log_f[:12, 0], exact, atol=0.2)
 
 
@@ -164,7 +208,10 @@ def test_smoothed_folds_match_scipy():
         X, y = oracles.blobs(np.random.default_rng(5), [16, 6], d=2, gap=1)
         X[0], X[-1, 1] = X[0] + [shift, -shift], np.nan
         model, found = models.fit(X, y, chains=1)
-        exact = [oracles.niw_log_predictive(X[i], np.delete(X[:16], i, axis=0), model.prior) for i in range(16)]
+        exact = [
+            oracles.niw_log_predictive(X[i], np.delete(X[:16], i, axis=0), model.prior)
+            for i in range(16)
+        ]
         np.testing.assert_allclose(found.log_f[:16, 0], exact, atol=0.3)
         statuses |= {STATUS[status] for status in found.status[:16, 0]}
     assert "smoothed" in statuses
@@ -182,13 +229,17 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
     X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
     X[-1] = [19, 1]
     groups = np.arange(36) // 3 if grouped else np.arange(36)
-    clf = jsc.BayesSetClassifier(family=counts, class_prior="flat").fit(X, y, groups if grouped else None)
+    clf = jsc.BayesSetClassifier(family=counts, class_prior="flat").fit(
+        X, y, groups if grouped else None
+    )
 
     def closed_form(x, rows):
         rate = 0.2 + len(rows)
         return stats.nbinom(2 + rows.sum(0), rate / (rate + 1)).logpmf(x).sum(-1)
 
-    folds = [[closed_form(X[i], X[(y == c) & (groups != groups[i])]) for c in (0, 1)] for i in range(36)]
+    folds = [
+        [closed_form(X[i], X[(y == c) & (groups != groups[i])]) for c in (0, 1)] for i in range(36)
+    ]
     assert np.abs(clf.loo_proba_ - special.softmax(folds, axis=1)).max() < 0.03
     assert clf.loo_status_[-1] != "trusted"
     predicted = special.softmax([closed_form(X, X[y == c]) for c in (0, 1)], axis=0).T
@@ -196,16 +247,22 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
     assert clf.model_.draws()["rate"].shape == (4, 1000, 2, 2)
     with pytest.raises(ValueError, match="family=counts"):
         jsc.load(jsc.save(clf, tmp_path))
-    np.testing.assert_array_equal(jsc.load(tmp_path, family=counts).predict_proba(X), clf.predict_proba(X))
+    np.testing.assert_array_equal(
+        jsc.load(tmp_path, family=counts).predict_proba(X), clf.predict_proba(X)
+    )
     if not grouped:
         rate = rng.gamma(2 + X[:30].sum(0), 1 / 30.2, (4000, 2))
-        assert np.mean(clf.predict_outlier_p_values(rng.poisson(rate))[:, 0] < 0.1) == pytest.approx(0.1, abs=0.02)
+        assert np.mean(
+            clf.predict_outlier_p_values(rng.poisson(rate))[:, 0] < 0.1
+        ) == pytest.approx(0.1, abs=0.02)
         with pytest.raises(ValueError, match="row 1 is impossible under every class"):
             clf.predict([[1, 1], [-1, 2]])
 
 
 def one_for_each_row(x):
-    numpyro.sample("x", dist.Poisson(numpyro.sample("rate", dist.Exponential(1.0).expand(x.shape))), obs=x)
+    numpyro.sample(
+        "x", dist.Poisson(numpyro.sample("rate", dist.Exponential(1.0).expand(x.shape))), obs=x
+    )
 
 
 @pytest.mark.parametrize(
@@ -213,7 +270,11 @@ def one_for_each_row(x):
     [
         ({"inference": "exact"}, True, "column 1, row 2 is empty.*inference='nuts' takes gaps"),
         ({"family": counts}, True, "NumPyro model needs complete rows"),
-        ({"inference": "exact", "family": "student"}, False, "student family has no closed form.*'nuts'"),
+        (
+            {"inference": "exact", "family": "student"},
+            False,
+            "student family has no closed form.*'nuts'",
+        ),
         ({"inference": "exact", "loo": "refit"}, False, "use inference='nuts'"),
         ({"family": one_for_each_row}, False, "none with a value for each row"),
         ({"family": "cauchy"}, False, "choose one of 'normal', 'student'"),

@@ -14,7 +14,11 @@ Exact = partial(jsc.BayesSetClassifier, inference="exact")
 
 
 def birds(rng, n):
-    y, age, day = rng.integers(3, size=n), rng.choice(["adult", "young"], n), rng.uniform(100, 200, n)
+    y, age, day = (
+        rng.integers(3, size=n),
+        rng.choice(["adult", "young"], n),
+        rng.uniform(100, 200, n),
+    )
     # The species lie further apart in adults, so one cost for all cannot suit both ages.
     wing = y * np.where(age == "adult", 4, 1) + day / 20 + rng.normal(size=n)
     return pd.DataFrame({"wing": wing, "tail": rng.normal(size=n), "age": age, "day": day}), y
@@ -26,12 +30,16 @@ def test_costs_by_covariate_cover_each_stratum_where_one_cost_fails(guarantee):
     (X, y), (new, truth) = birds(rng, 4000), birds(rng, 20_000)
 
     def coverage(**settings):
-        clf = Exact([0, 1, 2], covariates=["age", "day"], delta=0.1, guarantee=guarantee, **settings).fit(X, y)
+        clf = Exact(
+            [0, 1, 2], covariates=["age", "day"], delta=0.1, guarantee=guarantee, **settings
+        ).fit(X, y)
         if guarantee:
             clf.calibrate(*birds(rng, 4000))
             np.testing.assert_array_equal(clf.predict_p_values(new) > 0.1, clf.predict_set(new))
         assert len(np.unique(clf.predict_b(new))) == (2 if settings else 1)
-        return pd.Series(clf.predict_set(new)[np.arange(len(new)), truth]).groupby(new["age"]).mean()
+        return (
+            pd.Series(clf.predict_set(new)[np.arange(len(new)), truth]).groupby(new["age"]).mean()
+        )
 
     assert coverage()["young"] < 0.85
     np.testing.assert_allclose(coverage(cost_covariates=["age"]), 0.9, atol=0.02)
@@ -40,15 +48,20 @@ def test_costs_by_covariate_cover_each_stratum_where_one_cost_fails(guarantee):
 def test_covariates_by_nuts_match_the_closed_form_and_unseen_categories_are_named():
     X, y = birds(np.random.default_rng(1), 200)
     clf, exact = (
-        jsc.BayesSetClassifier(covariates=["age", "day"], inference=how).fit(X, y) for how in ("nuts", "exact")
+        jsc.BayesSetClassifier(covariates=["age", "day"], inference=how).fit(X, y)
+        for how in ("nuts", "exact")
     )
     assert np.abs(clf.loo_proba_ - exact.loo_proba_).max() < 0.05
     slopes = clf.model_.draws()["slopes"].mean((0, 1))
     np.testing.assert_allclose(slopes[:, 0, 0], [0, -3, -6], atol=0.8)
     np.testing.assert_allclose(slopes[:, 1, 0], 0.05, atol=0.015)
-    with pytest.raises(ValueError, match="column 'age', row 0: the category 'chick' was not seen.*'adult', 'young'"):
+    with pytest.raises(
+        ValueError, match="column 'age', row 0: the category 'chick' was not seen.*'adult', 'young'"
+    ):
         clf.predict(X.assign(age="chick"))
-    with pytest.raises(ValueError, match="column 'day', row 0 is empty, but a covariate must be known"):
+    with pytest.raises(
+        ValueError, match="column 'day', row 0 is empty, but a covariate must be known"
+    ):
         clf.predict(X.assign(day=np.nan))
 
 

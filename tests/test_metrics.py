@@ -12,10 +12,16 @@ Y, BLOCKS = np.array([0, 0, 0, 1, 1]), np.array([0, 0, 1])
 
 def test_rates_equal_counting_also_under_jit():
     rng = np.random.default_rng(0)
-    sets, y, weights = rng.random((200, 3)) < 0.5, rng.integers(3, size=200), np.array([0.2, 0.7, 0.1])
+    sets, y, weights = (
+        rng.random((200, 3)) < 0.5,
+        rng.integers(3, size=200),
+        np.array([0.2, 0.7, 0.1]),
+    )
     expected = oracles.rates(sets, y, BLOCKS, weights)
     np.testing.assert_allclose(metrics.non_reward_rates(sets, y, BLOCKS, weights), expected)
-    np.testing.assert_allclose(jax.jit(metrics.non_reward_rates)(sets, y, BLOCKS, weights), expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        jax.jit(metrics.non_reward_rates)(sets, y, BLOCKS, weights), expected, rtol=1e-5
+    )
 
 
 def test_weightings():
@@ -30,7 +36,9 @@ def test_an_absent_class_has_no_rows_and_spoils_no_mean():
     coverage = metrics.coverage_by_class(SETS, Y)
     np.testing.assert_allclose(coverage.rate, [2 / 3, 1 / 2, np.nan])
     assert coverage.text()[2] == "no rows"
-    assert metrics.non_reward_rates(SETS, Y, BLOCKS, [1 / 3] * 3)[2] == pytest.approx((1 / 3 + 1 / 2) / 2)
+    assert metrics.non_reward_rates(SETS, Y, BLOCKS, [1 / 3] * 3)[2] == pytest.approx(
+        (1 / 3 + 1 / 2) / 2
+    )
 
 
 def test_coverage_by_block_and_size():

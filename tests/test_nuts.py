@@ -1,4 +1,7 @@
-"""The normal family on complete rows, against its closed form. All use d = 4, to share compiled code."""
+"""The normal family on complete rows, against its closed form.
+
+All use d = 4, to share compiled code.
+"""
 
 import jax
 import numpy as np
@@ -25,18 +28,27 @@ def test_draws_have_the_conjugate_moments(penguins):
     for c, label in enumerate(clf.classes_):
         mean, kappa, df, scale = oracles.niw_posterior(X[y == label].to_numpy(), clf.model_.prior)
         covariance, sd = scale / (df - 5), np.sqrt(np.diag(scale) / (df - 5))
-        mu, sigma = draws["mean"][:, :, c].reshape(-1, 4), draws["covariance"][:, :, c].reshape(-1, 4, 4)
+        mu, sigma = (
+            draws["mean"][:, :, c].reshape(-1, 4),
+            draws["covariance"][:, :, c].reshape(-1, 4, 4),
+        )
         np.testing.assert_allclose((mu.mean(0) - mean) / (sd / kappa**0.5), 0, atol=0.08)
         np.testing.assert_allclose(mu.std(0), sd / kappa**0.5, rtol=0.08)
         np.testing.assert_allclose((sigma.mean(0) - covariance) / np.outer(sd, sd), 0, atol=0.012)
-        np.testing.assert_allclose(sigma.std(0).diagonal(), sd**2 * np.sqrt(2 / (df - 7)), rtol=0.08)
+        np.testing.assert_allclose(
+            sigma.std(0).diagonal(), sd**2 * np.sqrt(2 / (df - 7)), rtol=0.08
+        )
 
 
 def test_arviz_reads_the_draws(penguins):
     import arviz
 
     draws = penguins[2].model_.draws()
-    data = arviz.from_dict(posterior=draws) if arviz.__version__ < "1" else arviz.from_dict({"posterior": draws})
+    data = (
+        arviz.from_dict(posterior=draws)
+        if arviz.__version__ < "1"
+        else arviz.from_dict({"posterior": draws})
+    )
     assert float(arviz.rhat(data, var_names=["mean"])["mean"].max()) < 1.01
 
 
@@ -82,7 +94,9 @@ def test_retuning_never_samples(penguins, monkeypatch):
     fresh = jsc.BayesSetClassifier(clf.blocks, class_prior="flat", delta=0.1).fit(X, y)
     changed = jsc.BayesSetClassifier(clf.blocks).fit(X, y)
     monkeypatch.setattr(_nuts, "sample", None)
-    assert changed.retune(class_prior="flat", delta=0.1).reward_.b == fresh.reward_.b != clf.reward_.b
+    assert (
+        changed.retune(class_prior="flat", delta=0.1).reward_.b == fresh.reward_.b != clf.reward_.b
+    )
     assert len(changed.sweep()) == 2 * 3 * 2 * 4
 
 
@@ -104,7 +118,10 @@ def test_gaps_at_prediction_equal_scipys_marginals(penguins):
     new[::2] *= 1.2
     for seen in ([0], [1, 3], [0, 2, 3]):
         gappy = np.where(np.isin(range(4), seen), new, np.nan)
-        expected = [oracles.niw_log_predictive(new, X[y == c].to_numpy(), clf.model_.prior, seen) for c in clf.classes_]
+        expected = [
+            oracles.niw_log_predictive(new, X[y == c].to_numpy(), clf.model_.prior, seen)
+            for c in clf.classes_
+        ]
         found = clf.model_.log_likelihood(gappy).log_f
         np.testing.assert_allclose(found, np.transpose(expected), atol=0.25)
         assert np.abs(special.softmax(found, 1) - special.softmax(expected, 0).T).max() < 0.05
@@ -112,7 +129,11 @@ def test_gaps_at_prediction_equal_scipys_marginals(penguins):
 
 
 def test_chains_move_at_a_billion_rows_a_class():
-    target, sampler, problems = NormalTarget(4, 5), _nuts.Sampler(4, 1000, 50, 0), [diagonal_powers(1e9, 4)] * 6
+    target, sampler, problems = (
+        NormalTarget(4, 5),
+        _nuts.Sampler(4, 1000, 50, 0),
+        [diagonal_powers(1e9, 4)] * 6,
+    )
     plans = _nuts.plan(target, sampler, problems, 4)
     theta, health = _nuts.sample(target, sampler, problems, plans, range(6), lambda done: None)
     assert not health.poor().any()
@@ -122,9 +143,18 @@ def test_chains_move_at_a_billion_rows_a_class():
 def test_64_bit_jax_gives_the_same_sets():
     X, y, blocks = jsc.datasets.load_penguins()
     narrow = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
-    arguments = (narrow.loo_proba_, narrow.classes_.searchsorted(y), [0, 0, 1, 1, 2, 2], [0.1, 0.3], [0.2, 1.0])
+    arguments = (
+        narrow.loo_proba_,
+        narrow.classes_.searchsorted(y),
+        [0, 0, 1, 1, 2, 2],
+        [0.1, 0.3],
+        [0.2, 1.0],
+    )
     with jax.enable_x64(True):
-        wide, rates = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y), jsc.tuning.grid(*arguments)
+        wide, rates = (
+            jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y),
+            jsc.tuning.grid(*arguments),
+        )
     np.testing.assert_array_equal(wide.predict_set(X), narrow.predict_set(X))
     assert rates.non_reward.dtype == np.float64
     np.testing.assert_allclose(rates.non_reward, jsc.tuning.grid(*arguments).non_reward, atol=1e-7)

@@ -34,14 +34,18 @@ def test_percent_labels_are_not_rounded(clf):
 
 def test_contour_marks_the_optimum(clf):
     best = jsc.tuning.best_costs(clf.loo_proba_, Y, np.arange(26) // 2, "within_block")
-    np.testing.assert_allclose(drawn(report.plot_contour, clf, "within_block").lines[0].get_xydata(), [[0, best.b]])
+    np.testing.assert_allclose(
+        drawn(report.plot_contour, clf, "within_block").lines[0].get_xydata(), [[0, best.b]]
+    )
 
 
 def test_set_plots_show_every_row(clf):
     heights = [bar.get_height() for bar in drawn(report.plot_sizes, clf).patches]
     np.testing.assert_allclose(heights, np.bincount(clf.loo_sets_.sum(1)) / len(Y))
     covered = clf.loo_sets_[np.arange(len(Y)), Y].reshape(26, 30).mean(1)
-    np.testing.assert_allclose(drawn(report.plot_coverage, clf).lines[0].get_xdata().astype(float), covered)
+    np.testing.assert_allclose(
+        drawn(report.plot_coverage, clf).lines[0].get_xdata().astype(float), covered
+    )
     assert sum(int(text.get_text()) for text in drawn(report.plot_set_table, clf).texts) == len(Y)
 
 

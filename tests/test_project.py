@@ -45,7 +45,12 @@ def test_imports_run_one_way():
             own = {name[1] for name in imports(path) if name[0] == "jsetclass"}
             assert own - {place, "__version__"} <= MAY_IMPORT[place], path
         if place in CORE:
-            assert not {name[0] for name in imports(path)} & {"pandas", "sklearn", "tqdm", "matplotlib"}, path
+            assert not {name[0] for name in imports(path)} & {
+                "pandas",
+                "sklearn",
+                "tqdm",
+                "matplotlib",
+            }, path
 
 
 def test_importing_changes_no_global_jax_setting():
@@ -55,8 +60,15 @@ def test_importing_changes_no_global_jax_setting():
 
 
 def test_docstring_examples():
-    names = [".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in SOURCES]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names if not name.endswith("__main__")]
+    names = [
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        for path in SOURCES
+    ]
+    results = [
+        doctest.testmod(importlib.import_module(name))
+        for name in names
+        if not name.endswith("__main__")
+    ]
     assert sum(result.attempted for result in results) > 5
     assert sum(result.failed for result in results) == 0
 
@@ -64,7 +76,7 @@ def test_docstring_examples():
 @pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """Python blocks run in order, and so do the lines of shell blocks that start with ``jsetclass``."""
+    """Python blocks run in order, and so do shell lines that start with ``jsetclass``."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
     text, names = page.read_text(encoding="utf-8"), {}
@@ -72,7 +84,9 @@ def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatc
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         for line in re.findall(r"^jsetclass (.*)", code, re.MULTILINE) if language == "sh" else ():
-            result = CliRunner().invoke(_app.app, shlex.split(line, comments=True), catch_exceptions=False)
+            result = CliRunner().invoke(
+                _app.app, shlex.split(line, comments=True), catch_exceptions=False
+            )
             assert result.exit_code == 0, result.output
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
@@ -80,5 +94,19 @@ def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatc
 
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = [jsc, jsc.rewards, jsc.models, jsc.metrics, jsc.tuning, jsc.io, jsc.report, jsc.datasets]
-    assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", page)] == []
+    modules = [
+        jsc,
+        jsc.rewards,
+        jsc.models,
+        jsc.metrics,
+        jsc.tuning,
+        jsc.io,
+        jsc.report,
+        jsc.datasets,
+    ]
+    assert [
+        name
+        for module in modules
+        for name in module.__all__
+        if not re.search(rf"[`.]{name}\b", page)
+    ] == []

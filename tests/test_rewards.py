@@ -29,7 +29,9 @@ def composite(rng, blocks):
 
 def block_penalty(rng, blocks):
     g = eighths(rng, (10, N + 1, N + 1), -2)
-    return R.BlockPenalty(lambda *cell: g[cell], blocks), lambda s, i: s[i] - g[blocks[i], *counts(s, i, blocks)]
+    return R.BlockPenalty(
+        lambda *cell: g[cell], blocks
+    ), lambda s, i: s[i] - g[blocks[i], *counts(s, i, blocks)]
 
 
 def wrong_class(rng, blocks):
@@ -74,7 +76,9 @@ def threshold(rng, blocks):
 
 def zone(rng, blocks):
     r = eighths(rng, low=1, high=16)
-    return R.IndifferenceZone(r), lambda s, i: r * (not s.any()) if i == N - 1 else s[i] and s.sum() == 1
+    return R.IndifferenceZone(
+        r
+    ), lambda s, i: r * (not s.any()) if i == N - 1 else s[i] and s.sum() == 1
 
 
 def exhaustive(rng, blocks):
@@ -110,7 +114,9 @@ def test_sets_are_the_largest_of_the_best_by_exhaustive_search(make, seed):
     np.testing.assert_array_equal(sets.sum(1)[:60], largest[:60])
 
     any_sets, y = rng.random((100, N)) < 0.5, rng.integers(N, size=100)
-    np.testing.assert_allclose(reward.realised(any_sets, y), table[position(any_sets), y], atol=1e-6)
+    np.testing.assert_allclose(
+        reward.realised(any_sets, y), table[position(any_sets), y], atol=1e-6
+    )
     expected = value[np.arange(100), position(any_sets)]
     np.testing.assert_allclose(reward.expected(any_sets, proba), expected, atol=1e-6)
 
@@ -144,7 +150,9 @@ def test_several_true_classes(seed):
         chosen = reward.decide(proba)
         np.testing.assert_allclose(value[np.arange(30), position(chosen)], value.max(1), atol=1e-6)
         np.testing.assert_allclose(jax.jit(reward.expected)(chosen, proba), value.max(1), atol=1e-6)
-        np.testing.assert_allclose(reward.realised(sets, sets[::-1]), holds[:, ::-1].diagonal() - g[sets.sum(1)])
+        np.testing.assert_allclose(
+            reward.realised(sets, sets[::-1]), holds[:, ::-1].diagonal() - g[sets.sum(1)]
+        )
 
 
 def test_special_cases_coincide():
@@ -167,12 +175,17 @@ def test_special_cases_coincide():
             R.Composite(0.25, 0.5, blocks),
             R.BlockPenalty(lambda k, i, o: np.maximum(i - 1, 0) / 4 + o / 2, blocks),
         ),
-        (R.Composite(0.25, 0.25, blocks), R.BlockPenalty(lambda k, i, o: (i + o - (i > 0)) / 4, blocks)),
+        (
+            R.Composite(0.25, 0.25, blocks),
+            R.BlockPenalty(lambda k, i, o: (i + o - (i > 0)) / 4, blocks),
+        ),
         (R.IndifferenceZone(1.5), R.WrongClassPenalty(zone_penalty, zone_blocks)),
         (R.Utility.f_beta(N), R.Utility([0, 1, 2 / 3, 2 / 4, 2 / 5, 2 / 6])),
         (R.Utility.inverse_size(N), R.Utility([0, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5])),
     ]:
-        np.testing.assert_array_equal(left.decide(p), right.decide(p), err_msg=f"{left} and {right}")
+        np.testing.assert_array_equal(
+            left.decide(p), right.decide(p), err_msg=f"{left} and {right}"
+        )
 
 
 def test_relative_charges_by_the_largest_probability():
@@ -185,12 +198,18 @@ def test_sixty_classes_in_twelve_blocks():
     rng = np.random.default_rng(2)
     blocks, proba = rng.permutation(np.arange(60) % 12), rng.dirichlet(np.full(60, 0.1), 50)
     general = R.BlockPenalty(lambda k, i, o: 0.03 * np.maximum(i - 1, 0) + 0.07 * o, blocks)
-    np.testing.assert_array_equal(general.decide(proba), oracles.composite_sets(proba, 0.03, 0.07, blocks))
+    np.testing.assert_array_equal(
+        general.decide(proba), oracles.composite_sets(proba, 0.03, 0.07, blocks)
+    )
 
 
 def test_composite_keeps_a_tiny_q_and_breaks_ties_by_column():
     assert R.Composite(0, 1e13, [0, 1]).decide([1.0, 1e-12]).tolist() == [False, False]
-    assert R.Composite(0, 1e11, [0, 0, 1]).decide([0.0, 1.0, 1e-12]).tolist() == [False, True, False]
+    assert R.Composite(0, 1e11, [0, 0, 1]).decide([0.0, 1.0, 1e-12]).tolist() == [
+        False,
+        True,
+        False,
+    ]
     assert R.Composite(1, 0.1, [1, 0, 0]).decide([0.0, 0.5, 0.5]).tolist() == [False, True, False]
 
 
@@ -199,9 +218,13 @@ def test_costs_by_row_by_class_and_traced_blocks():
     proba, blocks, b = rng.dirichlet(np.ones(N), 7), PARTITIONS[2], rng.random((7, 1))
     by_row = oracles.composite_sets(proba, 0.1, b[:, 0], blocks)
     np.testing.assert_array_equal(R.Composite(0.1, b, blocks).decide(proba), by_row)
-    np.testing.assert_array_equal(jax.jit(lambda k: R.Composite(0.1, b, k).decide(proba))(blocks), by_row)
+    np.testing.assert_array_equal(
+        jax.jit(lambda k: R.Composite(0.1, b, k).decide(proba))(blocks), by_row
+    )
     by_class = [oracles.composite_sets(proba, 0.1, b[i, 0], blocks)[:, i] for i in range(N)]
-    np.testing.assert_array_equal(R.Composite(0.1, b[:N, 0], blocks).decide(proba), np.transpose(by_class))
+    np.testing.assert_array_equal(
+        R.Composite(0.1, b[:N, 0], blocks).decide(proba), np.transpose(by_class)
+    )
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,9 @@ def test_out_of_fold_probabilities_are_scikit_learns_and_tuned_as_arrays():
     clf = jsc.SetClassifier(LDA(), BLOCKS, cv=GroupKFold(3)).fit(X, Y, groups=groups)
     proba = cross_val_predict(LDA(), X, Y, cv=GroupKFold(3), groups=groups, method="predict_proba")
     np.testing.assert_allclose(clf.loo_proba_, proba)
-    choice = jsc.tuning.choose_b(proba, np.searchsorted(clf.classes_, Y), np.repeat(range(3), 2), 0.5, "covered")
+    choice = jsc.tuning.choose_b(
+        proba, np.searchsorted(clf.classes_, Y), np.repeat(range(3), 2), 0.5, "covered"
+    )
     assert clf.reward_.b == choice.b
     np.testing.assert_array_equal(clf.predict_set(X[X.columns[::-1]]), clf.predict_set(X))
     assert len(clf.sweep()) == 24
@@ -41,7 +43,9 @@ def test_a_forests_hard_votes():
 
 
 def test_classes_absent_from_a_fold_or_from_calibration():
-    with pytest.warns(jsc.JSetClassWarning, match="'Chinstrap_female'.*absent from the training rows"):
+    with pytest.warns(
+        jsc.JSetClassWarning, match="'Chinstrap_female'.*absent from the training rows"
+    ):
         clf = jsc.SetClassifier(LDA(), BLOCKS, cv=KFold(3), guarantee="per_class").fit(X, Y)
     assert not clf.loo_proba_[-68:, 2:4].any()
     keep = Y != "Gentoo_male"
@@ -58,19 +62,29 @@ def test_own_blocks_give_mapies_lac_sets():
     X, y = oracles.blobs(rng, [500] * 4, gap=1)
     train, held, new = np.split(rng.permutation(2000), [400, 899])
     lda = LDA().fit(X[train], y[train])
-    ours = jsc.SetClassifier(FrozenEstimator(lda), range(4), delta=0.1, guarantee="marginal").fit(X[held], y[held])
-    theirs = SplitConformalClassifier(lda, confidence_level=0.9, conformity_score="lac").conformalize(X[held], y[held])
+    ours = jsc.SetClassifier(FrozenEstimator(lda), range(4), delta=0.1, guarantee="marginal").fit(
+        X[held], y[held]
+    )
+    theirs = SplitConformalClassifier(
+        lda, confidence_level=0.9, conformity_score="lac"
+    ).conformalize(X[held], y[held])
     mine, mapies = ours.predict_set(X[new]), theirs.predict_set(X[new])[1][..., 0]
-    own, proba = np.sort(lda.predict_proba(X[held])[np.arange(499), y[held]]), lda.predict_proba(X[new])
+    own, proba = (
+        np.sort(lda.predict_proba(X[held])[np.arange(499), y[held]]),
+        lda.predict_proba(X[new]),
+    )
     np.testing.assert_array_equal(mine, proba >= own[49])
-    # MAPIE's quantile may fall on the next calibration score; only entries between the two may differ.
+    # MAPIE's quantile may fall on the next calibration score; only entries between the two may
+    # differ.
     between = (proba >= own[48]) & (proba <= own[49])
     np.testing.assert_array_equal(mine[~between], mapies[~between])
     assert between.mean() < 0.01
     assert "exact on held-out rows" in ours.summary()
 
 
-@pytest.mark.parametrize("make", [lambda **k: jsc.SetClassifier(LDA(), **k), jsc.BayesSetClassifier])
+@pytest.mark.parametrize(
+    "make", [lambda **k: jsc.SetClassifier(LDA(), **k), jsc.BayesSetClassifier]
+)
 def test_calibration_covers_although_the_fit_saw_other_data(make):
     rng = np.random.default_rng(1)
     clf = make(blocks=[0, 0, 1], delta=0.2, guarantee="marginal")
@@ -80,12 +94,16 @@ def test_calibration_covers_although_the_fit_saw_other_data(make):
     covered = []
     for _ in range(150):
         held, new = np.split(rng.permutation(6000)[:349], [49])
-        covered.append(clf.calibrate(X[held], y[held]).predict_set(X[new])[np.arange(300), y[new]].mean())
+        covered.append(
+            clf.calibrate(X[held], y[held]).predict_set(X[new])[np.arange(300), y[new]].mean()
+        )
     assert np.mean(covered) == pytest.approx(0.8, abs=0.015)
 
 
 def test_bad_classifiers():
-    with pytest.raises(ValueError, match="LinearSVC gives no probabilities.*CalibratedClassifierCV"):
+    with pytest.raises(
+        ValueError, match="LinearSVC gives no probabilities.*CalibratedClassifierCV"
+    ):
         jsc.SetClassifier(LinearSVC()).fit(X, Y)
     with pytest.raises(ValueError, match="needs a fitted classifier"):
         jsc.SetClassifier(LDA(), cv="prefit").fit(X, Y)

@@ -18,15 +18,26 @@ STORED = Path(__file__).parent / "stored"
 
 
 def fitted(y=Y, **settings):
-    return jsc.BayesSetClassifier(**{"inference": "exact", "covariates": ["season"]} | settings).fit(X, y)
+    return jsc.BayesSetClassifier(
+        **{"inference": "exact", "covariates": ["season"]} | settings
+    ).fit(X, y)
 
 
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: fitted(blocks=pd.Series(BLOCKS), guarantee="per_class", cost_covariates="season").calibrate(X, Y),
-        lambda: fitted(Y.factorize()[0], blocks={i: i // 2 for i in range(6)}, temperature="auto", outlier_level=0.1),
-        lambda: fitted(reward=jsc.rewards.BlockPenalty(lambda k, i, o: i / 9 + o / 3, [0, 0, 1, 1, 2, 2])),
+        lambda: fitted(
+            blocks=pd.Series(BLOCKS), guarantee="per_class", cost_covariates="season"
+        ).calibrate(X, Y),
+        lambda: fitted(
+            Y.factorize()[0],
+            blocks={i: i // 2 for i in range(6)},
+            temperature="auto",
+            outlier_level=0.1,
+        ),
+        lambda: fitted(
+            reward=jsc.rewards.BlockPenalty(lambda k, i, o: i / 9 + o / 3, [0, 0, 1, 1, 2, 2])
+        ),
         lambda: fitted(prior=fitted().model_.prior, weights=[1, 2, 3, 4, 5, 6]),
     ],
 )
@@ -41,10 +52,15 @@ def test_a_loaded_model_predicts_and_retunes_exactly_as_before(tmp_path, make):
 @pytest.mark.parametrize("name", ["exact", "student"])
 def test_format_1_still_opens(name):
     """These files were written by the release that defined format 1. Never write them again."""
-    clf, expected = jsc.load(STORED / f"format1-{name}.jsetclass"), pd.read_csv(STORED / f"format1-{name}.csv")
+    clf, expected = (
+        jsc.load(STORED / f"format1-{name}.jsetclass"),
+        pd.read_csv(STORED / f"format1-{name}.csv"),
+    )
     found = clf.predict_table(expected[X.columns])
     assert found["set"].tolist() == expected["set"].tolist()
-    np.testing.assert_allclose(found.filter(like="p_Adelie"), expected.filter(like="p_Adelie"), atol=1e-4)
+    np.testing.assert_allclose(
+        found.filter(like="p_Adelie"), expected.filter(like="p_Adelie"), atol=1e-4
+    )
     assert "Non-reward rates" in clf.retune(delta=0.2).summary()
 
 
@@ -55,7 +71,8 @@ def test_nothing_is_overwritten_unasked_and_a_killed_write_leaves_the_old_model(
         jsc.save(fitted(delta=0.2), path)
     killed = (
         "import os, sys, numpy, jsetclass; clf = jsetclass.load(sys.argv[1]);"
-        "numpy.lib.format.write_array = lambda *a, **k: os._exit(9); jsetclass.save(clf, sys.argv[1], overwrite=True)"
+        "numpy.lib.format.write_array = lambda *a, **k: os._exit(9); jsetclass.save(clf, "
+        "sys.argv[1], overwrite=True)"
     )
     assert subprocess.run([sys.executable, "-c", killed, path], check=False).returncode == 9
     assert path.read_bytes() == before
@@ -65,7 +82,12 @@ def test_nothing_is_overwritten_unasked_and_a_killed_write_leaves_the_old_model(
 def test_damaged_newer_and_foreign_files(tmp_path):
     good, path = jsc.save(fitted(), tmp_path / "good").read_bytes(), tmp_path / "bad"
     middle = len(good) // 2
-    for content in (b"", b"species,wing\n", good[:middle], good[:middle] + bytes(range(50)) + good[middle + 50 :]):
+    for content in (
+        b"",
+        b"species,wing\n",
+        good[:middle],
+        good[:middle] + bytes(range(50)) + good[middle + 50 :],
+    ):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged, or is not a jsetclass model"):
             jsc.load(path)

@@ -10,7 +10,10 @@ from jsetclass.io import _formats, read_table
 from jsetclass.io._columns import pick_traits
 from jsetclass.io._writing import csv_text
 
-CLEAN = "ring,species,wing,mass\nA1,Rörsångare,66.5,12\nA2,Kärrsångare,,11.25\nA3,Rörsångare,-0.5,1300\n"
+CLEAN = (
+    "ring,species,wing,mass\nA1,Rörsångare,66.5,12\n"
+    "A2,Kärrsångare,,11.25\nA3,Rörsångare,-0.5,1300\n"
+)
 FRAME = pd.read_csv(io.StringIO(CLEAN))
 
 
@@ -39,7 +42,9 @@ SAVED_AS = {
     "code page": CLEAN.encode("cp1252"),
     "combining accents": CLEAN.replace("ö", "o\u0308", 1),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": CLEAN.replace("66.5", '"66,5"').replace("11.25", '"11,25"').replace("-0.5", '"-0,5"'),
+    "quoted decimal commas": CLEAN.replace("66.5", '"66,5"')
+    .replace("11.25", '"11,25"')
+    .replace("-0.5", '"-0,5"'),
     "declared delimiter": "sep=|\n" + CLEAN.replace(",", "|"),
     "title": "Birds, ringed in 2020\n\n" + CLEAN,
     "padded title": "Birds,,,\n,,,\n" + CLEAN,
@@ -53,7 +58,10 @@ SAVED_AS = {
     "typography": CLEAN.replace("-", "\u2212").replace("1300", "1\u202f300"),
     "xlsx": workbook(notes=[["Nothing here"]], data=[["Birds"], [], *ROWS]),
     "parquet": FRAME.to_parquet(),
-} | {f"missing as {word}": CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "NaN", "#N/A", "-", ".", "NULL")}
+} | {
+    f"missing as {word}": CLEAN.replace(",,", f",{word},")
+    for word in ("NA", "n/a", "NaN", "#N/A", "-", ".", "NULL")
+}
 
 
 @pytest.mark.parametrize("form", SAVED_AS)
@@ -69,19 +77,35 @@ def test_files_as_people_save_them(tmp_path, form, expect):
 def test_a_code_page_is_announced_and_can_be_given(tmp_path):
     assert "cp1252" in read(tmp_path, SAVED_AS["code page"]).notes[0]
     names = ["Камышовка тростниковая", "Камышовка болотная"]
-    assert read(tmp_path, "\n".join(["a,b", *(f"{n},1" for n in names)]).encode("cp1251")).labels("a").tolist() == names
-    assert read(tmp_path, "a,b\nčáp,1".encode("cp1250"), encoding="cp1250").labels("a").tolist() == ["čáp"]
+    assert (
+        read(tmp_path, "\n".join(["a,b", *(f"{n},1" for n in names)]).encode("cp1251"))
+        .labels("a")
+        .tolist()
+        == names
+    )
+    assert read(tmp_path, "a,b\nčáp,1".encode("cp1250"), encoding="cp1250").labels(
+        "a"
+    ).tolist() == ["čáp"]
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("Title\n\n" + CLEAN.replace("11.25", "8..3"), r"column 'mass', line 5: '8\.\.3' is not a number"),
+        (
+            "Title\n\n" + CLEAN.replace("11.25", "8..3"),
+            r"column 'mass', line 5: '8\.\.3' is not a number",
+        ),
         (CLEAN.replace("1300", '"1,300"'), "line 4: '1,300' is ambiguous.*--decimal"),
         (SAVED_AS["decimal commas"].replace("1300", "1.300"), "line 4: '1.300' is ambiguous"),
-        (CLEAN.replace("1300", '"13,5"'), "line 4: '13,5' is not a number where the decimal mark is '.'"),
+        (
+            CLEAN.replace("1300", '"13,5"'),
+            "line 4: '13,5' is not a number where the decimal mark is '.'",
+        ),
         (CLEAN.replace("1300", "1e999"), "line 4.*infinite"),
-        (CLEAN.replace("A3,R", "A3,r"), r"'Rörsångare' \(line 2\) and 'rörsångare' \(line 4\).*letter case"),
+        (
+            CLEAN.replace("A3,R", "A3,r"),
+            r"'Rörsångare' \(line 2\) and 'rörsångare' \(line 4\).*letter case",
+        ),
         (CLEAN.replace("Kärrsångare", "NA"), "column 'species', line 3, is empty"),
         (CLEAN, r"'Rörsångare' is in two blocks: 'A1' \(line 2\) and 'A3' \(line 4\)"),
         (CLEAN.replace("wing", "Mass"), "column name 'mass' is repeated"),
@@ -92,7 +116,10 @@ def test_a_code_page_is_announced_and_can_be_given(tmp_path):
         ("species,mass\n", "no rows"),
         (b"\x89PNG\0\0\1" + bytes(range(128, 256)) * 3, "not.* text"),
         (workbook(a=ROWS, b=ROWS), "several sheets.*--sheet"),
-        (workbook(a=[*ROWS, ["A4", "x", 1, "=1+1"]]), "line 5: '=1\\+1 \\(a formula with no saved value"),
+        (
+            workbook(a=[*ROWS, ["A4", "x", 1, "=1+1"]]),
+            "line 5: '=1\\+1 \\(a formula with no saved value",
+        ),
         (SAVED_AS["xlsx"][:900], "not a readable xlsx"),
         (SAVED_AS["parquet"][:900], "not a readable Parquet"),
     ],
@@ -141,11 +168,23 @@ def test_identifiers_and_dates_do_not_become_traits(tmp_path):
     )
     traits, left = pick_traits(read(tmp_path, frame.to_csv(index=False)), ())
     assert traits == ["wing", "tail"]
-    for name, why in {"RecordID": "identifier", "bird": "identifier", "Year": "date", "caught": "date"}.items():
+    for name, why in {
+        "RecordID": "identifier",
+        "bird": "identifier",
+        "Year": "date",
+        "caught": "date",
+    }.items():
         assert why in left[name]
     assert left["fat"].startswith("mostly empty") and left["seen"].startswith("text")
 
 
 def test_text_stays_text_in_a_spreadsheet():
     table = pd.DataFrame({"=a": ["=1+1", "@x", "-2+3", "-2.5", "ok"], "b": [-1.0] * 5})
-    assert csv_text(table).split() == ["'=a,b", "'=1+1,-1.0", "'@x,-1.0", "'-2+3,-1.0", "-2.5,-1.0", "ok,-1.0"]
+    assert csv_text(table).split() == [
+        "'=a,b",
+        "'=1+1,-1.0",
+        "'@x,-1.0",
+        "'-2+3,-1.0",
+        "-2.5,-1.0",
+        "ok,-1.0",
+    ]

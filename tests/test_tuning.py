@@ -22,7 +22,12 @@ def problem(seed, n=40):
     if rng.random() < 0.5:
         proba = oracles.dyadic_rows(rng, n, N)
     y[:N] = np.arange(N)
-    return proba, y, PARTITIONS[rng.integers(3)], rng.dirichlet(np.ones(N)) if rng.random() < 0.5 else None
+    return (
+        proba,
+        y,
+        PARTITIONS[rng.integers(3)],
+        rng.dirichlet(np.ones(N)) if rng.random() < 0.5 else None,
+    )
 
 
 def counted(proba, y, blocks, weights, a, b):
@@ -61,8 +66,12 @@ def test_grid_under_jit_and_vmap_and_in_batches_of_weights():
         np.array([0, 0.1]),
         np.array([0.1, 0.3]),
     )
-    expected = np.transpose([[counted(proba, y, blocks, weights, i, j) for j in b] for i in a], (2, 0, 1))
-    np.testing.assert_allclose(tuning.grid(proba, y, blocks, a, b, weights).non_reward, expected, atol=3e-7)
+    expected = np.transpose(
+        [[counted(proba, y, blocks, weights, i, j) for j in b] for i in a], (2, 0, 1)
+    )
+    np.testing.assert_allclose(
+        tuning.grid(proba, y, blocks, a, b, weights).non_reward, expected, atol=3e-7
+    )
     batched = jax.jit(jax.vmap(tuning.grid, (0, None, None, None, None, None)))
     found = batched(np.stack([proba, proba]), y, blocks, a, b, weights).non_reward
     np.testing.assert_allclose(found[1], expected, atol=3e-7)
@@ -79,10 +88,14 @@ def test_curve_and_both_rules_equal_a_search_of_every_step(seed, eps):
     proba, y, blocks, weights = problem(seed, n=20)
     bs = every_b(proba, blocks, eps)
     rates = np.transpose([counted(proba, y, blocks, weights, eps * b, b) for b in bs])
-    np.testing.assert_allclose(tuning.curve(proba, y, blocks, eps, weights).at(bs), rates, atol=1e-12)
+    np.testing.assert_allclose(
+        tuning.curve(proba, y, blocks, eps, weights).at(bs), rates, atol=1e-12
+    )
     for index, criterion in enumerate(CRITERIA):
         choice = tuning.choose_b(proba, y, blocks, eps, criterion, 0.2, weights)
-        applied = oracles.rates(Composite(choice.a, choice.b, blocks).decide(proba), y, blocks, weights)
+        applied = oracles.rates(
+            Composite(choice.a, choice.b, blocks).decide(proba), y, blocks, weights
+        )
         assert applied[index] == pytest.approx(choice.non_reward, abs=1e-12)
         assert choice.plateau[0] <= choice.b <= choice.plateau[1]
         if index < 2:
@@ -97,10 +110,14 @@ def test_curve_and_both_rules_equal_a_search_of_every_step(seed, eps):
 @given(seed=seeds)
 def test_no_grid_cell_beats_the_best_costs(seed):
     proba, y, blocks, weights = problem(seed)
-    dense = tuning.grid(proba, y, blocks, np.linspace(0, 1.2, 25), np.geomspace(1e-3, 1e3, 400), weights)
+    dense = tuning.grid(
+        proba, y, blocks, np.linspace(0, 1.2, 25), np.geomspace(1e-3, 1e3, 400), weights
+    )
     for index, criterion in enumerate(CRITERIA[:2]):
         best = tuning.best_costs(proba, y, blocks, criterion, weights)
-        assert counted(proba, y, blocks, weights, best.a, best.b)[index] == pytest.approx(best.non_reward)
+        assert counted(proba, y, blocks, weights, best.a, best.b)[index] == pytest.approx(
+            best.non_reward
+        )
         assert best.non_reward <= dense.non_reward[index].min() + 1e-6
 
 
@@ -123,7 +140,11 @@ def test_marginal_coverage_is_bounded_on_both_sides(criterion):
     for _ in range(400):
         proba, y = oracles.labelled_rows(rng, 41, N)
         for guarantee, found in missed.items():
-            found.append(curve.at(tuning.choose_b(proba, y, blocks, 0.5, criterion, guarantee=guarantee).b)[index])
+            found.append(
+                curve.at(tuning.choose_b(proba, y, blocks, 0.5, criterion, guarantee=guarantee).b)[
+                    index
+                ]
+            )
     # The k-th smallest of n scores misses k / (n + 1) of new rows; 0.006 is three standard errors.
     assert np.mean(missed["marginal"]) == pytest.approx(2 / 42, abs=0.006)
     assert np.mean(missed[None]) == pytest.approx(3 / 42, abs=0.007)
@@ -142,7 +163,9 @@ def test_per_class_coverage_is_bounded_on_both_sides(criterion):
     for _ in range(80):
         choice = tuning.choose_b(*skewed(600), blocks, 0.5, criterion, 0.1, guarantee="per_class")
         new, truth = skewed(2000)
-        earned = jsc.metrics.binary_rewards(Composite(choice.a, choice.b, blocks).decide(new), truth, blocks)
+        earned = jsc.metrics.binary_rewards(
+            Composite(choice.a, choice.b, blocks).decide(new), truth, blocks
+        )
         covered.append([earned[index][truth == i].mean() for i in range(N)])
     covered = np.mean(covered, axis=0)
     assert covered.min() > 0.89
@@ -154,7 +177,10 @@ def test_per_class_coverage_is_bounded_on_both_sides(criterion):
 @pytest.mark.parametrize("guarantee", ["marginal", "per_class"])
 def test_p_values_give_the_guaranteed_sets(guarantee):
     rng, blocks = np.random.default_rng(7), PARTITIONS[2]
-    (proba, y), (new, truth) = oracles.labelled_rows(rng, 900, N), oracles.labelled_rows(rng, 3000, N)
+    (proba, y), (new, truth) = (
+        oracles.labelled_rows(rng, 900, N),
+        oracles.labelled_rows(rng, 3000, N),
+    )
     p = tuning.p_values(new, proba, y, blocks, 0.5, guarantee=guarantee)
     choice = tuning.choose_b(proba, y, blocks, 0.5, "covered", 0.1, guarantee=guarantee)
     np.testing.assert_array_equal(p > 0.1, Composite(choice.a, choice.b, blocks).decide(new))
@@ -202,7 +228,10 @@ def test_cost_regression_equals_the_linear_programme():
         ({"y": [0]}, "one class a row"),
         ({"proba": np.zeros((0, 2)), "y": []}, "no rows"),
         ({"proba": [[0.5, 0.6], [1, 0]]}, "must sum to 1"),
-        ({"criterion": "exact", "guarantee": "marginal"}, "has no guarantee.*use criterion='covered'"),
+        (
+            {"criterion": "exact", "guarantee": "marginal"},
+            "has no guarantee.*use criterion='covered'",
+        ),
         ({"weights": [0.9, 0.1], "guarantee": "marginal"}, "guarantee='per_class'"),
     ],
 )
@@ -219,5 +248,8 @@ def test_bad_input(change, message):
 
 
 def test_a_grid_too_large_is_refused():
-    with jsc.memory_budget("1GB"), pytest.raises(ValueError, match=r"100,000 x 100,000.*1,024 MB; use fewer"):
+    with (
+        jsc.memory_budget("1GB"),
+        pytest.raises(ValueError, match=r"100,000 x 100,000.*1,024 MB; use fewer"),
+    ):
         tuning.grid([[1.0, 0.0]], [0], None, np.ones(10**5), np.ones(10**5))

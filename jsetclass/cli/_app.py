@@ -17,7 +17,10 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled kernels between runs. They are code, so they go in the user's own cache folder."""
+    """Keep compiled kernels between runs.
+
+    They are code, so they go in the user's own cache folder.
+    """
     import jax
     import platformdirs
 
@@ -65,7 +68,9 @@ def jsetclass(
 
 @app.command()
 def demo(
-    out: Annotated[Path | None, typer.Option(help="Default: a new folder, jsetclass-demo.", metavar="DIR")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Default: a new folder, jsetclass-demo.", metavar="DIR")
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Fit the Palmer penguins, show some ambiguous birds, and write a report."""
@@ -79,37 +84,52 @@ def fit(
     out: Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")],
     block: options.Block = None,
     traits: Annotated[
-        str | None, options.columns("The measurements. Default: the columns that look like some.", "A,B,C")
+        str | None,
+        options.columns("The measurements. Default: the columns that look like some.", "A,B,C"),
     ] = None,
     covariates: Annotated[
         str | None, options.columns("Columns, such as age, that shift each class's mean.", "A,B")
     ] = None,
-    cost_covariates: Annotated[str | None, options.columns("Columns on which the costs depend.", "A,B")] = None,
+    cost_covariates: Annotated[
+        str | None, options.columns("Columns on which the costs depend.", "A,B")
+    ] = None,
     categorical: Annotated[
         str | None, options.columns("Covariates whose numbers are only category codes.", "A,B")
     ] = None,
     groups: Annotated[
-        str | None, options.columns("Rows with the same value here, such as one animal's, are left out together.")
+        str | None,
+        options.columns(
+            "Rows with the same value here, such as one animal's, are left out together."
+        ),
     ] = None,
     inference: Annotated[
         Literal["nuts", "exact"] | None,
-        options.model("nuts (default), or exact: the closed form, for complete normal data.", "NAME"),
+        options.model(
+            "nuts (default), or exact: the closed form, for complete normal data.", "NAME"
+        ),
     ] = None,
     family: Annotated[
         Literal["normal", "student"] | None,
         options.model("normal (default), or student for heavy tails and entry errors.", "NAME"),
     ] = None,
     prior: Annotated[
-        Path | None, options.model("A JSON file with the prior's mean, kappa, df and scale.", "FILE")
+        Path | None,
+        options.model("A JSON file with the prior's mean, kappa, df and scale.", "FILE"),
     ] = None,
     loo: Annotated[
         Literal["importance", "refit"] | None,
         options.model("importance (default), or refit: new draws for every fold.", "NAME"),
     ] = None,
-    chains: Annotated[int | None, options.model("NUTS chains for each class. Default: 4.", "N")] = None,
+    chains: Annotated[
+        int | None, options.model("NUTS chains for each class. Default: 4.", "N")
+    ] = None,
     draws: Annotated[int | None, options.model("Draws in each chain. Default: 1000.", "N")] = None,
-    warmup: Annotated[int | None, options.model("Warm-up steps in each chain. Default: by family.", "N")] = None,
-    seed: Annotated[int | None, options.model("The same seed gives the same result. Default: 0.", "S")] = None,
+    warmup: Annotated[
+        int | None, options.model("Warm-up steps in each chain. Default: by family.", "N")
+    ] = None,
+    seed: Annotated[
+        int | None, options.model("The same seed gives the same result. Default: 0.", "S")
+    ] = None,
     blocks: options.Blocks = None,
     class_prior: options.ClassPrior = None,
     temperature: options.Temperature = None,
@@ -133,7 +153,8 @@ def fit(
 ) -> None:
     """Fit and tune a classifier on a labelled table.
 
-    Writes model.jsetclass, loo_sets.csv (each row's set when it is left out), sweep.csv and report.html.
+    Writes model.jsetclass, loo_sets.csv (each row's set when it is left out), sweep.csv and
+    report.html.
 
     Example: jsetclass fit birds.xlsx --label species --block genus --out birds
     """
@@ -142,9 +163,13 @@ def fit(
 
 @app.command()
 def predict(
-    model: Annotated[Path, typer.Argument(help="The folder that fit wrote, or a saved model.", metavar="DIR")],
+    model: Annotated[
+        Path, typer.Argument(help="The folder that fit wrote, or a saved model.", metavar="DIR")
+    ],
     file: options.File,
-    out: Annotated[Path | None, typer.Option(help="A CSV file. Default: standard output.", metavar="FILE")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A CSV file. Default: standard output.", metavar="FILE")
+    ] = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
     decimal: options.Decimal = None,
@@ -155,7 +180,8 @@ def predict(
 ) -> None:
     """Give each row of a table its set.
 
-    The output has the same rows in the same order: their other columns, the set, its size and the probabilities.
+    The output has the same rows in the same order: their other columns, the set, its size and the
+    probabilities.
     """
     _run("predict", locals())
 
@@ -165,14 +191,16 @@ def tune(
     source: Annotated[
         Path,
         typer.Argument(
-            help="A saved model or its folder; or a table of probabilities, one column a class.", metavar="SOURCE"
+            help="A saved model or its folder; or a table of probabilities, one column a class.",
+            metavar="SOURCE",
         ),
     ],
     label: Annotated[
         str | None, options.columns("In a table of probabilities, the column with the true class.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="A folder for the results. Default: only print them.", metavar="DIR")
+        Path | None,
+        typer.Option(help="A folder for the results. Default: only print them.", metavar="DIR"),
     ] = None,
     block: options.Block = None,
     blocks: options.Blocks = None,
@@ -198,7 +226,8 @@ def tune(
 ) -> None:
     """Retune a saved model with no new sampling, or tune any classifier's probabilities.
 
-    Settings that are not given stay as the model has them. Probabilities must be for rows the classifier has not seen.
+    Settings that are not given stay as the model has them. Probabilities must be for rows the
+    classifier has not seen.
 
     Example: jsetclass tune birds --delta 0.01 --out birds-careful
     """

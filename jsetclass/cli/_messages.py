@@ -13,7 +13,9 @@ _SETTINGS = "inference|family|criterion|guarantee|weights|loo|delta|class_prior|
 
 def in_flags(text: str) -> str:
     """The library names its settings as Python does; here they are flags."""
-    text = re.sub(rf"\b({_SETTINGS})='?([\w.]*\w)'?", lambda m: f"--{m[1].replace('_', '-')} {m[2]}", text)
+    text = re.sub(
+        rf"\b({_SETTINGS})='?([\w.]*\w)'?", lambda m: f"--{m[1].replace('_', '-')} {m[2]}", text
+    )
     for python, flag in [
         ("allow_empty=False", "--no-allow-empty"),
         ("overwrite=True", "--overwrite"),
@@ -51,6 +53,10 @@ def without_tracebacks() -> Iterator[None]:
         except (ValueError, OSError, MemoryError) as error:
             if os.environ.get("JSETCLASS_DEBUG"):
                 raise
-            text = "out of memory; use fewer rows or --draws" if isinstance(error, MemoryError) else str(error)
+            text = (
+                "out of memory; use fewer rows or --draws"
+                if isinstance(error, MemoryError)
+                else str(error)
+            )
             say(f"error: {in_flags(text)}")
             raise SystemExit(1) from None

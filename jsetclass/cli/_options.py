@@ -7,7 +7,9 @@ import typer
 
 
 def _option(panel: str, text: str, metavar: str | None = None, *flags: str) -> Any:
-    return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+    return typer.Option(
+        *flags, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
 
 
 def columns(text: str, metavar: str = "COL") -> Any:
@@ -26,52 +28,80 @@ def reading(text: str, metavar: str | None = None) -> Any:
     return _option("Reading the file", text, metavar)
 
 
-File = Annotated[Path, typer.Argument(help="A CSV, TSV, xlsx or Parquet file with a header line.", metavar="FILE")]
+File = Annotated[
+    Path,
+    typer.Argument(help="A CSV, TSV, xlsx or Parquet file with a header line.", metavar="FILE"),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
-Memory = Annotated[str | None, typer.Option(help="Working memory, such as 2GB. Default: half.", metavar="SIZE")]
+Memory = Annotated[
+    str | None, typer.Option(help="Working memory, such as 2GB. Default: half.", metavar="SIZE")
+]
 
 Block = Annotated[str | None, columns("The column with each class's block. Default: one block.")]
 Blocks = Annotated[str | None, costs("Each class's block, in place of --block.", "CLASS=BLOCK,...")]
-ClassPrior = Annotated[str | None, costs("proportional (default), flat, or CLASS=NUMBER,...", "PRIOR")]
-Temperature = Annotated[str | None, costs("Softens overconfident probabilities: a number, or auto. Default: 1.", "T")]
+ClassPrior = Annotated[
+    str | None, costs("proportional (default), flat, or CLASS=NUMBER,...", "PRIOR")
+]
+Temperature = Annotated[
+    str | None, costs("Softens overconfident probabilities: a number, or auto. Default: 1.", "T")
+]
 Eps = Annotated[
     float | None,
     costs(
-        "a / b: the cost of an extra class in the right block, over that of one in a wrong block. Default: 0.5.", "X"
+        "a / b: the cost of an extra class in the right block, over that of one in a wrong "
+        "block. Default: 0.5.",
+        "X",
     ),
 ]
 Criterion = Annotated[
     Literal["exact", "within_block", "covered", "block_covered"] | None,
     costs(
-        "covered (default) or block_covered: miss at most --delta. exact or within_block: miss as few as can be.",
+        "covered (default) or block_covered: miss at most --delta. exact or within_block: miss "
+        "as few as can be.",
         "NAME",
     ),
 ]
 Delta = Annotated[float | None, costs("The share of rows that may be missed. Default: 0.05.", "X")]
 Weights = Annotated[
-    str | None, costs("How rows count: observation (default), class, rare, or CLASS=NUMBER,...", "NAME")
+    str | None,
+    costs("How rows count: observation (default), class, rare, or CLASS=NUMBER,...", "NAME"),
 ]
-Frequency = Annotated[str | None, costs("How common each class is, for --weights rare.", "CLASS=NUMBER,...")]
+Frequency = Annotated[
+    str | None, costs("How common each class is, for --weights rare.", "CLASS=NUMBER,...")
+]
 Guarantee = Annotated[
     Literal["none", "marginal", "per_class"] | None,
-    costs("none (default: the paper's rule), or conformal coverage: marginal or per_class.", "NAME"),
+    costs(
+        "none (default: the paper's rule), or conformal coverage: marginal or per_class.", "NAME"
+    ),
 ]
 AllowEmpty = Annotated[
     bool | None,
     costs(
-        "Whether a set may be empty (default), or gets the most probable class.", None, "--allow-empty/--no-allow-empty"
+        "Whether a set may be empty (default), or gets the most probable class.",
+        None,
+        "--allow-empty/--no-allow-empty",
     ),
 ]
-FixedCosts = Annotated[str | None, costs("Fixed costs in place of tuning; 'none' tunes again.", "A,B")]
-Link = Annotated[Literal["log", "identity"] | None, costs("For --cost-covariates: log (default) or identity.", "NAME")]
+FixedCosts = Annotated[
+    str | None, costs("Fixed costs in place of tuning; 'none' tunes again.", "A,B")
+]
+Link = Annotated[
+    Literal["log", "identity"] | None,
+    costs("For --cost-covariates: log (default) or identity.", "NAME"),
+]
 OutlierLevel = Annotated[
-    float | None, costs("Give the empty set to a row whose outlier p-value is below this for every class.", "X")
+    float | None,
+    costs("Give the empty set to a row whose outlier p-value is below this for every class.", "X"),
 ]
 
 Encoding = Annotated[str | None, reading("Such as utf-8 or cp1250. Default: detected.", "NAME")]
 Delimiter = Annotated[str | None, reading("One character, or tab. Default: detected.", "CHAR")]
 Decimal = Annotated[
-    Literal["point", "comma"] | None, reading("The decimal mark, point or comma. Default: detected.", "MARK")
+    Literal["point", "comma"] | None,
+    reading("The decimal mark, point or comma. Default: detected.", "MARK"),
 ]
 Sheet = Annotated[str | None, reading("The workbook's sheet.", "NAME")]
-Na = Annotated[list[str] | None, reading("A further spelling of an empty cell. Can be repeated.", "TEXT")]
+Na = Annotated[
+    list[str] | None, reading("A further spelling of an empty cell. Can be repeated.", "TEXT")
+]

@@ -2,7 +2,8 @@
 
 Measured by Kristen Gorman and the Palmer Station LTER (Gorman, Williams & Fraser 2014,
 doi:10.1371/journal.pone.0090081), and published under CC0 as *palmerpenguins* (Horst, Hill & Gorman
-2020). ``penguins.csv`` has all 344 birds; its ``bird`` column joins the study's name to the bird's ID.
+2020). ``penguins.csv`` has all 344 birds; its ``bird`` column joins the study's name to the bird's
+ID.
 """
 
 from importlib.resources import files
@@ -22,7 +23,7 @@ class Dataset(NamedTuple):
 
 
 def load_penguins() -> Dataset:
-    """The 333 birds of known sex: four measurements, species and sex as six classes, species as blocks.
+    """The 333 birds of known sex: four traits, species and sex as classes, species as blocks.
 
     >>> X, y, blocks = load_penguins()
     >>> X.shape, blocks["Adelie_female"]

@@ -10,7 +10,8 @@ FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
 
 class Bars:
     def __init__(self) -> None:
-        self.started, self.name = time.monotonic(), ""
+        self.started = time.monotonic()
+        self.name = ""
         self.bar: Any = None
 
     def __call__(self, name: str, done: int, total: int) -> None:
@@ -21,9 +22,9 @@ class Bars:
             # A short stage stays hidden even late in a long fit.
             delay = max(self.started + QUIET_SECONDS - time.monotonic(), 1)
             interval = 0.2 if sys.stderr is not None and sys.stderr.isatty() else 10
-            self.name, self.bar = (
-                name,
-                tqdm(desc=name, total=total, delay=delay, mininterval=interval, bar_format=FORMAT),
+            self.name = name
+            self.bar = tqdm(
+                desc=name, total=total, delay=delay, mininterval=interval, bar_format=FORMAT
             )
         self.bar.update(done)
 

@@ -74,7 +74,9 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
     def _prepare(self) -> None:
         """Settle whatever ``_proba`` needs."""
 
-    def _annotate(self, X: Any, status: np.ndarray | None, proba: np.ndarray, sets: np.ndarray) -> dict[str, Any]:
+    def _annotate(
+        self, X: Any, status: np.ndarray | None, proba: np.ndarray, sets: np.ndarray
+    ) -> dict[str, Any]:
         """Further columns for ``predict_table``. It may empty sets, in place."""
         return {}
 
@@ -88,7 +90,10 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
     # Fitting and tuning.
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Fit, cross-validate and tune. Rows with the same value of ``groups`` are left out together."""
+        """Fit, cross-validate and tune.
+
+        Rows with the same value of ``groups`` are left out together.
+        """
         before = dict(vars(self))
         try:
             self._rule()
@@ -96,7 +101,8 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
             self.__dict__.pop("feature_names_in_", None)
             if self._names and all(isinstance(name, str) for name in self._names):
                 self.feature_names_in_ = np.array(self._names, object)
-            self._calibration, self._fit_warnings = None, []
+            self._calibration = None
+            self._fit_warnings = []
             self._fit(X, y, groups)
             self._tune()
         except BaseException:
@@ -121,7 +127,9 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         """
         X = self._checked(X)
         if self.reward is not None:
-            raise ValueError("a fixed reward has no costs to calibrate; call retune(reward=None) first")
+            raise ValueError(
+                "a fixed reward has no costs to calibrate; call retune(reward=None) first"
+            )
         evidence = self._evidence(X)[0]
         numbers = class_numbers(as_labels(y, len(evidence)), self.classes_)
         return self._tune_with({"_calibration": Evidence(evidence, numbers, self._cost_design(X))})
@@ -153,17 +161,23 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         by_row = self.cost_covariates is not None and np.size(self.cost_covariates) > 0
         if self.reward is not None:
             if not isinstance(self.reward, Reward) or isinstance(self.reward, JointMultiLabel):
-                raise ValueError(f"reward is {self.reward!r:.60}; give a single-class reward from jsetclass.rewards")
+                raise ValueError(
+                    f"reward is {self.reward!r:.60}; give a single-class reward from "
+                    "jsetclass.rewards"
+                )
             if self.guarantee or by_row:
                 raise ValueError(
-                    "a fixed reward is not tuned, so it takes no guarantee or cost_covariates; use reward=None"
+                    "a fixed reward is not tuned, so it takes no guarantee or cost_covariates; "
+                    "use reward=None"
                 )
         if by_row and rule.criterion not in COVERAGE:
             raise ValueError(
                 f"cost_covariates fits a quantile, which criterion={rule.criterion!r} has none of; "
                 "use criterion='covered' or 'block_covered'"
             )
-        if rule.guarantee == "marginal" and not (isinstance(self.weights, str) and self.weights == "observation"):
+        if rule.guarantee == "marginal" and not (
+            isinstance(self.weights, str) and self.weights == "observation"
+        ):
             raise ValueError(
                 "guarantee='marginal' counts every row alike; use weights='observation', "
                 "or guarantee='per_class', which holds under any weights"
@@ -181,10 +195,16 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
     def _learn_cost_covariates(self, X: Any) -> None:
         self._cost_columns = Covariates([], [])
         if self.cost_covariates is not None:
-            self._cost_columns = Covariates.learn("cost_covariates", self.cost_covariates, as_frame(X))
+            self._cost_columns = Covariates.learn(
+                "cost_covariates", self.cost_covariates, as_frame(X)
+            )
 
     def _cost_design(self, X: Any) -> np.ndarray | None:
-        return self._cost_columns.encode(as_frame(X, self._names)) if self._cost_columns.columns else None
+        return (
+            self._cost_columns.encode(as_frame(X, self._names))
+            if self._cost_columns.columns
+            else None
+        )
 
     def _frequency(self) -> Any:
         return self.frequency
@@ -195,7 +215,9 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         else:
             weights = numbers_by_class("weights", weights, self.classes_)
         frequency = self._frequency()
-        frequency = None if frequency is None else numbers_by_class("frequency", frequency, self.classes_)
+        frequency = (
+            None if frequency is None else numbers_by_class("frequency", frequency, self.classes_)
+        )
         return metrics.class_weights(weights, y, len(self.classes_), frequency)
 
     @property
@@ -213,7 +235,9 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         if self.reward is None:
             loo = self._loo._replace(values=self.loo_proba_)
             weights = (self._class_weights(self.weights, loo.y), self.class_weights_)
-            self._costs, notes = tune_costs(loo, rows, self._block_numbers, rule, weights, self.link, self.classes_)
+            self._costs, notes = tune_costs(
+                loo, rows, self._block_numbers, rule, weights, self.link, self.classes_
+            )
         else:
             self._costs = Costs(self.reward, None, None, 1.0)
         self.reward_, self.choice_, self.cost_model_ = self._costs[:3]
@@ -252,7 +276,9 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
 
     def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit(X, y) first")
+            raise NotFittedError(
+                f"this {type(self).__name__} is not fitted yet; call fit(X, y) first"
+            )
 
     def _checked(self, X: Any) -> Any:
         self._require_fit()
@@ -301,7 +327,10 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         return pd.DataFrame(columns | extra, index=index)
 
     def predict_b(self, X: Any) -> np.ndarray:
-        """The cost b that each row and class meets, (n, N). It varies by row only with ``cost_covariates``."""
+        """The cost b that each row and class meets, (n, N).
+
+        It varies by row only with ``cost_covariates``.
+        """
         X = self._checked(X)
         if self.choice_ is None:
             raise ValueError("a fixed reward has no tuned b; read its costs from reward_")
@@ -311,7 +340,9 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
     def predict_p_values(self, X: Any) -> np.ndarray:
         """A conformal p-value for each row and class, (n, N); see ``tuning.p_values``."""
         X = self._checked(X)
-        proba, (known, y, design), rule = self.predict_proba(X), self._tuning_rows(), self._tuned_rule
+        proba = self.predict_proba(X)
+        known, y, design = self._tuning_rows()
+        rule = self._tuned_rule
         return tuning.p_values(
             proba,
             known,
@@ -355,12 +386,20 @@ class SetEstimator(ClassifierMixin, BaseEstimator):
         self._require_fit()
         y = (self._calibration or self._loo).y
         delta = self._tuned_rule.delta if delta is None else delta
-        settings = (self._swept_priors(priors), y, self._block_numbers, self._swept_weights(weights))
+        settings = (
+            self._swept_priors(priors),
+            y,
+            self._block_numbers,
+            self._swept_weights(weights),
+        )
         return pd.DataFrame(tuning.sweep(*settings, np.atleast_1d(np.array(eps)).tolist(), delta))
 
     def _swept_weights(self, weights: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
         y = (self._calibration or self._loo).y
-        return {name: self._class_weights(kind, y) for name, kind in named(weights, WEIGHTINGS, self.weights).items()}
+        return {
+            name: self._class_weights(kind, y)
+            for name, kind in named(weights, WEIGHTINGS, self.weights).items()
+        }
 
     def summary(self) -> str:
         """The chosen costs, the four rates, set sizes, the model's health and any warnings, as text."""
@@ -375,4 +414,7 @@ def named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, Any
     if isinstance(choices, Mapping):
         return choices
     choices = [choices] if isinstance(choices, str) else choices
-    return {choice if isinstance(choice, str) else f"given {i + 1}": choice for i, choice in enumerate(choices)}
+    return {
+        choice if isinstance(choice, str) else f"given {i + 1}": choice
+        for i, choice in enumerate(choices)
+    }

@@ -16,7 +16,13 @@ from jsetclass.estimators._bars import Bars
 from jsetclass.estimators._base import SetEstimator, named
 from jsetclass.estimators._columns import Covariates, as_frame, as_numbers, cell
 from jsetclass.estimators._costs import Evidence
-from jsetclass.estimators._labels import as_labels, class_numbers, find_classes, listed, numbers_by_class
+from jsetclass.estimators._labels import (
+    as_labels,
+    class_numbers,
+    find_classes,
+    listed,
+    numbers_by_class,
+)
 from jsetclass.models._model import STATUS, why_no_gaps
 from jsetclass.rewards import Reward
 
@@ -32,7 +38,8 @@ class BayesSetClassifier(SetEstimator):
         family: ``"normal"``, ``"student"``, or your own NumPyro model of one class's rows.
         class_prior: ``"proportional"``, ``"flat"``, or class -> number.
         temperature: divides the log likelihoods; ``"auto"`` minimises the left-out log loss.
-        eps: the ratio a / b of the cost of an extra class in the right block to one in a wrong block.
+        eps: the ratio a / b of the cost of an extra class in the right block to one in a wrong
+            block.
         criterion: ``"covered"`` and ``"block_covered"`` miss at most ``delta`` of rows;
             ``"exact"`` and ``"within_block"`` miss as few as they can.
         weights: ``"observation"``, ``"class"``, ``"rare"``, or class -> number.
@@ -42,7 +49,8 @@ class BayesSetClassifier(SetEstimator):
         allow_empty: if false, a row with an empty set gets its most probable class.
         reward: a fixed reward from ``jsetclass.rewards``, in place of tuning.
         covariates: columns of X on which each class's mean depends. They are not traits.
-        cost_covariates, link: columns of X on which the costs depend, through ``"log"`` or ``"identity"``.
+        cost_covariates, link: columns of X on which the costs depend, through ``"log"`` or
+            ``"identity"``.
         outlier_level: a row whose outlier p-value is below this for every class gets the empty set.
         prior: a ``jsetclass.models.Prior``, in place of the default.
         loo: ``"importance"``, or ``"refit"`` for fresh draws in every fold, as in the paper.
@@ -52,8 +60,10 @@ class BayesSetClassifier(SetEstimator):
     Attributes:
         classes_, blocks_: the sorted labels, and each one's block.
         model_: the fitted ``models.Model``, with ``prior``, ``health`` and ``draws()``.
-        loo_proba_, loo_sets_, loo_status_: each fitted row's probabilities, set and numerical status.
-        reward_, choice_, cost_model_: the reward in use, how it was chosen, and its covariate model.
+        loo_proba_, loo_sets_, loo_status_: each fitted row's probabilities, set and numerical
+            status.
+        reward_, choice_, cost_model_: the reward in use, how it was chosen, and its covariate
+            model.
         class_prior_, class_weights_, temperature_, traits_, warnings_: as used.
     """
 
@@ -125,11 +135,16 @@ class BayesSetClassifier(SetEstimator):
         others = self._mean_columns.columns + self._cost_columns.columns
         self._trait_columns = [column for column in range(frame.shape[1]) if column not in others]
         if not self._trait_columns:
-            raise ValueError("X has no column that is a trait; give at least one beside the covariates")
-        traits, covariates = self._split(frame, "custom" if callable(self.family) else "normal", self.inference)
+            raise ValueError(
+                "X has no column that is a trait; give at least one beside the covariates"
+            )
+        traits, covariates = self._split(
+            frame, "custom" if callable(self.family) else "normal", self.inference
+        )
         labels = as_labels(y, len(frame))
         classes = find_classes(labels)
-        y, design = class_numbers(labels, classes), self._cost_design(frame)
+        y = class_numbers(labels, classes)
+        design = self._cost_design(frame)
         self._set_classes(classes, y)
         self._check_settings()
         if groups is not None:
@@ -137,7 +152,9 @@ class BayesSetClassifier(SetEstimator):
             self._check_groups(groups, y)
         self._n_groups = None if groups is None else int(groups.max()) + 1
         seed = self.random_state
-        self._seed = int(seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31))
+        self._seed = int(
+            seed if isinstance(seed, numbers.Integral) else check_random_state(seed).randint(2**31)
+        )
         with closing(Bars()) as bars:
             self.model_, (log_f, self._loo_status) = models.fit(
                 traits,
@@ -156,21 +173,30 @@ class BayesSetClassifier(SetEstimator):
             )
         self._loo = Evidence(log_f, y, design)
         self.traits_ = [frame.columns[self._trait_columns[i]] for i in self.model_.traits]
-        if self.model_.health and (message := self.model_.health.warning(classes.astype(str).tolist())):
+        if self.model_.health and (
+            message := self.model_.health.warning(classes.astype(str).tolist())
+        ):
             self._fit_warnings.append(message)
 
     def _check_groups(self, groups: np.ndarray, y: np.ndarray) -> None:
         if not groups.any():
-            raise ValueError("groups has only one value, so nothing is left to fit on; give each animal its own")
+            raise ValueError(
+                "groups has only one value, so nothing is left to fit on; give each animal its own"
+            )
         alone = pd.Series(groups).groupby(y).nunique().to_numpy() == 1
         if alone.any():
             self._fit_warnings.append(
-                f"the class {listed(self.classes_[alone])} has a single group, so when that is left out only "
-                "the prior remains and its rates will look poor; add another group, or merge the class"
+                f"the class {listed(self.classes_[alone])} has a single group, so when that is "
+                "left out only the prior remains and its rates will look poor; add another "
+                "group, or merge the class"
             )
 
-    def _split(self, frame: pd.DataFrame, family: str, inference: str) -> tuple[np.ndarray, np.ndarray | None]:
-        traits = np.column_stack([as_numbers(frame.iloc[:, column]) for column in self._trait_columns])
+    def _split(
+        self, frame: pd.DataFrame, family: str, inference: str
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        traits = np.column_stack(
+            [as_numbers(frame.iloc[:, column]) for column in self._trait_columns]
+        )
         if (inference == "exact" or family == "custom") and np.isnan(traits).any():
             row, trait = np.argwhere(np.isnan(traits))[0]
             where = cell(frame.iloc[:, self._trait_columns[trait]], row)
@@ -205,9 +231,13 @@ class BayesSetClassifier(SetEstimator):
     def _check_settings(self) -> None:
         if self.outlier_level is not None:
             checks.share("outlier_level", self.outlier_level)
-        positive = isinstance(self.temperature, numbers.Real) and 0 < float(self.temperature) < np.inf
+        positive = (
+            isinstance(self.temperature, numbers.Real) and 0 < float(self.temperature) < np.inf
+        )
         if not positive and self.temperature != "auto":
-            raise ValueError(f"temperature is {self.temperature!r}; give a positive number or 'auto'")
+            raise ValueError(
+                f"temperature is {self.temperature!r}; give a positive number or 'auto'"
+            )
 
     def _temperature(self, class_prior: np.ndarray) -> float:
         if self.temperature == "auto":
@@ -220,7 +250,9 @@ class BayesSetClassifier(SetEstimator):
 
     def _evidence(self, X: Any) -> models.Likelihood:
         with closing(Bars()) as bars:
-            return self.model_.log_likelihood(*self._arrays(X), progress=bars if self.progress else None)
+            return self.model_.log_likelihood(
+                *self._arrays(X), progress=bars if self.progress else None
+            )
 
     def _proba(self, evidence: np.ndarray) -> np.ndarray:
         return models.class_proba(evidence, self.class_prior_, self.temperature_)
@@ -233,7 +265,8 @@ class BayesSetClassifier(SetEstimator):
         return extra
 
     def _swept_priors(self, priors: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
-        log_f, swept = (self._calibration or self._loo).values, {}
+        log_f = (self._calibration or self._loo).values
+        swept = {}
         for name, choice in named(priors, CLASS_PRIORS, self.class_prior).items():
             prior = self._class_prior(choice, self._loo.y)
             swept[name] = models.class_proba(log_f, prior, self._temperature(prior))
@@ -264,25 +297,39 @@ class BayesSetClassifier(SetEstimator):
         return super().loo_table().assign(status=self.loo_status_)
 
     def _describe(self) -> list[tuple[str, str]]:
-        model, health = self.model_, self.model_.health
+        model = self.model_
+        health = self.model_.health
         text = f"{model.family} family, {len(self.traits_)} traits, {'NUTS' if health else 'closed form'}"
         if self.temperature_ != 1:
             text += f", temperature {self.temperature_:.3g}"
-        text += f"; leaving out each of {self._n_groups} groups" if self._n_groups else "; leaving out each row"
+        text += (
+            f"; leaving out each of {self._n_groups} groups"
+            if self._n_groups
+            else "; leaving out each row"
+        )
         if self._n_groups:
             text += " (the intervals take rows as independent, so they are too narrow)"
         lines = [("Model", text)]
         names = self._names or list(range(self.n_features_in_))
         if dropped := [names[i] for i in self._trait_columns if names[i] not in self.traits_]:
-            lines.append(("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns"))
+            lines.append(
+                ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")
+            )
         if health:
             state = "check the warning" if health.poor().any() else "healthy"
             checked = f"R-hat <= {health.r_hat.max():.3f}, ESS >= {health.ess.min():,.0f}"
             lines.append(("Sampler", f"{state}: {checked}, {health.divergences.sum()} divergences"))
             counts = Counter(self.loo_status_)
-            repairs = ", ".join(f"{counts[how]} {how}" for how in STATUS[1:4] if counts[how]) or "none"
+            repairs = (
+                ", ".join(f"{counts[how]} {how}" for how in STATUS[1:4] if counts[how]) or "none"
+            )
             lines.append(("Repairs", f"{repairs}; {counts['doubtful']} rows stay doubtful"))
         if self.outlier_level is not None:
             effect = "on new rows this can add that much to the rates below"
-            lines.append(("Strangers", f"the set is empty below outlier p = {self.outlier_level:g}; {effect}"))
+            lines.append(
+                (
+                    "Strangers",
+                    f"the set is empty below outlier p = {self.outlier_level:g}; {effect}",
+                )
+            )
         return lines

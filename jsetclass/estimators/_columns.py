@@ -16,18 +16,28 @@ def column_names(X: Any) -> list[Any] | None:
     if not hasattr(X, "columns"):
         return None
     names = list(X.columns)
-    if repeated := [name for name, again in zip(names, pd.Index(names).duplicated(), strict=True) if again]:
-        raise ValueError(f"X has the column {listed(repeated)} more than once; give each column its own name")
+    if repeated := [
+        name for name, again in zip(names, pd.Index(names).duplicated(), strict=True) if again
+    ]:
+        raise ValueError(
+            f"X has the column {listed(repeated)} more than once; give each column its own name"
+        )
     return names
 
 
 def in_fitted_order(X: Any, names: list[Any] | None) -> Any:
-    """A frame's columns as they stood at ``fit``. Further columns, such as an ID, are passed over."""
+    """A frame's columns as they stood at ``fit``.
+
+    Further columns, such as an ID, are passed over.
+    """
     given = column_names(X)
     if names is None or given is None or given == names:
         return X
     if absent := [name for name in names if name not in given]:
-        raise ValueError(f"X lacks the column {listed(absent)}; give the columns seen in fit: {listed(names, 20)}")
+        raise ValueError(
+            f"X lacks the column {listed(absent)}; give the columns seen in fit: "
+            f"{listed(names, 20)}"
+        )
     return X[names]
 
 
@@ -42,8 +52,12 @@ def as_frame(X: Any, names: list[Any] | None = None) -> pd.DataFrame:
             X = np.array(X, object)  # or NumPy would turn the numbers beside a text into text
         if isinstance(X, np.ma.MaskedArray):
             X = np.ma.filled(X.astype(float), np.nan)
-        array = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=0, input_name="X")
-        frame = pd.DataFrame(array, columns=names if names and len(names) == array.shape[1] else None, copy=False)
+        array = check_array(
+            X, dtype=None, ensure_all_finite=False, ensure_min_samples=0, input_name="X"
+        )
+        frame = pd.DataFrame(
+            array, columns=names if names and len(names) == array.shape[1] else None, copy=False
+        )
     if len(frame) == 0:
         raise ValueError("X has no rows; give at least one")
     return frame
@@ -54,7 +68,11 @@ def cell(column: pd.Series, row: int) -> str:
     label = column.index[row]
     if column.index.name == "line":
         return f"column {listed([column.name])}, line {label}"
-    index = "" if isinstance(label, numbers.Integral) and label == row else f" (index {listed([label])})"
+    index = (
+        ""
+        if isinstance(label, numbers.Integral) and label == row
+        else f" (index {listed([label])})"
+    )
     return f"column {listed([column.name])}, row {row}{index}"
 
 
@@ -66,36 +84,47 @@ def as_numbers(column: pd.Series) -> np.ndarray:
         values = np.full(len(column), np.nan)
         for row, (value, blank) in enumerate(zip(column, column.isna(), strict=True)):
             try:
-                values[row] = np.nan if blank or (isinstance(value, str) and not value.strip()) else float(value)
+                values[row] = (
+                    np.nan
+                    if blank or (isinstance(value, str) and not value.strip())
+                    else float(value)
+                )
             except ValueError:
                 raise ValueError(
-                    f"{cell(column, row)}: {value!r} is not a number; correct it or leave the cell empty. "
-                    "A column of categories can be named in covariates"
+                    f"{cell(column, row)}: {value!r} is not a number; correct it or leave the "
+                    "cell empty. A column of categories can be named in covariates"
                 ) from None
             except TypeError as error:
                 raise NotANumberError(
-                    f"{cell(column, row)}: {value!r} is not a number ({error}); convert it or drop the column"
+                    f"{cell(column, row)}: {value!r} is not a number ({error}); convert it or "
+                    "drop the column"
                 ) from None
     if (infinite := np.flatnonzero(np.isinf(values))).size:
-        raise ValueError(f"{cell(column, infinite[0])} is infinite (inf); correct it or leave the cell empty")
+        raise ValueError(
+            f"{cell(column, infinite[0])} is infinite (inf); correct it or leave the cell empty"
+        )
     return values
 
 
 class NotANumberError(ValueError, TypeError):
-    """scikit-learn expects a TypeError for such a cell, and users the ValueError of all other bad cells."""
+    """scikit-learn expects a TypeError for such a cell, and users the usual ValueError."""
 
 
 def locate(name: str, wanted: Any, frame: pd.DataFrame) -> list[int]:
     """The positions of columns given by name or by number."""
     wanted = [] if wanted is None else [wanted] if np.ndim(wanted) == 0 else list(wanted)
-    names, found = list(frame.columns), []
+    names = list(frame.columns)
+    found = []
     for column in wanted:
         if np.ndim(column) == 0 and column in names:
             found.append(names.index(column))
         elif isinstance(column, numbers.Integral) and -len(names) <= int(column) < len(names):
             found.append(int(column) % len(names))
         else:
-            raise ValueError(f"{name} holds {column!r:.40}, which is no column of X; choose from {listed(names, 20)}")
+            raise ValueError(
+                f"{name} holds {column!r:.40}, which is no column of X; choose from "
+                f"{listed(names, 20)}"
+            )
     return list(dict.fromkeys(found))
 
 
@@ -103,7 +132,10 @@ def _is_categorical(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
         return True
     # Numbers with a few slips are still numbers, and the slips will be reported.
-    return column.dtype.kind == "O" and pd.to_numeric(column.dropna(), errors="coerce").notna().mean() < 0.8
+    return (
+        column.dtype.kind == "O"
+        and pd.to_numeric(column.dropna(), errors="coerce").notna().mean() < 0.8
+    )
 
 
 class Covariates(NamedTuple):
@@ -114,9 +146,14 @@ class Covariates(NamedTuple):
 
     @classmethod
     def learn(cls, name: str, wanted: Any, frame: pd.DataFrame) -> "Covariates":
-        columns, categories = locate(name, wanted, frame), []
+        columns = locate(name, wanted, frame)
+        categories = []
         for column in (frame.iloc[:, position] for position in columns):
-            seen = sorted(column.dropna().unique().tolist(), key=str) if _is_categorical(column) else None
+            seen = (
+                sorted(column.dropna().unique().tolist(), key=str)
+                if _is_categorical(column)
+                else None
+            )
             if seen and len(seen) > MAX_CATEGORIES:
                 raise ValueError(
                     f"the covariate {column.name!r} has {len(seen)} categories, over the limit of "
@@ -140,8 +177,9 @@ class Covariates(NamedTuple):
                 which = positions(values, categories)
                 if (new := np.flatnonzero(which < 0)).size:
                     raise ValueError(
-                        f"{cell(column, new[0])}: the category {values[new[0]]!r} was not seen in fitting; "
-                        f"use one of {listed(categories)}, or fit again with rows that have it"
+                        f"{cell(column, new[0])}: the category {values[new[0]]!r} was not seen in "
+                        f"fitting; use one of {listed(categories)}, or fit again with rows that "
+                        "have it"
                     )
                 values = which[:, None] == np.arange(1, len(categories))
             parts.append(values)

@@ -33,7 +33,10 @@ class Costs(NamedTuple):
     def reward_at(self, design: np.ndarray | None) -> Reward:
         if self.regression is None:
             return self.reward
-        a, b = (np.minimum(cost * self.scale(design), LARGEST_COST) for cost in (self.reward.a, self.reward.b))
+        a, b = (
+            np.minimum(cost * self.scale(design), LARGEST_COST)
+            for cost in (self.reward.a, self.reward.b)
+        )
         return Composite(a, b, self.reward.blocks)
 
 
@@ -55,7 +58,15 @@ def tune_costs(
     intervals = summarise(rows.values, rows.y, blocks)[0].on_ray(rule.eps)
     if loo.cost_design is not None:
         regression = regress_b(
-            loo.values, loo.y, blocks, loo.cost_design, rule.eps, rule.criterion, rule.delta, weights[0], link
+            loo.values,
+            loo.y,
+            blocks,
+            loo.cost_design,
+            rule.eps,
+            rule.criterion,
+            rule.delta,
+            weights[0],
+            link,
         )
         costs = Costs(None, None, regression, float(np.median(regression.cost(loo.cost_design))))
         intervals = Intervals(*(ends / costs.scale(rows.cost_design).T for ends in intervals))
@@ -64,7 +75,8 @@ def tune_costs(
     notes = [note] if (note := too_few_rows(rule, counts, classes)) else []
     if not counts.all() and rule.guarantee != "per_class":
         notes.append(
-            f"the class {listed(classes[counts == 0])} has no rows to tune on, so the rates say nothing "
-            "about it; add rows of it, or use guarantee='per_class' to keep it in every set"
+            f"the class {listed(classes[counts == 0])} has no rows to tune on, so the rates say "
+            "nothing about it; add rows of it, or use guarantee='per_class' to keep it in every "
+            "set"
         )
     return costs._replace(reward=Composite(choice.a, choice.b, blocks), choice=choice), notes

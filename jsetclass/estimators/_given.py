@@ -27,7 +27,8 @@ class GivenProbabilities(ClassifierMixin, BaseEstimator):
         if (bad := np.argwhere(~((proba >= 0) & (proba <= 1)))).size:
             row, column = bad[0]
             raise ValueError(
-                f"{cell(frame.iloc[:, column], row)} is {proba[row, column]:g}; give a probability from 0 to 1"
+                f"{cell(frame.iloc[:, column], row)} is {proba[row, column]:g}; give a "
+                "probability from 0 to 1"
             )
         total = proba.sum(axis=1, keepdims=True)
         if (off := np.flatnonzero(np.abs(total - 1) > self.ROUNDING + 1e-9)).size:

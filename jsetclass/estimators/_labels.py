@@ -18,29 +18,43 @@ def listed(items: Any, most: int = 8) -> str:
 def as_labels(y: Any, n: int, name: str = "y") -> np.ndarray:
     """One label a row, none of them missing."""
     if y is None:
-        raise ValueError("this classifier requires y to be passed, but the target y is None; give the classes")
+        raise ValueError(
+            "this classifier requires y to be passed, but the target y is None; give the classes"
+        )
     if isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1:
         y = np.array(y, object)  # or NumPy would turn a NaN among strings into the label 'nan'
     labels = np.asarray(y)
     labels = labels if labels.ndim == 1 else column_or_1d(labels, warn=True)
     if len(labels) != n:
-        raise ValueError(f"X has {n} rows but {name} has {len(labels)}; give one value of {name} for each row")
+        raise ValueError(
+            f"X has {n} rows but {name} has {len(labels)}; give one value of {name} for each row"
+        )
     if (blank := np.flatnonzero(pd.isna(labels))).size:
-        raise ValueError(f"{name} is missing (NaN) in row {blank[0]}; fill it in, or leave that row out")
+        raise ValueError(
+            f"{name} is missing (NaN) in row {blank[0]}; fill it in, or leave that row out"
+        )
     return labels
 
 
 def find_classes(labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind == "c":
-        raise ValueError("Complex data not supported in y; give classes as strings or whole numbers")
+        raise ValueError(
+            "Complex data not supported in y; give classes as strings or whole numbers"
+        )
     if labels.dtype.kind == "f" and not np.all(np.isfinite(labels) & (labels == labels.round())):
-        raise ValueError("Unknown label type: y is continuous; give classes as strings or whole numbers")
+        raise ValueError(
+            "Unknown label type: y is continuous; give classes as strings or whole numbers"
+        )
     try:
         classes = np.sort(pd.unique(labels.astype(object) if labels.dtype.kind in "US" else labels))
     except TypeError:
-        raise ValueError("y mixes labels of different types; make them all strings or all numbers") from None
+        raise ValueError(
+            "y mixes labels of different types; make them all strings or all numbers"
+        ) from None
     if len(classes) < 2:
-        raise ValueError(f"y has only one class, {listed(classes)}; give rows of at least two classes")
+        raise ValueError(
+            f"y has only one class, {listed(classes)}; give rows of at least two classes"
+        )
     return classes.astype(labels.dtype)
 
 
@@ -53,8 +67,8 @@ def class_numbers(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     numbers = positions(labels, classes)
     if (unknown := np.flatnonzero(numbers < 0)).size:
         raise ValueError(
-            f"row {unknown[0]} has the class {listed(labels[unknown[:1]])}, which the classifier does not "
-            f"know; use its classes ({listed(classes)}), or fit it again with that class"
+            f"row {unknown[0]} has the class {listed(labels[unknown[:1]])}, which the classifier "
+            f"does not know; use its classes ({listed(classes)}), or fit it again with that class"
         )
     return numbers
 
@@ -70,19 +84,21 @@ def by_class(name: str, given: Any, classes: np.ndarray) -> list[Any]:
         if absent and classes.dtype.kind in "iu" and classes.tolist() == list(range(len(given))):
             # cross_val_predict renumbers the labels like this before it asks for probabilities.
             checks.warn(
-                f"y holds the numbers 0..{len(given) - 1}, so they are taken as the keys of {name} in sorted "
-                f"order, as cross_val_predict numbers them; if that is wrong, key {name} by y's own labels"
+                f"y holds the numbers 0..{len(given) - 1}, so they are taken as the keys of "
+                f"{name} in sorted order, as cross_val_predict numbers them; if that is wrong, "
+                f"key {name} by y's own labels"
             )
             return [given[label] for label in sorted(given)]
         if absent:
             raise ValueError(
-                f"{name} has no entry for the class {listed(absent)}; add it (it has {listed(list(given))})"
+                f"{name} has no entry for the class {listed(absent)}; add it (it has "
+                f"{listed(list(given))})"
             )
         return [given[label] for label in classes.tolist()]
     if np.shape(given) != (len(classes),):
         raise ValueError(
-            f"{name} is {given!r:.60}; give a mapping from class to value, or one value for each of "
-            f"{listed(classes)} in that order"
+            f"{name} is {given!r:.60}; give a mapping from class to value, or one value for each "
+            f"of {listed(classes)} in that order"
         )
     return list(given)
 
@@ -96,9 +112,13 @@ def numbers_by_class(name: str, given: Any, classes: np.ndarray) -> np.ndarray:
 
 def blocks_of(blocks: Any, classes: np.ndarray) -> np.ndarray:
     """Each class's block label."""
-    labels = pd.Series(["all"] * len(classes) if blocks is None else by_class("blocks", blocks, classes))
+    labels = pd.Series(
+        ["all"] * len(classes) if blocks is None else by_class("blocks", blocks, classes)
+    )
     if labels.isna().any():
-        raise ValueError(f"blocks is empty for the class {listed(classes[labels.isna()])}; give it a block")
+        raise ValueError(
+            f"blocks is empty for the class {listed(classes[labels.isna()])}; give it a block"
+        )
     return labels.to_numpy(object)
 
 

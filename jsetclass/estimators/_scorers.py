@@ -20,17 +20,21 @@ class SetScorer:
     def __call__(self, estimator: Any, X: Any, y: Any) -> float:
         while not isinstance(estimator, SetEstimator):
             if isinstance(estimator, Pipeline):
-                X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
+                X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+                estimator = estimator[-1]
             elif hasattr(estimator, "best_estimator_"):
                 estimator = estimator.best_estimator_
             else:
-                raise ValueError(f"{type(estimator).__name__} gives no sets; wrap it in jsetclass.SetClassifier")
+                raise ValueError(
+                    f"{type(estimator).__name__} gives no sets; wrap it in jsetclass.SetClassifier"
+                )
         sets = estimator.predict_set(X)
         if self.metric == "size":
             return -float(sets.sum(axis=1).mean())
         # A class that the training fold lacked is in no set: its rows earn nothing.
         y = positions(as_labels(y, len(sets)), estimator.classes_)
-        sets, known = sets[y >= 0], y[y >= 0]
+        sets = sets[y >= 0]
+        known = y[y >= 0]
         if isinstance(self.metric, Reward):
             return float(np.sum(self.metric.realised(sets, known))) / len(y)
         earned = metrics.binary_rewards(sets, known, estimator._block_numbers)

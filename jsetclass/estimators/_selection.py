@@ -10,7 +10,10 @@ from jsetclass.rewards import IndifferenceZone
 
 
 class Selection(NamedTuple):
-    """``best`` is the leader's name or number, or ``None``. The last of ``proba`` is that none leads."""
+    """``best`` is the leader's name or number, or ``None``.
+
+    The last of ``proba`` is that none leads.
+    """
 
     best: Any
     proba: np.ndarray

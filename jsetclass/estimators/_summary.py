@@ -37,12 +37,14 @@ class Tuned(NamedTuple):
 
 
 def span(values: Any) -> str:
-    low, high = np.min(values), np.max(values)
+    low = np.min(values)
+    high = np.max(values)
     return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
 
 
 def empty_set_warning(tuned: Tuned) -> list[str]:
-    choice, empty = tuned.costs.choice, ~tuned.sets.any(axis=1)
+    choice = tuned.costs.choice
+    empty = ~tuned.sets.any(axis=1)
     if choice is None or tuned.rule.criterion not in COVERAGE or not empty.any():
         return []
     missed = ~tuned.sets[np.arange(len(tuned.y)), tuned.y]
@@ -50,14 +52,15 @@ def empty_set_warning(tuned: Tuned) -> list[str]:
     if empty.sum() < missed.sum() / 3 or right.mean() <= 0.5:
         return []
     return [
-        f"the classes are so well separated that the rule takes a large b ({span(choice.b)}) and spends "
-        f"delta on empty sets: {empty.mean():.1%} of rows get none. Use allow_empty=False to give them "
-        "their most probable class, or lower delta"
+        f"the classes are so well separated that the rule takes a large b ({span(choice.b)}) and "
+        f"spends delta on empty sets: {empty.mean():.1%} of rows get none. Use allow_empty=False "
+        "to give them their most probable class, or lower delta"
     ]
 
 
 def cost_lines(tuned: Tuned) -> list[tuple[str, str]]:
-    rule, (reward, choice, regression, _) = tuned.rule, tuned.costs
+    rule = tuned.rule
+    reward, choice, regression, _ = tuned.costs
     if choice is None:
         return [("Reward", f"fixed, {reward!r}")]
     costs = f"a = {span(choice.a)}, b = {span(choice.b)} (eps = {rule.eps:g})"
@@ -69,10 +72,15 @@ def cost_lines(tuned: Tuned) -> list[tuple[str, str]]:
         costs += "; b is unbounded: any larger value does as well on these rows"
     if rule.criterion not in COVERAGE:
         plateau = f"b from {choice.plateau[0]:.4g} to {choice.plateau[1]:.4g}"
-        return [("Costs", costs), ("Rule", f"fewest misses of '{rule.criterion}', as for all {plateau}")]
+        return [
+            ("Costs", costs),
+            ("Rule", f"fewest misses of '{rule.criterion}', as for all {plateau}"),
+        ]
     promise = "the paper's rule, which covers slightly too little on new rows"
     if rule.guarantee:
-        strength = "exact on held-out rows" if tuned.held_out else "approximate on cross-validated rows"
+        strength = (
+            "exact on held-out rows" if tuned.held_out else "approximate on cross-validated rows"
+        )
         promise = f"{rule.guarantee} guarantee, {strength}"
     return [
         ("Costs", costs),
@@ -82,7 +90,9 @@ def cost_lines(tuned: Tuned) -> list[tuple[str, str]]:
 
 def size_lines(tuned: Tuned) -> list[tuple[str, str]]:
     shares = metrics.size_distribution(tuned.sets)
-    common = ", ".join(f"{size}: {share:.1%}" for size, share in enumerate(shares[:7]) if share and size)
+    common = ", ".join(
+        f"{size}: {share:.1%}" for size, share in enumerate(shares[:7]) if share and size
+    )
     larger = f", more: {shares[7:].sum():.1%}" if shares[7:].any() else ""
     return [
         ("Set sizes", f"mean {shares @ np.arange(len(shares)):.2f} ({common}{larger})"),
@@ -100,8 +110,14 @@ def summary_text(tuned: Tuned, model: list[tuple[str, str]], warnings: list[str]
 
     rates = [
         f"  R{number} {name:<14}{rate:<26}unless the set {meaning}"
-        for number, name, rate, meaning in zip("1234", metrics.CRITERIA, tuned.rates().text(), MEANINGS, strict=True)
+        for number, name, rate, meaning in zip(
+            "1234", metrics.CRITERIA, tuned.rates().text(), MEANINGS, strict=True
+        )
     ]
     facts = [("Data", data), *model, *cost_lines(tuned), *size_lines(tuned)]
-    lines = [*(line(*fact) for fact in facts), "Non-reward rates (95% interval): a row misses", *rates]
+    lines = [
+        *(line(*fact) for fact in facts),
+        "Non-reward rates (95% interval): a row misses",
+        *rates,
+    ]
     return "\n".join(lines + [line("Warning", warning) for warning in warnings])

@@ -46,7 +46,9 @@ def _code_page(raw: bytes) -> str:
     letters = b"".join(words)
     western = not set(letters) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}
     long_words = [word for word in words if len(word) > 3]
-    if western and 2 * sum(len(re.findall(rb"[\x80-\xff]", w)) for w in long_words) <= 1.4 * sum(map(len, long_words)):
+    if western and 2 * sum(len(re.findall(rb"[\x80-\xff]", w)) for w in long_words) <= 1.4 * sum(
+        map(len, long_words)
+    ):
         return "cp1252"
     pages = [f"cp{number}" for number in (*range(1250, 1258), 932, 936, 949, 950)]
     best = from_bytes(b" ".join(words), cp_isolation=pages).best()
@@ -62,19 +64,27 @@ def decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> st
         try:
             raw.decode(encoding := "utf-8")
         except UnicodeDecodeError:
-            # A file that is UTF-8 in part has been damaged or joined; no code page would read it right.
-            if len(re.findall(rb"[\xc3-\xc5][\x80-\xbf]", raw)) * 4 < len(re.findall(rb"[\x80-\xff]", raw)):
+            # A file that is UTF-8 in part has been damaged or joined; no code page would read it
+            # right.
+            if len(re.findall(rb"[\xc3-\xc5][\x80-\xbf]", raw)) * 4 < len(
+                re.findall(rb"[\x80-\xff]", raw)
+            ):
                 encoding = _code_page(raw)
                 notes.append(
-                    f"{path.name} is not UTF-8, so it was read as {encoding}; if names look wrong, give --encoding"
+                    f"{path.name} is not UTF-8, so it was read as {encoding}; if names look "
+                    "wrong, give --encoding"
                 )
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}; give one such as utf-8 or cp1252") from None
+        raise ValueError(
+            f"there is no encoding {encoding!r}; give one such as utf-8 or cp1252"
+        ) from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}, is not {encoding} text; give --encoding, or save it as UTF-8") from None
+        raise ValueError(
+            f"{path}, line {line}, is not {encoding} text; give --encoding, or save it as UTF-8"
+        ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(f"{path} is not text; save the table as CSV, TSV, xlsx or Parquet")
@@ -85,7 +95,9 @@ def _delimiter(text: str) -> str:
     """The one that splits the most lines into the same number of cells."""
 
     def agreement(delimiter: str) -> tuple[int, int]:
-        rows = csv.reader(io.StringIO(text[:100_000], newline=""), delimiter=delimiter, skipinitialspace=True)
+        rows = csv.reader(
+            io.StringIO(text[:100_000], newline=""), delimiter=delimiter, skipinitialspace=True
+        )
         widths = Counter(len(row) for row in islice(rows, 200) if len(row) > 1)
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
@@ -94,7 +106,8 @@ def _delimiter(text: str) -> str:
 
 def text_lines(path: Path, text: str, delimiter: str | None) -> Lines:
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() :]
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _delimiter(text)
     if len(delimiter) != 1:
         raise ValueError(f"the delimiter is {delimiter!r}; give one character, or 'tab'")
@@ -105,7 +118,9 @@ def text_lines(path: Path, text: str, delimiter: str | None) -> Lines:
         for row in reader:
             # An unclosed quote swallows whole rows without any error.
             a_rows_worth = max(len(lines[-1][1]) - 1, 2) if lines else 2
-            if reader.line_num > line and any(cell.count(delimiter) >= a_rows_worth for cell in row):
+            if reader.line_num > line and any(
+                cell.count(delimiter) >= a_rows_worth for cell in row
+            ):
                 raise csv.Error("a quotation mark is opened and not closed")
             lines.append((line, row))
             line = reader.line_num + 1
@@ -144,7 +159,9 @@ def workbook_lines(path: Path) -> dict[str, Lines]:
                     sheet.reset_dimensions()
                     twin.reset_dimensions()
                     rows = enumerate(zip(sheet.rows, twin.rows, strict=True), 1)
-                    sheets[sheet.title] = [(number, list(map(cell, *pair))) for number, pair in rows]
+                    sheets[sheet.title] = [
+                        (number, list(map(cell, *pair))) for number, pair in rows
+                    ]
     except faults:
         raise ValueError(unreadable) from None
     return sheets
@@ -159,7 +176,12 @@ def parquet_frame(path: Path) -> pd.DataFrame:
         refuse_large(path, file.metadata.num_rows * file.metadata.num_columns, MAX_CELLS, "cells")
         table = file.read()
     except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"{path} is not a readable Parquet file ({error}); write it again") from None
+        raise ValueError(
+            f"{path} is not a readable Parquet file ({error}); write it again"
+        ) from None
     columns = [column.to_pandas(integer_object_nulls=True) for column in table.columns]
-    text = [c if c.dtype.kind in "iuf" else c.astype(object).map(str, na_action="ignore").fillna("") for c in columns]
+    text = [
+        c if c.dtype.kind in "iuf" else c.astype(object).map(str, na_action="ignore").fillna("")
+        for c in columns
+    ]
     return pd.concat(text, axis=1).set_axis(table.column_names, axis=1)

@@ -40,7 +40,15 @@ RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(BayesSetClassifier, SetClassifier, GivenProbabilities, Covariates, Costs, Evidence),
-        *(models.Model, models.Prior, models.Health, Scaling, Conjugate, EllipticalDraws, CustomDraws),
+        *(
+            models.Model,
+            models.Prior,
+            models.Health,
+            Scaling,
+            Conjugate,
+            EllipticalDraws,
+            CustomDraws,
+        ),
         *(tuning.Choice, tuning.CostRegression, Rule, Partition),
         *(getattr(rewards, name) for name in rewards.__all__),
     )
@@ -67,7 +75,10 @@ def _encode(value: Any, arrays: list[np.ndarray], family: Any) -> Any:
         return {"family": getattr(value, "__name__", "model")}
     if RECORDS.get(type(value).__name__) is type(value):
         fields = _fields(value)
-        return {"record": type(value).__name__, "fields": dict(zip(fields, each(fields.values()), strict=True))}
+        return {
+            "record": type(value).__name__,
+            "fields": dict(zip(fields, each(fields.values()), strict=True)),
+        }
     if isinstance(value, Mapping | pd.Series):
         return {"mapping": [each(pair) for pair in value.items()]}
     if isinstance(value, np.ndarray | jax.Array | pd.Index | pd.api.extensions.ExtensionArray):
@@ -81,8 +92,9 @@ def _encode(value: Any, arrays: list[np.ndarray], family: Any) -> Any:
     if isinstance(value, tuple):
         return {"tuple": each(value)}
     raise ValueError(
-        f"a {type(value).__name__} cannot be saved as arrays and JSON. For a SetClassifier, save it as you "
-        "would its classifier (skops or joblib); otherwise use strings and numbers for labels and settings"
+        f"a {type(value).__name__} cannot be saved as arrays and JSON. For a SetClassifier, save "
+        "it as you would its classifier (skops or joblib); otherwise use strings and numbers for "
+        "labels and settings"
     )
 
 
@@ -111,12 +123,13 @@ def _decode(value: Any, archive: zipfile.ZipFile, family: Any) -> Any:
         case {"family": name}:
             if family is None:
                 raise _NeedsFamilyError(
-                    f"this model was fitted with the NumPyro model {name!r}, and code is never saved; "
-                    f"open it in Python with jsetclass.load(path, family={name})"
+                    f"this model was fitted with the NumPyro model {name!r}, and code is never "
+                    f"saved; open it in Python with jsetclass.load(path, family={name})"
                 )
             return family
         case {"record": name, "fields": fields}:
-            kind, state = RECORDS[name], dict(zip(fields, each(fields.values()), strict=True))
+            kind = RECORDS[name]
+            state = dict(zip(fields, each(fields.values()), strict=True))
             if issubclass(kind, tuple) or dataclasses.is_dataclass(kind):
                 return RECORDS[name](**state)
             record = object.__new__(kind)
@@ -132,7 +145,10 @@ def model_path(path: str | os.PathLike[str]) -> Path:
 
 
 def save(
-    estimator: BayesSetClassifier | SetClassifier, path: str | os.PathLike[str], *, overwrite: bool = False
+    estimator: BayesSetClassifier | SetClassifier,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
 ) -> Path:
     """Save a fitted ``BayesSetClassifier`` to a file, or as ``model.jsetclass`` in an existing folder.
 
@@ -160,9 +176,22 @@ def load(path: str | os.PathLike[str], *, family: Callable[..., Any] | None = No
     """
     path = model_path(path)
     if not path.is_file():
-        raise FileNotFoundError(f"there is no saved model at {path}; give the file, or the folder that fit wrote")
-    damaged = f"{path} is damaged, or is not a jsetclass model; restore it from a copy, or fit again"
-    faults = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, RuntimeError, OSError)
+        raise FileNotFoundError(
+            f"there is no saved model at {path}; give the file, or the folder that fit wrote"
+        )
+    damaged = (
+        f"{path} is damaged, or is not a jsetclass model; restore it from a copy, or fit again"
+    )
+    faults = (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        OSError,
+    )
     with path.open("rb") as file:
         try:
             archive = zipfile.ZipFile(file)
@@ -182,9 +211,12 @@ def load(path: str | os.PathLike[str], *, family: Callable[..., Any] | None = No
             raise ValueError(f"{damaged} ({error})") from None
     if newer:
         raise ValueError(
-            f"{path} is in format {document['jsetclass_format']}, newer than this jsetclass reads ({FORMAT}); "
-            "upgrade jsetclass"
+            f"{path} is in format {document['jsetclass_format']}, newer than this jsetclass reads "
+            f"({FORMAT}); upgrade jsetclass"
         )
-    if not isinstance(estimator, BayesSetClassifier | SetClassifier) or not estimator.__sklearn_is_fitted__():
+    if (
+        not isinstance(estimator, BayesSetClassifier | SetClassifier)
+        or not estimator.__sklearn_is_fitted__()
+    ):
         raise ValueError(damaged)
     return estimator

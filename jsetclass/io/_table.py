@@ -37,7 +37,9 @@ class Table:
             return found[0]
         close = difflib.get_close_matches(str(name), names, 1)
         hint = f"did you mean {close[0]!r}? " if close else ""
-        raise ValueError(f"the file has no column {name!r}; {hint}Its columns are {listed(names, 40)}")
+        raise ValueError(
+            f"the file has no column {name!r}; {hint}Its columns are {listed(names, 40)}"
+        )
 
     @cached_property
     def _mark(self) -> str:
@@ -46,24 +48,39 @@ class Table:
     def parsed(self, name: str) -> tuple[pd.Series, pd.Series]:
         """A column's numbers, and for each bad cell what is wrong with it."""
         return parse_numbers(
-            self.cells[self.find(name)], self._mark, self.decimal is not None, NO_NUMBER | self.missing
+            self.cells[self.find(name)],
+            self._mark,
+            self.decimal is not None,
+            NO_NUMBER | self.missing,
         )
 
     def numbers(self, name: str) -> pd.Series:
         """A column as numbers, with NaN for empty cells. A bad cell is an error."""
-        name, (values, faults) = self.find(name), self.parsed(name)
+        name = self.find(name)
+        values, faults = self.parsed(name)
         if len(faults):
             line = faults.index[0]
-            more = f" ({len(faults) - 1} more: lines {listed(faults.index[1:])})" if len(faults) > 1 else ""
-            raise ValueError(f"column {name!r}, line {line}: {tidy(self.cells[name][line])!r} {faults.iloc[0]}{more}")
+            more = (
+                f" ({len(faults) - 1} more: lines {listed(faults.index[1:])})"
+                if len(faults) > 1
+                else ""
+            )
+            raise ValueError(
+                f"column {name!r}, line {line}: {tidy(self.cells[name][line])!r} "
+                f"{faults.iloc[0]}{more}"
+            )
         return values
 
     def text(self, name: str) -> pd.Series:
         return self.cells[self.find(name)].map(tidy).astype(object)
 
     def labels(self, name: str) -> pd.Series:
-        """A column as labels. An empty cell is an error, and so are labels that differ only by case."""
-        name, text = self.find(name), self.text(name)
+        """A column as labels.
+
+        An empty cell is an error, and so are labels that differ only by case.
+        """
+        name = self.find(name)
+        text = self.text(name)
         folded = text.str.casefold()
         if len(blank := text.index[folded.isin(NO_LABEL | self.missing)]):
             more = f", as are {len(blank) - 1} more" if len(blank) > 1 else ""
@@ -76,18 +93,22 @@ class Table:
             pair = firsts[folded[firsts.index] == folded[twins.idxmax()]]
             raise ValueError(
                 f"column {name!r} has {pair.iloc[0]!r} (line {pair.index[0]}) and {pair.iloc[1]!r} "
-                f"(line {pair.index[1]}), which differ only by letter case; spell them alike, or clearly apart"
+                f"(line {pair.index[1]}), which differ only by letter case; spell them alike, or "
+                "clearly apart"
             )
         return text
 
     def blocks(self, label: str, block: str) -> dict[str, str]:
         """Class -> block, from two columns. A class in two blocks is an error."""
-        pairs = pd.DataFrame({"class": self.labels(label), "block": self.labels(block)}).drop_duplicates()
+        pairs = pd.DataFrame(
+            {"class": self.labels(label), "block": self.labels(block)}
+        ).drop_duplicates()
         if (torn := pairs["class"].duplicated()).any():
             rows = pairs[pairs["class"] == pairs["class"][torn.idxmax()]]
             raise ValueError(
-                f"the class {rows['class'].iloc[0]!r} is in two blocks: {rows['block'].iloc[0]!r} (line "
-                f"{rows.index[0]}) and {rows['block'].iloc[1]!r} (line {rows.index[1]}); give each class one block"
+                f"the class {rows['class'].iloc[0]!r} is in two blocks: {rows['block'].iloc[0]!r} "
+                f"(line {rows.index[0]}) and {rows['block'].iloc[1]!r} (line {rows.index[1]}); "
+                "give each class one block"
             )
         return dict(zip(pairs["class"], pairs["block"], strict=True))
 
@@ -97,48 +118,71 @@ def _matches(row: Sequence[object], expected: set[str]) -> int:
 
 
 def _header_position(lines: formats.Lines, expected: set[str]) -> int:
-    """The first line that names the most expected columns; or else the first that is nearly full."""
+    """The first line that names the most expected columns, or else the first nearly full one."""
     top = [row for _, row in lines[:HEADER_SEARCH]]
     filled = [sum(cell != "" for cell in row) for row in top]
-    return max(range(len(top)), key=lambda i: (_matches(top[i], expected), filled[i] > max(filled) * 0.6))
+    return max(
+        range(len(top)), key=lambda i: (_matches(top[i], expected), filled[i] > max(filled) * 0.6)
+    )
 
 
 def _tidied(lines: formats.Lines) -> formats.Lines:
-    rows = ((line, [tidy(cell) if isinstance(cell, str) else cell for cell in row]) for line, row in lines)
+    rows = (
+        (line, [tidy(cell) if isinstance(cell, str) else cell for cell in row])
+        for line, row in lines
+    )
     return [(line, row) for line, row in rows if any(cell != "" for cell in row)]
 
 
-def _frame(path: Path, lines: formats.Lines, expected: set[str], notes: list[str], ragged: bool) -> pd.DataFrame:
+def _frame(
+    path: Path, lines: formats.Lines, expected: set[str], notes: list[str], ragged: bool
+) -> pd.DataFrame:
     if not lines:
         raise ValueError(f"{path} is empty; give a table with a header line and rows")
     position = _header_position(lines, expected)
-    (header_line, header), body = lines[position], lines[position + 1 :]
+    header_line, header = lines[position]
+    body = lines[position + 1 :]
     if position:
         notes.append(f"the header is on line {header_line}; the text above it was passed over")
     width = max(len(row) for _, row in lines[position:]) if ragged else len(header)
     for line, row in body:
         if len(row) > width and any(cell != "" for cell in row[width:]):
             raise ValueError(
-                f"{path}, line {line}, has {len(row)} cells but the header has {width}; put quotes around "
-                "a cell that holds the delimiter (a decimal comma, say), or name the extra column"
+                f"{path}, line {line}, has {len(row)} cells but the header has {width}; put "
+                "quotes around a cell that holds the delimiter (a decimal comma, say), or name "
+                "the extra column"
             )
     named = max(i for i, name in enumerate(header) if name != "") + 1
     if not ragged and (short := [line for line, row in body if len(row) < named]):
-        notes.append(f"line {listed(short)} has fewer cells than the header; the last ones were taken as empty")
+        notes.append(
+            f"line {listed(short)} has fewer cells than the header; the last ones were taken as "
+            "empty"
+        )
     names, *rows = ((row + [""] * width)[:width] for row in (header, *(row for _, row in body)))
     return pd.DataFrame(rows, [line for line, _ in body], list(map(tidy, names)), dtype=object)
 
 
 def _sheet(path: Path, wanted: str | None, expected: set[str], notes: list[str]) -> formats.Lines:
-    sheets = {name: rows for name, lines in formats.workbook_lines(path).items() if (rows := _tidied(lines))}
+    sheets = {
+        name: rows
+        for name, lines in formats.workbook_lines(path).items()
+        if (rows := _tidied(lines))
+    }
     if wanted is not None:
         found = [name for name in sheets if _folded(name) == _folded(wanted)]
     else:
-        fit = {name: max(_matches(row, expected) for _, row in rows[:HEADER_SEARCH]) for name, rows in sheets.items()}
+        fit = {
+            name: max(_matches(row, expected) for _, row in rows[:HEADER_SEARCH])
+            for name, rows in sheets.items()
+        }
         found = [name for name in sheets if fit[name] == max(fit.values())]
     if sheets and len(found) != 1:
-        problem = "several sheets that could be the table" if found else f"no sheet {wanted!r} with data"
-        raise ValueError(f"{path} has {problem}; choose one of {listed(found or sheets)} with --sheet")
+        problem = (
+            "several sheets that could be the table" if found else f"no sheet {wanted!r} with data"
+        )
+        raise ValueError(
+            f"{path} has {problem}; choose one of {listed(found or sheets)} with --sheet"
+        )
     if len(sheets) > 1:
         notes.append(f"the table was read from the sheet {found[0]!r}")
     return sheets[found[0]] if sheets else []
@@ -162,21 +206,29 @@ def read_table(
             ``decimal`` is ``"point"`` or ``"comma"``.
         na: further spellings of an empty cell.
     """
-    path, expected, notes = Path(path), set(map(_folded, expect)), list[str]()
+    path = Path(path)
+    expected = set(map(_folded, expect))
+    notes = list[str]()
     checks.one_of("decimal", decimal, (None, "point", "comma"))
     if not path.exists() or path.is_dir():
-        raise FileNotFoundError(f"there is no file {path}; give the path of a CSV, TSV, xlsx or Parquet file")
+        raise FileNotFoundError(
+            f"there is no file {path}; give the path of a CSV, TSV, xlsx or Parquet file"
+        )
     formats.refuse_large(path, path.stat().st_size, formats.MAX_FILE_BYTES, "bytes")
     with path.open("rb") as file:
         raw = file.read(formats.MAX_FILE_BYTES + 1)
     formats.refuse_large(path, len(raw), formats.MAX_FILE_BYTES, "bytes or more")
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-        raise ValueError(f"{path} is an old or locked workbook, a gzip or a PDF; save the table as xlsx or CSV")
+        raise ValueError(
+            f"{path} is an old or locked workbook, a gzip or a PDF; save the table as xlsx or CSV"
+        )
     if raw.startswith(b"PK\x03\x04"):
         cells = _frame(path, _sheet(path, sheet, expected, notes), expected, notes, ragged=True)
     elif raw.startswith(b"PAR1") and b"\0" in raw:
         cells = formats.parquet_frame(path).rename(columns=tidy)
-        cells = cells.apply(lambda c: c if c.dtype.kind in "iuf" else c.map(tidy)).set_axis(range(1, len(cells) + 1))
+        cells = cells.apply(lambda c: c if c.dtype.kind in "iuf" else c.map(tidy)).set_axis(
+            range(1, len(cells) + 1)
+        )
     else:
         lines = formats.text_lines(path, formats.decode(path, raw, encoding, notes), delimiter)
         cells = _frame(path, _tidied(lines), expected, notes, ragged=False)
@@ -186,5 +238,10 @@ def read_table(
     cells.columns = [name or f"unnamed {i + 1}" for i, name in enumerate(cells.columns)]
     cells = cells.loc[:, used].rename_axis("line")
     if (again := cells.columns.str.casefold().duplicated()).any():
-        raise ValueError(f"the column name {listed(cells.columns[again])} is repeated; give each column its own name")
-    return Table(cells, notes, {"point": ".", "comma": ",", None: None}[decimal], frozenset(map(_folded, na)))
+        raise ValueError(
+            f"the column name {listed(cells.columns[again])} is repeated; give each column its "
+            "own name"
+        )
+    return Table(
+        cells, notes, {"point": ".", "comma": ",", None: None}[decimal], frozenset(map(_folded, na))
+    )

@@ -15,7 +15,9 @@ CRITERIA = ("exact", "within_block", "covered", "block_covered")
 def checked_sets(sets: Any) -> Array:
     sets = sets if checks.is_traced(sets) else np.asarray(sets)
     if sets.dtype != bool or sets.ndim != 2:
-        raise ValueError("sets must be booleans of shape (rows, classes), as predict_set returns them")
+        raise ValueError(
+            "sets must be booleans of shape (rows, classes), as predict_set returns them"
+        )
     return sets
 
 

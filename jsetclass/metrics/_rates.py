@@ -11,7 +11,7 @@ from jsetclass.metrics._weights import row_weights
 
 
 class Rates(NamedTuple):
-    """Rates with Wilson intervals. Where ``rows`` is 0 the others are NaN, and print as "no rows"."""
+    """Rates with Wilson intervals. With no ``rows`` they are NaN, and print as "no rows"."""
 
     rate: np.ndarray
     low: np.ndarray
@@ -32,7 +32,9 @@ class Rates(NamedTuple):
 def _wilson(rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: float) -> Rates:
     z2 = NormalDist().inv_cdf((1 + checks.share("level", level)) / 2) ** 2
     centre = (effective * rate + z2 / 2) / (effective + z2)
-    half = np.sqrt(z2 * (effective * np.clip(rate * (1 - rate), 0, None) + z2 / 4)) / (effective + z2)
+    half = np.sqrt(z2 * (effective * np.clip(rate * (1 - rate), 0, None) + z2 / 4)) / (
+        effective + z2
+    )
     return Rates(rate, np.clip(centre - half, 0, rate), np.clip(centre + half, rate, 1), rows)
 
 
@@ -42,8 +44,13 @@ def _by_group(earned: np.ndarray, group: np.ndarray, n_groups: int, level: float
     return _wilson(rate, rows, rows, level)
 
 
-def non_reward_intervals(sets: Any, y: Any, blocks: Any = None, weights: Any = None, level: float = 0.95) -> Rates:
-    """The four non-reward rates with intervals. Unequal weights widen them (Kish's effective size)."""
+def non_reward_intervals(
+    sets: Any, y: Any, blocks: Any = None, weights: Any = None, level: float = 0.95
+) -> Rates:
+    """The four non-reward rates with intervals.
+
+    Unequal weights widen them (Kish's effective size).
+    """
     rate = non_reward_rates(sets, y, blocks, weights)
     weight = row_weights(weights, np.asarray(y), np.shape(sets)[1])
     return _wilson(np.clip(rate, 0, 1), np.full(4, len(weight)), 1 / np.sum(weight**2), level)

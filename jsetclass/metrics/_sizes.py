@@ -30,7 +30,9 @@ def set_table(sets: Any, y: Any) -> SetTable:
     sets = checked_sets(sets)
     y = checks.labelled("sets", sets, y)
     # Negated, so that among sets of one size those with low columns sort first.
-    _, example, which = np.unique(np.packbits(~sets, axis=1), axis=0, return_index=True, return_inverse=True)
+    _, example, which = np.unique(
+        np.packbits(~sets, axis=1), axis=0, return_index=True, return_inverse=True
+    )
     counts = np.zeros((sets.shape[1], len(example)), int)
     np.add.at(counts, (y, which.ravel()), 1)
     order = np.argsort(sets[example].sum(axis=1), kind="stable")

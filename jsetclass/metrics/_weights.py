@@ -28,15 +28,25 @@ def class_weights(kind: Any, y: Any, n_classes: int, frequency: Any = None) -> n
         checks.one_of("weights", kind, WEIGHTINGS)
         weights = counts if kind == "observation" else np.ones(n_classes)
         if kind == "rare":
-            common = counts if frequency is None else checks.distribution("frequency", frequency, n_classes)
+            common = (
+                counts
+                if frequency is None
+                else checks.distribution("frequency", frequency, n_classes)
+            )
             if (zero := np.flatnonzero((common == 0) & (counts > 0))).size:
-                raise ValueError(f"class {zero[0]} has frequency 0, so no rare weight; make it positive")
+                raise ValueError(
+                    f"class {zero[0]} has frequency 0, so no rare weight; make it positive"
+                )
             weights = 1 / np.where(common > 0, common, 1)
     return weight_of_a_row(weights, counts) * counts
 
 
 def class_counts(y: Array, n_classes: int) -> Array:
-    return jnp.bincount(y, length=n_classes) if checks.is_traced(y) else np.bincount(y, minlength=n_classes)
+    return (
+        jnp.bincount(y, length=n_classes)
+        if checks.is_traced(y)
+        else np.bincount(y, minlength=n_classes)
+    )
 
 
 def weight_of_a_row(weights: Any, counts: Array) -> Array:

@@ -15,8 +15,13 @@ from jsetclass.models._scaling import patterns, with_constant
 CHUNK = 2**14
 
 
-def class_moments(rows: np.ndarray, members: list[np.ndarray], count: np.ndarray, across_hosts: bool) -> Moments:
-    origin = sum_hosts(np.array([rows[own].sum(axis=0) for own in members]), across_hosts) / count[:, None]
+def class_moments(
+    rows: np.ndarray, members: list[np.ndarray], count: np.ndarray, across_hosts: bool
+) -> Moments:
+    origin = (
+        sum_hosts(np.array([rows[own].sum(axis=0) for own in members]), across_hosts)
+        / count[:, None]
+    )
     grams = [gram_of(rows[own], centre) for own, centre in zip(members, origin, strict=True)]
     return Moments(count, origin, sum_hosts(np.array(grams), across_hosts))
 
@@ -53,11 +58,16 @@ class Conjugate(NamedTuple):
         for missing, index in patterns(rows):
             seen = np.flatnonzero(np.append(True, ~missing))
             factor = np.linalg.cholesky(self.gram[:, seen[:, None], seen])
-            half_log_det[index] = np.log(np.diagonal(factor, axis1=1, axis2=2)[:, first:]).sum(axis=1)
+            half_log_det[index] = np.log(np.diagonal(factor, axis1=1, axis2=2)[:, first:]).sum(
+                axis=1
+            )
             part = rows[index][:, ~missing].T
             for c, inverse in enumerate(np.linalg.inv(factor)):
-                squares = (inverse[:, :1] + inverse[:, 1:] @ (part - self.origin[c, ~missing, None])) ** 2
-                leverage[index, c], distance[index, c] = squares[:first].sum(0), squares[first:].sum(0)
+                squares = (
+                    inverse[:, :1] + inverse[:, 1:] @ (part - self.origin[c, ~missing, None])
+                ) ** 2
+                leverage[index, c] = squares[:first].sum(0)
+                distance[index, c] = squares[first:].sum(0)
         return leverage, distance, half_log_det, self.d - np.isnan(rows).sum(axis=1, keepdims=True)
 
     def log_likelihood(self, rows: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
@@ -72,11 +82,17 @@ class Conjugate(NamedTuple):
         leverage, distance, half_log_det, seen = self._distances(rows)
         df = self.df - self.d + 1
         traits = np.arange(self.d + 1)[:, None]
-        constant = special.gammaln((df + traits) / 2) - special.gammaln(df / 2) - traits / 2 * np.log(np.pi)
+        constant = (
+            special.gammaln((df + traits) / 2)
+            - special.gammaln(df / 2)
+            - traits / 2 * np.log(np.pi)
+        )
         log_f = constant[seen[:, 0]] - half_log_det - seen / 2 * np.log1p(leverage)
         log_f -= (df + seen) / 2 * np.log1p(distance / (1 + leverage))
         if own is not None:
-            cell, df, tiny = (np.arange(len(rows)), own), self.df[own], np.finfo(float).eps
+            cell = (np.arange(len(rows)), own)
+            df = self.df[own]
+            tiny = np.finfo(float).eps
             stays = np.maximum(1 - leverage[cell], tiny)
             log_f[cell] = (
                 special.gammaln(df / 2)
@@ -90,5 +106,7 @@ class Conjugate(NamedTuple):
     def outlier_p_values(self, rows: np.ndarray) -> np.ndarray:
         """The chance that a new row of each class lies further out: an F test, exact in any tail."""
         leverage, distance, _, seen = self._distances(rows)
-        tail = special.betainc((self.df - self.d + 1) / 2, seen / 2, 1 / (1 + distance / (1 + leverage)))
+        tail = special.betainc(
+            (self.df - self.d + 1) / 2, seen / 2, 1 / (1 + distance / (1 + leverage))
+        )
         return np.where(seen > 0, tail, 1.0)

@@ -28,7 +28,9 @@ class Problem(NamedTuple):
     present: Array
 
 
-def _sites(model: Callable[..., Any], q: int, rows: Array, values: dict[str, Array]) -> dict[str, Any]:
+def _sites(
+    model: Callable[..., Any], q: int, rows: Array, values: dict[str, Array]
+) -> dict[str, Any]:
     """The model's sample sites, run on these rows with these values."""
     from numpyro import handlers
     from numpyro.distributions.distribution import validation_enabled
@@ -41,7 +43,8 @@ def _sites(model: Callable[..., Any], q: int, rows: Array, values: dict[str, Arr
 
 
 def _log_prob(site: dict[str, Any]) -> Array:
-    distribution, value = site["fn"], site["value"]
+    distribution = site["fn"]
+    value = site["value"]
     with jax.numpy_rank_promotion("allow"):
         log_prob = distribution.log_prob(value)
         if site["is_observed"]:
@@ -78,7 +81,8 @@ class CustomTarget:
         from numpyro.distributions.transforms import biject_to
 
         values: dict[str, Array] = {}
-        log_jacobian, start = jnp.zeros(()), 0
+        log_jacobian = jnp.zeros(())
+        start = 0
         # One site at a time, since a site's support may depend on those before it.
         for name, shape in self.shapes:
             free = theta[start : (start := start + int(np.prod(shape)))].reshape(shape)
@@ -110,7 +114,7 @@ class CustomDensity:
         return jax.vmap(one_draw)(self.values)
 
     def surprise(self, rows: Array, observed: dict[str, Array] | None = None) -> Array:
-        """Minus the mean log density over a few draws: unlike a mean density, steady in the tails."""
+        """Minus the mean log density over a few draws, which is steady in the tails."""
         few = jax.tree.map(lambda v: v[:: max(len(v) // SCORE_DRAWS, 1)], self.values)
         return -replace(self, values=few).log_density(rows, observed).mean(axis=0)
 
@@ -121,13 +125,15 @@ def _surprise_tile(rows: Array, densities: CustomDensity) -> Array:
 
 @jax.jit
 def _simulated_surprise(density: CustomDensity, rows: Array) -> Array:
-    """The surprise of rows simulated from the posterior, at the covariates of ``rows`` (M, m, p)."""
+    """The surprise of rows simulated from the posterior, at the covariates of ``rows``."""
 
     def one_draw(item: tuple[Array, Array, Array]) -> Array:
         key, draw, rows = item
         values = jax.tree.map(lambda v: v[draw], density.values)
         observed = {}
-        for number, (name, site) in enumerate(_sites(density.model, density.q, rows, values).items()):
+        for number, (name, site) in enumerate(
+            _sites(density.model, density.q, rows, values).items()
+        ):
             if site["is_observed"]:
                 shape = site["fn"].expand(_log_prob(site).shape)
                 observed[name] = shape.sample(jax.random.fold_in(key, number))
@@ -135,12 +141,17 @@ def _simulated_surprise(density: CustomDensity, rows: Array) -> Array:
 
     n_draws = len(jax.tree.leaves(density.values)[0])
     draws = jnp.arange(len(rows)) * n_draws // len(rows)
-    return jax.lax.map(one_draw, (jax.random.split(jax.random.key(0), len(rows)), draws, rows)).ravel()
+    return jax.lax.map(
+        one_draw, (jax.random.split(jax.random.key(0), len(rows)), draws, rows)
+    ).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class CustomDraws:
-    """Each latent site's draws (N, L, ...). ``examples`` (N, m, p) are rows to simulate others like."""
+    """Each latent site's draws (N, L, ...).
+
+    ``examples`` (N, m, p) are rows to simulate others like.
+    """
 
     values: dict[str, np.ndarray]
     examples: np.ndarray
@@ -188,13 +199,20 @@ def _inspect(model: Callable[..., Any], q: int, rows: np.ndarray) -> CustomTarge
             for name, site in sites.items():
                 if site["is_observed"] and _log_prob(site).shape[:1] != (n,):
                     raise ValueError(
-                        f"the observed site {name!r} has no log density for each row; keep rows as its "
-                        "first batch axis, outside to_event"
+                        f"the observed site {name!r} has no log density for each row; keep rows "
+                        "as its first batch axis, outside to_event"
                     )
                 if not site["is_observed"] and site["fn"].support.is_discrete:
-                    raise ValueError(f"the latent site {name!r} is discrete, which NUTS cannot draw; sum it out")
+                    raise ValueError(
+                        f"the latent site {name!r} is discrete, which NUTS cannot draw; sum it out"
+                    )
                 if not site["is_observed"]:
-                    shapes.append((name, biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))))
+                    shapes.append(
+                        (
+                            name,
+                            biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])),
+                        )
+                    )
 
         jax.eval_shape(visit, np.resize(rows, (n, rows.shape[1])))
         return tuple(shapes)
@@ -216,8 +234,12 @@ def _constrain_all(target: CustomTarget, theta: Array, rows: Array) -> dict[str,
 class CustomFamily:
     default_warmup = 500
 
-    def __init__(self, model: Callable[..., Any], q: int, rows: np.ndarray, members: list[np.ndarray]) -> None:
-        self.rows, self.members, self.target = rows, members, _inspect(model, q, rows)
+    def __init__(
+        self, model: Callable[..., Any], q: int, rows: np.ndarray, members: list[np.ndarray]
+    ) -> None:
+        self.rows = rows
+        self.members = members
+        self.target = _inspect(model, q, rows)
 
     def problem(self, c: int, left_out: np.ndarray) -> tuple[Problem, np.ndarray]:
         everyone = self.members[c]

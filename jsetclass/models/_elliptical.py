@@ -28,7 +28,9 @@ def _integrate_out(root: Array, log_det: Array, direction: Array) -> tuple[Array
     image = (root * direction[:, None, None, :]).sum(axis=-1, keepdims=True)
     length = jnp.sqrt((image**2).sum(axis=-2, keepdims=True))
     image = image / length
-    return root - image * (image * root).sum(axis=-2, keepdims=True), log_det - jnp.log(length[..., 0, 0])
+    return root - image * (image * root).sum(axis=-2, keepdims=True), log_det - jnp.log(
+        length[..., 0, 0]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,8 @@ class EllipticalDraws:
     """Each class's frame, and each draw's map ``root`` from (1, z) to a standard residual.
 
     Shapes: ``centre`` (N, p - 1), ``whiten`` (N, p - 1, p - 1), ``root`` (N, L, d, p), ``log_det``
-    and ``nu`` (N, L). ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows.
+    and ``nu`` (N, L). ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight``
+    rows.
     """
 
     centre: np.ndarray
@@ -62,16 +65,22 @@ class EllipticalDraws:
         return self._density(np.zeros(self.centre.shape[1], bool))
 
     def _density(self, missing: np.ndarray) -> Any:
-        whiten, root, log_det = self.whiten, self.root, self.log_det
+        whiten = self.whiten
+        root = self.root
+        log_det = self.log_det
         if missing.any():
             # Rows are projected off the missing directions too, or their placeholders would cancel.
             axes, lengths = np.linalg.qr(whiten[:, :, missing])
             whiten = (whiten - axes @ axes.mT @ whiten) * ~missing
-            log_det = log_det - np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2))).sum(1, keepdims=True)
+            log_det = log_det - np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2))).sum(
+                1, keepdims=True
+            )
             for direction in np.moveaxis(np.pad(axes, ((0, 0), (1, 0), (0, 0))), -1, 0):
                 root, log_det = _integrate_out(root, log_det, direction)
         traits = float(self.root.shape[2] - missing.sum())
-        return density_of(Frame(split(self.centre), whiten.astype(root.dtype)), root, log_det, self.nu, traits)
+        return density_of(
+            Frame(split(self.centre), whiten.astype(root.dtype)), root, log_det, self.nu, traits
+        )
 
     def densities(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any, Any]]:
         for missing, index in patterns(rows):
@@ -79,7 +88,7 @@ class EllipticalDraws:
             yield index, split(np.where(missing, 0, rows[index])), density
 
     def _moments(self, c: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Class c's draws as the mean at its centre (L, d), slopes (L, q, d) and a covariance root."""
+        """Class c's draws as the mean at its centre, the slopes and a root of the covariance."""
         d = self.root.shape[2]
         linear = self.root[c, :, :, 1:] @ self.whiten[c]
         spread = np.linalg.inv(linear[..., -d:])
@@ -87,21 +96,28 @@ class EllipticalDraws:
         return mean, -(spread @ linear[..., :-d]).mT, spread
 
     def parameters(self, scaling: Scaling) -> dict[str, np.ndarray]:
-        mean, slopes, spread = map(np.stack, zip(*map(self._moments, range(self.shape[0])), strict=True))
+        mean, slopes, spread = map(
+            np.stack, zip(*map(self._moments, range(self.shape[0])), strict=True)
+        )
         q = slopes.shape[2]
         unit = scaling.spread[q:]
         mean = mean - np.einsum("cq,clqd->cld", self.centre[:, :q], slopes)
         found = {"mean": scaling.centre[q:] + mean * unit}
-        found["covariance" if self.nu is None else "scale"] = spread @ spread.mT * np.outer(unit, unit)
+        found["covariance" if self.nu is None else "scale"] = (
+            spread @ spread.mT * np.outer(unit, unit)
+        )
         if q:
             found["slopes"] = slopes * unit / scaling.spread[:q, None]
         return found if self.nu is None else found | {"nu": self.nu}
 
     def outlier_p_values(self, rows: np.ndarray) -> np.ndarray:
         """Rank each row's distance among those of rows simulated from the class's posterior."""
-        (n_classes, n_draws), d = self.shape, self.root.shape[2]
-        rng, repeats = np.random.default_rng(0), -(-REPLICATES // n_draws)
-        p, parts = np.ones((len(rows), n_classes)), list(patterns(rows[:, -d:]))
+        n_classes, n_draws = self.shape
+        d = self.root.shape[2]
+        rng = np.random.default_rng(0)
+        repeats = -(-REPLICATES // n_draws)
+        p = np.ones((len(rows), n_classes))
+        parts = list(patterns(rows[:, -d:]))
         for c in range(n_classes):
             mean, slopes, spread = self._moments(c)
             noise = rng.standard_normal((n_draws, repeats, d))
@@ -113,9 +129,13 @@ class EllipticalDraws:
             shift = rows[:, :-d] - self.centre[c, :-d]
             # Unusual covariates make the mean less certain, as leverage does in a regression.
             widen = 1 + np.sum((shift @ self.whiten[c, :-d, :-d].T) ** 2, axis=1) / self.weight[c]
-            residual = (rows[:, -d:] - mean.mean(axis=0) - shift @ slopes.mean(axis=0)) / widen[:, None] ** 0.5
+            residual = (rows[:, -d:] - mean.mean(axis=0) - shift @ slopes.mean(axis=0)) / widen[
+                :, None
+            ] ** 0.5
             for missing, index in parts:
                 whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(~missing, ~missing)])).T
-                null, score = (np.sum((r[:, ~missing] @ whiten) ** 2, 1) for r in (simulated, residual[index]))
+                null, score = (
+                    np.sum((r[:, ~missing] @ whiten) ** 2, 1) for r in (simulated, residual[index])
+                )
                 p[index, c] = tail_share(np.sort(null), score)
         return p

@@ -30,17 +30,29 @@ def _check_options(family: Any, inference: str, loo: str, prior: Prior | None) -
         checks.one_of("family (unless it is a NumPyro model)", family, ("normal", "student"))
     name = "custom" if callable(family) else family
     if inference == "exact" and name != "normal":
-        raise ValueError(f"the {name} family has no closed form for inference='exact'; use inference='nuts'")
+        raise ValueError(
+            f"the {name} family has no closed form for inference='exact'; use inference='nuts'"
+        )
     if inference == "exact" and loo == "refit":
-        raise ValueError("loo='refit' makes new draws, which inference='exact' has none of; use inference='nuts'")
+        raise ValueError(
+            "loo='refit' makes new draws, which inference='exact' has none of; use inference='nuts'"
+        )
     if name == "custom" and prior is not None:
-        raise ValueError("prior is for the normal and student families; put your priors in your NumPyro model")
+        raise ValueError(
+            "prior is for the normal and student families; put your priors in your NumPyro model"
+        )
     return name
 
 
-def _check_size(n_classes: int, width: int, inference: str, sampler: nuts.Sampler, built_in: bool) -> None:
+def _check_size(
+    n_classes: int, width: int, inference: str, sampler: nuts.Sampler, built_in: bool
+) -> None:
     if built_in and width > MAX_TRAITS[inference]:
-        other = f", or inference='exact', which takes {MAX_TRAITS['exact']:,}" if inference == "nuts" else ""
+        other = (
+            f", or inference='exact', which takes {MAX_TRAITS['exact']:,}"
+            if inference == "nuts"
+            else ""
+        )
         raise ValueError(
             f"{width:,} traits and covariates are over the limit of {MAX_TRAITS[inference]:,} for "
             f"inference={inference!r}; use fewer (principal components, say){other}"
@@ -48,14 +60,18 @@ def _check_size(n_classes: int, width: int, inference: str, sampler: nuts.Sample
     draws = sampler.chains * sampler.draws if inference == "nuts" else 0
     what = f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws"
     numbers = n_classes * (width + 1) ** (2 if built_in else 1)
-    tiling.require_memory(what, numbers * (16 * draws + 48), "use fewer draws or traits, or inference='exact'")
+    tiling.require_memory(
+        what, numbers * (16 * draws + 48), "use fewer draws or traits, or inference='exact'"
+    )
 
 
 def _group_numbers(groups: Any, n: int) -> np.ndarray | None:
     if groups is None:
         return None
     if np.shape(groups) != (n,):
-        raise ValueError(f"groups has shape {np.shape(groups)}; give one group for each of {n} rows")
+        raise ValueError(
+            f"groups has shape {np.shape(groups)}; give one group for each of {n} rows"
+        )
     return np.unique(groups, return_inverse=True)[1]
 
 
@@ -98,7 +114,10 @@ def fit(
     table, q = as_table(X, covariates)
     y = checks.class_numbers(y, 2**31 - 1)
     if y.shape != table.shape[:1] or not (len(y) or across_hosts):
-        raise ValueError(f"X has {len(table)} rows and y shape {y.shape}; give at least one row, each with a class")
+        raise ValueError(
+            f"X has {len(table)} rows and y shape {y.shape}; give at least one row, each with a "
+            "class"
+        )
     refuse_gaps(table, q, name, inference)
     groups = _group_numbers(groups, len(y))
     conjugate_case = name == "normal" and not np.isnan(table).any()
@@ -109,8 +128,9 @@ def fit(
         n_classes, refused = tiling.gather_hosts(np.array([n_classes, not supported])).max(axis=0)
         if refused:
             raise ValueError(
-                "across_hosts sums class statistics, so it needs family='normal', complete rows, no groups "
-                "and loo='importance'; fit other models on one host, where they still use all its devices"
+                "across_hosts sums class statistics, so it needs family='normal', complete rows, "
+                "no groups and loo='importance'; fit other models on one host, where they still "
+                "use all its devices"
             )
     sampler = nuts.Sampler(
         checks.whole("chains", chains, 1),
@@ -122,12 +142,20 @@ def fit(
     members = indices_by(y, n_classes)
     counts = tiling.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
     if (absent := np.flatnonzero(counts == 0)).size:
-        raise ValueError(f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ...")
+        raise ValueError(
+            f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."
+        )
 
-    scaling = unscaled(q, table.shape[1] - q) if callable(family) else standardise(table, q, across_hosts)
-    rows, d, conjugate = scaling.apply(table), len(scaling.traits), None
+    scaling = (
+        unscaled(q, table.shape[1] - q) if callable(family) else standardise(table, q, across_hosts)
+    )
+    rows = scaling.apply(table)
+    d = len(scaling.traits)
+    conjugate = None
     if d == 0:
-        raise ValueError("no trait varies between rows; give at least one that can tell the classes apart")
+        raise ValueError(
+            "no trait varies between rows; give at least one that can tell the classes apart"
+        )
     prior = None if prior is None else in_standard_units(prior, scaling, n_classes)
     chosen: Family
     if callable(family):
@@ -140,16 +168,29 @@ def fit(
         chosen = NormalFamily(conjugate, rows)
     else:
         pilot = pilot_fit(rows, members, d, name == "student", prior)
-        prior, chosen = pilot.prior, RowFamily(pilot, rows, members, d, name == "student")
+        prior = pilot.prior
+        chosen = RowFamily(pilot, rows, members, d, name == "student")
 
-    sampler = sampler._replace(warmup=chosen.default_warmup if warmup is None else checks.whole("warmup", warmup, 1))
-    posterior, health, plans = None, None, []
+    sampler = sampler._replace(
+        warmup=chosen.default_warmup if warmup is None else checks.whole("warmup", warmup, 1)
+    )
+    posterior = None
+    health = None
+    plans = []
     if inference == "nuts":
-        problems, context = zip(*(chosen.problem(c, NO_ROWS) for c in range(n_classes)), strict=True)
-        plans = nuts.plan(chosen.target, sampler, problems, chains * (len(y) if loo == "refit" else 1))
+        problems, context = zip(
+            *(chosen.problem(c, NO_ROWS) for c in range(n_classes)), strict=True
+        )
+        plans = nuts.plan(
+            chosen.target, sampler, problems, chains * (len(y) if loo == "refit" else 1)
+        )
         advance = stage(progress, "sampling chains", n_classes * chains)
-        theta, health = nuts.sample(chosen.target, sampler, problems, plans, range(n_classes), advance, across_hosts)
+        theta, health = nuts.sample(
+            chosen.target, sampler, problems, plans, range(n_classes), advance, across_hosts
+        )
         posterior = chosen.draws(theta, list(context))
     prior = None if prior is None else in_user_units(prior, scaling)
     model = Model(name, counts, prior, health, sampler.chains, scaling, conjugate, posterior)
-    return model, CrossValidation(model, chosen, sampler, plans, rows, y, progress).run(groups, loo == "refit")
+    return model, CrossValidation(model, chosen, sampler, plans, rows, y, progress).run(
+        groups, loo == "refit"
+    )

@@ -18,12 +18,13 @@ from jsetclass import _tiling as tiling
 from jsetclass._checks import Array
 from jsetclass._tiling import matmul
 
-# float32 reaches down to exp(-87), so exponents can be lowered this far with nothing lost, and overflow later.
+# float32 reaches down to exp(-87), so exponents can be lowered this far with nothing lost, and
+# overflow later.
 HEADROOM = 50.0
 
 
 def split(values: Array) -> Array:
-    """Values as the sum of two in the device's precision (a last axis of 2), so 1e9 +- 1 survives."""
+    """Each value as the sum of two in the device's precision, so that 1e9 +- 1 survives."""
     if checks.is_traced(values):
         return jnp.stack([values, jnp.zeros_like(values)], axis=-1)
     high = values.astype(tiling.float_type())
@@ -106,7 +107,8 @@ def _total(density: NormalDensity, features: Array) -> Array:
 def quick_mean(density: NormalDensity, rows: Array, sign: Array) -> tuple[Array, Array]:
     """``stable_mean`` in two fused passes. A row that overflows reports no effective draws."""
     features = sign[None, :] * density.frame.features(rows)
-    total, squares = _total(density, features), _total(density, 2 * features)
+    total = _total(density, features)
+    squares = _total(density, 2 * features)
     log_f = matmul(density.typical, features) + jnp.log(total / len(density.deviation))
     return log_f, jnp.where(jnp.isfinite(squares), total / squares * total, 0)
 
@@ -120,7 +122,9 @@ def _likelihood_tile(tile: tuple[Array, Array], densities: NormalDensity) -> Arr
 
         def by_the_largest() -> Array:
             top = matmul(density.deviation, features).max(axis=0)
-            return top + jnp.log(jnp.exp(matmul(density.deviation, features) - top[None, :]).sum(axis=0))
+            return top + jnp.log(
+                jnp.exp(matmul(density.deviation, features) - top[None, :]).sum(axis=0)
+            )
 
         found = lax.cond(jnp.isfinite(total).all(), lambda: jnp.log(total), by_the_largest)
         return matmul(density.typical, features) + found - np.log(len(density.deviation))
@@ -132,9 +136,13 @@ def _likelihood_tile(tile: tuple[Array, Array], densities: NormalDensity) -> Arr
 def _density_from_moments(centre: Array, offset: Array, scale_tril: Array) -> NormalDensity:
     d = offset.shape[-1]
     typical = scale_tril.mean(axis=1)
-    whiten = jax.vmap(lambda c: jax.scipy.linalg.solve_triangular(c, jnp.eye(d, dtype=c.dtype), lower=True))
+    whiten = jax.vmap(
+        lambda c: jax.scipy.linalg.solve_triangular(c, jnp.eye(d, dtype=c.dtype), lower=True)
+    )
     # root solves scale_tril @ root = [-offset, typical], by substitution on all draws at once.
-    right = jnp.concatenate([-offset[..., None], jnp.broadcast_to(typical[:, None], scale_tril.shape)], -1)
+    right = jnp.concatenate(
+        [-offset[..., None], jnp.broadcast_to(typical[:, None], scale_tril.shape)], -1
+    )
 
     def solve(item: tuple[Array, Array]) -> Array:
         lower, root = (jnp.transpose(x, (1, 2, 0)) for x in item)
@@ -166,9 +174,14 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
     Returns:
         (n, N).
     """
-    X, mean = checks.in_range("X", X), checks.in_range("mean", mean)
+    X = checks.in_range("X", X)
+    mean = checks.in_range("mean", mean)
     scale_tril = checks.numeric("scale_tril", scale_tril)
-    if not (X.ndim == 2 and mean.shape[2:] == X.shape[1:] and scale_tril.shape == mean.shape + X.shape[1:]):
+    if not (
+        X.ndim == 2
+        and mean.shape[2:] == X.shape[1:]
+        and scale_tril.shape == mean.shape + X.shape[1:]
+    ):
         raise ValueError(
             f"X, mean and scale_tril have shapes {X.shape}, {mean.shape} and {scale_tril.shape}; "
             "give (n, d), (N, L, d) and (N, L, d, d)"
@@ -184,9 +197,14 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
                 "scale_tril is not finite and lower triangular with a positive diagonal; "
                 "give numpy.linalg.cholesky(covariance)"
             )
-    (n_classes, n_draws, d), centre = mean.shape, mean.mean(axis=1)
+    n_classes, n_draws, d = mean.shape
+    centre = mean.mean(axis=1)
     what = f"the coefficients of {n_classes} x {n_draws:,} draws of {d} traits"
-    tiling.require_memory(what, 16 * n_classes * n_draws * (d + 1) ** 2, "use fewer draws or traits")
+    tiling.require_memory(
+        what, 16 * n_classes * n_draws * (d + 1) ** 2, "use fewer draws or traits"
+    )
     densities = _density_from_moments(split(centre), mean - centre[:, None], scale_tril)
     rows = (split(X), np.ones(len(X), bool))
-    return jax.device_put(tiling.map_rows(_likelihood_tile, rows, densities, 4 * n_draws, 4 * n_classes, fused=True))
+    return jax.device_put(
+        tiling.map_rows(_likelihood_tile, rows, densities, 4 * n_draws, 4 * n_classes, fused=True)
+    )

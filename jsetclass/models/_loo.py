@@ -73,12 +73,14 @@ def _bridge(without: np.ndarray, with_it: np.ndarray) -> tuple[float, float]:
     """A row's left-out log likelihood and its effective draws, by Meng and Wong's bridge sampling.
 
     The arguments are its log density under draws made without it and with it. For an outlier the
-    first set's mean is too low and the second's harmonic mean too high; the bridge uses their overlap.
+    first set's mean is too low and the second's harmonic mean too high; the bridge uses their
+    overlap.
     """
     log_f = logsumexp(without) - np.log(len(without))
     for _ in range(100):
         odds = np.log(len(with_it) / len(without)) - log_f
-        up, down = log_expit(without + odds), log_expit(-with_it - odds)
+        up = log_expit(without + odds)
+        down = log_expit(-with_it - odds)
         log_f += logsumexp(up) - logsumexp(down)
     return log_f, min(_effective(up), _effective(down))
 
@@ -90,7 +92,8 @@ def _in_batches(folds: list[Fold]) -> Iterator[list[Fold]]:
     for fold in sorted(folds, key=lambda fold: fold.c):
         if batch and (fold.c != batch[0].c or rows + len(fold.wanted) > ROWS_AT_ONCE):
             yield batch
-            batch, rows = [], 0
+            batch = []
+            rows = 0
         batch.append(fold)
         rows += len(fold.wanted)
     if batch:
@@ -108,7 +111,8 @@ class CrossValidation:
     progress: Progress
 
     def run(self, groups: np.ndarray | None, refit_all: bool) -> Likelihood:
-        sampled, counts = self.model._draws is not None, self.model.counts
+        sampled = self.model._draws is not None
+        counts = self.model.counts
         if groups is None and not refit_all:
             found = self.model._likelihood(self.rows, self.y, self.progress)
             doubtful = found.status[np.arange(len(self.y)), self.y] == DOUBTFUL
@@ -138,20 +142,26 @@ class CrossValidation:
     def _reweigh(self, folds: list[Fold], found: Likelihood) -> list[Fold]:
         """Importance sampling for folds of one class. Returns those that it fails."""
         assert self.model._draws is not None
-        c, draws = folds[0].c, self.model._draws.take(folds[0].c)
+        c = folds[0].c
+        draws = self.model._draws.take(folds[0].c)
         wanted = np.concatenate([fold.wanted for fold in folds])
         fold_of = np.repeat(np.arange(len(folds)), [len(fold.wanted) for fold in folds])
-        pieces = [slice(start, start + ROWS_AT_ONCE) for start in range(0, len(wanted), ROWS_AT_ONCE)]
+        pieces = [
+            slice(start, start + ROWS_AT_ONCE) for start in range(0, len(wanted), ROWS_AT_ONCE)
+        ]
         log_weights = np.zeros((len(folds), draws.shape[1]))
         for piece in pieces:
-            log_f, own = by_draw(draws, self.rows[wanted[piece]]), self.y[wanted[piece]] == c
+            log_f = by_draw(draws, self.rows[wanted[piece]])
+            own = self.y[wanted[piece]] == c
             np.subtract.at(log_weights, fold_of[piece][own], log_f[own])
         log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
 
         status = np.where(_effective(log_weights) >= self.model._least_effective, TRUSTED, DOUBTFUL)
         if not self.model._conjugate and (uneven := np.flatnonzero(status)).size:
             size = 32 * draws.shape[1]
-            log_weights[uneven], k = tiling.map_rows(_smooth_tile, log_weights[uneven], None, 4 * size, size)
+            log_weights[uneven], k = tiling.map_rows(
+                _smooth_tile, log_weights[uneven], None, 4 * size, size
+            )
             status[uneven[k <= MAX_PARETO_K]] = SMOOTHED
         for piece in pieces if (status != DOUBTFUL).any() else ():
             # The first pass's densities are still at hand unless one large group had to be split.
@@ -172,30 +182,43 @@ class CrossValidation:
         fold_bytes = 16 * sampler.chains * sampler.draws * self.family.target.dimension
         at_once = int(np.clip(min(2**28, tiling.budget() // 4) // fold_bytes, 1, 256))
         advance = stage(self.progress, "refitting folds", len(folds) * sampler.chains)
-        weak_folds, unhealthy = [], 0
+        weak_folds = []
+        unhealthy = 0
         for start in range(0, len(folds), at_once):
             batch = folds[start : start + at_once]
-            problems, context = zip(*(self.family.problem(fold.c, fold.left_out) for fold in batch), strict=True)
+            problems, context = zip(
+                *(self.family.problem(fold.c, fold.left_out) for fold in batch), strict=True
+            )
             numbers = [len(self.plans) + fold.left_out[0] for fold in batch]
             plans = [self.plans[fold.c] for fold in batch]
-            theta, health = nuts.sample(self.family.target, sampler, problems, plans, numbers, advance)
+            theta, health = nuts.sample(
+                self.family.target, sampler, problems, plans, numbers, advance
+            )
             for i, (fold, poor) in enumerate(zip(batch, health.poor(), strict=True)):
                 draws = self.family.draws(theta[i : i + 1], [context[i]])
                 log_f, effective = predictive(draws, self.rows[fold.wanted])
                 repaired = not literal
-                if len(fold.wanted) == 1 and not self.model._conjugate and not effective >= self.model._least_effective:
+                if (
+                    len(fold.wanted) == 1
+                    and not self.model._conjugate
+                    and not effective >= self.model._least_effective
+                ):
                     assert self.model._draws is not None
                     both = (draws, self.model._draws.take(fold.c))
-                    log_f[0], effective[0] = _bridge(*(by_draw(each, self.rows[fold.wanted])[0] for each in both))
+                    log_f[0], effective[0] = _bridge(
+                        *(by_draw(each, self.rows[fold.wanted])[0] for each in both)
+                    )
                     repaired = True
                 weak = poor | ~(effective[:, 0] >= self.model._least_effective)
                 found.log_f[fold.wanted, fold.c] = log_f[:, 0]
-                found.status[fold.wanted, fold.c] = np.where(weak, DOUBTFUL, REFITTED if repaired else TRUSTED)
+                found.status[fold.wanted, fold.c] = np.where(
+                    weak, DOUBTFUL, REFITTED if repaired else TRUSTED
+                )
                 weak_folds += [fold] if weak.any() else []
                 unhealthy += poor
         if unhealthy > len(folds) / 10 and not self.model._conjugate:
             checks.warn(
-                f"NUTS failed its checks in {unhealthy} of {len(folds)} refitted folds, whose rows are "
-                "marked doubtful; raise draws and warmup"
+                f"NUTS failed its checks in {unhealthy} of {len(folds)} refitted folds, whose "
+                "rows are marked doubtful; raise draws and warmup"
             )
         return weak_folds

@@ -52,7 +52,9 @@ def as_table(X: Any, covariates: Any) -> tuple[np.ndarray, int]:
         return X, 0
     covariates = checks.in_range("covariates", covariates)
     if covariates.ndim not in (1, 2) or len(covariates) != len(X):
-        raise ValueError(f"covariates has shape {covariates.shape}; give one row for each of X's {len(X)}")
+        raise ValueError(
+            f"covariates has shape {covariates.shape}; give one row for each of X's {len(X)}"
+        )
     table = np.column_stack([covariates, X])
     return table, table.shape[1] - X.shape[1]
 
@@ -94,7 +96,9 @@ class Model:
         """The columns of X in use. The others are constant, or copies of these."""
         return self._scaling.traits
 
-    def log_likelihood(self, X: Any, covariates: Any = None, progress: Progress = None) -> Likelihood:
+    def log_likelihood(
+        self, X: Any, covariates: Any = None, progress: Progress = None
+    ) -> Likelihood:
         """The posterior predictive log density of each row under each class."""
         rows = self._rows(X, covariates)
         return self._finish(rows, self._likelihood(rows, None, progress))
@@ -121,34 +125,45 @@ class Model:
         table, q = as_table(X, covariates)
         if (q, table.shape[1] - q) != (self._scaling.n_covariates, self._scaling.n_traits):
             raise ValueError(
-                f"got {table.shape[1] - q} traits and {q} covariates; give the {self._scaling.n_traits} "
-                f"traits and {self._scaling.n_covariates} covariates that the model was fitted on"
+                f"got {table.shape[1] - q} traits and {q} covariates; give the "
+                f"{self._scaling.n_traits} traits and {self._scaling.n_covariates} covariates "
+                "that the model was fitted on"
             )
         refuse_gaps(table, q, self.family, self.inference)
         return self._scaling.apply(table)
 
-    def _likelihood(self, rows: np.ndarray, own: np.ndarray | None, progress: Progress) -> Likelihood:
-        """In standard units. Means on too few draws take the closed form, or are marked doubtful."""
+    def _likelihood(
+        self, rows: np.ndarray, own: np.ndarray | None, progress: Progress
+    ) -> Likelihood:
+        """In standard units.
+
+        Means on too few draws take the closed form, or are marked doubtful.
+        """
         exact = self._conjugate
         if self._draws is None:
             assert exact is not None
             log_f = exact.log_likelihood(rows, own)
             return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
         advance = stage(progress, "likelihood", len(rows))
-        log_f, effective = predictive(self._draws, rows, own, quick_mean if exact else stable_mean, advance)
+        log_f, effective = predictive(
+            self._draws, rows, own, quick_mean if exact else stable_mean, advance
+        )
         weak = ~(effective >= self._least_effective)
         if exact and (repair := weak.any(axis=1)).any():
-            log_f[weak] = exact.log_likelihood(rows[repair], None if own is None else own[repair])[weak[repair]]
+            log_f[weak] = exact.log_likelihood(rows[repair], None if own is None else own[repair])[
+                weak[repair]
+            ]
         return Likelihood(log_f, weak * np.int8(CLOSED_FORM if exact else DOUBTFUL))
 
     def _finish(self, rows: np.ndarray, likelihood: Likelihood) -> Likelihood:
         log_f, status = likelihood
         log_f += self._scaling.log_jacobian(rows)
         blank = np.isnan(rows[:, -len(self.traits) :]).all(axis=1)
-        log_f[blank], status[blank] = 0, TRUSTED
+        log_f[blank] = 0
+        status[blank] = TRUSTED
         if (impossible := np.flatnonzero(~np.isfinite(log_f.max(axis=1)))).size:
             raise ValueError(
-                f"row {impossible[0]} is impossible under every class; check that its values are ones "
-                "the model can produce"
+                f"row {impossible[0]} is impossible under every class; check that its values are "
+                "ones the model can produce"
             )
         return likelihood

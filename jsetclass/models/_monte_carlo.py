@@ -48,7 +48,8 @@ def stable_mean(density: Any, rows: Any, sign: Array) -> tuple[Array, Array]:
 
 
 def _mean_tile(tile: tuple[Any, Array], shared: tuple[Any, Any]) -> tuple[Array, Array]:
-    (rows, own), (densities, mean) = tile, shared
+    rows, own = tile
+    densities, mean = shared
 
     def one_class(item: tuple[Array, Any]) -> tuple[Array, Array]:
         # Leaving a row out of its class turns mean(f) into 1 / mean(1 / f): the same tile, negated.
@@ -68,13 +69,19 @@ def predictive(
     mean: Callable[..., tuple[Array, Array]] = stable_mean,
     advance: Callable[[int], Any] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """log f and its effective number of draws, both (n, N). ``own`` leaves each row out of that class."""
+    """log f and its effective number of draws, both (n, N).
+
+    ``own`` leaves each row out of that class.
+    """
     n_classes, n_draws = draws.shape
     own = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
-    log_f, effective = np.empty((len(rows), n_classes)), np.empty((len(rows), n_classes), np.float32)
+    log_f = np.empty((len(rows), n_classes))
+    effective = np.empty((len(rows), n_classes), np.float32)
     for index, part, densities in draws.densities(rows):
         shared = (densities, jax.tree_util.Partial(mean))
-        found = tiling.map_rows(_mean_tile, (part, own[index]), shared, 4 * n_draws, 8 * n_classes, advance)
+        found = tiling.map_rows(
+            _mean_tile, (part, own[index]), shared, 4 * n_draws, 8 * n_classes, advance
+        )
         log_f[index], effective[index] = found
     return log_f, effective
 

@@ -18,7 +18,10 @@ from jsetclass.models._elliptical import EllipticalDraws
 
 
 def off_diagonal(d: int, p: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where a root's free entries lie, apart from its diagonal. In theta they follow that diagonal."""
+    """Where a root's free entries lie, apart from its diagonal.
+
+    In theta they follow that diagonal.
+    """
     return np.tril_indices(d, p - d - 1, p)
 
 
@@ -27,7 +30,10 @@ def diagonal_powers(df: Any, d: int) -> np.ndarray:
 
 
 def diagonal_unit(powers: Array) -> Array:
-    """About the spread of a diagonal entry's log; less for a small class, whose density ends in a steep wall."""
+    """About the spread of a diagonal entry's log.
+
+    A small class gets less, since its density ends in a steep wall.
+    """
     return (2 * powers + 4) ** -0.5
 
 
@@ -49,11 +55,23 @@ class NormalTarget:
 
     @property
     def nuts_options(self) -> dict[str, Any]:
-        # The posterior is round and of unit scale, so there is nothing to adapt. Adapting would also
-        # blow rounding differences between devices up into different chains. Each step size takes
-        # a whole tree (7, 15 or 31 steps) a little past the half orbit, where NUTS turns back.
-        step, depth = (0.55, 4) if self.dimension <= 100 else (0.26, 5) if self.dimension <= 2000 else (0.125, 6)
-        return {"adapt_mass_matrix": False, "adapt_step_size": False, "step_size": step, "max_tree_depth": depth}
+        # The posterior is round and of unit scale, so there is nothing to adapt. Adapting would
+        # also blow rounding differences between devices up into different chains. Each step size
+        # takes a whole tree (7, 15 or 31 steps) a little past the half orbit, where NUTS turns
+        # back.
+        step, depth = (
+            (0.55, 4)
+            if self.dimension <= 100
+            else (0.26, 5)
+            if self.dimension <= 2000
+            else (0.125, 6)
+        )
+        return {
+            "adapt_mass_matrix": False,
+            "adapt_step_size": False,
+            "step_size": step,
+            "max_tree_depth": depth,
+        }
 
     def start(self, key: Array, powers: Array) -> Array:
         return jax.random.uniform(key, (self.dimension,), minval=-2, maxval=2)
@@ -68,7 +86,8 @@ class NormalFamily:
     default_warmup = 50
 
     def __init__(self, conjugate: Conjugate, rows: np.ndarray) -> None:
-        self.conjugate, self.rows = conjugate, rows
+        self.conjugate = conjugate
+        self.rows = rows
         self.target = NormalTarget(conjugate.d, conjugate.gram.shape[-1])
 
     def problem(self, c: int, left_out: np.ndarray) -> tuple[Array, Conjugate]:
@@ -77,14 +96,19 @@ class NormalFamily:
         return diagonal_powers(own.df[0], own.d), own
 
     def draws(self, theta: np.ndarray, context: list[Conjugate]) -> EllipticalDraws:
-        d, p = self.target.d, self.target.p
+        d = self.target.d
+        p = self.target.p
         origin, gram, df = (np.concatenate([own[field] for own in context]) for field in range(3))
         offset, whiten = frame_of(gram, df)
         powers = diagonal_powers(df, d)[:, None]
-        log_diagonal = theta[..., :d] * diagonal_unit(powers) + np.log(powers / df[:, None, None]) / 2
+        log_diagonal = (
+            theta[..., :d] * diagonal_unit(powers) + np.log(powers / df[:, None, None]) / 2
+        )
         root = np.zeros((*theta.shape[:2], d, p), theta.dtype)
         i, j = off_diagonal(d, p)
-        root[..., i, j] = theta[..., d:] / np.sqrt(np.where(j == 0, gram[:, :1, 0], df[:, None]))[:, None]
+        root[..., i, j] = (
+            theta[..., d:] / np.sqrt(np.where(j == 0, gram[:, :1, 0], df[:, None]))[:, None]
+        )
         root[..., np.arange(d), np.arange(p - d, p)] = np.exp(log_diagonal)
         log_det = log_diagonal.sum(axis=-1) + np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
         return EllipticalDraws(origin + offset, whiten, df, root, log_det.astype(theta.dtype), None)

@@ -49,7 +49,7 @@ class Sampler(NamedTuple):
 
 
 class Health(NamedTuple):
-    """For each class: its worst split R-hat, its least effective sample size, and its divergences."""
+    """For each class: its worst split R-hat, least effective sample size, and divergences."""
 
     r_hat: np.ndarray
     ess: np.ndarray
@@ -64,14 +64,15 @@ class Health(NamedTuple):
         if not poor.size:
             return None
         found = "; ".join(
-            f"{names[i]}: R-hat {self.r_hat[i]:.3g}, ESS {self.ess[i]:.0f}, {self.divergences[i]} divergences"
+            f"{names[i]}: R-hat {self.r_hat[i]:.3g}, ESS {self.ess[i]:.0f}, {self.divergences[i]} "
+            "divergences"
             for i in poor[:5]
         )
         more = f"; and {poor.size - 5} more" if poor.size > 5 else ""
         return (
-            f"NUTS may not have converged ({found}{more}). Wanted: R-hat <= {MAX_R_HAT}, ESS >= {MIN_ESS} "
-            "and no divergences. Raise draws and warmup; if that does not help, tighten the prior, "
-            "or for complete normal data use inference='exact'"
+            f"NUTS may not have converged ({found}{more}). Wanted: R-hat <= {MAX_R_HAT}, ESS >= "
+            f"{MIN_ESS} and no divergences. Raise draws and warmup; if that does not help, "
+            "tighten the prior, or for complete normal data use inference='exact'"
         )
 
 
@@ -88,7 +89,9 @@ def diagnose(theta: np.ndarray, diverged: np.ndarray) -> Health:
     return Health(np.where(moved, r_hat, np.inf), np.where(moved, ess, 0), diverged.sum(axis=1))
 
 
-def _chain(target: Target, warmup: int, draws: int, job: tuple[Array, Any], seed: Array) -> tuple[Array, Array]:
+def _chain(
+    target: Target, warmup: int, draws: int, job: tuple[Array, Any], seed: Array
+) -> tuple[Array, Array]:
     from numpyro.infer import NUTS
 
     number, problem = job
@@ -151,7 +154,9 @@ def plan(target: Target, sampler: Sampler, problems: Sequence[Any], jobs_each: i
     for group in groups:
         leaves = zip(*(shapes[i] for i in group), strict=True)
         shape = tuple(tuple(map(max, zip(*leaf, strict=True))) for leaf in leaves)
-        plans |= dict.fromkeys(group, Plan(shape, _batch_size(target, sampler, shape, len(group) * jobs_each)))
+        plans |= dict.fromkeys(
+            group, Plan(shape, _batch_size(target, sampler, shape, len(group) * jobs_each))
+        )
     return [plans[i] for i in range(len(shapes))]
 
 
@@ -186,11 +191,14 @@ def sample(
 
     A chain's random numbers depend only on the seed, its problem's number and its own.
     """
-    theta = np.zeros((len(problems), sampler.chains, sampler.draws, target.dimension), tiling.float_type())
+    theta = np.zeros(
+        (len(problems), sampler.chains, sampler.draws, target.dimension), tiling.float_type()
+    )
     diverged = np.zeros(theta.shape[:2], int)
     jobs = list(np.ndindex(diverged.shape))
     jobs = jobs[jax.process_index() :: jax.process_count()] if across_hosts else jobs
-    devices, wide = tiling.mesh(), tiling.float_type() == np.float64
+    devices = tiling.mesh()
+    wide = tiling.float_type() == np.float64
     function = batch_of_chains(target, sampler.warmup, sampler.draws, devices)
 
     def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[Any, np.uint32]:
@@ -207,16 +215,22 @@ def sample(
         return len(batch)
 
     # One batch keeps a single core busy, so a CPU runs several at once.
-    pool, running = ThreadPoolExecutor(tiling.concurrent_batches()), []
+    pool = ThreadPoolExecutor(tiling.concurrent_batches())
+    running = []
     try:
         for own in dict.fromkeys(plans[i] for i, _ in jobs):
-            alike, size = [job for job in jobs if plans[job[0]] == own], own.batch * jax.local_device_count()
+            alike = [job for job in jobs if plans[job[0]] == own]
+            size = own.batch * jax.local_device_count()
             if (key := (function, own, wide)) not in _compiled:
                 _compiled[key] = function.lower(*arguments(own, alike)).compile()
-            running += [pool.submit(run, _compiled[key], own, alike[i : i + size]) for i in range(0, len(alike), size)]
+            running += [
+                pool.submit(run, _compiled[key], own, alike[i : i + size])
+                for i in range(0, len(alike), size)
+            ]
         for batch in as_completed(running):
             advance(batch.result())
     finally:
         pool.shutdown(cancel_futures=True)
-    theta, diverged = tiling.sum_hosts(theta, across_hosts), tiling.sum_hosts(diverged, across_hosts)
+    theta = tiling.sum_hosts(theta, across_hosts)
+    diverged = tiling.sum_hosts(diverged, across_hosts)
     return theta.reshape(len(problems), -1, target.dimension), diagnose(theta, diverged)

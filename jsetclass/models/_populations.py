@@ -12,7 +12,11 @@ KNOTS = np.array([-8.0, -3.0, 0.0, 3.0, 8.0])
 
 
 def best_population_proba(
-    samples: Sequence[Any], margin: float, sd: Any = 1.0, prior_mean: Any = 0.0, prior_sd: Any = None
+    samples: Sequence[Any],
+    margin: float,
+    sd: Any = 1.0,
+    prior_mean: Any = 0.0,
+    prior_sd: Any = None,
 ) -> np.ndarray:
     """The probability that each population leads all others by ``margin``, and last that none does.
 
@@ -32,22 +36,31 @@ def best_population_proba(
     def each(name: str, value: Any, positive: bool = True) -> np.ndarray:
         value = checks.in_range(name, value)
         if value.shape not in ((), (len(samples),)) or (positive and value.min() <= 0):
-            raise ValueError(f"{name} is {value}; give one {'positive ' * positive}number, or one a population")
+            raise ValueError(
+                f"{name} is {value}; give one {'positive ' * positive}number, or one a population"
+            )
         return value
 
     information = np.array([len(sample) for sample in samples]) / each("sd", sd) ** 2
     prior = 0.0 if prior_sd is None else each("prior_sd", prior_sd) ** -2.0
-    total = information * [sample.mean() for sample in samples] + prior * each("prior_mean", prior_mean, False)
-    m, s = total / (information + prior), (information + prior) ** -0.5
+    total = information * [sample.mean() for sample in samples] + prior * each(
+        "prior_mean", prior_mean, False
+    )
+    m = total / (information + prior)
+    s = (information + prior) ** -0.5
 
     nodes, weights = np.polynomial.legendre.leggauss(20)
     leads = np.empty(len(m))
     for i in range(len(m)):
-        # In population i's own units. Each rival is a step of its own width, so it gets its own knots.
-        step, width = np.delete((m - m[i] + margin) / s[i], i)[:, None], np.delete(s / s[i], i)[:, None]
+        # In population i's own units. Each rival is a step of its own width, so it gets its own
+        # knots.
+        step = np.delete((m - m[i] + margin) / s[i], i)[:, None]
+        width = np.delete(s / s[i], i)[:, None]
         knots = np.unique(np.append(KNOTS, step + width * KNOTS).clip(KNOTS[0], KNOTS[-1]))
         half = np.diff(knots)[:, None] / 2
         z = (knots[:-1, None] + half * (1 + nodes)).ravel()
-        density = np.exp(special.log_ndtr((z - step) / width).sum(axis=0) - z**2 / 2) / np.sqrt(2 * np.pi)
+        density = np.exp(special.log_ndtr((z - step) / width).sum(axis=0) - z**2 / 2) / np.sqrt(
+            2 * np.pi
+        )
         leads[i] = density @ (half * weights).ravel()
     return np.append(leads, max(1 - leads.sum(), 0.0))

@@ -19,20 +19,24 @@ def _log_prior(class_prior: Any, n_classes: int) -> np.ndarray:
 
 
 def class_proba(log_f: Any, class_prior: Any = None, temperature: float = 1.0) -> Any:
-    """p_i proportional to class_prior_i * f_i^(1 / temperature); (n, N). ``None`` is the flat prior."""
+    """p_i proportional to class_prior_i * f_i^(1 / temperature); (n, N). ``None`` is flat."""
     log_f = checks.numeric("log_f", log_f)
     if checks.is_traced(log_f, class_prior, temperature):
         prior = 1.0 if class_prior is None else jax.numpy.broadcast_to(class_prior, log_f.shape)
         return jax.nn.softmax(log_f / temperature + jax.numpy.log(prior))
     if checks.scalar("temperature", temperature) <= 0:
-        raise ValueError(f"temperature is {temperature}; give a positive number, or 'auto' to an estimator")
+        raise ValueError(
+            f"temperature is {temperature}; give a positive number, or 'auto' to an estimator"
+        )
     # In place, since this array can be the largest of a fit.
     proba = log_f / np.float64(temperature)
     proba += _log_prior(class_prior, log_f.shape[-1])
     top = proba.max(axis=-1, keepdims=True)
     if not np.isfinite(top).all():
         row = np.flatnonzero(~np.isfinite(top))[0]
-        raise ValueError(f"row {row} has no class with a finite likelihood and a positive prior; check both")
+        raise ValueError(
+            f"row {row} has no class with a finite likelihood and a positive prior; check both"
+        )
     proba -= top
     np.exp(proba, out=proba)
     proba /= proba.sum(axis=-1, keepdims=True)

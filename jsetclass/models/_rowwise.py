@@ -70,9 +70,12 @@ class RowTarget:
     def start(self, key: Array, problem: Problem) -> Array:
         return jax.random.uniform(key, (self.dimension,), minval=-1.5, maxval=1.5)
 
-    def unpack(self, theta: Array, problem: Problem, xp: Any = jnp) -> tuple[Array, Array, Array, Array]:
+    def unpack(
+        self, theta: Array, problem: Problem, xp: Any = jnp
+    ) -> tuple[Array, Array, Array, Array]:
         """The reference root, the draw's change from it, the log of its diagonal's change, and nu."""
-        d, p = self.d, self.p
+        d = self.d
+        p = self.p
         s = theta[..., :d] * diagonal_unit(problem.spread)
         source = np.zeros((d, p), int)
         source[np.arange(d), np.arange(p - d, p)] = np.arange(d)
@@ -89,7 +92,8 @@ class RowTarget:
     def potential(self, theta: Array, problem: Problem) -> Array:
         with jax.numpy_rank_promotion("allow"):
             reference, change, s, nu = self.unpack(theta, problem)
-            # Written in the change, so that the terms of size n in the complete rows cancel on paper.
+            # Written in the change, so that the terms of size n in the complete rows cancel on
+            # paper.
             energy = jnp.sum(change * (problem.pull + matmul(change, problem.gram) / 2))
             energy -= jnp.sum(problem.powers * s)
             for batch in problem.batches:
@@ -102,15 +106,20 @@ class RowTarget:
 
     def _rows(self, root: Array, nu: Array, batch: Batch) -> Array:
         images = einsum("dp,kpn->kdn", root, batch.vectors)
-        energy, traits = jnp.zeros(()), jnp.array(self.d)
+        energy = jnp.zeros(())
+        traits = jnp.array(self.d)
         while len(images) > 1:
-            gap, images = images[-1], images[:-1]
+            gap = images[-1]
+            images = images[:-1]
             is_gap = jnp.any(batch.vectors[len(images)] != 0, axis=0)
             length = jnp.where(is_gap, jnp.sum(gap**2, axis=0), 1)
             images = images - gap * (jnp.sum(images * gap, axis=1, keepdims=True) / length)
-            energy, traits = energy + batch.count * jnp.log(length) / 2, traits - is_gap
+            energy = energy + batch.count * jnp.log(length) / 2
+            traits = traits - is_gap
         distance = jnp.sum(images[0] ** 2, axis=0)
-        return jnp.sum(energy + ((nu + traits) * jnp.log1p(distance / nu) if self.heavy else distance) / 2)
+        return jnp.sum(
+            energy + ((nu + traits) * jnp.log1p(distance / nu) if self.heavy else distance) / 2
+        )
 
 
 def _reference(basis: Array, spread: Array, xp: Any) -> Array:
@@ -122,7 +131,9 @@ def _batch(parts: list[tuple[np.ndarray, np.ndarray, int]], p: int) -> Batch:
     """From each pattern's gap directions (p, gaps), rows (m, p) and true number of rows."""
     gaps = max((axes.shape[1] for axes, _, _ in parts), default=0)
     length = padded_length(sum(len(rows) for _, rows, _ in parts))
-    vectors, count, start = np.zeros((1 + gaps, p, length)), np.zeros(length), 0
+    vectors = np.zeros((1 + gaps, p, length))
+    count = np.zeros(length)
+    start = 0
     for axes, rows, total in parts:
         own = slice(start, start := start + len(rows))
         vectors[0, :, own] = (rows - rows @ axes @ axes.T).T
@@ -134,36 +145,55 @@ def _batch(parts: list[tuple[np.ndarray, np.ndarray, int]], p: int) -> Batch:
 class RowFamily:
     default_warmup = 200
 
-    def __init__(self, pilot: Pilot, rows: np.ndarray, members: list[np.ndarray], d: int, heavy: bool) -> None:
-        self.pilot, self.rows, self.members = pilot, rows, members
+    def __init__(
+        self, pilot: Pilot, rows: np.ndarray, members: list[np.ndarray], d: int, heavy: bool
+    ) -> None:
+        self.pilot = pilot
+        self.rows = rows
+        self.members = members
         self.prior_gram = prior_gram(pilot.prior, pilot.origin)
         self.target = RowTarget(d, rows.shape[1] + 1, heavy)
 
     def problem(self, c: int, left_out: np.ndarray) -> tuple[Problem, Context]:
-        (d, p, heavy), pilot = (self.target.d, self.target.p, self.target.heavy), self.pilot
+        d, p, heavy = (self.target.d, self.target.p, self.target.heavy)
+        pilot = self.pilot
         own = np.setdiff1d(self.members[c], left_out)
         own = own[~np.isnan(self.rows[own, -d:]).all(axis=1)]
-        seen, w, weight = ~np.isnan(self.rows[own, -d:]), pilot.filled[own], pilot.weight[own]
+        seen = ~np.isnan(self.rows[own, -d:])
+        w = pilot.filled[own]
+        weight = pilot.weight[own]
         traits = np.argsort(-seen.sum(axis=0), kind="stable")
         order = np.append(np.arange(p - d), p - d + traits)
         prior_df = np.broadcast_to(pilot.prior.df, len(self.members))[c]
-        df, gap_gram = prior_df + len(own), pilot.gap_gram[c] / len(self.members[c])
+        df = prior_df + len(own)
+        gap_gram = pilot.gap_gram[c] / len(self.members[c])
 
         def expected_gram(among: np.ndarray) -> np.ndarray:
-            return self.prior_gram[c] + w[among].T @ (w[among] * weight[among, None]) + gap_gram * among.sum()
+            return (
+                self.prior_gram[c]
+                + w[among].T @ (w[among] * weight[among, None])
+                + gap_gram * among.sum()
+            )
 
         offset, whiten = frame_of(expected_gram(np.ones(len(own), bool))[np.ix_(order, order)], df)
         restore = np.argsort(order[1:])
-        offset, whiten = offset[restore], whiten[:, restore]
+        offset = offset[restore]
+        whiten = whiten[:, restore]
         frame = np.block([[np.eye(1, p)], [-(whiten @ offset)[:, None], whiten]])
-        basis = np.linalg.inv(np.linalg.cholesky([frame @ expected_gram(seen[:, j]) @ frame.T for j in traits]))
+        basis = np.linalg.inv(
+            np.linalg.cholesky([frame @ expected_gram(seen[:, j]) @ frame.T for j in traits])
+        )
         spread = diagonal_powers(prior_df, d) + seen.sum(axis=0)[traits]
 
-        z, gram, parts = w @ frame.T, frame @ self.prior_gram[c] @ frame.T, []
+        z = w @ frame.T
+        gram = frame @ self.prior_gram[c] @ frame.T
+        parts = []
         for missing, index in patterns(self.rows[own, -d:]) if len(own) else ():
             if heavy or missing.any():
                 # A normal likelihood needs only each pattern's Gram matrix, which p rows can carry.
-                rows: Array = z[index] if heavy or len(index) <= p else np.linalg.qr(z[index], mode="r")
+                rows: Array = (
+                    z[index] if heavy or len(index) <= p else np.linalg.qr(z[index], mode="r")
+                )
                 parts.append((np.linalg.qr(frame[:, -d:][:, missing])[0], rows, len(index)))
             else:
                 gram += z[index].T @ z[index]
@@ -179,17 +209,26 @@ class RowFamily:
             log_nu=np.array([np.log(nu), information**-0.5]),
             by_traits=np.bincount(seen.sum(axis=1), minlength=d + 1).astype(float),
             batches=tuple(
-                _batch([part for part in parts if low <= part[0].shape[1] <= high], p) for low, high in GAP_RANGES
+                _batch([part for part in parts if low <= part[0].shape[1] <= high], p)
+                for low, high in GAP_RANGES
             ),
         )
         return problem, Context(pilot.origin[c] + offset, whiten, df, problem)
 
     def draws(self, theta: np.ndarray, context: list[Context]) -> EllipticalDraws:
-        d, parts = self.target.d, []
+        d = self.target.d
+        parts = []
         for values, (centre, whiten, df, problem) in zip(theta, context, strict=True):
             reference, change, _, nu = self.target.unpack(values, problem, np)
             root = reference + change
-            log_det = np.log(np.einsum("lii->li", root[..., -d:])).sum(1) + np.linalg.slogdet(whiten[-d:, -d:])[1]
-            parts.append((centre, whiten, df, *(x.astype(theta.dtype) for x in (root, log_det, nu))))
+            log_det = (
+                np.log(np.einsum("lii->li", root[..., -d:])).sum(1)
+                + np.linalg.slogdet(whiten[-d:, -d:])[1]
+            )
+            parts.append(
+                (centre, whiten, df, *(x.astype(theta.dtype) for x in (root, log_det, nu)))
+            )
         centre, whiten, weight, root, log_det, nu = map(np.stack, zip(*parts, strict=True))
-        return EllipticalDraws(centre, whiten, weight, root, log_det, nu if self.target.heavy else None)
+        return EllipticalDraws(
+            centre, whiten, weight, root, log_det, nu if self.target.heavy else None
+        )

@@ -47,12 +47,15 @@ def unscaled(n_covariates: int, n_traits: int) -> Scaling:
 
 
 def _is_copy(gram: np.ndarray, sources: list[int], column: int, n: float) -> bool:
-    """Whether a column is a linear function of others, by their Gram matrix (the constant first)."""
+    """Whether a column is a linear function of others, by the Gram matrix of (1, columns)."""
     centred = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / n
-    own, shared = centred[column, column], centred[sources, column]
+    own = centred[column, column]
+    shared = centred[sources, column]
     if len(sources) >= n - 1:
         # So few rows fit any column exactly. Only a copy of one other column is real evidence.
-        return n > 2 and bool(np.any(shared**2 > (1 - OWN_VARIANCE) * own * np.diag(centred)[sources]))
+        return n > 2 and bool(
+            np.any(shared**2 > (1 - OWN_VARIANCE) * own * np.diag(centred)[sources])
+        )
     explained = shared @ np.linalg.lstsq(centred[np.ix_(sources, sources)], shared, rcond=1e-14)[0]
     return bool(own - explained < OWN_VARIANCE * own)
 
@@ -60,11 +63,16 @@ def _is_copy(gram: np.ndarray, sources: list[int], column: int, n: float) -> boo
 def standardise(table: np.ndarray, n_covariates: int, across_hosts: bool) -> Scaling:
     seen = ~np.isnan(table)
     count = sum_hosts(seen.sum(axis=0), across_hosts)
-    extremes = np.stack([np.fmin.reduce(table, initial=np.inf), np.fmax.reduce(table, initial=-np.inf)])
+    extremes = np.stack(
+        [np.fmin.reduce(table, initial=np.inf), np.fmax.reduce(table, initial=-np.inf)]
+    )
     extremes = gather_hosts(extremes) if across_hosts else extremes[None]
-    low, high = extremes[:, 0].min(axis=0), extremes[:, 1].max(axis=0)
+    low = extremes[:, 0].min(axis=0)
+    high = extremes[:, 1].max(axis=0)
     varies = np.flatnonzero(high - low > 4e-16 * np.maximum(np.abs(low), np.abs(high)))
-    seen, low, width = seen[:, varies], low[varies], (high - low)[varies]
+    seen = seen[:, varies]
+    width = (high - low)[varies]
+    low = low[varies]
     # In units of the range, no square can overflow or vanish.
     rows = np.where(seen, (table[:, varies] - low) / width, 0)
     mean = sum_hosts(rows.sum(axis=0), across_hosts) / count[varies]
@@ -74,7 +82,9 @@ def standardise(table: np.ndarray, n_covariates: int, across_hosts: bool) -> Sca
     kept: list[int] = []
     for column in range(len(varies)):
         # A copy is dropped only if its sources are there wherever it is.
-        where, sources, its_gram = seen[:, column], kept, gram
+        where = seen[:, column]
+        sources = kept
+        its_gram = gram
         if not seen.all():
             sources = [other for other in kept if seen[where, other].all()]
             its_gram = gram if where.all() else rows[where].T @ rows[where]
@@ -82,7 +92,9 @@ def standardise(table: np.ndarray, n_covariates: int, across_hosts: bool) -> Sca
             kept.append(column)
     spread = np.sqrt(np.diag(gram)[1:] / count[varies]) * width
     centre = low + mean * width
-    return Scaling(varies[kept], centre[kept], spread[kept], n_covariates, table.shape[1] - n_covariates)
+    return Scaling(
+        varies[kept], centre[kept], spread[kept], n_covariates, table.shape[1] - n_covariates
+    )
 
 
 def with_constant(rows: np.ndarray) -> np.ndarray:
@@ -91,7 +103,9 @@ def with_constant(rows: np.ndarray) -> np.ndarray:
 
 def indices_by(label: np.ndarray, count: int) -> list[np.ndarray]:
     """The rows that have each label 0..count-1."""
-    return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=count))[:-1])
+    return np.split(
+        np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=count))[:-1]
+    )
 
 
 def patterns(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

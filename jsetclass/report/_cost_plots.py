@@ -15,8 +15,10 @@ STYLES = ("-", "--", "-.", ":")
 MARKERS = "os^D"
 
 
-def _rows(estimator: SetEstimator, prior: Any, weights: Any) -> tuple[tuple[Any, Any, Any], np.ndarray]:
-    """(proba, y, blocks) and class weights: the estimator's own, or under another prior and weighting."""
+def _rows(
+    estimator: SetEstimator, prior: Any, weights: Any
+) -> tuple[tuple[Any, Any, Any], np.ndarray]:
+    """(proba, y, blocks) and class weights: as tuned, or under another prior and weighting."""
     estimator._require_fit()
     proba, y, _ = estimator._tuning_rows()
     proba = proba if prior is None else estimator._swept_priors({"": prior})[""]
@@ -30,25 +32,44 @@ def _range_of_b(chosen: list[float], points: int) -> np.ndarray:
 
 
 def plot_curves(
-    estimator: SetEstimator, *, prior: Any = None, weights: Any = None, eps: float | None = None, ax: Axes | None = None
+    estimator: SetEstimator,
+    *,
+    prior: Any = None,
+    weights: Any = None,
+    eps: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The four non-reward rates against b, each with the b that the paper's rule chooses (Figures 1 and 2).
+    """The four non-reward rates against b, with each rule's choice of b (Figures 1 and 2).
 
     ``prior``, ``weights`` and ``eps`` default to the estimator's own; its b is then drawn as well.
     """
-    ax, own = axes(ax, (5.6, 4.2)), prior is None and weights is None and eps is None
+    ax = axes(ax, (5.6, 4.2))
+    own = prior is None and weights is None and eps is None
     rows, weights = _rows(estimator, prior, weights)
-    eps, delta = estimator._tuned_rule.eps if eps is None else eps, estimator._tuned_rule.delta
+    eps = estimator._tuned_rule.eps if eps is None else eps
+    delta = estimator._tuned_rule.delta
     choices = [tuning.choose_b(*rows, eps, criterion, delta, weights) for criterion in CRITERIA]
-    in_use = estimator.choice_.b if own and estimator.choice_ and np.ndim(estimator.choice_.b) == 0 else 0
+    in_use = (
+        estimator.choice_.b
+        if own and estimator.choice_ and np.ndim(estimator.choice_.b) == 0
+        else 0
+    )
     # A best plateau that reaches down to 0 must not stretch the axis; its mark goes at the edge.
     chosen = [in_use, *(choice.b for choice in choices if choice.plateau[0] > 0 or choice.b > 0.01)]
     b = np.union1d(_range_of_b(chosen, 600), [b for b in chosen if b > 0])
     rates = tuning.curve(*rows, eps, weights).at(b)
     for i, (criterion, choice) in enumerate(zip(CRITERIA, choices, strict=True)):
-        ax.step(b, rates[i], STYLES[i], where="pre", color=COLOURS[i], label=f"R{i + 1} {criterion}")
+        ax.step(
+            b, rates[i], STYLES[i], where="pre", color=COLOURS[i], label=f"R{i + 1} {criterion}"
+        )
         ax.plot(
-            max(choice.b, b[0]), choice.non_reward, MARKERS[i], color=COLOURS[i], mec="black", zorder=3, clip_on=False
+            max(choice.b, b[0]),
+            choice.non_reward,
+            MARKERS[i],
+            color=COLOURS[i],
+            mec="black",
+            zorder=3,
+            clip_on=False,
         )
     ax.axhline(delta, color="0.55", linewidth=0.8, label=f"delta = {delta:g}")
     if in_use:
@@ -57,18 +78,31 @@ def plot_curves(
     ax.set(xscale="log", xlim=(b[0], b[-1]), ylim=(0, top), ylabel="non-reward rate")
     ax.set_xlabel(f"b, with a = {eps:g} b (marks: each rule's choice)")
     in_percent(ax.yaxis)
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.19), ncols=3, frameon=False, fontsize=8, columnspacing=1)
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.19),
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+        columnspacing=1,
+    )
     return ax
 
 
 def plot_contour(
-    estimator: SetEstimator, criterion: str = "exact", *, prior: Any = None, weights: Any = None, ax: Axes | None = None
+    estimator: SetEstimator,
+    criterion: str = "exact",
+    *,
+    prior: Any = None,
+    weights: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The non-reward rate of ``"exact"`` or ``"within_block"`` over (a, b), with its optimum (Figure 3)."""
+    """The rate of ``"exact"`` or ``"within_block"`` over (a, b), with its optimum (Figure 3)."""
     ax = axes(ax, (5.6, 4.2))
     rows, weights = _rows(estimator, prior, weights)
     best = tuning.best_costs(*rows, criterion, weights)
-    a, b = np.linspace(0, 1, 101), _range_of_b([best.b], 200)
+    a = np.linspace(0, 1, 101)
+    b = _range_of_b([best.b], 200)
     rate = np.asarray(tuning.grid(*rows, a, b, weights).non_reward[CRITERIA.index(criterion)])
     # Levels crowd near the minimum, which is where the choice is made.
     levels = best.non_reward + np.array([-1e-5, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32])
@@ -76,8 +110,22 @@ def plot_contour(
     bar = ax.figure.colorbar(filled, ax=ax, format=lambda value, _: f"{max(value, 0):.1%}")
     bar.set_label(f"non-reward rate of {criterion}")
     label = f"best: a = {best.a:g}, b = {best.b:.3g}, rate {best.non_reward:.1%}"
-    ax.plot(best.a, max(best.b, b[0]), "*", color="white", mec="black", ms=15, clip_on=False, zorder=5, label=label)
-    ax.set(yscale="log", xlabel="a, for an extra class in the right block", ylabel="b, for a class in a wrong block")
+    ax.plot(
+        best.a,
+        max(best.b, b[0]),
+        "*",
+        color="white",
+        mec="black",
+        ms=15,
+        clip_on=False,
+        zorder=5,
+        label=label,
+    )
+    ax.set(
+        yscale="log",
+        xlabel="a, for an extra class in the right block",
+        ylabel="b, for a class in a wrong block",
+    )
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False, fontsize=9)
     return ax
 

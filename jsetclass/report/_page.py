@@ -24,23 +24,36 @@ from jsetclass.estimators._summary import MEANINGS, Tuned, cost_lines, size_line
 from jsetclass.io._writing import refuse_existing, replacing
 from jsetclass.report._cost_plots import plot_contour, plot_curves
 from jsetclass.report._regions import _trait_columns, plot_regions
-from jsetclass.report._set_plots import height_for, plot_coverage, plot_set_table, plot_sizes, table_size
+from jsetclass.report._set_plots import (
+    height_for,
+    plot_coverage,
+    plot_set_table,
+    plot_sizes,
+    table_size,
+)
 
 LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "scikit-learn")
 
 
 def _picture(plot: Callable[..., Any], size: tuple[float, float]) -> str:
     """A plot as a data URL. Its text stays text, so the browser's fonts draw any script."""
-    figure, file = Figure(size, layout="constrained"), io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jsetclass"}), warnings.catch_warnings():
+    figure = Figure(size, layout="constrained")
+    file = io.BytesIO()
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jsetclass"}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         plot(ax=figure.subplots())
-        figure.savefig(file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+        figure.savefig(
+            file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        )
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
 def _pictures(estimator: SetEstimator, X: Any, y: Any) -> dict[str, str]:
-    n_classes, usual = len(estimator.classes_), (5.2, 4.0)
+    n_classes = len(estimator.classes_)
+    usual = (5.2, 4.0)
     plots: dict[str, tuple[Callable[..., Any], tuple[float, float]]] = {
         "sizes": (plot_sizes, (5.2, 3.2)),
         "coverage": (plot_coverage, (5.2, height_for(n_classes))),
@@ -49,7 +62,10 @@ def _pictures(estimator: SetEstimator, X: Any, y: Any) -> dict[str, str]:
         "exact": (partial(plot_contour, criterion="exact"), usual),
         "within_block": (partial(plot_contour, criterion="within_block"), usual),
     }
-    if X is not None and len(_trait_columns(estimator, as_frame(estimator._checked(X), estimator._names))) > 1:
+    if (
+        X is not None
+        and len(_trait_columns(estimator, as_frame(estimator._checked(X), estimator._names))) > 1
+    ):
         plots["regions"] = (partial(plot_regions, X=X, y=y, resolution=120), (8.5, 5.2))
     return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
 
@@ -58,7 +74,13 @@ def _classes(tuned: Tuned) -> list[dict[str, Any]]:
     coverage = metrics.coverage_by_class(tuned.sets, tuned.y)
     sizes = np.bincount(tuned.y, tuned.sets.sum(axis=1), len(tuned.classes))
     return [
-        {"name": name, "block": tuned.block_names[block], "rows": rows, "coverage": text, "size": size / max(rows, 1)}
+        {
+            "name": name,
+            "block": tuned.block_names[block],
+            "rows": rows,
+            "coverage": text,
+            "size": size / max(rows, 1),
+        }
         for name, block, rows, text, size in zip(
             tuned.classes, tuned.blocks, coverage.rows, coverage.text(), sizes, strict=True
         )
@@ -76,16 +98,18 @@ def write_report(
     source: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write what a fitted estimator does, its tables and pictures, and how to repeat it, as one page.
+    """Write one page: what a fitted estimator does, in tables and pictures, and its settings.
 
     With the rows ``X`` and ``y`` it also draws each set's region. ``notes`` on the data stand
     under the warnings, and ``source`` (name -> text) among the settings.
     """
     refuse_existing(Path(path), overwrite)
     tuned = estimator._tuned()
-    earned, shares = metrics.binary_rewards(tuned.sets, tuned.y, tuned.blocks), metrics.size_distribution(tuned.sets)
+    earned = metrics.binary_rewards(tuned.sets, tuned.y, tuned.blocks)
+    shares = metrics.size_distribution(tuned.sets)
     settings = {
-        name: getattr(value, "__name__", None) or repr(value) for name, value in estimator.get_params(False).items()
+        name: getattr(value, "__name__", None) or repr(value)
+        for name, value in estimator.get_params(False).items()
     }
     if hasattr(estimator, "_seed"):
         settings["seed used"] = str(estimator._seed)
@@ -93,7 +117,9 @@ def write_report(
         name: version(name) for name in LIBRARIES
     }
     pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("jsetclass.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("jsetclass.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     pages.filters |= {"percent": "{:.1%}".format, "short": "{:.3g}".format, "count": "{:,}".format}
     page = pages.get_template("page.html").render(

@@ -22,7 +22,11 @@ MOST_IN_LEGEND = 42
 
 def _trait_columns(estimator: SetEstimator, frame: pd.DataFrame) -> list[int]:
     numeric = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
-    usable = getattr(estimator, "_trait_columns", [i for i in numeric if i not in estimator._cost_columns.columns])
+    usable = getattr(
+        estimator,
+        "_trait_columns",
+        [i for i in numeric if i not in estimator._cost_columns.columns],
+    )
     return [i for i in usable if frame.iloc[:, i].nunique() > 1]
 
 
@@ -32,46 +36,76 @@ def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
         return list(values.columns[:2])
     # On ranks, so that gross errors do not decide it.
     ranks = values.rank(pct=True).fillna(0.5) - 0.5
-    total, within = ranks.cov(), (ranks - ranks.groupby(y).transform("mean")).cov() + 1e-9 * np.eye(ranks.shape[1])
+    total = ranks.cov()
+    within = (ranks - ranks.groupby(y).transform("mean")).cov() + 1e-9 * np.eye(ranks.shape[1])
 
     def overlap(columns: list[int]) -> float:
-        return np.linalg.det(within.loc[columns, columns]) / max(np.linalg.det(total.loc[columns, columns]), 1e-30)
+        return np.linalg.det(within.loc[columns, columns]) / max(
+            np.linalg.det(total.loc[columns, columns]), 1e-30
+        )
 
     first = min(values.columns, key=lambda column: overlap([column]))
     return [first, min(values.columns.drop(first), key=lambda column: overlap([first, column]))]
 
 
-def _plane(frame: pd.DataFrame, values: pd.DataFrame, pair: list[int], points: np.ndarray) -> pd.DataFrame:
-    """Rows at ``points``. Other traits follow the two by regression; covariates take their usual value."""
-    filled = values.clip(values.quantile(0.005), values.quantile(0.995), axis=1).fillna(values.median())
+def _plane(
+    frame: pd.DataFrame, values: pd.DataFrame, pair: list[int], points: np.ndarray
+) -> pd.DataFrame:
+    """Rows at ``points``.
+
+    Other traits follow the two by regression; covariates take their usual value.
+    """
+    filled = values.clip(values.quantile(0.005), values.quantile(0.995), axis=1).fillna(
+        values.median()
+    )
     centre = filled.mean()
     slopes = np.linalg.lstsq((filled - centre)[pair], filled - centre)[0]
-    fitted = pd.DataFrame(centre.to_numpy() + (points - centre[pair].to_numpy()) @ slopes, columns=values.columns)
+    fitted = pd.DataFrame(
+        centre.to_numpy() + (points - centre[pair].to_numpy()) @ slopes, columns=values.columns
+    )
     fitted[pair] = points
     columns = {}
     for i, name in enumerate(frame.columns):
         known = frame[name].dropna().sort_values()
         usual = known.iloc[len(known) // 2] if len(known) else np.nan
-        columns[name] = fitted[i] if i in fitted else pd.Series(usual, fitted.index, frame[name].dtype)
+        columns[name] = (
+            fitted[i] if i in fitted else pd.Series(usual, fitted.index, frame[name].dtype)
+        )
     return pd.DataFrame(columns)
 
 
-def _outline_and_name(ax: Axes, region: np.ndarray, across: np.ndarray, up: np.ndarray, names: list[str]) -> None:
-    """Largest regions first, each named at its deepest point unless that would cover another name."""
+def _outline_and_name(
+    ax: Axes, region: np.ndarray, across: np.ndarray, up: np.ndarray, names: list[str]
+) -> None:
+    """Name each region at its deepest point, largest first, unless that covers another name."""
     taken: list[tuple[float, float, float]] = []
     for number in np.argsort(-np.bincount(region.ravel()))[:60]:
         inside = region == number
         if not inside.all():
-            ax.contour(across, up, ndimage.gaussian_filter(inside * 1.0, 0.7), [0.5], colors="0.35", linewidths=0.4)
+            ax.contour(
+                across,
+                up,
+                ndimage.gaussian_filter(inside * 1.0, 0.7),
+                [0.5],
+                colors="0.35",
+                linewidths=0.4,
+            )
         depth = ndimage.distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1] / len(up)
         row, column = np.unravel_index(depth.argmax(), depth.shape)
         # In shares of the axes: where the name would stand, and half its width.
-        x, y, half = column / len(across), row / len(up), 0.012 * len(names[number])
+        x = column / len(across)
+        y = row / len(up)
+        half = 0.012 * len(names[number])
         free = all(abs(x - x0) > half + half0 or abs(y - y0) > 0.045 for x0, y0, half0 in taken)
         if depth.max() >= 0.018 and half < x < 1 - half and free:
             taken.append((x, y, half))
-            style: dict[str, Any] = {"weight": "bold", "path_effects": [withStroke(linewidth=3, foreground="white")]}
-            ax.text(across[column], up[row], names[number], ha="center", va="center", zorder=4, **style)
+            style: dict[str, Any] = {
+                "weight": "bold",
+                "path_effects": [withStroke(linewidth=3, foreground="white")],
+            }
+            ax.text(
+                across[column], up[row], names[number], ha="center", va="center", zorder=4, **style
+            )
 
 
 def plot_regions(
@@ -86,27 +120,48 @@ def plot_regions(
     """Which set a row gets, over two ``traits`` (by default two that separate the classes well).
 
     Other traits take the values typical of X at each point, so a row of X can have another set
-    than the region it is drawn in. Single classes are tinted, larger sets grey, the empty set white.
+    than the region it is drawn in. Single classes are tinted, larger sets grey, the empty set
+    white.
     """
     frame = as_frame(estimator._checked(X), estimator._names)
     y = None if y is None else class_numbers(as_labels(y, len(frame)), estimator.classes_)
-    values = pd.DataFrame({i: as_numbers(frame.iloc[:, i]) for i in _trait_columns(estimator, frame)})
-    pair = locate("traits", traits, frame) or (_most_telling(values, y) if values.shape[1] > 1 else [])
+    values = pd.DataFrame(
+        {i: as_numbers(frame.iloc[:, i]) for i in _trait_columns(estimator, frame)}
+    )
+    pair = locate("traits", traits, frame) or (
+        _most_telling(values, y) if values.shape[1] > 1 else []
+    )
     if len(pair) != 2 or not set(pair) <= set(values.columns):
-        raise ValueError("plot_regions needs two traits that vary; name two numeric columns that are not covariates")
+        raise ValueError(
+            "plot_regions needs two traits that vary; name two numeric columns that are not "
+            "covariates"
+        )
     low, high = values[pair].quantile([0.002, 0.998]).to_numpy()
-    low, high = low - 0.06 * (high - low), high + 0.06 * (high - low)
+    margin = 0.06 * (high - low)
+    low = low - margin
+    high = high + margin
     across, up = np.linspace(low, high, resolution).T
     plane = _plane(frame, values, pair, np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2))
     found = estimator.predict_set(plane if estimator._names else plane.to_numpy())
     sets, region = np.unique(found, axis=0, return_inverse=True)
     region = region.reshape(resolution, resolution)
 
-    ax, (tags, labels) = axes(ax, (8, 5.2)), short_names(estimator.classes_)
-    tint = 0.72 + 0.28 * np.array([to_rgb(COLOURS[members.argmax() % len(COLOURS)]) for members in sets])
+    ax = axes(ax, (8, 5.2))
+    tags, labels = short_names(estimator.classes_)
+    tint = 0.72 + 0.28 * np.array(
+        [to_rgb(COLOURS[members.argmax() % len(COLOURS)]) for members in sets]
+    )
     size = sets.sum(axis=1, keepdims=True)
-    image = np.where(size == 1, tint, np.where(size == 0, 1.0, np.maximum(0.94 - 0.07 * size, 0.6)))[region]
-    ax.imshow(image, origin="lower", extent=(low[0], high[0], low[1], high[1]), aspect="auto", interpolation="nearest")
+    image = np.where(
+        size == 1, tint, np.where(size == 0, 1.0, np.maximum(0.94 - 0.07 * size, 0.6))
+    )[region]
+    ax.imshow(
+        image,
+        origin="lower",
+        extent=(low[0], high[0], low[1], high[1]),
+        aspect="auto",
+        interpolation="nearest",
+    )
     _outline_and_name(ax, region, across, up, [set_tag(members, tags) for members in sets])
 
     if y is not None:
@@ -124,8 +179,20 @@ def plot_regions(
             for c in range(len(labels))
         ]
         if len(labels) <= MOST_IN_LEGEND:
-            place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-len(labels) // 21)}
-            ax.legend(points, labels, frameon=False, fontsize=9, markerscale=1.6, handletextpad=0.2, **place)
+            place: dict[str, Any] = {
+                "loc": "upper left",
+                "bbox_to_anchor": (1, 1),
+                "ncols": -(-len(labels) // 21),
+            }
+            ax.legend(
+                points,
+                labels,
+                frameon=False,
+                fontsize=9,
+                markerscale=1.6,
+                handletextpad=0.2,
+                **place,
+            )
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set(xlabel=literal(frame.columns[pair[0]], 50), ylabel=literal(frame.columns[pair[1]], 50))
     return ax

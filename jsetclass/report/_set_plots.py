@@ -34,13 +34,20 @@ def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
-    """Each class's coverage with its 95% interval. Of more than 40 classes, the 40 worst are shown."""
+    """Each class's coverage with its 95% interval.
+
+    Of more than 40 classes, the 40 worst are shown.
+    """
     tuned = estimator._tuned()
     ax = axes(ax, (5.6, height_for(len(tuned.classes))))
     shown = np.sort(np.argsort(metrics.coverage_by_class(tuned.sets, tuned.y).rate)[:MOST_CLASSES])
-    rate, low, high, rows = (field[shown] for field in metrics.coverage_by_class(tuned.sets, tuned.y))
+    rate, low, high, rows = (
+        field[shown] for field in metrics.coverage_by_class(tuned.sets, tuned.y)
+    )
     place = np.arange(len(shown))
-    ax.errorbar(rate, place, xerr=[rate - low, high - rate], fmt="o", color=COLOURS[0], markersize=4)
+    ax.errorbar(
+        rate, place, xerr=[rate - low, high - rate], fmt="o", color=COLOURS[0], markersize=4
+    )
     for row in place[rows == 0]:
         ax.text(0.02, row, "no rows", transform=ax.get_yaxis_transform(), va="center", fontsize=9)
     target = ""
@@ -62,15 +69,30 @@ def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     tags, labels = short_names(tuned.classes)
     classes = np.sort(np.argsort(-counts.sum(axis=1), kind="stable")[:MOST_CLASSES])
     counts = counts[classes]
-    common = np.sort(np.argsort(-counts.sum(axis=0), kind="stable")[: MOST_SETS if len(classes) > 12 else 20])
-    names, shown = [set_tag(members, tags) for members in sets[common]], counts[:, common]
+    common = np.sort(
+        np.argsort(-counts.sum(axis=0), kind="stable")[: MOST_SETS if len(classes) > 12 else 20]
+    )
+    names = [set_tag(members, tags) for members in sets[common]]
+    shown = counts[:, common]
     if len(common) < len(sets):
-        names, shown = [*names, "other"], np.column_stack([shown, counts.sum(axis=1) - shown.sum(axis=1)])
+        names = [*names, "other"]
+        shown = np.column_stack([shown, counts.sum(axis=1) - shown.sum(axis=1)])
     share = shown / np.maximum(shown.sum(axis=1, keepdims=True), 1)
-    ax.pcolormesh(np.arange(len(names)), np.arange(len(classes)), share, cmap="Blues", vmin=0, vmax=1)
+    ax.pcolormesh(
+        np.arange(len(names)), np.arange(len(classes)), share, cmap="Blues", vmin=0, vmax=1
+    )
     for row, column in np.argwhere(shown):
-        colour, size = "white" if share[row, column] > 0.6 else "black", 7 if len(names) > 15 else 9
-        ax.text(column, row, str(shown[row, column]), ha="center", va="center", color=colour, fontsize=size)
+        colour = "white" if share[row, column] > 0.6 else "black"
+        size = 7 if len(names) > 15 else 9
+        ax.text(
+            column,
+            row,
+            str(shown[row, column]),
+            ha="center",
+            va="center",
+            color=colour,
+            fontsize=size,
+        )
     ax.set_xticks(range(len(names)), names, rotation=90 if len(names) > 12 else 0, fontsize=9)
     ax.set_yticks(range(len(classes)), np.array(labels)[classes], fontsize=9)
     ax.set(xlabel="predicted set", ylabel="true class", ylim=(len(classes) - 0.5, -0.5))

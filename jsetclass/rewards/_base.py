@@ -22,7 +22,9 @@ def by_size(name: str, values: Any) -> Array:
     """A checked table with one entry for each set size 0..N."""
     table = checks.in_range(name, values)
     if table.ndim != 1 or len(table) < 2:
-        raise ValueError(f"{name} has shape {table.shape}; give N + 1 numbers, one for each set size 0..N")
+        raise ValueError(
+            f"{name} has shape {table.shape}; give N + 1 numbers, one for each set size 0..N"
+        )
     return table
 
 
@@ -61,17 +63,23 @@ class Reward:
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: list[Any]) -> Self:
         reward = object.__new__(cls)
-        vars(reward).update(zip(cls._costs + cls._tables + cls._static, (*leaves, *static), strict=True))
+        vars(reward).update(
+            zip(cls._costs + cls._tables + cls._static, (*leaves, *static), strict=True)
+        )
         return reward
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=8, precision=4):
-            shown = [f"{key}={value}" for key, value in vars(self).items() if not key.startswith("_")]
+            shown = [
+                f"{key}={value}" for key, value in vars(self).items() if not key.startswith("_")
+            ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def decide(self, proba: Any) -> jax.Array:
         """The best set for each row: probabilities (..., N) in, booleans (..., N) out."""
-        return jax.device_put(best_sets(self, checks.probabilities(proba, sum_to_one=self._sums_to_one)))
+        return jax.device_put(
+            best_sets(self, checks.probabilities(proba, sum_to_one=self._sums_to_one))
+        )
 
     def realised(self, sets: Any, y: Any) -> jax.Array:
         """R(set, y): booleans (..., N) and true classes (...) in, rewards (...) out."""
@@ -81,15 +89,21 @@ class Reward:
 
     def expected(self, sets: Any, proba: Any) -> jax.Array:
         """The sum over classes i of p_i R(set, i), for any sets (..., N); shape (...)."""
-        sets, proba = self._sets(sets), checks.probabilities(proba, sum_to_one=self._sums_to_one)
+        sets = self._sets(sets)
+        proba = checks.probabilities(proba, sum_to_one=self._sums_to_one)
         if self._width(proba.shape[-1]) != sets.shape[-1]:
-            raise ValueError(f"sets has shape {sets.shape} and proba {proba.shape}; give both for the same classes")
+            raise ValueError(
+                f"sets has shape {sets.shape} and proba {proba.shape}; give both for the same "
+                "classes"
+            )
         return _expect(self, sets, proba, proba)
 
     def _sets(self, sets: Any) -> Array:
         sets = sets if checks.is_traced(sets) else np.asarray(sets)
         if sets.dtype != bool or sets.ndim == 0:
-            raise ValueError("sets must be booleans with one column a class, as decide returns them")
+            raise ValueError(
+                "sets must be booleans with one column a class, as decide returns them"
+            )
         self._check(sets.shape[-1])
         return sets
 
@@ -107,7 +121,10 @@ class Reward:
         raise NotImplementedError
 
     def _payoff(self, sets: Array, proba: Array) -> Array:
-        """R(set, i) for every class i, (..., N). Only a reward whose cost moves with it reads proba."""
+        """R(set, i) for every class i, (..., N).
+
+        Only a reward whose cost moves with it reads proba.
+        """
         raise NotImplementedError
 
     def _expected(self, sets: Array, truth: Array, proba: Array) -> Array:
@@ -133,7 +150,7 @@ def _decide_tile(rows: tuple[Array, dict[str, Array]], reward: Reward) -> Array:
 
 
 def best_sets(reward: Reward, proba: Array) -> Array:
-    """``reward.decide`` for probabilities that are already checked; a NumPy array outside ``jit``."""
+    """``reward.decide`` for probabilities that are already checked; NumPy outside ``jit``."""
     columns = proba.shape[-1]
     reward._check(reward._width(columns))
     costs = {name: getattr(reward, name) for name in reward._costs}

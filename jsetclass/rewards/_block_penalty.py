@@ -19,17 +19,19 @@ from jsetclass.rewards._ranking import Partition, descending, last_argmax, runni
 
 
 def _tabulate(g: Callable[..., Any], blocks: Any, holds_truth: bool) -> Array:
-    """``g(k, taken, size)`` as a table [block, taken from it, size], called only on possible sets."""
+    """``g(k, taken, size)`` as a table [block, taken, size], called only on possible sets."""
     labels, sizes = np.unique(blocks, return_counts=True)
     k, taken, size = np.indices((len(sizes), sizes.max() + 1, len(blocks) + 1))
     possible = (taken <= size) & (size - taken <= len(blocks) - sizes[k])
     # A set that holds the truth takes at least one class of its block; one that misses it, not all.
     possible &= (taken >= holds_truth) & (taken < sizes[k] + holds_truth)
-    values = checks.in_range("the penalty g", g(labels[k[possible]], taken[possible], size[possible]))
+    values = checks.in_range(
+        "the penalty g", g(labels[k[possible]], taken[possible], size[possible])
+    )
     if values.shape not in ((), (possible.sum(),)):
         raise ValueError(
-            f"the penalty g returned shape {values.shape} for arguments of shape ({possible.sum()},); "
-            "make it work elementwise on integer arrays"
+            f"the penalty g returned shape {values.shape} for arguments of shape "
+            f"({possible.sum()},); make it work elementwise on integer arrays"
         )
     xp = jnp if checks.is_traced(values) else np
     position = np.cumsum(possible).reshape(possible.shape) - 1
@@ -37,8 +39,9 @@ def _tabulate(g: Callable[..., Any], blocks: Any, holds_truth: bool) -> Array:
 
 
 def _knapsack(gain: Array) -> tuple[Array, Array]:
-    """From ``gain`` [block, taken, size]: the best totals [classes so far, size], and those before each block."""
-    most, width = gain.shape[1] - 1, gain.shape[2]
+    """The best total gain [classes so far, size] after all blocks, and before each."""
+    most = gain.shape[1] - 1
+    width = gain.shape[2]
 
     def add_block(best: Array, gain: Array) -> tuple[Array, Array]:
         padded = jnp.pad(best, ((most, 0), (0, 0)), constant_values=-jnp.inf)
@@ -54,14 +57,19 @@ class KnapsackReward(Reward):
 
     _tables = ("_hit", "_miss", "_blocks")
 
-    def __init__(self, g: Any, blocks: Any, hit: Callable[..., Any], miss: Callable[..., Any]) -> None:
+    def __init__(
+        self, g: Any, blocks: Any, hit: Callable[..., Any], miss: Callable[..., Any]
+    ) -> None:
         if not callable(g):
             raise ValueError(f"the penalty g is {g!r:.60}; give a function of integer arrays")
         if checks.is_traced(blocks):
-            raise ValueError("blocks is traced; make this reward outside jit and pass it in as an argument")
+            raise ValueError(
+                "blocks is traced; make this reward outside jit and pass it in as an argument"
+            )
         blocks = checks.block_numbers(blocks)
         self._blocks = Partition(blocks)
-        self._hit, self._miss = _tabulate(hit, blocks, True), _tabulate(miss, blocks, False)
+        self._hit = _tabulate(hit, blocks, True)
+        self._miss = _tabulate(miss, blocks, False)
 
     def _check(self, n_classes: int) -> None:
         checks.block_numbers(self._blocks.index, n_classes)
@@ -75,15 +83,18 @@ class KnapsackReward(Reward):
     def _decide_row(self, p: Array) -> Array:
         block = self._blocks.index
         sizes = np.bincount(block)
-        start, taken = np.cumsum(sizes) - sizes, np.arange(sizes.max() + 1)
+        start = np.cumsum(sizes) - sizes
+        taken = np.arange(sizes.max() + 1)
         ordered, place = descending(p, block)
 
         def mass(offset: np.ndarray) -> Array:
             exists = taken[:-1] < sizes[:, None]
             return running_total(jnp.where(exists, ordered[(start[:, None] + offset) * exists], 0))
 
-        top, bottom = mass(taken[:-1])[..., None], mass(sizes[:, None] - 1 - taken[:-1])[..., None]
-        # A block's value is linear in the mass taken from it. On a negative slope the least is best.
+        top = mass(taken[:-1])[..., None]
+        bottom = mass(sizes[:, None] - 1 - taken[:-1])[..., None]
+        # A block's value is linear in the mass taken from it. On a negative slope the least is
+        # best.
         slope = 1 - self._hit + self._miss
         gain = slope * jnp.where(slope < 0, bottom, top) - top[:, -1:] * self._miss
         gain = jnp.where((taken <= sizes[:, None])[..., None], gain, -jnp.inf)
@@ -95,7 +106,9 @@ class KnapsackReward(Reward):
             count = jnp.argmax(jnp.where(taken <= left, best[left - taken] + gain, -jnp.inf))
             return (left - count).astype(left.dtype), count
 
-        counts = lax.scan(undo_block, size, (before[..., size], gain[..., size]), reverse=True)[1][block]
+        counts = lax.scan(undo_block, size, (before[..., size], gain[..., size]), reverse=True)[1][
+            block
+        ]
         rank = place - start[block]
         return jnp.where(slope[block, counts, size] < 0, sizes[block] - 1 - rank, rank) < counts
 

@@ -15,7 +15,9 @@ def _ratio(top: Array, bottom: Array) -> Array:
     xp = jnp if checks.is_traced(top, bottom) else np
     with np.errstate(over="ignore"):
         quotient = top / xp.where(bottom > 0, bottom, 1)
-    return xp.where(bottom > 0, quotient, xp.where(top >= 0, np.inf, -np.inf).astype(quotient.dtype))
+    return xp.where(
+        bottom > 0, quotient, xp.where(top >= 0, np.inf, -np.inf).astype(quotient.dtype)
+    )
 
 
 def largest_b(p: Array, at: Standing, a: Array) -> Array:
@@ -54,7 +56,8 @@ class Composite(Reward):
     _tables = ("_blocks",)
 
     def __init__(self, a: Any, b: Any, blocks: Any = None) -> None:
-        self.a, self.b = cost("the cost a", a), cost("the cost b", b)
+        self.a = cost("the cost a", a)
+        self.b = cost("the cost b", b)
         self._blocks = None if blocks is None else Partition(blocks)
 
     @property
@@ -71,7 +74,8 @@ class Composite(Reward):
 
     def _payoff(self, sets: Array, proba: Array) -> Array:
         blocks = self._blocks or Partition(None, sets.shape[-1])
-        inside, outside = sets * self.a, blocks.total(sets * self.b)
+        inside = sets * self.a
+        outside = blocks.total(sets * self.b)
         free = -blocks.largest(jnp.where(sets, -inside, -jnp.inf))
         extra = blocks.total(inside) - jnp.where(jnp.isfinite(free), free, 0)
         return sets - (extra + (outside.sum(axis=-1, keepdims=True) - outside))[..., blocks.index]

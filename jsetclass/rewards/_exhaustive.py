@@ -46,20 +46,25 @@ class Exhaustive(Reward):
     def __init__(self, reward: Callable[[np.ndarray, int], float], n_classes: int) -> None:
         if checks.whole("n_classes", n_classes, 1) > MAX_CLASSES:
             raise ValueError(
-                f"{n_classes} classes have 2^{n_classes} subsets, over the limit of {MAX_CLASSES} classes; "
-                "write the reward as a SizePenalty, BlockPenalty or WrongClassPenalty"
+                f"{n_classes} classes have 2^{n_classes} subsets, over the limit of {MAX_CLASSES} "
+                "classes; write the reward as a SizePenalty, BlockPenalty or WrongClassPenalty"
             )
         if not callable(reward):
             raise ValueError(f"reward is {reward!r:.60}; give a function reward(members, i)")
         sets = members(np.arange(2**n_classes), n_classes)
-        table = checks.in_range("the reward", [[reward(s, i) for i in range(n_classes)] for s in sets])
+        table = checks.in_range(
+            "the reward", [[reward(s, i) for i in range(n_classes)] for s in sets]
+        )
         if table.shape != sets.shape:
             raise ValueError("reward(members, i) returned an array; return one number")
         self._table = table
 
     def _check(self, n_classes: int) -> None:
         if n_classes != self._table.shape[1]:
-            raise ValueError(f"this reward is for {self._table.shape[1]} classes, not {n_classes}; correct n_classes")
+            raise ValueError(
+                f"this reward is for {self._table.shape[1]} classes, not {n_classes}; correct "
+                "n_classes"
+            )
 
     def _row_bytes(self, columns: int) -> float:
         return 16 * 2**columns

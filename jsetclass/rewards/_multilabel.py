@@ -22,9 +22,12 @@ class SeveralTruths(Reward):
 
     def realised(self, sets: Any, y: Any) -> jax.Array:
         """R(set, y), where ``y`` marks each row's true classes: booleans (..., N)."""
-        sets, y = self._sets(sets), jnp.asarray(y)
+        sets = self._sets(sets)
+        y = jnp.asarray(y)
         if y.dtype != bool or y.shape[-1:] != sets.shape[-1:]:
-            raise ValueError("y must be booleans with one column a class, marking each row's true classes")
+            raise ValueError(
+                "y must be booleans with one column a class, marking each row's true classes"
+            )
         return jnp.all(sets | ~y, axis=-1) - self._penalty(sets)
 
     def _check(self, n_classes: int) -> None:

@@ -56,7 +56,7 @@ class Partition:
 
 
 class Standing(NamedTuple):
-    """For each class: its block's probability P, the other blocks' Q, and whether it leads its block."""
+    """For each class: its block's probability P, the other blocks' Q, and if it leads its block."""
 
     P: Array
     Q: Array
@@ -88,7 +88,8 @@ def standing(proba: Array, partition: Partition) -> Standing:
     if partition.count == 1:
         P = jnp.broadcast_to(proba.sum(axis=-1, keepdims=True), proba.shape)
         return Standing(P, jnp.zeros_like(proba), is_top(proba))
-    block, column = partition.index, columns_of(proba)
+    block = partition.index
+    column = columns_of(proba)
     mass = partition.total(proba)
     tied = proba == partition.largest(proba)[..., block]
     first = column == -partition.largest(jnp.where(tied, -column, -proba.shape[-1]))[..., block]

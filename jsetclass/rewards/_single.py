@@ -60,7 +60,9 @@ class IndifferenceZone(Reward):
 
     def _check(self, n_classes: int) -> None:
         if n_classes < 2:
-            raise ValueError("proba has one column; give one for each population and a last for the zone")
+            raise ValueError(
+                "proba has one column; give one for each population and a last for the zone"
+            )
 
     def _decide(self, proba: Array) -> Array:
         populations = jnp.where(columns_of(proba) < proba.shape[-1] - 1, proba, -1)
@@ -68,4 +70,6 @@ class IndifferenceZone(Reward):
 
     def _payoff(self, sets: Array, proba: Array) -> Array:
         size = size_of(sets)
-        return jnp.where(columns_of(sets) < sets.shape[-1] - 1, sets & (size == 1), self.r * (size == 0))
+        return jnp.where(
+            columns_of(sets) < sets.shape[-1] - 1, sets & (size == 1), self.r * (size == 0)
+        )

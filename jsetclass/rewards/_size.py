@@ -38,7 +38,9 @@ class MostProbable(Reward):
 
     def _check(self, n_classes: int) -> None:
         if not checks.is_traced(self.m) and np.max(self.m) > n_classes:
-            raise ValueError(f"m is {np.max(self.m)} but there are {n_classes} classes; give a smaller m")
+            raise ValueError(
+                f"m is {np.max(self.m)} but there are {n_classes} classes; give a smaller m"
+            )
 
     def _decide(self, proba: Array) -> Array:
         return descending(proba)[1] < self.m

@@ -25,8 +25,8 @@ SAME_RATE = 1e-12
 class Choice(NamedTuple):
     """Chosen costs, and the criterion's non-reward rate at them.
 
-    With ``guarantee="per_class"``, ``a`` and ``b`` are (N,). ``plateau`` is the interval (low, high]
-    of b with that same rate. ``unbounded`` says that every larger b would do as well.
+    With ``guarantee="per_class"``, ``a`` and ``b`` are (N,). ``plateau`` is the interval (low,
+    high] of b with that same rate. ``unbounded`` says that every larger b would do as well.
     """
 
     a: Any
@@ -51,7 +51,9 @@ def checked_rule(eps: Any, criterion: Any, delta: Any, guarantee: Any) -> Rule:
             f"criterion={criterion!r} minimises a rate, so it has no guarantee={guarantee!r}; "
             "use criterion='covered' or 'block_covered', or guarantee=None"
         )
-    return Rule(checks.scalar("eps", eps, low=0), criterion, checks.share("delta", delta), guarantee)
+    return Rule(
+        checks.scalar("eps", eps, low=0), criterion, checks.share("delta", delta), guarantee
+    )
 
 
 def rows_needed(delta: float) -> int:
@@ -64,11 +66,19 @@ def too_few_rows(rule: Rule, counts: np.ndarray, names: Any) -> str | None:
     needed = rows_needed(rule.delta)
     opening = f"guarantee={rule.guarantee!r} at delta={rule.delta:g} needs at least {needed} rows"
     if rule.guarantee == "marginal" and counts.sum() < needed:
-        return f"{opening} but has {counts.sum()}, so every set holds every class; add rows or raise delta"
-    short = [f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed]
+        return (
+            f"{opening} but has {counts.sum()}, so every set holds every class; "
+            "add rows or raise delta"
+        )
+    short = [
+        f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed
+    ]
     if rule.guarantee == "per_class" and short:
         listed = ", ".join(short[:10]) + (f" and {len(short) - 10} more" if len(short) > 10 else "")
-        return f"{opening} a class. These have fewer and are in every set: {listed}; add rows or raise delta"
+        return (
+            f"{opening} a class. These have fewer and are in every set: {listed}; "
+            "add rows or raise delta"
+        )
     return None
 
 
@@ -95,7 +105,9 @@ def _largest_with(limit: float, thresholds: np.ndarray, eps: float) -> tuple[flo
     return b, float(ends[max(int(np.searchsorted(ends, b)) - 1, 0)])
 
 
-def coverage_limit(thresholds: np.ndarray, weight: np.ndarray, delta: float, conformal: bool) -> float:
+def coverage_limit(
+    thresholds: np.ndarray, weight: np.ndarray, delta: float, conformal: bool
+) -> float:
     """The largest cost that loses at most ``delta`` of the rows."""
     if conformal:
         rank = math.floor(delta * (len(thresholds) + 1) + 1e-9)
@@ -103,22 +115,30 @@ def coverage_limit(thresholds: np.ndarray, weight: np.ndarray, delta: float, con
         return float(np.partition(thresholds, rank - 1)[rank - 1]) if rank else 0.0
     order = np.argsort(thresholds)
     lost = np.cumsum(weight[order], dtype=np.longdouble)
-    return float(thresholds[order[min(int(np.searchsorted(lost, delta + SAME_RATE)), len(order) - 1)]])
+    return float(
+        thresholds[order[min(int(np.searchsorted(lost, delta + SAME_RATE)), len(order) - 1)]]
+    )
 
 
-def _minimise(low: np.ndarray, high: np.ndarray, weight: np.ndarray, eps: float) -> tuple[float, float, float]:
+def _minimise(
+    low: np.ndarray, high: np.ndarray, weight: np.ndarray, eps: float
+) -> tuple[float, float, float]:
     """A b well inside the widest of the best plateaus, and that plateau's ends."""
     ends = breakpoints(low[low < high], high[low < high])
     rate = missed_share(low, high, weight, ends)
     changes = np.append(np.abs(np.diff(rate)) > SAME_RATE, True)
-    right, rate = ends[changes], rate[changes]
+    right = ends[changes]
+    rate = rate[changes]
     left = np.append(0.0, right[:-1])
     # A plateau no wider than rounding is an artefact of it, and no b could be trusted to hit it.
-    usable = ((right > left * (1 + 4 * MARGIN)) | (right == 0)) & (left < LARGEST_COST / max(eps, 1) / 2)
+    usable = ((right > left * (1 + 4 * MARGIN)) | (right == 0)) & (
+        left < LARGEST_COST / max(eps, 1) / 2
+    )
     best = np.flatnonzero(usable & (rate <= rate[usable].min() + SAME_RATE))
     with np.errstate(divide="ignore"):
         width = np.where(right[best] > 0, right[best] / np.where(right[best] > 0, left[best], 1), 0)
-    lower, upper = float(left[best[np.argmax(width)]]), float(right[best[np.argmax(width)]])
+    lower = float(left[best[np.argmax(width)]])
+    upper = float(right[best[np.argmax(width)]])
     if upper == np.inf:
         b = _past_the_end(lower, eps)
     else:
@@ -128,7 +148,9 @@ def _minimise(low: np.ndarray, high: np.ndarray, weight: np.ndarray, eps: float)
     return min(b, LARGEST_COST / max(eps, 1)), lower, upper
 
 
-def choose(intervals: Intervals, y: np.ndarray, blocks: np.ndarray, rule: Rule, weights: Any) -> Choice:
+def choose(
+    intervals: Intervals, y: np.ndarray, blocks: np.ndarray, rule: Rule, weights: Any
+) -> Choice:
     """Apply a checked rule to rows that are already reduced to intervals."""
     low, high = (ends[CRITERIA.index(rule.criterion)] for ends in intervals)
     weight = row_weights(weights, y, len(blocks))
@@ -144,18 +166,24 @@ def choose(intervals: Intervals, y: np.ndarray, blocks: np.ndarray, rule: Rule, 
         b, lower, upper = _minimise(low, high, weight, rule.eps)
     elif rule.guarantee == "per_class":
         by_class = np.split(high[np.argsort(y)], np.cumsum(class_counts(y, len(blocks)))[:-1])
-        upper = np.array([coverage_limit(own, weight, rule.delta, conformal=True) for own in by_class])
+        upper = np.array(
+            [coverage_limit(own, weight, rule.delta, conformal=True) for own in by_class]
+        )
         if rule.criterion == "block_covered":
             # Any class of the block can cover it, so all take the cost of the most demanding.
             upper = np.array([upper[blocks == block].min() for block in blocks])
             by_class = [high[blocks[y] == block] for block in blocks]
-        b, lower = np.array([_largest_with(*pair, rule.eps) for pair in zip(upper, by_class, strict=True)]).T
+        b, lower = np.array(
+            [_largest_with(*pair, rule.eps) for pair in zip(upper, by_class, strict=True)]
+        ).T
     else:
         upper = coverage_limit(high, weight, rule.delta, conformal=rule.guarantee is not None)
         b, lower = _largest_with(upper, high, rule.eps)
     at_row = b[y] if np.ndim(b) else b
     rate = weight[~((low < at_row) & (at_row <= high))].sum(dtype=np.longdouble)
-    return Choice(rule.eps * b, b, round(float(rate), 15), (lower, upper), bool(np.any(upper == np.inf)))
+    return Choice(
+        rule.eps * b, b, round(float(rate), 15), (lower, upper), bool(np.any(upper == np.inf))
+    )
 
 
 def choose_b(
@@ -172,7 +200,8 @@ def choose_b(
 
     Args:
         criterion: ``"exact"`` and ``"within_block"`` minimise their non-reward rate.
-            ``"covered"`` and ``"block_covered"`` take the largest b whose rate is at most ``delta``.
+            ``"covered"`` and ``"block_covered"`` take the largest b whose rate is at most
+            ``delta``.
         guarantee: ``None`` is the paper's rule, which covers slightly too little on new rows.
             ``"marginal"`` and ``"per_class"`` are split conformal: on held-out rows they cover at
             least 1 - delta of new rows, overall or of each class.
@@ -190,7 +219,9 @@ def choose_b(
     return choice
 
 
-def best_costs(proba: Any, y: Any, blocks: Any, criterion: str = "exact", weights: Any = None) -> Choice:
+def best_costs(
+    proba: Any, y: Any, blocks: Any, criterion: str = "exact", weights: Any = None
+) -> Choice:
     """The (a, b) with the least non-reward rate over all a, b >= 0.
 
     The search is one-dimensional: ``"within_block"`` is best at a = 0, where a block comes whole,
@@ -209,8 +240,10 @@ def true_class_probability(proba: Any, y: Any) -> tuple[np.ndarray, np.ndarray, 
     return proba[np.arange(len(y)), y].astype(np.float64), y, proba.shape[1]
 
 
-def choose_c(proba: Any, y: Any, delta: float = 0.05, weights: Any = None, guarantee: str | None = None) -> Any:
-    """Example 3's c, for ``rewards.Threshold``: the lower delta-quantile of the true class's probability.
+def choose_c(
+    proba: Any, y: Any, delta: float = 0.05, weights: Any = None, guarantee: str | None = None
+) -> Any:
+    """Example 3's c, for ``rewards.Threshold``: the delta-quantile of the true class's p.
 
     ``guarantee`` is as in ``choose_b``; with ``"per_class"`` the result is (N,).
     """
@@ -218,6 +251,8 @@ def choose_c(proba: Any, y: Any, delta: float = 0.05, weights: Any = None, guara
     p, y, n_classes = true_class_probability(proba, y)
     intervals = Intervals(np.broadcast_to(-np.inf, (4, len(p))), np.broadcast_to(p, (4, len(p))))
     c = choose(intervals, y, np.arange(n_classes), rule, weights).b
-    if message := too_few_rows(rule, class_counts(y, n_classes), [f"class {i}" for i in range(n_classes)]):
+    if message := too_few_rows(
+        rule, class_counts(y, n_classes), [f"class {i}" for i in range(n_classes)]
+    ):
         checks.warn(message)
     return c

@@ -50,7 +50,8 @@ def p_values(
     proba = checks.probabilities(proba)
     if proba.ndim != 2 or proba.shape[1] != len(partition.index):
         raise ValueError(
-            f"proba has shape {proba.shape}; give rows of {len(partition.index)} classes, as in calibration_proba"
+            f"proba has shape {proba.shape}; give rows of {len(partition.index)} classes, as in "
+            "calibration_proba"
         )
     shared = (partition, rule.eps, criterion == "block_covered")
     score = tiling.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
@@ -62,4 +63,6 @@ def p_values(
 
     if guarantee == "marginal":
         return rank_among(known, score)
-    return np.column_stack([rank_among(known[rows.y == i], column) for i, column in enumerate(score.T)])
+    return np.column_stack(
+        [rank_among(known[rows.y == i], column) for i, column in enumerate(score.T)]
+    )

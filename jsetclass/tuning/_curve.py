@@ -10,21 +10,28 @@ from jsetclass.tuning._intervals import summarise
 
 
 class Curve(NamedTuple):
-    """``non_reward[..., j]`` holds for ``b[j - 1] < b <= b[j]``. ``b`` starts at 0 and ends at inf."""
+    """``non_reward[..., j]`` holds for ``b[j - 1] < b <= b[j]``.
+
+    ``b`` starts at 0 and ends at inf.
+    """
 
     b: np.ndarray
     non_reward: np.ndarray
 
     def at(self, b: Any) -> np.ndarray:
         """The rates at any values of b."""
-        return self.non_reward[..., np.searchsorted(self.b, checks.in_range("the cost b", b, low=0))]
+        return self.non_reward[
+            ..., np.searchsorted(self.b, checks.in_range("the cost b", b, low=0))
+        ]
 
 
 def breakpoints(*ends: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([[0.0, np.inf], *(end[end > 0] for end in ends)]))
 
 
-def missed_share(low: np.ndarray, high: np.ndarray, weight: np.ndarray, b: np.ndarray) -> np.ndarray:
+def missed_share(
+    low: np.ndarray, high: np.ndarray, weight: np.ndarray, b: np.ndarray
+) -> np.ndarray:
     """The weight of rows whose interval (low, high] does not hold b, for each b."""
 
     def weight_below(ends: np.ndarray) -> np.ndarray:
@@ -48,4 +55,6 @@ def curve(proba: Any, y: Any, blocks: Any, eps: float, weights: Any = None) -> C
     low, high = rows.on_ray(checks.scalar("eps", eps, low=0))
     weight = row_weights(weights, rows.y, len(partition.index))
     b = breakpoints(low, high)
-    return Curve(b, np.stack([missed_share(*ends, weight, b) for ends in zip(low, high, strict=True)]))
+    return Curve(
+        b, np.stack([missed_share(*ends, weight, b) for ends in zip(low, high, strict=True)])
+    )

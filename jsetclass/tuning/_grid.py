@@ -37,7 +37,10 @@ def _bins(b: Array) -> int:
 
 
 def _bin_of(b: Array, threshold: Array) -> Array:
-    """How many of the sorted ``b`` are at most each threshold. Twice as fast as ``jnp.searchsorted``."""
+    """How many of the sorted ``b`` are at most each threshold.
+
+    Twice as fast as ``jnp.searchsorted``.
+    """
     depth = len(b).bit_length()
     padded = jnp.pad(b, (0, 2**depth - len(b)), constant_values=jnp.nan)
 
@@ -49,37 +52,54 @@ def _bin_of(b: Array, threshold: Array) -> Array:
     return lax.fori_loop(0, depth, halve, jnp.zeros(threshold.shape, jnp.int32))
 
 
-def _count_tile(steps: Array, tile: tuple[Rows, Array], present: Array, costs: tuple[Array, Array]) -> Array:
+def _count_tile(
+    steps: Array, tile: tuple[Rows, Array], present: Array, costs: tuple[Array, Array]
+) -> Array:
     """Add each row's changes in the number of misses to the flattened ``steps`` [bin of b, weight, reward, a].
 
     The last entry on the axis of a holds the changes that are the same for every a. A row whose
     slot is negative belongs to another batch of weights.
     """
-    (rows, slot), (a, b) = jax.tree.map(lambda field: field[:, None], tile), costs
+    rows, slot = jax.tree.map(lambda field: field[:, None], tile)
+    a, b = costs
     width = len(a) + 1
     n_slots = len(steps) // (_bins(b) * 4 * width)
-    present, slot, leads = present[:, None] & (slot >= 0), jnp.maximum(slot, 0), rows.leads
+    present = present[:, None] & (slot >= 0)
+    slot = jnp.maximum(slot, 0)
+    leads = rows.leads
 
     def add(steps: Array, column: Array, *changes: tuple[Array, Array, Array]) -> Array:
         """Each change is (bin, reward, amount)."""
-        cells = [((where * n_slots + slot) * 4 + reward) * width + column for where, reward, _ in changes]
-        amounts = [jnp.broadcast_to(present * change[2], cells[0].shape).astype(steps.dtype) for change in changes]
+        cells = [
+            ((where * n_slots + slot) * 4 + reward) * width + column for where, reward, _ in changes
+        ]
+        amounts = [
+            jnp.broadcast_to(present * change[2], cells[0].shape).astype(steps.dtype)
+            for change in changes
+        ]
         at = steps.at[jnp.stack(cells).ravel()]
-        return at.add(jnp.stack(amounts).ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+        return at.add(
+            jnp.stack(amounts).ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+        )
 
     # First as if no follower ever entered: only leaders earn R1 to R3, and R1 and R2 alike.
     block, other = _bin_of(b, jnp.stack([rows.own_block, rows.other_blocks]))
     alone = jnp.minimum(other, block)
-    strict = [change for r in (0, 1) for change in ((0, r, 1), (alone, r, -1 * leads), (block, r, leads))]
+    strict = [
+        change for r in (0, 1) for change in ((0, r, 1), (alone, r, -1 * leads), (block, r, leads))
+    ]
     steps = add(steps, width - 1, *strict, (jnp.where(leads, block, 0), 2, 1), (block, 3, 1))
 
     def add_followers(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # While it stays, a runner-up costs its leader R1, and a true follower earns R3, and R2 once alone.
+        # While it stays, a runner-up costs its leader R1, and a true follower earns R3, and R2 once
+        # alone.
         steps, start, _ = carry
         column = start + jnp.arange(A_AT_ONCE)[None, :]
-        exists, column = column < len(a), jnp.minimum(column, len(a) - 1)
+        exists = column < len(a)
+        column = jnp.minimum(column, len(a) - 1)
         leaves = _bin_of(b, rows.follower_threshold(largest_b, a[column])) * exists
-        sign, follows = jnp.where(leads, 1, -1) * (leaves > alone), ~leads & (leaves > 0)
+        sign = jnp.where(leads, 1, -1) * (leaves > alone)
+        follows = ~leads & (leaves > 0)
         steps = add(
             steps,
             column,
@@ -116,11 +136,22 @@ def _weigh(rates: Array | None, steps: Array, weight: Array, width: int) -> Arra
 def _axis(name: str, values: Any) -> Array:
     values = checks.in_range(f"the cost {name}", values, low=0)
     if values.ndim > 1 or values.size == 0:
-        raise ValueError(f"the cost {name} has shape {values.shape}; give a list of one or more values")
+        raise ValueError(
+            f"the cost {name} has shape {values.shape}; give a list of one or more values"
+        )
     return values.reshape(-1)
 
 
-def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *, across_hosts: bool = False) -> Grid:
+def grid(
+    proba: Any,
+    y: Any,
+    blocks: Any,
+    a: Any,
+    b: Any,
+    weights: Any = None,
+    *,
+    across_hosts: bool = False,
+) -> Grid:
     """The four non-reward rates of ``Composite(a[i], b[j], blocks)``, for all i and j at once.
 
     The time is about n*N + n*A*log(B) + A*B, and no array grows as n*A*B. The values of ``a``
@@ -129,10 +160,13 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
     With ``across_hosts``, every process of a ``jax.distributed`` job calls this with its own rows,
     and all get the rates of all rows.
     """
-    a, b = _axis("a", a), _axis("b", b)
+    a = _axis("a", a)
+    b = _axis("b", b)
     cells = 4 * (len(a) + 1) * _bins(b)
     what = f"a grid of {len(a):,} x {len(b):,} cells"
-    tiling.require_memory(what, 16 * cells, "use fewer values of a or b (curve is exact with no grid)")
+    tiling.require_memory(
+        what, 16 * cells, "use fewer values of a or b (curve is exact with no grid)"
+    )
     if cells >= 2**31:
         raise ValueError(f"{what} is over the limit of {2**29:,} cells; use fewer values of a or b")
     rows, partition = summarise(proba, y, blocks, allow_no_rows=across_hosts)
@@ -142,7 +176,8 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
     xp = jnp if traced else np
     # Classes whose rows weigh the same share one set of counts.
     if weights is None:
-        weight, slot = 1 / counts.sum()[None], 0 * rows.y
+        weight = 1 / counts.sum()[None]
+        slot = 0 * rows.y
     elif traced:
         slot = rows.y
     else:
@@ -163,12 +198,16 @@ def grid(proba: Any, y: Any, blocks: Any, a: Any, b: Any, weights: Any = None, *
         tile = (rows, xp.where(mine, slot - first, -1))
         if not traced and len(weight) > together:
             tile = jax.tree.map(lambda field: field[mine], tile)
-        steps = tiling.count_rows(_count_tile, tile, costs, together * cells, ROW_BYTES, across_hosts)
+        steps = tiling.count_rows(
+            _count_tile, tile, costs, together * cells, ROW_BYTES, across_hosts
+        )
         return _weigh(rates, steps, weight[first + np.arange(together)], len(a) + 1)
 
     rates = add_weights(None, 0)
     if traced and len(weight) > together:
-        rates = lax.fori_loop(1, len(weight) // together, lambda i, r: add_weights(r, i * together), rates)
+        rates = lax.fori_loop(
+            1, len(weight) // together, lambda i, r: add_weights(r, i * together), rates
+        )
     elif not traced:
         for first in range(together, len(weight), together):
             rates = add_weights(rates, first)

@@ -81,7 +81,9 @@ def _summarise_tile(rows: tuple[Array, Array], partition: Partition) -> Rows:
     )
 
 
-def summarise(proba: Any, y: Any, blocks: Any, allow_no_rows: bool = False) -> tuple[Rows, Partition]:
+def summarise(
+    proba: Any, y: Any, blocks: Any, allow_no_rows: bool = False
+) -> tuple[Rows, Partition]:
     """Check the arguments that all tuning functions share, and rank each row once."""
     proba = checks.probabilities(proba)
     y = checks.labelled("proba", proba, y, allow_no_rows=allow_no_rows)

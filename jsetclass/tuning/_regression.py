@@ -16,7 +16,11 @@ from jsetclass.metrics._weights import row_weights
 from jsetclass.tuning._choose import COVERAGE, checked_rule, true_class_probability
 from jsetclass.tuning._intervals import summarise
 
-LINKS = {"log": (np.log, np.exp), "logit": (special.logit, special.expit), "identity": (np.array, np.array)}
+LINKS = {
+    "log": (np.log, np.exp),
+    "logit": (special.logit, special.expit),
+    "identity": (np.array, np.array),
+}
 STEPS = 2000
 
 
@@ -38,7 +42,9 @@ def _covariates(values: Any, rows: int | None = None, columns: int | None = None
     x = checks.in_range("covariates", values).astype(np.float64)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or rows not in (None, len(x)) or columns not in (None, x.shape[1]):
-        raise ValueError(f"covariates has shape {x.shape}; give shape ({rows or 'n'}, {columns or 'q'})")
+        raise ValueError(
+            f"covariates has shape {x.shape}; give shape ({rows or 'n'}, {columns or 'q'})"
+        )
     return x
 
 
@@ -60,7 +66,9 @@ def _descend(design: Array, target: Array, weight: Array, delta: Array) -> Array
     return lax.fori_loop(0, STEPS, step, (start, optimiser.init(start)))[0]
 
 
-def regress(values: np.ndarray, covariates: Any, weight: np.ndarray, delta: float, link: str) -> CostRegression:
+def regress(
+    values: np.ndarray, covariates: Any, weight: np.ndarray, delta: float, link: str
+) -> CostRegression:
     """The conditional lower ``delta``-quantile of ``values``."""
     x = _covariates(covariates, rows=len(values))
     with np.errstate(divide="ignore"):
@@ -75,7 +83,9 @@ def regress(values: np.ndarray, covariates: Any, weight: np.ndarray, delta: floa
     # Uncorrelated columns of unit spread let one step size suit all coefficients.
     spread = np.where(x.std(axis=0) > 0, x.std(axis=0), np.inf)
     _, singular, axes = np.linalg.svd((x - x.mean(axis=0)) / spread, full_matrices=False)
-    whiten = axes.T / np.where(singular > 1e-8, singular, np.inf) * np.sqrt(len(x)) / spread[:, None]
+    whiten = (
+        axes.T / np.where(singular > 1e-8, singular, np.inf) * np.sqrt(len(x)) / spread[:, None]
+    )
     design = np.column_stack([np.ones(len(x)), (x - x.mean(axis=0)) @ whiten])
     beta = unit * np.asarray(_descend(design, (target - centre) / unit, weight, delta), np.float64)
     slopes = whiten @ beta[1:]
@@ -95,20 +105,34 @@ def regress_b(
 ) -> CostRegression:
     """b(x) for ``Composite(eps * b, b, blocks)``, so that about ``delta`` of rows miss at every x.
 
-    ``covariates`` is numeric, (n, q), with no constant column. ``link`` is ``"log"`` or ``"identity"``.
+    ``covariates`` is numeric, (n, q), with no constant column. ``link`` is ``"log"`` or
+    ``"identity"``.
     """
     checks.one_of("the criterion for costs that depend on covariates", criterion, COVERAGE)
     checks.one_of("link", link, ("log", "identity"))
     rule = checked_rule(eps, criterion, delta, None)
     rows, partition = summarise(proba, y, blocks)
     thresholds = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)]
-    return regress(thresholds, covariates, row_weights(weights, rows.y, len(partition.index)), rule.delta, link)
+    return regress(
+        thresholds, covariates, row_weights(weights, rows.y, len(partition.index)), rule.delta, link
+    )
 
 
 def regress_c(
-    proba: Any, y: Any, covariates: Any, delta: float = 0.05, weights: Any = None, link: str = "logit"
+    proba: Any,
+    y: Any,
+    covariates: Any,
+    delta: float = 0.05,
+    weights: Any = None,
+    link: str = "logit",
 ) -> CostRegression:
     """c(x) for ``Threshold(c)``: the conditional delta-quantile of the true class's probability."""
     checks.one_of("link", link, LINKS)
     p, y, n_classes = true_class_probability(proba, y)
-    return regress(np.minimum(p, 1), covariates, row_weights(weights, y, n_classes), checks.share("delta", delta), link)
+    return regress(
+        np.minimum(p, 1),
+        covariates,
+        row_weights(weights, y, n_classes),
+        checks.share("delta", delta),
+        link,
+    )

@@ -1,4 +1,4 @@
-"""The paper's Tables 3 and 4: every prior, weighting, eps and criterion from one set of likelihoods."""
+"""The paper's Tables 3 and 4: every prior, weighting, eps and criterion, from one fit."""
 
 from collections.abc import Iterable, Mapping
 from itertools import product
@@ -36,11 +36,16 @@ def sweep(
         proba: for each class prior's name, the left-out probabilities (n, N) under it.
         weights: for each weighting's name, its class weights (N,).
     """
-    table, ratios = [], list(eps)
+    table = []
+    ratios = list(eps)
     for prior, probabilities in proba.items():
         rows, partition = summarise(probabilities, y, blocks)
         for (name, weight), ratio, criterion in product(weights.items(), ratios, CRITERIA):
             rule = checked_rule(ratio, criterion, delta, None)
-            a, b, rate, plateau, unbounded = choose(rows.on_ray(rule.eps), rows.y, partition.index, rule, weight)
-            table.append(SweepRow(prior, name, rule.eps, criterion, a, b, rate, *plateau, unbounded))
+            a, b, rate, plateau, unbounded = choose(
+                rows.on_ray(rule.eps), rows.y, partition.index, rule, weight
+            )
+            table.append(
+                SweepRow(prior, name, rule.eps, criterion, a, b, rate, *plateau, unbounded)
+            )
     return table
