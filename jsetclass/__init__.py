@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jsetclass import datasets, io, metrics, models, report, rewards, tuning
     from jsetclass._checks import JSetClassWarning
-    from jsetclass._tiling import memory_budget
+    from jsetclass._engine import memory_budget
     from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
     from jsetclass.io import load, save
 
@@ -40,7 +40,7 @@ _HOMES = {
     "set_scorer": "estimators",
     "load": "io",
     "save": "io",
-    "memory_budget": "_tiling",
+    "memory_budget": "_engine",
     "JSetClassWarning": "_checks",
 }
 

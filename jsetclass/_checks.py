@@ -8,13 +8,12 @@ import sys
 import warnings
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
 
-# A NumPy array on the host, or a JAX array or tracer: most kernels and records take either.
-Array: TypeAlias = Any
+from jsetclass._arrays import Array, Blocks, Labels, Proba, is_traced
 
 SUM_TOLERANCE = 1e-3
 
@@ -33,8 +32,11 @@ def warn(message: str) -> None:
     warnings.warn(message, JSetClassWarning, stacklevel=level)
 
 
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+def listed(items: Any, most: int = 8) -> str:
+    """The first few items as a message shows them."""
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
 
 
 def numeric(name: str, value: Any) -> Array:
@@ -91,7 +93,7 @@ def one_of(name: str, value: Any, options: Collection[str | None]) -> None:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, options))}")
 
 
-def probabilities(proba: Any, *, sum_to_one: bool = True) -> Array:
+def probabilities(proba: Any, *, sum_to_one: bool = True) -> Proba:
     """An array (..., N) whose rows are probabilities."""
     proba = numeric("proba", proba)
     if proba.ndim == 0 or proba.shape[-1] == 0:
@@ -117,7 +119,7 @@ def probabilities(proba: Any, *, sum_to_one: bool = True) -> Array:
     return proba
 
 
-def class_numbers(y: Any, n_classes: int) -> Array:
+def class_numbers(y: Any, n_classes: int) -> Labels:
     """True classes as column numbers."""
     y = jax.numpy.asarray(y) if is_traced(y) else np.asarray(y)
     if y.size and y.dtype.kind not in "iu":
@@ -130,7 +132,7 @@ def class_numbers(y: Any, n_classes: int) -> Array:
     return y.astype(np.int32)
 
 
-def labelled(name: str, table: Array, y: Any, *, allow_no_rows: bool = False) -> Array:
+def labelled(name: str, table: Array, y: Any, *, allow_no_rows: bool = False) -> Labels:
     """The class numbers of a table (n, N), one for each row."""
     if table.ndim != 2:
         raise ValueError(f"{name} has shape {table.shape}; give a table of rows by classes")
@@ -144,7 +146,7 @@ def labelled(name: str, table: Array, y: Any, *, allow_no_rows: bool = False) ->
     return y
 
 
-def block_numbers(blocks: Any, n_classes: int | None = None) -> Array:
+def block_numbers(blocks: Any, n_classes: int | None = None) -> Blocks:
     """Each class's block, as given; ``None`` is one block."""
     if blocks is None and n_classes is not None:
         return np.zeros(n_classes, np.int32)

@@ -128,10 +128,10 @@ def test_two_processes_give_the_one_device_answer(one_device, tmp_path):
 
 
 def test_tiles_follow_the_memory_budget(monkeypatch):
-    usual = jsc._tiling.rows_per_tile(16_000)
+    usual = jsc._engine.rows_per_tile(16_000)
     with jsc.memory_budget("1MB"):
-        assert jsc._tiling.rows_per_tile(16_000) == 16 < usual
+        assert jsc._engine.rows_per_tile(16_000) == 16 < usual
     monkeypatch.setenv("JSETCLASS_MEMORY", "2 MB")
-    assert jsc._tiling.rows_per_tile(16_000) == 32
+    assert jsc._engine.rows_per_tile(16_000) == 32
     with pytest.raises(ValueError, match="like '2GB'"), jsc.memory_budget("lots"):
         pass

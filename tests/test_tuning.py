@@ -2,8 +2,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from sklearn.linear_model import QuantileRegressor
 
 import jsetclass as jsc

@@ -41,7 +41,7 @@ def show(text: str) -> None:
 
 @contextmanager
 def without_tracebacks() -> Iterator[None]:
-    """Turn a user's mistake into a message and exit code 1. ``JSETCLASS_DEBUG=1`` keeps the traceback."""
+    """Turn a user's mistake into a message and exit code 1, unless ``JSETCLASS_DEBUG`` is set."""
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
         say(f"warning: {in_flags(str(message))}")

@@ -12,8 +12,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 
-from jsetclass import _checks as checks
-from jsetclass import metrics, tuning
+from jsetclass import _checks as checks, metrics, tuning
 from jsetclass.estimators._columns import Covariates, as_frame, column_names, in_fitted_order
 from jsetclass.estimators._costs import Costs, Evidence, tune_costs
 from jsetclass.estimators._labels import (
@@ -25,10 +24,9 @@ from jsetclass.estimators._labels import (
     set_names,
 )
 from jsetclass.estimators._summary import Tuned, empty_set_warning, summary_text
-from jsetclass.metrics._weights import WEIGHTINGS
-from jsetclass.rewards import JointMultiLabel, Reward
-from jsetclass.rewards._base import best_sets
-from jsetclass.tuning._choose import COVERAGE, Rule, checked_rule
+from jsetclass.metrics import WEIGHTINGS
+from jsetclass.rewards import JointMultiLabel, Reward, best_sets
+from jsetclass.tuning import COVERAGE, Rule, checked_rule
 
 
 class Prediction(NamedTuple):

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from jsetclass import _checks as checks
-from jsetclass import models
+from jsetclass import _checks as checks, models
 from jsetclass.estimators._bars import Bars
 from jsetclass.estimators._base import SetEstimator, named
 from jsetclass.estimators._columns import Covariates, as_frame, as_numbers, cell

@@ -6,9 +6,17 @@ import numpy as np
 
 from jsetclass.estimators._labels import listed
 from jsetclass.rewards import Composite, Reward
-from jsetclass.tuning import Choice, CostRegression, regress_b
-from jsetclass.tuning._choose import LARGEST_COST, Rule, choose, too_few_rows
-from jsetclass.tuning._intervals import Intervals, summarise
+from jsetclass.tuning import (
+    LARGEST_COST,
+    Choice,
+    CostRegression,
+    Intervals,
+    Rule,
+    choose,
+    regress_b,
+    summarise,
+    too_few_rows,
+)
 
 
 class Evidence(NamedTuple):

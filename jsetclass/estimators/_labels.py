@@ -8,11 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from jsetclass import _checks as checks
-
-
-def listed(items: Any, most: int = 8) -> str:
-    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+from jsetclass._checks import listed
 
 
 def as_labels(y: Any, n: int, name: str = "y") -> np.ndarray:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from jsetclass import _checks as checks
-from jsetclass import metrics
+from jsetclass import _checks as checks, metrics
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._labels import as_labels, positions
 from jsetclass.rewards import Reward

@@ -7,7 +7,7 @@ import numpy as np
 
 from jsetclass import metrics
 from jsetclass.estimators._costs import Costs
-from jsetclass.tuning._choose import COVERAGE, Rule
+from jsetclass.tuning import COVERAGE, Rule
 
 # What it takes to earn each of the paper's R1..R4.
 MEANINGS = (

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators._labels import listed
+from jsetclass._checks import listed
 from jsetclass.io._table import Table
 
 DATE_WORDS = {

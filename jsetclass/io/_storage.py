@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from jsetclass import __version__, models, rewards, tuning
-from jsetclass._tiling import require_memory
+from jsetclass._engine import require_memory
 from jsetclass.estimators import BayesSetClassifier, SetClassifier
 from jsetclass.estimators._columns import Covariates
 from jsetclass.estimators._costs import Costs, Evidence
@@ -30,8 +30,8 @@ from jsetclass.models._conjugate import Conjugate
 from jsetclass.models._custom import CustomDraws
 from jsetclass.models._elliptical import EllipticalDraws
 from jsetclass.models._scaling import Scaling
-from jsetclass.rewards._ranking import Partition
-from jsetclass.tuning._choose import Rule
+from jsetclass.rewards import Partition
+from jsetclass.tuning import Rule
 
 FORMAT = 1
 MODEL_FILE = "model.jsetclass"

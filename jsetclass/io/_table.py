@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from jsetclass import _checks as checks
-from jsetclass.estimators._labels import listed
+from jsetclass._checks import listed
 from jsetclass.io import _formats as formats
 from jsetclass.io._cells import NO_LABEL, NO_NUMBER, decimal_mark, parse_numbers, tidy
 

@@ -12,7 +12,13 @@ from jsetclass.metrics._rates import (
     non_reward_intervals,
 )
 from jsetclass.metrics._sizes import SetTable, set_table, size_distribution
-from jsetclass.metrics._weights import class_weights
+from jsetclass.metrics._weights import (
+    WEIGHTINGS as WEIGHTINGS,
+    class_counts as class_counts,
+    class_weights,
+    row_weights as row_weights,
+    weight_of_a_row as weight_of_a_row,
+)
 
 __all__ = [
     "CRITERIA",

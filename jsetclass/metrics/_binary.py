@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Sets, is_traced, namespace
 from jsetclass.metrics._weights import row_weights
 
 CRITERIA = ("exact", "within_block", "covered", "block_covered")
 
 
-def checked_sets(sets: Any) -> Array:
-    sets = sets if checks.is_traced(sets) else np.asarray(sets)
+def checked_sets(sets: Any) -> Sets:
+    sets = sets if is_traced(sets) else np.asarray(sets)
     if sets.dtype != bool or sets.ndim != 2:
         raise ValueError(
             "sets must be booleans of shape (rows, classes), as predict_set returns them"
@@ -21,7 +21,7 @@ def checked_sets(sets: Any) -> Array:
     return sets
 
 
-def binary_rewards(sets: Any, y: Any, blocks: Any = None) -> Array:
+def binary_rewards(sets: Any, y: Any, blocks: Any = None) -> Bool[Array, "4 n"]:
     """Whether each row earns R1..R4: booleans (4, n), in the order of ``CRITERIA``.
 
     R1, exact: the set is the true class alone. R2, within_block: it holds the true class and
@@ -30,7 +30,7 @@ def binary_rewards(sets: Any, y: Any, blocks: Any = None) -> Array:
     """
     sets = checked_sets(sets)
     y = checks.labelled("sets", sets, y, allow_no_rows=True)
-    xp = jnp if checks.is_traced(sets, y, blocks) else np
+    xp = namespace(sets, y, blocks)
     blocks = xp.asarray(checks.block_numbers(blocks, sets.shape[1]))
     covered = xp.take_along_axis(sets, y[:, None], axis=1)[:, 0]
     size = xp.count_nonzero(sets, axis=1)
@@ -38,7 +38,9 @@ def binary_rewards(sets: Any, y: Any, blocks: Any = None) -> Array:
     return xp.stack([covered & (size == 1), covered & (size == inside), covered, inside > 0])
 
 
-def non_reward_rates(sets: Any, y: Any, blocks: Any = None, weights: Any = None) -> Array:
+def non_reward_rates(
+    sets: Any, y: Any, blocks: Any = None, weights: Any = None
+) -> Float[Array, "4"]:
     """The weighted share of rows that miss R1..R4, (4,). ``weights`` is by class, (N,)."""
     sets = checked_sets(sets)
     y = checks.labelled("sets", sets, y)

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array
 from jsetclass.metrics._binary import checked_sets
 from jsetclass.metrics._weights import class_counts
 
@@ -17,7 +18,7 @@ class SetTable(NamedTuple):
     counts: np.ndarray
 
 
-def size_distribution(sets: Any) -> Array:
+def size_distribution(sets: Any) -> Float[Array, "N+1"]:
     """The share of sets of each size 0..N; (N + 1,)."""
     sets = checked_sets(sets)
     if len(sets) == 0:

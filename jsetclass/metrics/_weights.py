@@ -4,9 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Labels, is_traced, namespace
 
 WEIGHTINGS = ("observation", "class", "rare")
 
@@ -41,17 +42,15 @@ def class_weights(kind: Any, y: Any, n_classes: int, frequency: Any = None) -> n
     return weight_of_a_row(weights, counts) * counts
 
 
-def class_counts(y: Array, n_classes: int) -> Array:
+def class_counts(y: Labels, n_classes: int) -> Int[Array, "N"]:
     return (
-        jnp.bincount(y, length=n_classes)
-        if checks.is_traced(y)
-        else np.bincount(y, minlength=n_classes)
+        jnp.bincount(y, length=n_classes) if is_traced(y) else np.bincount(y, minlength=n_classes)
     )
 
 
-def weight_of_a_row(weights: Any, counts: Array) -> Array:
+def weight_of_a_row(weights: Any, counts: Int[Array, "N"]) -> Float[Array, "N"]:
     """w_i / n_i for each class, scaled so that the rows present weigh 1 in all."""
-    xp = jnp if checks.is_traced(weights, counts) else np
+    xp = namespace(weights, counts)
     present = counts if weights is None else checks.distribution("weights", weights, len(counts))
     present = xp.where(counts > 0, present, 0)
     if xp is np and present.sum() == 0:
@@ -59,6 +58,6 @@ def weight_of_a_row(weights: Any, counts: Array) -> Array:
     return present / present.sum() / xp.maximum(counts, 1)
 
 
-def row_weights(weights: Any, y: Array, n_classes: int) -> Array:
+def row_weights(weights: Any, y: Labels, n_classes: int) -> Float[Array, "n"]:
     by_class = weight_of_a_row(weights, class_counts(y, n_classes))
-    return jnp.asarray(by_class)[y] if checks.is_traced(y) else by_class[y]
+    return namespace(y, by_class).asarray(by_class)[y]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jsetclass._tiling import sum_hosts
+from jsetclass._engine import sum_hosts
 from jsetclass.models._prior import Moments
 from jsetclass.models._scaling import patterns, with_constant
 

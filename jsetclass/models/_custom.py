@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array
 from jsetclass.models._elliptical import REPLICATES, tail_share
 from jsetclass.models._nuts import padded_length
 
@@ -175,7 +175,7 @@ class CustomDraws:
 
     def outlier_p_values(self, rows: np.ndarray) -> np.ndarray:
         densities = CustomDensity(self.values, self.model, self.q)
-        scores = tiling.map_rows(_surprise_tile, rows, densities, 16 * SCORE_DRAWS * rows.shape[1])
+        scores = engine.map_rows(_surprise_tile, rows, densities, 16 * SCORE_DRAWS * rows.shape[1])
         p = np.empty(scores.shape)
         for c, examples in enumerate(self.examples):
             like = np.resize(examples, (REPLICATES // 40, 40, examples.shape[1]))

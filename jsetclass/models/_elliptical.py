@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsetclass._checks import Array
+from jsetclass._arrays import Array
 from jsetclass.models._gaussian import Frame, density_of, split
 from jsetclass.models._scaling import Scaling, patterns
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jsetclass import _checks as checks
-from jsetclass import _tiling as tiling
+from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress, stage
 from jsetclass.models import _nuts as nuts
 from jsetclass.models._conjugate import Conjugate, class_moments
@@ -60,7 +59,7 @@ def _check_size(
     draws = sampler.chains * sampler.draws if inference == "nuts" else 0
     what = f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws"
     numbers = n_classes * (width + 1) ** (2 if built_in else 1)
-    tiling.require_memory(
+    engine.require_memory(
         what, numbers * (16 * draws + 48), "use fewer draws or traits, or inference='exact'"
     )
 
@@ -125,7 +124,7 @@ def fit(
     if across_hosts:
         # All hosts must learn of a refusal together, or the others would wait for ever.
         supported = conjugate_case and groups is None and loo == "importance"
-        n_classes, refused = tiling.gather_hosts(np.array([n_classes, not supported])).max(axis=0)
+        n_classes, refused = engine.gather_hosts(np.array([n_classes, not supported])).max(axis=0)
         if refused:
             raise ValueError(
                 "across_hosts sums class statistics, so it needs family='normal', complete rows, "
@@ -140,7 +139,7 @@ def fit(
     )
     _check_size(n_classes, table.shape[1], inference, sampler, built_in=name != "custom")
     members = indices_by(y, n_classes)
-    counts = tiling.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
+    counts = engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
     if (absent := np.flatnonzero(counts == 0)).size:
         raise ValueError(
             f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."

@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
-from jsetclass import _checks as checks
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
-from jsetclass._tiling import matmul
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, is_traced
+from jsetclass._engine import matmul
 
 # float32 reaches down to exp(-87), so exponents can be lowered this far with nothing lost, and
 # overflow later.
@@ -25,9 +24,9 @@ HEADROOM = 50.0
 
 def split(values: Array) -> Array:
     """Each value as the sum of two in the device's precision, so that 1e9 +- 1 survives."""
-    if checks.is_traced(values):
+    if is_traced(values):
         return jnp.stack([values, jnp.zeros_like(values)], axis=-1)
-    high = values.astype(tiling.float_type())
+    high = values.astype(engine.float_type())
     return np.stack([high, (values - high).astype(high.dtype)], axis=-1)
 
 
@@ -188,7 +187,7 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
         )
     if mean.size == 0:
         raise ValueError(f"mean has shape {mean.shape}; give at least one class, draw and trait")
-    if not checks.is_traced(scale_tril):
+    if not is_traced(scale_tril):
         total = scale_tril.sum(axis=(0, 1))
         if not (np.isfinite(total).all() and np.einsum("...ii->...i", scale_tril).min() > 0) or (
             np.triu(total, 1).any()
@@ -200,11 +199,11 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
     n_classes, n_draws, d = mean.shape
     centre = mean.mean(axis=1)
     what = f"the coefficients of {n_classes} x {n_draws:,} draws of {d} traits"
-    tiling.require_memory(
+    engine.require_memory(
         what, 16 * n_classes * n_draws * (d + 1) ** 2, "use fewer draws or traits"
     )
     densities = _density_from_moments(split(centre), mean - centre[:, None], scale_tril)
     rows = (split(X), np.ones(len(X), bool))
     return jax.device_put(
-        tiling.map_rows(_likelihood_tile, rows, densities, 4 * n_draws, 4 * n_classes, fused=True)
+        engine.map_rows(_likelihood_tile, rows, densities, 4 * n_draws, 4 * n_classes, fused=True)
     )

@@ -13,9 +13,8 @@ import jax
 import numpy as np
 from scipy.special import log_expit, logsumexp, softmax
 
-from jsetclass import _checks as checks
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
 from jsetclass.models import _nuts as nuts
 from jsetclass.models._model import (
@@ -159,7 +158,7 @@ class CrossValidation:
         status = np.where(_effective(log_weights) >= self.model._least_effective, TRUSTED, DOUBTFUL)
         if not self.model._conjugate and (uneven := np.flatnonzero(status)).size:
             size = 32 * draws.shape[1]
-            log_weights[uneven], k = tiling.map_rows(
+            log_weights[uneven], k = engine.map_rows(
                 _smooth_tile, log_weights[uneven], None, 4 * size, size
             )
             status[uneven[k <= MAX_PARETO_K]] = SMOOTHED
@@ -180,7 +179,7 @@ class CrossValidation:
         if not literal:
             sampler = sampler._replace(chains=min(sampler.chains, REPAIR_CHAINS))
         fold_bytes = 16 * sampler.chains * sampler.draws * self.family.target.dimension
-        at_once = int(np.clip(min(2**28, tiling.budget() // 4) // fold_bytes, 1, 256))
+        at_once = int(np.clip(min(2**28, engine.budget() // 4) // fold_bytes, 1, 256))
         advance = stage(self.progress, "refitting folds", len(folds) * sampler.chains)
         weak_folds = []
         unhealthy = 0

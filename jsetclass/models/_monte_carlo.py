@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array
 
 
 class Draws(Protocol):
@@ -79,7 +79,7 @@ def predictive(
     effective = np.empty((len(rows), n_classes), np.float32)
     for index, part, densities in draws.densities(rows):
         shared = (densities, jax.tree_util.Partial(mean))
-        found = tiling.map_rows(
+        found = engine.map_rows(
             _mean_tile, (part, own[index]), shared, 4 * n_draws, 8 * n_classes, advance
         )
         log_f[index], effective[index] = found
@@ -95,5 +95,5 @@ def by_draw(draws: Draws, rows: np.ndarray) -> np.ndarray:
     n_draws = draws.shape[1]
     log_f = np.empty((len(rows), n_draws))
     for index, part, densities in draws.densities(rows):
-        log_f[index] = tiling.map_rows(_draws_tile, part, densities, 32 * n_draws, 32 * n_draws)
+        log_f[index] = engine.map_rows(_draws_tile, part, densities, 32 * n_draws, 32 * n_draws)
     return log_f

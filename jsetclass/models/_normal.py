@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsetclass._checks import Array
+from jsetclass._arrays import Array
 from jsetclass.models._conjugate import Conjugate
 from jsetclass.models._elliptical import EllipticalDraws
 

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -111,7 +111,7 @@ def _chain(
 @cache
 def batch_of_chains(target: Target, warmup: int, draws: int, devices: Any) -> Any:
     chains = jax.vmap(partial(_chain, target, warmup, draws), in_axes=(0, None))
-    return jax.jit(tiling.spread(chains, devices), compiler_options=tiling.quick_compile())
+    return jax.jit(engine.spread(chains, devices), compiler_options=engine.quick_compile())
 
 
 def _shape(problem: Any) -> list[tuple[int, ...]]:
@@ -131,13 +131,13 @@ class Plan(NamedTuple):
 
 def _batch_size(target: Target, sampler: Sampler, shape: Any, jobs: int) -> int:
     numbers = _size(shape) + 16 * target.dimension
-    if tiling.on_cpu():
+    if engine.on_cpu():
         # Batching pays only until the arithmetic outweighs the loop's overhead.
         size = int(np.clip(2 ** int(np.log2(max(12_000 // numbers, 1))), 2, 8))
     else:
         size = min(1024, -(-jobs // jax.local_device_count()))
     chain_bytes = 8 * (sampler.warmup + sampler.draws) * target.dimension + 32 * numbers
-    return max(1, min(size, tiling.budget() // (4 * chain_bytes)))
+    return max(1, min(size, engine.budget() // (4 * chain_bytes)))
 
 
 def plan(target: Target, sampler: Sampler, problems: Sequence[Any], jobs_each: int) -> list[Plan]:
@@ -192,20 +192,20 @@ def sample(
     A chain's random numbers depend only on the seed, its problem's number and its own.
     """
     theta = np.zeros(
-        (len(problems), sampler.chains, sampler.draws, target.dimension), tiling.float_type()
+        (len(problems), sampler.chains, sampler.draws, target.dimension), engine.float_type()
     )
     diverged = np.zeros(theta.shape[:2], int)
     jobs = list(np.ndindex(diverged.shape))
     jobs = jobs[jax.process_index() :: jax.process_count()] if across_hosts else jobs
-    devices = tiling.mesh()
-    wide = tiling.float_type() == np.float64
+    devices = engine.mesh()
+    wide = engine.float_type() == np.float64
     function = batch_of_chains(target, sampler.warmup, sampler.draws, devices)
 
     def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[Any, np.uint32]:
         filled = [batch[i % len(batch)] for i in range(plan.batch * jax.local_device_count())]
         number = np.array([numbers[i] * sampler.chains + chain for i, chain in filled], np.uint32)
         problem = _stack([problems[i] for i, _ in filled], plan.shape)
-        return tiling.shard((number, problem), devices), np.uint32(sampler.seed)
+        return engine.shard((number, problem), devices), np.uint32(sampler.seed)
 
     def run(compiled: Any, plan: Plan, batch: list[tuple[int, ...]]) -> int:
         with jax.enable_x64(wide):
@@ -215,7 +215,7 @@ def sample(
         return len(batch)
 
     # One batch keeps a single core busy, so a CPU runs several at once.
-    pool = ThreadPoolExecutor(tiling.concurrent_batches())
+    pool = ThreadPoolExecutor(engine.concurrent_batches())
     running = []
     try:
         for own in dict.fromkeys(plans[i] for i, _ in jobs):
@@ -231,6 +231,6 @@ def sample(
             advance(batch.result())
     finally:
         pool.shutdown(cancel_futures=True)
-    theta = tiling.sum_hosts(theta, across_hosts)
-    diverged = tiling.sum_hosts(diverged, across_hosts)
+    theta = engine.sum_hosts(theta, across_hosts)
+    diverged = engine.sum_hosts(diverged, across_hosts)
     return theta.reshape(len(problems), -1, target.dimension), diagnose(theta, diverged)

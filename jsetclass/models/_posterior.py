@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from jsetclass import _checks as checks
+from jsetclass._arrays import is_traced
 
 TEMPERATURES = (0.2, 1000.0)
 
@@ -21,7 +22,7 @@ def _log_prior(class_prior: Any, n_classes: int) -> np.ndarray:
 def class_proba(log_f: Any, class_prior: Any = None, temperature: float = 1.0) -> Any:
     """p_i proportional to class_prior_i * f_i^(1 / temperature); (n, N). ``None`` is flat."""
     log_f = checks.numeric("log_f", log_f)
-    if checks.is_traced(log_f, class_prior, temperature):
+    if is_traced(log_f, class_prior, temperature):
         prior = 1.0 if class_prior is None else jax.numpy.broadcast_to(class_prior, log_f.shape)
         return jax.nn.softmax(log_f / temperature + jax.numpy.log(prior))
     if checks.scalar("temperature", temperature) <= 0:

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsetclass._checks import Array
-from jsetclass._tiling import einsum, matmul
+from jsetclass._arrays import Array
+from jsetclass._engine import einsum, matmul
 from jsetclass.models._elliptical import EllipticalDraws
 from jsetclass.models._gaussian import student_constant
 from jsetclass.models._normal import diagonal_powers, diagonal_unit, frame_of, off_diagonal

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsetclass._tiling import gather_hosts, sum_hosts
+from jsetclass._engine import gather_hosts, sum_hosts
 
 # A column is a copy if less than this share of its variance is its own.
 OWN_VARIANCE = 1e-11

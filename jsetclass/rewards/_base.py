@@ -6,19 +6,19 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from jsetclass import _checks as checks
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, Cost, Proba, Sets, is_traced, namespace
 
 
-def cost(name: str, value: Any, high: float = np.inf) -> Array:
+def cost(name: str, value: Any, high: float = np.inf) -> Cost:
     """A checked cost; a single number stays a plain float."""
     array = checks.in_range(name, value, 0, high)
-    return float(array) if array.ndim == 0 and not checks.is_traced(array) else array
+    return float(array) if array.ndim == 0 and not is_traced(array) else array
 
 
-def by_size(name: str, values: Any) -> Array:
+def by_size(name: str, values: Any) -> Float[Array, "N+1"]:
     """A checked table with one entry for each set size 0..N."""
     table = checks.in_range(name, values)
     if table.ndim != 1 or len(table) < 2:
@@ -28,7 +28,7 @@ def by_size(name: str, values: Any) -> Array:
     return table
 
 
-def check_sizes(name: str, table: Array, n_classes: int) -> None:
+def check_sizes(name: str, table: Float[Array, "N+1"], n_classes: int) -> None:
     if len(table) != n_classes + 1:
         raise ValueError(
             f"{name} has length {len(table)} but there are {n_classes} classes; "
@@ -36,7 +36,7 @@ def check_sizes(name: str, table: Array, n_classes: int) -> None:
         )
 
 
-def size_of(sets: Array) -> Array:
+def size_of(sets: Sets) -> Int[Array, "*n 1"]:
     return sets.sum(axis=-1, keepdims=True)
 
 
@@ -98,8 +98,8 @@ class Reward:
             )
         return _expect(self, sets, proba, proba)
 
-    def _sets(self, sets: Any) -> Array:
-        sets = sets if checks.is_traced(sets) else np.asarray(sets)
+    def _sets(self, sets: Any) -> Sets:
+        sets = sets if is_traced(sets) else np.asarray(sets)
         if sets.dtype != bool or sets.ndim == 0:
             raise ValueError(
                 "sets must be booleans with one column a class, as decide returns them"
@@ -117,39 +117,44 @@ class Reward:
     def _row_bytes(self, columns: int) -> float:
         return 16 * columns
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         raise NotImplementedError
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         """R(set, i) for every class i, (..., N).
 
         Only a reward whose cost moves with it reads proba.
         """
         raise NotImplementedError
 
-    def _expected(self, sets: Array, truth: Array, proba: Array) -> Array:
+    def _expected(self, sets: Sets, truth: Proba, proba: Proba) -> Float[Array, "*n"]:
         return jnp.sum(truth * self._payoff(sets, proba), axis=-1)
 
 
 @jax.jit
-def _expect(reward: Reward, sets: Array, truth: Array, proba: Array) -> jax.Array:
+def _expect(reward: Reward, sets: Sets, truth: Proba, proba: Proba) -> jax.Array:
     with jax.numpy_rank_promotion("allow"):
         return reward._expected(sets, truth, proba)
 
 
-def _with_costs(reward: Reward, costs: dict[str, Array]) -> Reward:
+def _with_costs(reward: Reward, costs: dict[str, Cost]) -> Reward:
     changed = copy.copy(reward)
     vars(changed).update(costs)
     return changed
 
 
-def _decide_tile(rows: tuple[Array, dict[str, Array]], reward: Reward) -> Array:
+def _decide_tile(rows: tuple[Array, dict[str, Cost]], reward: Reward) -> Sets:
     proba, costs = rows
     with jax.numpy_rank_promotion("allow"):
         return _with_costs(reward, costs)._decide(proba)
 
 
-def best_sets(reward: Reward, proba: Array) -> Array:
+def check_suits(reward: Reward, n_classes: int) -> None:
+    """Raise if the reward cannot be used with that many classes."""
+    reward._check(n_classes)
+
+
+def best_sets(reward: Reward, proba: Proba) -> Sets:
     """``reward.decide`` for probabilities that are already checked; NumPy outside ``jit``."""
     columns = proba.shape[-1]
     reward._check(reward._width(columns))
@@ -163,15 +168,15 @@ def best_sets(reward: Reward, proba: Array) -> Array:
             f"costs of shape {[np.shape(c) for c in costs.values()]} do not fit proba of shape "
             f"{proba.shape}; give one number, (N,) for costs by class, or (n, 1) for costs by row"
         )
-    xp = jnp if checks.is_traced(reward, proba) else np
+    xp = namespace(reward, proba)
     if costs and xp is jnp:
         # These rules are elementwise, so the caller's compiler can fuse them as they stand.
         return _decide_tile((jnp.asarray(proba), {}), reward)
 
-    def flat(x: Array) -> Array:
+    def flat(x: Real[Array, "..."]) -> Real[Array, "n _"]:
         return xp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
 
     by_row = {name: flat(value) for name, value in costs.items() if np.ndim(value) > 1}
     shared = _with_costs(reward, dict.fromkeys(by_row))
-    sets = tiling.map_rows(_decide_tile, (flat(proba), by_row), shared, reward._row_bytes(columns))
+    sets = engine.map_rows(_decide_tile, (flat(proba), by_row), shared, reward._row_bytes(columns))
     return sets.reshape(*batch, sets.shape[-1])

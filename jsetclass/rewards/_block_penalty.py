@@ -11,14 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Proba, Sets, is_traced, namespace
 from jsetclass.rewards._base import Reward, size_of
 from jsetclass.rewards._ranking import Partition, descending, last_argmax, running_total
 
 
-def _tabulate(g: Callable[..., Any], blocks: Any, holds_truth: bool) -> Array:
+def _tabulate(
+    g: Callable[..., Any], blocks: Any, holds_truth: bool
+) -> Float[Array, "block taken size"]:
     """``g(k, taken, size)`` as a table [block, taken, size], called only on possible sets."""
     labels, sizes = np.unique(blocks, return_counts=True)
     k, taken, size = np.indices((len(sizes), sizes.max() + 1, len(blocks) + 1))
@@ -33,12 +36,14 @@ def _tabulate(g: Callable[..., Any], blocks: Any, holds_truth: bool) -> Array:
             f"the penalty g returned shape {values.shape} for arguments of shape "
             f"({possible.sum()},); make it work elementwise on integer arrays"
         )
-    xp = jnp if checks.is_traced(values) else np
+    xp = namespace(values)
     position = np.cumsum(possible).reshape(possible.shape) - 1
     return xp.where(possible, xp.broadcast_to(values, (possible.sum(),))[position], 0)
 
 
-def _knapsack(gain: Array) -> tuple[Array, Array]:
+def _knapsack(
+    gain: Float[Array, "block taken size"],
+) -> tuple[Float[jax.Array, "taken size"], Float[jax.Array, "block taken size"]]:
     """The best total gain [classes so far, size] after all blocks, and before each."""
     most = gain.shape[1] - 1
     width = gain.shape[2]
@@ -62,7 +67,7 @@ class KnapsackReward(Reward):
     ) -> None:
         if not callable(g):
             raise ValueError(f"the penalty g is {g!r:.60}; give a function of integer arrays")
-        if checks.is_traced(blocks):
+        if is_traced(blocks):
             raise ValueError(
                 "blocks is traced; make this reward outside jit and pass it in as an argument"
             )
@@ -77,17 +82,18 @@ class KnapsackReward(Reward):
     def _row_bytes(self, columns: int) -> float:
         return 4 * (self._blocks.count + 2) * (columns + 1) ** 2
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         return jax.vmap(self._decide_row)(proba)
 
-    def _decide_row(self, p: Array) -> Array:
+    def _decide_row(self, p: Float[Array, "N"]) -> Bool[Array, "N"]:
         block = self._blocks.index
         sizes = np.bincount(block)
         start = np.cumsum(sizes) - sizes
         taken = np.arange(sizes.max() + 1)
         ordered, place = descending(p, block)
 
-        def mass(offset: np.ndarray) -> Array:
+        def mass(offset: np.ndarray) -> Float[Array, "block taken"]:
+            """The probability of the first 0, 1, ... classes of each block, in this order."""
             exists = taken[:-1] < sizes[:, None]
             return running_total(jnp.where(exists, ordered[(start[:, None] + offset) * exists], 0))
 
@@ -112,7 +118,7 @@ class KnapsackReward(Reward):
         rank = place - start[block]
         return jnp.where(slope[block, counts, size] < 0, sizes[block] - 1 - rank, rank) < counts
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         block = self._blocks.index
         cell = (block, self._blocks.total(sets.astype(int))[..., block], size_of(sets))
         return jnp.where(sets, 1 - self._hit[cell], -self._miss[cell])

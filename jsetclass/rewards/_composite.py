@@ -1,35 +1,34 @@
 """The composite proportion-based reward, and the threshold that both applies and tunes it."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Blocks, Cost, Proba, Sets
 from jsetclass.rewards._base import Reward, cost
 from jsetclass.rewards._ranking import Partition, Standing, standing
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
-    xp = jnp if checks.is_traced(top, bottom) else np
+def _ratio(top: Proba, bottom: Proba, xp: ModuleType) -> Float[Array, "*n N"]:
+    """The largest b with top >= b * bottom, for bottom >= 0."""
     with np.errstate(over="ignore"):
         quotient = top / xp.where(bottom > 0, bottom, 1)
-    return xp.where(
-        bottom > 0, quotient, xp.where(top >= 0, np.inf, -np.inf).astype(quotient.dtype)
-    )
+    always_or_never = xp.where(top >= 0, np.inf, -np.inf).astype(quotient.dtype)
+    return xp.where(bottom > 0, quotient, always_or_never)
 
 
-def largest_b(p: Array, at: Standing, a: Array) -> Array:
-    """The largest b at which a class of probability p is in the set, for a fixed a."""
-    xp = jnp if checks.is_traced(p, at, a) else np
-    return _ratio(p - xp.where(at.first, 0, at.P * a), at.Q)
+def largest_b(p: Proba, at: Standing, a: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
+    """The largest b at which a class is in the set: (p - a * P * [not first]) / Q."""
+    return _ratio(p - xp.where(at.first, 0, at.P * a), at.Q, xp)
 
 
-def largest_b_on_ray(p: Array, at: Standing, eps: Array) -> Array:
-    """The same, where a = eps * b."""
-    xp = jnp if checks.is_traced(p, at, eps) else np
-    return _ratio(p, at.Q + xp.where(at.first, 0, at.P * eps))
+def largest_b_on_ray(p: Proba, at: Standing, eps: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
+    """The same where a = eps * b: p / (Q + eps * P * [not first])."""
+    return _ratio(p, at.Q + xp.where(at.first, 0, at.P * eps), xp)
 
 
 class Composite(Reward):
@@ -61,18 +60,18 @@ class Composite(Reward):
         self._blocks = None if blocks is None else Partition(blocks)
 
     @property
-    def blocks(self) -> Array | None:
+    def blocks(self) -> Blocks | None:
         """Each class's block, renumbered from 0."""
         return None if self._blocks is None else self._blocks.index
 
     def _check(self, n_classes: int) -> None:
         checks.block_numbers(self.blocks, n_classes)
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         at = standing(proba, self._blocks or Partition(None, proba.shape[-1]))
-        return self.b <= largest_b(proba, at, self.a)
+        return self.b <= largest_b(proba, at, self.a, jnp)
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         blocks = self._blocks or Partition(None, sets.shape[-1])
         inside = sets * self.a
         outside = blocks.total(sets * self.b)

@@ -4,14 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Cost, Proba, Sets
 from jsetclass.rewards._base import Reward, _expect, cost
 from jsetclass.rewards._ranking import is_top
 
 
-def _all_but_one(sets: Array, c: Array) -> Array:
+def _all_but_one(sets: Sets, c: Cost) -> Float[Array, "*n 1"]:
     """The cost of a set whose cheapest member is free."""
     free = jnp.where(sets, c, jnp.inf).min(axis=-1, keepdims=True)
     return (sets * c).sum(axis=-1, keepdims=True) - jnp.where(jnp.isfinite(free), free, 0)
@@ -28,10 +29,10 @@ class Threshold(Reward):
     def __init__(self, c: Any) -> None:
         self.c = cost("the cost c", c)
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         return proba >= self.c
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets - (sets * self.c).sum(axis=-1, keepdims=True)
 
 
@@ -46,15 +47,15 @@ class Proportion(Reward):
     def __init__(self, c: Any) -> None:
         self.c = cost("the cost c", c)
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         return is_top(proba) | (proba >= self.c)
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets - _all_but_one(sets, self.c)
 
 
 class Relative(Reward):
-    """``Proportion`` with c = rho * max(p), for 0 <= rho <= 1. The set is {i: p_i >= rho * max(p)}."""
+    """``Proportion`` with c = rho * max(p), for 0 <= rho <= 1. The set is {i: p_i >= c}."""
 
     _costs = ("rho",)
 
@@ -69,8 +70,8 @@ class Relative(Reward):
         truth = jax.nn.one_hot(checks.class_numbers(y, sets.shape[-1]), sets.shape[-1])
         return _expect(self, sets, truth, checks.probabilities(proba))
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         return proba >= self.rho * proba.max(axis=-1, keepdims=True)
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets - _all_but_one(sets, self.rho * proba.max(axis=-1, keepdims=True))

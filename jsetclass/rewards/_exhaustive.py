@@ -4,26 +4,27 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Real
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
-from jsetclass._tiling import matmul
+from jsetclass._arrays import Array, Proba, Sets
+from jsetclass._engine import matmul
 from jsetclass.rewards._base import Reward
 from jsetclass.rewards._ranking import last_argmax
 
 MAX_CLASSES = 16
 
 
-def members(number: Array, n_classes: int) -> Array:
+def members(number: Int[Array, "*n"], n_classes: int) -> Sets:
     """The subset that a number stands for: class i is bit i."""
     return (number[..., None] >> np.arange(n_classes)) & 1 == 1
 
 
-def subset_number(sets: Array) -> Array:
+def subset_number(sets: Sets) -> Int[Array, "*n"]:
     return (sets * 2 ** jnp.arange(sets.shape[-1])).sum(axis=-1)
 
 
-def best_subset(value: Array, n_classes: int) -> Array:
+def best_subset(value: Float[Array, "*n subsets"], n_classes: int) -> Sets:
     """The best subset by ``value`` (..., 2^N); of equals the largest, then the lowest number."""
     number = np.arange(2**n_classes)
     preference = np.lexsort((-number, np.bitwise_count(number)))
@@ -69,8 +70,8 @@ class Exhaustive(Reward):
     def _row_bytes(self, columns: int) -> float:
         return 16 * 2**columns
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         return best_subset(matmul(proba, self._table.T), proba.shape[-1])
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return jnp.asarray(self._table)[subset_number(sets)]

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Proba, Sets
 from jsetclass.rewards._base import Reward, by_size, check_sizes
 from jsetclass.rewards._exhaustive import best_subset, subset_number
 from jsetclass.rewards._size import BestSize
@@ -33,7 +34,7 @@ class SeveralTruths(Reward):
     def _check(self, n_classes: int) -> None:
         check_sizes("the penalty g", self.g, n_classes)
 
-    def _penalty(self, sets: Array) -> Array:
+    def _penalty(self, sets: Sets) -> Float[Array, "*n"]:
         return jnp.asarray(self.g)[sets.sum(axis=-1)]
 
 
@@ -46,11 +47,11 @@ class MultiLabel(SeveralTruths, BestSize):
 
     _sums_to_one = False
 
-    def _value_by_size(self, ordered: Array) -> Array:
+    def _value_by_size(self, ordered: Proba) -> Float[Array, "*n N+1"]:
         none_missed = jax.lax.cumprod(1 - ordered, axis=ordered.ndim - 1, reverse=True)
         return jnp.concatenate([none_missed, jnp.ones_like(ordered[..., :1])], axis=-1) - self.g
 
-    def _expected(self, sets: Array, truth: Array, proba: Array) -> Array:
+    def _expected(self, sets: Sets, truth: Proba, proba: Proba) -> Float[Array, "*n"]:
         return jnp.where(sets, 1, 1 - truth).prod(axis=-1) - self._penalty(sets)
 
 
@@ -78,17 +79,17 @@ class JointMultiLabel(SeveralTruths):
             )
         return n_classes
 
-    def _contained(self, proba: Array) -> Array:
+    def _contained(self, proba: Float[Array, "*n subsets"]) -> Float[Array, "*n subsets"]:
         """For every set, the probability that it holds all true classes: a subset-sum transform."""
         for bit in range(len(self.g) - 1):
             pairs = proba.reshape(*proba.shape[:-1], -1, 2, 2**bit)
             proba = jnp.cumsum(pairs, axis=-2).reshape(proba.shape)
         return proba
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         size = np.bitwise_count(np.arange(proba.shape[-1]))
         return best_subset(self._contained(proba) - jnp.asarray(self.g)[size], len(self.g) - 1)
 
-    def _expected(self, sets: Array, truth: Array, proba: Array) -> Array:
+    def _expected(self, sets: Sets, truth: Proba, proba: Proba) -> Float[Array, "*n"]:
         outside = jnp.arange(truth.shape[-1]) & ~subset_number(sets)[..., None]
         return jnp.where(outside == 0, truth, 0).sum(axis=-1) - self._penalty(sets)

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Int, Real, Shaped
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Blocks, Proba, Sets, is_traced
 
 
 @jax.tree_util.register_pytree_node_class
@@ -19,11 +20,11 @@ class Partition:
     alone. Traced blocks are a leaf, and then ``count`` is only an upper bound.
     """
 
-    index: Array
+    index: Blocks
 
     def __init__(self, blocks: Any, n_classes: int | None = None) -> None:
         blocks = checks.block_numbers(blocks, n_classes)
-        self.known = not checks.is_traced(blocks)
+        self.known = not is_traced(blocks)
         if self.known:
             self.index = np.unique(blocks, return_inverse=True)[1].astype(np.int32)
             self.count = int(self.index.max(initial=0)) + 1
@@ -44,11 +45,11 @@ class Partition:
         partition.index = leaves[0] if raw is None else np.frombuffer(raw, np.int32)
         return partition
 
-    def total(self, values: Array) -> Array:
+    def total(self, values: Real[Array, "*n N"]) -> Real[Array, "*n count"]:
         """Sum (..., N) within blocks, to (..., count)."""
         return self._reduce(jax.ops.segment_sum, values)
 
-    def largest(self, values: Array) -> Array:
+    def largest(self, values: Real[Array, "*n N"]) -> Real[Array, "*n count"]:
         return self._reduce(jax.ops.segment_max, values)
 
     def _reduce(self, operation: Any, values: Array) -> Array:
@@ -58,16 +59,17 @@ class Partition:
 class Standing(NamedTuple):
     """For each class: its block's probability P, the other blocks' Q, and if it leads its block."""
 
-    P: Array
-    Q: Array
-    first: Array
+    P: Proba
+    Q: Proba
+    first: bool | Sets
 
 
-def columns_of(values: Array) -> Array:
+def columns_of(values: Shaped[Array, "*n N"]) -> Int[Array, "*n N"]:
+    """Each entry's column number."""
     return lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
 
 
-def is_top(values: Array) -> Array:
+def is_top(values: Float[Array, "*n N"]) -> Sets:
     """True at the largest entry of each row; at the lowest column if several tie."""
     # Two plain reductions: a CPU runs them several times faster than one argmax.
     column = columns_of(values).astype(values.dtype)
@@ -75,14 +77,14 @@ def is_top(values: Array) -> Array:
     return column == jnp.where(tied, column, jnp.inf).min(axis=-1, keepdims=True)
 
 
-def _sum_of_others(mass: Array) -> Array:
+def _sum_of_others(mass: Float[Array, "*n count"]) -> Float[Array, "*n count"]:
     # Subtracting from the total would lose the rest where one entry holds nearly all the mass.
     large = mass > 0.75
     rest = jnp.where(large, 0, mass).sum(axis=-1, keepdims=True)
     return jnp.where(large, rest, mass.sum(axis=-1, keepdims=True) - mass)
 
 
-def standing(proba: Array, partition: Partition) -> Standing:
+def standing(proba: Proba, partition: Partition) -> Standing:
     if partition.known and partition.count == proba.shape[-1]:
         return Standing(proba, _sum_of_others(proba), jnp.ones(proba.shape, bool))
     if partition.count == 1:
@@ -96,7 +98,7 @@ def standing(proba: Array, partition: Partition) -> Standing:
     return Standing(mass[..., block], _sum_of_others(mass)[..., block], first)
 
 
-def descending(proba: Array, block: Array | None = None) -> tuple[Array, Array]:
+def descending(proba: Proba, block: Blocks | None = None) -> tuple[Proba, Int[Array, "*n N"]]:
     """The one sort: probabilities in falling order, and each class's place in that order.
 
     With ``block``, classes are ordered by block first. Ties keep their column order.
@@ -107,7 +109,7 @@ def descending(proba: Array, block: Array | None = None) -> tuple[Array, Array]:
     return -negated, place
 
 
-def last_argmax(values: Array) -> Array:
+def last_argmax(values: Float[Array, "*n options"]) -> Int[Array, "*n"]:
     """The last best position on the final axis, so that equality includes.
 
     Values that differ only by the rounding of their sums count as equal.
@@ -117,6 +119,6 @@ def last_argmax(values: Array) -> Array:
     return jnp.where(near, columns_of(values), 0).max(axis=-1)
 
 
-def running_total(values: Array) -> Array:
+def running_total(values: Float[Array, "*n N"]) -> Float[Array, "*n N+1"]:
     """Sums of the first 0, 1, ..., N entries."""
     return jnp.pad(jnp.cumsum(values, axis=-1), [(0, 0)] * (values.ndim - 1) + [(1, 0)])

@@ -4,14 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Real
 
-from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Cost, Proba, Sets, is_traced
 from jsetclass.rewards._base import Reward, cost, size_of
 from jsetclass.rewards._ranking import columns_of, is_top
 
 
-def _one_for_all_classes(r: Array) -> Array:
+def _one_for_all_classes(r: Cost) -> Cost:
     if np.shape(r)[-1:] not in ((), (1,)):
         raise ValueError(f"r has shape {np.shape(r)}; give one number, or (n, 1) for one a row")
     return r
@@ -30,16 +30,16 @@ class Reject(Reward):
         self.r = _one_for_all_classes(cost("r", r, high=1))
 
     def _check(self, n_classes: int) -> None:
-        if not checks.is_traced(self.r) and np.min(self.r) * n_classes < 1 - 1e-6:
+        if not is_traced(self.r) and np.min(self.r) * n_classes < 1 - 1e-6:
             raise ValueError(
                 f"r is {np.min(self.r):g}, below 1/N = {1 / n_classes:g}, so a blind guess always "
                 "beats rejecting; give an r between 1/N and 1"
             )
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         return is_top(proba) | (proba.max(axis=-1, keepdims=True) <= self.r)
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         size = size_of(sets)
         return jnp.where(size == sets.shape[-1], self.r, sets & (size == 1))
 
@@ -55,7 +55,7 @@ class IndifferenceZone(Reward):
 
     def __init__(self, r: Any) -> None:
         self.r = _one_for_all_classes(cost("r", r))
-        if not checks.is_traced(self.r) and np.min(self.r) == 0:
+        if not is_traced(self.r) and np.min(self.r) == 0:
             raise ValueError("r is 0, so abstaining never pays; give an r > 0")
 
     def _check(self, n_classes: int) -> None:
@@ -64,11 +64,11 @@ class IndifferenceZone(Reward):
                 "proba has one column; give one for each population and a last for the zone"
             )
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         populations = jnp.where(columns_of(proba) < proba.shape[-1] - 1, proba, -1)
         return is_top(populations) & (proba >= self.r * proba[..., -1:])
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         size = size_of(sets)
         return jnp.where(
             columns_of(sets) < sets.shape[-1] - 1, sets & (size == 1), self.r * (size == 0)

@@ -4,9 +4,10 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
+from jsetclass._arrays import Array, Proba, Sets, is_traced
 from jsetclass.rewards._base import Reward, by_size, check_sizes, size_of
 from jsetclass.rewards._ranking import descending, last_argmax, running_total
 
@@ -14,11 +15,11 @@ from jsetclass.rewards._ranking import descending, last_argmax, running_total
 class BestSize(Reward):
     """Sort once, value the m most probable classes for every m, and keep the best m."""
 
-    def _value_by_size(self, ordered: Array) -> Array:
+    def _value_by_size(self, ordered: Proba) -> Float[Array, "*n N+1"]:
         """The expected reward of the first m of ``ordered`` (..., N), for m = 0..N."""
         raise NotImplementedError
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         ordered, place = descending(proba)
         return place < last_argmax(self._value_by_size(ordered))[..., None]
 
@@ -32,20 +33,20 @@ class MostProbable(Reward):
     _costs = ("m",)
 
     def __init__(self, m: Any = 1) -> None:
-        if not checks.is_traced(m) and (np.asarray(m).dtype.kind not in "iu" or np.min(m) < 0):
+        if not is_traced(m) and (np.asarray(m).dtype.kind not in "iu" or np.min(m) < 0):
             raise ValueError(f"m is {m!r}; give a whole number from 0 to the number of classes")
-        self.m = m if checks.is_traced(m) or np.ndim(m) == 0 else np.asarray(m)
+        self.m = m if is_traced(m) or np.ndim(m) == 0 else np.asarray(m)
 
     def _check(self, n_classes: int) -> None:
-        if not checks.is_traced(self.m) and np.max(self.m) > n_classes:
+        if not is_traced(self.m) and np.max(self.m) > n_classes:
             raise ValueError(
                 f"m is {np.max(self.m)} but there are {n_classes} classes; give a smaller m"
             )
 
-    def _decide(self, proba: Array) -> Array:
+    def _decide(self, proba: Proba) -> Sets:
         return descending(proba)[1] < self.m
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets & (size_of(sets) == self.m)
 
 
@@ -60,10 +61,10 @@ class SizePenalty(BestSize):
     def _check(self, n_classes: int) -> None:
         check_sizes("the penalty g", self.g, n_classes)
 
-    def _value_by_size(self, ordered: Array) -> Array:
+    def _value_by_size(self, ordered: Proba) -> Float[Array, "*n N+1"]:
         return running_total(ordered) - self.g
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets - jnp.asarray(self.g)[size_of(sets)]
 
 
@@ -90,8 +91,8 @@ class Utility(BestSize):
     def _check(self, n_classes: int) -> None:
         check_sizes("the utility u", self.u, n_classes)
 
-    def _value_by_size(self, ordered: Array) -> Array:
+    def _value_by_size(self, ordered: Proba) -> Float[Array, "*n N+1"]:
         return running_total(ordered) * self.u
 
-    def _payoff(self, sets: Array, proba: Array) -> Array:
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets * jnp.asarray(self.u)[size_of(sets)]

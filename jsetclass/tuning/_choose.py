@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsetclass import _checks as checks
-from jsetclass.metrics import CRITERIA
-from jsetclass.metrics._weights import class_counts, row_weights
+from jsetclass.metrics import CRITERIA, class_counts, row_weights
 from jsetclass.tuning._curve import breakpoints, missed_share
 from jsetclass.tuning._intervals import Intervals, summarise
 

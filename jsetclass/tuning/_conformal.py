@@ -4,20 +4,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jsetclass import _checks as checks
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, Proba
 from jsetclass.metrics import CRITERIA
-from jsetclass.rewards._composite import largest_b_on_ray
-from jsetclass.rewards._ranking import Partition, standing
+from jsetclass.rewards import Partition, largest_b_on_ray, standing
 from jsetclass.tuning._choose import COVERAGE, MARGIN, checked_rule
 from jsetclass.tuning._intervals import summarise
 
 
-def _score_tile(proba: Array, shared: tuple[Partition, Array, Array]) -> Array:
+def _score_tile(proba: Proba, shared: tuple[Partition, float, bool]) -> Float[Array, "T N"]:
+    """Each class's threshold on the ray, or the largest in its block."""
     partition, eps, whole_block = shared
-    score = largest_b_on_ray(proba, standing(proba, partition), eps)
+    score = largest_b_on_ray(proba, standing(proba, partition), eps, jnp)
     return jnp.where(whole_block, partition.largest(score)[:, partition.index], score)
 
 
@@ -54,7 +54,7 @@ def p_values(
             "calibration_proba"
         )
     shared = (partition, rule.eps, criterion == "block_covered")
-    score = tiling.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
+    score = engine.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
     # Scores that differ only by rounding are ties, as they are for the chosen b.
     score *= (1 + MARGIN) / np.reshape(scale, (-1, 1))
 

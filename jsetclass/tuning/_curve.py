@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsetclass import _checks as checks
-from jsetclass.metrics._weights import row_weights
+from jsetclass.metrics import row_weights
 from jsetclass.tuning._intervals import summarise
 
 

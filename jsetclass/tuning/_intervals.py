@@ -1,23 +1,21 @@
 """Each row, boiled down to the interval of b on which it earns each binary reward."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
-from jsetclass import _checks as checks
-from jsetclass import _tiling as tiling
-from jsetclass._checks import Array
-from jsetclass.rewards._composite import largest_b, largest_b_on_ray
-from jsetclass.rewards._ranking import Partition, Standing, columns_of, standing
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, Labels, Proba, Sets
+from jsetclass.rewards import Partition, Standing, columns_of, largest_b, largest_b_on_ray, standing
 
 
 class Intervals(NamedTuple):
     """Row j earns reward r when ``low[r, j] < b <= high[r, j]``; both (4, n)."""
 
-    low: np.ndarray
-    high: np.ndarray
+    low: Float[np.ndarray, "4 n"]
+    high: Float[np.ndarray, "4 n"]
 
 
 class Rows(NamedTuple):
@@ -27,24 +25,25 @@ class Rows(NamedTuple):
     the true block if the true class ``leads`` it, and otherwise the true class itself.
     """
 
-    y: Array
-    leads: Array
-    follower: Array
-    P: Array
-    Q: Array
-    own_block: Array  # the largest b at which the true block is in the set
-    other_blocks: Array  # the largest b at which any other block is
+    y: Labels
+    leads: Bool[Array, "n"]
+    follower: Float[Array, "n"]
+    P: Float[Array, "n"]
+    Q: Float[Array, "n"]
+    own_block: Float[Array, "n"]  # the largest b at which the true block is in the set
+    other_blocks: Float[Array, "n"]  # the largest b at which any other block is
 
-    def follower_threshold(self, rule: Callable[..., Array], cost: Array) -> Array:
-        return rule(self.follower, Standing(self.P, self.Q, False), cost)
+    @property
+    def follower_standing(self) -> Standing:
+        return Standing(self.P, self.Q, first=False)
 
     def at_fixed(self, a: float) -> Intervals:
-        return self._intervals(self.follower_threshold(largest_b, a))
+        return self._intervals(largest_b(self.follower, self.follower_standing, a, np))
 
     def on_ray(self, eps: float) -> Intervals:
-        return self._intervals(self.follower_threshold(largest_b_on_ray, eps))
+        return self._intervals(largest_b_on_ray(self.follower, self.follower_standing, eps, np))
 
-    def _intervals(self, follower: np.ndarray) -> Intervals:
+    def _intervals(self, follower: Float[Array, "n"]) -> Intervals:
         truth = np.where(self.leads, self.own_block, follower)
         rival = np.maximum(self.other_blocks, np.where(self.leads, follower, self.own_block))
         always = np.full_like(truth, -np.inf)
@@ -54,22 +53,22 @@ class Rows(NamedTuple):
         )
 
 
-def _summarise_tile(rows: tuple[Array, Array], partition: Partition) -> Rows:
+def _summarise_tile(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
     proba, y = rows
     at = standing(proba, partition)
     block = jnp.asarray(partition.index)
     same_block = block[None, :] == block[y][:, None]
 
-    def of_truth(values: Array) -> Array:
+    def of_truth(values: Shaped[Array, "T N"]) -> Shaped[Array, "T"]:
         return jnp.take_along_axis(values, y[:, None], axis=1)[:, 0]
 
-    def largest(values: Array, among: Array) -> Array:
+    def largest(values: Float[Array, "T N"], among: Sets) -> Float[Array, "T"]:
         return jnp.where(among, values, -jnp.inf).max(axis=1)
 
-    leads = of_truth(at.first)
+    leads = of_truth(jnp.asarray(at.first))
     runner_up = largest(proba, same_block & (columns_of(proba) != y[:, None]))
     # A block's leader has its largest threshold, and a does not enter that one.
-    entry = largest_b(proba, at._replace(first=True), 0.0)
+    entry = largest_b(proba, at._replace(first=True), 0.0, jnp)
     return Rows(
         y=y,
         leads=leads,
@@ -88,4 +87,4 @@ def summarise(
     proba = checks.probabilities(proba)
     y = checks.labelled("proba", proba, y, allow_no_rows=allow_no_rows)
     partition = Partition(blocks, proba.shape[1])
-    return tiling.map_rows(_summarise_tile, (proba, y), partition, 16 * proba.shape[1]), partition
+    return engine.map_rows(_summarise_tile, (proba, y), partition, 16 * proba.shape[1]), partition

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 from scipy import special
 
 from jsetclass import _checks as checks
-from jsetclass._checks import Array
-from jsetclass._tiling import matmul
-from jsetclass.metrics import CRITERIA
-from jsetclass.metrics._weights import row_weights
+from jsetclass._arrays import Array
+from jsetclass._engine import matmul
+from jsetclass.metrics import CRITERIA, row_weights
 from jsetclass.tuning._choose import COVERAGE, checked_rule, true_class_probability
 from jsetclass.tuning._intervals import summarise
 
@@ -49,10 +49,13 @@ def _covariates(values: Any, rows: int | None = None, columns: int | None = None
 
 
 @jax.jit
-def _descend(design: Array, target: Array, weight: Array, delta: Array) -> Array:
+def _descend(
+    design: Float[Array, "n k"], target: Float[Array, "n"], weight: Float[Array, "n"], delta: float
+) -> Float[Array, "k"]:
+    """The beta with the least weighted pinball loss of target - design @ beta, by Adam."""
     import optax
 
-    def gradient(beta: Array) -> Array:
+    def gradient(beta: Float[Array, "k"]) -> Float[Array, "k"]:
         # The pinball loss's gradient needs only each residual's sign, so infinite targets are fine.
         return matmul(weight * ((target < matmul(design, beta)) - delta), design)
 
