@@ -63,7 +63,7 @@ def in_range(name: str, value: Any, low: float = -np.inf, high: float = np.inf) 
                 wanted = f"a number from {low:g} to {high:g}"
             elif low == 0:
                 wanted = "a finite number >= 0 (it cannot be negative)"
-            raise ValueError(f"{name} holds {array[bad].flat[0]:g}; give {wanted}")
+            raise ValueError(f"{name} holds {array[bad][0]:g}; give {wanted}")
     return array
 
 
@@ -127,7 +127,7 @@ def class_numbers(y: Any, n_classes: int) -> Labels:
             f"y has type {y.dtype}; give each row's class as a column number, an integer"
         )
     if not is_traced(y) and y.size and not 0 <= y.min() <= y.max() < n_classes:
-        bad = y[(y < 0) | (y >= n_classes)].flat[0]
+        bad = y[(y < 0) | (y >= n_classes)][0]
         raise ValueError(f"y holds class {bad}; give column numbers from 0 to {n_classes - 1}")
     return y.astype(np.int32)
 

@@ -83,5 +83,6 @@ def gather_hosts(array: np.ndarray) -> np.ndarray:
     return gathered.view(array.dtype).reshape(-1, *array.shape)
 
 
-def sum_hosts(array: np.ndarray, across_hosts: bool) -> np.ndarray:
+def sum_hosts(array: Any, across_hosts: bool) -> np.ndarray:
+    """The sum of every host's array, or this host's own."""
     return gather_hosts(array).sum(axis=0) if across_hosts else array

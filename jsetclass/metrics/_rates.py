@@ -4,8 +4,10 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jsetclass import _checks as checks
+from jsetclass._arrays import Array
 from jsetclass.metrics._binary import binary_rewards, checked_sets, non_reward_rates
 from jsetclass.metrics._weights import row_weights
 
@@ -38,7 +40,9 @@ def _wilson(rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: fl
     return Rates(rate, np.clip(centre - half, 0, rate), np.clip(centre + half, rate, 1), rows)
 
 
-def _by_group(earned: np.ndarray, group: np.ndarray, n_groups: int, level: float) -> Rates:
+def _by_group(
+    earned: Bool[Array, "n"], group: Int[Array, "n"], n_groups: int, level: float
+) -> Rates:
     rows = np.bincount(group, minlength=n_groups)
     rate = np.bincount(group, earned, n_groups) / np.where(rows > 0, rows, np.nan)
     return _wilson(rate, rows, rows, level)

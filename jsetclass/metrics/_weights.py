@@ -39,7 +39,7 @@ def class_weights(kind: Any, y: Any, n_classes: int, frequency: Any = None) -> n
                     f"class {zero[0]} has frequency 0, so no rare weight; make it positive"
                 )
             weights = 1 / np.where(common > 0, common, 1)
-    return weight_of_a_row(weights, counts) * counts
+    return np.asarray(weight_of_a_row(weights, counts) * counts)
 
 
 def class_counts(y: Labels, n_classes: int) -> Int[Array, "N"]:

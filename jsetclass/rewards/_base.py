@@ -1,6 +1,7 @@
 """What all rewards share: the pytree, the checks, and tiling over rows."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -134,10 +135,10 @@ class Reward:
 @jax.jit
 def _expect(reward: Reward, sets: Sets, truth: Proba, proba: Proba) -> jax.Array:
     with jax.numpy_rank_promotion("allow"):
-        return reward._expected(sets, truth, proba)
+        return jnp.asarray(reward._expected(sets, truth, proba))
 
 
-def _with_costs(reward: Reward, costs: dict[str, Cost]) -> Reward:
+def _with_costs(reward: Reward, costs: Mapping[str, Cost | None]) -> Reward:
     changed = copy.copy(reward)
     vars(changed).update(costs)
     return changed

@@ -48,7 +48,7 @@ def _knapsack(
     most = gain.shape[1] - 1
     width = gain.shape[2]
 
-    def add_block(best: Array, gain: Array) -> tuple[Array, Array]:
+    def add_block(best: jax.Array, gain: Array) -> tuple[jax.Array, jax.Array]:
         padded = jnp.pad(best, ((most, 0), (0, 0)), constant_values=-jnp.inf)
         options = [padded[most - j : most - j + width] + gain[j] for j in range(most + 1)]
         return jax.tree.reduce(jnp.maximum, options), best

@@ -48,7 +48,7 @@ class MultiLabel(SeveralTruths, BestSize):
     _sums_to_one = False
 
     def _value_by_size(self, ordered: Proba) -> Float[Array, "*n N+1"]:
-        none_missed = jax.lax.cumprod(1 - ordered, axis=ordered.ndim - 1, reverse=True)
+        none_missed = jax.lax.cumprod(jnp.asarray(1 - ordered), axis=ordered.ndim - 1, reverse=True)
         return jnp.concatenate([none_missed, jnp.ones_like(ordered[..., :1])], axis=-1) - self.g
 
     def _expected(self, sets: Sets, truth: Proba, proba: Proba) -> Float[Array, "*n"]:

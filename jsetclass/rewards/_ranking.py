@@ -104,7 +104,8 @@ def descending(proba: Proba, block: Blocks | None = None) -> tuple[Proba, Int[Ar
     With ``block``, classes are ordered by block first. Ties keep their column order.
     """
     keys = [-proba] if block is None else [jnp.broadcast_to(block, proba.shape), -proba]
-    *_, negated, order = lax.sort([*keys, columns_of(proba)], num_keys=len(keys), is_stable=True)
+    operands = [jnp.asarray(part) for part in (*keys, columns_of(proba))]
+    *_, negated, order = lax.sort(operands, num_keys=len(keys), is_stable=True)
     place = jnp.put_along_axis(order, order, columns_of(proba), axis=-1, inplace=False)
     return -negated, place
 

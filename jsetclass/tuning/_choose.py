@@ -4,8 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks
+from jsetclass._arrays import Array, Blocks, Labels
 from jsetclass.metrics import CRITERIA, class_counts, row_weights
 from jsetclass.tuning._curve import breakpoints, missed_share
 from jsetclass.tuning._intervals import Intervals, summarise
@@ -60,7 +62,7 @@ def rows_needed(delta: float) -> int:
     return math.ceil(1 / delta - 1e-9) - 1
 
 
-def too_few_rows(rule: Rule, counts: np.ndarray, names: Any) -> str | None:
+def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     """A warning, if the guarantee can only be kept by never leaving a class out."""
     needed = rows_needed(rule.delta)
     opening = f"guarantee={rule.guarantee!r} at delta={rule.delta:g} needs at least {needed} rows"
@@ -105,7 +107,7 @@ def _largest_with(limit: float, thresholds: np.ndarray, eps: float) -> tuple[flo
 
 
 def coverage_limit(
-    thresholds: np.ndarray, weight: np.ndarray, delta: float, conformal: bool
+    thresholds: np.ndarray, weight: Float[Array, "n"], delta: float, conformal: bool
 ) -> float:
     """The largest cost that loses at most ``delta`` of the rows."""
     if conformal:
@@ -120,7 +122,7 @@ def coverage_limit(
 
 
 def _minimise(
-    low: np.ndarray, high: np.ndarray, weight: np.ndarray, eps: float
+    low: np.ndarray, high: np.ndarray, weight: Float[Array, "n"], eps: float
 ) -> tuple[float, float, float]:
     """A b well inside the widest of the best plateaus, and that plateau's ends."""
     ends = breakpoints(low[low < high], high[low < high])
@@ -147,9 +149,7 @@ def _minimise(
     return min(b, LARGEST_COST / max(eps, 1)), lower, upper
 
 
-def choose(
-    intervals: Intervals, y: np.ndarray, blocks: np.ndarray, rule: Rule, weights: Any
-) -> Choice:
+def choose(intervals: Intervals, y: Labels, blocks: Blocks, rule: Rule, weights: Any) -> Choice:
     """Apply a checked rule to rows that are already reduced to intervals."""
     low, high = (ends[CRITERIA.index(rule.criterion)] for ends in intervals)
     weight = row_weights(weights, y, len(blocks))

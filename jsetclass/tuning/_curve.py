@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jsetclass import _checks as checks
+from jsetclass._arrays import Array
 from jsetclass.metrics import row_weights
 from jsetclass.tuning._intervals import summarise
 
@@ -30,7 +32,7 @@ def breakpoints(*ends: np.ndarray) -> np.ndarray:
 
 
 def missed_share(
-    low: np.ndarray, high: np.ndarray, weight: np.ndarray, b: np.ndarray
+    low: np.ndarray, high: np.ndarray, weight: Float[Array, "n"], b: np.ndarray
 ) -> np.ndarray:
     """The weight of rows whose interval (low, high] does not hold b, for each b."""
 

@@ -6,7 +6,7 @@ weight. There is a column for each a, and a last one for changes that are the sa
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,10 @@ from jsetclass.tuning._intervals import Rows
 A_AT_ONCE = 8
 STRETCHES = 32
 R1, R2, R3, R4 = range(4)
+
+
+# The steps so far, the next column, and whether any follower still matters.
+Carry: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
 
 
 class Change(NamedTuple):
@@ -87,7 +91,7 @@ def count_tile(
     present: Bool[Array, "T"],
     costs: tuple[Float[Array, "A"], Float[Array, "B"]],
 ) -> Int[jax.Array, "cells"]:
-    """Add a tile's changes to ``steps``. A negative slot marks a row of another batch of weights."""
+    """Add a tile's changes to ``steps``. A negative slot marks a row of another batch."""
     rows, slot = jax.tree.map(lambda field: field[:, None], tile)
     a, b = costs
     width = len(a) + 1
@@ -109,7 +113,7 @@ def count_tile(
     alone = jnp.minimum(other, block)
     steps = add(steps, width - 1, _leader_changes(rows.leads, alone, block))
 
-    def add_followers(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def add_followers(carry: Carry) -> Carry:
         steps, start, _ = carry
         wanted = start + jnp.arange(A_AT_ONCE)[None, :]
         column = jnp.minimum(wanted, len(a) - 1)

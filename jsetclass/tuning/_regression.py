@@ -39,7 +39,7 @@ class CostRegression(NamedTuple):
 
 
 def _covariates(values: Any, rows: int | None = None, columns: int | None = None) -> np.ndarray:
-    x = checks.in_range("covariates", values).astype(np.float64)
+    x = np.asarray(checks.in_range("covariates", values), np.float64)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or rows not in (None, len(x)) or columns not in (None, x.shape[1]):
         raise ValueError(
@@ -70,7 +70,7 @@ def _descend(
 
 
 def regress(
-    values: np.ndarray, covariates: Any, weight: np.ndarray, delta: float, link: str
+    values: np.ndarray, covariates: Any, weight: Float[Array, "n"], delta: float, link: str
 ) -> CostRegression:
     """The conditional lower ``delta``-quantile of ``values``."""
     x = _covariates(covariates, rows=len(values))
