@@ -18,8 +18,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticD
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
 import jsetclass as jsc
-from jsetclass.cli._inputs import labelled_rows
-from jsetclass.cli._messages import without_tracebacks
+from jsetclass.cli import labelled_rows, without_tracebacks
 
 COVERAGE = 0.95
 # A class that a fold never saw has probability 0. Every method's loss for such a row is capped

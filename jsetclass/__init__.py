@@ -6,6 +6,8 @@ Names load on first use, so that ``jsetclass --help`` does not import JAX.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jsetclass._pickling import answer_for_old_modules
+
 if TYPE_CHECKING:
     from jsetclass import datasets, io, metrics, models, report, rewards, tuning
     from jsetclass._checks import JSetClassWarning
@@ -43,6 +45,9 @@ _HOMES = {
     "memory_budget": "_engine",
     "JSetClassWarning": "_checks",
 }
+
+
+answer_for_old_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,10 +9,15 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from jsetclass import BayesSetClassifier, report
-from jsetclass.cli import _inputs as inputs
-from jsetclass.cli._app import use_compilation_cache
-from jsetclass.cli._messages import show, without_tracebacks
-from jsetclass.io._writing import refuse_existing, replacing, write_csv
+from jsetclass.cli import (
+    READING,
+    labelled_rows,
+    show,
+    tuning_settings,
+    use_compilation_cache,
+    without_tracebacks,
+)
+from jsetclass.io import refuse_existing, replacing, write_csv
 
 WEIGHTS = ("observation", "class", "rare")
 FILES = ("table1.csv", "table3.csv", "table4.csv", "figure1.png", "figure2.png", "figure3.png")
@@ -36,7 +41,7 @@ def parse() -> dict[str, Any]:
     parser.add_argument("--delta", type=float, default=0.05)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--overwrite", action="store_true")
-    for name in inputs.READING:
+    for name in READING:
         parser.add_argument(
             f"--{name}", action="append" if name == "na" else "store", help="as for jsetclass fit"
         )
@@ -60,9 +65,9 @@ def main() -> None:
     for name in FILES:
         refuse_existing(out / name, overwrite)
     use_compilation_cache()
-    rows = inputs.labelled_rows(given)
+    rows = labelled_rows(given)
     model = {name: given[name] for name in ("inference", "family", "loo")}
-    tuning = inputs.tuning_settings(given, rows.y.unique(), rows.blocks)
+    tuning = tuning_settings(given, rows.y.unique(), rows.blocks)
     clf = BayesSetClassifier(random_state=given["seed"], **model, **tuning).fit(rows.X, rows.y)
     priors = {"flat": "flat", "proportional": "proportional"} | (
         {"real": clf.frequency} if clf.frequency else {}

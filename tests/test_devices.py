@@ -13,10 +13,10 @@ import pytest
 
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
-from jsetclass.models import _gaussian, _monte_carlo, _nuts
-from jsetclass.models._normal import NormalTarget, diagonal_powers
-from jsetclass.models._pilot import pilot_fit
-from jsetclass.models._rowwise import RowFamily
+from jsetclass.models.predictive import _monte_carlo, _normal_mean, _quadratic
+from jsetclass.models.prior import pilot_fit
+from jsetclass.models.samplers import RowProblems, _nuts
+from jsetclass.models.samplers._on_statistics import NormalTarget, diagonal_powers
 
 SCRIPT = Path(__file__).parents[1] / "scripts/cross_validate.py"
 BLOCKS = np.array([0, 0, 1])
@@ -33,14 +33,14 @@ def chains(target, problem):
 def row_chains():
     X, y = oracles.blobs(np.random.default_rng(0), [9, 9])
     X[0, 0], members = np.nan, [np.flatnonzero(y == c) for c in (0, 1)]
-    family = RowFamily(pilot_fit(X, members, 3, True, None), X, members, 3, True)
+    family = RowProblems(pilot_fit(X, members, 3, True, None), X, members, 3, True)
     return chains(family.target, family.problem(0, np.zeros(0, int))[0])
 
 
 def loo_tile(nu, mean):
     def run(rows, own, root):
-        frame = _gaussian.Frame(np.zeros((2, 3, 2)), np.ones((2, 3, 3)))
-        density = _gaussian.density_of(frame, root, np.zeros((2, 50)), nu, 3.0)
+        frame = _quadratic.Frame(np.zeros((2, 3, 2)), np.ones((2, 3, 3)))
+        density = _quadratic.density_of(frame, root, np.zeros((2, 50)), nu, 3.0)
         return _monte_carlo._mean_tile((rows, own), (density, mean))
 
     return run, (np.zeros((8, 3, 2)), np.zeros(8, int), np.ones((2, 50, 3, 4)))
@@ -51,7 +51,7 @@ KERNELS = {
         models.gaussian_log_likelihood,
         (PROBA, np.ones((2, 50, 3)), np.ones((2, 50, 3, 3))),
     ),
-    "normal loo": lambda: loo_tile(None, _gaussian.quick_mean),
+    "normal loo": lambda: loo_tile(None, _normal_mean.quick_mean),
     "student loo": lambda: loo_tile(np.ones((2, 50)), _monte_carlo.stable_mean),
     "grid": lambda: (tuning.grid, (PROBA, Y, BLOCKS, np.ones(4), np.ones(9), np.ones(3))),
     "composite": lambda: (rewards.Composite(0.1, 0.2, BLOCKS).decide, (PROBA,)),

@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models._model import STATUS
-from jsetclass.models._pilot import pilot_fit
-from jsetclass.models._rowwise import RowFamily
+from jsetclass.models import STATUS
+from jsetclass.models.prior import pilot_fit
+from jsetclass.models.samplers import RowProblems
 
 
 def log_loss(proba, y):
@@ -45,9 +45,9 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
         [np.flatnonzero(y == c) for c in (0, 1)],
     )
     pilot = pilot_fit(rows, members, 4, heavy, None)
-    family, prior = RowFamily(pilot, rows, members, 4, heavy), pilot.prior
+    family, prior = RowProblems(pilot, rows, members, 4, heavy), pilot.prior
     problem, context = family.problem(0, np.array([3]))
-    scaling = models._scaling.unscaled(1, 4)
+    scaling = models.rows.unscaled(1, 4)
 
     def parameters(theta):
         return {

@@ -1,4 +1,8 @@
+import io
 import json
+import pickle
+import pickletools
+import re
 import subprocess
 import sys
 import zipfile
@@ -7,6 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
+import stored_cases
+from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import jsetclass as jsc
@@ -92,7 +99,7 @@ def test_damaged_newer_and_foreign_files(tmp_path):
         with pytest.raises(ValueError, match="damaged, or is not a jsetclass model"):
             jsc.load(path)
     for document, message in [
-        ({"jsetclass_format": 2}, "format 2, newer.*upgrade"),
+        ({"jsetclass_format": 3}, "format 3, newer.*upgrade"),
         ({"jsetclass_format": 1, "estimator": {"record": "Popen", "fields": {}}}, "damaged"),
     ]:
         with zipfile.ZipFile(path, "w") as archive:
@@ -106,3 +113,80 @@ def test_a_foreign_classifier_is_not_pickled(tmp_path):
     with pytest.raises(ValueError, match="LinearDiscriminantAnalysis cannot be saved"):
         jsc.save(clf, tmp_path / "model")
     assert not list(tmp_path.iterdir())
+
+
+def test_what_scikit_learn_attaches_is_saved(tmp_path):
+    with sklearn.config_context(enable_metadata_routing=True):
+        clf = fitted(random_state=np.random.RandomState(3))
+        clf.set_fit_request(groups="animal").set_score_request(sample_weight=False)
+    clf.note = "mine"
+    pickled = pickle.loads(pickle.dumps(clf))
+    assert pickled.note == "mine"
+    following = clone(clf).random_state.rand()
+    for again in (jsc.load(jsc.save(clf, tmp_path)), pickled):
+        assert again.get_metadata_routing().fit.requests == {"groups": "animal"}
+        assert again.get_metadata_routing().score.requests == {"sample_weight": False}
+        assert again.random_state.rand() == following
+
+
+def test_every_reward_is_saved(tmp_path):
+    kinds = {type(reward).__name__ for reward in stored_cases.REWARDS}
+    assert set(jsc.rewards.__all__) - kinds == {"Reward", "JointMultiLabel"}
+    clf = stored_cases.bayes()
+    for reward in stored_cases.REWARDS:
+        loaded = jsc.load(jsc.save(clf.retune(reward=reward), tmp_path, overwrite=True))
+        assert type(loaded.reward) is type(loaded.reward_) is type(reward)
+        np.testing.assert_array_equal(loaded.loo_sets_, clf.loo_sets_)
+
+
+def test_labels_that_look_like_the_formats_own_marks(tmp_path):
+    marks = dict(zip(BLOCKS, ["$array", "$float", "$tuple", "value", "record", "x"], strict=True))
+    blocks = {marks[label]: block for label, block in BLOCKS.items()}
+    assert jsc.load(jsc.save(fitted(Y.map(marks), blocks=blocks), tmp_path)).blocks == blocks
+
+
+def test_a_pickle_names_no_private_class():
+    reward = jsc.rewards.Composite(0.1, 0.2, [0, 0, 1, 1, 2, 2])
+    clf = fitted(prior=fitted().model_.prior, reward=reward)
+    for thing in (clf, clf.model_, clone(clf), fitted(cost_covariates="season").calibrate(X, Y)):
+        texts = [text for _, text, _ in pickletools.genops(io.BytesIO(pickle.dumps(thing)))]
+        paths = {text for text in texts if isinstance(text, str) and text.startswith("jsetclass.")}
+        package = "models" if thing is clf.model_ else "estimators"
+        assert paths == {"jsetclass._pickling", f"jsetclass.{package}.{type(thing).__name__}"}
+
+
+class Labelled(jsc.BayesSetClassifier):
+    def __init__(self, label="", inference="exact"):
+        super().__init__(inference=inference, delta=0.2)
+        self.label = label
+
+
+def test_a_users_subclass_is_pickled_whole():
+    clf = Labelled("mine").fit(X.iloc[:, :4], Y)
+    again = pickle.loads(pickle.dumps(clf))
+    assert (type(again), again.label, again.delta) == (Labelled, "mine", 0.2)
+    np.testing.assert_array_equal(again.predict_set(X), clf.predict_set(X))
+
+
+def test_a_released_pickle_opens_before_jsetclass_is_imported():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['model'].family)"
+    command = [sys.executable, "-c", code, STORED / "format1/others.pickle"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "normal\n"
+
+
+def names_in(entry):
+    for name, part in entry.items() if isinstance(entry, dict) else ():
+        if name not in ("settings", "sites", "routing") and not name.startswith("$"):
+            yield from names_in(part)
+        yield name
+
+
+def test_the_manual_has_every_saved_name(tmp_path):
+    page = (Path(__file__).parents[1] / "docs/saved-models.md").read_text(encoding="utf-8")
+    opened = [jsc.load(path, family=stored_cases.counts) for path in STORED.glob("*/*.jsetclass")]
+    for clf in [*opened, fitted(cost_covariates="season")]:
+        with zipfile.ZipFile(jsc.save(clf, tmp_path, overwrite=True)) as archive:
+            names = set(names_in(json.loads(archive.read("model.json"))))
+        assert {
+            name for name in names if not re.search(rf"[`.]{re.escape(name)}[`.]", page)
+        } == set()

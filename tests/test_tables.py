@@ -6,9 +6,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jsetclass.io import _formats, read_table
-from jsetclass.io._columns import pick_traits
-from jsetclass.io._writing import csv_text
+from jsetclass.io import csv_text, pick_traits, read_table
+from jsetclass.io.tables import _formats
 
 CLEAN = (
     "ring,species,wing,mass\nA1,Rörsångare,66.5,12\n"

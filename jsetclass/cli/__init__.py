@@ -1,5 +1,16 @@
 """The command line: arguments in, messages out. JAX is imported only once a command runs."""
 
-from jsetclass.cli._app import main
+from importlib import import_module
+from typing import Any
+
+from jsetclass.cli._app import main, use_compilation_cache as use_compilation_cache
+from jsetclass.cli._messages import show as show, without_tracebacks as without_tracebacks
 
 __all__ = ["main"]
+
+
+def __getattr__(name: str) -> Any:
+    """For scripts that read files as the commands do. These import JAX, so they load late."""
+    if name in ("READING", "labelled_rows", "tuning_settings"):
+        return getattr(import_module("jsetclass.cli._inputs"), name)
+    raise AttributeError(f"module 'jsetclass.cli' has no attribute {name!r}")

@@ -16,13 +16,19 @@ from jsetclass._checks import JSetClassWarning
 from jsetclass.cli import _inputs as inputs
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.datasets import load_penguins
-from jsetclass.estimators import BayesSetClassifier, SetClassifier
-from jsetclass.estimators._given import GivenProbabilities
-from jsetclass.io import load, read_table, save
-from jsetclass.io._cells import tidy
-from jsetclass.io._columns import probability_columns
-from jsetclass.io._storage import MODEL_FILE
-from jsetclass.io._writing import as_text, csv_text, refuse_existing, write_csv
+from jsetclass.estimators import BayesSetClassifier, GivenProbabilities, SetClassifier
+from jsetclass.io import (
+    MODEL_FILE,
+    as_text,
+    csv_text,
+    load,
+    probability_columns,
+    read_table,
+    refuse_existing,
+    save,
+    tidy,
+    write_csv,
+)
 
 SETS_FILE = "loo_sets.csv"
 SWEEP_FILE = "sweep.csv"
@@ -80,10 +86,14 @@ def _finish(estimator: Any, given: dict[str, Any], identity: pd.DataFrame, **rep
     say("drawing the report")
     from jsetclass.report import write_report
 
-    estimator.warnings_ = list(map(in_flags, estimator.warnings_))
     source = _source(given.get("file") or given.get("source"))
     write_report(
-        estimator, out / REPORT_FILE, source=source, overwrite=given["overwrite"], **report
+        estimator,
+        out / REPORT_FILE,
+        source=source,
+        reword=in_flags,
+        overwrite=given["overwrite"],
+        **report,
     )
     show(
         f"\nOpen {out / REPORT_FILE} in a browser. Beside it are {MODEL_FILE}, {SETS_FILE} and "

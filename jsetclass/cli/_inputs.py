@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jsetclass._checks import listed
 from jsetclass.cli._messages import say
-from jsetclass.estimators._labels import blocks_of, listed
-from jsetclass.io import Table, read_table
-from jsetclass.io._columns import as_categories, is_numeric, pick_traits, refuse_footer
+from jsetclass.estimators import blocks_of
+from jsetclass.io import Table, as_categories, is_numeric, pick_traits, read_table, refuse_footer
 from jsetclass.models import Prior
 from jsetclass.rewards import Composite
 
@@ -182,17 +182,14 @@ def labelled_rows(given: dict[str, Any]) -> Labelled:
 
 def new_rows(estimator: Any, given: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns that a model needs, under its names; and the file's identifying columns."""
-    names = estimator._names
+    columns = estimator.record_.fit.columns
+    names = columns.names
     if names is None:
         raise ValueError(
             "this model was fitted on an array, so it knows no column names; fit it on a data frame"
         )
     table = read(given["file"], given, names)
-    kinds: dict[Any, Any] = {}
-    for covariates in (getattr(estimator, "_mean_columns", None), estimator._cost_columns):
-        kinds |= (
-            {names[i]: known for i, known in zip(*covariates, strict=True)} if covariates else {}
-        )
+    kinds = columns.categories()
     X = {
         name: as_categories(table, name, kinds[name]) if kinds.get(name) else table.numbers(name)
         for name in names

@@ -1,8 +1,35 @@
-"""scikit-learn classes: labels, data frames and fitted state on top of the array functions."""
+"""scikit-learn classes: labels and data frames in, a fitted record out."""
 
+from jsetclass.estimators._base import SetEstimator as SetEstimator
 from jsetclass.estimators._bayes import BayesSetClassifier
+from jsetclass.estimators._frames import as_numbers as as_numbers, locate as locate
+from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
+from jsetclass.estimators._labels import (
+    as_labels as as_labels,
+    blocks_of as blocks_of,
+    class_numbers as class_numbers,
+)
+from jsetclass.estimators._outcome import Outcome as Outcome, outcome_of as outcome_of
+from jsetclass.estimators._records import (
+    ClassifierSource as ClassifierSource,
+    Costs as Costs,
+    Evidence as Evidence,
+    Fit as Fit,
+    ModelSource as ModelSource,
+    Record as Record,
+    Tuning as Tuning,
+    Weighing as Weighing,
+    proba_of as proba_of,
+)
+from jsetclass.estimators._roles import (
+    NO_COVARIATES as NO_COVARIATES,
+    Columns as Columns,
+    Covariates as Covariates,
+)
 from jsetclass.estimators._scorers import set_scorer
 from jsetclass.estimators._selection import best_population
+from jsetclass.estimators._summary import MEANINGS as MEANINGS, facts as facts
+from jsetclass.estimators._sweep import proba_under as proba_under, weights_under as weights_under
 from jsetclass.estimators._wrapper import SetClassifier
 
 __all__ = ["BayesSetClassifier", "SetClassifier", "best_population", "set_scorer"]

@@ -103,7 +103,7 @@ def numbers_by_class(name: str, given: Any, classes: np.ndarray) -> np.ndarray:
     values = by_class(name, given, classes)
     for label, value in zip(classes.tolist(), values, strict=True):
         checks.scalar(f"{name} for the class {label!r}", value, low=0)
-    return checks.distribution(name, values, len(classes))
+    return np.asarray(checks.distribution(name, values, len(classes)))
 
 
 def blocks_of(blocks: Any, classes: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ class SetScorer:
         known = y[y >= 0]
         if isinstance(self.metric, Reward):
             return float(np.sum(self.metric.realised(sets, known))) / len(y)
-        earned = metrics.binary_rewards(sets, known, estimator._block_numbers)
+        earned = metrics.binary_rewards(sets, known, estimator.record_.tuning.block_numbers)
         return float(earned[metrics.CRITERIA.index(self.metric)].sum()) / len(y)
 
 

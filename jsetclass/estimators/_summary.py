@@ -1,13 +1,16 @@
-"""A tuned estimator in words."""
+"""A record in words."""
 
 import textwrap
-from typing import Any, NamedTuple
+from collections import Counter
+from typing import Any
 
 import numpy as np
 
-from jsetclass import metrics
-from jsetclass.estimators._costs import Costs
-from jsetclass.tuning import COVERAGE, Rule
+from jsetclass import metrics, models, tuning
+from jsetclass._checks import listed
+from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._outcome import Outcome, outcome_of
+from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
 
 # What it takes to earn each of the paper's R1..R4.
 MEANINGS = (
@@ -18,49 +21,53 @@ MEANINGS = (
 )
 
 
-class Tuned(NamedTuple):
-    """The rows on which an estimator was tuned, and what it made of them."""
-
-    proba: np.ndarray
-    y: np.ndarray
-    sets: np.ndarray
-    classes: np.ndarray
-    blocks: np.ndarray
-    block_names: np.ndarray
-    weights: np.ndarray
-    rule: Rule
-    costs: Costs
-    held_out: bool
-
-    def rates(self) -> metrics.Rates:
-        return metrics.non_reward_intervals(self.sets, self.y, self.blocks, self.weights)
-
-
 def span(values: Any) -> str:
     low = np.min(values)
     high = np.max(values)
     return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
 
 
-def empty_set_warning(tuned: Tuned) -> list[str]:
-    choice = tuned.costs.choice
-    empty = ~tuned.sets.any(axis=1)
-    if choice is None or tuned.rule.criterion not in COVERAGE or not empty.any():
-        return []
-    missed = ~tuned.sets[np.arange(len(tuned.y)), tuned.y]
-    right = tuned.proba[empty].argmax(axis=1) == tuned.y[empty]
-    if empty.sum() < missed.sum() / 3 or right.mean() <= 0.5:
-        return []
-    return [
-        f"the classes are so well separated that the rule takes a large b ({span(choice.b)}) and "
-        f"spends delta on empty sets: {empty.mean():.1%} of rows get none. Use allow_empty=False "
-        "to give them their most probable class, or lower delta"
-    ]
+def _classifier_lines(source: ClassifierSource) -> list[tuple[str, str]]:
+    if isinstance(source.classifier, GivenProbabilities):
+        return [("Model", "probabilities from another classifier, as given")]
+    how = "prefit" if source.prefit else "out of fold"
+    return [("Model", f"{type(source.classifier).__name__}, {how}")]
 
 
-def cost_lines(tuned: Tuned) -> list[tuple[str, str]]:
-    rule = tuned.rule
-    reward, choice, regression, _ = tuned.costs
+def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
+    model = source.model
+    columns = record.fit.columns
+    traits = source.traits(columns)
+    text = f"{model.family} family, {len(traits)} traits, "
+    text += "NUTS" if model.health else "closed form"
+    if record.tuning.weighing and record.tuning.weighing.temperature != 1:
+        text += f", temperature {record.tuning.weighing.temperature:.3g}"
+    if source.n_groups:
+        text += f"; leaving out each of {source.n_groups} groups"
+        text += " (the intervals take rows as independent, so they are too narrow)"
+    else:
+        text += "; leaving out each row"
+    lines = [("Model", text)]
+    if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
+        lines.append(
+            ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")
+        )
+    if health := model.health:
+        state = "check the warning" if health.poor().any() else "healthy"
+        checked = f"R-hat <= {health.r_hat.max():.3f}, ESS >= {health.ess.min():,.0f}"
+        lines.append(("Sampler", f"{state}: {checked}, {health.divergences.sum()} divergences"))
+        counts = Counter(models.row_status(source.status, record.tuning.loo_proba))
+        repairs = ", ".join(f"{counts[how]} {how}" for how in models.STATUS[1:4] if counts[how])
+        lines.append(("Repairs", f"{repairs or 'none'}; {counts['doubtful']} rows stay doubtful"))
+    if (level := record.settings.outlier_level) is not None:
+        effect = "on new rows this can add that much to the rates below"
+        lines.append(("Strangers", f"the set is empty below outlier p = {level:g}; {effect}"))
+    return lines
+
+
+def _cost_lines(record: Record) -> list[tuple[str, str]]:
+    rule = record.tuning.rule
+    reward, choice, regression, _ = record.tuning.costs
     if choice is None:
         return [("Reward", f"fixed, {reward!r}")]
     costs = f"a = {span(choice.a)}, b = {span(choice.b)} (eps = {rule.eps:g})"
@@ -70,7 +77,7 @@ def cost_lines(tuned: Tuned) -> list[tuple[str, str]]:
         costs += ", at typical covariates"
     if choice.unbounded:
         costs += "; b is unbounded: any larger value does as well on these rows"
-    if rule.criterion not in COVERAGE:
+    if rule.criterion not in tuning.COVERAGE:
         plateau = f"b from {choice.plateau[0]:.4g} to {choice.plateau[1]:.4g}"
         return [
             ("Costs", costs),
@@ -79,7 +86,7 @@ def cost_lines(tuned: Tuned) -> list[tuple[str, str]]:
     promise = "the paper's rule, which covers slightly too little on new rows"
     if rule.guarantee:
         strength = (
-            "exact on held-out rows" if tuned.held_out else "approximate on cross-validated rows"
+            "exact on held-out rows" if record.held_out else "approximate on cross-validated rows"
         )
         promise = f"{rule.guarantee} guarantee, {strength}"
     return [
@@ -88,8 +95,8 @@ def cost_lines(tuned: Tuned) -> list[tuple[str, str]]:
     ]
 
 
-def size_lines(tuned: Tuned) -> list[tuple[str, str]]:
-    shares = metrics.size_distribution(tuned.sets)
+def _size_lines(outcome: Outcome) -> list[tuple[str, str]]:
+    shares = metrics.size_distribution(outcome.sets)
     common = ", ".join(
         f"{size}: {share:.1%}" for size, share in enumerate(shares[:7]) if share and size
     )
@@ -100,24 +107,29 @@ def size_lines(tuned: Tuned) -> list[tuple[str, str]]:
     ]
 
 
-def summary_text(tuned: Tuned, model: list[tuple[str, str]], warnings: list[str]) -> str:
-    rows = f"{len(tuned.y):,} {'held-out' if tuned.held_out else 'cross-validated'} rows"
-    n_blocks = len(tuned.block_names)
-    data = f"{rows}, {len(tuned.classes)} classes in {n_blocks} block{'s' * (n_blocks > 1)}"
+def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    """The model, its costs and its set sizes, each as a heading and a text."""
+    source = record.fit.source
+    origin = (
+        _model_lines(record, source)
+        if isinstance(source, ModelSource)
+        else _classifier_lines(source)
+    )
+    return [*origin, *_cost_lines(record), *_size_lines(outcome)]
 
-    def line(name: str, text: str) -> str:
-        return textwrap.fill(text, 100, initial_indent=f"{name:<12}", subsequent_indent=" " * 12)
 
-    rates = [
-        f"  R{number} {name:<14}{rate:<26}unless the set {meaning}"
-        for number, name, rate, meaning in zip(
-            "1234", metrics.CRITERIA, tuned.rates().text(), MEANINGS, strict=True
-        )
-    ]
-    facts = [("Data", data), *model, *cost_lines(tuned), *size_lines(tuned)]
-    lines = [
-        *(line(*fact) for fact in facts),
-        "Non-reward rates (95% interval): a row misses",
-        *rates,
-    ]
-    return "\n".join(lines + [line("Warning", warning) for warning in warnings])
+def _line(name: str, text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent=f"{name:<12}", subsequent_indent=" " * 12)
+
+
+def summary_text(record: Record) -> str:
+    outcome = outcome_of(record)
+    rows = f"{len(outcome.y):,} {'held-out' if record.held_out else 'cross-validated'} rows"
+    n_blocks = outcome.blocks.max() + 1
+    blocks = "1 block" if n_blocks == 1 else f"{n_blocks} blocks"
+    lines = [_line("Data", f"{rows}, {len(record.fit.classes)} classes in {blocks}")]
+    lines += [_line(*fact) for fact in facts(record, outcome)]
+    lines.append("Non-reward rates (95% interval): a row misses")
+    for i, rate in enumerate(outcome.rates().text()):
+        lines.append(f"  R{i + 1} {metrics.CRITERIA[i]:<14}{rate:<26}unless the set {MEANINGS[i]}")
+    return "\n".join(lines + [_line("Warning", warning) for warning in record.warnings])

@@ -1,15 +1,28 @@
 """Families, priors, NUTS, predictive likelihoods and leave-one-out.
 
-Rows are arrays (n, d) with NaN for a missing trait, and classes are column numbers.
+Rows are arrays (n, d) with NaN for a missing trait, and classes are column numbers. The folders
+follow the data: ``rows``, ``prior``, ``samplers``, ``predictive`` and ``folds``, joined by
+``families``.
 """
 
 from jsetclass.models._fit import fit
-from jsetclass.models._gaussian import gaussian_log_likelihood
-from jsetclass.models._model import Likelihood, Model
-from jsetclass.models._nuts import Health
+from jsetclass.models._fitted import Model
 from jsetclass.models._populations import best_population_proba
-from jsetclass.models._posterior import best_temperature, class_proba
-from jsetclass.models._prior import Prior
+from jsetclass.models._probabilities import best_temperature, class_proba
+from jsetclass.models.families import why_no_gaps as why_no_gaps
+from jsetclass.models.predictive import (
+    STATUS as STATUS,
+    ClosedForm as ClosedForm,
+    EllipticalDraws as EllipticalDraws,
+    Likelihood,
+    OwnDraws as OwnDraws,
+    gaussian_log_likelihood,
+    posterior_of as posterior_of,
+    row_status as row_status,
+)
+from jsetclass.models.prior import Prior
+from jsetclass.models.rows import Scaling as Scaling
+from jsetclass.models.samplers import Health
 
 __all__ = [
     "Health",

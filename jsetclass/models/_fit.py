@@ -4,64 +4,38 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._progress import Progress, stage
-from jsetclass.models import _nuts as nuts
-from jsetclass.models._conjugate import Conjugate, class_moments
-from jsetclass.models._custom import CustomFamily
-from jsetclass.models._loo import CrossValidation, Family
-from jsetclass.models._model import Likelihood, Model, as_table, refuse_gaps
-from jsetclass.models._normal import NormalFamily
-from jsetclass.models._pilot import pilot_fit
-from jsetclass.models._prior import Prior, completed, in_standard_units, in_user_units, prior_gram
-from jsetclass.models._rowwise import RowFamily
-from jsetclass.models._scaling import indices_by, standardise, unscaled
+from jsetclass._progress import Progress
+from jsetclass.models._fitted import Model, likelihood_in_user_units, refuse_gaps
+from jsetclass.models.families import Family, Inference, Training, chosen_family
+from jsetclass.models.folds import leave_out
+from jsetclass.models.predictive import Likelihood
+from jsetclass.models.prior import Prior, in_standard_units, in_user_units
+from jsetclass.models.rows import as_table, indices_by, standardise, unscaled
 
 MAX_TRAITS = {"nuts": 100, "exact": 2000}
-NO_ROWS = np.zeros(0, int)
 
 
-def _check_options(family: Any, inference: str, loo: str, prior: Prior | None) -> str:
-    checks.one_of("inference", inference, ("nuts", "exact"))
-    checks.one_of("loo", loo, ("importance", "refit"))
-    if not callable(family):
-        checks.one_of("family (unless it is a NumPyro model)", family, ("normal", "student"))
-    name = "custom" if callable(family) else family
-    if inference == "exact" and name != "normal":
-        raise ValueError(
-            f"the {name} family has no closed form for inference='exact'; use inference='nuts'"
-        )
-    if inference == "exact" and loo == "refit":
-        raise ValueError(
-            "loo='refit' makes new draws, which inference='exact' has none of; use inference='nuts'"
-        )
-    if name == "custom" and prior is not None:
-        raise ValueError(
-            "prior is for the normal and student families; put your priors in your NumPyro model"
-        )
-    return name
-
-
-def _check_size(
-    n_classes: int, width: int, inference: str, sampler: nuts.Sampler, built_in: bool
-) -> None:
-    if built_in and width > MAX_TRAITS[inference]:
-        other = (
-            f", or inference='exact', which takes {MAX_TRAITS['exact']:,}"
-            if inference == "nuts"
-            else ""
-        )
-        raise ValueError(
-            f"{width:,} traits and covariates are over the limit of {MAX_TRAITS[inference]:,} for "
-            f"inference={inference!r}; use fewer (principal components, say){other}"
-        )
-    draws = sampler.chains * sampler.draws if inference == "nuts" else 0
-    what = f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws"
-    numbers = n_classes * (width + 1) ** (2 if built_in else 1)
-    engine.require_memory(
-        what, numbers * (16 * draws + 48), "use fewer draws or traits, or inference='exact'"
+def _checked(how: Inference) -> Inference:
+    checks.one_of("inference", how.method, ("nuts", "exact"))
+    checks.one_of("loo", how.loo, ("importance", "refit"))
+    return how._replace(
+        chains=checks.whole("chains", how.chains, 1),
+        draws=checks.whole("draws", how.draws, 10),
+        warmup=None if how.warmup is None else checks.whole("warmup", how.warmup, 1),
+        seed=checks.whole("seed", how.seed, 0) % 2**32,
     )
+
+
+def _class_numbers(y: Any, n: int, across_hosts: bool) -> Int[np.ndarray, "n"]:
+    y = np.asarray(checks.class_numbers(y, 2**31 - 1))
+    if y.shape != (n,) or not (n or across_hosts):
+        raise ValueError(
+            f"X has {n} rows and y shape {y.shape}; give at least one row, each with a class"
+        )
+    return y
 
 
 def _group_numbers(groups: Any, n: int) -> np.ndarray | None:
@@ -72,6 +46,46 @@ def _group_numbers(groups: Any, n: int) -> np.ndarray | None:
             f"groups has shape {np.shape(groups)}; give one group for each of {n} rows"
         )
     return np.unique(groups, return_inverse=True)[1]
+
+
+def _classes_on_all_hosts(n_classes: int, summable: bool) -> int:
+    """All hosts must learn of a refusal together, or the others would wait for ever."""
+    n_classes, refused = engine.gather_hosts(np.array([n_classes, not summable])).max(axis=0)
+    if refused:
+        raise ValueError(
+            "across_hosts sums class statistics, so it needs family='normal', complete rows, no "
+            "groups and loo='importance'; fit other models on one host, where they still use all "
+            "its devices"
+        )
+    return n_classes
+
+
+def _class_counts(
+    y: Int[np.ndarray, "n"], n_classes: int, across_hosts: bool
+) -> Int[np.ndarray, "N"]:
+    counts = engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
+    if (absent := np.flatnonzero(counts == 0)).size:
+        raise ValueError(
+            f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."
+        )
+    return counts
+
+
+def _check_size(n_classes: int, width: int, family: Family, how: Inference) -> None:
+    limit = MAX_TRAITS[how.method]
+    if family.elliptical and width > limit:
+        other = f", or inference='exact', which takes {MAX_TRAITS['exact']:,}"
+        raise ValueError(
+            f"{width:,} traits and covariates are over the limit of {limit:,} for "
+            f"inference={how.method!r}; use fewer (principal components, say)"
+            f"{other if how.method == 'nuts' else ''}"
+        )
+    draws = how.chains * how.draws if how.method == "nuts" else 0
+    what = f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws"
+    numbers = n_classes * (width + 1) ** (2 if family.elliptical else 1)
+    engine.require_memory(
+        what, numbers * (16 * draws + 48), "use fewer draws or traits, or inference='exact'"
+    )
 
 
 def fit(
@@ -109,87 +123,38 @@ def fit(
         across_hosts: every process of a ``jax.distributed`` job calls this with its own rows. All
             get the same model, and each the likelihoods of its own rows.
     """
-    name = _check_options(family, inference, loo, prior)
+    how = _checked(Inference(inference, loo, chains, draws, warmup, seed, progress))
+    chosen = chosen_family(family, how, prior)
     table, q = as_table(X, covariates)
-    y = checks.class_numbers(y, 2**31 - 1)
-    if y.shape != table.shape[:1] or not (len(y) or across_hosts):
-        raise ValueError(
-            f"X has {len(table)} rows and y shape {y.shape}; give at least one row, each with a "
-            "class"
-        )
-    refuse_gaps(table, q, name, inference)
+    y = _class_numbers(y, len(table), across_hosts)
+    refuse_gaps(table, q, chosen.name, inference)
     groups = _group_numbers(groups, len(y))
-    conjugate_case = name == "normal" and not np.isnan(table).any()
     n_classes = int(y.max(initial=-1)) + 1
     if across_hosts:
-        # All hosts must learn of a refusal together, or the others would wait for ever.
-        supported = conjugate_case and groups is None and loo == "importance"
-        n_classes, refused = engine.gather_hosts(np.array([n_classes, not supported])).max(axis=0)
-        if refused:
-            raise ValueError(
-                "across_hosts sums class statistics, so it needs family='normal', complete rows, "
-                "no groups and loo='importance'; fit other models on one host, where they still "
-                "use all its devices"
-            )
-    sampler = nuts.Sampler(
-        checks.whole("chains", chains, 1),
-        checks.whole("draws", draws, 10),
-        0,
-        checks.whole("seed", seed, 0) % 2**32,
-    )
-    _check_size(n_classes, table.shape[1], inference, sampler, built_in=name != "custom")
-    members = indices_by(y, n_classes)
-    counts = engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
-    if (absent := np.flatnonzero(counts == 0)).size:
-        raise ValueError(
-            f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."
+        conjugate = chosen.has_closed_form and not np.isnan(table).any()
+        n_classes = _classes_on_all_hosts(
+            n_classes, conjugate and groups is None and loo == "importance"
         )
+    _check_size(n_classes, table.shape[1], chosen, how)
+    counts = _class_counts(y, n_classes, across_hosts)
 
     scaling = (
-        unscaled(q, table.shape[1] - q) if callable(family) else standardise(table, q, across_hosts)
+        standardise(table, q, across_hosts)
+        if chosen.elliptical
+        else unscaled(q, table.shape[1] - q)
     )
-    rows = scaling.apply(table)
     d = len(scaling.traits)
-    conjugate = None
     if d == 0:
         raise ValueError(
             "no trait varies between rows; give at least one that can tell the classes apart"
         )
-    prior = None if prior is None else in_standard_units(prior, scaling, n_classes)
-    chosen: Family
-    if callable(family):
-        chosen = CustomFamily(family, q, rows, members)
-    elif name == "normal" and not np.isnan(rows).any():
-        moments = class_moments(rows, members, counts, across_hosts)
-        prior = completed(prior, moments, rows.shape[1] - d)
-        gram = moments.gram + prior_gram(prior, moments.origin)
-        conjugate = Conjugate(moments.origin, gram, prior.df + counts, d)
-        chosen = NormalFamily(conjugate, rows)
-    else:
-        pilot = pilot_fit(rows, members, d, name == "student", prior)
-        prior = pilot.prior
-        chosen = RowFamily(pilot, rows, members, d, name == "student")
+    rows = scaling.apply(table)
+    given = None if prior is None else in_standard_units(prior, scaling, n_classes)
+    fitted = chosen.fit(
+        Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts), how
+    )
+    left_out = leave_out(fitted.posterior, fitted.folds, rows, y, counts, groups, progress)
 
-    sampler = sampler._replace(
-        warmup=chosen.default_warmup if warmup is None else checks.whole("warmup", warmup, 1)
-    )
-    posterior = None
-    health = None
-    plans = []
-    if inference == "nuts":
-        problems, context = zip(
-            *(chosen.problem(c, NO_ROWS) for c in range(n_classes)), strict=True
-        )
-        plans = nuts.plan(
-            chosen.target, sampler, problems, chains * (len(y) if loo == "refit" else 1)
-        )
-        advance = stage(progress, "sampling chains", n_classes * chains)
-        theta, health = nuts.sample(
-            chosen.target, sampler, problems, plans, range(n_classes), advance, across_hosts
-        )
-        posterior = chosen.draws(theta, list(context))
-    prior = None if prior is None else in_user_units(prior, scaling)
-    model = Model(name, counts, prior, health, sampler.chains, scaling, conjugate, posterior)
-    return model, CrossValidation(model, chosen, sampler, plans, rows, y, progress).run(
-        groups, loo == "refit"
-    )
+    prior = None if fitted.prior is None else in_user_units(fitted.prior, scaling)
+    model = Model(chosen.name, counts, prior, fitted.health, how.chains, scaling, fitted.posterior)
+    return model, likelihood_in_user_units(left_out, rows, scaling)

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jsetclass import tuning
-from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators import SetEstimator, proba_under, weights_under
 from jsetclass.metrics import CRITERIA
 from jsetclass.report._style import COLOURS, axes, in_percent
 
@@ -19,11 +19,11 @@ def _rows(
     estimator: SetEstimator, prior: Any, weights: Any
 ) -> tuple[tuple[Any, Any, Any], np.ndarray]:
     """(proba, y, blocks) and class weights: as tuned, or under another prior and weighting."""
-    estimator._require_fit()
-    proba, y, _ = estimator._tuning_rows()
-    proba = proba if prior is None else estimator._swept_priors({"": prior})[""]
-    weights = estimator.class_weights_ if weights is None else estimator._class_weights(weights, y)
-    return (proba, y, estimator._block_numbers), weights
+    record = estimator.record_
+    proba, y, _ = record.tuning_rows()
+    proba = proba if prior is None else proba_under(record, prior)
+    weights = record.tuning.class_weights if weights is None else weights_under(record, weights)
+    return (proba, y, record.tuning.block_numbers), weights
 
 
 def _range_of_b(chosen: list[float], points: int) -> np.ndarray:
@@ -46,8 +46,8 @@ def plot_curves(
     ax = axes(ax, (5.6, 4.2))
     own = prior is None and weights is None and eps is None
     rows, weights = _rows(estimator, prior, weights)
-    eps = estimator._tuned_rule.eps if eps is None else eps
-    delta = estimator._tuned_rule.delta
+    eps = estimator.record_.tuning.rule.eps if eps is None else eps
+    delta = estimator.record_.tuning.rule.delta
     choices = [tuning.choose_b(*rows, eps, criterion, delta, weights) for criterion in CRITERIA]
     in_use = (
         estimator.choice_.b

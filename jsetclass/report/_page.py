@@ -18,12 +18,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jsetclass import __version__, metrics
-from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._columns import as_frame
-from jsetclass.estimators._summary import MEANINGS, Tuned, cost_lines, size_lines
-from jsetclass.io._writing import refuse_existing, replacing
+from jsetclass.estimators import (
+    MEANINGS,
+    ModelSource,
+    Outcome,
+    Record,
+    SetEstimator,
+    facts,
+    outcome_of,
+)
+from jsetclass.io import refuse_existing, replacing
 from jsetclass.report._cost_plots import plot_contour, plot_curves
-from jsetclass.report._regions import _trait_columns, plot_regions
+from jsetclass.report._regions import drawable_traits, plot_regions
 from jsetclass.report._set_plots import (
     height_for,
     plot_coverage,
@@ -62,27 +68,30 @@ def _pictures(estimator: SetEstimator, X: Any, y: Any) -> dict[str, str]:
         "exact": (partial(plot_contour, criterion="exact"), usual),
         "within_block": (partial(plot_contour, criterion="within_block"), usual),
     }
-    if (
-        X is not None
-        and len(_trait_columns(estimator, as_frame(estimator._checked(X), estimator._names))) > 1
-    ):
+    columns = estimator.record_.fit.columns
+    if X is not None and len(drawable_traits(columns, columns.frame(X))) > 1:
         plots["regions"] = (partial(plot_regions, X=X, y=y, resolution=120), (8.5, 5.2))
     return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
 
 
-def _classes(tuned: Tuned) -> list[dict[str, Any]]:
-    coverage = metrics.coverage_by_class(tuned.sets, tuned.y)
-    sizes = np.bincount(tuned.y, tuned.sets.sum(axis=1), len(tuned.classes))
+def _classes(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
+    coverage = metrics.coverage_by_class(outcome.sets, outcome.y)
+    sizes = np.bincount(outcome.y, outcome.sets.sum(axis=1), len(record.fit.classes))
     return [
         {
             "name": name,
-            "block": tuned.block_names[block],
+            "block": block,
             "rows": rows,
             "coverage": text,
             "size": size / max(rows, 1),
         }
         for name, block, rows, text, size in zip(
-            tuned.classes, tuned.blocks, coverage.rows, coverage.text(), sizes, strict=True
+            record.fit.classes,
+            record.tuning.blocks,
+            coverage.rows,
+            coverage.text(),
+            sizes,
+            strict=True,
         )
     ]
 
@@ -97,22 +106,25 @@ def write_report(
     notes: Sequence[str] = (),
     source: Mapping[str, str] | None = None,
     overwrite: bool = False,
+    reword: Callable[[str], str] = str,
 ) -> Path:
     """Write one page: what a fitted estimator does, in tables and pictures, and its settings.
 
     With the rows ``X`` and ``y`` it also draws each set's region. ``notes`` on the data stand
-    under the warnings, and ``source`` (name -> text) among the settings.
+    under the warnings, and ``source`` (name -> text) among the settings. ``reword`` is applied
+    to each warning.
     """
     refuse_existing(Path(path), overwrite)
-    tuned = estimator._tuned()
-    earned = metrics.binary_rewards(tuned.sets, tuned.y, tuned.blocks)
-    shares = metrics.size_distribution(tuned.sets)
+    record = estimator.record_
+    outcome = outcome_of(record)
+    earned = metrics.binary_rewards(outcome.sets, outcome.y, outcome.blocks)
+    shares = metrics.size_distribution(outcome.sets)
     settings = {
         name: getattr(value, "__name__", None) or repr(value)
         for name, value in estimator.get_params(False).items()
     }
-    if hasattr(estimator, "_seed"):
-        settings["seed used"] = str(estimator._seed)
+    if isinstance(record.fit.source, ModelSource):
+        settings["seed used"] = str(record.fit.source.seed)
     versions = {"jsetclass": __version__, "Python": platform.python_version()} | {
         name: version(name) for name in LIBRARIES
     }
@@ -124,17 +136,18 @@ def write_report(
     pages.filters |= {"percent": "{:.1%}".format, "short": "{:.3g}".format, "count": "{:,}".format}
     page = pages.get_template("page.html").render(
         title=title,
-        tuned=tuned,
+        record=record,
+        outcome=outcome,
         traits=getattr(estimator, "traits_", []),
         covered=earned[2].mean(),
         block_covered=earned[3].mean(),
-        guess=np.mean(tuned.proba.argmax(axis=1) == tuned.y),
+        guess=np.mean(outcome.proba.argmax(axis=1) == outcome.y),
         shares=shares,
-        warnings=estimator.warnings_,
+        warnings=list(map(reword, record.warnings)),
         notes=notes,
-        facts=[*estimator._describe(), *cost_lines(tuned), *size_lines(tuned)],
-        rates=zip(metrics.CRITERIA, MEANINGS, tuned.rates().text(), strict=True),
-        classes=_classes(tuned),
+        facts=facts(record, outcome),
+        rates=zip(metrics.CRITERIA, MEANINGS, outcome.rates().text(), strict=True),
+        classes=_classes(record, outcome),
         pictures=_pictures(estimator, X, y),
         sweep=estimator.sweep().groupby(["prior", "weights", "eps"], sort=False),
         settings=dict(source or {}) | settings,

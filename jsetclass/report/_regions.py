@@ -10,9 +10,14 @@ from matplotlib.colors import to_rgb
 from matplotlib.patheffects import withStroke
 from scipy import ndimage
 
-from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._columns import as_frame, as_numbers, locate
-from jsetclass.estimators._labels import as_labels, class_numbers
+from jsetclass.estimators import (
+    Columns,
+    SetEstimator,
+    as_labels,
+    as_numbers,
+    class_numbers,
+    locate,
+)
 from jsetclass.report._style import COLOURS, axes, literal, set_tag, short_names
 
 MARKERS = "o^sDvP"
@@ -20,14 +25,13 @@ MOST_POINTS = 1500
 MOST_IN_LEGEND = 42
 
 
-def _trait_columns(estimator: SetEstimator, frame: pd.DataFrame) -> list[int]:
-    numeric = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
-    usable = getattr(
-        estimator,
-        "_trait_columns",
-        [i for i in numeric if i not in estimator._cost_columns.columns],
-    )
-    return [i for i in usable if frame.iloc[:, i].nunique() > 1]
+def drawable_traits(columns: Columns, frame: pd.DataFrame) -> list[int]:
+    """The positions of the traits that vary."""
+    traits = columns.traits
+    if traits is None:
+        numeric = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
+        traits = [i for i in numeric if i not in columns.cost_covariates.columns]
+    return [i for i in traits if frame.iloc[:, i].nunique() > 1]
 
 
 def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
@@ -123,10 +127,11 @@ def plot_regions(
     than the region it is drawn in. Single classes are tinted, larger sets grey, the empty set
     white.
     """
-    frame = as_frame(estimator._checked(X), estimator._names)
+    columns = estimator.record_.fit.columns
+    frame = columns.frame(X)
     y = None if y is None else class_numbers(as_labels(y, len(frame)), estimator.classes_)
     values = pd.DataFrame(
-        {i: as_numbers(frame.iloc[:, i]) for i in _trait_columns(estimator, frame)}
+        {i: as_numbers(frame.iloc[:, i]) for i in drawable_traits(columns, frame)}
     )
     pair = locate("traits", traits, frame) or (
         _most_telling(values, y) if values.shape[1] > 1 else []
@@ -142,7 +147,7 @@ def plot_regions(
     high = high + margin
     across, up = np.linspace(low, high, resolution).T
     plane = _plane(frame, values, pair, np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2))
-    found = estimator.predict_set(plane if estimator._names else plane.to_numpy())
+    found = estimator.predict_set(plane if columns.names else plane.to_numpy())
     sets, region = np.unique(found, axis=0, return_inverse=True)
     region = region.reshape(resolution, resolution)
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jsetclass import metrics
-from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators import SetEstimator, outcome_of
 from jsetclass.report._style import COLOURS, axes, in_percent, set_tag, short_names
 
 MOST_CLASSES = 40
@@ -22,7 +22,8 @@ def table_size(n_classes: int) -> tuple[float, float]:
 
 def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     """The share of rows with each set size."""
-    shares = np.trim_zeros(metrics.size_distribution(estimator._tuned().sets), "b")
+    shares = np.asarray(metrics.size_distribution(outcome_of(estimator.record_).sets))
+    shares = np.trim_zeros(shares, "b")
     ax = axes(ax, (5.6, 3.2))
     bars = ax.bar(range(len(shares)), shares, color=COLOURS[0])
     if len(shares) <= 12:
@@ -38,11 +39,13 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
 
     Of more than 40 classes, the 40 worst are shown.
     """
-    tuned = estimator._tuned()
-    ax = axes(ax, (5.6, height_for(len(tuned.classes))))
-    shown = np.sort(np.argsort(metrics.coverage_by_class(tuned.sets, tuned.y).rate)[:MOST_CLASSES])
+    outcome = outcome_of(estimator.record_)
+    ax = axes(ax, (5.6, height_for(len(estimator.classes_))))
+    shown = np.sort(
+        np.argsort(metrics.coverage_by_class(outcome.sets, outcome.y).rate)[:MOST_CLASSES]
+    )
     rate, low, high, rows = (
-        field[shown] for field in metrics.coverage_by_class(tuned.sets, tuned.y)
+        field[shown] for field in metrics.coverage_by_class(outcome.sets, outcome.y)
     )
     place = np.arange(len(shown))
     ax.errorbar(
@@ -51,10 +54,11 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     for row in place[rows == 0]:
         ax.text(0.02, row, "no rows", transform=ax.get_yaxis_transform(), va="center", fontsize=9)
     target = ""
-    if tuned.costs.choice and tuned.rule.criterion == "covered":
-        ax.axvline(1 - tuned.rule.delta, color="0.4", linestyle="--", linewidth=0.8)
+    rule = estimator.record_.tuning.rule
+    if estimator.choice_ and rule.criterion == "covered":
+        ax.axvline(1 - rule.delta, color="0.4", linestyle="--", linewidth=0.8)
         target = " (dashed: target)"
-    ax.set_yticks(place, np.array(short_names(tuned.classes)[1])[shown], fontsize=9)
+    ax.set_yticks(place, np.array(short_names(estimator.classes_)[1])[shown], fontsize=9)
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"coverage{target}")
     in_percent(ax.xaxis)
     ax.grid(axis="y", color="0.92")
@@ -63,10 +67,10 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
 
 def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     """True class against predicted set, as row counts. Rare sets are pooled as "other"."""
-    tuned = estimator._tuned()
-    ax = axes(ax, table_size(len(tuned.classes)))
-    sets, counts = metrics.set_table(tuned.sets, tuned.y)
-    tags, labels = short_names(tuned.classes)
+    outcome = outcome_of(estimator.record_)
+    ax = axes(ax, table_size(len(estimator.classes_)))
+    sets, counts = metrics.set_table(outcome.sets, outcome.y)
+    tags, labels = short_names(estimator.classes_)
     classes = np.sort(np.argsort(-counts.sum(axis=1), kind="stable")[:MOST_CLASSES])
     counts = counts[classes]
     common = np.sort(

@@ -1,0 +1,79 @@
+"""Any classifier's probabilities for rows that it was not fitted on."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from sklearn.base import clone
+from sklearn.model_selection import StratifiedGroupKFold, check_cv
+from sklearn.utils import _safe_indexing
+from sklearn.utils.parallel import Parallel, delayed
+
+from jsetclass import _checks as checks
+from jsetclass._checks import listed
+from jsetclass.estimators._labels import as_labels, class_numbers
+
+
+def _fold_proba(
+    estimator: Any, X: Any, labels: np.ndarray, classes: np.ndarray, train: Any, test: Any
+) -> Any:
+    """Probabilities for the test rows, with zeros for classes that the training rows lack."""
+    proba = np.zeros((len(test), len(classes)))
+    present = np.unique(class_numbers(labels[train], classes))
+    if len(present) == 1:
+        proba[:, present] = 1
+    else:
+        fitted = clone(estimator).fit(_safe_indexing(X, train), labels[train])
+        proba[:, class_numbers(np.asarray(fitted.classes_), classes)] = fitted.predict_proba(
+            _safe_indexing(X, test)
+        )
+    return proba, np.delete(np.arange(len(classes)), present)
+
+
+def splits_of(
+    cv: Any, X: Any, y: Int[np.ndarray, "n"], groups: Any
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    if groups is not None:
+        groups = as_labels(groups, len(y), "groups")
+        cv = StratifiedGroupKFold(cv or 5) if cv is None or isinstance(cv, numbers.Integral) else cv
+    splitter = check_cv(cv, y, classifier=True)
+    rows = np.arange(len(y))
+    splits = [(rows[a], rows[b]) for a, b in splitter.split(X, y, groups)]
+    if groups is not None and any(set(groups[train]) & set(groups[test]) for train, test in splits):
+        raise ValueError(
+            "cv puts rows of one group on both sides of a split; use a splitter that keeps "
+            "groups whole, such as GroupKFold, or give cv as a number"
+        )
+    return splits
+
+
+class OutOfFold(NamedTuple):
+    """A splitter that tests a row never or several times gives it that many entries."""
+
+    proba: Float[np.ndarray, "entries N"]
+    rows: Int[np.ndarray, "entries"]
+    warnings: tuple[str, ...]
+
+
+def out_of_fold(
+    estimator: Any,
+    X: Any,
+    labels: np.ndarray,
+    classes: np.ndarray,
+    splits: list[tuple[np.ndarray, np.ndarray]],
+    n_jobs: int | None,
+) -> OutOfFold:
+    jobs = (delayed(_fold_proba)(estimator, X, labels, classes, *split) for split in splits)
+    by_fold, absent = zip(*Parallel(n_jobs)(jobs), strict=True)
+    warnings = []
+    if (lacking := np.unique(np.concatenate(absent))).size:
+        warnings.append(
+            f"the class {listed(classes[lacking])} is absent from the training rows of a fold, "
+            "where it gets probability 0; add rows or groups of it, or use a stratified splitter"
+        )
+    tested = np.concatenate([test for _, test in splits])
+    order = np.argsort(tested, kind="stable")
+    proba = np.concatenate(by_fold)[order]
+    checks.probabilities(proba)
+    return OutOfFold(proba, tested[order], tuple(warnings))

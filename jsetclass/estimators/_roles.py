@@ -1,0 +1,127 @@
+"""Which columns of X are traits, covariates and cost covariates, and how each is encoded."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jsetclass._checks import listed
+from jsetclass.estimators._frames import as_frame, as_numbers, cell, in_fitted_order, locate
+from jsetclass.estimators._labels import positions
+
+MAX_CATEGORIES = 50
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
+        return True
+    # Numbers with a few slips are still numbers, and the slips will be reported.
+    return (
+        column.dtype.kind == "O"
+        and pd.to_numeric(column.dropna(), errors="coerce").notna().mean() < 0.8
+    )
+
+
+class Covariates(NamedTuple):
+    """Covariate columns by position, each with its categories, or ``None`` if it is numeric."""
+
+    columns: list[int]
+    categories: list[list[Any] | None]
+
+    @classmethod
+    def learn(cls, name: str, wanted: Any, frame: pd.DataFrame) -> "Covariates":
+        columns = locate(name, wanted, frame)
+        categories = []
+        for column in (frame.iloc[:, position] for position in columns):
+            seen = (
+                sorted(column.dropna().unique().tolist(), key=str)
+                if _is_categorical(column)
+                else None
+            )
+            if seen and len(seen) > MAX_CATEGORIES:
+                raise ValueError(
+                    f"the covariate {column.name!r} has {len(seen)} categories, over the limit of "
+                    f"{MAX_CATEGORIES}; merge some, or pass it as groups if it tells animals apart"
+                )
+            categories.append(seen)
+        return cls(columns, categories)
+
+    def encode(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """Numbers (n, q), with one indicator for each category but the first."""
+        parts = []
+        for position, categories in zip(self.columns, self.categories, strict=True):
+            column = frame.iloc[:, position]
+            values = as_numbers(column) if categories is None else column.to_numpy(object)
+            if (blank := np.flatnonzero(pd.isna(values))).size:
+                raise ValueError(
+                    f"{cell(column, blank[0])} is empty, but a covariate must be known; fill it in "
+                    "(a category such as 'unknown' will do), or make a numeric column a trait"
+                )
+            if categories is not None:
+                which = positions(values, categories)
+                if (new := np.flatnonzero(which < 0)).size:
+                    raise ValueError(
+                        f"{cell(column, new[0])}: the category {values[new[0]]!r} was not seen in "
+                        f"fitting; use one of {listed(categories)}, or fit again with rows that "
+                        "have it"
+                    )
+                values = which[:, None] == np.arange(1, len(categories))
+            parts.append(values)
+        return np.column_stack(parts).astype(np.float64) if parts else None
+
+
+NO_COVARIATES = Covariates([], [])
+
+
+@dataclass(frozen=True)
+class Columns:
+    """X as it stood at ``fit``. An array has no ``names``, and some inputs have no ``count``.
+
+    ``traits`` holds positions. It is ``None`` if X goes to another classifier as it is.
+    """
+
+    names: list[Any] | None
+    count: int | None
+    traits: list[int] | None
+    covariates: Covariates
+    cost_covariates: Covariates
+
+    def name(self, position: int) -> Any:
+        return self.names[position] if self.names else position
+
+    def ordered(self, X: Any) -> Any:
+        return in_fitted_order(X, self.names)
+
+    def frame(self, X: Any) -> pd.DataFrame:
+        return as_frame(self.ordered(X), self.names)
+
+    def categories(self) -> dict[Any, list[Any] | None]:
+        """Each covariate of either kind by name, with its categories if it has any."""
+        return {
+            self.name(position): known
+            for covariates in (self.covariates, self.cost_covariates)
+            for position, known in zip(*covariates, strict=True)
+        }
+
+    def cost_design(self, X: Any) -> Float[np.ndarray, "n k"] | None:
+        return self.cost_covariates.encode(self.frame(X)) if self.cost_covariates.columns else None
+
+    def model_input(
+        self, X: Any, why_no_gaps: str | None
+    ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n q"] | None]:
+        """The traits and the encoded covariates, as ``models`` takes them."""
+        assert self.traits is not None
+        frame = self.frame(X)
+        if frame.shape[1] != self.count:
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but BayesSetClassifier is expecting "
+                f"{self.count} features as input; give the columns that it was fitted on"
+            )
+        traits = np.column_stack([as_numbers(frame.iloc[:, column]) for column in self.traits])
+        if why_no_gaps and np.isnan(traits).any():
+            row, trait = np.argwhere(np.isnan(traits))[0]
+            where = cell(frame.iloc[:, self.traits[trait]], row)
+            raise ValueError(f"{where} is empty (NaN). {why_no_gaps}")
+        return traits, self.covariates.encode(frame)

@@ -1,0 +1,60 @@
+"""A record's rows under other class priors and weightings."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jsetclass import metrics, tuning
+from jsetclass.estimators._records import Record, proba_of
+from jsetclass.estimators._settings import CLASS_PRIORS
+from jsetclass.estimators._tune import weighing_for
+
+
+def _named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, Any]:
+    """Choices to sweep by name: those asked for, or the built-in ones and the estimator's own."""
+    if choices is None:
+        return {name: name for name in built_in} | ({} if isinstance(own, str) else {"given": own})
+    if isinstance(choices, Mapping):
+        return choices
+    choices = [choices] if isinstance(choices, str) else choices
+    return {
+        choice if isinstance(choice, str) else f"given {i + 1}": choice
+        for i, choice in enumerate(choices)
+    }
+
+
+def proba_under(record: Record, class_prior: Any) -> Float[np.ndarray, "n N"]:
+    """The tuning rows' probabilities under another class prior."""
+    weighing = weighing_for(record.fit, class_prior, record.settings.temperature)
+    if weighing is None:
+        raise ValueError("a SetClassifier's class prior is inside its classifier; leave priors out")
+    return proba_of((record.tuning.calibration or record.fit.folds).values, weighing)
+
+
+def weights_under(record: Record, weights: Any) -> Float[np.ndarray, "N"]:
+    """The tuning rows' class weights under another weighting."""
+    y = (record.tuning.calibration or record.fit.folds).y
+    return record.settings.class_weights(weights, record.fit.classes, y)
+
+
+def sweep(
+    record: Record, priors: Any, weights: Any, eps: Iterable[float], delta: float | None
+) -> pd.DataFrame:
+    if priors is None and record.tuning.weighing is None:
+        proba = {"classifier's own": record.tuning_rows().values}
+    else:
+        priors = _named(priors, CLASS_PRIORS, record.settings.class_prior)
+        proba = {name: proba_under(record, prior) for name, prior in priors.items()}
+    weights = _named(weights, metrics.WEIGHTINGS, record.settings.weights)
+    rows = tuning.sweep(
+        proba,
+        (record.tuning.calibration or record.fit.folds).y,
+        record.tuning.block_numbers,
+        {name: weights_under(record, kind) for name, kind in weights.items()},
+        np.atleast_1d(np.array(eps)).tolist(),
+        record.tuning.rule.delta if delta is None else delta,
+    )
+    return pd.DataFrame(rows)

@@ -1,0 +1,83 @@
+"""A ``models.Model`` in the saved format. docs/saved-models.md describes each name."""
+
+from typing import Any
+
+from jsetclass import models
+from jsetclass.io.saved._parts import Part
+
+PRIOR = Part(
+    models.Prior,
+    mean="mean",
+    kappa="kappa",
+    df="df",
+    scale="scale",
+    slopes="slopes",
+    slope_precision="slope_precision",
+)
+HEALTH = Part(models.Health, r_hat="r_hat", ess="ess", divergences="divergences")
+UNITS = Part(
+    models.Scaling,
+    columns="kept",
+    centre="centre",
+    spread="spread",
+    covariate_count="n_covariates",
+    trait_count="n_traits",
+)
+CLOSED_FORM = Part(models.ClosedForm, origin="origin", gram="gram", df="df", trait_count="d")
+DRAWS = {
+    "elliptical": Part(
+        models.EllipticalDraws,
+        centre="centre",
+        whitening="whiten",
+        frame_rows="weight",
+        root="root",
+        log_det="log_det",
+        nu="nu",
+    ),
+    "own": Part(
+        models.OwnDraws,
+        sites="values",
+        example_rows="examples",
+        covariate_count="q",
+        function="model",
+    ),
+}
+
+
+def _write_draws(draws: Any) -> dict[str, Any] | None:
+    return {
+        kind: part.write(draws) for kind, part in DRAWS.items() if part.kind is type(draws)
+    } or None
+
+
+def _read_draws(entry: dict[str, Any] | None) -> Any:
+    if entry is None:
+        return None
+    ((kind, fields),) = entry.items()
+    return DRAWS[kind].read(fields)
+
+
+def write_model(model: models.Model) -> dict[str, Any]:
+    return {
+        "family": model.family,
+        "class_rows": model.counts,
+        "prior": PRIOR.write(model.prior),
+        "health": HEALTH.write(model.health),
+        "chains": model.chains,
+        "units": UNITS.write(model.scaling),
+        "closed_form": CLOSED_FORM.write(model.posterior.closed_form),
+        "draws": _write_draws(model.posterior.draws),
+    }
+
+
+def read_model(entry: dict[str, Any]) -> models.Model:
+    closed_form = CLOSED_FORM.read(entry["closed_form"])
+    return models.Model(
+        family=entry["family"],
+        counts=entry["class_rows"],
+        prior=PRIOR.read(entry["prior"]),
+        health=HEALTH.read(entry["health"]),
+        chains=entry["chains"],
+        scaling=UNITS.read(entry["units"]),
+        posterior=models.posterior_of(closed_form, _read_draws(entry["draws"])),
+    )

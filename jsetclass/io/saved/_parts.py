@@ -1,0 +1,37 @@
+"""The schema's plain parts, each a table from saved names to a record's fields."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+class Part:
+    """Saves a record of ``kind``. Each keyword is a saved name, and its value the field's name.
+
+    A field that is itself a record is given as (field, part). ``None`` is saved as ``None``, and a
+    name that an older file lacks leaves the field at its default.
+    """
+
+    def __init__(self, kind: Callable[..., Any], /, **names: "str | tuple[str, Part]") -> None:
+        self.kind = kind
+        self.names = {
+            saved: (field, None) if isinstance(field, str) else field
+            for saved, field in names.items()
+        }
+
+    def write(self, record: Any) -> dict[str, Any] | None:
+        if record is None:
+            return None
+        entry = {}
+        for saved, (field, part) in self.names.items():
+            value = getattr(record, field)
+            entry[saved] = part.write(value) if part else value
+        return entry
+
+    def read(self, entry: dict[str, Any] | None) -> Any:
+        if entry is None:
+            return None
+        fields = {}
+        for saved, (field, part) in self.names.items():
+            if saved in entry:
+                fields[field] = part.read(entry[saved]) if part else entry[saved]
+        return self.kind(**fields)

@@ -1,0 +1,39 @@
+"""Rewards in the saved format: a kind, and its parameters by name."""
+
+from typing import Any
+
+from jsetclass import rewards
+
+# Each kind's class, and the names under which its pytree's children are saved, in their order.
+KINDS: dict[str, tuple[type[rewards.Reward], tuple[str, ...]]] = {
+    "block_penalty": (rewards.BlockPenalty, ("hit", "miss", "blocks")),
+    "composite": (rewards.Composite, ("a", "b", "blocks")),
+    "exhaustive": (rewards.Exhaustive, ("table",)),
+    "indifference_zone": (rewards.IndifferenceZone, ("r",)),
+    "joint_multi_label": (rewards.JointMultiLabel, ("g",)),
+    "most_probable": (rewards.MostProbable, ("m",)),
+    "multi_label": (rewards.MultiLabel, ("g",)),
+    "proportion": (rewards.Proportion, ("c",)),
+    "reject": (rewards.Reject, ("r",)),
+    "relative": (rewards.Relative, ("rho",)),
+    "size_penalty": (rewards.SizePenalty, ("g",)),
+    "threshold": (rewards.Threshold, ("c",)),
+    "utility": (rewards.Utility, ("u",)),
+    "wrong_class_penalty": (rewards.WrongClassPenalty, ("hit", "miss", "blocks")),
+}
+KIND_OF = {reward_class: kind for kind, (reward_class, _) in KINDS.items()}
+
+
+def write_reward(reward: rewards.Reward) -> dict[str, Any]:
+    kind = KIND_OF[type(reward)]
+    entry = dict(zip(KINDS[kind][1], reward.tree_flatten()[0], strict=True))
+    if entry.get("blocks") is not None:
+        entry["blocks"] = entry["blocks"].index
+    return {"kind": kind} | entry
+
+
+def read_reward(entry: dict[str, Any]) -> rewards.Reward:
+    reward_class, names = KINDS[entry["kind"]]
+    if entry.get("blocks") is not None:
+        entry = entry | {"blocks": rewards.Partition(entry["blocks"])}
+    return reward_class.tree_unflatten((), [entry[name] for name in names])

@@ -1,0 +1,44 @@
+"""The families by name, and what each can be combined with."""
+
+from typing import Any
+
+from jsetclass import _checks as checks
+from jsetclass.models.families._interface import Family, Inference
+from jsetclass.models.families._normal import Normal
+from jsetclass.models.families._own import Own
+from jsetclass.models.families._student import Student
+from jsetclass.models.prior import Prior
+
+BUILT_IN: dict[str, Family] = {"normal": Normal(), "student": Student()}
+
+
+def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Family:
+    """The family that ``choice`` stands for, if it suits the other arguments."""
+    if not callable(choice):
+        checks.one_of("family (unless it is a NumPyro model)", choice, BUILT_IN)
+    family: Family = Own(choice) if callable(choice) else BUILT_IN[choice]
+    if inference.method == "exact" and not family.has_closed_form:
+        raise ValueError(
+            f"the {family.name} family has no closed form for inference='exact'; use "
+            "inference='nuts'"
+        )
+    if inference.method == "exact" and inference.loo == "refit":
+        raise ValueError(
+            "loo='refit' makes new draws, which inference='exact' has none of; use inference='nuts'"
+        )
+    if prior is not None and not family.elliptical:
+        raise ValueError(
+            "prior is for the normal and student families; put your priors in your NumPyro model"
+        )
+    return family
+
+
+def why_no_gaps(family: Any, inference: str) -> str | None:
+    """Why this family, or the family of this name, refuses gaps; ``None`` if it takes them."""
+    if callable(family) or family == Own.name:
+        return "Your own NumPyro model needs complete rows; family='normal' and 'student' take gaps"
+    if inference == "exact":
+        return (
+            "The closed form, inference='exact', needs complete rows; inference='nuts' takes gaps"
+        )
+    return None

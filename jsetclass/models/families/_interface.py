@@ -1,0 +1,61 @@
+"""What a family is given, and what it must give back."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Int
+
+from jsetclass._progress import Progress
+from jsetclass.models.folds import FoldMethod
+from jsetclass.models.predictive import Posterior
+from jsetclass.models.prior import Prior
+from jsetclass.models.rows import Rows
+from jsetclass.models.samplers import Health
+
+
+class Training(NamedTuple):
+    """Labelled rows, and the prior that the user gave, in the units that the family asked for."""
+
+    rows: Rows
+    y: Int[np.ndarray, "n"]
+    members: list[np.ndarray]  # each class's rows on this host
+    counts: Int[np.ndarray, "N"]  # on all hosts
+    d: int
+    prior: Prior | None
+    across_hosts: bool
+
+
+class Inference(NamedTuple):
+    """The arguments of ``fit`` that say how to compute."""
+
+    method: str
+    loo: str
+    chains: int
+    draws: int
+    warmup: int | None
+    seed: int
+    progress: Progress
+
+
+class FittedFamily(NamedTuple):
+    prior: Prior | None
+    posterior: Posterior
+    health: Health | None
+    folds: FoldMethod
+
+
+class Family(Protocol):
+    """A model of one class's rows."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def elliptical(self) -> bool:
+        """Whether it has a mean and a scale matrix, and so takes a ``Prior`` and standard units."""
+
+    @property
+    def has_closed_form(self) -> bool:
+        """On complete rows."""
+
+    def fit(self, training: Training, inference: Inference) -> FittedFamily: ...

@@ -1,0 +1,23 @@
+"""Folds in closed form."""
+
+from dataclasses import dataclass
+
+from jsetclass.models.folds._leave_out import Fold
+from jsetclass.models.predictive import ClosedForm, Likelihood
+from jsetclass.models.rows import Rows
+
+
+@dataclass(frozen=True)
+class Downdate:
+    """Subtract each fold's rows from its class's Gram matrix. It settles every fold."""
+
+    closed_form: ClosedForm
+    rows: Rows
+    status: int
+
+    def __call__(self, folds: list[Fold], found: Likelihood) -> list[Fold]:
+        for c, left_out, wanted in folds:
+            own = self.closed_form.without(c, self.rows[left_out])
+            found.log_f[wanted, c] = own.log_likelihood(self.rows[wanted])[:, 0]
+            found.status[wanted, c] = self.status
+        return []

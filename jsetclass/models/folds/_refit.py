@@ -1,0 +1,108 @@
+"""Folds by fresh draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import log_expit, logsumexp
+
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._progress import Progress, stage
+from jsetclass.models.folds._importance import effective_draws
+from jsetclass.models.folds._leave_out import Fold
+from jsetclass.models.predictive import (
+    DOUBTFUL,
+    REFITTED,
+    Draws,
+    Likelihood,
+    by_draw,
+    mean_over_draws,
+)
+from jsetclass.models.rows import Rows
+from jsetclass.models.samplers import Run, sample
+
+
+def _bridge(
+    without: Float[np.ndarray, "L"], with_it: Float[np.ndarray, "M"]
+) -> tuple[float, float]:
+    """A row's left-out log likelihood and its effective draws, by Meng and Wong's bridge sampling.
+
+    The arguments are its log density under draws made without it and with it. For an outlier the
+    first set's mean is too low and the second's harmonic mean too high; the bridge uses their
+    overlap.
+    """
+    log_f = logsumexp(without) - np.log(len(without))
+    for _ in range(100):
+        odds = np.log(len(with_it) / len(without)) - log_f
+        up = log_expit(without + odds)
+        down = log_expit(-with_it - odds)
+        log_f += logsumexp(up) - logsumexp(down)
+    return log_f, float(min(effective_draws(up), effective_draws(down)))
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Draw each fold's class afresh. A fold with a row that rests on too few draws is unsettled.
+
+    Args:
+        least: the effective draws that a row needs.
+        status: what a row that has them is marked as.
+        final: no step follows. A weak row is then bridged to the full fit's draws, and chains that
+            fail their checks are warned of.
+    """
+
+    run: Run
+    rows: Rows
+    chains: int
+    least: int
+    status: int
+    final: bool
+    progress: Progress
+
+    def __call__(self, folds: list[Fold], found: Likelihood) -> list[Fold]:
+        unsettled = []
+        unhealthy = 0
+        for fold, draws, poor in self._draw(folds):
+            log_f, effective, status = self._likelihood(fold, draws)
+            weak = poor | ~(effective >= self.least)
+            found.log_f[fold.wanted, fold.c] = log_f
+            found.status[fold.wanted, fold.c] = np.where(weak, DOUBTFUL, status)
+            if weak.any():
+                unsettled.append(fold)
+            unhealthy += poor
+        if self.final and unhealthy > len(folds) / 10:
+            checks.warn(
+                f"NUTS failed its checks in {unhealthy} of {len(folds)} refitted folds, whose rows "
+                "are marked doubtful; raise draws and warmup"
+            )
+        return unsettled
+
+    def _draw(self, folds: list[Fold]) -> Iterator[tuple[Fold, Draws, bool]]:
+        """Each fold with its draws, and whether their chains failed a check."""
+        problems = self.run.problems
+        sampler = self.run.sampler._replace(chains=self.chains)
+        fold_bytes = 16 * sampler.chains * sampler.draws * problems.target.dimension
+        at_once = int(np.clip(min(2**28, engine.budget() // 4) // fold_bytes, 1, 256))
+        advance = stage(self.progress, "refitting folds", len(folds) * sampler.chains)
+        for start in range(0, len(folds), at_once):
+            batch = folds[start : start + at_once]
+            posed, context = zip(
+                *(problems.problem(fold.c, fold.left_out) for fold in batch), strict=True
+            )
+            # Past the classes' own numbers, so that no fold repeats their random draws.
+            numbers = [len(self.run.plans) + fold.left_out[0] for fold in batch]
+            plans = [self.run.plans[fold.c] for fold in batch]
+            theta, health = sample(problems.target, sampler, posed, plans, numbers, advance)
+            for i, poor in enumerate(health.poor()):
+                yield batch[i], problems.draws(theta[i : i + 1], [context[i]]), poor
+
+    def _likelihood(self, fold: Fold, draws: Draws) -> tuple[np.ndarray, np.ndarray, int]:
+        """The wanted rows' log f and effective draws, and their status if those are enough."""
+        rows = self.rows[fold.wanted]
+        log_f, effective = (part[:, 0] for part in mean_over_draws(draws, rows))
+        if not self.final or len(rows) > 1 or effective[0] >= self.least:
+            return log_f, effective, self.status
+        with_it = by_draw(self.run.draws.take(fold.c), rows)[0]
+        log_f[0], effective[0] = _bridge(by_draw(draws, rows)[0], with_it)
+        return log_f, effective, REFITTED

@@ -1,0 +1,61 @@
+"""Predictive densities of fitted classes: in closed form, or as means over draws."""
+
+from jsetclass.models.predictive._closed_form import ClosedForm
+from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
+from jsetclass.models.predictive._likelihood import (
+    CLOSED_FORM,
+    DOUBTFUL,
+    REFITTED,
+    SMOOTHED,
+    STATUS,
+    TRUSTED,
+    Likelihood,
+    row_status,
+)
+from jsetclass.models.predictive._monte_carlo import Draws, by_draw, mean_over_draws
+from jsetclass.models.predictive._normal_mean import gaussian_log_likelihood
+from jsetclass.models.predictive._own_draws import (
+    OwnDraws,
+    log_prob_by_row,
+    site_log_prob,
+    sites_of,
+)
+from jsetclass.models.predictive._posteriors import (
+    MIN_BEFORE_CLOSED_FORM,
+    MIN_EFFECTIVE_DRAWS,
+    Exact,
+    Posterior,
+    Sampled,
+    SampledWithClosedForm,
+    posterior_of,
+)
+from jsetclass.models.predictive._quadratic import student_constant
+
+__all__ = [
+    "CLOSED_FORM",
+    "DOUBTFUL",
+    "MIN_BEFORE_CLOSED_FORM",
+    "MIN_EFFECTIVE_DRAWS",
+    "REFITTED",
+    "SMOOTHED",
+    "STATUS",
+    "TRUSTED",
+    "ClosedForm",
+    "Draws",
+    "EllipticalDraws",
+    "Exact",
+    "Likelihood",
+    "OwnDraws",
+    "Posterior",
+    "Sampled",
+    "SampledWithClosedForm",
+    "by_draw",
+    "gaussian_log_likelihood",
+    "log_prob_by_row",
+    "mean_over_draws",
+    "posterior_of",
+    "row_status",
+    "site_log_prob",
+    "sites_of",
+    "student_constant",
+]

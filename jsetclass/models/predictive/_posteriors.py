@@ -1,0 +1,100 @@
+"""The three forms that a fitted family takes: a closed form, draws, or both."""
+
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass._progress import Progress, stage
+from jsetclass.models.predictive._closed_form import ClosedForm
+from jsetclass.models.predictive._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
+from jsetclass.models.predictive._monte_carlo import Draws, mean_over_draws, stable_mean
+from jsetclass.models.predictive._normal_mean import quick_mean
+from jsetclass.models.rows import Rows
+
+# A Monte Carlo mean that rests on fewer effective draws is not trusted.
+MIN_EFFECTIVE_DRAWS = 200
+# Where the closed form can step in, the bar is higher. NUTS's draws are correlated, and among
+# 20,000 rows a bar of 200 let errors in probability reach 0.048.
+MIN_BEFORE_CLOSED_FORM = 500
+
+Own: TypeAlias = Int[np.ndarray, "n"] | None
+
+
+class Posterior(Protocol):
+    """All classes, fitted. Rows are in standard units."""
+
+    @property
+    def closed_form(self) -> ClosedForm | None: ...
+
+    @property
+    def draws(self) -> Draws | None: ...
+
+    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
+        """The predictive density. With ``own``, each row is first left out of that class."""
+
+    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        """The chance that a new row of each class lies further out, if the model holds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    closed_form: ClosedForm
+    draws = None
+
+    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
+        log_f = self.closed_form.log_likelihood(rows, own)
+        return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
+
+    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        return self.closed_form.outlier_p_values(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A mean that rests on too few draws is marked doubtful."""
+
+    draws: Draws
+    closed_form = None
+
+    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
+        advance = stage(progress, "likelihood", len(rows))
+        log_f, effective = mean_over_draws(self.draws, rows, own, stable_mean, advance)
+        weak = ~(effective >= MIN_EFFECTIVE_DRAWS)
+        return Likelihood(log_f, weak * np.int8(DOUBTFUL))
+
+    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        return self.draws.outlier_p_values(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledWithClosedForm:
+    """A mean that rests on too few draws is replaced by the exact value."""
+
+    draws: Draws
+    closed_form: ClosedForm
+
+    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
+        advance = stage(progress, "likelihood", len(rows))
+        log_f, effective = mean_over_draws(self.draws, rows, own, quick_mean, advance)
+        weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
+        repair = weak.any(axis=1)
+        if repair.any():
+            exact = self.closed_form.log_likelihood(
+                rows[repair], None if own is None else own[repair]
+            )
+            log_f[weak] = exact[weak[repair]]
+        return Likelihood(log_f, weak * np.int8(CLOSED_FORM))
+
+    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        return self.closed_form.outlier_p_values(rows)
+
+
+def posterior_of(closed_form: ClosedForm | None, draws: Draws | None) -> Posterior:
+    """The posterior that has these parts."""
+    if draws is not None:
+        return Sampled(draws) if closed_form is None else SampledWithClosedForm(draws, closed_form)
+    if closed_form is None:
+        raise ValueError("a posterior needs a closed form or draws")
+    return Exact(closed_form)

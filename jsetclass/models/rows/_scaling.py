@@ -1,0 +1,105 @@
+"""From the user's units to standard ones, dropping columns that carry nothing of their own.
+
+Inside ``models``, a row is v = (covariates, traits) in standard units, and w = (1, v).
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jsetclass._engine import gather_hosts, sum_hosts
+
+Rows: TypeAlias = Float[np.ndarray, "n q+d"]
+
+# A column is a copy if less than this share of its variance is its own.
+OWN_VARIANCE = 1e-11
+
+
+class Scaling(NamedTuple):
+    """Which columns of (covariates, traits) the model uses, and their centre and spread."""
+
+    kept: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+    n_covariates: int  # as the user gives them, before any is dropped
+    n_traits: int
+
+    @property
+    def traits(self) -> np.ndarray:
+        return self.kept[self.kept >= self.n_covariates] - self.n_covariates
+
+    @property
+    def covariates(self) -> np.ndarray:
+        return self.kept[self.kept < self.n_covariates]
+
+    def apply(self, table: Rows) -> Rows:
+        # The clip keeps absurd values finite in float32; they are outliers of every class anyway.
+        return np.clip((table[:, self.kept] - self.centre) / self.spread, -1e30, 1e30)
+
+    def log_jacobian(self, rows: Rows) -> Float[np.ndarray, "n 1"]:
+        """What turns a log density of standard rows into one in the user's units."""
+        first = len(self.covariates)
+        return ~np.isnan(rows[:, first:]) @ -np.log(self.spread[first:, None])
+
+
+def unscaled(n_covariates: int, n_traits: int) -> Scaling:
+    width = n_covariates + n_traits
+    return Scaling(np.arange(width), np.zeros(width), np.ones(width), n_covariates, n_traits)
+
+
+def _is_copy(gram: np.ndarray, sources: list[int], column: int, n: float) -> bool:
+    """Whether a column is a linear function of others, by the Gram matrix of (1, columns)."""
+    centred = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / n
+    own = centred[column, column]
+    shared = centred[sources, column]
+    if len(sources) >= n - 1:
+        # So few rows fit any column exactly. Only a copy of one other column is real evidence.
+        return n > 2 and bool(
+            np.any(shared**2 > (1 - OWN_VARIANCE) * own * np.diag(centred)[sources])
+        )
+    explained = shared @ np.linalg.lstsq(centred[np.ix_(sources, sources)], shared, rcond=1e-14)[0]
+    return bool(own - explained < OWN_VARIANCE * own)
+
+
+def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
+    """Mean 0 and variance 1 for each column that is neither constant nor a copy of earlier ones."""
+    seen = ~np.isnan(table)
+    count = sum_hosts(seen.sum(axis=0), across_hosts)
+    extremes = np.stack(
+        [np.fmin.reduce(table, initial=np.inf), np.fmax.reduce(table, initial=-np.inf)]
+    )
+    extremes = gather_hosts(extremes) if across_hosts else extremes[None]
+    low = extremes[:, 0].min(axis=0)
+    high = extremes[:, 1].max(axis=0)
+    varies = np.flatnonzero(high - low > 4e-16 * np.maximum(np.abs(low), np.abs(high)))
+    seen = seen[:, varies]
+    width = (high - low)[varies]
+    low = low[varies]
+    # In units of the range, no square can overflow or vanish.
+    rows = np.where(seen, (table[:, varies] - low) / width, 0)
+    mean = sum_hosts(rows.sum(axis=0), across_hosts) / count[varies]
+    rows = with_constant(np.where(seen, rows - mean, 0))
+    gram = sum_hosts(rows.T @ rows, across_hosts)
+
+    kept: list[int] = []
+    for column in range(len(varies)):
+        # A copy is dropped only if its sources are there wherever it is.
+        where = seen[:, column]
+        sources = kept
+        its_gram = gram
+        if not seen.all():
+            sources = [other for other in kept if seen[where, other].all()]
+            its_gram = gram if where.all() else rows[where].T @ rows[where]
+        if not sources or not _is_copy(its_gram, sources, column, its_gram[0, 0]):
+            kept.append(column)
+    spread = np.sqrt(np.diag(gram)[1:] / count[varies]) * width
+    centre = low + mean * width
+    return Scaling(
+        varies[kept], centre[kept], spread[kept], n_covariates, table.shape[1] - n_covariates
+    )
+
+
+def with_constant(rows: Rows) -> Float[np.ndarray, "n p"]:
+    """w = (1, v) for each row v."""
+    return np.column_stack([np.ones(len(rows)), rows])

@@ -1,0 +1,85 @@
+"""Which chains run together, and the shape that their problems are padded to.
+
+A problem is a pytree of arrays. Problems that differ in size are padded with zeros, which every
+target must ignore.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jsetclass import _engine as engine
+from jsetclass._arrays import PyTree
+from jsetclass.models.samplers._interface import Sampler, Target
+
+# Padding that costs more numbers a leapfrog step than this is worth a compilation of its own.
+PADDING_WORTH_A_COMPILE = 20_000
+
+
+def _shape(problem: Any) -> list[tuple[int, ...]]:
+    return [np.shape(leaf) for leaf in jax.tree.leaves(problem)]
+
+
+def _size(shape: list[tuple[int, ...]]) -> int:
+    return sum(int(np.prod(leaf)) for leaf in shape)
+
+
+class Plan(NamedTuple):
+    """The shape that a problem is padded to, and how many chains each device runs in lockstep."""
+
+    shape: tuple[tuple[int, ...], ...]
+    batch: int
+
+
+def _batch_size(target: Target, sampler: Sampler, shape: Any, jobs: int) -> int:
+    """How many chains one device runs in lockstep."""
+    numbers = _size(shape) + 16 * target.dimension
+    if engine.on_cpu():
+        # Batching pays only until the arithmetic outweighs the loop's overhead.
+        size = int(np.clip(2 ** int(np.log2(max(12_000 // numbers, 1))), 2, 8))
+    else:
+        size = min(1024, -(-jobs // jax.local_device_count()))
+    chain_bytes = 8 * (sampler.warmup + sampler.draws) * target.dimension + 32 * numbers
+    return max(1, min(size, engine.budget() // (4 * chain_bytes)))
+
+
+def plan(target: Target, sampler: Sampler, problems: Sequence[Any], jobs_each: int) -> list[Plan]:
+    """Problems of like size get the same plan, and so share one compilation."""
+    shapes = [_shape(problem) for problem in problems]
+    groups: list[list[int]] = []
+    order = sorted(range(len(shapes)), key=lambda i: -_size(shapes[i]))
+    for position, i in enumerate(order):
+        spare = _size(shapes[groups[-1][0]]) - _size(shapes[i]) if groups else np.inf
+        if spare * (len(order) - position) > PADDING_WORTH_A_COMPILE and spare > _size(shapes[i]):
+            groups.append([])
+        groups[-1].append(i)
+    plans: dict[int, Plan] = {}
+    for group in groups:
+        leaves = zip(*(shapes[i] for i in group), strict=True)
+        shape = tuple(tuple(map(max, zip(*leaf, strict=True))) for leaf in leaves)
+        plans |= dict.fromkeys(
+            group, Plan(shape, _batch_size(target, sampler, shape, len(group) * jobs_each))
+        )
+    return [plans[i] for i in range(len(shapes))]
+
+
+def padded_length(n: int) -> int:
+    """The next of 0, 16, 24, 32, 48, 64, ...: similar row counts then share compiled code."""
+    step = 2 ** max(n.bit_length() - 2, 3)
+    return max(-(-n // step) * step, 16) if n else 0
+
+
+def stacked(problems: Sequence[PyTree], shape: Any) -> PyTree:
+    """One pytree with a leading axis of problems, each leaf padded to its ``shape``."""
+
+    def stack(*leaves: Any) -> np.ndarray:
+        dtype = jax.dtypes.canonicalize_dtype(np.result_type(leaves[0]))
+        padded = np.zeros((len(leaves), *next(sizes)), dtype)
+        for i, leaf in enumerate(leaves):
+            padded[i : i + 1][(slice(None), *(slice(size) for size in np.shape(leaf)))] = leaf
+        return padded
+
+    sizes = iter(shape)
+    return jax.tree.map(stack, *problems)

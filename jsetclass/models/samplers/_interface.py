@@ -1,0 +1,48 @@
+"""What NUTS needs to be told of a model."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float, Int, Key
+
+from jsetclass._arrays import Array, PyTree
+from jsetclass.models.predictive import Draws
+
+
+class Target(Protocol):
+    """A posterior for NUTS. It must be hashable: equal targets share their compiled code."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def nuts_options(self) -> dict[str, Any]: ...
+
+    def __hash__(self) -> int: ...
+
+    def start(self, key: Key[Array, ""], problem: PyTree) -> Float[Array, "dimension"]: ...
+
+    def potential(self, theta: Float[Array, "dimension"], problem: PyTree) -> Float[Array, ""]: ...
+
+
+class Problems(Protocol):
+    """Poses each class, with or without some of its rows, as a problem for a target."""
+
+    default_warmup: int
+
+    @property
+    def target(self) -> Target: ...
+
+    def problem(self, c: int, left_out: Int[np.ndarray, "rows"]) -> tuple[PyTree, Any]:
+        """What the target needs, and the context that turns its output into draws."""
+
+    def draws(
+        self, theta: Float[np.ndarray, "problems L dimension"], context: list[Any]
+    ) -> Draws: ...
+
+
+class Sampler(NamedTuple):
+    chains: int
+    draws: int
+    warmup: int
+    seed: int

@@ -1,0 +1,139 @@
+"""NumPyro's NUTS on many problems and chains at once, in one compiled batch."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int
+
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array, PyTree
+from jsetclass._progress import Progress, stage
+from jsetclass.models.predictive import Draws
+from jsetclass.models.samplers._batching import Plan, plan, stacked
+from jsetclass.models.samplers._health import Health, diagnose
+from jsetclass.models.samplers._interface import Problems, Sampler, Target
+
+NO_ROWS = np.zeros(0, int)
+
+# Compiled ahead of the threads that run them, which would otherwise each compile their own.
+_compiled: dict[Any, Any] = {}
+
+
+def _chain(
+    target: Target,
+    warmup: int,
+    draws: int,
+    job: tuple[Int[Array, ""], PyTree],
+    seed: Int[Array, ""],
+) -> tuple[Float[Array, "draws dimension"], Int[Array, ""]]:
+    """One chain's draws and its count of divergences. A job is its number and its problem."""
+    from numpyro.infer import NUTS
+
+    number, problem = job
+    key = jax.random.key(seed, impl="threefry2x32")
+    start_key, key = jax.random.split(jax.random.fold_in(key, number))
+    nuts = NUTS(potential_fn=lambda theta: target.potential(theta, problem), **target.nuts_options)
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        state = nuts.sample(state, (), {})
+        return state, (state.z, state.diverging)
+
+    first = nuts.init(key, warmup, target.start(start_key, problem), (), {})
+    theta, diverged = lax.scan(step, first, length=warmup + draws)[1]
+    return theta[warmup:], diverged[warmup:].sum()
+
+
+@cache
+def batch_of_chains(target: Target, warmup: int, draws: int, devices: Any) -> Any:
+    chains = jax.vmap(partial(_chain, target, warmup, draws), in_axes=(0, None))
+    return jax.jit(engine.spread(chains, devices), compiler_options=engine.quick_compile())
+
+
+def sample(
+    target: Target,
+    sampler: Sampler,
+    problems: Sequence[Any],
+    plans: Sequence[Plan],
+    numbers: Sequence[int],
+    advance: Callable[[int], Any],
+    across_hosts: bool = False,
+) -> tuple[np.ndarray, Health]:
+    """Draws (problems, chains * draws, dimension), and their health.
+
+    A chain's random numbers depend only on the seed, its problem's number and its own.
+    """
+    theta = np.zeros(
+        (len(problems), sampler.chains, sampler.draws, target.dimension), engine.float_type()
+    )
+    diverged = np.zeros(theta.shape[:2], int)
+    jobs = list(np.ndindex(diverged.shape))
+    jobs = jobs[jax.process_index() :: jax.process_count()] if across_hosts else jobs
+    devices = engine.mesh()
+    wide = engine.float_type() == np.float64
+    function = batch_of_chains(target, sampler.warmup, sampler.draws, devices)
+
+    def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[Any, np.uint32]:
+        filled = [batch[i % len(batch)] for i in range(plan.batch * jax.local_device_count())]
+        number = np.array([numbers[i] * sampler.chains + chain for i, chain in filled], np.uint32)
+        problem = stacked([problems[i] for i, _ in filled], plan.shape)
+        return engine.shard((number, problem), devices), np.uint32(sampler.seed)
+
+    def run(compiled: Any, plan: Plan, batch: list[tuple[int, ...]]) -> int:
+        with jax.enable_x64(wide):
+            found = jax.device_get(compiled(*arguments(plan, batch)))
+        where = tuple(np.transpose(batch))
+        theta[where], diverged[where] = (part[: len(batch)] for part in found)
+        return len(batch)
+
+    # One batch keeps a single core busy, so a CPU runs several at once.
+    pool = ThreadPoolExecutor(engine.concurrent_batches())
+    running = []
+    try:
+        for own in dict.fromkeys(plans[i] for i, _ in jobs):
+            alike = [job for job in jobs if plans[job[0]] == own]
+            size = own.batch * jax.local_device_count()
+            if (key := (function, own, wide)) not in _compiled:
+                _compiled[key] = function.lower(*arguments(own, alike)).compile()
+            running += [
+                pool.submit(run, _compiled[key], own, alike[i : i + size])
+                for i in range(0, len(alike), size)
+            ]
+        for batch in as_completed(running):
+            advance(batch.result())
+    finally:
+        pool.shutdown(cancel_futures=True)
+    theta = engine.sum_hosts(theta, across_hosts)
+    diverged = engine.sum_hosts(diverged, across_hosts)
+    return theta.reshape(len(problems), -1, target.dimension), diagnose(theta, diverged)
+
+
+class Run(NamedTuple):
+    """The draws of all classes, and what it takes to draw one of them again."""
+
+    problems: Problems
+    sampler: Sampler
+    plans: list[Plan]
+    draws: Draws
+    health: Health
+
+
+def sample_classes(
+    problems: Problems,
+    sampler: Sampler,
+    n_classes: int,
+    runs_each: int,
+    progress: Progress,
+    across_hosts: bool,
+) -> Run:
+    """Draw every class. ``runs_each`` is about how often a class will be drawn in all."""
+    classes = range(n_classes)
+    posed, context = zip(*(problems.problem(c, NO_ROWS) for c in classes), strict=True)
+    plans = plan(problems.target, sampler, posed, sampler.chains * runs_each)
+    advance = stage(progress, "sampling chains", n_classes * sampler.chains)
+    theta, health = sample(problems.target, sampler, posed, plans, classes, advance, across_hosts)
+    return Run(problems, sampler, plans, problems.draws(theta, list(context)), health)
