@@ -18,7 +18,7 @@ from jsetclass.cli import _app
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jsetclass").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SHARED = {"_arrays", "_checks", "_engine", "_progress"}
+SHARED = {"_arrays", "_checks", "_engine", "_pickling", "_progress"}
 CORE = {"rewards", "models", "metrics", "tuning"}
 MAY_IMPORT = {
     **dict.fromkeys([*SHARED, "rewards", "models", "metrics"], SHARED),
@@ -51,6 +51,33 @@ def test_imports_run_one_way():
                 "tqdm",
                 "matplotlib",
             }, path
+
+
+def test_no_package_imports_anothers_private_modules():
+    """A private module serves its own folder and the folders inside that."""
+    outside = [*(ROOT / "benchmarks").glob("*.py"), *(ROOT / "scripts").glob("*.py")]
+    for path in SOURCES + outside:
+        folder = list(path.relative_to(ROOT).parent.parts)
+        for name in (name for name in imports(path) if name[0] == "jsetclass"):
+            private = [i for i, part in enumerate(name) if re.match("_[a-z]", part)]
+            assert all(folder[:i] == name[:i] for i in private[:1]), f"{path}: {'.'.join(name)}"
+
+
+def test_edges_read_no_private_attribute_of_another_object():
+    for path in SOURCES:
+        if path.relative_to(ROOT / "jsetclass").parts[0] in ("cli", "io", "report", "estimators"):
+            text = path.read_text(encoding="utf-8")
+            for node in ast.walk(ast.parse(text)):
+                if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                    own = ast.unparse(node.value) in ("self", "SetEstimator")
+                    assert own or node.attr == "_replace", f"{path}: {ast.unparse(node)}"
+            assert not re.search(r'(get|has)attr\(\w+, "_[a-z]', text), path
+
+
+def test_fold_code_knows_no_family():
+    for path in (ROOT / "jsetclass/models/folds").glob("*.py"):
+        names = {part for name in imports(path) for part in name}
+        assert not names & {"families", "EllipticalDraws", "OwnDraws", "Model"}, path
 
 
 def test_importing_changes_no_global_jax_setting():
