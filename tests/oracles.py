@@ -1,9 +1,10 @@
 """Slow, obvious twins of the fast paths. They share no code with the package."""
 
+import collections
 import itertools
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 
 def all_sets(n_classes):
@@ -89,3 +90,46 @@ def blobs(rng, counts, d=3, gap=2.0):
         for n in counts
     ]
     return np.vstack(parts), np.repeat(np.arange(len(counts)), counts)
+
+
+Prior = collections.namedtuple("Prior", "mean kappa df scale")
+
+
+def default_prior(X, y):
+    """The manual's recipe, with the evidence for each df from determinants."""
+    classes = [X[y == c] for c in np.unique(y)]
+    d, freedom = X.shape[1], len(X) - len(classes)
+    pooled = sum((own - own.mean(0)).T @ (own - own.mean(0)) for own in classes) / freedom
+    share = (d + 1) / (freedom + d + 1)
+    covariance = (1 - share) * pooled + share * np.diag(np.diag(pooled))
+    means = np.array([own.mean(0) for own in classes])
+    offsets = means - means.mean(0)
+    between = np.sum(offsets @ np.linalg.inv(covariance) * offsets) / d / max(len(classes) - 1, 1)
+
+    def evidence(prior):
+        total = 0
+        for own in classes:
+            _, _, df, scale = niw_posterior(own, prior)
+            total += special.gammaln((df - np.arange(d)) / 2).sum()
+            total -= special.gammaln((prior.df - np.arange(d)) / 2).sum()
+            total += prior.df / 2 * np.linalg.slogdet(prior.scale)[1]
+            total -= df / 2 * np.linalg.slogdet(scale)[1]
+        return total
+
+    candidates = [
+        Prior(means.mean(0), 1 / max(between, 1), excess + d + 1, excess * covariance)
+        for excess in np.geomspace(1, 1e4, 81)
+    ]
+    return max(candidates, key=evidence)
+
+
+def refit_everything(X, y, groups=None):
+    """Each fold from its other rows alone, prior included. Nothing fitted is borrowed."""
+    groups = np.arange(len(y)) if groups is None else groups
+    log_f = np.empty((len(y), y.max() + 1))
+    for group in np.unique(groups):
+        out = groups == group
+        prior = default_prior(X[~out], y[~out])
+        for c in range(y.max() + 1):
+            log_f[out, c] = niw_log_predictive(X[out], X[~out & (y == c)], prior)
+    return log_f

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import oracles
 import pytest
@@ -16,12 +18,9 @@ def test_loo_equals_a_scipy_refit_for_each_fold(seed, d, grouped):
     X, y = oracles.blobs(rng, [12, 1, 3], d)
     groups = rng.integers(5, size=len(y)) if grouped else None
     model, loo = models.fit(X, y, inference="exact", groups=groups)
-    np.testing.assert_allclose(
-        loo.log_f, oracles.refit_each_fold(X, y, model.prior, groups), rtol=1e-7
-    )
-    new = np.transpose(
-        [oracles.niw_log_predictive(X + 1, X[y == c], model.prior) for c in range(3)]
-    )
+    np.testing.assert_allclose(loo.log_f, oracles.refit_everything(X, y, groups), rtol=1e-7)
+    prior = oracles.default_prior(X, y)
+    new = np.transpose([oracles.niw_log_predictive(X + 1, X[y == c], prior) for c in range(3)])
     np.testing.assert_allclose(model.log_likelihood(X + 1).log_f, new, rtol=1e-7)
 
 
@@ -60,8 +59,9 @@ def test_covariates_equal_the_conjugate_regression():
     X, y = oracles.blobs(rng, [20, 15], d=2)
     u = rng.normal(50, 5, (35, 2))
     X += u @ [[0.3, 0], [0.1, -0.2]] * (1 + y[:, None])
-    model, loo = models.fit(X, y, inference="exact", covariates=u)
-    prior, design = model.prior, np.column_stack([np.ones(35), u - u.mean(0)])
+    prior = models.fit(X, y, inference="exact", covariates=u)[0].prior
+    loo = models.fit(X, y, inference="exact", covariates=u, prior=prior)[1]
+    design = np.column_stack([np.ones(35), u - u.mean(0)])
     precision0, beta0 = np.zeros((3, 3)), np.vstack([prior.mean, prior.slopes])
     precision0[0, 0], precision0[1:, 1:] = prior.kappa, prior.slope_precision
     for i, c in np.ndindex(35, 2):
@@ -81,15 +81,15 @@ def test_covariates_equal_the_conjugate_regression():
         )
 
 
-def test_outlier_p_values_are_an_f_test():
+def test_distances_are_those_of_an_f_test():
     X, y = oracles.blobs(np.random.default_rng(3), [30, 30])
     model = models.fit(X, y, inference="exact")[0]
-    mean, kappa, df, scale = oracles.niw_posterior(X[y == 1], model.prior)
+    mean, kappa, df, scale = oracles.niw_posterior(X[y == 1], oracles.default_prior(X, y))
     gap = 3 * X - mean
     distance = np.sum(gap @ np.linalg.inv(scale) * gap, axis=1) * kappa * (df - 2) / (kappa + 1)
-    np.testing.assert_allclose(
-        model.outlier_p_values(3 * X)[:, 1], stats.f(3, df - 2).sf(distance / 3), rtol=1e-8
-    )
+    uncalibrated = dataclasses.replace(model, reference=None).outlier_p_values(3 * X)[:, 1]
+    np.testing.assert_allclose(uncalibrated, stats.f(3, df - 2).sf(distance / 3), rtol=1e-8)
+    assert np.all(np.diff(model.outlier_p_values(3 * X)[np.argsort(distance), 1]) <= 0)
 
 
 def test_requests_that_cannot_fit_are_refused_at_once():

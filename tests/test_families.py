@@ -188,7 +188,8 @@ def test_smoothing_and_refits_match_a_refit_of_every_fold():
     X[0] += [7, -7]
     X[1] += [2, 2]
     X[13, 1] = np.nan
-    (model, quick), (_, slow) = (models.fit(X, y, loo=how) for how in ("importance", "refit"))
+    prior = models.fit(X, y)[0].prior
+    quick, slow = (models.fit(X, y, loo=how, prior=prior)[1] for how in ("importance", "refit"))
     proba = models.class_proba(quick.log_f)
     # Row 0 is far from the other class too, where no refit can help, and says so.
     assert quick.row_status(proba)[0] == "doubtful"
@@ -196,8 +197,7 @@ def test_smoothing_and_refits_match_a_refit_of_every_fold():
     assert STATUS[quick.status[1, 0]] == "refitted"
     # The first class has no gap, so SciPy knows its folds exactly.
     exact = [
-        oracles.niw_log_predictive(X[i], np.delete(X[:12], i, axis=0), model.prior)
-        for i in range(12)
+        oracles.niw_log_predictive(X[i], np.delete(X[:12], i, axis=0), prior) for i in range(12)
     ]
     np.testing.assert_allclose(quick.log_f[:12, 0], exact, atol=0.2)
 
@@ -207,10 +207,10 @@ def test_smoothed_folds_match_scipy():
     for shift in (3.5, 4, 4.5, 5):
         X, y = oracles.blobs(np.random.default_rng(5), [16, 6], d=2, gap=1)
         X[0], X[-1, 1] = X[0] + [shift, -shift], np.nan
-        model, found = models.fit(X, y, chains=1)
+        prior = models.fit(X, y, chains=1)[0].prior
+        found = models.fit(X, y, chains=1, prior=prior)[1]
         exact = [
-            oracles.niw_log_predictive(X[i], np.delete(X[:16], i, axis=0), model.prior)
-            for i in range(16)
+            oracles.niw_log_predictive(X[i], np.delete(X[:16], i, axis=0), prior) for i in range(16)
         ]
         np.testing.assert_allclose(found.log_f[:16, 0], exact, atol=0.3)
         statuses |= {STATUS[status] for status in found.status[:16, 0]}
@@ -285,3 +285,9 @@ def test_unsupported_combinations_are_refused_by_name(settings, gap, message):
     X[2, 1] = np.nan if gap else 0
     with pytest.raises(ValueError, match=message):
         jsc.BayesSetClassifier(**settings).fit(X, y)
+
+
+def test_a_trait_that_a_class_never_had_makes_no_stranger(gappy_penguins):
+    X, y, _ = jsc.datasets.load_penguins()
+    p = gappy_penguins[2].predict_outlier_p_values(X[y == "Chinstrap_male"])
+    assert np.median(p[:, 3]) > 0.3

@@ -106,8 +106,8 @@ def test_literal_and_grouped_loo_match_a_scipy_refit(loo, grouped):
     rng = np.random.default_rng(1)
     X, y = oracles.blobs(rng, [10] * 6, d=4, gap=0.7)
     groups = rng.integers(25, size=60) if grouped else None
-    model, found = models.fit(X, y, loo=loo, groups=groups)
-    expected = special.softmax(oracles.refit_each_fold(X, y, model.prior, groups), axis=1)
+    found = models.fit(X, y, loo=loo, groups=groups)[1]
+    expected = special.softmax(oracles.refit_everything(X, y, groups), axis=1)
     assert np.abs(models.class_proba(found.log_f) - expected).max() < 0.05
     assert np.mean(found.status[np.arange(60), y] == 0) > 0.3
 

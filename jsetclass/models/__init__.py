@@ -2,9 +2,10 @@
 
 Rows are arrays (n, d) with NaN for a missing trait, and classes are column numbers. The folders
 follow the data: ``rows``, ``prior``, ``samplers``, ``predictive`` and ``folds``, joined by
-``families``.
+``families``; and ``strangers``.
 """
 
+from jsetclass.models._fewer_traits import FewerTraits as FewerTraits
 from jsetclass.models._fit import fit
 from jsetclass.models._fitted import Model
 from jsetclass.models._populations import best_population_proba
@@ -21,8 +22,13 @@ from jsetclass.models.predictive import (
     row_status as row_status,
 )
 from jsetclass.models.prior import Prior
-from jsetclass.models.rows import Scaling as Scaling
+from jsetclass.models.rows import (
+    Scaling as Scaling,
+    evenly_spaced as evenly_spaced,
+    patterns as patterns,
+)
 from jsetclass.models.samplers import Health
+from jsetclass.models.strangers import Reference as Reference, entry_errors as entry_errors
 
 __all__ = [
     "Health",

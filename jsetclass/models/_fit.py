@@ -1,12 +1,14 @@
 """From labelled rows to a fitted model and its left-out likelihoods."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from jsetclass import _checks as checks, _engine as engine
+from jsetclass._groups import group_numbers
 from jsetclass._progress import Progress
 from jsetclass.models._fitted import Model, likelihood_in_user_units, refuse_gaps
 from jsetclass.models.families import Family, Inference, Training, chosen_family
@@ -14,6 +16,7 @@ from jsetclass.models.folds import leave_out
 from jsetclass.models.predictive import Likelihood
 from jsetclass.models.prior import Prior, in_standard_units, in_user_units
 from jsetclass.models.rows import as_table, indices_by, standardise, unscaled
+from jsetclass.models.strangers import reference_of
 
 MAX_TRAITS = {"nuts": 100, "exact": 2000}
 
@@ -36,16 +39,6 @@ def _class_numbers(y: Any, n: int, across_hosts: bool) -> Int[np.ndarray, "n"]:
             f"X has {n} rows and y shape {y.shape}; give at least one row, each with a class"
         )
     return y
-
-
-def _group_numbers(groups: Any, n: int) -> np.ndarray | None:
-    if groups is None:
-        return None
-    if np.shape(groups) != (n,):
-        raise ValueError(
-            f"groups has shape {np.shape(groups)}; give one group for each of {n} rows"
-        )
-    return np.unique(groups, return_inverse=True)[1]
 
 
 def _classes_on_all_hosts(n_classes: int, summable: bool) -> int:
@@ -107,8 +100,8 @@ def fit(
 ) -> tuple[Model, Likelihood]:
     """Fit each class, and find every row's likelihoods with that row (or its group) left out.
 
-    The prior stays fixed across folds. Check ``model.health.warning(names)`` after NUTS; the
-    estimators do so for you.
+    The default prior is estimated again for each fold. Check ``model.health.warning(names)``
+    after NUTS; the estimators do so for you.
 
     Args:
         X: traits (n, d), with NaN for a gap.
@@ -128,7 +121,7 @@ def fit(
     table, q = as_table(X, covariates)
     y = _class_numbers(y, len(table), across_hosts)
     refuse_gaps(table, q, chosen.name, inference)
-    groups = _group_numbers(groups, len(y))
+    groups = group_numbers(groups, len(y))
     n_classes = int(y.max(initial=-1)) + 1
     if across_hosts:
         conjugate = chosen.has_closed_form and not np.isnan(table).any()
@@ -153,8 +146,19 @@ def fit(
     fitted = chosen.fit(
         Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts), how
     )
-    left_out = leave_out(fitted.posterior, fitted.folds, rows, y, counts, groups, progress)
+    stand_in = fitted.stand_in
+    left_out, distance = leave_out(
+        fitted.posterior, fitted.folds, stand_in, rows, y, counts, groups, progress
+    )
 
-    prior = None if fitted.prior is None else in_user_units(fitted.prior, scaling)
-    model = Model(chosen.name, counts, prior, fitted.health, how.chains, scaling, fitted.posterior)
+    model = Model(chosen.name, counts, None, fitted.health, how.chains, scaling, fitted.posterior)
+    if stand_in and distance:
+        heavy = stand_in.nu is not None
+        model = replace(
+            model,
+            prior=in_user_units(stand_in.prior, scaling),
+            stand_in=None if fitted.posterior.closed_form else stand_in.for_new_rows(),
+            reference=reference_of(distance, table, y, q, groups, heavy, across_hosts),
+            given=given,
+        )
     return model, likelihood_in_user_units(left_out, rows, scaling)

@@ -1,18 +1,19 @@
 """A fitted model, and the likelihoods it gives."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
 from jsetclass.models.families import why_no_gaps
-from jsetclass.models.predictive import TRUSTED, Likelihood, Posterior
+from jsetclass.models.predictive import TRUSTED, ClosedForm, Likelihood, Posterior
 from jsetclass.models.prior import Prior
 from jsetclass.models.rows import Rows, Scaling, as_table
 from jsetclass.models.samplers import Health
+from jsetclass.models.strangers import Reference, Yardstick, oddest_trait, traits_to_blame
 
 
 def refuse_gaps(table: Rows, q: int, family: str, inference: str) -> None:
@@ -28,12 +29,19 @@ def likelihood_in_user_units(likelihood: Likelihood, rows: Rows, scaling: Scalin
     blank = np.isnan(rows[:, -len(scaling.traits) :]).all(axis=1)
     log_f[blank] = 0
     status[blank] = TRUSTED
+    if np.isfinite(log_f).all():
+        return likelihood
     if (impossible := np.flatnonzero(~np.isfinite(log_f.max(axis=1)))).size:
         raise ValueError(
             f"row {impossible[0]} is impossible under every class; check that its values are "
             "ones the model can produce"
         )
     return likelihood
+
+
+class Strangers(NamedTuple):
+    found: Bool[np.ndarray, "n"]
+    oddest: Int[np.ndarray, "found"]  # a column of X for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +55,9 @@ class Model(PickledBySchema):
     chains: int
     scaling: Scaling
     posterior: Posterior
+    stand_in: ClosedForm | None = None  # where the posterior has no closed form of its own
+    reference: Reference | None = None
+    given: Prior | None = None  # what the user set of the prior, in standard units
 
     def __repr__(self) -> str:
         traits = self.traits.tolist()
@@ -71,7 +82,34 @@ class Model(PickledBySchema):
 
     def outlier_p_values(self, X: Any, covariates: Any = None) -> Float[np.ndarray, "n N"]:
         """For each row and class, the chance that a new row of that class lies further out."""
-        return self.posterior.outlier_p_values(self._rows(X, covariates))
+        rows = self._rows(X, covariates)
+        if self.reference is None:
+            return self.posterior.outlier_p_values(rows)
+        return Yardstick(self.outline, self.reference).p_values(rows)
+
+    def strangers(self, X: Any, covariates: Any, level: float) -> Strangers:
+        """The rows whose outlier p-value is below ``level`` for every class."""
+        rows = self._rows(X, covariates)
+        yardstick = Yardstick(self.outline, self.reference)
+        if self.reference is None:
+            found = self.posterior.outlier_p_values(rows).max(axis=1) < level
+        else:
+            found = yardstick.strangers(rows, level)
+        oddest = self.traits[oddest_trait(yardstick.classes, rows[found])]
+        return Strangers(found, oddest)
+
+    def traits_to_blame(self, X: Any, covariates: Any, level: float) -> Int[np.ndarray, "few"]:
+        """The columns of X that most make these rows strangers."""
+        yardstick = Yardstick(self.outline, self.reference)
+        return self.traits[traits_to_blame(yardstick, self._rows(X, covariates), level)]
+
+    @property
+    def outline(self) -> ClosedForm:
+        """The classes in closed form: the posterior's own, or the nearest thing to it."""
+        if classes := self.posterior.closed_form or self.stand_in:
+            return classes
+        assert self.posterior.draws is not None
+        return self.posterior.draws.outline()
 
     def draws(self) -> dict[str, np.ndarray]:
         """Posterior draws in the data's units, each (chain, draw, class, ...), as ArviZ wants."""

@@ -23,7 +23,10 @@ UNITS = Part(
     covariate_count="n_covariates",
     trait_count="n_traits",
 )
-CLOSED_FORM = Part(models.ClosedForm, origin="origin", gram="gram", df="df", trait_count="d")
+CLOSED_FORM = Part(
+    models.ClosedForm, origin="origin", gram="gram", df="df", trait_count="d", nu="nu"
+)
+REFERENCE = Part(models.Reference, scores="scores", independent_rows="independent")
 DRAWS = {
     "elliptical": Part(
         models.EllipticalDraws,
@@ -67,6 +70,9 @@ def write_model(model: models.Model) -> dict[str, Any]:
         "units": UNITS.write(model.scaling),
         "closed_form": CLOSED_FORM.write(model.posterior.closed_form),
         "draws": _write_draws(model.posterior.draws),
+        "stand_in": CLOSED_FORM.write(model.stand_in),
+        "outlier_reference": REFERENCE.write(model.reference),
+        "given_prior": PRIOR.write(model.given),
     }
 
 
@@ -80,4 +86,7 @@ def read_model(entry: dict[str, Any]) -> models.Model:
         chains=entry["chains"],
         scaling=UNITS.read(entry["units"]),
         posterior=models.posterior_of(closed_form, _read_draws(entry["draws"])),
+        stand_in=CLOSED_FORM.read(entry.get("stand_in")),
+        reference=REFERENCE.read(entry.get("outlier_reference")),
+        given=PRIOR.read(entry.get("given_prior")),
     )

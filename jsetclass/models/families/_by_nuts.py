@@ -3,9 +3,9 @@
 from functools import partial
 
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
-from jsetclass.models.folds import LARGE_FOLD, FoldMethod, Refit, Reweigh
+from jsetclass.models.folds import LARGE_FOLD, FoldMethod, Refit, Reweigh, StandIn
 from jsetclass.models.predictive import MIN_EFFECTIVE_DRAWS, REFITTED, TRUSTED, Sampled
-from jsetclass.models.prior import Prior, pilot_fit
+from jsetclass.models.prior import pilot_fit
 from jsetclass.models.samplers import Problems, RowProblems, Run, Sampler, sample_classes
 
 REPAIR_CHAINS = 2
@@ -26,7 +26,7 @@ def draw(problems: Problems, training: Training, inference: Inference) -> Run:
 
 
 def fit_by_draws_alone(
-    problems: Problems, prior: Prior | None, training: Training, inference: Inference
+    problems: Problems, stand_in: StandIn | None, training: Training, inference: Inference
 ) -> FittedFamily:
     """With no closed form, a fold that importance sampling cannot carry is drawn afresh."""
     run = draw(problems, training, inference)
@@ -46,11 +46,12 @@ def fit_by_draws_alone(
         )
         repair = refit(chains=min(inference.chains, REPAIR_CHAINS), status=REFITTED)
         folds = FoldMethod(LARGE_FOLD, [reweigh, repair])
-    return FittedFamily(prior, Sampled(run.draws), run.health, folds)
+    return FittedFamily(stand_in, Sampled(run.draws), run.health, folds)
 
 
 def fit_row_by_row(training: Training, inference: Inference, heavy: bool) -> FittedFamily:
     """The normal with gaps, or with ``heavy`` tails the Student-t."""
     pilot = pilot_fit(training.rows, training.members, training.d, heavy, training.prior)
     problems = RowProblems(pilot, training.rows, training.members, training.d, heavy)
-    return fit_by_draws_alone(problems, pilot.prior, training, inference)
+    stand_in = StandIn.of_pilot(pilot, training.rows, training.y, training.d, training.prior)
+    return fit_by_draws_alone(problems, stand_in, training, inference)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass._progress import Progress
-from jsetclass.models.folds import FoldMethod
+from jsetclass.models.folds import FoldMethod, StandIn
 from jsetclass.models.predictive import Posterior
 from jsetclass.models.prior import Prior
 from jsetclass.models.rows import Rows
@@ -38,10 +38,12 @@ class Inference(NamedTuple):
 
 
 class FittedFamily(NamedTuple):
-    prior: Prior | None
+    """A family with a ``Prior`` has a ``stand_in``. If that is the model, it needs no ``folds``."""
+
+    stand_in: StandIn | None
     posterior: Posterior
     health: Health | None
-    folds: FoldMethod
+    folds: FoldMethod | None
 
 
 class Family(Protocol):

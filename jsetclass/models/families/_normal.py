@@ -4,16 +4,14 @@ import numpy as np
 
 from jsetclass.models.families._by_nuts import draw, fit_row_by_row
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
-from jsetclass.models.folds import LARGE_FOLD, Downdate, FoldMethod, Refit, Reweigh
+from jsetclass.models.folds import LARGE_FOLD, Downdate, FoldMethod, Refit, Reweigh, StandIn
 from jsetclass.models.predictive import (
-    CLOSED_FORM,
     MIN_BEFORE_CLOSED_FORM,
     TRUSTED,
-    ClosedForm,
     Exact,
     SampledWithClosedForm,
 )
-from jsetclass.models.prior import class_moments, completed, prior_gram
+from jsetclass.models.prior import class_moments, completed
 from jsetclass.models.samplers import NormalProblems
 
 
@@ -29,15 +27,14 @@ class Normal:
             return fit_row_by_row(training, inference, heavy=False)
         moments = class_moments(rows, training.members, counts, training.across_hosts)
         prior = completed(training.prior, moments, rows.shape[1] - training.d)
-        gram = moments.gram + prior_gram(prior, moments.origin)
-        exact = ClosedForm(moments.origin, gram, prior.df + counts, training.d)
+        stand_in = StandIn(rows, training.y, training.d, moments, prior, training.prior)
+        exact = stand_in.closed_form()
         if inference.method == "exact":
-            folds = FoldMethod(np.inf, [Downdate(exact, rows, TRUSTED)])
-            return FittedFamily(prior, Exact(exact), None, folds)
+            return FittedFamily(stand_in, Exact(exact), None, None)
 
         run = draw(NormalProblems(exact, rows), training, inference)
         least = MIN_BEFORE_CLOSED_FORM
-        downdate = Downdate(exact, rows, CLOSED_FORM)
+        downdate = Downdate(exact, rows)
         if inference.loo == "refit":
             refit = Refit(
                 run,
@@ -52,4 +49,4 @@ class Normal:
         else:
             reweigh = Reweigh(run.draws, rows, training.y, counts, least, thrifty=False)
             folds = FoldMethod(LARGE_FOLD, [reweigh, downdate])
-        return FittedFamily(prior, SampledWithClosedForm(run.draws, exact), run.health, folds)
+        return FittedFamily(stand_in, SampledWithClosedForm(run.draws, exact), run.health, folds)

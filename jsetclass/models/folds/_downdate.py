@@ -1,9 +1,9 @@
-"""Folds in closed form."""
+"""The last step for a family with a closed form: the exact value."""
 
 from dataclasses import dataclass
 
-from jsetclass.models.folds._leave_out import Fold
-from jsetclass.models.predictive import ClosedForm, Likelihood
+from jsetclass.models.folds._by_draws import Fold
+from jsetclass.models.predictive import CLOSED_FORM, ClosedForm, Likelihood
 from jsetclass.models.rows import Rows
 
 
@@ -13,11 +13,10 @@ class Downdate:
 
     closed_form: ClosedForm
     rows: Rows
-    status: int
 
     def __call__(self, folds: list[Fold], found: Likelihood) -> list[Fold]:
         for c, left_out, wanted in folds:
             own = self.closed_form.without(c, self.rows[left_out])
             found.log_f[wanted, c] = own.log_likelihood(self.rows[wanted])[:, 0]
-            found.status[wanted, c] = self.status
+            found.status[wanted, c] = CLOSED_FORM
         return []

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
-from jsetclass.models.folds._leave_out import Fold
+from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.predictive import DOUBTFUL, SMOOTHED, TRUSTED, Draws, Likelihood, by_draw
 from jsetclass.models.rows import Rows
 

@@ -1,63 +1,45 @@
-"""Likelihoods with each row, or each group of rows, left out.
-
-Leaving rows out changes only the classes that they belong to. A first pass answers every fold as
-cheaply as it can. The family's steps then take turns at the folds that remain.
-"""
-
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+"""Each row's likelihoods, as a fit on the other rows would give them, prior included."""
 
 import numpy as np
 from jaxtyping import Int
 
+from jsetclass._groups import Groups
 from jsetclass._progress import Progress
-from jsetclass.models.predictive import DOUBTFUL, Likelihood, Posterior
-from jsetclass.models.rows import Rows, indices_by
-
-
-class Fold(NamedTuple):
-    """Class ``c`` without the rows ``left_out``, wanted at all the rows of their group."""
-
-    c: int
-    left_out: Int[np.ndarray, "own"]
-    wanted: Int[np.ndarray, "group"]
-
-
-# Writes its answers into the likelihood, and returns the folds that it could not settle.
-Step: TypeAlias = Callable[[list[Fold], Likelihood], list[Fold]]
-
-
-class FoldMethod(NamedTuple):
-    """How a family leaves rows out. A row that is ``too_large`` a share of its class always goes
-    on to the ``steps``, whatever the first pass made of it.
-    """
-
-    too_large: float
-    steps: Sequence[Step]
+from jsetclass.models.folds._by_draws import FoldMethod, under_the_fitted_prior
+from jsetclass.models.folds._in_closed_form import in_closed_form
+from jsetclass.models.folds._priors import under_one_prior, under_own_priors
+from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models.predictive import Distance, Likelihood, Posterior
+from jsetclass.models.prior import is_estimated
+from jsetclass.models.rows import Rows
 
 
 def leave_out(
     posterior: Posterior,
-    method: FoldMethod,
+    method: FoldMethod | None,
+    stand_in: StandIn | None,
     rows: Rows,
     y: Int[np.ndarray, "n"],
     counts: Int[np.ndarray, "N"],
-    groups: Int[np.ndarray, "n"] | None,
+    groups: Groups,
     progress: Progress,
-) -> Likelihood:
-    """Each row's likelihoods under the posterior's prior, with its group or itself left out."""
-    if groups is None:
-        found = posterior.log_likelihood(rows, y, progress)
-        unsettled = found.status[np.arange(len(y)), y] == DOUBTFUL
-        unsettled |= (method.too_large * counts <= 1)[y]
-        folds = [Fold(y[row[0]], row, row) for row in np.flatnonzero(unsettled)[:, None]]
-    else:
-        found = posterior.log_likelihood(rows, None, progress)
-        folds = [
-            Fold(c, group[y[group] == c], group)
-            for group in indices_by(groups, groups.max() + 1)
-            for c in np.unique(y[group])
-        ]
-    for step in method.steps:
-        folds = step(folds, found)
-    return found
+) -> tuple[Likelihood, Distance | None]:
+    """The likelihoods, and with a stand-in each row's distance from its own class.
+
+    With no ``method``, the stand-in is the model. Otherwise draws answer under the fitted prior.
+    They cannot be reweighted to a fold's own, so the stand-in supplies the difference.
+    """
+    honest = None
+    if stand_in is not None:
+        priors = under_own_priors(stand_in, groups, progress)
+        honest = in_closed_form(stand_in, groups, priors)
+    if method is None:
+        assert honest is not None
+        return Likelihood(honest.log_f, np.zeros(honest.log_f.shape, np.int8)), honest.distance
+    found = under_the_fitted_prior(posterior, method, rows, y, counts, groups, progress)
+    if stand_in is None or honest is None:
+        return found, None
+    if is_estimated(stand_in.given, stand_in.q):
+        found.log_f[...] += honest.log_f
+        found.log_f[...] -= in_closed_form(stand_in, groups, under_one_prior(stand_in)).log_f
+    return found, honest.distance

@@ -9,8 +9,8 @@ from scipy.special import log_expit, logsumexp
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress, stage
+from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.folds._importance import effective_draws
-from jsetclass.models.folds._leave_out import Fold
 from jsetclass.models.predictive import (
     DOUBTFUL,
     REFITTED,

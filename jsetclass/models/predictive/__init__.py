@@ -1,6 +1,7 @@
 """Predictive densities of fitted classes: in closed form, or as means over draws."""
 
-from jsetclass.models.predictive._closed_form import ClosedForm
+from jsetclass.models.predictive._closed_form import ClosedForm, Position
+from jsetclass.models.predictive._distance import Distance
 from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
 from jsetclass.models.predictive._likelihood import (
     CLOSED_FORM,
@@ -41,11 +42,13 @@ __all__ = [
     "STATUS",
     "TRUSTED",
     "ClosedForm",
+    "Distance",
     "Draws",
     "EllipticalDraws",
     "Exact",
     "Likelihood",
     "OwnDraws",
+    "Position",
     "Posterior",
     "Sampled",
     "SampledWithClosedForm",

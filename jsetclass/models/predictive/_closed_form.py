@@ -3,113 +3,176 @@
 It is cheap beside the Monte Carlo kernels and is their oracle, so it runs in float64 on the host.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jsetclass.models.predictive._distance import Distance
 from jsetclass.models.prior import gram_of
-from jsetclass.models.rows import Rows, patterns
+from jsetclass.models.rows import Rows, patterns, stacks
 
-CHUNK = 2**14
+# The whitened rows of one tile hold about this many numbers, which a processor's cache can keep.
+TILE = 2**17
+MIN_TILE_ROWS = 64
 
 
 class Position(NamedTuple):
-    """Where rows lie in each class, over the traits that they have."""
+    """Where rows lie in classes, over the k traits that they have. The arrays broadcast.
 
-    leverage: Float[np.ndarray, "n N"]
-    distance: Float[np.ndarray, "n N"]
-    half_log_det: Float[np.ndarray, "n N"]  # of the scale
-    seen: Int[np.ndarray, "n 1"]  # the number of traits
+    Each class predicts a multivariate t with v degrees of freedom. For a row with leverage h and
+    residual r, ``ratio`` is r' scale^-1 r / (1 + h).
+    """
+
+    leverage: Float[np.ndarray, "*#cells"]
+    ratio: Float[np.ndarray, "*cells"]
+    half_log_det: Float[np.ndarray, "*#cells"]  # of the scale
+    v: Float[np.ndarray, "*#cells"]
+    nu: Float[np.ndarray, "*#cells"] | None
+    k: int
+
+    def log_density(self) -> Float[np.ndarray, "*cells"]:
+        """The log of
+
+        Gamma((v + k)/2) / Gamma(v/2) / sqrt(pi^k det(scale) (1 + h)^k (1 + ratio)^(v + k)).
+        """
+        leverage, ratio, half_log_det, v, _, k = self._with_tails()
+        constant = special.gammaln((v + k) / 2) - special.gammaln(v / 2) - k / 2 * np.log(np.pi)
+        return constant - half_log_det - k / 2 * np.log1p(leverage) - (v + k) / 2 * np.log1p(ratio)
+
+    def distance(self) -> Distance:
+        _, ratio, _, v, _, k = self._with_tails()
+        return Distance(ratio * v / max(k, 1), np.asarray(k), v)
+
+    def in_class(self, c: Int[np.ndarray, "B m"]) -> "Position":
+        """From cells (B, m, N) to (B, m, 1): each row in one class."""
+        leverage, ratio, half_log_det, v = (
+            np.take_along_axis(field, c[..., None], axis=-1) for field in self[:4]
+        )
+        nu = None if self.nu is None else np.take_along_axis(self.nu, c[..., None], axis=-1)
+        return Position(leverage, ratio, half_log_det, v, nu, self.k)
+
+    def without_itself(self, weight: Float[np.ndarray, "*cells"] | float = 1.0) -> "Position":
+        """As if each row, which had this weight, had been left out of the class it is put in."""
+        tiny = np.finfo(float).eps
+        distance = self.ratio * (1 + self.leverage)
+        stays = np.maximum(1 - weight * self.leverage, tiny)
+        # By Sherman and Morrison, this is the share of det(scale) that is left.
+        share = np.maximum(1 - weight * distance / stays, tiny)
+        return self._replace(
+            leverage=self.leverage / stays,
+            ratio=distance / (stays * share * (stays + self.leverage)),
+            half_log_det=self.half_log_det + np.log(share) / 2,
+            v=self.v - 1,
+        )
+
+    def _with_tails(self) -> "Position":
+        """Roughly what a Student-t with nu degrees would predict: the same shape, with fewer."""
+        if self.nu is None:
+            return self
+        fewer = 1 / (1 + self.v / self.nu)
+        half_log_det = self.half_log_det + self.k / 2 * np.log(fewer)
+        return self._replace(ratio=self.ratio / fewer, half_log_det=half_log_det, v=self.v * fewer)
 
 
 class ClosedForm(NamedTuple):
-    """Posteriors, one for each class or fold: the prior's Gram matrix plus the rows', and the df.
+    """The classes' posteriors: the prior's Gram matrix plus the rows', and the df.
 
     The inverse Cholesky factor of ``gram`` takes w to q + 1 numbers whose squares sum to the row's
-    leverage h, and d more whose squares sum to its distance r' scale^-1 r from the class's mean.
+    leverage, and d more whose squares sum to r' scale^-1 r. A leading axis B holds the posteriors
+    of several folds. With ``nu`` it stands in for the Student-t family.
     """
 
-    origin: Float[np.ndarray, "N q+d"]
-    gram: Float[np.ndarray, "N p p"]
-    df: Float[np.ndarray, "N"]
+    origin: Float[np.ndarray, "*B N q+d"]
+    gram: Float[np.ndarray, "*B N p p"]
+    df: Float[np.ndarray, "*B N"]
     d: int
+    nu: Float[np.ndarray, "*B N"] | None = None
 
-    def take(self, classes: list[int] | np.ndarray) -> "ClosedForm":
-        return ClosedForm(self.origin[classes], self.gram[classes], self.df[classes], self.d)
+    @classmethod
+    def around(
+        cls,
+        centre: Float[np.ndarray, "N q+d"],
+        covariance: Float[np.ndarray, "N q+d q+d"],
+        df: Float[np.ndarray, "N"],
+        d: int,
+    ) -> "ClosedForm":
+        """As if from ``df`` rows with these moments."""
+        gram = np.pad(covariance, ((0, 0), (1, 0), (1, 0)))
+        gram[:, 0, 0] = 1
+        return cls(centre, df[:, None, None] * gram, df, d)
+
+    def take(self, where: tuple[np.ndarray | list[int] | None, ...]) -> "ClosedForm":
+        """Index the leading axes."""
+        nu = None if self.nu is None else self.nu[where]
+        return ClosedForm(self.origin[where], self.gram[where], self.df[where], self.d, nu)
 
     def without(self, c: int, rows: Rows) -> "ClosedForm":
         """Class ``c`` alone, as if these rows of it had never been seen."""
-        own = self.take([c])
+        own = self.take(([c],))
         return own._replace(gram=own.gram - gram_of(rows, own.origin[0]), df=own.df - len(rows))
 
-    def _position(self, rows: Rows) -> Position:
-        leverage, distance, half_log_det = np.empty((3, len(rows), len(self.df)))
-        first = self.gram.shape[-1] - self.d
+    def positions(
+        self, rows: Rows, fold: Int[np.ndarray, "n"] | None = None
+    ) -> Iterator[tuple[Int[np.ndarray, "B m"], Position]]:
+        """Tiles of row numbers, each with its positions (B, m, N) in the rows' own ``fold``."""
+        if fold is None:
+            yield from self.take((None,)).positions(rows, np.zeros(len(rows), np.int8))
+            return
+        most_rows = max(TILE // self.gram[0, :, 0].size, MIN_TILE_ROWS)
         for missing, index in patterns(rows):
-            seen = np.flatnonzero(np.append(True, ~missing))
-            factor = np.linalg.cholesky(self.gram[:, seen[:, None], seen])
-            half_log_det[index] = np.log(np.diagonal(factor, axis1=1, axis2=2)[:, first:]).sum(
-                axis=1
-            )
-            part = rows[index][:, ~missing].T
-            for c, inverse in enumerate(np.linalg.inv(factor)):
-                squares = (
-                    inverse[:, :1] + inverse[:, 1:] @ (part - self.origin[c, ~missing, None])
-                ) ** 2
-                leverage[index, c] = squares[:first].sum(0)
-                distance[index, c] = squares[first:].sum(0)
-        n_seen = self.d - np.isnan(rows).sum(axis=1, keepdims=True)
-        return Position(leverage, distance, half_log_det, n_seen)
+            seen = np.flatnonzero(~missing)
+            for folds, stack, _ in stacks(fold[index], most_rows):
+                marginal = _Marginal(self.take((folds,)), seen)
+                for start in range(0, stack.shape[1], most_rows):
+                    tile = index[stack[:, start : start + most_rows]]
+                    yield tile, marginal.position(rows[tile][..., seen])
 
     def log_likelihood(
         self, rows: Rows, own: Int[np.ndarray, "n"] | None = None
     ) -> Float[np.ndarray, "n N"]:
-        """The multivariate t, with v = df - d + 1 degrees of freedom, over each row's k traits.
-
-            f = Gamma((v + k)/2) / Gamma(v/2) / sqrt(pi^k det(scale) (1 + h)^k)
-                * (1 + distance / (1 + h))^(-(v + k)/2)
-
-        With ``own``, each row is first taken out of that class; it must have all its traits.
-        """
+        """With ``own``, each row is first taken out of that class."""
         log_f = np.empty((len(rows), len(self.df)))
-        for start in range(0, len(rows), CHUNK):
-            part = slice(start, start + CHUNK)
-            log_f[part] = self._log_likelihood(rows[part], None if own is None else own[part])
-        return log_f
-
-    def _log_likelihood(
-        self, rows: Rows, own: Int[np.ndarray, "n"] | None
-    ) -> Float[np.ndarray, "n N"]:
-        leverage, distance, half_log_det, seen = self._position(rows)
-        df = self.df - self.d + 1
-        traits = np.arange(self.d + 1)[:, None]
-        constant = (
-            special.gammaln((df + traits) / 2)
-            - special.gammaln(df / 2)
-            - traits / 2 * np.log(np.pi)
-        )
-        log_f = constant[seen[:, 0]] - half_log_det - seen / 2 * np.log1p(leverage)
-        log_f -= (df + seen) / 2 * np.log1p(distance / (1 + leverage))
-        if own is not None:
-            cell = (np.arange(len(rows)), own)
-            df = self.df[own]
-            tiny = np.finfo(float).eps
-            stays = np.maximum(1 - leverage[cell], tiny)
-            log_f[cell] = (
-                special.gammaln(df / 2)
-                - special.gammaln((df - self.d) / 2)
-                + self.d / 2 * np.log(stays / np.pi)
-                - half_log_det[cell]
-                + (df - 1) / 2 * np.log(np.maximum(1 - distance[cell] / stays, tiny))
-            )
+        for tile, at in self.positions(rows):
+            log_f[tile] = at.log_density()
+            if own is not None:
+                log_f[tile, own[tile]] = (
+                    at.in_class(own[tile]).without_itself().log_density()[..., 0]
+                )
         return log_f
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         """The chance that a new row of each class lies further out, by an F test."""
-        leverage, distance, _, seen = self._position(rows)
-        tail = special.betainc(
-            (self.df - self.d + 1) / 2, seen / 2, 1 / (1 + distance / (1 + leverage))
-        )
-        return np.where(seen > 0, tail, 1.0)
+        p = np.ones((len(rows), len(self.df)))
+        for tile, at in self.positions(rows):
+            p[tile] = at.distance().tail()
+        return p
+
+
+class _Marginal:
+    """B folds' posteriors, factored over the columns that some rows have."""
+
+    def __init__(self, folds: ClosedForm, seen: Int[np.ndarray, "columns"]) -> None:
+        self.first = folds.gram.shape[-1] - folds.d
+        w = np.append(0, seen + 1)
+        factor = np.linalg.cholesky(folds.gram[..., w[:, None], w])
+        diagonal = np.einsum("...ii->...i", factor)
+        self.half_log_det = np.log(diagonal[..., self.first :]).sum(axis=-1)[:, None]
+        inverse = np.linalg.inv(factor)
+        self.slopes = np.ascontiguousarray(inverse[..., 1:])
+        self.intercept = inverse[..., :1] - self.slopes @ folds.origin[..., seen, None]
+        self.v = (folds.df - folds.d + 1)[:, None]
+        self.nu = None if folds.nu is None else folds.nu[:, None]
+
+    def position(self, rows: Float[np.ndarray, "B m columns"]) -> Position:
+        n_folds, n_classes, p, width = self.slopes.shape
+        z = self.slopes.reshape(n_folds, n_classes * p, width) @ rows.mT
+        z = z.reshape(n_folds, n_classes, p, -1)
+        z += self.intercept
+        z *= z
+        # Without covariates all rows have one leverage, which saves a logarithm for each.
+        leverage = z[:, :, : self.first, : 1 if self.first == 1 else None].sum(axis=2).mT
+        ratio = z[:, :, self.first :].sum(axis=2).mT / (1 + leverage)
+        return Position(leverage, ratio, self.half_log_det, self.v, self.nu, p - self.first)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass._arrays import Array
+from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._monte_carlo import REPLICATES, tail_share
 from jsetclass.models.predictive._quadratic import Frame, Roots, density_of, split
 from jsetclass.models.rows import Rows, Scaling, patterns
@@ -100,6 +101,10 @@ class EllipticalDraws:
         if q:
             found["slopes"] = slopes * unit / scaling.spread[:q, None]
         return found if self.nu is None else found | {"nu": self.nu}
+
+    def outline(self) -> ClosedForm:
+        spread = np.linalg.inv(self.whiten)
+        return ClosedForm.around(self.centre, spread @ spread.mT, self.weight, self.root.shape[2])
 
     def outlier_p_values(self, rows: Rows) -> np.ndarray:
         """Rank each row's distance among those of rows simulated from the class's posterior."""

@@ -26,6 +26,7 @@ class Likelihood(NamedTuple):
     def row_status(self, proba: np.ndarray) -> np.ndarray:
         """For each row, one of "trusted", "closed form", "smoothed", "refitted" and "doubtful".
 
-        It is the worst status among the classes whose probability is over 0.001.
+        It is the worst status among the classes whose probability is over 0.001. It speaks of the
+        arithmetic only: a row of no known class can be "trusted".
         """
         return row_status(self.status, proba)

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
+from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.rows import Rows, Scaling
 
 # The log of a mean over draws, and the effective number of draws behind it.
@@ -38,6 +39,9 @@ class Draws(Protocol):
         """Split rows into parts: their numbers, their form for the device, and their density."""
 
     def outlier_p_values(self, rows: Rows) -> np.ndarray: ...
+
+    def outline(self) -> ClosedForm:
+        """Each class's rough centre and spread, which is enough to name a row's oddest trait."""
 
     def parameters(self, scaling: Scaling) -> dict[str, np.ndarray]:
         """Named parameters in the user's units, each (N, L, ...)."""

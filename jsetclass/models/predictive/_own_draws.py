@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
+from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._monte_carlo import REPLICATES, tail_share
 from jsetclass.models.rows import Rows, Scaling
 
@@ -127,6 +128,17 @@ class OwnDraws:
 
     def parameters(self, scaling: Scaling) -> dict[str, np.ndarray]:
         return dict(self.values)
+
+    def outline(self) -> ClosedForm:
+        n_classes, n_rows, width = self.examples.shape
+        overall = self.examples.reshape(-1, width).var(axis=0)
+        variance = self.examples.var(axis=1) + np.where(overall > 0, overall / 100, 1)
+        return ClosedForm.around(
+            self.examples.mean(axis=1),
+            variance[..., None] * np.eye(width),
+            np.full(n_classes, float(n_rows + width)),
+            width - self.q,
+        )
 
     def outlier_p_values(self, rows: Rows) -> np.ndarray:
         densities = OwnDensity(self.values, self.model, self.q)

@@ -13,20 +13,34 @@ class Moments(NamedTuple):
     """Each class's row count, and the Gram matrix of its rows w = (1, v - origin).
 
     The origin lies near the class's mean, so that nothing cancels when the matrix is factored.
+    A leading axis B holds several tables, such as one for each fold. A class may have no rows.
     """
 
-    rows: Int[np.ndarray, "N"]
-    origin: Float[np.ndarray, "N q+d"]
-    gram: Float[np.ndarray, "N p p"]
+    rows: Int[np.ndarray, "*B N"]
+    origin: Float[np.ndarray, "*#B N q+d"]
+    gram: Float[np.ndarray, "*B N p p"]
 
-    def mean(self) -> np.ndarray:
-        return self.origin + self.gram[:, 0, 1:] / self.gram[:, 0, :1]
+    def _offset(self) -> Float[np.ndarray, "*B N q+d"]:
+        return self.gram[..., 0, 1:] / np.where(self.rows > 0, self.gram[..., 0, 0], 1)[..., None]
 
-    def scatter(self) -> np.ndarray:
-        return (
-            self.gram[:, 1:, 1:]
-            - self.gram[:, 1:, :1] * self.gram[:, :1, 1:] / self.gram[:, :1, :1]
-        )
+    def mean(self) -> Float[np.ndarray, "*B N q+d"]:
+        return self.origin + self._offset()
+
+    def within(self) -> Float[np.ndarray, "*B q+d q+d"]:
+        """The scatter of rows around their own class's mean."""
+        return self.gram[..., 1:, 1:].sum(axis=-3) - self.gram[..., 0, 1:].mT @ self._offset()
+
+    def overall(self) -> tuple[Float[np.ndarray, "*B q+d"], Float[np.ndarray, "*B q+d q+d"]]:
+        """The mean of all rows, and their scatter around it."""
+        count = self.rows[..., None]
+        means = self.mean()
+        centre = (count * means).sum(axis=-2) / np.maximum(count.sum(axis=-2), 1)
+        between = means - centre[..., None, :]
+        return centre, self.within() + between.mT @ (count * between)
+
+    def of_columns(self, columns: Int[np.ndarray, "kept"]) -> "Moments":
+        w = np.append(0, columns + 1)
+        return Moments(self.rows, self.origin[..., columns], self.gram[..., w[:, None], w])
 
 
 def class_moments(

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 
 class Prior(NamedTuple):
@@ -23,16 +23,39 @@ class Prior(NamedTuple):
     slope_precision: Any = None
 
 
-def prior_gram(prior: Prior, origin: Float[np.ndarray, "N q+d"]) -> Float[np.ndarray, "N p p"]:
-    """The prior as the Gram matrix of made-up rows.
+def prior_gram(
+    prior: Prior, origin: Float[np.ndarray, "*B N q+d"]
+) -> Float[np.ndarray, "*B N p p"]:
+    """The prior as the Gram matrix of made-up rows. Adding the data's gives the posterior.
 
-    Adding the data's gives the posterior.
+    Several priors have an axis B, then one of length 1 or N for the classes, ahead of each field.
     """
-    n_classes = len(origin)
-    q, d = prior.slopes.shape
-    anchor = np.column_stack([np.ones(n_classes), -origin[:, :q], prior.mean - origin[:, q:]])
-    gram = np.reshape(prior.kappa, (-1, 1, 1)) * anchor[:, :, None] * anchor[:, None, :]
-    trend = np.hstack([np.eye(q), prior.slopes])
-    gram[:, 1:, 1:] += trend.T @ prior.slope_precision @ trend
-    gram[:, -d:, -d:] += prior.scale
+    q, d = prior.slopes.shape[-2:]
+    offset = prior.mean - origin[..., q:]
+    level = np.broadcast_to(-origin[..., :q], (*offset.shape[:-1], q))
+    anchor = np.concatenate([np.ones_like(offset[..., :1]), level, offset], axis=-1)
+    gram = np.asarray(prior.kappa)[..., None, None] * anchor[..., :, None] * anchor[..., None, :]
+    if q:
+        identity = np.broadcast_to(np.eye(q), (*prior.slopes.shape[:-1], q))
+        trend = np.concatenate([identity, prior.slopes], axis=-1)
+        gram[..., 1:, 1:] += trend.mT @ prior.slope_precision @ trend
+    gram[..., -d:, -d:] += prior.scale
     return gram
+
+
+def of_columns(prior: Prior | None, columns: Int[np.ndarray, "kept"], q: int) -> Prior | None:
+    """A prior for q covariates and some traits, marginalised onto a few of those columns."""
+    if prior is None:
+        return None
+    covariates = columns[columns < q]
+    traits = columns[columns >= q] - q
+    slopes = prior.slopes
+    precision = prior.slope_precision
+    return Prior(
+        mean=prior.mean[..., traits],
+        kappa=prior.kappa,
+        df=prior.df - (prior.mean.shape[-1] - len(traits)),
+        scale=prior.scale[..., traits[:, None], traits],
+        slopes=None if slopes is None else slopes[np.ix_(covariates, traits)],
+        slope_precision=None if precision is None else precision[np.ix_(covariates, covariates)],
+    )

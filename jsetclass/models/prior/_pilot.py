@@ -15,7 +15,7 @@ from jsetclass.models.prior._moments import Moments
 from jsetclass.models.prior._niw import Prior, prior_gram
 from jsetclass.models.rows import patterns, with_constant
 
-ROUNDS = 25
+PILOT_ROUNDS = 25
 NU_GRID = np.geomspace(0.7, 100, 24)
 # nu ~ Gamma(shape, rate): mean 20, with room for very heavy tails.
 NU_SHAPE, NU_RATE = 2.0, 0.1
@@ -23,7 +23,7 @@ NU_SHAPE, NU_RATE = 2.0, 0.1
 
 class Pilot(NamedTuple):
     prior: Prior
-    origin: Float[np.ndarray, "N q+d"]
+    moments: Moments  # of the filled and weighed rows
     filled: Float[np.ndarray, "n p"]  # w = (1, v - origin), with gaps at their expected values
     weight: Float[np.ndarray, "n"]  # under 1 for a row far out in a heavy tail
     gap_gram: Float[np.ndarray, "N p p"]  # the spread that filled values lack
@@ -87,9 +87,9 @@ def pilot_fit(
 ) -> Pilot:
     count = np.array([len(own) for own in members])
     q = rows.shape[1] - d
-    medians = np.ma.stack(
-        [np.ma.median(np.ma.masked_invalid(rows[own]), axis=0) for own in members]
-    )
+    nothing = np.full((1, rows.shape[1]), np.nan)
+    by_class = (rows[own] if len(own) else nothing for own in members)
+    medians = np.ma.stack([np.ma.median(np.ma.masked_invalid(own), axis=0) for own in by_class])
     origin = np.where(np.ma.getmaskarray(medians), medians.mean(axis=0).data, medians.data)
     classes = [
         _ClassRows(rows[own], centre, d) for own, centre in zip(members, origin, strict=True)
@@ -100,7 +100,7 @@ def pilot_fit(
     for c in classes:
         c.gap_gram[-d:, -d:] = np.diag(c.missing.sum(axis=0) * variance)
 
-    for _ in range(ROUNDS):
+    for _ in range(PILOT_ROUNDS):
         moments = Moments(count, origin, np.array([c.gram() for c in classes]))
         prior = completed(given, moments, q)
         posterior = moments.gram + prior_gram(prior, origin)
@@ -114,4 +114,5 @@ def pilot_fit(
         weight[own] = c.weight
     gap_gram = np.array([c.gap_gram for c in classes])
     nu = np.array([c.nu for c in classes])
-    return Pilot(prior, origin, filled, weight, gap_gram, nu)
+    moments = Moments(count, origin, np.array([c.gram() for c in classes]))
+    return Pilot(prior, moments, filled, weight, gap_gram, nu)

@@ -1,15 +1,27 @@
 """Rows as the models take them: covariates beside traits, in standard units."""
 
-from jsetclass.models.rows._indexing import indices_by, patterns
-from jsetclass.models.rows._scaling import Rows, Scaling, standardise, unscaled, with_constant
+from jsetclass.models.rows._indexing import evenly_spaced, indices_by, patterns, stacks
+from jsetclass.models.rows._scaling import (
+    Rows,
+    Scaling,
+    may_lose_columns,
+    own_columns,
+    standardise,
+    unscaled,
+    with_constant,
+)
 from jsetclass.models.rows._table import as_table
 
 __all__ = [
     "Rows",
     "Scaling",
     "as_table",
+    "evenly_spaced",
     "indices_by",
+    "may_lose_columns",
+    "own_columns",
     "patterns",
+    "stacks",
     "standardise",
     "unscaled",
     "with_constant",

@@ -1,21 +1,51 @@
 """Finding rows by their label, or by their pattern of gaps."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Int, Shaped
 
 
 def indices_by(label: Int[np.ndarray, "n"], count: int) -> list[np.ndarray]:
     """The rows that have each label 0..count-1."""
-    return np.split(
-        np.argsort(label, kind="stable"), np.cumsum(np.bincount(label, minlength=count))[:-1]
-    )
+    return np.split(_order(label), np.cumsum(np.bincount(label, minlength=count))[:-1])
 
 
-def patterns(rows: Float[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each pattern of gaps, as a mask of the missing columns, with the numbers of its rows."""
-    missing = np.isnan(rows)
+def _order(label: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    # NumPy sorts integers of up to 16 bits in linear time.
+    return np.argsort(label.astype(np.min_scalar_type(label.max(initial=0))), kind="stable")
+
+
+class Stack(NamedTuple):
+    """The rows of B labels, as a rectangle. A short line repeats its last row."""
+
+    labels: Int[np.ndarray, "B"]
+    rows: Int[np.ndarray, "B m"]
+    real: Bool[np.ndarray, "B m"]
+
+
+def stacks(label: Int[np.ndarray, "n"], most_rows: int) -> Iterator[Stack]:
+    """Labels with like numbers of rows together, up to ``most_rows`` unless one label has more."""
+    order = _order(label)
+    starts = np.flatnonzero(np.diff(label[order], prepend=-1))
+    sizes = np.diff(starts, append=len(label))
+    bands = np.floor(2 * np.log2(sizes))
+    for band in np.unique(bands):
+        alike = np.flatnonzero(bands == band)
+        place = np.arange(sizes[alike].max())
+        step = max(most_rows // len(place), 1)
+        for part in np.split(alike, np.arange(step, len(alike), step)):
+            index = order[starts[part, None] + np.minimum(place, sizes[part, None] - 1)]
+            yield Stack(label[index[:, 0]], index, place < sizes[part, None])
+
+
+def patterns(rows: Shaped[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each pattern of gaps, as a mask of the missing columns, with the numbers of its rows.
+
+    It takes rows with NaN for a gap, or their masks.
+    """
+    missing = rows if rows.dtype == bool else np.isnan(rows)
     if not missing.any():
         yield np.zeros(rows.shape[1], bool), np.arange(len(rows))
         return
@@ -23,3 +53,8 @@ def patterns(rows: Float[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, n
     keys = packed.view(f"V{packed.shape[1]}")[:, 0]
     _, example, which = np.unique(keys, return_index=True, return_inverse=True)
     yield from zip(missing[example], indices_by(which, len(example)), strict=True)
+
+
+def evenly_spaced(n: int, most: int) -> Int[np.ndarray, "few"]:
+    """All of 0..n-1, or ``most`` of them."""
+    return np.arange(n) if n <= most else np.arange(most) * n // most

@@ -6,7 +6,7 @@ Inside ``models``, a row is v = (covariates, traits) in standard units, and w = 
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import gather_hosts, sum_hosts
 
@@ -103,3 +103,43 @@ def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
 def with_constant(rows: Rows) -> Float[np.ndarray, "n p"]:
     """w = (1, v) for each row v."""
     return np.column_stack([np.ones(len(rows)), rows])
+
+
+def own_columns(
+    scatter: Float[np.ndarray, "w w"], varies: Bool[np.ndarray, "w"], n: int
+) -> list[int]:
+    """The columns that ``standardise`` keeps of n complete rows, from their scatter matrix."""
+    gram = np.pad(scatter, (1, 0))
+    kept: list[int] = []
+    for column in np.flatnonzero(varies).tolist():
+        if not kept or not _is_copy(gram, kept, column, n):
+            kept.append(column)
+    return kept
+
+
+def may_lose_columns(
+    scatter: Float[np.ndarray, "B w w"],
+    varies: Bool[np.ndarray, "B w"],
+    n: Int[np.ndarray, "B"],
+    full: Float[np.ndarray, "w w"],
+) -> Bool[np.ndarray, "B"]:
+    """A quick test of which parts of a table need ``own_columns``. ``full`` is the whole's scatter.
+
+    A column that is only just kept in the whole is kept in its parts too.
+    """
+    width = scatter.shape[-1]
+    whole = varies.sum(axis=1) == width
+    scatter = np.where(whole[:, None, None], scatter, np.eye(width))
+    correlation = _correlation(scatter)
+    suspect = ~whole | (np.tril(correlation**2, -1) > 1 - 2 * OWN_VARIANCE).any(axis=(1, 2))
+    for rank in np.unique(np.clip(n - 1, 1, width)):
+        own = np.clip(n - 1, 1, width) == rank
+        least = np.linalg.eigvalsh(correlation[own, :rank, :rank])[:, 0]
+        before = np.linalg.eigvalsh(_correlation(full[:rank, :rank]))[0]
+        suspect[own] |= least < min(2 * OWN_VARIANCE, before / 10)
+    return suspect
+
+
+def _correlation(scatter: Float[np.ndarray, "*B w w"]) -> Float[np.ndarray, "*B w w"]:
+    spread = np.sqrt(np.einsum("...ii->...i", scatter).clip(min=1e-300))
+    return scatter / spread[..., :, None] / spread[..., None, :]

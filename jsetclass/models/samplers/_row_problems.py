@@ -73,7 +73,7 @@ class RowProblems:
         self.pilot = pilot
         self.rows = rows
         self.members = members
-        self.prior_gram = prior_gram(pilot.prior, pilot.origin)
+        self.prior_gram = prior_gram(pilot.prior, pilot.moments.origin)
         self.target = RowTarget(d, rows.shape[1] + 1, heavy)
 
     def problem(self, c: int, left_out: Int[np.ndarray, "rows"]) -> tuple[Problem, Context]:
@@ -101,7 +101,7 @@ class RowProblems:
             by_traits=np.bincount(seen.sum(axis=1), minlength=d + 1).astype(float),
             batches=_batches(parts, self.target.p),
         )
-        return problem, Context(self.pilot.origin[c] + offset, whiten, df, problem)
+        return problem, Context(self.pilot.moments.origin[c] + offset, whiten, df, problem)
 
     def _expected_gram(self, c: int, among: Int[np.ndarray, "rows"]) -> Float[np.ndarray, "p p"]:
         """The prior's Gram matrix plus these rows', as the pilot fills and weighs them."""

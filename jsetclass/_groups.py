@@ -1,0 +1,55 @@
+"""Rows that belong together, such as those of one animal. Groups are numbered from 0."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Groups: TypeAlias = Int[np.ndarray, "n"] | None
+
+
+def group_numbers(groups: Any, n: int) -> Groups:
+    if groups is None:
+        return None
+    if np.shape(groups) != (n,):
+        raise ValueError(
+            f"groups has shape {np.shape(groups)}; give one group for each of {n} rows"
+        )
+    return np.unique(groups, return_inverse=True)[1]
+
+
+def fold_count(n: int, groups: Groups) -> int:
+    """Each group is a fold, and without groups each row."""
+    return n if groups is None else int(groups.max()) + 1
+
+
+def deal(y: Int[np.ndarray, "n"], groups: Groups, hands: int) -> Int[np.ndarray, "n"]:
+    """Share the folds among ``hands`` batches, class by class, so that the batches are alike."""
+    classes = y if groups is None else y[np.unique(groups, return_index=True)[1]]
+    # Shuffled, or a table that cycles through its sites could give each batch one site.
+    order = np.random.default_rng(0).permutation(len(classes))
+    narrow = classes.astype(np.min_scalar_type(classes.max(initial=0)))  # sorts in linear time
+    order = order[np.argsort(narrow[order], kind="stable")]
+    batch = np.empty(len(classes), np.int32)
+    batch[order] = np.arange(len(classes)) % hands
+    return batch if groups is None else batch[groups]
+
+
+def design_effect(values: Float[np.ndarray, "n"], groups: Groups) -> float:
+    """How many rows are worth one independent row: 1 + (m - 1) * rho.
+
+    rho is the correlation of ``values`` within groups, by analysis of variance, and m the size of
+    a typical row's group.
+    """
+    if groups is None or not len(groups):
+        return 1.0
+    _, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    n = len(values)
+    typical = float(sizes @ sizes / n)
+    if len(sizes) in (1, n):
+        return typical
+    means = np.bincount(groups, values) / sizes
+    between = sizes @ (means - values.mean()) ** 2 / (len(sizes) - 1)
+    within = np.sum((values - means[groups]) ** 2) / (n - len(sizes))
+    shared = max(between - within, 0) * (len(sizes) - 1) / (n - typical)
+    return 1 + (typical - 1) * float(shared / (shared + within) if shared else 0)

@@ -1,0 +1,90 @@
+"""Every fold of a stand-in, in closed form, under whichever priors it is given."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass._groups import Groups
+from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, Batches
+from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models.predictive import ClosedForm, Distance, Position
+from jsetclass.models.rows import Rows, indices_by
+
+
+class LeftOut(NamedTuple):
+    log_f: Float[np.ndarray, "n N"]
+    distance: Distance  # of each row, from its own class
+
+
+class _Cells(NamedTuple):
+    """Some rows, each in one class that has lost the row's fold."""
+
+    rows: Int[np.ndarray, "B m"]
+    classes: Int[np.ndarray, "B m"]
+    at: Position
+
+
+def in_closed_form(
+    stand_in: StandIn, groups: Groups, priors: Iterable[Batches], at: Rows | None = None
+) -> LeftOut:
+    """Each row's likelihoods without its fold. ``at`` is the same rows with some traits hidden."""
+    y = stand_in.y
+    at = stand_in.rows if at is None else at
+    log_f = np.zeros((len(y), len(stand_in.moments.rows)))
+    distance = Distance(np.zeros(len(y)), np.zeros(len(y)), np.ones(len(y)))
+
+    def record(cells: _Cells) -> None:
+        log_f[cells.rows, cells.classes] = cells.at.log_density()[..., 0]
+        own = y[cells.rows] == cells.classes
+        rows = cells.rows[own]
+        for field, values in zip(distance, cells.at.distance(), strict=True):
+            field[rows] = np.broadcast_to(values, (*own.shape, 1))[own, 0]
+
+    for batches in priors:
+        if batches.posteriors is None:
+            continue
+        rows = at[batches.rows][:, batches.columns]
+        for tile, position in batches.posteriors.positions(rows, batches.batch):
+            index = batches.rows[tile]
+            log_f[index] = position.log_density()
+            if groups is None:
+                weight = stand_in.pilot.weight[index, None] if stand_in.pilot else 1.0
+                record(_Cells(index, y[index], position.in_class(y[index]).without_itself(weight)))
+        if groups is not None:
+            for cells in _by_subtraction(stand_in, groups, batches, batches.posteriors, rows):
+                record(cells)
+    return LeftOut(log_f, distance)
+
+
+def _by_subtraction(
+    stand_in: StandIn,
+    groups: Int[np.ndarray, "n"],
+    batches: Batches,
+    posteriors: ClosedForm,
+    rows: Rows,
+) -> Iterator[_Cells]:
+    """Take each group's rows out of each class that has any, and place all its rows there."""
+    index = batches.rows
+    fold = np.unique(groups[index], return_inverse=True)[1]
+    w = np.append(0, batches.columns + 1)
+    n_classes = len(stand_in.moments.rows)
+    step = max(NUMBERS_AT_ONCE // stand_in.moments.gram[0].size, 1)
+    for some in indices_by(fold // step, int(fold.max(initial=0)) // step + 1):
+        some = some[np.argsort(fold[some], kind="stable")]
+        y = stand_in.y[index[some]]
+        _, first, pair, size = np.unique(
+            fold[some] * n_classes + y, return_index=True, return_inverse=True, return_counts=True
+        )
+        classes = posteriors.take((batches.batch[some[first], None], y[first, None]))
+        removed = stand_in.grams(index[some], pair, len(first))[:, None, w[:, None], w]
+        classes = classes._replace(gram=classes.gram - removed, df=classes.df - size[:, None])
+
+        # Each pair of a fold and a class is wanted at every row of that fold.
+        start = np.searchsorted(fold[some], fold[some[first]])
+        length = np.searchsorted(fold[some], fold[some[first]], side="right") - start
+        which = np.repeat(np.arange(len(first)), length)
+        wanted = some[np.arange(len(which)) + (start - np.cumsum(length) + length)[which]]
+        for tile, position in classes.positions(rows[wanted], which):
+            yield _Cells(index[wanted[tile]], y[first[which[tile]]], position)

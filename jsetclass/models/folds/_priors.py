@@ -1,0 +1,182 @@
+"""The prior of each fold.
+
+The default prior is estimated from the rows and can outweigh thousands of them, so a fold must not
+use one that has seen its rows. It is estimated again without each fold. Where that would be slow
+and change little, folds are dealt into batches, and a batch's folds share a prior that has seen
+none of them.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass._groups import Groups, deal, fold_count
+from jsetclass._progress import Progress, stage
+from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models.predictive import ClosedForm
+from jsetclass.models.prior import (
+    PILOT_ROUNDS,
+    Moments,
+    Prior,
+    default_priors,
+    is_estimated,
+    of_columns,
+    overlaid,
+    pilot_fit,
+    prior_gram,
+)
+from jsetclass.models.rows import indices_by, may_lose_columns, own_columns, standardise
+
+MIN_BATCHES = 10
+# Sharing a prior moves log odds by about sqrt(d / (n * batches)) for each sd between two classes.
+LEAST_PRECISION = 250_000
+# A pilot's filled cells and weights have seen every row too. With this few rows a trait that
+# shows in the rates, and the pilot is run again.
+FEW_ROWS_A_TRAIT = 30
+# What is left of a sum of squares after subtracting, if under this share of it, is rounding.
+ROUNDING = 1e-12
+NUMBERS_AT_ONCE = 2**21
+
+
+def _seconds_allowed(n: int) -> tuple[float, float]:
+    """What priors may take anyway, and at most. Small tables need them most."""
+    return min(500 / n, 0.2), float(np.clip(2000 / n, 1, 8))
+
+
+class Batches(NamedTuple):
+    """Posteriors (B, N) over some ``columns``, under priors that have not seen these ``rows``.
+
+    The classes still hold those rows. If no trait is left, there are no posteriors.
+    """
+
+    rows: Int[np.ndarray, "m"]
+    batch: Int[np.ndarray, "m"]
+    columns: Int[np.ndarray, "kept"]
+    posteriors: ClosedForm | None
+
+
+def under_one_prior(stand_in: StandIn) -> list[Batches]:
+    n, width = stand_in.rows.shape
+    posteriors = stand_in.closed_form().take((None,))
+    return [Batches(np.arange(n), np.zeros(n, np.int8), np.arange(width), posteriors)]
+
+
+def _batch_count(stand_in: StandIn, groups: Groups, by_pilot: bool, effort: float) -> int:
+    """The seconds here are nominal. No clock is read, so results do not depend on the machine."""
+    n = len(stand_in.rows)
+    p = stand_in.rows.shape[1] + 1
+    n_classes = len(stand_in.moments.rows)
+    seconds = n_classes * (4e-6 + 1e-7 * p**2 + 3e-10 * p**3)
+    if by_pilot:
+        gappy = np.isnan(stand_in.rows).any(axis=1).sum()
+        seconds = PILOT_ROUNDS * (5e-4 + seconds + n_classes * 1e-4 + gappy * (4e-6 + 3e-8 * p**2))
+    total = stand_in.moments.rows.sum()
+    free, most = _seconds_allowed(total)
+    affordable = effort * np.clip(
+        LEAST_PRECISION * stand_in.d / total, free / seconds, most / seconds
+    )
+    return min(fold_count(n, groups), max(int(affordable), MIN_BATCHES))
+
+
+def under_own_priors(
+    stand_in: StandIn, groups: Groups, progress: Progress = None, effort: float = 1.0
+) -> Iterator[Batches]:
+    """Every row once, with the prior that a fit without its fold or batch would have.
+
+    ``effort`` scales the number of batches.
+    """
+    if not is_estimated(stand_in.given, stand_in.q) or not len(stand_in.y):
+        yield from under_one_prior(stand_in)
+        return
+    n, width = stand_in.rows.shape
+    by_pilot = stand_in.pilot is not None and n < FEW_ROWS_A_TRAIT * stand_in.d
+    count = _batch_count(stand_in, groups, by_pilot, effort)
+    batch = deal(stand_in.y, groups, count)
+    numbers = len(stand_in.moments.rows) * (width + 1) * max(width + 1, 81)
+    step = 1 if by_pilot else max(NUMBERS_AT_ONCE // numbers, 1)
+    advance = stage(progress, "priors of folds", n)
+    for index in indices_by(batch // step, -(-count // step)):
+        if by_pilot:
+            yield _by_pilot(stand_in, index)
+        else:
+            yield from _by_moments(stand_in, index, batch[index] % step)
+        advance(len(index))
+
+
+def _posteriors(
+    stand_in: StandIn,
+    columns: Int[np.ndarray, "kept"],
+    priors: Prior,
+    origin: Float[np.ndarray, "B N kept"],
+) -> ClosedForm:
+    """``origin`` is the classes' own, less the point from which each prior measures."""
+    count, own_origin, gram = stand_in.moments.of_columns(columns)
+    shape = origin.shape[:2]
+    return ClosedForm(
+        np.broadcast_to(own_origin, origin.shape),
+        gram + prior_gram(priors, origin),
+        np.broadcast_to(priors.df + count, shape),
+        int(np.sum(columns >= stand_in.q)),
+        None if stand_in.nu is None else np.broadcast_to(stand_in.nu, shape),
+    )
+
+
+def _by_moments(
+    stand_in: StandIn, index: Int[np.ndarray, "m"], batch: Int[np.ndarray, "m"]
+) -> Iterator[Batches]:
+    """Subtract each batch from the moments. A fit drops columns that have ceased to vary."""
+    full = stand_in.moments
+    shape = (int(batch.max()) + 1, len(full.rows))
+    part = np.ravel_multi_index((batch, stand_in.y[index]), shape)
+    count = full.rows - np.bincount(part, minlength=np.prod(shape)).reshape(shape)
+    gram = full.gram - stand_in.grams(index, part, shape[0] * shape[1]).reshape(
+        -1, *full.gram.shape
+    )
+    gram[count == 0] = 0
+    rest = Moments(count, full.origin, gram)
+
+    full_centre, full_scatter = full.overall()
+    centre, scatter = rest.overall()
+    n = count.sum(axis=1)
+    share = np.einsum("bii->bi", scatter) / np.diag(full_scatter).clip(min=1e-300)
+    variance = share * full.rows.sum() / np.maximum(n[:, None], 1)
+    shift = (centre - full_centre) * (np.arange(len(full_centre)) < stand_in.q)
+    rounding = ROUNDING * np.diag(full.within()) / full.rows.sum()
+
+    def estimate(chosen: Bool[np.ndarray, "B"], columns: Int[np.ndarray, "kept"]) -> Batches:
+        own = chosen[batch]
+        found = Batches(index[own], (np.cumsum(chosen) - 1)[batch[own]], columns, None)
+        q = int(np.sum(columns < stand_in.q))
+        if q == len(columns):
+            return found
+        moments = Moments(count[chosen], full.origin - shift[chosen, None], gram[chosen])
+        moments = moments.of_columns(columns)
+        default = default_priors(moments, q, variance[chosen][:, columns], rounding[columns])
+        priors = overlaid(of_columns(stand_in.given, columns, stand_in.q), default)
+        return found._replace(posteriors=_posteriors(stand_in, columns, priors, moments.origin))
+
+    varies = share > ROUNDING
+    narrower = may_lose_columns(scatter, varies, n, full_scatter)
+    if not narrower.all():
+        yield estimate(~narrower, np.arange(len(full_centre)))
+    for b in np.flatnonzero(narrower):
+        columns = np.array(own_columns(scatter[b], varies[b], n[b]), int)
+        yield estimate(np.arange(len(n)) == b, columns)
+
+
+def _by_pilot(stand_in: StandIn, index: Int[np.ndarray, "m"]) -> Batches:
+    """Run the pilot fit again, on the other rows."""
+    rows = np.delete(stand_in.rows, index, axis=0)
+    members = indices_by(np.delete(stand_in.y, index), len(stand_in.moments.rows))
+    scaling = standardise(rows, stand_in.q, across_hosts=False)
+    found = Batches(index, np.zeros(len(index), np.int8), scaling.kept, None)
+    if not (d := len(scaling.traits)):
+        return found
+    shift = scaling.centre * (scaling.kept < stand_in.q)
+    given = of_columns(stand_in.given, scaling.kept, stand_in.q)
+    heavy = stand_in.nu is not None
+    prior = pilot_fit(rows[:, scaling.kept] - shift, members, d, heavy, given).prior
+    origin = stand_in.moments.origin[None, :, scaling.kept] - shift
+    return found._replace(posteriors=_posteriors(stand_in, scaling.kept, prior, origin))

@@ -1,0 +1,80 @@
+"""The fitted rows as a closed form counts them.
+
+For complete normal rows that is the model itself. With gaps or heavy tails it stands in for the
+model, on rows that a pilot fit has filled and weighed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass.models.predictive import ClosedForm
+from jsetclass.models.prior import Moments, Pilot, Prior, prior_gram
+from jsetclass.models.rows import Rows, stacks
+
+ROWS_AT_ONCE = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """``prior`` is the one in use, and ``given`` the part of it that the user set."""
+
+    rows: Rows
+    y: Int[np.ndarray, "n"]
+    d: int
+    moments: Moments
+    prior: Prior
+    given: Prior | None
+    pilot: Pilot | None = None
+
+    @classmethod
+    def of_pilot(
+        cls, pilot: Pilot, rows: Rows, y: Int[np.ndarray, "n"], d: int, given: Prior | None
+    ) -> "StandIn":
+        return cls(rows, y, d, pilot.moments, pilot.prior, given, pilot)
+
+    @property
+    def q(self) -> int:
+        return self.rows.shape[1] - self.d
+
+    @property
+    def nu(self) -> Float[np.ndarray, "N"] | None:
+        return self.pilot.nu if self.pilot and np.isfinite(self.pilot.nu).all() else None
+
+    def closed_form(self) -> ClosedForm:
+        count, origin, gram = self.moments
+        gram = gram + prior_gram(self.prior, origin)
+        return ClosedForm(origin, gram, self.prior.df + count, self.d, self.nu)
+
+    def for_new_rows(self) -> ClosedForm:
+        """Filled cells say nothing of a class's mean, so a trait that it rarely has gets room."""
+        classes = self.closed_form()
+        seen = np.zeros((len(classes.df), self.d))
+        np.add.at(seen, self.y, ~np.isnan(self.rows[:, self.q :]))
+        kappa = np.reshape(self.prior.kappa, (-1, 1))
+        doubt = 1 / (kappa + seen) - 1 / (kappa + self.moments.rows[:, None])
+        root = np.linalg.cholesky(classes.gram)[:, -self.d :, -self.d :]
+        traits = np.arange(-self.d, 0)
+        classes.gram[:, traits, traits] += doubt * np.sum(root**2, axis=-1)
+        return classes
+
+    def grams(
+        self, index: Int[np.ndarray, "m"], part: Int[np.ndarray, "m"], n_parts: int
+    ) -> Float[np.ndarray, "parts p p"]:
+        """What these rows add to their class's Gram matrix, by ``part``. A part has one class."""
+        p = self.rows.shape[1] + 1
+        total = np.zeros((n_parts, p, p))
+        for parts, stack, real in stacks(part, ROWS_AT_ONCE):
+            rows = index[stack]
+            c = self.y[rows[:, 0]]
+            if self.pilot is None:
+                w = np.ones((*rows.shape, p))
+                w[..., 1:] = self.rows[rows] - self.moments.origin[c, None]
+                total[parts] = w.mT @ (w * real[..., None])
+            else:
+                w = self.pilot.filled[rows]
+                share = real.sum(axis=1) / self.moments.rows[c]
+                total[parts] = w.mT @ (w * (real * self.pilot.weight[rows])[..., None])
+                total[parts] += share[:, None, None] * self.pilot.gap_gram[c]
+        return total

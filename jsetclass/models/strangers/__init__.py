@@ -1,0 +1,15 @@
+"""Rows that fit no class: new ones that are strangers, and fitted ones that are entry errors."""
+
+from jsetclass.models.strangers._entry_errors import entry_errors
+from jsetclass.models.strangers._odd_traits import oddest_trait, traits_to_blame
+from jsetclass.models.strangers._reference import Reference, reference_of
+from jsetclass.models.strangers._yardstick import Yardstick
+
+__all__ = [
+    "Reference",
+    "Yardstick",
+    "entry_errors",
+    "oddest_trait",
+    "reference_of",
+    "traits_to_blame",
+]
