@@ -40,12 +40,16 @@ def class_proba(log_f: Any, class_prior: Any = None, temperature: float = 1.0) -
         )
     proba -= top
     np.exp(proba, out=proba)
-    proba /= proba.sum(axis=-1, keepdims=True)
+    proba /= np.einsum("...i->...", proba)[..., None]  # faster than sum on a short axis
     return proba
 
 
 def best_temperature(log_f: Any, y: Any, class_prior: Any = None) -> float:
-    """The temperature, from 0.2 to 1000, with the least log loss on left-out ``log_f`` (n, N)."""
+    """The temperature T, from 0.2 to 1000, with the least log loss on left-out ``log_f`` (n, N).
+
+    A normal prior on log T, with sd 1 below T = 1 and 3 above, is added to the summed loss. Without
+    it, classes that are never confused would drive T to its bound.
+    """
     log_f = checks.numeric("log_f", log_f)
     y = checks.labelled("log_f", log_f, y)
     log_prior = _log_prior(class_prior, log_f.shape[1])
@@ -55,7 +59,8 @@ def best_temperature(log_f: Any, y: Any, class_prior: Any = None) -> float:
     gap = log_f[possible] - own[possible, None]
 
     def loss(log_temperature: float) -> float:
-        return special.logsumexp(gap / np.exp(log_temperature) + log_prior, axis=1).sum()
+        by_row = special.logsumexp(gap / np.exp(log_temperature) + log_prior, axis=1)
+        return by_row.sum() + (log_temperature / (1 if log_temperature < 0 else 3)) ** 2 / 2
 
     best = optimize.minimize_scalar(loss, bounds=np.log(TEMPERATURES), method="bounded").x
     return float(np.exp(best)) if loss(best) < loss(0.0) - 1e-6 else 1.0
