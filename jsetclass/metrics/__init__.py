@@ -5,10 +5,12 @@ Sets are booleans (n, N), true classes are column numbers (n,), and blocks are i
 
 from jsetclass.metrics._binary import CRITERIA, binary_rewards, non_reward_rates
 from jsetclass.metrics._rates import (
+    FOLD_OVERLAP as FOLD_OVERLAP,
     Rates,
     coverage_by_block,
     coverage_by_class,
     coverage_by_size,
+    effective_rows as effective_rows,
     non_reward_intervals,
 )
 from jsetclass.metrics._sizes import SetTable, set_table, size_distribution

@@ -4,16 +4,22 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+from scipy import special
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array
+from jsetclass._groups import Groups, group_numbers
 from jsetclass.metrics._binary import binary_rewards, checked_sets, non_reward_rates
 from jsetclass.metrics._weights import row_weights
 
+# Folds share most of their fitted rows, so a cross-validated rate varies more than one from as many
+# independent rows: by about this factor on small tables (see benchmarks/calibration.py).
+FOLD_OVERLAP = 1.5
+
 
 class Rates(NamedTuple):
-    """Rates with Wilson intervals. With no ``rows`` they are NaN, and print as "no rows"."""
+    """Rates with their intervals. With no ``rows`` they are NaN, and print as "no rows"."""
 
     rate: np.ndarray
     low: np.ndarray
@@ -31,6 +37,20 @@ class Rates(NamedTuple):
         return "\n".join(self.text())
 
 
+def _intervals(
+    rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: float, cross_validated: bool
+) -> Rates:
+    if not cross_validated:
+        return _wilson(rate, rows, effective, level)
+    # Clopper and Pearson's interval.
+    tail = (1 - checks.share("level", level)) / 2
+    hits = effective / FOLD_OVERLAP * rate
+    others = effective / FOLD_OVERLAP * (1 - rate)
+    low = np.where(hits >= 1, special.betaincinv(hits, others + 1, tail), 0)
+    high = np.where(others >= 1, special.betaincinv(hits + 1, others, 1 - tail), 1)
+    return Rates(rate, np.minimum(low, rate), np.maximum(high, rate), rows)
+
+
 def _wilson(rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: float) -> Rates:
     z2 = NormalDist().inv_cdf((1 + checks.share("level", level)) / 2) ** 2
     centre = (effective * rate + z2 / 2) / (effective + z2)
@@ -40,39 +60,82 @@ def _wilson(rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: fl
     return Rates(rate, np.clip(centre - half, 0, rate), np.clip(centre + half, rate, 1), rows)
 
 
-def _by_group(
-    earned: Bool[Array, "n"], group: Int[Array, "n"], n_groups: int, level: float
+def effective_rows(
+    weight: Float[np.ndarray, "n"], part: Int[np.ndarray, "n"], n_parts: int, groups: Groups
+) -> Float[np.ndarray, "parts"]:
+    """Kish's effective size of each part, sum(w)^2 / sum(w^2), where a group's rows are one w."""
+    if groups is not None:
+        cells, cell = np.unique(groups * np.int64(n_parts) + part, return_inverse=True)
+        weight = np.bincount(cell, weight)
+        part = cells % n_parts
+    squares = np.bincount(part, weight**2, n_parts)
+    return np.bincount(part, weight, n_parts) ** 2 / np.where(squares > 0, squares, 1)
+
+
+def _by_part(
+    earned: Bool[Array, "n"],
+    part: Int[Array, "n"],
+    n_parts: int,
+    level: float,
+    groups: Any,
+    cross_validated: bool,
 ) -> Rates:
-    rows = np.bincount(group, minlength=n_groups)
-    rate = np.bincount(group, earned, n_groups) / np.where(rows > 0, rows, np.nan)
-    return _wilson(rate, rows, rows, level)
+    n = len(part)
+    rows = np.bincount(part, minlength=n_parts)
+    rate = np.bincount(part, earned, n_parts) / np.where(rows > 0, rows, np.nan)
+    effective = effective_rows(np.ones(n), np.asarray(part), n_parts, group_numbers(groups, n))
+    return _intervals(rate, rows, effective, level, cross_validated)
 
 
 def non_reward_intervals(
-    sets: Any, y: Any, blocks: Any = None, weights: Any = None, level: float = 0.95
+    sets: Any,
+    y: Any,
+    blocks: Any = None,
+    weights: Any = None,
+    level: float = 0.95,
+    *,
+    groups: Any = None,
+    cross_validated: bool = False,
 ) -> Rates:
     """The four non-reward rates with intervals.
 
-    Unequal weights widen them (Kish's effective size).
+    Unequal weights widen them, and so do ``groups`` (n,): the rows of one group count as one.
+    They are Wilson's, or for ``cross_validated`` rows wider, since folds overlap.
     """
     rate = non_reward_rates(sets, y, blocks, weights)
-    weight = row_weights(weights, np.asarray(y), np.shape(sets)[1])
-    return _wilson(np.clip(rate, 0, 1), np.full(4, len(weight)), 1 / np.sum(weight**2), level)
+    weight = np.asarray(row_weights(weights, np.asarray(y), np.shape(sets)[1]))
+    n = len(weight)
+    effective = effective_rows(weight, np.zeros(n, int), 1, group_numbers(groups, n))
+    return _intervals(np.clip(rate, 0, 1), np.full(4, n), effective, level, cross_validated)
 
 
-def coverage_by_class(sets: Any, y: Any, level: float = 0.95) -> Rates:
+def coverage_by_class(
+    sets: Any, y: Any, level: float = 0.95, *, groups: Any = None, cross_validated: bool = False
+) -> Rates:
     """For each true class, the share of its rows whose set holds it; (N,)."""
-    return _by_group(binary_rewards(sets, y)[2], np.asarray(y, int), np.shape(sets)[1], level)
+    earned = binary_rewards(sets, y)[2]
+    return _by_part(earned, np.asarray(y, int), np.shape(sets)[1], level, groups, cross_validated)
 
 
-def coverage_by_block(sets: Any, y: Any, blocks: Any, level: float = 0.95) -> Rates:
+def coverage_by_block(
+    sets: Any,
+    y: Any,
+    blocks: Any,
+    level: float = 0.95,
+    *,
+    groups: Any = None,
+    cross_validated: bool = False,
+) -> Rates:
     """For each block in rising order, the share of its rows whose set holds a class of it; (K,)."""
     earned = binary_rewards(sets, y, blocks)[3]
     labels, block = np.unique(checks.block_numbers(blocks, np.shape(sets)[1]), return_inverse=True)
-    return _by_group(earned, block[np.asarray(y, int)], len(labels), level)
+    return _by_part(earned, block[np.asarray(y, int)], len(labels), level, groups, cross_validated)
 
 
-def coverage_by_size(sets: Any, y: Any, level: float = 0.95) -> Rates:
+def coverage_by_size(
+    sets: Any, y: Any, level: float = 0.95, *, groups: Any = None, cross_validated: bool = False
+) -> Rates:
     """For each set size 0..N, the share of such sets that hold the true class; (N + 1,)."""
     sets = checked_sets(sets)
-    return _by_group(binary_rewards(sets, y)[2], sets.sum(axis=1), sets.shape[1] + 1, level)
+    earned = binary_rewards(sets, y)[2]
+    return _by_part(earned, sets.sum(axis=1), sets.shape[1] + 1, level, groups, cross_validated)
