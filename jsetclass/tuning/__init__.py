@@ -20,7 +20,7 @@ from jsetclass.tuning._conformal import p_values
 from jsetclass.tuning._curve import Curve, curve
 from jsetclass.tuning._grid import Grid, grid
 from jsetclass.tuning._intervals import Intervals as Intervals, summarise as summarise
-from jsetclass.tuning._regression import CostRegression, regress_b, regress_c
+from jsetclass.tuning._regression import CostRegression, regress as regress, regress_b, regress_c
 from jsetclass.tuning._sweep import SweepRow, sweep
 
 __all__ = [

@@ -28,6 +28,7 @@ class Choice(NamedTuple):
 
     With ``guarantee="per_class"``, ``a`` and ``b`` are (N,). ``plateau`` is the interval (low,
     high] of b with that same rate. ``unbounded`` says that every larger b would do as well.
+    A rate that b was chosen to minimise flatters; the estimators report it cross-fitted.
     """
 
     a: Any
@@ -38,10 +39,13 @@ class Choice(NamedTuple):
 
 
 class Rule(NamedTuple):
+    """Where rows are not independent, ``alike`` of them are worth one independent row."""
+
     eps: float
     criterion: str
     delta: float
     guarantee: str | None
+    alike: float = 1.0
 
 
 def checked_rule(eps: Any, criterion: Any, delta: Any, guarantee: Any) -> Rule:
@@ -57,29 +61,26 @@ def checked_rule(eps: Any, criterion: Any, delta: Any, guarantee: Any) -> Rule:
     )
 
 
-def rows_needed(delta: float) -> int:
-    """The fewest rows with which a guarantee at ``delta`` can leave a class out."""
-    return math.ceil(1 / delta - 1e-9) - 1
+def rows_needed(rule: Rule) -> int:
+    """The fewest rows with which a guarantee can leave a class out."""
+    return math.ceil(rule.alike * (1 / rule.delta - 1) - 1e-9)
 
 
 def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     """A warning, if the guarantee can only be kept by never leaving a class out."""
-    needed = rows_needed(rule.delta)
+    needed = rows_needed(rule)
     opening = f"guarantee={rule.guarantee!r} at delta={rule.delta:g} needs at least {needed} rows"
+    remedy = "add rows or raise delta"
+    if rule.alike > 1:
+        remedy += f" (here {rule.alike:.3g} rows are worth one; with groups, add groups)"
     if rule.guarantee == "marginal" and counts.sum() < needed:
-        return (
-            f"{opening} but has {counts.sum()}, so every set holds every class; "
-            "add rows or raise delta"
-        )
+        return f"{opening} but has {counts.sum()}, so every set holds every class; {remedy}"
     short = [
         f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed
     ]
     if rule.guarantee == "per_class" and short:
         listed = ", ".join(short[:10]) + (f" and {len(short) - 10} more" if len(short) > 10 else "")
-        return (
-            f"{opening} a class. These have fewer and are in every set: {listed}; "
-            "add rows or raise delta"
-        )
+        return f"{opening} a class. These have fewer and are in every set: {listed}; {remedy}"
     return None
 
 
@@ -106,14 +107,17 @@ def _largest_with(limit: float, thresholds: np.ndarray, eps: float) -> tuple[flo
     return b, float(ends[max(int(np.searchsorted(ends, b)) - 1, 0)])
 
 
-def coverage_limit(
-    thresholds: np.ndarray, weight: Float[Array, "n"], delta: float, conformal: bool
-) -> float:
-    """The largest cost that loses at most ``delta`` of the rows."""
-    if conformal:
-        rank = math.floor(delta * (len(thresholds) + 1) + 1e-9)
-        rank = min(rank, len(thresholds))
-        return float(np.partition(thresholds, rank - 1)[rank - 1]) if rank else 0.0
+def coverage_limit(thresholds: np.ndarray, weight: Float[Array, "n"], rule: Rule) -> float:
+    """The largest cost that loses at most delta of the rows.
+
+    A guarantee counts the new row among them, as lost.
+    """
+    delta = rule.delta
+    n = len(thresholds)
+    if rule.guarantee or np.ptp(weight) <= SAME_RATE * weight.max():
+        may_lose = delta * (n + rule.alike) - rule.alike if rule.guarantee else delta * n
+        rank = min(math.floor(may_lose + 1e-9) + 1, n)
+        return float(np.partition(thresholds, rank - 1)[rank - 1]) if rank > 0 else 0.0
     order = np.argsort(thresholds)
     lost = np.cumsum(weight[order], dtype=np.longdouble)
     return float(
@@ -165,9 +169,7 @@ def choose(intervals: Intervals, y: Labels, blocks: Blocks, rule: Rule, weights:
         b, lower, upper = _minimise(low, high, weight, rule.eps)
     elif rule.guarantee == "per_class":
         by_class = np.split(high[np.argsort(y)], np.cumsum(class_counts(y, len(blocks)))[:-1])
-        upper = np.array(
-            [coverage_limit(own, weight, rule.delta, conformal=True) for own in by_class]
-        )
+        upper = np.array([coverage_limit(own, weight, rule) for own in by_class])
         if rule.criterion == "block_covered":
             # Any class of the block can cover it, so all take the cost of the most demanding.
             upper = np.array([upper[blocks == block].min() for block in blocks])
@@ -176,7 +178,7 @@ def choose(intervals: Intervals, y: Labels, blocks: Blocks, rule: Rule, weights:
             [_largest_with(*pair, rule.eps) for pair in zip(upper, by_class, strict=True)]
         ).T
     else:
-        upper = coverage_limit(high, weight, rule.delta, conformal=rule.guarantee is not None)
+        upper = coverage_limit(high, weight, rule)
         b, lower = _largest_with(upper, high, rule.eps)
     at_row = b[y] if np.ndim(b) else b
     rate = weight[~((low < at_row) & (at_row <= high))].sum(dtype=np.longdouble)

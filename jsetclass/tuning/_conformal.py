@@ -32,6 +32,7 @@ def p_values(
     *,
     scale: Any = 1.0,
     calibration_scale: Any = 1.0,
+    alike: float = 1.0,
 ) -> np.ndarray:
     """A conformal p-value for each row of ``proba`` and each class, (n, N).
 
@@ -41,10 +42,12 @@ def p_values(
     guarantee. For ``"block_covered"`` the score is that of the class's whole block.
 
     ``scale`` (n,) and ``calibration_scale`` divide the scores, for a b that differs by row.
+    ``alike`` takes the place of both 1s, where that many rows are worth one independent row.
     """
     checks.one_of("criterion", criterion, COVERAGE)
     checks.one_of("guarantee", guarantee, ("marginal", "per_class"))
     rule = checked_rule(eps, criterion, 0.5, guarantee)
+    alike = checks.scalar("alike", alike, low=1)
     rows, partition = summarise(calibration_proba, calibration_y, blocks)
     known = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)] / calibration_scale
     proba = checks.probabilities(proba)
@@ -59,7 +62,7 @@ def p_values(
     score *= (1 + MARGIN) / np.reshape(scale, (-1, 1))
 
     def rank_among(known: np.ndarray, score: np.ndarray) -> np.ndarray:
-        return (1 + np.searchsorted(np.sort(known), score, side="right")) / (1 + len(known))
+        return (alike + np.searchsorted(np.sort(known), score, side="right")) / (alike + len(known))
 
     if guarantee == "marginal":
         return rank_among(known, score)
