@@ -76,7 +76,8 @@ def main() -> None:
     sweep = clf.sweep(priors, WEIGHTS)
     coverage = sweep["criterion"].isin(["covered", "block_covered"])
     tables = [rows.y.value_counts().sort_index().rename("rows").reset_index()]
-    for part, values in [(sweep[coverage], ["b"]), (sweep[~coverage], ["b", "non_reward"])]:
+    minimised = ["b", "non_reward", "cross_fitted"]
+    for part, values in [(sweep[coverage], ["b"]), (sweep[~coverage], minimised)]:
         wide = part.pivot(index=["eps", "prior", "criterion"], columns="weights", values=values)
         tables.append(
             wide.set_axis(

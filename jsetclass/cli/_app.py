@@ -180,6 +180,9 @@ def predict(
 ) -> None:
     """Give each row of a table its set.
 
+    A row unlike every class is marked in the column stranger, beside its odd_trait. The column
+    status says how well the probabilities were computed, not whether the identification is right.
+
     The output has the same rows in the same order: their other columns, the set, its size and the
     probabilities.
     """

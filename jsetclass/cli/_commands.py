@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jsetclass._checks import JSetClassWarning
+from jsetclass._checks import JSetClassWarning, listed
 from jsetclass.cli import _inputs as inputs
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.datasets import load_penguins
@@ -128,7 +128,7 @@ def demo(given: dict[str, Any]) -> None:
     _summarise(estimator, estimator.fit, X, y)
 
     sweep = estimator.sweep()
-    sweep["b"] = [f"{row.b:.3g} ({row.non_reward:.1%})" for row in sweep.itertuples()]
+    sweep["b"] = [f"{row.b:.3g} ({row.cross_fitted:.1%})" for row in sweep.itertuples()]
     table = sweep.pivot(index=["prior", "weights", "eps"], columns="criterion", values="b")[
         sweep["criterion"].unique()
     ]
@@ -188,8 +188,13 @@ def predict(given: dict[str, Any]) -> None:
     results = estimator.predict_table(X)
     if "status" in results and (doubtful := (results["status"] == "doubtful").sum()):
         say(
-            f"warning: {doubtful} rows rest on few draws and are marked doubtful; fitting with "
-            "more --draws may help"
+            f"warning: {doubtful} rows rest on few draws, so their arithmetic is doubtful; "
+            "fitting with more --draws may help"
+        )
+    if "stranger" in results and (strangers := X.index[results["stranger"]]).size:
+        say(
+            f"note: marked as a stranger, unlike every class: line {listed(strangers)}. "
+            "Check the odd_trait; status speaks only of the arithmetic"
         )
     if out:
         write_csv(_beside(identity, results), out, given["overwrite"])
@@ -252,8 +257,12 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
     X = pd.DataFrame({name: table.numbers(name) for name in columns.values()})
     blocks = table.blocks(given["label"], given["block"]) if "block" in given else None
     classes = np.array(list(columns), object)
+    # These two columns mark a loo_sets.csv, whose rows were left out but not held out.
+    left_out = {"true_class", "covered"} <= set(table.cells.columns)
     estimator = SetClassifier(
-        GivenProbabilities(classes), cv="prefit", **inputs.tuning_settings(given, classes, blocks)
+        GivenProbabilities(classes, left_out),
+        cv="prefit",
+        **inputs.tuning_settings(given, classes, blocks),
     )
     _summarise(estimator, estimator.fit, X, y)
     identity = inputs.other_columns(table, columns.values())

@@ -15,11 +15,11 @@ from jsetclass.estimators._records import (
     Costs as Costs,
     Evidence as Evidence,
     Fit as Fit,
+    KeptRows as KeptRows,
     ModelSource as ModelSource,
     Record as Record,
     Tuning as Tuning,
     Weighing as Weighing,
-    proba_of as proba_of,
 )
 from jsetclass.estimators._roles import (
     NO_COVARIATES as NO_COVARIATES,
@@ -30,6 +30,7 @@ from jsetclass.estimators._scorers import set_scorer
 from jsetclass.estimators._selection import best_population
 from jsetclass.estimators._summary import MEANINGS as MEANINGS, facts as facts
 from jsetclass.estimators._sweep import proba_under as proba_under, weights_under as weights_under
+from jsetclass.estimators._weighing import fold_proba as fold_proba
 from jsetclass.estimators._wrapper import SetClassifier
 
 __all__ = ["BayesSetClassifier", "SetClassifier", "best_population", "set_scorer"]

@@ -16,13 +16,17 @@ from sklearn.exceptions import NotFittedError
 from jsetclass import _checks as checks, tuning
 from jsetclass._checks import listed
 from jsetclass._pickling import PickledBySchema
+from jsetclass.estimators._fewer_traits import rows_to_keep
+from jsetclass.estimators._input_doubts import checked_groups, fingerprints, were_fitted
 from jsetclass.estimators._labels import as_labels, class_numbers
 from jsetclass.estimators._prediction import (
-    Prediction,
+    NewRows,
+    costs_for,
     evidence_for,
     p_values,
     predict,
     prediction_table,
+    set_table,
 )
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning, proba_of
 from jsetclass.estimators._settings import Settings
@@ -69,10 +73,11 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         self.set_params(**settings)
         return self._warn(self.record_.tuning.warnings)
 
-    def calibrate(self, X: Any, y: Any) -> Self:
+    def calibrate(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Choose the costs again on held-out rows, which ``fit`` has not seen.
 
         With a ``guarantee``, coverage then holds exactly for new rows exchangeable with these.
+        Rows with the same value of ``groups`` count for less.
         """
         record = self.record_
         if record.settings.reward is not None:
@@ -80,18 +85,27 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
                 "a fixed reward has no costs to calibrate; call retune(reward=None) first"
             )
         fit = record.fit
-        values = evidence_for(fit, X, self._shows_progress)[0]
-        numbers = class_numbers(as_labels(y, len(values)), fit.classes)
-        held = Evidence(values, numbers, fit.columns.cost_design(X))
+        rows = self._evidence(X)
+        y = class_numbers(as_labels(y, len(rows.values)), fit.classes)
+        groups, warnings = checked_groups(groups, len(y))
+        offered = fingerprints(rows.arrays[0] if rows.arrays else fit.columns.ordered(X), y)
+        held = Evidence(
+            rows.values,
+            y,
+            fit.columns.cost_design(X),
+            groups,
+            rows.missing,
+            kept=rows_to_keep(rows.arrays[0], rows.arrays[1], y) if rows.arrays else None,
+            fitted=were_fitted(offered, fit.fingerprints),
+        )
         self._record = tune(fit, record.settings, held)
-        return self._warn(self.record_.tuning.warnings)
+        return self._warn([*warnings, *self.record_.tuning.warnings])
 
     def _settings(self) -> Settings:
         return Settings(**{name: getattr(self, name) for name in self._tunable})
 
-    @property
-    def _shows_progress(self) -> bool:
-        return getattr(self, "progress", False)
+    def _evidence(self, X: Any) -> NewRows:
+        return evidence_for(self.record_.fit, X, getattr(self, "progress", False))
 
     def _warn(self, messages: Iterable[str]) -> Self:
         for message in messages:
@@ -102,9 +116,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Class probabilities (n, N), in the order of ``classes_``."""
-        record = self.record_
-        values = evidence_for(record.fit, X, self._shows_progress)[0]
-        return proba_of(values, record.tuning.weighing)
+        return proba_of(self._evidence(X).values, self.record_.tuning.weighing)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable class of each row."""
@@ -113,43 +125,51 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     def predict_set(self, X: Any) -> np.ndarray:
         """Each row's set as booleans (n, N), in the order of ``classes_``."""
-        return predict(self.record_, X, self._shows_progress).sets
+        return predict(self.record_, X, self._evidence(X)).sets
 
     def predict_set_labels(self, X: Any) -> list[tuple[Any, ...]]:
         """Each row's set as a tuple of class labels."""
         return [tuple(self.classes_[members].tolist()) for members in self.predict_set(X)]
 
     def predict_table(self, X: Any) -> pd.DataFrame:
-        """One row for each row of X: its set by name, the set's size, and the probabilities."""
-        prediction = predict(self.record_, X, self._shows_progress)
-        index = X.index if isinstance(X, pd.DataFrame) else None
-        return prediction_table(prediction, self.classes_, index)
+        """One row for each row of X: its set by name, the set's size, and the probabilities.
+
+        A ``BayesSetClassifier`` adds ``status``, which speaks of the arithmetic and not of the
+        identification; whether the row is a ``stranger``, unlike every class; a stranger's
+        ``odd_trait``; and the number of ``traits_used``.
+        """
+        return prediction_table(self.record_, X, self._evidence(X))
 
     def predict_b(self, X: Any) -> np.ndarray:
         """The cost b that each row and class meets, (n, N).
 
-        It varies by row only with ``cost_covariates``.
+        It varies by row only with ``cost_covariates``, or where a row lacks traits.
         """
-        columns = self.record_.fit.columns
-        costs = self.record_.tuning.costs
+        record = self.record_
+        columns = record.fit.columns
+        source = record.fit.source
         X = columns.ordered(X)
-        if costs.choice is None:
+        if (choice := record.tuning.costs.choice) is None:
             raise ValueError("a fixed reward has no tuned b; read its costs from reward_")
-        b = costs.choice.b * costs.scale(columns.cost_design(X))
+        missing = None
+        if isinstance(source, ModelSource):
+            missing = source.missing(columns.model_input(X, why_no_gaps=None)[0])
+        b = costs_for(record, X, missing)
+        b = choice.b if b is None else b
         return np.broadcast_to(b, (np.shape(X)[0], len(self.classes_))).copy()
 
     def predict_p_values(self, X: Any) -> np.ndarray:
         """A conformal p-value for each row and class, (n, N); see ``tuning.p_values``."""
-        return p_values(self.record_, self.predict_proba(X), X)
+        return p_values(self.record_, X, self._evidence(X))
 
     # Looking at the fit.
 
     def loo_table(self) -> pd.DataFrame:
-        """``predict_table`` for the fitted rows, each left out in turn, and their true classes."""
+        """The fitted rows' true classes, sets and probabilities, each row left out in turn."""
         fit = self.record_.fit
         sets = self.loo_sets_
         status = fit.source.status if isinstance(fit.source, ModelSource) else None
-        table = prediction_table(Prediction(self.loo_proba_, sets, status), fit.classes)
+        table = set_table(self.loo_proba_, sets, status, fit.classes)
         table.insert(0, "true_class", fit.classes[fit.folds.y])
         table.insert(3, "covered", sets[np.arange(len(sets)), fit.folds.y])
         return table
@@ -164,7 +184,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         """The paper's Tables 3 and 4: b and its rate for every prior, weighting, eps and criterion.
 
         ``priors`` and ``weights`` map a name to anything that ``class_prior`` and ``weights``
-        accept. By default they are the built-in choices, and the estimator's own.
+        accept. By default they are the built-in choices, and the estimator's own. A minimised
+        ``non_reward`` flatters; ``cross_fitted`` is the rate with b chosen on other rows.
         """
         return sweep(self.record_, priors, weights, eps, delta)
 
@@ -230,7 +251,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     @property
     def loo_sets_(self) -> np.ndarray:
         """The sets (n, N) that the tuned costs give to ``loo_proba_``."""
-        return self.record_.decide(self.loo_proba_, self.record_.fit.folds.cost_design)
+        return self.record_.decide(self.loo_proba_, self.record_.fold_b())
 
     @property
     def n_features_in_(self) -> int:

@@ -6,16 +6,20 @@ from contextlib import closing
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 from sklearn.utils import check_random_state
 
 from jsetclass import models
-from jsetclass._checks import listed
 from jsetclass.estimators._bars import Bars
 from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._fewer_traits import rows_to_keep
 from jsetclass.estimators._frames import as_frame, column_names
+from jsetclass.estimators._input_doubts import (
+    checked_groups,
+    entry_error_warnings,
+    fingerprints,
+    lone_group_warnings,
+)
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
-from jsetclass.estimators._prediction import evidence_for
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing, proba_of
 from jsetclass.estimators._roles import Columns, Covariates
 from jsetclass.estimators._settings import Settings
@@ -33,20 +37,6 @@ def _columns_of(X: Any, covariates: Any, cost_covariates: Any) -> Columns:
     if not traits:
         raise ValueError("X has no column that is a trait; give at least one beside the covariates")
     return Columns(names, frame.shape[1], traits, of_means, of_costs)
-
-
-def _group_warnings(groups: np.ndarray, y: np.ndarray, classes: np.ndarray) -> list[str]:
-    if not groups.any():
-        raise ValueError(
-            "groups has only one value, so nothing is left to fit on; give each animal its own"
-        )
-    alone = pd.Series(groups).groupby(y).nunique().to_numpy() == 1
-    if not alone.any():
-        return []
-    return [
-        f"the class {listed(classes[alone])} has a single group, so when that is left out only "
-        "the prior remains and its rates will look poor; add another group, or merge the class"
-    ]
 
 
 def _seed_from(random_state: Any) -> int:
@@ -161,10 +151,9 @@ class BayesSetClassifier(SetEstimator):
         y = class_numbers(labels, classes)
         cost_design = columns.cost_design(X)
         settings.check_classes(classes, y)
-        warnings = []
+        groups, warnings = checked_groups(groups, len(y))
         if groups is not None:
-            groups = pd.factorize(as_labels(groups, len(y), "groups"))[0]
-            warnings += _group_warnings(groups, y, classes)
+            warnings += lone_group_warnings(groups, y, classes)
         seed = _seed_from(self.random_state)
         with closing(Bars()) as bars:
             model, left_out = models.fit(
@@ -185,18 +174,20 @@ class BayesSetClassifier(SetEstimator):
         if model.health and (message := model.health.warning(classes.astype(str).tolist())):
             warnings.append(message)
         n_groups = None if groups is None else int(groups.max()) + 1
-        source = ModelSource(model, seed, n_groups, left_out.status)
-        return Fit(
-            classes, columns, source, Evidence(left_out.log_f, y, cost_design), tuple(warnings)
-        )
+        warnings += entry_error_warnings(model, columns, X, traits, covariates, y)
+        source = ModelSource(model, seed, n_groups, left_out.status, honest=True)
+        kept = None if model.prior is None else rows_to_keep(traits, covariates, y)
+        folds = Evidence(left_out.log_f, y, cost_design, groups, source.missing(traits), kept)
+        return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
 
     def predict_status(self, X: Any) -> np.ndarray:
-        """How far each row's probabilities can be trusted numerically.
+        """How well each row's probabilities were computed. It is not about the identification:
+        a stranger can be ``"trusted"``.
 
         ``"trusted"``: enough effective draws. ``"closed form"``: too few, so repaired exactly.
         ``"doubtful"``: too few, with no closed form; more ``draws`` may help.
         """
-        log_f, status = evidence_for(self.record_.fit, X, self.progress)
+        log_f, status = self._evidence(X)[:2]
         assert status is not None
         return models.row_status(status, proba_of(log_f, self._weighing))
 

@@ -14,8 +14,11 @@ class GivenProbabilities(ClassifierMixin, BaseEstimator):
     # Files round their numbers, so rows this close to 1 are rescaled.
     ROUNDING = 0.02
 
-    def __init__(self, classes: Any) -> None:
+    cross_validated = False  # format 1 has no such attribute
+
+    def __init__(self, classes: Any, cross_validated: bool = False) -> None:
         self.classes = classes
+        self.cross_validated = cross_validated
 
     @property
     def classes_(self) -> np.ndarray:

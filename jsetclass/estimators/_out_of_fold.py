@@ -4,6 +4,7 @@ import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 from sklearn.base import clone
 from sklearn.model_selection import StratifiedGroupKFold, check_cv
@@ -12,6 +13,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass.estimators._input_doubts import WEIGHTS_ARE_BY_CLASS
 from jsetclass.estimators._labels import as_labels, class_numbers
 
 
@@ -36,7 +38,13 @@ def splits_of(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     if groups is not None:
         groups = as_labels(groups, len(y), "groups")
-        cv = StratifiedGroupKFold(cv or 5) if cv is None or isinstance(cv, numbers.Integral) else cv
+        if cv is None or isinstance(cv, numbers.Integral):
+            cv = StratifiedGroupKFold(cv or 5)
+            if len(distinct := pd.unique(groups)) < cv.n_splits:
+                raise ValueError(
+                    f"groups holds only {listed(distinct)}, too few for {cv.n_splits} folds; give "
+                    f"each animal its own, or lower cv ({WEIGHTS_ARE_BY_CLASS})"
+                )
     splitter = check_cv(cv, y, classifier=True)
     rows = np.arange(len(y))
     splits = [(rows[a], rows[b]) for a, b in splitter.split(X, y, groups)]

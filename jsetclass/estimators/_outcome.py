@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import metrics
+from jsetclass._groups import Groups
 from jsetclass.estimators._records import Record
 
 
@@ -15,12 +16,36 @@ class Outcome(NamedTuple):
     sets: Bool[np.ndarray, "n N"]
     blocks: Int[np.ndarray, "N"]
     weights: Float[np.ndarray, "N"]
+    groups: Groups
+    cross_validated: bool
 
     def rates(self) -> metrics.Rates:
-        return metrics.non_reward_intervals(self.sets, self.y, self.blocks, self.weights)
+        return metrics.non_reward_intervals(
+            self.sets,
+            self.y,
+            self.blocks,
+            self.weights,
+            groups=self.groups,
+            cross_validated=self.cross_validated,
+        )
+
+    def coverage(self) -> metrics.Rates:
+        """By class."""
+        return metrics.coverage_by_class(
+            self.sets, self.y, groups=self.groups, cross_validated=self.cross_validated
+        )
 
 
 def outcome_of(record: Record) -> Outcome:
-    proba, y, design = record.tuning_rows()
-    sets = record.decide(proba, design)
-    return Outcome(proba, y, sets, record.tuning.block_numbers, record.tuning.class_weights)
+    rows = record.tuning_rows()
+    sets = record.decide(rows.values, record.tuning_b())
+    tuned = record.tuning
+    return Outcome(
+        rows.values,
+        rows.y,
+        sets,
+        tuned.block_numbers,
+        tuned.class_weights,
+        rows.groups,
+        not record.held_out,
+    )

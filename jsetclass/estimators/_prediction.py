@@ -7,71 +7,128 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import models, tuning
+from jsetclass import _checks as checks, models, tuning
 from jsetclass.estimators._bars import Bars
+from jsetclass.estimators._fewer_traits import can_widen, widened, with_traits_hidden
 from jsetclass.estimators._labels import set_names
-from jsetclass.estimators._records import ClassifierSource, Fit, ModelSource, Record, proba_of
+from jsetclass.estimators._records import (
+    ClassifierSource,
+    Fit,
+    ModelSource,
+    Record,
+    RowCosts,
+    proba_of,
+)
+from jsetclass.estimators._strangers import strangers_among
+
+
+class NewRows(NamedTuple):
+    """The evidence on each row and class. Only a model gives the rest."""
+
+    values: Float[np.ndarray, "n N"]
+    status: Int[np.ndarray, "n N"] | None = None
+    arrays: Any = None  # the traits and the covariates
+    missing: Bool[np.ndarray, "n d"] | None = None
+
+
+def evidence_for(fit: Fit, X: Any, progress: bool) -> NewRows:
+    if isinstance(fit.source, ClassifierSource):
+        return NewRows(fit.source.proba(fit.columns.ordered(X), fit.classes))
+    arrays = fit.source.arrays(fit.columns, X)
+    with closing(Bars()) as bars:
+        found = fit.source.model.log_likelihood(*arrays, progress=bars if progress else None)
+    return NewRows(*found, arrays, fit.source.missing(arrays[0]))
+
+
+def costs_for(record: Record, X: Any, missing: Bool[np.ndarray, "n d"] | None) -> RowCosts:
+    costs = record.tuning.costs
+    design = record.fit.columns.cost_design(X)
+    covers = costs.choice is not None and record.tuning.rule.criterion in tuning.COVERAGE
+    if missing is not None and covers and not can_widen(record):
+        checks.warn(
+            "some rows lack traits and may be covered less often than the summary says: this model "
+            "was saved in format 1, without the rows needed to widen their sets; fit it again"
+        )
+    return widened(record, costs.b_at(design), costs.scale(design), missing)
 
 
 class Prediction(NamedTuple):
-    """Only a model gives a ``status``, and only an outlier level asks for ``outlier_p``."""
+    """Only an outlier level asks for ``outlier_p``."""
 
     proba: Float[np.ndarray, "n N"]
     sets: Bool[np.ndarray, "n N"]
-    status: Int[np.ndarray, "n N"] | None = None
-    outlier_p: Float[np.ndarray, "n"] | None = None
+    outlier_p: Float[np.ndarray, "n"] | None
 
 
-def evidence_for(
-    fit: Fit, X: Any, progress: bool
-) -> tuple[Float[np.ndarray, "n N"], Int[np.ndarray, "n N"] | None]:
-    """The evidence on each row and class, and its status if it has one."""
-    if isinstance(fit.source, ClassifierSource):
-        return fit.source.proba(fit.columns.ordered(X), fit.classes), None
-    with closing(Bars()) as bars:
-        arrays = fit.source.arrays(fit.columns, X)
-        return fit.source.model.log_likelihood(*arrays, progress=bars if progress else None)
-
-
-def predict(record: Record, X: Any, progress: bool) -> Prediction:
-    fit = record.fit
-    values, status = evidence_for(fit, X, progress)
-    proba = proba_of(values, record.tuning.weighing)
-    sets = record.decide(proba, fit.columns.cost_design(X))
+def predict(record: Record, X: Any, rows: NewRows) -> Prediction:
+    source = record.fit.source
+    proba = proba_of(rows.values, record.tuning.weighing)
+    sets = record.decide(proba, costs_for(record, X, rows.missing))
     outlier_p = None
-    if isinstance(fit.source, ModelSource) and record.settings.outlier_level is not None:
-        outlier_p = fit.source.model.outlier_p_values(*fit.source.arrays(fit.columns, X)).max(
-            axis=1
-        )
+    if isinstance(source, ModelSource) and record.settings.outlier_level is not None:
+        outlier_p = source.model.outlier_p_values(*rows.arrays).max(axis=1)
         sets[outlier_p < record.settings.outlier_level] = False
-    return Prediction(proba, sets, status, outlier_p)
+    return Prediction(proba, sets, outlier_p)
 
 
-def p_values(record: Record, proba: Float[np.ndarray, "n N"], X: Any) -> Float[np.ndarray, "n N"]:
-    known, y, design = record.tuning_rows()
-    rule = record.tuning.rule
-    return tuning.p_values(
-        proba,
-        known,
-        y,
-        record.tuning.block_numbers,
-        rule.eps,
-        rule.criterion if rule.criterion in tuning.COVERAGE else "covered",
-        rule.guarantee or "marginal",
-        scale=record.tuning.costs.scale(record.fit.columns.cost_design(X)),
-        calibration_scale=np.ravel(record.tuning.costs.scale(design)),
-    )
+def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
+    proba = proba_of(rows.values, record.tuning.weighing)
+    scale = record.tuning.costs.scale(record.fit.columns.cost_design(X))
+    scale = np.broadcast_to(np.ravel(scale), len(proba))
+
+    def among(known: Any, y: Any, known_scale: Any, rule: tuning.Rule, index: Any) -> np.ndarray:
+        return tuning.p_values(
+            proba[index],
+            known,
+            y,
+            record.tuning.block_numbers,
+            rule.eps,
+            rule.criterion if rule.criterion in tuning.COVERAGE else "covered",
+            rule.guarantee or "marginal",
+            scale=scale[index],
+            calibration_scale=np.ravel(known_scale),
+            alike=rule.alike,
+        )
+
+    p = among(*record.tuning_rows()[:2], record.tuning_scale(), record.tuning.rule, slice(None))
+    for hidden, index in () if rows.missing is None else models.patterns(rows.missing):
+        if hidden.all():
+            p[index] = 1
+        elif hidden.any() and can_widen(record):
+            p[index] = np.maximum(p[index], among(*with_traits_hidden(record, hidden)[:4], index))
+    return p
 
 
-def prediction_table(
-    prediction: Prediction, classes: np.ndarray, index: Any = None
+def set_table(
+    proba: Float[np.ndarray, "n N"],
+    sets: Bool[np.ndarray, "n N"],
+    status: Int[np.ndarray, "n N"] | None,
+    classes: np.ndarray,
+    index: Any = None,
 ) -> pd.DataFrame:
-    proba, sets, status, outlier_p = prediction
     columns = {"set": set_names(sets, classes), "set_size": sets.sum(axis=1)}
     columns["most_probable"] = classes[proba.argmax(axis=1)]
     columns |= {f"p_{label}": p for label, p in zip(classes, proba.T, strict=True)}
     if status is not None:
         columns["status"] = models.row_status(status, proba)
-    if outlier_p is not None:
-        columns["outlier_p"] = outlier_p
     return pd.DataFrame(columns, index=index)
+
+
+def prediction_table(record: Record, X: Any, rows: NewRows) -> pd.DataFrame:
+    fit = record.fit
+    proba, sets, outlier_p = predict(record, X, rows)
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    table = set_table(proba, sets, rows.status, fit.classes, index)
+    if outlier_p is not None:
+        table["outlier_p"] = outlier_p
+    if isinstance(fit.source, ModelSource):
+        model = fit.source.model
+        traits, covariates = rows.arrays
+        level = record.settings.outlier_level
+        strangers = strangers_among(model, fit.columns, traits, covariates, level)
+        table["stranger"] = strangers.found
+        table["odd_trait"] = strangers.odd_trait
+        table["traits_used"] = np.sum(~np.isnan(traits[:, model.traits]), axis=1)
+        if strangers.warning:
+            checks.warn(strangers.warning)
+    return table

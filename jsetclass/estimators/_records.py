@@ -4,46 +4,77 @@ A ``Fit`` is what the slow step learnt. A ``Tuning`` is what some settings make 
 builds another.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt64
 
 from jsetclass import _checks as checks, models, rewards, tuning
+from jsetclass._groups import Groups
+from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._labels import class_numbers
 from jsetclass.estimators._roles import Columns
 from jsetclass.estimators._settings import Settings
+
+# The b of each row, and under a per-class guarantee of each class. ``None`` if rows are alike.
+RowCosts: TypeAlias = Float[np.ndarray, "n #N"] | None
+
+
+@dataclass(frozen=True, eq=False)
+class KeptRows:
+    """Some labelled rows themselves, for choosing b again where a new row lacks traits.
+
+    Those that are not ``sampled`` at random were added so that small classes have enough.
+    """
+
+    index: Int[np.ndarray, "m"]
+    sampled: Bool[np.ndarray, "m"]
+    traits: Float[np.ndarray, "m d"]
+    covariates: Float[np.ndarray, "m q"] | None
 
 
 class Evidence(NamedTuple):
     """Labelled rows as tuning sees them.
 
-    ``values`` are a model's log likelihoods, or probabilities.
+    ``values`` are a model's log likelihoods, or probabilities. ``missing`` marks the gaps among
+    the traits in use, if there are any.
     """
 
     values: Float[np.ndarray, "n N"]
     y: Int[np.ndarray, "n"]
     cost_design: Float[np.ndarray, "n k"] | None
+    groups: Groups = None
+    missing: Bool[np.ndarray, "n d"] | None = None
+    kept: KeptRows | None = None
+    fitted: bool = False  # offered as held out, but seen by the fit
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSource:
-    """Evidence as the log likelihoods of a Bayesian model. ``status`` is that of its folds."""
+    """Evidence as the log likelihoods of a Bayesian model. ``status`` is that of its folds.
+
+    In a model from format 1 the folds are not ``honest``: they share the full fit's priors.
+    """
 
     model: models.Model
     seed: int
     n_groups: int | None
     status: Int[np.ndarray, "n N"]
+    honest: bool = False
 
     def arrays(self, columns: Columns, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
         return columns.model_input(X, models.why_no_gaps(self.model.family, self.model.inference))
 
+    def missing(self, traits: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "n used"] | None:
+        gaps = np.isnan(traits)[:, self.model.traits]
+        return gaps if gaps.any() else None
+
     def traits(self, columns: Columns) -> list[Any]:
         """The names of the traits in use."""
-        assert columns.traits is not None
-        return [columns.name(columns.traits[i]) for i in self.model.traits]
+        return [columns.trait_name(i) for i in self.model.traits]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,20 +98,36 @@ class Fit:
     source: ModelSource | ClassifierSource
     folds: Evidence  # for each row, from a fit without it
     warnings: tuple[str, ...]
+    fingerprints: UInt64[np.ndarray, "n"] | None = None  # to know the fitted rows again
+
+    @cached_property
+    def fewer_traits(self) -> models.FewerTraits:
+        assert isinstance(self.source, ModelSource)
+        _, y, _, groups, _, kept, _ = self.folds
+        assert kept is not None
+        groups = None if groups is None else groups[kept.index]
+        return models.FewerTraits(
+            self.source.model, kept.traits, kept.covariates, y[kept.index], groups
+        )
 
 
 class Weighing(NamedTuple):
-    """What turns log likelihoods into probabilities."""
+    """What turns log likelihoods into probabilities.
+
+    A ``counted`` class prior is the classes' shares of the rows, which differ by fold.
+    """
 
     class_prior: Float[np.ndarray, "N"]
     temperature: float
+    counted: bool = False
+    fold_temperature: Float[np.ndarray, "n 1"] | None = None
 
 
 def proba_of(
     values: Float[np.ndarray, "n N"], weighing: Weighing | None
 ) -> Float[np.ndarray, "n N"]:
     """With no ``weighing``, the evidence is probabilities already."""
-    return values if weighing is None else models.class_proba(values, *weighing)
+    return values if weighing is None else models.class_proba(values, *weighing[:2])
 
 
 class Costs(NamedTuple):
@@ -97,18 +144,17 @@ class Costs(NamedTuple):
     def scale(self, design: np.ndarray | None) -> Any:
         return 1.0 if self.regression is None else self.regression.cost(design) / self.unit
 
-    def reward_at(self, design: np.ndarray | None) -> rewards.Reward:
-        if self.regression is None:
-            return self.reward
-        a, b = (
-            np.minimum(cost * self.scale(design), tuning.LARGEST_COST)
-            for cost in (self.reward.a, self.reward.b)
-        )
-        return rewards.Composite(a, b, self.reward.blocks)
+    def b_at(self, design: np.ndarray | None) -> RowCosts:
+        return None if self.regression is None else self.reward.b * self.scale(design)
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
+    """``fold_scale`` and ``fold_b`` are what each fold row meets, learnt without that row.
+
+    ``held_b`` is the same for calibration rows. Where they are ``None``, ``costs`` has the answer.
+    """
+
     blocks: np.ndarray  # each class's block label
     weighing: Weighing | None
     class_weights: Float[np.ndarray, "N"]
@@ -116,7 +162,11 @@ class Tuning:
     costs: Costs
     calibration: Evidence | None
     loo_proba: Float[np.ndarray, "n N"]
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    fold_scale: Float[np.ndarray, "n 1"] | None = None
+    fold_b: RowCosts = None
+    held_b: RowCosts = None
+    b_by_pattern: dict[bytes, Any] = field(default_factory=dict)  # a cache, which is not saved
 
     @property
     def block_numbers(self) -> Int[np.ndarray, "N"]:
@@ -138,8 +188,13 @@ class Record:
     @property
     def held_out(self) -> bool:
         """Whether the costs were chosen on rows that played no part in the fit."""
-        prefit = isinstance(self.fit.source, ClassifierSource) and self.fit.source.prefit
-        return prefit or self.tuning.calibration is not None
+        if held := self.tuning.calibration:
+            return not held.fitted
+        source = self.fit.source
+        if not isinstance(source, ClassifierSource):
+            return False
+        given = isinstance(source.classifier, GivenProbabilities)
+        return source.prefit and not (given and source.classifier.cross_validated)
 
     def tuning_rows(self) -> Evidence:
         """The probabilities that chose the costs: of calibration rows if any, else of the folds."""
@@ -148,11 +203,37 @@ class Record:
             return self.fit.folds._replace(values=self.tuning.loo_proba)
         return held._replace(values=proba_of(held.values, self.tuning.weighing))
 
-    def decide(
-        self, proba: Float[np.ndarray, "n N"], cost_design: np.ndarray | None
-    ) -> Bool[np.ndarray, "n N"]:
-        sets = np.asarray(rewards.best_sets(self.tuning.costs.reward_at(cost_design), proba))
-        if not self.settings.allow_empty:
-            empty = np.flatnonzero(~sets.any(axis=1))
-            sets[empty, proba[empty].argmax(axis=1)] = True
-        return sets
+    def tuning_scale(self) -> Any:
+        """What multiplies the costs at each tuning row's covariates."""
+        if held := self.tuning.calibration:
+            return self.tuning.costs.scale(held.cost_design)
+        return _either(self.tuning.fold_scale, self.tuning.costs.scale(self.fit.folds.cost_design))
+
+    def fold_b(self) -> RowCosts:
+        return _either(self.tuning.fold_b, self.tuning.costs.b_at(self.fit.folds.cost_design))
+
+    def tuning_b(self) -> RowCosts:
+        if held := self.tuning.calibration:
+            return _either(self.tuning.held_b, self.tuning.costs.b_at(held.cost_design))
+        return self.fold_b()
+
+    def decide(self, proba: Float[np.ndarray, "n N"], b: RowCosts) -> Bool[np.ndarray, "n N"]:
+        reward = self.tuning.costs.reward
+        if b is not None:
+            a, b = (np.minimum(cost, tuning.LARGEST_COST) for cost in (self.tuning.rule.eps * b, b))
+            reward = rewards.Composite(a, b, reward.blocks)
+        sets = np.asarray(rewards.best_sets(reward, proba))
+        return sets if self.settings.allow_empty else never_empty(sets, proba)
+
+
+def never_empty(
+    sets: Bool[np.ndarray, "n N"], proba: Float[np.ndarray, "n N"]
+) -> Bool[np.ndarray, "n N"]:
+    empty = np.flatnonzero(~sets.any(axis=1))
+    sets = sets.copy()
+    sets[empty, proba[empty].argmax(axis=1)] = True
+    return sets
+
+
+def _either(first: Any, second: Any) -> Any:
+    return second if first is None else first

@@ -91,6 +91,10 @@ class Columns:
     def name(self, position: int) -> Any:
         return self.names[position] if self.names else position
 
+    def trait_name(self, trait: int) -> Any:
+        assert self.traits is not None
+        return self.name(self.traits[trait])
+
     def ordered(self, X: Any) -> Any:
         return in_fitted_order(X, self.names)
 

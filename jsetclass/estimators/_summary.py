@@ -12,6 +12,7 @@ from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._outcome import Outcome, outcome_of
 from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
 
+CLASSES_LISTED = 60
 # What it takes to earn each of the paper's R1..R4.
 MEANINGS = (
     "is the true class alone",
@@ -44,10 +45,14 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
     if source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
-        text += " (the intervals take rows as independent, so they are too narrow)"
+        if record.fit.folds.groups is None:
+            text += " (format 1 did not save them, so the intervals are too narrow)"
     else:
         text += "; leaving out each row"
     lines = [("Model", text)]
+    if not source.honest and model.prior is not None:
+        flaw = "its prior had seen each left-out row, so these rates may be too low; fit it again"
+        lines.append(("Old model", f"fitted in format 1, when {flaw}"))
     if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
         lines.append(
             ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")
@@ -58,14 +63,37 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         lines.append(("Sampler", f"{state}: {checked}, {health.divergences.sum()} divergences"))
         counts = Counter(models.row_status(source.status, record.tuning.loo_proba))
         repairs = ", ".join(f"{counts[how]} {how}" for how in models.STATUS[1:4] if counts[how])
-        lines.append(("Repairs", f"{repairs or 'none'}; {counts['doubtful']} rows stay doubtful"))
+        doubtful = f"{counts['doubtful']} rows stay doubtful in their arithmetic"
+        lines.append(("Repairs", f"{repairs or 'none'}; {doubtful}"))
     if (level := record.settings.outlier_level) is not None:
         effect = "on new rows this can add that much to the rates below"
         lines.append(("Strangers", f"the set is empty below outlier p = {level:g}; {effect}"))
     return lines
 
 
-def _cost_lines(record: Record) -> list[tuple[str, str]]:
+def heaviest_row(record: Record, outcome: Outcome) -> tuple[int, float]:
+    """The class whose rows weigh most, and the share of a rate that one independent row has."""
+    weight = metrics.weight_of_a_row(
+        outcome.weights, metrics.class_counts(outcome.y, len(outcome.blocks))
+    )
+    return int(weight.argmax()), float(weight.max() * record.tuning.rule.alike)
+
+
+def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:
+    guarantee = record.tuning.rule.guarantee
+    if record.tuning.calibration and not record.held_out:
+        return "no guarantee, since the model was fitted on these rows"
+    if guarantee is None:
+        w = heaviest_row(record, outcome)[1]
+        expected = f"expect up to {(choice.non_reward + w) / (1 + w):.1%} on new rows"
+        return f"the paper's rule, which covers slightly too little: {expected}"
+    if not record.held_out:
+        return f"{guarantee} guarantee, approximate on cross-validated rows"
+    strength = "exact on held-out rows" if outcome.groups is None else "approximate on groups"
+    return f"{guarantee} guarantee, {strength}"
+
+
+def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     rule = record.tuning.rule
     reward, choice, regression, _ = record.tuning.costs
     if choice is None:
@@ -75,20 +103,19 @@ def _cost_lines(record: Record) -> list[tuple[str, str]]:
         costs += ", by class"
     if regression is not None:
         costs += ", at typical covariates"
+    if (record.tuning.calibration or record.fit.folds).missing is not None:
+        costs += ", and at most that for a row with gaps"
     if choice.unbounded:
         costs += "; b is unbounded: any larger value does as well on these rows"
     if rule.criterion not in tuning.COVERAGE:
         plateau = f"b from {choice.plateau[0]:.4g} to {choice.plateau[1]:.4g}"
+        if record.tuning_b() is not None:
+            plateau += "; the rates are with b chosen on other rows"
         return [
             ("Costs", costs),
             ("Rule", f"fewest misses of '{rule.criterion}', as for all {plateau}"),
         ]
-    promise = "the paper's rule, which covers slightly too little on new rows"
-    if rule.guarantee:
-        strength = (
-            "exact on held-out rows" if record.held_out else "approximate on cross-validated rows"
-        )
-        promise = f"{rule.guarantee} guarantee, {strength}"
+    promise = _promise(record, outcome, choice)
     return [
         ("Costs", costs),
         ("Rule", f"miss '{rule.criterion}' in at most {100 * rule.delta:g}% ({promise})"),
@@ -115,21 +142,43 @@ def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
         if isinstance(source, ModelSource)
         else _classifier_lines(source)
     )
-    return [*origin, *_cost_lines(record), *_size_lines(outcome)]
+    return [*origin, *_cost_lines(record, outcome), *_size_lines(outcome)]
+
+
+def _class_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    classes = record.fit.classes
+    coverage = outcome.coverage()
+    named = [f"{name} ({rows:,})" for name, rows in zip(classes, coverage.rows, strict=True)]
+    more = f" and {len(named) - CLASSES_LISTED} more" if len(named) > CLASSES_LISTED else ""
+    worst = int(np.nanargmin(coverage.rate))
+    return [
+        ("Classes", ", ".join(named[:CLASSES_LISTED]) + more),
+        ("Worst class", f"{classes[worst]}, covered in {coverage.text()[worst]} of its rows"),
+    ]
+
+
+def kind_of_rows(record: Record) -> str:
+    if record.held_out:
+        return "held-out"
+    return "fitted" if record.tuning.calibration else "cross-validated"
 
 
 def _line(name: str, text: str) -> str:
-    return textwrap.fill(text, 100, initial_indent=f"{name:<12}", subsequent_indent=" " * 12)
+    return textwrap.fill(
+        text, 100, initial_indent=f"{name:<12}", subsequent_indent=" " * 12, break_on_hyphens=False
+    )
 
 
 def summary_text(record: Record) -> str:
     outcome = outcome_of(record)
-    rows = f"{len(outcome.y):,} {'held-out' if record.held_out else 'cross-validated'} rows"
+    rows = f"{len(outcome.y):,} {kind_of_rows(record)} rows"
     n_blocks = outcome.blocks.max() + 1
     blocks = "1 block" if n_blocks == 1 else f"{n_blocks} blocks"
     lines = [_line("Data", f"{rows}, {len(record.fit.classes)} classes in {blocks}")]
-    lines += [_line(*fact) for fact in facts(record, outcome)]
-    lines.append("Non-reward rates (95% interval): a row misses")
+    classes, worst = _class_lines(record, outcome)
+    lines += [_line(*fact) for fact in (classes, *facts(record, outcome), worst)]
+    counted = "" if outcome.groups is None else ", counting groups"
+    lines.append(f"Non-reward rates (95% interval{counted}): a row misses")
     for i, rate in enumerate(outcome.rates().text()):
         lines.append(f"  R{i + 1} {metrics.CRITERIA[i]:<14}{rate:<26}unless the set {MEANINGS[i]}")
     return "\n".join(lines + [_line("Warning", warning) for warning in record.warnings])

@@ -8,9 +8,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from jsetclass import metrics, tuning
+from jsetclass.estimators._cross_fitting import minimising_b, missed_at
 from jsetclass.estimators._records import Record, proba_of
 from jsetclass.estimators._settings import CLASS_PRIORS
-from jsetclass.estimators._tune import weighing_for
+from jsetclass.estimators._weighing import fold_proba, weighing_for
 
 
 def _named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, Any]:
@@ -31,7 +32,9 @@ def proba_under(record: Record, class_prior: Any) -> Float[np.ndarray, "n N"]:
     weighing = weighing_for(record.fit, class_prior, record.settings.temperature)
     if weighing is None:
         raise ValueError("a SetClassifier's class prior is inside its classifier; leave priors out")
-    return proba_of((record.tuning.calibration or record.fit.folds).values, weighing)
+    if held := record.tuning.calibration:
+        return proba_of(held.values, weighing)
+    return fold_proba(record.fit.folds, weighing)
 
 
 def weights_under(record: Record, weights: Any) -> Float[np.ndarray, "N"]:
@@ -49,12 +52,23 @@ def sweep(
         priors = _named(priors, CLASS_PRIORS, record.settings.class_prior)
         proba = {name: proba_under(record, prior) for name, prior in priors.items()}
     weights = _named(weights, metrics.WEIGHTINGS, record.settings.weights)
-    rows = tuning.sweep(
-        proba,
-        (record.tuning.calibration or record.fit.folds).y,
-        record.tuning.block_numbers,
-        {name: weights_under(record, kind) for name, kind in weights.items()},
-        np.atleast_1d(np.array(eps)).tolist(),
-        record.tuning.rule.delta if delta is None else delta,
+    weights = {name: weights_under(record, kind) for name, kind in weights.items()}
+    rows = record.tuning.calibration or record.fit.folds
+    blocks = record.tuning.block_numbers
+    delta = record.tuning.rule.delta if delta is None else delta
+    table = tuning.sweep(
+        proba, rows.y, blocks, weights, np.atleast_1d(np.array(eps)).tolist(), delta
     )
-    return pd.DataFrame(rows)
+    ranked = {name: tuning.summarise(values, rows.y, blocks)[0] for name, values in proba.items()}
+
+    def cross_fitted(line: tuning.SweepRow) -> float:
+        if line.criterion in tuning.COVERAGE:
+            return line.non_reward
+        intervals = ranked[line.prior].on_ray(line.eps)
+        rule = tuning.Rule(line.eps, line.criterion, delta, None)
+        b = minimising_b(rows, intervals, blocks, rule, weights[line.weights])
+        if b is None:
+            return line.non_reward
+        return missed_at(b, rows, intervals, line.criterion, weights[line.weights])
+
+    return pd.DataFrame(table).assign(cross_fitted=list(map(cross_fitted, table)))

@@ -4,97 +4,115 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from jaxtyping import Bool, Float
+from scipy import stats
 
-from jsetclass import models, rewards, tuning
-from jsetclass._checks import listed
-from jsetclass.estimators._doubts import empty_set_warning
-from jsetclass.estimators._labels import blocks_of
-from jsetclass.estimators._records import (
-    Costs,
-    Evidence,
-    Fit,
-    ModelSource,
-    Record,
-    Tuning,
-    Weighing,
-    proba_of,
+from jsetclass import metrics, rewards, tuning
+from jsetclass._groups import Groups, design_effect
+from jsetclass.estimators._cross_fitting import (
+    ENOUGH_FOR_A_SMOOTH_FIT,
+    cross_fitted,
+    minimising_b,
+    missed_at,
 )
-from jsetclass.estimators._settings import Settings, class_prior_of
-
-
-def weighing_for(fit: Fit, class_prior: Any, temperature: float | str) -> Weighing | None:
-    if not isinstance(fit.source, ModelSource):
-        return None
-    shares = class_prior_of(class_prior, fit.classes, fit.folds.y)
-    if temperature == "auto":
-        temperature = models.best_temperature(fit.folds.values, fit.folds.y, shares)
-    return Weighing(shares, float(temperature))
-
-
-def _choose_costs(
-    loo: Evidence,
-    rows: Evidence,
-    blocks: np.ndarray,
-    rule: tuning.Rule,
-    settings: Settings,
-    classes: np.ndarray,
-) -> Costs:
-    """Choose the costs on ``rows``.
-
-    How costs vary with covariates is learnt from ``loo`` alone, so that held-out ``rows`` set one
-    number only and keep their guarantee.
-    """
-    costs = Costs(None)
-    intervals = tuning.summarise(rows.values, rows.y, blocks)[0].on_ray(rule.eps)
-    if loo.cost_design is not None:
-        weights = settings.class_weights(settings.weights, classes, loo.y)
-        regression = tuning.regress_b(
-            loo.values,
-            loo.y,
-            blocks,
-            loo.cost_design,
-            rule.eps,
-            rule.criterion,
-            rule.delta,
-            weights,
-            settings.link,
-        )
-        costs = Costs(None, None, regression, float(np.median(regression.cost(loo.cost_design))))
-        intervals = tuning.Intervals(
-            *(ends / costs.scale(rows.cost_design).T for ends in intervals)
-        )
-    weights = settings.class_weights(settings.weights, classes, rows.y)
-    choice = tuning.choose(intervals, rows.y, blocks, rule, weights)
-    return costs._replace(reward=rewards.Composite(choice.a, choice.b, blocks), choice=choice)
-
-
-def _lack_of_rows(rule: tuning.Rule, y: np.ndarray, classes: np.ndarray) -> list[str]:
-    counts = np.bincount(y, minlength=len(classes))
-    notes = [note] if (note := tuning.too_few_rows(rule, counts, classes)) else []
-    if not counts.all() and rule.guarantee != "per_class":
-        notes.append(
-            f"the class {listed(classes[counts == 0])} has no rows to tune on, so the rates say "
-            "nothing about it; add rows of it, or use guarantee='per_class' to keep it in every "
-            "set"
-        )
-    return notes
+from jsetclass.estimators._doubts import doubts
+from jsetclass.estimators._fewer_traits import widened
+from jsetclass.estimators._labels import blocks_of
+from jsetclass.estimators._records import Costs, Evidence, Fit, ModelSource, Record, Tuning
+from jsetclass.estimators._settings import Settings
+from jsetclass.estimators._weighing import fold_proba, weighing_for
 
 
 def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
     """Choose the costs on the ``calibration`` rows if there are any, and otherwise on the folds."""
-    rule = settings.checked_rule(fit.folds.cost_design is not None)
-    blocks = blocks_of(settings.blocks, fit.classes)
     weighing = weighing_for(fit, settings.class_prior, settings.temperature)
-    loo = rows = fit.folds._replace(values=proba_of(fit.folds.values, weighing))
-    if calibration is not None:
-        rows = calibration._replace(values=proba_of(calibration.values, weighing))
-    weights = settings.class_weights(settings.weights, fit.classes, rows.y)
-    costs = Costs(settings.reward)
-    notes = []
+    tuned = Tuning(
+        blocks=blocks_of(settings.blocks, fit.classes),
+        weighing=weighing,
+        class_weights=settings.class_weights(
+            settings.weights, fit.classes, (calibration or fit.folds).y
+        ),
+        rule=settings.checked_rule(fit.folds.cost_design is not None),
+        costs=Costs(settings.reward),
+        calibration=calibration,
+        loo_proba=fold_proba(fit.folds, weighing),
+    )
+    record = Record(fit, settings, tuned)
     if settings.reward is None:
-        costs = _choose_costs(loo, rows, pd.factorize(blocks)[0], rule, settings, fit.classes)
-        notes = _lack_of_rows(rule, rows.y, fit.classes)
-    tuned = Tuning(blocks, weighing, weights, rule, costs, calibration, loo.values, warnings=())
-    notes += empty_set_warning(Record(fit, settings, tuned))
-    return Record(fit, settings, replace(tuned, warnings=tuple(notes)))
+        if fit.folds.cost_design is not None:
+            record = _with_cost_regression(record, fit.folds.cost_design)
+        record = _with_costs(record)
+    return _with(record, warnings=doubts(record))
+
+
+def _with(record: Record, **changes: Any) -> Record:
+    return replace(record, tuning=replace(record.tuning, **changes))
+
+
+def _intervals(record: Record, proba: Float[np.ndarray, "n N"], y: np.ndarray) -> tuning.Intervals:
+    rows = tuning.summarise(proba, y, record.tuning.block_numbers)[0]
+    return rows.on_ray(record.tuning.rule.eps)
+
+
+def _thresholds(intervals: tuning.Intervals, rule: tuning.Rule) -> Float[np.ndarray, "n"]:
+    return intervals.high[metrics.CRITERIA.index(rule.criterion)]
+
+
+def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> Record:
+    """It is learnt from the folds alone, so that held-out rows set one number only."""
+    folds = record.fit.folds
+    settings = record.settings
+    rule = record.tuning.rule
+    thresholds = _thresholds(_intervals(record, record.tuning.loo_proba, folds.y), rule)
+    weights = settings.class_weights(settings.weights, record.fit.classes, folds.y)
+    weight = metrics.row_weights(weights, folds.y, len(weights))
+
+    def regression_on(rows: Bool[np.ndarray, "n"] | bool) -> tuning.CostRegression:
+        return tuning.regress(thresholds, design, weight * rows, rule.delta, settings.link)
+
+    regression = regression_on(True)
+    unit = float(np.median(regression.cost(design)))
+    enough = ENOUGH_FOR_A_SMOOTH_FIT * design.shape[1]
+    scale = cross_fitted(folds, enough, lambda others: regression_on(others).cost(design) / unit)
+    return _with(record, costs=Costs(None, None, regression, unit), fold_scale=scale)
+
+
+def _alike(record: Record, thresholds: Float[np.ndarray, "n"], groups: Groups) -> float:
+    """How many tuning rows are worth one independent row."""
+    alike = 1.0 if groups is None else design_effect(stats.rankdata(thresholds), groups)
+    source = record.fit.source
+    if isinstance(source, ModelSource) and source.honest and not record.tuning.calibration:
+        # With more traits than rows, left-out scores err together and so understate their spread.
+        wide = len(source.model.traits) > len(thresholds)
+        return alike * (metrics.FOLD_OVERLAP if wide else 1)
+    return alike
+
+
+def _with_costs(record: Record) -> Record:
+    """Choose b; then find the b that each tuning row would meet as a new row, and the rate."""
+    rows = record.tuning_rows()
+    blocks = record.tuning.block_numbers
+    weights = record.tuning.class_weights
+    rule = record.tuning.rule
+    scale = record.tuning_scale()
+    intervals = scaled = _intervals(record, rows.values, rows.y)
+    if np.ndim(scale):
+        scaled = tuning.Intervals(*(ends / scale.T for ends in intervals))
+    rule = rule._replace(alike=_alike(record, _thresholds(scaled, rule), rows.groups))
+    choice = tuning.choose(scaled, rows.y, blocks, rule, weights)
+    reward = rewards.Composite(choice.a, choice.b, blocks)
+    costs = record.tuning.costs._replace(reward=reward, choice=choice)
+    record = _with(record, rule=rule, costs=costs)
+
+    b = choice.b * scale if np.ndim(scale) else None
+    if rule.criterion not in tuning.COVERAGE:
+        b = minimising_b(rows, intervals, blocks, rule, weights)
+    b = widened(record, b, scale, rows.missing)
+    if b is not None:
+        rate = missed_at(b, rows, intervals, rule.criterion, weights)
+        record = _with(record, costs=costs._replace(choice=choice._replace(non_reward=rate)))
+    if record.tuning.calibration is None:
+        return _with(record, fold_b=b)
+    scale = _with(record, calibration=None).tuning_scale()
+    fold_b = choice.b * scale if np.ndim(scale) else None
+    return _with(record, held_b=b, fold_b=widened(record, fold_b, scale, record.fit.folds.missing))

@@ -7,14 +7,23 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags, indexable
 
+from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._frames import as_frame, column_names, in_fitted_order
+from jsetclass.estimators._input_doubts import checked_groups, fingerprints
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
 from jsetclass.estimators._out_of_fold import out_of_fold, splits_of
 from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
 from jsetclass.estimators._roles import NO_COVARIATES, Columns, Covariates
 from jsetclass.estimators._settings import Settings
 from jsetclass.rewards import Reward
+
+
+def _groups_of_entries(groups: Groups, rows: np.ndarray) -> Groups:
+    """A row that is tested several times is a group too: its entries are not independent."""
+    if groups is None and len(np.unique(rows)) == len(rows):
+        return None
+    return group_numbers(rows if groups is None else groups[rows], len(rows))
 
 
 class SetClassifier(SetEstimator):
@@ -111,22 +120,25 @@ class SetClassifier(SetEstimator):
         if self.cost_covariates is not None:
             of_costs = Covariates.learn("cost_covariates", self.cost_covariates, as_frame(X))
 
-        warnings: tuple[str, ...] = ()
+        numbers, warnings = checked_groups(groups, n)
         if prefit:
             source = ClassifierSource(self.estimator, prefit, np.arange(n))
             proba = source.proba(X, classes)
         else:
             classifier = clone(self.estimator).fit(X, labels)
             splits = splits_of(self.cv, X, y, groups)
-            proba, rows, warnings = out_of_fold(
+            proba, rows, absent = out_of_fold(
                 self.estimator, X, labels, classes, splits, self.n_jobs
             )
             source = ClassifierSource(classifier, prefit, rows)
+            warnings += absent
         count = getattr(source.classifier, "n_features_in_", None)
         columns = Columns(names, count, None, NO_COVARIATES, of_costs)
         design = columns.cost_design(X)
-        folds = Evidence(proba, y[source.rows], None if design is None else design[source.rows])
-        return Fit(classes, columns, source, folds, warnings)
+        design = None if design is None else design[source.rows]
+        folds = Evidence(proba, y[source.rows], design, _groups_of_entries(numbers, source.rows))
+        seen = None if prefit else fingerprints(X, y)
+        return Fit(classes, columns, source, folds, tuple(warnings), seen)
 
     @property
     def _source(self) -> ClassifierSource:

@@ -20,7 +20,7 @@ def _rows(
 ) -> tuple[tuple[Any, Any, Any], np.ndarray]:
     """(proba, y, blocks) and class weights: as tuned, or under another prior and weighting."""
     record = estimator.record_
-    proba, y, _ = record.tuning_rows()
+    proba, y = record.tuning_rows()[:2]
     proba = proba if prior is None else proba_under(record, prior)
     weights = record.tuning.class_weights if weights is None else weights_under(record, weights)
     return (proba, y, record.tuning.block_numbers), weights

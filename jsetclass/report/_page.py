@@ -75,7 +75,7 @@ def _pictures(estimator: SetEstimator, X: Any, y: Any) -> dict[str, str]:
 
 
 def _classes(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
-    coverage = metrics.coverage_by_class(outcome.sets, outcome.y)
+    coverage = outcome.coverage()
     sizes = np.bincount(outcome.y, outcome.sets.sum(axis=1), len(record.fit.classes))
     return [
         {

@@ -41,12 +41,9 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     """
     outcome = outcome_of(estimator.record_)
     ax = axes(ax, (5.6, height_for(len(estimator.classes_))))
-    shown = np.sort(
-        np.argsort(metrics.coverage_by_class(outcome.sets, outcome.y).rate)[:MOST_CLASSES]
-    )
-    rate, low, high, rows = (
-        field[shown] for field in metrics.coverage_by_class(outcome.sets, outcome.y)
-    )
+    coverage = outcome.coverage()
+    shown = np.sort(np.argsort(coverage.rate)[:MOST_CLASSES])
+    rate, low, high, rows = (field[shown] for field in coverage)
     place = np.arange(len(shown))
     ax.errorbar(
         rate, place, xerr=[rate - low, high - rate], fmt="o", color=COLOURS[0], markersize=4

@@ -27,9 +27,34 @@ COLUMNS = Part(
     covariates=("covariates", COVARIATES),
     cost_covariates=("cost_covariates", COVARIATES),
 )
-EVIDENCE = Part(estimators.Evidence, evidence="values", true_class="y", cost_design="cost_design")
-WEIGHING = Part(estimators.Weighing, class_prior="class_prior", temperature="temperature")
-RULE = Part(tuning.Rule, eps="eps", criterion="criterion", delta="delta", guarantee="guarantee")
+KEPT = Part(
+    estimators.KeptRows, rows="index", sampled="sampled", traits="traits", covariates="covariates"
+)
+EVIDENCE = Part(
+    estimators.Evidence,
+    evidence="values",
+    true_class="y",
+    cost_design="cost_design",
+    groups="groups",
+    gaps="missing",
+    kept=("kept", KEPT),
+    seen_in_fit="fitted",
+)
+WEIGHING = Part(
+    estimators.Weighing,
+    class_prior="class_prior",
+    temperature="temperature",
+    counted_by_fold="counted",
+    fold_temperature="fold_temperature",
+)
+RULE = Part(
+    tuning.Rule,
+    eps="eps",
+    criterion="criterion",
+    delta="delta",
+    guarantee="guarantee",
+    rows_alike="alike",
+)
 CHOICE = Part(
     tuning.Choice, a="a", b="b", non_reward="non_reward", plateau="plateau", unbounded="unbounded"
 )
@@ -55,7 +80,7 @@ def _write_setting(value: Any) -> dict[str, Any]:
     if isinstance(value, models.Prior):
         return {"prior": PRIOR.write(value)}
     if isinstance(value, estimators.GivenProbabilities):
-        return {"given_probabilities": value.classes}
+        return {"given_probabilities": value.classes, "cross_validated": value.cross_validated}
     return {"value": value}
 
 
@@ -66,7 +91,7 @@ def _read_setting(entry: dict[str, Any]) -> Any:
         case {"prior": prior}:
             return PRIOR.read(prior)
         case {"given_probabilities": classes}:
-            return estimators.GivenProbabilities(classes)
+            return estimators.GivenProbabilities(classes, entry.get("cross_validated", False))
     return entry["value"]
 
 
@@ -79,6 +104,7 @@ def _write_source(source: estimators.ModelSource | estimators.ClassifierSource) 
         "seed": source.seed,
         "group_count": source.n_groups,
         "fold_status": source.status,
+        "prior_by_fold": source.honest,
     }
 
 
@@ -87,7 +113,13 @@ def _read_source(entry: dict[str, Any]) -> estimators.ModelSource | estimators.C
         classifier = _read_setting(entry["classifier"])
         return estimators.ClassifierSource(classifier, entry["prefit"], entry["fold_rows"])
     model = read_model(entry["model"])
-    return estimators.ModelSource(model, entry["seed"], entry["group_count"], entry["fold_status"])
+    return estimators.ModelSource(
+        model,
+        entry["seed"],
+        entry["group_count"],
+        entry["fold_status"],
+        entry.get("prior_by_fold", False),
+    )
 
 
 def _write_fit(fit: estimators.Fit) -> dict[str, Any]:
@@ -97,6 +129,7 @@ def _write_fit(fit: estimators.Fit) -> dict[str, Any]:
         "source": _write_source(fit.source),
         "folds": EVIDENCE.write(fit.folds),
         "warnings": list(fit.warnings),
+        "fingerprints": fit.fingerprints,
     }
 
 
@@ -106,6 +139,7 @@ def _read_fit(entry: dict[str, Any]) -> estimators.Fit:
         columns=COLUMNS.read(entry["columns"]),
         source=_read_source(entry["source"]),
         folds=EVIDENCE.read(entry["folds"]),
+        fingerprints=entry.get("fingerprints"),
         warnings=tuple(entry["warnings"]),
     )
 
@@ -123,6 +157,9 @@ def _write_tuning(tuned: estimators.Tuning) -> dict[str, Any]:
         "cost_unit": costs.unit,
         "calibration": EVIDENCE.write(tuned.calibration),
         "warnings": list(tuned.warnings),
+        "fold_scale": tuned.fold_scale,
+        "fold_b": tuned.fold_b,
+        "calibration_b": tuned.held_b,
     }
 
 
@@ -141,7 +178,10 @@ def _read_tuning(entry: dict[str, Any], fit: estimators.Fit) -> estimators.Tunin
         rule=RULE.read(entry["rule"]),
         costs=estimators.Costs(reward, choice, regression, entry["cost_unit"]),
         calibration=EVIDENCE.read(entry["calibration"]),
-        loo_proba=estimators.proba_of(fit.folds.values, weighing),
+        loo_proba=estimators.fold_proba(fit.folds, weighing),
+        fold_scale=entry.get("fold_scale"),
+        fold_b=entry.get("fold_b"),
+        held_b=entry.get("calibration_b"),
         warnings=tuple(entry["warnings"]),
     )
 

@@ -1,0 +1,113 @@
+"""Costs for rows that lack traits.
+
+A b that covers rows with all traits covers too few of those with fewer. So the same traits are
+hidden in the tuning rows and b is chosen again; the row meets the smaller of the two. The idea is
+the missing-data augmentation of Zaffran, Dieuleveut, Josse & Romano (arXiv 2306.02732).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass import models, tuning
+from jsetclass.estimators._records import KeptRows, ModelSource, Record, RowCosts, proba_of
+from jsetclass.estimators._weighing import weighed_without
+
+SAMPLED_ROWS = 2000
+ADDED_ROWS = 2000
+FEWEST_OF_A_CLASS = 20
+
+
+def rows_to_keep(
+    traits: Float[np.ndarray, "n d"],
+    covariates: Float[np.ndarray, "n q"] | None,
+    y: Int[np.ndarray, "n"],
+) -> KeptRows:
+    n = len(y)
+    rng = np.random.default_rng(0)
+    sampled = rng.choice(n, min(n, SAMPLED_ROWS), replace=False)
+    counts = np.bincount(y)
+    wanted = np.minimum(counts, max(ADDED_ROWS // len(counts), FEWEST_OF_A_CLASS))
+    short = wanted - np.bincount(y[sampled], minlength=len(counts))
+    free = np.ones(n, bool)
+    free[sampled] = False
+    added = [
+        rng.choice(np.flatnonzero(free & (y == c)), short[c], replace=False)
+        for c in np.flatnonzero(short > 0)
+    ]
+    index = np.sort(np.concatenate([sampled, *added]))
+    return KeptRows(
+        index, ~free[index], traits[index], None if covariates is None else covariates[index]
+    )
+
+
+class Hidden(NamedTuple):
+    """Tuning rows with some traits hidden, and the rule and class weights that suit them."""
+
+    proba: Float[np.ndarray, "m N"]
+    y: Int[np.ndarray, "m"]
+    scale: Float[np.ndarray, "m"]
+    rule: tuning.Rule
+    weights: Float[np.ndarray, "N"] | None
+
+
+def can_widen(record: Record) -> bool:
+    return (record.tuning.calibration or record.fit.folds).kept is not None
+
+
+def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "d"]) -> Hidden:
+    fit = record.fit
+    tuned = record.tuning
+    rows = tuned.calibration or fit.folds
+    kept = rows.kept
+    assert kept and tuned.weighing and isinstance(fit.source, ModelSource)
+    if tuned.calibration:
+        model = fit.source.model
+        traits = kept.traits.copy()
+        traits[:, model.traits[hidden]] = np.nan
+        proba = proba_of(model.log_likelihood(traits, kept.covariates).log_f, tuned.weighing)
+    else:
+        proba = weighed_without(rows, kept.index, fit.fewer_traits.log_f(hidden), tuned.weighing)
+
+    rule = tuned.rule
+    weights: np.ndarray | None = tuned.class_weights
+    use = np.ones(len(proba), bool)
+    by_row = isinstance(record.settings.weights, str) and record.settings.weights == "observation"
+    if by_row and rule.guarantee != "per_class":
+        rule = rule._replace(guarantee="marginal")
+        weights = None
+        use = kept.sampled
+    # A sample has fewer rows of each group, and so less to discount.
+    rule = rule._replace(alike=1 + (rule.alike - 1) * kept.sampled.sum() / len(rows.y))
+    scale = np.broadcast_to(np.ravel(record.tuning_scale()), len(rows.y))[kept.index]
+    return Hidden(proba[use], rows.y[kept.index][use], scale[use], rule, weights)
+
+
+def _b_without(record: Record, hidden: Bool[np.ndarray, "d"]) -> Any:
+    known = record.tuning.b_by_pattern
+    if (key := hidden.tobytes()) not in known:
+        proba, y, scale, rule, weights = with_traits_hidden(record, hidden)
+        blocks = record.tuning.block_numbers
+        intervals = tuning.summarise(proba, y, blocks)[0].on_ray(rule.eps)
+        intervals = tuning.Intervals(*(ends / scale for ends in intervals))
+        known[key] = tuning.choose(intervals, y, blocks, rule, weights).b
+    return known[key]
+
+
+def widened(
+    record: Record, b: RowCosts, scale: Any, missing: Bool[np.ndarray, "n d"] | None
+) -> RowCosts:
+    """Lower the ``b`` of rows with gaps. A row with no traits gets 0, and so every class."""
+    choice = record.tuning.costs.choice
+    if missing is None or choice is None:
+        return b
+    shape = (len(missing), np.size(choice.b))
+    b = np.array(np.broadcast_to(choice.b if b is None else b, shape))
+    scale = np.broadcast_to(scale, (len(missing), 1))
+    for hidden, index in models.patterns(missing):
+        if hidden.all():
+            b[index] = 0
+        elif hidden.any() and record.tuning.rule.criterion in tuning.COVERAGE and can_widen(record):
+            b[index] = np.minimum(b[index], _b_without(record, hidden) * scale[index])
+    return b

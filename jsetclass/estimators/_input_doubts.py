@@ -1,0 +1,111 @@
+"""Warnings about the rows that an estimator is given."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, UInt64
+from scipy import sparse
+
+from jsetclass import models
+from jsetclass._checks import listed
+from jsetclass.estimators._frames import as_frame, cell
+from jsetclass.estimators._labels import as_labels
+from jsetclass.estimators._roles import Columns
+
+CELLS_NAMED = 6
+HASHED_COLUMNS = 256
+WEIGHTS_ARE_BY_CLASS = "fit's third argument is groups, and weights are given by class, as weights="
+
+
+def checked_groups(groups: Any, n: int) -> tuple[Int[np.ndarray, "n"] | None, list[str]]:
+    """Each row's group as a number, and a warning if they look like sample weights."""
+    if groups is None:
+        return None, []
+    numbers, labels = pd.factorize(as_labels(groups, n, "groups"))
+    values = pd.Series(labels).infer_objects()
+    if values.dtype.kind != "f" or (values == values.round()).all() or values.min() < 0:
+        return numbers, []
+    return numbers, [
+        f"groups holds {listed(labels, 3)}, which look like sample weights, but rows with the same "
+        f"value were left out together; {WEIGHTS_ARE_BY_CLASS}. If they do name groups, pass them "
+        "as text"
+    ]
+
+
+def lone_group_warnings(groups: np.ndarray, y: np.ndarray, classes: np.ndarray) -> list[str]:
+    if not groups.any():
+        raise ValueError(
+            "groups has only one value, so nothing is left to fit on; give each animal its own "
+            f"({WEIGHTS_ARE_BY_CLASS})"
+        )
+    alone = pd.Series(groups).groupby(y).nunique().to_numpy() == 1
+    if not alone.any():
+        return []
+    return [
+        f"the class {listed(classes[alone])} has a single group, so when that is left out only "
+        "the prior remains and its rates will look poor; add another group, or merge the class"
+    ]
+
+
+def entry_error_warnings(
+    model: models.Model,
+    columns: Columns,
+    X: Any,
+    traits: Float[np.ndarray, "n d"],
+    covariates: Float[np.ndarray, "n q"] | None,
+    y: Int[np.ndarray, "n"],
+) -> list[str]:
+    """Your own model is not second-guessed: it may expect any shape."""
+    if model.prior is None:
+        return []
+    assert columns.traits is not None
+    heavy = model.outline.nu is not None
+    errors = models.entry_errors(traits[:, model.traits], y, covariates, heavy)
+    if not errors.any():
+        return []
+    frame = columns.frame(X)
+    rows, which = np.nonzero(errors)
+    named = [
+        f"{cell(frame.iloc[:, columns.traits[trait]], row)} is {traits[row, trait]:g}"
+        for row, trait in zip(rows[:CELLS_NAMED], model.traits[which], strict=False)
+    ]
+    more = f"; and {len(rows) - CELLS_NAMED} more" if len(rows) > CELLS_NAMED else ""
+    remedy = "correct or remove them"
+    if not heavy:
+        remedy += "; if they are real, use family='student' with inference='nuts'"
+    return [
+        "some values lie so far from the rest of their class that they look like entry errors "
+        f"({'; '.join(named)}{more}); {remedy}"
+    ]
+
+
+def fingerprints(X: Any, y: Int[np.ndarray, "n"]) -> UInt64[np.ndarray, "n"] | None:
+    """A hash of each labelled row, if X is of a kind that can be hashed."""
+    try:
+        if sparse.issparse(X):
+            X = X @ np.random.RandomState(0).random_sample((X.shape[1], 1))
+        elif not hasattr(X, "columns"):
+            X = np.asarray(X).reshape(len(y), -1)
+            X = X if X.shape[1] <= HASHED_COLUMNS else X[:, :: X.shape[1] // HASHED_COLUMNS]
+        frame = as_frame(X)
+        # A column must hash the same whether or not its numbers happen to be whole.
+        whole = frame.select_dtypes(["integer", "bool"]).columns
+        frame = frame.astype(dict.fromkeys(whole, float)) if whole.size else frame
+        rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+    except (TypeError, ValueError):
+        return None
+    return rows + y.astype(np.uint64)
+
+
+def were_fitted(
+    offered: UInt64[np.ndarray, "m"] | None, fitted: UInt64[np.ndarray, "n"] | None
+) -> bool:
+    """Whether more rows match fitted ones than would by chance, as coarse measurements do."""
+    if offered is None or fitted is None:
+        return False
+    by_chance = pd.Series(fitted).duplicated(keep=False).mean()
+    matches = np.isin(offered, fitted).sum()
+    expected = by_chance * len(offered)
+    noise = np.sqrt(expected * (1 - by_chance) * (1 + len(offered) / len(fitted)))
+    return bool(matches > expected + 4 * noise + 0.05 * len(offered) * (1 - by_chance) + 1)

@@ -1,0 +1,65 @@
+"""New rows that are unlike every class."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import special
+
+from jsetclass import models
+from jsetclass._checks import listed
+from jsetclass.estimators._roles import Columns
+
+# The outlier p-value below which a row is marked, if the user has set no outlier_level.
+STRANGER_LEVEL = 0.002
+# Where the fitted rows had far outliers of their own, a row must be very odd to be marked. A whole
+# table can still be plainly wrong: most of it lies beyond this milder level.
+ODD_LEVEL = 0.05
+FEWEST_FOR_ODD = 20
+
+
+class Strangers(NamedTuple):
+    found: Bool[np.ndarray, "n"]
+    odd_trait: np.ndarray  # names; empty for other rows
+    warning: str | None
+
+
+def strangers_among(
+    model: models.Model,
+    columns: Columns,
+    traits: Float[np.ndarray, "n d"],
+    covariates: Float[np.ndarray, "n q"] | None,
+    outlier_level: float | None,
+) -> Strangers:
+    def take(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        return traits[rows], None if covariates is None else covariates[rows]
+
+    def warning(rows: np.ndarray, among: int, level: float, what: str) -> str:
+        blamed = [columns.trait_name(i) for i in model.traits_to_blame(*take(rows), level)]
+        return (
+            f"{len(rows):,} of {among:,} rows {what}, so their sets are not to be believed, "
+            f"whatever their status. The cause lies mostly in the column {listed(blamed, 12)}; "
+            "check the units and placeholders there, or whether the rows are of another class"
+        )
+
+    n = len(traits)
+    level = outlier_level or STRANGER_LEVEL
+    found, oddest = model.strangers(traits, covariates, level)
+    names = np.full(n, "", object)
+    names[found] = [str(columns.trait_name(i)) for i in oddest]
+    if _are_many(found.sum(), n, level):
+        what = "are strangers, unlike every class"
+        return Strangers(found, names, warning(np.flatnonzero(found), n, level, what))
+    some = models.evenly_spaced(n, 1000)
+    if n >= FEWEST_FOR_ODD and level < ODD_LEVEL:
+        odd = some[model.strangers(*take(some), ODD_LEVEL).found]
+        if len(odd) > len(some) / 2:
+            what = "that were checked lie far from every class, though few are marked as strangers"
+            return Strangers(found, names, warning(odd, len(some), ODD_LEVEL, what))
+    return Strangers(found, names, None)
+
+
+def _are_many(count: int, n: int, level: float) -> bool:
+    """Clearly more than a level lets through, when it is itself a little off."""
+    usual = min(2 * level + 0.01, 1.0)
+    return count >= max(2, (usual + 0.04) * n) and special.bdtrc(count - 1, n, usual) < 1e-3
