@@ -2,8 +2,9 @@
 
 ``sets`` gives the out-of-fold log loss, and the mean set size at equal achieved coverage, beside
 LDA and QDA. ``sampler`` gives NUTS's error against the closed form. ``gaps`` empties a fifth of the
-cells, and gives the LOO log loss beside that of imputing the mean. All start from the complete
-rows, since the peers and the closed form take no others. FILE can be the word "penguins".
+cells, and gives the LOO log loss beside that of imputing the mean. ``calibration`` gives the
+reported rates beside those of nested cross-validation. All start from the complete rows, since the
+peers and the closed form take no others. FILE can be the word "penguins".
 """
 
 import argparse
@@ -132,9 +133,48 @@ def gaps(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
     )
 
 
+def calibration(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
+    """Fit on all the rows of nine folds, and then on about ten a class; judge on the tenth."""
+    splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
+    unit = np.arange(len(y)) if groups is None else pd.factorize(groups)[0]
+    rng = np.random.default_rng(0)
+    for name, repeats in (("all rows", 1), ("ten a class", 3)):
+        found = []
+        for seed in range(repeats):
+            for train, test in splitter(10, shuffle=True, random_state=seed).split(X, y, groups):
+                if repeats > 1:
+                    share = min(10 * (y.max() + 1) / len(np.unique(unit[train])), 1)
+                    train = train[(rng.random(unit.max() + 1) < share)[unit[train]]]
+                found.append(_nested_fold(X, y, groups, train, test))
+        rows, *rates = np.transpose(found)
+        shown = [f"{np.average(rate, weights=rows):.1%}" for rate in rates]
+        print(
+            "{}: missed, reported {} and true {}; forced guess wrong, reported {} and true {}; "
+            "flagged at 1%: {}".format(name, *shown)
+        )
+
+
+def _nested_fold(X: np.ndarray, y: np.ndarray, groups: Any, train: Any, test: Any) -> list[float]:
+    """Test rows of a class that was not fitted are passed over: no rate speaks of them."""
+    clf = jsc.BayesSetClassifier(inference="exact", guarantee="marginal")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jsc.JSetClassWarning)
+        clf.fit(X[train], y[train], None if groups is None else groups[train])
+    test = test[np.isin(y[test], clf.classes_)]
+    covered = clf.predict_set(X[test])[np.arange(len(test)), clf.classes_.searchsorted(y[test])]
+    return [
+        len(test),
+        clf.choice_.non_reward,
+        1 - covered.mean(),
+        np.mean(clf.classes_[clf.loo_proba_.argmax(axis=1)] != y[train]),
+        1 - clf.score(X[test], y[test]),
+        np.mean(clf.predict_outlier_p_values(X[test]).max(axis=1) < 0.01),
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("sets", "sampler", "gaps"))
+    parser.add_argument("task", choices=("sets", "sampler", "gaps", "calibration"))
     parser.add_argument("file", type=Path)
     for name in ("label", "traits", "groups"):
         parser.add_argument(f"--{name}", help="as for jsetclass fit")
@@ -163,7 +203,7 @@ def main() -> None:
     if given["task"] == "sets":
         sets(*rows, given["families"])
     else:
-        {"sampler": sampler, "gaps": gaps}[given["task"]](*rows)
+        {"sampler": sampler, "gaps": gaps, "calibration": calibration}[given["task"]](*rows)
 
 
 if __name__ == "__main__":

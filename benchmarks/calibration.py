@@ -1,0 +1,231 @@
+"""Reported rates beside true ones: python -m benchmarks.calibration [--only WORD] [--repeats R]
+
+Each study draws classes, fits on a table of them, and then classifies new rows of the same
+classes. All rows are simulated. ``benchmarks.real_data calibration`` does the like on a file.
+"""
+
+import argparse
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from multiprocessing import get_context
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jsetclass as jsc
+from jsetclass.estimators import outcome_of
+
+OUTLIER_LEVEL = 0.01
+# Warnings that the rates may not hold. The others are about sets that are poor but as reported.
+DOUBT = ("to promise delta", "needs at least", "single group")
+
+
+@dataclass(frozen=True)
+class Study:
+    """Classes ``apart`` sd from each other, with ``counts`` rows, or animals of ``repeats`` rows.
+
+    ``shared`` is the share of variance between animals. ``gaps`` is the share of cells emptied in
+    all rows, and new rows have only their first ``traits_left`` traits.
+    """
+
+    counts: tuple[int, ...]
+    d: int
+    apart: float = 3.0
+    repeats: int = 1
+    shared: float = 0.8
+    gaps: float = 0.0
+    traits_left: int | None = None
+    nu: float | None = None
+    covariate: bool = False
+    sites: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def sampled(self) -> bool:
+        return bool(self.gaps or self.traits_left or "family" in self.settings)
+
+    def __str__(self) -> str:
+        alike = len(set(self.counts)) == 1
+        sizes = (
+            f"{len(self.counts)} x {self.counts[0]}" if alike else "+".join(map(str, self.counts))
+        )
+        parts = [
+            sizes + (f" animals of {self.repeats} rows" if self.repeats > 1 else ""),
+            f"d = {self.d}",
+            "noise" if not self.apart else "",
+            f"{self.shared:.0%} between animals" if self.repeats > 1 else "",
+            f"{self.gaps:.0%} gaps" if self.gaps else "",
+            f"new rows have {self.traits_left}" if self.traits_left else "",
+            f"t with {self.nu:g} df" if self.nu else "",
+            "a covariate" if self.covariate else "",
+            f"costs by {self.sites} idle sites" if self.sites else "",
+            *(f"{name}={value}" for name, value in self.settings.items()),
+        ]
+        return ", ".join(filter(None, parts))
+
+
+STUDIES = [
+    Study((20,) * 2, 2),
+    Study((20,) * 2, 30, apart=0),
+    Study((20,) * 2, 100, apart=0),
+    Study((20,) * 2, 200),
+    Study((18,) * 3, 40, apart=0),
+    Study((10,) * 4, 10),
+    Study((3,) * 20, 10),
+    Study((3,) * 50, 5),
+    Study((12,) * 50, 8),
+    Study((400,) * 2, 2),
+    Study((400,) * 2, 20),
+    Study((400, 400, 10, 2), 3),
+    Study((3,) * 2, 2),
+    Study((10,) * 4, 10, covariate=True),
+    Study((30,) * 3, 5, nu=3),
+    Study((5,) * 4, 10, repeats=10),
+    Study((5,) * 4, 10, repeats=10, shared=0.3),
+    Study((5,) * 4, 10, repeats=10, shared=0.98),
+    Study((3,) * 2, 3, repeats=20),
+    Study((20,) * 3, 5, repeats=5),
+    Study((10,) * 4, 10, settings={"criterion": "block_covered"}),
+    Study((40,) * 3, 10, settings={"guarantee": "per_class", "weights": "class"}),
+    Study((10,) * 4, 30, settings={"temperature": "auto"}),
+    Study((50,) * 4, 3, sites=25),
+    Study((10,) * 4, 10, settings={"guarantee": None}),
+    Study((200, 60, 30), 3, settings={"guarantee": None, "weights": "class"}),
+    Study((400, 400, 10, 2), 3, settings={"guarantee": None, "weights": "rare"}),
+    Study((10,) * 4, 10, settings={"guarantee": None, "criterion": "exact"}),
+    Study((10,) * 4, 10, settings={"guarantee": None, "criterion": "within_block"}),
+    Study((30,) * 4, 6, traits_left=1),
+    Study((10,) * 4, 10, traits_left=4),
+    Study((10,) * 4, 6, gaps=0.2),
+    Study((10,) * 2, 10, apart=0, gaps=0.05),
+    Study((10,) * 4, 10, nu=4, settings={"family": "student"}),
+]
+
+
+class Simulation:
+    def __init__(self, study: Study, seed: int) -> None:
+        self.study = study
+        self.rng = np.random.default_rng(seed)
+        shape = (len(study.counts), study.d)
+        self.means = study.apart * self.rng.normal(size=shape) / np.sqrt(2 * study.d)
+        self.spread = np.exp(0.15 * bool(study.apart) * self.rng.normal(size=shape))
+        self.mixing = np.eye(study.d) + 0.5 * self.rng.normal(size=(study.d,) * 2) / study.d**0.5
+
+    def table(self, y: np.ndarray, animal: np.ndarray) -> pd.DataFrame:
+        study = self.study
+        rng = self.rng
+        noise = rng.normal(size=(len(y), study.d))
+        if study.repeats > 1:
+            own = rng.normal(size=noise.shape)[animal]
+            noise = np.sqrt(study.shared) * own + np.sqrt(1 - study.shared) * noise
+        if study.nu:
+            noise /= np.sqrt(rng.chisquare(study.nu, (len(y), 1)) / study.nu)
+        X = pd.DataFrame((self.means[y] + noise * self.spread[y]) @ self.mixing).add_prefix("x")
+        X = X.mask(rng.random(X.shape) < study.gaps)
+        if study.covariate:
+            age = rng.normal(size=len(y))
+            X = X.add(age, axis=0).assign(age=age)
+        if study.sites:
+            X["site"] = pd.Categorical(rng.permutation(len(y)) % study.sites)
+        return X
+
+    def fitted_rows(self) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | None]:
+        study = self.study
+        animal = np.repeat(np.arange(sum(study.counts)), study.repeats)
+        y = np.repeat(np.arange(len(study.counts)), study.counts)[animal]
+        return self.table(y, animal), y, animal if study.repeats > 1 else None
+
+    def new_rows(self, n: int) -> tuple[pd.DataFrame, np.ndarray]:
+        """The same number of each class, each from a new animal."""
+        y = np.arange(n) % len(self.study.counts)
+        X = self.table(y, np.arange(n))
+        if self.study.traits_left:
+            X.iloc[:, self.study.traits_left : self.study.d] = np.nan
+        return X, y
+
+
+class Trial(NamedTuple):
+    """The first three are of the rule's criterion; ``held`` is for each of R1..R4."""
+
+    reported: float
+    true: float
+    size: float
+    held: np.ndarray
+    flagged: float
+    doubted: bool
+
+
+def trial(study: Study, seed: int) -> Trial:
+    simulation = Simulation(study, seed)
+    blocks = np.arange(len(study.counts)) // 2
+    settings = {
+        "inference": "nuts" if study.sampled else "exact",
+        "guarantee": "marginal",
+        "covariates": "age" if study.covariate else None,
+        "cost_covariates": "site" if study.sites else None,
+    }
+    clf = jsc.BayesSetClassifier(blocks, progress=False, random_state=seed, **settings)
+    clf.set_params(**study.settings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jsc.JSetClassWarning)
+        clf.fit(*simulation.fitted_rows())
+    # So many that their own noise is small beside the intervals.
+    X, y = simulation.new_rows(max(20 * sum(study.counts), 500 if study.gaps else 2000))
+    sets = clf.predict_set(X)
+    true = jsc.metrics.non_reward_rates(sets, y, blocks, clf.class_weights_)
+    rates = outcome_of(clf.record_).rates()
+    flagged = clf.predict_outlier_p_values(X[:2000]).max(axis=1) < OUTLIER_LEVEL
+    share = np.array(study.counts) / sum(study.counts) / np.bincount(y)
+    r = jsc.metrics.CRITERIA.index(clf.criterion)
+    return Trial(
+        reported=rates.rate[r],
+        true=true[r],
+        size=sets.sum(axis=1) @ share[y],
+        held=(rates.low - 1e-9 <= true) & (true <= rates.high + 1e-9),
+        flagged=np.average(flagged, weights=share[y[:2000]]),
+        doubted=any(words in text for text in clf.warnings_ for words in DOUBT),
+    )
+
+
+def line(study: Study, repeats: int) -> str:
+    trials = [trial(study, seed) for seed in range(repeats)]
+    mean = Trial(*(np.mean(values, axis=0) for values in zip(*trials, strict=True)))
+    error = np.std([one.true for one in trials]) / np.sqrt(repeats)
+    # The rates are those of rows with all traits, so only the target holds for rows with fewer.
+    held = "-" if study.traits_left else " ".join(f"{100 * share:.0f}" for share in mean.held)
+    cells = [
+        str(study),
+        str(repeats),
+        f"{mean.reported:.1%}",
+        f"{mean.true:.1%} ± {100 * error:.1f}",
+        f"{mean.size:.2f}",
+        held,
+        f"{mean.flagged:.1%}",
+        f"{mean.doubted:.0%}",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="run the studies whose name has these words")
+    parser.add_argument("--repeats", type=int, default=200, help="an eighth as many with NUTS")
+    arguments = parser.parse_args()
+    studies = [study for study in STUDIES if arguments.only in str(study)]
+    repeats = [max(arguments.repeats // (8 if study.sampled else 1), 1) for study in studies]
+    print(
+        "| Classes x rows, traits | Tables | Reported | True | Set size "
+        "| Intervals hold R1..R4 (%) | Flagged at 1% | Warned |"
+    )
+    print("|---" * 8 + "|")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for text in pool.map(line, studies, repeats):
+            print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()
