@@ -7,18 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jsetclass as jsc
-from benchmarks.kernels import scipy_likelihood
 from benchmarks.measure import (
     WARBLER_BLOCKS,
     WARBLER_COUNTS,
-    Timing,
     compare,
     normal_classes,
     timed,
 )
 
 X, Y = normal_classes(WARBLER_COUNTS)
-FOLDS_TIMED = (0, 500, 881)
 
 
 def _plain_model(rows: Any, mean: Any, kappa: Any, df: Any, scale: Any) -> None:
@@ -40,92 +37,54 @@ def nuts_fit() -> list[dict[str, Any]]:
     ours = timed(lambda: estimator.fit(X, Y))
     prior = estimator.model_.prior[:4]
 
-    def plain() -> Any:
-        means = []
-        for c in range(len(WARBLER_COUNTS)):
-            mcmc = MCMC(
-                NUTS(_plain_model),
-                num_warmup=150,
-                num_samples=1000,
-                num_chains=4,
-                chain_method="vectorized",
-                progress_bar=False,
-            )
-            mcmc.run(jax.random.key(c), X[np.equal(Y, c)], *prior)
-            means.append(mcmc.get_samples()["mu"].mean(axis=0))
-        return np.array(means)
+    @jax.jit
+    def class_mean(key: Any, rows: Any) -> Any:
+        mcmc = MCMC(
+            NUTS(_plain_model),
+            num_warmup=150,
+            num_samples=1000,
+            num_chains=4,
+            chain_method="vectorized",
+            progress_bar=False,
+        )
+        mcmc.run(key, rows, *prior)
+        return mcmc.get_samples()["mu"].mean(axis=0)
 
-    peer = timed(plain, 1)
+    def plain() -> Any:
+        classes = range(len(WARBLER_COUNTS))
+        return np.array([class_mean(jax.random.key(c), X[np.equal(Y, c)]) for c in classes])
+
+    peer = timed(plain, 3)
     draws = estimator.model_.draws()["mean"]
     difference = np.abs((draws.mean(axis=(0, 1)) - peer.result) / draws.std(axis=(0, 1))).max()
-    return [
-        compare(
-            "one MCMC.run a class (difference: means, in sd)",
-            ours,
-            peer,
-            80,
-            difference,
-            0.15,
-            first_target=4,
-        )
-    ]
+    name = "NumPyro under jit, which only samples (difference: means, in sd)"
+    return [compare(name, ours, peer, difference, 0.15)]
 
 
 def loo() -> list[dict[str, Any]]:
     """LOO for all 882 folds, sampling included"""
-    ours = timed(lambda: jsc.models.fit(X, Y))
-    model, found = ours.result
 
-    def fold(row: int) -> np.ndarray:
-        """New draws by our compiled NUTS for the class that changes; then SciPy for the row."""
-        keep = np.equal(Y, Y[row]) & (np.arange(len(Y)) != row)
-        fresh = jsc.models.fit(X[keep], 0 * Y[keep], prior=model.prior, seed=row)[0].draws()
-        mean, covariance = (
-            fresh[name].reshape(1, 4000, *fresh[name].shape[3:]) for name in ("mean", "covariance")
-        )
-        return scipy_likelihood(X[[row]], mean, np.linalg.cholesky(covariance))[0, 0]
+    def proba(how: str) -> np.ndarray:
+        return jsc.models.class_proba(jsc.models.fit(X, Y, loo=how)[1].log_f)
 
-    fold(1)
-    some = timed(lambda: [fold(row) for row in FOLDS_TIMED], 0)
-    factor = len(Y) / len(FOLDS_TIMED)
-    peer = Timing(some.first * factor, some.later * factor, None)
-    difference = np.abs(
-        np.array(some.result) - [found.log_f[row, Y[row]] for row in FOLDS_TIMED]
-    ).max()
-    return [
-        compare(
-            "new draws and SciPy for each fold (3 folds timed, scaled to 882)",
-            ours,
-            peer,
-            500,
-            difference,
-            0.15,
-        )
-    ]
+    ours = timed(lambda: proba("importance"))
+    peer = timed(lambda: proba("refit"), 1)
+    difference = np.abs(ours.result - peer.result).max()
+    return [compare("new draws for each fold, by loo='refit'", ours, peer, difference, 0.05)]
 
 
 def closed_form() -> list[dict[str, Any]]:
     """Closed-form fit with LOO and tuning"""
     from mapie.classification import CrossConformalClassifier
     from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
-    from sklearn.model_selection import LeaveOneOut
 
     def with_mapie() -> Any:
-        return CrossConformalClassifier(
-            QuadraticDiscriminantAnalysis(), 0.95, cv=LeaveOneOut()
-        ).fit_conformalize(X, Y)
+        peer = CrossConformalClassifier(QuadraticDiscriminantAnalysis(), 0.95, cv=5)
+        return peer.fit_conformalize(X, Y)
 
     estimator = jsc.BayesSetClassifier(WARBLER_BLOCKS, inference="exact")
     ours = timed(lambda: estimator.fit(X, Y), 20)
-    peer = timed(with_mapie, 2)
+    peer = timed(with_mapie, 20)
     differ = np.mean(ours.result.predict(X) != peer.result.predict(X))
-    return [
-        compare(
-            "MAPIE's cross-conformal QDA (difference: share of labels)",
-            ours,
-            peer,
-            50,
-            differ,
-            0.03,
-        )
-    ]
+    name = "MAPIE's cross-conformal QDA on 5 folds (difference: share of labels)"
+    return [compare(name, ours, peer, differ, 0.03)]

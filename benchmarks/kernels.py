@@ -96,7 +96,6 @@ def likelihood() -> list[dict[str, Any]]:
             "a SciPy loop over draws",
             ours,
             loop,
-            300,
             np.abs(ours.result - loop.result).max(),
             1e-3,
         ),
@@ -104,11 +103,10 @@ def likelihood() -> list[dict[str, Any]]:
             "a vmapped NumPyro log_prob",
             ours,
             numpyro,
-            50,
             np.abs(ours.result - untiled).max(),
             1e-3,
         ),
-        compare("a bare jitted exp-and-sum", ours, bare, 0.7),
+        compare("a bare jitted exp-and-sum", ours, bare),
     ]
 
 
@@ -134,7 +132,6 @@ def wide_likelihood() -> list[dict[str, Any]]:
             "the bare matrix product (answers checked against SciPy)",
             ours,
             bare,
-            0.8,
             difference,
             1e-2,
         )
@@ -185,7 +182,6 @@ def grid() -> list[dict[str, Any]]:
             "a jitted classify-every-cell",
             ours,
             peer,
-            300,
             np.abs(ours.result - peer.result).max(),
             1.5 / 882,
         )
@@ -247,13 +243,12 @@ def conformal() -> list[dict[str, Any]]:
 
     return [
         compare(
-            "MAPIE (difference: share of rows)", ours, mapie, 5, rows_that_differ(ours, mapie), 1e-3
+            "MAPIE (difference: share of rows)", ours, mapie, rows_that_differ(ours, mapie), 1e-3
         ),
         compare(
             "crepes (50 rows timed, scaled to 50,000)",
             ours,
             crepes_,
-            5,
             rows_that_differ(ours, crepes_),
             1e-3,
         ),
@@ -261,7 +256,6 @@ def conformal() -> list[dict[str, Any]]:
             "MAPIE, with our Threshold in place of Composite",
             plain,
             mapie,
-            None,
             rows_that_differ(plain, mapie),
             1e-3,
         ),

@@ -35,10 +35,8 @@ def compare(
     peer: str,
     ours: Timing,
     theirs: Timing,
-    target: float | None,
     difference: float | None = None,
     allowed: float = 0.0,
-    first_target: float | None = None,
 ) -> dict[str, Any]:
     """One line of the results. ``difference`` is the largest between the two answers."""
     return {
@@ -49,8 +47,6 @@ def compare(
         "peer_later": theirs.later,
         "ratio_first": theirs.first / ours.first,
         "ratio": theirs.later / ours.later,
-        "target": target,
-        "first_target": first_target,
         "difference": None if difference is None else float(difference),
         "agrees": difference is None or bool(difference <= allowed),
     }

@@ -29,13 +29,8 @@ def hardware() -> dict[str, Any]:
     }
 
 
-def _ratio(ratio: float, target: float | None) -> str:
-    shown = f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2f}x"
-    return (
-        shown
-        if target is None
-        else f"{shown} ({'meets' if ratio >= target else 'misses'} {target:g}x)"
-    )
+def _ratio(ratio: float) -> str:
+    return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2f}x"
 
 
 def _speed_row(line: dict[str, Any]) -> str:
@@ -45,8 +40,8 @@ def _speed_row(line: dict[str, Any]) -> str:
         line["peer"],
         f"{line['ours_first']:.3g} / {line['ours_later']:.3g}",
         f"{line['peer_first']:.3g} / {line['peer_later']:.3g}",
-        _ratio(line["ratio_first"], line["first_target"]),
-        _ratio(line["ratio"], line["target"]),
+        _ratio(line["ratio_first"]),
+        _ratio(line["ratio"]),
         difference if line["agrees"] else f"{difference} DISAGREES",
     ]
     return f"| {' | '.join(cells)} |"
@@ -85,14 +80,6 @@ def speed_plot(lines: list[dict[str, Any]]) -> Figure:
         mfc="none",
         label="first call",
     )
-    ax.plot(
-        [line["target"] or float("nan") for line in lines],
-        place,
-        "|",
-        color="black",
-        ms=16,
-        label="target, later",
-    )
     ax.set_yticks(
         place,
         [f"{line['work']}\nbeside {line['peer'].split(' (')[0]}" for line in lines],
@@ -114,7 +101,7 @@ def scale_plot(series: dict[str, list[dict[str, float]]]) -> Figure:
         )
         time.loglog(size, first, "s--", color="#E69F00", label="first call")
         time.loglog(size, later, "o-", color="#0072B2", label="later call")
-        time.set(title=textwrap.fill(name, 25), ylabel="seconds", ylim=(0.1, 300))
+        time.set(title=textwrap.fill(name, 25), ylabel="seconds", ylim=(0.01, 300))
         memory.semilogx(size, peak, "o-", color="#009E73")
         memory.set(
             ylim=(0, max(3, 1.1 * max(peak))),

@@ -5,6 +5,7 @@ Each point runs in a process of its own, so its peak memory is its own.
 
 import resource
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ GRID = {"rows": 1_000_000, "classes": 10, "blocks": 5, "cells": 100_000}
 # Each series: the job, the setting that varies, its values, and the other settings.
 SERIES: dict[str, tuple[str, str, tuple[int, ...], dict[str, int]]] = {
     "NUTS fit, by rows": ("fit", "rows", (10_000, 100_000, 1_000_000), FIT),
+    "Closed-form fit, by rows": ("exact", "rows", (10_000, 100_000, 1_000_000), FIT),
     "NUTS fit, by classes": ("fit", "classes", (4, 16, 64), FIT),
     "NUTS fit, by draws": ("fit", "draws", (1000, 4000, 16_000), FIT),
     "Grid of a million rows, by cells": ("grid", "cells", (1000, 10_000, 100_000), GRID),
@@ -30,9 +32,11 @@ SERIES: dict[str, tuple[str, str, tuple[int, ...], dict[str, int]]] = {
 }
 
 
-def fit(rows: int, classes: int, draws: int) -> Any:
+def fit(rows: int, classes: int, draws: int, inference: str = "nuts") -> Any:
     X, y = normal_classes([rows // classes] * classes)
-    estimator = jsc.BayesSetClassifier(np.arange(classes) // 2, draws=draws // 4, progress=False)
+    estimator = jsc.BayesSetClassifier(
+        np.arange(classes) // 2, inference=inference, draws=draws // 4, progress=False
+    )
     return lambda: estimator.fit(X, y)
 
 
@@ -45,7 +49,9 @@ def grid(rows: int, classes: int, blocks: int, cells: int) -> Any:
 
 
 def point(job: str, settings: dict[str, int]) -> dict[str, float]:
-    timing = timed({"fit": fit, "grid": grid}[job](**settings), 1)
+    timing = timed(
+        {"fit": fit, "exact": partial(fit, inference="exact"), "grid": grid}[job](**settings), 1
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
