@@ -110,6 +110,14 @@ def test_entry_errors_are_named_and_do_not_blind_the_test_for_strangers():
     )
 
 
+@pytest.mark.parametrize("slip", [lambda x: -999, lambda x: 0, lambda x: 10 * x])
+def test_a_slip_in_a_tenth_of_the_rows_is_found(slip):
+    typed = X.to_numpy().copy()
+    typed[::10, 0] = slip(typed[::10, 0])
+    found = jsc.models.entry_errors(typed, Y.factorize()[0])
+    np.testing.assert_array_equal(found, typed != X.to_numpy())
+
+
 @pytest.mark.parametrize("change", [lambda X: X, np.round, lambda X: np.exp(X / 4), np.sign])
 @pytest.mark.parametrize(("counts", "d"), [([3] * 10, 5), ([20, 20], 40), ([300, 5], 4)])
 def test_ordinary_rows_are_no_entry_errors(change, counts, d):

@@ -25,10 +25,31 @@ def _quantile(values: Float[np.ndarray, "n d"], share: float) -> Float[np.ndarra
     return np.nan_to_num(np.sort(values, axis=0)[rank, np.arange(values.shape[1])])
 
 
-class _Usual:
-    """Each class's centre and robust sd, from a sample of rows with their classes."""
+def _repeats(values: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "n d"]:
+    """The cells whose value another cell of the column has had."""
+    order = np.argsort(values, axis=0)
+    again = np.diff(np.take_along_axis(values, order, axis=0), axis=0, prepend=np.nan) == 0
+    repeats = np.empty(values.shape, bool)
+    np.put_along_axis(repeats, order, again, axis=0)
+    return repeats
 
-    def __init__(self, values: Float[np.ndarray, "m d"], members: list[np.ndarray]) -> None:
+
+def _least_sd(
+    values: Float[np.ndarray, "m d"], gap: Float[np.ndarray, "m d"]
+) -> Float[np.ndarray, "d"]:
+    """A trait's resolution; or if most rows have their class's one value, its other values' sd."""
+    distinct = np.where(_repeats(values), np.nan, values)
+    resolution = _quantile(np.diff(np.sort(distinct, axis=0), axis=0, append=np.nan), 0.25)
+    spread = _quantile(np.abs(distinct - _quantile(distinct, 0.5)), 0.5) / 0.67
+    return np.where(_quantile(gap, 0.6) > 0, resolution, np.maximum(resolution, spread))
+
+
+class _Usual:
+    """Each class's centre and robust sd, from a sample of rows. No tail goes ``beyond`` so many."""
+
+    def __init__(
+        self, values: Float[np.ndarray, "m d"], members: list[np.ndarray], beyond: float
+    ) -> None:
         shape = (len(members), values.shape[1])
         self.centre = np.zeros(shape)
         own_sd = np.zeros(shape)
@@ -39,18 +60,18 @@ class _Usual:
                 count[c] = np.sum(~np.isnan(values[own]), axis=0)
                 self.centre[c] = (_quantile(values[own], 0.5) - _quantile(-values[own], 0.5)) / 2
                 gap[own] = np.where(count[c] >= 3, np.abs(values[own] - self.centre[c]), np.nan)
-                own_sd[c] = _quantile(gap[own], 0.75) / 1.15
-        steps = np.diff(np.sort(values, axis=0), axis=0, append=np.nan)
-        resolution = _quantile(np.where(steps > 0, steps, np.nan), 0.25)
-        shared = np.maximum(_quantile(gap, 0.85) / 1.44, resolution)
-        sd = np.maximum(own_sd, shared * np.where(count < 15, 1.0, 0.5))
-        sd = np.where((count >= 3) & (sd > 0), np.maximum(sd, resolution), np.inf)
+                own_sd[c] = _quantile(gap[own], 0.75) / 1.15  # 1.15 and 1.44: a normal's quantiles
+        shared = _quantile(gap, 0.85) / 1.44 * np.where(count < 15, 1.0, 0.5)
+        sd = np.maximum(np.maximum(own_sd, shared), _least_sd(values, gap))
+        sd = np.where((count >= 3) & (sd > 0), sd, np.inf)
 
         # Few rows give a poor sd, and in a long-tailed trait far values are the rule.
         freedom = np.maximum(np.sum(count - 1, axis=0, where=count >= 3) / 2, 1)
         for_few_rows = -special.stdtrit(freedom, 1e-3 / values.size) / FAR
         for c, own in enumerate(members):
             gap[own] /= sd[c]
+        # A placeholder in many rows is no tail.
+        gap[(gap > beyond) | ((gap > ODD) & _repeats(values))] = np.nan
         tail = _quantile(gap, max(min(0.97, 1 - 6 / len(values)), 0.5))
         self.sd = sd * np.maximum(np.maximum(for_few_rows, 3 * tail / FAR), 1)
 
@@ -72,7 +93,7 @@ def entry_errors(
     sample = np.concatenate(members)
     members = indices_by(y[sample], len(members))
     allowance = HEAVY if heavy else 1.0
-    plain = _Usual(traits[sample], members).distance(traits, y) / allowance
+    plain = _Usual(traits[sample], members, beyond=40).distance(traits, y) / allowance
     rows = np.flatnonzero((plain > ODD).any(axis=1))
     if not rows.size:
         return errors
@@ -80,8 +101,8 @@ def entry_errors(
     plain = plain[rows]
     positive = _quantile(traits[sample], 0.05) > 0
     logs = np.log(np.maximum(traits[np.append(sample, rows)], 1e-300))
-    in_logs = _Usual(logs[: len(sample)], members).distance(logs[len(sample) :], y[rows])
-    in_logs = np.where(positive, in_logs, plain)
+    usual = _Usual(logs[: len(sample)], members, beyond=12)
+    in_logs = np.where(positive, usual.distance(logs[len(sample) :], y[rows]), plain)
     low = _quantile(traits[sample], 0.01)
     high = -_quantile(-traits[sample], 0.01)
     far = np.where((low < traits[rows]) & (traits[rows] < high), 2 * FAR, FAR)
