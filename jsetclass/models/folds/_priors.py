@@ -38,6 +38,8 @@ FEW_ROWS_A_TRAIT = 30
 # What is left of a sum of squares after subtracting, if under this share of it, is rounding.
 ROUNDING = 1e-12
 NUMBERS_AT_ONCE = 2**21
+# A large table is dealt in runs of neighbouring rows, which memory serves faster.
+RUNS_A_BATCH = 1000
 
 
 def _seconds_allowed(n: int) -> tuple[float, float]:
@@ -93,7 +95,8 @@ def under_own_priors(
     n, width = stand_in.rows.shape
     by_pilot = stand_in.pilot is not None and n < FEW_ROWS_A_TRAIT * stand_in.d
     count = _batch_count(stand_in, groups, by_pilot, effort)
-    batch = deal(stand_in.y, groups, count)
+    run = max(n // (RUNS_A_BATCH * count), 1) if groups is None else 1
+    batch = np.repeat(deal(stand_in.y[::run], groups, count), run)[:n]
     numbers = len(stand_in.moments.rows) * (width + 1) * max(width + 1, 81)
     step = 1 if by_pilot else max(NUMBERS_AT_ONCE // numbers, 1)
     advance = stage(progress, "priors of folds", n)
