@@ -123,3 +123,11 @@ def test_a_format_1_model_warns():
     with pytest.warns(jsc.JSetClassWarning, match="lack traits.*format 1.*fit it again"):
         assert clf.predict_set(new)[0].all()
     assert "may be too low; fit it again" in " ".join(clf.summary().split())
+
+
+def test_calibration_rows_may_have_gaps_of_their_own(clf):
+    X, y = birds(8, 900)
+    clf.retune(guarantee="marginal").calibrate(np.where(birds(9, 900)[0] > 1.5, np.nan, X), y)
+    new, truth = birds(2, 5000)
+    for traits in PATTERNS:
+        assert 0.935 < covered(clf, only(new, traits), truth).mean() < 0.98

@@ -88,14 +88,20 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         rows = self._evidence(X)
         y = class_numbers(as_labels(y, len(rows.values)), fit.classes)
         groups, warnings = checked_groups(groups, len(y))
-        offered = fingerprints(rows.arrays[0] if rows.arrays else fit.columns.ordered(X), y)
+        kept = None
+        if isinstance(fit.source, ModelSource):
+            traits, covariates = rows.arrays
+            kept = rows_to_keep(fit.source.model, traits, covariates, y)
+            offered = fingerprints(traits, y)
+        else:
+            offered = fingerprints(fit.columns.ordered(X), y)
         held = Evidence(
             rows.values,
             y,
             fit.columns.cost_design(X),
             groups,
             rows.missing,
-            kept=rows_to_keep(rows.arrays[0], rows.arrays[1], y) if rows.arrays else None,
+            kept,
             fitted=were_fitted(offered, fit.fingerprints),
         )
         self._record = tune(fit, record.settings, held)

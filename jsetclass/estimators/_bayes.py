@@ -176,7 +176,7 @@ class BayesSetClassifier(SetEstimator):
         n_groups = None if groups is None else int(groups.max()) + 1
         warnings += entry_error_warnings(model, columns, X, traits, covariates, y)
         source = ModelSource(model, seed, n_groups, left_out.status, honest=True)
-        kept = None if model.prior is None else rows_to_keep(traits, covariates, y)
+        kept = rows_to_keep(model, traits, covariates, y)
         folds = Evidence(left_out.log_f, y, cost_design, groups, source.missing(traits), kept)
         return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
 

@@ -20,10 +20,14 @@ FEWEST_OF_A_CLASS = 20
 
 
 def rows_to_keep(
+    model: models.Model,
     traits: Float[np.ndarray, "n d"],
     covariates: Float[np.ndarray, "n q"] | None,
     y: Int[np.ndarray, "n"],
-) -> KeptRows:
+) -> KeptRows | None:
+    """Your own model takes no gaps, and so needs none."""
+    if model.prior is None:
+        return None
     n = len(y)
     rng = np.random.default_rng(0)
     sampled = rng.choice(n, min(n, SAMPLED_ROWS), replace=False)
@@ -37,9 +41,9 @@ def rows_to_keep(
         for c in np.flatnonzero(short > 0)
     ]
     index = np.sort(np.concatenate([sampled, *added]))
-    return KeptRows(
-        index, ~free[index], traits[index], None if covariates is None else covariates[index]
-    )
+    covariates = None if covariates is None else covariates[index]
+    traits = models.with_gaps_drawn(model, traits[index], covariates, y[index])
+    return KeptRows(index, ~free[index], traits, covariates)
 
 
 class Hidden(NamedTuple):
@@ -73,7 +77,9 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "d"]) -> Hidden:
     rule = tuned.rule
     weights: np.ndarray | None = tuned.class_weights
     use = np.ones(len(proba), bool)
-    by_row = isinstance(record.settings.weights, str) and record.settings.weights == "observation"
+    by_row = np.allclose(
+        tuned.class_weights * len(rows.y), np.bincount(rows.y, minlength=len(fit.classes))
+    )
     if by_row and rule.guarantee != "per_class":
         rule = rule._replace(guarantee="marginal")
         weights = None

@@ -27,7 +27,8 @@ RowCosts: TypeAlias = Float[np.ndarray, "n #N"] | None
 class KeptRows:
     """Some labelled rows themselves, for choosing b again where a new row lacks traits.
 
-    Those that are not ``sampled`` at random were added so that small classes have enough.
+    Those that are not ``sampled`` at random were added so that small classes have enough. Gaps
+    are filled by draws from the row's class; the evidence's ``missing`` says where they were.
     """
 
     index: Int[np.ndarray, "m"]
@@ -103,12 +104,11 @@ class Fit:
     @cached_property
     def fewer_traits(self) -> models.FewerTraits:
         assert isinstance(self.source, ModelSource)
-        _, y, _, groups, _, kept, _ = self.folds
+        kept = self.folds.kept
         assert kept is not None
-        groups = None if groups is None else groups[kept.index]
-        return models.FewerTraits(
-            self.source.model, kept.traits, kept.covariates, y[kept.index], groups
-        )
+        y = self.folds.y[kept.index]
+        groups = None if self.folds.groups is None else self.folds.groups[kept.index]
+        return models.FewerTraits(self.source.model, kept.traits, kept.covariates, y, groups)
 
 
 class Weighing(NamedTuple):
@@ -203,11 +203,14 @@ class Record:
             return self.fit.folds._replace(values=self.tuning.loo_proba)
         return held._replace(values=proba_of(held.values, self.tuning.weighing))
 
+    def fold_scale(self) -> Any:
+        """What multiplies the costs at each row's covariates."""
+        return _either(self.tuning.fold_scale, self.tuning.costs.scale(self.fit.folds.cost_design))
+
     def tuning_scale(self) -> Any:
-        """What multiplies the costs at each tuning row's covariates."""
         if held := self.tuning.calibration:
             return self.tuning.costs.scale(held.cost_design)
-        return _either(self.tuning.fold_scale, self.tuning.costs.scale(self.fit.folds.cost_design))
+        return self.fold_scale()
 
     def fold_b(self) -> RowCosts:
         return _either(self.tuning.fold_b, self.tuning.costs.b_at(self.fit.folds.cost_design))

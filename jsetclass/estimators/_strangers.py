@@ -18,7 +18,7 @@ ODD_LEVEL = 0.05
 FEWEST_FOR_ODD = 20
 
 
-class Strangers(NamedTuple):
+class Marks(NamedTuple):
     found: Bool[np.ndarray, "n"]
     odd_trait: np.ndarray  # names; empty for other rows
     warning: str | None
@@ -30,7 +30,7 @@ def strangers_among(
     traits: Float[np.ndarray, "n d"],
     covariates: Float[np.ndarray, "n q"] | None,
     outlier_level: float | None,
-) -> Strangers:
+) -> Marks:
     def take(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return traits[rows], None if covariates is None else covariates[rows]
 
@@ -49,14 +49,14 @@ def strangers_among(
     names[found] = [str(columns.trait_name(i)) for i in oddest]
     if _are_many(found.sum(), n, level):
         what = "are strangers, unlike every class"
-        return Strangers(found, names, warning(np.flatnonzero(found), n, level, what))
+        return Marks(found, names, warning(np.flatnonzero(found), n, level, what))
     some = models.evenly_spaced(n, 1000)
     if n >= FEWEST_FOR_ODD and level < ODD_LEVEL:
         odd = some[model.strangers(*take(some), ODD_LEVEL).found]
         if len(odd) > len(some) / 2:
             what = "that were checked lie far from every class, though few are marked as strangers"
-            return Strangers(found, names, warning(odd, len(some), ODD_LEVEL, what))
-    return Strangers(found, names, None)
+            return Marks(found, names, warning(odd, len(some), ODD_LEVEL, what))
+    return Marks(found, names, None)
 
 
 def _are_many(count: int, n: int, level: float) -> bool:

@@ -113,6 +113,6 @@ def _with_costs(record: Record) -> Record:
         record = _with(record, costs=costs._replace(choice=choice._replace(non_reward=rate)))
     if record.tuning.calibration is None:
         return _with(record, fold_b=b)
-    scale = _with(record, calibration=None).tuning_scale()
+    scale = record.fold_scale()
     fold_b = choice.b * scale if np.ndim(scale) else None
     return _with(record, held_b=b, fold_b=widened(record, fold_b, scale, record.fit.folds.missing))

@@ -5,7 +5,10 @@ follow the data: ``rows``, ``prior``, ``samplers``, ``predictive`` and ``folds``
 ``families``; and ``strangers``.
 """
 
-from jsetclass.models._fewer_traits import FewerTraits as FewerTraits
+from jsetclass.models._fewer_traits import (
+    FewerTraits as FewerTraits,
+    with_gaps_drawn as with_gaps_drawn,
+)
 from jsetclass.models._fit import fit
 from jsetclass.models._fitted import Model
 from jsetclass.models._populations import best_population_proba

@@ -17,7 +17,20 @@ from jsetclass.models.rows import Rows, as_table, indices_by, patterns, with_con
 EFFORT = 0.05
 
 
-def _with_gaps_drawn(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -> Rows:
+def with_gaps_drawn(
+    model: Model, X: Float[np.ndarray, "n d"], covariates: Any, y: Int[np.ndarray, "n"]
+) -> Float[np.ndarray, "n d"]:
+    """Labelled rows with their gaps filled, so that each can stand for any pattern of gaps."""
+    if not np.isnan(X[:, model.traits]).any():
+        return X
+    scaling = model.scaling
+    rows = _drawn(model.outline, scaling.apply(as_table(X, covariates)[0]), y)
+    drawn = X.copy()
+    drawn[:, model.traits] = (scaling.centre + rows * scaling.spread)[:, -len(model.traits) :]
+    return np.where(np.isnan(X), drawn, X)
+
+
+def _drawn(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -> Rows:
     """Each gap gets one draw from its class, given the rest of the row."""
     rng = np.random.default_rng(0)
     rows = rows.copy()
@@ -37,16 +50,13 @@ def _with_gaps_drawn(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -
 
 
 class FewerTraits:
-    """A closed form, fitted on some of a model's rows, that leaves them out with traits hidden.
-
-    The rows' own gaps are filled by draws, so that each can stand for any pattern.
-    """
+    """A closed form on some complete rows of a model, that leaves them out with traits hidden."""
 
     def __init__(
         self, model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
     ) -> None:
         classes = model.outline
-        rows = _with_gaps_drawn(classes, model.scaling.apply(as_table(X, covariates)[0]), y)
+        rows = model.scaling.apply(as_table(X, covariates)[0])
         d = classes.d
         members = indices_by(y, len(model.counts))
         if classes.nu is None:
