@@ -259,6 +259,21 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
             clf.predict([[1, 1], [-1, 2]])
 
 
+class DensityOnly(dist.Normal):
+    def sample(self, key, sample_shape=()):
+        raise NotImplementedError
+
+
+def test_own_model_that_cannot_simulate_rows_still_marks_strangers():
+    def model(x):
+        numpyro.sample("x", DensityOnly(numpyro.sample("mean", dist.Normal(0, 5)), 1), obs=x)
+
+    y = np.arange(60) % 2
+    X = np.random.default_rng(0).normal(2.0 * y)[:, None]
+    clf = jsc.BayesSetClassifier(family=model, draws=200).fit(X, y)
+    assert clf.predict_table([[1.0], [30.0]])["stranger"].tolist() == [False, True]
+
+
 def one_for_each_row(x):
     numpyro.sample(
         "x", dist.Poisson(numpyro.sample("rate", dist.Exponential(1.0).expand(x.shape))), obs=x

@@ -1,6 +1,7 @@
 """Draws of a user's own NumPyro model, and its densities and outlier scores under them."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -81,7 +82,10 @@ def _surprise_tile(rows: Float[Array, "n q+d"], densities: OwnDensity) -> Array:
 
 @jax.jit
 def _simulated_surprise(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Array:
-    """The surprise of rows simulated from the posterior, at the covariates of ``rows``."""
+    """The surprise of rows simulated from the posterior, at the covariates of ``rows``.
+
+    A distribution that cannot be drawn from is taken at those rows themselves.
+    """
 
     def one_draw(item: tuple[Array, Array, Array]) -> Array:
         key, draw, rows = item
@@ -92,7 +96,8 @@ def _simulated_surprise(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Arr
         ):
             if site["is_observed"]:
                 shape = site["fn"].expand(site_log_prob(site).shape)
-                observed[name] = shape.sample(jax.random.fold_in(key, number))
+                with suppress(NotImplementedError):
+                    observed[name] = shape.sample(jax.random.fold_in(key, number))
         return density.surprise(rows, observed)
 
     n_draws = len(jax.tree.leaves(density.values)[0])
