@@ -59,7 +59,7 @@ def test_strangers_and_left_out_rows_are_called_what_they_are(folder):
     assert found["stranger"].all() and set(found["odd_trait"]) == {"body_mass_g"}
     assert result.stderr.count("warning") == 1
     assert "8 of 8 rows are strangers" in result.stderr and "column 'body_mass_g';" in result.stderr
-    flags = ["--label", "true_class", "--guarantee", "marginal"]
+    flags = ["--label", "true_class", "--block", "species", "--guarantee", "marginal"]
     assert "approximate on cross" in run("tune", folder / "fit/loo_sets.csv", *flags).stdout
 
 

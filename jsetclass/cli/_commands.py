@@ -21,6 +21,7 @@ from jsetclass.io import (
     MODEL_FILE,
     as_text,
     csv_text,
+    from_text,
     load,
     probability_columns,
     read_table,
@@ -252,13 +253,17 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
     named = [given[role] for role in ("label", "block") if role in given]
     table = inputs.read(given["source"], given, named)
     y = table.labels(given["label"])
+    # These two columns mark a loo_sets.csv, whose rows were left out but not held out.
+    left_out = {"true_class", "covered"} <= set(table.cells.columns)
+    if left_out:
+        y = y.map(from_text)
     columns = dict(sorted(probability_columns(table, set(y), set(map(table.find, named))).items()))
     say(f"taken as probabilities: {', '.join(columns.values())}")
     X = pd.DataFrame({name: table.numbers(name) for name in columns.values()})
     blocks = table.blocks(given["label"], given["block"]) if "block" in given else None
+    if blocks and left_out:
+        blocks = {from_text(label): from_text(block) for label, block in blocks.items()}
     classes = np.array(list(columns), object)
-    # These two columns mark a loo_sets.csv, whose rows were left out but not held out.
-    left_out = {"true_class", "covered"} <= set(table.cells.columns)
     estimator = SetClassifier(
         GivenProbabilities(classes, left_out),
         cv="prefit",

@@ -14,6 +14,7 @@ from jsetclass.io.tables import (
     as_categories as as_categories,
     as_text as as_text,
     csv_text as csv_text,
+    from_text as from_text,
     is_numeric as is_numeric,
     pick_traits as pick_traits,
     probability_columns as probability_columns,

@@ -8,7 +8,7 @@ from jsetclass.io.tables._columns import (
     probability_columns,
     refuse_footer,
 )
-from jsetclass.io.tables._csv_output import as_text, csv_text, write_csv
+from jsetclass.io.tables._csv_output import as_text, csv_text, from_text, write_csv
 from jsetclass.io.tables._table import Table, read_table
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "as_categories",
     "as_text",
     "csv_text",
+    "from_text",
     "is_numeric",
     "pick_traits",
     "probability_columns",

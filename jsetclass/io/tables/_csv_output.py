@@ -18,6 +18,11 @@ def as_text(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
+def from_text(cell: str) -> str:
+    """Undo ``as_text``."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
+
+
 def csv_text(table: pd.DataFrame) -> str:
     safe = table.apply(lambda column: column.map(as_text) if column.dtype.kind == "O" else column)
     return safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
