@@ -36,9 +36,10 @@ def strangers_among(
 
     def warning(rows: np.ndarray, among: int, level: float, what: str) -> str:
         blamed = [columns.trait_name(i) for i in model.traits_to_blame(*take(rows), level)]
+        where = f"column{'s' * (len(blamed) > 1)} {listed(blamed, 12)}"
         return (
             f"{len(rows):,} of {among:,} rows {what}, so their sets are not to be believed, "
-            f"whatever their status. The cause lies mostly in the column {listed(blamed, 12)}; "
+            f"whatever their status. The cause lies mostly in the {where}; "
             "check the units and placeholders there, or whether the rows are of another class"
         )
 
