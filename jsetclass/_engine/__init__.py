@@ -1,5 +1,6 @@
 """What all kernels share: the memory budget, devices and hosts, precision, and tiles."""
 
+from jsetclass._engine._compiled import compiled_slot, forget_compiled
 from jsetclass._engine._devices import (
     concurrent_batches,
     gather_hosts,
@@ -16,10 +17,12 @@ from jsetclass._engine._tiles import count_rows, map_rows, rows_per_tile, under_
 
 __all__ = [
     "budget",
+    "compiled_slot",
     "concurrent_batches",
     "count_rows",
     "einsum",
     "float_type",
+    "forget_compiled",
     "gather_hosts",
     "map_rows",
     "matmul",

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from jsetclass import models
+from jsetclass._engine import float_type
 from jsetclass.estimators._bars import Bars
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._fewer_traits import rows_to_keep
@@ -171,7 +172,9 @@ class BayesSetClassifier(SetEstimator):
                 seed=seed,
                 progress=bars if self.progress else None,
             )
-        if model.health and (message := model.health.warning(classes.astype(str).tolist())):
+        names = classes.astype(str).tolist()
+        in_32_bits = model.prior is None and float_type() == np.float32
+        if model.health and (message := model.health.warning(names, in_32_bits)):
             warnings.append(message)
         n_groups = None if groups is None else int(groups.max()) + 1
         warnings += entry_error_warnings(model, columns, X, traits, covariates, y)

@@ -43,6 +43,7 @@ DRAWS = {
         example_rows="examples",
         covariate_count="q",
         function="model",
+        probe="probe",
     ),
 }
 

@@ -15,12 +15,9 @@ from jsetclass.models.predictive._likelihood import (
 )
 from jsetclass.models.predictive._monte_carlo import Draws, by_draw, mean_over_draws
 from jsetclass.models.predictive._normal_mean import gaussian_log_likelihood
-from jsetclass.models.predictive._own_draws import (
-    OwnDraws,
-    log_prob_by_row,
-    site_log_prob,
-    sites_of,
-)
+from jsetclass.models.predictive._own_code import PROBE_ROWS, OwnCode, own_code, rows_like
+from jsetclass.models.predictive._own_draws import OwnDraws
+from jsetclass.models.predictive._own_sites import is_factor, log_prior, log_prob_by_row, sites_of
 from jsetclass.models.predictive._posteriors import (
     MIN_BEFORE_CLOSED_FORM,
     MIN_EFFECTIVE_DRAWS,
@@ -37,6 +34,7 @@ __all__ = [
     "DOUBTFUL",
     "MIN_BEFORE_CLOSED_FORM",
     "MIN_EFFECTIVE_DRAWS",
+    "PROBE_ROWS",
     "REFITTED",
     "SMOOTHED",
     "STATUS",
@@ -47,6 +45,7 @@ __all__ = [
     "EllipticalDraws",
     "Exact",
     "Likelihood",
+    "OwnCode",
     "OwnDraws",
     "Position",
     "Posterior",
@@ -54,11 +53,14 @@ __all__ = [
     "SampledWithClosedForm",
     "by_draw",
     "gaussian_log_likelihood",
+    "is_factor",
+    "log_prior",
     "log_prob_by_row",
     "mean_over_draws",
+    "own_code",
     "posterior_of",
     "row_status",
-    "site_log_prob",
+    "rows_like",
     "sites_of",
     "student_constant",
 ]

@@ -15,56 +15,33 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._monte_carlo import REPLICATES, tail_share
-from jsetclass.models.rows import Rows, Scaling
+from jsetclass.models.predictive._own_code import OwnCode, own_code
+from jsetclass.models.predictive._own_sites import (
+    is_factor,
+    log_prob_by_row,
+    site_log_prob,
+    sites_of,
+    trace_of,
+)
+from jsetclass.models.rows import Rows, Scaling, evenly_spaced
 
 # An outlier score averages the log density over this many draws.
 SCORE_DRAWS = 32
+PROBES = 8
 
 
-def sites_of(
-    model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"], values: dict[str, Array]
-) -> dict[str, Any]:
-    """The model's sample sites, run on these rows with these values."""
-    from numpyro import handlers
-    from numpyro.distributions.distribution import validation_enabled
-
-    arguments = (rows[:, q:], rows[:, :q]) if q else (rows,)
-    with validation_enabled(False), jax.numpy_rank_promotion("allow"):
-        run = handlers.substitute(handlers.seed(model, 0), data=values)
-        trace = handlers.trace(run).get_trace(*arguments)
-    return {name: site for name, site in trace.items() if site["type"] == "sample"}
-
-
-def site_log_prob(site: dict[str, Any]) -> Array:
-    """A site's scaled log density; minus infinity for an observation outside its support."""
-    distribution = site["fn"]
-    value = site["value"]
-    with jax.numpy_rank_promotion("allow"):
-        log_prob = distribution.log_prob(value)
-        if site["is_observed"]:
-            log_prob = jnp.where(distribution.support(value), log_prob, -jnp.inf)
-    return log_prob if site["scale"] is None else log_prob * site["scale"]
-
-
-def log_prob_by_row(sites: dict[str, Any]) -> Float[Array, "n"]:
-    """Each row's log density, summed over the observed sites."""
-    observed = [site_log_prob(site) for site in sites.values() if site["is_observed"]]
-    by_site = [log_prob.reshape(len(log_prob), -1).sum(axis=1) for log_prob in observed]
-    return jax.tree.reduce(jnp.add, by_site)
-
-
-@partial(jax.tree_util.register_dataclass, data_fields=["values"], meta_fields=["model", "q"])
+@partial(jax.tree_util.register_dataclass, data_fields=["values"], meta_fields=["code"])
 @dataclass(frozen=True, eq=False)
 class OwnDensity:
     values: Mapping[str, Array]
-    model: Callable[..., Any]
-    q: int
+    code: OwnCode
 
     def log_density(
         self, rows: Float[Array, "n q+d"], observed: dict[str, Array] | None = None
     ) -> Array:
         def one_draw(values: dict[str, Array]) -> Array:
-            return log_prob_by_row(sites_of(self.model, self.q, rows, values | (observed or {})))
+            sites = sites_of(self.code.model, self.code.q, rows, values | (observed or {}))
+            return log_prob_by_row(sites, self.code.by_row)
 
         return jax.vmap(one_draw)(dict(self.values))
 
@@ -76,6 +53,11 @@ class OwnDensity:
         return -replace(self, values=few).log_density(rows, observed).mean(axis=0)
 
 
+@jax.jit
+def _log_density(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Float[Array, "L n"]:
+    return density.log_density(rows)
+
+
 def _surprise_tile(rows: Float[Array, "n q+d"], densities: OwnDensity) -> Array:
     return jax.lax.map(lambda density: density.surprise(rows), densities).T
 
@@ -84,17 +66,16 @@ def _surprise_tile(rows: Float[Array, "n q+d"], densities: OwnDensity) -> Array:
 def _simulated_surprise(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Array:
     """The surprise of rows simulated from the posterior, at the covariates of ``rows``.
 
-    A distribution that cannot be drawn from is taken at those rows themselves.
+    A factor, or a distribution that cannot be drawn from, is taken at those rows themselves.
     """
 
     def one_draw(item: tuple[Array, Array, Array]) -> Array:
         key, draw, rows = item
         values = jax.tree.map(lambda v: v[draw], density.values)
         observed = {}
-        for number, (name, site) in enumerate(
-            sites_of(density.model, density.q, rows, values).items()
-        ):
-            if site["is_observed"]:
+        code = density.code
+        for number, (name, site) in enumerate(sites_of(code.model, code.q, rows, values).items()):
+            if name in code.by_row and not is_factor(site):
                 shape = site["fn"].expand(site_log_prob(site).shape)
                 with suppress(NotImplementedError):
                     observed[name] = shape.sample(jax.random.fold_in(key, number))
@@ -111,13 +92,16 @@ def _simulated_surprise(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Arr
 class OwnDraws:
     """Each latent site's draws (N, L, ...).
 
-    ``examples`` (N, m, p) are rows to simulate others like.
+    ``examples`` (N, m, p) are rows to simulate others like. During a fit the model's ``code`` is
+    settled. Afterwards it is traced at each use, and must still give the log densities ``probe``.
     """
 
     values: dict[str, np.ndarray]
     examples: np.ndarray
     q: int
     model: Callable[..., Any]
+    probe: Float[np.ndarray, "few"] | None = None
+    code: OwnCode | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -129,10 +113,43 @@ class OwnDraws:
         return replace(self, values=values, examples=self.examples[c : c + 1])
 
     def densities(self, rows: Rows) -> Iterator[tuple[np.ndarray, Any, Any]]:
-        yield np.arange(len(rows)), rows, OwnDensity(self.values, self.model, self.q)
+        yield np.arange(len(rows)), rows, self._density()
 
     def parameters(self, scaling: Scaling) -> dict[str, np.ndarray]:
-        return dict(self.values)
+        """The latent sites, and the deterministic ones that do not depend on the rows."""
+
+        def derived(rows: Rows) -> dict[str, np.ndarray]:
+            def one_draw(values: Mapping[str, Array]) -> dict[str, Array]:
+                trace = trace_of(self.model, self.q, jnp.asarray(rows), values)
+                return {
+                    k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
+                }
+
+            return jax.device_get(jax.vmap(jax.vmap(one_draw))(self.values))
+
+        first = derived(self.examples[0, :1])
+        second = derived(self.examples[-1, [0, -1]]) if first else {}
+        same = {k: v for k, v in first.items() if np.array_equal(v, second[k], equal_nan=True)}
+        return self.values | same
+
+    def for_later(self) -> "OwnDraws":
+        assert self.code is not None
+        return replace(self, probe=self._probe(self.code), code=None)
+
+    def _probe(self, code: OwnCode) -> Float[np.ndarray, "few"]:
+        one_draw = {name: value[0, :1] for name, value in self.values.items()}
+        rows = self.examples[0, evenly_spaced(self.examples.shape[1], PROBES)]
+        return np.asarray(_log_density(OwnDensity(one_draw, code), rows))[0]
+
+    def _density(self) -> OwnDensity:
+        code = self.code or own_code(self.model, self.q, self.examples.shape[-1])
+        if self.probe is not None and not np.allclose(self._probe(code), self.probe, 1e-3, 1e-3):
+            raise ValueError(
+                "your NumPyro model no longer gives the densities that it gave when it was fitted: "
+                "the function, a value that it reads or JAX's precision has changed; restore that, "
+                "or fit again"
+            )
+        return OwnDensity(self.values, code)
 
     def outline(self) -> ClosedForm:
         n_classes, n_rows, width = self.examples.shape
@@ -146,7 +163,7 @@ class OwnDraws:
         )
 
     def outlier_p_values(self, rows: Rows) -> np.ndarray:
-        densities = OwnDensity(self.values, self.model, self.q)
+        densities = self._density()
         scores = engine.map_rows(_surprise_tile, rows, densities, 16 * SCORE_DRAWS * rows.shape[1])
         p = np.empty(scores.shape)
         for c, examples in enumerate(self.examples):

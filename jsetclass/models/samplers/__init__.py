@@ -3,8 +3,8 @@
 from jsetclass.models.samplers._health import Health
 from jsetclass.models.samplers._interface import Problems, Sampler
 from jsetclass.models.samplers._nuts import Run, sample, sample_classes
-from jsetclass.models.samplers._on_own_model import OwnProblems
 from jsetclass.models.samplers._on_statistics import NormalProblems
+from jsetclass.models.samplers._own_problems import OwnProblems
 from jsetclass.models.samplers._row_problems import RowProblems
 
 __all__ = [

@@ -21,7 +21,8 @@ class Health(NamedTuple):
         """Which classes fail a check. Chains that never moved have R-hat inf."""
         return ~((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS) & (self.divergences == 0))
 
-    def warning(self, names: Sequence[str]) -> str | None:
+    def warning(self, names: Sequence[str], in_32_bits: bool = False) -> str | None:
+        """``in_32_bits``: the model ran in float32, on values that were not standardised."""
         poor = np.flatnonzero(self.poor())
         if not poor.size:
             return None
@@ -31,10 +32,15 @@ class Health(NamedTuple):
             for i in poor[:5]
         )
         more = f"; and {poor.size - 5} more" if poor.size > 5 else ""
+        remedy = "tighten the prior, or for complete normal data use inference='exact'"
+        if in_32_bits:
+            remedy = (
+                "tighten the prior. Large values, such as counts of a million, need 64 bits: call "
+                "jax.config.update('jax_enable_x64', True) before you fit"
+            )
         return (
             f"NUTS may not have converged ({found}{more}). Wanted: R-hat <= {MAX_R_HAT}, ESS >= "
-            f"{MIN_ESS} and no divergences. Raise draws and warmup; if that does not help, "
-            "tighten the prior, or for complete normal data use inference='exact'"
+            f"{MIN_ESS} and no divergences. Raise draws and warmup; if that does not help, {remedy}"
         )
 
 

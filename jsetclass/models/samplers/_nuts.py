@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +19,6 @@ from jsetclass.models.samplers._health import Health, diagnose
 from jsetclass.models.samplers._interface import Problems, Sampler, Target
 
 NO_ROWS = np.zeros(0, int)
-
-# Compiled ahead of the threads that run them, which would otherwise each compile their own.
-_compiled: dict[Any, Any] = {}
 
 
 def _chain(
@@ -48,7 +45,6 @@ def _chain(
     return theta[warmup:], diverged[warmup:].sum()
 
 
-@cache
 def batch_of_chains(target: Target, warmup: int, draws: int, devices: Any) -> Any:
     chains = jax.vmap(partial(_chain, target, warmup, draws), in_axes=(0, None))
     return jax.jit(engine.spread(chains, devices), compiler_options=engine.quick_compile())
@@ -75,7 +71,7 @@ def sample(
     jobs = jobs[jax.process_index() :: jax.process_count()] if across_hosts else jobs
     devices = engine.mesh()
     wide = engine.float_type() == np.float64
-    function = batch_of_chains(target, sampler.warmup, sampler.draws, devices)
+    settings = (target, sampler.warmup, sampler.draws, devices)
 
     def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[Any, np.uint32]:
         filled = [batch[i % len(batch)] for i in range(plan.batch * jax.local_device_count())]
@@ -97,10 +93,12 @@ def sample(
         for own in dict.fromkeys(plans[i] for i, _ in jobs):
             alike = [job for job in jobs if plans[job[0]] == own]
             size = own.batch * jax.local_device_count()
-            if (key := (function, own, wide)) not in _compiled:
-                _compiled[key] = function.lower(*arguments(own, alike)).compile()
+            # Compiled ahead of the threads that run it, which would each compile their own.
+            slot = engine.compiled_slot(*settings, own, wide)
+            if not slot:
+                slot.append(batch_of_chains(*settings).lower(*arguments(own, alike)).compile())
             running += [
-                pool.submit(run, _compiled[key], own, alike[i : i + size])
+                pool.submit(run, slot[0], own, alike[i : i + size])
                 for i in range(0, len(alike), size)
             ]
         for batch in as_completed(running):
