@@ -1,6 +1,6 @@
 """A rough fit by EM, for data with gaps or heavy tails.
 
-It supplies the default prior and the coordinates that NUTS works in. No likelihood is ever
+It supplies the default prior and the coordinates that the samplers work in. No likelihood is ever
 computed from its filled-in rows.
 """
 
@@ -13,9 +13,12 @@ from scipy import special
 from jsetclass.models.prior._default import completed
 from jsetclass.models.prior._moments import Moments
 from jsetclass.models.prior._niw import Prior, prior_gram
-from jsetclass.models.rows import patterns, with_constant
+from jsetclass.models.rows import Rows, pattern_numbers, stacks, with_constant
 
 PILOT_ROUNDS = 25
+ROWS_AT_ONCE = 2**14
+NUMBERS_AT_ONCE = 2**20
+ROWS_FOR_NU = 5000
 NU_GRID = np.geomspace(0.7, 100, 24)
 # nu ~ Gamma(shape, rate): mean 20, with room for very heavy tails.
 NU_SHAPE, NU_RATE = 2.0, 0.1
@@ -30,89 +33,100 @@ class Pilot(NamedTuple):
     nu: Float[np.ndarray, "N"]
 
 
-def _best_nu(distance: np.ndarray, seen: np.ndarray) -> float:
-    """The posterior mode of log nu, from squared distances over ``seen`` traits each."""
-    step = len(distance) // 5000 + 1
-    nu = NU_GRID[:, None]
-    distance = distance[::step]
-    seen = seen[::step]
-    terms = special.gammaln((nu + seen) / 2) - special.gammaln(nu / 2) - seen / 2 * np.log(nu)
-    terms -= (nu + seen) / 2 * np.log1p(distance / nu)
-    return float(
-        NU_GRID[
-            np.argmax(step * terms.sum(axis=1) + NU_SHAPE * np.log(NU_GRID) - NU_RATE * NU_GRID)
-        ]
-    )
+class _Rows:
+    """The rows as the pilot fills and weighs them. Classes of like size are worked on together."""
 
-
-class _ClassRows:
-    """One class's rows, grouped by their gaps."""
-
-    def __init__(self, rows: np.ndarray, origin: np.ndarray, d: int) -> None:
-        self.w = with_constant(np.nan_to_num(rows - origin))
+    def __init__(self, rows: Rows, members: list[np.ndarray], origin: np.ndarray, d: int) -> None:
         self.d = d
-        self.missing = np.isnan(rows[:, -d:])
-        self.parts = [part for part in patterns(rows[:, -d:]) if part[0].any()]
+        self.y = np.empty(len(rows), int)
+        for c, own in enumerate(members):
+            self.y[own] = c
+        self.w = with_constant(np.nan_to_num(rows - origin[self.y]))
         self.weight = np.ones(len(rows))
-        self.gap_gram = np.zeros((self.w.shape[1],) * 2)
-        self.nu = np.inf
+        self.nu = np.full(len(members), np.inf)
+        missing = np.isnan(rows[:, -d:])
+        self.traits = d - missing.sum(axis=1)
+        self.by_class = list(stacks(self.y, ROWS_AT_ONCE))
 
-    def gram(self) -> np.ndarray:
-        return self.w.T @ (self.w * self.weight[:, None]) + self.gap_gram
+        # A kind is a class and a pattern of gaps.
+        self.gappy = np.flatnonzero(self.traits < d)
+        example, kind = pattern_numbers(
+            np.column_stack([self.y, np.packbits(missing, axis=1)])[self.gappy]
+        )
+        self.masks = missing[self.gappy[example]]
+        self.by_kind = list(stacks(kind, max(NUMBERS_AT_ONCE // d**2, 1)))
 
-    def expect(self, gram: np.ndarray, df: float, heavy: bool) -> None:
-        """Fill the gaps and weigh the rows, under the posterior with this ``gram`` and ``df``."""
+        p = self.w.shape[1]
+        gaps = np.array([missing[own].sum(axis=0) for own in members])
+        variance = np.sum(self.w[:, -d:] ** 2, axis=0) / np.sum(~missing, axis=0)
+        self.gap_gram = np.zeros((len(members), p, p))
+        self.gap_gram[:, -d:, -d:] = (gaps * variance)[..., None] * np.eye(d)
+
+    def grams(self) -> Float[np.ndarray, "N p p"]:
+        total = self.gap_gram.copy()
+        for classes, index, real in self.by_class:
+            w = self.w[index]
+            total[classes] += w.mT @ (w * (self.weight[index] * real)[..., None])
+        return total
+
+    def fill(self, root: Float[np.ndarray, "N d p"]) -> None:
+        """Move each gap to its expected value, where ``root`` takes w to a standard residual."""
         d = self.d
-        root = np.linalg.inv(np.linalg.cholesky(gram))[-d:] * np.sqrt(df)
-        if self.parts:
-            precision = root[:, -d:].T @ root[:, -d:]
-            masks = np.array([mask for mask, _ in self.parts])
-            both = masks[:, :, None] & masks[:, None, :]
-            conditional = np.linalg.inv(np.where(both, precision, np.eye(d))) * both
-            pull = self.w @ root.T @ root[:, -d:]
-            for covariance, (_, index) in zip(conditional, self.parts, strict=True):
-                self.w[index, -d:] -= pull[index] @ covariance
-            self.gap_gram[-d:, -d:] = np.tensordot(
-                [len(index) for _, index in self.parts], conditional, 1
+        precision = root.mT @ root[..., -d:]
+        self.gap_gram[:] = 0
+        for kinds, stack, real in self.by_kind:
+            index = self.gappy[stack]
+            c = self.y[index[:, 0]]
+            both = self.masks[kinds, :, None] & self.masks[kinds, None, :]
+            conditional = np.linalg.inv(np.where(both, precision[c, -d:], np.eye(d))) * both
+            self.w[index, -d:] -= self.w[index] @ precision[c] @ conditional
+            np.add.at(self.gap_gram[:, -d:, -d:], c, real.sum(axis=1)[:, None, None] * conditional)
+
+    def weigh(self, root: Float[np.ndarray, "N d p"]) -> None:
+        """Take each class's nu at the mode of its log, and give each row its expected weight."""
+        nu = NU_GRID[:, None]
+        k = np.arange(self.d + 1)
+        constant = special.gammaln((nu + k) / 2) - special.gammaln(nu / 2) - k / 2 * np.log(nu)
+        log_p = np.tile(NU_SHAPE * np.log(nu) - NU_RATE * nu, len(self.nu))
+        distance = np.empty(len(self.w))
+        for classes, index, real in self.by_class:
+            distance[index] = np.sum((self.w[index] @ root[classes].mT) ** 2, axis=-1)
+            step = index.shape[1] // ROWS_FOR_NU + 1
+            some = index[:, ::step]
+            terms = constant[:, self.traits[some]]
+            terms -= (
+                (nu[..., None] + self.traits[some]) / 2 * np.log1p(distance[some] / nu[..., None])
             )
-        if heavy:
-            distance = np.sum((self.w @ root.T) ** 2, axis=1)
-            seen = d - self.missing.sum(axis=1)
-            self.nu = _best_nu(distance, seen)
-            self.weight = (self.nu + seen) / (self.nu + distance)
+            log_p[:, classes] += step * np.sum(terms * real[:, ::step], axis=-1)
+        self.nu = NU_GRID[log_p.argmax(axis=0)]
+        self.weight = (self.nu[self.y] + self.traits) / (self.nu[self.y] + distance)
+
+
+def _medians(rows: Rows, members: list[np.ndarray]) -> Float[np.ndarray, "N q+d"]:
+    """Where a class lacks a column, it gets the mean of the other classes' medians."""
+    medians = np.full((len(members), rows.shape[1]), np.nan)
+    columns = np.arange(rows.shape[1])
+    for c, own in enumerate(members):
+        if len(own):
+            ranked = np.sort(rows[own], axis=0)
+            count = np.sum(~np.isnan(ranked), axis=0)
+            medians[c] = (ranked[(count - 1) // 2, columns] + ranked[count // 2, columns]) / 2
+    return np.where(np.isnan(medians), np.nanmean(medians, axis=0), medians)
 
 
 def pilot_fit(
-    rows: np.ndarray, members: list[np.ndarray], d: int, heavy: bool, given: Prior | None
+    rows: Rows, members: list[np.ndarray], d: int, heavy: bool, given: Prior | None
 ) -> Pilot:
     count = np.array([len(own) for own in members])
-    q = rows.shape[1] - d
-    nothing = np.full((1, rows.shape[1]), np.nan)
-    by_class = (rows[own] if len(own) else nothing for own in members)
-    medians = np.ma.stack([np.ma.median(np.ma.masked_invalid(own), axis=0) for own in by_class])
-    origin = np.where(np.ma.getmaskarray(medians), medians.mean(axis=0).data, medians.data)
-    classes = [
-        _ClassRows(rows[own], centre, d) for own, centre in zip(members, origin, strict=True)
-    ]
-    variance = sum(np.sum(c.w[:, -d:] ** 2, axis=0) for c in classes) / np.sum(
-        ~np.isnan(rows[:, -d:]), axis=0
-    )
-    for c in classes:
-        c.gap_gram[-d:, -d:] = np.diag(c.missing.sum(axis=0) * variance)
-
+    origin = _medians(rows, members)
+    table = _Rows(rows, members, origin, d)
     for _ in range(PILOT_ROUNDS):
-        moments = Moments(count, origin, np.array([c.gram() for c in classes]))
-        prior = completed(given, moments, q)
-        posterior = moments.gram + prior_gram(prior, origin)
-        for c, gram, df in zip(classes, posterior, prior.df + count, strict=True):
-            c.expect(gram, df, heavy)
-
-    filled = np.empty((len(rows), q + d + 1))
-    weight = np.empty(len(rows))
-    for own, c in zip(members, classes, strict=True):
-        filled[own] = c.w
-        weight[own] = c.weight
-    gap_gram = np.array([c.gap_gram for c in classes])
-    nu = np.array([c.nu for c in classes])
-    moments = Moments(count, origin, np.array([c.gram() for c in classes]))
-    return Pilot(prior, moments, filled, weight, gap_gram, nu)
+        moments = Moments(count, origin, table.grams())
+        prior = completed(given, moments, rows.shape[1] - d)
+        factor = np.linalg.cholesky(moments.gram + prior_gram(prior, origin))
+        root = np.linalg.inv(factor)[:, -d:] * np.sqrt(prior.df + count)[:, None, None]
+        table.fill(root)
+        if heavy:
+            table.weigh(root)
+    moments = Moments(count, origin, table.grams())
+    return Pilot(prior, moments, table.w, table.weight, table.gap_gram, table.nu)

@@ -1,6 +1,13 @@
 """Rows as the models take them: covariates beside traits, in standard units."""
 
-from jsetclass.models.rows._indexing import evenly_spaced, indices_by, patterns, stacks
+from jsetclass.models.rows._indexing import (
+    evenly_spaced,
+    indices_by,
+    most_seen_first,
+    pattern_numbers,
+    patterns,
+    stacks,
+)
 from jsetclass.models.rows._scaling import (
     Rows,
     Scaling,
@@ -19,7 +26,9 @@ __all__ = [
     "evenly_spaced",
     "indices_by",
     "may_lose_columns",
+    "most_seen_first",
     "own_columns",
+    "pattern_numbers",
     "patterns",
     "stacks",
     "standardise",

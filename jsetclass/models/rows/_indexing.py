@@ -40,6 +40,14 @@ def stacks(label: Int[np.ndarray, "n"], most_rows: int) -> Iterator[Stack]:
             yield Stack(label[index[:, 0]], index, place < sizes[part, None])
 
 
+def pattern_numbers(
+    rows: Shaped[np.ndarray, "n width"],
+) -> tuple[Int[np.ndarray, "patterns"], Int[np.ndarray, "n"]]:
+    """One row of each distinct kind, and each row's kind."""
+    keys = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
 def patterns(rows: Shaped[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each pattern of gaps, as a mask of the missing columns, with the numbers of its rows.
 
@@ -49,10 +57,13 @@ def patterns(rows: Shaped[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, 
     if not missing.any():
         yield np.zeros(rows.shape[1], bool), np.arange(len(rows))
         return
-    packed = np.ascontiguousarray(np.packbits(missing, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
-    _, example, which = np.unique(keys, return_index=True, return_inverse=True)
+    example, which = pattern_numbers(np.packbits(missing, axis=1))
     yield from zip(missing[example], indices_by(which, len(example)), strict=True)
+
+
+def most_seen_first(seen: Bool[np.ndarray, "m d"]) -> Int[np.ndarray, "d"]:
+    """The order of a class's traits in which the most gaps are nested."""
+    return np.argsort(-seen.sum(axis=0), kind="stable")
 
 
 def evenly_spaced(n: int, most: int) -> Int[np.ndarray, "few"]:
