@@ -8,6 +8,7 @@ from jsetclass._engine._devices import (
     on_cpu,
     quick_compile,
     shard,
+    side_by_side,
     spread,
     sum_hosts,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "require_memory",
     "rows_per_tile",
     "shard",
+    "side_by_side",
     "spread",
     "sum_hosts",
     "under_transform",

@@ -1,7 +1,9 @@
 """The devices and hosts that share the work, and how arrays get to them."""
 
 import os
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -18,12 +20,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def concurrent_batches() -> int:
     """How many single-threaded computations to keep running."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    return min(cores, 16) if on_cpu() and jax.local_device_count() == 1 else 1
+    return min(_cores(), 16) if on_cpu() and jax.local_device_count() == 1 else 1
 
 
 @cache
@@ -86,3 +89,20 @@ def gather_hosts(array: np.ndarray) -> np.ndarray:
 def sum_hosts(array: Any, across_hosts: bool) -> np.ndarray:
     """The sum of every host's array, or this host's own."""
     return gather_hosts(array).sum(axis=0) if across_hosts else array
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """``map`` on the host's cores, for NumPy work that is independent from item to item."""
+    workers = min(_cores(), 8)
+    pool = ThreadPoolExecutor(workers)
+    running: deque[Future[Any]] = deque()
+    try:
+        # Only a few items are taken ahead, since each may be large.
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > 2 * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

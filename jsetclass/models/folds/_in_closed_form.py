@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass._engine import side_by_side
 from jsetclass._groups import Groups
 from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, Batches
 from jsetclass.models.folds._stand_in import StandIn
@@ -42,9 +43,9 @@ def in_closed_form(
         for field, values in zip(distance, cells.at.distance(), strict=True):
             field[rows] = np.broadcast_to(values, (*own.shape, 1))[own, 0]
 
-    for batches in priors:
+    def answer(batches: Batches) -> None:
         if batches.posteriors is None:
-            continue
+            return
         rows = at[batches.rows][:, batches.columns]
         for tile, position in batches.posteriors.positions(rows, batches.batch):
             index = batches.rows[tile]
@@ -55,6 +56,8 @@ def in_closed_form(
         if groups is not None:
             for cells in _by_subtraction(stand_in, groups, batches, batches.posteriors, rows):
                 record(cells)
+
+    list(side_by_side(answer, priors))
     return LeftOut(log_f, distance)
 
 
