@@ -3,6 +3,7 @@
 from jsetclass.models.prior._default import completed, default_priors, is_estimated, overlaid
 from jsetclass.models.prior._moments import Moments, class_moments, gram_of
 from jsetclass.models.prior._niw import Prior, of_columns, prior_gram
+from jsetclass.models.prior._one_class import OneClass
 from jsetclass.models.prior._pilot import NU_RATE, NU_SHAPE, PILOT_ROUNDS, Pilot, pilot_fit
 from jsetclass.models.prior._units import in_standard_units, in_user_units
 
@@ -11,6 +12,7 @@ __all__ = [
     "NU_SHAPE",
     "PILOT_ROUNDS",
     "Moments",
+    "OneClass",
     "Pilot",
     "Prior",
     "class_moments",

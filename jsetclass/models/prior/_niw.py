@@ -43,6 +43,15 @@ def prior_gram(
     return gram
 
 
+def of_class(prior: Prior, c: int) -> Prior:
+    """One class's share of a prior whose fields may have an axis of classes."""
+    mean, kappa, df, scale = (
+        field[c] if np.ndim(field) > axes else field
+        for field, axes in zip(prior, (1, 0, 0, 2), strict=False)
+    )
+    return prior._replace(mean=mean, kappa=kappa, df=df, scale=scale)
+
+
 def of_columns(prior: Prior | None, columns: Int[np.ndarray, "kept"], q: int) -> Prior | None:
     """A prior for q covariates and some traits, marginalised onto a few of those columns."""
     if prior is None:

@@ -1,0 +1,126 @@
+"""One class with gaps or heavy tails, as the samplers take it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass.models.prior._niw import of_class, prior_gram
+from jsetclass.models.prior._pilot import Pilot
+from jsetclass.models.rows import Rows, most_seen_first
+
+# Rows that multiply a trait's sum of squares by this would spoil a fold's coordinates in float32.
+ABSURD = 1e3
+
+
+class OneClass(NamedTuple):
+    """Its prior, and its rows as a pilot fit has filled and weighed them. Each row has a trait."""
+
+    c: int
+    numbers: Int[np.ndarray, "m"]  # of its rows in the table, sorted
+    origin: Float[np.ndarray, "q+d"]
+    filled: Float[np.ndarray, "m p"]  # w = (1, v - origin)
+    seen: Bool[np.ndarray, "m d"]
+    weight: Float[np.ndarray, "m"]
+    gap_gram: Float[np.ndarray, "p p"]  # the spread that an average row's filled values lack
+    prior_gram: Float[np.ndarray, "p p"]
+    prior_df: float
+    nu: float | None  # the pilot's, for the Student-t
+
+    @classmethod
+    def of_pilot(
+        cls, pilot: Pilot, rows: Rows, d: int, c: int, index: Int[np.ndarray, "m"]
+    ) -> "OneClass":
+        seen = ~np.isnan(rows[index, -d:])
+        index = index[seen.any(axis=1)]
+        prior = of_class(pilot.prior, c)
+        return cls(
+            c=c,
+            numbers=index,
+            origin=pilot.moments.origin[c],
+            filled=pilot.filled[index],
+            seen=seen[seen.any(axis=1)],
+            weight=pilot.weight[index],
+            gap_gram=pilot.gap_gram[c] / max(pilot.moments.rows[c], 1),
+            prior_gram=prior_gram(prior, pilot.moments.origin[c]),
+            prior_df=float(prior.df),
+            nu=float(pilot.nu[c]) if np.isfinite(pilot.nu[c]) else None,
+        )
+
+    @classmethod
+    def of_posterior(
+        cls,
+        c: int,
+        origin: Float[np.ndarray, "q+d"],
+        gram: Float[np.ndarray, "p p"],
+        df: float,
+        d: int,
+    ) -> "OneClass":
+        """A conjugate posterior is a prior with no rows left to see."""
+        filled = np.zeros((0, len(gram)))
+        seen = np.zeros((0, d), bool)
+        return cls(c, np.zeros(0, int), origin, filled, seen, np.zeros(0), 0 * gram, gram, df, None)
+
+    @property
+    def d(self) -> int:
+        return self.seen.shape[1]
+
+    @property
+    def p(self) -> int:
+        return len(self.prior_gram)
+
+    @property
+    def df(self) -> float:
+        return self.prior_df + len(self.numbers)
+
+    @property
+    def order(self) -> Int[np.ndarray, "d"]:
+        return most_seen_first(self.seen)
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether it is normal, and all its rows have the same traits."""
+        return self.nu is None and bool((self.seen == self.seen[:1]).all())
+
+    def without(self, left_out: Int[np.ndarray, "rows"]) -> "OneClass":
+        kept = ~np.isin(self.numbers, left_out)
+        rest = self._replace(
+            numbers=self.numbers[kept],
+            filled=self.filled[kept],
+            seen=self.seen[kept],
+            weight=self.weight[kept],
+        )
+        if np.all(self._spread() <= ABSURD * rest._spread()):
+            return rest
+        # An absurd value is gone, and what the pilot filled in beside it must go too.
+        filled = rest.filled * np.pad(rest.seen, ((0, 0), (self.p - self.d, 0)), constant_values=1)
+        variance = np.append(np.zeros(self.p - self.d), rest._spread() / rest.df)
+        return rest._replace(filled=filled, gap_gram=np.diag(variance) / 2)
+
+    def _spread(self) -> Float[np.ndarray, "d"]:
+        """Each trait's sum of squares, over the prior and the values that were seen."""
+        seen = self.filled[:, -self.d :] * self.seen
+        return np.diag(self.prior_gram)[-self.d :] + self.weight @ seen**2
+
+    def with_row(self, row: Float[np.ndarray, "q+d"]) -> "OneClass":
+        """The class with one more row, last, filled and weighed as the pilot would."""
+        w = np.append(1, row - self.origin)
+        missing = np.isnan(w)
+        w[missing] = 0
+        root = np.linalg.inv(np.linalg.cholesky(self.rough_gram()))[-self.d :] * np.sqrt(self.df)
+        w[missing] = -np.linalg.lstsq(root[:, missing], root @ w)[0]
+        seen = ~missing[-self.d :]
+        weight = 1.0
+        if self.nu is not None:
+            weight = (self.nu + seen.sum()) / (self.nu + np.sum((root @ w) ** 2))
+        return self._replace(
+            numbers=np.append(self.numbers, self.numbers.max(initial=0) + 1),
+            filled=np.vstack([self.filled, w]),
+            seen=np.vstack([self.seen, seen]),
+            weight=np.append(self.weight, weight),
+        )
+
+    def rough_gram(self, among: Bool[np.ndarray, "m"] | slice = slice(None)) -> np.ndarray:
+        """The prior's Gram matrix plus these rows', by the pilot."""
+        w = self.filled[among]
+        return self.prior_gram + w.T @ (w * self.weight[among, None]) + self.gap_gram * len(w)
