@@ -1,0 +1,152 @@
+"""One Gibbs sweep over P classes at once: nu and the scale, the weights, the gaps, the parameters.
+
+As for NUTS, a class's parameters are a root R (d, p) that takes a whitened row to a standard
+residual. Row j of R is the regression of trait j on those before it, with traits in order of how
+often the class has them. A row's *depth* is its last trait. Gaps past it are integrated out, not
+drawn: the row just takes no part in those regressions. So nested gaps cost no mixing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int, UInt32
+
+from jsetclass._arrays import Array
+from jsetclass._engine import einsum, matmul
+from jsetclass.models.samplers.gibbs._tails import TAIL_NUMBERS, Tails, move_tails
+from jsetclass.models.samplers.gibbs._triangular import solved, upper_factors
+from jsetclass.models.samplers.gibbs._variates import GAMMA_NUMBERS, Noise, gamma, noise_for
+
+
+class Blocks(NamedTuple):
+    """B blocks of m rows. A block's rows share their class and depth, and have up to k gaps."""
+
+    vectors: Float[Array, "B k+1 p m"]  # orthonormal directions of a row's gaps, then the row
+    traits: Float[Array, "B m"]  # how many each row has; 0 for padding
+    owner: Int[Array, "B"]
+    level: Int[Array, "B"]
+    depth: Int[Array, "B"]
+
+
+class Pack(NamedTuple):
+    """Q levels in all: one for each depth in a class. A level sums the rows that deep or deeper."""
+
+    fixed: Float[Array, "Q p p"]  # the Gram matrix of the prior, and of rows that never change
+    deeper: Int[Array, "steps Q"]  # the level 1, 2, 4, ... further on in its class; Q for none
+    level_of: Int[Array, "P d"]  # the level that each trait is regressed on
+    powers: Float[Array, "P d"]  # the chi-squared degrees of freedom of R's diagonal
+    tails: Tails | None
+    blocks: tuple[Blocks, ...]
+
+
+class State(NamedTuple):
+    root: Float[Array, "P d p"]
+    log_nu: Float[Array, "P"]
+
+
+class _Conditional(NamedTuple):
+    """A Cholesky factor of the Gram matrix of a row's residuals: of its gaps, then its own."""
+
+    factor: Float[jax.Array, "k+1 k+1 rows"] | None  # transposed
+    distance: Float[Array, "B m"]  # squared, over the traits that the row has
+
+
+def _conditional(root: Float[Array, "P d p"], blocks: Blocks) -> _Conditional:
+    d = root.shape[1]
+    size = blocks.vectors.shape[1]
+    own_root = root[blocks.owner] * (jnp.arange(d) < blocks.depth[:, None])[..., None]
+    if size == 1:
+        residuals = matmul(own_root, blocks.vectors[:, 0])
+        return _Conditional(None, einsum("bdm,bdm->bm", residuals, residuals))
+    residuals = einsum("bdp,bkpm->dkbm", own_root, blocks.vectors).reshape(d, size, -1)
+
+    def add_trait(gram: jax.Array, residual: jax.Array) -> tuple[jax.Array, None]:
+        return gram + residual[:, None] * residual[None], None
+
+    def eliminate(j: Int[Array, ""], gram: jax.Array) -> jax.Array:
+        # A row with fewer than k gaps has zeros for the rest.
+        row = gram[j] * jnp.where(gram[j, j] > 0, lax.rsqrt(gram[j, j]), 0)
+        below = row * (jnp.arange(size)[:, None] > j)
+        return (gram - below[:, None] * below[None]).at[j].set(row)
+
+    gram = lax.scan(add_trait, jnp.zeros((size, *residuals.shape[1:]), root.dtype), residuals)[0]
+    factor = lax.fori_loop(0, size - 1, eliminate, gram)
+    return _Conditional(factor, jnp.maximum(factor[-1, -1], 0).reshape(blocks.traits.shape))
+
+
+def _completed_gram(
+    blocks: Blocks,
+    factor: Float[jax.Array, "k+1 k+1 rows"] | None,
+    weight: Float[Array, "B m"],
+    noise: Float[Array, "k B m"],
+) -> Float[Array, "B p p"]:
+    """The sum of weight * w w' over each block, with the gaps drawn by back substitution."""
+    rows = blocks.vectors[:, -1]
+    if factor is not None:
+        k = len(noise)
+
+        def draw_gap(right: jax.Array, j: Int[Array, ""]) -> tuple[jax.Array, jax.Array]:
+            value = jnp.where(factor[j, j] > 0, right[j] / factor[j, j], 0)
+            return right - factor[:k, j] * value, value
+
+        right = (noise * lax.rsqrt(weight)).reshape(k, -1) - factor[:k, k]
+        values = lax.scan(draw_gap, right, jnp.arange(k), reverse=True)[1].reshape(noise.shape)
+        rows += einsum("kbm,bkpm->bpm", values, blocks.vectors[:, :k])
+    return matmul(rows * weight[:, None], rows.mT)
+
+
+def _drawn_root(
+    pack: Pack, gram: Float[jax.Array, "Q p p"], of_diagonal: Noise, of_rest: Noise
+) -> Float[Array, "P d p"]:
+    """Bartlett's decomposition, with row j whitened by the Gram matrix of its own level."""
+    d, p = of_rest.normal.shape[-2:]
+    diagonal = jnp.sqrt(2 * gamma(pack.powers / 2, of_diagonal))
+    standard = of_rest.normal[0] * np.tri(d, p, p - d - 1, np.float32)
+    standard += diagonal[..., None] * np.eye(d, p, p - d, np.float32)
+    return solved(upper_factors(gram), pack.level_of, standard)
+
+
+def noise_for_sweep(pack: Pack, key: UInt32[Array, "2"]) -> list[Noise]:
+    n_classes, d = pack.powers.shape
+    weights = GAMMA_NUMBERS if pack.tails else 0
+    sizes: list[tuple[int, int, tuple[int, ...]]] = [
+        (GAMMA_NUMBERS, GAMMA_NUMBERS, (n_classes, d)),
+        (1, 0, (n_classes, d, pack.fixed.shape[-1])),
+        (0, TAIL_NUMBERS if pack.tails else 0, (n_classes,)),
+    ]
+    sizes += [
+        (weights + own.vectors.shape[1] - 1, weights, own.traits.shape) for own in pack.blocks
+    ]
+    return noise_for(key, sizes, pack.fixed.dtype)
+
+
+def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
+    of_diagonal, of_rest, of_tails, *of_rows = noise
+    conditionals = [_conditional(state.root, blocks) for blocks in pack.blocks]
+    log_nu = state.log_nu
+    scale: Array = jnp.ones_like(log_nu)  # multiplies the root
+    if pack.tails:
+        rows = [
+            (blocks.owner, blocks.traits, given.distance)
+            for blocks, given in zip(pack.blocks, conditionals, strict=True)
+        ]
+        prior_gram = pack.fixed[pack.level_of[:, 0]]
+        prior_energy = jnp.sum(matmul(state.root, prior_gram) * state.root, axis=(1, 2)) / 2
+        log_nu, scale = move_tails(pack.tails, log_nu, prior_energy, rows, of_tails.log_uniform.T)
+
+    added = jnp.zeros_like(pack.fixed)
+    for blocks, given, own in zip(pack.blocks, conditionals, of_rows, strict=True):
+        own_scale = scale[blocks.owner, None]
+        weight: Array = jnp.ones_like(given.distance)
+        if pack.tails:
+            nu = jnp.exp(log_nu[blocks.owner, None])
+            weight = 2 * gamma((nu + blocks.traits) / 2, own) / (nu + own_scale**2 * given.distance)
+        of_gaps = own.normal[len(own.log_uniform) :] / own_scale
+        gram = _completed_gram(blocks, given.factor, weight, of_gaps)
+        added = added.at[blocks.level].add(gram)
+    for deeper in pack.deeper:
+        added += jnp.take(added, deeper, axis=0, mode="fill", fill_value=0)
+    return State(_drawn_root(pack, added + pack.fixed, of_diagonal, of_rest), log_nu)
