@@ -1,0 +1,96 @@
+"""Rows with gaps under L Gaussian roots at once. The roots are the last axis of every array."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass.models.rows import pattern_numbers
+
+# A tile's residuals hold about this many numbers.
+TILE = 2**18
+
+
+class Roots:
+    """Each root takes w to numbers whose squares sum to a leverage, and then ``d`` residuals."""
+
+    def __init__(self, root: Float[np.ndarray, "L r p"], d: int) -> None:
+        self.root = root
+        self.count, r, self.p = root.shape
+        self.first = r - d
+        self.by_column = np.ascontiguousarray(root.T)
+
+    @cached_property
+    def precision(self) -> Float[np.ndarray, "p p L"]:
+        """The matrix of the squared distance."""
+        residual = self.root[:, self.first :]
+        return np.ascontiguousarray((residual.mT @ residual).T)
+
+
+def tiles(
+    missing: Bool[np.ndarray, "n p"], lanes: int
+) -> Iterator[tuple[Int[np.ndarray, "m"], Int[np.ndarray, "m k"]]]:
+    """Rows that have the same number of gaps, a few at a time, and the columns of those gaps."""
+    counts = missing.sum(axis=1)
+    step = max(TILE // (lanes * missing.shape[1]), 1)
+    for k in np.unique(counts):
+        alike = np.flatnonzero(counts == k)
+        if k and len(alike) > step:
+            alike = alike[np.argsort(pattern_numbers(missing[alike])[1], kind="stable")]
+        gaps = np.nonzero(missing[alike])[1].reshape(len(alike), k)
+        for start in range(0, len(alike), step):
+            yield alike[start : start + step], gaps[start : start + step]
+
+
+class Observed:
+    """What the roots make of the traits that some rows have. ``w`` holds 0 in its ``gaps``.
+
+    With P the precision, C C' its block on a row's gaps and b = C^-1 (P w) on them, integrating the
+    gaps out takes |b|^2 off the squared distance and adds log det C to half the scale's.
+    """
+
+    def __init__(
+        self, roots: Roots, w: Float[np.ndarray, "m p"], gaps: Int[np.ndarray, "m k"]
+    ) -> None:
+        m, self.k = gaps.shape
+        z = (w @ roots.by_column.reshape(roots.p, -1)).reshape(m, -1, roots.count)
+        self.leverage = _squares(z[:, : roots.first])
+        self.distance = _squares(z[:, roots.first :])
+        self.half_log_det: Float[np.ndarray, "m L"] | float = 0.0
+        if not self.k:
+            return
+        example, self.pattern = pattern_numbers(gaps)
+        blocks = roots.precision[gaps[example, :, None], gaps[example, None, :]]
+        self.factor = _cholesky(blocks.transpose(1, 2, 0, 3))
+        pull = (w @ roots.precision.reshape(roots.p, -1)).reshape(m, roots.p, -1)
+        self.b = pull[np.arange(m), gaps.T]
+        for j in range(self.k):
+            column = self.factor[j:, j][:, self.pattern]
+            self.b[j] /= column[0]
+            self.b[j + 1 :] -= column[1:] * self.b[j]
+        self.distance = np.maximum(self.distance - _squares(self.b.swapaxes(0, 1)), 0)
+        self.half_log_det = np.log(np.einsum("jjpl->jpl", self.factor)).sum(axis=0)[self.pattern]
+
+    def drawn(self, noise: Float[np.ndarray, "k m L"]) -> Float[np.ndarray, "k m L"]:
+        """The gaps' values, C'^-1 (noise - b). Standard normal noise gives a conditional draw."""
+        values = noise - self.b
+        for j in reversed(range(self.k)):
+            row = self.factor[j, : j + 1][:, self.pattern]
+            values[j] /= row[j]
+            values[:j] -= row[:j] * values[j]
+        return values
+
+
+def _cholesky(matrix: Float[np.ndarray, "k k *many"]) -> Float[np.ndarray, "k k *many"]:
+    """The lower triangle of the result. For so many small matrices this is quicker than LAPACK."""
+    factor = matrix.copy()
+    for j in range(len(factor)):
+        if j:
+            factor[j:, j] -= np.einsum("ik...,k...->i...", factor[j:, :j], factor[j, :j])
+        factor[j:, j] /= np.sqrt(factor[j, j])
+    return factor
+
+
+def _squares(z: Float[np.ndarray, "m j L"]) -> Float[np.ndarray, "m L"]:
+    return np.einsum("mjl,mjl->ml", z, z)
