@@ -1,0 +1,244 @@
+"""Folds from completions: by importance sampling where it can carry them, else by fresh chains."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass import _engine as engine
+from jsetclass._progress import Progress
+from jsetclass.models.completions import (
+    URGENT,
+    Completed,
+    Completer,
+    Estimate,
+    Refiner,
+    mean_of,
+)
+from jsetclass.models.folds._fresh_chains import FreshChains, FreshFold
+from jsetclass.models.folds._importance import LARGE_FOLD
+from jsetclass.models.folds._interface import Shift, Table
+from jsetclass.models.folds._shift_error import shift_error
+from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models.predictive import BATCHES, REFITTED, TRUSTED, Draws, Likelihood
+from jsetclass.models.prior import OneClass
+from jsetclass.models.rows import indices_by
+from jsetclass.models.samplers import FoldSampler
+
+# A row that makes up this much of its class's spread in some direction pins the completions.
+MOST_INFLUENCE = 0.5
+# A conjugate class is downdated exactly, until rounding sets in.
+MOST_EXACT_INFLUENCE = 1 - 1e-6
+# A bridge brings the relative sd of a mean's terms down to about this.
+BRIDGED_SPREAD = 1.5
+FRESH_CHAINS = 2
+# What follows is for this many draws. It grows with the user's, so that more draws are a remedy.
+USUAL_DRAWS = 4096
+FRESH_DRAWS = (256, 1024, 4096)
+MOST_COMPLETIONS = 16_384
+# Nominal seconds for the chains that are not strictly needed. What is left then stays doubtful.
+SECONDS_FOR_CHAINS = 20.0
+KEPT_AT_LEAST = 1024
+COMPLETION_BYTES = 2**28
+
+
+class EveryFold(NamedTuple):
+    """How to draw each fold afresh, whether or not it needs that."""
+
+    sampler: FoldSampler
+    chains: int
+    draws: int
+
+
+@dataclass(frozen=True)
+class ByCompletions:
+    classes: list[OneClass]
+    draws: Draws
+    stand_in: StandIn
+    repairs: FoldSampler
+    every_fold: EveryFold | None
+    seed: int
+
+    def left_out(
+        self, table: Table, shift: Shift, progress: Progress
+    ) -> tuple[Likelihood, Completed]:
+        work = _Work(self, table, shift, progress)
+        work.run()
+        kept = min(KEPT_AT_LEAST * work.effort, work.most)
+        classes = tuple(engine.side_by_side(lambda own: own.upto(kept), work.completers))
+        found = work.cells.likelihood(work.status, work.total_error())
+        return found, Completed(self.draws, classes, table.counts)
+
+
+def _most_completions(classes: list[OneClass], grouped: bool, effort: int) -> int:
+    """As many as memory allows. A large table needs few, since each varies little."""
+    each = sum(
+        8 * one.p**2 + 4 * len(one.seen) + 8 * grouped * np.sum(~one.seen) for one in classes
+    )
+    room = min(COMPLETION_BYTES * effort, engine.budget() // 4)
+    return int(np.clip(room // each // BATCHES * BATCHES, 4 * BATCHES, MOST_COMPLETIONS * effort))
+
+
+class _Work:
+    """Every row's likelihood under every class, while they are being worked out.
+
+    A cell is ``inside`` if the row's fold holds rows of that class. ``fresh`` counts the draws of
+    its own chains.
+    """
+
+    def __init__(
+        self, method: ByCompletions, table: Table, shift: Shift, progress: Progress
+    ) -> None:
+        self.method = method
+        self.table = table
+        self.progress = progress
+        n = len(table.y)
+        classes = method.classes
+        grouped = table.groups is not None
+        *seeds, last = np.random.default_rng([method.seed, 1]).spawn(len(classes) + 1)
+        self.completers = [
+            Completer(one, method.draws.take(one.c), rng, grouped)
+            for one, rng in zip(classes, seeds, strict=True)
+        ]
+        self.chains = FreshChains(classes, method.stand_in, last, progress)
+        self.effort = -(-method.draws.shape[1] // USUAL_DRAWS)
+        self.lengths = self.effort * np.array(FRESH_DRAWS)
+        self.most = _most_completions(classes, grouped, self.effort)
+        self.cells = Refiner(n, table.counts, np.full(len(classes), self.most))
+        shape = self.cells.log_f.shape
+        self.shift = np.broadcast_to(0.0, shape) if shift is None else shift
+        self.shift_error = (
+            np.zeros(shape, np.float32) if shift is None else shift_error(method.stand_in, shift)
+        )
+        self.status = np.zeros(shape, np.int8)
+        self.fresh = np.zeros(shape, np.int32)
+        self.own_prior = np.zeros(shape, bool)
+        self.fold = np.arange(n) if table.groups is None else table.groups
+        self.members = None if table.groups is None else indices_by(self.fold, self.fold.max() + 1)
+        self.inside = np.zeros(shape, bool)
+        self.too_large = np.zeros(shape, bool)
+        for completer in self.completers:
+            self._find_folds(completer)
+        self.seconds_left = SECONDS_FOR_CHAINS * self.effort
+
+    def _find_folds(self, completer: Completer) -> None:
+        """Which folds hold rows of this class, and which of them move its posterior too far."""
+        one = completer.one
+        folds, which = np.unique(self.fold[one.numbers], return_inverse=True)
+        rows = self.table.rows[one.numbers]
+        influence = completer.upto(2 * BATCHES).influence(rows, completer.weight)
+        limit = MOST_EXACT_INFLUENCE if one.is_conjugate else MOST_INFLUENCE
+        large = np.bincount(which, influence > limit) > 0
+        for seen in () if one.is_conjugate else one.seen.T[completer.has]:
+            large |= np.bincount(which, seen) >= LARGE_FOLD * seen.sum()
+        if self.method.every_fold:
+            large |= not one.is_conjugate
+        self.inside[:, one.c] = np.isin(self.fold, folds)
+        self.too_large[:, one.c] = np.isin(self.fold, folds[large])
+
+    def total_error(self) -> Float[np.ndarray, "n N"]:
+        return np.hypot(self.cells.error, self.shift_error)
+
+    def run(self) -> None:
+        self.cells.start(self._by_importance, self.progress)
+        if every := self.method.every_fold:
+            self._draw(self._folds_at(self.too_large), *every, status=TRUSTED)
+        else:
+            self._repair(self._folds_at(self.too_large), self.lengths[0])
+        for _ in FRESH_DRAWS:
+            self.cells.refine(self._by_importance, self.progress)
+            self._repair_urgent()
+        self.cells.refine(self._by_importance, self.progress)
+
+    def _by_importance(self, c: int, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
+        """Cells whose folds are too large are left for their chains."""
+        completer = self.completers[c]
+        completions = completer.upto(count)
+        found = Estimate(np.zeros(len(rows)), np.zeros(len(rows)))
+
+        def write(part: np.ndarray, estimate: Estimate) -> None:
+            found.log_f[part] = estimate.log_f + self.shift[rows[part], c]
+            found.error[part] = estimate.error
+
+        table = self.table.rows[rows]
+        outside = ~self.inside[rows, c]
+        write(outside, mean_of(completions, table[outside], count))
+        inside = np.flatnonzero(~outside & ~self.too_large[rows, c])
+        if self.members is None:
+            weight = completer.weight[np.searchsorted(completer.one.numbers, rows[inside]), :count]
+            write(inside, mean_of(completions, table[inside], count, own_weight=weight))
+            return found
+        folds, which = np.unique(self.fold[rows[inside]], return_inverse=True)
+        for fold, own in zip(folds, indices_by(which, len(folds)), strict=False):
+            rest = completer.without(self.members[fold], count)
+            write(inside[own], mean_of(rest, table[inside[own]], count))
+        return found
+
+    def _repair_urgent(self) -> None:
+        """Chains for the cells whose errors still matter, the worst first, while time lasts."""
+        everyone = np.arange(len(self.fold))
+        of_draws = self.cells.urgency(everyone, self.cells.error) / URGENT
+        of_prior = self.cells.urgency(everyone, self.shift_error) / URGENT
+        urgency = np.maximum(of_draws * (self.fresh < self.lengths[-1]), of_prior)
+        rows, classes = np.nonzero(urgency > 1)
+        worst_first = np.argsort(-urgency[rows, classes])
+        pairs = zip(self.fold[rows[worst_first]], classes[worst_first].tolist(), strict=True)
+        plans = [
+            self._plan(self._rows_of(fold), c, of_draws, of_prior)
+            for fold, c in dict.fromkeys(pairs)
+        ]
+        for count in self.lengths:
+            if not (folds := [fold for fold, wanted in plans if wanted == count]):
+                continue
+            seconds = np.cumsum(self.chains.seconds(folds, count))
+            if affordable := int(np.sum(seconds <= self.seconds_left)):
+                self.seconds_left -= seconds[affordable - 1]
+                self._repair(folds[:affordable], count)
+
+    def _plan(
+        self, rows: Int[np.ndarray, "m"], c: int, of_draws: np.ndarray, of_prior: np.ndarray
+    ) -> tuple[FreshFold, int]:
+        """A fold's next chain, and its draws. The urgencies are 1 for an error that just passes."""
+        at = (rows, c)
+        used = np.where(self.fresh[at], self.fresh[at], self.cells.used[at])
+        unbridged = used * of_draws[at] ** 2
+        spread = self.cells.error[at] * np.sqrt(used)
+        bridged = (spread > BRIDGED_SPREAD) & (unbridged > self.lengths[0])
+        needed = np.max(unbridged / np.maximum(spread / BRIDGED_SPREAD, 1) ** 2)
+        if of_prior[at].max() <= 1:
+            needed = max(needed, self.fresh[at].max() + 1)
+        own_prior = bool(np.any((of_prior[at] > 0.5) | self.own_prior[at]))
+        fold = FreshFold(c, rows, own_prior, tuple(np.flatnonzero(bridged)))
+        return fold, self.lengths[np.searchsorted(self.lengths[:-1], needed)]
+
+    def _repair(self, folds: list[FreshFold], draws: int) -> None:
+        self._draw(folds, self.method.repairs, FRESH_CHAINS, int(draws) // FRESH_CHAINS)
+
+    def _rows_of(self, fold: int) -> Int[np.ndarray, "m"]:
+        return np.array([fold]) if self.members is None else self.members[fold]
+
+    def _folds_at(self, cells: Bool[np.ndarray, "n N"]) -> list[FreshFold]:
+        rows, classes = np.nonzero(cells)
+        pairs = dict.fromkeys(zip(self.fold[rows], classes.tolist(), strict=True))
+        return [FreshFold(c, self._rows_of(fold)) for fold, c in pairs]
+
+    def _draw(
+        self,
+        folds: list[FreshFold],
+        sampler: FoldSampler,
+        chains: int,
+        draws: int,
+        status: int = REFITTED,
+    ) -> None:
+        if not folds:
+            return
+        for fold, estimate, sampled in self.chains.answers(folds, sampler, chains, draws):
+            at = (fold.rows, fold.c)
+            self.cells.log_f[at] = estimate.log_f + (0 if fold.own_prior else self.shift[at])
+            self.cells.error[at] = estimate.error
+            self.cells.used[at] = self.most
+            self.shift_error[at] *= not fold.own_prior
+            self.own_prior[at] = fold.own_prior
+            self.fresh[at] = chains * draws
+            self.status[at] = status if sampled else TRUSTED

@@ -1,0 +1,28 @@
+"""What a way to leave rows out is given, and what it must give back."""
+
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass._groups import Groups
+from jsetclass._progress import Progress
+from jsetclass.models.predictive import Likelihood, Posterior
+from jsetclass.models.rows import Rows
+
+# What each fold's own prior, in place of the fitted one, adds to the stand-in's log likelihoods.
+Shift: TypeAlias = Float[np.ndarray, "n N"] | None
+
+
+class Table(NamedTuple):
+    rows: Rows
+    y: Int[np.ndarray, "n"]
+    counts: Int[np.ndarray, "N"]  # on all hosts
+    groups: Groups
+
+
+class FoldMethod(Protocol):
+    def left_out(
+        self, table: Table, shift: Shift, progress: Progress
+    ) -> tuple[Likelihood, Posterior | None]:
+        """Each row's likelihoods without its fold, and any better posterior that this made."""

@@ -1,0 +1,65 @@
+"""A pilot fit, and so a default prior, that has not seen some rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models.prior import PILOT_ROUNDS, OneClass, Pilot, of_columns, pilot_fit
+from jsetclass.models.rows import Rows, indices_by, standardise
+
+
+def prior_seconds(stand_in: StandIn, by_pilot: bool) -> float:
+    """What one prior takes. It is nominal, so that no result depends on a clock."""
+    n, width = stand_in.rows.shape
+    p = width + 1
+    n_classes = len(stand_in.moments.rows)
+    seconds = n_classes * (4e-6 + 1e-7 * p**2 + 3e-10 * p**3)
+    if not by_pilot:
+        return seconds
+    gappy = np.isnan(stand_in.rows).any(axis=1).sum()
+    of_rows = gappy * (1e-6 + 5e-8 * p**2) + n * 2e-8 * p + n * 4e-7 * (stand_in.nu is not None)
+    return PILOT_ROUNDS * (2e-3 + 3 * seconds + 2 * of_rows)
+
+
+class OtherRows(NamedTuple):
+    """Like any fit, it keeps only the ``columns`` that still vary, and centres the covariates."""
+
+    columns: Int[np.ndarray, "kept"]
+    shift: Float[np.ndarray, "kept"]
+    rows: Float[np.ndarray, "n kept"]
+    members: list[np.ndarray]
+    d: int
+    pilot: Pilot | None  # none if no trait is left
+
+    @classmethod
+    def of(cls, stand_in: StandIn, left_out: Int[np.ndarray, "m"]) -> "OtherRows":
+        rows = np.delete(stand_in.rows, left_out, axis=0)
+        members = indices_by(np.delete(stand_in.y, left_out), len(stand_in.moments.rows))
+        scaling = standardise(rows, stand_in.q, across_hosts=False)
+        shift = scaling.centre * (scaling.kept < stand_in.q)
+        rows = rows[:, scaling.kept] - shift
+        d = len(scaling.traits)
+        given = of_columns(stand_in.given, scaling.kept, stand_in.q)
+        pilot = pilot_fit(rows, members, d, stand_in.nu is not None, given) if d else None
+        return cls(scaling.kept, shift, rows, members, d, pilot)
+
+    def one_class(self, c: int, like: OneClass) -> OneClass:
+        """Over all columns: a dropped trait is one that the class never has."""
+        assert self.pilot is not None
+        one = OneClass.of_pilot(self.pilot, self.rows, self.d, c, self.members[c])
+        place = np.eye(like.p)[np.append(0, self.columns + 1)]
+        return one._replace(
+            origin=(one.origin + self.shift) @ place[1:, 1:],
+            filled=one.filled @ place,
+            seen=one.seen @ place[-self.d :, -like.d :] > 0,
+            gap_gram=place.T @ one.gap_gram @ place,
+            prior_gram=place.T @ one.prior_gram @ place + np.diag(1 - place.sum(axis=0)),
+            prior_df=one.prior_df + like.d - self.d,
+        )
+
+    def as_seen(self, rows: Rows, q: int) -> Rows:
+        """Rows for ``one_class``: a dropped trait is hidden, and a dropped covariate is 0."""
+        kept = np.isin(np.arange(rows.shape[1]), self.columns)
+        return np.where(kept, rows, np.where(np.arange(len(kept)) < q, 0, np.nan))

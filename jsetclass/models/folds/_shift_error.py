@@ -1,0 +1,42 @@
+"""How far the stand-in's account of a fold's own prior may be off.
+
+The stand-in is exact for complete normal rows, and rougher the more there is to complete. The
+constants come from comparing it with chains under each fold's own prior.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jsetclass.models.folds._stand_in import StandIn
+
+# Shares of the shift: for each root of the share of empty cells, and for heavy tails.
+OF_GAPS = 0.17
+OF_TAILS = 0.06
+ROWS_A_TRAIT = 10
+
+
+def _odds_of_spread(stand_in: StandIn) -> Float[np.ndarray, "n"]:
+    """Each row's part in the classes' pooled scatter, over the other rows', where that is most."""
+    pilot = stand_in.pilot
+    assert pilot is not None
+    scatter = pilot.moments.within()
+    offset = (pilot.moments.mean() - pilot.moments.origin)[stand_in.y]
+    residual = (pilot.filled[:, 1:] - offset) * np.sqrt(pilot.weight)[:, None]
+    share = np.max(residual**2 / np.diag(scatter).clip(min=1e-300), axis=1)
+    if len(share) > ROWS_A_TRAIT * len(scatter):
+        share = np.sum(residual @ np.linalg.pinv(scatter, hermitian=True) * residual, axis=1)
+    return share / np.maximum(1 - share, 1e-9)
+
+
+def shift_error(stand_in: StandIn, shift: Float[np.ndarray, "n N"]) -> Float[np.ndarray, "n N"]:
+    gaps = np.isnan(stand_in.rows[:, stand_in.q :])
+    by_class = np.bincount(stand_in.y, gaps.mean(axis=1)) / stand_in.moments.rows
+    of_gaps = OF_GAPS * np.sqrt(by_class + gaps.mean())
+    rough = np.abs(shift) * np.hypot(of_gaps, OF_TAILS * (stand_in.nu is not None))
+
+    # An outlier has widened what the pilot filled in for all other rows, and stays in their cells
+    # when it is taken out. That lowers its squared distance, n * odds, by about this share.
+    odds = _odds_of_spread(stand_in)
+    leak = -np.expm1(-gaps.mean(axis=0).max() * odds)
+    of_outliers = np.minimum(len(odds) * odds * leak / 4, 1e4)
+    return np.hypot(rough, of_outliers[:, None]).astype(np.float32)
