@@ -1,0 +1,122 @@
+"""How long a fit will take, from the table's shape alone.
+
+The constants are seconds on one core of the machine in docs/performance.md. They are good to a
+factor of two or three there, which is enough to tell seconds from hours.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass import _engine as engine
+from jsetclass.models.families import Family, Inference, settled
+from jsetclass.models.folds import LARGE_FOLD
+from jsetclass.models.rows import indices_by, pattern_numbers
+from jsetclass.models.samplers import gibbs_seconds
+
+LEAPFROGS = 15
+FEWER_DRAWS = 250
+
+
+class Forecast(NamedTuple):
+    """``faster`` is a setting that would save much of the time, with the seconds then."""
+
+    seconds: float
+    faster: tuple[str, float] | None
+
+
+class _Table(NamedTuple):
+    seen: list[Bool[np.ndarray, "m d"]]  # by class
+    folds: Int[np.ndarray, "N"]  # that hold rows of each class
+    p: int
+    patterns: int
+
+    @property
+    def cells(self) -> int:
+        return sum(map(len, self.seen)) * len(self.seen)
+
+
+def _closed_form(table: _Table) -> float:
+    """It is also every other fit's honest folds, and its choice of b for each pattern of gaps."""
+    p = table.p
+    by_class = len(table.seen) * (2e-4 + 1e-8 * p**3)
+    return 2 + table.cells * (3e-7 + 1e-10 * p**2) + by_class * table.patterns
+
+
+def _nuts_step(table: _Table, family: Family, by_rows: bool) -> Float[np.ndarray, "N"]:
+    """One leapfrog step of each class."""
+    p = table.p
+    rows = np.array([len(seen) for seen in table.seen])
+    if not family.elliptical:
+        return 1e-5 + 2e-8 * rows * p
+    if not by_rows:
+        return np.full(len(rows), 2e-6 + 3e-8 * p**2)
+    gaps = [np.sum(~seen, axis=1) for seen in table.seen]
+    vectors = np.array(
+        [np.sum((own + 1)[(own > 0) | (not family.has_closed_form)]) for own in gaps]
+    )
+    return 1e-5 + 1e-9 * p**3 + vectors * (6e-8 + 1e-9 * p**2) * (1 + max(map(max, gaps)) / 4)
+
+
+def _completions(table: _Table, heavy: bool, sweep: Float[np.ndarray, "N"], draws: int) -> float:
+    """The likelihoods, and the fresh chains of folds that are surely too large."""
+    first_pass = table.cells * 16 * (3e-7 + 3e-7 * heavy + 1e-9 * table.p**2)
+    rarest = np.array(
+        [np.min(seen.sum(axis=0), initial=len(seen), where=seen.any(axis=0)) for seen in table.seen]
+    )
+    large = np.where(table.folds <= 2 * table.p, table.folds, rarest * (rarest <= 1 / LARGE_FOLD))
+    return 3 + first_pass + draws * sweep.sum() + 400 * large @ sweep
+
+
+def _seconds(table: _Table, family: Family, how: Inference, has_gaps: bool) -> float:
+    how = settled(how, family, has_gaps)
+    seconds = _closed_form(table)
+    if how.method == "exact":
+        return seconds
+    draws = how.chains * how.draws
+    steps = how.chains * (how.draws + (how.warmup or 100)) / engine.concurrent_batches()
+    heavy = not family.has_closed_form
+    by_completions = family.elliptical and (heavy or has_gaps)
+    runs = 1 + table.folds * (how.loo == "refit" and (by_completions or how.method == "nuts"))
+    if by_completions or how.method == "gibbs":
+        sweep = gibbs_seconds(
+            [seen[: len(seen) * by_completions] for seen in table.seen], table.p, heavy
+        )
+        seconds += by_completions * _completions(table, heavy, sweep, draws)
+        if how.method == "gibbs":
+            return seconds + 2 + steps * runs @ sweep
+    else:
+        each = 1e-9 + 2e-11 * table.p**2 if family.elliptical else 4e-9 * table.p
+        seconds += table.cells * draws * each
+    return seconds + 6 + LEAPFROGS * steps * runs @ _nuts_step(table, family, by_completions)
+
+
+def forecast(
+    X: Float[np.ndarray, "n d"],
+    y: Int[np.ndarray, "n"],
+    q: int,
+    groups: Int[np.ndarray, "n"] | None,
+    family: Family,
+    how: Inference,
+) -> Forecast:
+    """X holds the traits in use, beside which there are q covariates."""
+    seen = ~np.isnan(X)
+    has_gaps = not seen.all()
+    members = indices_by(y, y.max() + 1)
+    table = _Table(
+        seen=[seen[own] for own in members],
+        folds=np.array([len(own if groups is None else set(groups[own])) for own in members]),
+        p=1 + q + seen.shape[1],
+        patterns=len(pattern_numbers(np.packbits(seen, axis=1))[0]) if has_gaps else 1,
+    )
+    seconds = _seconds(table, family, how, has_gaps)
+    options = {
+        "inference='auto'": how._replace(method="auto"),
+        "loo='importance'": how._replace(loo="importance"),
+        f"draws={FEWER_DRAWS}": how._replace(draws=FEWER_DRAWS),
+    }
+    for setting, other in options.items():
+        if (quicker := _seconds(table, family, other, has_gaps)) < 0.7 * seconds:
+            return Forecast(float(seconds), (setting, float(quicker)))
+    return Forecast(float(seconds), None)
