@@ -14,9 +14,10 @@ import pytest
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
 from jsetclass.models.predictive import _monte_carlo, _normal_mean, _quadratic
-from jsetclass.models.prior import pilot_fit
+from jsetclass.models.prior import OneClass, pilot_fit
 from jsetclass.models.samplers import RowProblems, _nuts
 from jsetclass.models.samplers._on_statistics import NormalTarget, diagonal_powers
+from jsetclass.models.samplers.gibbs import _chains, _packing
 
 SCRIPT = Path(__file__).parents[1] / "scripts/cross_validate.py"
 BLOCKS = np.array([0, 0, 1])
@@ -30,18 +31,38 @@ def chains(target, problem):
     return run, (np.arange(4, dtype=np.uint32), problem)
 
 
-def row_chains():
+def student_classes():
     X, y = oracles.blobs(np.random.default_rng(0), [9, 9])
-    X[0, 0], members = np.nan, [np.flatnonzero(y == c) for c in (0, 1)]
-    family = RowProblems(pilot_fit(X, members, 3, True, None), X, members, 3, True)
+    X[[0, 1], [0, 1]], members = np.nan, [np.flatnonzero(y == c) for c in (0, 1)]
+    pilot = pilot_fit(X, members, 3, True, None)
+    return [OneClass.of_pilot(pilot, X, 3, c, own) for c, own in enumerate(members)]
+
+
+def row_chains():
+    family = RowProblems(student_classes())
     return chains(family.target, family.problem(0, np.zeros(0, int))[0])
+
+
+def gibbs_chain():
+    classes = student_classes()
+    layouts = _chains._layouts(classes)
+    shape = _packing.shape_for(layouts)
+    pack = _packing.packed(classes, layouts, shape, np.float32)[0]
+    state = _chains._start(classes, shape, np.random.default_rng(0))
+
+    def run(key):
+        return _chains._segment(
+            (key, *jax.tree.map(jax.numpy.asarray, (pack, state))), np.uint32(0)
+        )[0].root
+
+    return run, (np.zeros(2, np.uint32),)
 
 
 def loo_tile(nu, mean):
     def run(rows, own, root):
         frame = _quadratic.Frame(np.zeros((2, 3, 2)), np.ones((2, 3, 3)))
         density = _quadratic.density_of(frame, root, np.zeros((2, 50)), nu, 3.0)
-        return _monte_carlo._mean_tile((rows, own), (density, mean))
+        return _monte_carlo._mean_tile((rows, own), (density, mean))[:2]
 
     return run, (np.zeros((8, 3, 2)), np.zeros(8, int), np.ones((2, 50, 3, 4)))
 
@@ -59,6 +80,7 @@ KERNELS = {
     "knapsack": lambda: (rewards.BlockPenalty(lambda k, i, o: i + o, BLOCKS).decide, (PROBA,)),
     "nuts": lambda: chains(NormalTarget(3, 4), diagonal_powers(20, 3)),
     "nuts on rows": row_chains,
+    "gibbs": gibbs_chain,
 }
 
 
@@ -116,6 +138,28 @@ def test_four_devices_give_the_one_device_answer(one_device, tmp_path):
     printed, rates = finish(tmp_path / "rates.npz", start(tmp_path / "rates.npz", devices=4))
     assert "2,503 simulated rows, 231 cells, 4 devices on 1 hosts" in printed
     np.testing.assert_allclose(rates, one_device, atol=1e-6)
+
+
+GIBBS_FIT = """
+import numpy as np, jsetclass as jsc
+y = np.arange(60) % 2
+X = np.random.default_rng(0).normal(y[:, None], size=(60, 2))
+X[::7, 0], X[3::7, 1] = np.nan, np.nan
+model = jsc.models.fit(X, y, inference="gibbs", chains=3, draws=20)[0]
+print(*model.draws()["mean"].ravel())
+"""
+
+
+@pytest.mark.slow
+def test_gibbs_on_two_devices_makes_the_one_device_draws():
+    def draws(devices):
+        environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": devices}
+        printed = subprocess.check_output(
+            [sys.executable, "-c", GIBBS_FIT], env=environment, timeout=300
+        )
+        return np.array(printed.split(), float)
+
+    np.testing.assert_allclose(draws("2"), draws("1"), atol=1e-4)
 
 
 def test_two_processes_give_the_one_device_answer(one_device, tmp_path):

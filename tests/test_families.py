@@ -1,5 +1,6 @@
 """Families with no closed form: gaps, heavy tails, and a user's own model."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -13,7 +14,8 @@ from scipy import special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass.models import STATUS
-from jsetclass.models.prior import pilot_fit
+from jsetclass.models.predictive import Sampled
+from jsetclass.models.prior import OneClass, pilot_fit
 from jsetclass.models.samplers import RowProblems
 
 
@@ -45,7 +47,8 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
         [np.flatnonzero(y == c) for c in (0, 1)],
     )
     pilot = pilot_fit(rows, members, 4, heavy, None)
-    family, prior = RowProblems(pilot, rows, members, 4, heavy), pilot.prior
+    family = RowProblems([OneClass.of_pilot(pilot, rows, 4, 0, members[0])])
+    prior = pilot.prior
     problem, context = family.problem(0, np.array([3]))
     scaling = models.rows.unscaled(1, 4)
 
@@ -138,6 +141,11 @@ def test_student_learns_its_degrees_of_freedom(heavy_tails):
     assert nu.std((0, 1)).max() < 1
 
 
+def by_draws_alone(model):
+    """As a model from format 1 predicts."""
+    return dataclasses.replace(model, posterior=Sampled(model.posterior.draws))
+
+
 def test_likelihood_with_gaps_is_the_mean_of_scipys_marginals(heavy_tails, gappy_penguins):
     new = np.array([[0.5, np.nan], [np.nan, -38.0], [1.0, 2.0], [300.0, 1.0]])
     for model, X in [
@@ -160,7 +168,11 @@ def test_likelihood_with_gaps_is_the_mean_of_scipys_marginals(heavy_tails, gappy
             special.logsumexp([observed_log_density(x, *draw) for draw in each], b=1 / 1600)
             for x in X
         ]
-        np.testing.assert_allclose(model.log_likelihood(X).log_f[:, 1], expected, atol=2e-4)
+        found = by_draws_alone(model).log_likelihood(X)
+        np.testing.assert_allclose(found.log_f[:, 1], expected, atol=2e-4)
+        completed = model.log_likelihood(X)
+        error = np.hypot(found.error, completed.error)[:, 1]
+        assert np.all(np.abs(completed.log_f[:, 1] - expected) < 4 * error)
 
 
 def test_strangers_under_heavy_tails_and_gaps(heavy_tails):
@@ -178,43 +190,25 @@ def test_a_saved_model_with_draws_predicts_exactly_as_before(gappy_penguins, tmp
     )
 
 
-def test_a_row_that_stays_doubtful_is_marked(gappy_penguins):
-    table = gappy_penguins[2].predict_table(np.array([[45.0, 15, 215, 5000], [90.0, 5, 300, 9000]]))
-    assert table["status"].tolist() == ["trusted", "doubtful"]
+def test_draws_alone_are_doubted_far_out_where_completions_are_not(gappy_penguins):
+    model = gappy_penguins[2].model_
+    for own, status in ((by_draws_alone(model), "doubtful"), (model, "trusted")):
+        found = own.log_likelihood(np.array([[45.0, 15, 215, 5000], [90.0, 5, 300, 9000]]))
+        assert found.row_status(models.class_proba(found.log_f)).tolist() == ["trusted", status]
 
 
-def test_smoothing_and_refits_match_a_refit_of_every_fold():
+def test_a_class_with_no_gaps_has_exact_folds_however_far_its_rows():
     X, y = oracles.blobs(np.random.default_rng(5), [12, 6], d=2, gap=1)
     X[0] += [7, -7]
     X[1] += [2, 2]
     X[13, 1] = np.nan
-    prior = models.fit(X, y)[0].prior
+    prior = models.default_prior(X, y, "normal")
     quick, slow = (models.fit(X, y, loo=how, prior=prior)[1] for how in ("importance", "refit"))
-    proba = models.class_proba(quick.log_f)
-    # Row 0 is far from the other class too, where no refit can help, and says so.
-    assert quick.row_status(proba)[0] == "doubtful"
-    assert np.abs(proba - models.class_proba(slow.log_f))[1:].max() < 0.05
-    assert STATUS[quick.status[1, 0]] == "refitted"
-    # The first class has no gap, so SciPy knows its folds exactly.
+    assert np.abs(models.class_proba(quick.log_f) - models.class_proba(slow.log_f)).max() < 0.03
     exact = [
         oracles.niw_log_predictive(X[i], np.delete(X[:12], i, axis=0), prior) for i in range(12)
     ]
-    np.testing.assert_allclose(quick.log_f[:12, 0], exact, atol=0.2)
-
-
-def test_smoothed_folds_match_scipy():
-    statuses = set()
-    for shift in (3.5, 4, 4.5, 5):
-        X, y = oracles.blobs(np.random.default_rng(5), [16, 6], d=2, gap=1)
-        X[0], X[-1, 1] = X[0] + [shift, -shift], np.nan
-        prior = models.fit(X, y, chains=1)[0].prior
-        found = models.fit(X, y, chains=1, prior=prior)[1]
-        exact = [
-            oracles.niw_log_predictive(X[i], np.delete(X[:16], i, axis=0), prior) for i in range(16)
-        ]
-        np.testing.assert_allclose(found.log_f[:16, 0], exact, atol=0.3)
-        statuses |= {STATUS[status] for status in found.status[:16, 0]}
-    assert "smoothed" in statuses
+    np.testing.assert_allclose(quick.log_f[:12, 0], exact)
 
 
 def counts(x):
@@ -259,6 +253,18 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
             clf.predict([[1, 1], [-1, 2]])
 
 
+def test_smoothed_folds_match_scipy():
+    rng = np.random.default_rng(2)
+    y = np.repeat([0, 1], [30, 6])
+    X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
+    X[:4, 0] = [14, 18, 22, 26]
+    found = models.fit(X, y, family=counts, chains=1)[1]
+    exact = stats.nbinom(2 + X[:30].sum(0) - X[:30], 29.2 / 30.2).logpmf(X[:30]).sum(1)
+    np.testing.assert_allclose(found.log_f[:30, 0], exact, atol=0.3)
+    assert np.all(np.abs(found.log_f[:30, 0] - exact) < 5 * found.error[:30, 0])
+    assert "smoothed" in {STATUS[status] for status in found.status[:30, 0]}
+
+
 class DensityOnly(dist.Normal):
     def sample(self, key, sample_shape=()):
         raise NotImplementedError
@@ -291,6 +297,7 @@ def one_for_each_row(x):
             "student family has no closed form.*'nuts'",
         ),
         ({"inference": "exact", "loo": "refit"}, False, "use inference='nuts'"),
+        ({"inference": "gibbs", "family": counts}, False, "model needs inference='nuts'"),
         ({"family": one_for_each_row}, False, "none with a value for each row"),
         ({"family": "cauchy"}, False, "choose one of 'normal', 'student'"),
     ],

@@ -9,15 +9,18 @@ from jsetclass.models._fewer_traits import (
     FewerTraits as FewerTraits,
     with_gaps_drawn as with_gaps_drawn,
 )
-from jsetclass.models._fit import fit
+from jsetclass.models._fit import default_prior as default_prior, fit
 from jsetclass.models._fitted import Model
+from jsetclass.models._forecast import Forecast as Forecast
 from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import best_temperature, class_proba
+from jsetclass.models.completions import Completed as Completed, Completions as Completions
 from jsetclass.models.families import why_no_gaps as why_no_gaps
 from jsetclass.models.predictive import (
     STATUS as STATUS,
     ClosedForm as ClosedForm,
     EllipticalDraws as EllipticalDraws,
+    Exact as Exact,
     Likelihood,
     OwnDraws as OwnDraws,
     gaussian_log_likelihood,

@@ -11,18 +11,19 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._groups import group_numbers
 from jsetclass._progress import Progress
 from jsetclass.models._fitted import Model, likelihood_in_user_units, refuse_gaps
-from jsetclass.models.families import Family, Inference, Training, chosen_family
-from jsetclass.models.folds import leave_out
+from jsetclass.models._forecast import Forecast, forecast
+from jsetclass.models.families import Family, Inference, Training, chosen_family, settled
+from jsetclass.models.folds import Table, leave_out
 from jsetclass.models.predictive import Likelihood
-from jsetclass.models.prior import Prior, in_standard_units, in_user_units
+from jsetclass.models.prior import Prior, in_standard_units, in_user_units, pilot_fit
 from jsetclass.models.rows import as_table, indices_by, standardise, unscaled
 from jsetclass.models.strangers import reference_of
 
-MAX_TRAITS = {"nuts": 100, "exact": 2000}
+MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
 
 
 def _checked(how: Inference) -> Inference:
-    checks.one_of("inference", how.method, ("nuts", "exact"))
+    checks.one_of("inference", how.method, ("nuts", "exact", "gibbs", "auto"))
     checks.one_of("loo", how.loo, ("importance", "refit"))
     return how._replace(
         chains=checks.whole("chains", how.chains, 1),
@@ -67,13 +68,16 @@ def _class_counts(
 def _check_size(n_classes: int, width: int, family: Family, how: Inference) -> None:
     limit = MAX_TRAITS[how.method]
     if family.elliptical and width > limit:
-        other = f", or inference='exact', which takes {MAX_TRAITS['exact']:,}"
+        other = (
+            f", or inference='auto', which takes {MAX_TRAITS['gibbs']}, and "
+            f"{MAX_TRAITS['exact']:,} in closed form like inference='exact'"
+        )
         raise ValueError(
             f"{width:,} traits and covariates are over the limit of {limit:,} for "
             f"inference={how.method!r}; use fewer (principal components, say)"
             f"{other if how.method == 'nuts' else ''}"
         )
-    draws = how.chains * how.draws if how.method == "nuts" else 0
+    draws = how.chains * how.draws if how.method != "exact" else 0
     what = f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws"
     numbers = n_classes * (width + 1) ** (2 if family.elliptical else 1)
     engine.require_memory(
@@ -97,34 +101,39 @@ def fit(
     seed: int = 0,
     progress: Progress = None,
     across_hosts: bool = False,
+    on_forecast: Callable[[Forecast], Any] | None = None,
 ) -> tuple[Model, Likelihood]:
     """Fit each class, and find every row's likelihoods with that row (or its group) left out.
 
     The default prior is estimated again for each fold. Check ``model.health.warning(names)``
-    after NUTS; the estimators do so for you.
+    after sampling; the estimators do so for you.
 
     Args:
         X: traits (n, d), with NaN for a gap.
         y: class numbers 0..N-1, each with at least one row.
         family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows.
-        inference: ``"nuts"``, or ``"exact"`` for the normal family on complete rows.
+        inference: ``"nuts"``; ``"exact"``, for the normal family on complete rows; ``"gibbs"``, for
+            the built-in families; or ``"auto"``: the closed form if there is one, and else Gibbs.
         covariates: numbers (n, q) on which each class's mean depends linearly.
         groups: (n,); rows with the same value are left out together.
         loo: ``"importance"`` reuses one set of draws; ``"refit"`` draws afresh for every fold.
-        draws, warmup: for each chain. The default warm-up depends on the family.
+        draws, warmup: for each chain. The default warm-up depends on the family and sampler.
         progress: called with a stage's name, the amount just done, and the stage's total.
         across_hosts: every process of a ``jax.distributed`` job calls this with its own rows. All
             get the same model, and each the likelihoods of its own rows.
+        on_forecast: called before the slow work, with a rough estimate of its ``seconds``.
     """
     how = _checked(Inference(inference, loo, chains, draws, warmup, seed, progress))
     chosen = chosen_family(family, how, prior)
     table, q = as_table(X, covariates)
     y = _class_numbers(y, len(table), across_hosts)
     refuse_gaps(table, q, chosen.name, inference)
+    has_gaps = bool(np.isnan(table).any())
+    how = settled(how, chosen, has_gaps)
     groups = group_numbers(groups, len(y))
     n_classes = int(y.max(initial=-1)) + 1
     if across_hosts:
-        conjugate = chosen.has_closed_form and not np.isnan(table).any()
+        conjugate = chosen.has_closed_form and not has_gaps
         n_classes = _classes_on_all_hosts(
             n_classes, conjugate and groups is None and loo == "importance"
         )
@@ -142,23 +151,44 @@ def fit(
             "no trait varies between rows; give at least one that can tell the classes apart"
         )
     rows = scaling.apply(table)
+    if on_forecast and not across_hosts:
+        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how))
     given = None if prior is None else in_standard_units(prior, scaling, n_classes)
     fitted = chosen.fit(
         Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts), how
     )
     stand_in = fitted.stand_in
-    left_out, distance = leave_out(
-        fitted.posterior, fitted.folds, stand_in, rows, y, counts, groups, progress
+    left_out, distance, posterior = leave_out(
+        fitted.posterior, fitted.folds, stand_in, Table(rows, y, counts, groups), progress
     )
 
-    model = Model(chosen.name, counts, None, fitted.health, how.chains, scaling, fitted.posterior)
+    model = Model(
+        chosen.name,
+        counts,
+        None,
+        fitted.health,
+        how.chains,
+        scaling,
+        posterior,
+        how.method,
+        inference,
+    )
     if stand_in and distance:
         heavy = stand_in.nu is not None
         model = replace(
             model,
             prior=in_user_units(stand_in.prior, scaling),
-            stand_in=None if fitted.posterior.closed_form else stand_in.for_new_rows(),
+            stand_in=None if posterior.closed_form else stand_in.for_new_rows(),
             reference=reference_of(distance, table, y, q, groups, heavy, across_hosts),
             given=given,
         )
     return model, likelihood_in_user_units(left_out, rows, scaling)
+
+
+def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
+    """The prior that ``fit`` estimates for these rows, with no sampling."""
+    table, _ = as_table(X, None)
+    scaling = standardise(table, 0, across_hosts=False)
+    members = indices_by(y, y.max() + 1)
+    pilot = pilot_fit(scaling.apply(table), members, len(scaling.traits), family == "student", None)
+    return in_user_units(pilot.prior, scaling)

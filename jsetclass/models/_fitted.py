@@ -29,6 +29,8 @@ def likelihood_in_user_units(likelihood: Likelihood, rows: Rows, scaling: Scalin
     blank = np.isnan(rows[:, -len(scaling.traits) :]).all(axis=1)
     log_f[blank] = 0
     status[blank] = TRUSTED
+    if likelihood.error.flags.writeable:
+        likelihood.error[blank] = 0
     if np.isfinite(log_f).all():
         return likelihood
     if (impossible := np.flatnonzero(~np.isfinite(log_f.max(axis=1)))).size:
@@ -55,6 +57,8 @@ class Model(PickledBySchema):
     chains: int
     scaling: Scaling
     posterior: Posterior
+    inference: str  # "nuts", "gibbs" or "exact"
+    asked: str  # the same, or "auto"
     stand_in: ClosedForm | None = None  # where the posterior has no closed form of its own
     reference: Reference | None = None
     given: Prior | None = None  # what the user set of the prior, in standard units
@@ -64,8 +68,9 @@ class Model(PickledBySchema):
         return f"Model(family={self.family!r}, inference={self.inference!r}, traits={traits})"
 
     @property
-    def inference(self) -> str:
-        return "exact" if self.posterior.draws is None else "nuts"
+    def why_no_gaps(self) -> str | None:
+        """Why it refuses new rows with gaps; ``None`` if it takes them."""
+        return why_no_gaps(self.family, self.asked)
 
     @property
     def traits(self) -> np.ndarray:
@@ -77,7 +82,7 @@ class Model(PickledBySchema):
     ) -> Likelihood:
         """The posterior predictive log density of each row under each class."""
         rows = self._rows(X, covariates)
-        found = self.posterior.log_likelihood(rows, None, progress)
+        found = self.posterior.log_likelihood(rows, progress)
         return likelihood_in_user_units(found, rows, self.scaling)
 
     def outlier_p_values(self, X: Any, covariates: Any = None) -> Float[np.ndarray, "n N"]:
@@ -114,7 +119,10 @@ class Model(PickledBySchema):
     def draws(self) -> dict[str, np.ndarray]:
         """Posterior draws in the data's units, each (chain, draw, class, ...), as ArviZ wants."""
         if self.posterior.draws is None:
-            raise ValueError("inference='exact' makes no draws; fit with inference='nuts'")
+            raise ValueError(
+                "the closed form, inference='exact', makes no draws; fit with "
+                "inference='nuts' or 'gibbs'"
+            )
         return {
             name: np.moveaxis(value.reshape(len(value), self.chains, -1, *value.shape[2:]), 0, 2)
             for name, value in self.posterior.draws.parameters(self.scaling).items()
@@ -128,5 +136,5 @@ class Model(PickledBySchema):
                 f"{self.scaling.n_traits} traits and {self.scaling.n_covariates} covariates "
                 "that the model was fitted on"
             )
-        refuse_gaps(table, q, self.family, self.inference)
+        refuse_gaps(table, q, self.family, self.asked)
         return self.scaling.apply(table)

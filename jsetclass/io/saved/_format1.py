@@ -105,6 +105,7 @@ def _upgrade_draws(old: Any) -> Any:
 
 def upgrade_model(old: dict[str, Any]) -> models.Model:
     closed_form = old["_conjugate"] and models.ClosedForm(*old["_conjugate"])
+    inference = "exact" if old["_draws"] is None else "nuts"
     return models.Model(
         family=old["family"],
         counts=old["counts"],
@@ -113,6 +114,8 @@ def upgrade_model(old: dict[str, Any]) -> models.Model:
         chains=old["chains"],
         scaling=models.Scaling(*old["_scaling"]),
         posterior=models.posterior_of(closed_form, _upgrade_draws(old["_draws"])),
+        inference=inference,
+        asked=inference,
     )
 
 

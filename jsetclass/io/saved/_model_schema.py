@@ -26,6 +26,17 @@ UNITS = Part(
 CLOSED_FORM = Part(
     models.ClosedForm, origin="origin", gram="gram", df="df", trait_count="d", nu="nu"
 )
+COMPLETIONS = Part(
+    models.Completions,
+    origin="origin",
+    has_trait="has",
+    root="root",
+    log_weight="log_weight",
+    df="df",
+    nu="nu",
+    prior_gram="prior_gram",
+    prior_df="prior_df",
+)
 REFERENCE = Part(models.Reference, scores="scores", independent_rows="independent")
 DRAWS = {
     "elliptical": Part(
@@ -61,9 +72,28 @@ def _read_draws(entry: dict[str, Any] | None) -> Any:
     return DRAWS[kind].read(fields)
 
 
+def _write_completions(posterior: Any) -> list[Any] | None:
+    if not isinstance(posterior, models.Completed):
+        return None
+    return [COMPLETIONS.write(own) for own in posterior.classes]
+
+
+def _read_posterior(entry: dict[str, Any]) -> Any:
+    closed_form = CLOSED_FORM.read(entry["closed_form"])
+    draws = _read_draws(entry["draws"])
+    if completions := entry.get("completions"):
+        classes = tuple(map(COMPLETIONS.read, completions))
+        return models.Completed(draws, classes, entry["class_rows"])
+    if entry.get("inference") == "gibbs":
+        return models.Exact(closed_form, draws)
+    return models.posterior_of(closed_form, draws)
+
+
 def write_model(model: models.Model) -> dict[str, Any]:
     return {
         "family": model.family,
+        "inference": model.inference,
+        "inference_asked": model.asked,
         "class_rows": model.counts,
         "prior": PRIOR.write(model.prior),
         "health": HEALTH.write(model.health),
@@ -71,6 +101,7 @@ def write_model(model: models.Model) -> dict[str, Any]:
         "units": UNITS.write(model.scaling),
         "closed_form": CLOSED_FORM.write(model.posterior.closed_form),
         "draws": _write_draws(model.posterior.draws),
+        "completions": _write_completions(model.posterior),
         "stand_in": CLOSED_FORM.write(model.stand_in),
         "outlier_reference": REFERENCE.write(model.reference),
         "given_prior": PRIOR.write(model.given),
@@ -78,7 +109,7 @@ def write_model(model: models.Model) -> dict[str, Any]:
 
 
 def read_model(entry: dict[str, Any]) -> models.Model:
-    closed_form = CLOSED_FORM.read(entry["closed_form"])
+    inference = entry.get("inference", "nuts" if entry["draws"] else "exact")
     return models.Model(
         family=entry["family"],
         counts=entry["class_rows"],
@@ -86,7 +117,9 @@ def read_model(entry: dict[str, Any]) -> models.Model:
         health=HEALTH.read(entry["health"]),
         chains=entry["chains"],
         scaling=UNITS.read(entry["units"]),
-        posterior=models.posterior_of(closed_form, _read_draws(entry["draws"])),
+        posterior=_read_posterior(entry),
+        inference=inference,
+        asked=entry.get("inference_asked", inference),
         stand_in=CLOSED_FORM.read(entry.get("stand_in")),
         reference=REFERENCE.read(entry.get("outlier_reference")),
         given=PRIOR.read(entry.get("given_prior")),

@@ -105,6 +105,7 @@ def _write_source(source: estimators.ModelSource | estimators.ClassifierSource) 
         "group_count": source.n_groups,
         "fold_status": source.status,
         "prior_by_fold": source.honest,
+        "fold_error": source.error,
     }
 
 
@@ -119,6 +120,7 @@ def _read_source(entry: dict[str, Any]) -> estimators.ModelSource | estimators.C
         entry["group_count"],
         entry["fold_status"],
         entry.get("prior_by_fold", False),
+        entry.get("fold_error"),
     )
 
 

@@ -20,7 +20,12 @@ def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Fam
     if inference.method == "exact" and not family.has_closed_form:
         raise ValueError(
             f"the {family.name} family has no closed form for inference='exact'; use "
-            "inference='nuts'"
+            "inference='nuts' or 'auto'"
+        )
+    if inference.method == "gibbs" and not family.elliptical:
+        raise ValueError(
+            "inference='gibbs' is for the normal and student families; your own NumPyro model "
+            "needs inference='nuts'"
         )
     if inference.method == "exact" and inference.loo == "refit":
         raise ValueError(
@@ -33,12 +38,22 @@ def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Fam
     return family
 
 
+def settled(inference: Inference, family: Family, has_gaps: bool) -> Inference:
+    """``"auto"`` is the closed form where there is one, and else Gibbs if the family has it."""
+    if inference.method != "auto":
+        return inference
+    if family.has_closed_form and not has_gaps:
+        return inference._replace(method="exact", loo="importance")
+    return inference._replace(method="gibbs" if family.elliptical else "nuts")
+
+
 def why_no_gaps(family: Any, inference: str) -> str | None:
     """Why this family, or the family of this name, refuses gaps; ``None`` if it takes them."""
     if callable(family) or family == Own.name:
         return "Your own NumPyro model needs complete rows; family='normal' and 'student' take gaps"
     if inference == "exact":
         return (
-            "The closed form, inference='exact', needs complete rows; inference='nuts' takes gaps"
+            "The closed form, inference='exact', needs complete rows; "
+            "inference='nuts' takes gaps, and so does the quicker inference='auto'"
         )
     return None

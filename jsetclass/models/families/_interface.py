@@ -10,7 +10,7 @@ from jsetclass.models.folds import FoldMethod, StandIn
 from jsetclass.models.predictive import Posterior
 from jsetclass.models.prior import Prior
 from jsetclass.models.rows import Rows
-from jsetclass.models.samplers import Health
+from jsetclass.models.samplers import Health, Sampler
 
 
 class Training(NamedTuple):
@@ -28,13 +28,16 @@ class Training(NamedTuple):
 class Inference(NamedTuple):
     """The arguments of ``fit`` that say how to compute."""
 
-    method: str
+    method: str  # "auto" has been settled
     loo: str
     chains: int
     draws: int
     warmup: int | None
     seed: int
     progress: Progress
+
+    def sampler(self, default_warmup: int) -> Sampler:
+        return Sampler(self.chains, self.draws, self.warmup or default_warmup, self.seed)
 
 
 class FittedFamily(NamedTuple):

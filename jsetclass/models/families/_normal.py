@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from jsetclass.models.families._by_nuts import draw, fit_row_by_row
+from jsetclass.models.families._by_completions import fit_by_completions
+from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
-from jsetclass.models.folds import LARGE_FOLD, Downdate, FoldMethod, Refit, Reweigh, StandIn
+from jsetclass.models.folds import LARGE_FOLD, ByDraws, Downdate, Refit, Reweigh, StandIn
 from jsetclass.models.predictive import (
     MIN_BEFORE_CLOSED_FORM,
     TRUSTED,
+    ClosedForm,
     Exact,
     SampledWithClosedForm,
 )
-from jsetclass.models.prior import class_moments, completed
-from jsetclass.models.samplers import NormalProblems
+from jsetclass.models.prior import OneClass, class_moments, completed
+from jsetclass.models.samplers import Gibbs, NormalProblems
 
 
 class Normal:
@@ -24,15 +26,18 @@ class Normal:
         rows = training.rows
         counts = training.counts
         if np.isnan(rows).any():
-            return fit_row_by_row(training, inference, heavy=False)
+            return fit_by_completions(training, inference, heavy=False)
         moments = class_moments(rows, training.members, counts, training.across_hosts)
         prior = completed(training.prior, moments, rows.shape[1] - training.d)
         stand_in = StandIn(rows, training.y, training.d, moments, prior, training.prior)
         exact = stand_in.closed_form()
         if inference.method == "exact":
             return FittedFamily(stand_in, Exact(exact), None, None)
+        if inference.method == "gibbs":
+            return _with_direct_draws(stand_in, exact, inference)
 
         run = draw(NormalProblems(exact, rows), training, inference)
+        posterior = SampledWithClosedForm(run.draws, exact)
         least = MIN_BEFORE_CLOSED_FORM
         downdate = Downdate(exact, rows)
         if inference.loo == "refit":
@@ -45,8 +50,18 @@ class Normal:
                 final=False,
                 progress=inference.progress,
             )
-            folds = FoldMethod(0, [refit, downdate])
+            folds = ByDraws(posterior, 0, [refit, downdate])
         else:
             reweigh = Reweigh(run.draws, rows, training.y, counts, least, thrifty=False)
-            folds = FoldMethod(LARGE_FOLD, [reweigh, downdate])
-        return FittedFamily(stand_in, SampledWithClosedForm(run.draws, exact), run.health, folds)
+            folds = ByDraws(posterior, LARGE_FOLD, [reweigh, downdate])
+        return FittedFamily(stand_in, posterior, run.health, folds)
+
+
+def _with_direct_draws(stand_in: StandIn, exact: ClosedForm, inference: Inference) -> FittedFamily:
+    """With nothing to complete, Gibbs draws from the posterior itself. Likelihoods are exact."""
+    classes = [
+        OneClass.of_posterior(c, exact.origin[c], exact.gram[c], df, exact.d)
+        for c, df in enumerate(exact.df)
+    ]
+    draws, health = Gibbs(classes, inference.sampler(1), inference.progress).sample_classes()
+    return FittedFamily(stand_in, Exact(exact, draws), health, None)

@@ -1,6 +1,6 @@
 """Each class is a multivariate t, with its own degrees of freedom."""
 
-from jsetclass.models.families._by_nuts import fit_row_by_row
+from jsetclass.models.families._by_completions import fit_by_completions
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 
 
@@ -10,4 +10,4 @@ class Student:
     has_closed_form = False
 
     def fit(self, training: Training, inference: Inference) -> FittedFamily:
-        return fit_row_by_row(training, inference, heavy=True)
+        return fit_by_completions(training, inference, heavy=True)

@@ -5,15 +5,21 @@ cheaply as it can. The family's steps then take turns at the folds that remain.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
 
-from jsetclass._groups import Groups
 from jsetclass._progress import Progress
-from jsetclass.models.predictive import DOUBTFUL, Likelihood, Posterior
-from jsetclass.models.rows import Rows, indices_by
+from jsetclass.models.folds._interface import Shift, Table
+from jsetclass.models.predictive import (
+    DOUBTFUL,
+    Likelihood,
+    Sampled,
+    SampledWithClosedForm,
+)
+from jsetclass.models.rows import indices_by
 
 
 class Fold(NamedTuple):
@@ -28,37 +34,32 @@ class Fold(NamedTuple):
 Step: TypeAlias = Callable[[list[Fold], Likelihood], list[Fold]]
 
 
-class FoldMethod(NamedTuple):
-    """How a family leaves rows out. A row that is ``too_large`` a share of its class always goes
-    on to the ``steps``, whatever the first pass made of it.
+@dataclass(frozen=True)
+class ByDraws:
+    """A row that is ``too_large`` a share of its class always goes on to the ``steps``, whatever
+    the first pass made of it.
     """
 
+    posterior: Sampled | SampledWithClosedForm
     too_large: float
     steps: Sequence[Step]
 
-
-def under_the_fitted_prior(
-    posterior: Posterior,
-    method: FoldMethod,
-    rows: Rows,
-    y: Int[np.ndarray, "n"],
-    counts: Int[np.ndarray, "N"],
-    groups: Groups,
-    progress: Progress,
-) -> Likelihood:
-    """Each row's likelihoods under the posterior's prior, with its group or itself left out."""
-    if groups is None:
-        found = posterior.log_likelihood(rows, y, progress)
-        unsettled = found.status[np.arange(len(y)), y] == DOUBTFUL
-        unsettled |= (method.too_large * counts <= 1)[y]
-        folds = [Fold(y[row[0]], row, row) for row in np.flatnonzero(unsettled)[:, None]]
-    else:
-        found = posterior.log_likelihood(rows, None, progress)
-        folds = [
-            Fold(c, group[y[group] == c], group)
-            for group in indices_by(groups, groups.max() + 1)
-            for c in np.unique(y[group])
-        ]
-    for step in method.steps:
-        folds = step(folds, found)
-    return found
+    def left_out(self, table: Table, shift: Shift, progress: Progress) -> tuple[Likelihood, None]:
+        rows, y, counts, groups = table
+        if groups is None:
+            found = self.posterior.log_likelihood(rows, progress, y)
+            unsettled = found.status[np.arange(len(y)), y] == DOUBTFUL
+            unsettled |= (self.too_large * counts <= 1)[y]
+            folds = [Fold(y[row[0]], row, row) for row in np.flatnonzero(unsettled)[:, None]]
+        else:
+            found = self.posterior.log_likelihood(rows, progress)
+            folds = [
+                Fold(c, group[y[group] == c], group)
+                for group in indices_by(groups, groups.max() + 1)
+                for c in np.unique(y[group])
+            ]
+        for step in self.steps:
+            folds = step(folds, found)
+        if shift is not None:
+            found.log_f[...] += shift
+        return found, None

@@ -19,4 +19,5 @@ class Downdate:
             own = self.closed_form.without(c, self.rows[left_out])
             found.log_f[wanted, c] = own.log_likelihood(self.rows[wanted])[:, 0]
             found.status[wanted, c] = CLOSED_FORM
+            found.error[wanted, c] = 0
         return []

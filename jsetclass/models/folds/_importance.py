@@ -11,7 +11,16 @@ from scipy.special import logsumexp, softmax
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass.models.folds._by_draws import Fold
-from jsetclass.models.predictive import DOUBTFUL, SMOOTHED, TRUSTED, Draws, Likelihood, by_draw
+from jsetclass.models.predictive import (
+    DOUBTFUL,
+    SMOOTHED,
+    TRUSTED,
+    Draws,
+    Likelihood,
+    batch_error,
+    by_draw,
+    in_batches,
+)
 from jsetclass.models.rows import Rows
 
 MAX_PARETO_K = 0.7
@@ -104,6 +113,8 @@ class Reweigh:
             log_f = log_f if len(pieces) == 1 else by_draw(draws, self.rows[wanted[piece]])
             terms = log_f + log_weights[fold_of[piece]]
             found.log_f[wanted[piece], c] = logsumexp(terms, axis=1)
+            excess = softmax(terms, axis=1) - softmax(log_weights[fold_of[piece]], axis=1)
+            found.error[wanted[piece], c] = np.nan_to_num(batch_error(in_batches(excess.T), np))
             weak = effective_draws(terms) < self.least
             found.status[wanted[piece], c] = np.where(weak, DOUBTFUL, status[fold_of[piece]])
         if not self.thrifty:

@@ -14,20 +14,19 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._groups import Groups, deal, fold_count
 from jsetclass._progress import Progress, stage
+from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.prior import (
-    PILOT_ROUNDS,
     Moments,
     Prior,
     default_priors,
     is_estimated,
     of_columns,
     overlaid,
-    pilot_fit,
     prior_gram,
 )
-from jsetclass.models.rows import indices_by, may_lose_columns, own_columns, standardise
+from jsetclass.models.rows import indices_by, may_lose_columns, own_columns
 
 MIN_BATCHES = 10
 # Sharing a prior moves log odds by about sqrt(d / (n * batches)) for each sd between two classes.
@@ -68,12 +67,7 @@ def under_one_prior(stand_in: StandIn) -> list[Batches]:
 def _batch_count(stand_in: StandIn, groups: Groups, by_pilot: bool, effort: float) -> int:
     """The seconds here are nominal. No clock is read, so results do not depend on the machine."""
     n = len(stand_in.rows)
-    p = stand_in.rows.shape[1] + 1
-    n_classes = len(stand_in.moments.rows)
-    seconds = n_classes * (4e-6 + 1e-7 * p**2 + 3e-10 * p**3)
-    if by_pilot:
-        gappy = np.isnan(stand_in.rows).any(axis=1).sum()
-        seconds = PILOT_ROUNDS * (5e-4 + seconds + n_classes * 1e-4 + gappy * (4e-6 + 3e-8 * p**2))
+    seconds = prior_seconds(stand_in, by_pilot)
     total = stand_in.moments.rows.sum()
     free, most = _seconds_allowed(total)
     affordable = effort * np.clip(
@@ -171,15 +165,11 @@ def _by_moments(
 
 def _by_pilot(stand_in: StandIn, index: Int[np.ndarray, "m"]) -> Batches:
     """Run the pilot fit again, on the other rows."""
-    rows = np.delete(stand_in.rows, index, axis=0)
-    members = indices_by(np.delete(stand_in.y, index), len(stand_in.moments.rows))
-    scaling = standardise(rows, stand_in.q, across_hosts=False)
-    found = Batches(index, np.zeros(len(index), np.int8), scaling.kept, None)
-    if not (d := len(scaling.traits)):
+    others = OtherRows.of(stand_in, index)
+    found = Batches(index, np.zeros(len(index), np.int8), others.columns, None)
+    if others.pilot is None:
         return found
-    shift = scaling.centre * (scaling.kept < stand_in.q)
-    given = of_columns(stand_in.given, scaling.kept, stand_in.q)
-    heavy = stand_in.nu is not None
-    prior = pilot_fit(rows[:, scaling.kept] - shift, members, d, heavy, given).prior
-    origin = stand_in.moments.origin[None, :, scaling.kept] - shift
-    return found._replace(posteriors=_posteriors(stand_in, scaling.kept, prior, origin))
+    origin = stand_in.moments.origin[None, :, others.columns] - others.shift
+    return found._replace(
+        posteriors=_posteriors(stand_in, others.columns, others.pilot.prior, origin)
+    )

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
-from scipy.special import log_expit, logsumexp
 
-from jsetclass import _checks as checks, _engine as engine
+from jsetclass import _checks as checks
 from jsetclass._progress import Progress, stage
+from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.folds._importance import effective_draws
 from jsetclass.models.predictive import (
@@ -17,28 +16,11 @@ from jsetclass.models.predictive import (
     Draws,
     Likelihood,
     by_draw,
+    error_of_weak,
     mean_over_draws,
 )
 from jsetclass.models.rows import Rows
-from jsetclass.models.samplers import Run, sample
-
-
-def _bridge(
-    without: Float[np.ndarray, "L"], with_it: Float[np.ndarray, "M"]
-) -> tuple[float, float]:
-    """A row's left-out log likelihood and its effective draws, by Meng and Wong's bridge sampling.
-
-    The arguments are its log density under draws made without it and with it. For an outlier the
-    first set's mean is too low and the second's harmonic mean too high; the bridge uses their
-    overlap.
-    """
-    log_f = logsumexp(without) - np.log(len(without))
-    for _ in range(100):
-        odds = np.log(len(with_it) / len(without)) - log_f
-        up = log_expit(without + odds)
-        down = log_expit(-with_it - odds)
-        log_f += logsumexp(up) - logsumexp(down)
-    return log_f, float(min(effective_draws(up), effective_draws(down)))
+from jsetclass.models.samplers import Run, folds_at_once, sample
 
 
 @dataclass(frozen=True)
@@ -64,9 +46,10 @@ class Refit:
         unsettled = []
         unhealthy = 0
         for fold, draws, poor in self._draw(folds):
-            log_f, effective, status = self._likelihood(fold, draws)
+            log_f, effective, error, status = self._likelihood(fold, draws)
             weak = poor | ~(effective >= self.least)
             found.log_f[fold.wanted, fold.c] = log_f
+            found.error[fold.wanted, fold.c] = error
             found.status[fold.wanted, fold.c] = np.where(weak, DOUBTFUL, status)
             if weak.any():
                 unsettled.append(fold)
@@ -82,8 +65,7 @@ class Refit:
         """Each fold with its draws, and whether their chains failed a check."""
         problems = self.run.problems
         sampler = self.run.sampler._replace(chains=self.chains)
-        fold_bytes = 16 * sampler.chains * sampler.draws * problems.target.dimension
-        at_once = int(np.clip(min(2**28, engine.budget() // 4) // fold_bytes, 1, 256))
+        at_once = folds_at_once(problems.target, sampler)
         advance = stage(self.progress, "refitting folds", len(folds) * sampler.chains)
         for start in range(0, len(folds), at_once):
             batch = folds[start : start + at_once]
@@ -97,12 +79,19 @@ class Refit:
             for i, poor in enumerate(health.poor()):
                 yield batch[i], problems.draws(theta[i : i + 1], [context[i]]), poor
 
-    def _likelihood(self, fold: Fold, draws: Draws) -> tuple[np.ndarray, np.ndarray, int]:
-        """The wanted rows' log f and effective draws, and their status if those are enough."""
+    def _likelihood(
+        self, fold: Fold, draws: Draws
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        """The rows' log f, effective draws and error, and their status if the draws are enough."""
         rows = self.rows[fold.wanted]
-        log_f, effective = (part[:, 0] for part in mean_over_draws(draws, rows))
+        mean = mean_over_draws(draws, rows)
+        log_f = mean.log_f[:, 0]
+        effective = mean.effective[:, 0]
+        error = error_of_weak(mean, ~(mean.effective >= self.least))[:, 0]
         if not self.final or len(rows) > 1 or effective[0] >= self.least:
-            return log_f, effective, self.status
+            return log_f, effective, error, self.status
         with_it = by_draw(self.run.draws.take(fold.c), rows)[0]
-        log_f[0], effective[0] = _bridge(by_draw(draws, rows)[0], with_it)
-        return log_f, effective, REFITTED
+        log_f[0], *sides = bridge(by_draw(draws, rows)[0], with_it)
+        effective[0] = min(map(effective_draws, sides))
+        # Each side of the bridge adds its own variance.
+        return log_f, effective, np.nan_to_num(np.sqrt(2 / effective)), REFITTED

@@ -3,6 +3,14 @@
 from jsetclass.models.predictive._closed_form import ClosedForm, Position
 from jsetclass.models.predictive._distance import Distance
 from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
+from jsetclass.models.predictive._errors import (
+    BATCHES,
+    DOUBTFUL_ERROR,
+    REACH,
+    batch_error,
+    own_error,
+    proba_error,
+)
 from jsetclass.models.predictive._likelihood import (
     CLOSED_FORM,
     DOUBTFUL,
@@ -13,7 +21,13 @@ from jsetclass.models.predictive._likelihood import (
     Likelihood,
     row_status,
 )
-from jsetclass.models.predictive._monte_carlo import Draws, by_draw, mean_over_draws
+from jsetclass.models.predictive._monte_carlo import (
+    Draws,
+    by_draw,
+    error_of_weak,
+    in_batches,
+    mean_over_draws,
+)
 from jsetclass.models.predictive._normal_mean import gaussian_log_likelihood
 from jsetclass.models.predictive._own_code import PROBE_ROWS, OwnCode, own_code, rows_like
 from jsetclass.models.predictive._own_draws import OwnDraws
@@ -30,11 +44,14 @@ from jsetclass.models.predictive._posteriors import (
 from jsetclass.models.predictive._quadratic import student_constant
 
 __all__ = [
+    "BATCHES",
     "CLOSED_FORM",
     "DOUBTFUL",
+    "DOUBTFUL_ERROR",
     "MIN_BEFORE_CLOSED_FORM",
     "MIN_EFFECTIVE_DRAWS",
     "PROBE_ROWS",
+    "REACH",
     "REFITTED",
     "SMOOTHED",
     "STATUS",
@@ -51,14 +68,19 @@ __all__ = [
     "Posterior",
     "Sampled",
     "SampledWithClosedForm",
+    "batch_error",
     "by_draw",
+    "error_of_weak",
     "gaussian_log_likelihood",
+    "in_batches",
     "is_factor",
     "log_prior",
     "log_prob_by_row",
     "mean_over_draws",
     "own_code",
+    "own_error",
     "posterior_of",
+    "proba_error",
     "row_status",
     "rows_like",
     "sites_of",

@@ -4,7 +4,7 @@ It is cheap beside the Monte Carlo kernels and is their oracle, so it runs in fl
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -31,7 +31,7 @@ class Position(NamedTuple):
     half_log_det: Float[np.ndarray, "*#cells"]  # of the scale
     v: Float[np.ndarray, "*#cells"]
     nu: Float[np.ndarray, "*#cells"] | None
-    k: int
+    k: Any  # a number, or for ``log_density`` an array
 
     def log_density(self) -> Float[np.ndarray, "*cells"]:
         """The log of

@@ -5,7 +5,7 @@ A density is a pytree whose leaves start with an axis of classes. For one class,
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,8 @@ from jaxtyping import Float
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
 from jsetclass.models.predictive._closed_form import ClosedForm
+from jsetclass.models.predictive._errors import BATCHES, REACH, batch_error
 from jsetclass.models.rows import Rows, Scaling
-
-# The log of a mean over draws, and the effective number of draws behind it.
-Mean: TypeAlias = tuple[Float[Array, "*T"], Float[Array, "*T"]]
 
 # Simulated rows behind an outlier p-value, which is therefore never below 1 / (REPLICATES + 1).
 REPLICATES = 20_000
@@ -47,17 +45,39 @@ class Draws(Protocol):
         """Named parameters in the user's units, each (N, L, ...)."""
 
 
-def log_mean(log_w: Float[Array, "L T"]) -> Mean:
-    """The log of the mean of w over draws (axis 0), and its effective number of draws."""
-    top = log_w.max(axis=0)
-    w = jnp.exp(log_w - jnp.where(jnp.isfinite(top), top, 0)[None, :])
-    total = w.sum(axis=0)
-    return top + jnp.log(total / len(w)), total**2 / (w * w).sum(axis=0)
+class Mean(NamedTuple):
+    """The log of a mean over draws, its effective number of draws and its standard error.
+
+    ``centre`` and ``variance`` are those of the log terms.
+    """
+
+    log_f: Float[Array, "*cells"]
+    effective: Float[Array, "*cells"]
+    error: Float[Array, "*cells"] | None = None
+    centre: Float[Array, "*cells"] | None = None
+    variance: Float[Array, "*cells"] | None = None
+
+
+def in_batches(shares: Float[Array, "L *cells"]) -> Float[Array, "B *cells"]:
+    """Sums over consecutive stretches of the draws. A few at the end may be left over."""
+    batches = min(BATCHES, len(shares))
+    length = len(shares) // batches
+    return shares[: batches * length].reshape(batches, length, *shares.shape[1:]).sum(axis=1)
 
 
 def stable_mean(density: PyTree, rows: PyTree, sign: Float[Array, "T"]) -> Mean:
     """The mean over draws of f^sign."""
-    return log_mean(sign[None, :] * density.log_density(rows))
+    log_w = sign[None, :] * density.log_density(rows)
+    top = log_w.max(axis=0)
+    w = jnp.exp(log_w - jnp.where(jnp.isfinite(top), top, 0)[None, :])
+    total = w.sum(axis=0)
+    return Mean(
+        log_f=top + jnp.log(total / len(w)),
+        effective=total**2 / (w * w).sum(axis=0),
+        error=batch_error(in_batches(w / total[None, :] - 1 / len(w)), jnp),
+        centre=log_w.mean(axis=0),
+        variance=log_w.var(axis=0),
+    )
 
 
 def _mean_tile(tile: tuple[Any, Array], shared: tuple[Any, Any]) -> Mean:
@@ -67,12 +87,11 @@ def _mean_tile(tile: tuple[Any, Array], shared: tuple[Any, Any]) -> Mean:
     def one_class(item: tuple[Array, Any]) -> Mean:
         # Leaving a row out of its class turns mean(f) into 1 / mean(1 / f): the same tile, negated.
         sign = jnp.where(own == item[0], -1.0, 1.0)
-        log_f, effective = mean(item[1], rows, sign)
-        return sign * log_f, effective
+        found = mean(item[1], rows, sign)
+        return found._replace(log_f=sign * found.log_f)
 
     n_classes = len(jax.tree.leaves(densities)[0])
-    log_f, effective = lax.map(one_class, (jnp.arange(n_classes), densities))
-    return log_f.T, effective.T
+    return jax.tree.map(jnp.transpose, lax.map(one_class, (jnp.arange(n_classes), densities)))
 
 
 def mean_over_draws(
@@ -81,22 +100,36 @@ def mean_over_draws(
     own: np.ndarray | None = None,
     mean: Callable[..., Mean] = stable_mean,
     advance: Callable[[int], Any] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """log f and its effective number of draws, both (n, N).
-
-    ``own`` leaves each row out of that class.
-    """
+) -> Any:
+    """A ``Mean`` of NumPy arrays (n, N). ``own`` leaves each row out of that class."""
     n_classes, n_draws = draws.shape
     own = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
-    log_f = np.empty((len(rows), n_classes))
-    effective = np.empty((len(rows), n_classes), np.float32)
+    whole = None
     for index, part, densities in draws.densities(rows):
         shared = (densities, jax.tree_util.Partial(mean))
         found = engine.map_rows(
             _mean_tile, (part, own[index]), shared, 4 * n_draws, 8 * n_classes, advance
         )
-        log_f[index], effective[index] = found
-    return log_f, effective
+        if whole is None:
+            whole = jax.tree.map(lambda _: np.empty((len(rows), n_classes), np.float32), found)
+            whole = whole._replace(log_f=np.empty((len(rows), n_classes)))
+        for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
+            target[index] = values
+    return whole
+
+
+def error_of_weak(mean: Any, weak: np.ndarray) -> Float[np.ndarray, "n N"]:
+    """The standard errors, widened where a mean rests on so few draws that it may be far too low.
+
+    If the log terms fall short of the row's best likelihood by a gamma variable, the true mean is
+    the tail of a t, as it is for a normal class.
+    """
+    with np.errstate(all="ignore"):
+        top = mean.log_f.max(axis=1, keepdims=True) + REACH
+        below = top - mean.centre
+        guess = top - below**2 / mean.variance * np.log1p(mean.variance / below)
+        shortfall = np.where(weak & (below > 0), np.fmax(guess - mean.log_f, 0), 0)
+    return np.nan_to_num(mean.error + shortfall / REACH, posinf=0).astype(np.float32)
 
 
 def _draws_tile(rows: PyTree, densities: PyTree) -> Float[Array, "T L"]:

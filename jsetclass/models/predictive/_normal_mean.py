@@ -37,7 +37,7 @@ def quick_mean(density: NormalDensity, rows: SplitRows, sign: Float[Array, "T"])
     total = _total(density, features)
     squares = _total(density, 2 * features)
     log_f = matmul(density.typical, features) + jnp.log(total / len(density.deviation))
-    return log_f, jnp.where(jnp.isfinite(squares), total / squares * total, 0)
+    return Mean(log_f, jnp.where(jnp.isfinite(squares), total / squares * total, 0))
 
 
 def _likelihood_tile(

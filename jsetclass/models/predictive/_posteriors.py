@@ -1,4 +1,4 @@
-"""The three forms that a fitted family takes: a closed form, draws, or both."""
+"""Forms that a fitted family takes: a closed form, draws, or both."""
 
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
@@ -9,7 +9,12 @@ from jaxtyping import Float, Int
 from jsetclass._progress import Progress, stage
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
-from jsetclass.models.predictive._monte_carlo import Draws, mean_over_draws, stable_mean
+from jsetclass.models.predictive._monte_carlo import (
+    Draws,
+    error_of_weak,
+    mean_over_draws,
+    stable_mean,
+)
 from jsetclass.models.predictive._normal_mean import quick_mean
 from jsetclass.models.rows import Rows
 
@@ -18,6 +23,10 @@ MIN_EFFECTIVE_DRAWS = 200
 # Where the closed form can step in, the bar is higher. NUTS's draws are correlated, and among
 # 20,000 rows a bar of 200 let errors in probability reach 0.048.
 MIN_BEFORE_CLOSED_FORM = 500
+
+# This posterior is round whatever the data, so NUTS always needs about this many draws for one
+# independent draw of a density.
+NUTS_CORRELATION = 1.2
 
 Own: TypeAlias = Int[np.ndarray, "n"] | None
 
@@ -31,8 +40,8 @@ class Posterior(Protocol):
     @property
     def draws(self) -> Draws | None: ...
 
-    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
-        """The predictive density. With ``own``, each row is first left out of that class."""
+    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
+        """The predictive density."""
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         """The chance that a new row of each class lies further out, if the model holds."""
@@ -40,11 +49,13 @@ class Posterior(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Exact:
-    closed_form: ClosedForm
-    draws = None
+    """Any draws serve only ``Model.draws``."""
 
-    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
-        log_f = self.closed_form.log_likelihood(rows, own)
+    closed_form: ClosedForm
+    draws: Draws | None = None
+
+    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
+        log_f = self.closed_form.log_likelihood(rows)
         return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
@@ -58,11 +69,12 @@ class Sampled:
     draws: Draws
     closed_form = None
 
-    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
+    def log_likelihood(self, rows: Rows, progress: Progress, own: Own = None) -> Likelihood:
+        """With ``own``, each row is first left out of that class."""
         advance = stage(progress, "likelihood", len(rows))
-        log_f, effective = mean_over_draws(self.draws, rows, own, stable_mean, advance)
-        weak = ~(effective >= MIN_EFFECTIVE_DRAWS)
-        return Likelihood(log_f, weak * np.int8(DOUBTFUL))
+        mean = mean_over_draws(self.draws, rows, own, stable_mean, advance)
+        weak = ~(mean.effective >= MIN_EFFECTIVE_DRAWS)
+        return Likelihood(mean.log_f, weak * np.int8(DOUBTFUL), error_of_weak(mean, weak))
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         return self.draws.outlier_p_values(rows)
@@ -75,9 +87,10 @@ class SampledWithClosedForm:
     draws: Draws
     closed_form: ClosedForm
 
-    def log_likelihood(self, rows: Rows, own: Own, progress: Progress) -> Likelihood:
+    def log_likelihood(self, rows: Rows, progress: Progress, own: Own = None) -> Likelihood:
+        """With ``own``, each row is first left out of that class."""
         advance = stage(progress, "likelihood", len(rows))
-        log_f, effective = mean_over_draws(self.draws, rows, own, quick_mean, advance)
+        log_f, effective = mean_over_draws(self.draws, rows, own, quick_mean, advance)[:2]
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
         repair = weak.any(axis=1)
         if repair.any():
@@ -85,7 +98,10 @@ class SampledWithClosedForm:
                 rows[repair], None if own is None else own[repair]
             )
             log_f[weak] = exact[weak[repair]]
-        return Likelihood(log_f, weak * np.int8(CLOSED_FORM))
+        effective[weak] = np.inf
+        variance = np.maximum(1 / effective - 1 / self.draws.shape[1], 0)
+        error = np.sqrt(NUTS_CORRELATION * variance)
+        return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, bounded=True)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         return self.closed_form.outlier_p_values(rows)

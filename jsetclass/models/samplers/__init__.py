@@ -1,20 +1,29 @@
-"""NUTS, and each kind of model posed as a problem for it."""
+"""NUTS, with each kind of model posed as a problem for it; and Gibbs."""
 
+from jsetclass.models.samplers._batching import folds_at_once
 from jsetclass.models.samplers._health import Health
-from jsetclass.models.samplers._interface import Problems, Sampler
+from jsetclass.models.samplers._interface import FoldSampler, Problems, Sampler
 from jsetclass.models.samplers._nuts import Run, sample, sample_classes
+from jsetclass.models.samplers._nuts_folds import NutsFolds
 from jsetclass.models.samplers._on_statistics import NormalProblems
 from jsetclass.models.samplers._own_problems import OwnProblems
 from jsetclass.models.samplers._row_problems import RowProblems
+from jsetclass.models.samplers.gibbs import GIBBS_WARMUP, Gibbs, gibbs_seconds
 
 __all__ = [
+    "GIBBS_WARMUP",
+    "FoldSampler",
+    "Gibbs",
     "Health",
     "NormalProblems",
+    "NutsFolds",
     "OwnProblems",
     "Problems",
     "RowProblems",
     "Run",
     "Sampler",
+    "folds_at_once",
+    "gibbs_seconds",
     "sample",
     "sample_classes",
 ]

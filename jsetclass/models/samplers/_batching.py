@@ -65,6 +65,11 @@ def plan(target: Target, sampler: Sampler, problems: Sequence[Any], jobs_each: i
     return [plans[i] for i in range(len(shapes))]
 
 
+def folds_at_once(target: Target, sampler: Sampler) -> int:
+    fold_bytes = 16 * sampler.chains * sampler.draws * target.dimension
+    return int(np.clip(min(2**28, engine.budget() // 4) // fold_bytes, 1, 256))
+
+
 def padded_length(n: int) -> int:
     """The next of 0, 16, 24, 32, 48, 64, ...: similar row counts then share compiled code."""
     step = 2 ** max(n.bit_length() - 2, 3)

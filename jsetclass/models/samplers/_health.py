@@ -21,7 +21,9 @@ class Health(NamedTuple):
         """Which classes fail a check. Chains that never moved have R-hat inf."""
         return ~((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS) & (self.divergences == 0))
 
-    def warning(self, names: Sequence[str], in_32_bits: bool = False) -> str | None:
+    def warning(
+        self, names: Sequence[str], in_32_bits: bool = False, inference: str = "nuts"
+    ) -> str | None:
         """``in_32_bits``: the model ran in float32, on values that were not standardised."""
         poor = np.flatnonzero(self.poor())
         if not poor.size:
@@ -39,7 +41,8 @@ class Health(NamedTuple):
                 "jax.config.update('jax_enable_x64', True) before you fit"
             )
         return (
-            f"NUTS may not have converged ({found}{more}). Wanted: R-hat <= {MAX_R_HAT}, ESS >= "
+            f"{'Gibbs' if inference == 'gibbs' else 'NUTS'} may not have converged "
+            f"({found}{more}). Wanted: R-hat <= {MAX_R_HAT}, ESS >= "
             f"{MIN_ESS} and no divergences. Raise draws and warmup; if that does not help, {remedy}"
         )
 

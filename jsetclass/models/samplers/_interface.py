@@ -1,12 +1,14 @@
-"""What NUTS needs to be told of a model."""
+"""What NUTS needs to be told of a model, and what any sampler offers."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int, Key
 
 from jsetclass._arrays import Array, PyTree
-from jsetclass.models.predictive import Draws
+from jsetclass.models.predictive import Draws, EllipticalDraws
+from jsetclass.models.prior import OneClass
 
 
 class Target(Protocol):
@@ -39,6 +41,13 @@ class Problems(Protocol):
     def draws(
         self, theta: Float[np.ndarray, "problems L dimension"], context: list[Any]
     ) -> Draws: ...
+
+
+class FoldSampler(Protocol):
+    def sample_folds(
+        self, folds: list[OneClass], chains: int, draws: int
+    ) -> Iterator[tuple[int, EllipticalDraws]]:
+        """Each fold's position and draws, in any order."""
 
 
 class Sampler(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import partial
+from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jsetclass.models.samplers._health import Health, diagnose
 from jsetclass.models.samplers._interface import Problems, Sampler, Target
 
 NO_ROWS = np.zeros(0, int)
+_LAPACK = Lock()
 
 
 def _chain(
@@ -48,6 +50,19 @@ def _chain(
 def batch_of_chains(target: Target, warmup: int, draws: int, devices: Any) -> Any:
     chains = jax.vmap(partial(_chain, target, warmup, draws), in_axes=(0, None))
     return jax.jit(engine.spread(chains, devices), compiler_options=engine.quick_compile())
+
+
+def _alone_with_lapack(lowered: Any) -> Callable[..., Any]:
+    """Compile. A user's model may call LAPACK, and two such calls at once can deadlock."""
+    compiled = lowered.compile()
+    if "lapack_" not in lowered.as_text():
+        return compiled
+
+    def alone(*arguments: Any) -> Any:
+        with _LAPACK:
+            return jax.block_until_ready(compiled(*arguments))
+
+    return alone
 
 
 def sample(
@@ -96,7 +111,8 @@ def sample(
             # Compiled ahead of the threads that run it, which would each compile their own.
             slot = engine.compiled_slot(*settings, own, wide)
             if not slot:
-                slot.append(batch_of_chains(*settings).lower(*arguments(own, alike)).compile())
+                lowered = batch_of_chains(*settings).lower(*arguments(own, alike))
+                slot.append(_alone_with_lapack(lowered))
             running += [
                 pool.submit(run, slot[0], own, alike[i : i + size])
                 for i in range(0, len(alike), size)

@@ -1,0 +1,32 @@
+"""What the normal with gaps and the Student-t share."""
+
+from jsetclass.models.families._by_nuts import draw
+from jsetclass.models.families._interface import FittedFamily, Inference, Training
+from jsetclass.models.folds import ByCompletions, EveryFold, StandIn
+from jsetclass.models.predictive import EllipticalDraws, Sampled
+from jsetclass.models.prior import OneClass, pilot_fit
+from jsetclass.models.samplers import GIBBS_WARMUP, FoldSampler, Gibbs, NutsFolds, RowProblems
+
+
+def fit_by_completions(training: Training, inference: Inference, heavy: bool) -> FittedFamily:
+    """Whichever sampler draws the classes, Gibbs repairs their folds, since it is far quicker."""
+    rows = training.rows
+    pilot = pilot_fit(rows, training.members, training.d, heavy, training.prior)
+    stand_in = StandIn.of_pilot(pilot, rows, training.y, training.d, training.prior)
+    classes = [
+        OneClass.of_pilot(pilot, rows, training.d, c, own) for c, own in enumerate(training.members)
+    ]
+    gibbs = Gibbs(classes, inference.sampler(GIBBS_WARMUP), inference.progress)
+    chosen: FoldSampler = gibbs
+    if inference.method == "nuts":
+        run = draw(RowProblems(classes), training, inference)
+        assert isinstance(run.draws, EllipticalDraws)
+        draws, health = run.draws, run.health
+        chosen = NutsFolds(run)
+    else:
+        draws, health = gibbs.sample_classes()
+    every_fold = None
+    if inference.loo == "refit":
+        every_fold = EveryFold(chosen, inference.chains, inference.draws)
+    folds = ByCompletions(classes, draws, stand_in, gibbs, every_fold, inference.seed)
+    return FittedFamily(stand_in, Sampled(draws), health, folds)
