@@ -103,9 +103,11 @@ def fit(
         ),
     ] = None,
     inference: Annotated[
-        Literal["nuts", "exact"] | None,
+        Literal["nuts", "exact", "gibbs", "auto"] | None,
         options.model(
-            "nuts (default), or exact: the closed form, for complete normal data.", "NAME"
+            "nuts (default); exact: the closed form, for complete normal data; gibbs; or auto: "
+            "the quicker of those two that suits.",
+            "NAME",
         ),
     ] = None,
     family: Annotated[
@@ -120,9 +122,7 @@ def fit(
         Literal["importance", "refit"] | None,
         options.model("importance (default), or refit: new draws for every fold.", "NAME"),
     ] = None,
-    chains: Annotated[
-        int | None, options.model("NUTS chains for each class. Default: 4.", "N")
-    ] = None,
+    chains: Annotated[int | None, options.model("Chains for each class. Default: 4.", "N")] = None,
     draws: Annotated[int | None, options.model("Draws in each chain. Default: 1000.", "N")] = None,
     warmup: Annotated[
         int | None, options.model("Warm-up steps in each chain. Default: by family.", "N")

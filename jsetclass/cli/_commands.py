@@ -187,11 +187,6 @@ def predict(given: dict[str, Any]) -> None:
     estimator = load(given["model"])
     X, identity = inputs.new_rows(estimator, given)
     results = estimator.predict_table(X)
-    if "status" in results and (doubtful := (results["status"] == "doubtful").sum()):
-        say(
-            f"warning: {doubtful} rows rest on few draws, so their arithmetic is doubtful; "
-            "fitting with more --draws may help"
-        )
     if "stranger" in results and (strangers := X.index[results["stranger"]]).size:
         say(
             f"note: marked as a stranger, unlike every class: line {listed(strangers)}. "

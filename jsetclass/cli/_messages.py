@@ -1,5 +1,6 @@
 """What the user reads on standard error."""
 
+import logging
 import os
 import re
 import sys
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_SETTINGS = "inference|family|criterion|guarantee|weights|loo|delta|class_prior|temperature"
+_SETTINGS = "inference|draws|family|criterion|guarantee|weights|loo|delta|class_prior|temperature"
 
 
 def in_flags(text: str) -> str:
@@ -39,6 +40,11 @@ def show(text: str) -> None:
     print(printable(in_flags(text)))
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"note: {in_flags(record.getMessage())}")
+
+
 @contextmanager
 def without_tracebacks() -> Iterator[None]:
     """Turn a user's mistake into a message and exit code 1, unless ``JSETCLASS_DEBUG`` is set."""
@@ -46,8 +52,11 @@ def without_tracebacks() -> Iterator[None]:
     def warn(message: Any, *_: Any, **__: Any) -> None:
         say(f"warning: {in_flags(str(message))}")
 
+    notes = _Notes()
+    logger = logging.getLogger("jsetclass")
     with warnings.catch_warnings():
         warnings.showwarning = warn
+        logger.addHandler(notes)
         try:
             yield
         except (ValueError, OSError, MemoryError) as error:
@@ -60,3 +69,5 @@ def without_tracebacks() -> Iterator[None]:
             )
             say(f"error: {in_flags(text)}")
             raise SystemExit(1) from None
+        finally:
+            logger.removeHandler(notes)

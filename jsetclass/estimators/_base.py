@@ -16,6 +16,7 @@ from sklearn.exceptions import NotFittedError
 from jsetclass import _checks as checks, tuning
 from jsetclass._checks import listed
 from jsetclass._pickling import PickledBySchema
+from jsetclass.estimators._arithmetic import fold_status
 from jsetclass.estimators._fewer_traits import rows_to_keep
 from jsetclass.estimators._input_doubts import checked_groups, fingerprints, were_fitted
 from jsetclass.estimators._labels import as_labels, class_numbers
@@ -111,7 +112,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         return Settings(**{name: getattr(self, name) for name in self._tunable})
 
     def _evidence(self, X: Any) -> NewRows:
-        return evidence_for(self.record_.fit, X, getattr(self, "progress", False))
+        return evidence_for(self.record_, X, getattr(self, "progress", False))
 
     def _warn(self, messages: Iterable[str]) -> Self:
         for message in messages:
@@ -174,8 +175,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         """The fitted rows' true classes, sets and probabilities, each row left out in turn."""
         fit = self.record_.fit
         sets = self.loo_sets_
-        status = fit.source.status if isinstance(fit.source, ModelSource) else None
-        table = set_table(self.loo_proba_, sets, status, fit.classes)
+        table = set_table(self.loo_proba_, sets, fold_status(self.record_), fit.classes)
         table.insert(0, "true_class", fit.classes[fit.folds.y])
         table.insert(3, "covered", sets[np.arange(len(sets)), fit.folds.y])
         return table

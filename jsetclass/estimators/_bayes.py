@@ -10,7 +10,8 @@ from sklearn.utils import check_random_state
 
 from jsetclass import models
 from jsetclass._engine import float_type
-from jsetclass.estimators._bars import Bars
+from jsetclass.estimators._arithmetic import fold_errors, fold_status, new_errors, new_status
+from jsetclass.estimators._bars import Bars, announce
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._fewer_traits import rows_to_keep
 from jsetclass.estimators._frames import as_frame, column_names
@@ -21,7 +22,7 @@ from jsetclass.estimators._input_doubts import (
     lone_group_warnings,
 )
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing, proba_of
+from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
 from jsetclass.estimators._roles import Columns, Covariates
 from jsetclass.estimators._settings import Settings
 from jsetclass.rewards import Reward
@@ -51,7 +52,8 @@ class BayesSetClassifier(SetEstimator):
 
     Args:
         blocks: class -> block. ``None`` puts all classes in one block.
-        inference: ``"nuts"``, or ``"exact"`` for the closed form (normal family, complete rows).
+        inference: ``"nuts"``; ``"exact"`` for the closed form (normal family, complete rows);
+            ``"gibbs"``; or ``"auto"``, the closed form where there is one and else Gibbs.
         family: ``"normal"``, ``"student"``, or your own NumPyro model of one class's rows.
         class_prior: ``"proportional"``, ``"flat"``, or class -> number.
         temperature: divides the log likelihoods; ``"auto"`` minimises the left-out log loss.
@@ -71,14 +73,15 @@ class BayesSetClassifier(SetEstimator):
         outlier_level: a row whose outlier p-value is below this for every class gets the empty set.
         prior: a ``jsetclass.models.Prior``, in place of the default.
         loo: ``"importance"``, or ``"refit"`` for fresh draws in every fold, as in the paper.
-        chains, draws, warmup: NUTS's settings; ``draws`` and ``warmup`` are for each chain.
-        progress: show bars on standard error once a fit has taken a few seconds.
+        chains, draws, warmup: the sampler's settings; ``draws`` and ``warmup`` are for each chain.
+        progress: on standard error, say if a fit will be long, and show bars after a few seconds.
 
     Attributes:
         classes_, blocks_: the sorted labels, and each one's block.
         model_: the fitted ``models.Model``, with ``prior``, ``health`` and ``draws()``.
         loo_proba_, loo_sets_, loo_status_: each fitted row's probabilities, set and numerical
             status.
+        loo_proba_error_: the Monte Carlo standard error of ``loo_proba_``.
         reward_, choice_, cost_model_: the reward in use, how it was chosen, and its covariate
             model.
         class_prior_, class_weights_, temperature_, traits_, warnings_: as used.
@@ -171,14 +174,16 @@ class BayesSetClassifier(SetEstimator):
                 warmup=self.warmup,
                 seed=seed,
                 progress=bars if self.progress else None,
+                on_forecast=announce if self.progress else None,
             )
         names = classes.astype(str).tolist()
         in_32_bits = model.prior is None and float_type() == np.float32
-        if model.health and (message := model.health.warning(names, in_32_bits)):
+        if model.health and (message := model.health.warning(names, in_32_bits, model.inference)):
             warnings.append(message)
         n_groups = None if groups is None else int(groups.max()) + 1
         warnings += entry_error_warnings(model, columns, X, traits, covariates, y)
-        source = ModelSource(model, seed, n_groups, left_out.status, honest=True)
+        error = left_out.error if left_out.error.flags.writeable else None
+        source = ModelSource(model, seed, n_groups, left_out.status, honest=True, error=error)
         kept = rows_to_keep(model, traits, covariates, y)
         folds = Evidence(left_out.log_f, y, cost_design, groups, source.missing(traits), kept)
         return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
@@ -187,12 +192,17 @@ class BayesSetClassifier(SetEstimator):
         """How well each row's probabilities were computed. It is not about the identification:
         a stranger can be ``"trusted"``.
 
-        ``"trusted"``: enough effective draws. ``"closed form"``: too few, so repaired exactly.
-        ``"doubtful"``: too few, with no closed form; more ``draws`` may help.
+        ``"trusted"``: well determined. ``"closed form"``: too few draws, so repaired exactly.
+        ``"doubtful"``: a probability may be off by 0.03 or more; more ``draws`` help.
         """
-        log_f, status = self._evidence(X)[:2]
-        assert status is not None
-        return models.row_status(status, proba_of(log_f, self._weighing))
+        return new_status(self.record_, self._likelihood(X))
+
+    def predict_proba_error(self, X: Any) -> np.ndarray:
+        """The Monte Carlo standard error of each entry of ``predict_proba``; 0 if it is exact."""
+        return new_errors(self.record_, self._likelihood(X))
+
+    def _likelihood(self, X: Any) -> models.Likelihood:
+        return cast(models.Likelihood, self._evidence(X).likelihood)
 
     def predict_outlier_p_values(self, X: Any) -> np.ndarray:
         """For each row and class, the chance that a new row of that class lies further out."""
@@ -225,4 +235,8 @@ class BayesSetClassifier(SetEstimator):
     @property
     def loo_status_(self) -> np.ndarray:
         """As ``predict_status``, for the fitted rows. They can also be "smoothed" or "refitted"."""
-        return models.row_status(self._source.status, self.loo_proba_)
+        return np.asarray(fold_status(self.record_))
+
+    @property
+    def loo_proba_error_(self) -> np.ndarray:
+        return fold_errors(self.record_)

@@ -6,6 +6,7 @@ from scipy import special
 
 from jsetclass import metrics, tuning
 from jsetclass._checks import listed
+from jsetclass.estimators._arithmetic import fold_warning
 from jsetclass.estimators._outcome import Outcome, outcome_of
 from jsetclass.estimators._records import ModelSource, Record, never_empty
 from jsetclass.estimators._summary import heaviest_row, span
@@ -25,6 +26,7 @@ def doubts(record: Record) -> tuple[str, ...]:
         _too_heavy(record, outcome),
         _neglected_class(record, outcome),
         _well_separated(record, outcome) or _worse_than_a_guess(record, outcome),
+        fold_warning(record),
     )
     return tuple(text for text in found if text)
 

@@ -73,7 +73,7 @@ def entry_error_warnings(
     more = f"; and {len(rows) - CELLS_NAMED} more" if len(rows) > CELLS_NAMED else ""
     remedy = "correct or remove them"
     if not heavy:
-        remedy += "; if they are real, use family='student' with inference='nuts'"
+        remedy += "; if they are real, use family='student' with inference='auto'"
     return [
         "some values lie so far from the rest of their class that they look like entry errors "
         f"({'; '.join(named)}{more}); {remedy}"

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks, models, tuning
+from jsetclass.estimators._arithmetic import new_status, new_warning
 from jsetclass.estimators._bars import Bars
 from jsetclass.estimators._fewer_traits import can_widen, widened, with_traits_hidden
 from jsetclass.estimators._labels import set_names
 from jsetclass.estimators._records import (
     ClassifierSource,
-    Fit,
     ModelSource,
     Record,
     RowCosts,
@@ -26,18 +26,21 @@ class NewRows(NamedTuple):
     """The evidence on each row and class. Only a model gives the rest."""
 
     values: Float[np.ndarray, "n N"]
-    status: Int[np.ndarray, "n N"] | None = None
+    likelihood: models.Likelihood | None = None
     arrays: Any = None  # the traits and the covariates
     missing: Bool[np.ndarray, "n d"] | None = None
 
 
-def evidence_for(fit: Fit, X: Any, progress: bool) -> NewRows:
+def evidence_for(record: Record, X: Any, progress: bool) -> NewRows:
+    fit = record.fit
     if isinstance(fit.source, ClassifierSource):
         return NewRows(fit.source.proba(fit.columns.ordered(X), fit.classes))
     arrays = fit.source.arrays(fit.columns, X)
     with closing(Bars()) as bars:
         found = fit.source.model.log_likelihood(*arrays, progress=bars if progress else None)
-    return NewRows(*found, arrays, fit.source.missing(arrays[0]))
+    if warning := new_warning(record, found):
+        checks.warn(warning)
+    return NewRows(found.log_f, found, arrays, fit.source.missing(arrays[0]))
 
 
 def costs_for(record: Record, X: Any, missing: Bool[np.ndarray, "n d"] | None) -> RowCosts:
@@ -102,7 +105,7 @@ def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
 def set_table(
     proba: Float[np.ndarray, "n N"],
     sets: Bool[np.ndarray, "n N"],
-    status: Int[np.ndarray, "n N"] | None,
+    status: np.ndarray | None,
     classes: np.ndarray,
     index: Any = None,
 ) -> pd.DataFrame:
@@ -110,7 +113,7 @@ def set_table(
     columns["most_probable"] = classes[proba.argmax(axis=1)]
     columns |= {f"p_{label}": p for label, p in zip(classes, proba.T, strict=True)}
     if status is not None:
-        columns["status"] = models.row_status(status, proba)
+        columns["status"] = status
     return pd.DataFrame(columns, index=index)
 
 
@@ -118,7 +121,8 @@ def prediction_table(record: Record, X: Any, rows: NewRows) -> pd.DataFrame:
     fit = record.fit
     proba, sets, outlier_p = predict(record, X, rows)
     index = X.index if isinstance(X, pd.DataFrame) else None
-    table = set_table(proba, sets, rows.status, fit.classes, index)
+    status = None if rows.likelihood is None else new_status(record, rows.likelihood)
+    table = set_table(proba, sets, status, fit.classes, index)
     if outlier_p is not None:
         table["outlier_p"] = outlier_p
     if isinstance(fit.source, ModelSource):

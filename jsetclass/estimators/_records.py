@@ -65,9 +65,10 @@ class ModelSource:
     n_groups: int | None
     status: Int[np.ndarray, "n N"]
     honest: bool = False
+    error: Float[np.ndarray, "n N"] | None = None  # of its folds, if they were sampled
 
     def arrays(self, columns: Columns, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        return columns.model_input(X, models.why_no_gaps(self.model.family, self.model.inference))
+        return columns.model_input(X, self.model.why_no_gaps)
 
     def missing(self, traits: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "n used"] | None:
         gaps = np.isnan(traits)[:, self.model.traits]

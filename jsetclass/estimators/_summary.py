@@ -8,11 +8,13 @@ import numpy as np
 
 from jsetclass import metrics, models, tuning
 from jsetclass._checks import listed
+from jsetclass.estimators._arithmetic import fold_status
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._outcome import Outcome, outcome_of
 from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
 
 CLASSES_LISTED = 60
+INFERENCE = {"nuts": "NUTS", "gibbs": "Gibbs", "exact": "closed form"}
 # What it takes to earn each of the paper's R1..R4.
 MEANINGS = (
     "is the true class alone",
@@ -40,7 +42,7 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     columns = record.fit.columns
     traits = source.traits(columns)
     text = f"{model.family} family, {len(traits)} traits, "
-    text += "NUTS" if model.health else "closed form"
+    text += INFERENCE[model.inference]
     if record.tuning.weighing and record.tuning.weighing.temperature != 1:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
     if source.n_groups:
@@ -60,8 +62,10 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     if health := model.health:
         state = "check the warning" if health.poor().any() else "healthy"
         checked = f"R-hat <= {health.r_hat.max():.3f}, ESS >= {health.ess.min():,.0f}"
-        lines.append(("Sampler", f"{state}: {checked}, {health.divergences.sum()} divergences"))
-        counts = Counter(models.row_status(source.status, record.tuning.loo_proba))
+        if model.inference == "nuts":
+            checked += f", {health.divergences.sum()} divergences"
+        lines.append(("Sampler", f"{state}: {checked}"))
+        counts = Counter(np.asarray(fold_status(record)))
         repairs = ", ".join(f"{counts[how]} {how}" for how in models.STATUS[1:4] if counts[how])
         doubtful = f"{counts['doubtful']} rows stay doubtful in their arithmetic"
         lines.append(("Repairs", f"{repairs or 'none'}; {doubtful}"))

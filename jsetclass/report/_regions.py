@@ -1,5 +1,6 @@
 """The region of each set, over two traits."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -147,7 +148,10 @@ def plot_regions(
     high = high + margin
     across, up = np.linspace(low, high, resolution).T
     plane = _plane(frame, values, pair, np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2))
-    found = estimator.predict_set(plane if columns.names else plane.to_numpy())
+    with warnings.catch_warnings():
+        # Among so many points a few are always doubtful, and none is a row of the user's.
+        warnings.filterwarnings("ignore", ".*doubtful in their arithmetic")
+        found = estimator.predict_set(plane if columns.names else plane.to_numpy())
     sets, region = np.unique(found, axis=0, return_inverse=True)
     region = region.reshape(resolution, resolution)
 

@@ -1,0 +1,69 @@
+"""How well probabilities were computed: their Monte Carlo errors, statuses and warnings."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jsetclass import models
+from jsetclass._checks import listed
+from jsetclass.estimators._records import ModelSource, Record, proba_of
+
+DOUBTFUL = "doubtful in their arithmetic"
+
+
+def _of_folds(record: Record) -> tuple[models.Likelihood, float]:
+    source = record.fit.source
+    weighing = record.tuning.weighing
+    assert isinstance(source, ModelSource) and weighing is not None
+    bounded = source.model.posterior.closed_form is not None
+    found = models.Likelihood(record.fit.folds.values, source.status, source.error, bounded)
+    return found, weighing.temperature
+
+
+def fold_status(record: Record) -> np.ndarray | None:
+    if not isinstance(record.fit.source, ModelSource):
+        return None
+    found, temperature = _of_folds(record)
+    return found.row_status(record.tuning.loo_proba, temperature)
+
+
+def fold_errors(record: Record) -> Float[np.ndarray, "n N"]:
+    """NaN for sampled folds from format 1, which kept no errors."""
+    source = record.fit.source
+    if isinstance(source, ModelSource) and source.model.health and not source.honest:
+        return np.full(source.status.shape, np.nan)
+    found, temperature = _of_folds(record)
+    return found.proba_error(record.tuning.loo_proba, temperature)
+
+
+def new_status(record: Record, found: models.Likelihood) -> np.ndarray:
+    weighing = record.tuning.weighing
+    assert weighing is not None
+    return found.row_status(proba_of(found.log_f, weighing), weighing.temperature)
+
+
+def new_errors(record: Record, found: models.Likelihood) -> Float[np.ndarray, "n N"]:
+    weighing = record.tuning.weighing
+    assert weighing is not None
+    return found.proba_error(proba_of(found.log_f, weighing), weighing.temperature)
+
+
+def _warning(status: np.ndarray, kind: str) -> str | None:
+    rows = np.flatnonzero(status == "doubtful")
+    if not rows.size:
+        return None
+    return (
+        f"{len(rows):,} of {len(status):,} {kind} are {DOUBTFUL}: a probability may be off by "
+        f"0.03 or more (row {listed(rows.tolist())}, counting from 0). Their status marks them; "
+        "check them for entry errors, or fit with more draws"
+    )
+
+
+def fold_warning(record: Record) -> str | None:
+    source = record.fit.source
+    if not isinstance(source, ModelSource) or source.model.posterior.closed_form is not None:
+        return None
+    return _warning(np.asarray(fold_status(record)), "left-out rows")
+
+
+def new_warning(record: Record, found: models.Likelihood) -> str | None:
+    return None if found.bounded else _warning(new_status(record, found), "rows")
