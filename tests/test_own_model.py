@@ -138,20 +138,23 @@ def test_categories_and_masked_cells_outside_the_support():
             clf.predict([impossible])
 
 
+@pytest.mark.slow
 def test_large_counts_are_told_to_use_64_bits_and_then_work():
     rows = np.random.default_rng(2).poisson(2e6 + 3000 * Y)[:, None]
 
     def family(x):
         numpyro.sample("x", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 1e-6))), obs=x)
 
-    clf = jsc.BayesSetClassifier(family=family)
+    clf = jsc.BayesSetClassifier(family=family, chains=2, draws=20, warmup=50)
     assert "need 64 bits" in " ".join(clf.fit(rows, Y).warnings_)
     with jax.enable_x64(True):
+        clf.set_params(chains=4, draws=1000, warmup=None)
         assert not clf.fit(rows, Y).model_.health.poor().any()
         rate = clf.model_.draws()["rate"].mean((0, 1))
     np.testing.assert_allclose(rate, [rows[np.equal(Y, c)].mean() for c in (0, 1)], atol=50)
 
 
+@pytest.mark.slow
 def test_fits_in_threads():
     def fit(shift):
         return models.fit(X + shift, Y, family=lambda x: level(x))[0]
