@@ -1,0 +1,221 @@
+"""Likelihoods from completions, against plain Gibbs chains. All rows are simulated."""
+
+from functools import cache
+
+import numpy as np
+import oracles
+import pytest
+from scipy import integrate, special, stats
+
+import jsetclass as jsc
+from benchmarks import plain_gibbs
+from jsetclass import models
+from jsetclass.models.completions._student_weight import student_log_density
+from jsetclass.models.predictive import Position
+
+PRIOR = models.Prior(np.zeros(3), 0.3, 8.0, 4 * np.eye(3))
+
+
+def softmax(log_f):
+    return special.softmax(log_f, axis=1)
+
+
+@pytest.mark.parametrize("v", [4.0, 25.0, 3000.0])
+@pytest.mark.parametrize("nu", [0.8, 4.0, 40.0])
+@pytest.mark.parametrize("leverage", [0.01, 30.0])
+def test_the_rows_own_weight_is_integrated_out(v, nu, leverage):
+    distance = np.geomspace(1e-4, 1e7, 12)[:, None]
+    at = Position(
+        np.array(leverage), distance / (1 + leverage), 0.0, np.array(v), np.array([nu]), 2
+    )
+    w = np.geomspace(1e-16, 100, 6000)
+    shape = (1 / w + leverage) / v
+    log_t = -np.log(2 * np.pi * shape) - (v + 2) / 2 * np.log1p(distance / shape / v)
+    terms = log_t + stats.gamma(nu / 2, scale=2 / nu).logpdf(w) + np.log(w)
+    top = terms.max(axis=1)
+    expected = top + np.log(integrate.simpson(np.exp(terms - top[:, None]), x=np.log(w)))
+    np.testing.assert_allclose(student_log_density(at)[:, 0], expected, atol=0.005)
+
+
+@cache
+def table():
+    """Gaps of all kinds, a class that lacks a trait, and a class of two rows."""
+    rng = np.random.default_rng(0)
+    X, y = oracles.blobs(rng, [20, 8, 2], gap=0.7)
+    new = X[::3] + rng.normal(size=(10, 3))
+    new[np.arange(6), np.arange(6) % 3] = np.nan
+    X[np.arange(0, 30, 3), np.arange(10) % 3], X[y == 1, 2] = np.nan, np.nan
+    return X, y, new
+
+
+@cache
+def plain_folds(family, n_folds):
+    X, y, _ = table()
+    folds = [np.flatnonzero(np.arange(30) % n_folds == g) for g in range(n_folds)]
+    log_f = plain_gibbs.left_out(X, y, folds, [PRIOR] * n_folds, family == "student", 8, 400)
+    return log_f[np.argsort(np.concatenate(folds))]
+
+
+@cache
+def plain_predictions(family):
+    X, y, new = table()
+    return plain_gibbs.log_likelihood(X, y, PRIOR, family == "student", new, 64, 200)
+
+
+@pytest.mark.parametrize("family", ["normal", "student"])
+@pytest.mark.parametrize(
+    ("inference", "n_folds", "loo"),
+    [
+        ("gibbs", 30, "importance"),
+        ("gibbs", 15, "importance"),
+        pytest.param("nuts", 30, "importance", marks=pytest.mark.slow),
+        pytest.param("gibbs", 15, "refit", marks=pytest.mark.slow),
+    ],
+)
+def test_folds_and_predictions_match_a_plain_chain_for_each(family, inference, n_folds, loo):
+    X, y, new = table()
+    groups = np.arange(30) % n_folds if n_folds < 30 else None
+    model, found = models.fit(
+        X, y, family=family, inference=inference, prior=PRIOR, groups=groups, loo=loo
+    )
+    for own, expected in (
+        (found, plain_folds(family, n_folds)),
+        (model.log_likelihood(new), plain_predictions(family)),
+    ):
+        assert "doubtful" not in own.row_status(softmax(own.log_f))
+        assert np.abs(softmax(own.log_f) - softmax(expected)).max() < 0.03
+        assert np.abs(np.mean(own.log_f - expected, axis=0)).max() < 0.04
+
+
+def test_a_class_with_no_gaps_is_exact_far_out():
+    rng = np.random.default_rng(1)
+    y = np.repeat([0, 1, 2], [1000, 6, 30])
+    X = rng.normal(size=(1036, 2)) * np.array([1, 0.1, 1])[y, None] + 60 * (y == 2)[:, None]
+    X[-1, 0] = np.nan
+    far = np.column_stack([np.linspace(5, 9, 9), np.zeros(9)])
+    model = models.fit(X, y, inference="gibbs")[0]
+    found = model.log_likelihood(far)
+    exact = [oracles.niw_log_predictive(far, X[y == c], model.prior) for c in (0, 1)]
+    np.testing.assert_allclose(found.log_f[:, :2].T, exact, rtol=1e-9)
+    assert not found.error[:, :2].any()
+
+
+@pytest.mark.slow
+def test_a_far_row_of_a_student_class_comes_from_its_rare_small_nu(monkeypatch):
+    X, y = oracles.blobs(np.random.default_rng(2), [20])
+    far = np.array([[300.0, 0, 0], [0, np.nan, -2000.0]])
+    found = models.fit(X, y, family="student", inference="gibbs", prior=PRIOR, draws=4000)[
+        0
+    ].log_likelihood(far)
+
+    # The oracle's chains are led to small nu, and weighted back.
+    def lead(nu):
+        return -4 * np.log(np.clip(nu, 1, 12))
+
+    monkeypatch.setattr(plain_gibbs, "NU_PRIOR", plain_gibbs.NU_PRIOR + lead(plain_gibbs.NU_GRID))
+    kept = plain_gibbs._kept_sweeps(
+        X, np.ones((64, 20)), plain_gibbs.priors_of([PRIOR] * 64), True, 200, 0
+    )
+    pooled = plain_gibbs.Posterior(*map(np.concatenate, kept))
+    weights = special.softmax(-lead(pooled.nu))
+    expected = [
+        special.logsumexp(plain_gibbs.log_predictive(pooled, x[None, None], 160)[:, 0], b=weights)
+        for x in far
+    ]
+    assert found.error.max() < 0.5
+    assert np.all(np.abs(found.log_f[:, 0] - expected) < 3 * found.error[:, 0] + 0.1)
+
+
+def test_covariates_and_a_trait_that_a_class_never_had_match_the_mean_over_draws():
+    rng = np.random.default_rng(3)
+    X, y, new = table()
+    model = models.fit(
+        X, y, inference="gibbs", prior=PRIOR, covariates=(age := rng.normal(size=30)), draws=4000
+    )[0]
+    draws = {name: np.concatenate(value[:, :, 1]) for name, value in model.draws().items()}
+    found = model.log_likelihood(new, np.full(10, 0.7))
+    mean = draws["mean"] + (0.7 - age.mean()) * draws["slopes"][:, 0]
+    for x, log_f, error in zip(new, found.log_f[:, 1], found.error[:, 1], strict=True):
+        seen = ~np.isnan(x)
+        root = np.linalg.cholesky(draws["covariance"][:, seen][:, :, seen])
+        z = np.linalg.solve(root, (x - mean)[:, seen, None])[..., 0]
+        terms = np.sum(stats.norm.logpdf(z) - np.log(np.einsum("lii->li", root)), axis=1)
+        assert log_f == pytest.approx(
+            special.logsumexp(terms, b=1 / 16_000), abs=3 * float(error) + 0.1
+        )
+
+
+def test_an_entry_errors_own_fold_is_that_of_a_fit_without_it():
+    rng = np.random.default_rng(4)
+    y = np.repeat([0, 1], [60, 50])
+    X = 20 + y[:, None] + 2 * rng.normal(size=(110, 1)) + 0.5 * rng.normal(size=(110, 3))
+    X[rng.random(X.shape) < 0.15] = np.nan
+    X[0] = [20, 21, 200]
+    found = models.fit(X, y, inference="gibbs")[1]
+    prior = models.default_prior(X[1:], y[1:], "normal")
+    expected = plain_gibbs.left_out(X, y, [[0]], [prior], False, 32, 500)
+    proba = softmax(found.log_f)
+    assert found.row_status(proba)[0] == "refitted"
+    assert abs(proba[0, 0] - softmax(expected)[0, 0]) < 0.03
+    np.testing.assert_allclose(found.log_f[0], expected[0], rtol=0.03)
+
+
+@pytest.mark.parametrize(("inference", "gaps"), [("gibbs", True), ("nuts", False)])
+@pytest.mark.slow
+def test_standard_errors_are_the_spread_between_seeds(inference, gaps):
+    X, y = oracles.blobs(np.random.default_rng(5), [40, 40], gap=0.5)
+    if gaps:
+        X[np.arange(0, 80, 2), np.arange(40) % 3] = np.nan
+    settings = {"inference": inference, "prior": PRIOR}
+    fits = [jsc.BayesSetClassifier(random_state=seed, **settings).fit(X, y) for seed in range(12)]
+    for proba, error in (
+        ([own.loo_proba_ for own in fits], [own.loo_proba_error_ for own in fits]),
+        ([own.predict_proba(X) for own in fits], [own.predict_proba_error(X) for own in fits]),
+    ):
+        assert np.sqrt(
+            np.var(proba, axis=0, ddof=1).sum() / np.square(error).mean(axis=0).sum()
+        ) == pytest.approx(1, abs=0.3)
+
+
+def test_a_rows_answer_does_not_depend_on_the_others():
+    X, y, new = table()
+    model = models.fit(X, y, family="student", inference="gibbs", prior=PRIOR)[0]
+    alone = [model.log_likelihood(x[None]).log_f[0] for x in new]
+    np.testing.assert_allclose(model.log_likelihood(new).log_f, alone, rtol=1e-9)
+
+
+def test_a_likelihood_that_may_be_far_too_low_is_doubted_although_its_probability_is_nil():
+    log_f, status = np.array([[0.0, -30.0]] * 2), np.zeros((2, 2), np.int8)
+    found = models.Likelihood(log_f, status, np.array([[0, 12.0], [0, 3.0]]))
+    assert found.row_status(softmax(log_f)).tolist() == ["doubtful", "trusted"]
+    assert len(found) == 2 and found._replace(log_f=log_f + 1).error is found.error
+
+
+def test_what_stays_doubtful_is_warned_of_and_more_draws_end_that():
+    X, y, _ = table()
+    clf = jsc.BayesSetClassifier(inference="gibbs", prior=PRIOR, delta=0.2)
+    # So low a temperature magnifies every error.
+    with pytest.warns(jsc.JSetClassWarning, match=r"of 30 left-out rows are doubtful.*more draws"):
+        clf.set_params(temperature=0.2).fit(X, y)
+    doubtful = clf.loo_status_ == "doubtful"
+    np.testing.assert_array_equal(doubtful, clf.loo_proba_error_.max(axis=1) > 0.01)
+    assert f"{doubtful.sum()} rows stay doubtful" in clf.summary()
+
+    far = 4 * np.random.default_rng(6).normal(size=(300, 3))
+    with pytest.warns(jsc.JSetClassWarning, match=r"of 300 rows are doubtful"):
+        marked = far[clf.retune(temperature=1).predict_status(far) == "doubtful"]
+    for method in (clf.predict, clf.predict_proba, clf.predict_set, clf.predict_table):
+        with pytest.warns(jsc.JSetClassWarning) as caught:
+            method(marked)
+        assert sum("doubtful" in str(own.message) for own in caught) == 1
+    longer = clf.set_params(draws=16_000).fit(X, y)
+    assert np.mean(longer.predict_status(marked) == "doubtful") < 0.5
+
+
+def test_the_fold_of_an_absurd_value_is_that_of_the_other_rows():
+    X, y, _ = table()
+    X = np.vstack([X, [1e7, 0, 1]])
+    groups = np.append(np.arange(30), 1)
+    found = models.fit(X, np.append(y, 0), inference="gibbs", prior=PRIOR, groups=groups)[1]
+    assert found.log_f[1, 0] == pytest.approx(plain_folds("normal", 30)[1, 0], abs=0.1)
+    assert np.isfinite(found.log_f).all()
