@@ -162,7 +162,7 @@ def trial(study: Study, seed: int) -> Trial:
     simulation = Simulation(study, seed)
     blocks = np.arange(len(study.counts)) // 2
     settings = {
-        "inference": "nuts" if study.sampled else "exact",
+        "inference": "auto",
         "guarantee": "marginal",
         "covariates": "age" if study.covariate else None,
         "cost_covariates": "site" if study.sites else None,
@@ -212,7 +212,9 @@ def line(study: Study, repeats: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the studies whose name has these words")
-    parser.add_argument("--repeats", type=int, default=200, help="an eighth as many with NUTS")
+    parser.add_argument(
+        "--repeats", type=int, default=200, help="an eighth as many where it samples"
+    )
     arguments = parser.parse_args()
     studies = [study for study in STUDIES if arguments.only in str(study)]
     repeats = [max(arguments.repeats // (8 if study.sampled else 1), 1) for study in studies]

@@ -78,9 +78,7 @@ def peer_proba(shrinkage: float | None, X: np.ndarray, y: np.ndarray, groups: An
 def own_proba(family: str, X: np.ndarray, y: np.ndarray, groups: Any) -> np.ndarray:
     proba = np.zeros((2, len(y), y.max() + 1))
     for train, test in folds(y, groups):
-        clf = jsc.BayesSetClassifier(
-            family=family, inference="exact" if family == "normal" else "nuts"
-        )
+        clf = jsc.BayesSetClassifier(family=family, inference="auto")
         clf.fit(X[train], y[train], None if groups is None else groups[train])
         for found, temperature in zip(proba, (1.0, "auto"), strict=True):
             found[np.ix_(test, clf.classes_)] = clf.retune(temperature=temperature).predict_proba(
@@ -121,15 +119,12 @@ def sampler(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
 
 def gaps(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
     X = np.where(np.random.default_rng(0).random(X.shape) < 0.2, np.nan, X)
-    start = time.perf_counter()
-    observed = jsc.BayesSetClassifier().fit(X, y, groups)
-    seconds = time.perf_counter() - start
+    observed = jsc.BayesSetClassifier(inference="auto").fit(X, y, groups)
     filled = np.where(np.isnan(X), np.nanmean(X, axis=0), X)
     imputed = jsc.BayesSetClassifier(inference="exact").fit(filled, y, groups)
     print(
         f"LOO log loss {log_loss(observed.loo_proba_, y):.3f}, against "
-        f"{log_loss(imputed.loo_proba_, y):.3f} imputed; "
-        f"{np.mean(observed.loo_status_ == 'doubtful'):.1%} doubtful; first fit {seconds:.0f} s"
+        f"{log_loss(imputed.loo_proba_, y):.3f} imputed"
     )
 
 
