@@ -59,8 +59,7 @@ def _warning(status: np.ndarray, kind: str) -> str | None:
 
 
 def fold_warning(record: Record) -> str | None:
-    source = record.fit.source
-    if not isinstance(source, ModelSource) or source.model.posterior.closed_form is not None:
+    if not isinstance(record.fit.source, ModelSource) or _of_folds(record)[0].bounded:
         return None
     return _warning(np.asarray(fold_status(record)), "left-out rows")
 

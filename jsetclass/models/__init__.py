@@ -25,7 +25,6 @@ from jsetclass.models.predictive import (
     OwnDraws as OwnDraws,
     gaussian_log_likelihood,
     posterior_of as posterior_of,
-    row_status as row_status,
 )
 from jsetclass.models.prior import Prior
 from jsetclass.models.rows import (

@@ -56,7 +56,8 @@ def _nuts_step(table: _Table, family: Family, by_rows: bool) -> Float[np.ndarray
     vectors = np.array(
         [np.sum((own + 1)[(own > 0) | (not family.has_closed_form)]) for own in gaps]
     )
-    return 1e-5 + 1e-9 * p**3 + vectors * (6e-8 + 1e-9 * p**2) * (1 + max(map(max, gaps)) / 4)
+    most_gaps = max(own.max() for own in gaps)
+    return 1e-5 + 1e-9 * p**3 + vectors * (6e-8 + 1e-9 * p**2) * (1 + most_gaps / 4)
 
 
 def _completions(table: _Table, heavy: bool, sweep: Float[np.ndarray, "N"], draws: int) -> float:

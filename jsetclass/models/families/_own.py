@@ -7,7 +7,7 @@ from typing import Any
 
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
-from jsetclass.models.folds import LARGE_FOLD, ByDraws, Refit, Reweigh, Step
+from jsetclass.models.folds import LARGE_FOLD, ByDraws, Refit, Reweigh
 from jsetclass.models.predictive import MIN_EFFECTIVE_DRAWS, REFITTED, TRUSTED, OwnDraws, Sampled
 from jsetclass.models.samplers import OwnProblems
 
@@ -35,19 +35,19 @@ class Own:
             final=True,
             progress=inference.progress,
         )
-        # With no closed form, a fold that importance sampling cannot carry is drawn afresh.
-        steps: list[Step] = [refit(chains=inference.chains, status=TRUSTED)]
-        if inference.loo != "refit":
-            steps = [
-                Reweigh(
-                    run.draws,
-                    training.rows,
-                    training.y,
-                    training.counts,
-                    MIN_EFFECTIVE_DRAWS,
-                    thrifty=True,
-                ),
-                refit(chains=min(inference.chains, REPAIR_CHAINS), status=REFITTED),
-            ]
-        folds = ByDraws(Sampled(run.draws), 0 if inference.loo == "refit" else LARGE_FOLD, steps)
+        first_pass = Sampled(run.draws)
+        if inference.loo == "refit":
+            folds = ByDraws(first_pass, 0, [refit(chains=inference.chains, status=TRUSTED)])
+        else:
+            # With no closed form, a fold that importance sampling cannot carry is drawn afresh.
+            reweigh = Reweigh(
+                run.draws,
+                training.rows,
+                training.y,
+                training.counts,
+                MIN_EFFECTIVE_DRAWS,
+                thrifty=True,
+            )
+            repair = refit(chains=min(inference.chains, REPAIR_CHAINS), status=REFITTED)
+            folds = ByDraws(first_pass, LARGE_FOLD, [reweigh, repair])
         return FittedFamily(None, Sampled(run.draws.for_later()), run.health, folds)

@@ -146,10 +146,11 @@ class _Work:
             self._draw(self._folds_at(self.too_large), *every, status=TRUSTED)
         else:
             self._repair(self._folds_at(self.too_large), self.lengths[0])
-        for _ in FRESH_DRAWS:
-            self.cells.refine(self._by_importance, self.progress)
-            self._repair_urgent()
         self.cells.refine(self._by_importance, self.progress)
+        for _ in FRESH_DRAWS:
+            if not self._repair_urgent():
+                return
+            self.cells.refine(self._by_importance, self.progress)
 
     def _by_importance(self, c: int, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
         """Cells whose folds are too large are left for their chains."""
@@ -175,8 +176,11 @@ class _Work:
             write(inside[own], mean_of(rest, table[inside[own]], count))
         return found
 
-    def _repair_urgent(self) -> None:
-        """Chains for the cells whose errors still matter, the worst first, while time lasts."""
+    def _repair_urgent(self) -> bool:
+        """Chains for the cells whose errors still matter, the worst first, while time lasts.
+
+        It returns whether any ran.
+        """
         everyone = np.arange(len(self.fold))
         of_draws = self.cells.urgency(everyone, self.cells.error) / URGENT
         of_prior = self.cells.urgency(everyone, self.shift_error) / URGENT
@@ -188,6 +192,7 @@ class _Work:
             self._plan(self._rows_of(fold), c, of_draws, of_prior)
             for fold, c in dict.fromkeys(pairs)
         ]
+        repaired = False
         for count in self.lengths:
             if not (folds := [fold for fold, wanted in plans if wanted == count]):
                 continue
@@ -195,6 +200,8 @@ class _Work:
             if affordable := int(np.sum(seconds <= self.seconds_left)):
                 self.seconds_left -= seconds[affordable - 1]
                 self._repair(folds[:affordable], count)
+                repaired = True
+        return repaired
 
     def _plan(
         self, rows: Int[np.ndarray, "m"], c: int, of_draws: np.ndarray, of_prior: np.ndarray

@@ -19,7 +19,6 @@ from jsetclass.models.predictive._likelihood import (
     STATUS,
     TRUSTED,
     Likelihood,
-    row_status,
 )
 from jsetclass.models.predictive._monte_carlo import (
     Draws,
@@ -81,7 +80,6 @@ __all__ = [
     "own_error",
     "posterior_of",
     "proba_error",
-    "row_status",
     "rows_like",
     "sites_of",
     "student_constant",
