@@ -6,12 +6,13 @@ Names load on first use, so that ``jsetclass --help`` does not import JAX.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jsetclass._forks import watch_forks
 from jsetclass._pickling import answer_for_old_modules
 
 if TYPE_CHECKING:
     from jsetclass import datasets, io, metrics, models, report, rewards, tuning
     from jsetclass._checks import JSetClassWarning
-    from jsetclass._engine import memory_budget
+    from jsetclass._engine import memory_budget, on_all_hosts
     from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
     from jsetclass.io import load, save
 
@@ -28,6 +29,7 @@ __all__ = [
     "memory_budget",
     "metrics",
     "models",
+    "on_all_hosts",
     "report",
     "rewards",
     "save",
@@ -43,11 +45,13 @@ _HOMES = {
     "load": "io",
     "save": "io",
     "memory_budget": "_engine",
+    "on_all_hosts": "_engine",
     "JSetClassWarning": "_checks",
 }
 
 
 answer_for_old_modules()
+watch_forks()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,38 +1,59 @@
-"""What all kernels share: the memory budget, devices and hosts, precision, and tiles."""
+"""What all kernels share: the memory budget, cores, devices and hosts, precision, and tiles."""
 
 from jsetclass._engine._compiled import compiled_slot, forget_compiled
+from jsetclass._engine._cores import by_stretches, side_by_side
 from jsetclass._engine._devices import (
     concurrent_batches,
-    gather_hosts,
+    device_count,
+    local_devices,
     mesh,
     on_cpu,
+    on_one_cpu,
     quick_compile,
     shard,
-    side_by_side,
     spread,
+)
+from jsetclass._engine._hosts import (
+    gather_hosts,
+    join_hosts,
+    on_all_hosts,
+    same_on_all_hosts,
     sum_hosts,
 )
 from jsetclass._engine._memory import budget, memory_budget, require_memory
-from jsetclass._engine._precision import einsum, float_type, matmul
-from jsetclass._engine._tiles import count_rows, map_rows, rows_per_tile, under_transform
+from jsetclass._engine._placement import in_place, is_resident, near, under_transform
+from jsetclass._engine._precision import einsum, float_type, full_precision, matmul
+from jsetclass._engine._tiles import aligned_empty, count_rows, map_rows, rows_per_tile
 
 __all__ = [
+    "aligned_empty",
     "budget",
+    "by_stretches",
     "compiled_slot",
     "concurrent_batches",
     "count_rows",
+    "device_count",
     "einsum",
     "float_type",
     "forget_compiled",
+    "full_precision",
     "gather_hosts",
+    "in_place",
+    "is_resident",
+    "join_hosts",
+    "local_devices",
     "map_rows",
     "matmul",
     "memory_budget",
     "mesh",
+    "near",
+    "on_all_hosts",
     "on_cpu",
+    "on_one_cpu",
     "quick_compile",
     "require_memory",
     "rows_per_tile",
+    "same_on_all_hosts",
     "shard",
     "side_by_side",
     "spread",

@@ -7,17 +7,28 @@ from typing import Any
 
 import jax
 
+from jsetclass._engine._devices import local_devices
+from jsetclass._forks import refuse_fork
+
 PROGRAMS_KEPT = 32
 
 
 @lru_cache(PROGRAMS_KEPT)
-def compiled_slot(*key: Hashable) -> list[Any]:
-    """A list to keep one compiled program in. It is empty if the key is new, or long unused."""
+def _slot(*key: Hashable) -> list[Any]:
     return []
+
+
+def compiled_slot(*key: Hashable) -> list[Any]:
+    """A list to keep one program in, compiled for the devices in use.
+
+    It is empty if the key is new, or long unused.
+    """
+    refuse_fork()
+    return _slot(*local_devices(), *key)
 
 
 def forget_compiled() -> None:
     """Drop all compiled code, and with it JAX's copies of the constants in it."""
-    compiled_slot.cache_clear()
+    _slot.cache_clear()
     jax.clear_caches()
     gc.collect()

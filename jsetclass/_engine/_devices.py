@@ -1,37 +1,56 @@
-"""The devices and hosts that share the work, and how arrays get to them."""
+"""The devices that share the work, and how NumPy arrays get to them."""
 
+import multiprocessing
 import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 
 from jsetclass._arrays import PyTree
+from jsetclass._engine._cores import cores
+
+
+def local_devices() -> list[Any]:
+    """This host's devices, or the one that the caller has named with ``jax.default_device``."""
+    if multiprocessing.parent_process():
+        # JAX takes 75% of a GPU when it starts, which would leave none for the other workers.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def device_count() -> int:
+    return len(local_devices())
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return local_devices()[0].platform == "cpu"
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def on_one_cpu() -> bool:
+    """Whether NumPy has the same hardware as JAX, and so may do what it does faster."""
+    return on_cpu() and device_count() == 1
 
 
 def concurrent_batches() -> int:
     """How many single-threaded computations to keep running."""
-    return min(_cores(), 16) if on_cpu() and jax.local_device_count() == 1 else 1
+    return min(cores(), 16) if on_one_cpu() else 1
+
+
+def quick_compile() -> dict[str, Any]:
+    """Options that halve a CPU's time to compile NUTS, whose small steps run no slower for it."""
+    return _cpu_options() if on_cpu() else {}
 
 
 @cache
-def quick_compile() -> dict[str, Any]:
-    """Options that halve a CPU's time to compile NUTS, whose small steps run no slower for it."""
+def _cpu_options() -> dict[str, Any]:
     options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
@@ -40,19 +59,19 @@ def quick_compile() -> dict[str, Any]:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # another XLA release may not know them
         return {}
-    return options if on_cpu() else {}
+    return options
 
 
 def mesh(across_hosts: bool = False) -> Mesh | None:
     """The devices that share the work; ``None`` for just one."""
-    devices = jax.devices() if across_hosts else jax.local_devices()
+    devices = jax.devices() if across_hosts else local_devices()
     return Mesh(np.array(devices), ("rows",)) if len(devices) > 1 else None
 
 
 def shard(tree: PyTree, devices: Mesh | None) -> PyTree:
     """Split the first axis of this host's arrays over its devices."""
     if devices is None:
-        return tree
+        return jax.device_put(tree)
     sharding = NamedSharding(devices, P("rows"))
     return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), tree)
 
@@ -77,32 +96,3 @@ def spread(
     return jax.shard_map(
         local, mesh=devices, in_specs=(P("rows"), P()), out_specs=out, check_vma=False
     )
-
-
-def gather_hosts(array: np.ndarray) -> np.ndarray:
-    """Every host's array, stacked. It travels as bytes, so float64 survives 32-bit devices."""
-    raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-    gathered = np.asarray(multihost_utils.process_allgather(raw))
-    return gathered.view(array.dtype).reshape(-1, *array.shape)
-
-
-def sum_hosts(array: Any, across_hosts: bool) -> np.ndarray:
-    """The sum of every host's array, or this host's own."""
-    return gather_hosts(array).sum(axis=0) if across_hosts else array
-
-
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """``map`` on the host's cores, for NumPy work that is independent from item to item."""
-    workers = min(_cores(), 8)
-    pool = ThreadPoolExecutor(workers)
-    running: deque[Future[Any]] = deque()
-    try:
-        # Only a few items are taken ahead, since each may be large.
-        for item in items:
-            running.append(pool.submit(function, item))
-            if len(running) > 2 * workers:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

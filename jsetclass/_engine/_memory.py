@@ -1,14 +1,24 @@
 """The memory budget, and the refusal of requests that cannot fit in it."""
 
+import multiprocessing
 import os
 import re
+import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
 
-import jax
+import psutil
+
+from jsetclass._engine._devices import local_devices
 
 _budget: ContextVar[int | None] = ContextVar("jsetclass_memory_budget", default=None)
+# The blocks that are open in this process, for threads that were started inside them.
+_open: dict[object, int] = {}
+_lock = threading.Lock()
 
 
 def _parse_size(size: int | float | str) -> int:
@@ -21,33 +31,69 @@ def _parse_size(size: int | float | str) -> int:
     return count
 
 
+def _note_of(process: int) -> Path:
+    """Where a process tells its workers its budget.
+
+    joblib reuses its workers, so an environment variable would come too late and stay too long.
+    """
+    return Path(tempfile.gettempdir()) / f"jsetclass-budget-{process}"
+
+
+def _tell_workers() -> None:
+    # Without a temporary folder, only JSETCLASS_MEMORY reaches workers.
+    with suppress(OSError):
+        _note_of(os.getpid()).unlink(missing_ok=True)
+        if _open:
+            with _note_of(os.getpid()).open("x") as note:
+                note.write(str(list(_open.values())[-1]))
+
+
+def _from_parent() -> int | None:
+    if (parent := multiprocessing.parent_process()) and parent.pid:
+        with suppress(OSError, ValueError):
+            note = _note_of(parent.pid)
+            if not hasattr(os, "getuid") or note.stat().st_uid == os.getuid():
+                return int(note.read_text())
+    return None
+
+
 @contextmanager
 def memory_budget(size: int | float | str) -> Iterator[None]:
     """Limit the working memory of each device, inside a ``with`` block.
 
     ``size`` is in bytes, or text such as ``"2GB"``. Tiles shrink to fit it, and a request whose
-    draws or grid cannot fit is refused. Outside such a block the budget is the environment
-    variable ``JSETCLASS_MEMORY``, or else half of the device's memory.
+    draws or grid cannot fit is refused. Each thread or process that joblib or ``multiprocessing``
+    runs meanwhile has the same budget. Outside such a block the budget is the environment variable
+    ``JSETCLASS_MEMORY``, or else half of the device's memory.
     """
-    token = _budget.set(_parse_size(size))
+    count = _parse_size(size)
+    token = _budget.set(count)
+    block = object()
+    with _lock:
+        _open[block] = count
+        _tell_workers()
     try:
         yield
     finally:
         _budget.reset(token)
+        with _lock:
+            del _open[block]
+            _tell_workers()
 
 
 def budget() -> int:
-    if chosen := _budget.get():
+    if chosen := _budget.get() or [0, *_open.values()][-1] or _from_parent():
         return chosen
     if text := os.environ.get("JSETCLASS_MEMORY"):
         return _parse_size(text)
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if limit := (local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit // 2
-    return (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-        if hasattr(os, "sysconf")
-        else 2**32
-    )
+    return _host_memory() // 2
+
+
+@cache
+def _host_memory() -> int:
+    return psutil.virtual_memory().total
 
 
 def require_memory(what: str, size: float, remedy: str) -> None:

@@ -1,6 +1,8 @@
 """How many bits the kernels compute with."""
 
+from contextlib import AbstractContextManager
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,11 @@ from jax import lax
 # GPUs and TPUs round matrix products to fewer bits unless asked not to.
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """The same for others' code, such as NumPyro's or a user's model, while it is traced."""
+    return jax.default_matmul_precision("highest")
 
 
 def float_type() -> np.dtype:

@@ -1,7 +1,7 @@
 """Running a kernel over rows, tile by tile.
 
-Rows go to the devices in chunks of one fixed shape, and a compiled loop works through as many
-tiles of a chunk as hold rows. So a new row count compiles nothing, and no tile visits the host.
+Rows go to the devices in chunks of a few fixed shapes, and a compiled loop works through as many
+tiles of a chunk as hold rows. So a new row count rarely compiles, and no tile visits the host.
 """
 
 from collections.abc import Callable
@@ -14,19 +14,16 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 
-from jsetclass._arrays import PyTree, is_traced
-from jsetclass._engine._devices import mesh, on_cpu, replicate, shard, spread
+from jsetclass._arrays import PyTree
+from jsetclass._engine._devices import device_count, mesh, on_cpu, replicate, shard, spread
+from jsetclass._engine._hosts import roll_call
 from jsetclass._engine._memory import budget
+from jsetclass._engine._placement import row_split, under_transform
+from jsetclass._forks import refuse_fork
 
-
-@jax.jit
-def _probe() -> bool:
-    return False
-
-
-def under_transform(*trees: PyTree) -> bool:
-    """Whether a caller's ``jit`` or ``vmap`` is tracing us, even with only constant arguments."""
-    return is_traced(trees) or is_traced(_probe())
+# On an accelerator, a chunk shrinks by this factor for as long as the rows fit.
+SHRINK = 4
+SHORTEST_CHUNK = 64
 
 
 def rows_per_tile(row_bytes: float, fused: bool = False) -> int:
@@ -38,10 +35,20 @@ def rows_per_tile(row_bytes: float, fused: bool = False) -> int:
     return 2 ** int(np.clip(np.log2(room / row_bytes), 0, 10 if on_cpu() else 16))
 
 
-def _chunk_length(rows: PyTree, tile: int, out_bytes: int = 0) -> int:
-    width = out_bytes + sum(4 * int(np.prod(x.shape[1:])) for x in jax.tree.leaves(rows))
+def _shapes(rows: PyTree, tile: int, out_bytes: int = 0) -> tuple[int, int]:
+    """The rows of a tile and of a chunk, on each device.
+
+    A CPU has one small shape, since padding costs it less than compiling. An accelerator's chunk is
+    large and must be sent, so it is at most ``SHRINK`` times the rows.
+    """
+    leaves = jax.tree.leaves(rows)
+    width = out_bytes + sum(4 * int(np.prod(x.shape[1:])) for x in leaves)
     room = min(2**22 if on_cpu() else 2**27, budget() // 4)
-    return tile * int(np.clip(room // (width * tile), 1, 16))
+    length = tile * 2 ** int(np.clip(np.log2(room / (width * tile)), 0, 4))
+    wanted = max(len(leaves[0]) / device_count(), SHORTEST_CHUNK)
+    while not on_cpu() and length >= SHRINK * wanted:
+        length //= SHRINK
+    return min(tile, length), length
 
 
 def _pack(
@@ -62,7 +69,7 @@ def _pack(
     return jax.tree.map(pack, rows), np.diff(edges).astype(np.int32)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array on a 64-byte boundary, which JAX on a CPU can use without a copy."""
     size = int(np.prod(shape)) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -94,11 +101,30 @@ def _map_chunk(
     return spread(local, devices)(chunk, shared)
 
 
-def _map_traced(
-    kernel: Callable[..., Any], rows: PyTree, shared: PyTree, n: int, tile: int
+def _on_each_device(
+    function: Callable[[Any, Any], Any], rows: PyTree, shared: PyTree, summed: bool = False
 ) -> PyTree:
-    if n <= tile:
+    """In a program whose rows are split over devices, each device takes its own."""
+    split = row_split.get()
+    n = len(jax.tree.leaves(rows)[0])
+    if split is None or n % split.num_devices:
+        return function(rows, shared)
+
+    def local(rows: PyTree, shared: PyTree) -> PyTree:
+        result = function(rows, shared)
+        return lax.psum(result, split.spec[0]) if summed else result
+
+    out = P() if summed else split.spec
+    return jax.shard_map(
+        local, mesh=split.mesh, in_specs=(split.spec, P()), out_specs=out, check_vma=False
+    )(rows, shared)
+
+
+def _map_traced(kernel: Callable[..., Any], most: int, rows: PyTree, shared: PyTree) -> PyTree:
+    n = len(jax.tree.leaves(rows)[0])
+    if n <= most:
         return kernel(rows, shared)
+    tile = _even_tile(n, most)
 
     def split(x: jax.Array) -> jax.Array:
         padding = [(0, -n % tile)] + [(0, 0)] * (x.ndim - 1)
@@ -106,6 +132,12 @@ def _map_traced(
 
     tiles = lax.map(lambda part: kernel(part, shared), jax.tree.map(split, rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], tiles)
+
+
+def _even_tile(n: int, most: int) -> int:
+    """The least tile, in whole vector registers, that takes no more turns than ``most`` would."""
+    turns = max(-(-n // most), 1)
+    return min(most, 16 * max(-(-n // (16 * turns)), 1))
 
 
 def map_rows(
@@ -126,13 +158,13 @@ def map_rows(
     n = len(jax.tree.leaves(rows)[0])
     tile = rows_per_tile(row_bytes, fused)
     if under_transform(rows, shared):
-        return _map_traced(
-            kernel, jax.tree.map(jnp.asarray, rows), jax.tree.map(jnp.asarray, shared), n, tile
-        )
+        arrays = jax.tree.map(jnp.asarray, (rows, shared))
+        return _on_each_device(partial(_map_traced, kernel, tile), *arrays)
+    refuse_fork()
     devices = mesh()
-    n_devices = jax.local_device_count()
-    length = _chunk_length(rows, tile, out_bytes)
-    shared = replicate(shared, devices) if n > length else shared
+    n_devices = device_count()
+    tile, length = _shapes(rows, tile, out_bytes)
+    shared = replicate(shared, devices)
 
     def launch(start: int) -> tuple[int, np.ndarray, Any]:
         packed, counts = _pack(rows, start, min(n, start + length * n_devices), length, n_devices)
@@ -151,7 +183,7 @@ def map_rows(
             progress(int(counts.sum()))
 
     running = launch(0)
-    result = jax.tree.map(lambda x: _aligned((n, *x.shape[1:]), x.dtype), running[2])
+    result = jax.tree.map(lambda x: aligned_empty((n, *x.shape[1:]), x.dtype), running[2])
     for start in range(length * n_devices, n, length * n_devices):
         # The next chunk is under way before we wait for this one.
         finished = running
@@ -192,6 +224,15 @@ def _sum_devices(devices: Mesh | None, totals: jax.Array) -> jax.Array:
     return spread(lambda total, _: total, devices, summed=True)(totals, ())
 
 
+def _count_traced(
+    kernel: Callable[..., jax.Array], most: int, size: int, rows: PyTree, shared: PyTree
+) -> jax.Array:
+    n = len(jax.tree.leaves(rows)[0])
+    tile = _even_tile(n, most)
+    padded = jax.tree.map(lambda x: jnp.pad(x, (0, -n % tile)), rows)
+    return _add_chunk(kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(size, None))
+
+
 def count_rows(
     kernel: Callable[..., jax.Array],
     rows: PyTree,
@@ -208,19 +249,19 @@ def count_rows(
     n = len(jax.tree.leaves(rows)[0])
     tile = rows_per_tile(row_bytes)
     if under_transform(rows, shared):
-        padded = jax.tree.map(lambda x: jnp.pad(x, (0, tile - n % tile)), rows)
-        return _add_chunk(
-            kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(size, None)
-        )
+        return _on_each_device(partial(_count_traced, kernel, tile, size), rows, shared, True)
+    refuse_fork()
     devices = mesh()
-    n_devices = jax.local_device_count()
-    length = _chunk_length(rows, tile)
-    shared = replicate(shared, devices) if n > length else shared
+    n_devices = device_count()
+    tile, length = _shapes(rows, tile)
+    shared = replicate(shared, devices)
     totals = _no_counts(size, devices)
     for start in range(0, n, length * n_devices):
         chunk = _pack(rows, start, min(n, start + length * n_devices), length, n_devices)
         totals = _add_chunk(kernel, tile, devices, shard(chunk, devices), shared, totals)
     if across_hosts and (everywhere := mesh(across_hosts)):
+        totals.block_until_ready()
+        roll_call()
         parts = [part.data for part in totals.addressable_shards]
         sharding = NamedSharding(everywhere, P("rows"))
         totals = jax.make_array_from_single_device_arrays(

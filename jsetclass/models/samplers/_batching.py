@@ -40,7 +40,7 @@ def _batch_size(target: Target, sampler: Sampler, shape: Any, jobs: int) -> int:
         # Batching pays only until the arithmetic outweighs the loop's overhead.
         size = int(np.clip(2 ** int(np.log2(max(12_000 // numbers, 1))), 2, 8))
     else:
-        size = min(1024, -(-jobs // jax.local_device_count()))
+        size = min(1024, -(-jobs // engine.device_count()))
     chain_bytes = 8 * (sampler.warmup + sampler.draws) * target.dimension + 32 * numbers
     return max(1, min(size, engine.budget() // (4 * chain_bytes)))
 

@@ -89,7 +89,7 @@ def sample(
     settings = (target, sampler.warmup, sampler.draws, devices)
 
     def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[Any, np.uint32]:
-        filled = [batch[i % len(batch)] for i in range(plan.batch * jax.local_device_count())]
+        filled = [batch[i % len(batch)] for i in range(plan.batch * engine.device_count())]
         number = np.array([numbers[i] * sampler.chains + chain for i, chain in filled], np.uint32)
         problem = stacked([problems[i] for i, _ in filled], plan.shape)
         return engine.shard((number, problem), devices), np.uint32(sampler.seed)
@@ -107,7 +107,7 @@ def sample(
     try:
         for own in dict.fromkeys(plans[i] for i, _ in jobs):
             alike = [job for job in jobs if plans[job[0]] == own]
-            size = own.batch * jax.local_device_count()
+            size = own.batch * engine.device_count()
             # Compiled ahead of the threads that run it, which would each compile their own.
             slot = engine.compiled_slot(*settings, own, wide)
             if not slot:

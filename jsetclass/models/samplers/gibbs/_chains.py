@@ -79,8 +79,8 @@ class Gibbs:
         self.progress = progress
         self.shapes = [shape_for(_layouts(classes))]
         self.rng = np.random.default_rng(sampler.seed)
-        slots = engine.concurrent_batches() * jax.local_device_count()
-        self.batch = -(-sampler.chains // slots) * jax.local_device_count()
+        slots = engine.concurrent_batches() * engine.device_count()
+        self.batch = -(-sampler.chains // slots) * engine.device_count()
 
     def sample_classes(self) -> tuple[EllipticalDraws, Health]:
         layouts = _layouts(self.classes)
@@ -141,7 +141,7 @@ class Gibbs:
         one = classes[0]
         devices = engine.mesh()
         dtype = engine.float_type()
-        slot = engine.compiled_slot(shape, one.d, one.p, one.nu is None, self.batch, devices, dtype)
+        slot = engine.compiled_slot(shape, one.d, one.p, one.nu is None, self.batch, dtype)
         if not slot:
             pack = packed(classes[:1], layouts[:1], shape, dtype)[0]
             job = (np.zeros(2, np.uint32), pack, _start(classes, shape, np.random.default_rng(0)))
@@ -157,7 +157,7 @@ class Gibbs:
     def _batched(self, jobs: list[Any]) -> Any:
         filled = [jobs[i % len(jobs)] for i in range(self.batch)]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
-        return jax.device_put(engine.shard(stacked, engine.mesh()))
+        return engine.shard(stacked, engine.mesh())
 
     def _run(
         self,

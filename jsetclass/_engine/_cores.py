@@ -1,0 +1,47 @@
+"""NumPy work, shared among the host's cores."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, islice
+from typing import Any
+
+MOST_THREADS = 8
+# A stretch of rows holds about this many numbers, which a core's cache can keep.
+STRETCH = 2**17
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """``map`` on the host's cores, for NumPy work that is independent from item to item."""
+    items = iter(items)
+    first = list(islice(items, 2))
+    if len(first) < 2:
+        yield from map(function, first)
+        return
+    workers = min(cores(), MOST_THREADS)
+    pool = ThreadPoolExecutor(workers)
+    running: deque[Future[Any]] = deque()
+    try:
+        # Only a few items are taken ahead, since each may be large.
+        for item in chain(first, items):
+            running.append(pool.submit(function, item))
+            if len(running) > 2 * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def by_stretches(function: Callable[[slice], Any], n: int, width: int) -> list[Any]:
+    """``function`` of each stretch of n rows, in order. Where they end depends on no machine."""
+    length = max(STRETCH // max(width, 1), 1)
+    stretches = [slice(start, start + length) for start in range(0, max(n, 1), length)]
+    share = -(-len(stretches) // min(cores(), MOST_THREADS))
+    runs = (stretches[start : start + share] for start in range(0, len(stretches), share))
+    return list(chain.from_iterable(side_by_side(lambda run: list(map(function, run)), runs)))

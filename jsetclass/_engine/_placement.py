@@ -1,0 +1,130 @@
+"""Running a program where the caller's arrays already are: on devices, or under a transform."""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import find_top_trace
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec as P, Sharding
+
+from jsetclass._arrays import PyTree, is_traced
+from jsetclass._forks import refuse_fork
+
+# While a program is traced: how its rows are split over devices, if they are.
+row_split: ContextVar[NamedSharding | None] = ContextVar("jsetclass_row_split", default=None)
+
+
+@jax.jit
+def _probe() -> bool:
+    return False
+
+
+def under_transform(*trees: PyTree) -> bool:
+    """Whether a caller's ``jit`` or ``vmap`` is tracing us, even with only constant arguments."""
+    eager = type(find_top_trace(())).__name__ == "EvalTrace"  # saves compiling the probe
+    return is_traced(trees) or (not eager and is_traced(_probe()))
+
+
+def is_resident(*trees: PyTree) -> bool:
+    """Whether the answer is wanted as JAX arrays: some argument is one, or we are being traced."""
+    return bool(_resident(trees)) or under_transform()
+
+
+def _resident(tree: PyTree) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+
+
+@contextmanager
+def near(*trees: PyTree) -> Iterator[None]:
+    """If an argument lives on one device, use only that device inside this block."""
+    devices = [array.devices() for array in _resident(trees) if not is_traced(array)]
+    if devices and len(devices[0]) == 1:
+        with jax.default_device(*devices[0]):
+            yield
+    else:
+        yield
+
+
+def _first_axes(home: Sharding, count: int) -> Sharding:
+    """The same devices, with only the first ``count`` axes still split."""
+    if not isinstance(home, NamedSharding) or count >= len(home.spec):
+        return home
+    return NamedSharding(home.mesh, P(*home.spec[:count]))
+
+
+def _automatic(home: Sharding) -> Sharding:
+    """The same layout, with the compiler left to lay out whatever is computed from it."""
+    if isinstance(home, NamedSharding):
+        return NamedSharding(Mesh(home.mesh.devices, home.mesh.axis_names), home.spec)
+    if len(home.device_set) == 1:
+        return home
+    devices = sorted(home.device_set, key=str)
+    return NamedSharding(Mesh(np.array(devices), ("rows",)), P())
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(
+    program: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    split: NamedSharding | None,
+    rows: PyTree,
+    shared: PyTree,
+) -> PyTree:
+    token = row_split.set(split)
+    try:
+        with jax.numpy_rank_promotion("allow"):
+            return program(*static, rows, shared)
+    finally:
+        row_split.reset(token)
+
+
+def _traced(run: Callable[..., Any], rows: PyTree, shared: PyTree, by_row: bool) -> PyTree:
+    """Where shardings are part of the types, say what ours are and leave the rest open."""
+    for array in _resident((rows, shared)):
+        home = jax.typeof(array).sharding
+        if AxisType.Explicit in home.mesh.axis_types:
+            split = by_row and any(array is leaf for leaf in _resident(rows))
+            out = _first_axes(home, int(split))
+            return jax.sharding.auto_axes(run, out_sharding=out)(rows, shared)
+    return run(rows, shared)
+
+
+def in_place(
+    program: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    rows: PyTree,
+    shared: PyTree,
+    by_row: bool = False,
+) -> PyTree:
+    """``program(*static, rows, shared)``, compiled, on the devices of the first JAX array.
+
+    The arrays in ``rows`` share their first axis. A result that is ``by_row`` is split over the
+    devices as they are, and any other is whole on each device.
+    """
+    refuse_fork()
+    if under_transform(rows, shared):
+        return _traced(partial(_compiled, program, static, row_split.get()), rows, shared, by_row)
+    arrays = _resident((rows, shared))
+    if not arrays:
+        return _compiled(program, static, None, *jax.device_put((rows, shared)))
+    lead = max(arrays, key=lambda array: (array.committed, len(array.devices())))
+    home = lead.sharding
+    if not any(lead is leaf for leaf in _resident(rows)):
+        home = _first_axes(home, 0)
+    split = _first_axes(_automatic(home), 1)
+    rows = jax.device_put(rows, split)
+    shared = jax.device_put(shared, _first_axes(split, 0))
+    known = split if isinstance(split, NamedSharding) and any(split.spec) else None
+    # A mesh that the caller has set would insist on its own kind of axes.
+    with jax.set_mesh(None):
+        found = _compiled(program, static, known, rows, shared)
+
+    def send_home(result: jax.Array) -> jax.Array:
+        axes = 0 if not by_row else lead.ndim if result.shape == lead.shape else 1
+        return jax.device_put(result, _first_axes(home, axes))
+
+    return jax.tree.map(send_home, found)
