@@ -1,19 +1,24 @@
 """Checks of array arguments, made once at the outer edge.
 
-Under a caller's ``jit`` or ``vmap`` values are unknown, so only shapes are checked there.
+Under a caller's ``jit`` or ``vmap`` values are unknown, so only shapes are checked there. A JAX
+array that may ``stay`` is checked on its devices, and fetched only to say what is wrong with it.
 """
 
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jsetclass._arrays import Array, Blocks, Labels, Proba, is_traced
+from jsetclass._engine import by_stretches
+from jsetclass._forks import refuse_fork
 
 SUM_TOLERANCE = 1e-3
 
@@ -39,10 +44,29 @@ def listed(items: Any, most: int = 8) -> str:
     return ", ".join(shown[:most]) + more
 
 
-def numeric(name: str, value: Any) -> Array:
+@partial(jax.jit, static_argnums=0)
+def _holds(test: Callable[..., Any], array: jax.Array, limits: tuple[float, ...]) -> jax.Array:
+    return test(array, *limits).all()
+
+
+def passes_on_device(test: Callable[..., Any], array: Array, *limits: float) -> bool:
+    """Whether this is a JAX array with no more to check: it is traced, or passes ``test``."""
+    if not isinstance(array, jax.Array) or is_traced(array):
+        return is_traced(array)
+    refuse_fork()
+    with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+        return bool(_holds(test, array, limits))
+
+
+def _between(array: jax.Array, low: float, high: float) -> jax.Array:
+    return jnp.isfinite(array) & (array >= low) & (array <= high)
+
+
+def numeric(name: str, value: Any, stay: bool = False) -> Array:
     """``value`` as a floating-point array; tracers pass through."""
-    if is_traced(value):
-        return jax.numpy.asarray(value) * 1.0
+    if is_traced(value) or (stay and isinstance(value, jax.Array) and value.dtype.kind != "c"):
+        value = value if isinstance(value, jax.Array) else jnp.asarray(value)
+        return value if value.dtype in (np.float32, np.float64) else value.astype(float)
     try:
         array = np.asarray(value)
         if value is None or array.dtype.kind in "cUS":
@@ -52,10 +76,13 @@ def numeric(name: str, value: Any) -> Array:
         raise ValueError(f"{name} is {value!r:.60}; give real numbers") from None
 
 
-def in_range(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> Array:
+def in_range(
+    name: str, value: Any, low: float = -np.inf, high: float = np.inf, stay: bool = False
+) -> Array:
     """Finite numbers from ``low`` to ``high``, both included."""
-    array = numeric(name, value)
-    if not is_traced(array):
+    array = numeric(name, value, stay)
+    if not passes_on_device(_between, array, low, high):
+        array = np.asarray(array)
         bad = ~(np.isfinite(array) & (array >= low) & (array <= high))
         if bad.any():
             wanted = "a finite number"
@@ -67,14 +94,17 @@ def in_range(name: str, value: Any, low: float = -np.inf, high: float = np.inf) 
     return array
 
 
-def scalar(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+def scalar(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> Any:
+    """One number: a float, unless it is traced."""
     array = in_range(name, value, low, high)
     if array.ndim:
         raise ValueError(f"{name} has shape {array.shape}; give one number")
-    return float(array)
+    return array if is_traced(array) else float(array)
 
 
-def share(name: str, value: Any) -> float:
+def share(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array) and is_traced(value := scalar(name, value)):
+        return value
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(
             f"{name} is {value!r}; give a number strictly between 0 and 1, such as 0.05"
@@ -93,42 +123,54 @@ def one_of(name: str, value: Any, options: Collection[str | None]) -> None:
         raise ValueError(f"{name} is {value!r}; choose one of {', '.join(map(repr, options))}")
 
 
-def probabilities(proba: Any, *, sum_to_one: bool = True) -> Proba:
+def _are_probabilities(proba: jax.Array, sum_to_one: bool) -> jax.Array:
+    sums_to_one = jnp.abs(proba.sum(axis=-1) - 1) <= SUM_TOLERANCE
+    return (proba >= 0).all(axis=-1) & jnp.where(sum_to_one, sums_to_one, (proba <= 1).all(axis=-1))
+
+
+def probabilities(proba: Any, *, sum_to_one: bool = True, stay: bool = False) -> Proba:
     """An array (..., N) whose rows are probabilities."""
-    proba = numeric("proba", proba)
+    proba = numeric("proba", proba, stay)
     if proba.ndim == 0 or proba.shape[-1] == 0:
         raise ValueError(f"proba has shape {proba.shape}; give one column for each class")
-    if is_traced(proba) or proba.size == 0:
+    if proba.size == 0 or passes_on_device(_are_probabilities, proba, sum_to_one):
         return proba
-    rows = proba.reshape(-1, proba.shape[-1])
-    if not rows.min() >= 0 or not (sum_to_one or rows.max() <= 1):
+    rows = np.asarray(proba).reshape(-1, proba.shape[-1])
+
+    def look_at(stretch: slice) -> tuple[bool, np.ndarray]:
+        part = rows[stretch]
+        # Not a matrix product: BLAS threads would go on spinning while the kernels need the cores.
+        return part.min() >= 0 and (sum_to_one or part.max() <= 1), np.einsum("ij->i", part)
+
+    in_bounds, sums = zip(*by_stretches(look_at, *rows.shape), strict=True)
+    if not all(in_bounds):
         row, column = np.argwhere(~((rows >= 0) & (rows <= 1)))[0]
         raise ValueError(
             f"proba holds {rows[row, column]:g} in row {row}, column {column}; give probabilities "
             "from 0 to 1 (apply a softmax to scores or logits first)"
         )
-    if sum_to_one:
-        # Not a matrix product: BLAS threads would go on spinning while the kernels need the cores.
-        totals = np.einsum("ij->i", rows)
-        off = np.flatnonzero(~(np.abs(totals - 1) <= SUM_TOLERANCE))
-        if off.size:
-            raise ValueError(
-                f"row {off[0]} of proba sums to {totals[off[0]]:.6g}, but each row must sum to 1; "
-                "give a column for every class, or divide each row by its sum"
-            )
+    totals = np.concatenate(sums)
+    if sum_to_one and (off := np.flatnonzero(~(np.abs(totals - 1) <= SUM_TOLERANCE))).size:
+        raise ValueError(
+            f"row {off[0]} of proba sums to {totals[off[0]]:.6g}, but each row must sum to 1; "
+            "give a column for every class, or divide each row by its sum"
+        )
     return proba
 
 
-def class_numbers(y: Any, n_classes: int) -> Labels:
+def class_numbers(y: Any, n_classes: int, stay: bool = False) -> Labels:
     """True classes as column numbers."""
-    y = jax.numpy.asarray(y) if is_traced(y) else np.asarray(y)
+    if not (stay and isinstance(y, jax.Array)):
+        y = jnp.asarray(y) if is_traced(y) else np.asarray(y)
     if y.size and y.dtype.kind not in "iu":
         raise ValueError(
             f"y has type {y.dtype}; give each row's class as a column number, an integer"
         )
-    if not is_traced(y) and y.size and not 0 <= y.min() <= y.max() < n_classes:
-        bad = y[(y < 0) | (y >= n_classes)][0]
-        raise ValueError(f"y holds class {bad}; give column numbers from 0 to {n_classes - 1}")
+    if y.size and not passes_on_device(_between, y, 0, n_classes - 1):
+        y = np.asarray(y)
+        if not 0 <= y.min() <= y.max() < n_classes:
+            bad = y[(y < 0) | (y >= n_classes)][0]
+            raise ValueError(f"y holds class {bad}; give column numbers from 0 to {n_classes - 1}")
     return y.astype(np.int32)
 
 
@@ -138,7 +180,7 @@ def labelled(name: str, table: Array, y: Any, *, allow_no_rows: bool = False) ->
         raise ValueError(f"{name} has shape {table.shape}; give a table of rows by classes")
     if len(table) == 0 and not allow_no_rows:
         raise ValueError(f"{name} has no rows; give at least one labelled row")
-    y = class_numbers(y, table.shape[1])
+    y = class_numbers(y, table.shape[1], stay=isinstance(table, jax.Array))
     if y.shape != table.shape[:1]:
         raise ValueError(
             f"y has shape {y.shape} but {name} has {len(table)} rows; give one class a row"

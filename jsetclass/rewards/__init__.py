@@ -12,6 +12,11 @@ from jsetclass.rewards._composite import (
 )
 from jsetclass.rewards._cutoff import Proportion, Relative, Threshold
 from jsetclass.rewards._exhaustive import Exhaustive
+from jsetclass.rewards._host_ranking import (
+    HostBlocks as HostBlocks,
+    flushed as flushed,
+    sum_of_others as sum_of_others,
+)
 from jsetclass.rewards._multilabel import JointMultiLabel, MultiLabel
 from jsetclass.rewards._ranking import (
     Partition as Partition,

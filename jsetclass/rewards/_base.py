@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Cost, Proba, Sets, is_traced, namespace
+from jsetclass._arrays import Array, Cost, Labels, Proba, Sets, is_traced, namespace
+from jsetclass.rewards._ranking import Partition
+
+# The costs that differ by row, by name.
+ByRow: TypeAlias = Mapping[str, Real[Array, "n #N"]]
 
 
 def cost(name: str, value: Any, high: float = np.inf) -> Cost:
@@ -78,29 +82,31 @@ class Reward:
 
     def decide(self, proba: Any) -> jax.Array:
         """The best set for each row: probabilities (..., N) in, booleans (..., N) out."""
-        return jax.device_put(
-            best_sets(self, checks.probabilities(proba, sum_to_one=self._sums_to_one))
-        )
+        proba = checks.probabilities(proba, sum_to_one=self._sums_to_one, stay=True)
+        if not engine.is_resident(proba, self):
+            return jax.device_put(best_sets(self, proba))
+        if proba.ndim == 1:
+            return engine.in_place(_decide_all, (), None, (proba, _opened(self)))
+        return engine.in_place(_decide_rows, (), proba, _opened(self), by_row=True)
 
     def realised(self, sets: Any, y: Any) -> jax.Array:
         """R(set, y): booleans (..., N) and true classes (...) in, rewards (...) out."""
         sets = self._sets(sets)
-        truth = jax.nn.one_hot(checks.class_numbers(y, sets.shape[-1]), sets.shape[-1])
-        return _expect(self, sets, truth, truth)
+        return worth(self, sets, checks.class_numbers(y, sets.shape[-1], stay=True), None)
 
     def expected(self, sets: Any, proba: Any) -> jax.Array:
         """The sum over classes i of p_i R(set, i), for any sets (..., N); shape (...)."""
         sets = self._sets(sets)
-        proba = checks.probabilities(proba, sum_to_one=self._sums_to_one)
+        proba = checks.probabilities(proba, sum_to_one=self._sums_to_one, stay=True)
         if self._width(proba.shape[-1]) != sets.shape[-1]:
             raise ValueError(
                 f"sets has shape {sets.shape} and proba {proba.shape}; give both for the same "
                 "classes"
             )
-        return _expect(self, sets, proba, proba)
+        return worth(self, sets, None, proba)
 
     def _sets(self, sets: Any) -> Sets:
-        sets = sets if is_traced(sets) else np.asarray(sets)
+        sets = sets if isinstance(sets, jax.Array) else np.asarray(sets)
         if sets.dtype != bool or sets.ndim == 0:
             raise ValueError(
                 "sets must be booleans with one column a class, as decide returns them"
@@ -121,6 +127,10 @@ class Reward:
     def _decide(self, proba: Proba) -> Sets:
         raise NotImplementedError
 
+    def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets | None:
+        """The same in NumPy, for a reward that has a faster way on a CPU."""
+        return None
+
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         """R(set, i) for every class i, (..., N).
 
@@ -132,10 +142,43 @@ class Reward:
         return jnp.sum(truth * self._payoff(sets, proba), axis=-1)
 
 
-@jax.jit
-def _expect(reward: Reward, sets: Sets, truth: Proba, proba: Proba) -> jax.Array:
-    with jax.numpy_rank_promotion("allow"):
-        return jnp.asarray(reward._expected(sets, truth, proba))
+def _opened(reward: Reward) -> Reward:
+    """The same with its blocks as an array, so that other blocks compile nothing."""
+
+    def is_partition(node: Any) -> bool:
+        return isinstance(node, Partition)
+
+    return jax.tree.map(
+        lambda x: x.opened() if is_partition(x) else x, reward, is_leaf=is_partition
+    )
+
+
+def _decide_rows(proba: Proba, reward: Reward) -> Sets:
+    return best_sets(reward, proba)
+
+
+def _decide_all(_: None, shared: tuple[Proba, Reward]) -> Sets:
+    return _decide_rows(*shared)
+
+
+def _worth(rows: dict[str, Any], shared: tuple[Reward, dict[str, Any]]) -> jax.Array:
+    reward, others = shared
+    given = rows | others
+    sets = given["sets"]
+    truth = given["proba"] if given["y"] is None else jax.nn.one_hot(given["y"], sets.shape[-1])
+    proba = truth if given["proba"] is None else given["proba"]
+    return jnp.asarray(reward._expected(sets, truth, proba))
+
+
+def worth(reward: Reward, sets: Sets, y: Labels | None, proba: Proba | None) -> jax.Array:
+    """The reward of each set: under ``y`` if that is given, and else its mean under ``proba``."""
+    given = {"sets": sets, "y": y, "proba": proba}
+    batches = [sets.shape[:-1], *([] if y is None else [y.shape])]
+    batches += [] if proba is None else [proba.shape[:-1]]
+    # Arguments that only broadcast against each other have no rows in common to split.
+    by_row = len(set(batches)) == 1 and sets.ndim > 1
+    rows, others = (given, {}) if by_row else ({}, given)
+    return engine.in_place(_worth, (), rows, (_opened(reward), others), by_row)
 
 
 def _with_costs(reward: Reward, costs: Mapping[str, Cost | None]) -> Reward:
@@ -174,10 +217,13 @@ def best_sets(reward: Reward, proba: Proba) -> Sets:
         # These rules are elementwise, so the caller's compiler can fuse them as they stand.
         return _decide_tile((jnp.asarray(proba), {}), reward)
 
-    def flat(x: Real[Array, "..."]) -> Real[Array, "n _"]:
+    def flat(x: Real[Array, "..."]) -> Any:
         return xp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
 
     by_row = {name: flat(value) for name, value in costs.items() if np.ndim(value) > 1}
     shared = _with_costs(reward, dict.fromkeys(by_row))
-    sets = engine.map_rows(_decide_tile, (flat(proba), by_row), shared, reward._row_bytes(columns))
+    rows = (flat(proba), by_row)
+    sets = shared._decide_on_host(*rows) if xp is np and engine.on_one_cpu() else None
+    if sets is None:
+        sets = engine.map_rows(_decide_tile, rows, _opened(shared), reward._row_bytes(columns))
     return sets.reshape(*batch, sets.shape[-1])

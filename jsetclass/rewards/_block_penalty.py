@@ -80,19 +80,19 @@ class KnapsackReward(Reward):
         checks.block_numbers(self._blocks.index, n_classes)
 
     def _row_bytes(self, columns: int) -> float:
-        return 4 * (self._blocks.count + 2) * (columns + 1) ** 2
+        return 4 * (len(self._hit) + 2) * (columns + 1) ** 2
 
     def _decide(self, proba: Proba) -> Sets:
         return jax.vmap(self._decide_row)(proba)
 
     def _decide_row(self, p: Float[Array, "N"]) -> Bool[Array, "N"]:
-        block = self._blocks.index
-        sizes = np.bincount(block)
-        start = np.cumsum(sizes) - sizes
-        taken = np.arange(sizes.max() + 1)
+        block = jnp.asarray(self._blocks.index)
+        sizes = jnp.bincount(block, length=len(self._hit))
+        start = jnp.cumsum(sizes) - sizes
+        taken = np.arange(self._hit.shape[1])
         ordered, place = descending(p, block)
 
-        def mass(offset: np.ndarray) -> Float[Array, "block taken"]:
+        def mass(offset: Array) -> Float[Array, "block taken"]:
             """The probability of the first 0, 1, ... classes of each block, in this order."""
             exists = taken[:-1] < sizes[:, None]
             return running_total(jnp.where(exists, ordered[(start[:, None] + offset) * exists], 0))

@@ -7,28 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Real
 
-from jsetclass import _checks as checks
+from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Blocks, Cost, Proba, Sets
-from jsetclass.rewards._base import Reward, cost
+from jsetclass.rewards._base import ByRow, Reward, cost
+from jsetclass.rewards._host_ranking import HostBlocks, flushed
 from jsetclass.rewards._ranking import Partition, Standing, standing
 
 
 def _ratio(top: Proba, bottom: Proba, xp: ModuleType) -> Float[Array, "*n N"]:
     """The largest b with top >= b * bottom, for bottom >= 0."""
-    with np.errstate(over="ignore"):
-        quotient = top / xp.where(bottom > 0, bottom, 1)
-    always_or_never = xp.where(top >= 0, np.inf, -np.inf).astype(quotient.dtype)
-    return xp.where(bottom > 0, quotient, always_or_never)
+    with np.errstate(all="ignore"):
+        return xp.fmin(top / bottom, np.inf)  # 0 / 0 is NaN, and there every b will do
 
 
 def largest_b(p: Proba, at: Standing, a: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
     """The largest b at which a class is in the set: (p - a * P * [not first]) / Q."""
-    return _ratio(p - xp.where(at.first, 0, at.P * a), at.Q, xp)
+    return _ratio(p if at.first is True else p - at.P * xp.logical_not(at.first) * a, at.Q, xp)
 
 
 def largest_b_on_ray(p: Proba, at: Standing, eps: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
     """The same where a = eps * b: p / (Q + eps * P * [not first])."""
-    return _ratio(p, at.Q + xp.where(at.first, 0, at.P * eps), xp)
+    return _ratio(p, at.Q + at.P * xp.logical_not(at.first) * eps, xp)
 
 
 class Composite(Reward):
@@ -70,6 +69,22 @@ class Composite(Reward):
     def _decide(self, proba: Proba) -> Sets:
         at = standing(proba, self._blocks or Partition(None, proba.shape[-1]))
         return self.b <= largest_b(proba, at, self.a, jnp)
+
+    def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets:
+        blocks = HostBlocks(self._blocks or Partition(None, proba.shape[-1]))
+        sets = engine.aligned_empty(proba.shape, np.dtype(bool))
+
+        def cost_at(name: str, rows: slice) -> Float[np.ndarray, "#N #T"]:
+            value = by_row[name][rows] if name in by_row else np.atleast_2d(getattr(self, name))
+            return flushed(np.minimum(value.T, np.finfo(blocks.dtype).max).astype(blocks.dtype))
+
+        def decide(rows: slice) -> None:
+            p = blocks.classes_first(proba[rows])
+            threshold = largest_b(p, blocks.standing(p), cost_at("a", rows), np)
+            np.less_equal(cost_at("b", rows), threshold, out=sets[rows].T)
+
+        engine.by_stretches(decide, *proba.shape)
+        return sets
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         blocks = self._blocks or Partition(None, sets.shape[-1])

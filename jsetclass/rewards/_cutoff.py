@@ -8,7 +8,7 @@ from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, Cost, Proba, Sets
-from jsetclass.rewards._base import Reward, _expect, cost
+from jsetclass.rewards._base import Reward, cost, worth
 from jsetclass.rewards._ranking import is_top
 
 
@@ -67,8 +67,8 @@ class Relative(Reward):
         if proba is None:
             raise ValueError("Relative's cost is rho * max(p); call realised(sets, y, proba)")
         sets = self._sets(sets)
-        truth = jax.nn.one_hot(checks.class_numbers(y, sets.shape[-1]), sets.shape[-1])
-        return _expect(self, sets, truth, checks.probabilities(proba))
+        y = checks.class_numbers(y, sets.shape[-1], stay=True)
+        return worth(self, sets, y, checks.probabilities(proba, stay=True))
 
     def _decide(self, proba: Proba) -> Sets:
         return proba >= self.rho * proba.max(axis=-1, keepdims=True)

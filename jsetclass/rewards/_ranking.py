@@ -10,6 +10,10 @@ from jaxtyping import Float, Int, Real, Shaped
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, Blocks, Proba, Sets, is_traced
+from jsetclass._engine import under_transform
+
+# Subtracting a larger share than this from the total would lose the rest to rounding.
+NEARLY_ALL = 0.75
 
 
 @jax.tree_util.register_pytree_node_class
@@ -17,7 +21,7 @@ class Partition:
     """Classes in blocks, renumbered 0..count-1.
 
     Known blocks are part of the pytree's structure, so ``vmap`` over a reward's costs leaves them
-    alone. Traced blocks are a leaf, and then ``count`` is only an upper bound.
+    alone. Traced or ``opened`` blocks are a leaf, and then ``count`` is only an upper bound.
     """
 
     index: Blocks
@@ -44,6 +48,12 @@ class Partition:
         partition.known = raw is not None
         partition.index = leaves[0] if raw is None else np.frombuffer(raw, np.int32)
         return partition
+
+    def opened(self) -> "Partition":
+        """The same with the blocks as a leaf, so that one compilation serves any assignment."""
+        if not self.known or under_transform():
+            return self
+        return self.tree_unflatten((None, len(self.index)), (self.index,))
 
     def total(self, values: Real[Array, "*n N"]) -> Real[Array, "*n count"]:
         """Sum (..., N) within blocks, to (..., count)."""
@@ -78,8 +88,7 @@ def is_top(values: Float[Array, "*n N"]) -> Sets:
 
 
 def _sum_of_others(mass: Float[Array, "*n count"]) -> Float[Array, "*n count"]:
-    # Subtracting from the total would lose the rest where one entry holds nearly all the mass.
-    large = mass > 0.75
+    large = mass > NEARLY_ALL
     rest = jnp.where(large, 0, mass).sum(axis=-1, keepdims=True)
     return jnp.where(large, rest, mass.sum(axis=-1, keepdims=True) - mass)
 

@@ -1,0 +1,91 @@
+"""Classes' standing in their blocks, in NumPy: on a CPU it is faster, and compiles nothing.
+
+Arrays here have classes first, (N, T), so that each pass runs along a stretch of rows. They are in
+the kernels' precision, so that a cost chosen by either holds in the other.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jsetclass import _engine as engine
+from jsetclass.rewards._ranking import NEARLY_ALL, Partition, Standing
+
+# Rows this wide are long enough to run along as they lie, and need no transposing.
+WIDE = 64
+
+
+def flushed(values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """With 0 for subnormal numbers, as the kernels read them."""
+    return np.where(np.abs(values) < np.finfo(values.dtype).tiny, 0, values)
+
+
+def _total(mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "T"]:
+    """NumPy sums pairwise only along contiguous memory. Across it, a long sum needs more bits."""
+    careful = len(mass) >= WIDE and mass.flags.c_contiguous
+    return mass.sum(axis=0, dtype=np.float64 if careful else None).astype(mass.dtype)
+
+
+def sum_of_others(mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "K T"]:
+    """Each block's Q."""
+    others = _total(mass) - mass
+    rows = np.flatnonzero(mass.max(axis=0) > NEARLY_ALL)
+    rest = mass[:, rows]
+    top = rest.argmax(axis=0)
+    rest[top, np.arange(len(rows))] = 0
+    others[top, rows] = flushed(_total(rest))
+    return others
+
+
+class _Alike(NamedTuple):
+    """Blocks of one size, and their classes."""
+
+    blocks: Int[np.ndarray, "count"]
+    classes: Int[np.ndarray, "count size"]
+
+
+class HostBlocks:
+    """A partition for NumPy. Where every class is ``alone``, blocks are numbered as the classes."""
+
+    def __init__(self, partition: Partition) -> None:
+        self.count = partition.count
+        self.alone = partition.count == len(partition.index)
+        self.index = np.arange(self.count) if self.alone else np.asarray(partition.index)
+        self.dtype = engine.float_type()
+        sizes = np.bincount(self.index)
+        order = np.argsort(self.index, kind="stable")
+        starts = np.cumsum(sizes) - sizes
+        self._by_size = [
+            _Alike(np.flatnonzero(sizes == size), order[starts[sizes == size, None] + range(size)])
+            for size in np.unique(sizes)
+        ]
+
+    def classes_first(self, proba: Float[np.ndarray, "T N"]) -> Float[np.ndarray, "N T"]:
+        order: Literal["F", "C"] = "F" if self.alone and self.count >= WIDE else "C"
+        return np.asarray(proba.T, self.dtype, order=order)
+
+    def reduce(self, how: np.ufunc, values: Shaped[np.ndarray, "N T"]) -> Shaped[np.ndarray, "K T"]:
+        """Within blocks."""
+        if self.alone:
+            return values
+        found = np.empty((self.count, values.shape[1]), values.dtype)
+        for blocks, classes in self._by_size:
+            careful = how is np.add and classes.shape[1] >= WIDE
+            found[blocks] = how.reduce(values[classes], 1, np.float64 if careful else None)
+        return found
+
+    def leaders(
+        self, p: Float[np.ndarray, "N T"], top: Float[np.ndarray, "K T"]
+    ) -> Bool[np.ndarray, "N T"]:
+        """The first class of each block that has the block's ``top`` probability."""
+        precedence = np.arange(len(p), 0, -1, dtype=np.min_scalar_type(len(p)))[:, None]
+        tied = (p == top[self.index]) * precedence
+        return precedence == self.reduce(np.maximum, tied)[self.index]
+
+    def standing(self, p: Float[np.ndarray, "N T"]) -> Standing:
+        mass = self.reduce(np.add, p)
+        if self.alone:
+            return Standing(mass, sum_of_others(mass), first=True)
+        first = self.leaders(p, self.reduce(np.maximum, p))
+        return Standing(mass[self.index], sum_of_others(mass)[self.index], first)
