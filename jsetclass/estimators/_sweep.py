@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jsetclass import metrics, tuning
-from jsetclass.estimators._cross_fitting import minimising_b, missed_at
+from jsetclass._groups import fold_count
+from jsetclass.estimators._cross_fitting import ENOUGH_FOR_A_MINIMUM, minimising_b, missed_at
 from jsetclass.estimators._records import Record, proba_of
 from jsetclass.estimators._settings import CLASS_PRIORS
 from jsetclass.estimators._weighing import fold_proba, weighing_for
@@ -59,6 +60,8 @@ def sweep(
     table = tuning.sweep(
         proba, rows.y, blocks, weights, np.atleast_1d(np.array(eps)).tolist(), delta
     )
+    if fold_count(len(rows.y), rows.groups) >= ENOUGH_FOR_A_MINIMUM:
+        return pd.DataFrame(table).assign(cross_fitted=[line.non_reward for line in table])
     ranked = {name: tuning.summarise(values, rows.y, blocks)[0] for name, values in proba.items()}
 
     def cross_fitted(line: tuning.SweepRow) -> float:

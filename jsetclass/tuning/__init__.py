@@ -4,23 +4,21 @@
 one block, and ``weights`` is by class, (N,), or ``None`` to count every row alike.
 """
 
-from jsetclass.tuning._choose import (
-    COVERAGE as COVERAGE,
-    LARGEST_COST as LARGEST_COST,
-    Choice,
-    Rule as Rule,
-    best_costs,
-    checked_rule as checked_rule,
-    choose as choose,
-    choose_b,
-    choose_c,
-    too_few_rows as too_few_rows,
-)
+from jsetclass.tuning._choose import best_costs, choose_b, choose_c
+from jsetclass.tuning._choose_on_host import choose as choose
 from jsetclass.tuning._conformal import p_values
 from jsetclass.tuning._curve import Curve, curve
 from jsetclass.tuning._grid import Grid, grid
 from jsetclass.tuning._intervals import Intervals as Intervals, summarise as summarise
 from jsetclass.tuning._regression import CostRegression, regress as regress, regress_b, regress_c
+from jsetclass.tuning._rule import (
+    COVERAGE as COVERAGE,
+    LARGEST_COST as LARGEST_COST,
+    Choice,
+    Rule as Rule,
+    checked_rule as checked_rule,
+    too_few_rows as too_few_rows,
+)
 from jsetclass.tuning._sweep import SweepRow, sweep
 
 __all__ = [

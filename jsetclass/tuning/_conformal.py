@@ -10,8 +10,8 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Proba
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards import Partition, largest_b_on_ray, standing
-from jsetclass.tuning._choose import COVERAGE, MARGIN, checked_rule
 from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._rule import COVERAGE, MARGIN, checked_rule
 
 
 def _score_tile(proba: Proba, shared: tuple[Partition, float, bool]) -> Float[Array, "T N"]:
@@ -56,7 +56,7 @@ def p_values(
             f"proba has shape {proba.shape}; give rows of {len(partition.index)} classes, as in "
             "calibration_proba"
         )
-    shared = (partition, rule.eps, criterion == "block_covered")
+    shared = (partition.opened(), rule.eps, criterion == "block_covered")
     score = engine.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
     # Scores that differ only by rounding are ties, as they are for the chosen b.
     score *= (1 + MARGIN) / np.reshape(scale, (-1, 1))

@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, Labels, Proba
 from jsetclass.metrics import class_counts, weight_of_a_row
 from jsetclass.tuning._grid_counts import bins, count_tile, weigh
-from jsetclass.tuning._intervals import Rows, summarise
+from jsetclass.tuning._intervals import Rows, checked_rows, rank_rows, ranked_for_host
 
 # The counts of several weights are built together while they stay this small.
 COUNT_BYTES = 2**25
@@ -77,10 +77,18 @@ def _rates_on_host(
     return found
 
 
-def _rates_traced(
-    rows: Rows, slot: Int[Array, "n"], weight: Float[Array, "slots"], a: Array, b: Array
-) -> Float[jax.Array, "4 A B"]:
-    """Under a transform, every batch of weights passes over all rows."""
+def _weights(weights: Any, y: Labels, counts: Int[Array, "N"]) -> tuple[Labels, Array]:
+    """Each row's slot, and the weight of a row in each slot."""
+    if weights is None:
+        return 0 * y, 1 / counts.sum()[None]
+    return y, weight_of_a_row(weights, counts)
+
+
+def _rates_on_device(labelled: tuple[Proba, Labels], shared: Any) -> Float[jax.Array, "4 A B"]:
+    """With unknown values, every batch of weights passes over all rows."""
+    partition, a, b, weights = shared
+    rows = rank_rows(labelled, partition)
+    slot, weight = _weights(weights, rows.y, class_counts(rows.y, len(partition.index)))
     batches = _in_batches(weight, _cells(a, b), jnp)
     together = batches.shape[1]
     costs = tuple(jnp.sort(values).astype(engine.float_type()) for values in (a, b))
@@ -98,7 +106,7 @@ def _rates_traced(
     rates = jnp.moveaxis(rates[: len(b)], 0, -1)
     for axis, values in ((1, a), (2, b)):
         rates = jnp.take(rates, jnp.argsort(jnp.argsort(values)), axis=axis)
-    return rates
+    return jnp.where(jnp.isnan(labelled[0]).any(), np.nan, rates)
 
 
 def _axis(name: str, values: Any) -> Float[Array, "values"]:
@@ -108,6 +116,16 @@ def _axis(name: str, values: Any) -> Float[Array, "values"]:
             f"the cost {name} has shape {values.shape}; give a list of one or more values"
         )
     return values.reshape(-1)
+
+
+def _check_size(a: Array, b: Array) -> None:
+    cells = _cells(a, b)
+    what = f"a grid of {len(a):,} x {len(b):,} cells"
+    engine.require_memory(
+        what, 16 * cells, "use fewer values of a or b (curve is exact with no grid)"
+    )
+    if cells >= 2**31:
+        raise ValueError(f"{what} is over the limit of {2**29:,} cells; use fewer values of a or b")
 
 
 def grid(
@@ -123,27 +141,37 @@ def grid(
     """The four non-reward rates of ``Composite(a[i], b[j], blocks)``, for all i and j at once.
 
     The time is about n*N + n*A*log(B) + A*B, and no array grows as n*A*B. The values of ``a``
-    (A,) and ``b`` (B,) may come in any order. It works under ``jit`` and ``vmap``.
+    (A,) and ``b`` (B,) may come in any order. It works under ``jit`` and ``vmap``, and the rates
+    of a ``jax.Array`` stay on its devices.
 
     With ``across_hosts``, every process of a ``jax.distributed`` job calls this with its own rows,
     and all get the rates of all rows.
     """
-    a = _axis("a", a)
-    b = _axis("b", b)
-    cells = _cells(a, b)
-    what = f"a grid of {len(a):,} x {len(b):,} cells"
-    engine.require_memory(
-        what, 16 * cells, "use fewer values of a or b (curve is exact with no grid)"
-    )
-    if cells >= 2**31:
-        raise ValueError(f"{what} is over the limit of {2**29:,} cells; use fewer values of a or b")
-    rows, partition = summarise(proba, y, blocks, allow_no_rows=across_hosts)
-    counts = engine.sum_hosts(class_counts(rows.y, len(partition.index)), across_hosts)
-    weight = weight_of_a_row(weights, counts)
-    slot = rows.y
-    if weights is None:
-        weight = 1 / counts.sum()[None]
-        slot = 0 * rows.y
-    if engine.under_transform(rows, a, b, weight):
-        return Grid(a, b, _rates_traced(rows, slot, weight, a, b))
-    return Grid(a, b, _rates_on_host(rows, slot, weight, a, b, across_hosts))
+    with engine.on_all_hosts(across_hosts):
+        a = _axis("a", a)
+        b = _axis("b", b)
+        _check_size(a, b)
+        labelled, partition = checked_rows(proba, y, blocks, allow_no_rows=across_hosts)
+        n_classes = len(partition.index)
+        if weights is not None:
+            weights = checks.distribution("weights", weights, n_classes)
+        shared = (partition.opened(), a, b, weights)
+        if across_hosts:
+            engine.same_on_all_hosts(
+                engine.under_transform(labelled, shared),
+                a=a,
+                b=b,
+                blocks=partition.index,
+                weights=weights,
+            )
+        elif engine.is_resident(labelled, shared):
+            rates = engine.in_place(_rates_on_device, (), labelled, shared)
+            if weights is not None and not engine.under_transform(rates):
+                # Weights that no row has are refused.
+                weight_of_a_row(weights, class_counts(jax.device_get(labelled[1]), n_classes))
+            return Grid(a, b, rates)
+        rows = ranked_for_host(labelled, partition)
+        counts = engine.sum_hosts(class_counts(rows.y, n_classes), across_hosts)
+        return Grid(
+            a, b, _rates_on_host(rows, *_weights(weights, rows.y, counts), a, b, across_hosts)
+        )

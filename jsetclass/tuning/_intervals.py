@@ -1,14 +1,26 @@
 """Each row, boiled down to the interval of b on which it earns each binary reward."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Labels, Proba, Sets
-from jsetclass.rewards import Partition, Standing, columns_of, largest_b, largest_b_on_ray, standing
+from jsetclass.rewards import (
+    HostBlocks,
+    Partition,
+    Standing,
+    columns_of,
+    flushed,
+    largest_b,
+    largest_b_on_ray,
+    standing,
+    sum_of_others,
+)
 
 
 class Intervals(NamedTuple):
@@ -37,19 +49,19 @@ class Rows(NamedTuple):
     def follower_standing(self) -> Standing:
         return Standing(self.P, self.Q, first=False)
 
-    def at_fixed(self, a: float) -> Intervals:
-        return self._intervals(largest_b(self.follower, self.follower_standing, a, np))
+    def at_fixed(self, a: float, xp: ModuleType = np) -> Intervals:
+        return self._intervals(largest_b(self.follower, self.follower_standing, a, xp), xp)
 
-    def on_ray(self, eps: float) -> Intervals:
-        return self._intervals(largest_b_on_ray(self.follower, self.follower_standing, eps, np))
+    def on_ray(self, eps: float, xp: ModuleType = np) -> Intervals:
+        return self._intervals(largest_b_on_ray(self.follower, self.follower_standing, eps, xp), xp)
 
-    def _intervals(self, follower: Float[Array, "n"]) -> Intervals:
-        truth = np.where(self.leads, self.own_block, follower)
-        rival = np.maximum(self.other_blocks, np.where(self.leads, follower, self.own_block))
-        always = np.full_like(truth, -np.inf)
+    def _intervals(self, follower: Float[Array, "n"], xp: ModuleType) -> Intervals:
+        truth = xp.where(self.leads, self.own_block, follower)
+        rival = xp.maximum(self.other_blocks, xp.where(self.leads, follower, self.own_block))
+        always = xp.full_like(truth, -np.inf)
         return Intervals(
-            np.stack([rival, self.other_blocks, always, always], dtype=np.float64),
-            np.stack([truth, truth, truth, self.own_block], dtype=np.float64),
+            xp.stack([rival, self.other_blocks, always, always], dtype=float),
+            xp.stack([truth, truth, truth, self.own_block], dtype=float),
         )
 
 
@@ -80,11 +92,58 @@ def _summarise_tile(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
     )
 
 
-def summarise(
+def _summarise_on_host(proba: Float[np.ndarray, "T N"], y: Labels, blocks: HostBlocks) -> Rows:
+    """``_summarise_tile`` in NumPy, block by block."""
+    p = blocks.classes_first(proba)
+    truth = (y, np.arange(len(y)))
+    own = (blocks.index[y], np.arange(len(y)))
+    mass = blocks.reduce(np.add, p)
+    top = blocks.reduce(np.maximum, p)
+    at = Standing(mass, sum_of_others(mass), first=True)
+    entry = np.asarray(largest_b(top, at, 0.0, np))
+    own_block = entry[own]
+    entry[own] = -np.inf
+
+    leads = np.ones(len(y), bool)
+    follower = np.full(len(y), -np.inf, p.dtype)
+    if not blocks.alone:
+        leads = blocks.leaders(p, top)[truth]
+        others = p.copy()
+        others[truth] = -np.inf
+        follower = np.where(leads, blocks.reduce(np.maximum, others)[own], p[truth])
+    numbers = (follower, at.P[own], at.Q[own], own_block, entry.max(axis=0))
+    return Rows(y, leads, *(flushed(np.asarray(values)) for values in numbers))
+
+
+def rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
+    """On the devices, for checked rows. It works under a transform."""
+    return engine.map_rows(_summarise_tile, rows, partition, 16 * rows[0].shape[1])
+
+
+def checked_rows(
     proba: Any, y: Any, blocks: Any, allow_no_rows: bool = False
-) -> tuple[Rows, Partition]:
-    """Check the arguments that all tuning functions share, and rank each row once."""
-    proba = checks.probabilities(proba)
+) -> tuple[tuple[Proba, Labels], Partition]:
+    """The arguments that all tuning functions share. JAX arrays stay where they are."""
+    proba = checks.probabilities(proba, stay=True)
     y = checks.labelled("proba", proba, y, allow_no_rows=allow_no_rows)
-    partition = Partition(blocks, proba.shape[1])
-    return engine.map_rows(_summarise_tile, (proba, y), partition, 16 * proba.shape[1]), partition
+    return (proba, y), Partition(blocks, proba.shape[1])
+
+
+def ranked_for_host(rows: tuple[Any, Labels], partition: Partition) -> Rows:
+    """Each checked row's summary in NumPy, computed wherever that is fastest."""
+    proba, y = rows
+    if engine.is_resident(rows):
+        return jax.device_get(engine.in_place(rank_rows, (), rows, partition.opened(), by_row=True))
+    if not engine.on_one_cpu():
+        return rank_rows(rows, partition.opened())
+    blocks = HostBlocks(partition)
+    parts = engine.by_stretches(
+        lambda at: _summarise_on_host(proba[at], y[at], blocks), *proba.shape
+    )
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def summarise(proba: Any, y: Any, blocks: Any) -> tuple[Rows, Partition]:
+    """Check the rows, and rank each once."""
+    rows, partition = checked_rows(proba, y, blocks)
+    return ranked_for_host(rows, partition), partition

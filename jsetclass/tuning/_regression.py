@@ -13,8 +13,8 @@ from jsetclass import _checks as checks
 from jsetclass._arrays import Array
 from jsetclass._engine import matmul
 from jsetclass.metrics import CRITERIA, row_weights
-from jsetclass.tuning._choose import COVERAGE, checked_rule, true_class_probability
 from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._rule import COVERAGE, checked_rule
 
 LINKS = {
     "log": (np.log, np.exp),
@@ -131,11 +131,13 @@ def regress_c(
 ) -> CostRegression:
     """c(x) for ``Threshold(c)``: the conditional delta-quantile of the true class's probability."""
     checks.one_of("link", link, LINKS)
-    p, y, n_classes = true_class_probability(proba, y)
+    proba = checks.probabilities(proba)
+    y = checks.labelled("proba", proba, y)
+    p = proba[np.arange(len(y)), y].astype(np.float64)
     return regress(
         np.minimum(p, 1),
         covariates,
-        row_weights(weights, y, n_classes),
+        row_weights(weights, y, proba.shape[1]),
         checks.share("delta", delta),
         link,
     )

@@ -1,12 +1,15 @@
 """The paper's Tables 3 and 4: every prior, weighting, eps and criterion, from one fit."""
 
 from collections.abc import Iterable, Mapping
-from itertools import product
+from functools import partial
 from typing import Any, NamedTuple
 
+from jsetclass._arrays import Blocks
+from jsetclass._engine import side_by_side
 from jsetclass.metrics import CRITERIA
-from jsetclass.tuning._choose import checked_rule, choose
-from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._choose_on_host import Chooser
+from jsetclass.tuning._intervals import Rows, summarise
+from jsetclass.tuning._rule import Rule, checked_rule
 
 
 class SweepRow(NamedTuple):
@@ -20,6 +23,24 @@ class SweepRow(NamedTuple):
     b_low: float
     b_high: float
     unbounded: bool
+
+
+def _lines(
+    prior: str, rows: Rows, blocks: Blocks, weights: Mapping[str, Any], delta: float, eps: float
+) -> dict[str, list[SweepRow]]:
+    """By weighting. All weightings share each criterion's sort."""
+    intervals = rows.on_ray(eps)
+    lines: dict[str, list[SweepRow]] = {name: [] for name in weights}
+    for criterion in CRITERIA:
+        chooser = Chooser.of(intervals, criterion, rows.y, blocks)
+        for name, weight in weights.items():
+            a, b, rate, plateau, unbounded = chooser.choose(
+                Rule(eps, criterion, delta, None), weight
+            )
+            lines[name].append(
+                SweepRow(prior, name, eps, criterion, a, b, rate, *plateau, unbounded)
+            )
+    return lines
 
 
 def sweep(
@@ -36,16 +57,11 @@ def sweep(
         proba: for each class prior's name, the left-out probabilities (n, N) under it.
         weights: for each weighting's name, its class weights (N,).
     """
+    ratios = [checked_rule(ratio, "covered", delta, None).eps for ratio in eps]
     table = []
-    ratios = list(eps)
     for prior, probabilities in proba.items():
         rows, partition = summarise(probabilities, y, blocks)
-        for (name, weight), ratio, criterion in product(weights.items(), ratios, CRITERIA):
-            rule = checked_rule(ratio, criterion, delta, None)
-            a, b, rate, plateau, unbounded = choose(
-                rows.on_ray(rule.eps), rows.y, partition.index, rule, weight
-            )
-            table.append(
-                SweepRow(prior, name, rule.eps, criterion, a, b, rate, *plateau, unbounded)
-            )
+        lines = partial(_lines, prior, rows, partition.index, weights, delta)
+        by_ratio = list(side_by_side(lines, ratios))
+        table += [line for name in weights for found in by_ratio for line in found[name]]
     return table

@@ -1,0 +1,176 @@
+"""The rules for b in JAX, with fixed shapes: the twin of ``_choose_on_host``.
+
+Weights are in units of the heaviest row, so that rows which count alike are counted exactly.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jsetclass.metrics import class_counts, weight_of_a_row
+from jsetclass.tuning._rule import (
+    COVERAGE,
+    MARGIN,
+    MOST_STEPS,
+    Choice,
+    Rule,
+    is_usable,
+    largest_cost,
+    log_width,
+    past_the_end,
+    well_inside,
+)
+
+
+class _Parts(NamedTuple):
+    """The rows, in parts that each get a cost of their own."""
+
+    of_row: Int[Array, "n"]
+    size: int
+
+    def total(self, values: Float[Array, "n"]) -> Float[Array, "parts"]:
+        if self.size == 1:
+            return values.sum(keepdims=True)
+        return jax.ops.segment_sum(values, self.of_row, self.size)
+
+    def largest(self, values: Float[Array, "n"]) -> Float[Array, "parts"]:
+        """Of values >= 0; 0 for a part with no rows."""
+        if self.size == 1:
+            return values.max(keepdims=True)
+        return jnp.maximum(jax.ops.segment_max(values, self.of_row, self.size), 0)
+
+    def below(self, values: Float[Array, "n"], limit: Float[Array, "parts"]) -> Bool[Array, "n"]:
+        return values < (limit if self.size == 1 else limit[self.of_row])
+
+    def last_below(self, values: Float[Array, "n"], limit: Float[Array, "parts"]) -> Array:
+        return self.largest(jnp.where(self.below(values, limit), values, 0))
+
+
+def _quantiles(
+    thresholds: Float[Array, "n"],
+    weight: Float[Array, "n"],
+    parts: _Parts,
+    may_lose: Float[Array, "parts"],
+) -> Float[Array, "parts"]:
+    """In each part, the largest threshold with at most ``may_lose`` of weight below it.
+
+    A float's bits sort as it does, so they are found one at a time, with no sort.
+    """
+    width = 8 * thresholds.dtype.itemsize
+    bits = lax.bitcast_convert_type(jnp.abs(thresholds), np.dtype(f"int{width}"))
+
+    def next_bit(done: Array, found: Array) -> Array:
+        trial = found | (jnp.ones_like(found) << (width - 2 - done).astype(found.dtype))
+        lost = parts.total(weight * parts.below(bits, trial))
+        return jnp.where(lost <= may_lose, trial, found)
+
+    found = lax.fori_loop(0, width - 1, next_bit, jnp.zeros(parts.size, bits.dtype))
+    return lax.bitcast_convert_type(jnp.minimum(found, parts.largest(bits)), thresholds.dtype)
+
+
+def _largest_with(
+    limit: Float[Array, "parts"], thresholds: Float[Array, "n"], parts: _Parts, eps: float
+) -> tuple[Float[Array, "parts"], Float[Array, "parts"]]:
+    """The largest b under ``limit`` that is clear of all thresholds, and the one before it."""
+
+    def is_crowded(b: Array, end: Array) -> Array:
+        return (end >= b * (1 - MARGIN / 2)) & (end > 0)
+
+    def step_down(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        b, end, steps = state
+        b = jnp.where(is_crowded(b, end), jnp.minimum(b, end * (1 - MARGIN)), b)
+        return b, parts.last_below(thresholds, end), steps + 1
+
+    last = parts.last_below(thresholds, limit)
+    b = lax.while_loop(
+        lambda state: is_crowded(*state[:2]).any() & (state[2] < MOST_STEPS),
+        step_down,
+        (limit * (1 - MARGIN), last, 0),
+    )[0]
+    b = jnp.where(limit < np.inf, b, past_the_end(last, eps, jnp))
+    b = jnp.minimum(b, largest_cost(eps, jnp))
+    return b, parts.last_below(thresholds, b)
+
+
+def _covering(
+    high: Float[Array, "n"],
+    y: Int[Array, "n"],
+    weight: Float[Array, "n"],
+    blocks: Int[Array, "N"],
+    rule: Rule,
+) -> tuple[Array, Array, Array]:
+    """The b that covers, and its plateau's ends."""
+    by_class = rule.guarantee == "per_class"
+    parts = _Parts(y, len(blocks) if by_class else 1)
+    new_row = 1 if rule.guarantee else 0
+    weight = jnp.ones_like(weight) if rule.guarantee else weight
+    # A product that should be a whole number of rows may have been rounded to just under it.
+    rounding = 1 + 2 * jnp.finfo(weight.dtype).eps
+    may_lose = rule.delta * (parts.total(weight) + new_row) * rounding - new_row
+    upper = _quantiles(high, weight, parts, may_lose)
+    if by_class and rule.criterion == "block_covered":
+        upper = jax.ops.segment_min(upper, blocks, len(blocks))
+        b, lower = _largest_with(upper, high, _Parts(blocks[y], len(blocks)), rule.eps)
+        return b[blocks], lower[blocks], upper[blocks]
+    b, lower = _largest_with(upper, high, parts, rule.eps)
+    return (b, lower, upper) if by_class else (b[0], lower[0], upper[0])
+
+
+def _best_plateau(
+    low: Float[Array, "n"], high: Float[Array, "n"], weight: Float[Array, "n"], eps: float
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The ends of the widest of the plateaus with the least rate. Rates count from that at 0."""
+    ever = (low < high) & (high >= 0)
+    ends = jnp.concatenate([low, high, jnp.array([np.inf], low.dtype)])
+    change = jnp.concatenate(
+        [-weight * (ever & (low >= 0)), weight * ever, jnp.zeros_like(low[:1])]
+    )
+    ends, change = lax.sort((jnp.where(ends > 0, ends, 0), change), num_keys=1, is_stable=False)
+    after = jnp.cumsum(change)
+
+    # Equal ends are one step, and steps with equal rates one plateau.
+    differs = ends[1:] != ends[:-1]
+    start = lax.cummax(jnp.arange(len(ends)) * jnp.append(True, differs))
+    rate = jnp.append(0, after)[start]
+    rounding = 4 * jnp.finfo(weight.dtype).eps * weight.sum()
+    same = jnp.minimum(rounding, jnp.where(weight > 0, weight, 1).min() / 2)
+    closes = jnp.append(differs & (jnp.abs(after - rate) > same)[:-1], True)
+    lower = jnp.append(0, lax.cummax(jnp.where(closes, ends, 0))[:-1])
+
+    rate = jnp.where(closes & is_usable(lower, ends, eps, jnp), rate, np.inf)
+    best = jnp.where(rate <= rate.min() + same, log_width(lower, ends, jnp), -np.inf).argmax()
+    return lower[best], ends[best]
+
+
+def choose_on_device(
+    low: Float[Array, "n"],
+    high: Float[Array, "n"],
+    y: Int[Array, "n"],
+    blocks: Int[Array, "N"],
+    rule: Rule,
+    weights: Float[Array, "N"] | None,
+) -> Choice:
+    """Apply a rule to rows that earn its reward when low < b <= high.
+
+    The costs are NaN where the host would refuse the weights, or a row holds a NaN.
+    """
+    by_class = weight_of_a_row(weights, class_counts(y, len(blocks)))
+    by_class = (by_class / by_class.max()).astype(high.dtype)
+    weight = jnp.where(by_class > 1 - 1e-6, 1, by_class)[y]
+    if rule.criterion in COVERAGE:
+        b, lower, upper = _covering(high, y, weight, jnp.asarray(blocks), rule)
+    else:
+        lower, upper = _best_plateau(low, high, weight, rule.eps)
+        b = well_inside(lower, upper, rule.eps, jnp)
+    at_row = b[y] if b.ndim else b
+    rate = jnp.sum(weight * ((at_row <= low) | (high < at_row))) / weight.sum()
+    refused = jnp.isnan(high + weight).any()
+    if rule.guarantee == "marginal":
+        refused |= (weight < 1).any()
+    b = jnp.where(refused, np.nan, b)
+    rate = jnp.where(refused, np.nan, rate)
+    return Choice(rule.eps * b, b, rate, (lower, upper), jnp.any(upper == np.inf))

@@ -1,0 +1,120 @@
+"""What a rule for b asks and gives, and where within a range of equally good b it settles."""
+
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jsetclass import _checks as checks
+from jsetclass._arrays import Array
+from jsetclass.metrics import CRITERIA
+
+GUARANTEES = (None, "marginal", "per_class")
+COVERAGE = CRITERIA[2:]
+
+# A chosen b keeps this relative distance from every threshold: eight units in float32's last
+# place, so that rounding in ``decide`` cannot move a row to the other side.
+MARGIN = 2.0**-20
+# Leaves room for a = eps * b below float32's largest number.
+LARGEST_COST = 1e37
+SAME_RATE = 1e-12
+# A b steps down past at most this many thresholds that crowd just under its limit.
+MOST_STEPS = 32
+UNEQUAL_WEIGHTS = (
+    "guarantee='marginal' counts every row alike, which these weights do not; "
+    "use weights='observation', or guarantee='per_class', which holds under any weights"
+)
+
+
+class Choice(NamedTuple):
+    """Chosen costs, and the criterion's non-reward rate at them.
+
+    With ``guarantee="per_class"``, ``a`` and ``b`` are (N,). ``plateau`` is the interval (low,
+    high] of b with that same rate. ``unbounded`` says that every larger b would do as well.
+    A rate that b was chosen to minimise flatters; the estimators report it cross-fitted.
+    """
+
+    a: Any
+    b: Any
+    non_reward: Any
+    plateau: tuple[Any, Any]
+    unbounded: Any
+
+
+class Rule(NamedTuple):
+    """Where rows are not independent, ``alike`` of them are worth one independent row."""
+
+    eps: float
+    criterion: str
+    delta: float
+    guarantee: str | None
+    alike: float = 1.0
+
+
+def checked_rule(eps: Any, criterion: Any, delta: Any, guarantee: Any) -> Rule:
+    checks.one_of("criterion", criterion, CRITERIA)
+    checks.one_of("guarantee", guarantee, GUARANTEES)
+    if guarantee and criterion not in COVERAGE:
+        raise ValueError(
+            f"criterion={criterion!r} minimises a rate, so it has no guarantee={guarantee!r}; "
+            "use criterion='covered' or 'block_covered', or guarantee=None"
+        )
+    return Rule(
+        checks.scalar("eps", eps, low=0), criterion, checks.share("delta", delta), guarantee
+    )
+
+
+def rows_needed(rule: Rule) -> int:
+    """The fewest rows with which a guarantee can leave a class out."""
+    return math.ceil(rule.alike * (1 / rule.delta - 1) - 1e-9)
+
+
+def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
+    """A warning, if the guarantee can only be kept by never leaving a class out."""
+    needed = rows_needed(rule)
+    opening = f"guarantee={rule.guarantee!r} at delta={rule.delta:g} needs at least {needed} rows"
+    remedy = "add rows or raise delta"
+    if rule.alike > 1:
+        remedy += f" (here {rule.alike:.3g} rows are worth one; with groups, add groups)"
+    if rule.guarantee == "marginal" and counts.sum() < needed:
+        return f"{opening} but has {counts.sum()}, so every set holds every class; {remedy}"
+    short = [
+        f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed
+    ]
+    if rule.guarantee == "per_class" and short:
+        listed = ", ".join(short[:10]) + (f" and {len(short) - 10} more" if len(short) > 10 else "")
+        return f"{opening} a class. These have fewer and are in every set: {listed}; {remedy}"
+    return None
+
+
+def largest_cost(eps: Any, xp: ModuleType) -> Any:
+    return LARGEST_COST / xp.maximum(eps, 1)
+
+
+def past_the_end(last: Any, eps: Any, xp: ModuleType) -> Any:
+    """A b beyond the ``last`` threshold."""
+    # At a >= 1 no runner-up enters, so a larger b would change nothing within a block.
+    return xp.maximum(2 * last, 1 / xp.where(eps > 0, xp.minimum(eps, 1), 1))
+
+
+def is_usable(lower: Any, upper: Any, eps: Any, xp: ModuleType) -> Any:
+    """A plateau no wider than rounding is an artefact of it, and no b is sure to hit it."""
+    wide = (upper > lower * (1 + 4 * MARGIN)) | (upper == 0)
+    return wide & (lower < largest_cost(eps, xp) / 2)
+
+
+def log_width(lower: Any, upper: Any, xp: ModuleType) -> Any:
+    with np.errstate(all="ignore"):
+        return xp.where(upper > 0, xp.log(upper) - xp.log(lower), -1)
+
+
+def well_inside(lower: Any, upper: Any, eps: Any, xp: ModuleType) -> Any:
+    """A b in the plateau (lower, upper]."""
+    with np.errstate(invalid="ignore"):
+        middle = xp.where(lower > 0, xp.sqrt(lower) * xp.sqrt(upper), upper / 2)
+    # Near b = 1 a set is rarely empty or crowded, so stay there if it is well inside too.
+    b = xp.clip(1.0, xp.minimum(2 * lower, middle), xp.maximum(upper / 2, middle))
+    b = xp.where(upper == np.inf, past_the_end(lower, eps, xp), b)
+    return xp.minimum(b, largest_cost(eps, xp))
