@@ -13,7 +13,8 @@ from jsetclass.models._fit import default_prior as default_prior, fit
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast as Forecast
 from jsetclass.models._populations import best_population_proba
-from jsetclass.models._probabilities import best_temperature, class_proba
+from jsetclass.models._probabilities import class_proba
+from jsetclass.models._temperature import best_temperature
 from jsetclass.models.completions import Completed as Completed, Completions as Completions
 from jsetclass.models.families import why_no_gaps as why_no_gaps
 from jsetclass.models.predictive import (

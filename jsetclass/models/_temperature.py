@@ -1,0 +1,133 @@
+"""The temperature with the least log loss, by Newton's method on u = log T inside a bracket.
+
+With g = log f - log f of the true class, a row's loss is log sum(prior * exp(g / T)) plus a
+constant. Its derivatives in 1 / T are the mean and the variance of g under the row's probabilities.
+"""
+
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, Labels
+from jsetclass.models._probabilities import log_prior_of
+
+TEMPERATURES = (0.2, 1000.0)
+# The prior's sd on log T, below and above T = 1.
+SHARPER = 1.0
+FLATTER = 3.0
+# Newton's error is about the square of its last step.
+LAST_STEP = 1e-5
+MOST_STEPS = 60
+# A temperature that would gain less than this in the summed loss is left at 1.
+NO_GAIN = 1e-6
+# A gap in log f is held to this size, whose square float32 can hold.
+LARGEST_GAP = 1e15
+
+
+class _Search(NamedTuple):
+    u: Any = 0.0
+    low: Any = float(np.log(TEMPERATURES[0]))
+    high: Any = float(np.log(TEMPERATURES[1]))
+    step: Any = np.inf
+    count: Any = 0
+
+    def goes_on(self) -> Any:
+        return (abs(self.step) > LAST_STEP) & (self.count < MOST_STEPS)
+
+    def advanced(self, moments: Float[Array, "2"], xp: ModuleType) -> "_Search":
+        """One step, given the summed mean and variance of g at ``u``."""
+        u = self.u
+        mean = moments[0] * xp.exp(-u)
+        variance = moments[1] * xp.exp(-2 * u)
+        precision = xp.where(xp.where(u == 0, mean, u) < 0, SHARPER**-2, FLATTER**-2)
+        slope = u * precision - mean
+        curvature = mean + variance + precision
+        low = xp.where(slope < 0, u, self.low)
+        high = xp.where(slope > 0, u, self.high)
+
+        newton = u - slope / xp.where(curvature > 0, curvature, np.nan)
+        # Far from the optimum the loss is exponential in u, and Newton's steps would only creep.
+        sound = (low <= newton) & (newton <= high) & (abs(newton - u) < 0.7 * abs(self.step))
+        found = xp.where(sound, newton, (low + high) / 2)
+        found = xp.where((self.count == 0) & (slope**2 < 2 * NO_GAIN * curvature), 0, found)
+        found = xp.where(xp.isnan(slope), np.nan, found)
+        return _Search(found, low, high, found - u, self.count + 1)
+
+
+def _gaps(
+    log_f: Float[Array, "n N"], y: Labels, log_prior: Float[Array, "N"], xp: ModuleType
+) -> Float[Array, "N n"]:
+    """A row whose own class is ruled out has the same infinite loss at any T, and gets no gaps."""
+    own = xp.take_along_axis(log_f, y[:, None], axis=1)[:, 0]
+    ruled_out = own + log_prior[y] == -np.inf
+    with np.errstate(invalid="ignore"):
+        return xp.where(ruled_out, 0, xp.clip(log_f.T - own, -LARGEST_GAP, LARGEST_GAP))
+
+
+def _moments(
+    gap: Float[Array, "N n"], log_prior: Float[Array, "N"], u: Any, xp: ModuleType
+) -> Float[Array, "2"]:
+    score = gap * xp.exp(-u) + log_prior[:, None]
+    weight = xp.exp(score - score.max(axis=0))
+    total = weight.sum(axis=0)
+    mean = (weight * gap).sum(axis=0) / total
+    variance = (weight * (gap - mean) ** 2).sum(axis=0) / total
+    return xp.stack([mean.sum(), variance.sum()])
+
+
+def _on_device(rows: tuple[Array, Labels], log_prior: Float[Array, "N"]) -> jax.Array:
+    gap = _gaps(*rows, log_prior, jnp)
+
+    def advance(search: _Search) -> _Search:
+        return search.advanced(_moments(gap, log_prior, search.u, jnp), jnp)
+
+    return jnp.exp(lax.while_loop(_Search.goes_on, advance, _Search()).u)
+
+
+def _on_host(log_f: np.ndarray, y: np.ndarray, log_prior: Array, across_hosts: bool) -> float:
+    gaps = engine.by_stretches(
+        lambda rows: np.asarray(_gaps(log_f[rows], y[rows], log_prior, np), float, order="C"),
+        *log_f.shape,
+    )
+    search = _Search()
+    while search.goes_on():
+        moments = partial(_moments, log_prior=log_prior, u=search.u, xp=np)
+        total = sum(engine.side_by_side(moments, gaps))
+        search = search.advanced(engine.sum_hosts(total, across_hosts), np)
+    return float(np.exp(search.u))
+
+
+def best_temperature(
+    log_f: Any, y: Any, class_prior: Any = None, *, across_hosts: bool = False
+) -> Any:
+    """The temperature T, from 0.2 to 1000, with the least log loss on left-out ``log_f`` (n, N).
+
+    A normal prior on log T, with sd 1 below T = 1 and 3 above, is added to the summed loss. Without
+    it, classes that are never confused would drive T to its bound.
+
+    It works under ``jit`` and ``vmap``, and is a float outside them. With ``across_hosts``, every
+    process of a ``jax.distributed`` job calls this with its own rows, and all get the same T.
+    """
+    with engine.on_all_hosts(across_hosts):
+        log_f = checks.numeric("log_f", log_f, stay=True)
+        y = checks.labelled("log_f", log_f, y, allow_no_rows=across_hosts)
+        log_prior = log_prior_of(class_prior, log_f.shape[1])
+        traced = engine.under_transform(log_f, y, log_prior)
+        if across_hosts:
+            engine.same_on_all_hosts(traced, class_prior=np.exp(log_prior))
+        if not across_hosts and (traced or engine.is_resident(log_f)):
+            found = engine.in_place(_on_device, (), (log_f, y), log_prior)
+        else:
+            found = _on_host(np.asarray(log_f), np.asarray(y), log_prior, across_hosts)
+        if traced:
+            return found
+        if np.isnan(found := float(jax.device_get(found))):
+            raise ValueError("log_f holds NaN or +inf; give log likelihoods, with -inf for f = 0")
+        return found
