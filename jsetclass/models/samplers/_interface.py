@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int, Key
+from jaxtyping import Float, Int, Key, UInt32
 
 from jsetclass._arrays import Array, PyTree
 from jsetclass.models.predictive import Draws, EllipticalDraws
 from jsetclass.models.prior import OneClass
+from jsetclass.models.samplers._health import superchains
 
 
 class Target(Protocol):
@@ -19,6 +20,10 @@ class Target(Protocol):
 
     @property
     def nuts_options(self) -> dict[str, Any]: ...
+
+    @property
+    def is_light(self) -> bool:
+        """Whether a step is only a little elementwise arithmetic."""
 
     def __hash__(self) -> int: ...
 
@@ -54,4 +59,11 @@ class Sampler(NamedTuple):
     chains: int
     draws: int
     warmup: int
-    seed: int
+    seed: int  # of up to 64 bits
+
+    def key_data(self) -> UInt32[np.ndarray, "2"]:
+        return np.array(divmod(self.seed, 2**32), np.uint32)
+
+    def leaders(self) -> Int[np.ndarray, "chains"]:
+        """For each chain, the one whose starting point it shares."""
+        return np.arange(self.chains) % superchains(self.chains, self.draws)

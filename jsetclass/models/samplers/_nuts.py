@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
 from functools import partial
 from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jaxtyping import Float, Int, UInt32
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
@@ -27,29 +30,67 @@ def _chain(
     target: Target,
     warmup: int,
     draws: int,
-    job: tuple[Int[Array, ""], PyTree],
-    seed: Int[Array, ""],
+    job: tuple[UInt32[Array, "#2"], PyTree],
+    key_data: UInt32[Array, "#2"],
 ) -> tuple[Float[Array, "draws dimension"], Int[Array, ""]]:
-    """One chain's draws and its count of divergences. A job is its number and its problem."""
+    """One chain's draws and its count of divergences.
+
+    A job is its number, that of the chain whose start it shares, and its problem.
+    """
     from numpyro.infer import NUTS
 
-    number, problem = job
-    key = jax.random.key(seed, impl="threefry2x32")
-    start_key, key = jax.random.split(jax.random.fold_in(key, number))
+    numbers, problem = job
+    key = jax.random.wrap_key_data(jnp.full(2, key_data, np.uint32), impl="threefry2x32")
+    keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number)))(
+        jnp.broadcast_to(numbers, (2,))
+    )
     nuts = NUTS(potential_fn=lambda theta: target.potential(theta, problem), **target.nuts_options)
 
     def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
         state = nuts.sample(state, (), {})
         return state, (state.z, state.diverging)
 
-    first = nuts.init(key, warmup, target.start(start_key, problem), (), {})
-    theta, diverged = lax.scan(step, first, length=warmup + draws)[1]
+    with engine.full_precision():
+        first = nuts.init(keys[0, 1], warmup, target.start(keys[1, 0], problem), (), {})
+        theta, diverged = lax.scan(step, first, length=warmup + draws)[1]
     return theta[warmup:], diverged[warmup:].sum()
 
 
-def batch_of_chains(target: Target, warmup: int, draws: int, devices: Any) -> Any:
-    chains = jax.vmap(partial(_chain, target, warmup, draws), in_axes=(0, None))
-    return jax.jit(engine.spread(chains, devices), compiler_options=engine.quick_compile())
+def chain_numbers(sampler: Sampler, problem: int, chain: int) -> UInt32[np.ndarray, "2"]:
+    return (problem * sampler.chains + np.array([chain, sampler.leaders()[chain]])).astype(
+        np.uint32
+    )
+
+
+def in_lockstep(target: Target, warmup: int, draws: int) -> Callable[..., Any]:
+    """``_chain`` for a batch of jobs. It works under a transform."""
+    return jax.vmap(partial(_chain, target, warmup, draws), in_axes=(0, None))
+
+
+def _in_one_kernel(target: Target, warmup: int, draws: int) -> Callable[..., Any]:
+    """The same, one chain after another, as a single loop of machine code for a CPU.
+
+    Otherwise each small step is a call from XLA's runtime, which takes longer than its arithmetic.
+    """
+
+    def chains(jobs: PyTree, key_data: Array) -> PyTree:
+        return lax.map(lambda job: _chain(target, warmup, draws, job, key_data), jobs)
+
+    return xla_metadata_call(chains, xla_cpu_small_call="true", inlineable="false")
+
+
+def _compiled(
+    target: Target, sampler: Sampler, devices: Any, arguments: tuple[PyTree, Array]
+) -> Callable[..., Any]:
+    def by(batching: Callable[..., Any]) -> Callable[..., Any]:
+        chains = engine.spread(batching(target, sampler.warmup, sampler.draws), devices)
+        program = jax.jit(chains, compiler_options=engine.quick_compile())
+        return _alone_with_lapack(program.lower(*arguments))
+
+    if target.is_light and engine.on_one_cpu():
+        with suppress(jax.errors.JaxRuntimeError):  # another XLA release may not manage it
+            return by(_in_one_kernel)
+    return by(in_lockstep)
 
 
 def _alone_with_lapack(lowered: Any) -> Callable[..., Any]:
@@ -85,17 +126,17 @@ def sample(
     jobs = list(np.ndindex(diverged.shape))
     jobs = jobs[jax.process_index() :: jax.process_count()] if across_hosts else jobs
     devices = engine.mesh()
+    chosen_device = jax.default_device.value  # which threads do not inherit
     wide = engine.float_type() == np.float64
-    settings = (target, sampler.warmup, sampler.draws, devices)
 
-    def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[Any, np.uint32]:
+    def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[PyTree, Array]:
         filled = [batch[i % len(batch)] for i in range(plan.batch * engine.device_count())]
-        number = np.array([numbers[i] * sampler.chains + chain for i, chain in filled], np.uint32)
+        number = np.array([chain_numbers(sampler, numbers[i], chain) for i, chain in filled])
         problem = stacked([problems[i] for i, _ in filled], plan.shape)
-        return engine.shard((number, problem), devices), np.uint32(sampler.seed)
+        return engine.shard((number, problem), devices), sampler.key_data()
 
     def run(compiled: Any, plan: Plan, batch: list[tuple[int, ...]]) -> int:
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), jax.default_device(chosen_device):
             found = jax.device_get(compiled(*arguments(plan, batch)))
         where = tuple(np.transpose(batch))
         theta[where], diverged[where] = (part[: len(batch)] for part in found)
@@ -109,10 +150,9 @@ def sample(
             alike = [job for job in jobs if plans[job[0]] == own]
             size = own.batch * engine.device_count()
             # Compiled ahead of the threads that run it, which would each compile their own.
-            slot = engine.compiled_slot(*settings, own, wide)
+            slot = engine.compiled_slot(target, sampler.warmup, sampler.draws, own, wide)
             if not slot:
-                lowered = batch_of_chains(*settings).lower(*arguments(own, alike))
-                slot.append(_alone_with_lapack(lowered))
+                slot.append(_compiled(target, sampler, devices, arguments(own, alike)))
             running += [
                 pool.submit(run, slot[0], own, alike[i : i + size])
                 for i in range(0, len(alike), size)

@@ -33,6 +33,10 @@ class OwnTarget:
         return sum(int(np.prod(shape)) for _, shape in self.shapes)
 
     @property
+    def is_light(self) -> bool:
+        return False
+
+    @property
     def nuts_options(self) -> dict[str, Any]:
         return {"dense_mass": self.dimension <= 20}
 

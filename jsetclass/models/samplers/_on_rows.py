@@ -62,6 +62,10 @@ class RowTarget:
         return self.d + len(off_diagonal(self.d, self.p)[0]) + self.heavy
 
     @property
+    def is_light(self) -> bool:
+        return False
+
+    @property
     def nuts_options(self) -> dict[str, Any]:
         return {"max_tree_depth": 7, "step_size": 0.3, "adapt_mass_matrix": False}
 

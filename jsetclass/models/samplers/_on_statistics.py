@@ -6,6 +6,7 @@ density is then exp(-|b|^2 / 2) times a power of each diagonal entry (Bartlett's
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -46,6 +47,29 @@ def frame_of(gram: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return factor[..., 1:, 0] / factor[..., :1, 0], whiten
 
 
+def roots_of(
+    theta: Float[Array, "N L dimension"],
+    powers: Float[Array, "N d"],
+    df: Float[Array, "N"],
+    kappa: Float[Array, "N"],
+    p: int,
+    xp: ModuleType,
+) -> tuple[Any, Any]:
+    """Each draw's root (N, L, d, p) in its class's frame, and the logs of its diagonal."""
+    d = powers.shape[1]
+    i, j = off_diagonal(d, p)
+    spread = diagonal_unit(powers)[:, None]
+    log_diagonal = theta[..., :d] * spread + xp.log(powers / df[:, None])[:, None] / 2
+    others = theta[..., d:] / xp.sqrt(xp.where(j == 0, kappa[:, None], df[:, None]))[:, None]
+    entries = xp.concatenate(
+        [xp.exp(log_diagonal), others, xp.zeros_like(theta[..., :1])], axis=-1, dtype=theta.dtype
+    )
+    source = np.full((d, p), theta.shape[-1])
+    source[np.arange(d), np.arange(p - d, p)] = np.arange(d)
+    source[i, j] = d + np.arange(len(i))
+    return xp.take(entries, source, axis=-1), log_diagonal
+
+
 @dataclass(frozen=True)
 class NormalTarget:
     d: int
@@ -54,6 +78,10 @@ class NormalTarget:
     @property
     def dimension(self) -> int:
         return self.d + len(off_diagonal(self.d, self.p)[0])
+
+    @property
+    def is_light(self) -> bool:
+        return self.dimension <= 100
 
     @property
     def nuts_options(self) -> dict[str, Any]:
@@ -101,15 +129,6 @@ class NormalProblems:
         p = self.target.p
         origin, gram, df = (np.concatenate([own[field] for own in context]) for field in range(3))
         offset, whiten = frame_of(gram, df)
-        powers = diagonal_powers(df, d)[:, None]
-        log_diagonal = (
-            theta[..., :d] * diagonal_unit(powers) + np.log(powers / df[:, None, None]) / 2
-        )
-        root = np.zeros((*theta.shape[:2], d, p), theta.dtype)
-        i, j = off_diagonal(d, p)
-        root[..., i, j] = (
-            theta[..., d:] / np.sqrt(np.where(j == 0, gram[:, :1, 0], df[:, None]))[:, None]
-        )
-        root[..., np.arange(d), np.arange(p - d, p)] = np.exp(log_diagonal)
+        root, log_diagonal = roots_of(theta, diagonal_powers(df, d), df, gram[:, 0, 0], p, np)
         log_det = log_diagonal.sum(axis=-1) + np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
         return EllipticalDraws(origin + offset, whiten, df, root, log_det.astype(theta.dtype), None)

@@ -169,11 +169,15 @@ class Gibbs:
         compiled = self._compiled(*packs[0], shape)
         dtype = engine.float_type()
         posed = [packed(classes, layouts, shape, dtype) for classes, layouts in packs]
+        leaders = sampler.leaders()
         jobs = [
             self._job(pack, classes, shape)
             for (pack, _), (classes, _) in zip(posed, packs, strict=True)
             for _ in range(sampler.chains)
         ]
+        for i, (key, pack, _) in enumerate(jobs):
+            chain = i % sampler.chains
+            jobs[i] = (key, pack, jobs[i - chain + leaders[chain]][2])
         size = (len(packs), shape.classes, sampler.chains, sampler.draws)
         root = np.empty((*size, *jobs[0][2].root.shape[1:]), dtype)
         log_nu = np.empty(size, dtype)
