@@ -23,7 +23,6 @@ from jsetclass.models.predictive import (
 )
 from jsetclass.models.rows import Rows
 
-MAX_PARETO_K = 0.7
 ROWS_AT_ONCE = 512
 # A fold that takes this share of its class moves the posterior too far for importance sampling,
 # and the weights that would show it are too rare to be drawn.
@@ -37,6 +36,11 @@ def _smooth_tile(
     from blackjax.diagnostics import psis_weights
 
     return jax.vmap(psis_weights)(log_weights)
+
+
+def largest_pareto_k(n_draws: int) -> float:
+    """Fewer draws can only carry a lighter tail (Vehtari et al., arXiv 1507.02646)."""
+    return min(1 - 1 / np.log10(n_draws), 0.7)
 
 
 def effective_draws(log_weights: Float[np.ndarray, "*folds L"]) -> Float[np.ndarray, "*folds"]:
@@ -107,7 +111,7 @@ class Reweigh:
             log_weights[uneven], k = engine.map_rows(
                 _smooth_tile, log_weights[uneven], None, 4 * size, size
             )
-            status[uneven[k <= MAX_PARETO_K]] = SMOOTHED
+            status[uneven[k <= largest_pareto_k(draws.shape[1])]] = SMOOTHED
         for piece in pieces if (status != DOUBTFUL).any() else ():
             # The first pass's densities are still at hand unless one large group had to be split.
             log_f = log_f if len(pieces) == 1 else by_draw(draws, self.rows[wanted[piece]])

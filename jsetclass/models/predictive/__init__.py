@@ -20,6 +20,7 @@ from jsetclass.models.predictive._likelihood import (
     TRUSTED,
     Likelihood,
 )
+from jsetclass.models.predictive._moments_first import MIN_BEFORE_CLOSED_FORM, Classes, normal_mean
 from jsetclass.models.predictive._monte_carlo import (
     Draws,
     by_draw,
@@ -32,7 +33,6 @@ from jsetclass.models.predictive._own_code import PROBE_ROWS, OwnCode, own_code,
 from jsetclass.models.predictive._own_draws import OwnDraws
 from jsetclass.models.predictive._own_sites import is_factor, log_prior, log_prob_by_row, sites_of
 from jsetclass.models.predictive._posteriors import (
-    MIN_BEFORE_CLOSED_FORM,
     MIN_EFFECTIVE_DRAWS,
     Exact,
     Posterior,
@@ -40,7 +40,7 @@ from jsetclass.models.predictive._posteriors import (
     SampledWithClosedForm,
     posterior_of,
 )
-from jsetclass.models.predictive._quadratic import student_constant
+from jsetclass.models.predictive._quadratic import Frame, density_of, split, student_constant
 
 __all__ = [
     "BATCHES",
@@ -55,11 +55,13 @@ __all__ = [
     "SMOOTHED",
     "STATUS",
     "TRUSTED",
+    "Classes",
     "ClosedForm",
     "Distance",
     "Draws",
     "EllipticalDraws",
     "Exact",
+    "Frame",
     "Likelihood",
     "OwnCode",
     "OwnDraws",
@@ -69,6 +71,7 @@ __all__ = [
     "SampledWithClosedForm",
     "batch_error",
     "by_draw",
+    "density_of",
     "error_of_weak",
     "gaussian_log_likelihood",
     "in_batches",
@@ -76,11 +79,13 @@ __all__ = [
     "log_prior",
     "log_prob_by_row",
     "mean_over_draws",
+    "normal_mean",
     "own_code",
     "own_error",
     "posterior_of",
     "proba_error",
     "rows_like",
     "sites_of",
+    "split",
     "student_constant",
 ]

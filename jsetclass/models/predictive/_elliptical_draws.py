@@ -54,11 +54,10 @@ class EllipticalDraws:
 
     @cached_property
     def _complete(self) -> Any:
-        return self._density(np.zeros(self.centre.shape[1], bool))
+        return self._density(np.zeros(self.centre.shape[1], bool), self.root)
 
-    def _density(self, missing: np.ndarray) -> Any:
+    def _density(self, missing: np.ndarray, root: Roots) -> Any:
         whiten = self.whiten
-        root = self.root
         log_det = self.log_det
         if missing.any():
             # Rows are projected off the missing directions too, or their placeholders would cancel.
@@ -75,8 +74,10 @@ class EllipticalDraws:
         )
 
     def densities(self, rows: Rows) -> Iterator[tuple[np.ndarray, Any, Any]]:
+        # The draws are sent once, however many patterns there are.
+        root = jax.device_put(self.root) if np.isnan(rows).any() else self.root
         for missing, index in patterns(rows):
-            density = self._density(missing) if missing.any() else self._complete
+            density = self._density(missing, root) if missing.any() else self._complete
             yield index, split(np.where(missing, 0, rows[index])), density
 
     def _moments(self, c: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._errors import BATCHES, REACH, batch_error
+from jsetclass.models.predictive._quadratic import row_bytes
 from jsetclass.models.rows import Rows, Scaling
 
 # Simulated rows behind an outlier p-value, which is therefore never below 1 / (REPLICATES + 1).
@@ -107,8 +108,9 @@ def mean_over_draws(
     whole = None
     for index, part, densities in draws.densities(rows):
         shared = (densities, jax.tree_util.Partial(mean))
+        size = row_bytes(n_draws, rows.shape[1])
         found = engine.map_rows(
-            _mean_tile, (part, own[index]), shared, 4 * n_draws, 8 * n_classes, advance
+            _mean_tile, (part, own[index]), shared, size, 8 * n_classes, advance
         )
         if whole is None:
             whole = jax.tree.map(lambda _: np.empty((len(rows), n_classes), np.float32), found)
@@ -139,9 +141,10 @@ def _draws_tile(rows: PyTree, densities: PyTree) -> Float[Array, "T L"]:
 def by_draw(draws: Draws, rows: Rows) -> np.ndarray:
     """Each draw's log density (n, L), for one class and a modest number of rows."""
     n_draws = draws.shape[1]
+    size = row_bytes(8 * n_draws, rows.shape[1])
     log_f = np.empty((len(rows), n_draws))
     for index, part, densities in draws.densities(rows):
-        log_f[index] = engine.map_rows(_draws_tile, part, densities, 32 * n_draws, 32 * n_draws)
+        log_f[index] = engine.map_rows(_draws_tile, part, densities, size, 32 * n_draws)
     return log_f
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import Array
 from jsetclass._engine import matmul
 from jsetclass.models.predictive._monte_carlo import Mean
 from jsetclass.models.predictive._quadratic import (
@@ -17,6 +17,7 @@ from jsetclass.models.predictive._quadratic import (
     NormalDensity,
     SplitRows,
     density_of,
+    row_bytes,
     split,
 )
 
@@ -90,15 +91,35 @@ def _density_from_moments(
 
     log_det = -jnp.log(jnp.diagonal(scale_tril, axis1=-2, axis2=-1)).sum(axis=-1)
     frame = Frame(centre, whiten(typical))
-    _, middle, deviation = density_of(frame, lax.map(solve, (scale_tril, right)), log_det, None, d)
+    _, middle, deviation, _ = density_of(
+        frame, lax.map(solve, (scale_tril, right)), log_det, None, d
+    )
     return NormalDensity(frame, middle.at[:, 0].add(HEADROOM), deviation.at[..., 0].add(-HEADROOM))
+
+
+def _mean_of_normals(X: Float[Array, "n d"], draws: tuple[Array, Array]) -> Float[Array, "n N"]:
+    mean, scale_tril = draws
+    n_classes, n_draws, d = mean.shape
+    centre = mean.mean(axis=1)
+    densities = _density_from_moments(split(centre), mean - centre[:, None], scale_tril)
+    rows = (split(X), np.ones(len(X), bool))
+    size = row_bytes(n_draws, d)
+    return engine.map_rows(_likelihood_tile, rows, densities, size, 4 * n_classes, fused=True)
+
+
+def _is_factor(scale_tril: Float[jax.Array, "*n d d"]) -> Bool[jax.Array, "*n d d"]:
+    d = scale_tril.shape[-1]
+    in_place = jnp.where(
+        np.eye(d, dtype=bool), scale_tril > 0, np.tri(d, dtype=bool) | (scale_tril == 0)
+    )
+    return jnp.isfinite(scale_tril) & in_place
 
 
 def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
     """log f_i(x) = log of the mean over draws l of Normal(x; mean[i, l], scale_tril[i, l]).
 
     Rows are tiled and spread over the devices, so n * N * L numbers never exist at once.
-    It works under ``jit`` and ``vmap``.
+    It works under ``jit`` and ``vmap``, and a ``jax.Array`` stays on its devices.
 
     Args:
         X: rows, (n, d).
@@ -108,9 +129,9 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
     Returns:
         (n, N).
     """
-    X = checks.in_range("X", X)
-    mean = checks.in_range("mean", mean)
-    scale_tril = checks.numeric("scale_tril", scale_tril)
+    X = checks.in_range("X", X, stay=True)
+    mean = checks.in_range("mean", mean, stay=True)
+    scale_tril = checks.numeric("scale_tril", scale_tril, stay=True)
     if not (
         X.ndim == 2
         and mean.shape[2:] == X.shape[1:]
@@ -122,7 +143,8 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
         )
     if mean.size == 0:
         raise ValueError(f"mean has shape {mean.shape}; give at least one class, draw and trait")
-    if not is_traced(scale_tril):
+    if not checks.passes_on_device(_is_factor, scale_tril):
+        scale_tril = np.asarray(scale_tril)
         total = scale_tril.sum(axis=(0, 1))
         if not (np.isfinite(total).all() and np.einsum("...ii->...i", scale_tril).min() > 0) or (
             np.triu(total, 1).any()
@@ -132,13 +154,10 @@ def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
                 "give numpy.linalg.cholesky(covariance)"
             )
     n_classes, n_draws, d = mean.shape
-    centre = mean.mean(axis=1)
     what = f"the coefficients of {n_classes} x {n_draws:,} draws of {d} traits"
     engine.require_memory(
         what, 16 * n_classes * n_draws * (d + 1) ** 2, "use fewer draws or traits"
     )
-    densities = _density_from_moments(split(centre), mean - centre[:, None], scale_tril)
-    rows = (split(X), np.ones(len(X), bool))
-    return jax.device_put(
-        engine.map_rows(_likelihood_tile, rows, densities, 4 * n_draws, 4 * n_classes, fused=True)
-    )
+    if engine.is_resident(X, mean, scale_tril):
+        return engine.in_place(_mean_of_normals, (), X, (mean, scale_tril), by_row=True)
+    return jax.device_put(_mean_of_normals(X, (mean, scale_tril)))

@@ -43,7 +43,8 @@ class OwnDensity:
             sites = sites_of(self.code.model, self.code.q, rows, values | (observed or {}))
             return log_prob_by_row(sites, self.code.by_row)
 
-        return jax.vmap(one_draw)(dict(self.values))
+        with engine.full_precision():
+            return jax.vmap(one_draw)(dict(self.values))
 
     def surprise(
         self, rows: Float[Array, "n q+d"], observed: dict[str, Array] | None = None
@@ -83,9 +84,9 @@ def _simulated_surprise(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Arr
 
     n_draws = len(jax.tree.leaves(density.values)[0])
     draws = jnp.arange(len(rows)) * n_draws // len(rows)
-    return jax.lax.map(
-        one_draw, (jax.random.split(jax.random.key(0), len(rows)), draws, rows)
-    ).ravel()
+    keys = jax.random.split(jax.random.key(0), len(rows))
+    with engine.full_precision():
+        return jax.lax.map(one_draw, (keys, draws, rows)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,8 @@ class OwnDraws:
                     k: site["value"] for k, site in trace.items() if site["type"] == "deterministic"
                 }
 
-            return jax.device_get(jax.vmap(jax.vmap(one_draw))(self.values))
+            with engine.full_precision():
+                return jax.device_get(jax.vmap(jax.vmap(one_draw))(self.values))
 
         first = derived(self.examples[0, :1])
         second = derived(self.examples[-1, [0, -1]]) if first else {}

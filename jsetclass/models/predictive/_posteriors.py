@@ -9,20 +9,17 @@ from jaxtyping import Float, Int
 from jsetclass._progress import Progress, stage
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
+from jsetclass.models.predictive._moments_first import MIN_BEFORE_CLOSED_FORM, Classes, normal_mean
 from jsetclass.models.predictive._monte_carlo import (
     Draws,
     error_of_weak,
     mean_over_draws,
     stable_mean,
 )
-from jsetclass.models.predictive._normal_mean import quick_mean
 from jsetclass.models.rows import Rows
 
 # A Monte Carlo mean that rests on fewer effective draws is not trusted.
 MIN_EFFECTIVE_DRAWS = 200
-# Where the closed form can step in, the bar is higher. NUTS's draws are correlated, and among
-# 20,000 rows a bar of 200 let errors in probability reach 0.048.
-MIN_BEFORE_CLOSED_FORM = 500
 
 # This posterior is round whatever the data, so NUTS always needs about this many draws for one
 # independent draw of a density.
@@ -90,15 +87,24 @@ class SampledWithClosedForm:
     def log_likelihood(self, rows: Rows, progress: Progress, own: Own = None) -> Likelihood:
         """With ``own``, each row is first left out of that class."""
         advance = stage(progress, "likelihood", len(rows))
-        log_f, effective = mean_over_draws(self.draws, rows, own, quick_mean, advance)[:2]
+        shape = (len(rows), len(self.closed_form.df))
+        log_f = np.empty(shape)
+        effective = np.empty(shape, np.float32)
+        classes = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
+        for index, part, densities in self.draws.densities(rows):
+            where = slice(None) if len(index) == len(rows) else index
+            found = normal_mean(
+                part, classes[where], Classes(densities, self.closed_form.df), advance
+            )
+            log_f[where], effective[where] = found[:2]
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
-        repair = weak.any(axis=1)
-        if repair.any():
+        if weak.any():
+            repair = weak.any(axis=1)
             exact = self.closed_form.log_likelihood(
                 rows[repair], None if own is None else own[repair]
             )
             log_f[weak] = exact[weak[repair]]
-        effective[weak] = np.inf
+            effective[weak] = np.inf
         variance = np.maximum(1 / effective - 1 / self.draws.shape[1], 0)
         error = np.sqrt(NUTS_CORRELATION * variance)
         return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, bounded=True)

@@ -15,19 +15,31 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import Array
 from jsetclass._engine import matmul
 
 SplitRows: TypeAlias = Float[Array, "T q+d 2"]
 Roots: TypeAlias = Float[Array, "N L d p"]
 
+DRAWS_A_FEATURE = 4
+
 
 def split(values: Float[Array, "*shape"]) -> Float[Array, "*shape 2"]:
     """Each value as the sum of two in the device's precision, so that 1e9 +- 1 survives."""
-    if is_traced(values):
+    if isinstance(values, jax.Array):
         return jnp.stack([values, jnp.zeros_like(values)], axis=-1)
     high = values.astype(engine.float_type())
     return np.stack([high, (values - high).astype(high.dtype)], axis=-1)
+
+
+def feature_count(width: int) -> int:
+    """F, for rows of this many covariates and traits."""
+    return (width + 1) * (width + 2) // 2
+
+
+def row_bytes(n_draws: int, width: int) -> int:
+    """A kernel's working memory for one row: its draws, and its features while they are made."""
+    return 4 * n_draws + 16 * feature_count(width)
 
 
 class Frame(NamedTuple):
@@ -60,11 +72,15 @@ def distance_coefficients(root: Roots) -> Float[jax.Array, "N L F"]:
 
 
 class NormalDensity(NamedTuple):
-    """Draw l's log density is (typical + deviation[l]) @ features."""
+    """Draw l's log density is (typical + deviation[l]) @ features.
+
+    The deviations' ``covariance`` is kept where it is much the smaller of the two.
+    """
 
     frame: Frame
     typical: Float[Array, "*N F"]
     deviation: Float[Array, "*N L F"]
+    covariance: Float[Array, "*N F F"] | None = None
 
     def log_density(self, rows: SplitRows) -> Float[Array, "L T"]:
         return matmul(self.typical[None, :] + self.deviation, self.frame.features(rows))
@@ -103,4 +119,8 @@ def density_of(
         return StudentDensity(frame, distance / nu[..., None], constant, (nu + traits) / 2)
     coefficients = (-distance / 2).at[..., 0].add(log_det - traits / 2 * np.log(2 * np.pi))
     typical = coefficients.mean(axis=1)
-    return NormalDensity(frame, typical, coefficients - typical[:, None])
+    deviation = coefficients - typical[:, None]
+    n_draws, n_features = deviation.shape[1:]
+    if n_draws < DRAWS_A_FEATURE * n_features:
+        return NormalDensity(frame, typical, deviation)
+    return NormalDensity(frame, typical, deviation, matmul(deviation.mT, deviation) / n_draws)
