@@ -23,11 +23,15 @@ def fold_count(n: int, groups: Groups) -> int:
     return n if groups is None else int(groups.max()) + 1
 
 
+def shuffled(n: int) -> Int[np.ndarray, "n"]:
+    """The order of dealing. Unshuffled, a table that cycles through sites could bias a batch."""
+    return np.random.default_rng(0).permutation(n)
+
+
 def deal(y: Int[np.ndarray, "n"], groups: Groups, hands: int) -> Int[np.ndarray, "n"]:
     """Share the folds among ``hands`` batches, class by class, so that the batches are alike."""
     classes = y if groups is None else y[np.unique(groups, return_index=True)[1]]
-    # Shuffled, or a table that cycles through its sites could give each batch one site.
-    order = np.random.default_rng(0).permutation(len(classes))
+    order = shuffled(len(classes))
     narrow = classes.astype(np.min_scalar_type(classes.max(initial=0)))  # sorts in linear time
     order = order[np.argsort(narrow[order], kind="stable")]
     batch = np.empty(len(classes), np.int32)

@@ -39,11 +39,10 @@ def _resident(tree: PyTree) -> list[jax.Array]:
 
 
 @contextmanager
-def near(*trees: PyTree) -> Iterator[None]:
-    """If an argument lives on one device, use only that device inside this block."""
-    devices = [array.devices() for array in _resident(trees) if not is_traced(array)]
-    if devices and len(devices[0]) == 1:
-        with jax.default_device(*devices[0]):
+def near(rows: Any) -> Iterator[None]:
+    """If these rows live on one device, use only that device inside this block."""
+    if isinstance(rows, jax.Array) and not is_traced(rows) and len(rows.devices()) == 1:
+        with jax.default_device(*rows.devices()):
             yield
     else:
         yield

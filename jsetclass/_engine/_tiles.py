@@ -101,23 +101,29 @@ def _map_chunk(
     return spread(local, devices)(chunk, shared)
 
 
+def _padded(x: jax.Array, multiple: int) -> jax.Array:
+    return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+
+
 def _on_each_device(
     function: Callable[[Any, Any], Any], rows: PyTree, shared: PyTree, summed: bool = False
 ) -> PyTree:
     """In a program whose rows are split over devices, each device takes its own."""
     split = row_split.get()
     n = len(jax.tree.leaves(rows)[0])
-    if split is None or n % split.num_devices:
+    if split is None or not n or (summed and n % split.num_devices):
         return function(rows, shared)
+    rows = jax.tree.map(partial(_padded, multiple=split.num_devices), rows)
 
     def local(rows: PyTree, shared: PyTree) -> PyTree:
         result = function(rows, shared)
         return lax.psum(result, split.spec[0]) if summed else result
 
     out = P() if summed else split.spec
-    return jax.shard_map(
+    found = jax.shard_map(
         local, mesh=split.mesh, in_specs=(split.spec, P()), out_specs=out, check_vma=False
     )(rows, shared)
+    return found if summed else jax.tree.map(lambda x: x[:n], found)
 
 
 def _map_traced(kernel: Callable[..., Any], most: int, rows: PyTree, shared: PyTree) -> PyTree:
@@ -127,8 +133,7 @@ def _map_traced(kernel: Callable[..., Any], most: int, rows: PyTree, shared: PyT
     tile = _even_tile(n, most)
 
     def split(x: jax.Array) -> jax.Array:
-        padding = [(0, -n % tile)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(-1, tile, *x.shape[1:])
+        return _padded(x, tile).reshape(-1, tile, *x.shape[1:])
 
     tiles = lax.map(lambda part: kernel(part, shared), jax.tree.map(split, rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], tiles)

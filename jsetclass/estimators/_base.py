@@ -15,6 +15,7 @@ from sklearn.exceptions import NotFittedError
 
 from jsetclass import _checks as checks, tuning
 from jsetclass._checks import listed
+from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema
 from jsetclass.estimators._arithmetic import fold_status
 from jsetclass.estimators._fewer_traits import rows_to_keep
@@ -58,7 +59,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         settings.checked_rule(
             self.cost_covariates is not None and np.size(self.cost_covariates) > 0
         )
-        self._record = tune(self._fit(X, y, groups, settings), settings, calibration=None)
+        with near(X):
+            self._record = tune(self._fit(X, y, groups, settings), settings, calibration=None)
         return self._warn(self.warnings_)
 
     def retune(self, **settings: Any) -> Self:
@@ -112,7 +114,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         return Settings(**{name: getattr(self, name) for name in self._tunable})
 
     def _evidence(self, X: Any) -> NewRows:
-        return evidence_for(self.record_, X, getattr(self, "progress", False))
+        with near(X):
+            return evidence_for(self.record_, X, getattr(self, "progress", False))
 
     def _warn(self, messages: Iterable[str]) -> Self:
         for message in messages:

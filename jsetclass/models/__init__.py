@@ -12,6 +12,7 @@ from jsetclass.models._fewer_traits import (
 from jsetclass.models._fit import default_prior as default_prior, fit
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast as Forecast
+from jsetclass.models._leave_one_out import leave_one_out
 from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import class_proba
 from jsetclass.models._temperature import best_temperature
@@ -46,4 +47,5 @@ __all__ = [
     "class_proba",
     "fit",
     "gaussian_log_likelihood",
+    "leave_one_out",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._groups import group_numbers
+from jsetclass._groups import Groups, group_numbers
 from jsetclass._progress import Progress
 from jsetclass.models._fitted import Model, likelihood_in_user_units, refuse_gaps
 from jsetclass.models._forecast import Forecast, forecast
@@ -16,13 +16,13 @@ from jsetclass.models.families import Family, Inference, Training, chosen_family
 from jsetclass.models.folds import Table, leave_out
 from jsetclass.models.predictive import Likelihood
 from jsetclass.models.prior import Prior, in_standard_units, in_user_units, pilot_fit
-from jsetclass.models.rows import as_table, indices_by, standardise, unscaled
+from jsetclass.models.rows import Rows, as_table, indices_by, standardise, unscaled
 from jsetclass.models.strangers import reference_of
 
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
 
 
-def _checked(how: Inference) -> Inference:
+def checked_inference(how: Inference) -> Inference:
     checks.one_of("inference", how.method, ("nuts", "exact", "gibbs", "auto"))
     checks.one_of("loo", how.loo, ("importance", "refit"))
     return how._replace(
@@ -42,16 +42,13 @@ def _class_numbers(y: Any, n: int, across_hosts: bool) -> Int[np.ndarray, "n"]:
     return y
 
 
-def _classes_on_all_hosts(n_classes: int, summable: bool) -> int:
-    """All hosts must learn of a refusal together, or the others would wait for ever."""
-    n_classes, refused = engine.gather_hosts(np.array([n_classes, not summable])).max(axis=0)
-    if refused:
+def _check_across_hosts(conjugate: bool, groups: Groups, how: Inference) -> None:
+    if not conjugate or groups is not None or how.loo != "importance":
         raise ValueError(
             "across_hosts sums class statistics, so it needs family='normal', complete rows, no "
             "groups and loo='importance'; fit other models on one host, where they still use all "
             "its devices"
         )
-    return n_classes
 
 
 def _class_counts(
@@ -65,7 +62,7 @@ def _class_counts(
     return counts
 
 
-def _check_size(n_classes: int, width: int, family: Family, how: Inference) -> None:
+def check_size(n_classes: int, width: int, family: Family, how: Inference) -> None:
     limit = MAX_TRAITS[how.method]
     if family.elliptical and width > limit:
         other = (
@@ -83,6 +80,68 @@ def _check_size(n_classes: int, width: int, family: Family, how: Inference) -> N
     engine.require_memory(
         what, numbers * (16 * draws + 48), "use fewer draws or traits, or inference='exact'"
     )
+
+
+def _fitted(
+    table: Rows,
+    q: int,
+    y: Int[np.ndarray, "n"],
+    groups: Groups,
+    chosen: Family,
+    how: Inference,
+    prior: Prior | None,
+    across_hosts: bool,
+    on_forecast: Callable[[Forecast], Any] | None,
+) -> tuple[Model, Likelihood]:
+    """``fit``, on checked arguments. The ``table`` starts with q covariates."""
+    last = np.array(y.max(initial=-1))
+    n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
+    check_size(n_classes, table.shape[1], chosen, how)
+    counts = _class_counts(y, n_classes, across_hosts)
+
+    scaling = (
+        standardise(table, q, across_hosts)
+        if chosen.elliptical
+        else unscaled(q, table.shape[1] - q)
+    )
+    d = len(scaling.traits)
+    if d == 0:
+        raise ValueError(
+            "no trait varies between rows; give at least one that can tell the classes apart"
+        )
+    rows = scaling.apply(table)
+    if on_forecast and not across_hosts:
+        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how))
+    given = None if prior is None else in_standard_units(prior, scaling, n_classes)
+    fitted = chosen.fit(
+        Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts), how
+    )
+    stand_in = fitted.stand_in
+    left_out, distance, posterior = leave_out(
+        fitted.posterior, fitted.folds, stand_in, Table(rows, y, counts, groups), how.progress
+    )
+
+    model = Model(
+        chosen.name,
+        counts,
+        None,
+        fitted.health,
+        how.chains,
+        scaling,
+        posterior,
+        how.method,
+        how.method,
+    )
+    if stand_in and distance:
+        heavy = stand_in.nu is not None
+        model = replace(
+            model,
+            prior=in_user_units(stand_in.prior, scaling),
+            stand_in=None if posterior.closed_form else stand_in.for_new_rows(),
+            reference=reference_of(distance, table, y, q, groups, heavy, across_hosts),
+            given=given,
+        )
+    return model, likelihood_in_user_units(left_out, rows, scaling)
 
 
 def fit(
@@ -123,66 +182,24 @@ def fit(
             get the same model, and each the likelihoods of its own rows.
         on_forecast: called before the slow work, with a rough estimate of its ``seconds``.
     """
-    how = _checked(Inference(inference, loo, chains, draws, warmup, seed, progress))
-    chosen = chosen_family(family, how, prior)
-    table, q = as_table(X, covariates)
-    y = _class_numbers(y, len(table), across_hosts)
-    refuse_gaps(table, q, chosen.name, inference)
-    has_gaps = bool(np.isnan(table).any())
-    how = settled(how, chosen, has_gaps)
-    groups = group_numbers(groups, len(y))
-    n_classes = int(y.max(initial=-1)) + 1
-    if across_hosts:
-        conjugate = chosen.has_closed_form and not has_gaps
-        n_classes = _classes_on_all_hosts(
-            n_classes, conjugate and groups is None and loo == "importance"
+    with engine.on_all_hosts(across_hosts), engine.near(X):
+        how = checked_inference(Inference(inference, loo, chains, draws, warmup, seed, progress))
+        chosen = chosen_family(family, how, prior)
+        table, q = as_table(X, covariates)
+        y = _class_numbers(y, len(table), across_hosts)
+        refuse_gaps(table, q, chosen.name, inference)
+        has_gaps = bool(np.isnan(table).any())
+        how = settled(how, chosen, has_gaps)
+        groups = group_numbers(groups, len(y))
+        if across_hosts:
+            _check_across_hosts(chosen.has_closed_form and not has_gaps, groups, how)
+            engine.same_on_all_hosts(
+                False, settings=how[:-1], columns=table.shape[1], covariates=q, prior=str(prior)
+            )
+        model, left_out = _fitted(
+            table, q, y, groups, chosen, how, prior, across_hosts, on_forecast
         )
-    _check_size(n_classes, table.shape[1], chosen, how)
-    counts = _class_counts(y, n_classes, across_hosts)
-
-    scaling = (
-        standardise(table, q, across_hosts)
-        if chosen.elliptical
-        else unscaled(q, table.shape[1] - q)
-    )
-    d = len(scaling.traits)
-    if d == 0:
-        raise ValueError(
-            "no trait varies between rows; give at least one that can tell the classes apart"
-        )
-    rows = scaling.apply(table)
-    if on_forecast and not across_hosts:
-        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how))
-    given = None if prior is None else in_standard_units(prior, scaling, n_classes)
-    fitted = chosen.fit(
-        Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts), how
-    )
-    stand_in = fitted.stand_in
-    left_out, distance, posterior = leave_out(
-        fitted.posterior, fitted.folds, stand_in, Table(rows, y, counts, groups), progress
-    )
-
-    model = Model(
-        chosen.name,
-        counts,
-        None,
-        fitted.health,
-        how.chains,
-        scaling,
-        posterior,
-        how.method,
-        inference,
-    )
-    if stand_in and distance:
-        heavy = stand_in.nu is not None
-        model = replace(
-            model,
-            prior=in_user_units(stand_in.prior, scaling),
-            stand_in=None if posterior.closed_form else stand_in.for_new_rows(),
-            reference=reference_of(distance, table, y, q, groups, heavy, across_hosts),
-            given=given,
-        )
-    return model, likelihood_in_user_units(left_out, rows, scaling)
+    return replace(model, asked=inference), left_out
 
 
 def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
 from jsetclass.models.families import why_no_gaps
@@ -82,7 +83,8 @@ class Model(PickledBySchema):
     ) -> Likelihood:
         """The posterior predictive log density of each row under each class."""
         rows = self._rows(X, covariates)
-        found = self.posterior.log_likelihood(rows, progress)
+        with near(X):
+            found = self.posterior.log_likelihood(rows, progress)
         return likelihood_in_user_units(found, rows, self.scaling)
 
     def outlier_p_values(self, X: Any, covariates: Any = None) -> Float[np.ndarray, "n N"]:

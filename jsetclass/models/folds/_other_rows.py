@@ -10,12 +10,16 @@ from jsetclass.models.prior import PILOT_ROUNDS, OneClass, Pilot, of_columns, pi
 from jsetclass.models.rows import Rows, indices_by, standardise
 
 
+def moment_seconds(n_classes: int, p: int) -> float:
+    """What one prior takes from moments. It is nominal, so that no result depends on a clock."""
+    return n_classes * (4e-6 + 1e-7 * p**2 + 3e-10 * p**3)
+
+
 def prior_seconds(stand_in: StandIn, by_pilot: bool) -> float:
-    """What one prior takes. It is nominal, so that no result depends on a clock."""
+    """The same, for a stand-in's priors."""
     n, width = stand_in.rows.shape
     p = width + 1
-    n_classes = len(stand_in.moments.rows)
-    seconds = n_classes * (4e-6 + 1e-7 * p**2 + 3e-10 * p**3)
+    seconds = moment_seconds(len(stand_in.moments.rows), p)
     if not by_pilot:
         return seconds
     gappy = np.isnan(stand_in.rows).any(axis=1).sum()

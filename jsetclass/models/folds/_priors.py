@@ -64,16 +64,15 @@ def under_one_prior(stand_in: StandIn) -> list[Batches]:
     return [Batches(np.arange(n), np.zeros(n, np.int8), np.arange(width), posteriors)]
 
 
-def _batch_count(stand_in: StandIn, groups: Groups, by_pilot: bool, effort: float) -> int:
-    """The seconds here are nominal. No clock is read, so results do not depend on the machine."""
-    n = len(stand_in.rows)
-    seconds = prior_seconds(stand_in, by_pilot)
-    total = stand_in.moments.rows.sum()
-    free, most = _seconds_allowed(total)
-    affordable = effort * np.clip(
-        LEAST_PRECISION * stand_in.d / total, free / seconds, most / seconds
-    )
-    return min(fold_count(n, groups), max(int(affordable), MIN_BATCHES))
+def batch_count(rows: int, d: int, folds: int, seconds: float, effort: float = 1.0) -> int:
+    """How many priors to estimate, at these nominal ``seconds`` each. ``rows`` is of all hosts."""
+    free, most = _seconds_allowed(rows)
+    affordable = effort * np.clip(LEAST_PRECISION * d / rows, free / seconds, most / seconds)
+    return min(folds, max(int(affordable), MIN_BATCHES))
+
+
+def run_length(n: int, batches: int) -> int:
+    return max(n // (RUNS_A_BATCH * batches), 1)
 
 
 def under_own_priors(
@@ -88,8 +87,10 @@ def under_own_priors(
         return
     n, width = stand_in.rows.shape
     by_pilot = stand_in.pilot is not None and n < FEW_ROWS_A_TRAIT * stand_in.d
-    count = _batch_count(stand_in, groups, by_pilot, effort)
-    run = max(n // (RUNS_A_BATCH * count), 1) if groups is None else 1
+    seconds = prior_seconds(stand_in, by_pilot)
+    total = stand_in.moments.rows.sum()
+    count = batch_count(total, stand_in.d, fold_count(n, groups), seconds, effort)
+    run = run_length(n, count) if groups is None else 1
     batch = np.repeat(deal(stand_in.y[::run], groups, count), run)[:n]
     numbers = len(stand_in.moments.rows) * (width + 1) * max(width + 1, 81)
     step = 1 if by_pilot else max(NUMBERS_AT_ONCE // numbers, 1)

@@ -46,10 +46,9 @@ class Moments(NamedTuple):
 def class_moments(
     rows: Rows, members: list[np.ndarray], count: np.ndarray, across_hosts: bool
 ) -> Moments:
-    origin = (
-        sum_hosts(np.array([rows[own].sum(axis=0) for own in members]), across_hosts)
-        / count[:, None]
-    )
+    origin = sum_hosts(
+        np.array([rows[own].sum(axis=0) for own in members]), across_hosts
+    ) / np.maximum(count[:, None], 1)
     grams = [gram_of(rows[own], centre) for own, centre in zip(members, origin, strict=True)]
     return Moments(count, origin, sum_hosts(np.array(grams), across_hosts))
 

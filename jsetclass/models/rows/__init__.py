@@ -9,6 +9,7 @@ from jsetclass.models.rows._indexing import (
     stacks,
 )
 from jsetclass.models.rows._scaling import (
+    OWN_VARIANCE,
     Rows,
     Scaling,
     may_lose_columns,
@@ -20,6 +21,7 @@ from jsetclass.models.rows._scaling import (
 from jsetclass.models.rows._table import as_table
 
 __all__ = [
+    "OWN_VARIANCE",
     "Rows",
     "Scaling",
     "as_table",

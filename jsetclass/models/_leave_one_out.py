@@ -1,0 +1,138 @@
+"""Leave-one-out as a function of arrays, for programs under ``jit`` and ``vmap``."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, UInt32
+
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, is_traced
+from jsetclass.models._fit import check_size, checked_inference
+from jsetclass.models._fitted import likelihood_in_user_units
+from jsetclass.models.families import Inference, Training, chosen_family
+from jsetclass.models.folds import Table, leave_out
+from jsetclass.models.on_device import left_out_on_device
+from jsetclass.models.prior import Prior, in_standard_units
+from jsetclass.models.rows import as_table, indices_by, standardise, unscaled
+from jsetclass.models.samplers import NormalProblems
+
+
+def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], Int[Array, "n"]]:
+    X = checks.numeric("X", X, stay=True)
+    if X.ndim != 2 or X.shape[1] == 0 or len(X) < 2:
+        raise ValueError(f"X has shape {X.shape}; give a table of two or more rows by traits")
+    if not checks.passes_on_device(jnp.isfinite, X) and not np.isfinite(X).all():
+        row, column = np.argwhere(np.isnan(as_table(X, None)[0]))[0]
+        raise ValueError(
+            f"row {row}, trait {column} is missing (NaN), and leave_one_out needs complete rows; "
+            "models.fit(X, y, inference='auto') takes gaps"
+        )
+    y = checks.class_numbers(y, n_classes, stay=True)
+    if y.shape != X.shape[:1]:
+        raise ValueError(f"X has {len(X)} rows and y shape {y.shape}; give one class a row")
+    return X, y
+
+
+def _checked_prior(prior: Any, n_classes: int, d: int) -> Prior | None:
+    """Of a traced field, only the shape can be checked."""
+    if prior is None:
+        return None
+    stand_in = prior
+    if isinstance(prior, Prior):
+        prior = Prior(
+            *(
+                checks.numeric(f"the prior's {k}", v)
+                for k, v in zip(prior._fields[:4], prior, strict=False)
+            )
+        )
+        valid = (0.0, 1.0, d + 1.0, np.eye(d) if np.shape(prior.scale)[-2:] == (d, d) else 1.0)
+        stand_in = Prior(
+            *(
+                np.broadcast_to(value, field.shape) if is_traced(field) else field
+                for field, value in zip(prior, valid, strict=False)
+            )
+        )
+    in_standard_units(stand_in, unscaled(0, d), n_classes)
+    return prior
+
+
+def _key_data(key: Any) -> UInt32[Array, "2"]:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    data = jax.random.key_data(key) if typed else key
+    if getattr(data, "dtype", None) != np.uint32 or data.ndim != 1 or len(data) < 2:
+        raise ValueError(
+            f"key is {key!r:.60}; give one key such as jax.random.key(0), or None for the "
+            "closed form"
+        )
+    return data if len(data) == 2 else data[-2:]
+
+
+def _on_host(
+    X: np.ndarray, y: np.ndarray, n_classes: int, prior: Prior | None, how: Inference
+) -> Float[np.ndarray, "n N"]:
+    """What ``fit`` does for its folds."""
+    table = np.asarray(X, float)
+    scaling = standardise(table, 0, across_hosts=False)
+    if not len(scaling.traits):
+        return np.zeros((len(y), n_classes))
+    rows = scaling.apply(table)
+    counts = np.bincount(y, minlength=n_classes)
+    given = None if prior is None else in_standard_units(prior, scaling, n_classes)
+    training = Training(rows, y, indices_by(y, n_classes), counts, rows.shape[1], given, False)
+    stand_in, posterior, health, folds = chosen_family("normal", how, prior).fit(training, how)
+    if health and (message := health.warning([f"class {c}" for c in range(n_classes)])):
+        checks.warn(message)
+    found = leave_out(posterior, folds, stand_in, Table(rows, y, counts, None), None).likelihood
+    return likelihood_in_user_units(found, rows, scaling).log_f
+
+
+def leave_one_out(
+    X: Any,
+    y: Any,
+    n_classes: int,
+    prior: Prior | None = None,
+    key: Any = None,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+) -> Any:
+    """log f (n, N) of the normal family, each row from a fit on the others: the folds of ``fit``.
+
+    It works under ``jit``, with ``n_classes`` static, and under ``vmap`` over X, y, the prior's
+    fields and the key. There values cannot be checked, and bad ones give NaN. A ``jax.Array`` stays
+    on its devices, and is computed in their precision. NumPy arrays get float64 from the host.
+
+    Args:
+        X: complete rows (n, d). For gaps, covariates, groups and other families, use ``fit``.
+        y: class numbers (n,). A class with no rows, as a resample may have, predicts by the prior.
+        prior: a ``Prior``. By default it is estimated again for each fold.
+        key: ``None`` for the closed form. With ``jax.random.key(s)``, NUTS makes the draws that
+            ``fit`` makes with ``seed=s``.
+        chains, draws, warmup: as in ``fit``.
+
+    >>> X = [[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]]
+    >>> leave_one_out(X, [0, 0, 0, 1, 1, 1], 2).argmax(axis=1).tolist()
+    [0, 0, 0, 1, 1, 1]
+    """
+    if is_traced(n_classes):
+        raise ValueError(
+            "n_classes is traced, but it sets a shape; name it in jit's static_argnames"
+        )
+    n_classes = checks.whole("n_classes", n_classes, 1)
+    method = "exact" if key is None else "nuts"
+    how = checked_inference(Inference(method, "importance", chains, draws, warmup, 0, None))
+    X, y = _checked_rows(X, y, n_classes)
+    check_size(n_classes, X.shape[1], chosen_family("normal", how, None), how)
+    prior = _checked_prior(prior, n_classes, X.shape[1])
+    key_data = None if key is None else _key_data(key)
+    if engine.is_resident(X) or is_traced(y, prior, key_data):
+        sampler = None if key is None else how.sampler(NormalProblems.default_warmup)
+        static = (n_classes, sampler)
+        return engine.in_place(left_out_on_device, static, (X, y), (prior, key_data), by_row=True)
+    high, low = (0, 0) if key_data is None else map(int, np.asarray(key_data))
+    return _on_host(
+        np.asarray(X), np.asarray(y), n_classes, prior, how._replace(seed=high << 32 | low)
+    )

@@ -1,0 +1,10 @@
+"""The normal family's leave-one-out as one JAX program of fixed shapes.
+
+It is the twin of ``rows``, ``prior`` and ``folds`` for complete rows without covariates or groups.
+Small matrices have their own axes first and a batch last, so that a CPU's vectors and a GPU's
+threads run along the batch. B is a tile of folds' priors, and m the rows that share one.
+"""
+
+from jsetclass.models.on_device._program import left_out_on_device
+
+__all__ = ["left_out_on_device"]

@@ -1,0 +1,64 @@
+"""NUTS for every class, and the left-out mean over its draws."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jsetclass.models import predictive
+from jsetclass.models.folds import LARGE_FOLD
+from jsetclass.models.on_device._closed_form import Posteriors
+from jsetclass.models.on_device._table import Classes
+from jsetclass.models.predictive import (
+    MIN_BEFORE_CLOSED_FORM,
+    Frame,
+    density_of,
+    normal_mean,
+    split,
+)
+from jsetclass.models.samplers import NormalTarget, Sampler, chain_numbers, in_lockstep, roots_of
+
+
+def _densities(
+    classes: Classes,
+    posteriors: Posteriors,
+    kept: Bool[Array, "d"],
+    sampler: Sampler,
+    key_data: UInt32[Array, "2"],
+) -> predictive.Classes:
+    d = len(kept)
+    n_classes = len(classes.rows)
+    df = posteriors.df[:, 0]
+    powers = df[:, None] - kept.sum() + jnp.maximum(jnp.cumsum(kept), 1)
+    jobs = np.ndindex(n_classes, sampler.chains)
+    numbers = np.array([chain_numbers(sampler, c, chain) for c, chain in jobs])
+    chains = in_lockstep(NormalTarget(d, d + 1), sampler.warmup, sampler.draws)
+    theta = chains((numbers, jnp.repeat(powers, sampler.chains, axis=0)), key_data)[0]
+    theta = theta.reshape(n_classes, -1, theta.shape[-1])
+
+    root, log_diagonal = roots_of(theta, powers, df, posteriors.kappa[:, 0], d + 1, jnp)
+    whiten = jnp.moveaxis(posteriors.whiten[..., 0], -1, 0) * jnp.sqrt(df)[:, None, None]
+    log_diagonal += jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2))[:, None]
+    frame = Frame(split((classes.origin + posteriors.offset[..., 0]).T), whiten * kept[:, None])
+    log_det = jnp.sum(log_diagonal * kept, axis=-1)
+    return predictive.Classes(
+        density_of(frame, root * kept[:, None], log_det, None, kept.sum()), df
+    )
+
+
+def noise_of_draws(
+    z: Float[Array, "d n"],
+    y: Int[Array, "n"],
+    exact: Float[Array, "n N"],
+    classes: Classes,
+    posteriors: Posteriors,
+    kept: Bool[Array, "d"],
+    sampler: Sampler,
+    key_data: UInt32[Array, "2"],
+) -> Float[Array, "n N"]:
+    """The draws' log f less the ``exact`` one under the same prior; 0 where they are too few."""
+    rows = jnp.stack([classes.origin[:, y].T, z.T], axis=-1)
+    found = normal_mean(rows, y, _densities(classes, posteriors, kept, sampler, key_data))
+    too_large = (y[:, None] == jnp.arange(len(classes.rows))) & (LARGE_FOLD * classes.rows <= 1)
+    return jnp.where(
+        (found.effective >= MIN_BEFORE_CLOSED_FORM) & ~too_large, found.log_f - exact, 0
+    )
