@@ -40,9 +40,8 @@ def _densities(
     log_diagonal += jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2))[:, None]
     frame = Frame(split((classes.origin + posteriors.offset[..., 0]).T), whiten * kept[:, None])
     log_det = jnp.sum(log_diagonal * kept, axis=-1)
-    return predictive.Classes(
-        density_of(frame, root * kept[:, None], log_det, None, kept.sum()), df
-    )
+    densities = density_of(frame, root * kept[:, None], log_det, None, kept.sum())
+    return predictive.Classes(densities, jnp.minimum(df, posteriors.kappa[:, 0]))
 
 
 def noise_of_draws(

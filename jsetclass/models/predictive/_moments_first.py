@@ -38,7 +38,7 @@ PARTS = 16
 
 class Classes(NamedTuple):
     densities: NormalDensity
-    df: Float[Array, "N"]  # about each class's rows
+    rows: Float[Array, "N"]  # what each class's posterior is worth: the less of its kappa and df
 
 
 def _sums_where(
@@ -106,7 +106,7 @@ def _tile(tile: tuple[SplitRows, Int[Array, "T"], Bool[Array, "T"]], classes: Cl
     best_at_least = jnp.max(centre - variance * (sign < 0), axis=0, keepdims=True)
     at_most = centre + variance / 2 + 3 * jnp.sqrt(variance)
     by_moments = (variance <= SMALL_VARIANCE) | (at_most < best_at_least + np.log(NEGLIGIBLE))
-    by_moments &= (classes.df >= ROWS_A_FEATURE * densities.typical.shape[1])[:, None]
+    by_moments &= (classes.rows >= ROWS_A_FEATURE * densities.typical.shape[1])[:, None]
 
     def one_class(item: tuple[NormalDensity, Array, Array, Array]) -> Mean:
         density, sign, variance, wanted = item

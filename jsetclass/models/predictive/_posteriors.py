@@ -91,10 +91,11 @@ class SampledWithClosedForm:
         log_f = np.empty(shape)
         effective = np.empty(shape, np.float32)
         classes = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
+        size = np.minimum(self.closed_form.df, self.closed_form.gram[:, 0, 0])
         for index, part, densities in self.draws.densities(rows):
             where = slice(None) if len(index) == len(rows) else index
             found = normal_mean(
-                part, classes[where], Classes(densities, self.closed_form.df), advance
+                part, classes[where], Classes(densities, size), advance
             )
             log_f[where], effective[where] = found[:2]
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
