@@ -4,28 +4,20 @@ import argparse
 import json
 import os
 import sys
-import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
-from benchmarks import fits, kernels, scale
+from benchmarks import fits, kernels, large, release, scale
+from benchmarks.processes import PeerMissingError, in_new_process
 
 CASES = {
     case.__name__: case
     for case in (
-        *(kernels.likelihood, kernels.wide_likelihood, kernels.grid),
-        *(fits.nuts_fit, fits.loo, fits.closed_form, kernels.conformal),
+        *(kernels.likelihood, kernels.wide_likelihood, kernels.grid, kernels.conformal),
+        *(fits.nuts_fit, fits.loo, fits.closed_form),
+        *(large.million_nuts, large.million_closed_form, large.groups, large.studies, large.csv),
+        *(release.sweep, release.temperature, release.first_closed_form, release.first_nuts),
     )
 }
-
-
-def in_new_process(job: Callable[..., Any], *arguments: Any) -> Any:
-    """So that a first call really is the first."""
-    with ProcessPoolExecutor(1, get_context("spawn"), warnings.simplefilter, ("ignore",)) as pool:
-        return pool.submit(job, *arguments).result()
 
 
 def main() -> None:
@@ -37,11 +29,17 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     lines = []
+    skipped = []
     series = {}
     for name in CASES:
         if name in arguments.only:
             print(CASES[name].__doc__, file=sys.stderr)
-            for line in in_new_process(CASES[name]):
+            try:
+                found = in_new_process(CASES[name])
+            except PeerMissingError as error:
+                found = []
+                skipped.append(f"Skipped {name}: {error}.")
+            for line in found:
                 lines.append({"work": CASES[name].__doc__} | line)
                 print(
                     f"  {line['ours_later']:.3g} s: {line['ratio']:.3g}x {line['peer']}",
@@ -59,7 +57,7 @@ def main() -> None:
     from benchmarks import results
 
     arguments.out.mkdir(parents=True, exist_ok=True)
-    record = {"hardware": results.hardware(), "speed": lines, "scale": series}
+    record = {"hardware": results.hardware(), "speed": lines, "scale": series, "skipped": skipped}
     tables = []
     (arguments.out / "results.json").write_text(json.dumps(record, indent=1))
     if lines:
@@ -68,6 +66,7 @@ def main() -> None:
     if series:
         tables.append(results.scale_table(series))
         results.scale_plot(series).savefig(arguments.out / "scale.png", dpi=90)
+    tables += skipped
     (arguments.out / "results.md").write_text("\n\n".join(tables) + "\n")
     print(*tables, f"Written to {arguments.out}", sep="\n\n")
     if not all(line["agrees"] for line in lines):

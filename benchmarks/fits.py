@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 import jsetclass as jsc
 from benchmarks.measure import (
@@ -16,6 +17,8 @@ from benchmarks.measure import (
 )
 
 X, Y = normal_classes(WARBLER_COUNTS)
+DRAWS = 4000
+ROWS_IN_CACHE = 32
 
 
 def _plain_model(rows: Any, mean: Any, kappa: Any, df: Any, scale: Any) -> None:
@@ -29,12 +32,49 @@ def _plain_model(rows: Any, mean: Any, kappa: Any, df: Any, scale: Any) -> None:
     numpyro.sample("rows", dist.MultivariateNormal(mu, precision_matrix=precision), obs=rows)
 
 
+def _by_conjugate_draws(prior: Any, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """Left-out probabilities and b from 4,000 exact draws a class, as an expert's NumPy would."""
+    mean, kappa, df, scale = prior
+    d = X.shape[1]
+    i, j = np.triu_indices(d + 1)
+    log_f = np.empty((len(X), len(WARBLER_COUNTS)))
+    for c, n in enumerate(WARBLER_COUNTS):
+        own = np.equal(Y, c)
+        centre = (kappa * mean + X[own].sum(axis=0)) / (kappa + n)
+        spread = scale + (X[own] - centre).T @ (X[own] - centre)
+        spread += kappa * np.outer(mean - centre, mean - centre)
+        whiten = np.linalg.inv(np.linalg.cholesky(spread))
+        # Bartlett's root of the precision, beside the mean in the same units.
+        root = rng.standard_normal((DRAWS, d, d + 1)) * np.tri(d, d + 1)
+        root[..., 0] /= np.sqrt(kappa + n)
+        diagonal = np.sqrt(rng.chisquare(df + n - d + 1 + np.arange(d), (DRAWS, d)))
+        root[:, np.arange(d), np.arange(1, d + 1)] = diagonal
+        terms = (root.mT @ root)[:, i, j] * np.where(i == j, -0.5, -1)
+        terms[:, 0] += np.log(diagonal * np.diag(whiten)).sum(axis=1)
+        w = np.column_stack([np.ones(len(X)), (X - centre) @ whiten.T])
+        sign = np.where(own, -1, 1)
+        features = w[:, i] * w[:, j] * sign[:, None]
+        deviation = (terms - terms.mean(axis=0)).T.astype(np.float32)
+        total = np.empty(len(X))
+        for start in range(0, len(X), ROWS_IN_CACHE):
+            rows = slice(start, start + ROWS_IN_CACHE)
+            tile = features[rows].astype(np.float32) @ deviation
+            total[rows] = np.exp(tile, out=tile) @ np.ones(DRAWS, np.float32)
+        log_f[:, c] = sign * (features @ terms.mean(axis=0) + np.log(total.clip(max=1e38) / DRAWS))
+    proba = special.softmax(log_f + np.log(WARBLER_COUNTS), axis=1)
+    same = WARBLER_BLOCKS[Y][:, None] == WARBLER_BLOCKS
+    truth = proba[np.arange(len(Y)), Y]
+    follows = truth < (proba * same).max(axis=1)
+    cost = (proba * ~same).sum(axis=1) + 0.5 * follows * (proba * same).sum(axis=1)
+    return proba, np.quantile(truth / cost, 0.05, method="inverted_cdf")
+
+
 def nuts_fit() -> list[dict[str, Any]]:
     """Whole NUTS fit with LOO and tuning, 4 x 1,000 draws"""
     from numpyro.infer import MCMC, NUTS
 
     estimator = jsc.BayesSetClassifier(WARBLER_BLOCKS, progress=False)
-    ours = timed(lambda: estimator.fit(X, Y))
+    ours = timed(lambda: estimator.fit(X, Y), 20)
     prior = estimator.model_.prior[:4]
 
     @jax.jit
@@ -58,7 +98,17 @@ def nuts_fit() -> list[dict[str, Any]]:
     draws = estimator.model_.draws()["mean"]
     difference = np.abs((draws.mean(axis=(0, 1)) - peer.result) / draws.std(axis=(0, 1))).max()
     name = "NumPyro under jit, which only samples (difference: means, in sd)"
-    return [compare(name, ours, peer, difference, 0.15)]
+    direct = timed(lambda: _by_conjugate_draws(prior, np.random.default_rng(0)), 20)
+    return [
+        compare(name, ours, peer, difference, 0.15),
+        compare(
+            "exact conjugate draws in NumPy, under one given prior",
+            ours,
+            direct,
+            np.abs(estimator.loo_proba_ - direct.result[0]).max(),
+            0.1,
+        ),
+    ]
 
 
 def loo() -> list[dict[str, Any]]:

@@ -1,6 +1,6 @@
 """The likelihood, the grid and conformal sets, each beside its peers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,21 +27,33 @@ TILES = (125, 250, 1000)
 CREPES_ROWS = 50
 
 
-def _draws(d: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows, and posterior-like draws for classes of the warblers' sizes."""
-    X, y = normal_classes([ROWS // CLASSES] * CLASSES, d)
-    rng = np.random.default_rng(1)
-    means = []
-    trils = []
-    for c, n in enumerate(WARBLER_COUNTS):
-        df = n + 10 * d
-        trils.append(
-            np.linalg.cholesky(stats.invwishart(df, np.cov(X[y == c].T) * df).rvs(DRAWS, rng))
+class _Fitted(NamedTuple):
+    """A model of classes of the warblers' sizes, its draws, and new rows like its own."""
+
+    model: jsc.models.Model
+    X: np.ndarray
+    mean: np.ndarray
+    tril: np.ndarray
+
+    @classmethod
+    def of(cls, d: int) -> "_Fitted":
+        X, y = normal_classes([ROWS // CLASSES + n for n in WARBLER_COUNTS], d)
+        fitted = np.concatenate([np.flatnonzero(y == c)[:n] for c, n in enumerate(WARBLER_COUNTS)])
+        model = jsc.models.fit(X[fitted], y[fitted])[0]
+        mean, covariance = (
+            np.moveaxis(value.reshape(DRAWS, *value.shape[2:]), 0, 1)
+            for value in (model.draws()["mean"], model.draws()["covariance"])
         )
-        means.append(
-            X[y == c].mean(axis=0) + (trils[-1] @ rng.normal(size=(DRAWS, d, 1)))[..., 0] / n**0.5
-        )
-    return X, np.array(means), np.array(trils)
+        return cls(model, np.delete(X, fitted, axis=0), mean, np.linalg.cholesky(covariance))
+
+    def timed(self, repeats: int) -> Timing:
+        """The path of ``fit`` and ``predict``. These classes are small, so all draws are used.
+
+        Entries that the closed form has repaired are NaN, since no peer has those.
+        """
+        timing = timed(lambda: self.model.log_likelihood(self.X), repeats)
+        log_f, status = timing.result
+        return timing._replace(result=np.where(status == 0, log_f, np.nan))
 
 
 def scipy_likelihood(X: np.ndarray, mean: np.ndarray, tril: np.ndarray) -> np.ndarray:
@@ -77,11 +89,11 @@ def _best_tiling(
 
 
 def likelihood() -> list[dict[str, Any]]:
-    """Likelihood: 20,000 rows, 4 classes, 4,000 draws, d = 3"""
+    """Likelihood, as a fit computes it: 20,000 rows, 4 classes, 4,000 draws, d = 3"""
     from numpyro.distributions import MultivariateNormal
 
-    X, mean, tril = _draws(3)
-    ours = timed(lambda: jsc.models.gaussian_log_likelihood(X, mean, tril), 10)
+    _, X, mean, tril = fitted = _Fitted.of(3)
+    ours = fitted.timed(10)
     bare = _best_tiling(lambda x, m: jnp.exp(m[:, :1] + x[:, 0]).sum(axis=0), X, mean)
 
     def log_prob(rows: Any, draws: Any) -> Any:
@@ -96,14 +108,14 @@ def likelihood() -> list[dict[str, Any]]:
             "a SciPy loop over draws",
             ours,
             loop,
-            np.abs(ours.result - loop.result).max(),
+            np.nanmax(np.abs(ours.result - loop.result)),
             1e-3,
         ),
         compare(
             "a vmapped NumPyro log_prob",
             ours,
             numpyro,
-            np.abs(ours.result - untiled).max(),
+            np.nanmax(np.abs(ours.result - untiled)),
             1e-3,
         ),
         compare("a bare jitted exp-and-sum", ours, bare),
@@ -112,8 +124,8 @@ def likelihood() -> list[dict[str, Any]]:
 
 def wide_likelihood() -> list[dict[str, Any]]:
     """Likelihood at d = 16"""
-    X, mean, tril = _draws(16)
-    ours = timed(lambda: jsc.models.gaussian_log_likelihood(X, mean, tril))
+    _, X, mean, tril = fitted = _Fitted.of(16)
+    ours = fitted.timed(5)
     rng = np.random.default_rng(2)
     terms = 17 * 18 // 2
 
@@ -126,7 +138,7 @@ def wide_likelihood() -> list[dict[str, Any]]:
     bare = _best_tiling(
         product, rng.normal(size=(ROWS, terms)), rng.normal(size=(CLASSES, DRAWS, terms))
     )
-    difference = np.abs(ours.result[::400] - scipy_likelihood(X[::400], mean, tril)).max()
+    difference = np.nanmax(np.abs(ours.result[::400] - scipy_likelihood(X[::400], mean, tril)))
     return [
         compare(
             "the bare matrix product (answers checked against SciPy)",

@@ -1,0 +1,43 @@
+"""Running a job in a new process: of this tree's jsetclass, or of the first release's."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+RELEASE = "7f23042"
+
+
+class PeerMissingError(Exception):
+    """A peer is not on this machine, so its comparison is skipped."""
+
+
+def _prepare(first_on_path: str | None) -> None:
+    warnings.simplefilter("ignore")
+    if first_on_path:
+        assert "jsetclass" not in sys.modules
+        sys.path.insert(0, first_on_path)
+
+
+def in_new_process(job: Callable[..., Any], *arguments: Any, package: str | None = None) -> Any:
+    """So that a first call really is the first."""
+    with ProcessPoolExecutor(1, get_context("spawn"), _prepare, (package,)) as pool:
+        return pool.submit(job, *arguments).result()
+
+
+def in_first_release(job: Callable[..., Any], *arguments: Any) -> Any:
+    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", RELEASE, "jsetclass"]
+    try:
+        archive = subprocess.run(command, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        raise PeerMissingError(f"commit {RELEASE} is not in this folder's git history") from None
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        return in_new_process(job, *arguments, package=folder)
