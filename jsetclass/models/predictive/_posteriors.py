@@ -94,9 +94,7 @@ class SampledWithClosedForm:
         size = np.minimum(self.closed_form.df, self.closed_form.gram[:, 0, 0])
         for index, part, densities in self.draws.densities(rows):
             where = slice(None) if len(index) == len(rows) else index
-            found = normal_mean(
-                part, classes[where], Classes(densities, size), advance
-            )
+            found = normal_mean(part, classes[where], Classes(densities, size), advance)
             log_f[where], effective[where] = found[:2]
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
         if weak.any():
