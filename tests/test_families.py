@@ -253,16 +253,20 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
             clf.predict([[1, 1], [-1, 2]])
 
 
-def test_smoothed_folds_match_scipy():
+# The last row's Pareto k is 0.62 and 0.68, on either side of the limit for 1,000 draws.
+@pytest.mark.parametrize(
+    ("far", "repair"), [([14, 16, 18, 20], "smoothed"), ([14, 18, 22, 26], "refitted")]
+)
+def test_repaired_folds_match_scipy(far, repair):
     rng = np.random.default_rng(2)
     y = np.repeat([0, 1], [30, 6])
     X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
-    X[:4, 0] = [14, 18, 22, 26]
+    X[:4, 0] = far
     found = models.fit(X, y, family=counts, chains=1)[1]
     exact = stats.nbinom(2 + X[:30].sum(0) - X[:30], 29.2 / 30.2).logpmf(X[:30]).sum(1)
     np.testing.assert_allclose(found.log_f[:30, 0], exact, atol=0.3)
     assert np.all(np.abs(found.log_f[:30, 0] - exact) < 5 * found.error[:30, 0])
-    assert "smoothed" in {STATUS[status] for status in found.status[:30, 0]}
+    assert repair in {STATUS[status] for status in found.status[:30, 0]}
 
 
 class DensityOnly(dist.Normal):
