@@ -124,20 +124,24 @@ def studies() -> list[dict[str, Any]]:
     ]
 
 
-def csv() -> list[dict[str, Any]]:
-    """Reading and checking a CSV: a million rows, 3 traits, class and block"""
-    X, y = normal_classes(MILLION)
-    frame = pd.DataFrame(X.round(3), columns=["wing", "bill", "mass"])
-    frame["species"] = np.char.add("species ", y.astype(str))
-    frame["genus"] = np.char.add("genus ", (y // 2).astype(str))
-
+def _read(frame: pd.DataFrame, kind: str) -> dict[str, Any]:
     def as_fit_reads_it() -> pd.DataFrame:
         return cli.labelled_rows({"file": path, "label": "species", "block": "genus"}).X
 
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         path = Path(folder) / "birds.csv"
-        frame.sample(frac=1, random_state=0).to_csv(path, index=False)
+        frame.to_csv(path, index=False)
         ours = timed(as_fit_reads_it, 3)
         peer = timed(lambda: pd.read_csv(path), 3)
     difference = np.abs(ours.result.to_numpy() - peer.result.iloc[:, :3].to_numpy()).max()
-    return [compare("pandas.read_csv", ours, peer, difference, 1e-12)]
+    return compare(f"pandas.read_csv, {kind}", ours, peer, difference, 1e-12)
+
+
+def csv() -> list[dict[str, Any]]:
+    """Reading and checking a CSV: a million rows, 3 traits, class and block"""
+    X, y = normal_classes(MILLION)
+    frame = pd.DataFrame(X, columns=["wing", "bill", "mass"])
+    frame["species"] = np.char.add("species ", y.astype(str))
+    frame["genus"] = np.char.add("genus ", (y // 2).astype(str))
+    frame = frame.sample(frac=1, random_state=0)
+    return [_read(frame.round(3), "3 decimals"), _read(frame, "17 digits")]

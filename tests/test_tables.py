@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jsetclass.io import csv_text, pick_traits, read_table
-from jsetclass.io.tables import _formats
+from jsetclass.io.tables import _formats, _table
 
 CLEAN = (
     "ring,species,wing,mass\nA1,Rörsångare,66.5,12\n"
@@ -187,3 +187,62 @@ def test_text_stays_text_in_a_spreadsheet():
         "-2.5,-1.0",
         "ok,-1.0",
     ]
+
+
+def everything_read(tmp_path, text, **options):
+    """Each answer that a table can give, or the error in its place."""
+
+    def attempt(call, *arguments):
+        try:
+            found = call(*arguments)
+        except ValueError as error:
+            return str(error)
+        return repr(list(found.items())) if isinstance(found, pd.Series) else found
+
+    try:
+        table = read(tmp_path, text, **options)
+    except ValueError as error:
+        return str(error), False
+    answers = [table.notes, pick_traits(table, ()), attempt(table.blocks, "species", "genus")]
+    for name in table.cells:
+        answers += [attempt(call, name) for call in (table.numbers, table.text, table.labels)]
+        answers.append(table.parsed(name)[1].to_dict())
+    return answers, table.cells.dtypes.iloc[0] != "object"
+
+
+def long_file(line="reed,a,1.5,7", delimiter=",", top="", end="\n"):
+    rows = [f"{['reed,a', 'Kärr,b'][i % 2]},{i * 0.37:.2f},{i % 9}" for i in range(260)]
+    rows[230] = "\0"
+    text = end.join([top + "species,genus,wing,fat", *rows, ""]).replace(",", delimiter)
+    return (text if delimiter == "," else text.replace(".", ",")).replace("\0", line)
+
+
+ODD_NUMBERS = ["", "NA", "nan", "inf", "1e999", "+5", ".5", "5.", "1e3", "0x10", "1_0", "1 234"]
+ODD_NUMBERS += ['"1,234"', '"2,5"', "\u22123", " 4 ", "-999", "--", "8..3", "1e", "\u0661", "1d3"]
+REGULAR = [long_file(f"reed,a,{cell},7") for cell in ODD_NUMBERS]
+REGULAR += [long_file(f"reed;a;{cell};7", ";") for cell in ("1,5", "1.5", "1.234", "1.234,5", "")]
+REGULAR += [
+    long_file(line)
+    for line in ("", ",,,", "Reed,a,1,7", ",a,1,7", "reed,b,1,7", '" re""ed\u00a0 x",a,1,7')
+]
+REGULAR += [
+    long_file(top="Birds\n\n"),
+    long_file(end="\r\n"),
+    long_file(end="\r"),
+    long_file()[:-1],
+]
+IRREGULAR = [
+    long_file(line)
+    for line in ("reed,a", "reed,a,1,7,9", '"reed\nwarbler",a,1,7', '"reed,a,1,7', 'reed, "a",1,7')
+]
+
+
+@pytest.mark.parametrize("options", [{}, {"decimal": "point", "na": ["-999"]}], ids=str)
+def test_a_large_file_is_read_as_a_small_one_is(tmp_path, monkeypatch, options):
+    for text in REGULAR + IRREGULAR:
+        slowly, _ = everything_read(tmp_path, text, **options)
+        with monkeypatch.context() as patch:
+            patch.setattr(_table, "LARGE_TEXT", 3000)
+            quickly, by_arrow = everything_read(tmp_path, text, **options)
+        assert quickly == slowly
+        assert by_arrow == (text in REGULAR)

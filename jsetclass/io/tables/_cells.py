@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import compute as pc
 
 NO_LABEL = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"])
 NO_NUMBER = NO_LABEL | {
@@ -48,6 +50,21 @@ def _grouped(mark: str) -> str:
     return rf"[+-]?[1-9][0-9]{{0,2}}(?:[{OTHER_MARK[mark]} '][0-9]{{3}})+(?:[{mark}][0-9]*)?"
 
 
+def bytes_of(cells: pa.Array) -> np.ndarray:
+    """The text of all cells, end to end."""
+    _, offsets, data = cells.buffers()
+    start, stop = np.frombuffer(offsets, np.int64)[[cells.offset, cells.offset + len(cells)]]
+    return np.frombuffer(data or b"", np.uint8)[start:stop]
+
+
+def _in_arrow(column: pd.Series) -> pa.Array | None:
+    """The cells of a column that ``regular_rows`` has read."""
+    if not isinstance(column.array, pd.arrays.ArrowStringArray) or column.hasnans:
+        return None
+    cells = pa.array(column.array, pa.large_string())
+    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+
+
 def _text_cells(column: pd.Series) -> pd.Series:
     text = (
         column[[isinstance(value, str) for value in column]] if column.dtype == object else column
@@ -63,19 +80,66 @@ def _reads_as(text: pd.Series, mark: str) -> pd.Series:
     return text.str.fullmatch(f"(?:{_plain(mark)}|{_grouped(mark)})")
 
 
+def _holds(column: pd.Series, mark: str) -> bool:
+    if (cells := _in_arrow(column)) is not None:
+        return bool(np.any(bytes_of(cells) == ord(mark)))
+    return bool(_text_cells(column).str.contains(mark, regex=False).any())
+
+
 def decimal_mark(cells: pd.DataFrame) -> str:
     """The mark that more cells can only be read with. ``1,234`` votes for neither."""
-    votes = 0
-    for name in cells:
-        text = _text_cells(cells[name])
-        votes += int(_reads_as(text, ",").sum()) - int(_reads_as(text, ".").sum())
-    return "," if votes > 0 else "."
+
+    def votes(column: pd.Series) -> int:
+        counts = _text_cells(column).value_counts(sort=False)
+        text = counts.index.to_series()
+        return int(counts[_reads_as(text, ",")].sum() - counts[_reads_as(text, ".")].sum())
+
+    with_comma = [name for name in cells if _holds(cells[name], ",")]
+    lead = sum(votes(cells[name]) for name in with_comma)
+    if lead > 0:
+        lead += sum(votes(cells[name]) for name in cells.columns.drop(with_comma))
+    return "," if lead > 0 else "."
+
+
+def _finite(cells: pa.Array) -> np.ndarray | None:
+    """Arrow reads the plain numbers with a decimal point, and besides them only inf and nan."""
+    try:
+        numbers = cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    return None if pc.is_finite(numbers).false_count else numbers.to_numpy(zero_copy_only=False)
+
+
+def _plain_numbers(cells: pa.Array, mark: str, missing: frozenset[str]) -> np.ndarray | None:
+    """The numbers of a column in which each cell is plainly one, or else empty."""
+    if mark == "," and np.any(bytes_of(cells) == ord(".")):
+        return None
+    pointed = cells if mark == "." else pc.replace_substring(cells, ",", ".")
+    if missing == NO_NUMBER and (numbers := _finite(pointed)) is not None:
+        return numbers
+    empty = pc.is_in(pc.ascii_lower(cells), pa.array(missing, cells.type))
+    return _finite(pc.if_else(empty, None, pointed))
 
 
 def parse_numbers(
     column: pd.Series, mark: str, certain: bool, missing: frozenset[str]
 ) -> tuple[pd.Series, pd.Series]:
     """A column's numbers, NaN where it is empty or bad; and what is wrong with each bad cell."""
+    if (cells := _in_arrow(column)) is None:
+        return _parse_each(column, mark, certain, missing)
+    if (numbers := _plain_numbers(cells, mark, missing)) is not None:
+        no_faults = pd.Series([], column.index[:0], object)
+        return pd.Series(numbers, column.index, name=column.name), no_faults
+    codes, distinct = column.factorize()
+    values, faults = _parse_each(pd.Series(distinct, name=column.name), mark, certain, missing)
+    bad = values.index.isin(faults.index)[codes]
+    faults = faults.reindex(values.index).take(codes[bad]).set_axis(column.index[bad])
+    return values.take(codes).set_axis(column.index), faults
+
+
+def _parse_each(
+    column: pd.Series, mark: str, certain: bool, missing: frozenset[str]
+) -> tuple[pd.Series, pd.Series]:
     text = _text_cells(column)
     values = column.drop(text.index).astype(np.float64).reindex(column.index)
     text = text[~text.str.lower().isin(missing)]

@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
+from jsetclass._engine import side_by_side
+from jsetclass.io.tables._cells import tidy
 from jsetclass.io.tables._table import Table
 
 DATE_WORDS = {
@@ -43,44 +46,57 @@ PREFIXES = ("p_", "prob_", "proba_", "probability_", "")
 TOTALS = {"total", "totals", "sum", "mean", "average", "grand total"}
 
 
+def _mostly_numbers(values: pd.Series, faults: pd.Series) -> bool:
+    kinds = faults.value_counts()
+    by_mark = sum(n for why, n in kinds.items() if re.search("ambiguous|decimal mark", why))
+    return bool(values.count() + by_mark >= max(len(faults), 1))
+
+
 def is_numeric(table: Table, name: str) -> bool:
     """Whether most of a column's cells are numbers. The rest are then slips, to be reported."""
-    values, faults = table.parsed(name)
-    return bool(
-        values.count() + faults.str.contains("ambiguous|decimal mark").sum() >= max(len(faults), 1)
-    )
+    return _mostly_numbers(*table.parsed(name))
+
+
+def _are_dates(whole: pd.Series) -> bool:
+    """Such as 20240517."""
+    year, rest = np.divmod(whole.to_numpy(), 10_000)
+    month, day = np.divmod(rest, 100)
+    return bool(np.all((year >= 1900) & (year < 2100) & (month >= 1) & (month <= 12) & (day < 40)))
 
 
 def _why_no_trait(table: Table, name: str) -> str | None:
     values, faults = table.parsed(name)
     values = values.dropna()
-    if not is_numeric(table, name):
+    if not _mostly_numbers(values, faults):
         if len(faults) == 0:
             return "empty"
-        return f"text, such as {table.text(name)[faults.index[0]]!r}"
+        return f"text, such as {tidy(table.cells[name][faults.index[0]])!r}"
     words = set(re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()))
-    whole = len(values) > 0 and bool((values == values.round()).all())
+    whole = len(values) > 0 and all(
+        (part == part.round()).all() for part in (values.iloc[:9], values)
+    )
     if (words & DATE_WORDS and whole) or "date" in words:
         return "a date or time, by its name"
-    if whole and values.astype(str).str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d\.0").all():
+    if whole and _are_dates(values):
         return "a date, by its values"
     if whole and words & ID_WORDS:
         return "an identifier, by its name"
-    counts_up = len(values) > 5 and (
-        values.is_monotonic_increasing or np.ptp(values) == len(values) - 1
+    counts_up = (
+        whole
+        and len(values) > 5
+        and (values.is_monotonic_increasing or np.ptp(values) == len(values) - 1)
     )
     if whole and values.is_unique and (counts_up or "unnamed" in words):
         return "an identifier: distinct whole numbers that count up"
     if len(values) + len(faults) < len(table.cells) / 2:
         return f"mostly empty ({len(values)} of {len(table.cells)} rows have it)"
-    return "constant" if values.nunique() == 1 and not len(faults) else None
+    return "constant" if values.min() == values.max() and not len(faults) else None
 
 
 def pick_traits(table: Table, taken: Collection[str]) -> tuple[list[str], dict[str, str]]:
     """The columns that look like measurements, and for each other one the reason it was left."""
-    reasons = {
-        name: _why_no_trait(table, name) for name in table.cells.columns if name not in taken
-    }
+    names = [name for name in table.cells.columns if name not in taken]
+    reasons = dict(zip(names, side_by_side(partial(_why_no_trait, table), names), strict=True))
     return [name for name, why in reasons.items() if not why], {
         name: why for name, why in reasons.items() if why
     }
@@ -88,14 +104,15 @@ def pick_traits(table: Table, taken: Collection[str]) -> tuple[list[str], dict[s
 
 def refuse_footer(labels: pd.Series, traits: pd.DataFrame) -> None:
     """A note or a total under the table would otherwise become a class of its own."""
-    measured = traits.notna().any(axis=1).groupby(labels).transform("any")
-    suspect = ~measured | (
-        labels.str.casefold().str.rstrip(":").isin(TOTALS) & ~labels.duplicated(keep=False)
+    codes, names = pd.factorize(labels.to_numpy())
+    measured = np.bincount(codes, traits.notna().any(axis=1)) > 0
+    is_total = np.isin([name.casefold().rstrip(":") for name in names], list(TOTALS)) & (
+        np.bincount(codes) == 1
     )
-    if suspect.any():
+    if (suspect := np.flatnonzero((~measured | is_total)[codes])).size:
         raise ValueError(
-            f"line {suspect.idxmax()}: {labels[suspect.idxmax()]!r} looks like a note or a total, "
-            "not a class with measurements; delete the line"
+            f"line {labels.index[suspect[0]]}: {labels.iloc[suspect[0]]!r} looks like a note or a "
+            "total, not a class with measurements; delete the line"
         )
 
 

@@ -60,7 +60,7 @@ def decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> st
     start = raw[:2000]
     if encoding is None and start.count(0) > len(start) / 5:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if encoding is None:
+    if encoding is None and not raw.isascii():
         try:
             raw.decode(encoding := "utf-8")
         except UnicodeDecodeError:
@@ -104,13 +104,18 @@ def _delimiter(text: str) -> str:
     return max("\t;,|", key=agreement)
 
 
-def text_lines(path: Path, text: str, delimiter: str | None) -> Lines:
+def with_delimiter(text: str, delimiter: str | None) -> tuple[str, str]:
+    """The text without Excel's ``sep=`` line, and the delimiter: given, declared or detected."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text):
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _delimiter(text)
     if len(delimiter) != 1:
         raise ValueError(f"the delimiter is {delimiter!r}; give one character, or 'tab'")
+    return text, delimiter
+
+
+def text_lines(path: Path, text: str, delimiter: str) -> Lines:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     lines: Lines = []
     line = 1

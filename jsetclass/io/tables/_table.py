@@ -1,20 +1,27 @@
 """A table as someone saved it, read without guessing in silence."""
 
 import difflib
+import io
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
 from jsetclass.io.tables import _formats as formats
 from jsetclass.io.tables._cells import NO_LABEL, NO_NUMBER, decimal_mark, parse_numbers, tidy
+from jsetclass.io.tables._regular import regular_rows
 
 HEADER_SEARCH = 50
+# From this many characters on, a text file is offered to the quick reader.
+LARGE_TEXT = 2**20
+PASSED_OVER = "the header is on line {line}; the text above it was passed over"
 
 
 def _folded(name: object) -> str:
@@ -29,6 +36,12 @@ class Table:
     notes: list[str] = field(default_factory=list)
     decimal: str | None = None
     missing: frozenset[str] = frozenset()
+    _parsed: dict[str, tuple[pd.Series, pd.Series]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+    _codes: dict[str, tuple[np.ndarray, pd.Series]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     def find(self, name: object) -> str:
         """A column's name as the file spells it. Letter case and stray spaces do not matter."""
@@ -47,12 +60,11 @@ class Table:
 
     def parsed(self, name: str) -> tuple[pd.Series, pd.Series]:
         """A column's numbers, and for each bad cell what is wrong with it."""
-        return parse_numbers(
-            self.cells[self.find(name)],
-            self._mark,
-            self.decimal is not None,
-            NO_NUMBER | self.missing,
-        )
+        if (name := self.find(name)) not in self._parsed:
+            self._parsed[name] = parse_numbers(
+                self.cells[name], self._mark, self.decimal is not None, NO_NUMBER | self.missing
+            )
+        return self._parsed[name]
 
     def numbers(self, name: str) -> pd.Series:
         """A column as numbers, with NaN for empty cells. A bad cell is an error."""
@@ -69,40 +81,58 @@ class Table:
                 f"column {name!r}, line {line}: {tidy(self.cells[name][line])!r} "
                 f"{faults.iloc[0]}{more}"
             )
-        return values
+        return values.copy()
+
+    def _coded(self, name: str) -> tuple[np.ndarray, pd.Series]:
+        """Each cell's place among the column's spellings, which are indexed by their first line."""
+        if (name := self.find(name)) not in self._codes:
+            codes, distinct = self.cells[name].factorize(use_na_sentinel=False)
+            merged, spellings = pd.factorize(np.array(list(map(tidy, distinct)), object))
+            codes = merged[codes]
+            firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(spellings)))
+            self._codes[name] = codes, pd.Series(spellings, self.cells.index[firsts], object, name)
+        return self._codes[name]
 
     def text(self, name: str) -> pd.Series:
-        return self.cells[self.find(name)].map(tidy).astype(object)
+        codes, spellings = self._coded(name)
+        return spellings.take(codes).set_axis(self.cells.index)
 
     def labels(self, name: str) -> pd.Series:
         """A column as labels.
 
         An empty cell is an error, and so are labels that differ only by case.
         """
+        codes, spellings = self._coded_labels(name)
+        return spellings.take(codes).set_axis(self.cells.index)
+
+    def _coded_labels(self, name: str) -> tuple[np.ndarray, pd.Series]:
         name = self.find(name)
-        text = self.text(name)
-        folded = text.str.casefold()
-        if len(blank := text.index[folded.isin(NO_LABEL | self.missing)]):
+        codes, firsts = self._coded(name)
+        folded = firsts.str.casefold()
+        if len(blank := self.cells.index[folded.isin(NO_LABEL | self.missing).to_numpy()[codes]]):
             more = f", as are {len(blank) - 1} more" if len(blank) > 1 else ""
             raise ValueError(
-                f"column {name!r}, line {blank[0]}, is empty ({text[blank[0]]!r}){more}; "
+                f"column {name!r}, line {blank[0]}, is empty ({firsts[blank[0]]!r}){more}; "
                 "fill it in ('unknown' will do), or delete the row"
             )
-        firsts = text.drop_duplicates()
-        if (twins := folded[firsts.index].duplicated(keep=False)).any():
-            pair = firsts[folded[firsts.index] == folded[twins.idxmax()]]
+        if (twins := folded.duplicated(keep=False)).any():
+            pair = firsts[folded == folded[twins.idxmax()]]
             raise ValueError(
                 f"column {name!r} has {pair.iloc[0]!r} (line {pair.index[0]}) and {pair.iloc[1]!r} "
                 f"(line {pair.index[1]}), which differ only by letter case; spell them alike, or "
                 "clearly apart"
             )
-        return text
+        return codes, firsts
 
     def blocks(self, label: str, block: str) -> dict[str, str]:
         """Class -> block, from two columns. A class in two blocks is an error."""
+        of_class, classes = self._coded_labels(label)
+        of_block, blocks = self._coded_labels(block)
+        new = ~pd.Series(of_class * len(blocks) + of_block).duplicated().to_numpy()
         pairs = pd.DataFrame(
-            {"class": self.labels(label), "block": self.labels(block)}
-        ).drop_duplicates()
+            {"class": classes.to_numpy()[of_class[new]], "block": blocks.to_numpy()[of_block[new]]},
+            self.cells.index[new],
+        )
         if (torn := pairs["class"].duplicated()).any():
             rows = pairs[pairs["class"] == pairs["class"][torn.idxmax()]]
             raise ValueError(
@@ -143,7 +173,7 @@ def _frame(
     header_line, header = lines[position]
     body = lines[position + 1 :]
     if position:
-        notes.append(f"the header is on line {header_line}; the text above it was passed over")
+        notes.append(PASSED_OVER.format(line=header_line))
     width = max(len(row) for _, row in lines[position:]) if ragged else len(header)
     for line, row in body:
         if len(row) > width and any(cell != "" for cell in row[width:]):
@@ -160,6 +190,43 @@ def _frame(
         )
     names, *rows = ((row + [""] * width)[:width] for row in (header, *(row for _, row in body)))
     return pd.DataFrame(rows, [line for line, _ in body], list(map(tidy, names)), dtype=object)
+
+
+def _large_text_frame(
+    path: Path, raw: bytes, text: str, delimiter: str, expected: set[str], notes: list[str]
+) -> pd.DataFrame | None:
+    """The header is found as in any file, and the rows under it are read at once."""
+    top = list(islice(io.StringIO(text[:LARGE_TEXT], newline=""), 4 * HEADER_SEARCH))[:-1]
+    try:
+        lines = _tidied(formats.text_lines(path, "".join(top), delimiter))
+    except ValueError:
+        return None
+    if len(lines) < HEADER_SEARCH:
+        return None
+    position = _header_position(lines, expected)
+    header = lines[position][1]
+    if position + 1 == len(lines):
+        return None
+    first_line = lines[position + 1][0]
+    is_as_saved = len(raw) == len(text) and text.isascii()
+    utf8 = raw if is_as_saved else text.encode(errors="surrogatepass")
+    start = len("".join(top[: first_line - 1]).encode(errors="surrogatepass"))
+    if (rows := regular_rows(utf8, start, delimiter, len(header), first_line)) is None:
+        return None
+    if position:
+        notes.append(PASSED_OVER.format(line=lines[position][0]))
+    return rows.set_axis(header, axis=1)
+
+
+def _text_frame(
+    path: Path, raw: bytes, text: str, delimiter: str, expected: set[str], notes: list[str]
+) -> pd.DataFrame:
+    if len(text) >= LARGE_TEXT:
+        rows = _large_text_frame(path, raw, text, delimiter, expected, notes)
+        if rows is not None:
+            return rows
+    lines = _tidied(formats.text_lines(path, text, delimiter))
+    return _frame(path, lines, expected, notes, ragged=False)
 
 
 def _sheet(path: Path, wanted: str | None, expected: set[str], notes: list[str]) -> formats.Lines:
@@ -230,8 +297,8 @@ def read_table(
             range(1, len(cells) + 1)
         )
     else:
-        lines = formats.text_lines(path, formats.decode(path, raw, encoding, notes), delimiter)
-        cells = _frame(path, _tidied(lines), expected, notes, ragged=False)
+        text = formats.decode(path, raw, encoding, notes)
+        cells = _text_frame(path, raw, *formats.with_delimiter(text, delimiter), expected, notes)
     if len(cells) == 0:
         raise ValueError(f"{path} has a header but no rows; give at least one")
     used = [name != "" or (cells.iloc[:, i] != "").any() for i, name in enumerate(cells.columns)]
