@@ -27,7 +27,8 @@ def likelihood_in_user_units(likelihood: Likelihood, rows: Rows, scaling: Scalin
     """Convert, in place, the likelihood of standard rows. A row with no traits gets f = 1."""
     log_f, status = likelihood
     log_f += scaling.log_jacobian(rows)
-    blank = np.isnan(rows[:, -len(scaling.traits) :]).all(axis=1)
+    missing = np.isnan(rows[:, -len(scaling.traits) :])
+    blank = missing.all(axis=1) if missing.any() else slice(0)
     log_f[blank] = 0
     status[blank] = TRUSTED
     if likelihood.error.flags.writeable:

@@ -38,15 +38,15 @@ def in_closed_form(
 
     def record(cells: _Cells) -> None:
         log_f[cells.rows, cells.classes] = cells.at.log_density()[..., 0]
-        own = y[cells.rows] == cells.classes
+        own = ... if groups is None else y[cells.rows] == cells.classes
         rows = cells.rows[own]
         for field, values in zip(distance, cells.at.distance(), strict=True):
-            field[rows] = np.broadcast_to(values, (*own.shape, 1))[own, 0]
+            field[rows] = np.broadcast_to(values, (*cells.rows.shape, 1))[..., 0][own]
 
     def answer(batches: Batches) -> None:
         if batches.posteriors is None:
             return
-        rows = at[batches.rows][:, batches.columns]
+        rows = at.take(batches.rows, axis=0).take(batches.columns, axis=1)
         for tile, position in batches.posteriors.positions(rows, batches.batch):
             index = batches.rows[tile]
             log_f[index] = position.log_density()

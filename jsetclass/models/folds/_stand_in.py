@@ -69,9 +69,10 @@ class StandIn:
             rows = index[stack]
             c = self.y[rows[:, 0]]
             if self.pilot is None:
-                w = np.ones((*rows.shape, p))
-                w[..., 1:] = self.rows[rows] - self.moments.origin[c, None]
-                total[parts] = w.mT @ (w * real[..., None])
+                w = np.ones((len(rows), p, rows.shape[1]))
+                origin = self.moments.origin[c, :, None]
+                np.subtract(self.rows.take(rows, axis=0).mT, origin, out=w[:, 1:])
+                total[parts] = (w * real[:, None]) @ w.mT
             else:
                 w = self.pilot.filled[rows]
                 share = real.sum(axis=1) / self.moments.rows[c]

@@ -15,7 +15,7 @@ from jsetclass.models.prior import gram_of
 from jsetclass.models.rows import Rows, patterns, stacks
 
 # The whitened rows of one tile hold about this many numbers, which a processor's cache can keep.
-TILE = 2**17
+TILE = 2**18
 MIN_TILE_ROWS = 64
 
 
@@ -40,7 +40,10 @@ class Position(NamedTuple):
         """
         leverage, ratio, half_log_det, v, _, k = self._with_tails()
         constant = special.gammaln((v + k) / 2) - special.gammaln(v / 2) - k / 2 * np.log(np.pi)
-        return constant - half_log_det - k / 2 * np.log1p(leverage) - (v + k) / 2 * np.log1p(ratio)
+        peak = constant - half_log_det - k / 2 * np.log1p(leverage)
+        log_f = np.log1p(ratio) * ((v + k) / -2)
+        log_f += peak
+        return log_f
 
     def distance(self) -> Distance:
         _, ratio, _, v, _, k = self._with_tails()
@@ -48,10 +51,15 @@ class Position(NamedTuple):
 
     def in_class(self, c: Int[np.ndarray, "B m"]) -> "Position":
         """From cells (B, m, N) to (B, m, 1): each row in one class."""
-        leverage, ratio, half_log_det, v = (
-            np.take_along_axis(field, c[..., None], axis=-1) for field in self[:4]
-        )
-        nu = None if self.nu is None else np.take_along_axis(self.nu, c[..., None], axis=-1)
+        by_class = c + self.ratio.shape[-1] * np.arange(len(c))[:, None]
+        by_cell = by_class * c.shape[1] + np.arange(c.shape[1])
+
+        def pick(field: np.ndarray) -> np.ndarray:
+            # In memory the rows run fastest, so this is no copy.
+            return field.mT.ravel().take(by_class if field.shape[1] == 1 else by_cell)[..., None]
+
+        leverage, ratio, half_log_det, v = map(pick, self[:4])
+        nu = None if self.nu is None else pick(self.nu)
         return Position(leverage, ratio, half_log_det, v, nu, self.k)
 
     def without_itself(self, weight: Float[np.ndarray, "*cells"] | float = 1.0) -> "Position":
@@ -128,7 +136,7 @@ class ClosedForm(NamedTuple):
                 marginal = _Marginal(self.take((folds,)), seen)
                 for start in range(0, stack.shape[1], most_rows):
                     tile = index[stack[:, start : start + most_rows]]
-                    yield tile, marginal.position(rows[tile][..., seen])
+                    yield tile, marginal.position(rows.take(tile, axis=0)[..., seen])
 
     def log_likelihood(
         self, rows: Rows, own: Int[np.ndarray, "n"] | None = None
@@ -161,18 +169,21 @@ class _Marginal:
         diagonal = np.einsum("...ii->...i", factor)
         self.half_log_det = np.log(diagonal[..., self.first :]).sum(axis=-1)[:, None]
         inverse = np.linalg.inv(factor)
-        self.slopes = np.ascontiguousarray(inverse[..., 1:])
-        self.intercept = inverse[..., :1] - self.slopes @ folds.origin[..., seen, None]
+        # It takes (1, row) to z. The origin goes into its first column.
+        inverse[..., :1] -= inverse[..., 1:] @ folds.origin[..., seen, None]
+        self.whiten = inverse
         self.v = (folds.df - folds.d + 1)[:, None]
         self.nu = None if folds.nu is None else folds.nu[:, None]
 
     def position(self, rows: Float[np.ndarray, "B m columns"]) -> Position:
-        n_folds, n_classes, p, width = self.slopes.shape
-        z = self.slopes.reshape(n_folds, n_classes * p, width) @ rows.mT
-        z = z.reshape(n_folds, n_classes, p, -1)
-        z += self.intercept
-        z *= z
+        n_folds, n_classes, p, _ = self.whiten.shape
+        w = np.ones((n_folds, p, rows.shape[1]))
+        w[:, 1:] = rows.mT
+        z = (self.whiten.reshape(n_folds, n_classes * p, p) @ w).reshape(n_folds, n_classes, p, -1)
         # Without covariates all rows have one leverage, which saves a logarithm for each.
-        leverage = z[:, :, : self.first, : 1 if self.first == 1 else None].sum(axis=2).mT
-        ratio = z[:, :, self.first :].sum(axis=2).mT / (1 + leverage)
+        level = z[:, :, : self.first, : 1 if self.first == 1 else None]
+        leverage = np.sum(level**2, axis=2).mT
+        residual = z[:, :, self.first :]
+        ratio = np.einsum("bnkm,bnkm->bnm", residual, residual).mT
+        ratio *= 1 / (1 + leverage)
         return Position(leverage, ratio, self.half_log_det, self.v, self.nu, p - self.first)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._engine import sum_hosts
-from jsetclass.models.rows import Rows, with_constant
+from jsetclass.models.rows import Rows
 
 
 class Moments(NamedTuple):
@@ -46,14 +46,16 @@ class Moments(NamedTuple):
 def class_moments(
     rows: Rows, members: list[np.ndarray], count: np.ndarray, across_hosts: bool
 ) -> Moments:
-    origin = sum_hosts(
-        np.array([rows[own].sum(axis=0) for own in members]), across_hosts
-    ) / np.maximum(count[:, None], 1)
-    grams = [gram_of(rows[own], centre) for own, centre in zip(members, origin, strict=True)]
+    # Columns first, since NumPy is slow along a short axis.
+    by_class = [np.asfortranarray(rows.take(own, axis=0)) for own in members]
+    totals = sum_hosts(np.array([own.sum(axis=0) for own in by_class]), across_hosts)
+    origin = totals / np.maximum(count[:, None], 1)
+    grams = [gram_of(own, centre) for own, centre in zip(by_class, origin, strict=True)]
     return Moments(count, origin, sum_hosts(np.array(grams), across_hosts))
 
 
 def gram_of(rows: Rows, origin: Float[np.ndarray, "q+d"]) -> Float[np.ndarray, "p p"]:
     """The sum of w w' over the rows, for w = (1, v - origin)."""
-    w = with_constant(rows - origin)
+    w = np.ones((len(rows), 1 + len(origin)), order="F")
+    np.subtract(rows, origin, out=w[:, 1:])
     return w.T @ w

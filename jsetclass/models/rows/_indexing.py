@@ -28,8 +28,9 @@ class Stack(NamedTuple):
 def stacks(label: Int[np.ndarray, "n"], most_rows: int) -> Iterator[Stack]:
     """Labels with like numbers of rows together, up to ``most_rows`` unless one label has more."""
     order = _order(label)
-    starts = np.flatnonzero(np.diff(label[order], prepend=-1))
-    sizes = np.diff(starts, append=len(label))
+    sizes = np.bincount(label)
+    sizes = sizes[sizes > 0]
+    starts = np.cumsum(sizes) - sizes
     bands = np.floor(2 * np.log2(sizes))
     for band in np.unique(bands):
         alike = np.flatnonzero(bands == band)

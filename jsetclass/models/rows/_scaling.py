@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import gather_hosts, sum_hosts
+from jsetclass._engine import by_stretches, gather_hosts, sum_hosts
 
 Rows: TypeAlias = Float[np.ndarray, "n q+d"]
 
@@ -34,13 +34,22 @@ class Scaling(NamedTuple):
         return self.kept[self.kept < self.n_covariates]
 
     def apply(self, table: Rows) -> Rows:
-        # The clip keeps absurd values finite in float32; they are outliers of every class anyway.
-        return np.clip((table[:, self.kept] - self.centre) / self.spread, -1e30, 1e30)
+        rows = np.empty((len(table), len(self.kept)))
 
-    def log_jacobian(self, rows: Rows) -> Float[np.ndarray, "n 1"]:
+        def fill(stretch: slice) -> None:
+            part = (table[stretch].T[self.kept] - self.centre[:, None]) / self.spread[:, None]
+            # The clip keeps absurd values finite in float32; they are outliers of every class.
+            np.clip(part, -1e30, 1e30, out=rows[stretch].T)
+
+        by_stretches(fill, *rows.shape)
+        return rows
+
+    def log_jacobian(self, rows: Rows) -> Float[np.ndarray, "#n 1"]:
         """What turns a log density of standard rows into one in the user's units."""
         first = len(self.covariates)
-        return ~np.isnan(rows[:, first:]) @ -np.log(self.spread[first:, None])
+        by_trait = -np.log(self.spread[first:, None])
+        missing = np.isnan(rows[:, first:])
+        return ~missing @ by_trait if missing.any() else by_trait.sum(keepdims=True)
 
 
 def unscaled(n_covariates: int, n_traits: int) -> Scaling:
@@ -64,6 +73,7 @@ def _is_copy(gram: np.ndarray, sources: list[int], column: int, n: float) -> boo
 
 def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
     """Mean 0 and variance 1 for each column that is neither constant nor a copy of earlier ones."""
+    table = np.asfortranarray(table)  # NumPy is slow along a short axis
     seen = ~np.isnan(table)
     count = sum_hosts(seen.sum(axis=0), across_hosts)
     extremes = np.stack(
@@ -77,9 +87,14 @@ def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
     width = (high - low)[varies]
     low = low[varies]
     # In units of the range, no square can overflow or vanish.
-    rows = np.where(seen, (table[:, varies] - low) / width, 0)
-    mean = sum_hosts(rows.sum(axis=0), across_hosts) / count[varies]
-    rows = with_constant(np.where(seen, rows - mean, 0))
+    rows = np.zeros((len(table), 1 + len(varies)), order="F")
+    rows[:, 0] = 1
+    values = rows[:, 1:]
+    complete = bool(seen.all())
+    np.subtract(table[:, varies], low, out=values, where=complete or seen)
+    values /= width
+    mean = sum_hosts(values.sum(axis=0), across_hosts) / count[varies]
+    np.subtract(values, mean, out=values, where=complete or seen)
     gram = sum_hosts(rows.T @ rows, across_hosts)
 
     kept: list[int] = []
@@ -88,7 +103,7 @@ def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
         where = seen[:, column]
         sources = kept
         its_gram = gram
-        if not seen.all():
+        if not complete:
             sources = [other for other in kept if seen[where, other].all()]
             its_gram = gram if where.all() else rows[where].T @ rows[where]
         if not sources or not _is_copy(its_gram, sources, column, its_gram[0, 0]):
