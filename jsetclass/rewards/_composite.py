@@ -1,5 +1,6 @@
 """The composite proportion-based reward, and the threshold that both applies and tunes it."""
 
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +17,10 @@ from jsetclass.rewards._ranking import Partition, Standing, standing
 
 def _ratio(top: Proba, bottom: Proba, xp: ModuleType) -> Float[Array, "*n N"]:
     """The largest b with top >= b * bottom, for bottom >= 0."""
+    if xp is np:
+        # NumPy says for free whether a second pass is needed.
+        with suppress(FloatingPointError), np.errstate(all="ignore", invalid="raise"):
+            return top / bottom
     with np.errstate(all="ignore"):
         return xp.fmin(top / bottom, np.inf)  # 0 / 0 is NaN, and there every b will do
 
@@ -74,14 +79,16 @@ class Composite(Reward):
         blocks = HostBlocks(self._blocks or Partition(None, proba.shape[-1]))
         sets = engine.aligned_empty(proba.shape, np.dtype(bool))
 
-        def cost_at(name: str, rows: slice) -> Float[np.ndarray, "#N #T"]:
-            value = by_row[name][rows] if name in by_row else np.atleast_2d(getattr(self, name))
+        def classes_first(name: str) -> Float[np.ndarray, "#N #n"]:
+            value = by_row[name] if name in by_row else np.atleast_2d(getattr(self, name))
             return flushed(np.minimum(value.T, np.finfo(blocks.dtype).max).astype(blocks.dtype))
+
+        costs = [classes_first(name) for name in self._costs]
 
         def decide(rows: slice) -> None:
             p = blocks.classes_first(proba[rows])
-            threshold = largest_b(p, blocks.standing(p), cost_at("a", rows), np)
-            np.less_equal(cost_at("b", rows), threshold, out=sets[rows].T)
+            a, b = (value[:, rows] if value.shape[1] > 1 else value for value in costs)
+            np.less_equal(b, largest_b(p, blocks.standing(p), a, np), out=sets[rows].T)
 
         engine.by_stretches(decide, *proba.shape)
         return sets

@@ -31,6 +31,8 @@ def sum_of_others(mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "K T"]:
     """Each block's Q."""
     others = _total(mass) - mass
     rows = np.flatnonzero(mass.max(axis=0) > NEARLY_ALL)
+    if not rows.size:
+        return others
     rest = mass[:, rows]
     top = rest.argmax(axis=0)
     rest[top, np.arange(len(rows))] = 0
