@@ -237,5 +237,18 @@ def tune(
     _run("tune", locals())
 
 
+@app.command()
+def doctor() -> None:
+    """Check that each kernel gives the right answer on this machine's default device.
+
+    It names the devices and versions, and times the kernels. Paste its output into a bug report.
+    The exit code is 1 if a check fails.
+    """
+    from jsetclass.cli._doctor import doctor as all_is_well
+
+    if not all_is_well():
+        raise typer.Exit(1)
+
+
 def main() -> None:
     app(prog_name="jsetclass")

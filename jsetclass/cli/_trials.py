@@ -1,0 +1,145 @@
+"""The doctor's trials: each kernel on simulated rows, and its answer in float64 from the host."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special, stats
+
+from jsetclass import models, rewards, tuning
+
+COUNTS = (400, 400, 120, 80)
+BLOCKS = np.array([0, 0, 1, 2])
+N = len(COUNTS)
+Y = np.repeat(np.arange(N), COUNTS)
+# A rate may be off by one row, which float32 has put on the other side of a threshold.
+ONE_ROW = 1.5 / len(Y)
+MONTE_CARLO = 0.05
+
+# What to run on the device, and the right answer.
+Prepared: TypeAlias = tuple[Callable[[], Any], Any]
+
+
+class Trial(NamedTuple):
+    name: str
+    prepare: Callable[[], Prepared]
+    allowed: float
+
+
+@cache
+def _rows() -> np.ndarray:
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(len(Y), 3)) @ (np.eye(3) + 0.3 * rng.normal(size=(3, 3)))
+    return (50 + rng.normal(size=(N, 3))[Y] + noise).astype(np.float32).astype(float)
+
+
+@cache
+def _log_f() -> np.ndarray:
+    return models.leave_one_out(_rows(), Y, N)
+
+
+def _proba() -> np.ndarray:
+    return special.softmax(_log_f(), axis=1)
+
+
+def _plain_sets(a: float, b: float) -> np.ndarray:
+    p = _proba()
+    same = BLOCKS[:, None] == BLOCKS
+    follows = p < (p[:, None] * same).max(axis=2)
+    return p >= b * (p @ ~same) + a * (p @ same) * follows
+
+
+def _plain_missed(a: float, b: float) -> float:
+    return 1 - _plain_sets(a, b)[np.arange(len(Y)), Y].mean()
+
+
+def _closed_form() -> Prepared:
+    return partial(models.leave_one_out, jnp.asarray(_rows()), Y, N), _log_f()
+
+
+def _likelihood() -> Prepared:
+    rng = np.random.default_rng(1)
+    mean = 50 + rng.normal(size=(N, 1, 3)) + 0.1 * rng.normal(size=(N, 200, 3))
+    tril = np.eye(3) + 0.1 * np.tril(rng.uniform(-1, 1, (N, 200, 3, 3)))
+    z = np.linalg.inv(tril) @ (_rows().T - mean[..., None])
+    by_draw = stats.norm.logpdf(z).sum(axis=2) - np.linalg.slogdet(tril)[1][..., None]
+    right = special.logsumexp(by_draw, axis=1, b=1 / 200).T
+    return partial(models.gaussian_log_likelihood, jnp.asarray(_rows()), mean, tril), right
+
+
+def _nuts() -> Prepared:
+    X = jnp.asarray(_rows())
+    key = jax.random.key(0)
+    return lambda: models.class_proba(models.leave_one_out(X, Y, N, key=key)), _proba()
+
+
+def _with_gaps(inference: str) -> Prepared:
+    """Three gaps among a thousand rows hardly move the other rows' probabilities."""
+    X = _rows().copy()
+    X[range(3), range(3)] = np.nan
+
+    def run() -> Any:
+        log_f = models.fit(X, Y, inference=inference, draws=250)[1].log_f
+        return models.class_proba(log_f[3:])
+
+    return run, _proba()[3:]
+
+
+def _probabilities() -> Prepared:
+    return partial(models.class_proba, jnp.asarray(_log_f())), _proba()
+
+
+def _temperature() -> Prepared:
+    run = partial(models.best_temperature, jnp.asarray(2 * _log_f()), Y)
+    return run, models.best_temperature(2 * _log_f(), Y)
+
+
+def _choose_b() -> Prepared:
+    proba = jnp.asarray(_proba())
+    return lambda: _plain_missed(*tuning.choose_b(proba, Y, BLOCKS, 0.5, "covered")[:2]), 0.05
+
+
+def _best_costs() -> Prepared:
+    proba = jnp.asarray(_proba())
+    right = tuning.best_costs(_proba(), Y, BLOCKS).non_reward
+    return lambda: tuning.best_costs(proba, Y, BLOCKS).non_reward, right
+
+
+def _grid() -> Prepared:
+    proba = jnp.asarray(_proba())
+    a = np.linspace(0, 1, 10)
+    b = np.geomspace(0.01, 100, 30)
+    right = np.vectorize(_plain_missed)(a[:, None], b)
+    return lambda: tuning.grid(proba, Y, BLOCKS, a, b).non_reward[2], right
+
+
+def _sets(reward: rewards.Reward, right: np.ndarray) -> Prepared:
+    proba = jnp.asarray(_proba())
+    return lambda: (np.asarray(reward.decide(proba)) != right).any(axis=1).mean(), 0
+
+
+def _composite() -> Prepared:
+    return _sets(rewards.Composite(0.2, 0.5, BLOCKS), _plain_sets(0.2, 0.5))
+
+
+def _by_size() -> Prepared:
+    return _sets(rewards.MostProbable(2), stats.rankdata(-_proba(), axis=1) <= 2)
+
+
+TRIALS = (
+    Trial("closed-form folds", _closed_form, 2e-3),
+    Trial("likelihood over draws", _likelihood, 2e-3),
+    Trial("class probabilities", _probabilities, 1e-5),
+    Trial("temperature", _temperature, 1e-3),
+    Trial("choice of b", _choose_b, ONE_ROW),
+    Trial("best costs", _best_costs, ONE_ROW),
+    Trial("grid of costs", _grid, ONE_ROW),
+    Trial("composite sets", _composite, ONE_ROW),
+    Trial("sets by size", _by_size, ONE_ROW),
+    Trial("NUTS and its folds", _nuts, MONTE_CARLO),
+    Trial("NUTS with gaps", partial(_with_gaps, "nuts"), MONTE_CARLO),
+    Trial("Gibbs with gaps", partial(_with_gaps, "gibbs"), MONTE_CARLO),
+)
