@@ -5,18 +5,30 @@ Every host runs this with the same arguments, and holds only its own rows. See d
 """
 
 import argparse
+import ipaddress
+import os
+import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import jax
 import numpy as np
+from jax._src.distributed import global_state  # JAX has no public way to the launcher's number
+
+import jsetclass as jsc
+from jsetclass import cli, models, tuning
+
+# Where launchers put a process's number. On a TPU, JAX's process_index follows the chips' wiring.
+PROCESS_NUMBERS = ("SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "TPU_WORKER_ID", "CLOUD_TPU_TASK_ID")
+START_SECONDS = 3600
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--data",
-        help="an .npz with X (n, d), y (n,) and blocks (N,); {host} becomes the host's number",
+        help="an .npz with X (n, d), y (n,) and blocks (N,); {host} becomes the process's number",
     )
     parser.add_argument(
         "--rows", type=int, default=100_000, help="without --data: simulated rows, in all"
@@ -26,9 +38,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--weights", choices=("observation", "class"), default="observation")
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--out", type=Path, help="an .npz for a, b and non_reward, written by host 0"
-    )
+    parser.add_argument("--out", type=Path, help="an .npz for the results, written by process 0")
     parser.add_argument(
         "--cluster", action="store_true", help="let JAX find the hosts (Slurm, Cloud TPU, Open MPI)"
     )
@@ -42,20 +52,67 @@ def parse() -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.coordinator and None in (arguments.hosts, arguments.host):
         parser.error("--coordinator needs --hosts and --host")
-    if arguments.out and arguments.out.exists():
-        parser.error(f"{arguments.out} exists already; choose another name")
+    if arguments.out and arguments.out.suffix != ".npz":
+        arguments.out = arguments.out.with_name(arguments.out.name + ".npz")  # as NumPy would
     return arguments
 
 
-def own_rows(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    host = jax.process_index()
+def join(arguments: argparse.Namespace) -> int:
+    """Meet the other processes, and give this one's number as its launcher counts them."""
+    if arguments.coordinator:
+        name, _, port = arguments.coordinator.rpartition(":")
+        try:
+            ipaddress.ip_address(name.strip("[]"))
+            listen = arguments.coordinator
+        except ValueError:
+            # On Debian a machine's own name means 127.0.1.1, which the others cannot reach.
+            listen = f"127.0.0.1:{port}" if name == "localhost" else f"[::]:{port}"
+        jax.distributed.initialize(
+            arguments.coordinator,
+            arguments.hosts,
+            arguments.host,
+            coordinator_bind_address=listen,
+            initialization_timeout=START_SECONDS,
+        )
+    elif arguments.cluster:
+        jax.distributed.initialize(
+            local_device_ids=all_gpus_of_a_lone_task(), initialization_timeout=START_SECONDS
+        )
+    # The devices are found together, so this must not wait for a slow host's rows.
+    jax.devices()
+    if arguments.coordinator:
+        return arguments.host
+    if not arguments.cluster:
+        return 0
+    named = [os.environ[name] for name in PROCESS_NUMBERS if name in os.environ]
+    return int(named[0]) if named else global_state.process_id
+
+
+def all_gpus_of_a_lone_task() -> list[int] | None:
+    """Under Slurm JAX gives each task one GPU, even if it is its node's only task."""
+    tasks = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "").split(",")
+    gpus = int(os.environ.get("SLURM_GPUS_ON_NODE", 0))
+    alone = all(count.partition("(")[0] == "1" for count in tasks)
+    return list(range(gpus)) if alone and gpus else None
+
+
+def check_out(out: Path) -> None:
+    if out.exists():
+        raise ValueError(f"{out} exists already; choose another name")
+    if not os.access(out.absolute().parent, os.W_OK):
+        raise ValueError(f"{out.parent} is no folder that can be written to; choose another")
+
+
+def own_rows(arguments: argparse.Namespace, host: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     hosts = jax.process_count()
     if arguments.data:
         if hosts > 1 and "{host}" not in arguments.data:
-            raise SystemExit(
+            raise ValueError(
                 "with several hosts, --data needs {host} in it, or all would count the same rows"
             )
         with np.load(arguments.data.replace("{host}", str(host))) as file:
+            if absent := {"X", "y", "blocks"} - set(file):
+                raise ValueError(f"{file.fid.name} lacks {sorted(absent)}; save X, y and blocks")
             return file["X"], file["y"], file["blocks"]
     # Simulated in parts with seeds of their own, so that the data do not depend on the number of
     # hosts.
@@ -69,43 +126,49 @@ def own_rows(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndarray, np.
     return np.concatenate(X), np.concatenate(y), np.arange(10) // 2
 
 
-def main() -> None:
-    arguments = parse()
-    if arguments.coordinator:
-        address = arguments.coordinator
-        jax.distributed.initialize(
-            address, arguments.hosts, arguments.host, coordinator_bind_address=address
-        )
-    elif arguments.cluster:
-        jax.distributed.initialize()
-    from jsetclass import models, tuning
-
+def cross_validate(arguments: argparse.Namespace, host: int) -> None:
     started = time.perf_counter()
-    X, y, blocks = own_rows(arguments)
+    with jsc.on_all_hosts():
+        if arguments.out and host == 0:
+            check_out(arguments.out)
+        X, y, blocks = own_rows(arguments, host)
     settings = {"inference": arguments.inference, "draws": arguments.draws, "seed": arguments.seed}
     model, loo = models.fit(X, y, across_hosts=True, **settings)
+    temperature = models.best_temperature(loo.log_f, y, model.counts, across_hosts=True)
     proba = models.class_proba(loo.log_f, class_prior=model.counts)
     a = np.linspace(0, 1, arguments.grid[0])
     b = np.geomspace(0.01, 100, arguments.grid[1])
     weights = np.ones(len(blocks)) if arguments.weights == "class" else None
     rates = np.asarray(tuning.grid(proba, y, blocks, a, b, weights, across_hosts=True).non_reward)
-    if jax.process_index() == 0:
-        print(
-            f"{model.counts.sum():,} {'' if arguments.data else 'simulated '}rows, "
-            f"{rates[0].size:,} cells, {jax.device_count()} devices on {jax.process_count()} "
-            f"hosts: {time.perf_counter() - started:.1f} s"
-        )
-        for name, rate in zip(("exact", "within_block"), rates, strict=False):
-            i, j = np.unravel_index(rate.argmin(), rate.shape)
-            print(
-                f"{name}: least non-reward rate {rate[i, j]:.4f}, at a = {a[i]:.3g}, b = {b[j]:.3g}"
-            )
-        if model.health and (
-            warning := model.health.warning([f"class {i}" for i in range(len(blocks))])
-        ):
-            print(f"warning: {warning}")
-        if arguments.out:
-            np.savez(arguments.out, a=a, b=b, non_reward=rates)
+    choice = tuning.choose_b(proba, y, blocks, 0.5, "covered", weights=weights, across_hosts=True)
+    if host != 0:
+        return
+    print(
+        f"{model.counts.sum():,} {'' if arguments.data else 'simulated '}rows, "
+        f"{rates[0].size:,} cells, {jax.device_count()} devices on {jax.process_count()} "
+        f"hosts: {time.perf_counter() - started:.1f} s"
+    )
+    for name, rate in zip(("exact", "within_block"), rates, strict=False):
+        i, j = np.unravel_index(rate.argmin(), rate.shape)
+        print(f"{name}: least non-reward rate {rate[i, j]:.4f}, at a = {a[i]:.3g}, b = {b[j]:.3g}")
+    print(f"covered: 95% at a = {choice.a:.3g}, b = {choice.b:.3g}")
+    print(f"the best temperature would be {temperature:.3g}")
+    names = [f"class {i}" for i in range(len(blocks))]
+    if model.health and (warning := model.health.warning(names)):
+        print(f"warning: {warning}")
+    if arguments.out:
+        with arguments.out.open("xb") as file:
+            np.savez(file, a=a, b=b, non_reward=rates, chosen_b=choice.b, temperature=temperature)
+
+
+def main() -> None:
+    arguments = parse()
+    host = join(arguments)
+    kinds = Counter(f"{device.device_kind} ({device.platform})" for device in jax.local_devices())
+    found = ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
+    print(f"process {host} has {found}", file=sys.stderr, flush=True)
+    with cli.without_tracebacks():
+        cross_validate(arguments, host)
 
 
 if __name__ == "__main__":

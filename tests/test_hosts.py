@@ -1,0 +1,123 @@
+"""The cross-validation script on several devices, and in two processes on this machine."""
+
+import os
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import oracles
+import pytest
+
+SCRIPT = Path(__file__).parents[1] / "scripts/cross_validate.py"
+X, Y = oracles.blobs(np.random.default_rng(0), [40, 30, 20])
+
+
+def start(out, *flags, devices=1):
+    environment = os.environ | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "GLOO_SOCKET_IFNAME": "lo",
+    }
+    command = [sys.executable, SCRIPT, "--rows", 2503, "--grid", 7, 33, "--weights", "class"]
+    command += ["--out", out, *flags]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(list(map(str, command)), env=environment, text=True, **pipes)
+
+
+def on_two_hosts(out, *flags):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        flags += ("--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--hosts", 2, "--host")
+    return [start(out, *flags, host) for host in (0, 1)]
+
+
+def finish(*processes, code=0):
+    try:
+        printed = ["".join(process.communicate(timeout=300)) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [code] * len(processes), printed
+    return printed
+
+
+def assert_same(out, right):
+    with np.load(out) as found, np.load(right) as right:
+        np.testing.assert_allclose(found["non_reward"], right["non_reward"], atol=1e-6)
+        for name in ("chosen_b", "temperature"):
+            assert found[name] == pytest.approx(right[name], rel=1e-3)
+
+
+@pytest.fixture(scope="module")
+def one_device(tmp_path_factory):
+    out = tmp_path_factory.mktemp("one") / "rates.npz"
+    finish(start(out))
+    return out
+
+
+def test_four_devices_give_the_one_device_answer(one_device, tmp_path):
+    (printed,) = finish(start(tmp_path / "rates", devices=4))
+    assert "2,503 simulated rows, 231 cells, 4 devices on 1 hosts" in printed
+    assert "process 0 has 4 x cpu" in printed
+    assert_same(tmp_path / "rates.npz", one_device)
+
+
+def test_two_processes_give_the_one_device_answer(one_device, tmp_path):
+    printed = finish(*on_two_hosts(tmp_path / "rates.npz"))
+    assert "2,503 simulated rows, 231 cells, 2 devices on 2 hosts" in printed[0]
+    assert_same(tmp_path / "rates.npz", one_device)
+
+
+def test_earlier_results_are_kept_under_the_name_that_numpy_gave_them(one_device):
+    before = one_device.read_bytes()
+    assert "exists already" in finish(start(one_device.with_suffix("")), code=1)[0]
+    assert one_device.read_bytes() == before
+
+
+def parts(folder, second):
+    np.savez(folder / "part0", X=X[::2], y=Y[::2], blocks=[0, 0, 1])
+    if second is not None:
+        np.savez(folder / "part1", X=second, y=Y[1::2], blocks=[0, 0, 1])
+    return "--inference", "exact", "--data", folder / "part{host}.npz"
+
+
+@pytest.mark.parametrize(
+    ("second", "cause"),
+    [(np.where(X[1::2] > 2, np.nan, X[1::2]), "missing (NaN)"), (None, "part1.npz")],
+    ids=["a gap", "no file"],
+)
+def test_a_fault_on_one_host_stops_both_with_its_cause(tmp_path, second, cause):
+    printed = finish(*on_two_hosts(tmp_path / "rates", *parts(tmp_path, second)), code=1)
+    assert all(cause in text for text in printed) and "host 1 has stopped" in printed[0]
+
+
+LATE_HOST = """
+import sys, time, jax, numpy as np, jsetclass as jsc
+host = int(sys.argv[2])
+jax.distributed.initialize(sys.argv[1], 2, host, coordinator_bind_address=sys.argv[1])
+jax.devices()
+time.sleep(45 * host)
+proba = np.array([[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]])[host::2]
+print(jsc.tuning.choose_b(proba, [0, 1], [0, 1], 0.5, "covered", 0.25, across_hosts=True).b)
+"""
+
+
+@pytest.mark.slow
+def test_a_slow_host_is_waited_for():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        command = [sys.executable, "-c", LATE_HOST, f"127.0.0.1:{free.getsockname()[1]}"]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "GLOO_SOCKET_IFNAME": "lo"}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    hosts = [subprocess.Popen([*command, n], env=environment, text=True, **pipes) for n in "01"]
+    assert all("1.49999" in text for text in finish(*hosts))
+
+
+@pytest.mark.parametrize(
+    ("tasks", "gpus"), [("1(x2)", [0, 1, 2, 3]), ("1,1", [0, 1, 2, 3]), ("4(x2)", None)]
+)
+def test_a_nodes_only_task_takes_all_its_gpus(monkeypatch, tasks, gpus):
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
+    monkeypatch.setenv("SLURM_GPUS_ON_NODE", "4")
+    assert runpy.run_path(str(SCRIPT))["all_gpus_of_a_lone_task"]() == gpus
