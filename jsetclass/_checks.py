@@ -54,7 +54,7 @@ def passes_on_device(test: Callable[..., Any], array: Array, *limits: float) -> 
     if not isinstance(array, jax.Array) or is_traced(array):
         return is_traced(array)
     refuse_fork()
-    with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+    with jax.core.eval_context(), jax.transfer_guard("allow"):
         return bool(_holds(test, array, limits))
 
 

@@ -27,6 +27,11 @@ from jsetclass.models.prior import EXCESS_DF, Prior
 ROUNDINGS = 64
 
 
+def _candidates() -> Float[Array, "81"]:
+    # A copy, since JAX remembers a constant's type by its identity, even if 64 bits are switched.
+    return jnp.asarray(EXCESS_DF.copy())
+
+
 class Priors(NamedTuple):
     """Over the ``kept`` columns. The others have mean 0 and scale 1, and count for nothing."""
 
@@ -66,7 +71,7 @@ class Others(NamedTuple):
 
 def evidence_of_counts(rows: Int[Array, "*each"], d: Int[Array, "*#each"], most: int) -> Array:
     """(*each, 81): the terms of a class's log marginal likelihood that depend only on its size."""
-    excess = jnp.asarray(EXCESS_DF)
+    excess = _candidates()
     d = d[..., None]
 
     def add_trait(j: int, total: Array) -> Array:
@@ -86,7 +91,7 @@ def _evidence_of_spread(
     Where a class is like the others that matrix is near I, so nothing large has to cancel.
     """
     middle, before = (part[..., None] for part in tridiagonal(spread))
-    excess = jnp.asarray(EXCESS_DF)
+    excess = _candidates()
     n = rows[..., None]
 
     def next_pivot(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -149,7 +154,7 @@ def default_priors(
     spread = congruent(whiten, others.scatter) + kappa * rows / (kappa + rows) * outer(offsets)
     spread = jnp.where(outer(kept)[:, :, None], spread, identity(spread) * rows)
     evidence = of_counts + _evidence_of_spread(spread, rows, d)
-    excess = jnp.where(evidence == evidence.max(axis=1, keepdims=True), EXCESS_DF, np.inf).min(
+    excess = jnp.where(evidence == evidence.max(axis=1, keepdims=True), _candidates(), np.inf).min(
         axis=1
     )
     scale = (excess * covariance)[:, :, None]
