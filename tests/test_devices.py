@@ -1,25 +1,28 @@
-"""Lowering for accelerators, and the same answer on several devices and hosts."""
+"""Lowering for accelerators, and the same answer on several devices and in workers."""
 
 import os
-import socket
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import oracles
 import pytest
+from joblib import Parallel, delayed
 
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
+from jsetclass._engine import _tiles
 from jsetclass.models.predictive import _monte_carlo, _normal_mean, _quadratic
 from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import RowProblems, _nuts
+from jsetclass.models.samplers import OwnProblems, RowProblems, _nuts
 from jsetclass.models.samplers._on_statistics import NormalTarget, diagonal_powers
 from jsetclass.models.samplers.gibbs import _chains, _packing
 
-SCRIPT = Path(__file__).parents[1] / "scripts/cross_validate.py"
 BLOCKS = np.array([0, 0, 1])
 PROBA, Y = oracles.labelled_rows(np.random.default_rng(0), 3000, 3)
 
@@ -40,6 +43,15 @@ def student_classes():
 
 def row_chains():
     family = RowProblems(student_classes())
+    return chains(family.target, family.problem(0, np.zeros(0, int))[0])
+
+
+def own_chains():
+    def model(x):
+        mean = numpyro.sample("mean", dist.Normal().expand([3]).to_event(1))
+        numpyro.sample("x", dist.Normal(x[:, ::-1] @ jax.numpy.diag(mean)), obs=x)
+
+    family = OwnProblems(model, 0, PROBA[:20], [np.arange(20)])
     return chains(family.target, family.problem(0, np.zeros(0, int))[0])
 
 
@@ -80,6 +92,7 @@ KERNELS = {
     "knapsack": lambda: (rewards.BlockPenalty(lambda k, i, o: i + o, BLOCKS).decide, (PROBA,)),
     "nuts": lambda: chains(NormalTarget(3, 4), diagonal_powers(20, 3)),
     "nuts on rows": row_chains,
+    "nuts on an own model": own_chains,
     "gibbs": gibbs_chain,
 }
 
@@ -91,53 +104,7 @@ def test_kernels_lower_for_accelerators_in_float32_and_full_precision(name):
     assert "f64>" not in text
     assert "callback" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert name.startswith("nuts") or all("HIGHEST" in line for line in products)
-
-
-def start(out, *flags, devices=1):
-    environment = os.environ | {
-        "JAX_PLATFORMS": "cpu",
-        "JAX_NUM_CPU_DEVICES": str(devices),
-        "GLOO_SOCKET_IFNAME": "lo",
-    }
-    command = [
-        sys.executable,
-        SCRIPT,
-        "--rows",
-        "2503",
-        "--grid",
-        "7",
-        "33",
-        "--weights",
-        "class",
-        "--out",
-        out,
-    ]
-    return subprocess.Popen(
-        [*command, *map(str, flags)], env=environment, stdout=subprocess.PIPE, text=True
-    )
-
-
-def finish(out, *processes):
-    try:
-        printed = [process.communicate(timeout=300)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0] * len(processes)
-    return printed[0], np.load(out)["non_reward"]
-
-
-@pytest.fixture(scope="module")
-def one_device(tmp_path_factory):
-    out = tmp_path_factory.mktemp("one") / "rates.npz"
-    return finish(out, start(out))[1]
-
-
-def test_four_devices_give_the_one_device_answer(one_device, tmp_path):
-    printed, rates = finish(tmp_path / "rates.npz", start(tmp_path / "rates.npz", devices=4))
-    assert "2,503 simulated rows, 231 cells, 4 devices on 1 hosts" in printed
-    np.testing.assert_allclose(rates, one_device, atol=1e-6)
+    assert all("HIGHEST" in line for line in products)
 
 
 GIBBS_FIT = """
@@ -162,13 +129,68 @@ def test_gibbs_on_two_devices_makes_the_one_device_draws():
     np.testing.assert_allclose(draws("2"), draws("1"), atol=1e-4)
 
 
-def test_two_processes_give_the_one_device_answer(one_device, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        flags = ("--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--hosts", 2, "--host")
-    out = tmp_path / "rates.npz"
-    printed, rates = finish(out, *(start(out, *flags, host) for host in (0, 1)))
-    assert "2,503 simulated rows, 231 cells, 2 devices on 2 hosts" in printed
-    np.testing.assert_allclose(rates, one_device, atol=1e-6)
+def test_arrays_stay_on_their_devices():
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
+    script = Path(__file__).with_name("on_four_devices.py")
+    assert subprocess.run([sys.executable, script], env=environment, timeout=400).returncode == 0
+
+
+@pytest.fixture
+def accelerator_tiles(monkeypatch):
+    """The shapes and bytes of the chunks that an accelerator would be sent."""
+    sent = []
+    monkeypatch.setattr(_tiles, "on_cpu", lambda: False)
+
+    def shard(tree, devices):
+        sent.append(sum(leaf.nbytes for leaf in jax.tree.leaves(tree)))
+        return jax.device_put(tree)
+
+    monkeypatch.setattr(_tiles, "shard", shard)
+    return sent
+
+
+@pytest.mark.parametrize("n", [1, 333, 5000])
+def test_transfers_are_in_proportion_to_the_rows(accelerator_tiles, n):
+    found = _tiles.map_rows(lambda rows, _: 2 * rows, np.ones((n, 3)), None, 24)
+    assert (found == 2).all() and sum(accelerator_tiles) <= 4 * 12 * max(n, 64) + 4
+
+
+def test_a_wide_likelihood_keeps_to_the_budget_with_an_accelerators_tiles(accelerator_tiles):
+    shapes = [(200_000, 100), (2, 500, 100), (2, 500, 100, 100)]
+    arrays = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    with jsc.memory_budget("1GB"):
+        compiled = jax.jit(models.gaussian_log_likelihood).lower(*arrays).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2**30
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_the_budget_reaches_joblibs_workers(backend):
+    def budgets():
+        return set(Parallel(2, backend)(delayed(jsc._engine.budget)() for _ in range(2)))
+
+    usual = budgets()
+    with jsc.memory_budget("3MB"):
+        assert budgets() == {3 * 2**20}
+    assert budgets() == usual
+
+
+FORKED_FIT = """
+import multiprocessing, numpy as np, jax, jsetclass as jsc
+def fit(inference):
+    X = np.random.default_rng(0).normal(size=(20, 2))
+    return jsc.BayesSetClassifier(inference=inference).fit(X, np.arange(20) % 2).choice_.b > 0
+jax.numpy.ones(2).block_until_ready()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(fit, ["exact"]).get(60))
+    pool.apply_async(fit, ["nuts"]).get(60)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_a_fit_in_a_forked_worker_gets_an_error_that_names_spawn():
+    run = subprocess.run([sys.executable, "-c", FORKED_FIT], capture_output=True, text=True)
+    assert run.stdout == "True\n"
+    assert re.match("RuntimeError: .*forked.*'spawn'", run.stderr.splitlines()[-1])
 
 
 def test_tiles_follow_the_memory_budget(monkeypatch):

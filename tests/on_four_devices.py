@@ -1,0 +1,50 @@
+"""Run by test_devices.py, in a process that has four virtual devices."""
+
+import jax
+import numpy as np
+import oracles
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+
+from jsetclass import _engine as engine, models, rewards, tuning
+
+BLOCKS = np.array([0, 0, 1])
+X, Y = oracles.blobs(np.random.default_rng(0), [50, 40, 30], d=2, gap=1.0)
+PRIOR = models.Prior(np.zeros(2), 1.0, 6.0, 3 * np.eye(2))
+COSTS = np.array([0.1, 1.0])
+
+
+def steps(X, y, prior):
+    log_f = models.leave_one_out(X, y, 3, prior)
+    proba = models.class_proba(log_f)
+    choice = tuning.choose_b(proba, y, BLOCKS, 0.5, "covered")
+    sets = rewards.Composite(choice.a, choice.b, BLOCKS).decide(proba)
+    grid = tuning.grid(proba, y, BLOCKS, COSTS, COSTS).non_reward
+    return (log_f, proba, sets), (grid, choice.b, models.best_temperature(log_f, y))
+
+
+def check(home, prior=PRIOR, run=steps):
+    rows = jax.device_put((X, Y), home)
+    with jax.transfer_guard_device_to_host("disallow"):
+        found = run(*rows, prior)
+    for array in found[0]:
+        assert array.sharding.is_equivalent_to(rows[0].sharding, 2), (array.sharding, home)
+    assert found[1][0].devices() == rows[0].devices()
+    for ours, right in zip(*map(jax.tree.leaves, (found, steps(X, Y, prior))), strict=True):
+        np.testing.assert_allclose(np.asarray(ours, float), right, rtol=2e-3, atol=1e-4)
+
+
+def split(kind):
+    return NamedSharding(jax.make_mesh((4,), ("mine",), (kind,)), P("mine"))
+
+
+devices = jax.devices()
+assert len(devices) == 4
+check(devices[2])
+check(split(AxisType.Auto), prior=None)
+check(split(AxisType.Explicit))
+check(split(AxisType.Explicit), run=jax.jit(steps))
+
+with jax.default_device(devices[3]):
+    assert engine.local_devices() == [devices[3]]
+    proba = models.class_proba(models.leave_one_out(X, Y, 3))
+    assert rewards.Composite(0.1, 0.2, BLOCKS).decide(proba).devices() == {devices[3]}
