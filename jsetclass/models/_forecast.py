@@ -1,6 +1,6 @@
 """How long a fit will take, from the table's shape alone.
 
-The constants are seconds on one core of the machine in docs/performance.md. They are good to a
+The constants are seconds on one core of the Xeon in docs/performance.md. They are good to a
 factor of two or three there, which is enough to tell seconds from hours.
 """
 
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass.models.families import Family, Inference, settled
 from jsetclass.models.folds import LARGE_FOLD
+from jsetclass.models.predictive import ROWS_A_FEATURE
 from jsetclass.models.rows import indices_by, pattern_numbers
 from jsetclass.models.samplers import gibbs_seconds
 
@@ -70,6 +71,13 @@ def _completions(table: _Table, heavy: bool, sweep: Float[np.ndarray, "N"], draw
     return 3 + first_pass + draws * sweep.sum() + 400 * large @ sweep
 
 
+def _cells_by_draws(table: _Table, family: Family) -> float:
+    """In a large normal class the draws' moments answer for nearly every row."""
+    sizes = np.array([len(seen) for seen in table.seen])
+    large = family.elliptical & (sizes >= ROWS_A_FEATURE * table.p * (table.p + 1) / 2)
+    return sizes.sum() * np.where(large, 0.02, 1).sum()
+
+
 def _seconds(table: _Table, family: Family, how: Inference, has_gaps: bool) -> float:
     how = settled(how, family, has_gaps)
     seconds = _closed_form(table)
@@ -89,7 +97,7 @@ def _seconds(table: _Table, family: Family, how: Inference, has_gaps: bool) -> f
             return seconds + 2 + steps * runs @ sweep
     else:
         each = 1e-9 + 2e-11 * table.p**2 if family.elliptical else 4e-9 * table.p
-        seconds += table.cells * draws * each
+        seconds += _cells_by_draws(table, family) * draws * each
     return seconds + 6 + LEAPFROGS * steps * runs @ _nuts_step(table, family, by_completions)
 
 

@@ -20,7 +20,12 @@ from jsetclass.models.predictive._likelihood import (
     TRUSTED,
     Likelihood,
 )
-from jsetclass.models.predictive._moments_first import MIN_BEFORE_CLOSED_FORM, Classes, normal_mean
+from jsetclass.models.predictive._moments_first import (
+    MIN_BEFORE_CLOSED_FORM,
+    ROWS_A_FEATURE,
+    Classes,
+    normal_mean,
+)
 from jsetclass.models.predictive._monte_carlo import (
     Draws,
     by_draw,
@@ -52,6 +57,7 @@ __all__ = [
     "PROBE_ROWS",
     "REACH",
     "REFITTED",
+    "ROWS_A_FEATURE",
     "SMOOTHED",
     "STATUS",
     "TRUSTED",
