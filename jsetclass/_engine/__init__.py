@@ -1,7 +1,7 @@
 """What all kernels share: the memory budget, cores, devices and hosts, precision, and tiles."""
 
 from jsetclass._engine._compiled import compiled_slot, forget_compiled
-from jsetclass._engine._cores import by_stretches, side_by_side
+from jsetclass._engine._cores import by_stretches, one_blas_thread, side_by_side
 from jsetclass._engine._devices import (
     concurrent_batches,
     device_count,
@@ -50,6 +50,7 @@ __all__ = [
     "on_all_hosts",
     "on_cpu",
     "on_one_cpu",
+    "one_blas_thread",
     "quick_compile",
     "require_memory",
     "rows_per_tile",

@@ -4,8 +4,12 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 from itertools import chain, islice
 from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 8
 # A stretch of rows holds about this many numbers, which a core's cache can keep.
@@ -16,6 +20,16 @@ FEWEST_ROWS = 512
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For small products between kernels: idle BLAS threads spin, and take the kernels' cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

@@ -169,6 +169,14 @@ def map_rows(
     devices = mesh()
     n_devices = device_count()
     tile, length = _shapes(rows, tile, out_bytes)
+    if n <= length and devices is None and on_cpu():
+        # A compiled call takes NumPy arrays in a fraction of device_put's time.
+        with jax.transfer_guard_host_to_device("allow"):
+            found = _map_chunk(kernel, tile, None, _pack(rows, 0, n, length, 1), shared)
+        found = jax.tree.map(lambda part: np.asarray(part)[:n].copy(), found)
+        if progress:
+            progress(n)
+        return found
     shared = replicate(shared, devices)
 
     def launch(start: int) -> tuple[int, np.ndarray, Any]:
