@@ -115,12 +115,17 @@ def _medians(rows: Rows, members: list[np.ndarray]) -> Float[np.ndarray, "N q+d"
 
 
 def pilot_fit(
-    rows: Rows, members: list[np.ndarray], d: int, heavy: bool, given: Prior | None
+    rows: Rows,
+    members: list[np.ndarray],
+    d: int,
+    heavy: bool,
+    given: Prior | None,
+    rounds: int = PILOT_ROUNDS,
 ) -> Pilot:
     count = np.array([len(own) for own in members])
     origin = _medians(rows, members)
     table = _Rows(rows, members, origin, d)
-    for _ in range(PILOT_ROUNDS):
+    for _ in range(rounds):
         moments = Moments(count, origin, table.grams())
         prior = completed(given, moments, rows.shape[1] - d)
         factor = np.linalg.cholesky(moments.gram + prior_gram(prior, origin))

@@ -6,6 +6,7 @@ from jsetclass.models.rows._indexing import (
     most_seen_first,
     pattern_numbers,
     patterns,
+    rank_in_class,
     stacks,
 )
 from jsetclass.models.rows._scaling import (
@@ -32,6 +33,7 @@ __all__ = [
     "own_columns",
     "pattern_numbers",
     "patterns",
+    "rank_in_class",
     "stacks",
     "standardise",
     "unscaled",

@@ -17,6 +17,14 @@ def _order(label: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
     return np.argsort(label.astype(np.min_scalar_type(label.max(initial=0))), kind="stable")
 
 
+def rank_in_class(label: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    """How many earlier rows have each row's label."""
+    counts = np.bincount(label)
+    rank = np.empty(len(label), int)
+    rank[_order(label)] = np.arange(len(label)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return rank
+
+
 class Stack(NamedTuple):
     """The rows of B labels, as a rectangle. A short line repeats its last row."""
 
