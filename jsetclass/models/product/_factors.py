@@ -1,0 +1,58 @@
+"""All candidates, fitted to some rows."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass.models.product._candidates import CANDIDATES, Density
+from jsetclass.models.product._centres import Layout
+from jsetclass.models.product._transform import Transform
+from jsetclass.models.product._view import View
+from jsetclass.models.rows import Rows
+
+# A candidate's log f counts in full within this much of its best class's, and beyond that by its
+# logarithm. So the few rows that it gets absurdly wrong do not cost it its weight.
+REACH = 10.0
+
+
+class Factor(NamedTuple):
+    name: str
+    transform: Transform
+    density: Density
+
+
+def fit_factors(
+    rows: Rows,
+    y: Int[np.ndarray, "n"],
+    d: int,
+    layout: Layout,
+    names: Collection[str] | None = None,
+) -> tuple[Factor, ...]:
+    """The candidates with these ``names``, or all. Kernels sit on each class's first rows."""
+    chosen = [one for one in CANDIDATES if names is None or one.name in names]
+    views = {
+        bent: View.of(rows, y, layout, d, bent) for bent in {one.transformed for one in chosen}
+    }
+    return tuple(
+        Factor(name, views[bent].transform, fit(views[bent])) for name, bent, fit in chosen
+    )
+
+
+def softened(log_f: Float[np.ndarray, "n N"]) -> Float[np.ndarray, "n N"]:
+    """-REACH * log(1 + shortfall / REACH), for each class's shortfall from the row's best."""
+    return -REACH * np.log1p((log_f.max(axis=1, keepdims=True) - log_f) / REACH)
+
+
+def scores(
+    factors: tuple[Factor, ...], rows: Rows
+) -> Iterator[tuple[Factor, Float[np.ndarray, "n N"]]]:
+    """Each factor, with its softened log f."""
+    in_view: dict[int, Rows] = {}
+    for factor in factors if len(rows) else ():
+        transform = factor.transform
+        if id(transform) not in in_view:
+            q = rows.shape[1] - len(transform.bend)
+            in_view[id(transform)] = np.hstack([rows[:, :q], transform.apply(rows[:, q:])])
+        yield factor, softened(np.asarray(factor.density.log_f(in_view[id(transform)]), float))
