@@ -111,8 +111,12 @@ def fit(
         ),
     ] = None,
     family: Annotated[
-        Literal["normal", "student"] | None,
-        options.model("normal (default), or student for heavy tails and entry errors.", "NAME"),
+        Literal["normal", "student", "auto"] | None,
+        options.model(
+            "normal (default); student, for heavy tails and entry errors; or auto, for classes of "
+            "any shape.",
+            "NAME",
+        ),
     ] = None,
     prior: Annotated[
         Path | None,

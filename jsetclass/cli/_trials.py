@@ -88,6 +88,20 @@ def _with_gaps(inference: str) -> Prepared:
     return run, _proba()[3:]
 
 
+def _candidates() -> Prepared:
+    """The product's kernels on rows with and without gaps, beside the same code in 64 bits."""
+    product = models.fit(_rows()[::5], Y[::5], family="auto")[0].product
+    assert product is not None
+    rows = product.held.rows.copy()
+    rows[::2, 0] = np.nan
+
+    def run() -> Any:
+        return [special.softmax(one.density.log_f(rows), axis=1) for one in product.factors]
+
+    with jax.enable_x64(), jax.default_device("cpu"):
+        return run, np.array(run())
+
+
 def _probabilities() -> Prepared:
     return partial(models.class_proba, jnp.asarray(_log_f())), _proba()
 
@@ -139,6 +153,7 @@ TRIALS = (
     Trial("grid of costs", _grid, ONE_ROW),
     Trial("composite sets", _composite, ONE_ROW),
     Trial("sets by size", _by_size, ONE_ROW),
+    Trial("the automatic family", _candidates, 1e-3),
     Trial("NUTS and its folds", _nuts, MONTE_CARLO),
     Trial("NUTS with gaps", partial(_with_gaps, "nuts"), MONTE_CARLO),
     Trial("Gibbs with gaps", partial(_with_gaps, "gibbs"), MONTE_CARLO),

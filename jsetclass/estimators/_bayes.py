@@ -16,6 +16,7 @@ from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._fewer_traits import rows_to_keep
 from jsetclass.estimators._frames import as_frame, column_names
 from jsetclass.estimators._input_doubts import (
+    better_family_warnings,
     checked_groups,
     entry_error_warnings,
     fingerprints,
@@ -54,7 +55,9 @@ class BayesSetClassifier(SetEstimator):
         blocks: class -> block. ``None`` puts all classes in one block.
         inference: ``"nuts"``; ``"exact"`` for the closed form (normal family, complete rows);
             ``"gibbs"``; or ``"auto"``, the closed form where there is one and else Gibbs.
-        family: ``"normal"``, ``"student"``, or your own NumPyro model of one class's rows.
+        family: ``"normal"``, ``"student"``, your own NumPyro model of one class's rows, or
+            ``"auto"``: a weighted product of simple densities, for classes of any shape. It
+            samples nothing, whatever ``inference`` says.
         class_prior: ``"proportional"``, ``"flat"``, or class -> number.
         temperature: divides the log likelihoods; ``"auto"`` minimises the left-out log loss.
         eps: the ratio a / b of the cost of an extra class in the right block to one in a wrong
@@ -186,6 +189,7 @@ class BayesSetClassifier(SetEstimator):
         source = ModelSource(model, seed, n_groups, left_out.status, honest=True, error=error)
         kept = rows_to_keep(model, traits, covariates, y)
         folds = Evidence(left_out.log_f, y, cost_design, groups, source.missing(traits), kept)
+        warnings += better_family_warnings(model, traits, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
 
     def predict_status(self, X: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ hidden in the tuning rows and b is chosen again; the row meets the smaller of th
 the missing-data augmentation of Zaffran, Dieuleveut, Josse & Romano (arXiv 2306.02732).
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +61,14 @@ def can_widen(record: Record) -> bool:
     return (record.tuning.calibration or record.fit.folds).kept is not None
 
 
-def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "d"]) -> Hidden:
+def gap_trials(record: Record, missing: Bool[np.ndarray, "n d"]) -> Iterable[tuple[Any, Any]]:
+    """``models.gap_trials``; none for a model that has kept no rows."""
+    kept = (record.tuning.calibration or record.fit.folds).kept
+    assert isinstance(record.fit.source, ModelSource)
+    return models.gap_trials(record.fit.source.model, missing, len(kept.index)) if kept else ()
+
+
+def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidden:
     fit = record.fit
     tuned = record.tuning
     rows = tuned.calibration or fit.folds
@@ -69,7 +77,7 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "d"]) -> Hidden:
     if tuned.calibration:
         model = fit.source.model
         traits = kept.traits.copy()
-        traits[:, model.traits[hidden]] = np.nan
+        traits[:, model.traits] = np.where(hidden, np.nan, traits[:, model.traits])
         proba = proba_of(model.log_likelihood(traits, kept.covariates).log_f, tuned.weighing)
     else:
         proba = weighed_without(rows, kept.index, fit.fewer_traits.log_f(hidden), tuned.weighing)
@@ -90,7 +98,7 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "d"]) -> Hidden:
     return Hidden(proba[use], rows.y[kept.index][use], scale[use], rule, weights)
 
 
-def _b_without(record: Record, hidden: Bool[np.ndarray, "d"]) -> Any:
+def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
     known = record.tuning.b_by_pattern
     if (key := hidden.tobytes()) not in known:
         proba, y, scale, rule, weights = with_traits_hidden(record, hidden)
@@ -111,9 +119,8 @@ def widened(
     shape = (len(missing), np.size(choice.b))
     b = np.array(np.broadcast_to(choice.b if b is None else b, shape))
     scale = np.broadcast_to(scale, (len(missing), 1))
-    for hidden, index in models.patterns(missing):
-        if hidden.all():
-            b[index] = 0
-        elif hidden.any() and record.tuning.rule.criterion in tuning.COVERAGE and can_widen(record):
+    b[missing.all(axis=1)] = 0
+    if record.tuning.rule.criterion in tuning.COVERAGE:
+        for hidden, index in gap_trials(record, missing):
             b[index] = np.minimum(b[index], _b_without(record, hidden) * scale[index])
     return b

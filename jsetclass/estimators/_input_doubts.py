@@ -11,6 +11,7 @@ from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass.estimators._frames import as_frame, cell
 from jsetclass.estimators._labels import as_labels
+from jsetclass.estimators._records import Evidence
 from jsetclass.estimators._roles import Columns
 
 CELLS_NAMED = 6
@@ -72,11 +73,26 @@ def entry_error_warnings(
     ]
     more = f"; and {len(rows) - CELLS_NAMED} more" if len(rows) > CELLS_NAMED else ""
     remedy = "correct or remove them"
-    if not heavy:
+    if model.family == "normal":
         remedy += "; if they are real, use family='student' with inference='auto'"
     return [
         "some values lie so far from the rest of their class that they look like entry errors "
         f"({'; '.join(named)}{more}); {remedy}"
+    ]
+
+
+def better_family_warnings(
+    model: models.Model, traits: Float[np.ndarray, "n d"], folds: Evidence, tempered: bool
+) -> list[str]:
+    if model.family != "normal":
+        return []
+    gain = models.clear_gain(traits[:, model.traits], folds.y, folds.groups, folds.values, tempered)
+    if gain is None:
+        return []
+    return [
+        "the normal family suits these classes poorly: in a quick trial, other shapes lowered the "
+        f"log loss from {gain.before:.2f} to {gain.after:.2f}. Use family='auto' for better "
+        "probabilities, and most likely smaller sets"
     ]
 
 

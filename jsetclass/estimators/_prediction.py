@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jsetclass import _checks as checks, models, tuning
 from jsetclass.estimators._arithmetic import new_status, new_warning
 from jsetclass.estimators._bars import Bars
-from jsetclass.estimators._fewer_traits import can_widen, widened, with_traits_hidden
+from jsetclass.estimators._fewer_traits import can_widen, gap_trials, widened, with_traits_hidden
 from jsetclass.estimators._labels import set_names
 from jsetclass.estimators._records import (
     ClassifierSource,
@@ -94,10 +94,9 @@ def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
         )
 
     p = among(*record.tuning_rows()[:2], record.tuning_scale(), record.tuning.rule, slice(None))
-    for hidden, index in () if rows.missing is None else models.patterns(rows.missing):
-        if hidden.all():
-            p[index] = 1
-        elif hidden.any() and can_widen(record):
+    if rows.missing is not None:
+        p[rows.missing.all(axis=1)] = 1
+        for hidden, index in gap_trials(record, rows.missing):
             p[index] = np.maximum(p[index], among(*with_traits_hidden(record, hidden)[:4], index))
     return p
 

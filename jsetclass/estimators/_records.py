@@ -103,13 +103,13 @@ class Fit:
     fingerprints: UInt64[np.ndarray, "n"] | None = None  # to know the fitted rows again
 
     @cached_property
-    def fewer_traits(self) -> models.FewerTraits:
+    def fewer_traits(self) -> Any:
         assert isinstance(self.source, ModelSource)
         kept = self.folds.kept
         assert kept is not None
         y = self.folds.y[kept.index]
         groups = None if self.folds.groups is None else self.folds.groups[kept.index]
-        return models.FewerTraits(self.source.model, kept.traits, kept.covariates, y, groups)
+        return models.fewer_traits(self.source.model, kept.traits, kept.covariates, y, groups)
 
 
 class Weighing(NamedTuple):

@@ -42,16 +42,28 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     columns = record.fit.columns
     traits = source.traits(columns)
     text = f"{model.family} family, {len(traits)} traits, "
-    text += INFERENCE[model.inference]
+    text += "no sampling" if model.product else INFERENCE[model.inference]
     if record.tuning.weighing and record.tuning.weighing.temperature != 1:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
-    if source.n_groups:
+    if model.product:
+        unit = f"{source.n_groups} groups" if source.n_groups else "rows"
+        text += f"; leaving out the {unit} in {model.product.held.part.max() + 1} parts"
+    elif source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
         if record.fit.folds.groups is None:
             text += " (format 1 did not save them, so the intervals are too narrow)"
     else:
         text += "; leaving out each row"
     lines = [("Model", text)]
+    if product := model.product:
+        shares = product.shares()
+        heavy = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05]
+        rest = f", and {len(shares) - len(heavy)} lighter" if len(shares) > len(heavy) else ""
+        bent = [traits[j] for j in product.transformed()]
+        lines.append(
+            ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
+        )
+        lines.append(("Transformed", listed(bent, 20) or "no trait"))
     if not source.honest and model.prior is not None:
         flaw = "its prior had seen each left-out row, so these rates may be too low; fit it again"
         lines.append(("Old model", f"fitted in format 1, when {flaw}"))

@@ -1,12 +1,13 @@
 """Families, priors, NUTS, predictive likelihoods and leave-one-out.
 
 Rows are arrays (n, d) with NaN for a missing trait, and classes are column numbers. The folders
-follow the data: ``rows``, ``prior``, ``samplers``, ``predictive`` and ``folds``, joined by
-``families``; and ``strangers``.
+follow the data: ``rows``, ``prior``, ``samplers``, ``predictive``, ``folds`` and ``product``,
+joined by ``families``; and ``strangers``.
 """
 
 from jsetclass.models._fewer_traits import (
-    FewerTraits as FewerTraits,
+    fewer_traits as fewer_traits,
+    gap_trials as gap_trials,
     with_gaps_drawn as with_gaps_drawn,
 )
 from jsetclass.models._fit import default_prior as default_prior, fit
@@ -29,6 +30,7 @@ from jsetclass.models.predictive import (
     posterior_of as posterior_of,
 )
 from jsetclass.models.prior import Prior
+from jsetclass.models.product import clear_gain as clear_gain
 from jsetclass.models.rows import (
     Scaling as Scaling,
     evenly_spaced as evenly_spaced,

@@ -1,5 +1,6 @@
 """What the fitted rows would have been given, had they lacked some traits."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jsetclass.models._fitted import Model
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
 from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.prior import class_moments, completed, pilot_fit
+from jsetclass.models.product import Hiding, case_of, patterns_afforded
 from jsetclass.models.rows import Rows, as_table, indices_by, patterns, with_constant
 
 # The priors are factored again for each pattern of gaps, so there are fewer than in a fit.
@@ -74,3 +76,33 @@ class FewerTraits:
         rows = self.stand_in.rows.copy()
         rows[:, self.stand_in.q + np.flatnonzero(hidden)] = np.nan
         return in_closed_form(self.stand_in, self.groups, self.priors, rows).log_f
+
+
+def fewer_traits(
+    model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
+) -> "FewerTraits | Hiding":
+    """No closed form can stand in for a product, which may see what a normal cannot."""
+    if model.product is None:
+        return FewerTraits(model, X, covariates, y, groups)
+    rows = model.scaling.apply(as_table(X, covariates)[0])
+    return Hiding(model.product, rows, y, group_numbers(groups, len(y)))
+
+
+def gap_trials(
+    model: Model, missing: Bool[np.ndarray, "n d"], m: int
+) -> Iterator[tuple[Bool[np.ndarray, "#m d"], Int[np.ndarray, "some"]]]:
+    """Traits to hide in m labelled rows, each time with the new rows for which that stands.
+
+    Each pattern of gaps has its own trial. If a product cannot afford so many, the rarer patterns
+    of each case share one, in which they are dealt to the labelled rows.
+    """
+    found = [pair for pair in patterns(missing) if pair[0].any() and not pair[0].all()]
+    d = missing.shape[1]
+    most = patterns_afforded(m, len(model.counts), d) if model.product else len(found)
+    found.sort(key=lambda pair: -len(pair[1]))
+    yield from found[:most]
+    if found[most:]:
+        rare = np.sort(np.concatenate([index for _, index in found[most:]]))
+        case = case_of(np.where(missing[rare], np.nan, 0), d)
+        for index in (rare[case == one] for one in np.unique(case)):
+            yield missing[np.random.default_rng(0).choice(index, m)], index

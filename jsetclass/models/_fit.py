@@ -20,6 +20,7 @@ from jsetclass.models.rows import Rows, as_table, indices_by, standardise, unsca
 from jsetclass.models.strangers import reference_of
 
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
+MAX_TRAITS_OF_A_PRODUCT = 500
 
 
 def checked_inference(how: Inference) -> Inference:
@@ -63,6 +64,12 @@ def _class_counts(
 
 
 def check_size(n_classes: int, width: int, family: Family, how: Inference) -> None:
+    if not family.samples and width > MAX_TRAITS_OF_A_PRODUCT:
+        raise ValueError(
+            f"{width:,} traits and covariates are over the limit of {MAX_TRAITS_OF_A_PRODUCT} for "
+            f"family={family.name!r}; use fewer (principal components, say), or family='normal' "
+            "with inference='exact'"
+        )
     limit = MAX_TRAITS[how.method]
     if family.elliptical and width > limit:
         other = (
@@ -78,7 +85,9 @@ def check_size(n_classes: int, width: int, family: Family, how: Inference) -> No
     what = f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws"
     numbers = n_classes * (width + 1) ** (2 if family.elliptical else 1)
     engine.require_memory(
-        what, numbers * (16 * draws + 48), "use fewer draws or traits, or inference='exact'"
+        what,
+        numbers * (16 * draws + (48 if family.samples else 300)),
+        "use fewer draws or traits, or inference='exact'",
     )
 
 
@@ -170,7 +179,8 @@ def fit(
     Args:
         X: traits (n, d), with NaN for a gap.
         y: class numbers 0..N-1, each with at least one row.
-        family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows.
+        family: ``"normal"``, ``"student"``, a NumPyro model of one class's rows, or ``"auto"``: a
+            weighted product of simple densities, which samples nothing. Its log f is no density.
         inference: ``"nuts"``; ``"exact"``, for the normal family on complete rows; ``"gibbs"``, for
             the built-in families; or ``"auto"``: the closed form if there is one, and else Gibbs.
         covariates: numbers (n, q) on which each class's mean depends linearly.

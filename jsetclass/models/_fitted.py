@@ -12,6 +12,7 @@ from jsetclass._progress import Progress
 from jsetclass.models.families import why_no_gaps
 from jsetclass.models.predictive import TRUSTED, ClosedForm, Likelihood, Posterior
 from jsetclass.models.prior import Prior
+from jsetclass.models.product import Product
 from jsetclass.models.rows import Rows, Scaling, as_table
 from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference, Yardstick, oddest_trait, traits_to_blame
@@ -112,6 +113,11 @@ class Model(PickledBySchema):
         return self.traits[traits_to_blame(yardstick, self._rows(X, covariates), level)]
 
     @property
+    def product(self) -> Product | None:
+        """The candidates and weights of ``family="auto"``."""
+        return self.posterior if isinstance(self.posterior, Product) else None
+
+    @property
     def outline(self) -> ClosedForm:
         """The classes in closed form: the posterior's own, or the nearest thing to it."""
         if classes := self.posterior.closed_form or self.stand_in:
@@ -121,6 +127,8 @@ class Model(PickledBySchema):
 
     def draws(self) -> dict[str, np.ndarray]:
         """Posterior draws in the data's units, each (chain, draw, class, ...), as ArviZ wants."""
+        if self.product:
+            raise ValueError("family='auto' makes no draws; fit with family='normal' or 'student'")
         if self.posterior.draws is None:
             raise ValueError(
                 "the closed form, inference='exact', makes no draws; fit with "

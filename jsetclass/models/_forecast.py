@@ -13,6 +13,7 @@ from jsetclass import _engine as engine
 from jsetclass.models.families import Family, Inference, settled
 from jsetclass.models.folds import LARGE_FOLD
 from jsetclass.models.predictive import ROWS_A_FEATURE
+from jsetclass.models.product import MOST_CENTRES, part_count
 from jsetclass.models.rows import indices_by, pattern_numbers
 from jsetclass.models.samplers import gibbs_seconds
 
@@ -71,6 +72,16 @@ def _completions(table: _Table, heavy: bool, sweep: Float[np.ndarray, "N"], draw
     return 3 + first_pass + draws * sweep.sum() + 400 * large @ sweep
 
 
+def _product(table: _Table, has_gaps: bool, every_fold: bool) -> float:
+    """The candidates' fits to each part, and their kernels."""
+    sizes = np.array([len(seen) for seen in table.seen])
+    n = sizes.sum()
+    parts = table.folds.sum() if every_fold else part_count(n, n)
+    each = 0.03 + len(sizes) * (1e-3 + 2e-8 * table.p**3) + 2e-6 * min(n, 50_000) * table.p
+    pairs = n * np.minimum(sizes, MOST_CENTRES).sum() + 50 * table.cells
+    return (parts * each + pairs * (4e-9 + 2e-10 * table.p)) * (4 if has_gaps else 1)
+
+
 def _cells_by_draws(table: _Table, family: Family) -> float:
     """In a large normal class the draws' moments answer for nearly every row."""
     sizes = np.array([len(seen) for seen in table.seen])
@@ -81,6 +92,8 @@ def _cells_by_draws(table: _Table, family: Family) -> float:
 def _seconds(table: _Table, family: Family, how: Inference, has_gaps: bool) -> float:
     how = settled(how, family, has_gaps)
     seconds = _closed_form(table)
+    if not family.samples:
+        return seconds + _product(table, has_gaps, how.loo == "refit")
     if how.method == "exact":
         return seconds
     draws = how.chains * how.draws

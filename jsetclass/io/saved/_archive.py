@@ -39,7 +39,7 @@ def own_model(name: str, family: Callable[..., Any] | None) -> Callable[..., Any
     return family
 
 
-def _encode(value: Any, arrays: list[np.ndarray], family: Any) -> Any:
+def _encode(value: Any, arrays: dict[int, tuple[int, np.ndarray]], family: Any) -> Any:
     def each(values: Any) -> list[Any]:
         return [_encode(item, arrays, family) for item in values]
 
@@ -59,8 +59,8 @@ def _encode(value: Any, arrays: list[np.ndarray], family: Any) -> Any:
         array = np.asarray(value)
         if array.dtype == object:
             return {"$objects": each(array)}
-        arrays.append(array)
-        return {"$array": len(arrays) - 1}
+        # An array that several parts share is stored once.
+        return {"$array": arrays.setdefault(id(array), (len(arrays), array))[0]}
     if isinstance(value, list | range):
         return each(value)
     if isinstance(value, tuple):
@@ -74,11 +74,11 @@ def _encode(value: Any, arrays: list[np.ndarray], family: Any) -> Any:
 
 
 def write_archive(file: IO[bytes], document: dict[str, Any], family: Any) -> None:
-    arrays: list[np.ndarray] = []
+    arrays: dict[int, tuple[int, np.ndarray]] = {}
     text = json.dumps(_encode(document, arrays, family), allow_nan=False)
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(DOCUMENT, text)
-        for number, array in enumerate(arrays):
+        for number, array in arrays.values():
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from jsetclass import models
 from jsetclass.io.saved._parts import Part
+from jsetclass.io.saved._product_schema import read_product, write_product
 
 PRIOR = Part(
     models.Prior,
@@ -79,6 +80,8 @@ def _write_completions(posterior: Any) -> list[Any] | None:
 
 
 def _read_posterior(entry: dict[str, Any]) -> Any:
+    if product := entry.get("product"):
+        return read_product(product, CLOSED_FORM.read(entry["stand_in"]))
     closed_form = CLOSED_FORM.read(entry["closed_form"])
     draws = _read_draws(entry["draws"])
     if completions := entry.get("completions"):
@@ -102,6 +105,7 @@ def write_model(model: models.Model) -> dict[str, Any]:
         "closed_form": CLOSED_FORM.write(model.posterior.closed_form),
         "draws": _write_draws(model.posterior.draws),
         "completions": _write_completions(model.posterior),
+        "product": write_product(model.product),
         "stand_in": CLOSED_FORM.write(model.stand_in),
         "outlier_reference": REFERENCE.write(model.reference),
         "given_prior": PRIOR.write(model.given),

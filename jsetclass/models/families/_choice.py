@@ -3,13 +3,14 @@
 from typing import Any
 
 from jsetclass import _checks as checks
+from jsetclass.models.families._auto import Auto
 from jsetclass.models.families._interface import Family, Inference
 from jsetclass.models.families._normal import Normal
 from jsetclass.models.families._own import Own
 from jsetclass.models.families._student import Student
 from jsetclass.models.prior import Prior
 
-BUILT_IN: dict[str, Family] = {"normal": Normal(), "student": Student()}
+BUILT_IN: dict[str, Family] = {"normal": Normal(), "student": Student(), "auto": Auto()}
 
 
 def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Family:
@@ -17,6 +18,13 @@ def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Fam
     if not callable(choice):
         checks.one_of("family (unless it is a NumPyro model)", choice, BUILT_IN)
     family: Family = Own(choice) if callable(choice) else BUILT_IN[choice]
+    if not family.samples:
+        if prior is not None:
+            raise ValueError(
+                f"family={family.name!r} estimates its own priors; leave prior out, or use "
+                "family='normal' or 'student'"
+            )
+        return family
     if inference.method == "exact" and not family.has_closed_form:
         raise ValueError(
             f"the {family.name} family has no closed form for inference='exact'; use "
@@ -40,6 +48,8 @@ def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Fam
 
 def settled(inference: Inference, family: Family, has_gaps: bool) -> Inference:
     """``"auto"`` is the closed form where there is one, and else Gibbs if the family has it."""
+    if not family.samples:
+        return inference._replace(method="exact")
     if inference.method != "auto":
         return inference
     if family.has_closed_form and not has_gaps:
@@ -51,7 +61,7 @@ def why_no_gaps(family: Any, inference: str) -> str | None:
     """Why this family, or the family of this name, refuses gaps; ``None`` if it takes them."""
     if callable(family) or family == Own.name:
         return "Your own NumPyro model needs complete rows; family='normal' and 'student' take gaps"
-    if inference == "exact":
+    if inference == "exact" and family != Auto.name:
         return (
             "The closed form, inference='exact', needs complete rows; "
             "inference='nuts' takes gaps, and so does the quicker inference='auto'"

@@ -63,4 +63,8 @@ class Family(Protocol):
     def has_closed_form(self) -> bool:
         """On complete rows."""
 
+    @property
+    def samples(self) -> bool:
+        """Whether it has any use for a sampler, and so for ``inference``."""
+
     def fit(self, training: Training, inference: Inference) -> FittedFamily: ...

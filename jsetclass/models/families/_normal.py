@@ -21,6 +21,7 @@ class Normal:
     name = "normal"
     elliptical = True
     has_closed_form = True
+    samples = True
 
     def fit(self, training: Training, inference: Inference) -> FittedFamily:
         rows = training.rows

@@ -21,6 +21,7 @@ class Own:
     name = "custom"
     elliptical = False
     has_closed_form = False
+    samples = True
 
     def fit(self, training: Training, inference: Inference) -> FittedFamily:
         q = training.rows.shape[1] - training.d

@@ -8,6 +8,7 @@ class Student:
     name = "student"
     elliptical = True
     has_closed_form = False
+    samples = True
 
     def fit(self, training: Training, inference: Inference) -> FittedFamily:
         return fit_by_completions(training, inference, heavy=True)

@@ -32,11 +32,12 @@ def leave_out(
     shift = None
     distance = None
     if stand_in is not None:
-        priors = under_own_priors(stand_in, table.groups, progress)
+        effort = 0.0 if stand_in.only_for_distances else 1.0
+        priors = under_own_priors(stand_in, table.groups, progress, effort)
         log_f, distance = in_closed_form(stand_in, table.groups, priors)
         if method is None:
             return LeftOut(Likelihood(log_f, np.zeros(log_f.shape, np.int8)), distance, posterior)
-        if is_estimated(stand_in.given, stand_in.q):
+        if is_estimated(stand_in.given, stand_in.q) and not stand_in.only_for_distances:
             shift = log_f
             shift -= in_closed_form(stand_in, table.groups, under_one_prior(stand_in)).log_f
     assert method is not None

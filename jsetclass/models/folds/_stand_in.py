@@ -18,7 +18,10 @@ ROWS_AT_ONCE = 2**14
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
-    """``prior`` is the one in use, and ``given`` the part of it that the user set."""
+    """``prior`` is the one in use, and ``given`` the part of it that the user set.
+
+    One that is ``only_for_distances`` plays no part in the likelihoods.
+    """
 
     rows: Rows
     y: Int[np.ndarray, "n"]
@@ -27,6 +30,7 @@ class StandIn:
     prior: Prior
     given: Prior | None
     pilot: Pilot | None = None
+    only_for_distances: bool = False
 
     @classmethod
     def of_pilot(
