@@ -44,8 +44,8 @@ class Study:
     settings: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def sampled(self) -> bool:
-        return bool(self.gaps or self.traits_left or "family" in self.settings)
+    def slow(self) -> bool:
+        return bool(self.gaps or self.traits_left or self.settings.get("family") == "student")
 
     def __str__(self) -> str:
         alike = len(set(self.counts)) == 1
@@ -102,6 +102,24 @@ STUDIES = [
     Study((10,) * 4, 6, gaps=0.2),
     Study((10,) * 2, 10, apart=0, gaps=0.05),
     Study((10,) * 4, 10, nu=4, settings={"family": "student"}),
+]
+
+AUTO = {"family": "auto"}
+STUDIES += [
+    Study((20,) * 2, 2, settings=AUTO),
+    Study((20,) * 2, 30, apart=0, settings=AUTO),
+    Study((20,) * 2, 100, apart=0, settings=AUTO),
+    Study((10,) * 4, 10, settings=AUTO),
+    Study((3,) * 20, 10, settings=AUTO),
+    Study((400, 400, 10, 2), 3, settings=AUTO),
+    Study((10,) * 4, 10, covariate=True, settings=AUTO),
+    Study((30,) * 3, 5, nu=3, settings=AUTO),
+    Study((5,) * 4, 10, repeats=10, settings=AUTO),
+    Study((5,) * 4, 10, repeats=10, shared=0.98, settings=AUTO),
+    Study((20,) * 3, 5, repeats=5, settings=AUTO),
+    Study((30,) * 4, 6, traits_left=1, settings=AUTO),
+    Study((10,) * 4, 10, traits_left=4, settings=AUTO),
+    Study((10,) * 4, 6, gaps=0.2, settings=AUTO),
 ]
 
 
@@ -213,11 +231,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the studies whose name has these words")
     parser.add_argument(
-        "--repeats", type=int, default=200, help="an eighth as many where it samples"
+        "--repeats",
+        type=int,
+        default=200,
+        help="an eighth with gaps or Student, and else a quarter for auto",
     )
     arguments = parser.parse_args()
     studies = [study for study in STUDIES if arguments.only in str(study)]
-    repeats = [max(arguments.repeats // (8 if study.sampled else 1), 1) for study in studies]
+    fewer = [8 if study.slow else 4 if "family" in study.settings else 1 for study in studies]
+    repeats = [max(arguments.repeats // factor, 1) for factor in fewer]
     print(
         "| Classes x rows, traits | Tables | Reported | True | Set size "
         "| Intervals hold R1..R4 (%) | Flagged at 1% | Warned |"
