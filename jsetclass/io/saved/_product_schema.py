@@ -37,6 +37,7 @@ def _write_factor(factor: product.Factor) -> dict[str, Any]:
     return {
         "name": factor.name,
         "transform": TRANSFORM.write(factor.transform),
+        "reach": factor.reach,
         "kind": kind,
         "density": DENSITIES[kind].write(factor.density),
     }
@@ -44,7 +45,8 @@ def _write_factor(factor: product.Factor) -> dict[str, Any]:
 
 def _read_factor(entry: dict[str, Any]) -> product.Factor:
     density = DENSITIES[entry["kind"]].read(entry["density"])
-    return product.Factor(entry["name"], TRANSFORM.read(entry["transform"]), density)
+    transform = TRANSFORM.read(entry["transform"])
+    return product.Factor(entry["name"], transform, density, entry["reach"])
 
 
 def write_product(fitted: product.Product | None) -> dict[str, Any] | None:

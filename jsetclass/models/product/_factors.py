@@ -15,12 +15,15 @@ from jsetclass.models.rows import Rows
 # A candidate's log f counts in full within this much of its best class's, and beyond that by its
 # logarithm. So the few rows that it gets absurdly wrong do not cost it its weight.
 REACH = 10.0
+# Where rows come in groups the absurd ones do too, and the reach is shorter.
+LEAST_REACH = 3.0
 
 
 class Factor(NamedTuple):
     name: str
     transform: Transform
     density: Density
+    reach: float
 
 
 def fit_factors(
@@ -28,21 +31,26 @@ def fit_factors(
     y: Int[np.ndarray, "n"],
     d: int,
     layout: Layout,
+    worth: float,
     names: Collection[str] | None = None,
 ) -> tuple[Factor, ...]:
-    """The candidates with these ``names``, or all. Kernels sit on each class's first rows."""
+    """The candidates with these ``names``, or all. Kernels sit on each class's first rows.
+
+    A row of a group is ``worth`` less than one.
+    """
+    reach = max(REACH * worth**0.5, LEAST_REACH)
     chosen = [one for one in CANDIDATES if names is None or one.name in names]
     views = {
         bent: View.of(rows, y, layout, d, bent) for bent in {one.transformed for one in chosen}
     }
     return tuple(
-        Factor(name, views[bent].transform, fit(views[bent])) for name, bent, fit in chosen
+        Factor(name, views[bent].transform, fit(views[bent]), reach) for name, bent, fit in chosen
     )
 
 
-def softened(log_f: Float[np.ndarray, "n N"]) -> Float[np.ndarray, "n N"]:
-    """-REACH * log(1 + shortfall / REACH), for each class's shortfall from the row's best."""
-    return -REACH * np.log1p((log_f.max(axis=1, keepdims=True) - log_f) / REACH)
+def softened(log_f: Float[np.ndarray, "n N"], reach: float = REACH) -> Float[np.ndarray, "n N"]:
+    """-reach * log(1 + shortfall / reach), for each class's shortfall from the row's best."""
+    return -reach * np.log1p((log_f.max(axis=1, keepdims=True) - log_f) / reach)
 
 
 def scores(
@@ -55,4 +63,5 @@ def scores(
         if id(transform) not in in_view:
             q = rows.shape[1] - len(transform.bend)
             in_view[id(transform)] = np.hstack([rows[:, :q], transform.apply(rows[:, q:])])
-        yield factor, softened(np.asarray(factor.density.log_f(in_view[id(transform)]), float))
+        log_f = np.asarray(factor.density.log_f(in_view[id(transform)]), float)
+        yield factor, softened(log_f, factor.reach)

@@ -31,7 +31,7 @@ class Hiding:
         self.product = product
         part = deal(y, groups, min(PARTS, fold_count(len(y), groups)))
         counts = np.bincount(y, minlength=len(product.held.counts))
-        self.parts = Parts(rows, y, part, counts, product.held.d, 1.0)
+        self.parts = Parts(rows, y, part, counts, product.held.d, product.held.worth)
         self.factors: list[tuple[Factor, ...]] = []
         with one_blas_thread():
             for k in np.unique(part) if part.any() else ():

@@ -48,7 +48,9 @@ class Parts(NamedTuple):
     def factors(
         self, among: Bool[np.ndarray, "n"] | slice, names: Collection[str] | None = None
     ) -> tuple[Factor, ...]:
-        return fit_factors(self.rows[among], self.y[among], self.d, Layout.of(self.counts), names)
+        return fit_factors(
+            self.rows[among], self.y[among], self.d, Layout.of(self.counts), self.worth, names
+        )
 
     def _trial_rows(self, case: int) -> int:
         most = min(WEIGHING_ROWS, WEIGHING_CELLS // len(self.counts))
