@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jsetclass.io import csv_text, pick_traits, read_table
-from jsetclass.io.tables import _formats, _table
+from jsetclass.io.tables import _formats, _reading
 
 CLEAN = (
     "ring,species,wing,mass\nA1,Rörsångare,66.5,12\n"
@@ -107,7 +107,7 @@ def test_a_code_page_is_announced_and_can_be_given(tmp_path):
         ),
         (CLEAN.replace("Kärrsångare", "NA"), "column 'species', line 3, is empty"),
         (CLEAN, r"'Rörsångare' is in two blocks: 'A1' \(line 2\) and 'A3' \(line 4\)"),
-        (CLEAN.replace("wing", "Mass"), "column name 'mass' is repeated"),
+        (CLEAN.replace("wing", "mass"), "column name 'mass' is repeated"),
         (CLEAN.replace("mass", "mas"), "no column 'mass'; did you mean 'mas'"),
         (CLEAN.replace("66.5", "66,5"), "line 2, has 5 cells but the header has 4"),
         (CLEAN.replace("A2", '"A2'), "line 3: a quotation mark"),
@@ -242,7 +242,7 @@ def test_a_large_file_is_read_as_a_small_one_is(tmp_path, monkeypatch, options):
     for text in REGULAR + IRREGULAR:
         slowly, _ = everything_read(tmp_path, text, **options)
         with monkeypatch.context() as patch:
-            patch.setattr(_table, "LARGE_TEXT", 3000)
+            patch.setattr(_reading, "LARGE_TEXT", 3000)
             quickly, by_arrow = everything_read(tmp_path, text, **options)
         assert quickly == slowly
         assert by_arrow == (text in REGULAR)

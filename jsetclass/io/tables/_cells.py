@@ -42,6 +42,10 @@ def tidy(value: Any) -> str:
     return " ".join(value.split())
 
 
+def folded(name: object) -> str:
+    return tidy(str(name)).casefold()
+
+
 def _plain(mark: str) -> str:
     return rf"[+-]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"
 

@@ -1,0 +1,33 @@
+"""What a column's name says of it."""
+
+import re
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+DATES = _words("date datum year yr month day week hour minute time timestamp doy season")
+# These name an identifier whatever its values. The next do so only of whole numbers.
+IDS = _words("id code serial key uuid barcode")
+COUNTERS = _words("no nr num number index row ring band tag record sample specimen reading")
+CATEGORIES = _words(
+    "age sex net site station observer ringer bander group block batch plot speaker subject "
+    "individual stage status class type location locality region species genus family"
+)
+ANIMALS = _words("individual speaker subject animal bird group record ring band tag specimen id")
+PLACES = _words("lat latitude lon lng longitude easting northing utm gps elevation altitude coord")
+ERRORS = _words("error err sd se sigma unc uncertainty std stdev stderr")
+DERIVED = _words("scaled standardized standardised zscore centered centred resid residual pc")
+MEASURES = _words(
+    "mm cm g kg length width depth height diameter mass weight size area thickness count angle"
+)
+
+
+def words_of(name: str) -> list[str]:
+    """``RecordID`` and ``record_id`` both give record and id."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower())
+
+
+def names_a_row(name: str) -> bool:
+    return bool(set(words_of(name)) & (IDS | COUNTERS | ANIMALS))
