@@ -1,0 +1,114 @@
+"""Rows that are not simply one labelled animal, and cells that look like slips."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from jsetclass._checks import listed
+from jsetclass.io.tables import _names as names
+from jsetclass.io.tables._cells import NO_LABEL, tidy
+from jsetclass.io.tables._table import Table
+
+TOTALS = r"(?i)((grand |sub)?totals?|sums?|means?|averages?):?"
+NO_CLASS = NO_LABEL | {"?", "??", "???", "-", "--", "\u2013", "\u2014", "."}
+PLACEHOLDERS = (-9999, -999, -99, -9, -1, 0, 99, 999, 9999, 99999)
+LAST_ROWS = 10
+
+
+def unlabelled_lines(table: Table, label: str) -> pd.Index:
+    text = table.text(label)
+    spellings = text.unique()
+    # Beside a plus, a minus is a class.
+    blank = (NO_CLASS - {"-"} if "+" in spellings else NO_CLASS) | table.missing
+    found = [spelling for spelling in spellings if spelling.casefold() in blank]
+    return text.index[text.isin(found)] if found else text.index[:0]
+
+
+def total_lines(table: Table, label: str) -> pd.Index:
+    """Rows at the table's foot that say "Total" or the like, and belong to no class."""
+    foot = table.cells.iloc[-LAST_ROWS:].map(tidy).astype(str)
+    says = foot.apply(lambda column: column.str.fullmatch(TOTALS))
+    if not says.any(axis=None):
+        return foot.index[:0]
+    text = table.text(label)
+    alone = ~text.duplicated(keep=False)[foot.index] & says[table.find(label)]
+    return foot.index[alone | (says.any(axis=1) & foot.index.isin(unlabelled_lines(table, label)))]
+
+
+def _one_slip_apart(first: str, second: str) -> bool:
+    """One letter added, lost, changed or swapped. Names that differ in a digit are meant to."""
+    start = next((i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b), None)
+    start = min(len(first), len(second)) if start is None else start
+    a, b = first[start:], second[start:]
+    swapped = a[:2] == b[1::-1] and a[2:] == b[2:]
+    close = a[1:] == b[1:] or a[1:] == b or a == b[1:] or swapped
+    in_a_word = re.search(r"[^\W\d_]{3}", first[max(start - 3, 0) : start + 4]) and len(second) > 3
+    return bool(close and in_a_word and not re.search(r"\d", a[:1] + b[:1]))
+
+
+def label_warnings(y: pd.Series) -> list[str]:
+    """Rare labels that look like a doubt or a slip. They are fitted as classes all the same."""
+    counts = y.value_counts()
+    found = []
+    for name, count in counts[(counts <= 3) | counts.index.str.contains("?", regex=False)].items():
+        common = counts.index[counts >= 3 * count]
+        meant = [other for other in common if _one_slip_apart(name, other)]
+        if "?" in name or meant:
+            like = f", like {meant[0]!r}" if meant else ""
+            found.append(f"{name!r} (line {listed(y.index[y == name], 4)}{like})")
+    if not found:
+        return []
+    return [
+        "some labels look like slips or doubts, but were fitted as classes: "
+        f"{'; '.join(found[:12])}. Correct them, or name them with --na to have them classified"
+    ]
+
+
+def placeholder_warnings(X: pd.DataFrame) -> list[str]:
+    """Values such as -999 that lie far outside the rest of their column."""
+    found: dict[int, list[str]] = {}
+    for name, column in X.items():
+        for value in {column.min(), column.max()} & set(PLACEHOLDERS):
+            rest = column[column != value].dropna()
+            if rest.nunique() < 5 or (np.ptp(rest) > 10 and value in (0, -1) and rest.min() < 5):
+                continue
+            room = np.ptp(rest) * (1 if value > 0 else 0.5)
+            if value > rest.max() + room or value < min(rest.min() - room, 1):
+                lines = listed(column.index[column == value], 4)
+                found.setdefault(int(value), []).append(f"column {name!r}, line {lines}")
+    return [
+        f"{value} looks like a placeholder, but was taken as a measurement "
+        f"({'; '.join(places[:6])}); if those cells are empty, give --na {value}"
+        for value, places in found.items()
+    ]
+
+
+def group_warnings(table: Table, y: pd.Series, left: Collection[str]) -> list[str]:
+    """A column that seems to name the animal, if animals have several rows."""
+    for name in left:
+        words = set(names.words_of(name))
+        if words and words <= names.ANIMALS | names.IDS | names.COUNTERS and words & names.ANIMALS:
+            text = table.text(name)[y.index]
+            text = text[text != ""]
+            if y.nunique() < text.nunique() <= 0.8 * len(text):
+                return [
+                    f"the column {name!r} has {text.nunique()} values in {len(text):,} rows. If "
+                    f"rows with one value are of one animal, give --groups {name}; otherwise the "
+                    "rates will be far too good for new animals"
+                ]
+    return []
+
+
+def identifier(table: Table, among: Collection[str]) -> str | None:
+    """The column that best names the rows."""
+    distinct = {name: table.text(name).nunique() / len(table.cells) for name in among}
+    fit = [
+        name
+        for name in among
+        if distinct[name] > 0.9 and not set(names.words_of(name)) & names.DATES
+    ]
+    named = [name for name in fit if names.names_a_row(name)]
+    by_text = [name for name in named + fit if len(table.parsed(name)[1])]
+    return next(iter(by_text + named), None)
