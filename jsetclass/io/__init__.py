@@ -13,15 +13,22 @@ from jsetclass.io.tables import (
     Table,
     as_categories as as_categories,
     as_text as as_text,
+    check_name as check_name,
     csv_text as csv_text,
     from_text as from_text,
+    group_warnings as group_warnings,
+    identifier as identifier,
     is_numeric as is_numeric,
+    label_warnings as label_warnings,
     pick_traits as pick_traits,
+    placeholder_warnings as placeholder_warnings,
     probability_columns as probability_columns,
     read_table,
-    refuse_footer as refuse_footer,
     tidy as tidy,
+    total_lines as total_lines,
+    unlabelled_lines as unlabelled_lines,
     write_csv as write_csv,
+    write_table as write_table,
 )
 
 __all__ = ["Table", "load", "read_table", "save"]

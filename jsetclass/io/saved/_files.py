@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import sklearn
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from jsetclass._engine import require_memory
@@ -35,7 +36,7 @@ FAULTS = (
 
 def _routing_of(estimator: SetEstimator) -> dict[str, dict[str, Any]]:
     """What the user asked for with ``set_fit_request`` and its like."""
-    routing = estimator.get_metadata_routing()
+    routing = BaseEstimator.get_metadata_routing(estimator)  # its own requests, and no inner ones
     return {
         method: {
             name: ask for name, ask in getattr(routing, method).requests.items() if ask is not None

@@ -1,27 +1,39 @@
 """Tables as people save them."""
 
 from jsetclass.io.tables._cells import tidy
-from jsetclass.io.tables._columns import (
-    as_categories,
-    is_numeric,
-    pick_traits,
-    probability_columns,
-    refuse_footer,
-)
+from jsetclass.io.tables._columns import as_categories, is_numeric, probability_columns
 from jsetclass.io.tables._csv_output import as_text, csv_text, from_text, write_csv
-from jsetclass.io.tables._table import Table, read_table
+from jsetclass.io.tables._output import check_name, write_table
+from jsetclass.io.tables._reading import read_table
+from jsetclass.io.tables._rows import (
+    group_warnings,
+    identifier,
+    label_warnings,
+    placeholder_warnings,
+    total_lines,
+    unlabelled_lines,
+)
+from jsetclass.io.tables._table import Table
+from jsetclass.io.tables._traits import pick_traits
 
 __all__ = [
     "Table",
     "as_categories",
     "as_text",
+    "check_name",
     "csv_text",
     "from_text",
+    "group_warnings",
+    "identifier",
     "is_numeric",
+    "label_warnings",
     "pick_traits",
+    "placeholder_warnings",
     "probability_columns",
     "read_table",
-    "refuse_footer",
     "tidy",
+    "total_lines",
+    "unlabelled_lines",
     "write_csv",
+    "write_table",
 ]

@@ -23,9 +23,11 @@ def from_text(cell: str) -> str:
     return cell[1:] if as_text(cell[1:]) == cell else cell
 
 
-def csv_text(table: pd.DataFrame) -> str:
+def csv_text(table: pd.DataFrame, delimiter: str = ",", mark: str = ".") -> str:
     safe = table.apply(lambda column: column.map(as_text) if column.dtype.kind == "O" else column)
-    return safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+    return safe.rename(columns=as_text).to_csv(
+        index=False, sep=delimiter, decimal=mark, lineterminator="\n"
+    )
 
 
 def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:

@@ -1,0 +1,93 @@
+"""A table of results, in the format that its file's name asks for."""
+
+import gzip
+import re
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from jsetclass.io._writing import replacing
+from jsetclass.io.tables._csv_output import csv_text
+from jsetclass.io.tables._table import Table
+
+WORKBOOK_ROWS = 2**20
+LONGEST_CELL = 32_767
+
+
+def check_name(path: Path) -> None:
+    if path.suffix.lower() in (".xls", ".ods", ".xlsm", ".xlsb", ".zip"):
+        raise ValueError(
+            f"{path.suffix} files cannot be written; name one in .xlsx, .csv or .parquet"
+        )
+
+
+def _as_numbers(column: pd.Series, mark: str) -> pd.Series:
+    """A column of text as numbers, if that loses nothing: no leading zero, and no 16th digit."""
+    plain = rf"-?(0|[1-9]\d{{0,14}})({re.escape(mark)}\d+)?"
+    if column.dtype.kind != "O" or not all(isinstance(cell, str) for cell in column):
+        return column
+    if not column[column != ""].astype(str).str.fullmatch(plain).all() or (column == "").all():
+        return column
+    return pd.to_numeric(column.astype(str).str.replace(",", ".").replace("", None))
+
+
+def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    if len(table) >= WORKBOOK_ROWS:
+        raise ValueError(
+            f"a workbook cannot hold {len(table):,} rows; name a .csv or .parquet file"
+        )
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("sets")
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return None if pd.isna(value) else value
+        if len(value) > LONGEST_CELL:
+            raise ValueError(
+                f"a workbook cannot hold a cell of {len(value):,} characters; name a .csv file"
+            )
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        text.data_type = "s"  # never a formula
+        return text if value else None
+
+    for row in (table.columns, *table.astype(object).to_numpy()):
+        sheet.append(list(map(cell, row)))
+    book.save(file)
+
+
+def _text_bytes(table: pd.DataFrame, suffix: str, like: Table) -> bytes:
+    delimiter = "\t" if suffix == ".tsv" else like.delimiter or ","
+    if suffix == ".csv" and delimiter in " \t":
+        delimiter = "," if like.mark == "." else ";"
+    text = csv_text(table, delimiter, like.mark if like.delimiter else ".")
+    if like.encoding and not like.encoding.lower().startswith("utf"):
+        try:
+            return text.encode(like.encoding)
+        except UnicodeEncodeError:
+            pass
+    # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII does not need.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def write_table(
+    table: pd.DataFrame, path: Path, like: Table, copied: list[str], overwrite: bool
+) -> None:
+    """xlsx, Parquet, or text in the dialect of ``like``, from which some columns are ``copied``."""
+    check_name(path)
+    suffix = path.suffix.lower()
+    if suffix in (".xlsx", ".parquet"):
+        table = table.assign(**{name: _as_numbers(table[name], like.mark) for name in copied})
+    with replacing(path, overwrite) as file:
+        if suffix == ".xlsx":
+            _write_workbook(table, file)
+        elif suffix == ".parquet":
+            table.to_parquet(file, index=False)
+        elif suffix == ".gz":
+            file.write(gzip.compress(_text_bytes(table, Path(path.stem).suffix.lower(), like)))
+        else:
+            file.write(_text_bytes(table, suffix, like))

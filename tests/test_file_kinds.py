@@ -1,0 +1,223 @@
+"""Tables as their owners keep them. All rows are simulated."""
+
+import datetime
+import decimal
+import gzip
+import io
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+import pytest
+import xlsxwriter
+import xlwt
+from test_tables import CLEAN, FRAME, ROWS, read, workbook
+
+from jsetclass import io as files
+
+
+def saved(write):
+    file = io.BytesIO()
+    write(file)
+    return file.getvalue()
+
+
+def xls():
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("birds")
+    for i, row in enumerate(ROWS):
+        for j, value in enumerate(row):
+            sheet.write(i, j, value)
+    return saved(book.save)
+
+
+def as_r_writes(delimiter):
+    text = FRAME.set_axis(["1", "2", "3"]).to_csv(sep=delimiter, quoting=2, index_label=False)
+    return text.replace('""', "NA")
+
+
+def parquet(**columns):
+    return saved(lambda file: pa.parquet.write_table(pa.table(columns), file))
+
+
+KINDS = {
+    "xls": xls(),
+    "ods": saved(lambda file: FRAME.to_excel(file, engine="odf", index=False)),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "R with spaces": as_r_writes(" "),
+    "R with tabs": as_r_writes("\t"),
+    "spaces": CLEAN.replace(",,", ",NA,").replace(",", "  "),
+    "units under the header": CLEAN.replace("mass\n", "mass\n,,(mm),g\n"),
+    "units in the cells": CLEAN.replace("66.5", "66.5 mm").replace("-0.5", "-0.5mm"),
+    "a unit in one cell": CLEAN.replace("11.25", "11.25 g"),
+    "a delimiter at each row's end": CLEAN.replace("\n", ",\n").replace("mass,", "mass"),
+    "a long note": CLEAN.replace("A2", '"wet, thin, tired,\nand, as ever, cross, very"'),
+    "a huge cell": CLEAN.replace("A2", "x" * 140_000),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_reads_as_the_plain_file(tmp_path, kind):
+    table = read(tmp_path, KINDS[kind], expect=["species"])
+    assert table.labels("species").tolist() == FRAME["species"].tolist()
+    for name in ("wing", "mass"):
+        np.testing.assert_array_equal(table.numbers(name), FRAME[name])
+
+
+def test_row_names_shift_no_column_even_if_the_last_is_empty(tmp_path):
+    table = read(tmp_path, "wing\tbill\tfat\n1\t66\t17\t\n2\t68\t16\t\n")
+    assert table.numbers("wing").tolist() == [66, 68] and "as R writes it" in table.notes[0]
+    assert read(tmp_path, "ring,wing\n1,66,\n2,68,\n").numbers("wing").tolist() == [66, 68]
+
+
+@pytest.mark.parametrize(
+    ("page", "name"),
+    [
+        ("cp1250", "pěnice zpěvný rákosník"),
+        ("cp1250", "Łozówka śpiewak"),
+        ("cp1252", "Rørsanger på"),
+        ("cp1252", "Fauvette à tête noire"),
+        ("cp1252", "Beccamoschino così è"),
+        ("cp1254", "Dağ bülbülü kuşu"),
+    ],
+)
+def test_latin_code_pages_are_told_apart(tmp_path, page, name):
+    assert read(tmp_path, f"a,b\n{name},1".encode(page)).labels("a").tolist() == [name]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a,b\nx,-999.0\ny,2\n",
+        "a;b\nx;-999,00\ny;2,0\n",
+        workbook(one=[["a", "b"], ["x", -999], ["y", 2]]),
+        parquet(a=["x", "y"], b=[-999.0, 2]),
+    ],
+    ids=["csv", "decimal comma", "xlsx", "parquet"],
+)
+def test_na_matches_numbers_in_every_format(tmp_path, content):
+    np.testing.assert_array_equal(read(tmp_path, content, na=["-999"]).numbers("b"), [np.nan, 2])
+
+
+def test_parquets_binary_and_decimal_columns(tmp_path):
+    content = parquet(a=[b"reed", None], b=[decimal.Decimal("1.234"), None])
+    table = read(tmp_path, content, decimal="comma")
+    assert table.text("a").tolist() == ["reed", ""]
+    np.testing.assert_array_equal(table.numbers("b"), [1.234, np.nan])
+
+
+def test_a_workbook_is_read_as_it_is_seen(tmp_path):
+    book = openpyxl.Workbook()
+    sheet = book.active
+    sheet.append(["species", "ring", "date", "wing"])
+    for species in ("reed_x000D_", None, "marsh"):
+        sheet.append([species, 123, datetime.datetime(2024, 5, 1), 66.25])
+    sheet.merge_cells("A2:A3")
+    sheet.row_dimensions[4].hidden = True
+    sheet["B2"].number_format, sheet["C2"].number_format = "000000", "dd/mm/yyyy"
+    sheet["D2"].number_format = "0.0"
+    table = read(tmp_path, saved(book.save))
+    assert table.labels("species").tolist() == ["reed", "reed", "marsh"]
+    assert table.text("ring").tolist()[:2] == ["000123", "123"]
+    assert table.text("date").tolist()[:2] == ["01/05/2024", "2024-05-01"]
+    assert table.numbers("wing").tolist() == [66.25] * 3
+    assert "merged cells, from line 2" in table.notes[0] and "line 4 is hidden" in table.notes[1]
+
+
+def uncalculated(file):
+    with xlsxwriter.Workbook(file) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["species", "mass"])
+        sheet.write_row(1, 0, ["reed", "=6*2"])
+
+
+def with_a_damaged_sheet():
+    content = bytearray(workbook(a=ROWS * 30))
+    member = zipfile.ZipFile(io.BytesIO(content)).getinfo("xl/worksheets/sheet1.xml")
+    content[member.header_offset + 60 : member.header_offset + 90] = b"\xff" * 30
+    return bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (saved(uncalculated), r"line 2: '=6\*2 \(a formula with no saved value"),
+        (CLEAN.replace("Kärrsångare", "#REF!"), "line 3: '#REF!' is a spreadsheet's fault"),
+        (with_a_damaged_sheet(), "not a readable xlsx"),
+        (xls()[:700], "not a readable xlsx, xls"),
+        (KINDS["gzip"][:-20], "damaged gzip"),
+        (CLEAN.replace("11.25", "0.011 kg"), "line 3: '0.011 kg' seems to be in another unit"),
+        (
+            CLEAN.replace(",12", ",12 g").replace("11.25", "11 g").replace("1300", "13 kg"),
+            "'13 kg'",
+        ),
+        (CLEAN.replace("A1", '"').replace("A2", '"'), "line 2: a quotation mark"),
+    ],
+    ids=lambda value: value[:25] if isinstance(value, str) else "bytes",
+)
+def test_what_cannot_be_read_is_refused_by_cause(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        table = read(tmp_path, content)
+        table.numbers("mass")
+        table.labels("species")
+
+
+def test_all_bad_cells_are_reported_at_once(tmp_path):
+    table = read(tmp_path, "a,b\n1,x\n< LOD,2\n8..3,< LOD\n")
+    with pytest.raises(ValueError) as error:
+        table.refuse_bad_cells(["a", "b"])
+    for part in (
+        "line 3: '< LOD'",
+        "also in column 'b'",
+        "line 4: '8..3'",
+        "line 2: 'x'",
+        '--na "< LOD"',
+    ):
+        assert part in str(error.value)
+
+
+def test_names_and_labels_in_which_case_matters(tmp_path):
+    table = read(tmp_path, "vowel,Skew.Maxis,Skew.maxis\nhid,1,2\nhId,3,4\n")
+    assert table.numbers("Skew.maxis").tolist() == [2, 4]
+    assert table.labels("VOWEL").tolist() == ["hid", "hId"]
+
+
+def test_traits_are_chosen_as_their_owner_would(tmp_path):
+    rng = np.random.default_rng(0)
+    y = np.arange(90) % 3
+
+    def real():
+        return rng.normal(50, 5, 90).round(2)
+
+    def whole():
+        return rng.integers(1, 9, 90)
+
+    kept = {"wing": real(), "tail band width": whole(), "eye ring mm": whole(), "Fe": real()}
+    kept |= {"centroid-row": whole(), "edge-sd": real(), "bill": [f"{x} mm" for x in real()]}
+    kept["tarsus"] = np.where(np.arange(90) < 12, real(), np.nan)
+    left = {"lat": real(), "decimalLongitude": real(), "elevation": real(), "age": whole()}
+    left |= {"net": whole(), "Fe.Error": real(), "wingSD": real(), "kind": 10 * y + 1}
+    left |= {"ID": ["4711", "12.5", "99.1/69"] * 30, "y.2003": whole() % 2, "scaled.wing": real()}
+    left |= {"sp.mean": np.array([1.25, 2.5, 3.75, 4.1, 5.2, 6.3])[np.arange(90) % 6]}
+    left["history"] = [f"{number:07b}" for number in whole()]
+    table = read(tmp_path, pd.DataFrame({"species": y} | kept | left).to_csv(index=False))
+    traits, reasons = files.pick_traits(table, ["species"], table.labels("species"))
+    assert traits == list(kept) and list(reasons) == list(left)
+    assert reasons["kind"] == "constant within each class"
+    assert "tarsus" not in files.pick_traits(table, ["species"], gaps=False)[0]
+
+
+def test_slips_among_labels_are_named_and_real_names_are_not():
+    names = ["reed"] * 9 + ["marsh"] * 9 + ["type 1"] * 9 + ["A"] * 9
+    (warning,) = files.label_warnings(pd.Series([*names, "reeed", "mrash", "reed?"]))
+    assert all(f"{name!r} (line" in warning for name in ("reeed", "mrash", "reed?"))
+    assert not files.label_warnings(pd.Series([*names, "type 2", "B", "sedge"]))
+
+
+def test_placeholders_are_named_and_real_zeros_are_not():
+    X = pd.DataFrame({"wing": [*range(60, 70), 0], "mass": [-999, *range(10)], "fat": range(11)})
+    found = files.placeholder_warnings(X)
+    assert len(found) == 2 and "'wing', line 10" in found[0] and "--na -999" in found[1]
