@@ -4,7 +4,7 @@ A subclass makes a ``Fit``. Everything else is a function of the ``Record``, whi
 only once it is complete, so a call that fails leaves the estimator as it was.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -55,12 +55,15 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
         Rows with the same value of ``groups`` are left out together.
         """
+        return self._fit_by(self._fit, X, y, groups)
+
+    def _fit_by(self, fit: Callable[..., Fit], X: Any, y: Any, groups: Any) -> Self:
         settings = self._settings()
         settings.checked_rule(
             self.cost_covariates is not None and np.size(self.cost_covariates) > 0
         )
         with near(X):
-            self._record = tune(self._fit(X, y, groups, settings), settings, calibration=None)
+            self._record = tune(fit(X, y, groups, settings), settings, calibration=None)
         return self._warn(self.warnings_)
 
     def retune(self, **settings: Any) -> Self:

@@ -3,17 +3,27 @@
 import numbers
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from sklearn.utils import check_array
 
 from jsetclass._checks import listed
 
 
+def _foreign(X: Any) -> Any:
+    """A table of Polars, Arrow or the like, as narwhals has it; otherwise ``None``."""
+    if isinstance(X, pd.DataFrame | np.ndarray):
+        return None
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
 def column_names(X: Any) -> list[Any] | None:
     if not hasattr(X, "columns"):
         return None
-    names = list(X.columns)
+    names = list(X.column_names if isinstance(X, pa.Table | pa.RecordBatch) else X.columns)
     if repeated := [
         name for name, again in zip(names, pd.Index(names).duplicated(), strict=True) if again
     ]:
@@ -36,13 +46,15 @@ def in_fitted_order(X: Any, names: list[Any] | None) -> Any:
             f"X lacks the column {listed(absent)}; give the columns seen in fit: "
             f"{listed(names, 20)}"
         )
-    return X[names]
+    return X[names] if (foreign := _foreign(X)) is None else foreign.select(names).to_native()
 
 
 def as_frame(X: Any, names: list[Any] | None = None) -> pd.DataFrame:
     """Any table as a pandas frame; an array's columns get ``names``, or their numbers."""
     if isinstance(X, pd.DataFrame):
         frame = X
+    elif (foreign := _foreign(X)) is not None:
+        frame = foreign.to_pandas()
     elif (own := column_names(X)) is not None:
         frame = pd.DataFrame({name: np.asarray(X[name]) for name in own})
     else:

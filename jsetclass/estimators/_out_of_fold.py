@@ -6,19 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from sklearn.base import clone
 from sklearn.model_selection import StratifiedGroupKFold, check_cv
-from sklearn.utils import _safe_indexing
 from sklearn.utils.parallel import Parallel, delayed
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass.estimators._inner import Inner
 from jsetclass.estimators._input_doubts import WEIGHTS_ARE_BY_CLASS
 from jsetclass.estimators._labels import as_labels, class_numbers
 
 
 def _fold_proba(
-    estimator: Any, X: Any, labels: np.ndarray, classes: np.ndarray, train: Any, test: Any
+    inner: Inner, X: Any, labels: np.ndarray, classes: np.ndarray, train: Any, test: Any
 ) -> Any:
     """Probabilities for the test rows, with zeros for classes that the training rows lack."""
     proba = np.zeros((len(test), len(classes)))
@@ -26,9 +25,9 @@ def _fold_proba(
     if len(present) == 1:
         proba[:, present] = 1
     else:
-        fitted = clone(estimator).fit(_safe_indexing(X, train), labels[train])
+        fitted = inner.fitted(X, labels, train)
         proba[:, class_numbers(np.asarray(fitted.classes_), classes)] = fitted.predict_proba(
-            _safe_indexing(X, test)
+            inner.part(X, test, train)
         )
     return proba, np.delete(np.arange(len(classes)), present)
 
@@ -65,14 +64,14 @@ class OutOfFold(NamedTuple):
 
 
 def out_of_fold(
-    estimator: Any,
+    inner: Inner,
     X: Any,
     labels: np.ndarray,
     classes: np.ndarray,
     splits: list[tuple[np.ndarray, np.ndarray]],
     n_jobs: int | None,
 ) -> OutOfFold:
-    jobs = (delayed(_fold_proba)(estimator, X, labels, classes, *split) for split in splits)
+    jobs = (delayed(_fold_proba)(inner, X, labels, classes, *split) for split in splits)
     by_fold, absent = zip(*Parallel(n_jobs)(jobs), strict=True)
     warnings = []
     if (lacking := np.unique(np.concatenate(absent))).size:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from jaxtyping import Float
 
 from jsetclass._checks import listed
@@ -17,10 +18,14 @@ MAX_CATEGORIES = 50
 def _is_categorical(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
         return True
+    if isinstance(column.dtype, pd.ArrowDtype) and pa.types.is_dictionary(
+        column.dtype.pyarrow_dtype
+    ):
+        return True
     # Numbers with a few slips are still numbers, and the slips will be reported.
     return (
-        column.dtype.kind == "O"
-        and pd.to_numeric(column.dropna(), errors="coerce").notna().mean() < 0.8
+        column.dtype.kind in "OU"
+        and pd.to_numeric(column.dropna().astype(object), errors="coerce").notna().mean() < 0.8
     )
 
 
@@ -70,6 +75,20 @@ class Covariates(NamedTuple):
                 values = which[:, None] == np.arange(1, len(categories))
             parts.append(values)
         return np.column_stack(parts).astype(np.float64) if parts else None
+
+    def decode(self, encoded: np.ndarray | None) -> dict[int, Any]:
+        """Undo ``encode``: each column, by its position."""
+        found = {}
+        start = 0
+        for position, categories in zip(self.columns, self.categories, strict=True):
+            assert encoded is not None
+            part = encoded[:, start : start + (1 if categories is None else len(categories) - 1)]
+            start += part.shape[1]
+            which = (part @ np.arange(1, part.shape[1] + 1)).astype(int)
+            found[position] = (
+                part[:, 0] if categories is None else pd.Categorical.from_codes(which, categories)
+            )
+        return found
 
 
 NO_COVARIATES = Covariates([], [])

@@ -1,15 +1,18 @@
 """Tuned sets on top of any scikit-learn classifier."""
 
-from typing import Any, cast
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags, indexable
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
+from jsetclass._checks import listed
 from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._frames import as_frame, column_names, in_fitted_order
+from jsetclass.estimators._inner import Inner
 from jsetclass.estimators._input_doubts import checked_groups, fingerprints
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
 from jsetclass.estimators._out_of_fold import out_of_fold, splits_of
@@ -84,7 +87,22 @@ class SetClassifier(SetEstimator):
             inner = get_tags(self.estimator).input_tags
             tags.input_tags.sparse = inner.sparse
             tags.input_tags.allow_nan = inner.allow_nan
+            tags.input_tags.pairwise = inner.pairwise
         return tags
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(estimator=self.estimator, method_mapping=mapping)
+
+    def fit(self, X: Any, y: Any, groups: Any = None, **params: Any) -> Self:
+        """Fit, cross-validate and tune.
+
+        Rows with the same value of ``groups`` are left out together, also by a classifier that
+        splits by groups. ``params``, such as ``sample_weight``, go to each fit of the classifier.
+        They do not weigh the rates.
+        """
+        return self._fit_by(partial(self._fit, **params), X, y, groups)
 
     def _is_prefit(self) -> bool:
         if not hasattr(self.estimator, "predict_proba"):
@@ -102,7 +120,7 @@ class SetClassifier(SetEstimator):
             )
         return prefit
 
-    def _fit(self, X: Any, y: Any, groups: Any, settings: Settings) -> Fit:
+    def _fit(self, X: Any, y: Any, groups: Any, settings: Settings, **params: Any) -> Fit:
         prefit = self._is_prefit()
         names = column_names(X)
         (X,) = indexable(X)
@@ -121,15 +139,19 @@ class SetClassifier(SetEstimator):
             of_costs = Covariates.learn("cost_covariates", self.cost_covariates, as_frame(X))
 
         numbers, warnings = checked_groups(groups, n)
+        if prefit and any(value is not None for value in params.values()):
+            raise ValueError(
+                f"a prefit classifier is not fitted again, so it takes no {listed(params)}; leave "
+                "that out, or weigh the classes in tuning, with weights="
+            )
         if prefit:
             source = ClassifierSource(self.estimator, prefit, np.arange(n))
             proba = source.proba(X, classes)
         else:
-            classifier = clone(self.estimator).fit(X, labels)
+            inner = Inner.of(self.estimator, groups, params)
+            classifier = inner.fitted(X, labels)
             splits = splits_of(self.cv, X, y, groups)
-            proba, rows, absent = out_of_fold(
-                self.estimator, X, labels, classes, splits, self.n_jobs
-            )
+            proba, rows, absent = out_of_fold(inner, X, labels, classes, splits, self.n_jobs)
             source = ClassifierSource(classifier, prefit, rows)
             warnings += absent
         count = getattr(source.classifier, "n_features_in_", None)
