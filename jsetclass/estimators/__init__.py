@@ -4,6 +4,8 @@ from jsetclass.estimators._base import SetEstimator as SetEstimator
 from jsetclass.estimators._bayes import BayesSetClassifier
 from jsetclass.estimators._frames import as_numbers as as_numbers, locate as locate
 from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
+from jsetclass.estimators._identification import Identification
+from jsetclass.estimators._identify import column_for as column_for
 from jsetclass.estimators._labels import (
     as_labels as as_labels,
     blocks_of as blocks_of,
@@ -28,9 +30,20 @@ from jsetclass.estimators._roles import (
 )
 from jsetclass.estimators._scorers import set_scorer
 from jsetclass.estimators._selection import best_population
-from jsetclass.estimators._summary import MEANINGS as MEANINGS, facts as facts
+from jsetclass.estimators._summary import (
+    MEANINGS as MEANINGS,
+    facts as facts,
+    span as span,
+    summary_text as summary_text,
+)
 from jsetclass.estimators._sweep import proba_under as proba_under, weights_under as weights_under
+from jsetclass.estimators._views import (
+    errors_without as errors_without,
+    kept_table as kept_table,
+    outcomes_by_delta as outcomes_by_delta,
+    taking_gaps as taking_gaps,
+)
 from jsetclass.estimators._weighing import fold_proba as fold_proba
 from jsetclass.estimators._wrapper import SetClassifier
 
-__all__ = ["BayesSetClassifier", "SetClassifier", "best_population", "set_scorer"]
+__all__ = ["BayesSetClassifier", "Identification", "SetClassifier", "best_population", "set_scorer"]

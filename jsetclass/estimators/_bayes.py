@@ -15,6 +15,8 @@ from jsetclass.estimators._bars import Bars, announce
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._fewer_traits import rows_to_keep
 from jsetclass.estimators._frames import as_frame, column_names
+from jsetclass.estimators._identification import Identification
+from jsetclass.estimators._identify import identify
 from jsetclass.estimators._input_doubts import (
     better_family_warnings,
     checked_groups,
@@ -191,6 +193,14 @@ class BayesSetClassifier(SetEstimator):
         folds = Evidence(left_out.log_f, y, cost_design, groups, source.missing(traits), kept)
         warnings += better_family_warnings(model, traits, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
+
+    def identify(self, values: Any = None, /, **named: Any) -> Identification:
+        """Answer one animal, with the reasons and what to measure next. Print the result.
+
+        Give the traits that it has, and any covariates: as keywords, or in a mapping or a row of a
+        data frame. The start of a name will do, if only one column has it.
+        """
+        return identify(self.record_, dict({} if values is None else values) | named)
 
     def predict_status(self, X: Any) -> np.ndarray:
         """How well each row's probabilities were computed. It is not about the identification:

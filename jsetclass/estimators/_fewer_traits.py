@@ -80,7 +80,7 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidd
         traits[:, model.traits] = np.where(hidden, np.nan, traits[:, model.traits])
         proba = proba_of(model.log_likelihood(traits, kept.covariates).log_f, tuned.weighing)
     else:
-        proba = weighed_without(rows, kept.index, fit.fewer_traits.log_f(hidden), tuned.weighing)
+        proba = weighed_without(rows, kept.index, fit.log_f_without(hidden), tuned.weighing)
 
     rule = tuned.rule
     weights: np.ndarray | None = tuned.class_weights

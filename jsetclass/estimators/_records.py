@@ -19,6 +19,8 @@ from jsetclass.estimators._labels import class_numbers
 from jsetclass.estimators._roles import Columns
 from jsetclass.estimators._settings import Settings
 
+NUMBERS_CACHED = 2**25
+
 # The b of each row, and under a per-class guarantee of each class. ``None`` if rows are alike.
 RowCosts: TypeAlias = Float[np.ndarray, "n #N"] | None
 
@@ -110,6 +112,19 @@ class Fit:
         y = self.folds.y[kept.index]
         groups = None if self.folds.groups is None else self.folds.groups[kept.index]
         return models.fewer_traits(self.source.model, kept.traits, kept.covariates, y, groups)
+
+    @cached_property
+    def _by_pattern(self) -> dict[bytes, np.ndarray]:
+        return {}
+
+    def log_f_without(self, hidden: Bool[np.ndarray, "#m d"]) -> Float[np.ndarray, "m N"]:
+        """The kept rows' left-out likelihoods with traits hidden. Retuning finds them cached."""
+        log_f = self._by_pattern.get(hidden.tobytes())
+        if log_f is None:
+            log_f = self.fewer_traits.log_f(hidden)
+            if len(self._by_pattern) * log_f.size < NUMBERS_CACHED:
+                self._by_pattern[hidden.tobytes()] = log_f
+        return log_f
 
 
 class Weighing(NamedTuple):

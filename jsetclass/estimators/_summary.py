@@ -2,6 +2,7 @@
 
 import textwrap
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -185,7 +186,7 @@ def _line(name: str, text: str) -> str:
     )
 
 
-def summary_text(record: Record) -> str:
+def summary_text(record: Record, reword: Callable[[str], str] = str) -> str:
     outcome = outcome_of(record)
     rows = f"{len(outcome.y):,} {kind_of_rows(record)} rows"
     n_blocks = outcome.blocks.max() + 1
@@ -197,4 +198,4 @@ def summary_text(record: Record) -> str:
     lines.append(f"Non-reward rates (95% interval{counted}): a row misses")
     for i, rate in enumerate(outcome.rates().text()):
         lines.append(f"  R{i + 1} {metrics.CRITERIA[i]:<14}{rate:<26}unless the set {MEANINGS[i]}")
-    return "\n".join(lines + [_line("Warning", warning) for warning in record.warnings])
+    return "\n".join(lines + [_line("Warning", reword(warning)) for warning in record.warnings])

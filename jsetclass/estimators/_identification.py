@@ -1,0 +1,100 @@
+"""The answer for one animal, and its wording."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MOST_NAMED = 8
+# A measurement is mentioned if it changes a class's odds by this factor.
+TELLING = 1.5
+SETTLED = 0.95
+CLOSE = 0.2
+
+
+def _percent(p: float) -> str:
+    return "over 99%" if p > 0.995 else "under 1%" if p < 0.005 else f"{p:.0%}"
+
+
+def either(names: list[str]) -> str:
+    if len(names) > MOST_NAMED:
+        names = [*names[:MOST_NAMED], f"{len(names) - MOST_NAMED} more"]
+    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """Printed, it is the answer in plain words.
+
+    Attributes:
+        set: the classes worth keeping, the most probable first.
+        probabilities: of every class, in falling order.
+        stranger, odd_trait: whether it is unlike every class, and if so its oddest trait.
+        evidence: traits by leading classes. Each is the factor by which that measurement multiplies
+            that class's odds: the geometric mean of its effects alone and beside all the others.
+        next_traits: for each missing trait, the chance that measuring it would bring some class to
+            95%, the most useful first. It is empty if the case is settled, or a stranger.
+        measurements: the traits that were given.
+    """
+
+    set: tuple[Any, ...]
+    probabilities: pd.Series
+    stranger: bool
+    odd_trait: str | None
+    evidence: pd.DataFrame
+    next_traits: pd.Series
+    measurements: pd.Series
+
+    def _verdict(self) -> list[str]:
+        named = [f"{label} ({_percent(self.probabilities[label])})" for label in self.set]
+        if self.stranger:
+            lines = [
+                "It is a stranger, unlike every class: do not rely on any name for it.",
+                f"Its oddest measurement is {self.odd_trait}. Check that value and its unit.",
+            ]
+            return (
+                [*lines, f"Among the known classes it would be {either(named)}."]
+                if named
+                else lines
+            )
+        if not named:
+            return ["No class is likely enough to be named."]
+        opening = "It is" if self.probabilities.iloc[0] >= SETTLED else "It is probably"
+        lines = [f"{'It could be' if len(named) > 1 else opening} {either(named)}."]
+        others = self.probabilities.drop(list(self.set))
+        if len(others) and others.iloc[0] >= CLOSE:
+            lines.append(
+                f"That is a close call: {others.index[0]} ({_percent(others.iloc[0])}) is left out "
+                "only because delta allows a few misses."
+            )
+        return lines
+
+    def _reasons(self, label: Any) -> str:
+        factors = self.evidence[label]
+        strongest = factors[np.log(factors).abs().sort_values(ascending=False).index]
+        parts = []
+        for word, traits in (("for", strongest >= TELLING), ("against", strongest <= 1 / TELLING)):
+            values = self.measurements[strongest.index[traits][:4]]
+            if len(values):
+                parts.append(f"{word}: {', '.join(f'{name} {x:g}' for name, x in values.items())}")
+        reasons = "; ".join(parts) or "no measurement speaks clearly for or against"
+        return f"  {label} ({_percent(self.probabilities[label])}): {reasons}"
+
+    def __str__(self) -> str:
+        lines = self._verdict()
+        if self.measurements.empty:
+            lines.append("With no measurement, that is only how common each class is.")
+        elif not self.stranger:
+            lines += [
+                *map(self._reasons, self.evidence),
+                "It is no stranger to these classes.",
+            ]
+        if len(self.next_traits):
+            chance = _percent(self.next_traits.iloc[0])
+            lines.append(
+                f"Measure {self.next_traits.index[0]} next: its chance to settle this is {chance}."
+            )
+        return "\n".join(lines)
+
+    __repr__ = __str__

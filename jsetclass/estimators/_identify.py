@@ -1,0 +1,126 @@
+"""One animal, answered and explained."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from jsetclass import models
+from jsetclass._checks import listed
+from jsetclass.estimators._identification import SETTLED, Identification, either
+from jsetclass.estimators._prediction import evidence_for, predict, prediction_table
+from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._roles import Columns
+from jsetclass.estimators._views import taking_gaps
+
+MOST_EXPLAINED = 3
+# A class with this much probability is explained even if it is not in the set.
+WORTH_A_WORD = 0.01
+IMAGINED_ANIMALS = 200
+
+
+def column_for(name: Any, columns: Columns) -> Any:
+    """The column that a name stands for: in any letter case, or by a start that only it has."""
+    known = [columns.name(position) for position in range(columns.count or 0)]
+    typed = str(name).casefold()
+    for found in (
+        [own for own in known if str(own) == str(name)],
+        [own for own in known if str(own).casefold() == typed],
+        [own for own in known if typed and str(own).casefold().startswith(typed)],
+    ):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise ValueError(f"{name!r} could be {either(list(map(repr, found)))}; spell it out")
+    close = difflib.get_close_matches(str(name), list(map(str, known)), 1)
+    hint = f"; did you mean {close[0]!r}?" if close else "."
+    raise ValueError(f"the model has no trait {name!r}{hint} It knows {listed(known, 40)}")
+
+
+def _row(values: Mapping[Any, Any], columns: Columns) -> pd.DataFrame:
+    given = {column_for(name, columns): value for name, value in values.items()}
+    if len(given) < len(values):
+        raise ValueError(f"{listed(values)} name one column twice; give each once")
+    if absent := [name for name in columns.categories() if name not in given]:
+        raise ValueError(f"this model also needs {listed(absent)}; give a value for each")
+    names = map(columns.name, range(columns.count or 0))
+    return pd.DataFrame({name: [given.get(name, np.nan)] for name in names})
+
+
+class _Animal:
+    """One row, whose probabilities can be asked with traits hidden or added."""
+
+    def __init__(self, record: Record, row: pd.DataFrame) -> None:
+        source = record.fit.source
+        assert isinstance(source, ModelSource) and record.tuning.weighing
+        self.model = source.model
+        self.weighing = record.tuning.weighing
+        self.traits, self.covariates = source.arrays(record.fit.columns, row)
+        missing = np.isnan(self.traits[0, self.model.traits])
+        self.has = self.model.traits[~missing]
+        self.lacks = self.model.traits[missing]
+
+    def _covariates(self, n: int) -> np.ndarray | None:
+        return None if self.covariates is None else self.covariates.repeat(n, axis=0)
+
+    def log_proba(self, traits: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m N"]:
+        log_f = self.model.log_likelihood(traits, self._covariates(len(traits))).log_f
+        log_prior = np.log(np.maximum(self.weighing.class_prior, 1e-300))
+        return special.log_softmax(log_f / self.weighing.temperature + log_prior, axis=1)
+
+    def evidence(self, classes: np.ndarray) -> Float[np.ndarray, "has classes"]:
+        one = self.has[:, None] == np.arange(self.traits.shape[1])
+        shown = np.vstack([one, ~one, one[:1] & False, one[:1] | True])
+        log_p = self.log_proba(np.where(shown, self.traits, np.nan))
+        others = [special.logsumexp(np.delete(log_p, c, axis=1), axis=1) for c in classes]
+        odds = log_p[:, classes] - np.transpose(others)
+        alone, without = np.split(odds[:-2], 2)
+        return np.exp(np.clip((alone - odds[-2] + odds[-1] - without) / 2, -50, 50))
+
+    def after_measuring(self, proba: Float[np.ndarray, "N"]) -> Float[np.ndarray, "lacks m"]:
+        """The best class's probability, for imagined animals that share the known traits."""
+        m = IMAGINED_ANIMALS
+        classes = np.searchsorted(np.cumsum(proba), (np.arange(m) + 0.5) / m)
+        rows = self.traits.repeat(m, axis=0)
+        whole = models.with_gaps_drawn(self.model, rows, self._covariates(m), classes)
+        columns = np.arange(rows.shape[1])
+        measured = np.vstack([np.where(columns == trait, whole, rows) for trait in self.lacks])
+        return np.exp(self.log_proba(measured).max(axis=1)).reshape(-1, m)
+
+
+def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
+    record = taking_gaps(record)
+    fit = record.fit
+    row = _row(values, fit.columns)
+    found = evidence_for(record, row, progress=False)
+    answer = prediction_table(record, row, found).iloc[0]
+    animal = _Animal(record, row)
+    proba = np.exp(animal.log_proba(animal.traits)[0])
+    order = np.argsort(-proba, kind="stable")
+    names = pd.Index([fit.columns.trait_name(trait) for trait in range(animal.traits.shape[1])])
+    members = predict(record, row, found).sets[0]
+
+    leading = order[: np.clip(np.sum(members | (proba > WORTH_A_WORD)), 2, MOST_EXPLAINED)]
+    evidence = pd.DataFrame(index=names[:0], columns=fit.classes[leading], dtype=float)
+    if len(animal.has) and not animal.model.why_no_gaps:
+        evidence = pd.DataFrame(animal.evidence(leading), names[animal.has], fit.classes[leading])
+    next_traits = pd.Series(dtype=float)
+    is_open = members.sum() != 1 or proba.max() < SETTLED
+    if len(animal.lacks) and is_open and not answer["stranger"]:
+        best = animal.after_measuring(proba)
+        chance = np.mean(best >= SETTLED, axis=1)
+        useful = np.lexsort((-best.mean(axis=1), -chance.round(2)))
+        next_traits = pd.Series(chance[useful], names[animal.lacks[useful]])
+    return Identification(
+        set=tuple(fit.classes[order[members[order]]].tolist()),
+        probabilities=pd.Series(proba[order], fit.classes[order]),
+        stranger=bool(answer["stranger"]),
+        odd_trait=answer["odd_trait"] or None,
+        evidence=evidence,
+        next_traits=next_traits,
+        measurements=pd.Series(animal.traits[0, animal.has], names[animal.has]),
+    )

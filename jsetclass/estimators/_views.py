@@ -1,0 +1,75 @@
+"""What else a record can be asked, for the report and the command line."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jsetclass.estimators._outcome import Outcome, outcome_of
+from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._tune import tune
+from jsetclass.estimators._weighing import weighed_without
+
+
+def taking_gaps(record: Record) -> Record:
+    """``inference="exact"`` refuses new rows with gaps, though its closed form can answer them."""
+    source = record.fit.source
+    if not isinstance(source, ModelSource) or source.model.asked != "exact":
+        return record
+    source = replace(source, model=replace(source.model, asked="auto"))
+    return replace(record, fit=replace(record.fit, source=source))
+
+
+class KeptTable(NamedTuple):
+    X: pd.DataFrame
+    y: Int[np.ndarray, "m"]
+    rows: Int[np.ndarray, "m"]  # their numbers among the fitted rows
+
+
+def kept_table(record: Record) -> KeptTable | None:
+    """The fitted rows that a model keeps, as they were given."""
+    fit = record.fit
+    kept = fit.folds.kept
+    if kept is None or not isinstance(fit.source, ModelSource) or fit.columns.traits is None:
+        return None
+    traits = kept.traits.copy()
+    if fit.folds.missing is not None:
+        used = fit.source.model.traits
+        traits[:, used] = np.where(fit.folds.missing[kept.index], np.nan, traits[:, used])
+    design = fit.folds.cost_design
+    found = dict(zip(fit.columns.traits, traits.T, strict=True))
+    found |= fit.columns.covariates.decode(kept.covariates)
+    found |= fit.columns.cost_covariates.decode(None if design is None else design[kept.index])
+    X = pd.DataFrame({fit.columns.name(position): found[position] for position in sorted(found)})
+    return KeptTable(X, fit.folds.y[kept.index], kept.index)
+
+
+def outcomes_by_delta(record: Record, deltas: Iterable[float]) -> dict[float, Outcome]:
+    """What ``retune(delta=...)`` would give, under the criterion "covered"."""
+    found = {}
+    for delta in deltas:
+        settings = replace(record.settings, delta=delta, criterion="covered", reward=None)
+        found[delta] = outcome_of(tune(record.fit, settings, record.tuning.calibration))
+    return found
+
+
+def errors_without(record: Record, traits: Iterable[int]) -> Float[np.ndarray, "1+traits"] | None:
+    """How often a forced guess of the kept rows is wrong: with all traits, then without each.
+
+    ``traits`` are positions among those in use.
+    """
+    fit = record.fit
+    kept = fit.folds.kept
+    weighing = record.tuning.weighing
+    if kept is None or weighing is None or not isinstance(fit.source, ModelSource):
+        return None
+    each = np.eye(len(fit.source.model.traits), dtype=bool)
+
+    def wrong(hidden: Any) -> float:
+        proba = weighed_without(fit.folds, kept.index, fit.log_f_without(hidden), weighing)
+        return np.mean((proba.argmax(axis=1) != fit.folds.y[kept.index])[kept.sampled])
+
+    return np.array([wrong(hidden) for hidden in (each[0] & False, *each[list(traits)])])
