@@ -2,9 +2,11 @@ import numpy as np
 import oracles
 import pytest
 from matplotlib.figure import Figure
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as LDA
 
 import jsetclass as jsc
 from jsetclass import report
+from jsetclass.report import _regions
 
 X, Y = oracles.blobs(np.random.default_rng(0), [30] * 26, gap=2.5)
 
@@ -56,3 +58,26 @@ def test_regions_are_labelled_with_the_set_found_there():
     found = clf.predict_set_labels([text.get_position() for text in texts])
     assert [text.get_text() for text in texts] == ["+".join(map(str, labels)) for labels in found]
     assert len(texts) >= 3
+
+
+def test_the_contour_marks_the_costs_in_use(clf):
+    mark = drawn(report.plot_contour, clf).lines[1]
+    np.testing.assert_allclose(mark.get_xydata(), [[clf.reward_.a, clf.reward_.b]])
+
+
+def test_the_trade_off_is_what_retuning_gives(clf):
+    again = jsc.BayesSetClassifier(np.arange(26) // 2, inference="exact", delta=0.2).fit(X, Y)
+    sets = again.loo_sets_
+    last = drawn(report.plot_trade_off, clf).lines[0].get_xydata()[-1]
+    np.testing.assert_allclose(last, [sets[np.arange(len(Y)), Y].mean(), sets.sum(1).mean()])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: jsc.BayesSetClassifier(inference="exact"), lambda: jsc.SetClassifier(LDA())],
+    ids=["own gaps", "a stand-in"],
+)
+def test_the_region_under_a_point_holds_its_class_as_often_as_promised(make):
+    rows, y = oracles.blobs(np.random.default_rng(1), [150] * 4, d=5, gap=1.2)
+    sets = _regions._sets_at(make().fit(rows, y), rows, y, [0, 1], rows[:, :2])
+    assert 0.94 <= sets[np.arange(600), y].mean() < 0.985

@@ -6,7 +6,7 @@ Each plot takes an optional matplotlib ``ax``, and returns the axes that it drew
 from jsetclass.report._cost_plots import plot_contour, plot_curves
 from jsetclass.report._page import write_report
 from jsetclass.report._regions import plot_regions
-from jsetclass.report._set_plots import plot_coverage, plot_set_table, plot_sizes
+from jsetclass.report._set_plots import plot_coverage, plot_set_table, plot_sizes, plot_trade_off
 
 __all__ = [
     "plot_contour",
@@ -15,5 +15,6 @@ __all__ = [
     "plot_regions",
     "plot_set_table",
     "plot_sizes",
+    "plot_trade_off",
     "write_report",
 ]

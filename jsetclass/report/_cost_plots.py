@@ -7,9 +7,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jsetclass import tuning
-from jsetclass.estimators import SetEstimator, proba_under, weights_under
+from jsetclass.estimators import Record, SetEstimator, proba_under, span, weights_under
 from jsetclass.metrics import CRITERIA
 from jsetclass.report._style import COLOURS, axes, in_percent
+from jsetclass.rewards import Composite
 
 STYLES = ("-", "--", "-.", ":")
 MARKERS = "os^D"
@@ -24,6 +25,13 @@ def _rows(
     proba = proba if prior is None else proba_under(record, prior)
     weights = record.tuning.class_weights if weights is None else weights_under(record, weights)
     return (proba, y, record.tuning.block_numbers), weights
+
+
+def criteria_that_differ(record: Record) -> list[int]:
+    """With one block, or a block for each class, the block criteria say nothing of their own."""
+    blocks = record.tuning.block_numbers
+    in_use = CRITERIA.index(record.tuning.rule.criterion)
+    return [0, 1, 2, 3] if 0 < blocks.max() < len(blocks) - 1 else sorted({0, 2, in_use})
 
 
 def _range_of_b(chosen: list[float], points: int) -> np.ndarray:
@@ -58,7 +66,9 @@ def plot_curves(
     chosen = [in_use, *(choice.b for choice in choices if choice.plateau[0] > 0 or choice.b > 0.01)]
     b = np.union1d(_range_of_b(chosen, 600), [b for b in chosen if b > 0])
     rates = tuning.curve(*rows, eps, weights).at(b)
-    for i, (criterion, choice) in enumerate(zip(CRITERIA, choices, strict=True)):
+    for i in criteria_that_differ(estimator.record_):
+        criterion = CRITERIA[i]
+        choice = choices[i]
         ax.step(
             b, rates[i], STYLES[i], where="pre", color=COLOURS[i], label=f"R{i + 1} {criterion}"
         )
@@ -97,12 +107,17 @@ def plot_contour(
     weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The rate of ``"exact"`` or ``"within_block"`` over (a, b), with its optimum (Figure 3)."""
+    """The rate of ``"exact"`` or ``"within_block"`` over (a, b), as in Figure 3.
+
+    It marks the optimum, and the costs in use.
+    """
     ax = axes(ax, (5.6, 4.2))
     rows, weights = _rows(estimator, prior, weights)
     best = tuning.best_costs(*rows, criterion, weights)
     a = np.linspace(0, 1, 101)
-    b = _range_of_b([best.b], 200)
+    reward = estimator.reward_
+    in_use = np.broadcast_arrays(reward.a, reward.b) if isinstance(reward, Composite) else None
+    b = _range_of_b([best.b, *(() if in_use is None else in_use[1].ravel())], 200)
     rate = np.asarray(tuning.grid(*rows, a, b, weights).non_reward[CRITERIA.index(criterion)])
     # Levels crowd near the minimum, which is where the choice is made.
     levels = best.non_reward + np.array([-1e-5, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32])
@@ -121,6 +136,12 @@ def plot_contour(
         zorder=5,
         label=label,
     )
+    if in_use is not None:
+        # Past a = 1 no runner-up enters, so the map's edge stands for every larger a.
+        costs = f"a = {span(in_use[0])}, b = {span(in_use[1])}"
+        at = np.minimum(in_use[0], 1).ravel(), np.maximum(in_use[1], b[0]).ravel()
+        style: dict[str, Any] = {"mec": "black", "ms": 9, "clip_on": False, "zorder": 6}
+        ax.plot(*at, "o", color=COLOURS[5], label=f"in use: {costs}", **style)
     ax.set(
         yscale="log",
         xlabel="a, for an extra class in the right block",

@@ -4,40 +4,59 @@ import base64
 import io
 import os
 import platform
-import warnings
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings, filterwarnings
 
 import jax
 import jinja2
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from jsetclass import __version__, metrics
 from jsetclass.estimators import (
     MEANINGS,
     ModelSource,
-    Outcome,
-    Record,
     SetEstimator,
+    as_labels,
+    as_numbers,
+    class_numbers,
     facts,
+    kept_table,
     outcome_of,
 )
 from jsetclass.io import refuse_existing, replacing
-from jsetclass.report._cost_plots import plot_contour, plot_curves
-from jsetclass.report._regions import drawable_traits, plot_regions
+from jsetclass.report._cost_plots import criteria_that_differ, plot_contour, plot_curves
+from jsetclass.report._findings import (
+    TradeOff,
+    class_lines,
+    confused_pairs,
+    rows_to_check,
+    telling_traits,
+    trade_off,
+    usual_values,
+)
+from jsetclass.report._regions import (
+    MOST_IN_LEGEND,
+    answers_for_two,
+    drawable_traits,
+    plot_regions,
+    regions_size,
+)
 from jsetclass.report._set_plots import (
     height_for,
     plot_coverage,
-    plot_set_table,
     plot_sizes,
-    table_size,
+    plot_trade_off,
 )
 
+USUAL_TRAITS = 6
 LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "scikit-learn")
 
 
@@ -47,9 +66,9 @@ def _picture(plot: Callable[..., Any], size: tuple[float, float]) -> str:
     file = io.BytesIO()
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jsetclass"}),
-        warnings.catch_warnings(),
+        catch_warnings(),
     ):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        filterwarnings("ignore", "Glyph .* missing")
         plot(ax=figure.subplots())
         figure.savefig(
             file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
@@ -57,43 +76,80 @@ def _picture(plot: Callable[..., Any], size: tuple[float, float]) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-def _pictures(estimator: SetEstimator, X: Any, y: Any) -> dict[str, str]:
+def _pictures(estimator: SetEstimator, X: Any, y: Any, lines: list[TradeOff]) -> dict[str, str]:
+    """All are one column wide, so that a phone shows them whole."""
+    record = estimator.record_
     n_classes = len(estimator.classes_)
-    usual = (5.2, 4.0)
+    usual = (5.2, 4.2)
     plots: dict[str, tuple[Callable[..., Any], tuple[float, float]]] = {
-        "sizes": (plot_sizes, (5.2, 3.2)),
+        "trade_off": (partial(plot_trade_off, lines=lines), (5.2, 3.6)),
+        "sizes": (plot_sizes, (5.2, 3.6)),
         "coverage": (plot_coverage, (5.2, height_for(n_classes))),
-        "table": (plot_set_table, table_size(n_classes)),
         "curves": (plot_curves, usual),
-        "exact": (partial(plot_contour, criterion="exact"), usual),
-        "within_block": (partial(plot_contour, criterion="within_block"), usual),
     }
-    columns = estimator.record_.fit.columns
-    if X is not None and len(drawable_traits(columns, columns.frame(X))) > 1:
-        plots["regions"] = (partial(plot_regions, X=X, y=y, resolution=120), (8.5, 5.2))
+    if record.tuning.block_numbers.any():
+        for criterion in (metrics.CRITERIA[i] for i in criteria_that_differ(record) if i < 2):
+            plots[criterion] = (partial(plot_contour, criterion=criterion), usual)
+    columns = record.fit.columns
+    if (
+        X is not None
+        and n_classes <= MOST_IN_LEGEND
+        and len(drawable_traits(columns, columns.frame(X))) > 1
+    ):
+        regions = partial(plot_regions, X=X, y=y, resolution=110)
+        plots["regions"] = (regions, regions_size(estimator.classes_))
     return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
 
 
-def _classes(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
-    coverage = outcome.coverage()
-    sizes = np.bincount(outcome.y, outcome.sets.sum(axis=1), len(record.fit.classes))
-    return [
-        {
-            "name": name,
-            "block": block,
-            "rows": rows,
-            "coverage": text,
-            "size": size / max(rows, 1),
-        }
-        for name, block, rows, text, size in zip(
-            record.fit.classes,
-            record.tuning.blocks,
-            coverage.rows,
-            coverage.text(),
-            sizes,
-            strict=True,
+def _trait_values(estimator: SetEstimator, X: Any) -> pd.DataFrame:
+    columns = estimator.record_.fit.columns
+    frame = columns.frame(X)
+    in_use = getattr(estimator, "traits_", None)
+    named = {columns.name(i): as_numbers(frame.iloc[:, i]) for i in drawable_traits(columns, frame)}
+    return pd.DataFrame({name: x for name, x in named.items() if in_use is None or name in in_use})
+
+
+def _on_the_rows(
+    estimator: SetEstimator, X: Any, y: Any, names: Sequence[Any] | None
+) -> dict[str, Any]:
+    """The parts that need rows: the caller's, or else those that the model keeps."""
+    record = estimator.record_
+    folds = record.fit.folds
+    rows = getattr(estimator, "loo_rows_", np.arange(len(folds.y)))
+    fitted = None
+    if X is None and (kept := kept_table(record)):
+        X, y, fitted = kept.X, record.fit.classes[kept.y], kept.rows
+    found: dict[str, Any] = {"X": X, "y": y, "telling": None, "usual": None, "example": {}}
+    values = None
+    if X is not None and y is not None and not (values := _trait_values(estimator, X)).empty:
+        numbers = class_numbers(as_labels(y, len(values)), record.fit.classes)
+        found["telling"] = telling_traits(record, values, numbers)
+        found["usual"] = usual_values(
+            record, values[found["telling"].names[:USUAL_TRAITS]], numbers
         )
-    ]
+        found["example"] = values[found["telling"].names[:2]].median().to_dict()
+        if fitted is None and np.array_equal(numbers, folds.y):
+            fitted = rows
+            if names is None and isinstance(X, pd.DataFrame):
+                names = X.index[rows].tolist()
+        values = None if fitted is None else values.set_axis(fitted)
+    names = [f"row {row}" for row in rows] if names is None else names
+    return found | {"to_check": rows_to_check(record, None if fitted is None else values, names)}
+
+
+def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, float]) -> list[str]:
+    """How to use the model: on the command line if it has a ``folder``, and else in Python."""
+    explains = example and isinstance(estimator.record_.fit.source, ModelSource)
+    covariates = estimator.record_.fit.columns.categories()
+    values = {name: f"{value:.4g}" for name, value in example.items()}
+    values |= {name: str(known[0] if known else 0) for name, known in covariates.items()}
+    if folder is None:
+        given = {name: round(value, 3) for name, value in example.items()}
+        given |= {name: known[0] if known else 0 for name, known in covariates.items()}
+        return ["clf.predict_table(new_rows)", *[f"print(clf.identify({given}))"] * bool(explains)]
+    pairs = [f"{name}={value}" for name, value in values.items()]
+    predict = shlex.join(["jsetclass", "predict", str(folder), "new.xlsx", "--out", "sets.xlsx"])
+    return [predict, *[shlex.join(["jsetclass", "identify", str(folder), *pairs])] * bool(explains)]
 
 
 def write_report(
@@ -107,12 +163,18 @@ def write_report(
     source: Mapping[str, str] | None = None,
     overwrite: bool = False,
     reword: Callable[[str], str] = str,
+    warnings: Sequence[str] = (),
+    row_names: Sequence[Any] | None = None,
+    folder: str | os.PathLike[str] | None = None,
 ) -> Path:
     """Write one page: what a fitted estimator does, in tables and pictures, and its settings.
 
-    With the rows ``X`` and ``y`` it also draws each set's region. ``notes`` on the data stand
-    under the warnings, and ``source`` (name -> text) among the settings. ``reword`` is applied
-    to each warning.
+    Args:
+        X, y: labelled rows, for the parts on traits. By default, those that the model keeps.
+        notes, source: on how the data were read, and (name -> text) on where they came from.
+        warnings, reword: further warnings, and what is applied to each of the estimator's.
+        row_names: one for each fitted row. By default X's index, or the row's number.
+        folder: where the model is saved, for the commands that use it.
     """
     refuse_existing(Path(path), overwrite)
     record = estimator.record_
@@ -128,6 +190,8 @@ def write_report(
     versions = {"jsetclass": __version__, "Python": platform.python_version()} | {
         name: version(name) for name in LIBRARIES
     }
+    rows = _on_the_rows(estimator, X, y, row_names)
+    lines = trade_off(record)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jsetclass.report", "."),
         autoescape=True,
@@ -143,12 +207,20 @@ def write_report(
         block_covered=earned[3].mean(),
         guess=np.mean(outcome.proba.argmax(axis=1) == outcome.y),
         shares=shares,
-        warnings=list(map(reword, record.warnings)),
+        warnings=[*warnings, *map(reword, record.warnings)],
         notes=notes,
         facts=facts(record, outcome),
-        rates=zip(metrics.CRITERIA, MEANINGS, outcome.rates().text(), strict=True),
-        classes=_classes(record, outcome),
-        pictures=_pictures(estimator, X, y),
+        criteria=[(i, metrics.CRITERIA[i], MEANINGS[i]) for i in criteria_that_differ(record)],
+        rates=outcome.rates(),
+        classes=class_lines(record, outcome),
+        pairs=confused_pairs(record, outcome),
+        trade_off=lines,
+        rows=rows,
+        own_regions=rows["X"] is not None
+        and answers_for_two(record, record.fit.columns.frame(rows["X"])),
+        commands=_commands(estimator, folder, rows["example"]),
+        in_python=folder is None,
+        pictures=_pictures(estimator, rows["X"], rows["y"], lines),
         sweep=estimator.sweep().groupby(["prior", "weights", "eps"], sort=False),
         settings=dict(source or {}) | settings,
         versions=versions | {"device": jax.devices()[0].device_kind},

@@ -11,19 +11,31 @@ from matplotlib.colors import to_rgb
 from matplotlib.patheffects import withStroke
 from scipy import ndimage
 
+from jsetclass._checks import JSetClassWarning
+from jsetclass._pickling import blank
 from jsetclass.estimators import (
+    BayesSetClassifier,
     Columns,
+    Record,
     SetEstimator,
     as_labels,
     as_numbers,
     class_numbers,
     locate,
+    taking_gaps,
 )
 from jsetclass.report._style import COLOURS, axes, literal, set_tag, short_names
 
 MARKERS = "o^sDvP"
 MOST_POINTS = 1500
 MOST_IN_LEGEND = 42
+
+
+def regions_size(classes: np.ndarray) -> tuple[float, float]:
+    """With room for the legend below."""
+    labels = short_names(classes)[1][:MOST_IN_LEGEND]
+    lines = np.ceil(len(labels) / np.clip(76 // (max(map(len, labels)) + 6), 1, 9))
+    return 5.2, 4.6 + 0.2 * lines
 
 
 def drawable_traits(columns: Columns, frame: pd.DataFrame) -> list[int]:
@@ -39,6 +51,9 @@ def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
     """The trait that best separates the classes, and the one that adds the most to it."""
     if y is None:
         return list(values.columns[:2])
+    # A trait that many rows lack would leave them out of the picture.
+    measured = values.count().sort_values(ascending=False)
+    values = values.loc[:, values.count() >= 0.95 * measured.iloc[1]]
     # On ranks, so that gross errors do not decide it.
     ranks = values.rank(pct=True).fillna(0.5) - 0.5
     total = ranks.cov()
@@ -54,29 +69,47 @@ def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
 
 
 def _plane(
-    frame: pd.DataFrame, values: pd.DataFrame, pair: list[int], points: np.ndarray
+    frame: pd.DataFrame, traits: list[int], pair: list[int], points: np.ndarray
 ) -> pd.DataFrame:
-    """Rows at ``points``.
-
-    Other traits follow the two by regression; covariates take their usual value.
-    """
-    filled = values.clip(values.quantile(0.005), values.quantile(0.995), axis=1).fillna(
-        values.median()
-    )
-    centre = filled.mean()
-    slopes = np.linalg.lstsq((filled - centre)[pair], filled - centre)[0]
-    fitted = pd.DataFrame(
-        centre.to_numpy() + (points - centre[pair].to_numpy()) @ slopes, columns=values.columns
-    )
-    fitted[pair] = points
+    """Rows at ``points``, with no other trait. Covariates take their usual value."""
     columns = {}
     for i, name in enumerate(frame.columns):
-        known = frame[name].dropna().sort_values()
-        usual = known.iloc[len(known) // 2] if len(known) else np.nan
-        columns[name] = (
-            fitted[i] if i in fitted else pd.Series(usual, fitted.index, frame[name].dtype)
-        )
+        if i in traits:
+            columns[name] = points[:, pair.index(i)] if i in pair else np.full(len(points), np.nan)
+        else:
+            known = frame[name].dropna().sort_values()
+            usual = known.iloc[len(known) // 2] if len(known) else np.nan
+            columns[name] = pd.Series(usual, range(len(points)), frame[name].dtype)
     return pd.DataFrame(columns)
+
+
+def answers_for_two(record: Record, frame: pd.DataFrame) -> bool:
+    """Whether the classifier itself can answer a row that has just two traits."""
+    return record.fit.folds.kept is not None or frame.shape[1] == 2
+
+
+def _sets_at(
+    estimator: SetEstimator, X: Any, y: np.ndarray | None, pair: list[int], points: np.ndarray
+) -> np.ndarray:
+    record = taking_gaps(estimator.record_)
+    columns = record.fit.columns
+    frame = columns.frame(X)
+    if answers_for_two(record, frame):
+        plane = _plane(frame, columns.traits or pair, pair, points)
+        twin = blank(type(estimator))
+        vars(twin).update(vars(estimator))
+        twin.adopt(record.fit, record.tuning)
+        return twin.predict_set(plane if columns.names else plane.to_numpy())
+    y = class_numbers(estimator.predict(X), estimator.classes_) if y is None else y
+    rows = np.column_stack([as_numbers(frame.iloc[:, i]) for i in pair])
+    blocks = dict(enumerate(record.tuning.block_numbers))
+    rule = record.tuning.rule
+    stand_in = BayesSetClassifier(
+        blocks, family="auto", eps=rule.eps, delta=rule.delta, progress=False
+    )
+    sets = np.zeros((len(points), len(blocks)), bool)
+    sets[:, np.unique(y)] = stand_in.fit(rows, y).predict_set(points)
+    return sets
 
 
 def _outline_and_name(
@@ -100,7 +133,7 @@ def _outline_and_name(
         # In shares of the axes: where the name would stand, and half its width.
         x = column / len(across)
         y = row / len(up)
-        half = 0.012 * len(names[number])
+        half = 0.014 * len(names[number])
         free = all(abs(x - x0) > half + half0 or abs(y - y0) > 0.045 for x0, y0, half0 in taken)
         if depth.max() >= 0.018 and half < x < 1 - half and free:
             taken.append((x, y, half))
@@ -122,11 +155,11 @@ def plot_regions(
     resolution: int = 150,
     ax: Axes | None = None,
 ) -> Axes:
-    """Which set a row gets, over two ``traits`` (by default two that separate the classes well).
+    """The set of a row that has just two ``traits`` (by default two that separate well).
 
-    Other traits take the values typical of X at each point, so a row of X can have another set
-    than the region it is drawn in. Single classes are tinted, larger sets grey, the empty set
-    white.
+    So the region under a point of X holds its class about as often as the rule promises. Covariates
+    take their usual value. A classifier that cannot take gaps is stood in for by a new one, fitted
+    on those two traits. Single classes are tinted, larger sets grey, the empty set white.
     """
     columns = estimator.record_.fit.columns
     frame = columns.frame(X)
@@ -147,15 +180,13 @@ def plot_regions(
     low = low - margin
     high = high + margin
     across, up = np.linspace(low, high, resolution).T
-    plane = _plane(frame, values, pair, np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2))
-    with warnings.catch_warnings():
-        # Among so many points a few are always doubtful, and none is a row of the user's.
-        warnings.filterwarnings("ignore", ".*doubtful in their arithmetic")
-        found = estimator.predict_set(plane if columns.names else plane.to_numpy())
+    grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+    with warnings.catch_warnings(action="ignore", category=JSetClassWarning):  # of no user's row
+        found = _sets_at(estimator, X, y, pair, grid)
     sets, region = np.unique(found, axis=0, return_inverse=True)
     region = region.reshape(resolution, resolution)
 
-    ax = axes(ax, (8, 5.2))
+    ax = axes(ax, regions_size(estimator.classes_))
     tags, labels = short_names(estimator.classes_)
     tint = 0.72 + 0.28 * np.array(
         [to_rgb(COLOURS[members.argmax() % len(COLOURS)]) for members in sets]
@@ -188,16 +219,18 @@ def plot_regions(
             for c in range(len(labels))
         ]
         if len(labels) <= MOST_IN_LEGEND:
+            longest = max(map(len, labels)) + 6
             place: dict[str, Any] = {
-                "loc": "upper left",
-                "bbox_to_anchor": (1, 1),
-                "ncols": -(-len(labels) // 21),
+                "loc": "upper center",
+                "bbox_to_anchor": (0.46, -0.14),
+                "ncols": int(np.clip(76 // longest, 1, 9)),
+                "columnspacing": 0.6,
             }
             ax.legend(
                 points,
                 labels,
                 frameon=False,
-                fontsize=9,
+                fontsize=8.5,
                 markerscale=1.6,
                 handletextpad=0.2,
                 **place,

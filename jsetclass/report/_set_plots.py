@@ -6,7 +6,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jsetclass import metrics
 from jsetclass.estimators import SetEstimator, outcome_of
-from jsetclass.report._style import COLOURS, axes, in_percent, set_tag, short_names
+from jsetclass.report._findings import TradeOff, trade_off
+from jsetclass.report._style import COLOURS, axes, in_percent, literal, set_tag, short_names
 
 MOST_CLASSES = 40
 MOST_SETS = 36
@@ -17,7 +18,7 @@ def height_for(n_classes: int) -> float:
 
 
 def table_size(n_classes: int) -> tuple[float, float]:
-    return (8.0 if n_classes <= 12 else 11.0), height_for(n_classes) + 0.6
+    return (8.0 if n_classes <= 12 else 11.0), height_for(n_classes) + 2.6
 
 
 def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
@@ -31,6 +32,32 @@ def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="classes in the set", ylabel="share of rows")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     in_percent(ax.yaxis)
+    return ax
+
+
+def plot_trade_off(
+    estimator: SetEstimator, *, ax: Axes | None = None, lines: list[TradeOff] | None = None
+) -> Axes:
+    """Mean set size against coverage, at several values of delta. ``lines`` saves finding them."""
+    ax = axes(ax, (5.6, 3.6))
+    lines = lines or trade_off(estimator.record_)
+    ax.plot([one.covered for one in lines], [one.size for one in lines], "o-", color=COLOURS[0])
+    places: dict[tuple[float, float], list[str]] = {}
+    for one in lines:
+        places.setdefault((round(one.covered, 3), round(one.size, 2)), []).append(f"{one.delta:g}")
+    for place, deltas in places.items():
+        ax.annotate(
+            ", ".join(deltas), place, (7, -13), textcoords="offset points", ha="left", fontsize=9
+        )
+    own = TradeOff.of(np.nan, outcome_of(estimator.record_))
+    ax.plot(own.covered, own.size, "o", color=COLOURS[5], mec="black", ms=9, label="in use")
+    ax.set(
+        xlabel="sets that hold the true class (beside each point: delta)", ylabel="classes in a set"
+    )
+    ax.margins(0.18)
+    ax.set_xlim(right=min(ax.get_xlim()[1], 1.004))
+    in_percent(ax.xaxis)
+    ax.legend(frameon=False, loc="upper left")
     return ax
 
 
@@ -55,7 +82,7 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     if estimator.choice_ and rule.criterion == "covered":
         ax.axvline(1 - rule.delta, color="0.4", linestyle="--", linewidth=0.8)
         target = " (dashed: target)"
-    ax.set_yticks(place, np.array(short_names(estimator.classes_)[1])[shown], fontsize=9)
+    ax.set_yticks(place, [literal(label, 28) for label in estimator.classes_[shown]], fontsize=9)
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"coverage{target}")
     in_percent(ax.xaxis)
     ax.grid(axis="y", color="0.92")
@@ -72,6 +99,12 @@ def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     counts = counts[classes]
     common = np.sort(
         np.argsort(-counts.sum(axis=0), kind="stable")[: MOST_SETS if len(classes) > 12 else 20]
+    )
+    brief = [literal(label, 14) for label in estimator.classes_]
+    tags, labels = (
+        (brief, [literal(c) for c in estimator.classes_])
+        if len(set(brief)) == len(brief)
+        else (tags, labels)
     )
     names = [set_tag(members, tags) for members in sets[common]]
     shown = counts[:, common]
@@ -94,7 +127,9 @@ def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
             color=colour,
             fontsize=size,
         )
-    ax.set_xticks(range(len(names)), names, rotation=90 if len(names) > 12 else 0, fontsize=9)
+    ax.set_xticks(
+        range(len(names)), names, rotation=90 if sum(map(len, names)) > 40 else 0, fontsize=9
+    )
     ax.set_yticks(range(len(classes)), np.array(labels)[classes], fontsize=9)
     ax.set(xlabel="predicted set", ylabel="true class", ylim=(len(classes) - 0.5, -0.5))
     return ax

@@ -1,0 +1,152 @@
+"""What the report tells of the classes, the traits and the rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jsetclass import models
+from jsetclass.estimators import (
+    ModelSource,
+    Outcome,
+    Record,
+    errors_without,
+    outcomes_by_delta,
+)
+
+DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)
+MOST_PAIRS = 8
+MOST_TRAITS = 12
+MOST_ROWS = 15
+# A row is worth a second look if its own class is this improbable.
+IMPROBABLE = 0.02
+
+
+class TradeOff(NamedTuple):
+    delta: float
+    covered: float
+    size: float
+    single: float
+
+    @classmethod
+    def of(cls, delta: float, outcome: Outcome) -> "TradeOff":
+        sizes = outcome.sets.sum(axis=1)
+        covered = outcome.sets[np.arange(len(sizes)), outcome.y].mean()
+        return cls(delta, float(covered), float(sizes.mean()), float(np.mean(sizes == 1)))
+
+
+def trade_off(record: Record) -> list[TradeOff]:
+    deltas = sorted({*DELTAS, record.tuning.rule.delta})
+    return [TradeOff.of(*pair) for pair in outcomes_by_delta(record, deltas).items()]
+
+
+class Pair(NamedTuple):
+    """Of a class's ``rows``, so many had the ``other`` as their best guess, or in their set."""
+
+    name: Any
+    other: Any
+    rows: int
+    mistaken: int
+    kept: int
+
+
+def confused_pairs(record: Record, outcome: Outcome) -> list[Pair]:
+    """For each class that is most often mistaken, the class that it is taken for."""
+    classes = record.fit.classes
+    found = []
+    guess = outcome.proba.argmax(axis=1)
+    for c, own in pd.Series(outcome.y).groupby(outcome.y).indices.items():
+        mistaken = np.bincount(guess[own], minlength=len(classes))
+        kept = outcome.sets[own].sum(axis=0)
+        mistaken[c] = kept[c] = 0
+        other = int(np.lexsort((kept, mistaken))[-1])
+        if mistaken[other] or kept[other]:
+            found.append(Pair(classes[c], classes[other], len(own), mistaken[other], kept[other]))
+    # A class of one or two rows is no pattern.
+    return sorted(found, key=lambda pair: -(pair.mistaken + pair.kept / 9) / (pair.rows + 10))[
+        :MOST_PAIRS
+    ]
+
+
+def class_lines(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
+    coverage = outcome.coverage()
+    sizes = np.bincount(outcome.y, outcome.sets.sum(axis=1), len(record.fit.classes))
+    fields = (record.fit.classes, record.tuning.blocks, coverage.rows, coverage.text(), sizes)
+    return [
+        {"name": name, "block": block, "rows": rows, "coverage": text, "size": size / max(rows, 1)}
+        for name, block, rows, text, size in zip(*fields, strict=True)
+    ]
+
+
+def _separation(values: pd.DataFrame, y: np.ndarray) -> pd.Series:
+    """The share of each trait's variance, in ranks, that lies between classes, beyond chance."""
+    ranks = values.rank(pct=True)
+    groups = ranks.groupby(y)
+    within = ((ranks - groups.transform("mean")) ** 2).sum() / (groups.count() - 1).clip(
+        lower=0
+    ).sum()
+    return (
+        (1 - within / ranks.var()).fillna(0).clip(0, 1).sort_values(ascending=False, kind="stable")
+    )
+
+
+class Traits(NamedTuple):
+    """The most telling. ``wrong`` is a forced guess's errors with all traits, and without each."""
+
+    names: list[Any]
+    alone: list[float]
+    measured: list[float]
+    wrong: np.ndarray | None
+
+
+def telling_traits(record: Record, values: pd.DataFrame, y: np.ndarray) -> Traits:
+    alone = _separation(values, y)[:MOST_TRAITS]
+    names = alone.index.tolist()
+    source = record.fit.source
+    wrong = None
+    if isinstance(source, ModelSource) and len(in_use := source.traits(record.fit.columns)) > 1:
+        wrong = errors_without(record, map(in_use.index, names))
+    return Traits(names, alone.tolist(), values[names].notna().mean().tolist(), wrong)
+
+
+def usual_values(record: Record, values: pd.DataFrame, y: np.ndarray) -> dict[Any, list[str]]:
+    """For each class and trait: the median, and the range of the middle 80%."""
+
+    def text(own: pd.Series) -> str:
+        if own.isna().all():
+            return "not measured"
+        low, middle, high = (
+            f"{float(f'{x:.{3 + (abs(x) >= 1000)}g}'):g}" for x in own.quantile([0.1, 0.5, 0.9])
+        )
+        return middle if low == high else f"{middle} ({low} to {high})"
+
+    return {
+        record.fit.classes[c]: [text(own[name]) for name in own] for c, own in values.groupby(y)
+    }
+
+
+def rows_to_check(
+    record: Record, values: pd.DataFrame | None, names: Sequence[Any]
+) -> tuple[list[tuple[Any, Any, str]], int]:
+    """Fitted rows with a wild value or an improbable label; and how many there are in all.
+
+    The index of ``values`` holds their numbers among the fitted rows.
+    """
+    classes = record.fit.classes
+    y = record.fit.folds.y
+    proba = record.tuning.loo_proba
+    reasons: dict[int, list[str]] = {}
+    if values is not None and record.fit.folds.kept and not record.fit.columns.covariates.columns:
+        wild = models.entry_errors(values.to_numpy(), y[values.index])
+        for i, j in np.argwhere(wild):
+            text = f"{values.columns[j]} is {values.iat[i, j]:g}, far from its class"
+            reasons.setdefault(int(values.index[i]), []).append(text)
+    own = proba[np.arange(len(y)), y]
+    # A class of one or two rows is improbable without them, through no fault of theirs.
+    odd = np.flatnonzero((own < IMPROBABLE) & (proba.max(axis=1) > 0.5) & (np.bincount(y)[y] > 2))
+    for row in odd[np.argsort(own[odd])].tolist():
+        text = f"it looks like {classes[proba[row].argmax()]} ({proba[row].max():.0%})"
+        reasons.setdefault(row, []).append(text)
+    shown = list(reasons.items())[:MOST_ROWS]
+    return [(names[row], classes[y[row]], "; ".join(why[-3:])) for row, why in shown], len(reasons)
