@@ -174,7 +174,6 @@ def test_covariates_groups_and_other_options_reach_the_estimator(folder, monkeyp
             "fit birds.csv --label kind --family student --inference exact --out x",
             "use --inference nuts",
         ),
-        ("fit total.csv --label kind --out x", "line 4: 'Total' looks like a note or a total"),
         ("predict birds.csv birds.csv", "not a jsetclass model"),
         ("predict fit total.csv", "no column 'bill_length_mm'"),
         ("tune birds.csv", "--label"),

@@ -80,12 +80,28 @@ def demo(
 @app.command()
 def fit(
     file: options.File,
-    label: Annotated[str, options.columns("The column with each row's class.")],
-    out: Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")],
+    label: options.Label,
+    auto: Annotated[
+        bool,
+        typer.Option(
+            "--auto",
+            help="Start here. It stands for --family auto --inference auto --guarantee marginal "
+            "--no-allow-empty --outlier-level 0.001. Other flags override it.",
+        ),
+    ] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="The folder for the results. Default: a new one, FILE-model.", metavar="DIR"
+        ),
+    ] = None,
     block: options.Block = None,
     traits: Annotated[
         str | None,
         options.columns("The measurements. Default: the columns that look like some.", "A,B,C"),
+    ] = None,
+    drop: Annotated[
+        str | None, options.columns("Columns that look like measurements, but are none.", "A,B")
     ] = None,
     covariates: Annotated[
         str | None, options.columns("Columns, such as age, that shift each class's mean.", "A,B")
@@ -96,12 +112,7 @@ def fit(
     categorical: Annotated[
         str | None, options.columns("Covariates whose numbers are only category codes.", "A,B")
     ] = None,
-    groups: Annotated[
-        str | None,
-        options.columns(
-            "Rows with the same value here, such as one animal's, are left out together."
-        ),
-    ] = None,
+    groups: options.Groups = None,
     inference: Annotated[
         Literal["nuts", "exact", "gibbs", "auto"] | None,
         options.model(
@@ -158,21 +169,23 @@ def fit(
     """Fit and tune a classifier on a labelled table.
 
     Writes model.jsetclass, loo_sets.csv (each row's set when it is left out), sweep.csv and
-    report.html.
+    report.html. Rows with no label get their sets in unlabelled_sets.csv.
 
-    Example: jsetclass fit birds.xlsx --label species --block genus --out birds
+    Example: jsetclass fit birds.xlsx --label species --auto
     """
     _run("fit", locals())
 
 
 @app.command()
 def predict(
-    model: Annotated[
-        Path, typer.Argument(help="The folder that fit wrote, or a saved model.", metavar="DIR")
-    ],
+    model: options.Model,
     file: options.File,
     out: Annotated[
-        Path | None, typer.Option(help="A CSV file. Default: standard output.", metavar="FILE")
+        Path | None,
+        typer.Option(
+            help="An .xlsx, .parquet, .csv or .tsv file. Default: CSV on standard output.",
+            metavar="FILE",
+        ),
     ] = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -182,15 +195,66 @@ def predict(
     memory: options.Memory = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Give each row of a table its set.
+    """Give each row of a table its set, from the traits that it has.
 
     A row unlike every class is marked in the column stranger, beside its odd_trait. The column
     status says how well the probabilities were computed, not whether the identification is right.
 
-    The output has the same rows in the same order: their other columns, the set, its size and the
-    probabilities.
+    The output has the same rows in the same order: their other columns, the set, its size, the
+    probabilities, and their traits.
     """
     _run("predict", locals())
+
+
+@app.command()
+def identify(
+    model: options.Model,
+    values: Annotated[
+        list[str] | None,
+        typer.Argument(help="Its measurements. With none, it prompts.", metavar="[NAME=VALUE]..."),
+    ] = None,
+) -> None:
+    """Name one animal, with the reasons and what to measure next.
+
+    The start of a name will do, if only one trait has it.
+
+    Example: jsetclass identify birds-model wing=66 bill=17
+    """
+    _run("identify", locals())
+
+
+@app.command()
+def calibrate(
+    model: options.Model,
+    file: options.File,
+    label: options.Label,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="The folder for the results. Default: a new one, DIR-calibrated; or with "
+            "--overwrite, DIR itself.",
+            metavar="DIR",
+        ),
+    ] = None,
+    groups: options.Groups = None,
+    delta: options.Delta = None,
+    guarantee: Annotated[
+        Literal["marginal", "per_class"] | None,
+        options.costs("marginal or per_class. Default: the model's, or marginal.", "NAME"),
+    ] = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    na: options.Na = None,
+    memory: options.Memory = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Give a saved model its guarantee of coverage, from labelled rows that it has not seen.
+
+    Example: jsetclass calibrate birds-model held.csv --label species
+    """
+    _run("calibrate", locals())
 
 
 @app.command()

@@ -27,17 +27,19 @@ def in_flags(text: str) -> str:
     return text
 
 
-def printable(text: str) -> str:
-    """Text from a file must not be able to steer the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text)
+def printable(text: str, stream: Any) -> str:
+    """Text from a file must not steer the terminal, nor fail in the stream's encoding."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def say(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+    print(printable(text, sys.stderr), file=sys.stderr)
 
 
 def show(text: str) -> None:
-    print(printable(in_flags(text)))
+    print(printable(in_flags(text), sys.stdout), flush=True)
 
 
 class _Notes(logging.Handler):

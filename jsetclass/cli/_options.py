@@ -30,7 +30,17 @@ def reading(text: str, metavar: str | None = None) -> Any:
 
 File = Annotated[
     Path,
-    typer.Argument(help="A CSV, TSV, xlsx or Parquet file with a header line.", metavar="FILE"),
+    typer.Argument(
+        help="A table with a header line: text, a workbook or Parquet. - is standard input.",
+        metavar="FILE",
+    ),
+]
+Model = Annotated[
+    Path, typer.Argument(help="The folder that fit wrote, or a saved model.", metavar="DIR")
+]
+Label = Annotated[str, columns("The column with each row's class.")]
+Groups = Annotated[
+    str | None, columns("Rows with the same value here, such as one animal's, belong together.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
 Memory = Annotated[
@@ -96,7 +106,9 @@ OutlierLevel = Annotated[
 ]
 
 Encoding = Annotated[str | None, reading("Such as utf-8 or cp1250. Default: detected.", "NAME")]
-Delimiter = Annotated[str | None, reading("One character, or tab. Default: detected.", "CHAR")]
+Delimiter = Annotated[
+    str | None, reading("One character, tab or space. Default: detected.", "CHAR")
+]
 Decimal = Annotated[
     Literal["point", "comma"] | None,
     reading("The decimal mark, point or comma. Default: detected.", "MARK"),

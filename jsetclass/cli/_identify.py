@@ -1,0 +1,94 @@
+"""``jsetclass identify``: one animal from its arguments, or many at a prompt."""
+
+import re
+import shlex
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from jsetclass._checks import listed
+from jsetclass.cli._messages import in_flags, say, show
+from jsetclass.estimators import BayesSetClassifier, column_for, kept_table
+from jsetclass.io import Table, as_categories, load, tidy
+
+LEAVE = ("q", "quit", "exit")
+
+
+def _names(estimator: BayesSetClassifier) -> list[Any]:
+    return [*estimator.traits_, *estimator.record_.fit.columns.categories()]
+
+
+def _values(estimator: BayesSetClassifier, items: list[str]) -> dict[Any, Any]:
+    """From NAME=VALUE items, or from one bare value for each column in order."""
+    columns = estimator.record_.fit.columns
+    names = _names(estimator)
+    if len(items) == len(names) and not any("=" in item for item in items):
+        items = [f"{name}={item}" for name, item in zip(names, items, strict=True)]
+    values = {}
+    for item in items:
+        typed, equals, text = (part.strip() for part in item.rpartition("="))
+        if not equals:
+            raise ValueError(
+                f"{item!r} has no name; write NAME=VALUE, for any of {listed(names, 40)}"
+            )
+        if (name := column_for(typed, columns)) in values:
+            raise ValueError(f"{name!r} is given twice; give it once")
+        cell = Table(pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object))
+        if known := columns.categories().get(name):
+            values[name] = as_categories(cell, str(name), known).iloc[0]
+            continue
+        number, faults = cell.parsed(str(name))
+        if len(faults) or re.search(r"\d ?[^\W\d_]+\.?$", text):
+            raise ValueError(
+                f"{name} is {text!r}; give a plain number such as 66.5, in the unit of the fitted "
+                "table, or leave it out"
+            )
+        values[name] = number.iloc[0]
+    return values
+
+
+def _warm_up(estimator: BayesSetClassifier) -> None:
+    """Compile now, and fit what gaps need, so that no animal has to wait."""
+    kept = kept_table(estimator.record_)
+    if kept is None:
+        return
+    row = kept.X.iloc[int(kept.X.notna().sum(axis=1).argmax())]
+    with warnings.catch_warnings(action="ignore"):
+        for count in {len(estimator.traits_) * share // 4 for share in range(4)}:
+            estimator.identify(row.drop(estimator.traits_[:count]))
+
+
+def _prompt(estimator: BayesSetClassifier) -> None:
+    with suppress(ImportError):
+        import readline  # noqa: F401  (it gives input a history, and editing keys)
+    say("getting ready")
+    _warm_up(estimator)
+    names = _names(estimator)
+    say(f"Type NAME=VALUE for any of: {', '.join(map(str, names))}")
+    say("Or type all values in that order, with - for a missing one. q ends.")
+    while True:
+        try:
+            line = input("> ").strip()
+        except (EOFError, KeyboardInterrupt):
+            return
+        if line.lower() in LEAVE:
+            return
+        try:
+            if items := shlex.split(re.sub(r"\s*=\s*", "=", line)):
+                show(f"{estimator.identify(_values(estimator, items))}\n")
+        except ValueError as error:
+            say(f"error: {in_flags(str(error))}")
+
+
+def identify(given: dict[str, Any]) -> None:
+    estimator = load(given["model"])
+    if not isinstance(estimator, BayesSetClassifier):
+        raise ValueError(
+            "this model takes probabilities and knows no traits; use jsetclass predict"
+        )
+    if items := given.get("values"):
+        show(str(estimator.identify(_values(estimator, items))))
+    else:
+        _prompt(estimator)

@@ -1,0 +1,170 @@
+"""The folder of results: the model first, then what is printed, then the other files."""
+
+import hashlib
+import itertools
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jsetclass._checks import JSetClassWarning, listed
+from jsetclass.cli._messages import in_flags, say, show
+from jsetclass.cli._rows import model_input, other_columns
+from jsetclass.estimators import summary_text, taking_gaps
+from jsetclass.io import (
+    MODEL_FILE,
+    Table,
+    as_text,
+    identifier,
+    read_table,
+    refuse_existing,
+    save,
+    tidy,
+    write_csv,
+)
+
+SETS_FILE = "loo_sets.csv"
+SWEEP_FILE = "sweep.csv"
+REPORT_FILE = "report.html"
+UNLABELLED_FILE = "unlabelled_sets.csv"
+CURED_BY_AUTO = ("allow_empty=False", "family='auto'")
+
+
+def new_folder(name: str | Path, overwrite: bool) -> Path:
+    """The name, or if that is taken, the name with a number."""
+    folders = (Path(f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+    return next(folder for folder in folders if overwrite or not folder.exists())
+
+
+def check_folder(given: dict[str, Any]) -> None:
+    """Refuse now what would fail after the fit."""
+    if out := given.get("out"):
+        nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise ValueError(
+                f"{nearest} is not a folder that can be written to; give --out another"
+            )
+        for name in (MODEL_FILE, SETS_FILE, SWEEP_FILE, REPORT_FILE, UNLABELLED_FILE):
+            refuse_existing(out / name, given["overwrite"])
+
+
+def beside(identity: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Identifying columns, then results.
+
+    An input column that bears a result's name is kept under another.
+    """
+    taken = {name.casefold() for name in results.columns}
+    names: list[str] = []
+    for name in identity.columns:
+        while name.casefold() in taken or name in names:
+            name = f"input_{name}"
+        names.append(name)
+    return pd.concat(
+        [identity.set_axis(names, axis=1).reset_index(drop=True), results.reset_index(drop=True)],
+        axis=1,
+    )
+
+
+def _source(path: Path | None) -> dict[str, str]:
+    source = {"command": shlex.join(["jsetclass", *sys.argv[1:]])}
+    if path and path.is_file():
+        with path.open("rb") as file:
+            source["input"] = (
+                f"{path.name}, SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
+            )
+    return source
+
+
+def _wording(given: dict[str, Any]) -> Callable[[str], str]:
+    def reword(warning: str) -> str:
+        cured = given.get("auto") is False and any(remedy in warning for remedy in CURED_BY_AUTO)
+        return in_flags(warning) + ". --auto does this for you" * cured
+
+    return reword
+
+
+def run_and_save(estimator: Any, given: dict[str, Any], step: Callable[[], Any]) -> None:
+    """Run a fit or a retuning, save its model, and print the summary with its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JSetClassWarning)
+        step()
+    if out := given.get("out"):
+        save(estimator, out / MODEL_FILE, overwrite=given["overwrite"])
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if message not in estimator.warnings_:
+            say(f"warning: {in_flags(message)}")
+    show(summary_text(estimator.record_, _wording(given)))
+
+
+def _row_names(identity: pd.DataFrame) -> list[str] | None:
+    """Each row's identifier and line, as far as those are known."""
+    text = identity.map(tidy).astype(object)
+    line = next((name for name in ("input_line", "line") if name in text), None)
+    column = identifier(Table(text), text.columns.drop(line or [])) if len(text.columns) else None
+    if column and line:
+        return (text[column] + " (line " + text[line] + ")").tolist()
+    return text[column].tolist() if column else ("line " + text[line]).tolist() if line else None
+
+
+def finish(estimator: Any, given: dict[str, Any], identity: pd.DataFrame, **report: Any) -> None:
+    """Write the other result files, if there is a folder."""
+    if not (out := given.get("out")):
+        return
+    write_csv(beside(identity, estimator.loo_table()), out / SETS_FILE, given["overwrite"])
+    write_csv(estimator.sweep(), out / SWEEP_FILE, given["overwrite"])
+    say("drawing the report")
+    from jsetclass.report import write_report
+
+    write_report(
+        estimator,
+        out / REPORT_FILE,
+        source=_source(given.get("file") or given.get("source")),
+        reword=_wording(given),
+        overwrite=given["overwrite"],
+        row_names=_row_names(identity),
+        folder=out,
+        **report,
+    )
+    show(
+        f"\nOpen {out / REPORT_FILE} in a browser. Beside it are {MODEL_FILE}, {SETS_FILE} and "
+        f"{SWEEP_FILE}.\nFor new rows: jsetclass predict {shlex.quote(str(out))} FILE"
+    )
+
+
+def earlier_identity(estimator: Any, source: Path) -> pd.DataFrame:
+    """The fitted rows' names carry over, unless their file has been sorted or cut since."""
+    if not (source / SETS_FILE).is_file():
+        return pd.DataFrame()
+    earlier = read_table(source / SETS_FILE, expect=["true_class"]).cells
+    classes = [tidy(as_text(str(label))) for label in estimator.loo_table()["true_class"]]
+    if list(earlier.get("true_class", [])) == classes:
+        return earlier.loc[:, :"true_class"].iloc[:, :-1].reset_index(drop=True)
+    say(
+        f"note: {source / SETS_FILE} no longer matches the model, so its identifying columns are "
+        "left out"
+    )
+    return pd.DataFrame()
+
+
+def answers(estimator: Any, table: Table) -> tuple[pd.DataFrame, list[str]]:
+    """The table's other columns, the results, and its traits; and which are copied from it."""
+    X = model_input(estimator, table)
+    record = taking_gaps(estimator.record_)
+    estimator.adopt(record.fit, record.tuning)
+    results = estimator.predict_table(X)
+    if "stranger" in results and (strangers := X.index[results["stranger"]]).size:
+        say(
+            f"note: marked as a stranger, unlike every class: line {listed(strangers)}. "
+            "Check the odd_trait; status speaks only of the arithmetic"
+        )
+    kinds = record.fit.columns.categories()
+    identity = other_columns(table, [name for name in X if name not in kinds])
+    copied = pd.concat([identity, other_columns(table, identity.columns)], axis=1)
+    found = beside(copied, results)
+    names = found.columns[: copied.shape[1]].tolist()
+    return found[[*names[: identity.shape[1]], *results, *names[identity.shape[1] :]]], names

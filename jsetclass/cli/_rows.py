@@ -1,0 +1,201 @@
+"""From a file to the rows that a command works on, with a note of each choice that was made."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jsetclass import io
+from jsetclass._checks import listed
+from jsetclass.cli._inputs import READING, flag, split
+from jsetclass.cli._messages import say
+from jsetclass.io import Table, read_table
+
+ROLES_OF_MANY = ("traits", "drop", "covariates", "cost_covariates", "categorical")
+MOST_NOTES = 12
+
+
+def read(path: Path, given: dict[str, Any], expect: Iterable[Any]) -> Table:
+    table = read_table(
+        path, expect=expect, **{name: given[name] for name in READING if name in given}
+    )
+    for note in table.notes:
+        say(f"note: {note}")
+    return table
+
+
+def _note(table: Table, text: str) -> None:
+    table.notes.append(text)
+    say(text)
+
+
+class Labelled(NamedTuple):
+    """The ``table`` holds the labelled rows alone."""
+
+    table: Table
+    X: pd.DataFrame
+    y: pd.Series
+    blocks: dict[str, str] | None
+    groups: pd.Series | None
+    roles: dict[str, list[str]]
+
+
+def _roles(table: Table, asked: dict[str, list[str]]) -> dict[str, list[str]]:
+    roles = {role: list(dict.fromkeys(map(table.find, names))) for role, names in asked.items()}
+    covariates = list(dict.fromkeys(roles["covariates"] + roles["cost_covariates"]))
+    for role in ("label", "block", "groups", "covariates", "cost_covariates"):
+        others = roles["traits"] + (covariates if role in ("label", "block") else [])
+        if both := [name for name in roles[role] if name in others]:
+            raise ValueError(
+                f"the column {both[0]!r} is {flag(role)} and also a trait or covariate; give it "
+                "one role"
+            )
+    if stray := [name for name in roles["categorical"] if name not in covariates]:
+        raise ValueError(
+            f"--categorical names {stray[0]!r}, which is no covariate; add it to --covariates"
+        )
+    if both := [name for name in roles["drop"] if name in roles["traits"]]:
+        raise ValueError(f"the column {both[0]!r} is in --traits and in --drop; give it one role")
+    return roles
+
+
+def split_by_label(table: Table, label: str) -> tuple[Table, Table]:
+    """The rows with a label, and those without. A total at the foot is neither."""
+    if len(totals := io.total_lines(table, label)):
+        _note(table, f"line {listed(totals)} looks like a total, and was passed over")
+        table = table.without(totals)
+    blank = io.unlabelled_lines(table, label)
+    if len(blank) == len(table.cells):
+        raise ValueError(f"no row has a label in the column {label!r}; name another with --label")
+    if not len(blank):
+        return table, Table(table.cells.iloc[:0])
+    _note(table, f"line {listed(blank)} has no label, and so is not among the labelled rows")
+    return table.without(blank), table.without(table.cells.index.drop(blank))
+
+
+def _chosen_traits(
+    table: Table, y: pd.Series, roles: dict[str, list[str]], gaps: bool
+) -> list[str]:
+    taken = {name for names in roles.values() for name in names}
+    traits, left = io.pick_traits(table, taken, y, gaps)
+    chosen = ", ".join(traits) or "none"
+    _note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")
+    if len(left) <= MOST_NOTES:
+        by_reason = [(why, [name]) for name, why in left.items()]
+    else:
+        reasons = pd.Series(left).str.replace(r", such as .*| \(\d+ of .*", "", regex=True)
+        by_reason = [(why, list(own.index)) for why, own in reasons.groupby(reasons, sort=False)]
+    for why, names in by_reason:
+        _note(table, f"left out {', '.join(names)}: {why}")
+    if not traits:
+        raise ValueError("no column looks like a measurement; name the traits with --traits")
+    return traits
+
+
+def _unmeasured_classes(X: pd.DataFrame, y: pd.Series) -> pd.Index:
+    """The lines of classes that have no value at all, as a note under the table has none."""
+    measured = X.notna().to_numpy().any(axis=1)
+    return y.index[:0] if measured.all() else y.index[~y.isin(y[measured].unique())]
+
+
+def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
+    """The labelled rows, and the table of the others."""
+    asked = {role: [given[role]] if role in given else [] for role in ("label", "block", "groups")}
+    asked |= {role: split(given.get(role)) for role in ROLES_OF_MANY}
+    table = read(given["file"], given, [name for names in asked.values() for name in names])
+    roles = _roles(table, asked)
+    table, unlabelled = split_by_label(table, given["label"])
+    y = table.labels(given["label"])
+    gaps = given.get("inference") != "exact" or given.get("family") == "auto"
+    roles["traits"] = roles["traits"] or _chosen_traits(table, y, roles, gaps)
+    covariates = list(dict.fromkeys(roles["covariates"] + roles["cost_covariates"]))
+    numeric = [
+        name
+        for name in covariates
+        if name not in roles["categorical"] and io.is_numeric(table, name)
+    ]
+    for name in covariates:
+        _note(
+            table,
+            f"the covariate {name} is taken as {'numbers' if name in numeric else 'categories'}",
+        )
+    table.refuse_bad_cells(roles["traits"] + numeric)
+    X = pd.DataFrame({name: table.numbers(name) for name in roles["traits"]})
+    if len(empty := _unmeasured_classes(X, y)):
+        _note(
+            table,
+            f"line {listed(empty)} was passed over: no row labelled {listed(y[empty].unique())} "
+            "has any of the traits",
+        )
+        table = table.without(empty)
+        X = X.drop(empty)
+        y = y.drop(empty)
+    for name in covariates:
+        X[name] = table.numbers(name) if name in numeric else table.labels(name).astype("category")
+    blocks = table.blocks(given["label"], given["block"]) if "block" in given else None
+    groups = table.labels(given["groups"]) if "groups" in given else None
+    return Labelled(table, X, y, blocks, groups, roles), unlabelled
+
+
+def labelled_rows(given: dict[str, Any]) -> Labelled:
+    return rows_to_fit(given)[0]
+
+
+def doubts_about(rows: Labelled) -> list[str]:
+    table, X, y, _, groups, roles = rows
+    found = io.label_warnings(y) + io.placeholder_warnings(X[roles["traits"]])
+    if groups is None:
+        found += io.group_warnings(table, y, table.cells.columns.drop([*X.columns, y.name]))
+    return found
+
+
+def column_names(estimator: Any) -> list[Any]:
+    if (names := estimator.record_.fit.columns.names) is None:
+        raise ValueError(
+            "this model was fitted on an array, so it knows no column names; fit it on a data frame"
+        )
+    return names
+
+
+def model_input(estimator: Any, table: Table) -> pd.DataFrame:
+    """The columns that a model needs, under its names. A trait that the file lacks is empty."""
+    names = column_names(estimator)
+    columns = estimator.record_.fit.columns
+    kinds = columns.categories()
+    traits = [name for name in names if name not in kinds]
+    absent = {}
+    for name in traits if columns.traits is not None else ():
+        try:
+            table.find(name)
+        except ValueError as error:
+            absent[name] = error
+    if len(absent) == len(traits):
+        raise absent[traits[0]]
+    if absent:
+        say(
+            f"note: the file has no column {listed(absent)}, so its rows are answered from the "
+            f"other traits; its columns are {listed(table.cells.columns, 20)}"
+        )
+    table.refuse_bad_cells(name for name in names if not kinds.get(name) and name not in absent)
+
+    def column(name: Any) -> Any:
+        if name in absent:
+            return np.nan
+        return (
+            io.as_categories(table, name, kinds[name]) if kinds.get(name) else table.numbers(name)
+        )
+
+    return pd.DataFrame({name: column(name) for name in names}, table.cells.index)
+
+
+def other_columns(table: Table, traits: Iterable[Any]) -> pd.DataFrame:
+    """All but these columns, as text."""
+    left_out = set()
+    for name in traits:
+        with suppress(ValueError):
+            left_out.add(table.find(name))
+    names = [name for name in table.cells.columns if name not in left_out]
+    return pd.DataFrame({name: table.text(name) for name in names}, table.cells.index)
