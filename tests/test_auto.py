@@ -78,6 +78,11 @@ def test_ellipses_are_scipys_t_and_its_marginals(view, fit):
         assert found[i, c] == pytest.approx(special.logsumexp(terms, b=1 / len(terms)), abs=2e-3)
 
 
+def test_many_rows_with_one_pattern_get_what_each_would_alone(view):
+    density, rows = _candidates.kernels(view, 0.25), view.rows * [1, 1, np.nan, 1.1, np.nan]
+    np.testing.assert_allclose(density.log_f(rows)[:9], density.log_f(rows[:9]), atol=1e-3)
+
+
 def test_the_normal_candidate_is_the_normal_family():
     rows = (X - X.mean(0)) / X.std(0)
     view = View.of(rows, Y, _centres.Layout.of(np.bincount(Y)), 4, bent=False)

@@ -47,7 +47,12 @@ def plot_trade_off(
         places.setdefault((round(one.covered, 3), round(one.size, 2)), []).append(f"{one.delta:g}")
     for place, deltas in places.items():
         ax.annotate(
-            ", ".join(deltas), place, (7, -13), textcoords="offset points", ha="left", fontsize=9
+            deltas[0] + "+" * (len(deltas) > 1),
+            place,
+            (7, -13),
+            textcoords="offset points",
+            ha="left",
+            fontsize=9,
         )
     own = TradeOff.of(np.nan, outcome_of(estimator.record_))
     ax.plot(own.covered, own.size, "o", color=COLOURS[5], mec="black", ms=9, label="in use")
@@ -64,12 +69,12 @@ def plot_trade_off(
 def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     """Each class's coverage with its 95% interval.
 
-    Of more than 40 classes, the 40 worst are shown.
+    Of more than 40 classes, the 40 that are most surely low are shown.
     """
     outcome = outcome_of(estimator.record_)
     ax = axes(ax, (5.6, height_for(len(estimator.classes_))))
     coverage = outcome.coverage()
-    shown = np.sort(np.argsort(coverage.rate)[:MOST_CLASSES])
+    shown = np.sort(np.argsort(coverage.high)[:MOST_CLASSES])
     rate, low, high, rows = (field[shown] for field in coverage)
     place = np.arange(len(shown))
     ax.errorbar(

@@ -21,6 +21,8 @@ from jsetclass.models.product._tiles import Tile, by_tiles
 from jsetclass.models.rows import Rows
 
 KERNEL_NU = 5
+# So many rows with one pattern of gaps repay compiling for just the traits that they have.
+MANY_ALIKE = 200
 
 
 class Ellipses(NamedTuple):
@@ -50,9 +52,18 @@ class Ellipses(NamedTuple):
         whiten = np.broadcast_to(np.linalg.inv(np.linalg.cholesky(scale)), (n_classes, d, d))
         return cls(trend, whiten, np.full(n_classes, nu, float), centres)
 
+    def _marginal(self, seen: Bool[np.ndarray, "d"]) -> "Ellipses":
+        root = np.linalg.inv(self.whiten)[:, seen]
+        centres = self.centres and self.centres._replace(points=self.centres.points[..., seen])
+        whiten = np.linalg.inv(np.linalg.cholesky(root @ root.mT))
+        return Ellipses(self.trend[..., seen], whiten, self.nu, centres)
+
     def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         n_classes, d, _ = self.whiten.shape
-        gaps = np.isnan(rows[:, -d:]).sum(axis=1)
+        missing = np.isnan(rows[:, -d:])
+        gaps = missing.sum(axis=1)
+        if len(rows) >= MANY_ALIKE and 0 < gaps[0] < d and (missing == missing[0]).all():
+            return self._marginal(~missing[0]).log_f(rows[:, ~np.isnan(rows[0])])
         half = np.asarray(self.nu)[:, None] / 2
         k = np.arange(d + 1)
         constant = special.gammaln(half + k / 2) - special.gammaln(half)
