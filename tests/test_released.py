@@ -100,3 +100,13 @@ def test_other_released_pickles_open():
     public = {name: getattr(module, name) for module in modules for name in module.__all__}
     for result in stored["results"]:
         assert public.get(type(result).__name__, type(result)) is type(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAVED | ONLY_PICKLED)
+def test_every_kind_of_model_gets_its_report_with_no_rows_given(name, tmp_path):
+    stored = pickle.loads((FORMAT_1 / f"{name}.pickle").read_bytes())
+    for number, clf in enumerate([stored, (SAVED | ONLY_PICKLED)[name]()]):
+        page = jsc.report.write_report(clf, tmp_path / f"{number}.html").read_text()
+        assert ("Usual measurements" in page) == (clf.record_.fit.folds.kept is not None)
+        assert "Surer, or smaller?" in page

@@ -66,8 +66,6 @@ def fit(given: dict[str, Any]) -> None:
     results.check_folder(given)
     labelled, unlabelled = rows.rows_to_fit(given)
     table, X, y, blocks, groups, roles = labelled
-    if len(unlabelled.cells):
-        unlabelled.refuse_bad_cells(roles["traits"])
     doubts = rows.doubts_about(labelled)
     for doubt in doubts:
         say(f"warning: {doubt}")
@@ -88,10 +86,11 @@ def fit(given: dict[str, Any]) -> None:
     results.finish(
         estimator, given, identity, X=X, y=y, title=title, notes=table.notes, warnings=doubts
     )
+    path = given["out"] / results.UNLABELLED_FILE
+    path.unlink(missing_ok=True)  # an earlier model's, which --overwrite has given up
     if len(unlabelled.cells):
         found = results.answers(estimator, unlabelled)[0]
         lines = pd.DataFrame({"line": unlabelled.cells.index})
-        path = given["out"] / results.UNLABELLED_FILE
         io.write_csv(results.beside(lines, found), path, given["overwrite"])
         show(f"The {len(found):,} rows with no label have their sets in {path}.")
 

@@ -122,7 +122,7 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
             table,
             f"the covariate {name} is taken as {'numbers' if name in numeric else 'categories'}",
         )
-    table.refuse_bad_cells(roles["traits"] + numeric)
+    table.refuse_bad_cells(roles["traits"] + numeric, unlabelled)
     X = pd.DataFrame({name: table.numbers(name) for name in roles["traits"]})
     if len(empty := _unmeasured_classes(X, y)):
         _note(

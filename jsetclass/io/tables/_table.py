@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -120,20 +121,21 @@ class Table:
         self.refuse_bad_cells([name])
         return self.parsed(name)[0].copy()
 
-    def refuse_bad_cells(self, names: Iterable[str]) -> None:
-        """One error for all these columns, with a line for each bad spelling."""
+    def refuse_bad_cells(self, names: Iterable[str], more: "Table | None" = None) -> None:
+        """One error for these columns, here and in ``more`` rows, with a line for each spelling."""
         places: dict[tuple[str, str], dict[str, list[int]]] = {}
-        for name in map(self.find, names):
-            faults = self.parsed(name)[1]
-            cells = self.cells[name][faults.index]
+        tables = [self, more] if more and len(more.cells) else [self]
+        for name, table in product(map(self.find, names), tables):
+            faults = table.parsed(name)[1]
+            cells = table.cells[name][faults.index]
             for line, cell, why in zip(faults.index, cells, faults, strict=True):
                 places.setdefault((tidy(cell), why), {}).setdefault(name, []).append(line)
         if not places:
             return
         found = []
         for (text, why), columns in list(places.items())[:FAULTS_LISTED]:
-            (name, (line, *more)), *others = columns.items()
-            also = [f"line {listed(more)}"] * bool(more)
+            (name, (line, *again)), *others = columns.items()
+            also = [f"line {listed(again)}"] * bool(again)
             also += [f"column {listed([name for name, _ in others], 40)}"] * bool(others)
             found.append(f"column {name!r}, line {line}: {text!r:.80} {why}")
             found[-1] += f" (also in {', and in '.join(also)})" * bool(also)
