@@ -87,7 +87,7 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     if estimator.choice_ and rule.criterion == "covered":
         ax.axvline(1 - rule.delta, color="0.4", linestyle="--", linewidth=0.8)
         target = " (dashed: target)"
-    ax.set_yticks(place, [literal(label, 28) for label in estimator.classes_[shown]], fontsize=9)
+    ax.set_yticks(place, list(map(literal, estimator.classes_[shown])), fontsize=9)
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"coverage{target}")
     in_percent(ax.xaxis)
     ax.grid(axis="y", color="0.92")

@@ -70,14 +70,18 @@ class Table:
         )
 
     @cached_property
+    def _mark(self) -> str:
+        return self.decimal or decimal_mark(self.cells)
+
+    @property
     def mark(self) -> str:
         """The decimal mark: given, or detected."""
-        return self.decimal or decimal_mark(self.cells)
+        return self._mark
 
     def without(self, lines: Any) -> "Table":
         """The other rows, read as these were. It shares the notes."""
         rest = replace(self, cells=self.cells.drop(lines))
-        vars(rest)["mark"] = self.mark
+        vars(rest)["_mark"] = self.mark
         return rest
 
     def _parse(self, column: pd.Series) -> tuple[pd.Series, pd.Series]:
