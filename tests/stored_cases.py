@@ -61,7 +61,9 @@ def around_lda(**settings):
 
 
 def probability_table(rows):
-    proba = LinearDiscriminantAnalysis().fit(X[TRAITS], Y).predict_proba(rows[TRAITS])
+    # The default solver's answer differs between versions of scikit-learn.
+    lda = LinearDiscriminantAnalysis(solver="lsqr")
+    proba = lda.fit(X[TRAITS], Y).predict_proba(rows[TRAITS])
     return pd.DataFrame(proba.round(4), columns=[f"p_{name}" for name in NAMES])
 
 

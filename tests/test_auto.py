@@ -278,6 +278,7 @@ def test_a_new_candidate_needs_only_its_line(monkeypatch):
     assert clf.score(NEW * [1, 1, 1, np.nan], TRUTH) > 0.6
 
 
+@pytest.mark.slow
 def test_a_large_class_has_only_so_many_centres():
     rows, y = shapes(10, 18_000)
     model, left_out = models.fit(rows, y, family="auto")

@@ -129,6 +129,7 @@ def test_gibbs_on_two_devices_makes_the_one_device_draws():
     np.testing.assert_allclose(draws("2"), draws("1"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_arrays_stay_on_their_devices():
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
     script = Path(__file__).with_name("on_four_devices.py")

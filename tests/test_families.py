@@ -14,6 +14,7 @@ from scipy import special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass.models import STATUS
+from jsetclass.models.folds import _importance
 from jsetclass.models.predictive import Sampled
 from jsetclass.models.prior import OneClass, pilot_fit
 from jsetclass.models.samplers import RowProblems
@@ -253,15 +254,18 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
             clf.predict([[1, 1], [-1, 2]])
 
 
-# The last row's Pareto k is 0.62 and 0.68, on either side of the limit for 1,000 draws.
-@pytest.mark.parametrize(
-    ("far", "repair"), [([14, 16, 18, 20], "smoothed"), ([14, 18, 22, 26], "refitted")]
-)
-def test_repaired_folds_match_scipy(far, repair):
+def test_fewer_draws_have_a_lower_limit_on_pareto_k():
+    limits = [_importance.largest_pareto_k(draws) for draws in (100, 1000, 4000)]
+    assert limits == pytest.approx([1 / 2, 2 / 3, 0.7])
+
+
+@pytest.mark.parametrize(("limit", "repair"), [(np.inf, "smoothed"), (-np.inf, "refitted")])
+def test_repaired_folds_match_scipy(limit, repair, monkeypatch):
+    monkeypatch.setattr(_importance, "largest_pareto_k", lambda draws: limit)
     rng = np.random.default_rng(2)
     y = np.repeat([0, 1], [30, 6])
     X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
-    X[:4, 0] = far
+    X[:4, 0] = [14, 18, 22, 26]
     found = models.fit(X, y, family=counts, chains=1)[1]
     exact = stats.nbinom(2 + X[:30].sum(0) - X[:30], 29.2 / 30.2).logpmf(X[:30]).sum(1)
     np.testing.assert_allclose(found.log_f[:30, 0], exact, atol=0.3)

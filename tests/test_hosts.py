@@ -57,6 +57,7 @@ def one_device(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_one_device_answer(one_device, tmp_path):
     (printed,) = finish(start(tmp_path / "rates", devices=4))
     assert "2,503 simulated rows, 231 cells, 4 devices on 1 hosts" in printed

@@ -191,6 +191,7 @@ def test_the_explanation_is_that_of_the_true_classes():
     assert list(found.next_traits.index) == ["d", "c"]
 
 
+@pytest.mark.slow
 def test_the_model_is_saved_whatever_the_terminal_can_print():
     BIRDS.replace("reed", "Łosoś").to_csv("fish.csv", index=False)
     command = [sys.executable, "-m", "jsetclass", "fit", "fish.csv", "--label", "species"]

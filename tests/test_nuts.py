@@ -114,7 +114,7 @@ def test_literal_and_grouped_loo_match_a_scipy_refit(loo, grouped):
 
 def test_gaps_at_prediction_equal_scipys_marginals(penguins):
     X, y, clf = penguins
-    new = X[::10].to_numpy()
+    new = X[::10].to_numpy(copy=True)
     new[::2] *= 1.2
     for seen in ([0], [1, 3], [0, 2, 3]):
         gappy = np.where(np.isin(range(4), seen), new, np.nan)

@@ -90,6 +90,7 @@ def test_a_class_that_a_resample_lacks_predicts_by_the_prior_and_bad_values_give
     assert np.isnan(folds(X, y + 2, 4, PRIOR)).all()
 
 
+@pytest.mark.slow
 def test_nuts_under_vmap_over_keys_is_the_fit_with_that_seed():
     keys = jax.vmap(jax.random.key)(np.arange(2))
     found = jax.jit(jax.vmap(lambda key: program(X, Y, key)["proba"]))(keys)

@@ -32,9 +32,10 @@ def test_every_released_name_argument_and_flag_is_kept():
         assert [argument[:2] for argument in now[: len(positional)]] == [
             argument[:2] for argument in positional
         ], name
-        defaults = {argument: default for argument, _, default in now}
+        defaults = {argument: default for argument, kind, default in now if kind[:4] != "VAR_"}
+        assert {argument[0] for argument in released} <= {argument[0] for argument in now}, name
         for argument, _, default in released:
-            assert default in (None, defaults.pop(argument)), f"{name}: {argument}"
+            assert default in (None, defaults.pop(argument, None)), f"{name}: {argument}"
         assert None not in defaults.values(), f"{name} has gained a required part"
 
 
