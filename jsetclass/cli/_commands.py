@@ -135,6 +135,8 @@ def calibrate(given: dict[str, Any]) -> None:
         or ("marginal" if by_row else "per_class"),
         "delta": given.get("delta", estimator.delta),
     }
+    if "confidence" in given:
+        settings["confidence"] = inputs.confidence(given["confidence"])
     if estimator.criterion not in COVERAGE or estimator.reward is not None:
         say("note: a guarantee is of coverage, so the costs are now chosen by --criterion covered")
         settings |= {"criterion": "covered", "reward": None}

@@ -40,6 +40,10 @@ def _number(name: str, text: str) -> float:
         ) from None
 
 
+def confidence(text: str) -> float | None:
+    return None if text == "none" else _number("confidence", text)
+
+
 def by_class(name: str, text: str, classes: Any) -> dict[Any, Any]:
     spelled = {str(label).casefold(): label for label in classes.tolist()}
     values = {}
@@ -82,6 +86,8 @@ def tuning_settings(
         )
     if "guarantee" in given:
         settings["guarantee"] = None if given["guarantee"] == "none" else given["guarantee"]
+    if "confidence" in given:
+        settings["confidence"] = confidence(given["confidence"])
     costs = [reward.a, reward.b] if isinstance(reward, Composite) and "blocks" in given else None
     if given.get("costs") == "none":
         settings["reward"] = costs = None

@@ -9,7 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_SETTINGS = "inference|draws|family|criterion|guarantee|weights|loo|delta|class_prior|temperature"
+_SETTINGS = (
+    "inference|draws|family|criterion|guarantee|confidence|weights|loo|delta|class_prior"
+    "|temperature"
+)
 
 
 def in_flags(text: str) -> str:
@@ -21,6 +24,7 @@ def in_flags(text: str) -> str:
         ("allow_empty=False", "--no-allow-empty"),
         ("overwrite=True", "--overwrite"),
         ("--guarantee None", "--guarantee none"),
+        ("--confidence None", "--confidence none"),
         ("jsetclass.memory_budget", "--memory"),
     ]:
         text = text.replace(python, flag)

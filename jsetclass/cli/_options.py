@@ -85,6 +85,14 @@ Guarantee = Annotated[
         "none (default: the paper's rule), or conformal coverage: marginal or per_class.", "NAME"
     ),
 ]
+Confidence = Annotated[
+    str | None,
+    costs(
+        "Keep the guarantee for this share of calibration sets, such as 0.9, and not only on "
+        "average. Default: none.",
+        "X",
+    ),
+]
 AllowEmpty = Annotated[
     bool | None,
     costs(

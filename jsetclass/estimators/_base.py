@@ -40,7 +40,7 @@ from jsetclass.estimators._tune import tune
 class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     _tunable: ClassVar[tuple[str, ...]] = (
         *("blocks", "eps", "criterion", "delta", "weights", "frequency"),
-        *("guarantee", "allow_empty", "reward", "link"),
+        *("guarantee", "confidence", "allow_empty", "reward", "link"),
     )
 
     cost_covariates: Any

@@ -70,6 +70,8 @@ class BayesSetClassifier(SetEstimator):
         frequency: class -> how common it is, for ``weights="rare"``. By default a ``class_prior``
             given in numbers, or else the classes' shares of the rows.
         guarantee: ``None`` (the paper's rule), ``"marginal"`` or ``"per_class"``.
+        confidence: the guarantee (marginal, unless you name one) holds for this share of
+            calibration sets, and not only on average.
         allow_empty: if false, a row with an empty set gets its most probable class.
         reward: a fixed reward from ``jsetclass.rewards``, in place of tuning.
         covariates: columns of X on which each class's mean depends. They are not traits.
@@ -108,6 +110,7 @@ class BayesSetClassifier(SetEstimator):
         weights: Any = "observation",
         frequency: Any = None,
         guarantee: str | None = None,
+        confidence: float | None = None,
         allow_empty: bool = True,
         reward: Reward | None = None,
         covariates: Any = None,
@@ -133,6 +136,7 @@ class BayesSetClassifier(SetEstimator):
         self.weights = weights
         self.frequency = frequency
         self.guarantee = guarantee
+        self.confidence = confidence
         self.allow_empty = allow_empty
         self.reward = reward
         self.covariates = covariates

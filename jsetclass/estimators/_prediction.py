@@ -91,6 +91,7 @@ def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
             scale=scale[index],
             calibration_scale=np.ravel(known_scale),
             alike=rule.alike,
+            confidence=rule.confidence,
         )
 
     p = among(*record.tuning_rows()[:2], record.tuning_scale(), record.tuning.rule, slice(None))

@@ -27,13 +27,16 @@ class Settings:
     allow_empty: bool
     reward: rewards.Reward | None
     link: str
+    confidence: float | None = None
     class_prior: Any = "proportional"
     temperature: float | str = 1.0
     outlier_level: float | None = None
 
     def checked_rule(self, has_cost_covariates: bool) -> tuning.Rule:
         """Check all that does not depend on the classes."""
-        rule = tuning.checked_rule(self.eps, self.criterion, self.delta, self.guarantee)
+        rule = tuning.checked_rule(
+            self.eps, self.criterion, self.delta, self.guarantee, self.confidence
+        )
         checks.one_of("link", self.link, ("log", "identity"))
         if not isinstance(self.allow_empty, bool | np.bool_):
             raise ValueError(f"allow_empty is {self.allow_empty!r}; give True or False")
@@ -45,10 +48,10 @@ class Settings:
                     f"reward is {self.reward!r:.60}; give a single-class reward from "
                     "jsetclass.rewards"
                 )
-            if self.guarantee or has_cost_covariates:
+            if rule.guarantee or has_cost_covariates:
                 raise ValueError(
-                    "a fixed reward is not tuned, so it takes no guarantee or cost_covariates; "
-                    "use reward=None"
+                    "a fixed reward is not tuned, so it takes no guarantee, confidence or "
+                    "cost_covariates; use reward=None"
                 )
         if has_cost_covariates and rule.criterion not in tuning.COVERAGE:
             raise ValueError(

@@ -136,7 +136,18 @@ def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     return [
         ("Costs", costs),
         ("Rule", f"miss '{rule.criterion}' in at most {100 * rule.delta:g}% ({promise})"),
+        *_confidence_lines(rule),
     ]
+
+
+def _confidence_lines(rule: tuning.Rule) -> list[tuple[str, str]]:
+    if rule.confidence is None:
+        return []
+    each = " of each class" if rule.guarantee == "per_class" else ""
+    holds = (
+        f"the rule holds for {100 * rule.confidence:g}% of calibration sets, not only on average"
+    )
+    return [("Confidence", f"{holds}; that needs at least {tuning.rows_needed(rule):,} rows{each}")]
 
 
 def _size_lines(outcome: Outcome) -> list[tuple[str, str]]:

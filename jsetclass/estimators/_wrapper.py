@@ -60,6 +60,7 @@ class SetClassifier(SetEstimator):
         weights: Any = "observation",
         frequency: Any = None,
         guarantee: str | None = None,
+        confidence: float | None = None,
         allow_empty: bool = True,
         reward: Reward | None = None,
         cost_covariates: Any = None,
@@ -75,6 +76,7 @@ class SetClassifier(SetEstimator):
         self.weights = weights
         self.frequency = frequency
         self.guarantee = guarantee
+        self.confidence = confidence
         self.allow_empty = allow_empty
         self.reward = reward
         self.cost_covariates = cost_covariates

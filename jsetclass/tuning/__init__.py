@@ -17,6 +17,7 @@ from jsetclass.tuning._rule import (
     Choice,
     Rule as Rule,
     checked_rule as checked_rule,
+    rows_needed as rows_needed,
     too_few_rows as too_few_rows,
 )
 from jsetclass.tuning._sweep import SweepRow, sweep

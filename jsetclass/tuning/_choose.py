@@ -43,10 +43,15 @@ def _up_to_p(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tup
 
 
 def _program(
-    ends: Ends, criterion: str, guarantee: str | None, rows: tuple[Proba, Any], shared: Any
+    ends: Ends,
+    criterion: str,
+    guarantee: str | None,
+    confidence: float | None,
+    rows: tuple[Proba, Any],
+    shared: Any,
 ) -> tuple[Choice, Array]:
     partition, eps, delta, weights = shared
-    rule = Rule(eps, criterion, delta, guarantee)
+    rule = Rule(eps, criterion, delta, guarantee, confidence=confidence)
     low, high = ends(rows, partition, rule, jnp)
     high = jnp.where(jnp.isnan(rows[0]).any(axis=1), np.nan, high)
     choice = choose_on_device(low, high, rows[1], partition.index, rule, weights)
@@ -68,7 +73,7 @@ def _chosen(
     if across_hosts:
         engine.same_on_all_hosts(traced, rule=rule, blocks=partition.index, weights=weights)
     if not across_hosts and (traced or engine.is_resident(rows)):
-        static = (ends, rule.criterion, rule.guarantee)
+        static = (ends, rule.criterion, rule.guarantee, rule.confidence)
         shared = (partition.opened(), rule.eps, rule.delta, weights)
         choice, counts = engine.in_place(_program, static, rows, shared)
         if traced:
@@ -101,6 +106,7 @@ def choose_b(
     weights: Any = None,
     guarantee: str | None = None,
     *,
+    confidence: float | None = None,
     across_hosts: bool = False,
 ) -> Choice:
     """Choose b, with a = eps * b.
@@ -115,6 +121,8 @@ def choose_b(
         guarantee: ``None`` is the paper's rule, which covers slightly too little on new rows.
             ``"marginal"`` and ``"per_class"`` are split conformal: on held-out rows they cover at
             least 1 - delta of new rows, overall or of each class.
+        confidence: the guarantee (marginal, unless you name one) then holds for this share of
+            calibration sets, and not only on average. It is a plain number, also under ``jit``.
         across_hosts: every process of a ``jax.distributed`` job calls this with its own rows, and
             all get the choice for all rows.
 
@@ -123,7 +131,7 @@ def choose_b(
     1.5
     """
     with engine.on_all_hosts(across_hosts):
-        rule = checked_rule(eps, criterion, delta, guarantee)
+        rule = checked_rule(eps, criterion, delta, guarantee, confidence)
         return _chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts)
 
 
@@ -156,13 +164,14 @@ def choose_c(
     weights: Any = None,
     guarantee: str | None = None,
     *,
+    confidence: float | None = None,
     across_hosts: bool = False,
 ) -> Any:
     """Example 3's c, for ``rewards.Threshold``: the delta-quantile of the true class's p.
 
-    ``guarantee``, transforms, devices and hosts are as in ``choose_b``. With ``"per_class"`` the
-    result is (N,).
+    ``guarantee``, ``confidence``, transforms, devices and hosts are as in ``choose_b``. With
+    ``"per_class"`` the result is (N,).
     """
     with engine.on_all_hosts(across_hosts):
-        rule = checked_rule(0.0, "covered", delta, guarantee)
+        rule = checked_rule(0.0, "covered", delta, guarantee, confidence)
         return _chosen(_up_to_p, proba, y, None, rule, weights, across_hosts).b

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass.metrics import class_counts, weight_of_a_row
+from jsetclass.tuning._allowance import may_miss
 from jsetclass.tuning._rule import (
     COVERAGE,
     MARGIN,
@@ -96,6 +97,16 @@ def _largest_with(
     return b, parts.last_below(thresholds, b)
 
 
+def _may_miss(rows: Int[Array, "parts"], rule: Rule) -> Int[Array, "parts"]:
+    """The host works these few numbers out: a binomial tail in float32 would be rows off."""
+    by_part = np.vectorize(
+        lambda n, delta: may_miss(int(n), float(delta), rule.confidence), otypes=[np.int32]
+    )
+    shape = jax.ShapeDtypeStruct(rows.shape, np.int32)
+    delta = jnp.full(rows.shape, rule.delta)
+    return jax.pure_callback(by_part, shape, rows, delta, vmap_method="broadcast_all")
+
+
 def _covering(
     high: Float[Array, "n"],
     y: Int[Array, "n"],
@@ -111,6 +122,8 @@ def _covering(
     # A product that should be a whole number of rows may have been rounded to just under it.
     rounding = 1 + 2 * jnp.finfo(weight.dtype).eps
     may_lose = rule.delta * (parts.total(weight) + new_row) * rounding - new_row
+    if rule.confidence is not None:
+        may_lose = _may_miss(parts.total(jnp.ones_like(y, int)), rule).astype(weight.dtype)
     upper = _quantiles(high, weight, parts, may_lose)
     if by_class and rule.criterion == "block_covered":
         upper = jax.ops.segment_min(upper, blocks, len(blocks))

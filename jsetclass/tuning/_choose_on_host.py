@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jsetclass._arrays import Blocks, Labels
 from jsetclass.metrics import CRITERIA, weight_of_a_row
+from jsetclass.tuning._allowance import may_miss
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import (
     COVERAGE,
@@ -48,8 +49,11 @@ def _by_rank(thresholds: np.ndarray, rule: Rule) -> float:
     A guarantee counts the new row among them, as lost.
     """
     n = len(thresholds)
-    may_lose = rule.delta * (n + rule.alike) - rule.alike if rule.guarantee else rule.delta * n
-    rank = min(math.floor(may_lose + 1e-9) + 1, n)
+    if rule.guarantee:
+        may_lose = may_miss(n, rule.delta, rule.confidence, rule.alike)
+    else:
+        may_lose = math.floor(rule.delta * n + 1e-9)
+    rank = min(may_lose + 1, n)
     return float(np.partition(thresholds, rank - 1)[rank - 1]) if rank > 0 else 0.0
 
 

@@ -10,6 +10,7 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Proba
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards import Partition, largest_b_on_ray, standing
+from jsetclass.tuning._allowance import miss_rate_bound
 from jsetclass.tuning._intervals import summarise
 from jsetclass.tuning._rule import COVERAGE, MARGIN, checked_rule
 
@@ -33,6 +34,7 @@ def p_values(
     scale: Any = 1.0,
     calibration_scale: Any = 1.0,
     alike: float = 1.0,
+    confidence: float | None = None,
 ) -> np.ndarray:
     """A conformal p-value for each row of ``proba`` and each class, (n, N).
 
@@ -43,10 +45,11 @@ def p_values(
 
     ``scale`` (n,) and ``calibration_scale`` divide the scores, for a b that differs by row.
     ``alike`` takes the place of both 1s, where that many rows are worth one independent row.
+    With a ``confidence`` it is the least delta at which that rule leaves the class out.
     """
     checks.one_of("criterion", criterion, COVERAGE)
     checks.one_of("guarantee", guarantee, ("marginal", "per_class"))
-    rule = checked_rule(eps, criterion, 0.5, guarantee)
+    rule = checked_rule(eps, criterion, 0.5, guarantee, confidence)
     alike = checks.scalar("alike", alike, low=1)
     rows, partition = summarise(calibration_proba, calibration_y, blocks)
     known = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)] / calibration_scale
@@ -62,7 +65,8 @@ def p_values(
     score *= (1 + MARGIN) / np.reshape(scale, (-1, 1))
 
     def rank_among(known: np.ndarray, score: np.ndarray) -> np.ndarray:
-        return (alike + np.searchsorted(np.sort(known), score, side="right")) / (alike + len(known))
+        no_better = np.searchsorted(np.sort(known), score, side="right")
+        return miss_rate_bound(no_better, len(known), rule.confidence, alike)
 
     if guarantee == "marginal":
         return rank_among(known, score)

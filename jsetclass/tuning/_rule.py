@@ -1,6 +1,6 @@
 """What a rule for b asks and gives, and where within a range of equally good b it settles."""
 
-import math
+import numbers
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from jaxtyping import Int
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array
 from jsetclass.metrics import CRITERIA
+from jsetclass.tuning._allowance import fewest_rows
 
 GUARANTEES = (None, "marginal", "per_class")
 COVERAGE = CRITERIA[2:]
@@ -51,31 +52,50 @@ class Rule(NamedTuple):
     delta: float
     guarantee: str | None
     alike: float = 1.0
+    confidence: float | None = None
 
 
-def checked_rule(eps: Any, criterion: Any, delta: Any, guarantee: Any) -> Rule:
+def checked_rule(
+    eps: Any, criterion: Any, delta: Any, guarantee: Any, confidence: Any = None
+) -> Rule:
+    """A ``confidence`` with no guarantee is one of marginal coverage."""
     checks.one_of("criterion", criterion, CRITERIA)
     checks.one_of("guarantee", guarantee, GUARANTEES)
+    if confidence is not None:
+        if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
+            raise ValueError(
+                f"confidence is {confidence!r:.60}; give a number between 0 and 1, such as 0.9"
+            )
+        if criterion not in COVERAGE:
+            raise ValueError(
+                f"criterion={criterion!r} minimises a rate, so it has no confidence={confidence}; "
+                "use criterion='covered' or 'block_covered', or confidence=None"
+            )
+        confidence = float(confidence)
+        guarantee = guarantee or "marginal"
     if guarantee and criterion not in COVERAGE:
         raise ValueError(
             f"criterion={criterion!r} minimises a rate, so it has no guarantee={guarantee!r}; "
             "use criterion='covered' or 'block_covered', or guarantee=None"
         )
-    return Rule(
-        checks.scalar("eps", eps, low=0), criterion, checks.share("delta", delta), guarantee
-    )
+    eps = checks.scalar("eps", eps, low=0)
+    return Rule(eps, criterion, checks.share("delta", delta), guarantee, confidence=confidence)
 
 
 def rows_needed(rule: Rule) -> int:
     """The fewest rows with which a guarantee can leave a class out."""
-    return math.ceil(rule.alike * (1 / rule.delta - 1) - 1e-9)
+    return fewest_rows(rule.delta, rule.confidence, rule.alike)
 
 
 def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     """A warning, if the guarantee can only be kept by never leaving a class out."""
     needed = rows_needed(rule)
-    opening = f"guarantee={rule.guarantee!r} at delta={rule.delta:g} needs at least {needed} rows"
+    asked = f"guarantee={rule.guarantee!r} at delta={rule.delta:g}"
     remedy = "add rows or raise delta"
+    if rule.confidence is not None:
+        asked += f" and confidence={rule.confidence:g}"
+        remedy = "add rows, raise delta or lower the confidence"
+    opening = f"{asked} needs at least {needed} rows"
     if rule.alike > 1:
         remedy += f" (here {rule.alike:.3g} rows are worth one; with groups, add groups)"
     if rule.guarantee == "marginal" and counts.sum() < needed:

@@ -54,6 +54,7 @@ RULE = Part(
     delta="delta",
     guarantee="guarantee",
     rows_alike="alike",
+    confidence="confidence",
 )
 CHOICE = Part(
     tuning.Choice, a="a", b="b", non_reward="non_reward", plateau="plateau", unbounded="unbounded"

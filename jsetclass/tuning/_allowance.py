@@ -1,0 +1,43 @@
+"""How many calibration rows a guarantee may miss.
+
+A cost that just misses j of n exchangeable rows misses a Beta(j + 1, n - j) share of new rows
+(Vovk, arXiv 1209.2673). A guarantee bounds that share's mean, and a confidence a quantile of it
+too. Where ``alike`` rows are worth one independent row, j and n are divided by that.
+"""
+
+import math
+from bisect import bisect_left
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+def miss_rate_bound(missed: Any, rows: Any, confidence: float | None, alike: float) -> Any:
+    """The least delta at which a guarantee lets ``missed`` of ``rows`` go."""
+    mean = (missed + alike) / (rows + alike)
+    if confidence is None:
+        return mean
+    distinct, where = np.unique(missed, return_inverse=True)
+    quantile = special.betaincinv(distinct / alike + 1, (rows - distinct) / alike, confidence)
+    return np.maximum(mean, np.where(distinct < rows, quantile, 1)[where].reshape(np.shape(mean)))
+
+
+def may_miss(rows: int, delta: float, confidence: float | None, alike: float = 1.0) -> int:
+    """The most of ``rows`` that may go; negative if even none would not keep the promise."""
+    on_average = math.floor(delta * (rows + alike) - alike + 1e-9)
+    if confidence is None:
+        return on_average
+
+    def is_too_many(missed: int) -> bool:
+        return special.betainc(missed / alike + 1, (rows - missed) / alike, delta) < confidence
+
+    return bisect_left(range(min(on_average + 1, rows)), True, key=is_too_many) - 1
+
+
+def fewest_rows(delta: float, confidence: float | None, alike: float) -> int:
+    """The fewest rows for which ``may_miss`` is not negative."""
+    independent = 1 / delta - 1
+    if confidence is not None and delta < 1:
+        independent = max(independent, math.log1p(-confidence) / math.log1p(-delta))
+    return math.ceil(alike * independent - 1e-9)
