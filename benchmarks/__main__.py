@@ -13,6 +13,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(kernels.likelihood, kernels.wide_likelihood, kernels.grid, kernels.conformal),
+        kernels.tree,
         *(fits.nuts_fit, fits.loo, fits.closed_form),
         *(large.million_nuts, large.million_closed_form, large.groups, large.studies, large.csv),
         *(release.sweep, release.temperature, release.first_closed_form, release.first_nuts),

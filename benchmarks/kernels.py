@@ -272,3 +272,20 @@ def conformal() -> list[dict[str, Any]]:
             1e-3,
         ),
     ]
+
+
+def tree() -> list[dict[str, Any]]:
+    """Calibrate and predict on a tree: 50,000 rows each, 1,000 classes in 200 and 20 branches"""
+    known, y = network_output(50_000, 1000)
+    new, _ = network_output(50_000, 1000, seed=1)
+    levels = np.arange(1000) // np.array([[5], [50]])
+
+    def on_tree() -> Any:
+        b = jsc.tuning.choose_b(known, y, levels, (0.25, 0.5), "covered", guarantee="marginal").b
+        return jsc.rewards.Tree([b / 4, b / 2, b], levels).decide(new)
+
+    def on_blocks() -> Any:
+        b = jsc.tuning.choose_b(known, y, levels[0], 0.25, "covered", guarantee="marginal").b
+        return jsc.rewards.Composite(b / 4, b, levels[0]).decide(new)
+
+    return [compare("`Composite` on the inner level", timed(on_tree), timed(on_blocks))]

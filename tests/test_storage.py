@@ -130,10 +130,12 @@ def test_what_scikit_learn_attaches_is_saved(tmp_path):
 
 
 def test_every_reward_is_saved(tmp_path):
-    kinds = {type(reward).__name__ for reward in stored_cases.REWARDS}
+    tree = jsc.rewards.Tree([0.1, 0.3, 0.6], [[0, 0, 1, 1, 2, 2], [0, 0, 0, 0, 1, 1]])
+    rewards = [*stored_cases.REWARDS, tree]
+    kinds = {type(reward).__name__ for reward in rewards}
     assert set(jsc.rewards.__all__) - kinds == {"Reward", "JointMultiLabel"}
     clf = stored_cases.bayes()
-    for reward in stored_cases.REWARDS:
+    for reward in rewards:
         loaded = jsc.load(jsc.save(clf.retune(reward=reward), tmp_path, overwrite=True))
         assert type(loaded.reward) is type(loaded.reward_) is type(reward)
         np.testing.assert_array_equal(loaded.loo_sets_, clf.loo_sets_)

@@ -12,10 +12,10 @@ from jsetclass.rewards._composite import (
 )
 from jsetclass.rewards._cutoff import Proportion, Relative, Threshold
 from jsetclass.rewards._exhaustive import Exhaustive
+from jsetclass.rewards._hierarchy import Hierarchy as Hierarchy, torn_branch as torn_branch
 from jsetclass.rewards._host_ranking import (
     HostBlocks as HostBlocks,
     flushed as flushed,
-    sum_of_others as sum_of_others,
 )
 from jsetclass.rewards._multilabel import JointMultiLabel, MultiLabel
 from jsetclass.rewards._ranking import (
@@ -26,6 +26,7 @@ from jsetclass.rewards._ranking import (
 )
 from jsetclass.rewards._single import IndifferenceZone, Reject
 from jsetclass.rewards._size import MostProbable, SizePenalty, Utility
+from jsetclass.rewards._tree import Tree
 
 __all__ = [
     "BlockPenalty",
@@ -41,6 +42,7 @@ __all__ = [
     "Reward",
     "SizePenalty",
     "Threshold",
+    "Tree",
     "Utility",
     "WrongClassPenalty",
 ]

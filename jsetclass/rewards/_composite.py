@@ -11,7 +11,7 @@ from jaxtyping import Float, Real
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Blocks, Cost, Proba, Sets
 from jsetclass.rewards._base import ByRow, Reward, cost
-from jsetclass.rewards._host_ranking import HostBlocks, flushed
+from jsetclass.rewards._host_ranking import HostBlocks
 from jsetclass.rewards._ranking import Partition, Standing, standing
 
 
@@ -78,12 +78,7 @@ class Composite(Reward):
     def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets:
         blocks = HostBlocks(self._blocks or Partition(None, proba.shape[-1]))
         sets = engine.aligned_empty(proba.shape, np.dtype(bool))
-
-        def classes_first(name: str) -> Float[np.ndarray, "#N #n"]:
-            value = by_row[name] if name in by_row else np.atleast_2d(getattr(self, name))
-            return flushed(np.minimum(value.T, np.finfo(blocks.dtype).max).astype(blocks.dtype))
-
-        costs = [classes_first(name) for name in self._costs]
+        costs = [blocks.cost_by_class(by_row.get(name, vars(self)[name])) for name in self._costs]
 
         def decide(rows: slice) -> None:
             p = blocks.classes_first(proba[rows])

@@ -4,13 +4,13 @@ Arrays here have classes first, (N, T), so that each pass runs along a stretch o
 the kernels' precision, so that a cost chosen by either holds in the other.
 """
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jsetclass import _engine as engine
-from jsetclass.rewards._ranking import NEARLY_ALL, Partition, Standing
+from jsetclass.rewards._ranking import NEARLY_ALL, Partition, Standing, weighed_rings
 
 # Rows this wide are long enough to run along as they lie, and need no transposing.
 WIDE = 64
@@ -27,8 +27,7 @@ def _total(mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "T"]:
     return mass.sum(axis=0, dtype=np.float64 if careful else None).astype(mass.dtype)
 
 
-def sum_of_others(mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "K T"]:
-    """Each block's Q."""
+def _sum_of_others(mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "K T"]:
     others = _total(mass) - mass
     rows = np.flatnonzero(mass.max(axis=0) > NEARLY_ALL)
     if not rows.size:
@@ -52,9 +51,11 @@ class HostBlocks:
 
     def __init__(self, partition: Partition) -> None:
         self.count = partition.count
-        self.alone = partition.count == len(partition.index)
+        self.alone = partition.ratios is None and partition.count == len(partition.index)
         self.index = np.arange(self.count) if self.alone else np.asarray(partition.index)
         self.dtype = engine.float_type()
+        self._outer = [HostBlocks(level) for level in partition.outer]
+        self._ratios = None if partition.ratios is None else self.cost_by_class(partition.ratios)
         sizes = np.bincount(self.index)
         order = np.argsort(self.index, kind="stable")
         starts = np.cumsum(sizes) - sizes
@@ -66,6 +67,18 @@ class HostBlocks:
     def classes_first(self, proba: Float[np.ndarray, "T N"]) -> Float[np.ndarray, "N T"]:
         order: Literal["F", "C"] = "F" if self.alone and self.count >= WIDE else "C"
         return np.asarray(proba.T, self.dtype, order=order)
+
+    def cost_by_class(self, cost: Any) -> Float[np.ndarray, "#N #n"]:
+        """A cost that broadcasts against (n, N), laid out and rounded as the probabilities are."""
+        largest = np.finfo(self.dtype).max
+        return flushed(np.minimum(np.atleast_2d(cost).T, largest).astype(self.dtype))
+
+    def outside(self, mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "K T"]:
+        """Each block's Q."""
+        if self._ratios is None:
+            return _sum_of_others(mass)
+        beyond = [level.outside(level.reduce(np.add, mass))[level.index] for level in self._outer]
+        return flushed(weighed_rings([_sum_of_others(mass), *beyond], self._ratios))
 
     def reduce(self, how: np.ufunc, values: Shaped[np.ndarray, "N T"]) -> Shaped[np.ndarray, "K T"]:
         """Within blocks."""
@@ -88,6 +101,6 @@ class HostBlocks:
     def standing(self, p: Float[np.ndarray, "N T"]) -> Standing:
         mass = self.reduce(np.add, p)
         if self.alone:
-            return Standing(mass, sum_of_others(mass), first=True)
+            return Standing(mass, self.outside(mass), first=True)
         first = self.leaders(p, self.reduce(np.maximum, p))
-        return Standing(mass[self.index], sum_of_others(mass)[self.index], first)
+        return Standing(mass[self.index], self.outside(mass)[self.index], first)

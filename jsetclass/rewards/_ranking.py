@@ -1,5 +1,7 @@
 """Ordering classes, overall and within blocks. Every rule takes its order from here."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -25,6 +27,9 @@ class Partition:
     """
 
     index: Blocks
+    # Only a ``Hierarchy`` has these.
+    outer: tuple["Partition", ...] = ()
+    ratios: Any = None
 
     def __init__(self, blocks: Any, n_classes: int | None = None) -> None:
         blocks = checks.block_numbers(blocks, n_classes)
@@ -49,11 +54,18 @@ class Partition:
         partition.index = leaves[0] if raw is None else np.frombuffer(raw, np.int32)
         return partition
 
-    def opened(self) -> "Partition":
+    def opened(self) -> Self:
         """The same with the blocks as a leaf, so that one compilation serves any assignment."""
         if not self.known or under_transform():
             return self
-        return self.tree_unflatten((None, len(self.index)), (self.index,))
+        opened = copy.copy(self)
+        opened.known = False
+        opened.count = len(self.index)
+        return opened
+
+    def outside(self, mass: Float[Array, "*n count"]) -> Float[Array, "*n count"]:
+        """Each block's Q, from the blocks' probabilities."""
+        return others_by_block(mass)
 
     def total(self, values: Real[Array, "*n N"]) -> Real[Array, "*n count"]:
         """Sum (..., N) within blocks, to (..., count)."""
@@ -87,16 +99,25 @@ def is_top(values: Float[Array, "*n N"]) -> Sets:
     return column == jnp.where(tied, column, jnp.inf).min(axis=-1, keepdims=True)
 
 
-def _sum_of_others(mass: Float[Array, "*n count"]) -> Float[Array, "*n count"]:
+def others_by_block(mass: Float[Array, "*n count"]) -> Float[Array, "*n count"]:
     large = mass > NEARLY_ALL
     rest = jnp.where(large, 0, mass).sum(axis=-1, keepdims=True)
     return jnp.where(large, rest, mass.sum(axis=-1, keepdims=True) - mass)
 
 
+def weighed_rings(beyond: Sequence[Any], ratios: Float[Array, "H"]) -> Any:
+    """The sum over h of ratios[h] * (what is beyond level h, but not beyond level h + 1)."""
+    total = ratios[-1] * beyond[-1]
+    for h in range(len(beyond) - 1):
+        total = total + ratios[h] * (beyond[h] - beyond[h + 1]).clip(0)
+    return total
+
+
 def standing(proba: Proba, partition: Partition) -> Standing:
-    if partition.known and partition.count == proba.shape[-1]:
-        return Standing(proba, _sum_of_others(proba), jnp.ones(proba.shape, bool))
-    if partition.count == 1:
+    flat = partition.ratios is None
+    if flat and partition.known and partition.count == proba.shape[-1]:
+        return Standing(proba, others_by_block(proba), jnp.ones(proba.shape, bool))
+    if flat and partition.count == 1:
         P = jnp.broadcast_to(proba.sum(axis=-1, keepdims=True), proba.shape)
         return Standing(P, jnp.zeros_like(proba), is_top(proba))
     block = partition.index
@@ -104,7 +125,7 @@ def standing(proba: Proba, partition: Partition) -> Standing:
     mass = partition.total(proba)
     tied = proba == partition.largest(proba)[..., block]
     first = column == -partition.largest(jnp.where(tied, -column, -proba.shape[-1]))[..., block]
-    return Standing(mass[..., block], _sum_of_others(mass)[..., block], first)
+    return Standing(mass[..., block], partition.outside(mass)[..., block], first)
 
 
 def descending(proba: Proba, block: Blocks | None = None) -> tuple[Proba, Int[Array, "*n N"]]:

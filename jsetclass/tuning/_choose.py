@@ -11,10 +11,10 @@ import numpy as np
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Labels, Proba
 from jsetclass.metrics import CRITERIA, class_counts, weight_of_a_row
-from jsetclass.rewards import Partition
+from jsetclass.rewards import Hierarchy, Partition
 from jsetclass.tuning._choose_on_device import choose_on_device
 from jsetclass.tuning._choose_on_host import Chooser
-from jsetclass.tuning._intervals import checked_rows, rank_rows, ranked_for_host
+from jsetclass.tuning._intervals import checked_rows, rank_rows, ranked_for_host, ray_of
 from jsetclass.tuning._rule import UNEQUAL_WEIGHTS, Choice, Rule, checked_rule, too_few_rows
 
 # The a of ``best_costs``, by criterion.
@@ -71,7 +71,9 @@ def _chosen(
         weights = checks.distribution("weights", weights, n_classes)
     traced = engine.under_transform(rows, partition, rule[0], rule[2], weights)
     if across_hosts:
-        engine.same_on_all_hosts(traced, rule=rule, blocks=partition.index, weights=weights)
+        tree = (partition.levels, partition.ratios) if isinstance(partition, Hierarchy) else None
+        blocks = partition.index if tree is None else np.concatenate(tree, axis=None)
+        engine.same_on_all_hosts(traced, rule=rule, blocks=blocks, weights=weights)
     if not across_hosts and (traced or engine.is_resident(rows)):
         static = (ends, rule.criterion, rule.guarantee, rule.confidence)
         shared = (partition.opened(), rule.eps, rule.delta, weights)
@@ -100,7 +102,7 @@ def choose_b(
     proba: Any,
     y: Any,
     blocks: Any,
-    eps: float,
+    eps: Any,
     criterion: str,
     delta: float = 0.05,
     weights: Any = None,
@@ -115,6 +117,8 @@ def choose_b(
     the result is plain numbers, wherever the rows live.
 
     Args:
+        blocks, eps: or a tree's levels (H, N) and H ratios, for the costs (*eps, 1) * b of
+            ``rewards.Tree``. The criteria then speak of the inner level's blocks.
         criterion: ``"exact"`` and ``"within_block"`` minimise their non-reward rate.
             ``"covered"`` and ``"block_covered"`` take the largest b whose rate is at most
             ``delta``.
@@ -131,6 +135,7 @@ def choose_b(
     1.5
     """
     with engine.on_all_hosts(across_hosts):
+        blocks, eps = ray_of(blocks, eps)
         rule = checked_rule(eps, criterion, delta, guarantee, confidence)
         return _chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts)
 

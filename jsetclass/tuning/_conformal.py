@@ -11,7 +11,7 @@ from jsetclass._arrays import Array, Proba
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards import Partition, largest_b_on_ray, standing
 from jsetclass.tuning._allowance import miss_rate_bound
-from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._rule import COVERAGE, MARGIN, checked_rule
 
 
@@ -27,7 +27,7 @@ def p_values(
     calibration_proba: Any,
     calibration_y: Any,
     blocks: Any,
-    eps: float,
+    eps: Any,
     criterion: str = "covered",
     guarantee: str = "marginal",
     *,
@@ -41,7 +41,8 @@ def p_values(
     It is (1 + the calibration rows that fit their own class no better) / (1 + their number):
     among all rows for ``"marginal"``, and among the class's own for ``"per_class"``. For
     ``"covered"``, the classes with p > delta are the set that ``choose_b`` gives with the same
-    guarantee. For ``"block_covered"`` the score is that of the class's whole block.
+    guarantee. For ``"block_covered"`` the score is that of the class's whole block. A tree is
+    as in ``choose_b``.
 
     ``scale`` (n,) and ``calibration_scale`` divide the scores, for a b that differs by row.
     ``alike`` takes the place of both 1s, where that many rows are worth one independent row.
@@ -49,6 +50,7 @@ def p_values(
     """
     checks.one_of("criterion", criterion, COVERAGE)
     checks.one_of("guarantee", guarantee, ("marginal", "per_class"))
+    blocks, eps = ray_of(blocks, eps)
     rule = checked_rule(eps, criterion, 0.5, guarantee, confidence)
     alike = checks.scalar("alike", alike, low=1)
     rows, partition = summarise(calibration_proba, calibration_y, blocks)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jsetclass import _checks as checks
 from jsetclass.metrics import class_counts, weight_of_a_row
-from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._steps import Steps
 
 
@@ -26,11 +26,12 @@ class Curve(NamedTuple):
         ]
 
 
-def curve(proba: Any, y: Any, blocks: Any, eps: float, weights: Any = None) -> Curve:
+def curve(proba: Any, y: Any, blocks: Any, eps: Any, weights: Any = None) -> Curve:
     """The four non-reward rates along a = eps * b, exactly, for every b >= 0.
 
-    ``non_reward`` has shape (4, M), for R1..R4 on the M steps.
+    ``non_reward`` has shape (4, M), for R1..R4 on the M steps. A tree is as in ``choose_b``.
     """
+    blocks, eps = ray_of(blocks, eps)
     rows, partition = summarise(proba, y, blocks)
     low, high = rows.on_ray(checks.scalar("eps", eps, low=0))
     counts = class_counts(rows.y, len(partition.index))

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels, Proba, Sets
+from jsetclass._arrays import Array, Labels, Proba, Sets, is_traced
 from jsetclass.rewards import (
+    Hierarchy,
     HostBlocks,
     Partition,
     Standing,
@@ -19,7 +20,6 @@ from jsetclass.rewards import (
     largest_b,
     largest_b_on_ray,
     standing,
-    sum_of_others,
 )
 
 
@@ -99,7 +99,7 @@ def _summarise_on_host(proba: Float[np.ndarray, "T N"], y: Labels, blocks: HostB
     own = (blocks.index[y], np.arange(len(y)))
     mass = blocks.reduce(np.add, p)
     top = blocks.reduce(np.maximum, p)
-    at = Standing(mass, sum_of_others(mass), first=True)
+    at = Standing(mass, blocks.outside(mass), first=True)
     entry = np.asarray(largest_b(top, at, 0.0, np))
     own_block = entry[own]
     entry[own] = -np.inf
@@ -126,7 +126,23 @@ def checked_rows(
     """The arguments that all tuning functions share. JAX arrays stay where they are."""
     proba = checks.probabilities(proba, stay=True)
     y = checks.labelled("proba", proba, y, allow_no_rows=allow_no_rows)
+    if isinstance(blocks, Hierarchy):
+        checks.block_numbers(blocks.index, proba.shape[1])
+        return (proba, y), blocks
     return (proba, y), Partition(blocks, proba.shape[1])
+
+
+def ray_of(blocks: Any, eps: Any) -> tuple[Any, Any]:
+    """The blocks and the one ratio a / b. A tree's other ratios go with its levels."""
+    if isinstance(blocks, Hierarchy) or np.ndim(blocks) != 2:
+        return blocks, eps
+    ratios = checks.in_range("eps", eps, low=0)
+    if ratios.shape != (len(blocks),) or is_traced(ratios):
+        raise ValueError(
+            f"blocks is a tree of {len(blocks)} levels, but eps is {eps!r:.60}; give "
+            f"{len(blocks)} plain numbers, the inner level's first"
+        )
+    return Hierarchy(blocks, [*ratios[1:], 1]), float(ratios[0])
 
 
 def ranked_for_host(rows: tuple[Any, Labels], partition: Partition) -> Rows:

@@ -18,6 +18,7 @@ KINDS: dict[str, tuple[type[rewards.Reward], tuple[str, ...]]] = {
     "relative": (rewards.Relative, ("rho",)),
     "size_penalty": (rewards.SizePenalty, ("g",)),
     "threshold": (rewards.Threshold, ("c",)),
+    "tree": (rewards.Tree, ("scale", "costs", "levels")),
     "utility": (rewards.Utility, ("u",)),
     "wrong_class_penalty": (rewards.WrongClassPenalty, ("hit", "miss", "blocks")),
 }
@@ -29,6 +30,8 @@ def write_reward(reward: rewards.Reward) -> dict[str, Any]:
     entry = dict(zip(KINDS[kind][1], reward.tree_flatten()[0], strict=True))
     if entry.get("blocks") is not None:
         entry["blocks"] = entry["blocks"].index
+    if "levels" in entry:
+        entry["levels"] = entry["levels"].levels
     return {"kind": kind} | entry
 
 
@@ -36,4 +39,6 @@ def read_reward(entry: dict[str, Any]) -> rewards.Reward:
     reward_class, names = KINDS[entry["kind"]]
     if entry.get("blocks") is not None:
         entry = entry | {"blocks": rewards.Partition(entry["blocks"])}
+    if "levels" in entry:
+        entry = entry | {"levels": rewards.Hierarchy(entry["levels"])}
     return reward_class.tree_unflatten((), [entry[name] for name in names])

@@ -1,0 +1,99 @@
+"""The composite reward on a class tree, with a cost for each level."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, Real
+
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, Proba, Sets
+from jsetclass.rewards._base import ByRow, Reward, cost
+from jsetclass.rewards._composite import largest_b_on_ray
+from jsetclass.rewards._hierarchy import Hierarchy
+from jsetclass.rewards._host_ranking import HostBlocks
+from jsetclass.rewards._ranking import standing, weighed_rings
+
+
+class Tree(Reward):
+    """A wrong class costs by how far from the truth it is: say wrong species, genus or family.
+
+    With P_h the probability of class i's branch at level h, and P_{H+1} = 1, the best set holds i
+    exactly when::
+
+        p_i >= c_0 * P_1 * [i is not first in its block] + sum over h of c_h * (P_{h+1} - P_h)
+
+    Args:
+        costs: (H + 1,), each >= 0. The first is for an extra class in the true block, and the
+            last for a class outside the truth's outermost branch.
+        levels: integers (H, N), each class's branch at each level, the inner level first. With
+            H = 1 this is ``Composite``.
+        scale: multiplies all costs. It broadcasts against ``proba``, as ``Composite``'s costs do.
+
+    >>> genus, family = [0, 1, 2], [0, 0, 1]
+    >>> Tree([0.1, 0.2, 0.5], [genus, family]).decide([0.5, 0.25, 0.25]).tolist()
+    [True, True, False]
+    """
+
+    _costs = ("scale",)
+    _tables = ("costs", "_levels")
+
+    def __init__(self, costs: Any, levels: Any, scale: Any = 1.0) -> None:
+        self.costs = checks.in_range("costs", costs, low=0)
+        self._levels = Hierarchy(levels)
+        self.scale = cost("scale", scale)
+        depth = len(self._levels.outer) + 1
+        if self.costs.shape != (depth + 1,):
+            raise ValueError(
+                f"costs has shape {self.costs.shape} but levels has {depth} rows; give {depth + 1} "
+                "costs: for an extra class in the true block, and then one for each level"
+            )
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        # The costs weigh the levels, so these need no ratios of their own for vmap to meet.
+        return [self.scale, self.costs, self._levels.weighed(None)], ()
+
+    @property
+    def levels(self) -> Int[np.ndarray, "H N"]:
+        """Each class's branch at each level, renumbered from 0."""
+        return self._levels.levels
+
+    def _check(self, n_classes: int) -> None:
+        if len(self._levels.index) != n_classes:
+            raise ValueError(
+                f"levels has {len(self._levels.index)} columns but there are {n_classes} classes; "
+                "give each class a branch at each level"
+            )
+
+    def _decide(self, proba: Proba) -> Sets:
+        at = standing(proba, self._levels.weighed(self.costs[1:]))
+        return self.scale <= largest_b_on_ray(proba, at, self.costs[0], jnp)
+
+    def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets:
+        blocks = HostBlocks(self._levels.weighed(self.costs[1:]))
+        sets = engine.aligned_empty(proba.shape, np.dtype(bool))
+        scale = blocks.cost_by_class(by_row.get("scale", self.scale))
+        inner = blocks.cost_by_class(self.costs[0])
+
+        def decide(rows: slice) -> None:
+            p = blocks.classes_first(proba[rows])
+            largest = largest_b_on_ray(p, blocks.standing(p), inner, np)
+            np.less_equal(
+                scale[:, rows] if scale.shape[1] > 1 else scale, largest, out=sets[rows].T
+            )
+
+        engine.by_stretches(decide, *proba.shape)
+        return sets
+
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
+        blocks = self._levels
+        charged = sets * jnp.asarray(self.scale, float)
+        total = charged.sum(axis=-1, keepdims=True)
+        own = blocks.total(charged)
+        free = -blocks.largest(jnp.where(sets, -charged, -jnp.inf))
+        extra = (own - jnp.where(jnp.isfinite(free), free, 0))[..., blocks.index]
+        beyond = [total - own[..., blocks.index]]
+        for level in blocks.outer:
+            within = level.total(own[..., : len(level.index)])[..., level.index]
+            beyond.append(total - within[..., blocks.index])
+        return sets - self.costs[0] * extra - weighed_rings(beyond, self.costs[1:])
