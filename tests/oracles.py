@@ -44,6 +44,14 @@ def composite_sets(proba, a, b, blocks):
     return sets
 
 
+def tree_sets(proba, costs, levels):
+    """Each class's share of the expected cost, summed over the possible truths."""
+    distance = np.sum(levels[:, :, None] != levels[:, None, :], axis=0)
+    mates = distance == 0
+    first = np.where(mates, proba[:, None, :], -1).argmax(axis=2) == np.arange(proba.shape[1])
+    return proba >= proba @ costs[distance] - first * costs[0] * (proba @ mates)
+
+
 def rates(sets, y, blocks, weights=None):
     missed = np.zeros(4)
     for s, i in zip(np.asarray(sets), y, strict=True):

@@ -130,8 +130,8 @@ def test_what_scikit_learn_attaches_is_saved(tmp_path):
 
 
 def test_every_reward_is_saved(tmp_path):
-    tree = jsc.rewards.Tree([0.1, 0.3, 0.6], [[0, 0, 1, 1, 2, 2], [0, 0, 0, 0, 1, 1]])
-    rewards = [*stored_cases.REWARDS, tree]
+    tree = jsc.rewards.Tree([0.1, 0.3, 0.6], [[0, 1, 2], [0, 1, 1]])
+    rewards = [*stored_cases.REWARDS, tree, jsc.rewards.Adaptive(0.9, 0.01, 2)]
     kinds = {type(reward).__name__ for reward in rewards}
     assert set(jsc.rewards.__all__) - kinds == {"Reward", "JointMultiLabel"}
     clf = stored_cases.bayes()

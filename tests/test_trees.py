@@ -9,7 +9,6 @@ import pytest
 import jsetclass as jsc
 from jsetclass.rewards import Composite, Tree
 
-pytestmark = pytest.mark.filterwarnings("ignore:the classes are so well separated")
 TREES = {
     "one level": [[5, 5, 2, 2, 2, 9, 0]],
     "two": [[5, 5, 2, 2, 3, 9, 0], [1, 1, 1, 1, 0, 0, 4]],
@@ -25,14 +24,6 @@ def tree_reward(costs, levels):
         return members[truth] - costs[distance].sum() + costs[0] * np.any(distance == 0)
 
     return reward
-
-
-def plain_sets(proba, costs, levels):
-    """Each class's share of the expected cost, summed over the possible truths."""
-    distance = np.sum(levels[:, :, None] != levels[:, None, :], axis=0)
-    mates = distance == 0
-    first = np.where(mates, proba[:, None, :], -1).argmax(axis=2) == np.arange(proba.shape[1])
-    return proba >= proba @ costs[distance] - first * costs[0] * (proba @ mates)
 
 
 @pytest.mark.parametrize("name", TREES)
@@ -67,7 +58,7 @@ def test_it_maps_over_costs_scales_by_row_and_pickles():
     levels = np.array(TREES["two"])
     proba = oracles.dyadic_rows(np.random.default_rng(2), 200, 7)
     costs = np.array([[0.125, 0.25, 0.5], [0.25, 0.5, 1]])
-    wanted = np.stack([plain_sets(proba, row, levels) for row in costs])
+    wanted = np.stack([oracles.tree_sets(proba, row, levels) for row in costs])
     trees = jax.vmap(lambda row: Tree(row, levels))(costs)
     np.testing.assert_array_equal(jax.jit(jax.vmap(lambda t: t.decide(proba)))(trees), wanted)
     odd = np.arange(200) % 2
@@ -84,7 +75,9 @@ def test_tuning_is_exact_on_the_host_and_under_jit(name, criterion):
     r = jsc.metrics.CRITERIA.index(criterion)
 
     def rate(b):
-        return oracles.rates(plain_sets(proba, np.array([*eps, 1]) * b, levels), y, levels[0])[r]
+        return oracles.rates(
+            oracles.tree_sets(proba, np.array([*eps, 1]) * b, levels), y, levels[0]
+        )[r]
 
     def choose(proba):
         return jsc.tuning.choose_b(proba, y, levels, eps, criterion, 0.1)

@@ -4,9 +4,18 @@
 one block, and ``weights`` is by class, (N,), or ``None`` to count every row alike.
 """
 
+from jsetclass.tuning._adaptive import (
+    adaptive_thresholds as adaptive_thresholds,
+    choose_mass,
+    mass_at as mass_at,
+)
 from jsetclass.tuning._choose import best_costs, choose_b, choose_c
 from jsetclass.tuning._choose_on_host import choose as choose
-from jsetclass.tuning._conformal import p_values
+from jsetclass.tuning._conformal import (
+    p_values,
+    p_values_among as p_values_among,
+    thresholds_on_ray as thresholds_on_ray,
+)
 from jsetclass.tuning._curve import Curve, curve
 from jsetclass.tuning._grid import Grid, grid
 from jsetclass.tuning._intervals import Intervals as Intervals, summarise as summarise
@@ -31,6 +40,7 @@ __all__ = [
     "best_costs",
     "choose_b",
     "choose_c",
+    "choose_mass",
     "curve",
     "grid",
     "p_values",

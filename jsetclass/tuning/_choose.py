@@ -62,7 +62,7 @@ def _plain(value: np.ndarray) -> Any:
     return value.astype(float) if value.ndim else value.item()
 
 
-def _chosen(
+def chosen(
     ends: Ends, proba: Any, y: Any, blocks: Any, rule: Rule, weights: Any, across_hosts: bool
 ) -> Choice:
     rows, partition = checked_rows(proba, y, blocks, allow_no_rows=across_hosts)
@@ -137,7 +137,7 @@ def choose_b(
     with engine.on_all_hosts(across_hosts):
         blocks, eps = ray_of(blocks, eps)
         rule = checked_rule(eps, criterion, delta, guarantee, confidence)
-        return _chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts)
+        return chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts)
 
 
 def best_costs(
@@ -158,7 +158,7 @@ def best_costs(
     with engine.on_all_hosts(across_hosts):
         checks.one_of("criterion", criterion, CRITERIA[:2])
         rule = Rule(eps=0.0, criterion=criterion, delta=0.5, guarantee=None)
-        choice = _chosen(_at_best_a, proba, y, blocks, rule, weights, across_hosts)
+        choice = chosen(_at_best_a, proba, y, blocks, rule, weights, across_hosts)
     return choice._replace(a=choice.a + BEST_A[criterion])
 
 
@@ -179,4 +179,4 @@ def choose_c(
     """
     with engine.on_all_hosts(across_hosts):
         rule = checked_rule(0.0, "covered", delta, guarantee, confidence)
-        return _chosen(_up_to_p, proba, y, None, rule, weights, across_hosts).b
+        return chosen(_up_to_p, proba, y, None, rule, weights, across_hosts).b

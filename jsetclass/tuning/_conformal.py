@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Proba
+from jsetclass._arrays import Array, Labels, Proba
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards import Partition, largest_b_on_ray, standing
 from jsetclass.tuning._allowance import miss_rate_bound
 from jsetclass.tuning._intervals import ray_of, summarise
-from jsetclass.tuning._rule import COVERAGE, MARGIN, checked_rule
+from jsetclass.tuning._rule import COVERAGE, MARGIN, Rule, checked_rule
 
 
 def _score_tile(proba: Proba, shared: tuple[Partition, float, bool]) -> Float[Array, "T N"]:
@@ -20,6 +20,28 @@ def _score_tile(proba: Proba, shared: tuple[Partition, float, bool]) -> Float[Ar
     partition, eps, whole_block = shared
     score = largest_b_on_ray(proba, standing(proba, partition), eps, jnp)
     return jnp.where(whole_block, partition.largest(score)[:, partition.index], score)
+
+
+def thresholds_on_ray(proba: Proba, partition: Partition, eps: float, criterion: str) -> np.ndarray:
+    """The largest b at which each class, were it the truth, would be covered; (n, N)."""
+    shared = (partition.opened(), eps, criterion == "block_covered")
+    return engine.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
+
+
+def p_values_among(
+    known: Float[np.ndarray, "m"], y: Labels, score: Float[np.ndarray, "n N"], rule: Rule
+) -> Float[np.ndarray, "n N"]:
+    """Refer each score to the ``known`` ones of calibration rows, whose classes are ``y``."""
+    # Scores that differ only by rounding are ties, as they are for the chosen b.
+    score = score * (1 + MARGIN)
+
+    def rank_among(known: np.ndarray, score: np.ndarray) -> np.ndarray:
+        no_better = np.searchsorted(np.sort(known), score, side="right")
+        return miss_rate_bound(no_better, len(known), rule.confidence, rule.alike)
+
+    if rule.guarantee != "per_class":
+        return rank_among(known, score)
+    return np.column_stack([rank_among(known[y == i], column) for i, column in enumerate(score.T)])
 
 
 def p_values(
@@ -61,17 +83,5 @@ def p_values(
             f"proba has shape {proba.shape}; give rows of {len(partition.index)} classes, as in "
             "calibration_proba"
         )
-    shared = (partition.opened(), rule.eps, criterion == "block_covered")
-    score = engine.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
-    # Scores that differ only by rounding are ties, as they are for the chosen b.
-    score *= (1 + MARGIN) / np.reshape(scale, (-1, 1))
-
-    def rank_among(known: np.ndarray, score: np.ndarray) -> np.ndarray:
-        no_better = np.searchsorted(np.sort(known), score, side="right")
-        return miss_rate_bound(no_better, len(known), rule.confidence, alike)
-
-    if guarantee == "marginal":
-        return rank_among(known, score)
-    return np.column_stack(
-        [rank_among(known[rows.y == i], column) for i, column in enumerate(score.T)]
-    )
+    score = thresholds_on_ray(proba, partition, rule.eps, criterion) / np.reshape(scale, (-1, 1))
+    return p_values_among(known, rows.y, score, rule._replace(alike=alike))

@@ -6,6 +6,7 @@ from jsetclass import rewards
 
 # Each kind's class, and the names under which its pytree's children are saved, in their order.
 KINDS: dict[str, tuple[type[rewards.Reward], tuple[str, ...]]] = {
+    "adaptive": (rewards.Adaptive, ("c", "penalty", "free")),
     "block_penalty": (rewards.BlockPenalty, ("hit", "miss", "blocks")),
     "composite": (rewards.Composite, ("a", "b", "blocks")),
     "exhaustive": (rewards.Exhaustive, ("table",)),

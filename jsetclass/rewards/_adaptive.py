@@ -1,0 +1,57 @@
+"""Adaptive prediction sets: the most probable classes, until their probabilities add up."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Float, Real
+
+from jsetclass import _checks as checks
+from jsetclass._arrays import Array, Proba, Sets
+from jsetclass.rewards._base import Reward, cost
+from jsetclass.rewards._ranking import descending, running_total
+
+
+def mass_ahead(proba: Proba, penalty: Any, free: Any, own: Any = None) -> Float[Array, "*n N"]:
+    """For each class, the probability of those ranked ahead, plus the penalty for their number.
+
+    With ``own``, that share of the class's own probability counts too, and so does its penalty.
+    """
+    ordered, place = descending(proba)
+    ahead = jnp.take_along_axis(running_total(ordered), place, axis=-1)
+    if own is None:
+        return ahead + penalty * jnp.maximum(place - free, 0)
+    return ahead + own * proba + penalty * jnp.maximum(place + 1 - free, 0)
+
+
+class Adaptive(Reward):
+    """The fewest most probable classes whose probabilities add up to ``c``. It is never empty.
+
+    This is APS (Romano, Sesia & Candès, arXiv 2006.02544). With a ``penalty`` it is RAPS
+    (Angelopoulos, Bates, Malik & Jordan, arXiv 2009.14193): each class after the first ``free``
+    adds that much to the sum, which cuts long tails short.
+
+    ``tuning.choose_mass`` takes ``c`` from data, and an estimator does so if ``c`` is ``None``.
+    The rule maximises no reward, so ``realised`` and ``expected`` give only R = [truth in set].
+
+    >>> Adaptive(0.8).decide([0.6, 0.3, 0.1]).tolist()
+    [True, True, False]
+    """
+
+    _costs = ("c", "penalty", "free")
+
+    def __init__(self, c: Any, penalty: Any = 0.0, free: int = 1) -> None:
+        self.c = None if c is None else cost("the mass c", c)
+        self.penalty = checks.scalar("penalty", penalty, low=0)
+        self.free = checks.whole("free", free, 0)
+
+    def _decide(self, proba: Proba) -> Sets:
+        if self.c is None:
+            raise ValueError(
+                "Adaptive has no c yet; take one from tuning.choose_mass, or give this reward to "
+                "an estimator"
+            )
+        ahead = mass_ahead(proba, self.penalty, self.free)
+        return (ahead < self.c) | (ahead == 0)
+
+    def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
+        return sets
