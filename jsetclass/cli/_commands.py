@@ -137,7 +137,7 @@ def calibrate(given: dict[str, Any]) -> None:
     }
     if "confidence" in given:
         settings["confidence"] = inputs.confidence(given["confidence"])
-    if estimator.criterion not in COVERAGE or estimator.reward is not None:
+    if estimator.criterion not in COVERAGE or estimator.choice_ is None:
         say("note: a guarantee is of coverage, so the costs are now chosen by --criterion covered")
         settings |= {"criterion": "covered", "reward": None}
     record = taking_gaps(estimator.record_)
@@ -163,7 +163,9 @@ def tune(given: dict[str, Any]) -> None:
             "--blocks"
         )
     estimator = load(source)
-    settings = inputs.tuning_settings(given, estimator.classes_, estimator.blocks, estimator.reward)
+    settings = inputs.tuning_settings(
+        given, estimator.classes_, estimator.blocks, estimator.reward, estimator.eps
+    )
     identity = results.earlier_identity(estimator, source) if "out" in given else pd.DataFrame()
     results.run_and_save(estimator, given, partial(estimator.retune, **settings))
     results.finish(estimator, given, identity, title=f"{source.name}, retuned")
@@ -177,8 +179,8 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
             f"{inputs.flag(unused[0])} needs a fitted model, not a table of probabilities; leave "
             "it out"
         )
-    named = [given[role] for role in ("label", "block") if role in given]
-    table = rows.read(given["source"], given, named)
+    table = rows.read(given["source"], given, [given["label"], *rows.sure_block_columns(given)])
+    named = [given["label"], *rows.block_columns(table, given)]
     y = table.labels(given["label"])
     # These two columns mark a loo_sets.csv, whose rows were left out but not held out.
     left_out = {"true_class", "covered"} <= set(table.cells.columns)
@@ -188,9 +190,14 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
     say(f"taken as probabilities: {', '.join(columns.values())}")
     table.refuse_bad_cells(columns.values())
     X = pd.DataFrame({name: table.numbers(name) for name in columns.values()})
-    blocks = table.blocks(given["label"], given["block"]) if "block" in given else None
+    blocks = rows.blocks_in(table, given)
     if blocks and left_out:
-        blocks = {from_text(label): from_text(block) for label, block in blocks.items()}
+        blocks = {
+            from_text(label): tuple(map(from_text, block))
+            if isinstance(block, tuple)
+            else from_text(block)
+            for label, block in blocks.items()
+        }
     classes = np.array(list(columns), object)
     estimator = SetClassifier(
         GivenProbabilities(classes, left_out),

@@ -5,15 +5,15 @@ import json
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from jsetclass._checks import listed
-from jsetclass.estimators import blocks_of
+from jsetclass.estimators import branches_of, level_numbers
 from jsetclass.models import Prior
-from jsetclass.rewards import Composite
+from jsetclass.rewards import Adaptive, Composite, Tree
 from jsetclass.tuning import COVERAGE
 
-AS_GIVEN = ("eps", "criterion", "delta", "allow_empty", "link", "outlier_level")
+AS_GIVEN = ("criterion", "delta", "allow_empty", "link", "outlier_level")
 CLEAR_STRANGER = 0.001
 READING = ("encoding", "delimiter", "decimal", "sheet", "na")
 
@@ -58,21 +58,68 @@ def by_class(name: str, text: str, classes: Any) -> dict[Any, Any]:
     return values
 
 
-def tuning_settings(
-    given: dict[str, Any], classes: Any, blocks: Any, reward: Any = None
-) -> dict[str, Any]:
-    """The tuning flags as the estimators name them.
-
-    ``blocks`` and ``reward`` hold unless a flag changes them.
-    """
-    settings = {name: given[name] for name in AS_GIVEN if name in given}
+def _layout(given: dict[str, Any], classes: Any, blocks: Any, eps: Any) -> dict[str, Any]:
+    """``blocks`` and ``eps``. The levels of ``--block`` cost half as much each, going inwards."""
     if "block" in given and "blocks" in given:
         raise ValueError(
             "--block and --blocks both say which block a class is in; give one of them"
         )
-    settings["blocks"] = (
-        by_class("blocks", given["blocks"], classes) if "blocks" in given else blocks
-    )
+    if "block" in given and isinstance(path := next(iter(blocks.values())), tuple):
+        eps = tuple(0.5**k for k in range(len(path), 0, -1))
+    if "eps" in given:
+        ratios = tuple(_number("eps", ratio) for ratio in split(given["eps"]))
+        # One ratio is no way to flatten a tree, unless the blocks are new too.
+        plain = len(ratios) == 1 and (np.ndim(eps) == 0 or "blocks" in given)
+        eps = ratios[0] if plain else ratios
+    if "blocks" in given:
+        blocks = by_class("blocks", given["blocks"], classes)
+        if np.ndim(eps):
+            blocks = {label: tuple(path.split("/")) for label, path in blocks.items()}
+    return {"blocks": blocks, "eps": eps}
+
+
+def _adaptive(text: str) -> Adaptive:
+    if text == "aps":
+        return Adaptive(None)
+    parts = split(text)
+    if len(parts) != 2 or not parts[1].isdecimal():
+        raise ValueError(f"--adaptive is {text!r}; give aps, none, or PENALTY,FREE as in 0.01,2")
+    return Adaptive(None, _number("adaptive", parts[0]), int(parts[1]))
+
+
+def _reward(given: dict[str, Any], classes: Any, layout: dict[str, Any], reward: Any) -> Any:
+    if given.get("adaptive", "none") != "none" and given.get("costs", "none") != "none":
+        raise ValueError("--adaptive sets have no --costs; give one of them")
+    costs: list[Any] | None = None
+    if given.get("costs", "none") != "none":
+        costs = [_number("costs", cost) for cost in split(given["costs"])]
+    elif given.get("adaptive", "none") != "none":
+        return _adaptive(given["adaptive"])
+    elif "costs" in given or ("adaptive" in given and isinstance(reward, Adaptive)):
+        return None
+    elif "blocks" in given and isinstance(reward, Composite | Tree):
+        costs = [reward.a, reward.b] if isinstance(reward, Composite) else list(reward.costs)
+    if costs is None:
+        return reward
+    levels = level_numbers(branches_of(layout["blocks"], layout["eps"], classes))
+    if len(costs) != len(levels) + 1:
+        wanted = "two numbers, as in --costs 0.1,0.5"
+        if len(levels) > 1:
+            wanted = f"--costs {len(levels) + 1} numbers for this tree, the innermost first"
+        raise ValueError(f"--costs is {','.join(map(str, costs))!r}; give {wanted}")
+    return Tree(costs, levels) if len(levels) > 1 else Composite(costs[0], costs[1], levels[0])
+
+
+def tuning_settings(
+    given: dict[str, Any], classes: Any, blocks: Any, reward: Any = None, eps: Any = 0.5
+) -> dict[str, Any]:
+    """The tuning flags as the estimators name them.
+
+    ``blocks``, ``reward`` and ``eps`` hold unless a flag changes them.
+    """
+    settings = {name: given[name] for name in AS_GIVEN if name in given}
+    settings |= _layout(given, classes, blocks, eps)
+    settings["reward"] = _reward(given, classes, settings, reward)
     for name in ("class_prior", "weights", "frequency"):
         if name in given:
             settings[name] = (
@@ -88,19 +135,6 @@ def tuning_settings(
         settings["guarantee"] = None if given["guarantee"] == "none" else given["guarantee"]
     if "confidence" in given:
         settings["confidence"] = confidence(given["confidence"])
-    costs = [reward.a, reward.b] if isinstance(reward, Composite) and "blocks" in given else None
-    if given.get("costs") == "none":
-        settings["reward"] = costs = None
-    elif "costs" in given:
-        costs = [_number("costs", cost) for cost in split(given["costs"])]
-        if len(costs) != 2:
-            raise ValueError(
-                f"--costs is {given['costs']!r}; give two numbers, as in --costs 0.1,0.5"
-            )
-    if costs:
-        settings["reward"] = Composite(
-            costs[0], costs[1], pd.factorize(blocks_of(settings["blocks"], classes))[0]
-        )
     return settings
 
 

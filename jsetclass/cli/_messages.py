@@ -25,6 +25,7 @@ def in_flags(text: str) -> str:
         ("overwrite=True", "--overwrite"),
         ("--guarantee None", "--guarantee none"),
         ("--confidence None", "--confidence none"),
+        ("reward=None", "--costs none"),
         ("jsetclass.memory_budget", "--memory"),
     ]:
         text = text.replace(python, flag)

@@ -47,8 +47,20 @@ Memory = Annotated[
     str | None, typer.Option(help="Working memory, such as 2GB. Default: half.", metavar="SIZE")
 ]
 
-Block = Annotated[str | None, columns("The column with each class's block. Default: one block.")]
-Blocks = Annotated[str | None, costs("Each class's block, in place of --block.", "CLASS=BLOCK,...")]
+Block = Annotated[
+    str | None,
+    columns(
+        "The column with each class's block; or for a class tree several, such as "
+        "genus,family. Default: one block."
+    ),
+]
+Blocks = Annotated[
+    str | None,
+    costs(
+        "Each class's block, in place of --block; or with several --eps, GENUS/FAMILY.",
+        "CLASS=BLOCK,...",
+    ),
+]
 ClassPrior = Annotated[
     str | None, costs("proportional (default), flat, or CLASS=NUMBER,...", "PRIOR")
 ]
@@ -56,10 +68,10 @@ Temperature = Annotated[
     str | None, costs("Softens overconfident probabilities: a number, or auto. Default: 1.", "T")
 ]
 Eps = Annotated[
-    float | None,
+    str | None,
     costs(
         "a / b: the cost of an extra class in the right block, over that of one in a wrong "
-        "block. Default: 0.5.",
+        "block. Default: 0.5. A class tree takes one for each level, such as 0.25,0.5.",
         "X",
     ),
 ]
@@ -102,7 +114,15 @@ AllowEmpty = Annotated[
     ),
 ]
 FixedCosts = Annotated[
-    str | None, costs("Fixed costs in place of tuning; 'none' tunes again.", "A,B")
+    str | None,
+    costs("Fixed costs in place of tuning, one more than the levels; 'none' tunes again.", "A,B"),
+]
+Adaptive = Annotated[
+    str | None,
+    costs(
+        "Adaptive sets in place of costs: aps; or PENALTY,FREE for RAPS, such as 0.01,2; or none.",
+        "KIND",
+    ),
 ]
 Link = Annotated[
     Literal["log", "identity"] | None,

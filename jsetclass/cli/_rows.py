@@ -38,7 +38,7 @@ class Labelled(NamedTuple):
     table: Table
     X: pd.DataFrame
     y: pd.Series
-    blocks: dict[str, str] | None
+    blocks: dict[str, Any] | None
     groups: pd.Series | None
     roles: dict[str, list[str]]
 
@@ -101,11 +101,35 @@ def _unmeasured_classes(X: pd.DataFrame, y: pd.Series) -> pd.Index:
     return y.index[:0] if measured.all() else y.index[~y.isin(y[measured].unique())]
 
 
+def sure_block_columns(given: dict[str, Any]) -> list[str]:
+    """Before the file is read, a comma in ``--block`` may still be part of one column's name."""
+    return [given["block"]] if "block" in given and "," not in given["block"] else []
+
+
+def block_columns(table: Table, given: dict[str, Any]) -> list[str]:
+    """One for each level."""
+    if "block" not in given:
+        return []
+    with suppress(ValueError):
+        return [table.find(given["block"])]
+    return [table.find(name) for name in split(given["block"]) or [given["block"]]]
+
+
+def blocks_in(table: Table, given: dict[str, Any]) -> dict[str, Any] | None:
+    """Class -> block, or class -> path."""
+    levels = [table.blocks(given["label"], name) for name in block_columns(table, given)]
+    if len(levels) < 2:
+        return levels[0] if levels else None
+    return {label: tuple(level[label] for level in levels) for label in levels[0]}
+
+
 def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
     """The labelled rows, and the table of the others."""
     asked = {role: [given[role]] if role in given else [] for role in ("label", "block", "groups")}
     asked |= {role: split(given.get(role)) for role in ROLES_OF_MANY}
-    table = read(given["file"], given, [name for names in asked.values() for name in names])
+    named = [name for role, names in asked.items() if role != "block" for name in names]
+    table = read(given["file"], given, named + sure_block_columns(given))
+    asked["block"] = block_columns(table, given)
     roles = _roles(table, asked)
     table, unlabelled = split_by_label(table, given["label"])
     y = table.labels(given["label"])
@@ -135,7 +159,7 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
         y = y.drop(empty)
     for name in covariates:
         X[name] = table.numbers(name) if name in numeric else table.labels(name).astype("category")
-    blocks = table.blocks(given["label"], given["block"]) if "block" in given else None
+    blocks = blocks_in(table, given)
     groups = table.labels(given["groups"]) if "groups" in given else None
     return Labelled(table, X, y, blocks, groups, roles), unlabelled
 

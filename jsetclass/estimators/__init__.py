@@ -2,13 +2,17 @@
 
 from jsetclass.estimators._base import SetEstimator as SetEstimator
 from jsetclass.estimators._bayes import BayesSetClassifier
+from jsetclass.estimators._class_tree import (
+    ClassTree as ClassTree,
+    branches_of as branches_of,
+    level_numbers as level_numbers,
+)
 from jsetclass.estimators._frames import as_numbers as as_numbers, locate as locate
 from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
 from jsetclass.estimators._identification import Identification
 from jsetclass.estimators._identify import column_for as column_for
 from jsetclass.estimators._labels import (
     as_labels as as_labels,
-    blocks_of as blocks_of,
     class_numbers as class_numbers,
 )
 from jsetclass.estimators._outcome import Outcome as Outcome, outcome_of as outcome_of

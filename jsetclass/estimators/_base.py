@@ -18,6 +18,7 @@ from jsetclass._checks import listed
 from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema
 from jsetclass.estimators._arithmetic import fold_status
+from jsetclass.estimators._class_tree import branch_names
 from jsetclass.estimators._fewer_traits import rows_to_keep
 from jsetclass.estimators._input_doubts import checked_groups, fingerprints, were_fitted
 from jsetclass.estimators._labels import as_labels, class_numbers
@@ -86,7 +87,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Rows with the same value of ``groups`` count for less.
         """
         record = self.record_
-        if record.settings.reward is not None:
+        if record.settings.fixed_reward is not None:
             raise ValueError(
                 "a fixed reward has no costs to calibrate; call retune(reward=None) first"
             )
@@ -144,12 +145,23 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         """Each row's set as a tuple of class labels."""
         return [tuple(self.classes_[members].tolist()) for members in self.predict_set(X)]
 
+    def branch_names(self, sets: Any) -> np.ndarray:
+        """For each of ``sets`` (n, N), the name of the block or branch that it fills, or ``None``.
+
+        A set of one class gets ``None`` too, since that class says more.
+        """
+        sets = np.asarray(sets)
+        if sets.dtype != bool or sets.shape[1:] != self.classes_.shape:
+            raise ValueError("sets must be booleans with one column a class, as predict_set gives")
+        return branch_names(sets, self.record_.tuning.branches)
+
     def predict_table(self, X: Any) -> pd.DataFrame:
         """One row for each row of X: its set by name, the set's size, and the probabilities.
 
         A ``BayesSetClassifier`` adds ``status``, which speaks of the arithmetic and not of the
         identification; whether the row is a ``stranger``, unlike every class; a stranger's
-        ``odd_trait``; and the number of ``traits_used``.
+        ``odd_trait``; and the number of ``traits_used``. A class tree adds the ``branch`` that
+        the set fills.
         """
         return prediction_table(self.record_, X, self._evidence(X))
 
@@ -184,13 +196,15 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         table = set_table(self.loo_proba_, sets, fold_status(self.record_), fit.classes)
         table.insert(0, "true_class", fit.classes[fit.folds.y])
         table.insert(3, "covered", sets[np.arange(len(sets)), fit.folds.y])
+        if self.record_.tuning.tree:
+            table["branch"] = self.branch_names(sets)
         return table
 
     def sweep(
         self,
         priors: Mapping[str, Any] | None = None,
         weights: Mapping[str, Any] | None = None,
-        eps: Iterable[float] = (0.5, 2.0),
+        eps: Iterable[Any] = (0.5, 2.0),
         delta: float | None = None,
     ) -> pd.DataFrame:
         """The paper's Tables 3 and 4: b and its rate for every prior, weighting, eps and criterion.
@@ -198,6 +212,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         ``priors`` and ``weights`` map a name to anything that ``class_prior`` and ``weights``
         accept. By default they are the built-in choices, and the estimator's own. A minimised
         ``non_reward`` flatters; ``cross_fitted`` is the rate with b chosen on other rows.
+
+        On a class tree, each of ``eps`` is a ratio for every level, or for the inner one alone.
         """
         return sweep(self.record_, priors, weights, eps, delta)
 

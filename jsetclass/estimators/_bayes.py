@@ -54,7 +54,8 @@ class BayesSetClassifier(SetEstimator):
     """Fit a Bayesian model to each class, and answer with the set of classes worth keeping.
 
     Args:
-        blocks: class -> block. ``None`` puts all classes in one block.
+        blocks: class -> block. ``None`` puts all classes in one block. For a class tree,
+            class -> its path, such as (genus, family).
         inference: ``"nuts"``; ``"exact"`` for the closed form (normal family, complete rows);
             ``"gibbs"``; or ``"auto"``, the closed form where there is one and else Gibbs.
         family: ``"normal"``, ``"student"``, your own NumPyro model of one class's rows, or
@@ -63,7 +64,7 @@ class BayesSetClassifier(SetEstimator):
         class_prior: ``"proportional"``, ``"flat"``, or class -> number.
         temperature: divides the log likelihoods; ``"auto"`` minimises the left-out log loss.
         eps: the ratio a / b of the cost of an extra class in the right block to one in a wrong
-            block.
+            block. For a class tree, one ratio to b for each level, the inner one first.
         criterion: ``"covered"`` and ``"block_covered"`` miss at most ``delta`` of rows;
             ``"exact"`` and ``"within_block"`` miss as few as they can.
         weights: ``"observation"``, ``"class"``, ``"rare"``, or class -> number.
@@ -73,7 +74,8 @@ class BayesSetClassifier(SetEstimator):
         confidence: the guarantee (marginal, unless you name one) holds for this share of
             calibration sets, and not only on average.
         allow_empty: if false, a row with an empty set gets its most probable class.
-        reward: a fixed reward from ``jsetclass.rewards``, in place of tuning.
+        reward: a fixed reward from ``jsetclass.rewards``, in place of tuning. Of
+            ``rewards.Adaptive(None)``, the mass is tuned.
         covariates: columns of X on which each class's mean depends. They are not traits.
         cost_covariates, link: columns of X on which the costs depend, through ``"log"`` or
             ``"identity"``.
@@ -104,7 +106,7 @@ class BayesSetClassifier(SetEstimator):
         family: str | Callable[..., Any] = "normal",
         class_prior: Any = "proportional",
         temperature: float | str = 1.0,
-        eps: float = 0.5,
+        eps: float | tuple[float, ...] = 0.5,
         criterion: str = "covered",
         delta: float = 0.05,
         weights: Any = "observation",

@@ -103,7 +103,7 @@ def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
     if (key := hidden.tobytes()) not in known:
         proba, y, scale, rule, weights = with_traits_hidden(record, hidden)
         blocks = record.tuning.block_numbers
-        intervals = tuning.summarise(proba, y, blocks)[0].on_ray(rule.eps)
+        intervals = record.tuning.ray.intervals(proba, y)
         intervals = tuning.Intervals(*(ends / scale for ends in intervals))
         known[key] = tuning.choose(intervals, y, blocks, rule, weights).b
     return known[key]

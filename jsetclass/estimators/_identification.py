@@ -36,6 +36,7 @@ class Identification:
         next_traits: for each missing trait, the chance that measuring it would bring some class to
             95%, the most useful first. It is empty if the case is settled, or a stranger.
         measurements: the traits that were given.
+        branch: in a class tree, the branch that the set fills, if there is one.
     """
 
     set: tuple[Any, ...]
@@ -45,6 +46,7 @@ class Identification:
     evidence: pd.DataFrame
     next_traits: pd.Series
     measurements: pd.Series
+    branch: Any = None
 
     def _verdict(self) -> list[str]:
         named = [f"{label} ({_percent(self.probabilities[label])})" for label in self.set]
@@ -62,6 +64,8 @@ class Identification:
             return ["No class is likely enough to be named."]
         opening = "It is" if self.probabilities.iloc[0] >= SETTLED else "It is probably"
         lines = [f"{'It could be' if len(named) > 1 else opening} {either(named)}."]
+        if self.branch is not None:
+            lines.append(f"That is the whole of {self.branch}.")
         others = self.probabilities.drop(list(self.set))
         if len(others) and others.iloc[0] >= CLOSE:
             lines.append(

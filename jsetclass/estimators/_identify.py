@@ -123,4 +123,5 @@ def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
         evidence=evidence,
         next_traits=next_traits,
         measurements=pd.Series(animal.traits[0, animal.has], names[animal.has]),
+        branch=None if pd.isna(answer.get("branch")) else answer["branch"],
     )

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from jsetclass import _checks as checks, models, tuning
 from jsetclass.estimators._arithmetic import new_status, new_warning
 from jsetclass.estimators._bars import Bars
+from jsetclass.estimators._class_tree import branch_names
 from jsetclass.estimators._fewer_traits import can_widen, gap_trials, widened, with_traits_hidden
 from jsetclass.estimators._labels import set_names
 from jsetclass.estimators._records import (
@@ -20,6 +21,7 @@ from jsetclass.estimators._records import (
     proba_of,
 )
 from jsetclass.estimators._strangers import strangers_among
+from jsetclass.metrics import CRITERIA
 
 
 class NewRows(NamedTuple):
@@ -80,19 +82,11 @@ def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
     scale = np.broadcast_to(np.ravel(scale), len(proba))
 
     def among(known: Any, y: Any, known_scale: Any, rule: tuning.Rule, index: Any) -> np.ndarray:
-        return tuning.p_values(
-            proba[index],
-            known,
-            y,
-            record.tuning.block_numbers,
-            rule.eps,
-            rule.criterion if rule.criterion in tuning.COVERAGE else "covered",
-            rule.guarantee or "marginal",
-            scale=scale[index],
-            calibration_scale=np.ravel(known_scale),
-            alike=rule.alike,
-            confidence=rule.confidence,
-        )
+        ray = record.tuning.ray
+        criterion = rule.criterion if rule.criterion in tuning.COVERAGE else "covered"
+        theirs = ray.intervals(known, y).high[CRITERIA.index(criterion)] / np.ravel(known_scale)
+        score = ray.thresholds(proba[index], criterion) / scale[index, None]
+        return tuning.p_values_among(theirs, y, score, rule)
 
     p = among(*record.tuning_rows()[:2], record.tuning_scale(), record.tuning.rule, slice(None))
     if rows.missing is not None:
@@ -135,4 +129,6 @@ def prediction_table(record: Record, X: Any, rows: NewRows) -> pd.DataFrame:
         table["traits_used"] = np.sum(~np.isnan(traits[:, model.traits]), axis=1)
         if strangers.warning:
             checks.warn(strangers.warning)
+    if record.tuning.tree:
+        table["branch"] = branch_names(sets, record.tuning.branches)
     return table

@@ -14,8 +14,10 @@ from jaxtyping import Bool, Float, Int, UInt64
 
 from jsetclass import _checks as checks, models, rewards, tuning
 from jsetclass._groups import Groups
+from jsetclass.estimators._class_tree import ClassTree
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._labels import class_numbers
+from jsetclass.estimators._ray import AdaptiveRay, CostRay, Ray
 from jsetclass.estimators._roles import Columns
 from jsetclass.estimators._settings import Settings
 
@@ -161,7 +163,9 @@ class Costs(NamedTuple):
         return 1.0 if self.regression is None else self.regression.cost(design) / self.unit
 
     def b_at(self, design: np.ndarray | None) -> RowCosts:
-        return None if self.regression is None else self.reward.b * self.scale(design)
+        if self.regression is None or self.choice is None:
+            return None
+        return self.choice.b * self.scale(design)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,11 +186,26 @@ class Tuning:
     fold_scale: Float[np.ndarray, "n 1"] | None = None
     fold_b: RowCosts = None
     held_b: RowCosts = None
+    tree: ClassTree | None = None  # ``blocks`` is its inner level
+    adaptive: rewards.Adaptive | None = None  # the sets to tune, in place of costs
     b_by_pattern: dict[bytes, Any] = field(default_factory=dict)  # a cache, which is not saved
 
     @property
     def block_numbers(self) -> Int[np.ndarray, "N"]:
         return pd.factorize(self.blocks)[0]
+
+    @property
+    def branches(self) -> list[np.ndarray]:
+        """Each class's label at each level."""
+        return [self.blocks] if self.tree is None else self.tree.branches
+
+    @property
+    def cost_ray(self) -> CostRay:
+        return CostRay(self.block_numbers, self.rule.eps, self.tree)
+
+    @property
+    def ray(self) -> Ray:
+        return AdaptiveRay(self.adaptive) if self.adaptive else self.cost_ray
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,10 +256,7 @@ class Record:
         return self.fold_b()
 
     def decide(self, proba: Float[np.ndarray, "n N"], b: RowCosts) -> Bool[np.ndarray, "n N"]:
-        reward = self.tuning.costs.reward
-        if b is not None:
-            a, b = (np.minimum(cost, tuning.LARGEST_COST) for cost in (self.tuning.rule.eps * b, b))
-            reward = rewards.Composite(a, b, reward.blocks)
+        reward = self.tuning.costs.reward if b is None else self.tuning.ray.reward_at(b)
         sets = np.asarray(rewards.best_sets(reward, proba))
         return sets if self.settings.allow_empty else never_empty(sets, proba)
 

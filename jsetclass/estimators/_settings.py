@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, metrics, rewards, tuning
-from jsetclass.estimators._labels import blocks_of, numbers_by_class
+from jsetclass.estimators._class_tree import branches_of, ratios_of
+from jsetclass.estimators._labels import numbers_by_class
 
 CLASS_PRIORS = ("flat", "proportional")
 
@@ -18,7 +19,7 @@ class Settings:
     """As the user gave them. The last three apply only to a model's likelihoods."""
 
     blocks: Any
-    eps: float
+    eps: Any
     criterion: str
     delta: float
     weights: Any
@@ -32,15 +33,31 @@ class Settings:
     temperature: float | str = 1.0
     outlier_level: float | None = None
 
+    @property
+    def adaptive(self) -> rewards.Adaptive | None:
+        """The reward, if it is an adaptive one whose mass is left to tuning."""
+        reward = self.reward
+        return reward if isinstance(reward, rewards.Adaptive) and reward.c is None else None
+
+    @property
+    def fixed_reward(self) -> rewards.Reward | None:
+        return None if self.adaptive else self.reward
+
     def checked_rule(self, has_cost_covariates: bool) -> tuning.Rule:
         """Check all that does not depend on the classes."""
+        inner = ratios_of(self.eps)[0]
         rule = tuning.checked_rule(
-            self.eps, self.criterion, self.delta, self.guarantee, self.confidence
+            inner, self.criterion, self.delta, self.guarantee, self.confidence
         )
         checks.one_of("link", self.link, ("log", "identity"))
         if not isinstance(self.allow_empty, bool | np.bool_):
             raise ValueError(f"allow_empty is {self.allow_empty!r}; give True or False")
-        if self.reward is not None:
+        if self.adaptive and rule.criterion != "covered":
+            raise ValueError(
+                f"adaptive sets are tuned to hold the true class, not for criterion="
+                f"{rule.criterion!r}; use criterion='covered', or reward=None"
+            )
+        if self.fixed_reward is not None:
             if not isinstance(self.reward, rewards.Reward) or isinstance(
                 self.reward, rewards.JointMultiLabel
             ):
@@ -79,7 +96,7 @@ class Settings:
     def check_classes(self, classes: np.ndarray, y: Int[np.ndarray, "n"]) -> None:
         """Check all that depends on the classes, ahead of the slow part of a fit."""
         class_prior_of(self.class_prior, classes, y)
-        blocks_of(self.blocks, classes)
+        branches_of(self.blocks, self.eps, classes)
         self.class_weights(self.weights, classes, y)
         if self.reward is not None:
             rewards.check_suits(self.reward, len(classes))

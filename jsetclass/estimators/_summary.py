@@ -10,9 +10,10 @@ import numpy as np
 from jsetclass import metrics, models, tuning
 from jsetclass._checks import listed
 from jsetclass.estimators._arithmetic import fold_status
+from jsetclass.estimators._class_tree import level_numbers
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._outcome import Outcome, outcome_of
-from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
+from jsetclass.estimators._records import ClassifierSource, ModelSource, Record, Tuning
 
 CLASSES_LISTED = 60
 INFERENCE = {"nuts": "NUTS", "gibbs": "Gibbs", "exact": "closed form"}
@@ -110,18 +111,56 @@ def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:
     return f"{guarantee} guarantee, {strength}"
 
 
+def _chosen_costs(tuned: Tuning, choice: tuning.Choice) -> str:
+    if adaptive := tuned.adaptive:
+        mass = f"classes join until their probabilities add up to c = {span(tuned.costs.reward.c)}"
+        if not adaptive.penalty:
+            return f"adaptive sets (APS): {mass}"
+        penalty = f"each after the first {adaptive.free} adds {adaptive.penalty:g}"
+        return f"adaptive sets (RAPS): {mass}; {penalty}"
+    if tuned.tree is None:
+        return f"a = {span(choice.a)}, b = {span(choice.b)} (eps = {tuned.rule.eps:g})"
+    eps = tuned.tree.eps
+    costs = [f"a = {span(choice.a)} in the true block"]
+    costs += [f"{span(r * choice.b)} in its level-{h + 2} branch" for h, r in enumerate(eps[1:])]
+    ratios = ", ".join(f"{r:g}" for r in eps)
+    return f"{', '.join(costs)}, b = {span(choice.b)} outside (eps = {ratios})"
+
+
+def _tree_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    tuned = record.tuning
+    if tuned.tree is None:
+        if not any(isinstance(block, tuple) for block in tuned.blocks):
+            return []
+        return [("Tree", "none: each path is one block, unless eps has a ratio for each level")]
+    levels = []
+    for h, level in enumerate(level_numbers(tuned.tree.branches)):
+        missed = metrics.non_reward_intervals(
+            outcome.sets,
+            outcome.y,
+            level,
+            outcome.weights,
+            groups=outcome.groups,
+            cross_validated=outcome.cross_validated,
+        ).text()[3]
+        branches = f"{level.max() + 1} branches" if level.any() else "1 branch"
+        levels.append(f"level {h + 1} has {branches}, and {missed} of sets miss the true one")
+    return [("Tree", "; ".join(levels))]
+
+
 def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     rule = record.tuning.rule
+    adaptive = record.tuning.adaptive
     reward, choice, regression, _ = record.tuning.costs
     if choice is None:
         return [("Reward", f"fixed, {reward!r}")]
-    costs = f"a = {span(choice.a)}, b = {span(choice.b)} (eps = {rule.eps:g})"
+    costs = _chosen_costs(record.tuning, choice)
     if np.ndim(choice.b):
         costs += ", by class"
     if regression is not None:
         costs += ", at typical covariates"
     if (record.tuning.calibration or record.fit.folds).missing is not None:
-        costs += ", and at most that for a row with gaps"
+        costs += f", and at {'least' if adaptive else 'most'} that for a row with gaps"
     if choice.unbounded:
         costs += "; b is unbounded: any larger value does as well on these rows"
     if rule.criterion not in tuning.COVERAGE:
@@ -170,7 +209,12 @@ def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
         if isinstance(source, ModelSource)
         else _classifier_lines(source)
     )
-    return [*origin, *_cost_lines(record, outcome), *_size_lines(outcome)]
+    return [
+        *origin,
+        *_tree_lines(record, outcome),
+        *_cost_lines(record, outcome),
+        *_size_lines(outcome),
+    ]
 
 
 def _class_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:

@@ -1,6 +1,7 @@
 """A record's rows under other class priors and weightings."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from jaxtyping import Float
 
 from jsetclass import metrics, tuning
 from jsetclass._groups import fold_count
+from jsetclass.estimators._class_tree import ratios_of
 from jsetclass.estimators._cross_fitting import ENOUGH_FOR_A_MINIMUM, minimising_b, missed_at
+from jsetclass.estimators._ray import CostRay
 from jsetclass.estimators._records import Record, proba_of
 from jsetclass.estimators._settings import CLASS_PRIORS
 from jsetclass.estimators._weighing import fold_proba, weighing_for
@@ -45,7 +48,7 @@ def weights_under(record: Record, weights: Any) -> Float[np.ndarray, "N"]:
 
 
 def sweep(
-    record: Record, priors: Any, weights: Any, eps: Iterable[float], delta: float | None
+    record: Record, priors: Any, weights: Any, eps: Iterable[Any], delta: float | None
 ) -> pd.DataFrame:
     if priors is None and record.tuning.weighing is None:
         proba = {"classifier's own": record.tuning_rows().values}
@@ -54,22 +57,45 @@ def sweep(
         proba = {name: proba_under(record, prior) for name, prior in priors.items()}
     weights = _named(weights, metrics.WEIGHTINGS, record.settings.weights)
     weights = {name: weights_under(record, kind) for name, kind in weights.items()}
-    rows = record.tuning.calibration or record.fit.folds
-    blocks = record.tuning.block_numbers
     delta = record.tuning.rule.delta if delta is None else delta
-    table = tuning.sweep(
-        proba, rows.y, blocks, weights, np.atleast_1d(np.array(eps)).tolist(), delta
-    )
+    ray = record.tuning.cost_ray
+    if ray.tree is None:
+        return _table(record, proba, weights, ray, np.atleast_1d(np.array(eps)).tolist(), delta)
+    tables = []
+    for entry in eps if isinstance(eps, Iterable) else [eps]:
+        ratios = ratios_of(entry) if np.ndim(entry) else (*ratios_of(entry), *ray.tree.eps[1:])
+        if len(ratios) != len(ray.tree.eps):
+            raise ValueError(
+                f"eps holds {entry!r}; give one ratio for each of the {len(ray.tree.eps)} levels"
+            )
+        other = replace(ray, tree=ray.tree._replace(eps=ratios))
+        table = _table(record, proba, weights, other, ratios[:1], delta)
+        tables.append(table.assign(**{f"eps_{h + 2}": r for h, r in enumerate(ratios[1:])}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _table(
+    record: Record,
+    proba: Mapping[str, np.ndarray],
+    weights: Mapping[str, np.ndarray],
+    ray: CostRay,
+    eps: Iterable[float],
+    delta: float,
+) -> pd.DataFrame:
+    rows = record.tuning.calibration or record.fit.folds
+    table = tuning.sweep(proba, rows.y, ray.layout, weights, eps, delta)
     if fold_count(len(rows.y), rows.groups) >= ENOUGH_FOR_A_MINIMUM:
         return pd.DataFrame(table).assign(cross_fitted=[line.non_reward for line in table])
-    ranked = {name: tuning.summarise(values, rows.y, blocks)[0] for name, values in proba.items()}
+    ranked = {
+        name: tuning.summarise(values, rows.y, ray.layout)[0] for name, values in proba.items()
+    }
 
     def cross_fitted(line: tuning.SweepRow) -> float:
         if line.criterion in tuning.COVERAGE:
             return line.non_reward
         intervals = ranked[line.prior].on_ray(line.eps)
         rule = tuning.Rule(line.eps, line.criterion, delta, None)
-        b = minimising_b(rows, intervals, blocks, rule, weights[line.weights])
+        b = minimising_b(rows, intervals, ray.blocks, rule, weights[line.weights])
         if b is None:
             return line.non_reward
         return missed_at(b, rows, intervals, line.criterion, weights[line.weights])

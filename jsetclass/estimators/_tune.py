@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from jsetclass import metrics, rewards, tuning
+from jsetclass import metrics, tuning
 from jsetclass._groups import Groups, design_effect
+from jsetclass.estimators._class_tree import ClassTree, branches_of, ratios_of
 from jsetclass.estimators._cross_fitting import (
     ENOUGH_FOR_A_SMOOTH_FIT,
     cross_fitted,
@@ -17,7 +18,6 @@ from jsetclass.estimators._cross_fitting import (
 )
 from jsetclass.estimators._doubts import doubts
 from jsetclass.estimators._fewer_traits import widened
-from jsetclass.estimators._labels import blocks_of
 from jsetclass.estimators._records import Costs, Evidence, Fit, ModelSource, Record, Tuning
 from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._weighing import fold_proba, weighing_for
@@ -26,19 +26,22 @@ from jsetclass.estimators._weighing import fold_proba, weighing_for
 def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
     """Choose the costs on the ``calibration`` rows if there are any, and otherwise on the folds."""
     weighing = weighing_for(fit, settings.class_prior, settings.temperature)
+    branches = branches_of(settings.blocks, settings.eps, fit.classes)
     tuned = Tuning(
-        blocks=blocks_of(settings.blocks, fit.classes),
+        blocks=branches[0],
+        tree=ClassTree(branches, ratios_of(settings.eps)) if len(branches) > 1 else None,
+        adaptive=settings.adaptive,
         weighing=weighing,
         class_weights=settings.class_weights(
             settings.weights, fit.classes, (calibration or fit.folds).y
         ),
         rule=settings.checked_rule(fit.folds.cost_design is not None),
-        costs=Costs(settings.reward),
+        costs=Costs(settings.fixed_reward),
         calibration=calibration,
         loo_proba=fold_proba(fit.folds, weighing),
     )
     record = Record(fit, settings, tuned)
-    if settings.reward is None:
+    if settings.fixed_reward is None:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
         record = _with_costs(record)
@@ -47,11 +50,6 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
 
 def _with(record: Record, **changes: Any) -> Record:
     return replace(record, tuning=replace(record.tuning, **changes))
-
-
-def _intervals(record: Record, proba: Float[np.ndarray, "n N"], y: np.ndarray) -> tuning.Intervals:
-    rows = tuning.summarise(proba, y, record.tuning.block_numbers)[0]
-    return rows.on_ray(record.tuning.rule.eps)
 
 
 def _thresholds(intervals: tuning.Intervals, rule: tuning.Rule) -> Float[np.ndarray, "n"]:
@@ -63,7 +61,7 @@ def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> R
     folds = record.fit.folds
     settings = record.settings
     rule = record.tuning.rule
-    thresholds = _thresholds(_intervals(record, record.tuning.loo_proba, folds.y), rule)
+    thresholds = _thresholds(record.tuning.ray.intervals(record.tuning.loo_proba, folds.y), rule)
     weights = settings.class_weights(settings.weights, record.fit.classes, folds.y)
     weight = metrics.row_weights(weights, folds.y, len(weights))
 
@@ -95,12 +93,12 @@ def _with_costs(record: Record) -> Record:
     weights = record.tuning.class_weights
     rule = record.tuning.rule
     scale = record.tuning_scale()
-    intervals = scaled = _intervals(record, rows.values, rows.y)
+    intervals = scaled = record.tuning.ray.intervals(rows.values, rows.y)
     if np.ndim(scale):
         scaled = tuning.Intervals(*(ends / scale.T for ends in intervals))
     rule = rule._replace(alike=_alike(record, _thresholds(scaled, rule), rows.groups))
     choice = tuning.choose(scaled, rows.y, blocks, rule, weights)
-    reward = rewards.Composite(choice.a, choice.b, blocks)
+    reward = record.tuning.ray.reward_at(choice.b)
     costs = record.tuning.costs._replace(reward=reward, choice=choice)
     record = _with(record, rule=rule, costs=costs)
 

@@ -51,7 +51,8 @@ def outcomes_by_delta(record: Record, deltas: Iterable[float]) -> dict[float, Ou
     """What ``retune(delta=...)`` would give, under the criterion "covered"."""
     found = {}
     for delta in deltas:
-        settings = replace(record.settings, delta=delta, criterion="covered", reward=None)
+        reward = record.settings.adaptive
+        settings = replace(record.settings, delta=delta, criterion="covered", reward=reward)
         found[delta] = outcome_of(tune(record.fit, settings, record.tuning.calibration))
     return found
 

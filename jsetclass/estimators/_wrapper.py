@@ -54,7 +54,7 @@ class SetClassifier(SetEstimator):
         blocks: Any = None,
         *,
         cv: Any = 5,
-        eps: float = 0.5,
+        eps: float | tuple[float, ...] = 0.5,
         criterion: str = "covered",
         delta: float = 0.05,
         weights: Any = "observation",

@@ -24,7 +24,7 @@ def _rows(
     proba, y = record.tuning_rows()[:2]
     proba = proba if prior is None else proba_under(record, prior)
     weights = record.tuning.class_weights if weights is None else weights_under(record, weights)
-    return (proba, y, record.tuning.block_numbers), weights
+    return (proba, y, record.tuning.cost_ray.layout), weights
 
 
 def criteria_that_differ(record: Record) -> list[int]:
@@ -52,7 +52,9 @@ def plot_curves(
     ``prior``, ``weights`` and ``eps`` default to the estimator's own; its b is then drawn as well.
     """
     ax = axes(ax, (5.6, 4.2))
-    own = prior is None and weights is None and eps is None
+    own = (
+        prior is None and weights is None and eps is None and not estimator.record_.tuning.adaptive
+    )
     rows, weights = _rows(estimator, prior, weights)
     eps = estimator.record_.tuning.rule.eps if eps is None else eps
     delta = estimator.record_.tuning.rule.delta
@@ -99,6 +101,16 @@ def plot_curves(
     return ax
 
 
+def _costs_in_use(record: Record) -> Any:
+    """(a, b), if the sets are among those that the contour maps."""
+    reward, choice = record.tuning.costs[:2]
+    if choice and not record.tuning.adaptive:
+        return np.broadcast_arrays(choice.a, choice.b)
+    if isinstance(reward, Composite) and not record.tuning.tree:
+        return np.broadcast_arrays(reward.a, reward.b)
+    return None
+
+
 def plot_contour(
     estimator: SetEstimator,
     criterion: str = "exact",
@@ -115,8 +127,7 @@ def plot_contour(
     rows, weights = _rows(estimator, prior, weights)
     best = tuning.best_costs(*rows, criterion, weights)
     a = np.linspace(0, 1, 101)
-    reward = estimator.reward_
-    in_use = np.broadcast_arrays(reward.a, reward.b) if isinstance(reward, Composite) else None
+    in_use = _costs_in_use(estimator.record_)
     b = _range_of_b([best.b, *(() if in_use is None else in_use[1].ravel())], 200)
     rate = np.asarray(tuning.grid(*rows, a, b, weights).non_reward[CRITERIA.index(criterion)])
     # Levels crowd near the minimum, which is where the choice is made.
@@ -142,10 +153,11 @@ def plot_contour(
         at = np.minimum(in_use[0], 1).ravel(), np.maximum(in_use[1], b[0]).ravel()
         style: dict[str, Any] = {"mec": "black", "ms": 9, "clip_on": False, "zorder": 6}
         ax.plot(*at, "o", color=COLOURS[5], label=f"in use: {costs}", **style)
+    wrong = "outer branch" if estimator.record_.tuning.tree else "block"
     ax.set(
         yscale="log",
         xlabel="a, for an extra class in the right block",
-        ylabel="b, for a class in a wrong block",
+        ylabel=f"b, for a class in a wrong {wrong}",
     )
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False, fontsize=9)
     return ax

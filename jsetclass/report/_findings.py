@@ -72,7 +72,8 @@ def confused_pairs(record: Record, outcome: Outcome) -> list[Pair]:
 def class_lines(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
     coverage = outcome.coverage()
     sizes = np.bincount(outcome.y, outcome.sets.sum(axis=1), len(record.fit.classes))
-    fields = (record.fit.classes, record.tuning.blocks, coverage.rows, coverage.text(), sizes)
+    paths = [" in ".join(map(str, path)) for path in zip(*record.tuning.branches, strict=True)]
+    fields = (record.fit.classes, paths, coverage.rows, coverage.text(), sizes)
     return [
         {"name": name, "block": block, "rows": rows, "coverage": text, "size": size / max(rows, 1)}
         for name, block, rows, text, size in zip(*fields, strict=True)

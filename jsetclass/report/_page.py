@@ -85,9 +85,10 @@ def _pictures(estimator: SetEstimator, X: Any, y: Any, lines: list[TradeOff]) ->
         "trade_off": (partial(plot_trade_off, lines=lines), (5.2, 3.6)),
         "sizes": (plot_sizes, (5.2, 3.6)),
         "coverage": (plot_coverage, (5.2, height_for(n_classes))),
-        "curves": (plot_curves, usual),
     }
-    if record.tuning.block_numbers.any():
+    if not record.tuning.adaptive:
+        plots["curves"] = (plot_curves, usual)
+    if record.tuning.block_numbers.any() and not record.tuning.adaptive:
         for criterion in (metrics.CRITERIA[i] for i in criteria_that_differ(record) if i < 2):
             plots[criterion] = (partial(plot_contour, criterion=criterion), usual)
     columns = record.fit.columns

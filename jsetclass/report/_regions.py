@@ -102,10 +102,15 @@ def _sets_at(
         return twin.predict_set(plane if columns.names else plane.to_numpy())
     y = class_numbers(estimator.predict(X), estimator.classes_) if y is None else y
     rows = np.column_stack([as_numbers(frame.iloc[:, i]) for i in pair])
-    blocks = dict(enumerate(record.tuning.block_numbers))
-    rule = record.tuning.rule
+    tuned = record.tuning
+    blocks = dict(enumerate(zip(*tuned.branches, strict=True)))
     stand_in = BayesSetClassifier(
-        blocks, family="auto", eps=rule.eps, delta=rule.delta, progress=False
+        blocks,
+        family="auto",
+        eps=tuned.tree.eps if tuned.tree else (tuned.rule.eps,),
+        delta=tuned.rule.delta,
+        reward=tuned.adaptive,
+        progress=False,
     )
     sets = np.zeros((len(points), len(blocks)), bool)
     sets[:, np.unique(y)] = stand_in.fit(rows, y).predict_set(points)

@@ -5,11 +5,10 @@ setting. The names are the format: they may be added to, but never changed.
 """
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
-from jsetclass import __version__, estimators, models, rewards, tuning
+from jsetclass import __version__, estimators, models, tuning
 from jsetclass.estimators import SetEstimator
 from jsetclass.io.saved._model_schema import PRIOR, read_model, write_model
 from jsetclass.io.saved._parts import Part
@@ -59,6 +58,7 @@ RULE = Part(
 CHOICE = Part(
     tuning.Choice, a="a", b="b", non_reward="non_reward", plateau="plateau", unbounded="unbounded"
 )
+TREE = Part(estimators.ClassTree, branches="branches", eps="eps")
 REGRESSION = Part(tuning.CostRegression, intercept="intercept", slopes="slopes", link="link")
 
 
@@ -163,30 +163,33 @@ def _write_tuning(tuned: estimators.Tuning) -> dict[str, Any]:
         "fold_scale": tuned.fold_scale,
         "fold_b": tuned.fold_b,
         "calibration_b": tuned.held_b,
+        "tree": TREE.write(tuned.tree),
+        "adaptive": tuned.adaptive and write_reward(tuned.adaptive),
     }
 
 
 def _read_tuning(entry: dict[str, Any], fit: estimators.Fit) -> estimators.Tuning:
     choice = CHOICE.read(entry["choice"])
-    if choice is None:
-        reward = _read_setting(entry["fixed_reward"])
-    else:
-        reward = rewards.Composite(choice.a, choice.b, pd.factorize(entry["blocks"])[0])
     regression = REGRESSION.read(entry["cost_regression"])
     weighing = WEIGHING.read(entry["weighing"])
-    return estimators.Tuning(
+    adaptive: Any = entry.get("adaptive") and read_reward(entry["adaptive"])
+    tuned = estimators.Tuning(
         blocks=entry["blocks"],
         weighing=weighing,
         class_weights=entry["class_weights"],
         rule=RULE.read(entry["rule"]),
-        costs=estimators.Costs(reward, choice, regression, entry["cost_unit"]),
+        costs=estimators.Costs(None, choice, regression, entry["cost_unit"]),
         calibration=EVIDENCE.read(entry["calibration"]),
         loo_proba=estimators.fold_proba(fit.folds, weighing),
         fold_scale=entry.get("fold_scale"),
         fold_b=entry.get("fold_b"),
         held_b=entry.get("calibration_b"),
         warnings=tuple(entry["warnings"]),
+        tree=TREE.read(entry.get("tree")),
+        adaptive=adaptive,
     )
+    reward = tuned.ray.reward_at(choice.b) if choice else _read_setting(entry["fixed_reward"])
+    return replace(tuned, costs=tuned.costs._replace(reward=reward))
 
 
 def write_estimator(estimator: SetEstimator) -> dict[str, Any]:
