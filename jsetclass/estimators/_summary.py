@@ -183,9 +183,7 @@ def _confidence_lines(rule: tuning.Rule) -> list[tuple[str, str]]:
     if rule.confidence is None:
         return []
     each = " of each class" if rule.guarantee == "per_class" else ""
-    holds = (
-        f"the rule holds for {100 * rule.confidence:g}% of calibration sets, not only on average"
-    )
+    holds = f"set to hold for {100 * rule.confidence:g}% of calibration sets, not only on average"
     return [("Confidence", f"{holds}; that needs at least {tuning.rows_needed(rule):,} rows{each}")]
 
 
