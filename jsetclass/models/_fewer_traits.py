@@ -11,7 +11,7 @@ from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
 from jsetclass.models.predictive import ClosedForm
-from jsetclass.models.prior import class_moments, completed, pilot_fit
+from jsetclass.models.prior import class_moments, pilot_fit
 from jsetclass.models.product import Hiding, case_of, patterns_afforded
 from jsetclass.models.rows import Rows, as_table, indices_by, patterns, with_constant
 
@@ -63,8 +63,7 @@ class FewerTraits:
         members = indices_by(y, len(model.counts))
         if classes.nu is None:
             moments = class_moments(rows, members, np.bincount(y), across_hosts=False)
-            prior = completed(model.given, moments, rows.shape[1] - d)
-            self.stand_in = StandIn(rows, y, d, moments, prior, model.given)
+            self.stand_in = StandIn.of_moments(moments, rows, y, d, model.given)
         else:
             pilot = pilot_fit(rows, members, d, True, model.given)
             self.stand_in = StandIn.of_pilot(pilot, rows, y, d, model.given)

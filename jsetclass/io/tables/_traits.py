@@ -12,6 +12,7 @@ from jsetclass._engine import side_by_side
 from jsetclass.io.tables import _names as names
 from jsetclass.io.tables._cells import tidy
 from jsetclass.io.tables._columns import is_numeric
+from jsetclass.io.tables._reading import ROW_NAMES
 from jsetclass.io.tables._table import Table
 
 FEWEST_VALUES = 3
@@ -61,7 +62,7 @@ def _as_a_code(column: Column, table: Table) -> str | None:
     counts_up = len(values) > 5 and (
         values.is_monotonic_increasing or np.ptp(values) == len(values) - 1
     )
-    if values.is_unique and ((counts_up and plain) or "unnamed" in words or name == "row name"):
+    if values.is_unique and ((counts_up and plain) or "unnamed" in words or name == ROW_NAMES):
         return "an identifier: distinct whole numbers that count up"
     padded = table.cells[name].iloc[:200].map(tidy).astype(str).str.fullmatch(r"0\d{3,}")
     return "a code, by its leading zeros" if padded.any() else None

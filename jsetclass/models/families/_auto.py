@@ -7,7 +7,7 @@ import numpy as np
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import StandIn
 from jsetclass.models.predictive import Exact
-from jsetclass.models.prior import class_moments, completed, pilot_fit
+from jsetclass.models.prior import class_moments, pilot_fit
 from jsetclass.models.product import InParts
 
 
@@ -24,9 +24,7 @@ class Auto:
             stand_in = StandIn.of_pilot(pilot_fit(rows, members, d, False, None), rows, y, d, None)
         else:
             moments = class_moments(rows, members, counts, across_hosts=False)
-            stand_in = StandIn(
-                rows, y, d, moments, completed(None, moments, rows.shape[1] - d), None
-            )
+            stand_in = StandIn.of_moments(moments, rows, y, d, None)
         stand_in = replace(stand_in, only_for_distances=True)
         outline = stand_in.for_new_rows()
         return FittedFamily(

@@ -13,7 +13,7 @@ from jsetclass.models.predictive import (
     Exact,
     SampledWithClosedForm,
 )
-from jsetclass.models.prior import OneClass, class_moments, completed
+from jsetclass.models.prior import OneClass, class_moments
 from jsetclass.models.samplers import Gibbs, NormalProblems
 
 
@@ -29,8 +29,7 @@ class Normal:
         if np.isnan(rows).any():
             return fit_by_completions(training, inference, heavy=False)
         moments = class_moments(rows, training.members, counts, training.across_hosts)
-        prior = completed(training.prior, moments, rows.shape[1] - training.d)
-        stand_in = StandIn(rows, training.y, training.d, moments, prior, training.prior)
+        stand_in = StandIn.of_moments(moments, rows, training.y, training.d, training.prior)
         exact = stand_in.closed_form()
         if inference.method == "exact":
             return FittedFamily(stand_in, Exact(exact), None, None)

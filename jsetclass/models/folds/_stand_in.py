@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass.models.predictive import ClosedForm
-from jsetclass.models.prior import Moments, Pilot, Prior, prior_gram
+from jsetclass.models.prior import Moments, Pilot, Prior, completed, prior_gram
 from jsetclass.models.rows import Rows, stacks
 
 ROWS_AT_ONCE = 2**14
@@ -37,6 +37,13 @@ class StandIn:
         cls, pilot: Pilot, rows: Rows, y: Int[np.ndarray, "n"], d: int, given: Prior | None
     ) -> "StandIn":
         return cls(rows, y, d, pilot.moments, pilot.prior, given, pilot)
+
+    @classmethod
+    def of_moments(
+        cls, moments: Moments, rows: Rows, y: Int[np.ndarray, "n"], d: int, given: Prior | None
+    ) -> "StandIn":
+        """For complete rows that count alike."""
+        return cls(rows, y, d, moments, completed(given, moments, rows.shape[1] - d), given)
 
     @property
     def q(self) -> int:

@@ -1,6 +1,6 @@
-"""A power transform for each trait, which makes skewed classes more nearly normal.
+"""A shifted log for each trait, which makes skewed classes more nearly normal.
 
-The power is taken of the distance from an origin beyond the trait's least or greatest value. The
+The log is taken of the distance from an origin beyond the trait's least or greatest value. The
 origin is placed by the rows and not at zero, so degrees Celsius and Fahrenheit give one result.
 """
 
