@@ -50,8 +50,9 @@ def test_one_level_gives_the_results_of_blocks():
     pd.testing.assert_frame_equal(one_level.predict_table(X), plain.predict_table(X))
 
 
-def test_beside_a_plain_eps_a_path_is_one_block_and_the_summary_says_so():
-    clf = fitted(eps=0.5)
+@pytest.mark.parametrize("kind", [tuple, list])
+def test_beside_a_plain_eps_a_path_is_one_block_and_the_summary_says_so(kind):
+    clf = fitted({label: kind(path) for label, path in PATHS.items()}, eps=0.5)
     np.testing.assert_array_equal(clf.loo_sets_, fitted(BLOCKS, 0.5).loo_sets_)
     assert "each path is one block" in clf.summary()
 

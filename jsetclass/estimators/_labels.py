@@ -108,9 +108,8 @@ def numbers_by_class(name: str, given: Any, classes: np.ndarray) -> np.ndarray:
 
 def blocks_of(blocks: Any, classes: np.ndarray) -> np.ndarray:
     """Each class's block label."""
-    labels = pd.Series(
-        ["all"] * len(classes) if blocks is None else by_class("blocks", blocks, classes)
-    )
+    given = ["all"] * len(classes) if blocks is None else by_class("blocks", blocks, classes)
+    labels = pd.Series([tuple(block) if isinstance(block, list) else block for block in given])
     if labels.isna().any():
         raise ValueError(
             f"blocks is empty for the class {listed(classes[labels.isna()])}; give it a block"
