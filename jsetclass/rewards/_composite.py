@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Real
 
-from jsetclass import _checks as checks, _engine as engine
+from jsetclass import _checks as checks
 from jsetclass._arrays import Array, Blocks, Cost, Proba, Sets
 from jsetclass.rewards._base import ByRow, Reward, cost
 from jsetclass.rewards._host_ranking import HostBlocks
@@ -33,6 +33,13 @@ def largest_b(p: Proba, at: Standing, a: Cost, xp: ModuleType) -> Float[Array, "
 def largest_b_on_ray(p: Proba, at: Standing, eps: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
     """The same where a = eps * b: p / (Q + eps * P * [not first])."""
     return _ratio(p, at.Q + at.P * xp.logical_not(at.first) * eps, xp)
+
+
+def extra_in_block(sets: Sets, a: Cost, blocks: Partition) -> Float[Array, "*n count"]:
+    """What each block's members of a set cost at ``a``, with the cheapest one free."""
+    inside = sets * a
+    free = -blocks.largest(jnp.where(sets, -inside, -jnp.inf))
+    return blocks.total(inside) - jnp.where(jnp.isfinite(free), free, 0)
 
 
 class Composite(Reward):
@@ -77,21 +84,10 @@ class Composite(Reward):
 
     def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets:
         blocks = HostBlocks(self._blocks or Partition(None, proba.shape[-1]))
-        sets = engine.aligned_empty(proba.shape, np.dtype(bool))
-        costs = [blocks.cost_by_class(by_row.get(name, vars(self)[name])) for name in self._costs]
-
-        def decide(rows: slice) -> None:
-            p = blocks.classes_first(proba[rows])
-            a, b = (value[:, rows] if value.shape[1] > 1 else value for value in costs)
-            np.less_equal(b, largest_b(p, blocks.standing(p), a, np), out=sets[rows].T)
-
-        engine.by_stretches(decide, *proba.shape)
-        return sets
+        return blocks.decide(proba, largest_b, by_row.get("a", self.a), by_row.get("b", self.b))
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         blocks = self._blocks or Partition(None, sets.shape[-1])
-        inside = sets * self.a
         outside = blocks.total(sets * self.b)
-        free = -blocks.largest(jnp.where(sets, -inside, -jnp.inf))
-        extra = blocks.total(inside) - jnp.where(jnp.isfinite(free), free, 0)
+        extra = extra_in_block(sets, self.a, blocks)
         return sets - (extra + (outside.sum(axis=-1, keepdims=True) - outside))[..., blocks.index]

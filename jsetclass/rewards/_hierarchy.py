@@ -47,6 +47,7 @@ class Hierarchy(Partition):
 
     ``ratios[h]`` is the cost of a class that parts from the truth at level h and no further out,
     in units of b. It weighs the probability Q outside a block, so all that holds for Q holds here.
+    One that is made without ratios must be ``weighed`` before it ranks classes.
     """
 
     def __init__(self, levels: Any, ratios: Any = None) -> None:
@@ -54,14 +55,14 @@ class Hierarchy(Partition):
         super().__init__(levels[0])
         a_class_of_each = np.unique(self.index, return_index=True)[1]
         self.outer = tuple(Partition(level[a_class_of_each]) for level in levels[1:])
-        self.ratios = np.ones(len(levels)) if ratios is None else np.asarray(ratios, float)
+        self.ratios = None if ratios is None else np.asarray(ratios, float)
 
     @property
     def levels(self) -> Int[np.ndarray, "H N"]:
         """Renumbered from 0."""
         return np.stack([self.index, *(level.index[self.index] for level in self.outer)])
 
-    def weighed(self, ratios: Float[Array, "H"] | None) -> Self:
+    def weighed(self, ratios: Float[Array, "H"]) -> Self:
         changed = copy.copy(self)
         changed.ratios = ratios
         return changed

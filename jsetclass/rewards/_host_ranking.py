@@ -4,6 +4,7 @@ Arrays here have classes first, (N, T), so that each pass runs along a stretch o
 the kernels' precision, so that a cost chosen by either holds in the other.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class HostBlocks:
         self.index = np.arange(self.count) if self.alone else np.asarray(partition.index)
         self.dtype = engine.float_type()
         self._outer = [HostBlocks(level) for level in partition.outer]
-        self._ratios = None if partition.ratios is None else self.cost_by_class(partition.ratios)
+        self._ratios = None if partition.ratios is None else self._laid_out(partition.ratios)
         sizes = np.bincount(self.index)
         order = np.argsort(self.index, kind="stable")
         starts = np.cumsum(sizes) - sizes
@@ -68,7 +69,7 @@ class HostBlocks:
         order: Literal["F", "C"] = "F" if self.alone and self.count >= WIDE else "C"
         return np.asarray(proba.T, self.dtype, order=order)
 
-    def cost_by_class(self, cost: Any) -> Float[np.ndarray, "#N #n"]:
+    def _laid_out(self, cost: Any) -> Float[np.ndarray, "#N #n"]:
         """A cost that broadcasts against (n, N), laid out and rounded as the probabilities are."""
         largest = np.finfo(self.dtype).max
         return flushed(np.minimum(np.atleast_2d(cost).T, largest).astype(self.dtype))
@@ -104,3 +105,18 @@ class HostBlocks:
             return Standing(mass, self.outside(mass), first=True)
         first = self.leaders(p, self.reduce(np.maximum, p))
         return Standing(mass[self.index], self.outside(mass)[self.index], first)
+
+    def decide(
+        self, proba: Float[np.ndarray, "n N"], largest_b: Callable[..., Any], a: Any, b: Any
+    ) -> Bool[np.ndarray, "n N"]:
+        """Where b <= largest_b(p, standing, a, np). Both costs broadcast against ``proba``."""
+        sets = engine.aligned_empty(proba.shape, np.dtype(bool))
+        costs = [self._laid_out(cost) for cost in (a, b)]
+
+        def decide(rows: slice) -> None:
+            p = self.classes_first(proba[rows])
+            a, b = (value[:, rows] if value.shape[1] > 1 else value for value in costs)
+            np.less_equal(b, largest_b(p, self.standing(p), a, np), out=sets[rows].T)
+
+        engine.by_stretches(decide, *proba.shape)
+        return sets

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Real
 
-from jsetclass import _checks as checks, _engine as engine
+from jsetclass import _checks as checks
 from jsetclass._arrays import Array, Proba, Sets
 from jsetclass.rewards._base import ByRow, Reward, cost
-from jsetclass.rewards._composite import largest_b_on_ray
+from jsetclass.rewards._composite import extra_in_block, largest_b_on_ray
 from jsetclass.rewards._hierarchy import Hierarchy
 from jsetclass.rewards._host_ranking import HostBlocks
 from jsetclass.rewards._ranking import standing, weighed_rings
@@ -49,10 +49,6 @@ class Tree(Reward):
                 "costs: for an extra class in the true block, and then one for each level"
             )
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        # The costs weigh the levels, so these need no ratios of their own for vmap to meet.
-        return [self.scale, self.costs, self._levels.weighed(None)], ()
-
     @property
     def levels(self) -> Int[np.ndarray, "H N"]:
         """Each class's branch at each level, renumbered from 0."""
@@ -71,27 +67,15 @@ class Tree(Reward):
 
     def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets:
         blocks = HostBlocks(self._levels.weighed(self.costs[1:]))
-        sets = engine.aligned_empty(proba.shape, np.dtype(bool))
-        scale = blocks.cost_by_class(by_row.get("scale", self.scale))
-        inner = blocks.cost_by_class(self.costs[0])
-
-        def decide(rows: slice) -> None:
-            p = blocks.classes_first(proba[rows])
-            largest = largest_b_on_ray(p, blocks.standing(p), inner, np)
-            np.less_equal(
-                scale[:, rows] if scale.shape[1] > 1 else scale, largest, out=sets[rows].T
-            )
-
-        engine.by_stretches(decide, *proba.shape)
-        return sets
+        scale = by_row.get("scale", self.scale)
+        return blocks.decide(proba, largest_b_on_ray, self.costs[0], scale)
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         blocks = self._levels
         charged = sets * jnp.asarray(self.scale, float)
         total = charged.sum(axis=-1, keepdims=True)
         own = blocks.total(charged)
-        free = -blocks.largest(jnp.where(sets, -charged, -jnp.inf))
-        extra = (own - jnp.where(jnp.isfinite(free), free, 0))[..., blocks.index]
+        extra = extra_in_block(sets, self.scale, blocks)[..., blocks.index]
         beyond = [total - own[..., blocks.index]]
         for level in blocks.outer:
             within = level.total(own[..., : len(level.index)])[..., level.index]
