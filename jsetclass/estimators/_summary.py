@@ -135,14 +135,7 @@ def _tree_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
         return [("Tree", "none: each path is one block, unless eps has a ratio for each level")]
     levels = []
     for h, level in enumerate(level_numbers(tuned.tree.branches)):
-        missed = metrics.non_reward_intervals(
-            outcome.sets,
-            outcome.y,
-            level,
-            outcome.weights,
-            groups=outcome.groups,
-            cross_validated=outcome.cross_validated,
-        ).text()[3]
+        missed = outcome._replace(blocks=level).rates().text()[3]
         branches = f"{level.max() + 1} branches" if level.any() else "1 branch"
         levels.append(f"level {h + 1} has {branches}, and {missed} of sets miss the true one")
     return [("Tree", "; ".join(levels))]

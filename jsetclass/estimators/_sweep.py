@@ -83,12 +83,11 @@ def _table(
     delta: float,
 ) -> pd.DataFrame:
     rows = record.tuning.calibration or record.fit.folds
-    table = tuning.sweep(proba, rows.y, ray.layout, weights, eps, delta)
+    layout = ray.layout
+    table = tuning.sweep(proba, rows.y, layout, weights, eps, delta)
     if fold_count(len(rows.y), rows.groups) >= ENOUGH_FOR_A_MINIMUM:
         return pd.DataFrame(table).assign(cross_fitted=[line.non_reward for line in table])
-    ranked = {
-        name: tuning.summarise(values, rows.y, ray.layout)[0] for name, values in proba.items()
-    }
+    ranked = {name: tuning.summarise(values, rows.y, layout)[0] for name, values in proba.items()}
 
     def cross_fitted(line: tuning.SweepRow) -> float:
         if line.criterion in tuning.COVERAGE:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Labels, Proba, namespace
 from jsetclass.rewards import Adaptive, Partition, mass_ahead
-from jsetclass.tuning._choose import chosen
+from jsetclass.tuning._choose import chosen, up_to_p
 from jsetclass.tuning._rule import LARGEST_COST, Rule, checked_rule
 
 
@@ -47,8 +47,7 @@ class _UpToMass:
         if self.seed is not None:
             own = xp.asarray(1 - np.random.RandomState(self.seed).uniform(size=(len(y), 1)))
         every = adaptive_thresholds(proba, Adaptive(None, self.penalty, self.free), own)
-        high = xp.take_along_axis(every, y[:, None], axis=1)[:, 0].astype(float)
-        return xp.full_like(high, -np.inf), high
+        return up_to_p((every, y), partition, rule, xp)
 
 
 def choose_mass(

@@ -38,6 +38,6 @@ def may_miss(rows: int, delta: float, confidence: float | None, alike: float = 1
 def fewest_rows(delta: float, confidence: float | None, alike: float) -> int:
     """The fewest rows for which ``may_miss`` is not negative."""
     independent = 1 / delta - 1
-    if confidence is not None and delta < 1:
+    if confidence is not None:
         independent = max(independent, math.log1p(-confidence) / math.log1p(-delta))
     return math.ceil(alike * independent - 1e-9)

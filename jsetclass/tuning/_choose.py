@@ -36,7 +36,7 @@ def _at_best_a(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> t
     return low[CRITERIA.index(rule.criterion)], high[CRITERIA.index(rule.criterion)]
 
 
-def _up_to_p(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tuple[Any, Any]:
+def up_to_p(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tuple[Any, Any]:
     proba, y = map(xp.asarray, rows)
     p = xp.take_along_axis(proba, y[:, None], axis=1)[:, 0].astype(float)
     return xp.full_like(p, -np.inf), p
@@ -179,4 +179,4 @@ def choose_c(
     """
     with engine.on_all_hosts(across_hosts):
         rule = checked_rule(0.0, "covered", delta, guarantee, confidence)
-        return chosen(_up_to_p, proba, y, None, rule, weights, across_hosts).b
+        return chosen(up_to_p, proba, y, None, rule, weights, across_hosts).b
