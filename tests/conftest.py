@@ -27,6 +27,18 @@ def compilation_cache(tmp_path_factory):
 
 
 @pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs a command line in the test's own folder, and gives all that it printed."""
+    from typer.testing import CliRunner
+
+    from jsetclass.cli import _app
+
+    monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    return lambda line: CliRunner().invoke(_app.app, line.split(), catch_exceptions=False).output
+
+
+@pytest.fixture
 def compilations():
     """A context manager that collects one entry for each compilation made inside it."""
 

@@ -8,10 +8,8 @@ import pytest
 from mapie.classification import SplitConformalClassifier
 from mapie.conformity_scores import APSConformityScore, RAPSConformityScore
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as LDA
-from typer.testing import CliRunner
 
 import jsetclass as jsc
-from jsetclass.cli import _app
 from jsetclass.rewards import Adaptive
 
 pytestmark = pytest.mark.filterwarnings("ignore:the target of")
@@ -117,20 +115,15 @@ def test_what_cannot_work_is_refused_by_name():
         jsc.SetClassifier(LDA(), reward=Adaptive(0.9), guarantee="marginal").fit(X, Y)
 
 
-def test_the_command_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
-    monkeypatch.chdir(tmp_path)
+def test_the_command_line(tmp_path, command):
     X.assign(kind=Y)[1::2].to_csv("held.csv", index=False)
     clf = jsc.BayesSetClassifier(inference="exact", reward=Adaptive(None)).fit(X[::2], Y[::2])
     jsc.save(clf, "model")
 
-    def run(line):
-        return CliRunner().invoke(_app.app, line.split(), catch_exceptions=False).output
-
-    assert "(APS)" in run("calibrate model held.csv --label kind --out held")
+    assert "(APS)" in command("calibrate model held.csv --label kind --out held")
     assert "add up to" in (tmp_path / "held" / "report.html").read_text()
-    assert "(RAPS)" in run("tune held --adaptive 0.01,2")
-    assert "(APS)" in run("tune held --delta 0.1")
-    assert "eps = 0.5" in run("tune held --adaptive none")
-    assert "PENALTY,FREE" in run("tune held --adaptive raps")
-    assert "give one of them" in run("tune held --adaptive aps --costs 0.1,0.2")
+    assert "(RAPS)" in command("tune held --adaptive 0.01,2")
+    assert "(APS)" in command("tune held --delta 0.1")
+    assert "eps = 0.5" in command("tune held --adaptive none")
+    assert "PENALTY,FREE" in command("tune held --adaptive raps")
+    assert "give one of them" in command("tune held --adaptive aps --costs 0.1,0.2")

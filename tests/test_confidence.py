@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from typer.testing import CliRunner
 
 import jsetclass as jsc
-from jsetclass.cli import _app
 
 pytestmark = pytest.mark.filterwarnings("ignore:the classes are so well separated")
 X, Y, BLOCKS = jsc.datasets.load_penguins()
@@ -98,19 +96,14 @@ def test_what_cannot_work_is_refused_by_name(settings, message):
         jsc.BayesSetClassifier(inference="exact", **settings).fit(X, Y)
 
 
-def test_the_command_line_sets_keeps_and_drops_it(tmp_path, monkeypatch):
-    monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
-    monkeypatch.chdir(tmp_path)
+def test_the_command_line_sets_keeps_and_drops_it(tmp_path, command):
     birds = pd.concat([X, Y.rename("kind")], axis=1)
     birds[1::2].to_csv("held.csv", index=False)
     jsc.save(jsc.BayesSetClassifier(inference="exact").fit(X[::2], Y[::2]), "model")
 
-    def run(line):
-        return CliRunner().invoke(_app.app, line.split(), catch_exceptions=False).output
-
     said = "90% of calibration sets"
-    assert said in run("calibrate model held.csv --label kind --confidence 0.9 --out sure")
+    assert said in command("calibrate model held.csv --label kind --confidence 0.9 --out sure")
     assert said in (tmp_path / "sure" / "report.html").read_text()
-    assert said in run("tune sure --delta 0.1")
-    assert said not in run("tune sure --confidence none")
-    assert "--confidence none" in run("tune sure --criterion exact --guarantee none")
+    assert said in command("tune sure --delta 0.1")
+    assert said not in command("tune sure --confidence none")
+    assert "--confidence none" in command("tune sure --criterion exact --guarantee none")

@@ -5,10 +5,8 @@ import oracles
 import pandas as pd
 import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as LDA
-from typer.testing import CliRunner
 
 import jsetclass as jsc
-from jsetclass.cli import _app
 
 pytestmark = pytest.mark.filterwarnings("ignore:the target of")
 X, Y, BLOCKS = jsc.datasets.load_penguins()
@@ -113,15 +111,12 @@ def test_what_is_no_tree_is_refused(blocks, eps, message):
         fitted(blocks, eps)
 
 
-def test_the_command_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
-    monkeypatch.chdir(tmp_path)
+def test_the_command_line(tmp_path, command):
     birds = X.assign(kind=Y, species=Y.map(BLOCKS), build=Y.map(BLOCKS).map(SIZE))
     birds.to_csv("birds.csv", index=False)
 
     def run(line):
-        said = CliRunner().invoke(_app.app, line.split(), catch_exceptions=False).output
-        return " ".join(said.split())
+        return " ".join(command(line).split())
 
     fit = "fit birds.csv --label kind --inference exact --block"
     assert "(eps = 0.25, 0.5)" in run(f"{fit} species,build --out tree")
