@@ -1,10 +1,11 @@
-"""One class with gaps or heavy tails, as the samplers take it."""
+"""One class with gaps, bounds or heavy tails, as the samplers take it."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.prior._niw import of_class, prior_gram
 from jsetclass.models.prior._pilot import Pilot
 from jsetclass.models.rows import Rows, most_seen_first
@@ -26,10 +27,17 @@ class OneClass(NamedTuple):
     prior_gram: Float[np.ndarray, "p p"]
     prior_df: float
     nu: float | None  # the pilot's, for the Student-t
+    bounds: Bounds | None = None  # of ``filled``; a bounded cell counts as seen
 
     @classmethod
     def of_pilot(
-        cls, pilot: Pilot, rows: Rows, d: int, c: int, index: Int[np.ndarray, "m"]
+        cls,
+        pilot: Pilot,
+        rows: Rows,
+        d: int,
+        c: int,
+        index: Int[np.ndarray, "m"],
+        bounds: Bounds | None = None,
     ) -> "OneClass":
         seen = ~np.isnan(rows[index, -d:])
         index = index[seen.any(axis=1)]
@@ -45,6 +53,7 @@ class OneClass(NamedTuple):
             prior_gram=prior_gram(prior, pilot.moments.origin[c]),
             prior_df=float(prior.df),
             nu=float(pilot.nu[c]) if np.isfinite(pilot.nu[c]) else None,
+            bounds=bounds and bounds.take(index).less(pilot.moments.origin[c]).padded(1).if_any(),
         )
 
     @classmethod
@@ -79,8 +88,12 @@ class OneClass(NamedTuple):
 
     @property
     def is_conjugate(self) -> bool:
-        """Whether it is normal, and all its rows have the same traits."""
-        return self.nu is None and bool((self.seen == self.seen[:1]).all())
+        """Whether it is normal, and all its rows have numbers for the same traits."""
+        return self.nu is None and not self.bounds and bool((self.seen == self.seen[:1]).all())
+
+    @property
+    def bounded(self) -> Bool[np.ndarray, "m d"]:
+        return self.bounds.cells[:, -self.d :] if self.bounds else np.zeros_like(self.seen)
 
     def without(self, left_out: Int[np.ndarray, "rows"]) -> "OneClass":
         kept = ~np.isin(self.numbers, left_out)
@@ -89,6 +102,7 @@ class OneClass(NamedTuple):
             filled=self.filled[kept],
             seen=self.seen[kept],
             weight=self.weight[kept],
+            bounds=self.bounds and self.bounds.take(kept).if_any(),
         )
         if np.all(self._spread() <= ABSURD * rest._spread()):
             return rest
@@ -103,7 +117,10 @@ class OneClass(NamedTuple):
         return np.diag(self.prior_gram)[-self.d :] + self.weight @ seen**2
 
     def with_row(self, row: Float[np.ndarray, "q+d"]) -> "OneClass":
-        """The class with one more row, last, filled and weighed as the pilot would."""
+        """The class with one more row, last, filled and weighed as the pilot would.
+
+        The row has no bounds.
+        """
         w = np.append(1, row - self.origin)
         missing = np.isnan(w)
         w[missing] = 0
@@ -118,6 +135,7 @@ class OneClass(NamedTuple):
             filled=np.vstack([self.filled, w]),
             seen=np.vstack([self.seen, seen]),
             weight=np.append(self.weight, weight),
+            bounds=self.bounds and Bounds(*(np.vstack([end, w * np.nan]) for end in self.bounds)),
         )
 
     def rough_gram(self, among: Bool[np.ndarray, "m"] | slice = slice(None)) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A rough fit by EM, for data with gaps or heavy tails.
+"""A rough fit by EM, for data with gaps, bounds or heavy tails.
 
 It supplies the default prior and the coordinates that the samplers work in. No likelihood is ever
 computed from its filled-in rows.
@@ -7,9 +7,10 @@ computed from its filled-in rows.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass.models.intervals import Bounds, Sites, latent_moments
 from jsetclass.models.prior._default import completed
 from jsetclass.models.prior._moments import Moments
 from jsetclass.models.prior._niw import Prior, prior_gram
@@ -31,12 +32,37 @@ class Pilot(NamedTuple):
     weight: Float[np.ndarray, "n"]  # under 1 for a row far out in a heavy tail
     gap_gram: Float[np.ndarray, "N p p"]  # the spread that filled values lack
     nu: Float[np.ndarray, "N"]
+    unknown: Float[np.ndarray, "n"]  # how many gaps a row's intervals are worth
+
+
+class _Box(NamedTuple):
+    """Some rows that have bounds. Their ``latent`` traits are those and their gaps."""
+
+    rows: Int[np.ndarray, "m"]
+    bounds: Bounds
+    latent: Bool[np.ndarray, "m d"]
+
+
+def _boxes(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_Box]:
+    d = missing.shape[1]
+    bounds = bounds.take(np.s_[:, -d:])
+    latent = missing | bounds.cells
+    rows = np.flatnonzero(bounds.cells.any(axis=1))
+    parts = np.array_split(rows, len(rows) * d**2 // NUMBERS_AT_ONCE + 1)
+    return [_Box(part, bounds.take(part), latent[part]) for part in parts]
 
 
 class _Rows:
     """The rows as the pilot fills and weighs them. Classes of like size are worked on together."""
 
-    def __init__(self, rows: Rows, members: list[np.ndarray], origin: np.ndarray, d: int) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        members: list[np.ndarray],
+        origin: np.ndarray,
+        d: int,
+        bounds: Bounds | None,
+    ) -> None:
         self.d = d
         self.y = np.empty(len(rows), int)
         for c, own in enumerate(members):
@@ -48,8 +74,13 @@ class _Rows:
         self.traits = d - missing.sum(axis=1)
         self.by_class = list(stacks(self.y, ROWS_AT_ONCE))
 
+        self.unknown = np.zeros(len(rows))
+        self.boxes = [] if bounds is None else _boxes(bounds.less(origin[self.y]), missing)
+        self.sites: dict[int, Sites] = {}
+
         # A kind is a class and a pattern of gaps.
-        self.gappy = np.flatnonzero(self.traits < d)
+        boxed = bounds.cells.any(axis=1) if bounds else np.False_
+        self.gappy = np.flatnonzero((self.traits < d) & ~boxed)
         example, kind = pattern_numbers(
             np.column_stack([self.y, np.packbits(missing, axis=1)])[self.gappy]
         )
@@ -57,7 +88,8 @@ class _Rows:
         self.by_kind = list(stacks(kind, max(NUMBERS_AT_ONCE // d**2, 1)))
 
         p = self.w.shape[1]
-        gaps = np.array([missing[own].sum(axis=0) for own in members])
+        unsure = missing | bounds.cells[:, -d:] if bounds else missing
+        gaps = np.array([unsure[own].sum(axis=0) for own in members])
         variance = np.sum(self.w[:, -d:] ** 2, axis=0) / np.sum(~missing, axis=0)
         self.gap_gram = np.zeros((len(members), p, p))
         self.gap_gram[:, -d:, -d:] = (gaps * variance)[..., None] * np.eye(d)
@@ -81,6 +113,24 @@ class _Rows:
             conditional = np.linalg.inv(np.where(both, precision[c, -d:], np.eye(d))) * both
             self.w[index, -d:] -= self.w[index] @ precision[c] @ conditional
             np.add.at(self.gap_gram[:, -d:, -d:], c, real.sum(axis=1)[:, None, None] * conditional)
+        for number, box in enumerate(self.boxes):
+            self._fill_box(number, box, precision)
+
+    def _fill_box(self, number: int, box: _Box, precision: Float[np.ndarray, "N p d"]) -> None:
+        """Each round of the pilot takes the rows' sites one round further."""
+        d = self.d
+        c = self.y[box.rows]
+        weight = self.weight[box.rows, None, None]
+        own = precision[c] * weight
+        w = self.w[box.rows]
+        w[:, -d:] *= ~box.latent
+        pull = -np.einsum("mp,mpd->md", w, own)
+        sites = self.sites.get(number)
+        found = latent_moments(own[:, -d:], pull, box.latent, box.bounds, sites, rounds=1)
+        self.sites[number] = found.sites
+        self.w[box.rows, -d:] = w[:, -d:] + found.mean
+        self.unknown[box.rows] = np.sum(box.bounds.cells - found.known, axis=1)
+        np.add.at(self.gap_gram[:, -d:, -d:], c, found.covariance * weight)
 
     def weigh(self, root: Float[np.ndarray, "N d p"]) -> None:
         """Take each class's nu at the mode of its log, and give each row its expected weight."""
@@ -91,6 +141,7 @@ class _Rows:
         distance = np.empty(len(self.w))
         for classes, index, real in self.by_class:
             distance[index] = np.sum((self.w[index] @ root[classes].mT) ** 2, axis=-1)
+            distance[index] += self.unknown[index] / self.weight[index]
             step = index.shape[1] // ROWS_FOR_NU + 1
             some = index[:, ::step]
             terms = constant[:, self.traits[some]]
@@ -121,10 +172,11 @@ def pilot_fit(
     heavy: bool,
     given: Prior | None,
     rounds: int = PILOT_ROUNDS,
+    bounds: Bounds | None = None,
 ) -> Pilot:
     count = np.array([len(own) for own in members])
     origin = _medians(rows, members)
-    table = _Rows(rows, members, origin, d)
+    table = _Rows(rows, members, origin, d, bounds)
     for _ in range(rounds):
         moments = Moments(count, origin, table.grams())
         prior = completed(given, moments, rows.shape[1] - d)
@@ -134,4 +186,4 @@ def pilot_fit(
         if heavy:
             table.weigh(root)
     moments = Moments(count, origin, table.grams())
-    return Pilot(prior, moments, table.w, table.weight, table.gap_gram, table.nu)
+    return Pilot(prior, moments, table.w, table.weight, table.gap_gram, table.nu, table.unknown)

@@ -1,0 +1,80 @@
+"""The bounds of a table's cells.
+
+Inside ``models``, they have a column for each of the rows' own. A row holds some value within each
+of its intervals, so that NaN still means a gap. No likelihood is computed from that value.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jsetclass import _checks as checks
+
+
+class Bounds(NamedTuple):
+    """Each cell's true value lies between ``low`` and ``high``, one of which may be infinite.
+
+    Both have the shape of X, and are NaN for a cell that is a number or a gap.
+    """
+
+    low: Float[np.ndarray, "n width"]
+    high: Float[np.ndarray, "n width"]
+
+    @property
+    def cells(self) -> Bool[np.ndarray, "n width"]:
+        return ~np.isnan(self.low)
+
+    @property
+    def one_sided(self) -> Bool[np.ndarray, "n width"]:
+        return np.isinf(self.high - self.low)
+
+    def take(self, where: Any) -> "Bounds":
+        return Bounds(self.low[where], self.high[where])
+
+    def without(self, hidden: Bool[np.ndarray, "#n width"]) -> "Bounds":
+        return Bounds(np.where(hidden, np.nan, self.low), np.where(hidden, np.nan, self.high))
+
+    def padded(self, first: int) -> "Bounds":
+        """With so many more columns in front."""
+        return Bounds(*(np.pad(end, ((0, 0), (first, 0)), constant_values=np.nan) for end in self))
+
+    def less(self, origin: Float[np.ndarray, "*#n width"]) -> "Bounds":
+        return Bounds(self.low - origin, self.high - origin)
+
+    def if_any(self) -> "Bounds | None":
+        return self if self.cells.any() else None
+
+    def marks(self) -> Float[np.ndarray, "n width"]:
+        """Where to draw each interval: at its middle, or at its one end."""
+        low = np.where(np.isinf(self.low), self.high, self.low)
+        high = np.where(np.isinf(self.high), self.low, self.high)
+        return low + (high - low) / 2
+
+    def with_starts(self, rows: Float[np.ndarray, "n width"]) -> Float[np.ndarray, "n width"]:
+        """The rows with a first value inside each interval, from which a fit can set out."""
+        marked = np.where(self.cells, self.marks(), rows)
+        for j in np.flatnonzero(self.one_sided.any(axis=0)):
+            column = marked[:, j]
+            size = np.nanmax(np.abs(column)) or 1.0
+            step = np.nanstd(column / size) * size / 2
+            side = np.isinf(self.high[:, j]) * 1.0 - np.isinf(self.low[:, j])
+            column += side * (step if step > 1e-12 * size else size / 2)
+        return marked
+
+
+def checked_bounds(bounds: Any, shape: tuple[int, ...]) -> Bounds | None:
+    """A caller's pair (low, high) for traits of this shape; ``None`` if no cell has bounds."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or [np.shape(end) for end in bounds] != [shape] * 2:
+        raise ValueError(f"bounds must be a pair (low, high), each with X's shape {shape}")
+    low, high = (np.asarray(checks.numeric("bounds", end), np.float64) for end in bounds)
+    is_interval = (low < high) & (np.isfinite(low) | np.isfinite(high))
+    if (bad := np.argwhere(~is_interval & ~(np.isnan(low) & np.isnan(high)))).size:
+        row, column = bad[0]
+        raise ValueError(
+            f"bounds has {low[row, column]:g} to {high[row, column]:g} in row {row}, column "
+            f"{column}; give low < high with at most one of them infinite, or NaN for both"
+        )
+    return Bounds(low, high).if_any()

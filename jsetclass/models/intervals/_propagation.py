@@ -1,0 +1,77 @@
+"""The mean and covariance of a normal row inside a box, by expectation propagation.
+
+Each bound is replaced by a normal *site* that gives its cell the mean and variance that the bound
+would (Cunningham, Hennig & Lacoste-Julien, arXiv 1111.6832). With one bounded cell that is exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jsetclass.models.intervals._bounds import Bounds
+from jsetclass.models.intervals._truncated import moments
+
+# All sites move at once, so a whole step could overshoot.
+STEP = 0.7
+
+
+class Sites(NamedTuple):
+    """A cell's site multiplies the density by exp(pull x - precision x^2 / 2)."""
+
+    precision: Float[np.ndarray, "m d"]
+    pull: Float[np.ndarray, "m d"]
+
+
+class Latent(NamedTuple):
+    """Of the cells that are not numbers, with zeros for those that are."""
+
+    mean: Float[np.ndarray, "m d"]
+    covariance: Float[np.ndarray, "m d d"]
+    sites: Sites
+
+    @property
+    def known(self) -> Float[np.ndarray, "m d"]:
+        """The share of a number that each interval is worth."""
+        return self.sites.precision * np.einsum("mii->mi", self.covariance)
+
+
+def latent_moments(
+    precision: Float[np.ndarray, "m d d"],
+    pull: Float[np.ndarray, "m d"],
+    latent: Bool[np.ndarray, "m d"],
+    bounds: Bounds,
+    sites: Sites | None,
+    rounds: int,
+) -> Latent:
+    """For the density exp(pull . x - x' precision x / 2) over each row's ``latent`` cells.
+
+    Those are its gaps and its bounded cells. Earlier ``sites`` give it a start.
+    """
+    both = latent[:, :, None] & latent[:, None, :]
+    identity = np.eye(latent.shape[1])
+    precision = np.where(both, precision, identity)
+    cells = bounds.cells
+    low, high = bounds.take(cells)
+
+    def under(sites: Sites) -> Latent:
+        covariance = np.linalg.inv(precision + sites.precision[..., None] * identity) * both
+        return Latent(np.einsum("mij,mj->mi", covariance, pull + sites.pull), covariance, sites)
+
+    step = STEP if sites else 1.0
+    found = under(sites or Sites(np.zeros(pull.shape), np.zeros(pull.shape)))
+    for _ in range(rounds):
+        new = Sites(*(field.copy() for field in found.sites))
+        variance = np.einsum("mii->mi", found.covariance)[cells]
+        # Without its own site, a cell is normal with this precision and centre.
+        rest = np.maximum(1 / variance - new.precision[cells], 1e-10 / variance)
+        centre = (found.mean[cells] / variance - new.pull[cells]) / rest
+        root = np.sqrt(rest)
+        mean, share = moments((low - centre) * root, (high - centre) * root)
+        new.precision[cells] += step * (rest / share - rest - new.precision[cells])
+        wanted = (centre + mean / root) * rest / share - centre * rest
+        new.pull[cells] += step * (wanted - new.pull[cells])
+        found = under(new)
+        step = STEP
+    found.mean[cells] = np.clip(found.mean[cells], low, high)
+    return found
