@@ -14,8 +14,8 @@ def _of_folds(record: Record) -> tuple[models.Likelihood, float]:
     source = record.fit.source
     weighing = record.tuning.weighing
     assert isinstance(source, ModelSource) and weighing is not None
-    bounded = source.model.posterior.closed_form is not None
-    found = models.Likelihood(record.fit.folds.values, source.status, source.error, bounded)
+    repaired = source.model.posterior.closed_form is not None
+    found = models.Likelihood(record.fit.folds.values, source.status, source.error, repaired)
     return found, weighing.temperature
 
 
@@ -59,10 +59,10 @@ def _warning(status: np.ndarray, kind: str) -> str | None:
 
 
 def fold_warning(record: Record) -> str | None:
-    if not isinstance(record.fit.source, ModelSource) or _of_folds(record)[0].bounded:
+    if not isinstance(record.fit.source, ModelSource) or _of_folds(record)[0].repaired:
         return None
     return _warning(np.asarray(fold_status(record)), "left-out rows")
 
 
 def new_warning(record: Record, found: models.Likelihood) -> str | None:
-    return None if found.bounded else _warning(new_status(record, found), "rows")
+    return None if np.all(found.repaired) else _warning(new_status(record, found), "rows")

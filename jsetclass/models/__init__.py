@@ -1,13 +1,14 @@
 """Families, priors, NUTS, predictive likelihoods and leave-one-out.
 
 Rows are arrays (n, d) with NaN for a missing trait, and classes are column numbers. The folders
-follow the data: ``rows``, ``prior``, ``samplers``, ``predictive``, ``folds`` and ``product``,
-joined by ``families``; and ``strangers``.
+follow the data: ``intervals``, ``rows``, ``prior``, ``samplers``, ``predictive``, ``completions``,
+``folds`` and ``product``, joined by ``families``; and ``strangers``.
 """
 
 from jsetclass.models._fewer_traits import (
     fewer_traits as fewer_traits,
     gap_trials as gap_trials,
+    with_cells_expected as with_cells_expected,
     with_gaps_drawn as with_gaps_drawn,
 )
 from jsetclass.models._fit import default_prior as default_prior, fit
@@ -18,7 +19,8 @@ from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import class_proba
 from jsetclass.models._temperature import best_temperature
 from jsetclass.models.completions import Completed as Completed, Completions as Completions
-from jsetclass.models.families import why_no_gaps as why_no_gaps
+from jsetclass.models.families import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import (
     STATUS as STATUS,
     ClosedForm as ClosedForm,
@@ -40,6 +42,7 @@ from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference as Reference, entry_errors as entry_errors
 
 __all__ = [
+    "Bounds",
     "Health",
     "Likelihood",
     "Model",

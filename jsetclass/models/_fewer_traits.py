@@ -10,26 +10,55 @@ from scipy import linalg
 from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
+from jsetclass.models.intervals import Bounds, quantile
 from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.prior import class_moments, pilot_fit
 from jsetclass.models.product import Hiding, case_of, patterns_afforded
 from jsetclass.models.rows import Rows, as_table, indices_by, patterns, with_constant
+from jsetclass.models.strangers import placed_in
 
 # The priors are factored again for each pattern of gaps, so there are fewer than in a fit.
 EFFORT = 0.05
 
 
 def with_gaps_drawn(
-    model: Model, X: Float[np.ndarray, "n d"], covariates: Any, y: Int[np.ndarray, "n"]
+    model: Model,
+    X: Float[np.ndarray, "n d"],
+    covariates: Any,
+    y: Int[np.ndarray, "n"],
+    bounds: Bounds | None = None,
 ) -> Float[np.ndarray, "n d"]:
-    """Labelled rows with their gaps filled, so that each can stand for any pattern of gaps."""
-    if not np.isnan(X[:, model.traits]).any():
+    """Labelled rows with their gaps filled, so that each can stand for any pattern of gaps.
+
+    A bounded cell gets a draw that is blind to the row's class, or it would tell more than it did.
+    """
+    table, q, bounds = as_table(X, covariates, bounds)
+    if not bounds and not np.isnan(X[:, model.traits]).any():
         return X
-    scaling = model.scaling
-    rows = _drawn(model.outline, scaling.apply(as_table(X, covariates)[0]), y)
-    drawn = X.copy()
-    drawn[:, model.traits] = (scaling.centre + rows * scaling.spread)[:, -len(model.traits) :]
-    return np.where(np.isnan(X), drawn, X)
+    rows = model.scaling.apply(table)
+    if within := model.scaling.apply_to_bounds(bounds):
+        cells = within.cells
+        rows[cells] = quantile(*within.take(cells), np.random.default_rng(1).random(cells.sum()))
+    drawn = model.scaling.undo(_drawn(model.outline, rows, y), table)
+    unknown = np.isnan(table) | bounds.cells if bounds else np.isnan(table)
+    return np.where(unknown, drawn, table)[:, q:]
+
+
+def with_cells_expected(
+    model: Model,
+    X: Float[np.ndarray, "n d"],
+    covariates: Any,
+    y: Int[np.ndarray, "n"],
+    bounds: Bounds | None,
+) -> Float[np.ndarray, "n d"]:
+    """Labelled rows with each bounded cell at the value that their class expects of it."""
+    if bounds is None:
+        return X
+    table, q, padded = as_table(X, covariates, bounds)
+    if within := model.scaling.apply_to_bounds(padded):
+        rows = placed_in(model.outline, y, model.scaling.apply(table), within)
+        table = model.scaling.undo(rows, table)
+    return np.where(bounds.cells, table[:, q:], X)
 
 
 def _drawn(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -> Rows:

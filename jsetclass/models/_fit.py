@@ -10,13 +10,13 @@ from jaxtyping import Int
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._groups import Groups, group_numbers
 from jsetclass._progress import Progress
-from jsetclass.models._fitted import Model, likelihood_in_user_units, refuse_gaps
+from jsetclass.models._fitted import Model, likelihood_in_user_units, refuse_unknowns
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models.families import Family, Inference, Training, chosen_family, settled
 from jsetclass.models.folds import Table, leave_out
 from jsetclass.models.predictive import Likelihood
 from jsetclass.models.prior import Prior, in_standard_units, in_user_units, pilot_fit
-from jsetclass.models.rows import Rows, as_table, indices_by, standardise, unscaled
+from jsetclass.models.rows import Given, as_table, indices_by, standardise, unscaled
 from jsetclass.models.strangers import reference_of
 
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
@@ -92,8 +92,7 @@ def check_size(n_classes: int, width: int, family: Family, how: Inference) -> No
 
 
 def _fitted(
-    table: Rows,
-    q: int,
+    cells: Given,
     y: Int[np.ndarray, "n"],
     groups: Groups,
     chosen: Family,
@@ -102,7 +101,9 @@ def _fitted(
     across_hosts: bool,
     on_forecast: Callable[[Forecast], Any] | None,
 ) -> tuple[Model, Likelihood]:
-    """``fit``, on checked arguments. The ``table`` starts with q covariates."""
+    """``fit``, on checked arguments."""
+    table, q, bounds = cells
+    table = bounds.with_starts(table) if bounds else table
     last = np.array(y.max(initial=-1))
     n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
     check_size(n_classes, table.shape[1], chosen, how)
@@ -119,15 +120,21 @@ def _fitted(
             "no trait varies between rows; give at least one that can tell the classes apart"
         )
     rows = scaling.apply(table)
+    bounds = scaling.apply_to_bounds(bounds)
     if on_forecast and not across_hosts:
-        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how))
+        bounded = bounds.cells[:, -d:] if bounds else None
+        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how, bounded))
     given = None if prior is None else in_standard_units(prior, scaling, n_classes)
     fitted = chosen.fit(
-        Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts), how
+        Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts, bounds), how
     )
     stand_in = fitted.stand_in
     left_out, distance, posterior = leave_out(
-        fitted.posterior, fitted.folds, stand_in, Table(rows, y, counts, groups), how.progress
+        fitted.posterior,
+        fitted.folds,
+        stand_in,
+        Table(rows, y, counts, groups, bounds),
+        how.progress,
     )
 
     model = Model(
@@ -143,6 +150,7 @@ def _fitted(
     )
     if stand_in and distance:
         heavy = stand_in.nu is not None
+        table = scaling.undo(stand_in.points(), table) if bounds else table
         model = replace(
             model,
             prior=in_user_units(stand_in.prior, scaling),
@@ -150,7 +158,7 @@ def _fitted(
             reference=reference_of(distance, table, y, q, groups, heavy, across_hosts),
             given=given,
         )
-    return model, likelihood_in_user_units(left_out, rows, scaling)
+    return model, likelihood_in_user_units(left_out, rows, scaling, bounds)
 
 
 def fit(
@@ -161,6 +169,7 @@ def fit(
     inference: str = "nuts",
     prior: Prior | None = None,
     covariates: Any = None,
+    bounds: Any = None,
     groups: Any = None,
     loo: str = "importance",
     chains: int = 4,
@@ -184,6 +193,8 @@ def fit(
         inference: ``"nuts"``; ``"exact"``, for the normal family on complete rows; ``"gibbs"``, for
             the built-in families; or ``"auto"``: the closed form if there is one, and else Gibbs.
         covariates: numbers (n, q) on which each class's mean depends linearly.
+        bounds: ``Bounds(low, high)``, for cells of X that are known only to lie in an interval.
+            Such a fit is by Gibbs, even with ``inference="nuts"``.
         groups: (n,); rows with the same value are left out together.
         loo: ``"importance"`` reuses one set of draws; ``"refit"`` draws afresh for every fold.
         draws, warmup: for each chain. The default warm-up depends on the family and sampler.
@@ -195,26 +206,24 @@ def fit(
     with engine.on_all_hosts(across_hosts), engine.near(X):
         how = checked_inference(Inference(inference, loo, chains, draws, warmup, seed, progress))
         chosen = chosen_family(family, how, prior)
-        table, q = as_table(X, covariates)
+        table, q, bounds = cells = as_table(X, covariates, bounds)
         y = _class_numbers(y, len(table), across_hosts)
-        refuse_gaps(table, q, chosen.name, inference)
+        refuse_unknowns(cells, chosen.name, inference)
         has_gaps = bool(np.isnan(table).any())
-        how = settled(how, chosen, has_gaps)
+        how = settled(how, chosen, has_gaps, bool(bounds))
         groups = group_numbers(groups, len(y))
         if across_hosts:
-            _check_across_hosts(chosen.has_closed_form and not has_gaps, groups, how)
+            _check_across_hosts(chosen.has_closed_form and not has_gaps and not bounds, groups, how)
             engine.same_on_all_hosts(
                 False, settings=how[:-1], columns=table.shape[1], covariates=q, prior=str(prior)
             )
-        model, left_out = _fitted(
-            table, q, y, groups, chosen, how, prior, across_hosts, on_forecast
-        )
+        model, left_out = _fitted(cells, y, groups, chosen, how, prior, across_hosts, on_forecast)
     return replace(model, asked=inference), left_out
 
 
 def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
     """The prior that ``fit`` estimates for these rows, with no sampling."""
-    table, _ = as_table(X, None)
+    table = as_table(X, None).table
     scaling = standardise(table, 0, across_hosts=False)
     members = indices_by(y, y.max() + 1)
     pilot = pilot_fit(scaling.apply(table), members, len(scaling.traits), family == "student", None)

@@ -4,6 +4,7 @@ The constants are seconds on one core of the Xeon in docs/performance.md. They a
 factor of two or three there, which is enough to tell seconds from hours.
 """
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from jsetclass.models.folds import LARGE_FOLD
 from jsetclass.models.predictive import ROWS_A_FEATURE
 from jsetclass.models.product import MOST_CENTRES, part_count
 from jsetclass.models.rows import indices_by, pattern_numbers
-from jsetclass.models.samplers import gibbs_seconds
+from jsetclass.models.samplers import gibbs_seconds, layout_of
 
 LEAPFROGS = 15
 FEWER_DRAWS = 250
+# For each bounded cell and class, with the further terms that a usual share of them needs.
+SECONDS_OF_WALKS = 5e-5
 
 
 class Forecast(NamedTuple):
@@ -33,6 +36,7 @@ class _Table(NamedTuple):
     folds: Int[np.ndarray, "N"]  # that hold rows of each class
     p: int
     patterns: int
+    bounded: list[Bool[np.ndarray, "m d"]] | None  # by class
 
     @property
     def cells(self) -> int:
@@ -65,6 +69,8 @@ def _nuts_step(table: _Table, family: Family, by_rows: bool) -> Float[np.ndarray
 def _completions(table: _Table, heavy: bool, sweep: Float[np.ndarray, "N"], draws: int) -> float:
     """The likelihoods, and the fresh chains of folds that are surely too large."""
     first_pass = table.cells * 16 * (3e-7 + 3e-7 * heavy + 1e-9 * table.p**2)
+    walked = sum(cells.sum() for cells in table.bounded or ())
+    first_pass += walked * len(table.seen) * SECONDS_OF_WALKS
     rarest = np.array(
         [np.min(seen.sum(axis=0), initial=len(seen), where=seen.any(axis=0)) for seen in table.seen]
     )
@@ -90,7 +96,7 @@ def _cells_by_draws(table: _Table, family: Family) -> float:
 
 
 def _seconds(table: _Table, family: Family, how: Inference, has_gaps: bool) -> float:
-    how = settled(how, family, has_gaps)
+    how = settled(how, family, has_gaps, bool(table.bounded))
     seconds = _closed_form(table)
     if not family.samples:
         return seconds + _product(table, has_gaps, how.loo == "refit")
@@ -99,12 +105,14 @@ def _seconds(table: _Table, family: Family, how: Inference, has_gaps: bool) -> f
     draws = how.chains * how.draws
     steps = how.chains * (how.draws + (how.warmup or 100)) / engine.concurrent_batches()
     heavy = not family.has_closed_form
-    by_completions = family.elliptical and (heavy or has_gaps)
+    by_completions = family.elliptical and (heavy or has_gaps or bool(table.bounded))
     runs = 1 + table.folds * (how.loo == "refit" and (by_completions or how.method == "nuts"))
     if by_completions or how.method == "gibbs":
-        sweep = gibbs_seconds(
-            [seen[: len(seen) * by_completions] for seen in table.seen], table.p, heavy
-        )
+        layouts = [
+            layout_of(seen[: len(seen) * by_completions], heavy, cells)
+            for seen, cells in zip_longest(table.seen, table.bounded or ())
+        ]
+        sweep = gibbs_seconds(layouts, table.p, heavy)
         seconds += by_completions * _completions(table, heavy, sweep, draws)
         if how.method == "gibbs":
             return seconds + 2 + steps * runs @ sweep
@@ -121,6 +129,7 @@ def forecast(
     groups: Int[np.ndarray, "n"] | None,
     family: Family,
     how: Inference,
+    bounded: Bool[np.ndarray, "n d"] | None = None,
 ) -> Forecast:
     """X holds the traits in use, beside which there are q covariates."""
     seen = ~np.isnan(X)
@@ -131,6 +140,7 @@ def forecast(
         folds=np.array([len(own if groups is None else set(groups[own])) for own in members]),
         p=1 + q + seen.shape[1],
         patterns=len(pattern_numbers(np.packbits(seen, axis=1))[0]) if has_gaps else 1,
+        bounded=None if bounded is None else [bounded[own] for own in members],
     )
     seconds = _seconds(table, family, how, has_gaps)
     options = {

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import special
+from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.completions._completions import Completions, root_of
+from jsetclass.models.completions._completions import Completions
 from jsetclass.models.completions._gaps import TILE, Observed, Roots, tiles
 from jsetclass.models.completions._rare_nu import MOST_ROWS, drawn_nu, nu_grid
-from jsetclass.models.predictive import BATCHES, Draws, EllipticalDraws
+from jsetclass.models.completions._scales import root_of
+from jsetclass.models.predictive import BATCHES, DrawnCells, Draws, EllipticalDraws
 from jsetclass.models.prior import OneClass
 
 
@@ -25,6 +25,13 @@ def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]
     return ((stretch + within) * n_draws / BATCHES).astype(int)
 
 
+class _Rows(NamedTuple):
+    rows: Int[np.ndarray, "m"]
+    w: np.ndarray
+    gaps: Int[np.ndarray, "m k"]
+    seen: Observed
+
+
 class _Part(NamedTuple):
     root: Float[np.ndarray, "L s s"]
     log_weight: Float[np.ndarray, "L"]
@@ -36,7 +43,8 @@ class _Part(NamedTuple):
 class Completer:
     """Draws each row's weight and gaps given the parameters. A conjugate class needs none.
 
-    With ``by_row`` it keeps the gaps' values, so that a group of rows can be taken out again.
+    Bounded cells keep the values that the chain drew with those parameters. With bounds or
+    ``by_row`` it keeps the gaps' values, so that rows can be taken out again.
     """
 
     def __init__(
@@ -54,17 +62,46 @@ class Completer:
         columns = np.append(np.ones(one.p - one.d, bool), self.has)
         self.missing = np.pad(~one.seen, ((0, 0), (one.p - one.d, 0)))[:, columns]
         self.w = np.where(self.missing, 0, one.filled[:, columns])
-        self.changing = np.flatnonzero(self.missing.any(axis=1) | (one.nu is not None))
+        self.bounds = one.bounds and one.bounds.take(np.s_[:, columns])
+        self.changing = np.flatnonzero((self.missing | self._bounded).any(axis=1) | bool(one.nu))
         still = np.delete(self.w, self.changing, axis=0)
         self.fixed = one.prior_gram[np.ix_(columns, columns)] + still.T @ still
         self.columns = columns
         self.gap_number = np.cumsum(self.missing).reshape(self.missing.shape) - 1
+        self.cell_number = np.cumsum(self._bounded).reshape(self.missing.shape) - 1
 
         self.root = root_of(self.fixed)[None][: int(one.is_conjugate)]
         self.nu = None if one.nu is None else np.empty(0)
         self.log_weight = np.zeros(len(self.root))
         self.weight = np.ones((len(self.w), int(one.nu is None)), np.float32)
-        self.gap_values = np.empty((self.missing.sum(), 0)) if by_row else None
+        self.gap_values = np.empty((self.missing.sum(), 0)) if by_row or self.bounds else None
+        self.which = np.empty(0, int)  # each completion's draw, among those that can serve
+
+    @property
+    def _bounded(self) -> Bool[np.ndarray, "m s"]:
+        return self.bounds.cells if self.bounds else np.zeros_like(self.missing)
+
+    @property
+    def _cells(self) -> DrawnCells:
+        assert self.draws is not None and self.draws.within is not None
+        return self.draws.within
+
+    def with_cells(self, rows: Int[np.ndarray, "m"], which: Int[np.ndarray, "L"]) -> np.ndarray:
+        """These rows (m, s), with 0 for gaps; or (m, s, L), if the class has bounded cells."""
+        if not self.bounds:
+            return self.w[rows]
+        w = np.repeat(self.w[rows, :, None], len(which), axis=2)
+        cells = self.bounds.take(rows).cells
+        w[cells] += self._cells.offsets[0][which, self.cell_number[rows][cells, None]]
+        return w
+
+    def completed(self, rows: Int[np.ndarray, "m"], count: int) -> Float[np.ndarray, "m s count"]:
+        """These rows as the first completions have them."""
+        w = self.with_cells(rows, self.which[:count])
+        w = w if self.bounds else np.repeat(w[..., None], count, axis=2)
+        if self.gap_values is not None and (gaps := self.missing[rows]).any():
+            w[gaps] = self.gap_values[self.gap_number[rows][gaps], :count]
+        return w
 
     def upto(self, count: int) -> Completions:
         """At least ``count`` completions, unless one is exact."""
@@ -84,7 +121,9 @@ class Completer:
 
     def _extend(self, start: int, stop: int) -> None:
         assert self.draws is not None
-        which = _spread_out(self.draws.shape[1], start, stop)
+        available = len(self._cells.draws) if self.bounds else self.draws.shape[1]
+        which = _spread_out(available, start, stop)
+        self.which = np.append(self.which, which)
         step = max(TILE // self.fixed.size, 1)
         parts = [self._complete(which[i : i + step]) for i in range(0, len(which), step)]
         roots, log_weights, nus, weights, values = zip(*parts, strict=True)
@@ -109,69 +148,45 @@ class Completer:
     def _complete(self, which: Int[np.ndarray, "L"]) -> _Part:
         assert self.draws is not None
         count = len(which)
-        maps = self._residual_maps(which)
+        draw = self._cells.draws[which] if self.bounds else which
+        maps = self._residual_maps(draw)
         traits = int(self.has.sum())
-        observed: Iterable[tuple[np.ndarray, np.ndarray, Observed]] = (
-            (self.changing[tile], gaps, Observed(maps, self.w[self.changing[tile]], gaps))
+
+        def observe(rows: Int[np.ndarray, "m"], gaps: Int[np.ndarray, "m k"]) -> _Rows:
+            w = self.with_cells(rows, which)
+            return _Rows(rows, w, gaps, Observed(maps, w, gaps))
+
+        observed: Iterable[_Rows] = (
+            observe(self.changing[tile], gaps)
             for tile, gaps in tiles(self.missing[self.changing], count)
         )
-        nu = None if self.draws.nu is None else self.draws.nu[0, which].astype(float)
+        nu = None if self.draws.nu is None else self.draws.nu[0, draw].astype(float)
         log_weight = np.zeros(count)
         if self.draws.nu is not None and len(self.w) <= MOST_ROWS:
             observed = list(observed)
-            distances = [(traits - seen.k, seen.distance) for _, _, seen in observed]
+            distances = [(traits - seen.k, seen.distance) for *_, seen in observed]
             nu, log_weight = drawn_nu(nu_grid(self.draws.nu[0]), distances, count, self.rng)
 
         gram = np.tile(self.fixed, (count, 1, 1))
         weight = np.ones((len(self.w), 1 if nu is None else count), np.float32)
         values = np.empty((0 if self.gap_values is None else len(self.gap_values), count))
-        for rows, gaps, seen in observed:
+        for rows, w, gaps, seen in observed:
             if nu is not None:
                 drawn = self.rng.standard_gamma((nu + traits - seen.k) / 2, seen.distance.shape)
                 weight[rows] = np.maximum(2 * drawn / (nu + seen.distance), 1e-37)
             own_weight = weight[rows].astype(float)
-            w = self.w[rows]
-            if not seen.k:
+            if not seen.k and not self.bounds:
                 gram += _weighted_grams(w, own_weight)
                 continue
-            noise = self.rng.standard_normal((seen.k, len(rows), count))
-            gap_values = seen.drawn(noise / np.sqrt(own_weight))
-            filled = np.tile(w, (count, 1, 1))
-            filled[:, np.arange(len(rows)), gaps.T] = np.moveaxis(gap_values, -1, 0)
+            filled = np.moveaxis(w, -1, 0).copy() if self.bounds else np.tile(w, (count, 1, 1))
+            if seen.k:
+                noise = self.rng.standard_normal((seen.k, len(rows), count))
+                gap_values = seen.drawn(noise / np.sqrt(own_weight))
+                filled[:, np.arange(len(rows)), gaps.T] = np.moveaxis(gap_values, -1, 0)
+                if len(values):
+                    values[self.gap_number[rows, gaps.T]] = gap_values
             gram += filled.mT @ (filled * own_weight.T[..., None])
-            if len(values):
-                values[self.gap_number[rows, gaps.T]] = gap_values
         return _Part(root_of(gram), log_weight, nu, weight, values)
-
-    def without(self, left_out: Int[np.ndarray, "rows"], count: int) -> Completions:
-        """The completions with some rows taken out, and weighted to be that fold's.
-
-        The weight is the density of the rows' gaps and Student weights under one fixed fit, over
-        the density of the completed rows given the others.
-        """
-        whole = self.upto(count)
-        rows = np.searchsorted(self.one.numbers, left_out[np.isin(left_out, self.one.numbers)])
-        root = whole.root[:count]
-        filled = np.tile(self.w[rows], (len(root), 1, 1))
-        if self.gap_values is not None and self.missing[rows].any():
-            gaps = self.missing[rows]
-            filled[:, gaps] = self.gap_values[self.gap_number[rows][gaps], :count].T
-        weight = self.weight[rows, :count].astype(float)
-        removed = filled.mT @ (filled * weight.T[..., None])
-        factor = np.linalg.inv(root)
-        gram = factor @ factor.mT - removed
-        rest = whole._replace(root=root_of(gram), df=whole.df - len(rows))
-
-        first = whole.first
-        typical = root_of(gram.mean(axis=0))[first:]
-        never = np.sum(~self.has)
-        log_weights = -(rest.df - never) / 2 * np.sum(typical @ removed * typical, axis=(1, 2))
-        log_weights += _log_evidence(rest.root, first, rest.df - never)
-        log_weights -= _log_evidence(root, first, whole.df - never)
-        if whole.nu is not None:
-            nu = whole.nu[:count]
-            log_weights += _log_gamma_density(weight, nu.mean()) - _log_gamma_density(weight, nu)
-        return rest._replace(log_weight=whole.log_weight[:count] + log_weights)
 
 
 def _weighted_grams(
@@ -179,15 +194,3 @@ def _weighted_grams(
 ) -> Float[np.ndarray, "L p p"]:
     m, p = w.shape
     return (weight.T @ (w[:, :, None] * w[:, None]).reshape(m, -1)).reshape(-1, p, p)
-
-
-def _log_evidence(root: Float[np.ndarray, "L p p"], first: int, df: float) -> np.ndarray:
-    """The log marginal likelihood of completed rows, up to what all completions share."""
-    logs = np.log(np.einsum("lii->li", root))
-    return (root.shape[-1] - first) * logs[:, :first].sum(axis=1) + df * logs[:, first:].sum(axis=1)
-
-
-def _log_gamma_density(weight: Float[np.ndarray, "m L"], nu: np.ndarray) -> Float[np.ndarray, "L"]:
-    """Of all the weights under Gamma(nu/2, nu/2), up to what does not depend on nu."""
-    each = nu / 2 * (np.log(nu / 2 * weight) - weight) - special.gammaln(nu / 2)
-    return each.sum(axis=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -43,34 +44,78 @@ def tiles(
             yield alike[start : start + step], gaps[start : start + step]
 
 
+class Removed(NamedTuple):
+    """Rows as each root has counted them."""
+
+    w: Float[np.ndarray, "m p L"]
+    weight: Float[np.ndarray, "m #L"]
+
+
 class Observed:
     """What the roots make of the traits that some rows have. ``w`` holds 0 in its ``gaps``.
 
     With P the precision, C C' its block on a row's gaps and b = C^-1 (P w) on them, integrating the
     gaps out takes |b|^2 off the squared distance and adds log det C to half the scale's.
+
+    A row may differ from root to root. It may first be ``removed`` from them, if it has gaps.
     """
 
     def __init__(
-        self, roots: Roots, w: Float[np.ndarray, "m p"], gaps: Int[np.ndarray, "m k"]
+        self,
+        roots: Roots,
+        w: Float[np.ndarray, "m p"] | Float[np.ndarray, "m p L"],
+        gaps: Int[np.ndarray, "m k"],
+        removed: Removed | None = None,
     ) -> None:
         m, self.k = gaps.shape
-        z = (w @ roots.by_column.reshape(roots.p, -1)).reshape(m, -1, roots.count)
+        z = _times(w, roots.by_column)
         self.leverage = _squares(z[:, : roots.first])
         self.distance = _squares(z[:, roots.first :])
         self.half_log_det: Float[np.ndarray, "m L"] | float = 0.0
         if not self.k:
             return
-        example, self.pattern = pattern_numbers(gaps)
+        example, pattern = (np.arange(m), np.arange(m)) if removed else pattern_numbers(gaps)
+        self.pattern: Int[np.ndarray, "m"] = pattern
         blocks = roots.precision[gaps[example, :, None], gaps[example, None, :]]
-        self.factor = _cholesky(blocks.transpose(1, 2, 0, 3))
-        pull = (w @ roots.precision.reshape(roots.p, -1)).reshape(m, roots.p, -1)
-        self.b = pull[np.arange(m), gaps.T]
+        blocks = blocks.transpose(1, 2, 0, 3)
+        self.b = _times(w, roots.precision)[np.arange(m), gaps.T]
+        if removed:
+            blocks += self._remove(roots, removed, z[:, roots.first :], gaps)
+        self.factor = _cholesky(blocks)
         for j in range(self.k):
             column = self.factor[j:, j][:, self.pattern]
             self.b[j] /= column[0]
             self.b[j + 1 :] -= column[1:] * self.b[j]
         self.distance = np.maximum(self.distance - _squares(self.b.swapaxes(0, 1)), 0)
-        self.half_log_det = np.log(np.einsum("jjpl->jpl", self.factor)).sum(axis=0)[self.pattern]
+        self.half_log_det += np.log(np.einsum("jjpl->jpl", self.factor)).sum(axis=0)[self.pattern]
+
+    def _remove(
+        self,
+        roots: Roots,
+        removed: Removed,
+        residual: Float[np.ndarray, "m d L"],
+        gaps: Int[np.ndarray, "m k"],
+    ) -> Float[np.ndarray, "k k m L"]:
+        """Without a row of residual r, residuals move along r, and precision is added along it.
+
+        This is ``Position.without_itself``, for a row that is then tried at other values. It
+        returns what the blocks of the precision gain.
+        """
+        tiny = np.finfo(float).eps
+        own = _times(removed.w, roots.by_column[:, roots.first :])
+        stays = np.maximum(1 - removed.weight * self.leverage, tiny)
+        share = np.maximum(1 - removed.weight * _squares(own) / stays, tiny)
+        move = removed.weight * self.leverage / stays
+        gain = removed.weight / (stays * share)
+        residual = residual + move[:, None] * own
+        along = np.einsum("mjl,mjl->ml", residual, own)
+        pull = _times(removed.w, roots.precision)[np.arange(len(gaps)), gaps.T]
+
+        self.leverage = self.leverage / stays
+        self.distance = _squares(residual) + gain * along**2
+        self.half_log_det = np.log(share) / 2
+        self.b += (move + gain * along) * pull
+        return gain * pull[:, None] * pull
 
     def drawn(self, noise: Float[np.ndarray, "k m L"]) -> Float[np.ndarray, "k m L"]:
         """The gaps' values, C'^-1 (noise - b). Standard normal noise gives a conditional draw."""
@@ -80,6 +125,13 @@ class Observed:
             values[j] /= row[j]
             values[:j] -= row[:j] * values[j]
         return values
+
+
+def _times(w: np.ndarray, matrix: Float[np.ndarray, "p r #L"]) -> Float[np.ndarray, "m r L"]:
+    if w.ndim == 2:
+        return (w @ matrix.reshape(len(matrix), -1)).reshape(len(w), *matrix.shape[1:])
+    by_root = [np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in (w, matrix)]
+    return np.moveaxis(np.matmul(*by_root), 0, -1)
 
 
 def _cholesky(matrix: Float[np.ndarray, "k k *many"]) -> Float[np.ndarray, "k k *many"]:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jsetclass.models.completions._completions import Completions
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import BATCHES, REACH, batch_error
 from jsetclass.models.rows import Rows
 
@@ -73,18 +74,20 @@ def mean_of(
     rows: Rows,
     count: int,
     own_weight: Float[np.ndarray, "n #L"] | None = None,
+    bounds: Bounds | None = None,
 ) -> Estimate:
     """Each row's likelihood from ``count`` completions.
 
     With ``own_weight`` each row is left out of the class, which makes the mean a harmonic one.
     """
     found = Estimate(np.empty(len(rows)), np.empty(len(rows)))
-    exact = completions.is_exact(rows)
+    exact = completions.is_exact(rows, bounds)
     for part, terms in ((exact, 1), (~exact, count)):
         if not (part := np.flatnonzero(part)).size:
             continue
         own = None if own_weight is None else own_weight[part]
-        for tile, log_terms in completions.log_terms(rows[part], terms, own):
+        within = bounds and bounds.take(part)
+        for tile, log_terms in completions.log_terms(rows[part], terms, own, within):
             weights = np.resize(completions.log_weight, (1, terms))
             estimate = weighted_mean(log_terms, weights if own is None else weights - log_terms)
             found.log_f[part[tile]], found.error[part[tile]] = estimate

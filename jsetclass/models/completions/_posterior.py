@@ -1,6 +1,7 @@
 """A fitted family that predicts from completions."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,8 +10,11 @@ from jsetclass._progress import Progress
 from jsetclass.models.completions._completions import Completions
 from jsetclass.models.completions._means import Estimate, mean_of, whole_batches
 from jsetclass.models.completions._refining import Refiner
-from jsetclass.models.predictive import Draws, Likelihood
+from jsetclass.models.intervals import Bounds
+from jsetclass.models.predictive import ClosedForm, Draws, EllipticalDraws, Likelihood
 from jsetclass.models.rows import Rows
+
+MOST_WALKS = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +26,51 @@ class Completed:
     counts: Int[np.ndarray, "N"]
     closed_form = None
 
-    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        def estimate(c: int, index: Int[np.ndarray, "m"], count: int) -> Estimate:
-            return mean_of(self.classes[c], rows[index], count)
+    @classmethod
+    def kept(
+        cls, draws: Draws, classes: tuple[Completions, ...], counts: Int[np.ndarray, "N"]
+    ) -> "Completed":
+        """Without the bounded cells' values, which the completions now hold."""
+        assert isinstance(draws, EllipticalDraws)
+        return cls(replace(draws, within=None), classes, counts)
 
-        # With one root, only a row's own gaps are ever drawn, and there is no end to those.
-        kept = np.array([len(own.root) for own in self.classes])
-        work = Refiner(
-            len(rows), self.counts, np.where(kept == 1, whole_batches(self.draws.shape[1]), kept)
-        )
-        work.start(estimate, progress)
-        work.refine(estimate, progress)
-        return work.likelihood(np.zeros(work.log_f.shape, np.int8), work.error)
+    def log_likelihood(
+        self, rows: Rows, progress: Progress, bounds: Bounds | None = None
+    ) -> Likelihood:
+        terms = whole_batches(self.draws.shape[1])
+        return _means(self.classes, self.counts, terms, rows, bounds, progress)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         return self.draws.outlier_p_values(rows)
+
+
+def boxes_in_closed_form(
+    classes: ClosedForm,
+    counts: Int[np.ndarray, "N"],
+    rows: Rows,
+    bounds: Bounds,
+    progress: Progress,
+) -> Likelihood:
+    """The likelihoods of rows with bounds, in classes that needed no completing themselves."""
+    each = [Completions.of_closed_form(classes, c) for c in range(len(counts))]
+    return _means(each, counts, MOST_WALKS, rows, bounds, progress)
+
+
+def _means(
+    classes: Sequence[Completions],
+    counts: Int[np.ndarray, "N"],
+    terms: int,
+    rows: Rows,
+    bounds: Bounds | None,
+    progress: Progress,
+) -> Likelihood:
+    """With one root only a row's own cells are drawn, and that may go on for so many ``terms``."""
+
+    def estimate(c: int, index: Int[np.ndarray, "m"], count: int) -> Estimate:
+        return mean_of(classes[c], rows[index], count, bounds=bounds and bounds.take(index))
+
+    kept = np.array([len(own.root) for own in classes])
+    work = Refiner(len(rows), counts, np.where(kept == 1, terms, kept))
+    work.start(estimate, progress)
+    work.refine(estimate, progress)
+    return work.likelihood(np.zeros(work.log_f.shape, np.int8), work.error)

@@ -1,22 +1,20 @@
-"""What the normal with gaps and the Student-t share."""
+"""What the normal with gaps or bounds and the Student-t share."""
 
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import ByCompletions, EveryFold, StandIn
 from jsetclass.models.predictive import EllipticalDraws, Sampled
 from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import GIBBS_WARMUP, FoldSampler, Gibbs, NutsFolds, RowProblems
+from jsetclass.models.samplers import FoldSampler, Gibbs, NutsFolds, RowProblems, gibbs_warmup
 
 
 def fit_by_completions(training: Training, inference: Inference, heavy: bool) -> FittedFamily:
     """Whichever sampler draws the classes, Gibbs repairs their folds, since it is far quicker."""
-    rows = training.rows
-    pilot = pilot_fit(rows, training.members, training.d, heavy, training.prior)
-    stand_in = StandIn.of_pilot(pilot, rows, training.y, training.d, training.prior)
-    classes = [
-        OneClass.of_pilot(pilot, rows, training.d, c, own) for c, own in enumerate(training.members)
-    ]
-    gibbs = Gibbs(classes, inference.sampler(GIBBS_WARMUP), inference.progress)
+    rows, y, members, _, d, given, _, bounds = training
+    pilot = pilot_fit(rows, members, d, heavy, given, bounds=bounds)
+    stand_in = StandIn.of_pilot(pilot, rows, y, d, given, bounds)
+    classes = [OneClass.of_pilot(pilot, rows, d, c, own, bounds) for c, own in enumerate(members)]
+    gibbs = Gibbs(classes, inference.sampler(gibbs_warmup(classes)), inference.progress)
     chosen: FoldSampler = gibbs
     if inference.method == "nuts":
         run = draw(RowProblems(classes), training, inference)

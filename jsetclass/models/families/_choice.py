@@ -46,8 +46,13 @@ def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Fam
     return family
 
 
-def settled(inference: Inference, family: Family, has_gaps: bool) -> Inference:
-    """``"auto"`` is the closed form where there is one, and else Gibbs if the family has it."""
+def settled(inference: Inference, family: Family, has_gaps: bool, has_bounds: bool) -> Inference:
+    """``"auto"`` is the closed form where there is one, and else Gibbs if the family has it.
+
+    Only Gibbs takes bounds.
+    """
+    if has_bounds:
+        return inference._replace(method="gibbs")
     if not family.samples:
         return inference._replace(method="exact")
     if inference.method != "auto":
@@ -66,4 +71,16 @@ def why_no_gaps(family: Any, inference: str) -> str | None:
             "The closed form, inference='exact', needs complete rows; "
             "inference='nuts' takes gaps, and so does the quicker inference='auto'"
         )
+    return None
+
+
+def why_no_bounds(family: Any, inference: str) -> str | None:
+    """As ``why_no_gaps``, for cells that are intervals."""
+    remedy = "family='normal' and 'student' take them"
+    if callable(family) or family == Own.name:
+        return f"Your own NumPyro model takes no intervals; {remedy}"
+    if family == Auto.name:
+        return f"family='auto' has no density, and so no probability for an interval; {remedy}"
+    if inference == "exact":
+        return "The closed form, inference='exact', takes no intervals; inference='auto' does"
     return None

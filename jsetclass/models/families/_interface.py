@@ -7,6 +7,7 @@ from jaxtyping import Int
 
 from jsetclass._progress import Progress
 from jsetclass.models.folds import FoldMethod, StandIn
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import Posterior
 from jsetclass.models.prior import Prior
 from jsetclass.models.rows import Rows
@@ -23,6 +24,7 @@ class Training(NamedTuple):
     d: int
     prior: Prior | None
     across_hosts: bool
+    bounds: Bounds | None = None
 
 
 class Inference(NamedTuple):

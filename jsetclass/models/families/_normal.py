@@ -26,7 +26,7 @@ class Normal:
     def fit(self, training: Training, inference: Inference) -> FittedFamily:
         rows = training.rows
         counts = training.counts
-        if np.isnan(rows).any():
+        if training.bounds or np.isnan(rows).any():
             return fit_by_completions(training, inference, heavy=False)
         moments = class_moments(rows, training.members, counts, training.across_hosts)
         stand_in = StandIn.of_moments(moments, rows, training.y, training.d, training.prior)

@@ -12,8 +12,12 @@ from jsetclass.models.completions import (
     URGENT,
     Completed,
     Completer,
+    Completions,
     Estimate,
     Refiner,
+    all_left_out,
+    each_left_out,
+    influence,
     mean_of,
 )
 from jsetclass.models.folds._fresh_chains import FreshChains, FreshFold
@@ -68,13 +72,14 @@ class ByCompletions:
         kept = min(KEPT_AT_LEAST * work.effort, work.most)
         classes = tuple(engine.side_by_side(lambda own: own.upto(kept), work.completers))
         found = work.cells.likelihood(work.status, work.total_error())
-        return found, Completed(self.draws, classes, table.counts)
+        return found, Completed.kept(self.draws, classes, table.counts)
 
 
 def _most_completions(classes: list[OneClass], grouped: bool, effort: int) -> int:
     """As many as memory allows. A large table needs few, since each varies little."""
     each = sum(
-        8 * one.p**2 + 4 * len(one.seen) + 8 * grouped * np.sum(~one.seen) for one in classes
+        8 * one.p**2 + 4 * len(one.seen) + 8 * (grouped or bool(one.bounds)) * np.sum(~one.seen)
+        for one in classes
     )
     room = min(COMPLETION_BYTES * effort, engine.budget() // 4)
     return int(np.clip(room // each // BATCHES * BATCHES, 4 * BATCHES, MOST_COMPLETIONS * effort))
@@ -126,11 +131,12 @@ class _Work:
         """Which folds hold rows of this class, and which of them move its posterior too far."""
         one = completer.one
         folds, which = np.unique(self.fold[one.numbers], return_inverse=True)
-        rows = self.table.rows[one.numbers]
-        influence = completer.upto(2 * BATCHES).influence(rows, completer.weight)
         limit = MOST_EXACT_INFLUENCE if one.is_conjugate else MOST_INFLUENCE
-        large = np.bincount(which, influence > limit) > 0
-        for seen in () if one.is_conjugate else one.seen.T[completer.has]:
+        large = np.bincount(which, influence(completer) > limit) > 0
+        # Beside cells that lie beyond a limit, the few that do not are what pins a trait down.
+        pinned = one.seen & ~one.bounds.one_sided[:, -one.d :] if one.bounds else one.seen
+        kinds = np.hstack([one.seen, pinned])
+        for seen in () if one.is_conjugate else kinds.T[kinds.any(axis=0)]:
             large |= np.bincount(which, seen) >= LARGE_FOLD * seen.sum()
         if self.method.every_fold:
             large |= not one.is_conjugate
@@ -162,18 +168,22 @@ class _Work:
             found.log_f[part] = estimate.log_f + self.shift[rows[part], c]
             found.error[part] = estimate.error
 
-        table = self.table.rows[rows]
+        def mean(completions: Completions, part: np.ndarray) -> Estimate:
+            bounds = self.table.bounds and self.table.bounds.take(rows[part])
+            return mean_of(completions, self.table.rows[rows[part]], count, bounds=bounds)
+
         outside = ~self.inside[rows, c]
-        write(outside, mean_of(completions, table[outside], count))
+        write(outside, mean(completions, outside))
         inside = np.flatnonzero(~outside & ~self.too_large[rows, c])
+        numbers = completer.one.numbers
         if self.members is None:
-            weight = completer.weight[np.searchsorted(completer.one.numbers, rows[inside]), :count]
-            write(inside, mean_of(completions, table[inside], count, own_weight=weight))
+            write(inside, each_left_out(completer, np.searchsorted(numbers, rows[inside]), count))
             return found
         folds, which = np.unique(self.fold[rows[inside]], return_inverse=True)
         for fold, own in zip(folds, indices_by(which, len(folds)), strict=False):
-            rest = completer.without(self.members[fold], count)
-            write(inside[own], mean_of(rest, table[inside[own]], count))
+            in_class = self.members[fold][np.isin(self.members[fold], numbers)]
+            rest = all_left_out(completer, np.searchsorted(numbers, in_class), count)
+            write(inside[own], mean(rest, inside[own]))
         return found
 
     def _repair_urgent(self) -> bool:

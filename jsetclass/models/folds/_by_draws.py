@@ -45,7 +45,7 @@ class ByDraws:
     steps: Sequence[Step]
 
     def left_out(self, table: Table, shift: Shift, progress: Progress) -> tuple[Likelihood, None]:
-        rows, y, counts, groups = table
+        rows, y, counts, groups = table[:4]
         if groups is None:
             found = self.posterior.log_likelihood(rows, progress, y)
             unsettled = found.status[np.arange(len(y)), y] == DOUBTFUL

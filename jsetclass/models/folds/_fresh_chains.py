@@ -12,10 +12,11 @@ from jsetclass.models.completions import Completer, Estimate, mean_of, weighted_
 from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import Draws
 from jsetclass.models.prior import OneClass
 from jsetclass.models.rows import Rows
-from jsetclass.models.samplers import FoldSampler, gibbs_seconds
+from jsetclass.models.samplers import FoldSampler, gibbs_seconds, gibbs_warmup, layout_of
 
 # The classes of folds are held until this many rows are waiting.
 ROWS_AT_ONCE = 2**18
@@ -44,16 +45,19 @@ class _Job(NamedTuple):
 
     fold: FreshFold
     rows: Rows
+    bounds: Bounds | None
     classes: list[OneClass]
     bridged: list[int]
 
     @classmethod
-    def of(cls, fold: FreshFold, one: OneClass, rows: Rows) -> "_Job":
+    def of(cls, fold: FreshFold, one: OneClass, rows: Rows, bounds: Bounds | None) -> "_Job":
         # Both sides of a bridge must complete the same traits.
         seen = ~np.isnan(rows[:, -one.d :])
         fits = seen.any(axis=1) & ~seen[:, ~one.seen.any(axis=0)].any(axis=1)
+        if bounds := bounds and bounds.without(np.isnan(rows)).if_any():
+            fits &= ~bounds.cells.any(axis=1)
         bridged = [i for i in fold.bridged if fits[i] and not one.is_conjugate]
-        return cls(fold, rows, [one, *(one.with_row(rows[i]) for i in bridged)], bridged)
+        return cls(fold, rows, bounds, [one, *(one.with_row(rows[i]) for i in bridged)], bridged)
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,9 @@ class FreshChains:
         if one.is_conjugate:
             return 1e-3
         # Completing a draw on the host takes about as long as a core takes to make it.
-        sweep = gibbs_seconds([one.seen], one.p, one.nu is not None)[0]
-        return 5e-3 + (1.5 * draws + 100) * sweep
+        heavy = one.nu is not None
+        sweep = gibbs_seconds([layout_of(one.seen, heavy, one.bounded)], one.p, heavy)[0]
+        return 5e-3 + (1.5 * draws + 2 * gibbs_warmup([one])) * sweep
 
     def answers(
         self, folds: list[FreshFold], sampler: FoldSampler, chains: int, draws: int
@@ -109,18 +114,19 @@ class FreshChains:
         for fold in sorted(folds, key=lambda fold: fold.rows[0]):
             one = self.classes[fold.c]
             rows = self.stand_in.rows[fold.rows]
+            bounds = self.stand_in.bounds and self.stand_in.bounds.take(fold.rows)
             if not fold.own_prior:
-                yield _Job.of(fold, one.without(fold.rows), rows)
+                yield _Job.of(fold, one.without(fold.rows), rows, bounds)
                 continue
             if fold.rows[0] not in others:
                 others = {fold.rows[0]: OtherRows.of(self.stand_in, fold.rows)}
             rest = others[fold.rows[0]]
             one = one.without(one.numbers) if rest.pilot is None else rest.one_class(fold.c, one)
-            yield _Job.of(fold, one, rest.as_seen(rows, self.stand_in.q))
+            yield _Job.of(fold, one, rest.as_seen(rows, self.stand_in.q), bounds)
 
     def _answer(self, job: _Job, drawn: dict[int, Draws], count: int) -> Answer:
         without = Completer(job.classes[0], drawn.get(0), self.rng).upto(count)
-        found = mean_of(without, job.rows, count)
+        found = mean_of(without, job.rows, count, bounds=job.bounds)
         for j, i in enumerate(job.bridged, 1):
             completer = Completer(job.classes[j], drawn[j], self.rng)
             with_it = completer.upto(count)

@@ -32,7 +32,7 @@ def in_closed_form(
 ) -> LeftOut:
     """Each row's likelihoods without its fold. ``at`` is the same rows with some traits hidden."""
     y = stand_in.y
-    at = stand_in.rows if at is None else at
+    at = stand_in.points() if at is None else at
     log_f = np.zeros((len(y), len(stand_in.moments.rows)))
     distance = Distance(np.zeros(len(y)), np.zeros(len(y)), np.ones(len(y)))
 

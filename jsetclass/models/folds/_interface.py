@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jsetclass._groups import Groups
 from jsetclass._progress import Progress
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import Likelihood, Posterior
 from jsetclass.models.rows import Rows
 
@@ -19,6 +20,7 @@ class Table(NamedTuple):
     y: Int[np.ndarray, "n"]
     counts: Int[np.ndarray, "N"]  # on all hosts
     groups: Groups
+    bounds: Bounds | None = None
 
 
 class FoldMethod(Protocol):

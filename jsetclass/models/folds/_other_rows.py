@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.prior import PILOT_ROUNDS, OneClass, Pilot, of_columns, pilot_fit
 from jsetclass.models.rows import Rows, indices_by, standardise
 
@@ -24,6 +25,8 @@ def prior_seconds(stand_in: StandIn, by_pilot: bool) -> float:
         return seconds
     gappy = np.isnan(stand_in.rows).any(axis=1).sum()
     of_rows = gappy * (1e-6 + 5e-8 * p**2) + n * 2e-8 * p + n * 4e-7 * (stand_in.nu is not None)
+    if stand_in.bounds:
+        of_rows += 1e-3 + stand_in.bounds.cells.any(axis=1).sum() * (2e-6 + 5e-8 * p**2)
     return PILOT_ROUNDS * (2e-3 + 3 * seconds + 2 * of_rows)
 
 
@@ -35,6 +38,7 @@ class OtherRows(NamedTuple):
     rows: Float[np.ndarray, "n kept"]
     members: list[np.ndarray]
     d: int
+    bounds: Bounds | None
     pilot: Pilot | None  # none if no trait is left
 
     @classmethod
@@ -46,14 +50,18 @@ class OtherRows(NamedTuple):
         rows = rows[:, scaling.kept] - shift
         d = len(scaling.traits)
         given = of_columns(stand_in.given, scaling.kept, stand_in.q)
-        pilot = pilot_fit(rows, members, d, stand_in.nu is not None, given) if d else None
-        return cls(scaling.kept, shift, rows, members, d, pilot)
+        kept = np.ix_(np.delete(np.arange(len(stand_in.y)), left_out), scaling.kept)
+        bounds = stand_in.bounds and stand_in.bounds.take(kept).if_any()
+        heavy = stand_in.nu is not None
+        pilot = pilot_fit(rows, members, d, heavy, given, bounds=bounds) if d else None
+        return cls(scaling.kept, shift, rows, members, d, bounds, pilot)
 
     def one_class(self, c: int, like: OneClass) -> OneClass:
         """Over all columns: a dropped trait is one that the class never has."""
         assert self.pilot is not None
-        one = OneClass.of_pilot(self.pilot, self.rows, self.d, c, self.members[c])
+        one = OneClass.of_pilot(self.pilot, self.rows, self.d, c, self.members[c], self.bounds)
         place = np.eye(like.p)[np.append(0, self.columns + 1)]
+        source = np.s_[:, place.argmax(axis=0)]
         return one._replace(
             origin=(one.origin + self.shift) @ place[1:, 1:],
             filled=one.filled @ place,
@@ -61,6 +69,7 @@ class OtherRows(NamedTuple):
             gap_gram=place.T @ one.gap_gram @ place,
             prior_gram=place.T @ one.prior_gram @ place + np.diag(1 - place.sum(axis=0)),
             prior_df=one.prior_df + like.d - self.d,
+            bounds=one.bounds and one.bounds.take(source).without(~place.any(axis=0)),
         )
 
     def as_seen(self, rows: Rows, q: int) -> Rows:

@@ -29,7 +29,10 @@ def _odds_of_spread(stand_in: StandIn) -> Float[np.ndarray, "n"]:
 
 
 def shift_error(stand_in: StandIn, shift: Float[np.ndarray, "n N"]) -> Float[np.ndarray, "n N"]:
-    gaps = np.isnan(stand_in.rows[:, stand_in.q :])
+    gaps = np.isnan(stand_in.rows[:, stand_in.q :]).astype(np.float32)
+    if stand_in.bounds and stand_in.pilot:
+        cells = stand_in.bounds.cells[:, stand_in.q :]
+        gaps += cells * (stand_in.pilot.unknown / np.maximum(cells.sum(axis=1), 1))[:, None]
     by_class = np.bincount(stand_in.y, gaps.mean(axis=1)) / stand_in.moments.rows
     of_gaps = OF_GAPS * np.sqrt(by_class + gaps.mean())
     rough = np.abs(shift) * np.hypot(of_gaps, OF_TAILS * (stand_in.nu is not None))

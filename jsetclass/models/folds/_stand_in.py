@@ -1,7 +1,7 @@
 """The fitted rows as a closed form counts them.
 
-For complete normal rows that is the model itself. With gaps or heavy tails it stands in for the
-model, on rows that a pilot fit has filled and weighed.
+For complete normal rows that is the model itself. With gaps, bounds or heavy tails it stands in for
+the model, on rows that a pilot fit has filled and weighed.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.prior import Moments, Pilot, Prior, completed, prior_gram
 from jsetclass.models.rows import Rows, stacks
@@ -31,12 +32,19 @@ class StandIn:
     given: Prior | None
     pilot: Pilot | None = None
     only_for_distances: bool = False
+    bounds: Bounds | None = None
 
     @classmethod
     def of_pilot(
-        cls, pilot: Pilot, rows: Rows, y: Int[np.ndarray, "n"], d: int, given: Prior | None
+        cls,
+        pilot: Pilot,
+        rows: Rows,
+        y: Int[np.ndarray, "n"],
+        d: int,
+        given: Prior | None,
+        bounds: Bounds | None = None,
     ) -> "StandIn":
-        return cls(rows, y, d, pilot.moments, pilot.prior, given, pilot)
+        return cls(rows, y, d, pilot.moments, pilot.prior, given, pilot, bounds=bounds)
 
     @classmethod
     def of_moments(
@@ -52,6 +60,13 @@ class StandIn:
     @property
     def nu(self) -> Float[np.ndarray, "N"] | None:
         return self.pilot.nu if self.pilot and np.isfinite(self.pilot.nu).all() else None
+
+    def points(self) -> Rows:
+        """The rows, with each bounded cell at the value that the pilot expects of it."""
+        if not (self.bounds and self.pilot):
+            return self.rows
+        expected = self.pilot.filled[:, 1:] + self.moments.origin[self.y]
+        return np.where(self.bounds.cells, expected, self.rows)
 
     def closed_form(self) -> ClosedForm:
         count, origin, gram = self.moments

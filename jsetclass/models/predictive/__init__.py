@@ -2,7 +2,7 @@
 
 from jsetclass.models.predictive._closed_form import ClosedForm, Position
 from jsetclass.models.predictive._distance import Distance
-from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
+from jsetclass.models.predictive._elliptical_draws import DrawnCells, EllipticalDraws
 from jsetclass.models.predictive._errors import (
     BATCHES,
     DOUBTFUL_ERROR,
@@ -19,6 +19,7 @@ from jsetclass.models.predictive._likelihood import (
     STATUS,
     TRUSTED,
     Likelihood,
+    joined,
 )
 from jsetclass.models.predictive._moments_first import (
     MIN_BEFORE_CLOSED_FORM,
@@ -64,6 +65,7 @@ __all__ = [
     "Classes",
     "ClosedForm",
     "Distance",
+    "DrawnCells",
     "Draws",
     "EllipticalDraws",
     "Exact",
@@ -82,6 +84,7 @@ __all__ = [
     "gaussian_log_likelihood",
     "in_batches",
     "is_factor",
+    "joined",
     "log_prior",
     "log_prob_by_row",
     "mean_over_draws",

@@ -1,14 +1,14 @@
 """Draws of the normal and Student-t families, and their densities under any pattern of gaps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array
 from jsetclass.models.predictive._closed_form import ClosedForm
@@ -30,11 +30,19 @@ def _integrate_out(
     )
 
 
+class DrawnCells(NamedTuple):
+    """For some draws, how far each class's bounded cells lay from the pilot's values for them."""
+
+    draws: Int[np.ndarray, "K"]
+    offsets: tuple[Float[np.ndarray, "K _cells"], ...]
+
+
 @dataclass(frozen=True, eq=False)
 class EllipticalDraws:
     """Each class's frame, and each draw's map ``root`` from (1, z) to a standard residual.
 
-    ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows.
+    ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows. Only
+    completing needs the cells ``within`` bounds, and a fitted model does not keep them.
     """
 
     centre: Float[np.ndarray, "N q+d"]
@@ -43,14 +51,20 @@ class EllipticalDraws:
     root: Float[np.ndarray, "N L d p"]
     log_det: Float[np.ndarray, "N L"]
     nu: Float[np.ndarray, "N L"] | None
+    within: DrawnCells | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.root.shape[0], self.root.shape[1]
 
     def take(self, c: int) -> "EllipticalDraws":
-        parts = [getattr(self, field.name) for field in fields(self)]
-        return EllipticalDraws(*jax.tree.map(lambda part: part[c : c + 1], parts))
+        return self.of_classes(slice(c, c + 1))
+
+    def of_classes(self, classes: slice) -> "EllipticalDraws":
+        parts = [getattr(self, field.name) for field in fields(self)[:-1]]
+        within = self.within and self.within._replace(offsets=self.within.offsets[classes])
+        some = EllipticalDraws(*jax.tree.map(lambda part: part[classes], parts))
+        return replace(some, within=within)
 
     @cached_property
     def _complete(self) -> Any:

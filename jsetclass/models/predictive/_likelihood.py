@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.predictive._errors import DOUBTFUL_ERROR, proba_error
 
@@ -38,17 +38,17 @@ class _Pair(NamedTuple):
 class Likelihood(_Pair):
     """``log_f`` (n, N), and how each entry was obtained, as a position in ``STATUS``.
 
-    It unpacks as that pair. ``error`` (n, N) is the Monte Carlo standard error of ``log_f``. It is
-    ``bounded`` where a closed form has replaced each weak entry, and no row is then doubtful.
+    It unpacks as that pair. ``error`` (n, N) is the Monte Carlo standard error of ``log_f``. A row
+    is ``repaired`` if a closed form has replaced each weak entry, and it is then never doubtful.
     """
 
     error: np.ndarray
-    bounded: bool
+    repaired: Any  # for all rows, or for each
 
-    def __new__(cls, log_f: Any, status: Any, error: Any = None, bounded: bool = False) -> Self:
+    def __new__(cls, log_f: Any, status: Any, error: Any = None, repaired: Any = False) -> Self:
         self = super().__new__(cls, log_f, status)
         self.error = np.broadcast_to(np.float32(0), np.shape(log_f)) if error is None else error
-        self.bounded = bounded or error is None
+        self.repaired = repaired | (error is None)
         return self
 
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
@@ -65,4 +65,20 @@ class Likelihood(_Pair):
         status among the classes whose probability is over 0.001. It speaks of the arithmetic only:
         a row of no known class can be "trusted".
         """
-        return row_status(self.status, proba, None if self.bounded else self.error / temperature)
+        if np.all(self.repaired):
+            return row_status(self.status, proba)
+        error = self.error * ~np.reshape(self.repaired, (-1, 1))
+        return row_status(self.status, proba, error / temperature)
+
+
+def joined(parts: list[tuple[Bool[np.ndarray, "n"], Likelihood]]) -> Likelihood:
+    """One likelihood from those of some rows each."""
+    shape = (len(parts[0][0]), parts[0][1].log_f.shape[1])
+    fields = (np.empty(shape), np.empty(shape, np.int8), np.empty(shape, np.float32))
+    found = Likelihood(*fields, repaired=np.empty(shape[0], bool))
+    for rows, part in parts:
+        found.log_f[rows] = part.log_f
+        found.status[rows] = part.status
+        found.error[rows] = part.error
+        found.repaired[rows] = part.repaired
+    return found

@@ -106,7 +106,7 @@ class SampledWithClosedForm:
             effective[weak] = np.inf
         variance = np.maximum(1 / effective - 1 / self.draws.shape[1], 0)
         error = np.sqrt(NUTS_CORRELATION * variance)
-        return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, bounded=True)
+        return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, repaired=True)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         return self.closed_form.outlier_p_values(rows)

@@ -48,7 +48,7 @@ class InParts:
     every_fold: bool
 
     def _parts(self, table: Table, order: np.ndarray) -> Parts:
-        rows, y, counts, groups = table
+        rows, y, counts, groups = table[:4]
         folds = fold_count(len(y), groups)
         part = deal(y, groups, folds if self.every_fold else part_count(len(y), folds))
         worth = float(np.sqrt(folds / len(y)))

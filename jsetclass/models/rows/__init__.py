@@ -19,10 +19,11 @@ from jsetclass.models.rows._scaling import (
     unscaled,
     with_constant,
 )
-from jsetclass.models.rows._table import as_table
+from jsetclass.models.rows._table import Given, as_table
 
 __all__ = [
     "OWN_VARIANCE",
+    "Given",
     "Rows",
     "Scaling",
     "as_table",

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import by_stretches, gather_hosts, sum_hosts
+from jsetclass.models.intervals import Bounds
 
 Rows: TypeAlias = Float[np.ndarray, "n q+d"]
 
@@ -44,11 +45,33 @@ class Scaling(NamedTuple):
         by_stretches(fill, *rows.shape)
         return rows
 
-    def log_jacobian(self, rows: Rows) -> Float[np.ndarray, "#n 1"]:
-        """What turns a log density of standard rows into one in the user's units."""
+    def apply_to_bounds(self, bounds: Bounds | None) -> Bounds | None:
+        if bounds is None:
+            return None
+        low, high = (end[:, self.kept] for end in bounds)
+        found = Bounds(*map(self.apply, bounds))
+        # Rounding must not close an interval.
+        above = np.maximum(found.high, found.low + 1e-12 * (1 + np.abs(found.low)))
+        return Bounds(
+            np.where(np.isinf(low), low, found.low), np.where(np.isinf(high), high, above)
+        ).if_any()
+
+    def undo(self, rows: Rows, table: Rows) -> Rows:
+        """The ``table``, with these standard rows in its kept columns."""
+        table = table.copy()
+        table[:, self.kept] = self.centre + rows * self.spread
+        return table
+
+    def log_jacobian(self, rows: Rows, bounds: Bounds | None) -> Float[np.ndarray, "#n 1"]:
+        """What turns a log density of standard rows into one in the user's units.
+
+        The probability of an interval has no unit.
+        """
         first = len(self.covariates)
         by_trait = -np.log(self.spread[first:, None])
         missing = np.isnan(rows[:, first:])
+        if bounds:
+            missing |= bounds.cells[:, first:]
         return ~missing @ by_trait if missing.any() else by_trait.sum(keepdims=True)
 
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import ClosedForm, Position
 from jsetclass.models.rows import Rows
+from jsetclass.models.strangers._placing import placed_in
 from jsetclass.models.strangers._reference import Reference
 
 
@@ -24,10 +26,16 @@ class Yardstick(NamedTuple):
         # The reference rows had more traits. They may excuse a row with fewer, but not convict it.
         return p if at.k == self.classes.d else np.maximum(p, distance.tail())
 
-    def p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+    def p_values(self, rows: Rows, bounds: Bounds | None = None) -> Float[np.ndarray, "n N"]:
         p = np.empty((len(rows), len(self.classes.df)))
         for tile, at in self.classes.positions(rows):
             p[tile] = self._tail(at)
+        if bounds:
+            boxed = np.flatnonzero(bounds.cells.any(axis=1))
+            for c in range(p.shape[1]):
+                one = self.classes.take(([c],))
+                placed = placed_in(one, np.zeros_like(boxed), rows[boxed], bounds.take(boxed))
+                p[boxed, c] = Yardstick(one, self.reference).p_values(placed)[:, 0]
         return p
 
     def strangers(self, rows: Rows, level: float) -> Bool[np.ndarray, "n"]:

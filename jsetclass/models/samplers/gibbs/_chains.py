@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +14,9 @@ from jaxtyping import Float, UInt32
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
-from jsetclass.models.predictive import EllipticalDraws
+from jsetclass.models.predictive import DrawnCells, EllipticalDraws
 from jsetclass.models.prior import OneClass
+from jsetclass.models.rows import evenly_spaced
 from jsetclass.models.samplers._frames import draws_in
 from jsetclass.models.samplers._health import Health, diagnose
 from jsetclass.models.samplers._interface import Sampler
@@ -30,11 +32,16 @@ from jsetclass.models.samplers.gibbs._packing import (
 from jsetclass.models.samplers.gibbs._sweep import Pack, State, noise_for_sweep, sweep
 
 GIBBS_WARMUP = 50
+# A cell beyond a limit is known so poorly that chains take longer to settle.
+WARMUP_WITH_BOUNDS = 200
 # Sweeps in one call. Progress is reported between calls, and no length of chain compiles anew.
 SEGMENT = 50
 COMPILE_SECONDS = 1.5
 # Folds are packed so that one pack's draws take about this much memory.
 PACK_BYTES = 2**27
+# Bounded cells are kept for every draw, or for as many as give this many numbers.
+MOST_VALUES = 2**25
+FEWEST_KEPT = 64
 
 
 def _segment(
@@ -56,7 +63,11 @@ def _segment(
 
 
 def _layouts(classes: Sequence[OneClass]) -> list[Layout]:
-    return [layout_of(one.seen, one.nu is not None) for one in classes]
+    return [layout_of(one.seen, one.nu is not None, one.bounded) for one in classes]
+
+
+def gibbs_warmup(classes: Sequence[OneClass]) -> int:
+    return WARMUP_WITH_BOUNDS if any(one.bounds for one in classes) else GIBBS_WARMUP
 
 
 def _start(classes: Sequence[OneClass], shape: Shape, rng: np.random.Generator) -> State:
@@ -67,7 +78,10 @@ def _start(classes: Sequence[OneClass], shape: Shape, rng: np.random.Generator) 
     noise = rng.standard_normal((shape.classes, d, p)) * np.minimum(2 / df**0.5, 0.3)[:, None, None]
     root = noise * np.tri(d, p, p - d - 1) + np.exp(noise) * np.eye(d, p, p - d)
     log_nu = np.log(np.resize([one.nu or 1.0 for one in classes], shape.classes))
-    return State(root.astype(engine.float_type()), log_nu.astype(engine.float_type()))
+    dtype = engine.float_type()
+    sizes = zip(shape.room, shape.block_rows, strict=False) if shape.bounded else ()
+    offsets = tuple(np.zeros((n, shape.bounded, m), dtype) for n, m in sizes if n)
+    return State(root.astype(dtype), log_nu.astype(dtype), offsets)
 
 
 class Gibbs:
@@ -98,7 +112,7 @@ class Gibbs:
     ) -> Iterator[tuple[int, EllipticalDraws]]:
         """Each fold's position and draws, in any order."""
         layouts = _layouts(folds)
-        sampler = Sampler(chains, draws, GIBBS_WARMUP, self.sampler.seed)
+        sampler = Sampler(chains, draws, gibbs_warmup(folds), self.sampler.seed)
         shape = self._shape_for(layouts, sampler)
         packs = list(in_packs(layouts, shape))
         at_once = self._side_by_side(chains)
@@ -119,7 +133,8 @@ class Gibbs:
         """A shape in use, unless a new one would save the time that it takes to compile."""
         one = self.classes[0]
         sweeps = sampler.chains * (sampler.warmup + sampler.draws)
-        size = 4 * sweeps * one.d * one.p * len(layouts)
+        cells = sum(len(layout.kind) * layout.bounded.sum() for layout in layouts)
+        size = 4 * sweeps * int(one.d * one.p * len(layouts) + cells)
         side_by_side = self._side_by_side(sampler.chains)
         packs = -(-size // min(PACK_BYTES, engine.budget() // 8) // side_by_side) * side_by_side
         new = shape_for(layouts, packs)
@@ -171,8 +186,8 @@ class Gibbs:
         posed = [packed(classes, layouts, shape, dtype) for classes, layouts in packs]
         leaders = sampler.leaders()
         jobs = [
-            self._job(pack, classes, shape)
-            for (pack, _), (classes, _) in zip(posed, packs, strict=True)
+            self._job(own.pack, classes, shape)
+            for own, (classes, _) in zip(posed, packs, strict=True)
             for _ in range(sampler.chains)
         ]
         for i, (key, pack, _) in enumerate(jobs):
@@ -181,6 +196,10 @@ class Gibbs:
         size = (len(packs), shape.classes, sampler.chains, sampler.draws)
         root = np.empty((*size, *jobs[0][2].root.shape[1:]), dtype)
         log_nu = np.empty(size, dtype)
+        n_offsets = sum(own.size for own in jobs[0][2].offsets)
+        room = max(MOST_VALUES // max(n_offsets, 1), FEWEST_KEPT) // sampler.chains
+        with_offsets = evenly_spaced(sampler.draws, max(room, 1))
+        offsets = np.empty((len(packs), sampler.chains, len(with_offsets), n_offsets), dtype)
         batches = {
             start: self._batched(jobs[start : start + self.batch])
             for start in range(0, len(jobs), self.batch)
@@ -197,11 +216,15 @@ class Gibbs:
             if stop <= 0:
                 return
             kept = min(stop, SEGMENT)
-            states = jax.tree.map(lambda x: np.asarray(x)[:, -kept:].swapaxes(1, 2), states)
+            states = jax.tree.map(lambda x: np.asarray(x)[:, -kept:], states)
+            wanted = np.flatnonzero((stop - kept <= with_offsets) & (with_offsets < stop))
             for i in range(min(self.batch, len(jobs) - start)):
                 own, chain = divmod(start + i, sampler.chains)
-                root[own, :, chain, stop - kept : stop] = states.root[i]
-                log_nu[own, :, chain, stop - kept : stop] = states.log_nu[i]
+                root[own, :, chain, stop - kept : stop] = states.root[i].swapaxes(0, 1)
+                log_nu[own, :, chain, stop - kept : stop] = states.log_nu[i].T
+                if n_offsets:
+                    as_one = np.hstack([x[i].reshape(kept, -1) for x in states.offsets])
+                    offsets[own, chain, wanted] = as_one[with_offsets[wanted] - (stop - kept)]
 
         # One batch keeps a single core busy, so a CPU runs several at once.
         with ThreadPoolExecutor(engine.concurrent_batches()) as pool:
@@ -209,10 +232,15 @@ class Gibbs:
                 list(pool.map(partial(run, segment), batches))
                 if advance:
                     advance(1)
-        for (pack, frames), own_root, own_log_nu in zip(posed, root, log_nu, strict=True):
+        numbers = np.ravel(np.arange(sampler.chains)[:, None] * sampler.draws + with_offsets)
+        for i, (pack, frames, cells) in enumerate(posed):
             count = len(frames)
-            nu = np.exp(own_log_nu[:count]).reshape(count, -1) if pack.tails else None
-            yield draws_in(frames, own_root[:count].reshape(count, -1, *root.shape[-2:]), nu)
+            nu = np.exp(log_nu[i, :count]).reshape(count, -1) if pack.tails else None
+            draws = draws_in(frames, root[i, :count].reshape(count, -1, *root.shape[-2:]), nu)
+            if cells:
+                by_class = tuple(offsets[i].reshape(len(numbers), -1)[:, own] for own in cells)
+                draws = replace(draws, within=DrawnCells(numbers, by_class))
+            yield draws
 
 
 def _health(draws: EllipticalDraws, chains: int, c: int) -> Health:

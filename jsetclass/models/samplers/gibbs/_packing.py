@@ -11,6 +11,7 @@ from jsetclass.models.rows import most_seen_first
 from jsetclass.models.samplers._frames import ClassFrame, class_frame
 from jsetclass.models.samplers._on_statistics import diagonal_powers
 from jsetclass.models.samplers._row_problems import log_nu_scale
+from jsetclass.models.samplers.gibbs._packing_bounds import Seats, packed_boxes
 from jsetclass.models.samplers.gibbs._sweep import Blocks, Pack
 from jsetclass.models.samplers.gibbs._tails import Tails
 
@@ -33,20 +34,24 @@ class Layout(NamedTuple):
     gaps: Int[np.ndarray, "m"]  # before the row's last trait
     kind: Int[np.ndarray, "m"]  # -1 for a row that never changes
     counts: Int[np.ndarray, "kinds levels"]
+    bounded: Bool[np.ndarray, "d"]  # the traits that have bounds in some row
 
     def most_gaps(self) -> Int[np.ndarray, "kinds"]:
         return np.array([self.gaps[self.kind == own].max(initial=0) for own in range(KINDS)])
 
 
-def layout_of(seen: Bool[np.ndarray, "m d"], heavy: bool) -> Layout:
+def layout_of(
+    seen: Bool[np.ndarray, "m d"], heavy: bool, bounded: Bool[np.ndarray, "m d"] | None = None
+) -> Layout:
     d = seen.shape[1]
+    bounded = np.zeros_like(seen) if bounded is None else bounded
     depth = d - seen[:, most_seen_first(seen)[::-1]].argmax(axis=1)
     depths = np.union1d(depth, [d])
     level = np.searchsorted(depths, depth)
     gaps = depth - seen.sum(axis=1)
-    kind = np.searchsorted(MOST_GAPS, gaps) - ((gaps == 0) & (not heavy))
+    kind = np.searchsorted(MOST_GAPS, gaps) - ((gaps == 0) & (not heavy) & ~bounded.any(axis=1))
     counts = [np.bincount(level[kind == own], minlength=len(depths)) for own in range(KINDS)]
-    return Layout(depths, level, gaps, kind, np.array(counts))
+    return Layout(depths, level, gaps, kind, np.array(counts), bounded.sum(axis=0) > 0)
 
 
 class Shape(NamedTuple):
@@ -56,6 +61,7 @@ class Shape(NamedTuple):
     block_rows: tuple[int, ...]
     levels_a_class: int
     room: tuple[int, ...]  # the blocks of each kind, then the levels and the classes
+    bounded: int  # traits of a class
 
     @property
     def classes(self) -> int:
@@ -68,6 +74,7 @@ class Shape(NamedTuple):
     def holds(self, layout: Layout) -> bool:
         return bool(
             len(layout.depths) <= self.levels_a_class
+            and layout.bounded.sum() <= self.bounded
             and (layout.most_gaps() <= self.gaps).all()
             and (self.needed(layout) <= self.room).all()
         )
@@ -83,6 +90,7 @@ def shape_for(layouts: Sequence[Layout], packs: int = 1) -> Shape:
         block_rows=tuple(BLOCK_ROWS[best].tolist()),
         levels_a_class=2 ** (max(len(layout.depths) for layout in layouts) - 1).bit_length(),
         room=(),
+        bounded=max(int(layout.bounded.sum()) for layout in layouts),
     )
     needs = np.array([shape.needed(layout) for layout in layouts])
     # Classes cannot be split between packs, so each pack gets room for one more.
@@ -116,14 +124,14 @@ def sweep_seconds(shape: Shape, p: int, heavy: bool) -> float:
     rows = np.multiply(blocks, np.add(shape.block_rows, BLOCK_OVERHEAD))
     size = np.add(shape.gaps, 1)
     a_row = heavy * 2.5e-7 + 5e-10 * size * p**2 + (size > 1) * 2e-9 * size**2 * (p + 2 * size)
+    a_row += shape.bounded * (4e-8 + 3e-9 * p)
     a_level = 2e-8 * p**2 + 3e-10 * p**3
     a_class = 7e-8 * p**2 + 1e-9 * p**3
     return SWEEP_OVERHEAD + classes * a_class + levels * a_level + float(rows @ a_row)
 
 
-def gibbs_seconds(seen: Sequence[Bool[np.ndarray, "m d"]], p: int, heavy: bool) -> np.ndarray:
-    """What each class, with these traits in its rows, adds to ``sweep_seconds``."""
-    layouts = [layout_of(own, heavy) for own in seen]
+def gibbs_seconds(layouts: Sequence[Layout], p: int, heavy: bool) -> np.ndarray:
+    """What each class adds to ``sweep_seconds``."""
     shape = shape_for(layouts)
     alone = [shape._replace(room=tuple(shape.needed(layout))) for layout in layouts]
     return np.array([sweep_seconds(own, p, heavy) - SWEEP_OVERHEAD for own in alone])
@@ -155,9 +163,15 @@ def _tails_of(one: OneClass) -> Tails:
     return Tails(GRID_STEP * sd, of_prior + traits.sum(), np.bincount(traits, minlength=d + 1))
 
 
+class Packed(NamedTuple):
+    pack: Pack
+    frames: list[ClassFrame]
+    cells: list[Int[np.ndarray, "cells"]]  # where each class's offsets lie, in all of them as one
+
+
 def packed(
     classes: Sequence[OneClass], layouts: Sequence[Layout], shape: Shape, dtype: np.dtype
-) -> tuple[Pack, list[ClassFrame]]:
+) -> Packed:
     """Blocks with no rows hold zeros. What is drawn for a place with no class is not used."""
     d = classes[0].d
     p = classes[0].p
@@ -179,18 +193,26 @@ def packed(
     )
     frames = [class_frame(one) for one in classes]
     start = np.zeros(len(shape.room), int)
+    seats = []
     for one, layout, frame in zip(classes, layouts, frames, strict=True):
         _write_levels(pack, start, one, layout, frame)
+        seats.append(_seats_of(layout, shape, start))
         for kind, own in enumerate(pack.blocks):
-            _write_blocks(own, start, kind, one, layout, frame)
+            _write_blocks(own, start, kind, seats[-1], one, layout, frame)
         start += shape.needed(layout)
+    cells: list[np.ndarray] = []
+    if shape.bounded:
+        sizes = [own.traits.shape for own in pack.blocks]
+        boxes, cells = packed_boxes(classes, frames, seats, sizes, (count, shape.bounded), dtype)
+        pack = pack._replace(boxes=boxes)
     if classes[0].nu is not None:
         tails = zip(*map(_tails_of, classes), strict=True)
         filled = (
             np.array([*field, *[0 * field[0]] * (count - len(field))], dtype) for field in tails
         )
         pack = pack._replace(tails=Tails(*filled))
-    return pack._replace(blocks=tuple(own for own in pack.blocks if len(own.owner))), frames
+    in_use = tuple(own for own in pack.blocks if len(own.owner))
+    return Packed(pack._replace(blocks=in_use), frames, cells)
 
 
 def _write_levels(
@@ -214,19 +236,34 @@ def _write_levels(
     np.asarray(pack.powers)[c] = diagonal_powers(one.prior_df, one.d) + rows - shallower
 
 
+def _seats_of(layout: Layout, shape: Shape, start: np.ndarray) -> Seats:
+    """A level's rows fill whole blocks."""
+    seats = Seats(layout.kind, np.zeros_like(layout.kind), np.zeros_like(layout.kind))
+    for kind, (m, counts) in enumerate(zip(shape.block_rows, layout.counts, strict=True)):
+        rows = np.flatnonzero(layout.kind == kind)
+        rows = rows[np.argsort(layout.level[rows], kind="stable")]
+        padding = -counts % m
+        before = np.repeat(np.cumsum(padding) - padding, counts)
+        number = start[kind] * m + np.arange(len(rows)) + before
+        seats.block[rows], seats.place[rows] = np.divmod(number, m)
+    return seats
+
+
 def _write_blocks(
-    blocks: Blocks, start: np.ndarray, kind: int, one: OneClass, layout: Layout, frame: ClassFrame
+    blocks: Blocks,
+    start: np.ndarray,
+    kind: int,
+    seats: Seats,
+    one: OneClass,
+    layout: Layout,
+    frame: ClassFrame,
 ) -> None:
     vectors, traits, owner, level, depth = map(np.asarray, blocks)
     rows = np.flatnonzero(layout.kind == kind)
     if not len(rows):
         return
-    rows = rows[np.argsort(layout.level[rows], kind="stable")]
-    m = traits.shape[1]
-    counts = layout.counts[kind]
-    padding = -counts % m
-    before = np.cumsum(padding) - padding
-    block, place = np.divmod(start[kind] * m + np.arange(len(rows)) + np.repeat(before, counts), m)
+    block = seats.block[rows]
+    place = seats.place[rows]
     vectors[block, ..., place] = _vectors(one, layout, frame, rows, vectors.shape[1] - 1)
     traits[block, place] = one.seen[rows].sum(axis=1)
     owner[block] = start[-1]

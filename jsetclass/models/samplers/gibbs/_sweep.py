@@ -1,4 +1,6 @@
-"""One Gibbs sweep over P classes at once: nu and the scale, the weights, the gaps, the parameters.
+"""One Gibbs sweep over P classes at once.
+
+It draws nu and the scale, the weights, the gaps, any cells with bounds, and the parameters.
 
 As for NUTS, a class's parameters are a root R (d, p) that takes a whitened row to a standard
 residual. Row j of R is the regression of trait j on those before it, with traits in order of how
@@ -16,6 +18,13 @@ from jaxtyping import Float, Int, UInt32
 
 from jsetclass._arrays import Array
 from jsetclass._engine import einsum, matmul
+from jsetclass.models.samplers.gibbs._bounded import (
+    SLICE_NUMBERS,
+    Boxes,
+    Offsets,
+    moved_within,
+    shifted,
+)
 from jsetclass.models.samplers.gibbs._tails import TAIL_NUMBERS, Tails, move_tails
 from jsetclass.models.samplers.gibbs._triangular import solved, upper_factors
 from jsetclass.models.samplers.gibbs._variates import GAMMA_NUMBERS, Noise, gamma, noise_for
@@ -40,11 +49,13 @@ class Pack(NamedTuple):
     powers: Float[Array, "P d"]  # the chi-squared degrees of freedom of R's diagonal
     tails: Tails | None
     blocks: tuple[Blocks, ...]
+    boxes: Boxes | None = None
 
 
 class State(NamedTuple):
     root: Float[Array, "P d p"]
     log_nu: Float[Array, "P"]
+    offsets: tuple[Offsets, ...] = ()  # for each kind of block, if there are boxes
 
 
 class _Conditional(NamedTuple):
@@ -54,10 +65,20 @@ class _Conditional(NamedTuple):
     distance: Float[Array, "B m"]  # squared, over the traits that the row has
 
 
+def _own_root(root: Float[Array, "P d p"], blocks: Blocks) -> Float[Array, "B d p"]:
+    """The regressions that each block takes part in."""
+    return root[blocks.owner] * (jnp.arange(root.shape[1]) < blocks.depth[:, None])[..., None]
+
+
+def _at_offsets(blocks: Blocks, boxes: Boxes, offsets: Offsets) -> Blocks:
+    moves = matmul(boxes.axes[blocks.owner].mT, offsets)
+    return blocks._replace(vectors=jnp.asarray(blocks.vectors).at[:, -1].add(moves))
+
+
 def _conditional(root: Float[Array, "P d p"], blocks: Blocks) -> _Conditional:
     d = root.shape[1]
     size = blocks.vectors.shape[1]
-    own_root = root[blocks.owner] * (jnp.arange(d) < blocks.depth[:, None])[..., None]
+    own_root = _own_root(root, blocks)
     if size == 1:
         residuals = matmul(own_root, blocks.vectors[:, 0])
         return _Conditional(None, einsum("bdm,bdm->bm", residuals, residuals))
@@ -77,13 +98,13 @@ def _conditional(root: Float[Array, "P d p"], blocks: Blocks) -> _Conditional:
     return _Conditional(factor, jnp.maximum(factor[-1, -1], 0).reshape(blocks.traits.shape))
 
 
-def _completed_gram(
+def _completed_rows(
     blocks: Blocks,
     factor: Float[jax.Array, "k+1 k+1 rows"] | None,
     weight: Float[Array, "B m"],
     noise: Float[Array, "k B m"],
-) -> Float[Array, "B p p"]:
-    """The sum of weight * w w' over each block, with the gaps drawn by back substitution."""
+) -> Float[Array, "B p m"]:
+    """The rows with their gaps drawn, by back substitution."""
     rows = blocks.vectors[:, -1]
     if factor is not None:
         k = len(noise)
@@ -95,7 +116,7 @@ def _completed_gram(
         right = (noise * lax.rsqrt(weight)).reshape(k, -1) - factor[:k, k]
         values = lax.scan(draw_gap, right, jnp.arange(k), reverse=True)[1].reshape(noise.shape)
         rows += einsum("kbm,bkpm->bpm", values, blocks.vectors[:, :k])
-    return matmul(rows * weight[:, None], rows.mT)
+    return rows
 
 
 def _drawn_root(
@@ -120,11 +141,18 @@ def noise_for_sweep(pack: Pack, key: UInt32[Array, "2"]) -> list[Noise]:
     sizes += [
         (weights + own.vectors.shape[1] - 1, weights, own.traits.shape) for own in pack.blocks
     ]
+    if pack.boxes:
+        shapes = [low.shape for low in pack.boxes.low] + [(*pack.boxes.is_loose.shape, 1)]
+        sizes += [(0, SLICE_NUMBERS, shape) for shape in shapes]
     return noise_for(key, sizes, pack.fixed.dtype)
 
 
 def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
     of_diagonal, of_rest, of_tails, *of_rows = noise
+    of_boxes = of_rows[len(pack.blocks) :]
+    if boxes := pack.boxes:
+        pairs = zip(pack.blocks, state.offsets, strict=True)
+        pack = pack._replace(blocks=tuple(_at_offsets(own, boxes, at) for own, at in pairs))
     conditionals = [_conditional(state.root, blocks) for blocks in pack.blocks]
     log_nu = state.log_nu
     scale: Array = jnp.ones_like(log_nu)  # multiplies the root
@@ -138,15 +166,27 @@ def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
         log_nu, scale = move_tails(pack.tails, log_nu, prior_energy, rows, of_tails.log_uniform.T)
 
     added = jnp.zeros_like(pack.fixed)
-    for blocks, given, own in zip(pack.blocks, conditionals, of_rows, strict=True):
+    offsets = []
+    for i, (blocks, given, own) in enumerate(zip(pack.blocks, conditionals, of_rows, strict=False)):
         own_scale = scale[blocks.owner, None]
         weight: Array = jnp.ones_like(given.distance)
         if pack.tails:
             nu = jnp.exp(log_nu[blocks.owner, None])
             weight = 2 * gamma((nu + blocks.traits) / 2, own) / (nu + own_scale**2 * given.distance)
         of_gaps = own.normal[len(own.log_uniform) :] / own_scale
-        gram = _completed_gram(blocks, given.factor, weight, of_gaps)
-        added = added.at[blocks.level].add(gram)
+        w = _completed_rows(blocks, given.factor, weight, of_gaps)
+        if boxes:
+            root = _own_root(state.root, blocks) * own_scale[..., None]
+            axes = boxes.axes[blocks.owner]
+            room = (boxes.low[i] - state.offsets[i], boxes.high[i] - state.offsets[i])
+            moves = moved_within(matmul(axes, root.mT), matmul(root, w), weight, room, of_boxes[i])
+            offsets.append(state.offsets[i] + moves)
+            w += matmul(axes.mT, moves)
+        added = added.at[blocks.level].add(matmul(w * weight[:, None], w.mT))
     for deeper in pack.deeper:
         added += jnp.take(added, deeper, axis=0, mode="fill", fill_value=0)
-    return State(_drawn_root(pack, added + pack.fixed, of_diagonal, of_rest), log_nu)
+    root = _drawn_root(pack, added + pack.fixed, of_diagonal, of_rest)
+    if boxes:
+        owners = [blocks.owner for blocks in pack.blocks]
+        root, offsets = shifted(boxes, owners, root, offsets, of_boxes[-1])
+    return State(root, log_nu, tuple(offsets))

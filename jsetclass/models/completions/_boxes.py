@@ -1,0 +1,119 @@
+"""The probability of a row's box given its numbers, by a walk through its bounded cells.
+
+The cells are drawn one after another, each from nearly its law given those before, cut off at its
+bounds (the simulator of Geweke, Hajivassiliou and Keane). The density of the row so completed, over
+that of the walk, is an unbiased term of its likelihood. For one cell it hardly varies at all.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass.models.completions._gaps import Observed, tiles
+from jsetclass.models.completions._scales import Scales, log_density
+from jsetclass.models.intervals import Bounds, TruncatedT, log_mass
+from jsetclass.models.predictive import BATCHES, Position
+
+
+@cache
+def uniforms_for(count: int, d: int) -> Float[np.ndarray, "2+d count"]:
+    """The same for every row, so that a row's answer does not depend on the others.
+
+    Each batch goes round the unit interval in irrational steps, from a part of its own.
+    """
+    rng = np.random.default_rng(0)
+    parts = rng.permuted(np.tile(np.arange(BATCHES), (2 + d, 1)), axis=1)
+    starts = (parts + rng.random(parts.shape)) / BATCHES
+    steps = rng.choice([-1, 1], (2 + d, 1)) * rng.uniform(0.3, 0.46, parts.shape)
+    turn, batch = np.divmod(np.arange(count), BATCHES)
+    return np.clip((starts[:, batch] + turn * steps[:, batch]) % 1, 1e-12, 1 - 1e-12)
+
+
+class Tile(NamedTuple):
+    """Rows with k ``latent`` columns: their gaps, and then b with bounds, the tightest last."""
+
+    rows: Int[np.ndarray, "m"]
+    latent: Int[np.ndarray, "m k"]
+    low: Float[np.ndarray, "b m #L"]
+    high: Float[np.ndarray, "b m #L"]
+
+    @property
+    def bounded(self) -> Int[np.ndarray, "m b"]:
+        return self.latent[:, self.latent.shape[1] - len(self.low) :]
+
+    def at_bounded(self, w: Float[np.ndarray, "m p #L"]) -> Float[np.ndarray, "b m #L"]:
+        return w[np.arange(len(w)), self.bounded.T]
+
+
+def box_tiles(
+    missing: Bool[np.ndarray, "n p"], bounds: Bounds | None, scales: Scales, lanes: int
+) -> Iterator[Tile]:
+    if bounds is None:
+        for rows, gaps in tiles(missing, lanes):
+            yield Tile(rows, gaps, *np.zeros((2, 0, len(rows), 1)))
+        return
+    cells = bounds.cells
+    centre, sd = scales.marginals()
+    tightness = np.full(cells.shape, -1.0)
+    tightness[cells] = -log_mass(*(((end - centre) / sd)[cells] for end in bounds))
+    counts = cells.sum(axis=1)
+    for b in np.unique(counts):
+        alike = np.flatnonzero(counts == b)
+        for some, latent in tiles((missing | cells)[alike], lanes):
+            rows = alike[some]
+            order = np.argsort(tightness[rows[:, None], latent], axis=1, kind="stable")
+            latent = np.take_along_axis(latent, order, axis=1)
+            low, high = bounds.take((rows, latent[:, latent.shape[1] - b :].T))
+            yield Tile(rows, latent, low[..., None], high[..., None])
+
+
+class Walk(NamedTuple):
+    """``noise`` is the bounded cells as ``Observed.drawn`` takes them. Densities are of that."""
+
+    at: Position  # of the rows with those cells
+    noise: Float[np.ndarray, "b m L"]
+    log_density: Float[np.ndarray, "m L"]
+
+    def log_terms(self) -> Float[np.ndarray, "m L"]:
+        return log_density(self.at) - self.log_density
+
+
+def walk(
+    seen: Observed,
+    at: Position,
+    tile: Tile,
+    uniforms: Float[np.ndarray, "b L"] | None,
+    values: Float[np.ndarray, "b m L"] | None = None,
+) -> Walk:
+    """From the last cell to the first: at random, or else through these ``values``."""
+    b = len(tile.low)
+    steering = values if uniforms is None else uniforms
+    assert steering is not None
+    noise = np.empty((b, len(tile.rows), steering.shape[-1]))
+    if not b:
+        return Walk(at, noise, np.zeros((1, 1)))
+    first = seen.k - b
+    pull = np.broadcast_to(-seen.b[first:], noise.shape).copy()
+    # A Student-t predicts about the same shape, with fewer degrees of freedom.
+    fewer = 1.0 if at.nu is None else 1 / (1 + at.v / at.nu)
+    v = at.v * fewer + at.k
+    spread = (1 + at.leverage) * (fewer + at.ratio)
+    log_q = np.zeros(noise.shape[1:])
+    for j in reversed(range(b)):
+        row = seen.factor[first + j, first : first + j + 1][:, seen.pattern]
+        scale = np.sqrt(spread / v)
+        low, high = ((end[j] * row[j] - pull[j]) / scale for end in (tile.low, tile.high))
+        law = TruncatedT.between(low, high, v)
+        if uniforms is None:
+            noise[j] = steering[j] * row[j] - pull[j]
+        else:
+            noise[j] = law.quantile(uniforms[j]) * scale
+        log_q += law.log_density(noise[j] / scale) - np.log(scale)
+        pull[:j] -= row[:j] * ((noise[j] + pull[j]) / row[j])
+        spread = spread + noise[j] ** 2
+        v = v + 1
+    ratio = at.ratio + np.sum(noise**2, axis=0) / (1 + at.leverage)
+    return Walk(at._replace(ratio=ratio, k=at.k + b), noise, log_q)

@@ -1,0 +1,86 @@
+"""The steps of a sweep for cells with bounds. Each is a draw along one trait of a cut-off normal.
+
+A cell's state is its offset from the value that the pilot gave it. A class has e traits with
+bounds, and a cell of theirs that has none gets no room to move.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from jsetclass._arrays import Array
+from jsetclass._engine import einsum, matmul
+from jsetclass.models.samplers.gibbs._variates import Noise
+
+SLICE_NUMBERS = 2
+
+Offsets: TypeAlias = Float[Array, "B e m"]
+
+
+class Boxes(NamedTuple):
+    """``low`` and ``high`` are for each kind of block."""
+
+    axes: Float[Array, "P e p"]  # what a unit of each trait adds to a row, in its class's frame
+    is_loose: Bool[Array, "P e"]  # the class has no number for this trait, only bounds
+    anchor: Float[Array, "P p"]  # the first column of the prior's Gram matrix
+    low: tuple[Offsets, ...]
+    high: tuple[Offsets, ...]
+
+
+def moved_within(
+    images: Float[Array, "B e d"],
+    residual: Float[Array, "B d m"],
+    weight: Float[Array, "B m"],
+    room: tuple[Offsets, Offsets],
+    noise: Noise,
+) -> Offsets:
+    """How far each cell moves, one trait after another. A unit adds its image to the residual.
+
+    A cell is drawn evenly from where its density is above a random share of the present one (Neal's
+    slice sampler). That is exact, and needs no quantile, which float32 loses in the tails.
+    """
+
+    def move(residual: Array, trait: tuple[Array, ...]) -> tuple[Array, jax.Array]:
+        image, low, high, log_level, log_place = trait
+        length = jnp.maximum(jnp.sum(image**2, axis=1, keepdims=True), 1e-20)
+        centre = -einsum("bd,bdm->bm", image, residual) / length
+        reach = jnp.sqrt(centre**2 - 2 * log_level / (length * weight))
+        start = jnp.maximum(centre - reach, low)
+        stop = jnp.minimum(centre + reach, high)
+        step = jnp.clip(start + jnp.exp(log_place) * (stop - start), low, high)
+        return residual + image[..., None] * step[:, None], step
+
+    by_trait = tuple(x.swapaxes(0, 1) for x in (images, *room, *noise.log_uniform))
+    return lax.scan(move, residual, by_trait)[1].swapaxes(0, 1)
+
+
+def shifted(
+    boxes: Boxes,
+    owners: list[Int[Array, "B"]],
+    root: Float[Array, "P d p"],
+    offsets: list[Offsets],
+    noise: Noise,
+) -> tuple[Float[Array, "P d p"], list[Offsets]]:
+    """Move the mean of each loose trait together with all its cells.
+
+    One at a time, they would hold each other back. Together they keep their residuals, so only the
+    prior and the bounds have a say, and the prior acts as one row that moves the other way.
+    """
+    bounded = [low < high for low, high in zip(boxes.low, boxes.high, strict=True)]
+    down = jnp.full(boxes.is_loose.shape, -jnp.inf, root.dtype)
+    up = -down
+    for i, owner in enumerate(owners):
+        down = down.at[owner].max(jnp.where(bounded[i], boxes.low[i] - offsets[i], -jnp.inf).max(2))
+        up = up.at[owner].min(jnp.where(bounded[i], boxes.high[i] - offsets[i], jnp.inf).min(2))
+    down = jnp.where(boxes.is_loose, down, 0)[..., None]
+    up = jnp.where(boxes.is_loose, up, 0)[..., None]
+
+    images = matmul(boxes.axes, root.mT)
+    kappa = boxes.anchor[:, :1]
+    residual = -matmul(root, (boxes.anchor / kappa)[..., None])
+    shift = moved_within(images, residual, kappa, (down, up), noise)
+    root = jnp.asarray(root).at[..., :1].add(-matmul(images.mT, shift))
+    return root, [offsets[i] + bounded[i] * shift[owner] for i, owner in enumerate(owners)]
