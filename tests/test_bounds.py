@@ -1,0 +1,174 @@
+"""Intervals in the models, against SciPy and plain Gibbs chains. All rows are simulated."""
+
+from functools import cache
+
+import numpy as np
+import oracles
+import plain_bounds
+import pytest
+from scipy import integrate, special, stats
+
+from jsetclass import models
+from jsetclass.models.intervals import _truncated
+
+PRIOR = models.Prior(np.zeros(3), 0.3, 8.0, 4 * np.eye(3))
+INF = np.inf
+NAN = np.nan
+
+
+def softmax(log_f):
+    return special.softmax(log_f, axis=1)
+
+
+def no_bounds(X):
+    return models.Bounds(np.full(X.shape, NAN), np.full(X.shape, NAN))
+
+
+def below(X, limit):
+    return models.Bounds(np.where(limit > X, -INF, NAN), np.where(limit > X, limit, NAN))
+
+
+@pytest.mark.parametrize(
+    ("a", "b"), [(-1, 2), (-INF, 0.3), (-INF, -40), (25, INF), (6, 6.5), (-9, INF), (1, 1.001)]
+)
+def test_the_cut_off_normal_is_scipys(a, b):
+    ends = np.array([a], float), np.array([b], float)
+    law = stats.truncnorm(a, b)
+    inside = law.median()
+    expected = stats.norm.logpdf(inside) - law.logpdf(inside)
+    np.testing.assert_allclose(_truncated.log_mass(*ends), expected, atol=1e-8)
+    np.testing.assert_allclose(_truncated.quantile(*ends, 0.5), inside)
+    mean, variance = _truncated.moments(*ends)
+    np.testing.assert_allclose([mean[0], variance[0]], law.stats(), 0.01, 1e-8)
+    t = _truncated.TruncatedT.between(*ends, 3.0)
+    total = integrate.quad(lambda x: np.exp(t.log_density(np.array(x)))[0], a, b)[0]
+    assert total == pytest.approx(1, abs=1e-6)
+
+
+def test_boxes_have_scipys_probabilities():
+    X, y = oracles.blobs(np.random.default_rng(0), [30, 12, 4], d=4, gap=0.6)
+    X = X * [1, 10, 0.1, 1] + [0, 50, 0, 0]
+    cells = [
+        [(-INF, -0.5), 52, 0.02, 0.3],
+        [0.2, (400, INF), NAN, 0.3],  # far out in every class
+        [(0.1, 0.1001), 45, 0.1, NAN],
+        [(-INF, 0), (45, 55), 0.1, NAN],
+        [(-INF, 0.4), (-INF, 50), (0, INF), 1.0],
+        [(-1, 0), (50, INF), (-0.1, 0.2), (-INF, 1)],
+    ]
+    low, high = np.transpose([[np.resize(cell, 2) for cell in row] for row in cells], (2, 0, 1))
+    bounds = models.Bounds(np.where(low < high, low, NAN), np.where(low < high, high, NAN))
+    rows = np.where(low < high, NAN, low)
+    model = models.fit(X, y, inference="auto")[0]
+    found = model.log_likelihood(rows, bounds=bounds)
+    expected = np.empty((6, 3))
+    for c in range(3):
+        mean, kappa, df, scale = oracles.niw_posterior(X[y == c], model.prior)
+        law = (mean, scale * (kappa + 1) / (kappa * (df - 3)), df - 3)
+        ends = zip(*plain_bounds.ends_of(rows, bounds), strict=True)
+        expected[:, c] = [plain_bounds.scipy_box(*row, *law) for row in ends]
+    np.testing.assert_allclose(found.log_f[:3], expected[:3], atol=0.003)
+    assert np.all(np.abs(found.log_f - expected) < 3 * found.error + 0.003)
+    np.testing.assert_allclose(softmax(found.log_f), softmax(expected), atol=0.005)
+    alone = model.log_likelihood(rows[4:5], bounds=bounds.take(slice(4, 5)))
+    np.testing.assert_allclose(alone.log_f[0], found.log_f[4])
+
+
+@cache
+def table():
+    """A limit, rounding and gaps; a class wholly below a limit, and one that lacks a trait."""
+    X, y = oracles.blobs(np.random.default_rng(0), [16, 8, 6], gap=0.7)
+    low, high = bounds = below(X, np.array([np.quantile(X[:, 0], 0.45), -INF, -INF]))
+    rounded = np.arange(30) % 3 > 0
+    low[rounded, 1] = np.floor(X[rounded, 1])
+    high[rounded, 1] = low[rounded, 1] + 1
+    low[y == 1, 2], high[y == 1, 2] = -INF, X[y == 1, 2].max() + 0.2
+    gaps = np.zeros(X.shape, bool)
+    gaps[np.arange(0, 30, 4), np.arange(8) % 3] = gaps[y == 2, 1] = True
+    return np.where(gaps | bounds.cells, NAN, X), y, bounds.without(gaps)
+
+
+@pytest.mark.parametrize(
+    ("family", "n_folds"),
+    [
+        ("normal", 30),
+        ("student", 10),
+        pytest.param("normal", 10, marks=pytest.mark.slow),
+        pytest.param("student", 30, marks=pytest.mark.slow),
+    ],
+)
+def test_folds_match_a_plain_chain_for_each(family, n_folds):
+    X, y, bounds = table()
+    fold = np.arange(30) % n_folds
+    folds = [np.flatnonzero(fold == i) for i in range(n_folds)]
+    f = plain_bounds.left_out(X, bounds, y, folds, [PRIOR] * n_folds, family == "student", 12, 400)
+    expected = np.log(f[np.argsort(np.concatenate(folds))])
+    groups = fold if n_folds < 30 else None
+    model, found = models.fit(
+        X, y, family=family, prior=PRIOR, bounds=bounds, groups=groups, draws=2000
+    )
+    assert model.inference == "gibbs" and not model.health.poor().any()
+    assert np.abs(softmax(found.log_f) - softmax(expected)).max() < 0.05
+    assert abs(np.mean((found.log_f - expected)[np.arange(30), y])) < 0.03
+
+
+@pytest.mark.parametrize("family", ["normal", "student"])
+def test_a_line_cut_into_intervals_adds_up_to_the_row_without_that_trait(family):
+    X, y, bounds = table()
+    model = models.fit(X, y, family=family, prior=PRIOR, bounds=bounds)[0]
+    for trait in range(3):
+        rows = np.tile([0.3, -0.2, 0.5], (4, 1))
+        rows[:, trait] = NAN
+        pieces = no_bounds(rows)
+        pieces.low[:3, trait], pieces.high[:3, trait] = [-INF, -1, 0.5], [-1, 0.5, INF]
+        log_f, error = (found := model.log_likelihood(rows, bounds=pieces)).log_f, found.error
+        total = special.logsumexp(log_f[:3], axis=0)
+        assert np.all(np.abs(total - log_f[3]) < 0.02 + 2 * error.max(axis=0))
+
+
+def test_narrow_intervals_give_the_closed_form_with_each_folds_own_prior():
+    X, y = oracles.blobs(np.random.default_rng(1), [14, 10, 6], gap=0.7)
+    found = models.fit(X * NAN, y, bounds=(X - 5e-4, X + 5e-4))[1]
+    expected = models.leave_one_out(X, y, 3) + 3 * np.log(1e-3)
+    np.testing.assert_allclose(softmax(found.log_f), softmax(expected), atol=0.02)
+    assert abs(np.mean(found.log_f - expected)) < 0.02
+
+
+def test_a_class_is_learnt_from_below_its_limit():
+    rng = np.random.default_rng(2)
+    y = np.repeat([0, 1], 600)
+    X = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 1200) + np.outer(y, [1, -0.5])
+    model = models.fit(X, y, bounds=below(X, 0.3))[0]
+    draws = model.draws()
+    np.testing.assert_allclose(draws["mean"].mean(axis=(0, 1)), [[0, 0], [1, -0.5]], atol=0.15)
+    covariance = draws["covariance"].mean(axis=(0, 1))
+    np.testing.assert_allclose(covariance, [[[1, 0.6], [0.6, 1]]] * 2, atol=0.2)
+
+
+def test_a_stranger_is_one_only_if_its_whole_interval_is_far():
+    X, y = oracles.blobs(np.random.default_rng(3), [40, 40])
+    model = models.fit(X, y, inference="auto")[0]
+    rows = np.tile(X[y == 0].mean(axis=0), (3, 1))
+    bounds = no_bounds(rows)
+    bounds.low[:, 1], bounds.high[:, 1] = [-INF, -500, -INF], [500, INF, -500]
+    found, oddest = model.strangers(rows, None, 0.01, bounds)
+    assert found.tolist() == [False, False, True] and oddest.tolist() == [1]
+    p = model.outlier_p_values(rows, None, bounds)
+    assert p[:2, 0].min() > 0.5 and p[2].max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"inference": "exact"}, "inference='exact', takes no intervals; inference='auto' does"),
+        ({"family": "auto"}, "family='auto' has no density"),
+        ({"family": lambda x: None}, "NumPyro model takes no intervals"),
+        ({"across_hosts": True}, "across_hosts sums class statistics"),
+        ({"bounds": (np.zeros(3), np.ones(3))}, r"a pair \(low, high\), each with X's shape"),
+        ({"bounds": (np.ones((30, 3)),) * 2}, "1 to 1 in row 0, column 0; give low < high"),
+    ],
+)
+def test_what_cannot_take_intervals_says_so(settings, message):
+    X, y, bounds = table()
+    with pytest.raises(ValueError, match=message):
+        models.fit(X, y, **{"bounds": bounds} | settings)
