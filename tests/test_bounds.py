@@ -151,7 +151,7 @@ def test_a_stranger_is_one_only_if_its_whole_interval_is_far():
     rows = np.tile(X[y == 0].mean(axis=0), (3, 1))
     bounds = no_bounds(rows)
     bounds.low[:, 1], bounds.high[:, 1] = [-INF, -500, -INF], [500, INF, -500]
-    found, oddest = model.strangers(rows, None, 0.01, bounds)
+    found, oddest = model.strangers(rows, None, bounds, 0.01)
     assert found.tolist() == [False, False, True] and oddest.tolist() == [1]
     p = model.outlier_p_values(rows, None, bounds)
     assert p[:2, 0].min() > 0.5 and p[2].max() < 1e-4

@@ -15,7 +15,7 @@ import pandas as pd
 from jsetclass._checks import JSetClassWarning, listed
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._rows import model_input, other_columns
-from jsetclass.estimators import summary_text, taking_gaps
+from jsetclass.estimators import summary_text, with_any_rows
 from jsetclass.io import (
     MODEL_FILE,
     Table,
@@ -141,7 +141,8 @@ def earlier_identity(estimator: Any, source: Path) -> pd.DataFrame:
     if not (source / SETS_FILE).is_file():
         return pd.DataFrame()
     earlier = read_table(source / SETS_FILE, expect=["true_class"]).cells
-    classes = [tidy(as_text(str(label))) for label in estimator.loo_table()["true_class"]]
+    classes = [tidy(as_text(str(label))) for label in estimator.classes_]
+    classes = [classes[c] for c in estimator.record_.fit.folds.y]
     if list(earlier.get("true_class", [])) == classes:
         return earlier.loc[:, :"true_class"].iloc[:, :-1].reset_index(drop=True)
     say(
@@ -154,15 +155,13 @@ def earlier_identity(estimator: Any, source: Path) -> pd.DataFrame:
 def answers(estimator: Any, table: Table) -> tuple[pd.DataFrame, list[str]]:
     """The table's other columns, the results, and its traits; and which are copied from it."""
     X = model_input(estimator, table)
-    record = taking_gaps(estimator.record_)
-    estimator.adopt(record.fit, record.tuning)
-    results = estimator.predict_table(X)
+    results = with_any_rows(estimator).predict_table(X)
     if "stranger" in results and (strangers := X.index[results["stranger"]]).size:
         say(
             f"note: marked as a stranger, unlike every class: line {listed(strangers)}. "
             "Check the odd_trait; status speaks only of the arithmetic"
         )
-    kinds = record.fit.columns.categories()
+    kinds = estimator.record_.fit.columns.categories()
     identity = other_columns(table, [name for name in X if name not in kinds])
     copied = pd.concat([identity, other_columns(table, identity.columns)], axis=1)
     found = beside(copied, results)

@@ -1,6 +1,6 @@
 """scikit-learn classes: labels and data frames in, a fitted record out."""
 
-from jsetclass.estimators._base import SetEstimator as SetEstimator
+from jsetclass.estimators._base import SetEstimator as SetEstimator, with_any_rows as with_any_rows
 from jsetclass.estimators._bayes import BayesSetClassifier
 from jsetclass.estimators._class_tree import (
     ClassTree as ClassTree,
@@ -11,11 +11,16 @@ from jsetclass.estimators._frames import as_numbers as as_numbers, locate as loc
 from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
 from jsetclass.estimators._identification import Identification
 from jsetclass.estimators._identify import column_for as column_for
+from jsetclass.estimators._interval_cells import (
+    BELOW_LIMIT as BELOW_LIMIT,
+    interval_in as interval_in,
+)
 from jsetclass.estimators._labels import (
     as_labels as as_labels,
     class_numbers as class_numbers,
 )
 from jsetclass.estimators._outcome import Outcome as Outcome, outcome_of as outcome_of
+from jsetclass.estimators._readings import Cells as Cells, Reading as Reading
 from jsetclass.estimators._records import (
     ClassifierSource as ClassifierSource,
     Costs as Costs,
@@ -45,7 +50,6 @@ from jsetclass.estimators._views import (
     errors_without as errors_without,
     kept_table as kept_table,
     outcomes_by_delta as outcomes_by_delta,
-    taking_gaps as taking_gaps,
 )
 from jsetclass.estimators._weighing import fold_proba as fold_proba
 from jsetclass.estimators._wrapper import SetClassifier

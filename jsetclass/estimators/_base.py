@@ -16,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 from jsetclass import _checks as checks, tuning
 from jsetclass._checks import listed
 from jsetclass._engine import near
-from jsetclass._pickling import PickledBySchema
+from jsetclass._pickling import PickledBySchema, blank
 from jsetclass.estimators._arithmetic import fold_status
 from jsetclass.estimators._class_tree import branch_names
 from jsetclass.estimators._fewer_traits import rows_to_keep
@@ -36,6 +36,7 @@ from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._summary import summary_text
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
+from jsetclass.estimators._views import taking_gaps
 
 
 class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
@@ -96,10 +97,9 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         y = class_numbers(as_labels(y, len(rows.values)), fit.classes)
         groups, warnings = checked_groups(groups, len(y))
         kept = None
-        if isinstance(fit.source, ModelSource):
-            traits, covariates = rows.arrays
-            kept = rows_to_keep(fit.source.model, traits, covariates, y)
-            offered = fingerprints(traits, y)
+        if isinstance(fit.source, ModelSource) and rows.inputs:
+            kept = rows_to_keep(fit.source.model, rows.inputs, y)
+            offered = fingerprints(rows.inputs.traits, y)
         else:
             offered = fingerprints(fit.columns.ordered(X), y)
         held = Evidence(
@@ -163,7 +163,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         ``odd_trait``; and the number of ``traits_used``. A class tree adds the ``branch`` that
         the set fills.
         """
-        return prediction_table(self.record_, X, self._evidence(X))
+        rows = self._evidence(X)
+        return prediction_table(self.record_, X, rows, predict(self.record_, X, rows))
 
     def predict_b(self, X: Any) -> np.ndarray:
         """The cost b that each row and class meets, (n, N).
@@ -178,7 +179,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             raise ValueError("a fixed reward has no tuned b; read its costs from reward_")
         missing = None
         if isinstance(source, ModelSource):
-            missing = source.missing(columns.model_input(X, why_no_gaps=None)[0])
+            missing = source.missing(columns, columns.model_input(X, None, None))
         b = costs_for(record, X, missing)
         b = choice.b if b is None else b
         return np.broadcast_to(b, (np.shape(X)[0], len(self.classes_))).copy()
@@ -294,3 +295,12 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         if not names or not all(isinstance(name, str) for name in names):
             raise AttributeError("feature_names_in_ needs a fit on columns that are named by text")
         return np.array(names, object)
+
+
+def with_any_rows(estimator: SetEstimator) -> Any:
+    """A twin of a fitted estimator that answers rows with gaps or bounds, if its model can."""
+    twin = blank(type(estimator))
+    vars(twin).update(vars(estimator))
+    record = taking_gaps(estimator.record_)
+    twin.adopt(record.fit, record.tuning)
+    return twin

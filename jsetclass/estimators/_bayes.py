@@ -22,26 +22,15 @@ from jsetclass.estimators._input_doubts import (
     checked_groups,
     entry_error_warnings,
     fingerprints,
+    limit_warnings,
     lone_group_warnings,
 )
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
+from jsetclass.estimators._readings import readings_of
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
 from jsetclass.estimators._roles import Columns, Covariates
 from jsetclass.estimators._settings import Settings
 from jsetclass.rewards import Reward
-
-
-def _columns_of(X: Any, covariates: Any, cost_covariates: Any) -> Columns:
-    """Every column that is no covariate is a trait."""
-    names = column_names(X)
-    frame = as_frame(X)
-    of_means = Covariates.learn("covariates", covariates, frame)
-    of_costs = Covariates.learn("cost_covariates", cost_covariates, frame)
-    others = of_means.columns + of_costs.columns
-    traits = [column for column in range(frame.shape[1]) if column not in others]
-    if not traits:
-        raise ValueError("X has no column that is a trait; give at least one beside the covariates")
-    return Columns(names, frame.shape[1], traits, of_means, of_costs)
 
 
 def _seed_from(random_state: Any) -> int:
@@ -79,6 +68,9 @@ class BayesSetClassifier(SetEstimator):
         covariates: columns of X on which each class's mean depends. They are not traits.
         cost_covariates, link: columns of X on which the costs depend, through ``"log"`` or
             ``"identity"``.
+        resolution: trait -> the step that its values are rounded to. Each is then an interval, as
+            are cells such as ``"<0.01"`` and ``pandas.Interval``, and ordered categories.
+        detection_limit: trait -> what a cell ``"< LOD"`` lies below. By default, its least value.
         outlier_level: a row whose outlier p-value is below this for every class gets the empty set.
         prior: a ``jsetclass.models.Prior``, in place of the default.
         loo: ``"importance"``, or ``"refit"`` for fresh draws in every fold, as in the paper.
@@ -118,6 +110,8 @@ class BayesSetClassifier(SetEstimator):
         covariates: Any = None,
         cost_covariates: Any = None,
         link: str = "log",
+        resolution: Any = None,
+        detection_limit: Any = None,
         outlier_level: float | None = None,
         prior: models.Prior | None = None,
         loo: str = "importance",
@@ -144,6 +138,8 @@ class BayesSetClassifier(SetEstimator):
         self.covariates = covariates
         self.cost_covariates = cost_covariates
         self.link = link
+        self.resolution = resolution
+        self.detection_limit = detection_limit
         self.outlier_level = outlier_level
         self.prior = prior
         self.loo = loo
@@ -158,9 +154,26 @@ class BayesSetClassifier(SetEstimator):
         tags.input_tags.allow_nan = not models.why_no_gaps(self.family, self.inference)
         return tags
 
+    def _columns_of(self, X: Any, why_no_bounds: str | None) -> Columns:
+        """Every column that is no covariate is a trait."""
+        names = column_names(X)
+        frame = as_frame(X)
+        of_means = Covariates.learn("covariates", self.covariates, frame)
+        of_costs = Covariates.learn("cost_covariates", self.cost_covariates, frame)
+        others = of_means.columns + of_costs.columns
+        traits = [column for column in range(frame.shape[1]) if column not in others]
+        if not traits:
+            raise ValueError(
+                "X has no column that is a trait; give at least one beside the covariates"
+            )
+        readings = readings_of(frame, traits, self.resolution, self.detection_limit, why_no_bounds)
+        return Columns(names, frame.shape[1], traits, of_means, of_costs, readings)
+
     def _fit(self, X: Any, y: Any, groups: Any, settings: Settings) -> Fit:
-        columns = _columns_of(X, self.covariates, self.cost_covariates)
-        traits, covariates = columns.model_input(X, models.why_no_gaps(self.family, self.inference))
+        why_no_gaps = models.why_no_gaps(self.family, self.inference)
+        why_no_bounds = models.why_no_bounds(self.family, self.inference)
+        columns = self._columns_of(X, why_no_bounds)
+        traits, covariates, bounds = inputs = columns.model_input(X, why_no_gaps, why_no_bounds)
         labels = as_labels(y, len(traits))
         classes = find_classes(labels)
         y = class_numbers(labels, classes)
@@ -178,6 +191,7 @@ class BayesSetClassifier(SetEstimator):
                 inference=self.inference,
                 prior=self.prior,
                 covariates=covariates,
+                bounds=bounds,
                 groups=groups,
                 loo=self.loo,
                 chains=self.chains,
@@ -192,12 +206,14 @@ class BayesSetClassifier(SetEstimator):
         if model.health and (message := model.health.warning(names, in_32_bits, model.inference)):
             warnings.append(message)
         n_groups = None if groups is None else int(groups.max()) + 1
-        warnings += entry_error_warnings(model, columns, X, traits, covariates, y)
+        warnings += limit_warnings(columns) + entry_error_warnings(model, columns, X, inputs, y)
         error = left_out.error if left_out.error.flags.writeable else None
         source = ModelSource(model, seed, n_groups, left_out.status, honest=True, error=error)
-        kept = rows_to_keep(model, traits, covariates, y)
-        folds = Evidence(left_out.log_f, y, cost_design, groups, source.missing(traits), kept)
-        warnings += better_family_warnings(model, traits, folds, settings.temperature != 1)
+        kept = rows_to_keep(model, inputs, y)
+        folds = Evidence(
+            left_out.log_f, y, cost_design, groups, source.missing(columns, inputs), kept
+        )
+        warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
 
     def identify(self, values: Any = None, /, **named: Any) -> Identification:
@@ -226,7 +242,7 @@ class BayesSetClassifier(SetEstimator):
 
     def predict_outlier_p_values(self, X: Any) -> np.ndarray:
         """For each row and class, the chance that a new row of that class lies further out."""
-        return self.model_.outlier_p_values(*self._source.arrays(self.record_.fit.columns, X))
+        return self.model_.outlier_p_values(*self._source.inputs(self.record_.fit.columns, X))
 
     @property
     def _source(self) -> ModelSource:

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import models, tuning
 from jsetclass.estimators._records import KeptRows, ModelSource, Record, RowCosts, proba_of
+from jsetclass.estimators._roles import Inputs
 from jsetclass.estimators._weighing import weighed_without
 
 SAMPLED_ROWS = 2000
@@ -20,12 +21,7 @@ ADDED_ROWS = 2000
 FEWEST_OF_A_CLASS = 20
 
 
-def rows_to_keep(
-    model: models.Model,
-    traits: Float[np.ndarray, "n d"],
-    covariates: Float[np.ndarray, "n q"] | None,
-    y: Int[np.ndarray, "n"],
-) -> KeptRows | None:
+def rows_to_keep(model: models.Model, rows: Inputs, y: Int[np.ndarray, "n"]) -> KeptRows | None:
     """Your own model takes no gaps, and so needs none."""
     if model.prior is None:
         return None
@@ -42,9 +38,9 @@ def rows_to_keep(
         for c in np.flatnonzero(short > 0)
     ]
     index = np.sort(np.concatenate([sampled, *added]))
-    covariates = None if covariates is None else covariates[index]
-    traits = models.with_gaps_drawn(model, traits[index], covariates, y[index])
-    return KeptRows(index, ~free[index], traits, covariates)
+    traits, covariates, bounds = rows.take(index)
+    traits = models.with_gaps_drawn(model, traits, covariates, y[index], bounds)
+    return KeptRows(index, ~free[index], traits, covariates, bounds and bounds.if_any())
 
 
 class Hidden(NamedTuple):
@@ -75,10 +71,9 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidd
     kept = rows.kept
     assert kept and tuned.weighing and isinstance(fit.source, ModelSource)
     if tuned.calibration:
-        model = fit.source.model
-        traits = kept.traits.copy()
-        traits[:, model.traits] = np.where(hidden, np.nan, traits[:, model.traits])
-        proba = proba_of(model.log_likelihood(traits, kept.covariates).log_f, tuned.weighing)
+        of_all = np.zeros(kept.traits.shape, bool)
+        of_all[:, fit.source.model.traits] = hidden
+        proba = proba_of(fit.source.likelihood(kept.inputs.hiding(of_all)).log_f, tuned.weighing)
     else:
         proba = weighed_without(rows, kept.index, fit.log_f_without(hidden), tuned.weighing)
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jsetclass.estimators._readings import short
+
 MOST_NAMED = 8
 # A measurement is mentioned if it changes a class's odds by this factor.
 TELLING = 1.5
@@ -35,7 +37,7 @@ class Identification:
             that class's odds: the geometric mean of its effects alone and beside all the others.
         next_traits: for each missing trait, the chance that measuring it would bring some class to
             95%, the most useful first. It is empty if the case is settled, or a stranger.
-        measurements: the traits that were given.
+        measurements: the traits that were given; an interval as text.
         branch: in a class tree, the branch that the set fills, if there is one.
     """
 
@@ -81,7 +83,9 @@ class Identification:
         for word, traits in (("for", strongest >= TELLING), ("against", strongest <= 1 / TELLING)):
             values = self.measurements[strongest.index[traits][:4]]
             if len(values):
-                parts.append(f"{word}: {', '.join(f'{name} {x:g}' for name, x in values.items())}")
+                parts.append(
+                    f"{word}: {', '.join(f'{name} {short(x)}' for name, x in values.items())}"
+                )
         reasons = "; ".join(parts) or "no measurement speaks clearly for or against"
         return f"  {label} ({_percent(self.probabilities[label])}): {reasons}"
 

@@ -14,7 +14,7 @@ from jsetclass._checks import listed
 from jsetclass.estimators._identification import SETTLED, Identification, either
 from jsetclass.estimators._prediction import evidence_for, predict, prediction_table
 from jsetclass.estimators._records import ModelSource, Record
-from jsetclass.estimators._roles import Columns
+from jsetclass.estimators._roles import Columns, Inputs
 from jsetclass.estimators._views import taking_gaps
 
 MOST_EXPLAINED = 3
@@ -54,28 +54,34 @@ def _row(values: Mapping[Any, Any], columns: Columns) -> pd.DataFrame:
 class _Animal:
     """One row, whose probabilities can be asked with traits hidden or added."""
 
-    def __init__(self, record: Record, row: pd.DataFrame) -> None:
+    def __init__(self, record: Record, row: Inputs) -> None:
         source = record.fit.source
         assert isinstance(source, ModelSource) and record.tuning.weighing
+        self.source = source
         self.model = source.model
         self.weighing = record.tuning.weighing
-        self.traits, self.covariates = source.arrays(record.fit.columns, row)
-        missing = np.isnan(self.traits[0, self.model.traits])
+        self.row = row
+        columns = record.fit.columns
+        self.readings = [columns.reading(position) for position in columns.traits or ()]
+        missing = np.isnan(row.traits[0, self.model.traits])
         self.has = self.model.traits[~missing]
         self.lacks = self.model.traits[missing]
 
-    def _covariates(self, n: int) -> np.ndarray | None:
-        return None if self.covariates is None else self.covariates.repeat(n, axis=0)
+    def _copies(self, n: int) -> Inputs:
+        return self.row.take(np.zeros(n, int))
 
-    def log_proba(self, traits: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m N"]:
-        log_f = self.model.log_likelihood(traits, self._covariates(len(traits))).log_f
+    def log_proba(self, rows: Inputs) -> Float[np.ndarray, "m N"]:
+        log_f = self.source.likelihood(rows).log_f
         log_prior = np.log(np.maximum(self.weighing.class_prior, 1e-300))
         return special.log_softmax(log_f / self.weighing.temperature + log_prior, axis=1)
 
+    def measurements(self) -> list[Any]:
+        return [self.readings[trait].spelled(self.row.cells(trait))[0] for trait in self.has]
+
     def evidence(self, classes: np.ndarray) -> Float[np.ndarray, "has classes"]:
-        one = self.has[:, None] == np.arange(self.traits.shape[1])
+        one = self.has[:, None] == np.arange(len(self.readings))
         shown = np.vstack([one, ~one, one[:1] & False, one[:1] | True])
-        log_p = self.log_proba(np.where(shown, self.traits, np.nan))
+        log_p = self.log_proba(self._copies(len(shown)).hiding(~shown))
         others = [special.logsumexp(np.delete(log_p, c, axis=1), axis=1) for c in classes]
         odds = log_p[:, classes] - np.transpose(others)
         alone, without = np.split(odds[:-2], 2)
@@ -85,11 +91,15 @@ class _Animal:
         """The best class's probability, for imagined animals that share the known traits."""
         m = IMAGINED_ANIMALS
         classes = np.searchsorted(np.cumsum(proba), (np.arange(m) + 0.5) / m)
-        rows = self.traits.repeat(m, axis=0)
-        whole = models.with_gaps_drawn(self.model, rows, self._covariates(m), classes)
-        columns = np.arange(rows.shape[1])
-        measured = np.vstack([np.where(columns == trait, whole, rows) for trait in self.lacks])
-        return np.exp(self.log_proba(measured).max(axis=1)).reshape(-1, m)
+        traits, covariates, bounds = self._copies(m)
+        whole = models.with_gaps_drawn(self.model, traits, covariates, classes, bounds)
+        rows = self._copies(m * len(self.lacks))
+        cells = list(map(rows.cells, range(len(self.readings))))
+        for trait in self.lacks:
+            values = np.where(self.lacks[:, None] == trait, whole[:, trait], np.nan)
+            cells[trait] = self.readings[trait].of_numbers(values.ravel())
+        log_p = self.log_proba(Inputs.of(cells, rows.covariates))
+        return np.exp(log_p.max(axis=1)).reshape(-1, m)
 
 
 def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
@@ -97,12 +107,14 @@ def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
     fit = record.fit
     row = _row(values, fit.columns)
     found = evidence_for(record, row, progress=False)
-    answer = prediction_table(record, row, found).iloc[0]
-    animal = _Animal(record, row)
-    proba = np.exp(animal.log_proba(animal.traits)[0])
+    assert found.inputs is not None
+    prediction = predict(record, row, found)
+    answer = prediction_table(record, row, found, prediction).iloc[0]
+    animal = _Animal(record, found.inputs)
+    proba = np.asarray(prediction.proba[0], float)
+    members = prediction.sets[0]
     order = np.argsort(-proba, kind="stable")
-    names = pd.Index([fit.columns.trait_name(trait) for trait in range(animal.traits.shape[1])])
-    members = predict(record, row, found).sets[0]
+    names = pd.Index([fit.columns.trait_name(trait) for trait in range(len(animal.readings))])
 
     leading = order[: np.clip(np.sum(members | (proba > WORTH_A_WORD)), 2, MOST_EXPLAINED)]
     evidence = pd.DataFrame(index=names[:0], columns=fit.classes[leading], dtype=float)
@@ -122,6 +134,6 @@ def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
         odd_trait=answer["odd_trait"] or None,
         evidence=evidence,
         next_traits=next_traits,
-        measurements=pd.Series(animal.traits[0, animal.has], names[animal.has]),
+        measurements=pd.Series(animal.measurements(), names[animal.has]),
         branch=None if pd.isna(answer.get("branch")) else answer["branch"],
     )

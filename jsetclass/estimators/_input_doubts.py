@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, UInt64
+from jaxtyping import Int, UInt64
 from scipy import sparse
 
 from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass.estimators._frames import as_frame, cell
 from jsetclass.estimators._labels import as_labels
+from jsetclass.estimators._readings import assumed_limits, short
 from jsetclass.estimators._records import Evidence
-from jsetclass.estimators._roles import Columns
+from jsetclass.estimators._roles import Columns, Inputs
 
 CELLS_NAMED = 6
 HASHED_COLUMNS = 256
@@ -53,24 +54,28 @@ def entry_error_warnings(
     model: models.Model,
     columns: Columns,
     X: Any,
-    traits: Float[np.ndarray, "n d"],
-    covariates: Float[np.ndarray, "n q"] | None,
+    inputs: Inputs,
     y: Int[np.ndarray, "n"],
 ) -> list[str]:
     """Your own model is not second-guessed: it may expect any shape."""
     if model.prior is None:
         return []
-    assert columns.traits is not None
     heavy = model.outline.nu is not None
+    traits, covariates, bounds = inputs
+    traits = models.with_cells_expected(model, traits, covariates, y, bounds)
     errors = models.entry_errors(traits[:, model.traits], y, covariates, heavy)
     if not errors.any():
         return []
     frame = columns.frame(X)
     rows, which = np.nonzero(errors)
-    named = [
-        f"{cell(frame.iloc[:, columns.traits[trait]], row)} is {traits[row, trait]:g}"
-        for row, trait in zip(rows[:CELLS_NAMED], model.traits[which], strict=False)
-    ]
+
+    def name(row: int, trait: int) -> str:
+        assert columns.traits is not None
+        position = columns.traits[trait]
+        (value,) = columns.reading(position).spelled(inputs.take([row]).cells(trait))
+        return f"{cell(frame.iloc[:, position], row)} is {short(value)}"
+
+    named = list(map(name, rows[:CELLS_NAMED], model.traits[which]))
     more = f"; and {len(rows) - CELLS_NAMED} more" if len(rows) > CELLS_NAMED else ""
     remedy = "correct or remove them"
     if model.family == "normal":
@@ -81,12 +86,22 @@ def entry_error_warnings(
     ]
 
 
+def limit_warnings(columns: Columns) -> list[str]:
+    assumed = {
+        columns.trait_name(trait): reading
+        for trait, reading in enumerate(columns.readings or ())
+        if reading.assumed and reading.below_limit and np.isfinite(reading.limit)
+    }
+    return [assumed_limits(assumed)] if assumed else []
+
+
 def better_family_warnings(
-    model: models.Model, traits: Float[np.ndarray, "n d"], folds: Evidence, tempered: bool
+    model: models.Model, inputs: Inputs, folds: Evidence, tempered: bool
 ) -> list[str]:
-    if model.family != "normal":
+    if model.family != "normal" or inputs.bounds:
         return []
-    gain = models.clear_gain(traits[:, model.traits], folds.y, folds.groups, folds.values, tempered)
+    traits = inputs.traits[:, model.traits]
+    gain = models.clear_gain(traits, folds.y, folds.groups, folds.values, tempered)
     if gain is None:
         return []
     return [

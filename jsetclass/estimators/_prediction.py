@@ -20,6 +20,7 @@ from jsetclass.estimators._records import (
     RowCosts,
     proba_of,
 )
+from jsetclass.estimators._roles import Inputs
 from jsetclass.estimators._strangers import strangers_among
 from jsetclass.metrics import CRITERIA
 
@@ -29,7 +30,7 @@ class NewRows(NamedTuple):
 
     values: Float[np.ndarray, "n N"]
     likelihood: models.Likelihood | None = None
-    arrays: Any = None  # the traits and the covariates
+    inputs: Inputs | None = None
     missing: Bool[np.ndarray, "n d"] | None = None
 
 
@@ -37,12 +38,12 @@ def evidence_for(record: Record, X: Any, progress: bool) -> NewRows:
     fit = record.fit
     if isinstance(fit.source, ClassifierSource):
         return NewRows(fit.source.proba(fit.columns.ordered(X), fit.classes))
-    arrays = fit.source.arrays(fit.columns, X)
+    inputs = fit.source.inputs(fit.columns, X)
     with closing(Bars()) as bars:
-        found = fit.source.model.log_likelihood(*arrays, progress=bars if progress else None)
+        found = fit.source.likelihood(inputs, bars if progress else None)
     if warning := new_warning(record, found):
         checks.warn(warning)
-    return NewRows(found.log_f, found, arrays, fit.source.missing(arrays[0]))
+    return NewRows(found.log_f, found, inputs, fit.source.missing(fit.columns, inputs))
 
 
 def costs_for(record: Record, X: Any, missing: Bool[np.ndarray, "n d"] | None) -> RowCosts:
@@ -70,8 +71,8 @@ def predict(record: Record, X: Any, rows: NewRows) -> Prediction:
     proba = proba_of(rows.values, record.tuning.weighing)
     sets = record.decide(proba, costs_for(record, X, rows.missing))
     outlier_p = None
-    if isinstance(source, ModelSource) and record.settings.outlier_level is not None:
-        outlier_p = source.model.outlier_p_values(*rows.arrays).max(axis=1)
+    if isinstance(source, ModelSource) and rows.inputs and record.settings.outlier_level:
+        outlier_p = source.model.outlier_p_values(*rows.inputs).max(axis=1)
         sets[outlier_p < record.settings.outlier_level] = False
     return Prediction(proba, sets, outlier_p)
 
@@ -111,22 +112,21 @@ def set_table(
     return pd.DataFrame(columns, index=index)
 
 
-def prediction_table(record: Record, X: Any, rows: NewRows) -> pd.DataFrame:
+def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -> pd.DataFrame:
     fit = record.fit
-    proba, sets, outlier_p = predict(record, X, rows)
+    proba, sets, outlier_p = found
     index = X.index if isinstance(X, pd.DataFrame) else None
     status = None if rows.likelihood is None else new_status(record, rows.likelihood)
     table = set_table(proba, sets, status, fit.classes, index)
     if outlier_p is not None:
         table["outlier_p"] = outlier_p
-    if isinstance(fit.source, ModelSource):
+    if isinstance(fit.source, ModelSource) and rows.inputs:
         model = fit.source.model
-        traits, covariates = rows.arrays
         level = record.settings.outlier_level
-        strangers = strangers_among(model, fit.columns, traits, covariates, level)
+        strangers = strangers_among(model, fit.columns, rows.inputs, level)
         table["stranger"] = strangers.found
         table["odd_trait"] = strangers.odd_trait
-        table["traits_used"] = np.sum(~np.isnan(traits[:, model.traits]), axis=1)
+        table["traits_used"] = np.sum(~np.isnan(rows.inputs.traits[:, model.traits]), axis=1)
         if strangers.warning:
             checks.warn(strangers.warning)
     if record.tuning.tree:

@@ -14,11 +14,12 @@ from jaxtyping import Bool, Float, Int, UInt64
 
 from jsetclass import _checks as checks, models, rewards, tuning
 from jsetclass._groups import Groups
+from jsetclass._progress import Progress
 from jsetclass.estimators._class_tree import ClassTree
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._labels import class_numbers
 from jsetclass.estimators._ray import AdaptiveRay, CostRay, Ray
-from jsetclass.estimators._roles import Columns
+from jsetclass.estimators._roles import Columns, Inputs
 from jsetclass.estimators._settings import Settings
 
 NUMBERS_CACHED = 2**25
@@ -32,13 +33,18 @@ class KeptRows:
     """Some labelled rows themselves, for choosing b again where a new row lacks traits.
 
     Those that are not ``sampled`` at random were added so that small classes have enough. Gaps
-    are filled by draws from the row's class; the evidence's ``missing`` says where they were.
+    and intervals are filled by draws; the evidence's ``missing`` says where the gaps were.
     """
 
     index: Int[np.ndarray, "m"]
     sampled: Bool[np.ndarray, "m"]
     traits: Float[np.ndarray, "m d"]
     covariates: Float[np.ndarray, "m q"] | None
+    bounds: models.Bounds | None = None
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.traits, self.covariates, self.bounds)
 
 
 class Evidence(NamedTuple):
@@ -71,11 +77,19 @@ class ModelSource:
     honest: bool = False
     error: Float[np.ndarray, "n N"] | None = None  # of its folds, if they were sampled
 
-    def arrays(self, columns: Columns, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        return columns.model_input(X, self.model.why_no_gaps)
+    def inputs(self, columns: Columns, X: Any) -> Inputs:
+        return columns.model_input(X, self.model.why_no_gaps, self.model.why_no_bounds)
 
-    def missing(self, traits: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "n used"] | None:
-        gaps = np.isnan(traits)[:, self.model.traits]
+    def likelihood(self, rows: Inputs, progress: Progress = None) -> models.Likelihood:
+        return self.model.log_likelihood(rows.traits, rows.covariates, progress, bounds=rows.bounds)
+
+    def missing(self, columns: Columns, rows: Inputs) -> Bool[np.ndarray, "n used"] | None:
+        """For the costs, an interval counts as a gap if no fitted row had one in that trait."""
+        gaps = np.isnan(rows.traits)
+        if rows.bounds:
+            usual = [columns.reading(position).has_bounds for position in columns.traits or ()]
+            gaps |= rows.bounds.cells & ~np.array(usual)
+        gaps = gaps[:, self.model.traits]
         return gaps if gaps.any() else None
 
     def traits(self, columns: Columns) -> list[Any]:

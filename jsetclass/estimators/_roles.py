@@ -1,16 +1,19 @@
 """Which columns of X are traits, covariates and cost covariates, and how each is encoded."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jsetclass._checks import listed
 from jsetclass.estimators._frames import as_frame, as_numbers, cell, in_fitted_order, locate
 from jsetclass.estimators._labels import positions
+from jsetclass.estimators._readings import Cells, Reading
+from jsetclass.models import Bounds
 
 MAX_CATEGORIES = 50
 
@@ -94,6 +97,35 @@ class Covariates(NamedTuple):
 NO_COVARIATES = Covariates([], [])
 
 
+class Inputs(NamedTuple):
+    """Rows as ``models`` takes them. The covariates are encoded."""
+
+    traits: Float[np.ndarray, "n d"]
+    covariates: Float[np.ndarray, "n q"] | None
+    bounds: Bounds | None = None
+
+    @classmethod
+    def of(cls, traits: list[Cells], covariates: Float[np.ndarray, "n q"] | None) -> "Inputs":
+        values = np.column_stack([cells.values for cells in traits])
+        if not any(cells.bounds for cells in traits):
+            return cls(values, covariates)
+        none = np.full((2, len(values)), np.nan)
+        ends = np.stack([cells.bounds or none for cells in traits], axis=-1)
+        return cls(values, covariates, Bounds(*ends))
+
+    def take(self, rows: Any) -> "Inputs":
+        covariates = None if self.covariates is None else self.covariates[rows]
+        return Inputs(self.traits[rows], covariates, self.bounds and self.bounds.take(rows))
+
+    def hiding(self, hidden: Bool[np.ndarray, "#n d"]) -> "Inputs":
+        traits = np.where(hidden, np.nan, self.traits)
+        return Inputs(traits, self.covariates, self.bounds and self.bounds.without(hidden))
+
+    def cells(self, trait: int) -> Cells:
+        bounds = self.bounds and self.bounds.take(np.s_[:, trait]).if_any()
+        return Cells(self.traits[:, trait], bounds)
+
+
 @dataclass(frozen=True)
 class Columns:
     """X as it stood at ``fit``. An array has no ``names``, and some inputs have no ``count``.
@@ -106,6 +138,18 @@ class Columns:
     traits: list[int] | None
     covariates: Covariates
     cost_covariates: Covariates
+    readings: list[Reading] | None = None  # of the traits; format 1 has none
+
+    def reading(self, position: int) -> Reading:
+        """Any column but a model's trait is plain numbers."""
+        return self._by_position.get(position, Reading())
+
+    @cached_property
+    def _by_position(self) -> dict[int, Reading]:
+        return dict(zip(self.traits or (), self.readings or (), strict=False))
+
+    def read(self, frame: pd.DataFrame, position: int) -> Cells:
+        return self.reading(position).read(frame.iloc[:, position])
 
     def name(self, position: int) -> Any:
         return self.names[position] if self.names else position
@@ -131,10 +175,7 @@ class Columns:
     def cost_design(self, X: Any) -> Float[np.ndarray, "n k"] | None:
         return self.cost_covariates.encode(self.frame(X)) if self.cost_covariates.columns else None
 
-    def model_input(
-        self, X: Any, why_no_gaps: str | None
-    ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n q"] | None]:
-        """The traits and the encoded covariates, as ``models`` takes them."""
+    def model_input(self, X: Any, why_no_gaps: str | None, why_no_bounds: str | None) -> Inputs:
         assert self.traits is not None
         frame = self.frame(X)
         if frame.shape[1] != self.count:
@@ -142,9 +183,12 @@ class Columns:
                 f"X has {frame.shape[1]} features, but BayesSetClassifier is expecting "
                 f"{self.count} features as input; give the columns that it was fitted on"
             )
-        traits = np.column_stack([as_numbers(frame.iloc[:, column]) for column in self.traits])
-        if why_no_gaps and np.isnan(traits).any():
-            row, trait = np.argwhere(np.isnan(traits))[0]
-            where = cell(frame.iloc[:, self.traits[trait]], row)
-            raise ValueError(f"{where} is empty (NaN). {why_no_gaps}")
-        return traits, self.covariates.encode(frame)
+        traits = [self.read(frame, position) for position in self.traits]
+        for position, (values, bounds) in zip(self.traits, traits, strict=True):
+            if why_no_bounds and bounds:
+                where = cell(frame.iloc[:, position], int(bounds.cells.argmax()))
+                raise ValueError(f"{where} is an interval. {why_no_bounds}")
+            if why_no_gaps and np.isnan(values).any():
+                where = cell(frame.iloc[:, position], int(np.isnan(values).argmax()))
+                raise ValueError(f"{where} is empty (NaN). {why_no_gaps}")
+        return Inputs.of(traits, self.covariates.encode(frame))

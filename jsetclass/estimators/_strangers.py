@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import special
 
 from jsetclass import models
 from jsetclass._checks import listed
-from jsetclass.estimators._roles import Columns
+from jsetclass.estimators._roles import Columns, Inputs
 
 # The outlier p-value below which a row is marked, if the user has set no outlier_level.
 STRANGER_LEVEL = 0.002
@@ -25,17 +25,11 @@ class Marks(NamedTuple):
 
 
 def strangers_among(
-    model: models.Model,
-    columns: Columns,
-    traits: Float[np.ndarray, "n d"],
-    covariates: Float[np.ndarray, "n q"] | None,
-    outlier_level: float | None,
+    model: models.Model, columns: Columns, inputs: Inputs, outlier_level: float | None
 ) -> Marks:
-    def take(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        return traits[rows], None if covariates is None else covariates[rows]
-
     def warning(rows: np.ndarray, among: int, level: float, what: str) -> str:
-        blamed = [columns.trait_name(i) for i in model.traits_to_blame(*take(rows), level)]
+        traits = model.traits_to_blame(*inputs.take(rows), level=level)
+        blamed = [columns.trait_name(i) for i in traits]
         where = f"column{'s' * (len(blamed) > 1)} {listed(blamed, 12)}"
         return (
             f"{len(rows):,} of {among:,} rows {what}, so their sets are not to be believed, "
@@ -43,9 +37,9 @@ def strangers_among(
             "check the units and placeholders there, or whether the rows are of another class"
         )
 
-    n = len(traits)
+    n = len(inputs.traits)
     level = outlier_level or STRANGER_LEVEL
-    found, oddest = model.strangers(traits, covariates, level)
+    found, oddest = model.strangers(*inputs, level=level)
     names = np.full(n, "", object)
     names[found] = [str(columns.trait_name(i)) for i in oddest]
     if _are_many(found.sum(), n, level):
@@ -53,7 +47,7 @@ def strangers_among(
         return Marks(found, names, warning(np.flatnonzero(found), n, level, what))
     some = models.evenly_spaced(n, 1000)
     if n >= FEWEST_FOR_ODD and level < ODD_LEVEL:
-        odd = some[model.strangers(*take(some), ODD_LEVEL).found]
+        odd = some[model.strangers(*inputs.take(some), level=ODD_LEVEL).found]
         if len(odd) > len(some) / 2:
             what = "that were checked lie far from every class, though few are marked as strangers"
             return Marks(found, names, warning(odd, len(some), ODD_LEVEL, what))

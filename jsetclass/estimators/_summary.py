@@ -14,6 +14,7 @@ from jsetclass.estimators._class_tree import level_numbers
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._outcome import Outcome, outcome_of
 from jsetclass.estimators._records import ClassifierSource, ModelSource, Record, Tuning
+from jsetclass.estimators._roles import Columns
 
 CLASSES_LISTED = 60
 INFERENCE = {"nuts": "NUTS", "gibbs": "Gibbs", "exact": "closed form"}
@@ -37,6 +38,20 @@ def _classifier_lines(source: ClassifierSource) -> list[tuple[str, str]]:
         return [("Model", "probabilities from another classifier, as given")]
     how = "prefit" if source.prefit else "out of fold"
     return [("Model", f"{type(source.classifier).__name__}, {how}")]
+
+
+def _bounds_lines(columns: Columns, in_use: np.ndarray) -> list[tuple[str, str]]:
+    readings = {columns.trait_name(i): columns.readings[i] for i in in_use if columns.readings}
+    parts = []
+    if written := {name: own.intervals for name, own in readings.items() if own.intervals}:
+        count = sum(written.values())
+        parts.append(f"{count:,} interval{'s' * (count > 1)} in {listed(written, 12)}")
+    for step in dict.fromkeys(own.step for own in readings.values() if own.step):
+        rounded = [name for name, own in readings.items() if own.step == step]
+        parts.append(f"{listed(rounded, 12)} rounded to {step:g}")
+    if ordinal := [name for name, own in readings.items() if own.ranks]:
+        parts.append(f"{listed(ordinal, 12)} ordinal")
+    return [("Bounds", "; ".join(parts))] if parts else []
 
 
 def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
@@ -73,6 +88,7 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         lines.append(
             ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")
         )
+    lines += _bounds_lines(columns, model.traits)
     if health := model.health:
         state = "check the warning" if health.poor().any() else "healthy"
         checked = f"R-hat <= {health.r_hat.max():.3f}, ESS >= {health.ess.min():,.0f}"
@@ -81,7 +97,12 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         lines.append(("Sampler", f"{state}: {checked}"))
         counts = Counter(np.asarray(fold_status(record)))
         repairs = ", ".join(f"{counts[how]} {how}" for how in models.STATUS[1:4] if counts[how])
-        doubtful = f"{counts['doubtful']} rows stay doubtful in their arithmetic"
+        stay = (
+            "row stays doubtful in its"
+            if counts["doubtful"] == 1
+            else "rows stay doubtful in their"
+        )
+        doubtful = f"{counts['doubtful']} {stay} arithmetic"
         lines.append(("Repairs", f"{repairs or 'none'}; {doubtful}"))
     if (level := record.settings.outlier_level) is not None:
         effect = "on new rows this can add that much to the rates below"

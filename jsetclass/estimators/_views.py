@@ -15,7 +15,7 @@ from jsetclass.estimators._weighing import weighed_without
 
 
 def taking_gaps(record: Record) -> Record:
-    """``inference="exact"`` refuses new rows with gaps, though its closed form can answer them."""
+    """``inference="exact"`` refuses new rows with gaps or bounds, though it can answer them."""
     source = record.fit.source
     if not isinstance(source, ModelSource) or source.model.asked != "exact":
         return record
@@ -35,12 +35,15 @@ def kept_table(record: Record) -> KeptTable | None:
     kept = fit.folds.kept
     if kept is None or not isinstance(fit.source, ModelSource) or fit.columns.traits is None:
         return None
-    traits = kept.traits.copy()
+    gaps = np.zeros(kept.traits.shape, bool)
     if fit.folds.missing is not None:
-        used = fit.source.model.traits
-        traits[:, used] = np.where(fit.folds.missing[kept.index], np.nan, traits[:, used])
+        gaps[:, fit.source.model.traits] = fit.folds.missing[kept.index]
+    rows = kept.inputs.hiding(gaps)
     design = fit.folds.cost_design
-    found = dict(zip(fit.columns.traits, traits.T, strict=True))
+    found = {
+        position: fit.columns.reading(position).as_given(rows.cells(trait))
+        for trait, position in enumerate(fit.columns.traits)
+    }
     found |= fit.columns.covariates.decode(kept.covariates)
     found |= fit.columns.cost_covariates.decode(None if design is None else design[kept.index])
     X = pd.DataFrame({fit.columns.name(position): found[position] for position in sorted(found)})

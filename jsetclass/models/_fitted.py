@@ -122,7 +122,7 @@ class Model(PickledBySchema):
             return self.posterior.outlier_p_values(rows)
         return Yardstick(self.outline, self.reference).p_values(rows, bounds)
 
-    def strangers(self, X: Any, covariates: Any, level: float, bounds: Any = None) -> Strangers:
+    def strangers(self, X: Any, covariates: Any, bounds: Any, level: float) -> Strangers:
         """The rows whose outlier p-value is below ``level`` for every class."""
         rows = self._placed(X, covariates, bounds)
         yardstick = Yardstick(self.outline, self.reference)
@@ -134,7 +134,7 @@ class Model(PickledBySchema):
         return Strangers(found, oddest)
 
     def traits_to_blame(
-        self, X: Any, covariates: Any, level: float, bounds: Any = None
+        self, X: Any, covariates: Any, bounds: Any, level: float
     ) -> Int[np.ndarray, "few"]:
         """The columns of X that most make these rows strangers."""
         yardstick = Yardstick(self.outline, self.reference)

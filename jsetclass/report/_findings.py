@@ -14,6 +14,7 @@ from jsetclass.estimators import (
     errors_without,
     outcomes_by_delta,
 )
+from jsetclass.report._traits import TraitTable
 
 DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)
 MOST_PAIRS = 8
@@ -111,19 +112,23 @@ def telling_traits(record: Record, values: pd.DataFrame, y: np.ndarray) -> Trait
     return Traits(names, alone.tolist(), values[names].notna().mean().tolist(), wrong)
 
 
-def usual_values(record: Record, values: pd.DataFrame, y: np.ndarray) -> dict[Any, list[str]]:
+def usual_values(
+    record: Record, traits: TraitTable, names: list[Any], y: np.ndarray
+) -> dict[Any, list[str]]:
     """For each class and trait: the median, and the range of the middle 80%."""
 
-    def text(own: pd.Series) -> str:
-        if own.isna().all():
+    def text(name: Any, rows: np.ndarray) -> str:
+        if not (found := traits.quantiles(name, [0.1, 0.5, 0.9], rows)):
             return "not measured"
         low, middle, high = (
-            f"{float(f'{x:.{3 + (abs(x) >= 1000)}g}'):g}" for x in own.quantile([0.1, 0.5, 0.9])
+            f"{float(f'{x:.{3 + (abs(x) >= 1000)}g}'):g}" if isinstance(x, float) else str(x)
+            for x in found
         )
         return middle if low == high else f"{middle} ({low} to {high})"
 
+    by_class = pd.Series(y).groupby(y).indices
     return {
-        record.fit.classes[c]: [text(own[name]) for name in own] for c, own in values.groupby(y)
+        record.fit.classes[c]: [text(name, rows) for name in names] for c, rows in by_class.items()
     }
 
 

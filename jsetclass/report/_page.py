@@ -25,7 +25,6 @@ from jsetclass.estimators import (
     ModelSource,
     SetEstimator,
     as_labels,
-    as_numbers,
     class_numbers,
     facts,
     kept_table,
@@ -55,6 +54,7 @@ from jsetclass.report._set_plots import (
     plot_sizes,
     plot_trade_off,
 )
+from jsetclass.report._traits import TraitTable
 
 USUAL_TRAITS = 6
 LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "scikit-learn")
@@ -102,12 +102,15 @@ def _pictures(estimator: SetEstimator, X: Any, y: Any, lines: list[TradeOff]) ->
     return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
 
 
-def _trait_values(estimator: SetEstimator, X: Any) -> pd.DataFrame:
+def _traits_in(estimator: SetEstimator, X: Any) -> TraitTable:
     columns = estimator.record_.fit.columns
     frame = columns.frame(X)
     in_use = getattr(estimator, "traits_", None)
-    named = {columns.name(i): as_numbers(frame.iloc[:, i]) for i in drawable_traits(columns, frame)}
-    return pd.DataFrame({name: x for name, x in named.items() if in_use is None or name in in_use})
+    drawn = [i for i in drawable_traits(columns, frame) if not in_use or columns.name(i) in in_use]
+    return TraitTable(
+        {columns.name(i): columns.read(frame, i) for i in drawn},
+        {columns.name(i): columns.reading(i) for i in drawn},
+    )
 
 
 def _on_the_rows(
@@ -122,33 +125,31 @@ def _on_the_rows(
         X, y, fitted = kept.X, record.fit.classes[kept.y], kept.rows
     found: dict[str, Any] = {"X": X, "y": y, "telling": None, "usual": None, "example": {}}
     values = None
-    if X is not None and y is not None and not (values := _trait_values(estimator, X)).empty:
-        numbers = class_numbers(as_labels(y, len(values)), record.fit.classes)
-        found["telling"] = telling_traits(record, values, numbers)
-        found["usual"] = usual_values(
-            record, values[found["telling"].names[:USUAL_TRAITS]], numbers
-        )
-        found["example"] = values[found["telling"].names[:2]].median().to_dict()
+    if X is not None and y is not None and (traits := _traits_in(estimator, X)).cells:
+        marks = traits.marks()
+        numbers = class_numbers(as_labels(y, len(marks)), record.fit.classes)
+        found["telling"] = telling_traits(record, marks, numbers)
+        telling = found["telling"].names
+        found["usual"] = usual_values(record, traits, telling[:USUAL_TRAITS], numbers)
+        found["example"] = {name: traits.quantiles(name, [0.5])[0] for name in telling[:2]}
         if fitted is None and np.array_equal(numbers, folds.y):
             fitted = rows
             if names is None and isinstance(X, pd.DataFrame):
                 names = X.index[rows].tolist()
-        values = None if fitted is None else values.set_axis(fitted)
+        values = None if fitted is None else traits.numbers().set_axis(fitted)
     names = [f"row {row}" for row in rows] if names is None else names
     return found | {"to_check": rows_to_check(record, None if fitted is None else values, names)}
 
 
-def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, float]) -> list[str]:
+def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> list[str]:
     """How to use the model: on the command line if it has a ``folder``, and else in Python."""
     explains = example and isinstance(estimator.record_.fit.source, ModelSource)
+    given = {name: float(f"{x:.4g}") if isinstance(x, float) else x for name, x in example.items()}
     covariates = estimator.record_.fit.columns.categories()
-    values = {name: f"{value:.4g}" for name, value in example.items()}
-    values |= {name: str(known[0] if known else 0) for name, known in covariates.items()}
+    given |= {name: known[0] if known else 0 for name, known in covariates.items()}
     if folder is None:
-        given = {name: round(value, 3) for name, value in example.items()}
-        given |= {name: known[0] if known else 0 for name, known in covariates.items()}
         return ["clf.predict_table(new_rows)", *[f"print(clf.identify({given}))"] * bool(explains)]
-    pairs = [f"{name}={value}" for name, value in values.items()]
+    pairs = [f"{name}={str(value).removesuffix('.0')}" for name, value in given.items()]
     predict = shlex.join(["jsetclass", "predict", str(folder), "new.xlsx", "--out", "sets.xlsx"])
     return [predict, *[shlex.join(["jsetclass", "identify", str(folder), *pairs])] * bool(explains)]
 
@@ -217,6 +218,7 @@ def write_report(
         pairs=confused_pairs(record, outcome),
         trade_off=lines,
         rows=rows,
+        has_intervals=any(own.intervals for own in record.fit.columns.readings or ()),
         own_regions=rows["X"] is not None
         and answers_for_two(record, record.fit.columns.frame(rows["X"])),
         commands=_commands(estimator, folder, rows["example"]),

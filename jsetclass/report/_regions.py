@@ -12,17 +12,16 @@ from matplotlib.patheffects import withStroke
 from scipy import ndimage
 
 from jsetclass._checks import JSetClassWarning
-from jsetclass._pickling import blank
 from jsetclass.estimators import (
     BayesSetClassifier,
+    Cells,
     Columns,
     Record,
     SetEstimator,
     as_labels,
-    as_numbers,
     class_numbers,
     locate,
-    taking_gaps,
+    with_any_rows,
 )
 from jsetclass.report._style import COLOURS, axes, literal, set_tag, short_names
 
@@ -31,11 +30,14 @@ MOST_POINTS = 1500
 MOST_IN_LEGEND = 42
 
 
+def _legend_columns(labels: list[str]) -> int:
+    return int(np.clip(76 // (max(map(len, labels)) + 6), 1, 9))
+
+
 def regions_size(classes: np.ndarray) -> tuple[float, float]:
     """With room for the legend below."""
     labels = short_names(classes)[1][:MOST_IN_LEGEND]
-    lines = np.ceil(len(labels) / np.clip(76 // (max(map(len, labels)) + 6), 1, 9))
-    return 5.2, 4.6 + 0.2 * lines
+    return 5.2, 4.6 + 0.2 * np.ceil(len(labels) / _legend_columns(labels))
 
 
 def drawable_traits(columns: Columns, frame: pd.DataFrame) -> list[int]:
@@ -69,18 +71,20 @@ def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
 
 
 def _plane(
-    frame: pd.DataFrame, traits: list[int], pair: list[int], points: np.ndarray
+    columns: Columns, frame: pd.DataFrame, pair: list[int], points: np.ndarray
 ) -> pd.DataFrame:
     """Rows at ``points``, with no other trait. Covariates take their usual value."""
-    columns = {}
+    plane = {}
     for i, name in enumerate(frame.columns):
-        if i in traits:
-            columns[name] = points[:, pair.index(i)] if i in pair else np.full(len(points), np.nan)
+        if i in pair:
+            plane[name] = columns.reading(i).as_given(Cells(points[:, pair.index(i)]))
+        elif i in (columns.traits or ()):
+            plane[name] = np.full(len(points), np.nan)
         else:
             known = frame[name].dropna().sort_values()
             usual = known.iloc[len(known) // 2] if len(known) else np.nan
-            columns[name] = pd.Series(usual, range(len(points)), frame[name].dtype)
-    return pd.DataFrame(columns)
+            plane[name] = pd.Series(usual, range(len(points)), frame[name].dtype)
+    return pd.DataFrame(plane)
 
 
 def answers_for_two(record: Record, frame: pd.DataFrame) -> bool:
@@ -91,17 +95,14 @@ def answers_for_two(record: Record, frame: pd.DataFrame) -> bool:
 def _sets_at(
     estimator: SetEstimator, X: Any, y: np.ndarray | None, pair: list[int], points: np.ndarray
 ) -> np.ndarray:
-    record = taking_gaps(estimator.record_)
+    record = estimator.record_
     columns = record.fit.columns
     frame = columns.frame(X)
     if answers_for_two(record, frame):
-        plane = _plane(frame, columns.traits or pair, pair, points)
-        twin = blank(type(estimator))
-        vars(twin).update(vars(estimator))
-        twin.adopt(record.fit, record.tuning)
-        return twin.predict_set(plane if columns.names else plane.to_numpy())
+        plane = _plane(columns, frame, pair, points)
+        return with_any_rows(estimator).predict_set(plane if columns.names else plane.to_numpy())
     y = class_numbers(estimator.predict(X), estimator.classes_) if y is None else y
-    rows = np.column_stack([as_numbers(frame.iloc[:, i]) for i in pair])
+    rows = np.column_stack([columns.read(frame, i).values for i in pair])
     tuned = record.tuning
     blocks = dict(enumerate(zip(*tuned.branches, strict=True)))
     stand_in = BayesSetClassifier(
@@ -164,13 +165,14 @@ def plot_regions(
 
     So the region under a point of X holds its class about as often as the rule promises. Covariates
     take their usual value. A classifier that cannot take gaps is stood in for by a new one, fitted
-    on those two traits. Single classes are tinted, larger sets grey, the empty set white.
+    on those two traits. Single classes are tinted, larger sets grey, the empty set white. An
+    interval is drawn at its middle, or at its one end.
     """
     columns = estimator.record_.fit.columns
     frame = columns.frame(X)
     y = None if y is None else class_numbers(as_labels(y, len(frame)), estimator.classes_)
     values = pd.DataFrame(
-        {i: as_numbers(frame.iloc[:, i]) for i in drawable_traits(columns, frame)}
+        {i: columns.read(frame, i).values for i in drawable_traits(columns, frame)}
     )
     pair = locate("traits", traits, frame) or (
         _most_telling(values, y) if values.shape[1] > 1 else []
@@ -181,7 +183,8 @@ def plot_regions(
             "covariates"
         )
     low, high = values[pair].quantile([0.002, 0.998]).to_numpy()
-    margin = 0.06 * (high - low)
+    ranks = [columns.reading(i).ranks for i in pair]
+    margin = np.where(list(map(bool, ranks)), 0.49, 0.06 * (high - low))
     low = low - margin
     high = high + margin
     across, up = np.linspace(low, high, resolution).T
@@ -224,11 +227,10 @@ def plot_regions(
             for c in range(len(labels))
         ]
         if len(labels) <= MOST_IN_LEGEND:
-            longest = max(map(len, labels)) + 6
             place: dict[str, Any] = {
                 "loc": "upper center",
                 "bbox_to_anchor": (0.46, -0.14),
-                "ncols": int(np.clip(76 // longest, 1, 9)),
+                "ncols": _legend_columns(labels),
                 "columnspacing": 0.6,
             }
             ax.legend(
@@ -240,6 +242,9 @@ def plot_regions(
                 handletextpad=0.2,
                 **place,
             )
+    for axis, own in zip((ax.xaxis, ax.yaxis), ranks, strict=True):
+        if own:
+            axis.set_ticks(range(len(own)), [literal(rank, 10) for rank in own])
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set(xlabel=literal(frame.columns[pair[0]], 50), ylabel=literal(frame.columns[pair[1]], 50))
     return ax

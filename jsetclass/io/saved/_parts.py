@@ -7,8 +7,8 @@ from typing import Any
 class Part:
     """Saves a record of ``kind``. Each keyword is a saved name, and its value the field's name.
 
-    A field that is itself a record is given as (field, part). ``None`` is saved as ``None``, and a
-    name that an older file lacks leaves the field at its default.
+    A field that is itself a record or a list of them is given as (field, part). ``None`` is saved
+    as ``None``, and a name that an older file lacks leaves the field at its default.
     """
 
     def __init__(self, kind: Callable[..., Any], /, **names: "str | tuple[str, Part]") -> None:
@@ -18,18 +18,22 @@ class Part:
             for saved, field in names.items()
         }
 
-    def write(self, record: Any) -> dict[str, Any] | None:
+    def write(self, record: Any) -> Any:
         if record is None:
             return None
+        if isinstance(record, list):
+            return list(map(self.write, record))
         entry = {}
         for saved, (field, part) in self.names.items():
             value = getattr(record, field)
             entry[saved] = part.write(value) if part else value
         return entry
 
-    def read(self, entry: dict[str, Any] | None) -> Any:
+    def read(self, entry: dict[str, Any] | list[Any] | None) -> Any:
         if entry is None:
             return None
+        if isinstance(entry, list):
+            return list(map(self.read, entry))
         fields = {}
         for saved, (field, part) in self.names.items():
             if saved in entry:

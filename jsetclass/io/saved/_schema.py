@@ -18,6 +18,15 @@ FORMAT = 2
 HEADER = {"jsetclass_format": FORMAT, "jsetclass_version": __version__}
 
 COVARIATES = Part(estimators.Covariates, positions="columns", categories="categories")
+READING = Part(
+    estimators.Reading,
+    step="step",
+    ranks="ranks",
+    limit="limit",
+    limit_assumed="assumed",
+    intervals="intervals",
+    below_limit="below_limit",
+)
 COLUMNS = Part(
     estimators.Columns,
     names="names",
@@ -25,9 +34,15 @@ COLUMNS = Part(
     traits="traits",
     covariates=("covariates", COVARIATES),
     cost_covariates=("cost_covariates", COVARIATES),
+    readings=("readings", READING),
 )
 KEPT = Part(
-    estimators.KeptRows, rows="index", sampled="sampled", traits="traits", covariates="covariates"
+    estimators.KeptRows,
+    rows="index",
+    sampled="sampled",
+    traits="traits",
+    covariates="covariates",
+    bounds=("bounds", Part(models.Bounds, low="low", high="high")),
 )
 EVIDENCE = Part(
     estimators.Evidence,

@@ -1,0 +1,200 @@
+"""How each trait's cells are read: as numbers, rounded numbers, ordered categories or intervals."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jsetclass import _checks as checks
+from jsetclass._checks import listed
+from jsetclass.estimators._frames import as_numbers, cell, locate
+from jsetclass.estimators._interval_cells import BELOW_LIMIT, interval_ends, interval_text
+from jsetclass.estimators._labels import positions
+from jsetclass.models import Bounds
+
+
+class Cells(NamedTuple):
+    """One trait. An interval's ``value`` is only a mark: a rank, a middle or a limit."""
+
+    values: Float[np.ndarray, "n"]
+    bounds: Bounds | None = None
+
+
+class Reading(NamedTuple):
+    """What the fit settled for one trait.
+
+    ``limit`` is what "< LOD" lies below: the user's, or else ``assumed`` to be the least value.
+    So many fitted cells were written as ``intervals``, and of those so many as ``below_limit``.
+    """
+
+    step: float = 0.0
+    ranks: list[Any] | None = None
+    limit: float = np.nan
+    assumed: bool = True
+    intervals: int = 0
+    below_limit: int = 0
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool(self.step or self.ranks or self.intervals)
+
+    def read(self, column: pd.Series) -> Cells:
+        if self.ranks:
+            return self.of_numbers(self._ranks_in(column))
+        if (ends := interval_ends(column)) is None:
+            return self.of_numbers(as_numbers(column))
+        low, high = ends
+        written = ~np.isnan(low)
+        values, rounded = self.of_numbers(as_numbers(column.astype(object).mask(written)))
+        if (unstated := written & np.isnan(high)).any():
+            high[unstated] = self._known_limit(column, int(unstated.argmax()))
+        # An interval of no width is a number, and one with no ends a gap.
+        values = np.where((low == high) & np.isfinite(low), low, values)
+        bounds = Bounds(low, high).without((low == high) | (np.isinf(low) & np.isinf(high)))
+        values = np.where(bounds.cells, bounds.marks(), values)
+        if rounded:
+            bounds = Bounds(*np.where(written, bounds, rounded))
+        return Cells(values, bounds.if_any())
+
+    def of_numbers(self, values: Float[np.ndarray, "n"]) -> Cells:
+        """What measuring these true values would tell. A rank's are those nearest to it."""
+        if self.ranks:
+            last = len(self.ranks) - 1
+            rank = np.clip(values.round(), 0, last)
+            low = np.where(rank == 0, -np.inf, rank - 0.5)
+            return Cells(rank, Bounds(low, np.where(rank == last, np.inf, rank + 0.5)).if_any())
+        if not self.step:
+            return Cells(values)
+        half = np.maximum(self.step / 2, np.spacing(np.abs(values)))
+        return Cells(values, Bounds(values - half, values + half).if_any())
+
+    def rounded(self, bounds: Bounds) -> Bool[np.ndarray, "n"]:
+        """Which cells are intervals only through the trait's resolution."""
+        return np.isclose(bounds.high - bounds.low, self.step, atol=0)
+
+    def as_given(self, cells: Cells) -> Any:
+        """Undo ``read``. The ``values`` of intervals may lie anywhere inside them."""
+        values, bounds = cells
+        if self.ranks:
+            codes = np.nan_to_num(self.of_numbers(values).values, nan=-1).astype(int)
+            return pd.Categorical.from_codes(codes, self.ranks, ordered=True)
+        if bounds is None:
+            return values
+        rounded = self.rounded(bounds)
+        values = np.where(rounded, bounds.marks(), values)
+        if not (written := np.flatnonzero(bounds.cells & ~rounded)).size:
+            return values
+        values = values.astype(object)
+        values[written] = list(map(pd.Interval, *bounds.take(written)))
+        return values
+
+    def spelled(self, cells: Cells) -> list[Any]:
+        """The cells for a reader, with intervals as text."""
+        given = self.as_given(cells).tolist()
+        return [interval_text(x.left, x.right) if isinstance(x, pd.Interval) else x for x in given]
+
+    def _ranks_in(self, column: pd.Series) -> Float[np.ndarray, "n"]:
+        assert self.ranks
+        known = column.notna().to_numpy()
+        rank = np.full(len(column), np.nan)
+        rank[known] = positions(column.to_numpy(object)[known], self.ranks)
+        if (new := np.flatnonzero(rank < 0)).size:
+            raise ValueError(
+                f"{cell(column, new[0])}: {column.iloc[new[0]]!r} is not on this ordinal trait's "
+                f"scale; use one of {listed(self.ranks, 20)}, or leave the cell empty"
+            )
+        return rank
+
+    def _known_limit(self, column: pd.Series, row: int) -> float:
+        if np.isnan(self.limit) and 0 < self.below_limit == self.intervals:
+            return np.inf  # no fitted row had more to say, so the trait is not in use
+        if np.isnan(self.limit):
+            raise ValueError(
+                f"{cell(column, row)} is {column.iloc[row]!r}, but no fitted number shows where "
+                "that limit lies; write it in the cell, as in '<0.01', or fit with detection_limit"
+            )
+        if self.assumed and not self.below_limit:
+            checks.warn(assumed_limits({column.name: self}))
+        return self.limit
+
+
+def short(spelled: Any) -> str:
+    return f"{spelled:g}" if isinstance(spelled, float) else str(spelled)
+
+
+def assumed_limits(readings: Mapping[Any, Reading]) -> str:
+    named = [f"{name} {reading.limit:g}" for name, reading in readings.items()]
+    more = f" and {len(named) - 12} more" if len(named) > 12 else ""
+    return (
+        f"'{BELOW_LIMIT}' is taken as below the column's least fitted value "
+        f"({', '.join(named[:12])}{more}); if you know the limits, fit with detection_limit"
+    )
+
+
+def _by_trait(name: str, given: Any, frame: pd.DataFrame, traits: list[int]) -> dict[int, float]:
+    """A setting that is one number for all traits, or a number for each of some."""
+    if isinstance(given, numbers.Real):
+        given = dict.fromkeys(frame.columns[traits], given)
+    if given is not None and not isinstance(given, Mapping | pd.Series):
+        raise ValueError(f"{name} is {given!r:.60}; give a number, or a dict of trait: number")
+    found = {}
+    for column, value in () if given is None else given.items():
+        (position,) = locate(name, [column], frame)
+        if position not in traits:
+            raise ValueError(f"{name} names {column!r}, which is no numeric trait; leave it out")
+        least = 0 if name == "resolution" else -np.inf
+        if not isinstance(value, numbers.Real) or not least < float(value) < np.inf:
+            kind = "positive number" if name == "resolution" else "number"
+            raise ValueError(f"{name} is {value!r} for {column!r}; give a {kind}")
+        found[position] = float(value)
+    return found
+
+
+def _ranks_of(column: pd.Series, why_no_bounds: str | None) -> list[Any] | None:
+    """For a model that takes no intervals, ordered numbers are just numbers."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
+        return None
+    categories = column.cat.categories
+    if isinstance(categories, pd.IntervalIndex) or len(categories) < 2:
+        return None
+    if not why_no_bounds:
+        return categories.tolist()
+    if pd.to_numeric(categories, errors="coerce").isna().any():
+        raise ValueError(f"the column {column.name!r} is an ordinal trait. {why_no_bounds}")
+    return None
+
+
+def _learnt(column: pd.Series, step: float, limit: float | None) -> Reading:
+    reading = Reading(step, limit=np.nan if limit is None else limit, assumed=limit is None)
+    if ends := interval_ends(column):
+        written = ~np.isnan(ends[0])
+        unstated = written & np.isnan(ends[1])
+        reading = reading._replace(intervals=int(written.sum()), below_limit=int(unstated.sum()))
+        column = column.astype(object).mask(written)
+    if limit is None:
+        reading = reading._replace(limit=float(np.fmin.reduce(as_numbers(column))))
+    return reading
+
+
+def readings_of(
+    frame: pd.DataFrame,
+    traits: list[int],
+    resolution: Any,
+    detection_limit: Any,
+    why_no_bounds: str | None,
+) -> list[Reading]:
+    ranks = {position: _ranks_of(frame.iloc[:, position], why_no_bounds) for position in traits}
+    numeric = [position for position in traits if not ranks[position]]
+    steps = _by_trait("resolution", resolution, frame, numeric)
+    limits = _by_trait("detection_limit", detection_limit, frame, numeric)
+    if steps and why_no_bounds:
+        raise ValueError(f"resolution makes each value an interval. {why_no_bounds}")
+    return [
+        Reading(ranks=ranks[position])
+        if ranks[position]
+        else _learnt(frame.iloc[:, position], steps.get(position, 0.0), limits.get(position))
+        for position in traits
+    ]
