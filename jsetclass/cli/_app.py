@@ -86,7 +86,8 @@ def fit(
         typer.Option(
             "--auto",
             help="Start here. It stands for --family auto --inference auto --guarantee marginal "
-            "--no-allow-empty --outlier-level 0.001. Other flags override it.",
+            "--no-allow-empty --outlier-level 0.001; with intervals, --family student. Other flags "
+            "override it.",
         ),
     ] = False,
     out: Annotated[
@@ -111,6 +112,23 @@ def fit(
     ] = None,
     categorical: Annotated[
         str | None, options.columns("Covariates whose numbers are only category codes.", "A,B")
+    ] = None,
+    resolution: Annotated[
+        str | None,
+        options.columns("The steps that traits are rounded to, such as wing=0.5.", "TRAIT=X,..."),
+    ] = None,
+    ordinal: Annotated[
+        list[str] | None,
+        options.columns(
+            "A trait of scores, or of these words from the lowest up. Can be repeated.",
+            "TRAIT[=A,B,C]",
+        ),
+    ] = None,
+    detection_limit: Annotated[
+        str | None,
+        options.columns(
+            "What a cell '< LOD' lies below. Default: the column's least value.", "TRAIT=X,..."
+        ),
     ] = None,
     groups: options.Groups = None,
     inference: Annotated[

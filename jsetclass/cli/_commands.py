@@ -12,7 +12,12 @@ from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
 from jsetclass.cli._identify import identify as identify
 from jsetclass.cli._messages import say, show
 from jsetclass.datasets import load_penguins
-from jsetclass.estimators import BayesSetClassifier, GivenProbabilities, SetClassifier, taking_gaps
+from jsetclass.estimators import (
+    BayesSetClassifier,
+    GivenProbabilities,
+    SetClassifier,
+    with_any_rows,
+)
 from jsetclass.io import from_text, load, probability_columns
 from jsetclass.tuning import COVERAGE
 
@@ -66,6 +71,7 @@ def fit(given: dict[str, Any]) -> None:
     results.check_folder(given)
     labelled, unlabelled = rows.rows_to_fit(given)
     table, X, y, blocks, groups, roles = labelled
+    given = inputs.with_auto_family(given, rows.has_intervals(given, labelled, unlabelled))
     doubts = rows.doubts_about(labelled)
     for doubt in doubts:
         say(f"warning: {doubt}")
@@ -75,6 +81,7 @@ def fit(given: dict[str, Any]) -> None:
         prior=inputs.read_prior(given["prior"]) if "prior" in given else None,
         random_state=given.get("seed", 0),
         **{name: given[name] for name in MODEL_SETTINGS if name in given},
+        **rows.bounds_settings(given, table),
         **inputs.tuning_settings(given, np.unique(y), blocks),
     )
     say(f"fitting {len(X):,} rows of {y.nunique()} classes on {len(roles['traits'])} traits")
@@ -140,8 +147,7 @@ def calibrate(given: dict[str, Any]) -> None:
     if estimator.criterion not in COVERAGE or estimator.choice_ is None:
         say("note: a guarantee is of coverage, so the costs are now chosen by --criterion covered")
         settings |= {"criterion": "covered", "reward": None}
-    record = taking_gaps(estimator.record_)
-    estimator.set_params(**settings).adopt(record.fit, record.tuning)
+    estimator = with_any_rows(estimator.set_params(**settings))
     identity = results.earlier_identity(estimator, folder)
     results.run_and_save(estimator, given, partial(estimator.calibrate, X, y, groups))
     results.finish(estimator, given, identity, title=f"{name}, calibrated", notes=table.notes)

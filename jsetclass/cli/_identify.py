@@ -11,8 +11,10 @@ import pandas as pd
 from jsetclass._checks import listed
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.estimators import BayesSetClassifier, column_for, kept_table
-from jsetclass.io import Table, as_categories, load, tidy
+from jsetclass.io import Table, as_categories, as_ranks, load, tidy
 
+# The start of wing=66, of lead=<0.5, and of lead<0.5.
+NAMED = r"(?P<name>.+)(?<![<>])=|(?P<bare>[^<>=]+)(?=[<>])"
 LEAVE = ("q", "quit", "exit")
 
 
@@ -24,20 +26,27 @@ def _values(estimator: BayesSetClassifier, items: list[str]) -> dict[Any, Any]:
     """From NAME=VALUE items, or from one bare value for each column in order."""
     columns = estimator.record_.fit.columns
     names = _names(estimator)
-    if len(items) == len(names) and not any("=" in item for item in items):
+    if len(items) == len(names) and not any(re.match(NAMED, item) for item in items):
         items = [f"{name}={item}" for name, item in zip(names, items, strict=True)]
     values = {}
     for item in items:
-        typed, equals, text = (part.strip() for part in item.rpartition("="))
-        if not equals:
+        if not (named := re.match(NAMED, item)):
             raise ValueError(
                 f"{item!r} has no name; write NAME=VALUE, for any of {listed(names, 40)}"
             )
-        if (name := column_for(typed, columns)) in values:
+        if (name := column_for((named["name"] or named["bare"]).strip(), columns)) in values:
             raise ValueError(f"{name!r} is given twice; give it once")
+        text = item[named.end() :].strip()
         cell = Table(pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object))
         if known := columns.categories().get(name):
             values[name] = as_categories(cell, str(name), known).iloc[0]
+            continue
+        position = columns.names.index(name) if columns.names else name
+        if ranks := columns.reading(position).ranks:
+            values[name] = as_ranks(cell, str(name), ranks).iloc[0]
+            continue
+        if len(interval := cell.intervals(str(name))):
+            values[name] = interval.iloc[0]
             continue
         number, faults = cell.parsed(str(name))
         if len(faults) or re.search(r"\d ?[^\W\d_]+\.?$", text):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jsetclass._checks import listed
+from jsetclass.cli._messages import say
 from jsetclass.estimators import branches_of, level_numbers
 from jsetclass.models import Prior
 from jsetclass.rewards import Adaptive, Composite, Tree
@@ -56,6 +57,31 @@ def by_class(name: str, text: str, classes: Any) -> dict[Any, Any]:
             )
         values[spelled[label.casefold()]] = value if name == "blocks" else _number(name, value)
     return values
+
+
+def by_trait(name: str, text: str) -> dict[str, float] | float:
+    """TRAIT=NUMBER for some traits, or one number for all."""
+    if "=" not in text:
+        return _number(name, text)
+    pairs = [item.rpartition("=") for item in split(text)]
+    if not all(trait for trait, _, _ in pairs):
+        raise ValueError(f"{flag(name)} is {text!r}; give TRAIT=NUMBER,... with decimal points")
+    return {trait.strip(): _number(name, value) for trait, _, value in pairs}
+
+
+def ordinal_traits(given: dict[str, Any]) -> dict[str, list[str] | None]:
+    """Each one's values from the lowest up, if they are named."""
+    found: dict[str, list[str] | None] = {}
+    for text in given.get("ordinal", ()):
+        name, equals, values = text.partition("=")
+        ranks = split(values)
+        if not equals:
+            found |= dict.fromkeys(split(name))
+        elif len({rank.casefold() for rank in ranks}) < max(len(ranks), 2):
+            raise ValueError(f"--ordinal is {text!r}; name two or more values, each once")
+        else:
+            found[name.strip()] = ranks
+    return found
 
 
 def _layout(given: dict[str, Any], classes: Any, blocks: Any, eps: Any) -> dict[str, Any]:
@@ -148,14 +174,24 @@ def read_prior(path: Path) -> Prior:
 
 
 def with_auto(given: dict[str, Any]) -> dict[str, Any]:
-    """What ``--auto`` stands for, where no other flag says otherwise or cannot go with it."""
+    """What ``--auto`` stands for, where no other flag says otherwise or cannot go with it.
+
+    Its family waits for the rows.
+    """
     if not given.get("auto"):
         return given
     settings = {"inference": "auto", "allow_empty": False, "outlier_level": CLEAR_STRANGER}
-    if "prior" not in given:
-        settings["family"] = "auto"
     by_row = given.get("weights", "observation") == "observation"
     covers = given.get("criterion", "covered") in COVERAGE
     if by_row and covers and given.get("costs", "none") == "none":
         settings["guarantee"] = "marginal"
     return settings | given
+
+
+def with_auto_family(given: dict[str, Any], has_intervals: bool) -> dict[str, Any]:
+    if not given.get("auto") or "family" in given or "prior" in given:
+        return given
+    if not has_intervals:
+        return given | {"family": "auto"}
+    say("note: the automatic family takes no intervals, so --auto uses --family student")
+    return given | {"family": "student"}

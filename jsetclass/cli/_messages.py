@@ -22,6 +22,7 @@ def in_flags(text: str) -> str:
     )
     for python, flag in [
         ("allow_empty=False", "--no-allow-empty"),
+        ("with detection_limit", "with --detection-limit"),
         ("overwrite=True", "--overwrite"),
         ("--guarantee None", "--guarantee none"),
         ("--confidence None", "--confidence none"),

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jsetclass import io
+from jsetclass import io, models
 from jsetclass._checks import listed
-from jsetclass.cli._inputs import READING, flag, split
+from jsetclass.cli._inputs import READING, by_trait, flag, ordinal_traits, split
 from jsetclass.cli._messages import say
+from jsetclass.estimators import ModelSource, with_any_rows
 from jsetclass.io import Table, read_table
 
 ROLES_OF_MANY = ("traits", "drop", "covariates", "cost_covariates", "categorical")
+BY_TRAIT = ("resolution", "detection_limit")
 MOST_NOTES = 12
 
 
@@ -47,7 +49,9 @@ def _roles(table: Table, asked: dict[str, list[str]]) -> dict[str, list[str]]:
     roles = {role: list(dict.fromkeys(map(table.find, names))) for role, names in asked.items()}
     covariates = list(dict.fromkeys(roles["covariates"] + roles["cost_covariates"]))
     for role in ("label", "block", "groups", "covariates", "cost_covariates"):
-        others = roles["traits"] + (covariates if role in ("label", "block") else [])
+        others = (
+            roles["traits"] + roles["ordinal"] + (covariates if role in ("label", "block") else [])
+        )
         if both := [name for name in roles[role] if name in others]:
             raise ValueError(
                 f"the column {both[0]!r} is {flag(role)} and also a trait or covariate; give it "
@@ -57,6 +61,8 @@ def _roles(table: Table, asked: dict[str, list[str]]) -> dict[str, list[str]]:
         raise ValueError(
             f"--categorical names {stray[0]!r}, which is no covariate; add it to --covariates"
         )
+    if roles["traits"] and (stray := sorted(set(roles["ordinal"]) - set(roles["traits"]))):
+        raise ValueError(f"--ordinal names {stray[0]!r}, which is no trait; add it to --traits")
     if both := [name for name in roles["drop"] if name in roles["traits"]]:
         raise ValueError(f"the column {both[0]!r} is in --traits and in --drop; give it one role")
     return roles
@@ -77,10 +83,15 @@ def split_by_label(table: Table, label: str) -> tuple[Table, Table]:
 
 
 def _chosen_traits(
-    table: Table, y: pd.Series, roles: dict[str, list[str]], gaps: bool
+    table: Table, y: pd.Series, roles: dict[str, list[str]], given: dict[str, Any]
 ) -> list[str]:
+    family = given.get("family", "auto" if given.get("auto") and "prior" not in given else "normal")
+    inference = given.get("inference", "nuts")
+    gaps = not models.why_no_gaps(family, inference)
+    bounds = not models.why_no_bounds(given.get("family", "normal"), inference)
     taken = {name for names in roles.values() for name in names}
-    traits, left = io.pick_traits(table, taken, y, gaps)
+    traits, left = io.pick_traits(table, taken, y, gaps, bounds)
+    traits += roles["ordinal"]
     chosen = ", ".join(traits) or "none"
     _note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")
     if len(left) <= MOST_NOTES:
@@ -93,6 +104,11 @@ def _chosen_traits(
     if not traits:
         raise ValueError("no column looks like a measurement; name the traits with --traits")
     return traits
+
+
+def _trait(table: Table, name: Any, ranks: dict[Any, list[Any] | None]) -> pd.Series:
+    """``ranks`` has the ordinal traits."""
+    return io.as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
 
 
 def _unmeasured_classes(X: pd.DataFrame, y: pd.Series) -> pd.Index:
@@ -127,14 +143,14 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
     """The labelled rows, and the table of the others."""
     asked = {role: [given[role]] if role in given else [] for role in ("label", "block", "groups")}
     asked |= {role: split(given.get(role)) for role in ROLES_OF_MANY}
+    asked["ordinal"] = list(ordinal_traits(given))
     named = [name for role, names in asked.items() if role != "block" for name in names]
     table = read(given["file"], given, named + sure_block_columns(given))
     asked["block"] = block_columns(table, given)
     roles = _roles(table, asked)
     table, unlabelled = split_by_label(table, given["label"])
     y = table.labels(given["label"])
-    gaps = given.get("inference") != "exact" or given.get("family") == "auto"
-    roles["traits"] = roles["traits"] or _chosen_traits(table, y, roles, gaps)
+    roles["traits"] = roles["traits"] or _chosen_traits(table, y, roles, given)
     covariates = list(dict.fromkeys(roles["covariates"] + roles["cost_covariates"]))
     numeric = [
         name
@@ -146,8 +162,9 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
             table,
             f"the covariate {name} is taken as {'numbers' if name in numeric else 'categories'}",
         )
-    table.refuse_bad_cells(roles["traits"] + numeric, unlabelled)
-    X = pd.DataFrame({name: table.numbers(name) for name in roles["traits"]})
+    ranks = {table.find(name): own for name, own in ordinal_traits(given).items()}
+    table.refuse_bad_cells(numeric, unlabelled, [t for t in roles["traits"] if t not in ranks])
+    X = pd.DataFrame({name: _trait(table, name, ranks) for name in roles["traits"]})
     if len(empty := _unmeasured_classes(X, y)):
         _note(
             table,
@@ -168,9 +185,27 @@ def labelled_rows(given: dict[str, Any]) -> Labelled:
     return rows_to_fit(given)[0]
 
 
+def bounds_settings(given: dict[str, Any], table: Table) -> dict[str, Any]:
+    """The flags that give numbers by trait, with the traits as the file spells them."""
+    settings = {name: by_trait(name, given[name]) for name in BY_TRAIT if name in given}
+    return {
+        name: {table.find(trait): x for trait, x in own.items()} if isinstance(own, dict) else own
+        for name, own in settings.items()
+    }
+
+
+def has_intervals(given: dict[str, Any], rows: Labelled, unlabelled: Table) -> bool:
+    if "resolution" in given or rows.roles["ordinal"]:
+        return True
+    tables = [table for table in (rows.table, unlabelled) if len(table.cells)]
+    return any(len(table.intervals(name)) for table in tables for name in rows.roles["traits"])
+
+
 def doubts_about(rows: Labelled) -> list[str]:
     table, X, y, _, groups, roles = rows
-    found = io.label_warnings(y) + io.placeholder_warnings(X[roles["traits"]])
+    numeric = [name for name in roles["traits"] if name not in roles["ordinal"]]
+    numbers = pd.DataFrame({name: table.parsed(name)[0] for name in numeric})
+    found = io.label_warnings(y) + io.placeholder_warnings(numbers)
     if groups is None:
         found += io.group_warnings(table, y, table.cells.columns.drop([*X.columns, y.name]))
     return found
@@ -182,6 +217,16 @@ def column_names(estimator: Any) -> list[Any]:
             "this model was fitted on an array, so it knows no column names; fit it on a data frame"
         )
     return names
+
+
+def _refuse_intervals(table: Table, traits: list[Any], model: models.Model) -> None:
+    for name in traits:
+        if len(lines := table.intervals(name).index):
+            text = table.text(name)[lines[0]]
+            raise ValueError(
+                f"column {name!r}, line {lines[0]}: {text!r} is an interval. "
+                f'{model.why_no_bounds}. Or take such cells as empty, with --na "{text}"'
+            )
 
 
 def model_input(estimator: Any, table: Table) -> pd.DataFrame:
@@ -203,14 +248,21 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
             f"note: the file has no column {listed(absent)}, so its rows are answered from the "
             f"other traits; its columns are {listed(table.cells.columns, 20)}"
         )
-    table.refuse_bad_cells(name for name in names if not kinds.get(name) and name not in absent)
+    ranks = {name: own for i, name in enumerate(names) if (own := columns.reading(i).ranks)}
+    numeric = [name for name in names if not (kinds.get(name) or name in absent or name in ranks)]
+    source = with_any_rows(estimator).record_.fit.source
+    takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
+    if isinstance(source, ModelSource) and not takes_bounds:
+        _refuse_intervals(table, [name for name in numeric if name in traits], source.model)
+    bounded = [name for name in numeric if takes_bounds and name in traits]
+    table.refuse_bad_cells([name for name in numeric if name not in bounded], traits=bounded)
 
     def column(name: Any) -> Any:
         if name in absent:
             return np.nan
-        return (
-            io.as_categories(table, name, kinds[name]) if kinds.get(name) else table.numbers(name)
-        )
+        if kinds.get(name):
+            return io.as_categories(table, name, kinds[name])
+        return _trait(table, name, ranks)
 
     return pd.DataFrame({name: column(name) for name in names}, table.cells.index)
 

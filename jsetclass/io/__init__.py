@@ -12,6 +12,7 @@ from jsetclass.io.saved import (
 from jsetclass.io.tables import (
     Table,
     as_categories as as_categories,
+    as_ranks as as_ranks,
     as_text as as_text,
     check_name as check_name,
     csv_text as csv_text,

@@ -1,7 +1,7 @@
 """Tables as people save them."""
 
 from jsetclass.io.tables._cells import tidy
-from jsetclass.io.tables._columns import as_categories, is_numeric, probability_columns
+from jsetclass.io.tables._columns import as_categories, as_ranks, is_numeric, probability_columns
 from jsetclass.io.tables._csv_output import as_text, csv_text, from_text, write_csv
 from jsetclass.io.tables._output import check_name, write_table
 from jsetclass.io.tables._reading import read_table
@@ -19,6 +19,7 @@ from jsetclass.io.tables._traits import pick_traits
 __all__ = [
     "Table",
     "as_categories",
+    "as_ranks",
     "as_text",
     "check_name",
     "csv_text",

@@ -1,5 +1,6 @@
 """What a cell's text means: a number, a label, or nothing."""
 
+import re
 import unicodedata
 from typing import Any
 
@@ -82,6 +83,17 @@ def _text_cells(column: pd.Series) -> pd.Series:
 
 def _reads_as(text: pd.Series, mark: str) -> pd.Series:
     return text.str.fullmatch(f"(?:{_plain(mark)}|{_grouped(mark)})")
+
+
+def one_number(text: str, mark: str, certain: bool) -> float:
+    """A number within a cell, by the rules of ``parse_numbers``."""
+    text = text.strip().replace("\u2212", "-")
+    as_own, as_other = (
+        re.fullmatch(f"{_plain(one)}|{_grouped(one)}", text) for one in (mark, OTHER_MARK[mark])
+    )
+    if not as_own or (as_other and OTHER_MARK[mark] in text and not certain):
+        raise ValueError(f"{text!r} is not clearly a number")
+    return float(re.sub(f"[{OTHER_MARK[mark]} ']", "", text).replace(",", "."))
 
 
 def _holds(column: pd.Series, mark: str) -> bool:

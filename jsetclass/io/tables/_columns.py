@@ -1,4 +1,4 @@
-"""A file's columns as covariates and as probabilities."""
+"""A file's columns as covariates, as ordinal traits and as probabilities."""
 
 import re
 from collections.abc import Collection
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
+from jsetclass.io.tables._cells import folded
 from jsetclass.io.tables._table import Table
 
 PREFIXES = ("p_", "prob_", "proba_", "probability_", "")
@@ -27,6 +28,30 @@ def as_categories(table: Table, name: str, known: list[Any]) -> pd.Series:
     return table.labels(name).map(
         lambda label: spelled.get(label.casefold().removesuffix(".0"), label)
     )
+
+
+def as_ranks(table: Table, name: str, ranks: list[Any] | None) -> pd.Series:
+    """A column as ordered categories: these, or else its own numbers."""
+    if ranks is None:
+        if not is_numeric(table, name):
+            raise ValueError(
+                f"the column {name!r} holds no numbers to put in order; name its values from the "
+                f"lowest up, as in --ordinal {name}=low,medium,high"
+            )
+        numbers = table.numbers(name)
+        return numbers.astype(pd.CategoricalDtype(np.unique(numbers.dropna()), ordered=True))
+    text = table.text(name)
+    spelled = {folded(rank): number for number, rank in enumerate(ranks)}
+    by_value = {rank: number for number, rank in enumerate(ranks) if not isinstance(rank, str)}
+    values, faults = table.parsed(name)
+    codes = text.map(folded).map(spelled).fillna(values.map(by_value))
+    if (unknown := codes.isna() & (values.notna() | text.index.isin(faults.index))).any():
+        raise ValueError(
+            f"column {name!r}, line {unknown.idxmax()}: {text[unknown.idxmax()]!r} is not on this "
+            f"ordinal trait's scale; use one of {listed(ranks, 20)}, or leave the cell empty"
+        )
+    codes = codes.fillna(-1).astype(int)
+    return pd.Series(pd.Categorical.from_codes(codes, ranks, ordered=True), text.index, name=name)
 
 
 def probability_columns(

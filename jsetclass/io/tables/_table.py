@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
+from jsetclass.estimators import interval_in
 from jsetclass.io.tables._cells import (
     NO_LABEL,
     NO_NUMBER,
     decimal_mark,
     folded,
+    one_number,
     parse_numbers,
     tidy,
 )
@@ -50,6 +52,9 @@ class Table:
     delimiter: str | None = None
     encoding: str | None = None
     _parsed: dict[str, tuple[pd.Series, pd.Series]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+    _intervals: dict[str, pd.Series] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
     _codes: dict[str, tuple[np.ndarray, pd.Series]] = field(
@@ -125,12 +130,41 @@ class Table:
         self.refuse_bad_cells([name])
         return self.parsed(name)[0].copy()
 
-    def refuse_bad_cells(self, names: Iterable[str], more: "Table | None" = None) -> None:
-        """One error for these columns, here and in ``more`` rows, with a line for each spelling."""
+    def intervals(self, name: str) -> pd.Series:
+        """Of the cells that are no numbers, those that are intervals, such as <0.01."""
+        if (name := self.find(name)) not in self._intervals:
+            spelled = self.cells[name][self.parsed(name)[1].index].astype(object)
+            certain = self.decimal is not None
+            found = {
+                text: interval_in(tidy(text), partial(one_number, mark=self.mark, certain=certain))
+                for text in spelled.unique()
+            }
+            self._intervals[name] = spelled.map(found).astype(object).dropna()
+        return self._intervals[name]
+
+    def measurements(self, name: str) -> pd.Series:
+        """As ``numbers``, but a cell may also be a ``pandas.Interval``, or "< LOD"."""
+        self.refuse_bad_cells([], traits=[name])
+        values = self.parsed(name)[0].copy()
+        if len(intervals := self.intervals(name)):
+            values = values.astype(object)
+            values[intervals.index] = intervals
+        return values
+
+    def refuse_bad_cells(
+        self, names: Iterable[str], more: "Table | None" = None, traits: Iterable[str] = ()
+    ) -> None:
+        """One error for these columns, here and in ``more`` rows, with a line for each spelling.
+
+        The ``traits`` are further columns, which may hold intervals.
+        """
+        traits = list(map(self.find, traits))
         places: dict[tuple[str, str], dict[str, list[int]]] = {}
         tables = [self, more] if more and len(more.cells) else [self]
-        for name, table in product(map(self.find, names), tables):
+        for name, table in product([*traits, *map(self.find, names)], tables):
             faults = table.parsed(name)[1]
+            if len(faults) and name in traits:
+                faults = faults.drop(table.intervals(name).index)
             cells = table.cells[name][faults.index]
             for line, cell, why in zip(faults.index, cells, faults, strict=True):
                 places.setdefault((tidy(cell), why), {}).setdefault(name, []).append(line)

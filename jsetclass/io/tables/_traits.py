@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._engine import side_by_side
+from jsetclass.estimators import BELOW_LIMIT, interval_in
 from jsetclass.io.tables import _names as names
 from jsetclass.io.tables._cells import tidy
 from jsetclass.io.tables._columns import is_numeric
@@ -104,10 +105,25 @@ def _by_class(column: Column, y: pd.Series) -> str | None:
     return None
 
 
-def _why_no_trait(table: Table, y: pd.Series | None, gaps: bool, name: str) -> str | None:
+def _has_only_intervals(table: Table, name: str) -> bool:
+    """Beside its numbers. The first such cell spares a long column of text the whole search."""
+    faults = table.parsed(name)[1]
+    if not len(faults) or not interval_in(tidy(table.cells[name][faults.index[0]]), lambda _: 0.0):
+        return False
+    return len(table.intervals(name)) == len(faults)
+
+
+def _why_no_trait(
+    table: Table, y: pd.Series | None, gaps: bool, bounds: bool, name: str
+) -> str | None:
     values, faults = table.parsed(name)
     values = values.dropna()
-    if not is_numeric(table, name):
+    bounds = bounds and _has_only_intervals(table, name)
+    if bounds and not len(values):
+        intervals = table.intervals(name)
+        if intervals.nunique() == 1 or (intervals == BELOW_LIMIT).any():
+            return "beyond a limit in every row"
+    if not bounds and not is_numeric(table, name):
         return (
             f"text, such as {tidy(table.cells[name][faults.index[0]])!r:.40}"
             if len(faults)
@@ -124,19 +140,24 @@ def _why_no_trait(table: Table, y: pd.Series | None, gaps: bool, name: str) -> s
         return f"mostly empty ({len(values)} of {n} rows have it)"
     if values.min() == values.max() and not len(faults):
         return "constant"
-    return None if y is None else _by_class(column, y)
+    return None if y is None or bounds else _by_class(column, y)
 
 
 def pick_traits(
-    table: Table, taken: Collection[str], y: pd.Series | None = None, gaps: bool = True
+    table: Table,
+    taken: Collection[str],
+    y: pd.Series | None = None,
+    gaps: bool = True,
+    bounds: bool = True,
 ) -> tuple[list[str], dict[str, str]]:
     """The columns that look like measurements, and for each other one the reason it was left.
 
-    Unless the model takes ``gaps``, a column that is over half empty is left.
+    Unless the model takes ``gaps``, a column that is over half empty is left. Unless it takes
+    ``bounds``, so is one that holds mostly intervals.
     """
     free = [name for name in table.cells.columns if name not in taken]
     reasons = dict(
-        zip(free, side_by_side(partial(_why_no_trait, table, y, gaps), free), strict=True)
+        zip(free, side_by_side(partial(_why_no_trait, table, y, gaps, bounds), free), strict=True)
     )
     if sum(why is None for why in reasons.values()) < 2:  # the table is one of derived values
         reasons = {name: None if why == DERIVED else why for name, why in reasons.items()}
