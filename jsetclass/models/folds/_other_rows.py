@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.intervals import Bounds
-from jsetclass.models.prior import PILOT_ROUNDS, OneClass, Pilot, of_columns, pilot_fit
+from jsetclass.models.prior import PILOT_ROUNDS, ByLevel, OneClass, Pilot, for_columns, pilot_fit
 from jsetclass.models.rows import Rows, indices_by, standardise
 
 
@@ -21,13 +21,15 @@ def prior_seconds(stand_in: StandIn, by_pilot: bool) -> float:
     n, width = stand_in.rows.shape
     p = width + 1
     seconds = moment_seconds(len(stand_in.moments.rows), p)
+    by_level = isinstance(stand_in.given, ByLevel)
+    seconds *= 1 + by_level
     if not by_pilot:
         return seconds
     gappy = np.isnan(stand_in.rows).any(axis=1).sum()
     of_rows = gappy * (1e-6 + 5e-8 * p**2) + n * 2e-8 * p + n * 4e-7 * (stand_in.nu is not None)
     if stand_in.bounds:
         of_rows += 1e-3 + stand_in.bounds.cells.any(axis=1).sum() * (2e-6 + 5e-8 * p**2)
-    return PILOT_ROUNDS * (2e-3 + 3 * seconds + 2 * of_rows)
+    return PILOT_ROUNDS * (2e-3 * (1 + by_level) + 3 * seconds + 2 * of_rows)
 
 
 class OtherRows(NamedTuple):
@@ -49,7 +51,7 @@ class OtherRows(NamedTuple):
         shift = scaling.centre * (scaling.kept < stand_in.q)
         rows = rows[:, scaling.kept] - shift
         d = len(scaling.traits)
-        given = of_columns(stand_in.given, scaling.kept, stand_in.q)
+        given = for_columns(stand_in.given, scaling.kept, stand_in.q)
         kept = np.ix_(np.delete(np.arange(len(stand_in.y)), left_out), scaling.kept)
         bounds = stand_in.bounds and stand_in.bounds.take(kept).if_any()
         heavy = stand_in.nu is not None

@@ -20,10 +20,9 @@ from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.prior import (
     Moments,
     Prior,
-    default_priors,
+    estimated,
+    for_columns,
     is_estimated,
-    of_columns,
-    overlaid,
     prior_gram,
 )
 from jsetclass.models.rows import indices_by, may_lose_columns, own_columns
@@ -151,8 +150,8 @@ def _by_moments(
             return found
         moments = Moments(count[chosen], full.origin - shift[chosen, None], gram[chosen])
         moments = moments.of_columns(columns)
-        default = default_priors(moments, q, variance[chosen][:, columns], rounding[columns])
-        priors = overlaid(of_columns(stand_in.given, columns, stand_in.q), default)
+        recipe = for_columns(stand_in.given, columns, stand_in.q)
+        priors = estimated(recipe, moments, q, variance[chosen][:, columns], rounding[columns])
         return found._replace(posteriors=_posteriors(stand_in, columns, priors, moments.origin))
 
     varies = share > ROUNDING

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import ClosedForm
-from jsetclass.models.prior import Moments, Pilot, Prior, completed, prior_gram
+from jsetclass.models.prior import Moments, Pilot, Prior, Recipe, completed, prior_gram
 from jsetclass.models.rows import Rows, stacks
 
 ROWS_AT_ONCE = 2**14
@@ -19,7 +19,7 @@ ROWS_AT_ONCE = 2**14
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
-    """``prior`` is the one in use, and ``given`` the part of it that the user set.
+    """``prior`` is the one in use, and ``given`` says how it is made.
 
     One that is ``only_for_distances`` plays no part in the likelihoods.
     """
@@ -29,7 +29,7 @@ class StandIn:
     d: int
     moments: Moments
     prior: Prior
-    given: Prior | None
+    given: Recipe
     pilot: Pilot | None = None
     only_for_distances: bool = False
     bounds: Bounds | None = None
@@ -41,14 +41,14 @@ class StandIn:
         rows: Rows,
         y: Int[np.ndarray, "n"],
         d: int,
-        given: Prior | None,
+        given: Recipe,
         bounds: Bounds | None = None,
     ) -> "StandIn":
         return cls(rows, y, d, pilot.moments, pilot.prior, given, pilot, bounds=bounds)
 
     @classmethod
     def of_moments(
-        cls, moments: Moments, rows: Rows, y: Int[np.ndarray, "n"], d: int, given: Prior | None
+        cls, moments: Moments, rows: Rows, y: Int[np.ndarray, "n"], d: int, given: Recipe
     ) -> "StandIn":
         """For complete rows that count alike."""
         return cls(rows, y, d, moments, completed(given, moments, rows.shape[1] - d), given)

@@ -1,4 +1,4 @@
-"""The priors of a tile of folds: ``prior.default_priors`` without covariates, or the user's."""
+"""The priors of a tile of folds: the default without covariates, or the user's."""
 
 from typing import NamedTuple
 

@@ -1,16 +1,18 @@
 """The built-in families' prior: its form, the default from the rows, and the user's."""
 
-from jsetclass.models.prior._default import (
-    EXCESS_DF,
-    completed,
-    default_priors,
-    is_estimated,
-    overlaid,
-)
+from jsetclass.models.prior._default import EXCESS_DF
 from jsetclass.models.prior._moments import Moments, class_moments, gram_of
-from jsetclass.models.prior._niw import Prior, of_columns, prior_gram
+from jsetclass.models.prior._niw import Prior, at_each_level, prior_gram
 from jsetclass.models.prior._one_class import OneClass
 from jsetclass.models.prior._pilot import NU_RATE, NU_SHAPE, PILOT_ROUNDS, Pilot, pilot_fit
+from jsetclass.models.prior._recipe import (
+    ByLevel,
+    Recipe,
+    completed,
+    estimated,
+    for_columns,
+    is_estimated,
+)
 from jsetclass.models.prior._units import in_standard_units, in_user_units
 
 __all__ = [
@@ -18,19 +20,21 @@ __all__ = [
     "NU_RATE",
     "NU_SHAPE",
     "PILOT_ROUNDS",
+    "ByLevel",
     "Moments",
     "OneClass",
     "Pilot",
     "Prior",
+    "Recipe",
+    "at_each_level",
     "class_moments",
     "completed",
-    "default_priors",
+    "estimated",
+    "for_columns",
     "gram_of",
     "in_standard_units",
     "in_user_units",
     "is_estimated",
-    "of_columns",
-    "overlaid",
     "pilot_fit",
     "prior_gram",
 ]

@@ -1,5 +1,7 @@
 """The default prior, which is estimated from the rows: of one table, or of B folds at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
@@ -23,29 +25,45 @@ def _evidence_of_counts(count: Int[np.ndarray, "B N"], d: int) -> Float[np.ndarr
     return terms.sum(axis=-1)[which].sum(axis=1)
 
 
-def _best_df(
-    moments: Moments, prior: Prior, whiten: Float[np.ndarray, "B d d"]
+def best_excess(
+    scatter: Float[np.ndarray, "B K d d"], count: Int[np.ndarray, "B K"]
 ) -> Float[np.ndarray, "B"]:
-    """The df that maximises the marginal likelihood, with the expected covariance held fixed."""
-    d = whiten.shape[-1]
-    gram = moments.gram + prior_gram(prior._replace(scale=0.0), moments.origin)
-    fitted = np.linalg.solve(gram[..., :-d, :-d], gram[..., :-d, -d:])
-    residual = gram[..., -d:, -d:] - gram[..., -d:, :-d] @ fitted
-    spread = np.linalg.eigvalsh(whiten[:, None] @ residual @ whiten[:, None].mT).clip(min=0)
+    """The df - d - 1 under which K scatter matrices are likeliest, if the identity is expected."""
+    d = scatter.shape[-1]
+    spread = np.linalg.eigvalsh(scatter).clip(min=0)
     log_det = np.log1p(spread[..., None] / EXCESS_DF).sum(axis=2)
-    df = EXCESS_DF + d + 1
-    evidence = _evidence_of_counts(moments.rows, d)
-    evidence -= ((df + moments.rows[..., None]) / 2 * log_det).sum(axis=1)
-    return df[evidence.argmax(axis=1)]
+    evidence = _evidence_of_counts(count, d)
+    evidence -= ((EXCESS_DF + d + 1 + count[..., None]) / 2 * log_det).sum(axis=1)
+    return EXCESS_DF[evidence.argmax(axis=1)]
 
 
-def default_priors(
+class Pooled(NamedTuple):
+    """What the classes of B tables share. ``trend`` takes the shared slopes out of a row."""
+
+    slopes: Float[np.ndarray, "B q d"]
+    slope_precision: Float[np.ndarray, "B q q"]
+    trend: Float[np.ndarray, "B q+d d"]
+    covariance: Float[np.ndarray, "B d d"]
+    whiten: Float[np.ndarray, "B d d"]
+    means: Float[np.ndarray, "B N d"]
+    centre: Float[np.ndarray, "B 1 d"]
+    between: Float[np.ndarray, "B"]  # the variance of the whitened means, or at least 1
+
+    def prior(self) -> Prior:
+        """All but its df and scale."""
+        kappa = 1 / self.between[:, None]
+        return Prior(
+            self.centre, kappa, None, None, self.slopes[:, None], self.slope_precision[:, None]
+        )
+
+
+def pooled_fit(
     moments: Moments,
     q: int,
     variance: Float[np.ndarray, "B q+d"],
-    rounding: Float[np.ndarray, "q+d"] | float = 0.0,
-) -> Prior:
-    """For each of B tables, a prior between LDA and QDA, as its rows ask. Fields are (B, 1, ...).
+    rounding: Float[np.ndarray, "q+d"] | float,
+) -> Pooled:
+    """The covariance is the pooled one, moved towards its diagonal if rows are few.
 
     Args:
         moments: of rows whose q covariates have mean 0.
@@ -81,29 +99,20 @@ def default_priors(
     centre = (means * present).sum(axis=1, keepdims=True) / n_classes
     offsets = (means - centre) * present @ whiten.mT
     between = np.sum(offsets**2, axis=(1, 2)) / (d * np.maximum(n_classes.ravel() - 1, 1))
-    kappa = 1 / np.maximum(between[:, None], 1)
-    prior = Prior(centre, kappa, None, None, slopes[:, None], slope_precision[:, None])
-    df = _best_df(moments, prior, whiten)[:, None]
-    return prior._replace(df=df, scale=(df - d - 1)[..., None, None] * covariance[:, None])
+    between = np.maximum(between, 1)
+    return Pooled(slopes, slope_precision, trend, covariance, whiten, means, centre, between)
 
 
-def overlaid(given: Prior | None, default: Prior) -> Prior:
-    """The user's prior, with whatever it leaves open taken from the default."""
-    if given is None:
-        return default
-    return Prior(
-        *(fallback if own is None else own for own, fallback in zip(given, default, strict=True))
-    )
+def default_priors(moments: Moments, pooled: Pooled) -> Prior:
+    """For each of B tables, a prior between LDA and QDA, as its rows ask. Fields are (B, 1, ...).
 
-
-def is_estimated(given: Prior | None, q: int) -> bool:
-    """Whether any of the prior comes from the rows."""
-    return given is None or (q > 0 and any(field is None for field in given))
-
-
-def completed(given: Prior | None, moments: Moments, q: int) -> Prior:
-    """The whole prior of one table of standard rows."""
-    one_table = Moments(*(field[None] for field in moments))
-    default = default_priors(one_table, q, np.ones((1, moments.origin.shape[1])))
-    prior = Prior(*(field[0, 0] for field in default))
-    return overlaid(given, prior._replace(kappa=float(prior.kappa), df=float(prior.df)))
+    Its df maximises the marginal likelihood, with the expected covariance held fixed.
+    """
+    prior = pooled.prior()
+    whiten = pooled.whiten[:, None]
+    d = whiten.shape[-1]
+    gram = moments.gram + prior_gram(prior._replace(scale=0.0), moments.origin)
+    fitted = np.linalg.solve(gram[..., :-d, :-d], gram[..., :-d, -d:])
+    residual = gram[..., -d:, -d:] - gram[..., -d:, :-d] @ fitted
+    df = best_excess(whiten @ residual @ whiten.mT, moments.rows)[:, None] + d + 1
+    return prior._replace(df=df, scale=(df - d - 1)[..., None, None] * pooled.covariance[:, None])

@@ -30,6 +30,10 @@ class Moments(NamedTuple):
         """The scatter of rows around their own class's mean."""
         return self.gram[..., 1:, 1:].sum(axis=-3) - self.gram[..., 0, 1:].mT @ self._offset()
 
+    def scatters(self) -> Float[np.ndarray, "*B N q+d q+d"]:
+        """The same, class by class."""
+        return self.gram[..., 1:, 1:] - self.gram[..., 1:, :1] * self._offset()[..., None, :]
+
     def overall(self) -> tuple[Float[np.ndarray, "*B q+d"], Float[np.ndarray, "*B q+d q+d"]]:
         """The mean of all rows, and their scatter around it."""
         count = self.rows[..., None]

@@ -52,10 +52,21 @@ def of_class(prior: Prior, c: int) -> Prior:
     return prior._replace(mean=mean, kappa=kappa, df=df, scale=scale)
 
 
-def of_columns(prior: Prior | None, columns: Int[np.ndarray, "kept"], q: int) -> Prior | None:
+def at_each_level(prior: Any, n_classes: int, n_levels: int) -> Any:
+    """A user's prior for the strata: each has its class's, unless it is given its own."""
+    if not isinstance(prior, Prior):
+        return prior
+    mean, kappa, df, scale = (
+        np.concatenate([field] * n_levels)
+        if np.ndim(field) > axes and len(field) == n_classes
+        else field
+        for field, axes in zip(prior, (1, 0, 0, 2), strict=False)
+    )
+    return prior._replace(mean=mean, kappa=kappa, df=df, scale=scale)
+
+
+def of_columns(prior: Prior, columns: Int[np.ndarray, "kept"], q: int) -> Prior:
     """A prior for q covariates and some traits, marginalised onto a few of those columns."""
-    if prior is None:
-        return None
     covariates = columns[columns < q]
     traits = columns[columns >= q] - q
     slopes = prior.slopes

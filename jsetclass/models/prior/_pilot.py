@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass.models.intervals import Bounds, Sites, latent_moments
-from jsetclass.models.prior._default import completed
 from jsetclass.models.prior._moments import Moments
 from jsetclass.models.prior._niw import Prior, prior_gram
+from jsetclass.models.prior._recipe import Recipe, completed
 from jsetclass.models.rows import Rows, pattern_numbers, stacks, with_constant
 
 PILOT_ROUNDS = 25
@@ -170,7 +170,7 @@ def pilot_fit(
     members: list[np.ndarray],
     d: int,
     heavy: bool,
-    given: Prior | None,
+    given: Recipe,
     rounds: int = PILOT_ROUNDS,
     bounds: Bounds | None = None,
 ) -> Pilot:

@@ -9,6 +9,7 @@ from jsetclass.models.rows._indexing import (
     rank_in_class,
     stacks,
 )
+from jsetclass.models.rows._levels import Levels, checked_levels
 from jsetclass.models.rows._scaling import (
     OWN_VARIANCE,
     Rows,
@@ -24,9 +25,11 @@ from jsetclass.models.rows._table import Given, as_table
 __all__ = [
     "OWN_VARIANCE",
     "Given",
+    "Levels",
     "Rows",
     "Scaling",
     "as_table",
+    "checked_levels",
     "evenly_spaced",
     "indices_by",
     "may_lose_columns",
