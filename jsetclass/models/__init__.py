@@ -34,6 +34,7 @@ from jsetclass.models.predictive import (
 from jsetclass.models.prior import Prior
 from jsetclass.models.product import clear_gain as clear_gain
 from jsetclass.models.rows import (
+    Levels as Levels,
     Scaling as Scaling,
     evenly_spaced as evenly_spaced,
     patterns as patterns,

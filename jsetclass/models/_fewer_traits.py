@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
 from jsetclass._groups import group_numbers
-from jsetclass.models._fitted import Model
+from jsetclass.models._fitted import Model, recipe_for
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
 from jsetclass.models.intervals import Bounds, quantile
 from jsetclass.models.predictive import ClosedForm
@@ -39,7 +39,7 @@ def with_gaps_drawn(
     if within := model.scaling.apply_to_bounds(bounds):
         cells = within.cells
         rows[cells] = quantile(*within.take(cells), np.random.default_rng(1).random(cells.sum()))
-    drawn = model.scaling.undo(_drawn(model.outline, rows, y), table)
+    drawn = model.scaling.undo(_drawn(model.outline, rows, model.strata(covariates, y)), table)
     unknown = np.isnan(table) | bounds.cells if bounds else np.isnan(table)
     return np.where(unknown, drawn, table)[:, q:]
 
@@ -56,7 +56,9 @@ def with_cells_expected(
         return X
     table, q, padded = as_table(X, covariates, bounds)
     if within := model.scaling.apply_to_bounds(padded):
-        rows = placed_in(model.outline, y, model.scaling.apply(table), within)
+        rows = placed_in(
+            model.outline, model.strata(covariates, y), model.scaling.apply(table), within
+        )
         table = model.scaling.undo(rows, table)
     return np.where(bounds.cells, table[:, q:], X)
 
@@ -89,13 +91,18 @@ class FewerTraits:
         classes = model.outline
         rows = model.scaling.apply(as_table(X, covariates)[0])
         d = classes.d
-        members = indices_by(y, len(model.counts))
+        y = model.strata(covariates, y)
+        members = indices_by(y, len(classes.df))
+        recipe = recipe_for(model.given, model.levels)
+        self.levels = model.levels
         if classes.nu is None:
-            moments = class_moments(rows, members, np.bincount(y), across_hosts=False)
-            self.stand_in = StandIn.of_moments(moments, rows, y, d, model.given)
+            moments = class_moments(
+                rows, members, np.array(list(map(len, members))), across_hosts=False
+            )
+            self.stand_in = StandIn.of_moments(moments, rows, y, d, recipe)
         else:
-            pilot = pilot_fit(rows, members, d, True, model.given)
-            self.stand_in = StandIn.of_pilot(pilot, rows, y, d, model.given)
+            pilot = pilot_fit(rows, members, d, True, recipe)
+            self.stand_in = StandIn.of_pilot(pilot, rows, y, d, recipe)
         self.groups = group_numbers(groups, len(y))
         self.priors = list(under_own_priors(self.stand_in, self.groups, effort=EFFORT))
 
@@ -103,7 +110,8 @@ class FewerTraits:
         """Left-out log likelihoods, up to a constant. ``hidden`` is over the model's ``traits``."""
         rows = self.stand_in.rows.copy()
         rows[:, self.stand_in.q + np.flatnonzero(hidden)] = np.nan
-        return in_closed_form(self.stand_in, self.groups, self.priors, rows).log_f
+        log_f = in_closed_form(self.stand_in, self.groups, self.priors, rows).log_f
+        return self.levels.picked(log_f, self.stand_in.y) if self.levels else log_f
 
 
 def fewer_traits(

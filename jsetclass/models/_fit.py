@@ -10,13 +10,22 @@ from jaxtyping import Int
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._groups import Groups, group_numbers
 from jsetclass._progress import Progress
-from jsetclass.models._fitted import Model, likelihood_in_user_units, refuse_unknowns
+from jsetclass.models._fitted import Model, likelihood_in_user_units, recipe_for, refuse_unknowns
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models.families import Family, Inference, Training, chosen_family, settled
 from jsetclass.models.folds import Table, leave_out
 from jsetclass.models.predictive import Likelihood
-from jsetclass.models.prior import Prior, in_standard_units, in_user_units, pilot_fit
-from jsetclass.models.rows import Given, as_table, indices_by, standardise, unscaled
+from jsetclass.models.prior import Prior, at_each_level, in_standard_units, in_user_units, pilot_fit
+from jsetclass.models.rows import (
+    Given,
+    Levels,
+    Scaling,
+    as_table,
+    checked_levels,
+    indices_by,
+    standardise,
+    unscaled,
+)
 from jsetclass.models.strangers import reference_of
 
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
@@ -91,9 +100,36 @@ def check_size(n_classes: int, width: int, family: Family, how: Inference) -> No
     )
 
 
+def _check_levels(family: Family, across_hosts: bool) -> None:
+    if family.name not in ("normal", "student"):
+        whose = "family='auto'" if family.elliptical else "your own NumPyro model"
+        raise ValueError(
+            f"covariance_by is for family='normal' and 'student', not {whose}; use one of those, "
+            "or name that column in covariates"
+        )
+    if across_hosts:
+        raise ValueError("across_hosts takes no covariance_by; fit on one host, on all its devices")
+
+
+def _scaling_of(cells: Given, levels: Levels | None, family: Family, across_hosts: bool) -> Scaling:
+    table, q, _ = cells
+    if not family.elliptical:
+        return unscaled(q, table.shape[1] - q)
+    if levels:  # which is no covariate of the means, and as a constant is dropped
+        table = np.where(np.arange(table.shape[1]) == levels.column, 0, table)
+    scaling = standardise(table, q, across_hosts)
+    if not len(scaling.traits):
+        raise ValueError(
+            "no trait varies between rows; give at least one that can tell the classes apart"
+        )
+    return scaling
+
+
 def _fitted(
     cells: Given,
     y: Int[np.ndarray, "n"],
+    counts: Int[np.ndarray, "N"],
+    levels: Levels | None,
     groups: Groups,
     chosen: Family,
     how: Inference,
@@ -104,49 +140,38 @@ def _fitted(
     """``fit``, on checked arguments."""
     table, q, bounds = cells
     table = bounds.with_starts(table) if bounds else table
-    last = np.array(y.max(initial=-1))
-    n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
-    check_size(n_classes, table.shape[1], chosen, how)
-    counts = _class_counts(y, n_classes, across_hosts)
-
-    scaling = (
-        standardise(table, q, across_hosts)
-        if chosen.elliptical
-        else unscaled(q, table.shape[1] - q)
-    )
+    scaling = _scaling_of(Given(table, q, bounds), levels, chosen, across_hosts)
     d = len(scaling.traits)
-    if d == 0:
-        raise ValueError(
-            "no trait varies between rows; give at least one that can tell the classes apart"
-        )
     rows = scaling.apply(table)
     bounds = scaling.apply_to_bounds(bounds)
+    sizes = counts
+    if levels:
+        y = levels.strata(table, y)
+        sizes = np.bincount(y, minlength=levels.size * len(counts))
+        prior = at_each_level(prior, len(counts), levels.size)
     if on_forecast and not across_hosts:
         bounded = bounds.cells[:, -d:] if bounds else None
         on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how, bounded))
-    given = None if prior is None else in_standard_units(prior, scaling, n_classes)
-    fitted = chosen.fit(
-        Training(rows, y, indices_by(y, n_classes), counts, d, given, across_hosts, bounds), how
-    )
-    stand_in = fitted.stand_in
+
+    given = None if prior is None else in_standard_units(prior, scaling, len(sizes))
+    members = indices_by(y, len(sizes))
+    training = Training(rows, y, members, sizes, d, recipe_for(given, levels), across_hosts, bounds)
+    stand_in, posterior, health, folds = chosen.fit(training, how)
     left_out, distance, posterior = leave_out(
-        fitted.posterior,
-        fitted.folds,
-        stand_in,
-        Table(rows, y, counts, groups, bounds),
-        how.progress,
+        posterior, folds, stand_in, Table(rows, y, sizes, groups, bounds, levels), how.progress
     )
 
     model = Model(
-        chosen.name,
-        counts,
-        None,
-        fitted.health,
-        how.chains,
-        scaling,
-        posterior,
-        how.method,
-        how.method,
+        family=chosen.name,
+        counts=counts,
+        prior=None,
+        health=health.worst_of(levels.size) if health and levels else health,
+        chains=how.chains,
+        scaling=scaling,
+        posterior=posterior,
+        inference=how.method,
+        asked=how.method,
+        levels=levels,
     )
     if stand_in and distance:
         heavy = stand_in.nu is not None
@@ -169,6 +194,8 @@ def fit(
     inference: str = "nuts",
     prior: Prior | None = None,
     covariates: Any = None,
+    covariance_by: int | None = None,
+    n_levels: int | None = None,
     bounds: Any = None,
     groups: Any = None,
     loo: str = "importance",
@@ -193,6 +220,8 @@ def fit(
         inference: ``"nuts"``; ``"exact"``, for the normal family on complete rows; ``"gibbs"``, for
             the built-in families; or ``"auto"``: the closed form if there is one, and else Gibbs.
         covariates: numbers (n, q) on which each class's mean depends linearly.
+        covariance_by: the column of ``covariates`` that holds each row's level, 0, 1, 2, ... Each
+            class then has a mean and a covariance for each of ``n_levels``, with rows or not.
         bounds: ``Bounds(low, high)``, for cells of X that are known only to lie in an interval.
             Such a fit is by Gibbs, even with ``inference="nuts"``.
         groups: (n,); rows with the same value are left out together.
@@ -217,7 +246,16 @@ def fit(
             engine.same_on_all_hosts(
                 False, settings=how[:-1], columns=table.shape[1], covariates=q, prior=str(prior)
             )
-        model, left_out = _fitted(cells, y, groups, chosen, how, prior, across_hosts, on_forecast)
+        if covariance_by is not None:
+            _check_levels(chosen, across_hosts)
+        last = np.array(y.max(initial=-1))
+        n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
+        levels = checked_levels(covariance_by, n_levels, table[:, :q], n_classes)
+        check_size(n_classes * (levels.size if levels else 1), table.shape[1], chosen, how)
+        counts = _class_counts(y, n_classes, across_hosts)
+        model, left_out = _fitted(
+            cells, y, counts, levels, groups, chosen, how, prior, across_hosts, on_forecast
+        )
     return replace(model, asked=inference), left_out
 
 

@@ -1,6 +1,7 @@
 """A fitted model, and the likelihoods it gives."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,21 +10,15 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
-from jsetclass.models.completions import Completed, boxes_in_closed_form
+from jsetclass.models._classes import Classes, outline_of
 from jsetclass.models.families import why_no_bounds, why_no_gaps
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import TRUSTED, ClosedForm, Likelihood, Posterior, Sampled, joined
-from jsetclass.models.prior import Prior
+from jsetclass.models.prior import ByLevel, Prior, Recipe
 from jsetclass.models.product import Product
-from jsetclass.models.rows import Given, Rows, Scaling, as_table
+from jsetclass.models.rows import Given, Levels, Rows, Scaling, as_table
 from jsetclass.models.samplers import Health
-from jsetclass.models.strangers import (
-    Reference,
-    Yardstick,
-    oddest_trait,
-    placed_in_nearest,
-    traits_to_blame,
-)
+from jsetclass.models.strangers import Reference
 
 
 def refuse_unknowns(given: Given, family: str, inference: str) -> None:
@@ -58,6 +53,17 @@ def likelihood_in_user_units(
     return likelihood
 
 
+def recipe_for(given: Prior | None, levels: Levels | None) -> Recipe:
+    return ByLevel(levels.size) if levels and given is None else given
+
+
+class _Part(NamedTuple):
+    where: Bool[np.ndarray, "n"]
+    classes: Classes
+    rows: Rows
+    bounds: Bounds | None
+
+
 class Strangers(NamedTuple):
     found: Bool[np.ndarray, "n"]
     oddest: Int[np.ndarray, "found"]  # a column of X for each
@@ -79,6 +85,7 @@ class Model(PickledBySchema):
     stand_in: ClosedForm | None = None  # where the posterior has no closed form of its own
     reference: Reference | None = None
     given: Prior | None = None  # what the user set of the prior, in standard units
+    levels: Levels | None = None  # the prior, posterior and stand-in are then of strata
 
     def __repr__(self) -> str:
         traits = self.traits.tolist()
@@ -108,37 +115,49 @@ class Model(PickledBySchema):
         With ``bounds``, as in ``fit``, it is the density of a row's numbers times the probability
         of its intervals given them.
         """
-        rows, bounds = self.standard(X, covariates, bounds)
-        with near(X):
-            found = _likelihood(self.posterior, self.counts, rows, bounds, progress)
-        return likelihood_in_user_units(found, rows, self.scaling, bounds)
+        found = []
+        for where, classes, rows, within in self._parts(X, covariates, bounds):
+            with near(X):
+                own = classes.log_likelihood(rows, within, progress)
+            found.append((where, likelihood_in_user_units(own, rows, self.scaling, within)))
+        return joined(found)
 
     def outlier_p_values(
         self, X: Any, covariates: Any = None, bounds: Any = None
     ) -> Float[np.ndarray, "n N"]:
         """For each row and class, the chance that a new row of that class lies further out."""
-        rows, bounds = self.standard(X, covariates, bounds)
-        if self.reference is None and bounds is None:
-            return self.posterior.outlier_p_values(rows)
-        return Yardstick(self.outline, self.reference).p_values(rows, bounds)
+        parts = self._parts(X, covariates, bounds)
+        p = np.empty((len(parts[0].where), len(self.counts)))
+        for where, classes, rows, within in parts:
+            p[where] = classes.outlier_p_values(rows, within)
+        return p
 
     def strangers(self, X: Any, covariates: Any, bounds: Any, level: float) -> Strangers:
         """The rows whose outlier p-value is below ``level`` for every class."""
-        rows = self._placed(X, covariates, bounds)
-        yardstick = Yardstick(self.outline, self.reference)
-        if self.reference is None:
-            found = self.posterior.outlier_p_values(rows).max(axis=1) < level
-        else:
-            found = yardstick.strangers(rows, level)
-        oddest = self.traits[oddest_trait(yardstick.classes, rows[found])]
-        return Strangers(found, oddest)
+        parts = self._parts(X, covariates, bounds)
+        oddest = np.empty(len(parts[0].where), int)
+        for where, classes, rows, within in parts:
+            oddest[where] = classes.oddest_of_strangers(rows, within, level)
+        return Strangers(oddest >= 0, self.traits[oddest[oddest >= 0]])
 
     def traits_to_blame(
         self, X: Any, covariates: Any, bounds: Any, level: float
     ) -> Int[np.ndarray, "few"]:
         """The columns of X that most make these rows strangers."""
-        yardstick = Yardstick(self.outline, self.reference)
-        return self.traits[traits_to_blame(yardstick, self._placed(X, covariates, bounds), level)]
+        most = max(self._parts(X, covariates, bounds), key=lambda part: len(part.rows))
+        return self.traits[most.classes.traits_to_blame(most.rows, most.bounds, level)]
+
+    def strata(self, covariates: Any, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+        """Each labelled row's place in the ``outline``: its class, at its level if it has one."""
+        return self.levels.strata(np.reshape(covariates, (len(y), -1)), y) if self.levels else y
+
+    def level_spreads(self) -> Float[np.ndarray, "G"]:
+        """Each level's sd over the least one's: a geometric mean over classes and directions."""
+        classes = self.outline
+        diagonal = np.einsum("cii->ci", np.linalg.cholesky(classes.gram))[:, -classes.d :]
+        log_sd = np.log(diagonal).mean(axis=1) - np.log(classes.df - classes.d + 1) / 2
+        by_level = log_sd.reshape(-1, len(self.counts)).mean(axis=1)
+        return np.exp(by_level - by_level.min())
 
     @property
     def product(self) -> Product | None:
@@ -148,13 +167,13 @@ class Model(PickledBySchema):
     @property
     def outline(self) -> ClosedForm:
         """The classes in closed form: the posterior's own, or the nearest thing to it."""
-        if classes := self.posterior.closed_form or self.stand_in:
-            return classes
-        assert self.posterior.draws is not None
-        return self.posterior.draws.outline()
+        return outline_of(self.posterior, self.stand_in)
 
     def draws(self) -> dict[str, np.ndarray]:
-        """Posterior draws in the data's units, each (chain, draw, class, ...), as ArviZ wants."""
+        """Posterior draws in the data's units, each (chain, draw, class, ...), as ArviZ wants.
+
+        With ``covariance_by``, an axis of levels follows that of the classes.
+        """
         if self.product:
             raise ValueError("family='auto' makes no draws; fit with family='normal' or 'student'")
         if self.posterior.draws is None:
@@ -162,17 +181,29 @@ class Model(PickledBySchema):
                 "the closed form, inference='exact', makes no draws; fit with "
                 "inference='nuts' or 'gibbs'"
             )
-        return {
-            name: np.moveaxis(value.reshape(len(value), self.chains, -1, *value.shape[2:]), 0, 2)
-            for name, value in self.posterior.draws.parameters(self.scaling).items()
-        }
+        levels = (self.levels.size,) if self.levels else ()
 
-    def _placed(self, X: Any, covariates: Any, bounds: Any) -> Rows:
-        rows, bounds = self.standard(X, covariates, bounds)
-        return placed_in_nearest(self.outline, rows, bounds) if bounds else rows
+        def arranged(value: np.ndarray) -> np.ndarray:
+            value = value.reshape(*levels, len(self.counts), self.chains, -1, *value.shape[2:])
+            return np.moveaxis(value, (0, 1), (3, 2)) if levels else np.moveaxis(value, 0, 2)
 
-    def standard(self, X: Any, covariates: Any, bounds: Any) -> tuple[Rows, Bounds | None]:
-        """A caller's rows, checked, and in the model's own units."""
+        found = self.posterior.draws.parameters(self.scaling)
+        return {name: arranged(value) for name, value in found.items()}
+
+    @cached_property
+    def _by_level(self) -> list[Classes]:
+        posterior: Any = self.posterior
+        if self.levels is None:
+            return [Classes(posterior, self.stand_in, self.reference, self.counts)]
+        return [
+            Classes(
+                posterior.of_classes(own), self.outline.take((own,)), self.reference, self.counts
+            )
+            for own in map(self.levels.classes_at, range(self.levels.size))
+        ]
+
+    def _parts(self, X: Any, covariates: Any, bounds: Any) -> list[_Part]:
+        """A caller's rows, checked, in the model's own units, and level by level."""
         table, q, bounds = given = as_table(X, covariates, bounds)
         if (q, table.shape[1] - q) != (self.scaling.n_covariates, self.scaling.n_traits):
             raise ValueError(
@@ -183,25 +214,13 @@ class Model(PickledBySchema):
         refuse_unknowns(given, self.family, self.asked)
         if bounds and self.why_no_bounds:
             raise ValueError(self.why_no_bounds)
-        return self.scaling.apply(table), self.scaling.apply_to_bounds(bounds)
-
-
-def _likelihood(
-    posterior: Posterior,
-    counts: Int[np.ndarray, "N"],
-    rows: Rows,
-    bounds: Bounds | None,
-    progress: Progress,
-) -> Likelihood:
-    if bounds is None:
-        return posterior.log_likelihood(rows, progress)
-    if isinstance(posterior, Completed):
-        return posterior.log_likelihood(rows, progress, bounds)
-    assert posterior.closed_form is not None
-    boxed = bounds.cells.sum(axis=1) > 0
-    found = boxes_in_closed_form(
-        posterior.closed_form, counts, rows[boxed], bounds.take(boxed), progress
-    )
-    if boxed.all():
-        return found
-    return joined([(boxed, found), (~boxed, posterior.log_likelihood(rows[~boxed], progress))])
+        rows = self.scaling.apply(table)
+        bounds = self.scaling.apply_to_bounds(bounds)
+        if self.levels is None or not len(rows):
+            return [_Part(np.ones(len(rows), bool), self._by_level[0], rows, bounds)]
+        level = self.levels.of(table)
+        at_each = [(level == own, self._by_level[own]) for own in np.unique(level)]
+        return [
+            _Part(where, classes, rows[where], bounds and bounds.take(where).if_any())
+            for where, classes in at_each
+        ]

@@ -134,7 +134,7 @@ def forecast(
     """X holds the traits in use, beside which there are q covariates."""
     seen = ~np.isnan(X)
     has_gaps = not seen.all()
-    members = indices_by(y, y.max() + 1)
+    members = [own for own in indices_by(y, y.max() + 1) if len(own)]
     table = _Table(
         seen=[seen[own] for own in members],
         folds=np.array([len(own if groups is None else set(groups[own])) for own in members]),

@@ -38,6 +38,7 @@ COMPLETIONS = Part(
     prior_gram="prior_gram",
     prior_df="prior_df",
 )
+LEVELS = Part(models.Levels, column="column", level_count="size", class_count="n_classes")
 REFERENCE = Part(models.Reference, scores="scores", independent_rows="independent")
 DRAWS = {
     "elliptical": Part(
@@ -109,6 +110,7 @@ def write_model(model: models.Model) -> dict[str, Any]:
         "stand_in": CLOSED_FORM.write(model.stand_in),
         "outlier_reference": REFERENCE.write(model.reference),
         "given_prior": PRIOR.write(model.given),
+        "levels": LEVELS.write(model.levels),
     }
 
 
@@ -127,4 +129,5 @@ def read_model(entry: dict[str, Any]) -> models.Model:
         stand_in=CLOSED_FORM.read(entry.get("stand_in")),
         reference=REFERENCE.read(entry.get("outlier_reference")),
         given=PRIOR.read(entry.get("given_prior")),
+        levels=LEVELS.read(entry.get("levels")),
     )

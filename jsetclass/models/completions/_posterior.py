@@ -34,6 +34,11 @@ class Completed:
         assert isinstance(draws, EllipticalDraws)
         return cls(replace(draws, within=None), classes, counts)
 
+    def of_classes(self, classes: slice) -> "Completed":
+        """With levels, ``counts`` are those of the classes, and so the same at each."""
+        assert isinstance(self.draws, EllipticalDraws)
+        return Completed(self.draws.of_classes(classes), self.classes[classes], self.counts)
+
     def log_likelihood(
         self, rows: Rows, progress: Progress, bounds: Bounds | None = None
     ) -> Likelihood:

@@ -41,12 +41,20 @@ class Refiner:
     """The likelihoods of n rows as they are worked out. A row's do not depend on the other rows.
 
     ``most`` is how many completions each class can give. ``used`` is how many each cell has had.
+    A cell that is not ``wanted`` must keep the likelihood 0, with no error.
     """
 
-    def __init__(self, n: int, counts: Int[np.ndarray, "N"], most: Int[np.ndarray, "N"]) -> None:
+    def __init__(
+        self,
+        n: int,
+        counts: Int[np.ndarray, "N"],
+        most: Int[np.ndarray, "N"],
+        wanted: Bool[np.ndarray, "n N"] | bool = True,
+    ) -> None:
         self.log_prior = np.log(counts)
         self.most = most
-        self.log_f = np.zeros((n, len(counts)))
+        self.wanted = np.broadcast_to(wanted, (n, len(counts)))
+        self.log_f = np.where(self.wanted, 0.0, -np.inf)
         self.error = np.zeros(self.log_f.shape, np.float32)
         self.used = np.zeros(self.log_f.shape, np.int32)
 
@@ -71,11 +79,11 @@ class Refiner:
         return np.concatenate(found)
 
     def start(self, estimate: Estimator, progress: Progress) -> None:
-        everyone = np.arange(len(self.used))
         first = BATCHES * (2 if len(self.most) <= FEW_CLASSES else 1)
         advance = stage(progress, "likelihood", len(self.most))
         for _ in side_by_side(
-            lambda c: self._update(estimate, c, everyone, first), range(len(self.most))
+            lambda c: self._update(estimate, c, np.flatnonzero(self.wanted[:, c]), first),
+            range(len(self.most)),
         ):
             advance(1)
 

@@ -9,20 +9,20 @@ from jsetclass._progress import Progress
 from jsetclass.models.folds import FoldMethod, StandIn
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import Posterior
-from jsetclass.models.prior import Prior
+from jsetclass.models.prior import Recipe
 from jsetclass.models.rows import Rows
 from jsetclass.models.samplers import Health, Sampler
 
 
 class Training(NamedTuple):
-    """Labelled rows, and the prior that the user gave, in the units that the family asked for."""
+    """Labelled rows, and how to make their prior, in the units that the family asked for."""
 
     rows: Rows
     y: Int[np.ndarray, "n"]
     members: list[np.ndarray]  # each class's rows on this host
     counts: Int[np.ndarray, "N"]  # on all hosts
     d: int
-    prior: Prior | None
+    prior: Recipe
     across_hosts: bool
     bounds: Bounds | None = None
 

@@ -72,7 +72,7 @@ class ByCompletions:
         kept = min(KEPT_AT_LEAST * work.effort, work.most)
         classes = tuple(engine.side_by_side(lambda own: own.upto(kept), work.completers))
         found = work.cells.likelihood(work.status, work.total_error())
-        return found, Completed.kept(self.draws, classes, table.counts)
+        return found, Completed.kept(self.draws, classes, work.counts)
 
 
 def _most_completions(classes: list[OneClass], grouped: bool, effort: int) -> int:
@@ -110,12 +110,17 @@ class _Work:
         self.effort = -(-method.draws.shape[1] // USUAL_DRAWS)
         self.lengths = self.effort * np.array(FRESH_DRAWS)
         self.most = _most_completions(classes, grouped, self.effort)
-        self.cells = Refiner(n, table.counts, np.full(len(classes), self.most))
+        n_levels = table.levels.size if table.levels else 1
+        self.counts = table.counts.reshape(n_levels, -1).sum(axis=0)
+        wanted = table.levels.wanted(table.y) if table.levels else True
+        most = np.full(len(classes), self.most)
+        self.cells = Refiner(n, np.tile(self.counts, n_levels), most, wanted)
         shape = self.cells.log_f.shape
         self.shift = np.broadcast_to(0.0, shape) if shift is None else shift
         self.shift_error = (
             np.zeros(shape, np.float32) if shift is None else shift_error(method.stand_in, shift)
         )
+        self.shift_error *= self.cells.wanted
         self.status = np.zeros(shape, np.int8)
         self.fresh = np.zeros(shape, np.int32)
         self.own_prior = np.zeros(shape, bool)
@@ -141,7 +146,7 @@ class _Work:
         if self.method.every_fold:
             large |= not one.is_conjugate
         self.inside[:, one.c] = np.isin(self.fold, folds)
-        self.too_large[:, one.c] = np.isin(self.fold, folds[large])
+        self.too_large[:, one.c] = np.isin(self.fold, folds[large]) & self.cells.wanted[:, one.c]
 
     def total_error(self) -> Float[np.ndarray, "n N"]:
         return np.hypot(self.cells.error, self.shift_error)
@@ -251,9 +256,11 @@ class _Work:
         if not folds:
             return
         for fold, estimate, sampled in self.chains.answers(folds, sampler, chains, draws):
-            at = (fold.rows, fold.c)
-            self.cells.log_f[at] = estimate.log_f + (0 if fold.own_prior else self.shift[at])
-            self.cells.error[at] = estimate.error
+            wanted = self.cells.wanted[fold.rows, fold.c]
+            at = (fold.rows[wanted], fold.c)
+            shift = 0 if fold.own_prior else self.shift[at]
+            self.cells.log_f[at] = estimate.log_f[wanted] + shift
+            self.cells.error[at] = estimate.error[wanted]
             self.cells.used[at] = self.most
             self.shift_error[at] *= not fold.own_prior
             self.own_prior[at] = fold.own_prior

@@ -45,14 +45,14 @@ class ByDraws:
     steps: Sequence[Step]
 
     def left_out(self, table: Table, shift: Shift, progress: Progress) -> tuple[Likelihood, None]:
-        rows, y, counts, groups = table[:4]
+        y, counts, groups = table[1:4]
         if groups is None:
-            found = self.posterior.log_likelihood(rows, progress, y)
+            found = self._first_pass(table, progress, y)
             unsettled = found.status[np.arange(len(y)), y] == DOUBTFUL
             unsettled |= (self.too_large * counts <= 1)[y]
             folds = [Fold(y[row[0]], row, row) for row in np.flatnonzero(unsettled)[:, None]]
         else:
-            found = self.posterior.log_likelihood(rows, progress)
+            found = self._first_pass(table, progress, None)
             folds = [
                 Fold(c, group[y[group] == c], group)
                 for group in indices_by(groups, groups.max() + 1)
@@ -63,3 +63,21 @@ class ByDraws:
         if shift is not None:
             found.log_f[...] += shift
         return found, None
+
+    def _first_pass(self, table: Table, progress: Progress, own: np.ndarray | None) -> Likelihood:
+        """Level by level, since a kernel spares itself the classes that others outweigh."""
+        levels = table.levels
+        if levels is None:
+            return self.posterior.log_likelihood(table.rows, progress, own)
+        assert isinstance(self.posterior, SampledWithClosedForm)
+        shape = (len(table.y), len(table.counts))
+        fields = [np.zeros(shape, dtype) for dtype in (np.float64, np.int8, np.float32)]
+        for level, rows in enumerate(indices_by(table.y // levels.n_classes, levels.size)):
+            if len(rows):
+                classes = levels.classes_at(level)
+                within = None if own is None else own[rows] - classes.start
+                posterior = self.posterior.of_classes(classes)
+                found = posterior.log_likelihood(table.rows[rows], progress, within)
+                for field, values in zip(fields, (*found, found.error), strict=True):
+                    field[rows, classes] = values
+        return Likelihood(*fields)._replace(repaired=True)

@@ -9,18 +9,21 @@ from jsetclass._groups import Groups
 from jsetclass._progress import Progress
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import Likelihood, Posterior
-from jsetclass.models.rows import Rows
+from jsetclass.models.rows import Levels, Rows
 
 # What each fold's own prior, in place of the fitted one, adds to the stand-in's log likelihoods.
 Shift: TypeAlias = Float[np.ndarray, "n N"] | None
 
 
 class Table(NamedTuple):
+    """With ``levels``, the classes are strata, and a row is wanted in those of its level only."""
+
     rows: Rows
     y: Int[np.ndarray, "n"]
     counts: Int[np.ndarray, "N"]  # on all hosts
     groups: Groups
     bounds: Bounds | None = None
+    levels: Levels | None = None
 
 
 class FoldMethod(Protocol):

@@ -36,10 +36,18 @@ def leave_out(
         priors = under_own_priors(stand_in, table.groups, progress, effort)
         log_f, distance = in_closed_form(stand_in, table.groups, priors)
         if method is None:
-            return LeftOut(Likelihood(log_f, np.zeros(log_f.shape, np.int8)), distance, posterior)
+            exact = Likelihood(log_f, np.zeros(log_f.shape, np.int8))
+            return LeftOut(_by_class(exact, table), distance, posterior)
         if is_estimated(stand_in.given, stand_in.q) and not stand_in.only_for_distances:
             shift = log_f
             shift -= in_closed_form(stand_in, table.groups, under_one_prior(stand_in)).log_f
     assert method is not None
     found, better = method.left_out(table, shift, progress)
-    return LeftOut(found, distance, better or posterior)
+    return LeftOut(_by_class(found, table), distance, better or posterior)
+
+
+def _by_class(found: Likelihood, table: Table) -> Likelihood:
+    if table.levels is None:
+        return found
+    log_f, status, error = (table.levels.picked(x, table.y) for x in (*found, found.error))
+    return Likelihood(log_f, status, error if found.error.flags.writeable else None, found.repaired)

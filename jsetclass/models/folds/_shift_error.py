@@ -33,7 +33,8 @@ def shift_error(stand_in: StandIn, shift: Float[np.ndarray, "n N"]) -> Float[np.
     if stand_in.bounds and stand_in.pilot:
         cells = stand_in.bounds.cells[:, stand_in.q :]
         gaps += cells * (stand_in.pilot.unknown / np.maximum(cells.sum(axis=1), 1))[:, None]
-    by_class = np.bincount(stand_in.y, gaps.mean(axis=1)) / stand_in.moments.rows
+    counts = stand_in.moments.rows
+    by_class = np.bincount(stand_in.y, gaps.mean(axis=1), len(counts)) / np.maximum(counts, 1)
     of_gaps = OF_GAPS * np.sqrt(by_class + gaps.mean())
     rough = np.abs(shift) * np.hypot(of_gaps, OF_TAILS * (stand_in.nu is not None))
 

@@ -73,6 +73,8 @@ class Likelihood(_Pair):
 
 def joined(parts: list[tuple[Bool[np.ndarray, "n"], Likelihood]]) -> Likelihood:
     """One likelihood from those of some rows each."""
+    if len(parts) == 1:
+        return parts[0][1]
     shape = (len(parts[0][0]), parts[0][1].log_f.shape[1])
     fields = (np.empty(shape), np.empty(shape, np.int8), np.empty(shape, np.float32))
     found = Likelihood(*fields, repaired=np.empty(shape[0], bool))

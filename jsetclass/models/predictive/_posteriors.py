@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress, stage
 from jsetclass.models.predictive._closed_form import ClosedForm
+from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
 from jsetclass.models.predictive._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
 from jsetclass.models.predictive._moments_first import MIN_BEFORE_CLOSED_FORM, Classes, normal_mean
 from jsetclass.models.predictive._monte_carlo import (
@@ -51,6 +52,9 @@ class Exact:
     closed_form: ClosedForm
     draws: Draws | None = None
 
+    def of_classes(self, classes: slice) -> "Exact":
+        return Exact(self.closed_form.take((classes,)))
+
     def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
         log_f = self.closed_form.log_likelihood(rows)
         return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
@@ -83,6 +87,10 @@ class SampledWithClosedForm:
 
     draws: Draws
     closed_form: ClosedForm
+
+    def of_classes(self, classes: slice) -> "SampledWithClosedForm":
+        assert isinstance(self.draws, EllipticalDraws)
+        return type(self)(self.draws.of_classes(classes), self.closed_form.take((classes,)))
 
     def log_likelihood(self, rows: Rows, progress: Progress, own: Own = None) -> Likelihood:
         """With ``own``, each row is first left out of that class."""

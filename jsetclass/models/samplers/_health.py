@@ -29,6 +29,11 @@ class Health(NamedTuple):
         """Which classes fail a check. Chains that never moved have R-hat inf."""
         return ~((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS) & (self.divergences == 0))
 
+    def worst_of(self, n_levels: int) -> "Health":
+        """From strata to classes."""
+        r_hat, ess, divergences = (field.reshape(n_levels, -1) for field in self)
+        return Health(r_hat.max(axis=0), ess.min(axis=0), divergences.sum(axis=0))
+
     def warning(
         self, names: Sequence[str], in_32_bits: bool = False, inference: str = "nuts"
     ) -> str | None:

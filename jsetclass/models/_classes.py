@@ -1,0 +1,78 @@
+"""The fitted classes that a new row is compared with. Rows are in standard units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass._progress import Progress
+from jsetclass.models.completions import Completed, boxes_in_closed_form
+from jsetclass.models.intervals import Bounds
+from jsetclass.models.predictive import ClosedForm, Likelihood, Posterior, joined
+from jsetclass.models.rows import Rows
+from jsetclass.models.strangers import (
+    Reference,
+    Yardstick,
+    oddest_trait,
+    placed_in_nearest,
+    traits_to_blame,
+)
+
+
+def outline_of(posterior: Posterior, stand_in: ClosedForm | None) -> ClosedForm:
+    if classes := posterior.closed_form or stand_in:
+        return classes
+    assert posterior.draws is not None
+    return posterior.draws.outline()
+
+
+class Classes(NamedTuple):
+    """All of a model's classes, at one level if it has levels."""
+
+    posterior: Posterior
+    stand_in: ClosedForm | None
+    reference: Reference | None
+    counts: Int[np.ndarray, "N"]
+
+    @property
+    def yardstick(self) -> Yardstick:
+        return Yardstick(outline_of(self.posterior, self.stand_in), self.reference)
+
+    def log_likelihood(self, rows: Rows, bounds: Bounds | None, progress: Progress) -> Likelihood:
+        posterior = self.posterior
+        if bounds is None:
+            return posterior.log_likelihood(rows, progress)
+        if isinstance(posterior, Completed):
+            return posterior.log_likelihood(rows, progress, bounds)
+        assert posterior.closed_form is not None
+        boxed = bounds.cells.sum(axis=1) > 0
+        found = boxes_in_closed_form(
+            posterior.closed_form, self.counts, rows[boxed], bounds.take(boxed), progress
+        )
+        if boxed.all():
+            return found
+        return joined([(boxed, found), (~boxed, posterior.log_likelihood(rows[~boxed], progress))])
+
+    def outlier_p_values(self, rows: Rows, bounds: Bounds | None) -> Float[np.ndarray, "n N"]:
+        if self.reference is None and bounds is None:
+            return self.posterior.outlier_p_values(rows)
+        return self.yardstick.p_values(rows, bounds)
+
+    def oddest_of_strangers(
+        self, rows: Rows, bounds: Bounds | None, level: float
+    ) -> Int[np.ndarray, "n"]:
+        """A trait for each row whose p-values are all below ``level``, and -1 for the others."""
+        yardstick = self.yardstick
+        rows = placed_in_nearest(yardstick.classes, rows, bounds) if bounds else rows
+        if self.reference is None:
+            found = self.posterior.outlier_p_values(rows).max(axis=1) < level
+        else:
+            found = yardstick.strangers(rows, level)
+        oddest = np.full(len(rows), -1)
+        oddest[found] = oddest_trait(yardstick.classes, rows[found])
+        return oddest
+
+    def traits_to_blame(self, rows: Rows, bounds: Bounds | None, level: float) -> list[int]:
+        yardstick = self.yardstick
+        rows = placed_in_nearest(yardstick.classes, rows, bounds) if bounds else rows
+        return traits_to_blame(yardstick, rows, level)
