@@ -86,8 +86,8 @@ def fit(
         typer.Option(
             "--auto",
             help="Start here. It stands for --family auto --inference auto --guarantee marginal "
-            "--no-allow-empty --outlier-level 0.001; with intervals, --family student. Other flags "
-            "override it.",
+            "--no-allow-empty --outlier-level 0.001; with intervals or --covariance-by, "
+            "--family student. Other flags override it.",
         ),
     ] = False,
     out: Annotated[
@@ -106,6 +106,10 @@ def fit(
     ] = None,
     covariates: Annotated[
         str | None, options.columns("Columns, such as age, that shift each class's mean.", "A,B")
+    ] = None,
+    covariance_by: Annotated[
+        str | None,
+        options.columns("A column, such as age, for whose levels each class has its own spread."),
     ] = None,
     cost_covariates: Annotated[
         str | None, options.columns("Columns on which the costs depend.", "A,B")

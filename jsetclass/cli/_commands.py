@@ -77,6 +77,7 @@ def fit(given: dict[str, Any]) -> None:
         say(f"warning: {doubt}")
     estimator = BayesSetClassifier(
         covariates=roles["covariates"] or None,
+        covariance_by=next(iter(roles["covariance_by"]), None),
         cost_covariates=roles["cost_covariates"] or None,
         prior=inputs.read_prior(given["prior"]) if "prior" in given else None,
         random_state=given.get("seed", 0),

@@ -191,7 +191,8 @@ def with_auto(given: dict[str, Any]) -> dict[str, Any]:
 def with_auto_family(given: dict[str, Any], has_intervals: bool) -> dict[str, Any]:
     if not given.get("auto") or "family" in given or "prior" in given:
         return given
-    if not has_intervals:
+    if not has_intervals and "covariance_by" not in given:
         return given | {"family": "auto"}
-    say("note: the automatic family takes no intervals, so --auto uses --family student")
+    what = "intervals" if has_intervals else "--covariance-by"
+    say(f"note: the automatic family takes no {what}, so --auto uses --family student")
     return given | {"family": "student"}

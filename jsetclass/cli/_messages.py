@@ -23,6 +23,8 @@ def in_flags(text: str) -> str:
     for python, flag in [
         ("allow_empty=False", "--no-allow-empty"),
         ("with detection_limit", "with --detection-limit"),
+        ("cost_covariates='", "--cost-covariates '"),
+        ("covariance_by is", "--covariance-by is"),
         ("overwrite=True", "--overwrite"),
         ("--guarantee None", "--guarantee none"),
         ("--confidence None", "--confidence none"),

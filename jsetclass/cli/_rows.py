@@ -15,6 +15,8 @@ from jsetclass.cli._messages import say
 from jsetclass.estimators import ModelSource, with_any_rows
 from jsetclass.io import Table, read_table
 
+ROLES_OF_ONE = ("label", "block", "groups", "covariance_by")
+COVARIATES = ("covariates", "cost_covariates", "covariance_by")
 ROLES_OF_MANY = ("traits", "drop", "covariates", "cost_covariates", "categorical")
 BY_TRAIT = ("resolution", "detection_limit")
 MOST_NOTES = 12
@@ -45,10 +47,14 @@ class Labelled(NamedTuple):
     roles: dict[str, list[str]]
 
 
+def _covariates(roles: dict[str, list[str]]) -> list[str]:
+    return list(dict.fromkeys(name for role in COVARIATES for name in roles[role]))
+
+
 def _roles(table: Table, asked: dict[str, list[str]]) -> dict[str, list[str]]:
     roles = {role: list(dict.fromkeys(map(table.find, names))) for role, names in asked.items()}
-    covariates = list(dict.fromkeys(roles["covariates"] + roles["cost_covariates"]))
-    for role in ("label", "block", "groups", "covariates", "cost_covariates"):
+    covariates = _covariates(roles)
+    for role in ("label", "block", "groups", *COVARIATES):
         others = (
             roles["traits"] + roles["ordinal"] + (covariates if role in ("label", "block") else [])
         )
@@ -141,7 +147,7 @@ def blocks_in(table: Table, given: dict[str, Any]) -> dict[str, Any] | None:
 
 def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
     """The labelled rows, and the table of the others."""
-    asked = {role: [given[role]] if role in given else [] for role in ("label", "block", "groups")}
+    asked = {role: [given[role]] if role in given else [] for role in ROLES_OF_ONE}
     asked |= {role: split(given.get(role)) for role in ROLES_OF_MANY}
     asked["ordinal"] = list(ordinal_traits(given))
     named = [name for role, names in asked.items() if role != "block" for name in names]
@@ -151,11 +157,11 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
     table, unlabelled = split_by_label(table, given["label"])
     y = table.labels(given["label"])
     roles["traits"] = roles["traits"] or _chosen_traits(table, y, roles, given)
-    covariates = list(dict.fromkeys(roles["covariates"] + roles["cost_covariates"]))
+    covariates = _covariates(roles)
     numeric = [
         name
         for name in covariates
-        if name not in roles["categorical"] and io.is_numeric(table, name)
+        if name not in roles["categorical"] + roles["covariance_by"] and io.is_numeric(table, name)
     ]
     for name in covariates:
         _note(

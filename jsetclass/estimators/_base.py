@@ -110,6 +110,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             rows.missing,
             kept,
             fitted=were_fitted(offered, fit.fingerprints),
+            level=rows.inputs and fit.columns.level_numbers(rows.inputs),
         )
         self._record = tune(fit, record.settings, held)
         return self._warn([*warnings, *self.record_.tuning.warnings])

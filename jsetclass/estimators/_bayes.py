@@ -66,6 +66,8 @@ class BayesSetClassifier(SetEstimator):
         reward: a fixed reward from ``jsetclass.rewards``, in place of tuning. Of
             ``rewards.Adaptive(None)``, the mass is tuned.
         covariates: columns of X on which each class's mean depends. They are not traits.
+        covariance_by: a column of X, such as age. Each class gets a mean and a covariance for each
+            of its levels, which lean on the other levels and classes where rows are few.
         cost_covariates, link: columns of X on which the costs depend, through ``"log"`` or
             ``"identity"``.
         resolution: trait -> the step that its values are rounded to. Each is then an interval, as
@@ -108,6 +110,7 @@ class BayesSetClassifier(SetEstimator):
         allow_empty: bool = True,
         reward: Reward | None = None,
         covariates: Any = None,
+        covariance_by: Any = None,
         cost_covariates: Any = None,
         link: str = "log",
         resolution: Any = None,
@@ -136,6 +139,7 @@ class BayesSetClassifier(SetEstimator):
         self.allow_empty = allow_empty
         self.reward = reward
         self.covariates = covariates
+        self.covariance_by = covariance_by
         self.cost_covariates = cost_covariates
         self.link = link
         self.resolution = resolution
@@ -160,14 +164,16 @@ class BayesSetClassifier(SetEstimator):
         frame = as_frame(X)
         of_means = Covariates.learn("covariates", self.covariates, frame)
         of_costs = Covariates.learn("cost_covariates", self.cost_covariates, frame)
-        others = of_means.columns + of_costs.columns
+        levels = Covariates.of_levels(self.covariance_by, frame)
+        others = of_means.columns + of_costs.columns + levels.columns
         traits = [column for column in range(frame.shape[1]) if column not in others]
         if not traits:
             raise ValueError(
                 "X has no column that is a trait; give at least one beside the covariates"
             )
         readings = readings_of(frame, traits, self.resolution, self.detection_limit, why_no_bounds)
-        return Columns(names, frame.shape[1], traits, of_means, of_costs, readings)
+        of_means = of_means.without(levels)  # each level has its own mean anyway
+        return Columns(names, frame.shape[1], traits, of_means, of_costs, readings, levels)
 
     def _fit(self, X: Any, y: Any, groups: Any, settings: Settings) -> Fit:
         why_no_gaps = models.why_no_gaps(self.family, self.inference)
@@ -191,6 +197,8 @@ class BayesSetClassifier(SetEstimator):
                 inference=self.inference,
                 prior=self.prior,
                 covariates=covariates,
+                covariance_by=columns.level_column(inputs),
+                n_levels=len(columns.levels),
                 bounds=bounds,
                 groups=groups,
                 loo=self.loo,
@@ -210,9 +218,9 @@ class BayesSetClassifier(SetEstimator):
         error = left_out.error if left_out.error.flags.writeable else None
         source = ModelSource(model, seed, n_groups, left_out.status, honest=True, error=error)
         kept = rows_to_keep(model, inputs, y)
-        folds = Evidence(
-            left_out.log_f, y, cost_design, groups, source.missing(columns, inputs), kept
-        )
+        missing = source.missing(columns, inputs)
+        level = columns.level_numbers(inputs)
+        folds = Evidence(left_out.log_f, y, cost_design, groups, missing, kept, level=level)
         warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
 

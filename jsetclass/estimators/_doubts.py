@@ -25,6 +25,7 @@ def doubts(record: Record) -> tuple[str, ...]:
         _absent_class(record, outcome),
         _too_heavy(record, outcome),
         _neglected_class(record, outcome),
+        _neglected_level(record, outcome),
         _well_separated(record, outcome) or _worse_than_a_guess(record, outcome),
         fold_warning(record),
     )
@@ -118,6 +119,25 @@ def _neglected_class(record: Record, outcome: Outcome) -> str | None:
         f"the target of {100 * (1 - rule.delta):g}% is an average, and the class "
         f"{', '.join(named)}{more} is covered far below it; use guarantee='per_class' to cover "
         "each class, with larger sets"
+    )
+
+
+def _neglected_level(record: Record, outcome: Outcome) -> str | None:
+    """A level that varies more is harder, so one b for all misses it more often."""
+    columns = record.fit.columns
+    rule = record.tuning.rule
+    if not columns.levels or not _has_target(record) or rule.criterion != "covered":
+        return None
+    (position,) = columns.covariance_by.columns
+    coverage = outcome.coverage_by_level(len(columns.levels))
+    poor = np.flatnonzero(coverage.high < 1 - rule.delta)
+    if not poor.size or position in columns.cost_covariates.columns:
+        return None
+    named = [f"{listed([columns.levels[level]])} ({coverage.rate[level]:.0%})" for level in poor]
+    return (
+        f"the target of {100 * (1 - rule.delta):g}% is an average, and the level "
+        f"{', '.join(named[:5])} is covered below it; to give each level a cost of its own, fit "
+        f"with cost_covariates={columns.name(position)!r} too"
     )
 
 

@@ -63,7 +63,8 @@ def entry_error_warnings(
     heavy = model.outline.nu is not None
     traits, covariates, bounds = inputs
     traits = models.with_cells_expected(model, traits, covariates, y, bounds)
-    errors = models.entry_errors(traits[:, model.traits], y, covariates, heavy)
+    strata = model.strata(covariates, y)
+    errors = models.entry_errors(traits[:, model.traits], strata, covariates, heavy)
     if not errors.any():
         return []
     frame = columns.frame(X)
@@ -98,7 +99,7 @@ def limit_warnings(columns: Columns) -> list[str]:
 def better_family_warnings(
     model: models.Model, inputs: Inputs, folds: Evidence, tempered: bool
 ) -> list[str]:
-    if model.family != "normal" or inputs.bounds:
+    if model.family != "normal" or inputs.bounds or model.levels:
         return []
     traits = inputs.traits[:, model.traits]
     gain = models.clear_gain(traits, folds.y, folds.groups, folds.values, tempered)

@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     weights: Float[np.ndarray, "N"]
     groups: Groups
     cross_validated: bool
+    level: Int[np.ndarray, "n"] | None = None  # of ``covariance_by``
 
     def rates(self) -> metrics.Rates:
         return metrics.non_reward_intervals(
@@ -35,6 +36,12 @@ class Outcome(NamedTuple):
             self.sets, self.y, groups=self.groups, cross_validated=self.cross_validated
         )
 
+    def coverage_by_level(self, n_levels: int) -> metrics.Rates:
+        """Each row is posed as one of a class that is its level, and covered as it is in truth."""
+        covered = self.sets[np.arange(len(self.y)), self.y]
+        sets = np.broadcast_to(covered[:, None], (len(covered), n_levels))
+        return self._replace(sets=sets, y=np.asarray(self.level, int)).coverage()
+
 
 def outcome_of(record: Record) -> Outcome:
     rows = record.tuning_rows()
@@ -48,4 +55,5 @@ def outcome_of(record: Record) -> Outcome:
         tuned.class_weights,
         rows.groups,
         not record.held_out,
+        rows.level,
     )

@@ -61,6 +61,7 @@ class Evidence(NamedTuple):
     missing: Bool[np.ndarray, "n d"] | None = None
     kept: KeptRows | None = None
     fitted: bool = False  # offered as held out, but seen by the fit
+    level: Int[np.ndarray, "n"] | None = None  # of ``covariance_by``
 
 
 @dataclass(frozen=True, eq=False)

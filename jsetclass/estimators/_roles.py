@@ -1,4 +1,4 @@
-"""Which columns of X are traits, covariates and cost covariates, and how each is encoded."""
+"""Which columns of X are traits and which are covariates of some kind, and how each is encoded."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jsetclass._checks import listed
 from jsetclass.estimators._frames import as_frame, as_numbers, cell, in_fitted_order, locate
@@ -55,6 +55,34 @@ class Covariates(NamedTuple):
                 )
             categories.append(seen)
         return cls(columns, categories)
+
+    @classmethod
+    def of_levels(cls, wanted: Any, frame: pd.DataFrame) -> "Covariates":
+        """One column, of categories whatever it holds. Declared ones count even with no rows."""
+        columns = locate("covariance_by", wanted, frame)
+        if len(columns) > 1:
+            raise ValueError(
+                f"covariance_by names {len(columns)} columns; join them into one, with values such "
+                "as 'adult female'"
+            )
+        if not columns:
+            return NO_COVARIATES
+        column = frame.iloc[:, columns[0]]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels = column.cat.categories.tolist()
+        else:
+            levels = column.dropna().unique().tolist()
+            levels.sort(key=None if column.dtype.kind in "biuf" else str)
+        if len(levels) > MAX_CATEGORIES:
+            raise ValueError(
+                f"covariance_by is {column.name!r}, which has {len(levels)} levels, over the limit "
+                f"of {MAX_CATEGORIES}; merge them into a few, such as 'young' and 'old'"
+            )
+        return cls(columns, [levels])
+
+    def without(self, others: "Covariates") -> "Covariates":
+        kept = [i for i, column in enumerate(self.columns) if column not in others.columns]
+        return Covariates([self.columns[i] for i in kept], [self.categories[i] for i in kept])
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray | None:
         """Numbers (n, q), with one indicator for each category but the first."""
@@ -139,6 +167,36 @@ class Columns:
     covariates: Covariates
     cost_covariates: Covariates
     readings: list[Reading] | None = None  # of the traits; format 1 has none
+    covariance_by: Covariates = NO_COVARIATES
+
+    @property
+    def levels(self) -> list[Any]:
+        """Those of ``covariance_by``. Each row's number among them is its last covariate."""
+        return [level for known in self.covariance_by.categories for level in known or ()]
+
+    def level_column(self, rows: Inputs) -> int | None:
+        return rows.covariates.shape[1] - 1 if self.levels and rows.covariates is not None else None
+
+    def level_numbers(self, rows: Inputs) -> Int[np.ndarray, "n"] | None:
+        if not self.levels or rows.covariates is None:
+            return None
+        return rows.covariates[:, -1].astype(np.int8)
+
+    def _encoded(self, frame: pd.DataFrame) -> Float[np.ndarray, "n q"] | None:
+        covariates = self.covariates.encode(frame)
+        if (indicators := self.covariance_by.encode(frame)) is None:
+            return covariates
+        level = indicators @ np.arange(1.0, len(self.levels))
+        return level[:, None] if covariates is None else np.column_stack([covariates, level])
+
+    def decoded(self, rows: Inputs) -> dict[int, Any]:
+        """Undo ``model_input``: each column, by its position."""
+        found = self.covariates.decode(rows.covariates)
+        for trait, position in enumerate(self.traits or ()):
+            found[position] = self.reading(position).as_given(rows.cells(trait))
+        for position in self.covariance_by.columns:
+            found[position] = pd.Categorical.from_codes(self.level_numbers(rows), self.levels)
+        return found
 
     def reading(self, position: int) -> Reading:
         """Any column but a model's trait is plain numbers."""
@@ -165,10 +223,10 @@ class Columns:
         return as_frame(self.ordered(X), self.names)
 
     def categories(self) -> dict[Any, list[Any] | None]:
-        """Each covariate of either kind by name, with its categories if it has any."""
+        """Each covariate of any kind by name, with its categories if it has any."""
         return {
             self.name(position): known
-            for covariates in (self.covariates, self.cost_covariates)
+            for covariates in (self.covariates, self.cost_covariates, self.covariance_by)
             for position, known in zip(*covariates, strict=True)
         }
 
@@ -191,4 +249,4 @@ class Columns:
             if why_no_gaps and np.isnan(values).any():
                 where = cell(frame.iloc[:, position], int(np.isnan(values).argmax()))
                 raise ValueError(f"{where} is empty (NaN). {why_no_gaps}")
-        return Inputs.of(traits, self.covariates.encode(frame))
+        return Inputs.of(traits, self._encoded(frame))

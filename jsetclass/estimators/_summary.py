@@ -162,6 +162,24 @@ def _tree_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     return [("Tree", "; ".join(levels))]
 
 
+def _level_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    source = record.fit.source
+    columns = record.fit.columns
+    if not isinstance(source, ModelSource) or not source.model.levels:
+        return []
+    coverage = outcome.coverage_by_level(len(columns.levels))
+    spreads = source.model.level_spreads()
+    each = [
+        f"{level} has {spread:.2f} times the least sd, and "
+        + (f"{text} of its {rows:,} rows are covered" if rows else "no rows to try")
+        for level, spread, rows, text in zip(
+            columns.levels, spreads, coverage.rows, coverage.text(), strict=True
+        )
+    ]
+    name = columns.name(columns.covariance_by.columns[0])
+    return [("Spread", f"a covariance for each level of {name!r}: {'; '.join(each)}")]
+
+
 def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     rule = record.tuning.rule
     adaptive = record.tuning.adaptive
@@ -223,6 +241,7 @@ def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     )
     return [
         *origin,
+        *_level_lines(record, outcome),
         *_tree_lines(record, outcome),
         *_cost_lines(record, outcome),
         *_size_lines(outcome),

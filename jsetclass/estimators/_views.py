@@ -38,13 +38,8 @@ def kept_table(record: Record) -> KeptTable | None:
     gaps = np.zeros(kept.traits.shape, bool)
     if fit.folds.missing is not None:
         gaps[:, fit.source.model.traits] = fit.folds.missing[kept.index]
-    rows = kept.inputs.hiding(gaps)
     design = fit.folds.cost_design
-    found = {
-        position: fit.columns.reading(position).as_given(rows.cells(trait))
-        for trait, position in enumerate(fit.columns.traits)
-    }
-    found |= fit.columns.covariates.decode(kept.covariates)
+    found = fit.columns.decoded(kept.inputs.hiding(gaps))
     found |= fit.columns.cost_covariates.decode(None if design is None else design[kept.index])
     X = pd.DataFrame({fit.columns.name(position): found[position] for position in sorted(found)})
     return KeptTable(X, fit.folds.y[kept.index], kept.index)

@@ -143,7 +143,7 @@ def rows_to_check(
     y = record.fit.folds.y
     proba = record.tuning.loo_proba
     reasons: dict[int, list[str]] = {}
-    if values is not None and record.fit.folds.kept and not record.fit.columns.covariates.columns:
+    if values is not None and record.fit.folds.kept and record.fit.folds.kept.covariates is None:
         wild = models.entry_errors(values.to_numpy(), y[values.index])
         for i, j in np.argwhere(wild):
             text = f"{values.columns[j]} is {values.iat[i, j]:g}, far from its class"

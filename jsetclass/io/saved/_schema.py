@@ -35,6 +35,7 @@ COLUMNS = Part(
     covariates=("covariates", COVARIATES),
     cost_covariates=("cost_covariates", COVARIATES),
     readings=("readings", READING),
+    covariance_by=("covariance_by", COVARIATES),
 )
 KEPT = Part(
     estimators.KeptRows,
@@ -53,6 +54,7 @@ EVIDENCE = Part(
     gaps="missing",
     kept=("kept", KEPT),
     seen_in_fit="fitted",
+    level="level",
 )
 WEIGHING = Part(
     estimators.Weighing,
