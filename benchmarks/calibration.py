@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import jsetclass as jsc
 from jsetclass.estimators import outcome_of
@@ -28,7 +29,9 @@ class Study:
     """Classes ``apart`` sd from each other, with ``counts`` rows, or animals of ``repeats`` rows.
 
     ``shared`` is the share of variance between animals. ``gaps`` is the share of cells emptied in
-    all rows, and new rows have only their first ``traits_left`` traits.
+    all rows, and new rows have only their first ``traits_left`` traits. About a share ``censored``
+    of cells lies below a limit, and with ``ranks`` each trait is ordinal. ``adults`` is the share
+    of rows whose sd is twice the others'.
     """
 
     counts: tuple[int, ...]
@@ -41,11 +44,15 @@ class Study:
     nu: float | None = None
     covariate: bool = False
     sites: int = 0
+    censored: float = 0.0
+    ranks: int = 0
+    adults: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def slow(self) -> bool:
-        return bool(self.gaps or self.traits_left or self.settings.get("family") == "student")
+        unknown = self.gaps or self.traits_left or self.censored or self.ranks
+        return bool(unknown or self.settings.get("family") == "student")
 
     def __str__(self) -> str:
         alike = len(set(self.counts)) == 1
@@ -58,6 +65,9 @@ class Study:
             "noise" if not self.apart else "",
             f"{self.shared:.0%} between animals" if self.repeats > 1 else "",
             f"{self.gaps:.0%} gaps" if self.gaps else "",
+            f"{self.censored:.0%} below a limit" if self.censored else "",
+            f"ordinal with {self.ranks} ranks" if self.ranks else "",
+            f"covariance by age, {self.adults:.0%} adults" if self.adults else "",
             f"new rows have {self.traits_left}" if self.traits_left else "",
             f"t with {self.nu:g} df" if self.nu else "",
             "a covariate" if self.covariate else "",
@@ -102,6 +112,16 @@ STUDIES = [
     Study((10,) * 4, 6, gaps=0.2),
     Study((10,) * 2, 10, apart=0, gaps=0.05),
     Study((10,) * 4, 10, nu=4, settings={"family": "student"}),
+    Study((10,) * 4, 6, censored=0.5),
+    Study((10,) * 2, 15, apart=0, censored=0.5),
+    Study((10,) * 4, 6, ranks=3),
+    Study((10,) * 2, 15, apart=0, ranks=2),
+    Study((20,) * 3, 6, ranks=3, traits_left=2),
+    Study((20,) * 4, 5, adults=0.3),
+    Study((20,) * 2, 30, apart=0, adults=0.3),
+    Study((20,) * 4, 5, adults=0.05),
+    Study((6,) * 4, 5, repeats=5, adults=0.3),
+    Study((20,) * 3, 5, adults=0.3, gaps=0.1),
 ]
 
 AUTO = {"family": "auto"}
@@ -141,11 +161,22 @@ class Simulation:
             noise = np.sqrt(study.shared) * own + np.sqrt(1 - study.shared) * noise
         if study.nu:
             noise /= np.sqrt(rng.chisquare(study.nu, (len(y), 1)) / study.nu)
+        if study.adults:
+            adult = rng.random(len(y))[animal] < study.adults
+            noise *= 1 + adult[:, None]
         X = pd.DataFrame((self.means[y] + noise * self.spread[y]) @ self.mixing).add_prefix("x")
         X = X.mask(rng.random(X.shape) < study.gaps)
+        if study.censored:
+            limit = float(special.ndtri(study.censored))
+            X = X.astype(object).mask(limit > X, f"<{limit}")
+        if study.ranks:
+            cuts = special.ndtri(np.linspace(0, 1, study.ranks + 1))
+            X = X.apply(pd.cut, bins=cuts, labels=range(study.ranks))
         if study.covariate:
             age = rng.normal(size=len(y))
             X = X.add(age, axis=0).assign(age=age)
+        if study.adults:
+            X["adult"] = pd.Categorical(adult, [False, True])
         if study.sites:
             X["site"] = pd.Categorical(rng.permutation(len(y)) % study.sites)
         return X
@@ -183,16 +214,19 @@ def trial(study: Study, seed: int) -> Trial:
         "inference": "auto",
         "guarantee": "marginal",
         "covariates": "age" if study.covariate else None,
+        "covariance_by": "adult" if study.adults else None,
         "cost_covariates": "site" if study.sites else None,
     }
     clf = jsc.BayesSetClassifier(blocks, progress=False, random_state=seed, **settings)
     clf.set_params(**study.settings)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jsc.JSetClassWarning)
+    with warnings.catch_warnings(action="ignore", category=jsc.JSetClassWarning):
         clf.fit(*simulation.fitted_rows())
     # So many that their own noise is small beside the intervals.
-    X, y = simulation.new_rows(max(20 * sum(study.counts), 500 if study.gaps else 2000))
-    sets = clf.predict_set(X)
+    X, y = simulation.new_rows(
+        max(20 * sum(study.counts), 500 if study.gaps or study.censored or study.ranks else 2000)
+    )
+    with warnings.catch_warnings(action="ignore", category=jsc.JSetClassWarning):
+        sets = clf.predict_set(X)
     true = jsc.metrics.non_reward_rates(sets, y, blocks, clf.class_weights_)
     rates = outcome_of(clf.record_).rates()
     flagged = clf.predict_outlier_p_values(X[:2000]).max(axis=1) < OUTLIER_LEVEL
@@ -234,7 +268,7 @@ def main() -> None:
         "--repeats",
         type=int,
         default=200,
-        help="an eighth with gaps or Student, and else a quarter for auto",
+        help="an eighth with gaps, intervals or Student, and else a quarter for auto",
     )
     arguments = parser.parse_args()
     studies = [study for study in STUDIES if arguments.only in str(study)]
