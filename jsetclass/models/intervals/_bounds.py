@@ -52,15 +52,22 @@ class Bounds(NamedTuple):
         return low + (high - low) / 2
 
     def with_starts(self, rows: Float[np.ndarray, "n width"]) -> Float[np.ndarray, "n width"]:
-        """The rows with a first value inside each interval, from which a fit can set out."""
-        marked = np.where(self.cells, self.marks(), rows)
-        for j in np.flatnonzero(self.one_sided.any(axis=0)):
-            column = marked[:, j]
+        """The rows with a first value in each interval: near its column's middle, but well inside.
+
+        An interval's own middle or end could lie absurdly far from every row.
+        """
+        rows = np.where(self.cells, np.nan, rows)
+        for j in np.flatnonzero(self.cells.any(axis=0)):
+            column = rows[:, j]
+            cells = self.cells[:, j]
+            low, high = own = self.take((cells, j))
+            middle = np.median(own.marks()) if np.isnan(column).all() else np.nanmedian(column)
+            column[cells] = np.clip(middle, low, high)
             size = np.nanmax(np.abs(column)) or 1.0
-            step = np.nanstd(column / size) * size / 2
-            side = np.isinf(self.high[:, j]) * 1.0 - np.isinf(self.low[:, j])
-            column += side * (step if step > 1e-12 * size else size / 2)
-        return marked
+            spread = np.nanstd(column / size)
+            room = np.minimum(size * (spread if spread > 1e-12 else 1), high - low) / 2
+            column[cells] = np.clip(middle, low + room, high - room)
+        return rows
 
 
 def checked_bounds(bounds: Any, shape: tuple[int, ...]) -> Bounds | None:

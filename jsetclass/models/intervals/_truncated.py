@@ -37,7 +37,8 @@ class _LowerTail(NamedTuple):
         log_below_b = special.log_ndtr(b)
         share = -np.expm1(special.log_ndtr(a) - log_below_b)
         if (narrow := (width < NARROW) | (share <= 0)).any():
-            flat = np.maximum(width, 1e-300) * np.exp(np.minimum(_log_density(b) - log_below_b, 20))
+            hazard = np.exp(np.clip(_log_density(b) - log_below_b, -600, 20))
+            flat = np.clip(width, 1e-40, 1) * hazard
             share = np.where(narrow, np.minimum(flat, 1), share)
         return cls(1 - 2.0 * mirrored, a, b, log_below_b, share)
 

@@ -88,11 +88,15 @@ class _Rows:
         self.by_kind = list(stacks(kind, max(NUMBERS_AT_ONCE // d**2, 1)))
 
         p = self.w.shape[1]
-        unsure = missing | bounds.cells[:, -d:] if bounds else missing
-        gaps = np.array([unsure[own].sum(axis=0) for own in members])
         variance = np.sum(self.w[:, -d:] ** 2, axis=0) / np.sum(~missing, axis=0)
+        unsure = missing * variance
+        if bounds:
+            # Starts can be alike within each class, so an interval begins with its own spread.
+            width = (bounds.high - bounds.low)[:, -d:]
+            unsure += np.nan_to_num(np.minimum(width / np.sqrt(12), 1) ** 2)
+        by_class = np.array([unsure[own].sum(axis=0) for own in members])
         self.gap_gram = np.zeros((len(members), p, p))
-        self.gap_gram[:, -d:, -d:] = (gaps * variance)[..., None] * np.eye(d)
+        self.gap_gram[:, -d:, -d:] = by_class[..., None] * np.eye(d)
 
     def grams(self) -> Float[np.ndarray, "N p p"]:
         total = self.gap_gram.copy()
