@@ -172,3 +172,39 @@ def test_what_cannot_take_intervals_says_so(settings, message):
     X, y, bounds = table()
     with pytest.raises(ValueError, match=message):
         models.fit(X, y, **{"bounds": bounds} | settings)
+
+
+def test_a_rank_that_no_class_varies_in_is_likely_but_not_certain():
+    X, y = oracles.blobs(np.random.default_rng(4), [15, 15, 15], gap=0.5)
+    bounds = no_bounds(X)
+    bounds.low[:, 0], bounds.high[:, 0] = np.where(y > 0, 0.5, -INF), np.where(y > 0, INF, 0.5)
+    model, found = models.fit(X, y, bounds=bounds, draws=500)
+    assert np.mean(found.log_f.argmax(axis=1)[y == 0] == 0) == 1
+    alone = model.log_likelihood(X[:1] * NAN, bounds=bounds.take(slice(1)))
+    assert np.all((np.exp(alone.log_f[0, 1:]) > 1e-4) & (np.exp(alone.log_f[0, 1:]) < 0.1))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("ends", [(-INF, 1e300), (-1e9, 1e12)])
+def test_an_interval_that_holds_everything_is_a_gap(ends):
+    X, y = oracles.blobs(np.random.default_rng(5), [15, 15], gap=0.7)
+    X[0, 0] = NAN
+    bounds = no_bounds(X)
+    bounds.low[0, 0], bounds.high[0, 0] = ends
+    model, found = models.fit(X, y, bounds=bounds, prior=PRIOR)
+    expected = models.fit(X, y, inference="gibbs", prior=PRIOR)[1]
+    np.testing.assert_allclose(softmax(found.log_f), softmax(expected.log_f), atol=0.02)
+    bounds.low[1:3, 1], bounds.high[1:3, 1] = [1e300, 1e9], [INF, 1e9 + 1]
+    assert model.strangers(X[:3], None, bounds.take(slice(3)), 0.001).found[1:].all()
+    assert np.isfinite(model.log_likelihood(X, bounds=bounds).log_f).all()
+
+
+@pytest.mark.slow
+def test_a_fold_of_coarse_ranks_is_a_fit_on_the_other_rows_prior_included():
+    X, y = oracles.blobs(np.random.default_rng(6), [10, 10, 10], d=5, gap=0.6)
+    bounds = models.Bounds(np.where(X > 0, 0, -INF), np.where(X > 0, INF, 0))
+    found = softmax(models.fit(X, y, bounds=bounds)[1].log_f)
+    for out in (np.arange(30) == row for row in np.argsort(found.max(axis=1))[:5]):
+        model = models.fit(X[~out], y[~out], bounds=bounds.take(~out))[0]
+        expected = softmax(model.log_likelihood(X[out], bounds=bounds.take(out)).log_f)
+        np.testing.assert_allclose(found[out], expected, atol=0.03)

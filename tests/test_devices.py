@@ -17,6 +17,7 @@ from joblib import Parallel, delayed
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
 from jsetclass._engine import _tiles
+from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import _monte_carlo, _normal_mean, _quadratic
 from jsetclass.models.prior import OneClass, pilot_fit
 from jsetclass.models.samplers import OwnProblems, RowProblems, _nuts
@@ -34,11 +35,13 @@ def chains(target, problem):
     return run, (np.arange(4, dtype=np.uint32), problem)
 
 
-def student_classes():
+def student_classes(with_bounds=False):
     X, y = oracles.blobs(np.random.default_rng(0), [9, 9])
     X[[0, 1], [0, 1]], members = np.nan, [np.flatnonzero(y == c) for c in (0, 1)]
-    pilot = pilot_fit(X, members, 3, True, None)
-    return [OneClass.of_pilot(pilot, X, 3, c, own) for c, own in enumerate(members)]
+    ends = np.where(X < 0, X, np.nan)
+    bounds = Bounds(ends - 1, ends + 1) if with_bounds else None
+    pilot = pilot_fit(X, members, 3, True, None, bounds=bounds)
+    return [OneClass.of_pilot(pilot, X, 3, c, own, bounds) for c, own in enumerate(members)]
 
 
 def row_chains():
@@ -56,7 +59,7 @@ def own_chains():
 
 
 def gibbs_chain():
-    classes = student_classes()
+    classes = student_classes(with_bounds=True)
     layouts = _chains._layouts(classes)
     shape = _packing.shape_for(layouts)
     pack = _packing.packed(classes, layouts, shape, np.float32)[0]

@@ -88,6 +88,17 @@ def _with_gaps(inference: str) -> Prepared:
     return run, _proba()[3:]
 
 
+def _with_bounds() -> Prepared:
+    """Nor do narrow intervals in place of one trait's numbers."""
+    near = np.where([True, False, False], _rows(), np.nan)
+
+    def run() -> Any:
+        found = models.fit(_rows(), Y, bounds=(near - 0.01, near + 0.01), draws=250)[1]
+        return models.class_proba(found.log_f)
+
+    return run, _proba()
+
+
 def _candidates() -> Prepared:
     """The product's kernels on rows with and without gaps, beside the same code in 64 bits."""
     product = models.fit(_rows()[::5], Y[::5], family="auto")[0].product
@@ -157,4 +168,5 @@ TRIALS = (
     Trial("NUTS and its folds", _nuts, MONTE_CARLO),
     Trial("NUTS with gaps", partial(_with_gaps, "nuts"), MONTE_CARLO),
     Trial("Gibbs with gaps", partial(_with_gaps, "gibbs"), MONTE_CARLO),
+    Trial("Gibbs with intervals", _with_bounds, MONTE_CARLO),
 )

@@ -12,6 +12,7 @@ from jsetclass.models.completions._leaving import all_left_out, each_left_out, i
 from jsetclass.models.completions._means import Estimate, mean_of, weighted_mean, whole_batches
 from jsetclass.models.completions._posterior import Completed, boxes_in_closed_form
 from jsetclass.models.completions._refining import URGENT, Refiner
+from jsetclass.models.completions._rough_boxes import rough_log_likelihood
 
 __all__ = [
     "URGENT",
@@ -25,6 +26,7 @@ __all__ = [
     "each_left_out",
     "influence",
     "mean_of",
+    "rough_log_likelihood",
     "weighted_mean",
     "whole_batches",
 ]

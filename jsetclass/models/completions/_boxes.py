@@ -49,14 +49,15 @@ class Tile(NamedTuple):
 
 
 def box_tiles(
-    missing: Bool[np.ndarray, "n p"], bounds: Bounds | None, scales: Scales, lanes: int
+    missing: Bool[np.ndarray, "n p"], bounds: Bounds | None, scales: Scales | None, lanes: int
 ) -> Iterator[Tile]:
+    """How tight a bound is, is judged in the ``scales``, or else in standard units."""
     if bounds is None:
         for rows, gaps in tiles(missing, lanes):
             yield Tile(rows, gaps, *np.zeros((2, 0, len(rows), 1)))
         return
     cells = bounds.cells
-    centre, sd = scales.marginals()
+    centre, sd = scales.marginals() if scales else (0, 1)
     tightness = np.full(cells.shape, -1.0)
     tightness[cells] = -log_mass(*(((end - centre) / sd)[cells] for end in bounds))
     counts = cells.sum(axis=1)

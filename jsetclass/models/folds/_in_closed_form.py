@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jsetclass._engine import side_by_side
 from jsetclass._groups import Groups
+from jsetclass.models.completions import rough_log_likelihood
 from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, Batches
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.predictive import ClosedForm, Distance, Position
@@ -25,6 +26,15 @@ class _Cells(NamedTuple):
     rows: Int[np.ndarray, "B m"]
     classes: Int[np.ndarray, "B m"]
     at: Position
+
+
+class _Pairs(NamedTuple):
+    """Classes that have each lost a group, and the rows of those groups, pair by pair."""
+
+    posteriors: ClosedForm
+    classes: Int[np.ndarray, "pairs"]
+    wanted: Int[np.ndarray, "m"]  # positions in the batches' rows
+    which: Int[np.ndarray, "m"]
 
 
 def in_closed_form(
@@ -53,12 +63,53 @@ def in_closed_form(
             if groups is None:
                 weight = stand_in.pilot.weight[index, None] if stand_in.pilot else 1.0
                 record(_Cells(index, y[index], position.in_class(y[index]).without_itself(weight)))
-        if groups is not None:
-            for cells in _by_subtraction(stand_in, groups, batches, batches.posteriors, rows):
-                record(cells)
+        if stand_in.bounds:
+            for b, index in enumerate(indices_by(batches.batch, len(batches.posteriors.df))):
+                index = batches.rows[index]
+                classes = batches.posteriors.take((b,))
+                _write_boxes(log_f, stand_in, index, batches.columns, classes, groups is None)
+        if groups is None:
+            return
+        for pairs in _by_subtraction(stand_in, groups, batches, batches.posteriors):
+            index = batches.rows[pairs.wanted]
+            for tile, position in pairs.posteriors.positions(rows[pairs.wanted], pairs.which):
+                record(_Cells(index[tile], pairs.classes[pairs.which[tile]], position))
+            for i, c in enumerate(pairs.classes) if stand_in.bounds else ():
+                own = index[slice(*np.searchsorted(pairs.which, [i, i + 1]))]
+                classes = pairs.posteriors.take((i,))
+                _write_boxes(log_f[:, c, None], stand_in, own, batches.columns, classes, False)
 
     list(side_by_side(answer, priors))
     return LeftOut(log_f, distance)
+
+
+def _write_boxes(
+    log_f: Float[np.ndarray, "n N"],
+    stand_in: StandIn,
+    index: Int[np.ndarray, "m"],
+    columns: Int[np.ndarray, "kept"],
+    classes: ClosedForm,
+    hold_them: bool,
+) -> None:
+    """For those of these rows that have bounds. The classes may still ``hold_them``.
+
+    A density at the pilot's values would do for a row's own class, but for no other.
+    """
+    assert stand_in.bounds and stand_in.pilot
+    index = index[stand_in.bounds.take(np.ix_(index, columns)).cells.any(axis=1)]
+    if not index.size:
+        return
+    y = stand_in.y[index]
+    filled = stand_in.pilot.filled[index, 1:] + stand_in.moments.origin[y]
+    weight = stand_in.pilot.weight[index, None] * (y[:, None] == np.arange(len(classes.df)))
+    cells = np.ix_(index, columns)
+    log_f[index] = rough_log_likelihood(
+        classes,
+        stand_in.rows[cells],
+        stand_in.bounds.take(cells),
+        filled[:, columns],
+        weight * hold_them,
+    )
 
 
 def _by_subtraction(
@@ -66,9 +117,8 @@ def _by_subtraction(
     groups: Int[np.ndarray, "n"],
     batches: Batches,
     posteriors: ClosedForm,
-    rows: Rows,
-) -> Iterator[_Cells]:
-    """Take each group's rows out of each class that has any, and place all its rows there."""
+) -> Iterator[_Pairs]:
+    """Take each group's rows out of each class that has any."""
     index = batches.rows
     fold = np.unique(groups[index], return_inverse=True)[1]
     w = np.append(0, batches.columns + 1)
@@ -89,5 +139,4 @@ def _by_subtraction(
         length = np.searchsorted(fold[some], fold[some[first]], side="right") - start
         which = np.repeat(np.arange(len(first)), length)
         wanted = some[np.arange(len(which)) + (start - np.cumsum(length) + length)[which]]
-        for tile, position in classes.positions(rows[wanted], which):
-            yield _Cells(index[wanted[tile]], y[first[which[tile]]], position)
+        yield _Pairs(classes, y[first], wanted, which)

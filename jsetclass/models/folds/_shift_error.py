@@ -9,8 +9,10 @@ from jaxtyping import Float
 
 from jsetclass.models.folds._stand_in import StandIn
 
-# Shares of the shift: for each root of the share of empty cells, and for heavy tails.
+# Shares of the shift: for each root of the share of cells that is empty, or that intervals leave
+# unknown; and for heavy tails.
 OF_GAPS = 0.17
+OF_BOUNDS = 0.7
 OF_TAILS = 0.06
 ROWS_A_TRAIT = 10
 
@@ -29,14 +31,17 @@ def _odds_of_spread(stand_in: StandIn) -> Float[np.ndarray, "n"]:
 
 
 def shift_error(stand_in: StandIn, shift: Float[np.ndarray, "n N"]) -> Float[np.ndarray, "n N"]:
-    gaps = np.isnan(stand_in.rows[:, stand_in.q :]).astype(np.float32)
-    if stand_in.bounds and stand_in.pilot:
-        cells = stand_in.bounds.cells[:, stand_in.q :]
-        gaps += cells * (stand_in.pilot.unknown / np.maximum(cells.sum(axis=1), 1))[:, None]
+    gaps = np.isnan(stand_in.rows[:, stand_in.q :])
     counts = stand_in.moments.rows
     by_class = np.bincount(stand_in.y, gaps.mean(axis=1), len(counts)) / np.maximum(counts, 1)
     of_gaps = OF_GAPS * np.sqrt(by_class + gaps.mean())
     rough = np.abs(shift) * np.hypot(of_gaps, OF_TAILS * (stand_in.nu is not None))
+    if stand_in.bounds and stand_in.pilot:
+        # Under another prior all bounded cells would move. So every class can be off, by as much
+        # as the row's own has shifted.
+        own = shift[np.arange(len(shift)), stand_in.y, None]
+        of_bounds = OF_BOUNDS * np.sqrt(max(stand_in.pilot.unknown.mean(), 0) / stand_in.d)
+        rough = np.hypot(rough, of_bounds * np.hypot(shift, own))
 
     # An outlier has widened what the pilot filled in for all other rows, and stays in their cells
     # when it is taken out. That lowers its squared distance, n * odds, by about this share.

@@ -112,7 +112,7 @@ class ClosedForm(NamedTuple):
         gram[:, 0, 0] = 1
         return cls(centre, df[:, None, None] * gram, df, d)
 
-    def take(self, where: tuple[np.ndarray | list[int] | slice | None, ...]) -> "ClosedForm":
+    def take(self, where: tuple[Any, ...]) -> "ClosedForm":
         """Index the leading axes."""
         nu = None if self.nu is None else self.nu[where]
         return ClosedForm(self.origin[where], self.gram[where], self.df[where], self.d, nu)
