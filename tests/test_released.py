@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import stored_cases
 from interface import interface
@@ -101,6 +102,15 @@ def test_other_released_pickles_open():
     public = {name: getattr(module, name) for module in modules for name in module.__all__}
     for result in stored["results"]:
         assert public.get(type(result).__name__, type(result)) is type(result)
+
+
+def test_a_released_table_still_reads_its_cells():
+    (table,) = (x for x in opened(FORMAT_1 / "others.pickle")["results"] if hasattr(x, "cells"))
+    table.cells = pd.DataFrame({"wing": ["1,5", "2"], "kind": ["a", "b"]})
+    assert table.numbers("wing").tolist() == [1.5, 2] and table.labels("kind").tolist() == [
+        "a",
+        "b",
+    ]
 
 
 @pytest.mark.slow

@@ -51,15 +51,20 @@ class Table:
     missing: frozenset[str] = frozenset()
     delimiter: str | None = None
     encoding: str | None = None
-    _parsed: dict[str, tuple[pd.Series, pd.Series]] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
-    _intervals: dict[str, pd.Series] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
-    _codes: dict[str, tuple[np.ndarray, pd.Series]] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
+
+    # These caches are no fields, since a table that an earlier release pickled has none of them.
+
+    @cached_property
+    def _parsed(self) -> dict[str, tuple[pd.Series, pd.Series]]:
+        return {}
+
+    @cached_property
+    def _intervals(self) -> dict[str, pd.Series]:
+        return {}
+
+    @cached_property
+    def _codes(self) -> dict[str, tuple[np.ndarray, pd.Series]]:
+        return {}
 
     def find(self, name: object) -> str:
         """A column's name as the file spells it. Letter case and stray spaces do not matter."""
