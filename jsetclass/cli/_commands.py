@@ -11,6 +11,7 @@ from jsetclass import io
 from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
 from jsetclass.cli._identify import identify as identify
 from jsetclass.cli._messages import say, show
+from jsetclass.cli._new_rows import column_names, model_input
 from jsetclass.datasets import load_penguins
 from jsetclass.estimators import (
     BayesSetClassifier,
@@ -108,7 +109,7 @@ def predict(given: dict[str, Any]) -> None:
         io.check_name(out)
         io.refuse_existing(out, given["overwrite"])
     estimator = load(given["model"])
-    table = rows.read(given["file"], given, rows.column_names(estimator))
+    table = rows.read(given["file"], given, column_names(estimator))
     found, copied = results.answers(estimator, table)
     if out:
         io.write_table(found, out, table, copied, given["overwrite"])
@@ -126,9 +127,9 @@ def calibrate(given: dict[str, Any]) -> None:
     name = (source if source.is_dir() else source.with_suffix("")).resolve().name
     given.setdefault("out", folder if in_place else results.new_folder(f"{name}-calibrated", False))
     results.check_folder(given)
-    table = rows.read(given["file"], given, [given["label"], *rows.column_names(estimator)])
+    table = rows.read(given["file"], given, [given["label"], *column_names(estimator)])
     table = rows.split_by_label(table, given["label"])[0]
-    X = rows.model_input(estimator, table)
+    X = model_input(estimator, table)
     y = io.as_categories(table, given["label"], estimator.classes_.tolist())
     if (unknown := ~y.isin(estimator.classes_)).any():
         raise ValueError(

@@ -14,7 +14,8 @@ import pandas as pd
 
 from jsetclass._checks import JSetClassWarning, listed
 from jsetclass.cli._messages import in_flags, say, show
-from jsetclass.cli._rows import model_input, other_columns
+from jsetclass.cli._new_rows import model_input
+from jsetclass.cli._rows import other_columns
 from jsetclass.estimators import summary_text, with_any_rows
 from jsetclass.io import (
     MODEL_FILE,

@@ -1,18 +1,16 @@
-"""From a file to the rows that a command works on, with a note of each choice that was made."""
+"""From a file to its labelled rows, with a note of each choice that was made."""
 
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from jsetclass import io, models
 from jsetclass._checks import listed
 from jsetclass.cli._inputs import READING, by_trait, flag, ordinal_traits, split
 from jsetclass.cli._messages import say
-from jsetclass.estimators import ModelSource, with_any_rows
 from jsetclass.io import Table, read_table
 
 ROLES_OF_ONE = ("label", "block", "groups", "covariance_by")
@@ -112,11 +110,6 @@ def _chosen_traits(
     return traits
 
 
-def _trait(table: Table, name: Any, ranks: dict[Any, list[Any] | None]) -> pd.Series:
-    """``ranks`` has the ordinal traits."""
-    return io.as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
-
-
 def _unmeasured_classes(X: pd.DataFrame, y: pd.Series) -> pd.Index:
     """The lines of classes that have no value at all, as a note under the table has none."""
     measured = X.notna().to_numpy().any(axis=1)
@@ -170,7 +163,14 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
         )
     ranks = {table.find(name): own for name, own in ordinal_traits(given).items()}
     table.refuse_bad_cells(numeric, unlabelled, [t for t in roles["traits"] if t not in ranks])
-    X = pd.DataFrame({name: _trait(table, name, ranks) for name in roles["traits"]})
+    X = pd.DataFrame(
+        {
+            name: io.as_ranks(table, name, ranks[name])
+            if name in ranks
+            else table.measurements(name)
+            for name in roles["traits"]
+        }
+    )
     if len(empty := _unmeasured_classes(X, y)):
         _note(
             table,
@@ -215,62 +215,6 @@ def doubts_about(rows: Labelled) -> list[str]:
     if groups is None:
         found += io.group_warnings(table, y, table.cells.columns.drop([*X.columns, y.name]))
     return found
-
-
-def column_names(estimator: Any) -> list[Any]:
-    if (names := estimator.record_.fit.columns.names) is None:
-        raise ValueError(
-            "this model was fitted on an array, so it knows no column names; fit it on a data frame"
-        )
-    return names
-
-
-def _refuse_intervals(table: Table, traits: list[Any], model: models.Model) -> None:
-    for name in traits:
-        if len(lines := table.intervals(name).index):
-            text = table.text(name)[lines[0]]
-            raise ValueError(
-                f"column {name!r}, line {lines[0]}: {text!r} is an interval. "
-                f'{model.why_no_bounds}. Or take such cells as empty, with --na "{text}"'
-            )
-
-
-def model_input(estimator: Any, table: Table) -> pd.DataFrame:
-    """The columns that a model needs, under its names. A trait that the file lacks is empty."""
-    names = column_names(estimator)
-    columns = estimator.record_.fit.columns
-    kinds = columns.categories()
-    traits = [name for name in names if name not in kinds]
-    absent = {}
-    for name in traits if columns.traits is not None else ():
-        try:
-            table.find(name)
-        except ValueError as error:
-            absent[name] = error
-    if len(absent) == len(traits):
-        raise absent[traits[0]]
-    if absent:
-        say(
-            f"note: the file has no column {listed(absent)}, so its rows are answered from the "
-            f"other traits; its columns are {listed(table.cells.columns, 20)}"
-        )
-    ranks = {name: own for i, name in enumerate(names) if (own := columns.reading(i).ranks)}
-    numeric = [name for name in names if not (kinds.get(name) or name in absent or name in ranks)]
-    source = with_any_rows(estimator).record_.fit.source
-    takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
-    if isinstance(source, ModelSource) and not takes_bounds:
-        _refuse_intervals(table, [name for name in numeric if name in traits], source.model)
-    bounded = [name for name in numeric if takes_bounds and name in traits]
-    table.refuse_bad_cells([name for name in numeric if name not in bounded], traits=bounded)
-
-    def column(name: Any) -> Any:
-        if name in absent:
-            return np.nan
-        if kinds.get(name):
-            return io.as_categories(table, name, kinds[name])
-        return _trait(table, name, ranks)
-
-    return pd.DataFrame({name: column(name) for name in names}, table.cells.index)
 
 
 def other_columns(table: Table, traits: Iterable[Any]) -> pd.DataFrame:

@@ -7,7 +7,11 @@ from jsetclass.estimators._class_tree import (
     branches_of as branches_of,
     level_numbers as level_numbers,
 )
-from jsetclass.estimators._frames import as_numbers as as_numbers, locate as locate
+from jsetclass.estimators._covariates import (
+    NO_COVARIATES as NO_COVARIATES,
+    Covariates as Covariates,
+)
+from jsetclass.estimators._frames import locate as locate
 from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
 from jsetclass.estimators._identification import Identification
 from jsetclass.estimators._identify import column_for as column_for
@@ -32,11 +36,7 @@ from jsetclass.estimators._records import (
     Tuning as Tuning,
     Weighing as Weighing,
 )
-from jsetclass.estimators._roles import (
-    NO_COVARIATES as NO_COVARIATES,
-    Columns as Columns,
-    Covariates as Covariates,
-)
+from jsetclass.estimators._roles import Columns as Columns
 from jsetclass.estimators._scorers import set_scorer
 from jsetclass.estimators._selection import best_population
 from jsetclass.estimators._summary import (

@@ -13,6 +13,7 @@ from jsetclass._engine import float_type
 from jsetclass.estimators._arithmetic import fold_errors, fold_status, new_errors, new_status
 from jsetclass.estimators._bars import Bars, announce
 from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._covariates import Covariates
 from jsetclass.estimators._fewer_traits import rows_to_keep
 from jsetclass.estimators._frames import as_frame, column_names
 from jsetclass.estimators._identification import Identification
@@ -28,7 +29,7 @@ from jsetclass.estimators._input_doubts import (
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
 from jsetclass.estimators._readings import readings_of
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
-from jsetclass.estimators._roles import Columns, Covariates
+from jsetclass.estimators._roles import Columns
 from jsetclass.estimators._settings import Settings
 from jsetclass.rewards import Reward
 

@@ -1,0 +1,68 @@
+"""A file's rows, as a fitted model takes them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jsetclass import io, models
+from jsetclass._checks import listed
+from jsetclass.cli._messages import say
+from jsetclass.estimators import ModelSource, with_any_rows
+from jsetclass.io import Table
+
+
+def column_names(estimator: Any) -> list[Any]:
+    if (names := estimator.record_.fit.columns.names) is None:
+        raise ValueError(
+            "this model was fitted on an array, so it knows no column names; fit it on a data frame"
+        )
+    return names
+
+
+def _refuse_intervals(table: Table, traits: list[Any], model: models.Model) -> None:
+    for name in traits:
+        if len(lines := table.intervals(name).index):
+            text = table.text(name)[lines[0]]
+            raise ValueError(
+                f"column {name!r}, line {lines[0]}: {text!r} is an interval. "
+                f'{model.why_no_bounds}. Or take such cells as empty, with --na "{text}"'
+            )
+
+
+def model_input(estimator: Any, table: Table) -> pd.DataFrame:
+    """The columns that a model needs, under its names. A trait that the file lacks is empty."""
+    names = column_names(estimator)
+    columns = estimator.record_.fit.columns
+    kinds = columns.categories()
+    traits = [name for name in names if name not in kinds]
+    absent = {}
+    for name in traits if columns.traits is not None else ():
+        try:
+            table.find(name)
+        except ValueError as error:
+            absent[name] = error
+    if len(absent) == len(traits):
+        raise absent[traits[0]]
+    if absent:
+        say(
+            f"note: the file has no column {listed(absent)}, so its rows are answered from the "
+            f"other traits; its columns are {listed(table.cells.columns, 20)}"
+        )
+    ranks = {name: own for i, name in enumerate(names) if (own := columns.reading(i).ranks)}
+    numeric = [name for name in names if not (kinds.get(name) or name in absent or name in ranks)]
+    source = with_any_rows(estimator).record_.fit.source
+    takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
+    if isinstance(source, ModelSource) and not takes_bounds:
+        _refuse_intervals(table, [name for name in numeric if name in traits], source.model)
+    bounded = [name for name in numeric if takes_bounds and name in traits]
+    table.refuse_bad_cells([name for name in numeric if name not in bounded], traits=bounded)
+
+    def column(name: Any) -> Any:
+        if name in absent:
+            return np.nan
+        if kinds.get(name):
+            return io.as_categories(table, name, kinds[name])
+        return io.as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
+
+    return pd.DataFrame({name: column(name) for name in names}, table.cells.index)

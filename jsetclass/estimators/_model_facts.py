@@ -1,0 +1,116 @@
+"""What the summary and the report say of the model, each as a heading and a text."""
+
+from collections import Counter
+
+import numpy as np
+
+from jsetclass import models
+from jsetclass._checks import listed
+from jsetclass.estimators._arithmetic import fold_status
+from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._outcome import Outcome
+from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
+from jsetclass.estimators._roles import Columns
+
+INFERENCE = {"nuts": "NUTS", "gibbs": "Gibbs", "exact": "closed form"}
+
+
+def _classifier_lines(source: ClassifierSource) -> list[tuple[str, str]]:
+    if isinstance(source.classifier, GivenProbabilities):
+        return [("Model", "probabilities from another classifier, as given")]
+    how = "prefit" if source.prefit else "out of fold"
+    return [("Model", f"{type(source.classifier).__name__}, {how}")]
+
+
+def _bounds_lines(columns: Columns, in_use: np.ndarray) -> list[tuple[str, str]]:
+    readings = {columns.trait_name(i): columns.readings[i] for i in in_use if columns.readings}
+    parts = []
+    if written := {name: own.intervals for name, own in readings.items() if own.intervals}:
+        count = sum(written.values())
+        parts.append(f"{count:,} interval{'s' * (count > 1)} in {listed(written, 12)}")
+    for step in dict.fromkeys(own.step for own in readings.values() if own.step):
+        rounded = [name for name, own in readings.items() if own.step == step]
+        parts.append(f"{listed(rounded, 12)} rounded to {step:g}")
+    if ordinal := [name for name, own in readings.items() if own.ranks]:
+        parts.append(f"{listed(ordinal, 12)} ordinal")
+    return [("Bounds", "; ".join(parts))] if parts else []
+
+
+def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
+    model = source.model
+    columns = record.fit.columns
+    traits = source.traits(columns)
+    text = f"{model.family} family, {len(traits)} traits, "
+    text += "no sampling" if model.product else INFERENCE[model.inference]
+    if record.tuning.weighing and record.tuning.weighing.temperature != 1:
+        text += f", temperature {record.tuning.weighing.temperature:.3g}"
+    if model.product:
+        unit = f"{source.n_groups} groups" if source.n_groups else "rows"
+        text += f"; leaving out the {unit} in {model.product.held.part.max() + 1} parts"
+    elif source.n_groups:
+        text += f"; leaving out each of {source.n_groups} groups"
+        if record.fit.folds.groups is None:
+            text += " (format 1 did not save them, so the intervals are too narrow)"
+    else:
+        text += "; leaving out each row"
+    lines = [("Model", text)]
+    if product := model.product:
+        shares = product.shares()
+        heavy = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05]
+        rest = f", and {len(shares) - len(heavy)} lighter" if len(shares) > len(heavy) else ""
+        bent = [traits[j] for j in product.transformed()]
+        lines.append(
+            ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
+        )
+        lines.append(("Transformed", listed(bent, 20) or "no trait"))
+    if not source.honest and model.prior is not None:
+        flaw = "its prior had seen each left-out row, so these rates may be too low; fit it again"
+        lines.append(("Old model", f"fitted in format 1, when {flaw}"))
+    if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
+        lines.append(
+            ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")
+        )
+    lines += _bounds_lines(columns, model.traits)
+    if health := model.health:
+        state = "check the warning" if health.poor().any() else "healthy"
+        checked = f"R-hat <= {health.r_hat.max():.3f}, ESS >= {health.ess.min():,.0f}"
+        if model.inference == "nuts":
+            checked += f", {health.divergences.sum()} divergences"
+        lines.append(("Sampler", f"{state}: {checked}"))
+        counts = Counter(np.asarray(fold_status(record)))
+        repairs = ", ".join(f"{counts[how]} {how}" for how in models.STATUS[1:4] if counts[how])
+        stay = (
+            "row stays doubtful in its"
+            if counts["doubtful"] == 1
+            else "rows stay doubtful in their"
+        )
+        doubtful = f"{counts['doubtful']} {stay} arithmetic"
+        lines.append(("Repairs", f"{repairs or 'none'}; {doubtful}"))
+    if (level := record.settings.outlier_level) is not None:
+        effect = "on new rows this can add that much to the rates below"
+        lines.append(("Strangers", f"the set is empty below outlier p = {level:g}; {effect}"))
+    return lines
+
+
+def _level_lines(record: Record, source: ModelSource, outcome: Outcome) -> list[tuple[str, str]]:
+    columns = record.fit.columns
+    if not source.model.levels:
+        return []
+    coverage = outcome.coverage_by_level(len(columns.levels))
+    spreads = source.model.level_spreads()
+    each = [
+        f"{level} has {spread:.2f} times the least sd, and "
+        + (f"{text} of its {rows:,} rows are covered" if rows else "no rows to try")
+        for level, spread, rows, text in zip(
+            columns.levels, spreads, coverage.rows, coverage.text(), strict=True
+        )
+    ]
+    name = columns.name(columns.covariance_by.columns[0])
+    return [("Spread", f"a covariance for each level of {name!r}: {'; '.join(each)}")]
+
+
+def model_facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    source = record.fit.source
+    if isinstance(source, ClassifierSource):
+        return _classifier_lines(source)
+    return [*_model_lines(record, source), *_level_lines(record, source, outcome)]
