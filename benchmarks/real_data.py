@@ -24,9 +24,9 @@ from benchmarks.peers import log_loss
 from jsetclass.cli import labelled_rows, without_tracebacks
 
 
-def sets(X: np.ndarray, y: np.ndarray, groups: Any, families: list[str]) -> None:
+def sets(X: np.ndarray, y: np.ndarray, groups: Any, student: bool) -> None:
     methods = dict(set_quality.METHODS)
-    if "student" in families:
+    if student:
         methods["Student + T"] = partial(
             set_quality.ours, {"family": "student", "temperature": "auto"}
         )
@@ -110,9 +110,7 @@ def main() -> None:
     for name in ("label", "traits", "groups"):
         parser.add_argument(f"--{name}", help="as for jsetclass fit")
     parser.add_argument("--na", action="append", help="as for jsetclass fit")
-    parser.add_argument(
-        "--families", nargs="+", choices=("normal", "student"), default=["normal", "student"]
-    )
+    parser.add_argument("--student", action="store_true", help="for sets: the Student-t too")
     parser.add_argument(
         "--family", choices=("normal", "auto"), default="normal", help="for calibration"
     )
@@ -135,7 +133,7 @@ def main() -> None:
     )
     warnings.filterwarnings("ignore", "the classes are so well separated|The least populated class")
     if given["task"] == "sets":
-        sets(*rows, given["families"])
+        sets(*rows, given["student"])
     elif given["task"] == "calibration":
         calibration(*rows, given["family"])
     else:

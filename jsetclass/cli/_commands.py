@@ -188,6 +188,7 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
             "it out"
         )
     table = rows.read(given["source"], given, [given["label"], *rows.sure_block_columns(given)])
+    table = rows.without_totals(table, given["label"])
     named = [given["label"], *rows.block_columns(table, given)]
     y = table.labels(given["label"])
     # These two columns mark a loo_sets.csv, whose rows were left out but not held out.

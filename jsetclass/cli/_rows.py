@@ -72,11 +72,16 @@ def _roles(table: Table, asked: dict[str, list[str]]) -> dict[str, list[str]]:
     return roles
 
 
-def split_by_label(table: Table, label: str) -> tuple[Table, Table]:
-    """The rows with a label, and those without. A total at the foot is neither."""
+def without_totals(table: Table, label: str) -> Table:
     if len(totals := io.total_lines(table, label)):
         _note(table, f"line {listed(totals)} looks like a total, and was passed over")
-        table = table.without(totals)
+        return table.without(totals)
+    return table
+
+
+def split_by_label(table: Table, label: str) -> tuple[Table, Table]:
+    """The rows with a label, and those without. A total at the foot is neither."""
+    table = without_totals(table, label)
     blank = io.unlabelled_lines(table, label)
     if len(blank) == len(table.cells):
         raise ValueError(f"no row has a label in the column {label!r}; name another with --label")

@@ -30,8 +30,12 @@ def csv_text(table: pd.DataFrame, delimiter: str = ",", mark: str = ".") -> str:
     )
 
 
+def utf8_for_excel(text: str) -> bytes:
+    """Excel reads UTF-8 only behind a byte-order mark, which plain ASCII does not need."""
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
 def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
-    text = csv_text(table)
+    content = utf8_for_excel(csv_text(table))
     with replacing(path, overwrite) as file:
-        # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII does not need.
-        file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        file.write(content)

@@ -8,7 +8,7 @@ from typing import IO, Any
 import pandas as pd
 
 from jsetclass.io._writing import replacing
-from jsetclass.io.tables._csv_output import csv_text
+from jsetclass.io.tables._csv_output import csv_text, utf8_for_excel
 from jsetclass.io.tables._table import Table
 
 WORKBOOK_ROWS = 2**20
@@ -70,8 +70,7 @@ def _text_bytes(table: pd.DataFrame, suffix: str, like: Table) -> bytes:
             return text.encode(like.encoding)
         except UnicodeEncodeError:
             pass
-    # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII does not need.
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    return utf8_for_excel(text)
 
 
 def write_table(

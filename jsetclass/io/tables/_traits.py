@@ -69,23 +69,33 @@ def _as_a_code(column: Column, table: Table) -> str | None:
     return "a code, by its leading zeros" if padded.any() else None
 
 
-def _by_other_names(column: Column, table: Table) -> str | None:
+class Header(NamedTuple):
+    """What all the columns' names say together."""
+
+    parts: set[tuple[str, ...]]
+    has_latitude: bool
+    from_an_instrument: bool
+
+    @classmethod
+    def of(cls, table: Table) -> "Header":
+        parts = {tuple(re.findall(r"[^\W_]+", name.lower())) for name in table.cells}
+        words = {word for name in table.cells for word in names.words_of(name)}
+        errors = sum(own[-1] in names.ERRORS for own in parts if own)
+        return cls(parts, bool(words & {"lat", "latitude"}), errors >= 3)
+
+
+def _by_other_names(column: Column, header: Header) -> str | None:
     words = column.words
-    others = {tuple(re.findall(r"[^\W_]+", other.lower())) for other in table.cells}
-    has_latitude = any(
-        word in ("lat", "latitude") for other in table.cells for word in names.words_of(other)
-    )
     if set(words) & names.PLACES and not set(words) & names.MEASURES:
         return "a coordinate, by its name"
-    if words == ["long"] and has_latitude:
+    if words == ["long"] and header.has_latitude:
         return "a coordinate, by its name"
     parts = re.findall(r"[^\W_]+", re.sub(r"(?<=.)(Err|SD$|SE$)", r" \1", column.name).lower())
     for place in (len(parts) - 1, 0) if len(parts) > 1 else ():
         of = tuple(parts[:place] + parts[place + 1 :])
-        if parts[place].lstrip("123") in names.ERRORS and of in others:
+        if parts[place].lstrip("123") in names.ERRORS and of in header.parts:
             return "the error of another column"
-    from_an_instrument = sum(other[-1] in names.ERRORS for other in others if other) >= 3
-    if from_an_instrument and words in (["duration"], ["live", "time"]):
+    if header.from_an_instrument and words in (["duration"], ["live", "time"]):
         return "a setting of the instrument"
     return DERIVED if set(words) & names.DERIVED else None
 
@@ -114,7 +124,7 @@ def _has_only_intervals(table: Table, name: str) -> bool:
 
 
 def _why_no_trait(
-    table: Table, y: pd.Series | None, gaps: bool, bounds: bool, name: str
+    table: Table, header: Header, y: pd.Series | None, gaps: bool, bounds: bool, name: str
 ) -> str | None:
     values, faults = table.parsed(name)
     values = values.dropna()
@@ -133,7 +143,7 @@ def _why_no_trait(
         (part == part.round()).all() for part in (values.iloc[:9], values)
     )
     column = Column(name, names.words_of(name), values, whole)
-    if why := _as_a_date(column) or _as_a_code(column, table) or _by_other_names(column, table):
+    if why := _as_a_date(column) or _as_a_code(column, table) or _by_other_names(column, header):
         return why
     n = len(table.cells)
     if len(values) + len(faults) < (min(FEWEST_VALUES, n / 2) if gaps else n / 2):
@@ -156,9 +166,8 @@ def pick_traits(
     ``bounds``, so is one that holds mostly intervals.
     """
     free = [name for name in table.cells.columns if name not in taken]
-    reasons = dict(
-        zip(free, side_by_side(partial(_why_no_trait, table, y, gaps, bounds), free), strict=True)
-    )
+    judge = partial(_why_no_trait, table, Header.of(table), y, gaps, bounds)
+    reasons = dict(zip(free, side_by_side(judge, free), strict=True))
     if sum(why is None for why in reasons.values()) < 2:  # the table is one of derived values
         reasons = {name: None if why == DERIVED else why for name, why in reasons.items()}
     left = {name: why for name, why in reasons.items() if why}
