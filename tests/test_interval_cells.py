@@ -127,6 +127,19 @@ def test_a_limit_that_is_not_given_is_the_least_value_with_a_note():
         clf.predict_proba(given[:1].assign(wing="< LOD"))
 
 
+def test_scores_keep_their_unit_and_a_new_one_goes_to_the_nearest():
+    X, y = birds()
+    scores = X.assign(fat=pd.cut(X["fat"], [-INF, -0.5, 0.5, INF], labels=[10, 20, 50]))
+    clf = Bayes().fit(scores, y)
+    assert 15 < clf.model_.prior.mean[2] < 35
+    found = clf.predict_proba(X[:4].assign(fat=[10, 22, 50, 90]))
+    cells = [pd.Interval(-INF, 15), pd.Interval(15, 35), *[pd.Interval(35, INF)] * 2]
+    bounds = np.full((2, 4, 3), np.nan)
+    bounds[..., 2] = np.transpose([(cell.left, cell.right) for cell in cells])
+    log_f = clf.model_.log_likelihood(X[:4], bounds=tuple(bounds)).log_f
+    np.testing.assert_allclose(found, special.softmax(log_f, axis=1), atol=1e-6)
+
+
 def test_ordered_numbers_stay_numbers_for_a_model_that_takes_no_intervals():
     X, y = birds()
     X = X.round()
@@ -184,7 +197,9 @@ def test_an_instruments_export_from_fit_to_identify(command, tmp_path):
     assert len(spoken) == 1 and "fat much" in spoken.pop()
     assert "'lots' is not on this ordinal trait's scale" in command("identify m fat=lots")
     assert "--ordinal fat=low,medium,high" in command("fit x.csv --label species --ordinal fat")
-    assert "left out lead: text" not in command("fit x.csv --label species --inference exact")
+    assert "is an interval. The closed form" in command(
+        "fit x.csv --label species --inference exact"
+    )
 
 
 def test_a_model_that_takes_no_intervals_names_a_remedy_that_works(command, tmp_path):

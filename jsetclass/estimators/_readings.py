@@ -41,9 +41,22 @@ class Reading(NamedTuple):
     def has_bounds(self) -> bool:
         return bool(self.step or self.ranks or self.intervals)
 
+    @property
+    def _has_scores(self) -> bool:
+        """Whether the ranks are rising numbers, which then keep their unit and their spacing."""
+        ranks = np.array(self.ranks)
+        return ranks.dtype.kind in "iuf" and bool(np.all(ranks[1:] > ranks[:-1]))
+
+    @property
+    def places(self) -> Float[np.ndarray, "ranks"]:
+        """Where each rank lies on the hidden scale."""
+        return np.array(self.ranks if self._has_scores else range(len(self.ranks or ())), float)
+
     def read(self, column: pd.Series) -> Cells:
         if self.ranks:
-            return self.of_numbers(self._ranks_in(column))
+            return self.of_numbers(
+                as_numbers(column) if self._has_scores else self._ranks_in(column)
+            )
         if (ends := interval_ends(column)) is None:
             return self.of_numbers(as_numbers(column))
         low, high = ends
@@ -62,10 +75,11 @@ class Reading(NamedTuple):
     def of_numbers(self, values: Float[np.ndarray, "n"]) -> Cells:
         """What measuring these true values would tell. A rank's are those nearest to it."""
         if self.ranks:
-            last = len(self.ranks) - 1
-            rank = np.clip(values.round(), 0, last)
-            low = np.where(rank == 0, -np.inf, rank - 0.5)
-            return Cells(rank, Bounds(low, np.where(rank == last, np.inf, rank + 0.5)).if_any())
+            places = self.places
+            cuts = np.concatenate([[-np.inf], (places[1:] + places[:-1]) / 2, [np.inf]])
+            rank = np.searchsorted(cuts[1:-1], values)
+            found = np.where(np.isnan(values), np.nan, [places[rank], cuts[rank], cuts[rank + 1]])
+            return Cells(found[0], Bounds(*found[1:]).if_any())
         if not self.step:
             return Cells(values)
         half = np.maximum(self.step / 2, np.spacing(np.abs(values)))
@@ -79,7 +93,7 @@ class Reading(NamedTuple):
         """Undo ``read``. The ``values`` of intervals may lie anywhere inside them."""
         values, bounds = cells
         if self.ranks:
-            codes = np.nan_to_num(self.of_numbers(values).values, nan=-1).astype(int)
+            codes = positions(self.of_numbers(values).values, self.places)
             return pd.Categorical.from_codes(codes, self.ranks, ordered=True)
         if bounds is None:
             return values

@@ -183,8 +183,8 @@ def plot_regions(
             "covariates"
         )
     low, high = values[pair].quantile([0.002, 0.998]).to_numpy()
-    ranks = [columns.reading(i).ranks for i in pair]
-    margin = np.where(list(map(bool, ranks)), 0.49, 0.06 * (high - low))
+    readings = [columns.reading(i) for i in pair]
+    margin = (high - low) * [0.5 / (len(own.ranks) - 1) if own.ranks else 0.06 for own in readings]
     low = low - margin
     high = high + margin
     across, up = np.linspace(low, high, resolution).T
@@ -242,9 +242,9 @@ def plot_regions(
                 handletextpad=0.2,
                 **place,
             )
-    for axis, own in zip((ax.xaxis, ax.yaxis), ranks, strict=True):
-        if own:
-            axis.set_ticks(range(len(own)), [literal(rank, 10) for rank in own])
+    for axis, own in zip((ax.xaxis, ax.yaxis), readings, strict=True):
+        if own.ranks:
+            axis.set_ticks(own.places, [literal(rank, 10) for rank in own.ranks])
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set(xlabel=literal(frame.columns[pair[0]], 50), ylabel=literal(frame.columns[pair[1]], 50))
     return ax

@@ -40,11 +40,12 @@ def as_ranks(table: Table, name: str, ranks: list[Any] | None) -> pd.Series:
             )
         numbers = table.numbers(name)
         return numbers.astype(pd.CategoricalDtype(np.unique(numbers.dropna()), ordered=True))
+    if all(type(rank) in (int, float) for rank in ranks):
+        return table.numbers(name)
     text = table.text(name)
     spelled = {folded(rank): number for number, rank in enumerate(ranks)}
-    by_value = {rank: number for number, rank in enumerate(ranks) if not isinstance(rank, str)}
     values, faults = table.parsed(name)
-    codes = text.map(folded).map(spelled).fillna(values.map(by_value))
+    codes = text.map(folded).map(spelled)
     if (unknown := codes.isna() & (values.notna() | text.index.isin(faults.index))).any():
         raise ValueError(
             f"column {name!r}, line {unknown.idxmax()}: {text[unknown.idxmax()]!r} is not on this "
