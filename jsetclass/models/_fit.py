@@ -7,9 +7,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jsetclass import _checks as checks, _engine as engine
+from jsetclass import _engine as engine
 from jsetclass._groups import Groups, group_numbers
 from jsetclass._progress import Progress
+from jsetclass.models._arguments import (
+    check_across_hosts,
+    check_levels,
+    check_size,
+    checked_inference,
+    class_counts,
+    class_numbers,
+)
 from jsetclass.models._fitted import Model, likelihood_in_user_units, recipe_for, refuse_unknowns
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models.families import Family, Inference, Training, chosen_family, settled
@@ -27,88 +35,6 @@ from jsetclass.models.rows import (
     unscaled,
 )
 from jsetclass.models.strangers import reference_of
-
-MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
-MAX_TRAITS_OF_A_PRODUCT = 500
-
-
-def checked_inference(how: Inference) -> Inference:
-    checks.one_of("inference", how.method, ("nuts", "exact", "gibbs", "auto"))
-    checks.one_of("loo", how.loo, ("importance", "refit"))
-    return how._replace(
-        chains=checks.whole("chains", how.chains, 1),
-        draws=checks.whole("draws", how.draws, 10),
-        warmup=None if how.warmup is None else checks.whole("warmup", how.warmup, 1),
-        seed=checks.whole("seed", how.seed, 0) % 2**32,
-    )
-
-
-def _class_numbers(y: Any, n: int, across_hosts: bool) -> Int[np.ndarray, "n"]:
-    y = np.asarray(checks.class_numbers(y, 2**31 - 1))
-    if y.shape != (n,) or not (n or across_hosts):
-        raise ValueError(
-            f"X has {n} rows and y shape {y.shape}; give at least one row, each with a class"
-        )
-    return y
-
-
-def _check_across_hosts(conjugate: bool, groups: Groups, how: Inference) -> None:
-    if not conjugate or groups is not None or how.loo != "importance":
-        raise ValueError(
-            "across_hosts sums class statistics, so it needs family='normal', complete rows, no "
-            "groups and loo='importance'; fit other models on one host, where they still use all "
-            "its devices"
-        )
-
-
-def _class_counts(
-    y: Int[np.ndarray, "n"], n_classes: int, across_hosts: bool
-) -> Int[np.ndarray, "N"]:
-    counts = engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
-    if (absent := np.flatnonzero(counts == 0)).size:
-        raise ValueError(
-            f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."
-        )
-    return counts
-
-
-def check_size(n_classes: int, width: int, family: Family, how: Inference) -> None:
-    if not family.samples and width > MAX_TRAITS_OF_A_PRODUCT:
-        raise ValueError(
-            f"{width:,} traits and covariates are over the limit of {MAX_TRAITS_OF_A_PRODUCT} for "
-            f"family={family.name!r}; use fewer (principal components, say), or family='normal' "
-            "with inference='exact'"
-        )
-    limit = MAX_TRAITS[how.method]
-    if family.elliptical and width > limit:
-        other = (
-            f", or inference='auto', which takes {MAX_TRAITS['gibbs']}, and "
-            f"{MAX_TRAITS['exact']:,} in closed form like inference='exact'"
-        )
-        raise ValueError(
-            f"{width:,} traits and covariates are over the limit of {limit:,} for "
-            f"inference={how.method!r}; use fewer (principal components, say)"
-            f"{other if how.method == 'nuts' else ''}"
-        )
-    draws = how.chains * how.draws if how.method != "exact" else 0
-    what = f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws"
-    numbers = n_classes * (width + 1) ** (2 if family.elliptical else 1)
-    engine.require_memory(
-        what,
-        numbers * (16 * draws + (48 if family.samples else 300)),
-        "use fewer draws or traits, or inference='exact'",
-    )
-
-
-def _check_levels(family: Family, across_hosts: bool) -> None:
-    if family.name not in ("normal", "student"):
-        whose = "family='auto'" if family.elliptical else "your own NumPyro model"
-        raise ValueError(
-            f"covariance_by is for family='normal' and 'student', not {whose}; use one of those, "
-            "or name that column in covariates"
-        )
-    if across_hosts:
-        raise ValueError("across_hosts takes no covariance_by; fit on one host, on all its devices")
 
 
 def _scaling_of(cells: Given, levels: Levels | None, family: Family, across_hosts: bool) -> Scaling:
@@ -236,23 +162,23 @@ def fit(
         how = checked_inference(Inference(inference, loo, chains, draws, warmup, seed, progress))
         chosen = chosen_family(family, how, prior)
         table, q, bounds = cells = as_table(X, covariates, bounds)
-        y = _class_numbers(y, len(table), across_hosts)
+        y = class_numbers(y, len(table), across_hosts)
         refuse_unknowns(cells, chosen.name, inference)
         has_gaps = bool(np.isnan(table).any())
         how = settled(how, chosen, has_gaps, bool(bounds))
         groups = group_numbers(groups, len(y))
         if across_hosts:
-            _check_across_hosts(chosen.has_closed_form and not has_gaps and not bounds, groups, how)
+            check_across_hosts(chosen.has_closed_form and not has_gaps and not bounds, groups, how)
             engine.same_on_all_hosts(
                 False, settings=how[:-1], columns=table.shape[1], covariates=q, prior=str(prior)
             )
         if covariance_by is not None:
-            _check_levels(chosen, across_hosts)
+            check_levels(chosen, across_hosts)
         last = np.array(y.max(initial=-1))
         n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
         levels = checked_levels(covariance_by, n_levels, table[:, :q], n_classes)
         check_size(n_classes * (levels.size if levels else 1), table.shape[1], chosen, how)
-        counts = _class_counts(y, n_classes, across_hosts)
+        counts = class_counts(y, n_classes, across_hosts)
         model, left_out = _fitted(
             cells, y, counts, levels, groups, chosen, how, prior, across_hosts, on_forecast
         )

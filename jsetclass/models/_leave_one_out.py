@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, UInt32
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced
-from jsetclass.models._fit import check_size, checked_inference
+from jsetclass.models._arguments import check_size, checked_inference
 from jsetclass.models._fitted import likelihood_in_user_units
 from jsetclass.models.families import Inference, Training, chosen_family
 from jsetclass.models.folds import Table, leave_out
