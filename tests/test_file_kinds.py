@@ -228,3 +228,11 @@ def test_tune_passes_over_a_total_under_probabilities(command, tmp_path):
     (tmp_path / "p.csv").write_text("\n".join(["kind,p_a,p_b", *rows, "Total,15,15"]))
     said = command("tune p.csv --label kind")
     assert "line 32 looks like a total" in said and "30 held-out rows" in said
+
+
+def test_a_whole_column_in_the_other_decimal_mark_is_reported(command, tmp_path):
+    rows = [f"{'ab'[i % 2]};{60 + i},5;{9 + i},5;{i}.25" for i in range(12)]
+    (tmp_path / "x.csv").write_text("\n".join(["kind;wing;bill;mass", *rows]))
+    assert "column 'mass', line 2: '0.25' is not a number where" in command(
+        "fit x.csv --label kind"
+    )

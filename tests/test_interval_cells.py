@@ -202,6 +202,14 @@ def test_an_instruments_export_from_fit_to_identify(command, tmp_path):
     )
 
 
+def test_a_slip_among_intervals_is_reported_and_classes_of_age_stay_text(command, tmp_path):
+    lead = ["< LOD"] * 9 + ["2.5", "3.5", "<O.5"]
+    table = pd.DataFrame({"kind": ["a", "b"] * 6, "lead": lead, "years": ["<1", "1-2", ">2"] * 4})
+    table.to_csv(tmp_path / "x.csv", index=False)
+    said = command("fit x.csv --label kind")
+    assert "line 13: '<O.5' is not a number" in said and "left out years: text" in said
+
+
 def test_a_model_that_takes_no_intervals_names_a_remedy_that_works(command, tmp_path):
     X, y = birds()
     jsc.save(jsc.BayesSetClassifier(family="auto").fit(X, y), tmp_path / "m.jsetclass")

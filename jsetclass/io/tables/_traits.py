@@ -115,12 +115,18 @@ def _by_class(column: Column, y: pd.Series) -> str | None:
     return None
 
 
-def _has_only_intervals(table: Table, name: str) -> bool:
-    """Beside its numbers. The first such cell spares a long column of text the whole search."""
-    faults = table.parsed(name)[1]
-    if not len(faults) or not interval_in(tidy(table.cells[name][faults.index[0]]), lambda _: 0.0):
+def _holds_intervals(table: Table, name: str) -> bool:
+    """Beside numbers, a few other cells are slips, to be reported. With none, they make it text."""
+    values, faults = table.parsed(name)
+    if not len(faults):
         return False
-    return len(table.intervals(name)) == len(faults)
+    # The first cell spares a long column of text the whole search.
+    first = tidy(table.cells[name][faults.index[0]])
+    if not values.count() and not interval_in(first, lambda _: 0.0):
+        return False
+    intervals = len(table.intervals(name))
+    slips = len(faults) - intervals
+    return intervals > 0 and slips <= (values.count() + intervals) / 4 * bool(values.count())
 
 
 def _why_no_trait(
@@ -128,7 +134,7 @@ def _why_no_trait(
 ) -> str | None:
     values, faults = table.parsed(name)
     values = values.dropna()
-    bounds = bounds and _has_only_intervals(table, name)
+    bounds = bounds and _holds_intervals(table, name)
     if bounds and not len(values):
         intervals = table.intervals(name)
         if intervals.nunique() == 1 or (intervals == BELOW_LIMIT).any():
@@ -150,7 +156,7 @@ def _why_no_trait(
         return f"mostly empty ({len(values)} of {n} rows have it)"
     if values.min() == values.max() and not len(faults):
         return "constant"
-    return None if y is None or bounds else _by_class(column, y)
+    return None if y is None or bounds or values.empty else _by_class(column, y)
 
 
 def pick_traits(
