@@ -46,6 +46,12 @@ ANIMALS = np.arange(45) % 15
 GAPPY = X[TRAITS].mask(np.arange(90).reshape(45, 2) % 11 == 0)
 
 
+def with_intervals(rows):
+    bill = rows["bill"].astype(object).mask(rows["bill"] < 10, "< LOD")
+    season = pd.cut(rows["day"], [0, 10, 20, 30], labels=["early", "middle", "late"])
+    return rows[["wing"]].assign(bill=bill, season=season)
+
+
 def counts(x):
     rate = numpyro.sample("rate", dist.Gamma(2.0, 0.2).expand([x.shape[1]]).to_event(1))
     numpyro.sample("x", dist.Poisson(rate), obs=x)
@@ -85,6 +91,12 @@ def by_array():
     return clf.fit(X[TRAITS].assign(constant=1.0).to_numpy(), np.searchsorted(NAMES, Y))
 
 
+def with_bounds():
+    settings = {"resolution": {"wing": 0.1}, "detection_limit": {"bill": 10}} | SHORT
+    with jsc.memory_budget("1MB"):  # for few completions, and so a small file
+        return bayes(with_intervals(X), inference="gibbs", **settings)
+
+
 PRIOR = jsc.models.Prior(mean=np.array([16.0, 11.0]), kappa=0.1, df=5, scale=4 * np.eye(2))
 
 # Those that ``save`` takes. Each is kept as a file and as a pickle.
@@ -105,6 +117,18 @@ SAVED = {
     "array": by_array,
     "table": tuned_table,
 }
+PATHS = {name: (genus, "warblers") for name, genus in BLOCKS.items()}
+SINCE_FORMAT_2 = {
+    "gibbs": lambda: bayes(inference="gibbs", **SHORT),
+    "auto": lambda: bayes(GAPPY.assign(age=X["age"]), family="auto", covariates="age"),
+    "tree": lambda: bayes(eps=0.5).retune(blocks=PATHS, eps=(0.25, 0.5)),
+    "tree-reward": lambda: bayes(reward=rewards.Tree([0.1, 0.2, 0.4], [[0, 1, 1], [0, 0, 0]])),
+    "adaptive": lambda: bayes(reward=rewards.Adaptive(None, 0.01, 2), guarantee="marginal"),
+    "confidence": lambda: bayes(confidence=0.8).calibrate(HELD, HELD_Y, np.arange(30) // 2),
+    "bounds": with_bounds,
+    "levels": lambda: bayes(X, covariates="day", covariance_by="age", inference="nuts", **SHORT),
+}
+SAVED_IN = {1: SAVED, 2: SAVED | SINCE_FORMAT_2}
 ONLY_PICKLED = {
     "wrapper": lambda: around_lda(cv=ShuffleSplit(3, random_state=0)).fit(X[TRAITS], Y),
     "wrapper-costs": lambda: around_lda(cost_covariates="day").fit(X[[*TRAITS, "day"]], Y),
@@ -165,6 +189,8 @@ def other_objects():
 def new_rows(name):
     if name == "table":
         return probability_table(NEW)
+    if name == "bounds":
+        return with_intervals(NEW)
     if name == "array":
         return NEW[TRAITS].assign(constant=1.0).to_numpy()
     return NEW[TRAITS].round() if name == "own" else NEW
@@ -198,17 +224,20 @@ def answers(clf, name):
             found |= {f"mean {key}": value.mean(axis=(0, 1)) for key, value in draws.items()}
     else:
         found["loo_rows"] = clf.loo_rows_
-    found["retuned sets"] = clf.retune(delta=0.3, eps=2).predict_set(rows)
+    found["retuned sets"] = clf.retune(delta=0.3, eps=(2, 1) if name == "tree" else 2).predict_set(
+        rows
+    )
     return {key: np.asarray(value).tolist() for key, value in found.items()}
 
 
 def write(folder):
     folder.mkdir(parents=True)
     expected = {}
-    for name, make in (SAVED | ONLY_PICKLED).items():
+    saved = SAVED_IN[max(SAVED_IN)]
+    for name, make in (saved | ONLY_PICKLED).items():
         clf = make()
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(clf))
-        if name in SAVED:
+        if name in saved:
             jsc.save(clf, folder / f"{name}.jsetclass")
         expected[name] = answers(clf, name)
     (folder / "others.pickle").write_bytes(pickle.dumps(other_objects()))

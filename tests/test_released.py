@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import stored_cases
 from interface import interface
-from stored_cases import NEW, ONLY_PICKLED, SAVED, TRAITS, counts
+from stored_cases import NEW, ONLY_PICKLED, SAVED, SAVED_IN, TRAITS, counts
 
 import jsetclass as jsc
 
@@ -19,9 +19,12 @@ pytestmark = [
 ]
 STORED = Path(__file__).parent / "stored"
 FORMAT_1 = STORED / "format1"
-ANSWERS = json.loads((FORMAT_1 / "answers.json").read_text())
-FILES = [f"{name}.jsetclass" for name in SAVED]
-PICKLES = [f"{name}.pickle" for name in SAVED | ONLY_PICKLED]
+FILES = [
+    f"format{number}/{name}.{kind}"
+    for number, saved in SAVED_IN.items()
+    for kind, names in (("jsetclass", saved), ("pickle", saved | ONLY_PICKLED))
+    for name in names
+]
 
 
 def test_every_released_name_argument_and_flag_is_kept():
@@ -67,29 +70,31 @@ def opened(path):
     return jsc.load(path, family=counts)
 
 
-def assert_stored_answers(clf, name):
-    found = stored_cases.answers(clf, name)
-    assert set(ANSWERS[name]["settings"]) <= set(found["settings"])
-    for key, expected in ANSWERS[name].items():
+def assert_stored_answers(clf, path):
+    stored = json.loads(path.with_name("answers.json").read_text())[path.stem]
+    found = stored_cases.answers(clf, path.stem)
+    assert set(stored["settings"]) <= set(found["settings"])
+    for key, expected in stored.items():
         if np.asarray(expected).dtype.kind == "f" and np.size(expected):
-            # Draws are float32, and another processor rounds their sums differently.
-            tolerance = 1e-4 if "r_hat" in found else 1e-6
+            # Draws and kernels are float32, and another processor rounds their sums differently.
+            tolerance = 1e-4 if "r_hat" in found or path.stem == "auto" else 1e-6
             np.testing.assert_allclose(found[key], expected, tolerance, tolerance, err_msg=key)
         elif key != "settings":
             assert found[key] == expected, key
 
 
-@pytest.mark.parametrize("file", FILES + PICKLES)
-def test_format_1_gives_its_answers_and_is_stored_again(file, tmp_path):
-    name = Path(file).stem
-    assert_stored_answers(opened(FORMAT_1 / file), name)
-    assert_stored_answers(pickle.loads(pickle.dumps(opened(FORMAT_1 / file))), name)
-    if name in SAVED:
-        assert_stored_answers(opened(jsc.save(opened(FORMAT_1 / file), tmp_path)), name)
+@pytest.mark.parametrize("file", FILES)
+def test_each_format_gives_its_answers_and_is_stored_again(file, tmp_path):
+    path = STORED / file
+    assert_stored_answers(opened(path), path)
+    assert_stored_answers(pickle.loads(pickle.dumps(opened(path))), path)
+    if path.stem not in ONLY_PICKLED:
+        assert_stored_answers(opened(jsc.save(opened(path), tmp_path)), path)
 
 
-def test_other_released_pickles_open():
-    stored = opened(FORMAT_1 / "others.pickle")
+@pytest.mark.parametrize("number", SAVED_IN)
+def test_other_released_pickles_open(number):
+    stored = opened(STORED / f"format{number}/others.pickle")
     log_f = stored["model"].log_likelihood(NEW[TRAITS]).log_f
     np.testing.assert_allclose(log_f, stored["model's answer"], atol=1e-4)
     np.testing.assert_allclose(stored["search"].predict_proba(NEW), stored["search's answer"])
@@ -114,10 +119,9 @@ def test_a_released_table_still_reads_its_cells():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SAVED | ONLY_PICKLED)
+@pytest.mark.parametrize("name", SAVED_IN[2] | ONLY_PICKLED)
 def test_every_kind_of_model_gets_its_report_with_no_rows_given(name, tmp_path):
-    stored = pickle.loads((FORMAT_1 / f"{name}.pickle").read_bytes())
-    for number, clf in enumerate([stored, (SAVED | ONLY_PICKLED)[name]()]):
+    for number, clf in enumerate(map(opened, STORED.glob(f"*/{name}.pickle"))):
         page = jsc.report.write_report(clf, tmp_path / f"{number}.html").read_text()
         assert ("Usual measurements" in page) == (clf.record_.fit.folds.kept is not None)
         assert "Surer, or smaller?" in page
