@@ -89,19 +89,19 @@ def table():
 
 
 @pytest.mark.parametrize(
-    ("family", "n_folds"),
+    ("family", "n_folds", "length"),
     [
-        ("normal", 30),
-        ("student", 10),
-        pytest.param("normal", 10, marks=pytest.mark.slow),
-        pytest.param("student", 30, marks=pytest.mark.slow),
+        ("normal", 30, (12, 400)),
+        ("student", 10, (12, 400)),
+        pytest.param("normal", 10, (24, 1200), marks=pytest.mark.slow),
+        pytest.param("student", 30, (24, 1200), marks=pytest.mark.slow),
     ],
 )
-def test_folds_match_a_plain_chain_for_each(family, n_folds):
+def test_folds_match_a_plain_chain_for_each(family, n_folds, length):
     X, y, bounds = table()
     fold = np.arange(30) % n_folds
     folds = [np.flatnonzero(fold == i) for i in range(n_folds)]
-    f = plain_bounds.left_out(X, bounds, y, folds, [PRIOR] * n_folds, family == "student", 12, 400)
+    f = plain_bounds.left_out(X, bounds, y, folds, [PRIOR] * n_folds, family == "student", *length)
     expected = np.log(f[np.argsort(np.concatenate(folds))])
     groups = fold if n_folds < 30 else None
     model, found = models.fit(
