@@ -94,6 +94,36 @@ def test_tuning_is_exact_on_the_host_and_under_jit(name, criterion):
         assert rate(choice.b) <= 0.1 + 1e-12 < rate(choice.b * 1.0001)
 
 
+def test_the_sweep_gives_each_rule_its_choice():
+    levels = TREES["two"]
+    proba, y = oracles.labelled_rows(np.random.default_rng(4), 120, 7)
+    eps = [(0.25, 0.5), (0.25, 0.75)]
+    table = jsc.tuning.sweep({"own": proba}, y, levels, {"rows": None}, eps, 0.1)
+    assert [line.eps for line in table] == [eps[0]] * 4 + [eps[1]] * 4
+    for line in table:
+        assert line.b == jsc.tuning.choose_b(proba, y, levels, line.eps, line.criterion, 0.1).b
+
+
+def test_costs_by_covariate_cover_each_stratum():
+    levels = np.array(TREES["two"])
+    proba, y = oracles.labelled_rows(np.random.default_rng(5), 2000, 7)
+    stratum = proba.max(axis=1) > np.median(proba.max(axis=1))
+    b = jsc.tuning.regress_b(proba, y, levels, stratum, (0.25, 0.5), delta=0.1).cost(stratum)
+    for own in (stratum, ~stratum):
+        sets = oracles.tree_sets(proba[own], np.array([0.25, 0.5, 1]) * b[own][0], levels)
+        assert oracles.rates(sets, y[own], levels[0])[2] == pytest.approx(0.1, abs=0.005)
+
+
+def test_a_search_over_two_costs_refuses_a_tree():
+    proba, y = oracles.labelled_rows(np.random.default_rng(6), 20, 7)
+    with pytest.raises(ValueError, match="a tree's levels, which have more costs"):
+        jsc.tuning.best_costs(proba, y, TREES["two"])
+    with pytest.raises(ValueError, match="a tree's levels, which have more costs"):
+        jsc.tuning.grid(proba, y, np.array(TREES["two"]), [0.5], [0.5])
+    with pytest.raises(ValueError, match=r"shape \(H, N\)"):
+        jsc.tuning.choose_b(proba, y, [[0] * 7, [0] * 6], (0.25, 0.5), "covered")
+
+
 @pytest.mark.parametrize(
     ("costs", "levels", "message"),
     [

@@ -120,6 +120,13 @@ def rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
     return engine.map_rows(_summarise_tile, rows, partition, 16 * rows[0].shape[1])
 
 
+def is_tree(blocks: Any) -> bool:
+    """Whether these are a tree's levels (H, N), which have yet to be given their ratios."""
+    if isinstance(blocks, list | tuple):
+        return any(map(np.ndim, blocks))
+    return not isinstance(blocks, Hierarchy) and np.ndim(blocks) == 2
+
+
 def checked_rows(
     proba: Any, y: Any, blocks: Any, allow_no_rows: bool = False
 ) -> tuple[tuple[Proba, Labels], Partition]:
@@ -129,12 +136,17 @@ def checked_rows(
     if isinstance(blocks, Hierarchy):
         checks.block_numbers(blocks.index, proba.shape[1])
         return (proba, y), blocks
+    if is_tree(blocks):
+        raise ValueError(
+            "blocks holds a tree's levels, which have more costs than this function's a and b; "
+            "give one level, or use choose_b or curve with a ratio for each level"
+        )
     return (proba, y), Partition(blocks, proba.shape[1])
 
 
 def ray_of(blocks: Any, eps: Any) -> tuple[Any, Any]:
     """The blocks and the one ratio a / b. A tree's other ratios go with its levels."""
-    if isinstance(blocks, Hierarchy) or np.ndim(blocks) != 2:
+    if not is_tree(blocks):
         return blocks, eps
     ratios = checks.in_range("eps", eps, low=0)
     if ratios.shape != (len(blocks),) or is_traced(ratios):

@@ -13,7 +13,7 @@ from jsetclass import _checks as checks
 from jsetclass._arrays import Array
 from jsetclass._engine import matmul
 from jsetclass.metrics import CRITERIA, row_weights
-from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._rule import COVERAGE, checked_rule
 
 LINKS = {
@@ -100,7 +100,7 @@ def regress_b(
     y: Any,
     blocks: Any,
     covariates: Any,
-    eps: float,
+    eps: Any,
     criterion: str = "covered",
     delta: float = 0.05,
     weights: Any = None,
@@ -109,10 +109,11 @@ def regress_b(
     """b(x) for ``Composite(eps * b, b, blocks)``, so that about ``delta`` of rows miss at every x.
 
     ``covariates`` is numeric, (n, q), with no constant column. ``link`` is ``"log"`` or
-    ``"identity"``.
+    ``"identity"``. A tree is as in ``choose_b``, and b(x) is then the ``scale`` of ``Tree``.
     """
     checks.one_of("the criterion for costs that depend on covariates", criterion, COVERAGE)
     checks.one_of("link", link, ("log", "identity"))
+    blocks, eps = ray_of(blocks, eps)
     rule = checked_rule(eps, criterion, delta, None)
     rows, partition = summarise(proba, y, blocks)
     thresholds = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)]

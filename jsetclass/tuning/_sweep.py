@@ -8,14 +8,14 @@ from jsetclass._arrays import Blocks
 from jsetclass._engine import side_by_side
 from jsetclass.metrics import CRITERIA
 from jsetclass.tuning._choose_on_host import Chooser
-from jsetclass.tuning._intervals import Rows, summarise
+from jsetclass.tuning._intervals import Rows, is_tree, ray_of, summarise
 from jsetclass.tuning._rule import Rule, checked_rule
 
 
 class SweepRow(NamedTuple):
     prior: str
     weights: str
-    eps: float
+    eps: Any  # one ratio, or a tree's tuple of them
     criterion: str
     a: float
     b: float
@@ -48,7 +48,7 @@ def sweep(
     y: Any,
     blocks: Any,
     weights: Mapping[str, Any],
-    eps: Iterable[float] = (0.5, 2.0),
+    eps: Iterable[Any] = (0.5, 2.0),
     delta: float = 0.05,
 ) -> list[SweepRow]:
     """Choose b by the paper's rules for every combination of settings.
@@ -56,7 +56,15 @@ def sweep(
     Args:
         proba: for each class prior's name, the left-out probabilities (n, N) under it.
         weights: for each weighting's name, its class weights (N,).
+        blocks, eps: for a tree's levels (H, N), each entry of ``eps`` holds H ratios.
     """
+    if is_tree(blocks):
+        table = []
+        for entry in eps:
+            layout, inner = ray_of(blocks, entry)
+            found = sweep(proba, y, layout, weights, [inner], delta)
+            table += [line._replace(eps=tuple(map(float, entry))) for line in found]
+        return table
     ratios = [checked_rule(ratio, "covered", delta, None).eps for ratio in eps]
     table = []
     for prior, probabilities in proba.items():
