@@ -184,6 +184,27 @@ def test_a_rows_answer_does_not_depend_on_the_others():
     np.testing.assert_allclose(model.log_likelihood(new).log_f, alone, rtol=1e-9)
 
 
+@pytest.mark.parametrize("family", ["normal", "student"])
+def test_many_rows_that_lack_the_same_traits_get_the_answers_of_a_few(family):
+    X, y, _ = table()
+    rng = np.random.default_rng(1)
+    age = rng.normal(size=(30, 1))
+    model = models.fit(X, y, family=family, inference="gibbs", covariates=age)[0]
+
+    def log_f(new, low, age):
+        return model.log_likelihood(new, age, bounds=models.Bounds(low, low + 1)).log_f
+
+    for lacking in ([0], [2], [1, 2], [0, 1, 2]):
+        new = rng.normal(size=(300, 3))
+        new[::7, 1] = np.nan
+        new[:, lacking] = np.nan
+        low = np.full(new.shape, np.nan)
+        low[::2, 0] = new[::2, 0] - 0.5
+        rows = (new, low, rng.normal(size=(300, 1)))
+        few = log_f(*(part[:20] for part in rows))
+        np.testing.assert_allclose(log_f(*rows)[:20], few, rtol=1e-7)
+
+
 def test_a_likelihood_that_may_be_far_too_low_is_doubted_although_its_probability_is_nil():
     log_f, status = np.array([[0.0, -30.0]] * 2), np.zeros((2, 2), np.int8)
     found = models.Likelihood(log_f, status, np.array([[0, 12.0], [0, 3.0]]))

@@ -14,6 +14,9 @@ from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.rows import Rows, with_constant
 
+# So many rows that all lack a trait repay integrating it out once, and not row by row.
+MANY_ALIKE = 200
+
 
 class Completions(NamedTuple):
     """For each completion, the inverse Cholesky factor of the class's posterior Gram matrix.
@@ -80,11 +83,15 @@ class Completions(NamedTuple):
         has_more = ~missing[:, ~columns].all(axis=1)
 
         plain = np.flatnonzero(~has_more)
-        own = np.ix_(plain, columns)
-        for tile in box_tiles(missing[own], bounds and bounds.take(own), scales, count):
+        used = columns & ~missing[plain].all(axis=0)
+        if len(plain) < MANY_ALIKE or not used[self.first :].any():
+            used = columns
+        marginal = scales if used[columns].all() else scales.over(used[columns])
+        own = np.ix_(plain, used)
+        for tile in box_tiles(missing[own], bounds and bounds.take(own), marginal, count):
             index = plain[tile.rows]
-            seen = Observed(scales.roots, w[index][:, columns], tile.latent)
-            at = scales.position(seen)
+            seen = Observed(marginal.roots, w[index][:, used], tile.latent)
+            at = marginal.position(seen)
             if own_weight is not None:
                 at = at.without_itself(own_weight[index, :count])
             yield index, walk(seen, at, tile, uniforms[: len(tile.low)]).log_terms()

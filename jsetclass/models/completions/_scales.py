@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jsetclass.models.completions._gaps import Observed, Roots
 from jsetclass.models.completions._student_weight import student_log_density
@@ -26,6 +26,14 @@ class Scales(NamedTuple):
     def of(cls, root: np.ndarray, first: int, v: float, nu: np.ndarray | None) -> "Scales":
         half_log_det = -np.log(np.einsum("lii->li", root)[:, first:]).sum(axis=1)
         return cls(Roots(root, root.shape[-1] - first), half_log_det, v, nu)
+
+    def over(self, columns: Bool[np.ndarray, "p"]) -> "Scales":
+        """With the other columns, which are traits, integrated out."""
+        factor = np.linalg.inv(self.roots.root)[:, columns]
+        upper = np.asarray(np.linalg.qr(factor.mT, mode="r"))
+        signs = np.sign(np.einsum("lii->li", upper))
+        root = np.linalg.inv(upper.mT * signs[:, None])
+        return Scales.of(root, self.roots.first, self.v, self.nu)
 
     def position(self, seen: Observed) -> Position:
         return Position(
