@@ -55,6 +55,27 @@ def test_beside_a_plain_eps_a_path_is_one_block_and_the_summary_says_so(kind):
     assert "each path is one block" in clf.summary()
 
 
+FRAME = pd.DataFrame(PATHS, ["species", "size"]).T
+
+
+@pytest.mark.parametrize(
+    ("blocks", "same", "eps"),
+    [
+        (FRAME.loc[Y], PATHS, EPS),
+        (FRAME.sort_index().to_numpy(), PATHS, EPS),
+        (FRAME.sort_index().to_numpy(str), PATHS, 0.5),
+        (FRAME[["species"]], BLOCKS, 0.5),
+    ],
+    ids=["a frame with a line for each row", "objects", "text beside a plain eps", "one column"],
+)
+def test_paths_may_come_as_a_table(blocks, same, eps, tmp_path):
+    clf = fitted(blocks, eps)
+    expected = fitted(same, eps)
+    for own in (clf, jsc.load(jsc.save(clf, tmp_path)).retune()):
+        assert own.summary() == expected.summary()
+        assert own.blocks_.tolist() == expected.blocks_.tolist()
+
+
 def test_the_sweep_gives_what_retuning_would():
     clf = fitted()
     table = clf.sweep(["proportional"], ["observation"], eps=[0.05, (0.3, 0.6)])
@@ -101,6 +122,8 @@ def test_a_set_that_fills_a_branch_bears_its_name():
         (PATHS | {"Gentoo_male": ("Gentoo", "small")}, EPS, "no tree: the class 'Gentoo_male'"),
         (PATHS | {"Gentoo_male": ("Gentoo",)}, EPS, "the class 'Gentoo_male' has the path"),
         (PATHS | {"Gentoo_male": ("Gentoo", None)}, EPS, "empty for the class 'Gentoo_male'"),
+        (pd.concat([FRAME, FRAME.assign(size="one")]), EPS, "two different values"),
+        (FRAME.to_numpy().T, EPS, "one value for each of 'Adelie_female'"),
         (BLOCKS, EPS, "eps is for 2 levels"),
         (PATHS, (0.1, -1), "cannot be negative"),
         (PATHS, (), "one for each level"),

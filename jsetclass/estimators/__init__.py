@@ -6,6 +6,7 @@ from jsetclass.estimators._class_tree import (
     ClassTree as ClassTree,
     branches_of as branches_of,
     level_numbers as level_numbers,
+    paths_in as paths_in,
 )
 from jsetclass.estimators._covariates import (
     NO_COVARIATES as NO_COVARIATES,

@@ -1,5 +1,6 @@
 """Each class's path through a tree of named branches."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Bool, Int, Shaped
 
 from jsetclass import _checks as checks, rewards
 from jsetclass._checks import listed
-from jsetclass.estimators._labels import blocks_of, by_class
+from jsetclass.estimators._labels import by_class
 
 
 class ClassTree(NamedTuple):
@@ -30,22 +31,50 @@ def ratios_of(eps: Any) -> tuple[float, ...]:
     return tuple(np.atleast_1d(ratios).astype(float).tolist())
 
 
-def branches_of(blocks: Any, eps: Any, classes: np.ndarray) -> list[np.ndarray]:
-    """Each class's label at each level. Beside a plain ``eps``, a whole path is one label."""
-    if np.ndim(eps) == 0:
-        return [blocks_of(blocks, classes)]
-    depth = len(ratios_of(eps))
+def paths_in(frame: pd.DataFrame) -> pd.Series:
+    """A frame with a column for each level, as one path a row. One column holds plain labels."""
+    if frame.shape[1] == 1:
+        return frame.iloc[:, 0]
+    return pd.Series(list(frame.itertuples(index=False, name=None)), frame.index)
+
+
+def _given_blocks(blocks: Any, classes: np.ndarray) -> list[Any]:
+    """Each class's block label, or its path as a tuple."""
+    if blocks is None:
+        return ["all"] * len(classes)
+    if isinstance(blocks, pd.DataFrame):
+        blocks = paths_in(blocks)
+    if isinstance(blocks, np.ndarray) and blocks.ndim == 2:
+        blocks = blocks.tolist()
     if isinstance(blocks, list | tuple) and len(blocks) == len(classes):
         blocks = dict(zip(classes.tolist(), blocks, strict=True))
-    given = ["all"] * len(classes) if blocks is None else by_class("blocks", blocks, classes)
-    paths = [tuple(p) if isinstance(p, tuple | list | np.ndarray) else (p,) for p in given]
+    given = by_class("blocks", blocks, classes)
+    return [tuple(one) if isinstance(one, list | np.ndarray) else one for one in given]
+
+
+def _level(branches: Sequence[Any], classes: np.ndarray) -> np.ndarray:
+    labels = pd.Series(list(branches))
+    if labels.isna().any():
+        raise ValueError(
+            f"blocks is empty for the class {listed(classes[labels.isna()])}; give it a block"
+        )
+    return labels.to_numpy(object)
+
+
+def branches_of(blocks: Any, eps: Any, classes: np.ndarray) -> list[np.ndarray]:
+    """Each class's label at each level. Beside a plain ``eps``, a whole path is one label."""
+    given = _given_blocks(blocks, classes)
+    if np.ndim(eps) == 0:
+        return [_level(given, classes)]
+    depth = len(ratios_of(eps))
+    paths = [one if isinstance(one, tuple) else (one,) for one in given]
     for label, path in zip(classes.tolist(), paths, strict=True):
         if len(path) != depth:
             raise ValueError(
                 f"eps is for {depth} level{'s' * (depth > 1)}, but the class {label!r} has the "
                 f"path {listed(path)}; give one eps for each level, and each class a branch at each"
             )
-    branches = [blocks_of(pd.Series(level, classes), classes) for level in zip(*paths, strict=True)]
+    branches = [_level(level, classes) for level in zip(*paths, strict=True)]
     if torn := rewards.torn_branch(level_numbers(branches)):
         h, stray, mate = torn
         names = classes.tolist()

@@ -106,17 +106,6 @@ def numbers_by_class(name: str, given: Any, classes: np.ndarray) -> np.ndarray:
     return np.asarray(checks.distribution(name, values, len(classes)))
 
 
-def blocks_of(blocks: Any, classes: np.ndarray) -> np.ndarray:
-    """Each class's block label."""
-    given = ["all"] * len(classes) if blocks is None else by_class("blocks", blocks, classes)
-    labels = pd.Series([tuple(block) if isinstance(block, list) else block for block in given])
-    if labels.isna().any():
-        raise ValueError(
-            f"blocks is empty for the class {listed(classes[labels.isna()])}; give it a block"
-        )
-    return labels.to_numpy(object)
-
-
 def set_names(sets: np.ndarray, classes: np.ndarray) -> list[str]:
     """Each set as text, such as ``'reed | marsh'``."""
     names = classes.astype(str)

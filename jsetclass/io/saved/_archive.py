@@ -12,6 +12,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jsetclass.estimators import paths_in
+
 DOCUMENT = "model.json"
 GENERATORS = {
     kind.__name__: kind
@@ -45,6 +47,8 @@ def _encode(value: Any, arrays: dict[int, tuple[int, np.ndarray]], family: Any) 
 
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
+    if isinstance(value, pd.DataFrame):  # only ``blocks`` can be one
+        value = paths_in(value)
     if isinstance(value, float) and not np.isfinite(value):
         return {"$float": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
