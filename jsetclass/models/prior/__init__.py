@@ -1,7 +1,7 @@
 """The built-in families' prior: its form, the default from the rows, and the user's."""
 
 from jsetclass.models.prior._default import EXCESS_DF
-from jsetclass.models.prior._moments import Moments, class_moments, gram_of
+from jsetclass.models.prior._moments import Moments, add_grams, class_moments, gram_of
 from jsetclass.models.prior._niw import Prior, at_each_level, prior_gram
 from jsetclass.models.prior._one_class import OneClass
 from jsetclass.models.prior._pilot import NU_RATE, NU_SHAPE, PILOT_ROUNDS, Pilot, pilot_fit
@@ -26,6 +26,7 @@ __all__ = [
     "Pilot",
     "Prior",
     "Recipe",
+    "add_grams",
     "at_each_level",
     "class_moments",
     "completed",

@@ -1,12 +1,13 @@
 """What the normal family needs to know of each class's rows."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._engine import sum_hosts
-from jsetclass.models.rows import Rows
+from jsetclass.models.rows import Rows, Stack
 
 
 class Moments(NamedTuple):
@@ -63,3 +64,17 @@ def gram_of(rows: Rows, origin: Float[np.ndarray, "q+d"]) -> Float[np.ndarray, "
     w = np.ones((len(rows), 1 + len(origin)), order="F")
     np.subtract(rows, origin, out=w[:, 1:])
     return w.T @ w
+
+
+def add_grams(
+    total: Float[np.ndarray, "N p p"],
+    w: Float[np.ndarray, "n p"],
+    weight: Float[np.ndarray, "n"],
+    by_class: Iterable[Stack],
+) -> Float[np.ndarray, "N p p"]:
+    """``total`` plus each class's sum of weight * w w'."""
+    total = total.copy()
+    for classes, index, real in by_class:
+        own = w[index]
+        total[classes] += own.mT @ (own * (weight[index] * real)[..., None])
+    return total

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass.models.intervals import Bounds, Sites, latent_moments
-from jsetclass.models.prior._moments import Moments
+from jsetclass.models.prior._moments import Moments, add_grams
 from jsetclass.models.prior._niw import Prior, prior_gram
 from jsetclass.models.prior._recipe import Recipe, completed
 from jsetclass.models.rows import Rows, pattern_numbers, stacks, with_constant
@@ -99,11 +99,7 @@ class _Rows:
         self.gap_gram[:, -d:, -d:] = by_class[..., None] * np.eye(d)
 
     def grams(self) -> Float[np.ndarray, "N p p"]:
-        total = self.gap_gram.copy()
-        for classes, index, real in self.by_class:
-            w = self.w[index]
-            total[classes] += w.mT @ (w * (self.weight[index] * real)[..., None])
-        return total
+        return add_grams(self.gap_gram, self.w, self.weight, self.by_class)
 
     def fill(self, root: Float[np.ndarray, "N d p"]) -> None:
         """Move each gap to its expected value, where ``root`` takes w to a standard residual."""

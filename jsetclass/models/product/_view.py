@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.prior import Moments, Prior, completed, pilot_fit, prior_gram
+from jsetclass.models.prior import Moments, Prior, add_grams, completed, pilot_fit, prior_gram
 from jsetclass.models.product._centres import Centres, Layout
 from jsetclass.models.product._transform import Transform, fit_transform
-from jsetclass.models.rows import Rows, indices_by, stacks, with_constant
+from jsetclass.models.rows import Rows, Stack, indices_by, stacks, with_constant
 
 FILLING_ROUNDS = 6
 ROWS_AT_ONCE = 2**14
@@ -77,16 +77,18 @@ class View:
         return _totals(self.seen, self.y, len(self.counts)) == 0
 
     @cached_property
-    def _by_class(self) -> list[tuple[np.ndarray, ...]]:
-        w = with_constant(self.rows - self.origin[self.y])
-        return [(c, index, real, w[index]) for c, index, real in stacks(self.y, ROWS_AT_ONCE)]
+    def _by_class(self) -> list[Stack]:
+        return list(stacks(self.y, ROWS_AT_ONCE))
+
+    @cached_property
+    def _w(self) -> Float[np.ndarray, "n p"]:
+        return with_constant(self.rows - self.origin[self.y])
 
     def moments(self, weight: Float[np.ndarray, "n"] | None = None) -> Moments:
         p = self.rows.shape[1] + 1
-        gram = np.zeros((len(self.counts), p, p)) + self.gap_gram
-        for classes, index, real, w in self._by_class:
-            share = real if weight is None else real * weight[index]
-            gram[classes] += w.mT @ (w * share[..., None])
+        of_gaps = np.broadcast_to(self.gap_gram, (len(self.counts), p, p))
+        weight = np.ones(len(self.y)) if weight is None else weight
+        gram = add_grams(of_gaps, self._w, weight, self._by_class)
         return Moments(self.counts, self.origin, gram)
 
     def prior_of(self, moments: Moments) -> Prior:
@@ -154,7 +156,7 @@ class View:
         residuals = self.residuals(normals.trend)
         precision = np.linalg.inv(normals.covariance)
         found = np.empty(len(self.y))
-        for classes, index, _, _ in self._by_class:
+        for classes, index, _ in self._by_class:
             own = residuals[index]
             found[index] = np.einsum("bmd,bmd->bm", own @ precision[classes], own)
         return found

@@ -1,6 +1,7 @@
 """Rows as the models take them: covariates beside traits, in standard units."""
 
 from jsetclass.models.rows._indexing import (
+    Stack,
     evenly_spaced,
     indices_by,
     most_seen_first,
@@ -28,6 +29,7 @@ __all__ = [
     "Levels",
     "Rows",
     "Scaling",
+    "Stack",
     "as_table",
     "checked_levels",
     "evenly_spaced",
