@@ -10,7 +10,7 @@ import pandas as pd
 
 from jsetclass._checks import listed
 from jsetclass.cli._messages import in_flags, say, show
-from jsetclass.estimators import BayesSetClassifier, column_for, kept_table
+from jsetclass.estimators import BayesSetClassifier, Columns, by_column, kept_table
 from jsetclass.io import Table, as_categories, as_ranks, load, tidy
 
 # The start of wing=66, of lead=<0.5, and of lead<0.5.
@@ -22,40 +22,39 @@ def _names(estimator: BayesSetClassifier) -> list[Any]:
     return [*estimator.traits_, *estimator.record_.fit.columns.categories()]
 
 
+def _name_and_text(item: str, names: list[Any]) -> tuple[str, str]:
+    if not (named := re.match(NAMED, item)):
+        raise ValueError(f"{item!r} has no name; write NAME=VALUE, for any of {listed(names, 40)}")
+    return (named["name"] or named["bare"]).strip(), item[named.end() :].strip()
+
+
+def _value(columns: Columns, name: Any, text: str) -> Any:
+    """A category, a rank, an interval or a number, read as a table's cell would be."""
+    cell = Table(pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object))
+    if known := columns.categories().get(name):
+        return as_categories(cell, str(name), known).iloc[0]
+    position = columns.names.index(name) if columns.names else name
+    if ranks := columns.reading(position).ranks:
+        return as_ranks(cell, str(name), ranks).iloc[0]
+    if len(interval := cell.intervals(str(name))):
+        return interval.iloc[0]
+    number, faults = cell.parsed(str(name))
+    if len(faults) or re.search(r"\d ?[^\W\d_]+\.?$", text):
+        raise ValueError(
+            f"{name} is {text!r}; give a plain number such as 66.5, in the unit of the fitted "
+            "table, or leave it out"
+        )
+    return number.iloc[0]
+
+
 def _values(estimator: BayesSetClassifier, items: list[str]) -> dict[Any, Any]:
     """From NAME=VALUE items, or from one bare value for each column in order."""
     columns = estimator.record_.fit.columns
     names = _names(estimator)
     if len(items) == len(names) and not any(re.match(NAMED, item) for item in items):
         items = [f"{name}={item}" for name, item in zip(names, items, strict=True)]
-    values = {}
-    for item in items:
-        if not (named := re.match(NAMED, item)):
-            raise ValueError(
-                f"{item!r} has no name; write NAME=VALUE, for any of {listed(names, 40)}"
-            )
-        if (name := column_for((named["name"] or named["bare"]).strip(), columns)) in values:
-            raise ValueError(f"{name!r} is given twice; give it once")
-        text = item[named.end() :].strip()
-        cell = Table(pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object))
-        if known := columns.categories().get(name):
-            values[name] = as_categories(cell, str(name), known).iloc[0]
-            continue
-        position = columns.names.index(name) if columns.names else name
-        if ranks := columns.reading(position).ranks:
-            values[name] = as_ranks(cell, str(name), ranks).iloc[0]
-            continue
-        if len(interval := cell.intervals(str(name))):
-            values[name] = interval.iloc[0]
-            continue
-        number, faults = cell.parsed(str(name))
-        if len(faults) or re.search(r"\d ?[^\W\d_]+\.?$", text):
-            raise ValueError(
-                f"{name} is {text!r}; give a plain number such as 66.5, in the unit of the fitted "
-                "table, or leave it out"
-            )
-        values[name] = number.iloc[0]
-    return values
+    texts = by_column((_name_and_text(item, names) for item in items), columns)
+    return {name: _value(columns, name, text) for name, text in texts.items()}
 
 
 def _warm_up(estimator: BayesSetClassifier) -> None:

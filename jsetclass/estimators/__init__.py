@@ -15,7 +15,7 @@ from jsetclass.estimators._covariates import (
 from jsetclass.estimators._frames import locate as locate
 from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
 from jsetclass.estimators._identification import Identification
-from jsetclass.estimators._identify import column_for as column_for
+from jsetclass.estimators._identify import by_column as by_column
 from jsetclass.estimators._interval_cells import (
     BELOW_LIMIT as BELOW_LIMIT,
     interval_in as interval_in,

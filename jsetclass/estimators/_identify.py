@@ -1,7 +1,7 @@
 """One animal, answered and explained."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ WORTH_A_WORD = 0.01
 IMAGINED_ANIMALS = 200
 
 
-def column_for(name: Any, columns: Columns) -> Any:
+def _column_for(name: Any, columns: Columns) -> Any:
     """The column that a name stands for: in any letter case, or by a start that only it has."""
     known = [columns.name(position) for position in range(columns.count or 0)]
     typed = str(name).casefold()
@@ -41,10 +41,18 @@ def column_for(name: Any, columns: Columns) -> Any:
     raise ValueError(f"the model has no trait {name!r}{hint} It knows {listed(known, 40)}")
 
 
+def by_column(pairs: Iterable[tuple[Any, Any]], columns: Columns) -> dict[Any, Any]:
+    """Column -> value, from pairs of a name as typed and a value."""
+    given = {}
+    for typed, value in pairs:
+        if (name := _column_for(typed, columns)) in given:
+            raise ValueError(f"{name!r} is given twice; give it once")
+        given[name] = value
+    return given
+
+
 def _row(values: Mapping[Any, Any], columns: Columns) -> pd.DataFrame:
-    given = {column_for(name, columns): value for name, value in values.items()}
-    if len(given) < len(values):
-        raise ValueError(f"{listed(values)} name one column twice; give each once")
+    given = by_column(values.items(), columns)
     if absent := [name for name in columns.categories() if name not in given]:
         raise ValueError(f"this model also needs {listed(absent)}; give a value for each")
     names = map(columns.name, range(columns.count or 0))
