@@ -102,12 +102,12 @@ def scalar(name: str, value: Any, low: float = -np.inf, high: float = np.inf) ->
     return array if is_traced(array) else float(array)
 
 
-def share(name: str, value: Any) -> Any:
+def share(name: str, value: Any, example: float = 0.05) -> Any:
     if isinstance(value, jax.Array) and is_traced(value := scalar(name, value)):
         return value
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(
-            f"{name} is {value!r}; give a number strictly between 0 and 1, such as 0.05"
+            f"{name} is {value!r}; give a number strictly between 0 and 1, such as {example}"
         )
     return float(value)
 
@@ -192,7 +192,7 @@ def block_numbers(blocks: Any, n_classes: int | None = None) -> Blocks:
     """Each class's block, as given; ``None`` is one block."""
     if blocks is None and n_classes is not None:
         return np.zeros(n_classes, np.int32)
-    blocks = jax.numpy.asarray(blocks) if is_traced(blocks) else np.asarray(blocks)
+    blocks = jnp.asarray(blocks) if is_traced(blocks) else np.asarray(blocks)
     if blocks.ndim != 1 or blocks.dtype.kind not in "iu":
         raise ValueError("blocks must be a list of integers: the block number of each class")
     if n_classes is not None and len(blocks) != n_classes:

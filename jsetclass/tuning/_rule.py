@@ -1,6 +1,5 @@
 """What a rule for b asks and gives, and where within a range of equally good b it settles."""
 
-import numbers
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, is_traced
 from jsetclass.metrics import CRITERIA
 from jsetclass.tuning._allowance import fewest_rows
 
@@ -62,16 +61,14 @@ def checked_rule(
     checks.one_of("criterion", criterion, CRITERIA)
     checks.one_of("guarantee", guarantee, GUARANTEES)
     if confidence is not None:
-        if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-            raise ValueError(
-                f"confidence is {confidence!r:.60}; give a number between 0 and 1, such as 0.9"
-            )
+        if is_traced(confidence):
+            raise ValueError("confidence is traced; give a plain number, also under jit")
+        confidence = checks.share("confidence", confidence, example=0.9)
         if criterion not in COVERAGE:
             raise ValueError(
                 f"criterion={criterion!r} minimises a rate, so it has no confidence={confidence}; "
                 "use criterion='covered' or 'block_covered', or confidence=None"
             )
-        confidence = float(confidence)
         guarantee = guarantee or "marginal"
     if guarantee and criterion not in COVERAGE:
         raise ValueError(
