@@ -9,7 +9,7 @@ import numpy as np
 
 from jsetclass._checks import listed
 from jsetclass.cli._messages import say
-from jsetclass.estimators import branches_of, level_numbers
+from jsetclass.estimators import DEFAULT_EPS, branches_of, level_numbers
 from jsetclass.models import Prior
 from jsetclass.rewards import Adaptive, Composite, Tree
 from jsetclass.tuning import COVERAGE
@@ -137,7 +137,7 @@ def _reward(given: dict[str, Any], classes: Any, layout: dict[str, Any], reward:
 
 
 def tuning_settings(
-    given: dict[str, Any], classes: Any, blocks: Any, reward: Any = None, eps: Any = 0.5
+    given: dict[str, Any], classes: Any, blocks: Any, reward: Any = None, eps: Any = DEFAULT_EPS
 ) -> dict[str, Any]:
     """The tuning flags as the estimators name them.
 

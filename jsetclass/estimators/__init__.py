@@ -40,6 +40,7 @@ from jsetclass.estimators._records import (
 from jsetclass.estimators._roles import Columns as Columns
 from jsetclass.estimators._scorers import set_scorer
 from jsetclass.estimators._selection import best_population
+from jsetclass.estimators._settings import DEFAULT_EPS as DEFAULT_EPS
 from jsetclass.estimators._summary import (
     MEANINGS as MEANINGS,
     facts as facts,

@@ -30,7 +30,7 @@ from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
 from jsetclass.estimators._readings import readings_of
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
 from jsetclass.estimators._roles import Columns
-from jsetclass.estimators._settings import Settings
+from jsetclass.estimators._settings import DEFAULT_EPS, Settings
 from jsetclass.rewards import Reward
 
 
@@ -101,7 +101,7 @@ class BayesSetClassifier(SetEstimator):
         family: str | Callable[..., Any] = "normal",
         class_prior: Any = "proportional",
         temperature: float | str = 1.0,
-        eps: float | tuple[float, ...] = 0.5,
+        eps: float | tuple[float, ...] = DEFAULT_EPS,
         criterion: str = "covered",
         delta: float = 0.05,
         weights: Any = "observation",

@@ -12,6 +12,7 @@ from jsetclass.estimators._class_tree import branches_of, ratios_of
 from jsetclass.estimators._labels import numbers_by_class
 
 CLASS_PRIORS = ("flat", "proportional")
+DEFAULT_EPS = 0.5
 
 
 @dataclass(frozen=True)

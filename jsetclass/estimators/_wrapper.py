@@ -19,7 +19,7 @@ from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
 from jsetclass.estimators._out_of_fold import out_of_fold, splits_of
 from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
 from jsetclass.estimators._roles import Columns
-from jsetclass.estimators._settings import Settings
+from jsetclass.estimators._settings import DEFAULT_EPS, Settings
 from jsetclass.rewards import Reward
 
 
@@ -55,7 +55,7 @@ class SetClassifier(SetEstimator):
         blocks: Any = None,
         *,
         cv: Any = 5,
-        eps: float | tuple[float, ...] = 0.5,
+        eps: float | tuple[float, ...] = DEFAULT_EPS,
         criterion: str = "covered",
         delta: float = 0.05,
         weights: Any = "observation",
