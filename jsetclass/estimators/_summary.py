@@ -42,8 +42,10 @@ def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:
         return "no guarantee, since the model was fitted on these rows"
     if guarantee is None:
         w = heaviest_row(record, outcome)[1]
-        expected = f"expect up to {(choice.non_reward + w) / (1 + w):.1%} on new rows"
-        return f"the paper's rule, which covers slightly too little: {expected}"
+        missed = (choice.non_reward + w) / (1 + w)
+        falls_short = missed > record.tuning.rule.delta
+        caveat = "covers slightly too little" if falls_short else "is no guarantee"
+        return f"the paper's rule, which {caveat}: expect up to {missed:.1%} on new rows"
     if not record.held_out:
         return f"{guarantee} guarantee, approximate on cross-validated rows"
     strength = "exact on held-out rows" if outcome.groups is None else "approximate on groups"
