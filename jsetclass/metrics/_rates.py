@@ -54,9 +54,8 @@ def _intervals(
 def _wilson(rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: float) -> Rates:
     z2 = NormalDist().inv_cdf((1 + checks.share("level", level, example=0.95)) / 2) ** 2
     centre = (effective * rate + z2 / 2) / (effective + z2)
-    half = np.sqrt(z2 * (effective * np.clip(rate * (1 - rate), 0, None) + z2 / 4)) / (
-        effective + z2
-    )
+    variance = np.clip(rate * (1 - rate), 0, None)
+    half = np.sqrt(z2 * (effective * variance + z2 / 4)) / (effective + z2)
     return Rates(rate, np.clip(centre - half, 0, rate), np.clip(centre + half, rate, 1), rows)
 
 

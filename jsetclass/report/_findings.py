@@ -65,9 +65,8 @@ def confused_pairs(record: Record, outcome: Outcome) -> list[Pair]:
         if mistaken[other] or kept[other]:
             found.append(Pair(classes[c], classes[other], len(own), mistaken[other], kept[other]))
     # A class of one or two rows is no pattern.
-    return sorted(found, key=lambda pair: -(pair.mistaken + pair.kept / 9) / (pair.rows + 10))[
-        :MOST_PAIRS
-    ]
+    found.sort(key=lambda pair: -(pair.mistaken + pair.kept / 9) / (pair.rows + 10))
+    return found[:MOST_PAIRS]
 
 
 def class_lines(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
@@ -85,12 +84,10 @@ def _separation(values: pd.DataFrame, y: np.ndarray) -> pd.Series:
     """The share of each trait's variance, in ranks, that lies between classes, beyond chance."""
     ranks = values.rank(pct=True)
     groups = ranks.groupby(y)
-    within = ((ranks - groups.transform("mean")) ** 2).sum() / (groups.count() - 1).clip(
-        lower=0
-    ).sum()
-    return (
-        (1 - within / ranks.var()).fillna(0).clip(0, 1).sort_values(ascending=False, kind="stable")
-    )
+    freedom = (groups.count() - 1).clip(lower=0).sum()
+    within = ((ranks - groups.transform("mean")) ** 2).sum() / freedom
+    between = (1 - within / ranks.var()).fillna(0).clip(0, 1)
+    return between.sort_values(ascending=False, kind="stable")
 
 
 class Traits(NamedTuple):

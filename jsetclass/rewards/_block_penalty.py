@@ -99,8 +99,7 @@ class KnapsackReward(Reward):
 
         top = mass(taken[:-1])[..., None]
         bottom = mass(sizes[:, None] - 1 - taken[:-1])[..., None]
-        # A block's value is linear in the mass taken from it. On a negative slope the least is
-        # best.
+        # A block's value is linear in the mass taken from it, so a negative slope wants the least.
         slope = 1 - self._hit + self._miss
         gain = slope * jnp.where(slope < 0, bottom, top) - top[:, -1:] * self._miss
         gain = jnp.where((taken <= sizes[:, None])[..., None], gain, -jnp.inf)
@@ -112,9 +111,9 @@ class KnapsackReward(Reward):
             count = jnp.argmax(jnp.where(taken <= left, best[left - taken] + gain, -jnp.inf))
             return (left - count).astype(left.dtype), count
 
-        counts = lax.scan(undo_block, size, (before[..., size], gain[..., size]), reverse=True)[1][
-            block
-        ]
+        steps = (before[..., size], gain[..., size])
+        _, by_block = lax.scan(undo_block, size, steps, reverse=True)
+        counts = by_block[block]
         rank = place - start[block]
         return jnp.where(slope[block, counts, size] < 0, sizes[block] - 1 - rank, rank) < counts
 

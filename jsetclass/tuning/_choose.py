@@ -69,7 +69,7 @@ def chosen(
     n_classes = len(partition.index)
     if weights is not None:
         weights = checks.distribution("weights", weights, n_classes)
-    traced = engine.under_transform(rows, partition, rule[0], rule[2], weights)
+    traced = engine.under_transform(rows, partition, rule.eps, rule.delta, weights)
     if across_hosts:
         tree = (partition.levels, partition.ratios) if isinstance(partition, Hierarchy) else None
         blocks = partition.index if tree is None else np.concatenate(tree, axis=None)

@@ -31,13 +31,10 @@ OTHER_MARK = {".": ",", ",": "."}
 def tidy(value: Any) -> str:
     """Text as its writer saw it: no stray or invisible spaces, and one spelling of each accent."""
     if not isinstance(value, str):
-        return (
-            ""
-            if pd.isna(value)
-            else str(int(value))
-            if value == round(value, 0) and abs(value) < 1e18
-            else str(value)
-        )
+        if pd.isna(value):
+            return ""
+        is_whole = value == round(value, 0) and abs(value) < 1e18
+        return str(int(value) if is_whole else value)
     if not value.isascii():
         value = unicodedata.normalize("NFC", value).replace("\u200b", "").replace("\ufeff", "")
     return " ".join(value.split())

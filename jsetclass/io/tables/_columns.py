@@ -73,8 +73,7 @@ def probability_columns(
             ours = {label: name for label, name in found.items() if label in labels}
             if prefix:
                 return found
-            # With no prefix to go by, other columns are classes only if the rows need them to reach
-            # 1.
+            # With no prefix, other columns are classes only if the rows need them to reach 1.
             short = np.any(sum(table.numbers(name) for name in ours.values()) < 0.98)
             return {
                 label: name

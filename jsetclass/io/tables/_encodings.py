@@ -59,8 +59,7 @@ def decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> tu
         try:
             raw.decode(encoding := "utf-8")
         except UnicodeDecodeError:
-            # A file that is UTF-8 in part has been damaged or joined; no code page would read it
-            # right.
+            # A file that is UTF-8 in part has been damaged or joined, and fits no code page.
             if len(re.findall(rb"[\xc3-\xc5][\x80-\xbf]", raw)) * 4 < len(
                 re.findall(rb"[\x80-\xff]", raw)
             ):

@@ -154,9 +154,8 @@ def default_priors(
     spread = congruent(whiten, others.scatter) + kappa * rows / (kappa + rows) * outer(offsets)
     spread = jnp.where(outer(kept)[:, :, None], spread, identity(spread) * rows)
     evidence = of_counts + _evidence_of_spread(spread, rows, d)
-    excess = jnp.where(evidence == evidence.max(axis=1, keepdims=True), _candidates(), np.inf).min(
-        axis=1
-    )
+    is_best = evidence == evidence.max(axis=1, keepdims=True)
+    excess = jnp.where(is_best, _candidates(), np.inf).min(axis=1)
     scale = (excess * covariance)[:, :, None]
     return Priors(kept, centre, kappa[None], (excess + d + 1)[None], scale)
 

@@ -25,9 +25,8 @@ def _integrate_out(
     image = (root * direction[:, None, None, :]).sum(axis=-1, keepdims=True)
     length = jnp.sqrt((image**2).sum(axis=-2, keepdims=True))
     image = image / length
-    return root - image * (image * root).sum(axis=-2, keepdims=True), log_det - jnp.log(
-        length[..., 0, 0]
-    )
+    projected = root - image * (image * root).sum(axis=-2, keepdims=True)
+    return projected, log_det - jnp.log(length[..., 0, 0])
 
 
 class DrawnCells(NamedTuple):
@@ -77,9 +76,8 @@ class EllipticalDraws:
             # Rows are projected off the missing directions too, or their placeholders would cancel.
             axes, lengths = np.linalg.qr(whiten[:, :, missing])
             whiten = (whiten - axes @ axes.mT @ whiten) * ~missing
-            log_det = log_det - np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2))).sum(
-                1, keepdims=True
-            )
+            log_lengths = np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2)))
+            log_det = log_det - log_lengths.sum(axis=1, keepdims=True)
             for direction in np.moveaxis(np.pad(axes, ((0, 0), (1, 0), (0, 0))), -1, 0):
                 root, log_det = _integrate_out(root, log_det, direction)
         traits = float(self.root.shape[2] - missing.sum())
@@ -140,9 +138,8 @@ class EllipticalDraws:
             shift = rows[:, :-d] - self.centre[c, :-d]
             # Unusual covariates make the mean less certain, as leverage does in a regression.
             widen = 1 + np.sum((shift @ self.whiten[c, :-d, :-d].T) ** 2, axis=1) / self.weight[c]
-            residual = (rows[:, -d:] - mean.mean(axis=0) - shift @ slopes.mean(axis=0)) / widen[
-                :, None
-            ] ** 0.5
+            residual = rows[:, -d:] - mean.mean(axis=0) - shift @ slopes.mean(axis=0)
+            residual /= np.sqrt(widen)[:, None]
             for missing, index in parts:
                 whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(~missing, ~missing)])).T
                 null, score = (

@@ -45,9 +45,8 @@ class Scored(NamedTuple):
         top = score.max(axis=1, keepdims=True)
         odds = np.exp(score - top)
         total = odds.sum(axis=1, keepdims=True)
-        return share @ (top + np.log(total))[:, 0] + RIDGE * np.sum(
-            (w - _even(w)) ** 2
-        ), odds / total
+        log_loss = share @ (top + np.log(total))[:, 0]
+        return log_loss + RIDGE * np.sum((w - _even(w)) ** 2), odds / total
 
     def newton(
         self, w: Float[np.ndarray, "M"], proba: Float[np.ndarray, "n N"], share: np.ndarray
@@ -55,9 +54,8 @@ class Scored(NamedTuple):
         """The least point >= 0 of the quadratic approximation at w."""
         mean = np.einsum("mnc,nc->mn", self.lead, proba)
         rows, classes = np.nonzero(proba * share[:, None] > 1e-7)
-        spread = (self.lead[:, rows, classes] - mean[:, rows]) * np.sqrt(
-            share[rows] * proba[rows, classes]
-        )
+        weight = share[rows] * proba[rows, classes]
+        spread = (self.lead[:, rows, classes] - mean[:, rows]) * np.sqrt(weight)
         curvature = spread @ spread.T + 2 * RIDGE * np.eye(len(w))
         slope = mean @ share + 2 * RIDGE * (w - _even(w))
         root = np.linalg.cholesky(curvature)

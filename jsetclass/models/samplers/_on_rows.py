@@ -91,8 +91,7 @@ class RowTarget:
             change, s, nu = self.unpack(theta, problem, jnp)
             change = (change[..., None] * problem.basis).sum(axis=-2)
             reference = reference_root(problem.basis, problem.spread, jnp)
-            # Written in the change, so that the terms of size n in the complete rows cancel on
-            # paper.
+            # Written in the change, so that the complete rows' terms of size n cancel on paper.
             energy = jnp.sum(change * (problem.pull + matmul(change, problem.gram) / 2))
             energy -= jnp.sum(problem.powers * s)
             for batch in problem.batches:

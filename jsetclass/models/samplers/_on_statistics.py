@@ -18,6 +18,10 @@ from jsetclass._arrays import Array
 from jsetclass.models.predictive import ClosedForm, EllipticalDraws
 from jsetclass.models.rows import Rows
 
+# By the most dimensions that they serve. Each step size takes a whole tree (7, 15 or 31 steps) a
+# little past the half orbit, where NUTS turns back.
+STEP_AND_DEPTH = ((100, (0.55, 4)), (2000, (0.26, 5)), (np.inf, (0.125, 6)))
+
 
 def off_diagonal(d: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     """Where a root's free entries lie, apart from its diagonal.
@@ -86,16 +90,8 @@ class NormalTarget:
     @property
     def nuts_options(self) -> dict[str, Any]:
         # The posterior is round and of unit scale, so there is nothing to adapt. Adapting would
-        # also blow rounding differences between devices up into different chains. Each step size
-        # takes a whole tree (7, 15 or 31 steps) a little past the half orbit, where NUTS turns
-        # back.
-        step, depth = (
-            (0.55, 4)
-            if self.dimension <= 100
-            else (0.26, 5)
-            if self.dimension <= 2000
-            else (0.125, 6)
-        )
+        # also blow rounding differences between devices up into different chains.
+        step, depth = next(both for most, both in STEP_AND_DEPTH if self.dimension <= most)
         return {
             "adapt_mass_matrix": False,
             "adapt_step_size": False,
