@@ -37,6 +37,15 @@ def test_the_rows_own_weight_is_integrated_out(v, nu, leverage):
     np.testing.assert_allclose(student_log_density(at)[:, 0], expected, atol=0.005)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("nu", [0.02, 4.0])
+def test_far_out_the_density_falls_like_a_power_of_the_distance(nu):
+    distance = np.array([[1e20], [1e90], [1e170]])
+    at = Position(np.array(0.1), distance, 0.0, np.array(40.0), np.array([nu]), 2)
+    slopes = np.diff(student_log_density(at)[:, 0]) / np.diff(np.log(distance[:, 0]))
+    np.testing.assert_allclose(slopes, -(nu + 2) / 2, rtol=1e-4)
+
+
 @cache
 def table():
     """Gaps of all kinds, a class that lacks a trait, and a class of two rows."""

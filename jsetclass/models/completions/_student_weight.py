@@ -17,6 +17,8 @@ from jsetclass.models.predictive import Position
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(6)
 NUMBERS_AT_ONCE = 2**14
+# With a tiny nu, a cell drawn beyond a limit can lie so far out that its distance has no square.
+FURTHEST = 1e100
 
 
 class _Integrand(NamedTuple):
@@ -59,6 +61,7 @@ class _Nodes(NamedTuple):
 def _mode(cells: _Integrand) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, "cells"]]:
     """The mode of g, its sd there, and whether it is the one clear mode."""
     h, distance, nu, v, k = cells
+    distance = np.minimum(distance, FURTHEST)
     # The mode for h = 0 solves a quadratic. One step of Newton's method then allows for h.
     middle = nu + (v - nu) * distance
     wide = np.sqrt(middle**2 + 4 * nu * distance * (nu + k)) + np.abs(middle)
@@ -68,7 +71,7 @@ def _mode(cells: _Integrand) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, "
     slope = (nu + k - nu * w + v * a - (v + k) * b) / 2
     curvature = np.maximum((nu * w - v * a * (1 - a) + (v + k) * b * (1 - b)) / 2, 0.1)
     sd = 1 / np.sqrt(curvature)
-    clear = ((h < 0.5) | (nu > v)) & (np.abs(slope * sd) < 0.7)
+    clear = ((h < 0.5) | (nu > v)) & (np.abs(slope * sd) < 0.7) & (distance < FURTHEST)
     clear &= (v > 3 * nu + 10) | (b < 0.25) | (curvature > 3)
     return np.log(w) + slope / curvature, sd, clear
 
