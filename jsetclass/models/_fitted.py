@@ -1,6 +1,6 @@
 """A fitted model, and the likelihoods it gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
 from jsetclass.models._classes import Classes, outline_of
+from jsetclass.models.completions import Completed
 from jsetclass.models.families import why_no_bounds, why_no_gaps
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import TRUSTED, ClosedForm, Likelihood, Posterior, Sampled, joined
@@ -121,6 +122,13 @@ class Model(PickledBySchema):
                 own = classes.log_likelihood(rows, within, progress)
             found.append((where, likelihood_in_user_units(own, rows, self.scaling, within)))
         return joined(found)
+
+    def rough(self) -> "Model":
+        """One that stops refining its likelihoods early, for averages over many rows."""
+        posterior = self.posterior
+        return (
+            replace(self, posterior=posterior.rough()) if isinstance(posterior, Completed) else self
+        )
 
     def outlier_p_values(
         self, X: Any, covariates: Any = None, bounds: Any = None

@@ -49,9 +49,13 @@ class Completions(NamedTuple):
     def columns(self) -> Bool[np.ndarray, "p"]:
         return np.append(np.ones(self.first, bool), self.has)
 
-    def scales(self, count: int) -> Scales:
+    def at_most(self, count: int) -> "Completions":
         nu = None if self.nu is None else self.nu[:count]
-        return Scales.of(self.root[:count], self.first, self.df - len(self.has) + 1, nu)
+        return self._replace(root=self.root[:count], log_weight=self.log_weight[:count], nu=nu)
+
+    def scales(self, count: int) -> Scales:
+        some = self.at_most(count)
+        return Scales.of(some.root, self.first, self.df - len(self.has) + 1, some.nu)
 
     def is_exact(self, rows: Rows, bounds: Bounds | None) -> Bool[np.ndarray, "n"]:
         """Where one term is the whole answer."""

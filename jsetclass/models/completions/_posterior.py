@@ -15,6 +15,7 @@ from jsetclass.models.predictive import ClosedForm, Draws, EllipticalDraws, Like
 from jsetclass.models.rows import Rows
 
 MOST_WALKS = 16_384
+ROUGH_COMPLETIONS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,9 @@ class Completed:
         """With levels, ``counts`` are those of the classes, and so the same at each."""
         assert isinstance(self.draws, EllipticalDraws)
         return Completed(self.draws.of_classes(classes), self.classes[classes], self.counts)
+
+    def rough(self) -> "Completed":
+        return replace(self, classes=tuple(own.at_most(ROUGH_COMPLETIONS) for own in self.classes))
 
     def log_likelihood(
         self, rows: Rows, progress: Progress, bounds: Bounds | None = None
