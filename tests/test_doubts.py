@@ -47,7 +47,11 @@ def test_the_summary_lists_the_classes_and_names_the_worst():
     assert all(f"{name} ({count})" in text for name, count in Y.value_counts().items())
     by_class = clf.loo_table().groupby("true_class")["covered"].mean()
     assert f"Worst class {by_class.idxmin()}, covered in {by_class.min():.1%}" in text
-    assert f"expect up to {17 / 334:.1%} on new rows" in text
+    assert f"too little: expect up to {17 / 334:.1%} on new rows" in text
+    apart = Exact().fit(
+        np.arange(60)[:, None] % 7 + np.repeat([[0], [1e3]], 30, 0), [0] * 30 + [1] * 30
+    )
+    assert f"no guarantee: expect up to {1 / 61:.1%}" in " ".join(apart.summary().split())
 
 
 def test_a_neglected_class():

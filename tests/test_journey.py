@@ -166,6 +166,7 @@ def test_the_report_speaks_to_a_newcomer_first():
 def test_identify_answers_once_or_at_a_prompt_that_survives_mistakes():
     once = run("identify birds-model wing=66 bill=17").stdout
     assert once.startswith("It is reed") or once.startswith("It is probably reed")
+    assert "'wing' is given twice" in run("identify birds-model wing=66 wing=67", 1).stderr
     typed = "wing = 66 bi=17\nwingg=1\nwing=6.6cm\n660 17 -\nwing=67\nq\nwing=77\n"
     result = run("identify birds-model", input=typed)
     assert once in result.stdout and "garden (over" not in result.stdout
@@ -189,6 +190,8 @@ def test_the_explanation_is_that_of_the_true_classes():
     settles = stats.norm.sf(edge - 2) + stats.norm.cdf(-edge - 2)
     assert found.next_traits.to_dict() == pytest.approx({"d": settles, "c": 0}, abs=0.06)
     assert list(found.next_traits.index) == ["d", "c"]
+    with pytest.raises(ValueError, match="'a' is given twice"):
+        clf.identify(a=1, A=2)
 
 
 @pytest.mark.slow
