@@ -1,6 +1,7 @@
 """Intervals, rounding and ranks in the estimator, files and commands. All rows are simulated."""
 
 import pickle
+import re
 from functools import cache, partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import oracles
 import pandas as pd
 import plain_bounds
 import pytest
+from matplotlib.figure import Figure
 from scipy import special
 
 import jsetclass as jsc
@@ -200,6 +202,19 @@ def test_an_instruments_export_from_fit_to_identify(command, tmp_path):
     assert "is an interval. The closed form" in command(
         "fit x.csv --label species --inference exact"
     )
+
+
+def test_in_the_report_a_trait_that_one_row_has_above_its_limit_tells_nothing(tmp_path):
+    X, y = birds(n=30)
+    # Both are drawn at one value, the limit, in every row.
+    X["tin"] = [28.52] + ["< LOD"] * 29
+    X["zinc"] = np.where(y == "b", 5, np.array("<5", object))
+    clf = Bayes().fit(X, y)
+    page = jsc.report.write_report(clf, tmp_path / "page.html", X, y).read_text()
+    alone = dict(re.findall(r'"Trait">(\w+)</td><td data-name="Tells alone">(\d+)%', page))
+    assert (alone["tin"], alone["zinc"]) == ("0", "100")
+    ax = jsc.report.plot_regions(clf, X, y, ["tin", "wing"], resolution=9, ax=Figure().subplots())
+    assert ax.get_xlim()[0] < 28.5 and ax.get_xlim()[1] > 28.6
 
 
 def test_a_slip_among_intervals_is_reported_and_classes_of_age_stay_text(command, tmp_path):

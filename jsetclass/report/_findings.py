@@ -86,7 +86,8 @@ def _separation(values: pd.DataFrame, y: np.ndarray) -> pd.Series:
     groups = ranks.groupby(y)
     freedom = (groups.count() - 1).clip(lower=0).sum()
     within = ((ranks - groups.transform("mean")) ** 2).sum() / freedom
-    between = (1 - within / ranks.var()).fillna(0).clip(0, 1)
+    # The variance of equal ranks is rounding, of which any share could seem to lie between classes.
+    between = (1 - within / ranks.var()).where(ranks.nunique() > 1).fillna(0).clip(0, 1)
     return between.sort_values(ascending=False, kind="stable")
 
 
@@ -117,10 +118,9 @@ def usual_values(
     def text(name: Any, rows: np.ndarray) -> str:
         if not (found := traits.quantiles(name, [0.1, 0.5, 0.9], rows)):
             return "not measured"
-        low, middle, high = (
-            f"{float(f'{x:.{3 + (abs(x) >= 1000)}g}'):g}" if isinstance(x, float) else str(x)
-            for x in found
-        )
+        if all(isinstance(x, float) for x in found):  # beside a limit, rounding could cross it
+            found = [float(f"{x:.{3 + (abs(x) >= 1000)}g}") for x in found]
+        low, middle, high = (f"{x:g}" if isinstance(x, float) else str(x) for x in found)
         return middle if low == high else f"{middle} ({low} to {high})"
 
     by_class = pd.Series(y).groupby(y).indices

@@ -184,7 +184,9 @@ def plot_regions(
         )
     low, high = values[pair].quantile([0.002, 0.998]).to_numpy()
     readings = [columns.reading(i) for i in pair]
-    margin = (high - low) * [0.5 / (len(own.ranks) - 1) if own.ranks else 0.06 for own in readings]
+    # Nearly all cells of a trait may lie at one value, such as its detection limit.
+    width = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
+    margin = width * [0.5 / (len(own.ranks) - 1) if own.ranks else 0.06 for own in readings]
     low = low - margin
     high = high + margin
     across, up = np.linspace(low, high, resolution).T

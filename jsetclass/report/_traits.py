@@ -16,7 +16,15 @@ class TraitTable(NamedTuple):
 
     def marks(self) -> pd.DataFrame:
         """A value for every cell that is no gap. It will do for putting them in order."""
-        return pd.DataFrame({name: own.values for name, own in self.cells.items()})
+        return pd.DataFrame({name: self._marks(name) for name in self.cells})
+
+    def _marks(self, name: Any) -> np.ndarray:
+        """So that <2 comes before 2, and >2 after it, each is moved a hair to its open side."""
+        values, bounds = self.cells[name]
+        if bounds is None:
+            return values
+        open_side = np.where(np.isinf(bounds.low), -np.inf, np.inf)
+        return np.where(bounds.one_sided, np.nextafter(values, open_side), values)
 
     def numbers(self) -> pd.DataFrame:
         """Only the cells that were given as numbers."""
@@ -37,8 +45,6 @@ class TraitTable(NamedTuple):
             return []
         if bounds is None or not np.isnan(self._numbers(name)[index]).any():
             return np.quantile(values[index], shares).tolist()
-        # "<2" comes before 2, and ">2" after it.
-        side = np.isinf(bounds.high[index]) * 1 - np.isinf(bounds.low[index])
-        index = index[np.lexsort((side, values[index]))]
+        index = index[np.argsort(self._marks(name)[index], kind="stable")]
         index = index[np.round(np.multiply(shares, len(index) - 1)).astype(int)]
         return self.readings[name].spelled(Cells(values[index], bounds.take(index)))
