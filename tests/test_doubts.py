@@ -54,6 +54,12 @@ def test_the_summary_lists_the_classes_and_names_the_worst():
     assert f"no guarantee: expect up to {1 / 61:.1%}" in " ".join(apart.summary().split())
 
 
+def test_the_summary_of_sets_that_hold_every_class():
+    rows, y = shifted([4] * 8)
+    clf = Exact(confidence=0.9, reward=jsc.rewards.Adaptive(None)).fit(rows, y)
+    assert "mean 8.00 (7 or more: 100.0%)" in clf.summary() and "c = inf" in clf.summary()
+
+
 def test_a_neglected_class():
     rows, y = shifted([500, 25])
     clf = Exact().fit(rows, np.array(["common", "rare"])[y])

@@ -13,6 +13,7 @@ from jsetclass.estimators._outcome import Outcome, outcome_of
 from jsetclass.estimators._records import Record, Tuning
 
 CLASSES_LISTED = 60
+LARGE_SET = 7
 # What it takes to earn each of the paper's R1..R4.
 MEANINGS = (
     "is the true class alone",
@@ -54,7 +55,8 @@ def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:
 
 def _chosen_costs(tuned: Tuning, choice: tuning.Choice) -> str:
     if adaptive := tuned.adaptive:
-        mass = f"classes join until their probabilities add up to c = {span(tuned.costs.reward.c)}"
+        c = np.where(np.equal(choice.b, 0), np.inf, tuned.costs.reward.c)
+        mass = f"classes join until their probabilities add up to c = {span(c)}"
         if not adaptive.penalty:
             return f"adaptive sets (APS): {mass}"
         penalty = f"each after the first {adaptive.free} adds {adaptive.penalty:g}"
@@ -123,12 +125,11 @@ def _confidence_lines(rule: tuning.Rule) -> list[tuple[str, str]]:
 
 def _size_lines(outcome: Outcome) -> list[tuple[str, str]]:
     shares = metrics.size_distribution(outcome.sets)
-    common = ", ".join(
-        f"{size}: {share:.1%}" for size, share in enumerate(shares[:7]) if share and size
-    )
-    larger = f", more: {shares[7:].sum():.1%}" if shares[7:].any() else ""
+    by_size = {str(size): shares[size] for size in range(1, min(len(shares), LARGE_SET))}
+    by_size[f"{LARGE_SET} or more"] = shares[LARGE_SET:].sum()
+    found = ", ".join(f"{size}: {share:.1%}" for size, share in by_size.items() if share)
     return [
-        ("Set sizes", f"mean {shares @ np.arange(len(shares)):.2f} ({common}{larger})"),
+        ("Set sizes", f"mean {shares @ np.arange(len(shares)):.2f} ({found or 'all are empty'})"),
         ("Empty sets", f"{shares[0]:.1%}"),
     ]
 
