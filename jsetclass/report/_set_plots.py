@@ -62,7 +62,7 @@ def plot_trade_off(
     ax.margins(0.18)
     ax.set_xlim(right=min(ax.get_xlim()[1], 1.004))
     in_percent(ax.xaxis)
-    ax.legend(frameon=False, loc="upper left")
+    ax.legend(loc="upper left")  # in a frame, or its dot would pass for a point
     return ax
 
 
