@@ -130,18 +130,21 @@ def usual_values(
 
 
 def rows_to_check(
-    record: Record, values: pd.DataFrame | None, names: Sequence[Any]
+    record: Record, X: Any, values: pd.DataFrame | None, names: Sequence[Any]
 ) -> tuple[list[tuple[Any, Any, str]], int]:
     """Fitted rows with a wild value or an improbable label; and how many there are in all.
 
-    The index of ``values`` holds their numbers among the fitted rows.
+    ``values`` are the numbers in X, and its index holds their numbers among the fitted rows.
     """
     classes = record.fit.classes
     y = record.fit.folds.y
     proba = record.tuning.loo_proba
     reasons: dict[int, list[str]] = {}
-    if values is not None and record.fit.folds.kept and record.fit.folds.kept.covariates is None:
-        wild = models.entry_errors(values.to_numpy(), y[values.index])
+    source = record.fit.source
+    if values is not None and record.fit.folds.kept and isinstance(source, ModelSource):
+        covariates = record.fit.columns.model_input(X, None, None).covariates
+        strata = source.model.strata(covariates, y[values.index])
+        wild = models.entry_errors(values.to_numpy(), strata, covariates)
         for i, j in np.argwhere(wild):
             text = f"{values.columns[j]} is {values.iat[i, j]:g}, far from its class"
             reasons.setdefault(int(values.index[i]), []).append(text)

@@ -138,7 +138,7 @@ def _on_the_rows(
                 names = X.index[rows].tolist()
         values = None if fitted is None else traits.numbers().set_axis(fitted)
     names = [f"row {row}" for row in rows] if names is None else names
-    return found | {"to_check": rows_to_check(record, None if fitted is None else values, names)}
+    return found | {"to_check": rows_to_check(record, X, values, names)}
 
 
 def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> list[str]:
