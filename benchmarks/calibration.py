@@ -21,7 +21,7 @@ from jsetclass.estimators import outcome_of
 
 OUTLIER_LEVEL = 0.01
 # Warnings that the rates may not hold. The others are about sets that are poor but as reported.
-DOUBT = ("to promise delta", "needs at least", "single group")
+DOUBT = ("to promise delta", "needs at least", "single group", "far more often")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Study:
     ``shared`` is the share of variance between animals. ``gaps`` is the share of cells emptied in
     all rows, and new rows have only their first ``traits_left`` traits. About a share ``censored``
     of cells lies below a limit, and with ``ranks`` each trait is ordinal. ``adults`` is the share
-    of rows whose sd is twice the others'.
+    of rows whose sd is twice the others'. The last class has ``unlike`` times the first one's sd.
     """
 
     counts: tuple[int, ...]
@@ -47,6 +47,7 @@ class Study:
     censored: float = 0.0
     ranks: int = 0
     adults: float = 0.0
+    unlike: float = 1.0
     settings: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -68,6 +69,7 @@ class Study:
             f"{self.censored:.0%} below a limit" if self.censored else "",
             f"ordinal with {self.ranks} ranks" if self.ranks else "",
             f"covariance by age, {self.adults:.0%} adults" if self.adults else "",
+            f"sd 1 to {self.unlike:g}" if self.unlike > 1 else "",
             f"new rows have {self.traits_left}" if self.traits_left else "",
             f"t with {self.nu:g} df" if self.nu else "",
             "a covariate" if self.covariate else "",
@@ -122,6 +124,9 @@ STUDIES = [
     Study((20,) * 4, 5, adults=0.05),
     Study((6,) * 4, 5, repeats=5, adults=0.3),
     Study((20,) * 3, 5, adults=0.3, gaps=0.1),
+    Study((10,) * 4, 60, unlike=3),
+    Study((10,) * 4, 60, unlike=10),
+    Study((10,) * 4, 60, unlike=40),
 ]
 
 AUTO = {"family": "auto"}
@@ -140,6 +145,7 @@ STUDIES += [
     Study((30,) * 4, 6, traits_left=1, settings=AUTO),
     Study((10,) * 4, 10, traits_left=4, settings=AUTO),
     Study((10,) * 4, 6, gaps=0.2, settings=AUTO),
+    Study((10,) * 4, 60, unlike=40, settings=AUTO),
 ]
 
 
@@ -150,6 +156,7 @@ class Simulation:
         shape = (len(study.counts), study.d)
         self.means = study.apart * self.rng.normal(size=shape) / np.sqrt(2 * study.d)
         self.spread = np.exp(0.15 * bool(study.apart) * self.rng.normal(size=shape))
+        self.spread *= np.geomspace(1 / study.unlike, 1, len(study.counts))[:, None]
         self.mixing = np.eye(study.d) + 0.5 * self.rng.normal(size=(study.d,) * 2) / study.d**0.5
 
     def table(self, y: np.ndarray, animal: np.ndarray) -> pd.DataFrame:

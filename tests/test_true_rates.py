@@ -11,6 +11,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import ShuffleSplit
 
 import jsetclass as jsc
+from benchmarks import calibration
 from jsetclass import metrics, models
 from jsetclass.estimators import outcome_of
 
@@ -45,6 +46,18 @@ def test_misses_intervals_and_outliers_hold_on_new_rows(shape):
     assert 0.01 < np.mean(true, axis=0)[2] < 0.065
     assert np.mean(held, axis=0).min() >= 0.88
     assert 0 < np.mean(flagged) < 0.02
+
+
+def test_small_classes_of_unlike_spread_are_warned_of_and_the_remedy_holds():
+    def trial(seed, unlike, **settings):
+        study = calibration.Study((10,) * 4, 30, unlike=unlike, settings=settings)
+        return calibration.trial(study, seed)
+
+    assert not any(trial(seed, 3).doubted for seed in range(5))
+    assert all(trial(seed, 40).doubted for seed in range(5))
+    mended = [trial(seed, 40, family="auto") for seed in range(3)]
+    assert not any(one.doubted for one in mended)
+    assert np.mean([one.true for one in mended]) < 0.05
 
 
 @pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.lognorm(0.7)])

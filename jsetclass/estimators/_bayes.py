@@ -25,6 +25,7 @@ from jsetclass.estimators._input_doubts import (
     fingerprints,
     limit_warnings,
     lone_group_warnings,
+    unlike_spread_warnings,
 )
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
 from jsetclass.estimators._readings import readings_of
@@ -222,6 +223,7 @@ class BayesSetClassifier(SetEstimator):
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)
         folds = Evidence(left_out.log_f, y, cost_design, groups, missing, kept, level=level)
+        warnings += unlike_spread_warnings(model, inputs, y, classes)
         warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
 

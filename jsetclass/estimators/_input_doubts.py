@@ -16,6 +16,10 @@ from jsetclass.estimators._records import Evidence
 from jsetclass.estimators._roles import Columns, Inputs
 
 CELLS_NAMED = 6
+# Classes whose sd differ by this factor strain the one scale of the default prior.
+UNLIKE_SPREADS = 5.0
+# Too few classes, or rows, to matter to a rate.
+FEW = 0.1
 HASHED_COLUMNS = 256
 WEIGHTS_ARE_BY_CLASS = "fit's third argument is groups, and weights are given by class, as weights="
 
@@ -94,6 +98,35 @@ def limit_warnings(columns: Columns) -> list[str]:
         if reading.assumed and reading.below_limit and np.isfinite(reading.limit)
     }
     return [assumed_limits(assumed)] if assumed else []
+
+
+def unlike_spread_warnings(
+    model: models.Model, inputs: Inputs, y: Int[np.ndarray, "n"], classes: np.ndarray
+) -> list[str]:
+    """A class with no more rows than traits takes its spread in most directions from the prior.
+
+    Far tighter classes pull that down, and each further row of the wide class then makes its
+    likelihoods worse. So its folds, which have one row less, flatter it.
+    """
+    short = (model.counts <= len(model.traits)) & (model.counts > 1)
+    if model.family != "normal" or model.given is not None or not short.any():
+        return []
+    variance = pd.DataFrame(inputs.traits[:, model.traits]).groupby(y).var()
+    sd = np.sqrt((variance / variance.mean()).mean(axis=1).to_numpy())
+    if not (sd > 0).any():
+        return []
+    tight = np.quantile(sd[sd > 0], FEW, method="nearest")
+    wide = np.flatnonzero(short & (sd > UNLIKE_SPREADS * tight))
+    if model.counts[wide].sum() < FEW * len(y):
+        return []
+    family = "student" if inputs.bounds or model.levels else "auto"
+    tightest = listed(classes[sd == tight], 1)
+    return [
+        f"the class {listed(classes[wide])} has no more rows than there are traits, and up to "
+        f"{sd[wide].max() / tight:.0f} times the sd of the class {tightest}. "
+        "The normal family's probabilities are then poor, and new rows may be missed far more "
+        f"often than left-out ones; use family={family!r}, or fewer traits"
+    ]
 
 
 def better_family_warnings(
