@@ -204,6 +204,7 @@ def test_an_instruments_export_from_fit_to_identify(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_in_the_report_a_trait_that_one_row_has_above_its_limit_tells_nothing(tmp_path):
     X, y = birds(n=30)
     # Both are drawn at one value, the limit, in every row.
