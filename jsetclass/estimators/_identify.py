@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ class _Animal:
     def __init__(self, record: Record, row: Inputs) -> None:
         source = record.fit.source
         assert isinstance(source, ModelSource) and record.tuning.weighing
+        self.source = source
         self.model = source.model
         self.weighing = record.tuning.weighing
         self.row = row
@@ -77,8 +79,8 @@ class _Animal:
     def _copies(self, n: int) -> Inputs:
         return self.row.take(np.zeros(n, int))
 
-    def log_proba(self, rows: Inputs, model: models.Model) -> Float[np.ndarray, "m N"]:
-        log_f = model.log_likelihood(rows.traits, rows.covariates, bounds=rows.bounds).log_f
+    def log_proba(self, rows: Inputs, source: ModelSource) -> Float[np.ndarray, "m N"]:
+        log_f = source.likelihood(rows).log_f
         log_prior = np.log(np.maximum(self.weighing.class_prior, 1e-300))
         return special.log_softmax(log_f / self.weighing.temperature + log_prior, axis=1)
 
@@ -88,7 +90,7 @@ class _Animal:
     def evidence(self, classes: np.ndarray) -> Float[np.ndarray, "has classes"]:
         one = self.has[:, None] == np.arange(len(self.readings))
         shown = np.vstack([one, ~one, one[:1] & False, one[:1] | True])
-        log_p = self.log_proba(self._copies(len(shown)).hiding(~shown), self.model)
+        log_p = self.log_proba(self._copies(len(shown)).hiding(~shown), self.source)
         others = [special.logsumexp(np.delete(log_p, c, axis=1), axis=1) for c in classes]
         odds = log_p[:, classes] - np.transpose(others)
         alone, without = np.split(odds[:-2], 2)
@@ -105,7 +107,8 @@ class _Animal:
         for trait in self.lacks:
             values = np.where(self.lacks[:, None] == trait, whole[:, trait], np.nan)
             cells[trait] = self.readings[trait].of_numbers(values.ravel())
-        log_p = self.log_proba(Inputs.of(cells, rows.covariates), self.model.rough())
+        rough = replace(self.source, model=self.model.rough())
+        log_p = self.log_proba(Inputs.of(cells, rows.covariates), rough)
         return np.exp(log_p.max(axis=1)).reshape(-1, m)
 
 
