@@ -30,10 +30,7 @@ class Scales(NamedTuple):
     def over(self, columns: Bool[np.ndarray, "p"]) -> "Scales":
         """With the other columns, which are traits, integrated out."""
         factor = np.linalg.inv(self.roots.root)[:, columns]
-        upper = np.asarray(np.linalg.qr(factor.mT, mode="r"))
-        signs = np.sign(np.einsum("lii->li", upper))
-        root = np.linalg.inv(upper.mT * signs[:, None])
-        return Scales.of(root, self.roots.first, self.v, self.nu)
+        return Scales.of(root_of(factor @ factor.mT), self.roots.first, self.v, self.nu)
 
     def position(self, seen: Observed) -> Position:
         return Position(
