@@ -71,7 +71,7 @@ class Columns:
             return None
         return rows.covariates[:, -1].astype(np.int8)
 
-    def _encoded(self, frame: pd.DataFrame) -> Float[np.ndarray, "n q"] | None:
+    def encoded_covariates(self, frame: pd.DataFrame) -> Float[np.ndarray, "n q"] | None:
         covariates = self.covariates.encode(frame)
         if (indicators := self.covariance_by.encode(frame)) is None:
             return covariates
@@ -138,4 +138,4 @@ class Columns:
             if why_no_gaps and np.isnan(values).any():
                 where = cell(frame.iloc[:, position], int(np.isnan(values).argmax()))
                 raise ValueError(f"{where} is empty (NaN). {why_no_gaps}")
-        return Inputs.of(traits, self._encoded(frame))
+        return Inputs.of(traits, self.encoded_covariates(frame))

@@ -142,7 +142,8 @@ def rows_to_check(
     reasons: dict[int, list[str]] = {}
     source = record.fit.source
     if values is not None and record.fit.folds.kept and isinstance(source, ModelSource):
-        covariates = record.fit.columns.model_input(X, None, None).covariates
+        columns = record.fit.columns
+        covariates = columns.encoded_covariates(columns.frame(X))
         strata = source.model.strata(covariates, y[values.index])
         wild = models.entry_errors(values.to_numpy(), strata, covariates)
         for i, j in np.argwhere(wild):
