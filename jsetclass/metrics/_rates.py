@@ -40,10 +40,11 @@ class Rates(NamedTuple):
 def _intervals(
     rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: float, cross_validated: bool
 ) -> Rates:
+    level = checks.share("level", level, example=0.95)
     if not cross_validated:
         return _wilson(rate, rows, effective, level)
     # Clopper and Pearson's interval.
-    tail = (1 - checks.share("level", level, example=0.95)) / 2
+    tail = (1 - level) / 2
     hits = effective / FOLD_OVERLAP * rate
     others = effective / FOLD_OVERLAP * (1 - rate)
     low = np.where(hits >= 1, special.betaincinv(hits, others + 1, tail), 0)
@@ -52,7 +53,7 @@ def _intervals(
 
 
 def _wilson(rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: float) -> Rates:
-    z2 = NormalDist().inv_cdf((1 + checks.share("level", level, example=0.95)) / 2) ** 2
+    z2 = NormalDist().inv_cdf((1 + level) / 2) ** 2
     centre = (effective * rate + z2 / 2) / (effective + z2)
     variance = np.clip(rate * (1 - rate), 0, None)
     half = np.sqrt(z2 * (effective * variance + z2 / 4)) / (effective + z2)
