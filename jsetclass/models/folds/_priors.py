@@ -25,7 +25,7 @@ from jsetclass.models.prior import (
     is_estimated,
     prior_gram,
 )
-from jsetclass.models.rows import indices_by, may_lose_columns, own_columns
+from jsetclass.models.rows import indices_by, may_lose_columns, own_columns, repeats_outside
 
 MIN_BATCHES = 10
 # Sharing a prior moves log odds by about sqrt(d / (n * batches)) for each sd between two classes.
@@ -93,12 +93,13 @@ def under_own_priors(
     batch = np.repeat(deal(stand_in.y[::run], groups, count), run)[:n]
     numbers = len(stand_in.moments.rows) * (width + 1) * max(width + 1, 81)
     step = 1 if by_pilot else max(NUMBERS_AT_ONCE // numbers, 1)
+    repeats = repeats_outside(stand_in.rows, batch, count)
     advance = stage(progress, "priors of folds", n)
-    for index in indices_by(batch // step, -(-count // step)):
+    for i, index in enumerate(indices_by(batch // step, -(-count // step))):
         if by_pilot:
             yield _by_pilot(stand_in, index)
         else:
-            yield from _by_moments(stand_in, index, batch[index] % step)
+            yield from _by_moments(stand_in, index, batch[index] % step, repeats[i * step :])
         advance(len(index))
 
 
@@ -121,9 +122,15 @@ def _posteriors(
 
 
 def _by_moments(
-    stand_in: StandIn, index: Int[np.ndarray, "m"], batch: Int[np.ndarray, "m"]
+    stand_in: StandIn,
+    index: Int[np.ndarray, "m"],
+    batch: Int[np.ndarray, "m"],
+    repeats: Int[np.ndarray, "batches"],
 ) -> Iterator[Batches]:
-    """Subtract each batch from the moments. A fit drops columns that have ceased to vary."""
+    """Subtract each batch from the moments. A fit drops columns that have ceased to vary.
+
+    ``repeats`` counts the repeated rows outside each batch, from the first of these on.
+    """
     full = stand_in.moments
     shape = (int(batch.max()) + 1, len(full.rows))
     part = np.ravel_multi_index((batch, stand_in.y[index]), shape)
@@ -155,11 +162,12 @@ def _by_moments(
         return found._replace(posteriors=_posteriors(stand_in, columns, priors, moments.origin))
 
     varies = share > ROUNDING
-    narrower = may_lose_columns(scatter, varies, n, full_scatter)
+    distinct = n - repeats[: len(n)]
+    narrower = may_lose_columns(scatter, varies, distinct, full_scatter)
     if not narrower.all():
         yield estimate(~narrower, np.arange(len(full_centre)))
     for b in np.flatnonzero(narrower):
-        columns = np.array(own_columns(scatter[b], varies[b], n[b]), int)
+        columns = np.array(own_columns(scatter[b], varies[b], n[b], distinct[b]), int)
         yield estimate(np.arange(len(n)) == b, columns)
 
 

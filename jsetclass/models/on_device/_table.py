@@ -15,6 +15,9 @@ from jsetclass.models.on_device._batches import Batches
 from jsetclass.models.on_device._matrices import outer, repeat, whitening
 from jsetclass.models.rows import OWN_VARIANCE
 
+# With more rows a column than this, repeated rows are not looked for.
+MOST_REPEATS = 10
+
 
 class Units(NamedTuple):
     """z = whiten @ ((x - centre) / spread), in which the pooled covariance is about I."""
@@ -38,24 +41,34 @@ class Classes(NamedTuple):
     gram: Float[Array, "d d N"]
 
 
+def _reach(standard: Float[Array, "d n"]) -> Int[Array, ""]:
+    """So many of the columns may fit another by chance; see ``rows._copies``."""
+    width = (standard != standard[:, :1]).any(axis=1).sum()
+    same = (standard[:, :, None] == standard[:, None, :]).all(axis=0)
+    distinct = jnp.sum(~jnp.tril(same, -1).any(axis=1))
+    return jnp.where(width >= distinct, distinct // 2, width)
+
+
 def _own_columns(standard: Float[Array, "d n"], rounding: Float[Array, "d"]) -> Bool[Array, "d"]:
     """Those that vary, and are no linear function of earlier ones: by Gram and Schmidt."""
     d, n = standard.shape
     unit = standard / np.sqrt(n)
+    may_be_wide = n <= MOST_REPEATS * d
+    reach = _reach(standard) if may_be_wide else d
 
     def next_column(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, kept = state
         rest = unit[j] - matmul(matmul(basis, unit[j]), basis)
         rest -= matmul(matmul(basis, rest), basis)
         own = jnp.sum(rest**2)
-        if d >= n:
-            # So few rows fit any column exactly. Only a copy of one other column is real evidence.
+        if may_be_wide:
+            # Beyond the reach, only a copy of one other column is real evidence.
             shared = matmul(unit, unit[j]) * kept
             nearest = jnp.abs(shared).argmax()
             beside_one = jnp.sum((unit[j] - shared[nearest] * unit[nearest] * (n > 2)) ** 2)
-            own = jnp.where(kept.sum() >= n - 1, beside_one, own)
+            own = jnp.where(kept.sum() >= reach, beside_one, own)
         keep = own > jnp.maximum(OWN_VARIANCE, jnp.where(kept, rounding, rounding[j]).max() ** 2)
-        direction = jnp.where(keep & (kept.sum() < n - 1), rest / jnp.sqrt(own), 0)
+        direction = jnp.where(keep & (kept.sum() < reach), rest / jnp.sqrt(own), 0)
         return basis.at[j].set(direction), kept.at[j].set(keep)
 
     return repeat(d, next_column, (jnp.zeros_like(unit), jnp.zeros(d, bool)))[1]

@@ -1,5 +1,11 @@
 """Rows as the models take them: covariates beside traits, in standard units."""
 
+from jsetclass.models.rows._copies import (
+    OWN_VARIANCE,
+    may_lose_columns,
+    own_columns,
+    repeats_outside,
+)
 from jsetclass.models.rows._indexing import (
     Stack,
     evenly_spaced,
@@ -12,11 +18,8 @@ from jsetclass.models.rows._indexing import (
 )
 from jsetclass.models.rows._levels import Levels, checked_levels
 from jsetclass.models.rows._scaling import (
-    OWN_VARIANCE,
     Rows,
     Scaling,
-    may_lose_columns,
-    own_columns,
     standardise,
     unscaled,
     with_constant,
@@ -40,6 +43,7 @@ __all__ = [
     "pattern_numbers",
     "patterns",
     "rank_in_class",
+    "repeats_outside",
     "stacks",
     "standardise",
     "unscaled",

@@ -6,15 +6,13 @@ Inside ``models``, a row is v = (covariates, traits) in standard units, and w = 
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jsetclass._engine import by_stretches, gather_hosts, sum_hosts
 from jsetclass.models.intervals import Bounds
+from jsetclass.models.rows._copies import distinct_rows, own_columns, own_columns_with_gaps
 
 Rows: TypeAlias = Float[np.ndarray, "n q+d"]
-
-# A column is a copy if less than this share of its variance is its own.
-OWN_VARIANCE = 1e-11
 
 
 class Scaling(NamedTuple):
@@ -80,20 +78,6 @@ def unscaled(n_covariates: int, n_traits: int) -> Scaling:
     return Scaling(np.arange(width), np.zeros(width), np.ones(width), n_covariates, n_traits)
 
 
-def _is_copy(gram: np.ndarray, sources: list[int], column: int, n: float) -> bool:
-    """Whether a column is a linear function of others, by the Gram matrix of (1, columns)."""
-    centred = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / n
-    own = centred[column, column]
-    shared = centred[sources, column]
-    if len(sources) >= n - 1:
-        # So few rows fit any column exactly. Only a copy of one other column is real evidence.
-        return n > 2 and bool(
-            np.any(shared**2 > (1 - OWN_VARIANCE) * own * np.diag(centred)[sources])
-        )
-    explained = shared @ np.linalg.lstsq(centred[np.ix_(sources, sources)], shared, rcond=1e-14)[0]
-    return bool(own - explained < OWN_VARIANCE * own)
-
-
 def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
     """Mean 0 and variance 1 for each column that is neither constant nor a copy of earlier ones."""
     table = np.asfortranarray(table)  # NumPy is slow along a short axis
@@ -120,17 +104,13 @@ def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
     np.subtract(values, mean, out=values, where=complete or seen)
     gram = sum_hosts(rows.T @ rows, across_hosts)
 
-    kept: list[int] = []
-    for column in range(len(varies)):
-        # A copy is dropped only if its sources are there wherever it is.
-        where = seen[:, column]
-        sources = kept
-        its_gram = gram
-        if not complete:
-            sources = [other for other in kept if seen[where, other].all()]
-            its_gram = gram if where.all() else rows[where].T @ rows[where]
-        if not sources or not _is_copy(its_gram, sources, column, its_gram[0, 0]):
-            kept.append(column)
+    if complete and len(varies):
+        n = gram[0, 0]
+        scatter = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / n
+        distinct = sum_hosts(np.array(distinct_rows(values)), across_hosts)
+        kept = own_columns(scatter, np.ones(len(varies), bool), n, int(distinct))
+    else:
+        kept = own_columns_with_gaps(values, seen)
     spread = np.sqrt(np.diag(gram)[1:] / count[varies]) * width
     centre = low + mean * width
     return Scaling(
@@ -141,43 +121,3 @@ def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
 def with_constant(rows: Rows) -> Float[np.ndarray, "n p"]:
     """w = (1, v) for each row v."""
     return np.column_stack([np.ones(len(rows)), rows])
-
-
-def own_columns(
-    scatter: Float[np.ndarray, "w w"], varies: Bool[np.ndarray, "w"], n: int
-) -> list[int]:
-    """The columns that ``standardise`` keeps of n complete rows, from their scatter matrix."""
-    gram = np.pad(scatter, (1, 0))
-    kept: list[int] = []
-    for column in np.flatnonzero(varies).tolist():
-        if not kept or not _is_copy(gram, kept, column, n):
-            kept.append(column)
-    return kept
-
-
-def may_lose_columns(
-    scatter: Float[np.ndarray, "B w w"],
-    varies: Bool[np.ndarray, "B w"],
-    n: Int[np.ndarray, "B"],
-    full: Float[np.ndarray, "w w"],
-) -> Bool[np.ndarray, "B"]:
-    """A quick test of which parts of a table need ``own_columns``. ``full`` is the whole's scatter.
-
-    A column that is only just kept in the whole is kept in its parts too.
-    """
-    width = scatter.shape[-1]
-    whole = varies.sum(axis=1) == width
-    scatter = np.where(whole[:, None, None], scatter, np.eye(width))
-    correlation = _correlation(scatter)
-    suspect = ~whole | (np.tril(correlation**2, -1) > 1 - 2 * OWN_VARIANCE).any(axis=(1, 2))
-    for rank in np.unique(np.clip(n - 1, 1, width)):
-        own = np.clip(n - 1, 1, width) == rank
-        least = np.linalg.eigvalsh(correlation[own, :rank, :rank])[:, 0]
-        before = np.linalg.eigvalsh(_correlation(full[:rank, :rank]))[0]
-        suspect[own] |= least < min(2 * OWN_VARIANCE, before / 10)
-    return suspect
-
-
-def _correlation(scatter: Float[np.ndarray, "*B w w"]) -> Float[np.ndarray, "*B w w"]:
-    spread = np.sqrt(np.einsum("...ii->...i", scatter).clip(min=1e-300))
-    return scatter / spread[..., :, None] / spread[..., None, :]

@@ -1,0 +1,142 @@
+"""Which columns are linear copies of earlier ones.
+
+An exact fit shows a copy only if the rows could have told against it. They cannot where there are
+about as many sources as rows, and a repeated row is no further row.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+# A column is a copy if less than this share of its variance is its own.
+OWN_VARIANCE = 1e-11
+# In two rows, any column fits any other.
+FEWEST_ROWS = 3
+# A few rounded values often fit some other column by chance.
+FEWEST_ROWS_WITH_GAPS = 6
+# A range below this share of the column's whole range is rounding.
+NO_RANGE = 1e-12
+# The search for repeated rows starts with a sample of so many rows a column.
+SAMPLED = 20
+
+
+def repeats_outside(
+    rows: Float[np.ndarray, "n w"], batch: Int[np.ndarray, "n"], n_batches: int
+) -> Int[np.ndarray, "batches"]:
+    """How many of the rows outside each batch repeat another of those.
+
+    It may count too few where more rows than columns are distinct anyhow.
+    """
+    n, width = rows.shape
+    for step in (n // (SAMPLED * width + 1) + 1, 1):
+        sample = np.ascontiguousarray(rows[::step] + 0.0)  # -0.0 is 0.0
+        own = batch[::step]
+        as_bytes = sample.view(np.dtype((np.void, sample.itemsize * width))).ravel()
+        first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
+        in_one_batch = np.bincount(kind, own != own[first][kind], len(first)) == 0
+        distinct = len(first) - np.bincount(own[first[in_one_batch]], minlength=n_batches)
+        if step == 1 or distinct.min() > width:
+            break
+    return len(own) - np.bincount(own, minlength=n_batches) - distinct
+
+
+def distinct_rows(rows: Float[np.ndarray, "n w"]) -> int:
+    """Their number, or else some number that is above w as it is."""
+    in_first_batch = np.broadcast_to(0, len(rows))
+    return len(rows) - int(repeats_outside(rows, in_first_batch, 2)[1])
+
+
+def _reach(width: int, distinct: int | Int[np.ndarray, "B"]) -> Int[np.ndarray, "*B"]:
+    """So many of a table's columns may fit another by chance.
+
+    That takes distinct - 1 of them, or fewer if the rows depend on each other, as when they were
+    centred within batches. So a wide table is given a wide margin.
+    """
+    return np.where(width >= distinct, distinct // 2, width)
+
+
+def _is_copy(
+    scatter: Float[np.ndarray, "w w"], sources: list[int], column: int, reach: int
+) -> bool:
+    if not sources:
+        return False
+    own = scatter[column, column]
+    shared = scatter[sources, column]
+    if len(sources) >= reach:
+        # Only a copy of one other column is real evidence.
+        return bool(np.any(shared**2 > (1 - OWN_VARIANCE) * own * np.diag(scatter)[sources]))
+    explained = shared @ np.linalg.lstsq(scatter[np.ix_(sources, sources)], shared, rcond=1e-14)[0]
+    return bool(own - explained < OWN_VARIANCE * own)
+
+
+def own_columns(
+    scatter: Float[np.ndarray, "w w"], varies: Bool[np.ndarray, "w"], n: int, distinct: int
+) -> list[int]:
+    """The columns that vary and are no copies, from the scatter matrix of n complete rows."""
+    reach = int(_reach(int(varies.sum()), distinct))
+    kept: list[int] = []
+    for column in np.flatnonzero(varies).tolist():
+        if n < FEWEST_ROWS or not _is_copy(scatter, kept, column, reach):
+            kept.append(column)
+    return kept
+
+
+def _is_copy_where_known(
+    values: Float[np.ndarray, "n w"], known: Bool[np.ndarray, "n w"], kept: list[int], column: int
+) -> bool:
+    """In the rows that have the column, and of the kept columns that all those rows have."""
+    where = known[:, column]
+    if where.sum() < (FEWEST_ROWS if where.all() else FEWEST_ROWS_WITH_GAPS):
+        return False
+    columns = np.flatnonzero(known[where].all(axis=0))
+    if not np.isin(columns, kept).any():
+        return False
+    part = values[np.ix_(where, columns)]
+    varies = np.ptp(part, axis=0) > NO_RANGE
+    columns = columns[varies]
+    if column not in columns:
+        return False
+    part = part[:, varies]
+    reach = int(_reach(len(columns), distinct_rows(part)))
+    part -= part.mean(axis=0)
+    sources = np.flatnonzero(np.isin(columns, kept)).tolist()
+    return _is_copy(part.T @ part, sources, columns.tolist().index(column), reach)
+
+
+def own_columns_with_gaps(
+    values: Float[np.ndarray, "n w"], seen: Bool[np.ndarray, "n w"]
+) -> list[int]:
+    """The columns that are no copies. All vary, and ``values`` are in units of their range."""
+    kept: list[int] = []
+    for column in range(values.shape[1]):
+        if not _is_copy_where_known(values, seen, kept, column):
+            kept.append(column)
+    return kept
+
+
+def may_lose_columns(
+    scatter: Float[np.ndarray, "B w w"],
+    varies: Bool[np.ndarray, "B w"],
+    distinct: Int[np.ndarray, "B"],
+    full: Float[np.ndarray, "w w"],
+) -> Bool[np.ndarray, "B"]:
+    """A quick test of which parts of a table need ``own_columns``. ``full`` is the whole's scatter.
+
+    A column that is only just kept in the whole is kept in its parts too.
+    """
+    width = scatter.shape[-1]
+    whole = varies.sum(axis=1) == width
+    scatter = np.where(whole[:, None, None], scatter, np.eye(width))
+    correlation = _correlation(scatter)
+    suspect = ~whole | (np.tril(correlation**2, -1) > 1 - 2 * OWN_VARIANCE).any(axis=(1, 2))
+    reach = _reach(width, distinct).clip(min=1)
+    for rank in np.unique(reach):
+        own = reach == rank
+        least = np.linalg.eigvalsh(correlation[own, :rank, :rank])[:, 0]
+        before = np.linalg.eigvalsh(_correlation(full[:rank, :rank]))[0]
+        suspect[own] |= least < min(2 * OWN_VARIANCE, before / 10)
+    return suspect
+
+
+def _correlation(scatter: Float[np.ndarray, "*B w w"]) -> Float[np.ndarray, "*B w w"]:
+    spread = np.sqrt(np.einsum("...ii->...i", scatter).clip(min=1e-300))
+    return scatter / spread[..., :, None] / spread[..., None, :]
