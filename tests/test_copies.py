@@ -94,3 +94,14 @@ def test_repeats_are_counted_as_pandas_counts_them(n, kinds):
     batch = np.arange(n) % 5
     expected = [pd.DataFrame(rows[batch != b]).duplicated().sum() for b in range(5)]
     assert repeats_outside(rows, batch, 5).tolist() == expected
+
+
+def test_traits_under_their_limits_in_the_same_rows_are_no_copies():
+    rng = np.random.default_rng(6)
+    y = np.arange(24) % 2
+    X = pd.DataFrame({"lead": rng.normal(5, 1, 24), "silver": "<1", "tin": "<2"}, dtype=object)
+    X.loc[3, ["silver", "tin"]] = [4.0, 9.0]
+    X["lead_in_percent"] = [f"<{4.5e-4}" if x < 4.5 else x / 1e4 for x in X["lead"]]
+    X["lead"] = X["lead"].mask(X["lead"] < 4.5, "<4.5")
+    clf = jsc.BayesSetClassifier(chains=2, draws=100, progress=False).fit(X, y)
+    assert clf.traits_ == ["lead", "silver", "tin"]

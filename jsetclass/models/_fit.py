@@ -38,12 +38,12 @@ from jsetclass.models.strangers import reference_of
 
 
 def _scaling_of(cells: Given, levels: Levels | None, family: Family, across_hosts: bool) -> Scaling:
-    table, q, _ = cells
+    table, q, bounds = cells
     if not family.elliptical:
         return unscaled(q, table.shape[1] - q)
     if levels:  # which is no covariate of the means, and as a constant is dropped
         table = np.where(np.arange(table.shape[1]) == levels.column, 0, table)
-    scaling = standardise(table, q, across_hosts)
+    scaling = standardise(table, q, across_hosts, bounds)
     if not len(scaling.traits):
         raise ValueError(
             "no trait varies between rows; give at least one that can tell the classes apart"

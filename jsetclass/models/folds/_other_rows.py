@@ -45,15 +45,16 @@ class OtherRows(NamedTuple):
 
     @classmethod
     def of(cls, stand_in: StandIn, left_out: Int[np.ndarray, "m"]) -> "OtherRows":
-        rows = np.delete(stand_in.rows, left_out, axis=0)
-        members = indices_by(np.delete(stand_in.y, left_out), len(stand_in.moments.rows))
-        scaling = standardise(rows, stand_in.q, across_hosts=False)
+        others = np.delete(np.arange(len(stand_in.y)), left_out)
+        rows = stand_in.rows[others]
+        bounds = stand_in.bounds and stand_in.bounds.take(others).if_any()
+        members = indices_by(stand_in.y[others], len(stand_in.moments.rows))
+        scaling = standardise(rows, stand_in.q, across_hosts=False, bounds=bounds)
         shift = scaling.centre * (scaling.kept < stand_in.q)
         rows = rows[:, scaling.kept] - shift
         d = len(scaling.traits)
         given = for_columns(stand_in.given, scaling.kept, stand_in.q)
-        kept = np.ix_(np.delete(np.arange(len(stand_in.y)), left_out), scaling.kept)
-        bounds = stand_in.bounds and stand_in.bounds.take(kept).if_any()
+        bounds = bounds and bounds.take(np.s_[:, scaling.kept]).if_any()
         heavy = stand_in.nu is not None
         pilot = pilot_fit(rows, members, d, heavy, given, bounds=bounds) if d else None
         return cls(scaling.kept, shift, rows, members, d, bounds, pilot)

@@ -103,12 +103,18 @@ def _is_copy_where_known(
 
 
 def own_columns_with_gaps(
-    values: Float[np.ndarray, "n w"], seen: Bool[np.ndarray, "n w"]
+    values: Float[np.ndarray, "n w"],
+    seen: Bool[np.ndarray, "n w"],
+    beyond: Bool[np.ndarray, "n w"] | None,
 ) -> list[int]:
-    """The columns that are no copies. All vary, and ``values`` are in units of their range."""
+    """The columns that are no copies. All vary, and ``values`` are in units of their range.
+
+    Cells ``beyond`` a limit look alike whatever their values, so a copy must show without them too.
+    """
+    views = [seen] if beyond is None else [seen, seen & ~beyond]
     kept: list[int] = []
     for column in range(values.shape[1]):
-        if not _is_copy_where_known(values, seen, kept, column):
+        if not all(_is_copy_where_known(values, known, kept, column) for known in views):
             kept.append(column)
     return kept
 

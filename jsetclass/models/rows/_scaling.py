@@ -78,7 +78,9 @@ def unscaled(n_covariates: int, n_traits: int) -> Scaling:
     return Scaling(np.arange(width), np.zeros(width), np.ones(width), n_covariates, n_traits)
 
 
-def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
+def standardise(
+    table: Rows, n_covariates: int, across_hosts: bool, bounds: Bounds | None = None
+) -> Scaling:
     """Mean 0 and variance 1 for each column that is neither constant nor a copy of earlier ones."""
     table = np.asfortranarray(table)  # NumPy is slow along a short axis
     seen = ~np.isnan(table)
@@ -104,13 +106,14 @@ def standardise(table: Rows, n_covariates: int, across_hosts: bool) -> Scaling:
     np.subtract(values, mean, out=values, where=complete or seen)
     gram = sum_hosts(rows.T @ rows, across_hosts)
 
-    if complete and len(varies):
+    beyond = bounds.one_sided[:, varies] if bounds else None
+    if complete and beyond is None and len(varies):
         n = gram[0, 0]
         scatter = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / n
         distinct = sum_hosts(np.array(distinct_rows(values)), across_hosts)
         kept = own_columns(scatter, np.ones(len(varies), bool), n, int(distinct))
     else:
-        kept = own_columns_with_gaps(values, seen)
+        kept = own_columns_with_gaps(values, seen, beyond)
     spread = np.sqrt(np.diag(gram)[1:] / count[varies]) * width
     centre = low + mean * width
     return Scaling(
