@@ -20,7 +20,7 @@ from jsetclass._pickling import PickledBySchema, blank
 from jsetclass.estimators._arithmetic import fold_status
 from jsetclass.estimators._class_tree import branch_names
 from jsetclass.estimators._fewer_traits import rows_to_keep
-from jsetclass.estimators._input_doubts import checked_groups, fingerprints, were_fitted
+from jsetclass.estimators._input_doubts import checked_groups
 from jsetclass.estimators._labels import as_labels, class_numbers
 from jsetclass.estimators._prediction import (
     NewRows,
@@ -32,6 +32,7 @@ from jsetclass.estimators._prediction import (
     set_table,
 )
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning, proba_of
+from jsetclass.estimators._repeats import fingerprints, were_fitted
 from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._summary import summary_text
 from jsetclass.estimators._sweep import sweep

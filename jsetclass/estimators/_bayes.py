@@ -22,7 +22,6 @@ from jsetclass.estimators._input_doubts import (
     better_family_warnings,
     checked_groups,
     entry_error_warnings,
-    fingerprints,
     limit_warnings,
     lone_group_warnings,
     unlike_spread_warnings,
@@ -30,6 +29,7 @@ from jsetclass.estimators._input_doubts import (
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
 from jsetclass.estimators._readings import readings_of
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
+from jsetclass.estimators._repeats import fingerprints, repeat_warnings
 from jsetclass.estimators._roles import Columns
 from jsetclass.estimators._settings import DEFAULT_EPS, Settings
 from jsetclass.rewards import Reward
@@ -223,9 +223,11 @@ class BayesSetClassifier(SetEstimator):
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)
         folds = Evidence(left_out.log_f, y, cost_design, groups, missing, kept, level=level)
+        seen = fingerprints(traits, y)
+        warnings += repeat_warnings(traits, y, seen, groups, classes)
         warnings += unlike_spread_warnings(model, inputs, y, classes)
         warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
-        return Fit(classes, columns, source, folds, tuple(warnings), fingerprints(traits, y))
+        return Fit(classes, columns, source, folds, tuple(warnings), seen)
 
     def identify(self, values: Any = None, /, **named: Any) -> Identification:
         """Answer one animal, with the reasons and what to measure next. Print the result.

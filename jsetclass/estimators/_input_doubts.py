@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, UInt64
-from scipy import sparse
+from jaxtyping import Int
 
 from jsetclass import models
 from jsetclass._checks import listed
-from jsetclass.estimators._frames import as_frame, cell
+from jsetclass.estimators._frames import cell
 from jsetclass.estimators._labels import as_labels
 from jsetclass.estimators._readings import assumed_limits, short
 from jsetclass.estimators._records import Evidence
@@ -20,7 +19,6 @@ CELLS_NAMED = 6
 UNLIKE_SPREADS = 5.0
 # Too few classes, or rows, to matter to a rate.
 FEW = 0.1
-HASHED_COLUMNS = 256
 WEIGHTS_ARE_BY_CLASS = "fit's third argument is groups, and weights are given by class, as weights="
 
 
@@ -143,34 +141,3 @@ def better_family_warnings(
         f"log loss from {gain.before:.2f} to {gain.after:.2f}. Use family='auto' for better "
         "probabilities, and most likely smaller sets"
     ]
-
-
-def fingerprints(X: Any, y: Int[np.ndarray, "n"]) -> UInt64[np.ndarray, "n"] | None:
-    """A hash of each labelled row, if X is of a kind that can be hashed."""
-    try:
-        if sparse.issparse(X):
-            X = X @ np.random.RandomState(0).random_sample((X.shape[1], 1))
-        elif not hasattr(X, "columns"):
-            X = np.asarray(X).reshape(len(y), -1)
-            X = X if X.shape[1] <= HASHED_COLUMNS else X[:, :: X.shape[1] // HASHED_COLUMNS]
-        frame = as_frame(X)
-        # A column must hash the same whether or not its numbers happen to be whole.
-        whole = frame.select_dtypes(["integer", "bool"]).columns
-        frame = frame.astype(dict.fromkeys(whole, float)) if whole.size else frame
-        rows = pd.util.hash_pandas_object(frame, index=False).to_numpy()
-    except (TypeError, ValueError):
-        return None
-    return rows + y.astype(np.uint64)
-
-
-def were_fitted(
-    offered: UInt64[np.ndarray, "m"] | None, fitted: UInt64[np.ndarray, "n"] | None
-) -> bool:
-    """Whether more rows match fitted ones than would by chance, as coarse measurements do."""
-    if offered is None or fitted is None:
-        return False
-    by_chance = pd.Series(fitted).duplicated(keep=False).mean()
-    matches = np.isin(offered, fitted).sum()
-    expected = by_chance * len(offered)
-    noise = np.sqrt(expected * (1 - by_chance) * (1 + len(offered) / len(fitted)))
-    return bool(matches > expected + 4 * noise + 0.05 * len(offered) * (1 - by_chance) + 1)

@@ -55,6 +55,14 @@ def splits_of(
     return splits
 
 
+def fold_numbers(splits: list[tuple[np.ndarray, np.ndarray]], n: int) -> Int[np.ndarray, "n"]:
+    """The last split that tests each row, or -1."""
+    fold = np.full(n, -1)
+    for number, (_, test) in enumerate(splits):
+        fold[test] = number
+    return fold
+
+
 class OutOfFold(NamedTuple):
     """A splitter that tests a row never or several times gives it that many entries."""
 

@@ -14,10 +14,11 @@ from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._covariates import NO_COVARIATES, Covariates
 from jsetclass.estimators._frames import as_frame, column_names, in_fitted_order
 from jsetclass.estimators._inner import Inner
-from jsetclass.estimators._input_doubts import checked_groups, fingerprints
+from jsetclass.estimators._input_doubts import checked_groups
 from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
-from jsetclass.estimators._out_of_fold import out_of_fold, splits_of
+from jsetclass.estimators._out_of_fold import fold_numbers, out_of_fold, splits_of
 from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
+from jsetclass.estimators._repeats import fingerprints, repeat_warnings
 from jsetclass.estimators._roles import Columns
 from jsetclass.estimators._settings import DEFAULT_EPS, Settings
 from jsetclass.rewards import Reward
@@ -150,6 +151,7 @@ class SetClassifier(SetEstimator):
         if prefit:
             source = ClassifierSource(self.estimator, prefit, np.arange(n))
             proba = source.proba(X, classes)
+            seen = None
         else:
             inner = Inner.of(self.estimator, groups, params)
             classifier = inner.fitted(X, labels)
@@ -157,12 +159,13 @@ class SetClassifier(SetEstimator):
             proba, rows, absent = out_of_fold(inner, X, labels, classes, splits, self.n_jobs)
             source = ClassifierSource(classifier, prefit, rows)
             warnings += absent
+            seen = fingerprints(X, y)
+            warnings += repeat_warnings(X, y, seen, fold_numbers(splits, n), classes)
         count = getattr(source.classifier, "n_features_in_", None)
         columns = Columns(names, count, None, NO_COVARIATES, of_costs)
         design = columns.cost_design(X)
         design = None if design is None else design[source.rows]
         folds = Evidence(proba, y[source.rows], design, _groups_of_entries(numbers, source.rows))
-        seen = None if prefit else fingerprints(X, y)
         return Fit(classes, columns, source, folds, tuple(warnings), seen)
 
     @property
