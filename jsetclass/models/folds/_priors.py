@@ -91,15 +91,17 @@ def under_own_priors(
     count = batch_count(total, stand_in.d, fold_count(n, groups), seconds, effort)
     run = run_length(n, count) if groups is None else 1
     batch = np.repeat(deal(stand_in.y[::run], groups, count), run)[:n]
-    numbers = len(stand_in.moments.rows) * (width + 1) * max(width + 1, 81)
-    step = 1 if by_pilot else max(NUMBERS_AT_ONCE // numbers, 1)
-    repeats = repeats_outside(stand_in.rows, batch, count)
     advance = stage(progress, "priors of folds", n)
-    for i, index in enumerate(indices_by(batch // step, -(-count // step))):
-        if by_pilot:
+    if by_pilot:
+        for index in indices_by(batch, count):
             yield _by_pilot(stand_in, index)
-        else:
-            yield from _by_moments(stand_in, index, batch[index] % step, repeats[i * step :])
+            advance(len(index))
+        return
+    numbers = len(stand_in.moments.rows) * (width + 1) * max(width + 1, 81)
+    step = max(NUMBERS_AT_ONCE // numbers, 1)
+    repeats = repeats_outside(stand_in.rows, batch, count)
+    for i, index in enumerate(indices_by(batch // step, -(-count // step))):
+        yield from _by_moments(stand_in, index, batch[index] % step, repeats[i * step :])
         advance(len(index))
 
 
