@@ -19,6 +19,17 @@ NO_RANGE = 1e-12
 SAMPLED = 20
 
 
+def _steps(n: int, width: int) -> tuple[int, int]:
+    """The steps between the rows that are searched: first for a sample, then for all."""
+    return n // (SAMPLED * width + 1) + 1, 1
+
+
+def _as_bytes(rows: Float[np.ndarray, "n w"]) -> np.ndarray:
+    """Each row as one item."""
+    rows = np.ascontiguousarray(rows + 0.0)  # -0.0 is 0.0
+    return rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
+
+
 def repeats_outside(
     rows: Float[np.ndarray, "n w"], batch: Int[np.ndarray, "n"], n_batches: int
 ) -> Int[np.ndarray, "batches"]:
@@ -27,11 +38,10 @@ def repeats_outside(
     It may count too few where more rows than columns are distinct anyhow.
     """
     n, width = rows.shape
-    for step in (n // (SAMPLED * width + 1) + 1, 1):
-        sample = np.ascontiguousarray(rows[::step] + 0.0)  # -0.0 is 0.0
+    for step in _steps(n, width):
+        sample = _as_bytes(rows[::step])
         own = batch[::step]
-        as_bytes = sample.view(np.dtype((np.void, sample.itemsize * width))).ravel()
-        first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
+        first, kind = np.unique(sample, return_index=True, return_inverse=True)[1:]
         in_one_batch = np.bincount(kind, own != own[first][kind], len(first)) == 0
         distinct = len(first) - np.bincount(own[first[in_one_batch]], minlength=n_batches)
         if step == 1 or distinct.min() > width:
@@ -41,8 +51,12 @@ def repeats_outside(
 
 def distinct_rows(rows: Float[np.ndarray, "n w"]) -> int:
     """Their number, or else some number that is above w as it is."""
-    in_first_batch = np.broadcast_to(0, len(rows))
-    return len(rows) - int(repeats_outside(rows, in_first_batch, 2)[1])
+    n, width = rows.shape
+    for step in _steps(n, width):
+        distinct = len(np.unique(_as_bytes(rows[::step])))
+        if step == 1 or distinct > width:
+            break
+    return distinct
 
 
 def _reach(width: int, distinct: int | Int[np.ndarray, "B"]) -> Int[np.ndarray, "*B"]:
