@@ -4,6 +4,10 @@ An exact fit shows a copy only if the rows could have told against it. They cann
 about as many sources as rows, and a repeated row is no further row.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -94,26 +98,52 @@ def own_columns(
     return kept
 
 
-def _is_copy_where_known(
-    values: Float[np.ndarray, "n w"], known: Bool[np.ndarray, "n w"], kept: list[int], column: int
-) -> bool:
-    """In the rows that have the column, and of the kept columns that all those rows have."""
-    where = known[:, column]
-    if where.sum() < (FEWEST_ROWS if where.all() else FEWEST_ROWS_WITH_GAPS):
-        return False
-    columns = np.flatnonzero(known[where].all(axis=0))
-    if not np.isin(columns, kept).any():
-        return False
-    part = values[np.ix_(where, columns)]
-    varies = np.ptp(part, axis=0) > NO_RANGE
-    columns = columns[varies]
-    if column not in columns:
-        return False
-    part = part[:, varies]
-    reach = int(_reach(len(columns), distinct_rows(part)))
-    part -= part.mean(axis=0)
-    sources = np.flatnonzero(np.isin(columns, kept)).tolist()
-    return _is_copy(part.T @ part, sources, columns.tolist().index(column), reach)
+class _Part(NamedTuple):
+    """Some rows of a table, in the columns that are known in all of them and vary there."""
+
+    columns: Int[np.ndarray, "v"]
+    scatter: Float[np.ndarray, "v v"]
+    reach: int
+
+
+@dataclass
+class _KnownCells:
+    values: Float[np.ndarray, "n w"]
+    known: Bool[np.ndarray, "n w"]
+
+    def _columns_in(self, where: Bool[np.ndarray, "n"]) -> Int[np.ndarray, "v"]:
+        return np.flatnonzero(self.known.all(axis=0, where=where[:, None]))
+
+    def _part(self, where: Bool[np.ndarray, "n"], columns: Int[np.ndarray, "v"]) -> _Part:
+        rows = self.values[np.ix_(where, columns)]
+        varies = np.ptp(rows, axis=0) > NO_RANGE
+        rows = rows[:, varies]
+        reach = int(_reach(rows.shape[1], distinct_rows(rows))) if varies.any() else 0
+        rows -= rows.mean(axis=0)
+        return _Part(columns[varies], rows.T @ rows, reach)
+
+    @cached_property
+    def _whole(self) -> _Part:
+        """All columns without gaps are judged on this one part."""
+        everywhere = np.ones(len(self.known), bool)
+        return self._part(everywhere, self._columns_in(everywhere))
+
+    def is_copy(self, kept: list[int], column: int) -> bool:
+        """In the rows that have the column, and of the kept columns that all those rows have."""
+        where = self.known[:, column]
+        if where.sum() < (FEWEST_ROWS if where.all() else FEWEST_ROWS_WITH_GAPS):
+            return False
+        if where.all():
+            part = self._whole
+        else:
+            columns = self._columns_in(where)
+            if not np.isin(columns, kept).any():
+                return False
+            part = self._part(where, columns)
+        if column not in part.columns:
+            return False
+        sources = np.flatnonzero(np.isin(part.columns, kept)).tolist()
+        return _is_copy(part.scatter, sources, part.columns.tolist().index(column), part.reach)
 
 
 def own_columns_with_gaps(
@@ -125,10 +155,12 @@ def own_columns_with_gaps(
 
     Cells ``beyond`` a limit look alike whatever their values, so a copy must show without them too.
     """
-    views = [seen] if beyond is None else [seen, seen & ~beyond]
+    views = [_KnownCells(values, seen)]
+    if beyond is not None:
+        views.append(_KnownCells(values, seen & ~beyond))
     kept: list[int] = []
     for column in range(values.shape[1]):
-        if not all(_is_copy_where_known(values, known, kept, column) for known in views):
+        if not all(view.is_copy(kept, column) for view in views):
             kept.append(column)
     return kept
 
