@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jsetclass._forks import watch_forks
-from jsetclass._pickling import answer_for_old_modules
+from jsetclass._old_modules import answer_for_old_modules
 
 if TYPE_CHECKING:
     from jsetclass import datasets, io, metrics, models, report, rewards, tuning

@@ -40,7 +40,7 @@ def with_far_values(rows):
 def with_a_trait_lacking(rows):
     """The first class never has a tail among the fitted rows, but the new rows all do."""
     rows = complete(rows)
-    return rows.assign(tail=rows["tail"].mask(Y == Y[0])) if len(rows) == len(Y) else rows
+    return rows.assign(tail=rows["tail"].mask(Y[0] == Y)) if len(rows) == len(Y) else rows
 
 
 def with_age(table):

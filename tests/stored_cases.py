@@ -186,6 +186,20 @@ def other_objects():
     }
 
 
+def parts_of_a_model():
+    """The smaller records that a model gives out, which pickle names by their modules."""
+    clf = SINCE_FORMAT_2["levels"]()
+    model = clf.model_
+    return [
+        *(model.scaling, model.levels, model.reference, model.outline),
+        model.strangers(NEW[TRAITS] * 3, np.zeros((len(NEW), 2)), None, 0.01),
+        jsc.models.Bounds(np.zeros((1, 1)), np.ones((1, 1))),
+        jsc.models.Forecast(1.0, None),
+        # Without pandas objects, which another release of pandas need not open.
+        jsc.estimators.Identification(("reed",), None, False, None, None, None, None),
+    ]
+
+
 def new_rows(name):
     if name == "table":
         return probability_table(NEW)
@@ -241,6 +255,7 @@ def write(folder):
             jsc.save(clf, folder / f"{name}.jsetclass")
         expected[name] = answers(clf, name)
     (folder / "others.pickle").write_bytes(pickle.dumps(other_objects()))
+    (folder / "parts.pickle").write_bytes(pickle.dumps(parts_of_a_model()))
     lines = [f"{json.dumps(name)}: {json.dumps(found)}" for name, found in expected.items()]
     (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

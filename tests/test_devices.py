@@ -20,8 +20,8 @@ from jsetclass._engine import _tiles
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import _monte_carlo, _normal_mean, _quadratic
 from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import OwnProblems, RowProblems, _nuts
-from jsetclass.models.samplers._on_statistics import NormalTarget, diagonal_powers
+from jsetclass.models.samplers import NormalTarget, OwnProblems, RowProblems, _nuts
+from jsetclass.models.samplers._on_statistics import diagonal_powers
 from jsetclass.models.samplers.gibbs import _chains, _packing
 
 BLOCKS = np.array([0, 0, 1])

@@ -13,8 +13,8 @@ from scipy import special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import Gibbs, Sampler
-from jsetclass.models.samplers.gibbs import _tails, _triangular, _variates
+from jsetclass.models.samplers import Sampler
+from jsetclass.models.samplers.gibbs import Gibbs, _tails, _triangular, _variates
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 KEY = np.array([7, 11], np.uint32)

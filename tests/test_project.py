@@ -23,6 +23,7 @@ SHARED = {
     "_checks",
     "_engine",
     "_forks",
+    "_format",
     "_groups",
     "_invalid",
     "_pickling",
@@ -51,7 +52,7 @@ def imports(path):
 def test_imports_run_one_way():
     for path in SOURCES:
         place = path.relative_to(ROOT / "jsetclass").parts[0].removesuffix(".py")
-        if place not in ("cli", "__init__", "__main__"):
+        if place not in ("cli", "__init__", "__main__", "_old_modules"):
             own = {name[1] for name in imports(path) if name[0] == "jsetclass"}
             assert own - {place, "__version__"} <= MAY_IMPORT[place], path
         if place in CORE:

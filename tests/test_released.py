@@ -114,6 +114,13 @@ def test_other_released_pickles_open(number):
         assert public.get(type(result).__name__, type(result)) is type(result)
 
 
+def test_the_parts_of_a_released_model_open_as_todays_classes():
+    stored = opened(STORED / "format2/parts.pickle")
+    assert list(map(type, stored)) == list(map(type, stored_cases.parts_of_a_model()))
+    outline = opened(STORED / "format2/levels.pickle").model_.outline
+    np.testing.assert_allclose(stored[3].gram, outline.gram)
+
+
 def test_a_released_table_still_reads_its_cells():
     (table,) = (x for x in opened(FORMAT_1 / "others.pickle")["results"] if hasattr(x, "cells"))
     table.cells = pd.DataFrame({"wing": ["1,5", "2"], "kind": ["a", "b"]})

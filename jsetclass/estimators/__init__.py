@@ -3,15 +3,11 @@
 from jsetclass.estimators._base import SetEstimator as SetEstimator, with_any_rows as with_any_rows
 from jsetclass.estimators._bayes import BayesSetClassifier
 from jsetclass.estimators._class_tree import (
-    ClassTree as ClassTree,
     branches_of as branches_of,
     level_numbers as level_numbers,
     paths_in as paths_in,
 )
-from jsetclass.estimators._covariates import (
-    NO_COVARIATES as NO_COVARIATES,
-    Covariates as Covariates,
-)
+from jsetclass.estimators._covariates import Covariates as Covariates
 from jsetclass.estimators._frames import locate as locate
 from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
 from jsetclass.estimators._identification import Identification
@@ -20,22 +16,15 @@ from jsetclass.estimators._interval_cells import (
     BELOW_LIMIT as BELOW_LIMIT,
     interval_in as interval_in,
 )
-from jsetclass.estimators._labels import (
-    as_labels as as_labels,
-    class_numbers as class_numbers,
-)
+from jsetclass.estimators._labels import as_labels as as_labels, class_numbers as class_numbers
 from jsetclass.estimators._outcome import Outcome as Outcome, outcome_of as outcome_of
 from jsetclass.estimators._readings import Cells as Cells, Reading as Reading
 from jsetclass.estimators._records import (
     ClassifierSource as ClassifierSource,
-    Costs as Costs,
-    Evidence as Evidence,
     Fit as Fit,
-    KeptRows as KeptRows,
     ModelSource as ModelSource,
     Record as Record,
     Tuning as Tuning,
-    Weighing as Weighing,
 )
 from jsetclass.estimators._roles import Columns as Columns
 from jsetclass.estimators._scorers import set_scorer
@@ -53,7 +42,6 @@ from jsetclass.estimators._views import (
     kept_table as kept_table,
     outcomes_by_delta as outcomes_by_delta,
 )
-from jsetclass.estimators._weighing import fold_proba as fold_proba
 from jsetclass.estimators._wrapper import SetClassifier
 
 __all__ = ["BayesSetClassifier", "Identification", "SetClassifier", "best_population", "set_scorer"]

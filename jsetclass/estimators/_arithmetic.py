@@ -27,9 +27,8 @@ def fold_status(record: Record) -> np.ndarray | None:
 
 
 def fold_errors(record: Record) -> Float[np.ndarray, "n N"]:
-    """NaN for sampled folds from format 1, which kept no errors."""
     source = record.fit.source
-    if isinstance(source, ModelSource) and source.model.health and not source.honest:
+    if isinstance(source, ModelSource) and source.caveats.errors_unknown:
         return np.full(source.status.shape, np.nan)
     found, temperature = _of_folds(record)
     return found.proba_error(record.tuning.loo_proba, temperature)

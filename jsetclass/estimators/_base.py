@@ -38,6 +38,7 @@ from jsetclass.estimators._summary import summary_text
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
 from jsetclass.estimators._views import taking_gaps
+from jsetclass.estimators.saved import restore_pickled, write_estimator
 
 
 class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
@@ -237,6 +238,12 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
                 f"this {type(self).__name__} is not fitted yet; call fit(X, y) first"
             )
         return replace(self._record, settings=self._settings())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return write_estimator(self) | {"attached": self.attached()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore_pickled(self, state)
 
     def adopt(self, fit: Fit, tuned: Tuning) -> None:
         """Take on fitted state that was made elsewhere, as ``load`` does."""

@@ -218,7 +218,7 @@ class BayesSetClassifier(SetEstimator):
         n_groups = None if groups is None else int(groups.max()) + 1
         warnings += limit_warnings(columns) + entry_error_warnings(model, columns, X, inputs, y)
         error = left_out.error if left_out.error.flags.writeable else None
-        source = ModelSource(model, seed, n_groups, left_out.status, honest=True, error=error)
+        source = ModelSource(model, seed, n_groups, left_out.status, error)
         kept = rows_to_keep(model, inputs, y)
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)

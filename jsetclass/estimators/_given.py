@@ -14,8 +14,6 @@ class GivenProbabilities(ClassifierMixin, BaseEstimator):
     # Files round their numbers, so rows this close to 1 are rescaled.
     ROUNDING = 0.02
 
-    cross_validated = False  # format 1 has no such attribute
-
     def __init__(self, classes: Any, cross_validated: bool = False) -> None:
         self.classes = classes
         self.cross_validated = cross_validated

@@ -49,8 +49,8 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         text += f"; leaving out the {unit} in {model.product.held.part.max() + 1} parts"
     elif source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
-        if record.fit.folds.groups is None:
-            text += " (format 1 did not save them, so the intervals are too narrow)"
+        if source.caveats.groups:
+            text += f" ({source.caveats.groups})"
     else:
         text += "; leaving out each row"
     lines = [("Model", text)]
@@ -63,9 +63,8 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
             ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
         )
         lines.append(("Transformed", listed(bent, 20) or "no trait"))
-    if not source.honest and model.prior is not None:
-        flaw = "its prior had seen each left-out row, so these rates may be too low; fit it again"
-        lines.append(("Old model", f"fitted in format 1, when {flaw}"))
+    if source.caveats.priors:
+        lines.append(("Old model", source.caveats.priors))
     if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
         lines.append(
             ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")

@@ -13,13 +13,7 @@ from jsetclass.estimators._bars import Bars
 from jsetclass.estimators._class_tree import branch_names
 from jsetclass.estimators._fewer_traits import can_widen, gap_trials, widened, with_traits_hidden
 from jsetclass.estimators._labels import set_names
-from jsetclass.estimators._records import (
-    ClassifierSource,
-    ModelSource,
-    Record,
-    RowCosts,
-    proba_of,
-)
+from jsetclass.estimators._records import ClassifierSource, ModelSource, Record, RowCosts, proba_of
 from jsetclass.estimators._roles import Inputs
 from jsetclass.estimators._strangers import strangers_among
 from jsetclass.metrics import CRITERIA
@@ -50,11 +44,10 @@ def costs_for(record: Record, X: Any, missing: Bool[np.ndarray, "n d"] | None) -
     costs = record.tuning.costs
     design = record.fit.columns.cost_design(X)
     covers = costs.choice is not None and record.tuning.rule.criterion in tuning.COVERAGE
+    source = record.fit.source
     if missing is not None and covers and not can_widen(record):
-        checks.warn(
-            "some rows lack traits and may be covered less often than the summary says: this model "
-            "was saved in format 1, without the rows needed to widen their sets; fit it again"
-        )
+        assert isinstance(source, ModelSource) and source.caveats.missing_values
+        checks.warn(source.caveats.missing_values)
     return widened(record, costs.b_at(design), costs.scale(design), missing)
 
 

@@ -64,19 +64,30 @@ class Evidence(NamedTuple):
     level: Int[np.ndarray, "n"] | None = None  # of ``covariance_by``
 
 
+class Caveats(NamedTuple):
+    """What a fit by an earlier release lacks, in words for its user. A new fit has none."""
+
+    priors: str | None = None
+    groups: str | None = None
+    missing_values: str | None = None
+    errors_unknown: bool = False  # of the folds' likelihoods
+
+
 @dataclass(frozen=True, eq=False)
 class ModelSource:
-    """Evidence as the log likelihoods of a Bayesian model. ``status`` is that of its folds.
+    """Evidence as the log likelihoods of a Bayesian model.
 
-    In a model from format 1 the folds are not ``honest``: they share the full fit's priors.
+    ``status`` and ``error`` are those of its folds; exact ones have no error. With
+    ``prior_by_fold``, no fold's prior, of the classes or of their parameters, has seen its rows.
     """
 
     model: models.Model
     seed: int
     n_groups: int | None
     status: Int[np.ndarray, "n N"]
-    honest: bool = False
-    error: Float[np.ndarray, "n N"] | None = None  # of its folds, if they were sampled
+    error: Float[np.ndarray, "n N"] | None
+    prior_by_fold: bool = True
+    caveats: Caveats = field(default_factory=Caveats)
 
     def inputs(self, columns: Columns, X: Any) -> Inputs:
         return columns.model_input(X, self.model.why_no_gaps, self.model.why_no_bounds)

@@ -55,7 +55,7 @@ class Columns:
     traits: list[int] | None
     covariates: Covariates
     cost_covariates: Covariates
-    readings: list[Reading] | None = None  # of the traits; format 1 has none
+    readings: list[Reading] | None = None  # of the traits; by default, plain numbers
     covariance_by: Covariates = NO_COVARIATES
 
     @property

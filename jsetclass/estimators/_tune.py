@@ -79,7 +79,7 @@ def _alike(record: Record, thresholds: Float[np.ndarray, "n"], groups: Groups) -
     """How many tuning rows are worth one independent row."""
     alike = 1.0 if groups is None else design_effect(stats.rankdata(thresholds), groups)
     source = record.fit.source
-    if isinstance(source, ModelSource) and source.honest and not record.tuning.calibration:
+    if isinstance(source, ModelSource) and source.prior_by_fold and not record.tuning.calibration:
         # With more traits than rows, left-out scores err together and so understate their spread.
         wide = len(source.model.traits) > len(thresholds)
         return alike * (metrics.FOLD_OVERLAP if wide else 1)

@@ -16,7 +16,8 @@ def weighing_for(fit: Fit, class_prior: Any, temperature: float | str) -> Weighi
         return None
     log_f, y = fit.folds[:2]
     shares = class_prior_of(class_prior, fit.classes, y)
-    counted = fit.source.honest and isinstance(class_prior, str) and class_prior == "proportional"
+    proportional = isinstance(class_prior, str) and class_prior == "proportional"
+    counted = proportional and fit.source.prior_by_fold
     if temperature != "auto":
         return Weighing(shares, float(temperature), counted)
 

@@ -1,14 +1,7 @@
 """Files: tables as people save them, and saved models."""
 
 from jsetclass.io._writing import refuse_existing as refuse_existing, replacing as replacing
-from jsetclass.io.saved import (
-    MODEL_FILE as MODEL_FILE,
-    OLD_PATHS as OLD_PATHS,
-    load,
-    pickle_state as pickle_state,
-    restore_pickled as restore_pickled,
-    save,
-)
+from jsetclass.io.saved import MODEL_FILE as MODEL_FILE, load, save
 from jsetclass.io.tables import (
     Table,
     as_categories as as_categories,

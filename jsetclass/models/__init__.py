@@ -17,15 +17,18 @@ from jsetclass.models._forecast import Forecast as Forecast
 from jsetclass.models._leave_one_out import leave_one_out
 from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import class_proba
+from jsetclass.models._saved import (
+    PRIOR as PRIOR,
+    model_fields as model_fields,
+    write_model as write_model,
+)
 from jsetclass.models._temperature import best_temperature
-from jsetclass.models.completions import Completed as Completed, Completions as Completions
 from jsetclass.models.families import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import (
     STATUS as STATUS,
     ClosedForm as ClosedForm,
     EllipticalDraws as EllipticalDraws,
-    Exact as Exact,
     Likelihood,
     OwnDraws as OwnDraws,
     gaussian_log_likelihood,

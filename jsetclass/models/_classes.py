@@ -26,7 +26,7 @@ def outline_of(posterior: Posterior, stand_in: ClosedForm | None) -> ClosedForm:
     return posterior.draws.outline()
 
 
-class Classes(NamedTuple):
+class LevelClasses(NamedTuple):
     """All of a model's classes, at one level if it has levels."""
 
     posterior: Posterior

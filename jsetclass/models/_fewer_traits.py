@@ -10,7 +10,7 @@ from scipy import linalg
 from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model, recipe_for
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
-from jsetclass.models.intervals import Bounds, quantile
+from jsetclass.models.intervals import Bounds, truncated_quantile
 from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.prior import class_moments, pilot_fit
 from jsetclass.models.product import Hiding, case_of, patterns_afforded
@@ -38,7 +38,9 @@ def with_gaps_drawn(
     rows = model.scaling.apply(table)
     if within := model.scaling.apply_to_bounds(bounds):
         cells = within.cells
-        rows[cells] = quantile(*within.take(cells), np.random.default_rng(1).random(cells.sum()))
+        rows[cells] = truncated_quantile(
+            *within.take(cells), np.random.default_rng(1).random(cells.sum())
+        )
     drawn = model.scaling.undo(_drawn(model.outline, rows, model.strata(covariates, y)), table)
     unknown = np.isnan(table) | bounds.cells if bounds else np.isnan(table)
     return np.where(unknown, drawn, table)[:, q:]

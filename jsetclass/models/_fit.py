@@ -25,8 +25,8 @@ from jsetclass.models.folds import Table, leave_out
 from jsetclass.models.predictive import Likelihood
 from jsetclass.models.prior import Prior, at_each_level, in_standard_units, in_user_units, pilot_fit
 from jsetclass.models.rows import (
-    Given,
     Levels,
+    RawTable,
     Scaling,
     as_table,
     checked_levels,
@@ -37,7 +37,9 @@ from jsetclass.models.rows import (
 from jsetclass.models.strangers import reference_of
 
 
-def _scaling_of(cells: Given, levels: Levels | None, family: Family, across_hosts: bool) -> Scaling:
+def _scaling_of(
+    cells: RawTable, levels: Levels | None, family: Family, across_hosts: bool
+) -> Scaling:
     table, q, bounds = cells
     if not family.elliptical:
         return unscaled(q, table.shape[1] - q)
@@ -52,7 +54,7 @@ def _scaling_of(cells: Given, levels: Levels | None, family: Family, across_host
 
 
 def _fitted(
-    cells: Given,
+    cells: RawTable,
     y: Int[np.ndarray, "n"],
     counts: Int[np.ndarray, "N"],
     levels: Levels | None,
@@ -66,7 +68,7 @@ def _fitted(
     """``fit``, on checked arguments."""
     table, q, bounds = cells
     table = bounds.with_starts(table) if bounds else table
-    scaling = _scaling_of(Given(table, q, bounds), levels, chosen, across_hosts)
+    scaling = _scaling_of(RawTable(table, q, bounds), levels, chosen, across_hosts)
     d = len(scaling.traits)
     rows = scaling.apply(table)
     bounds = scaling.apply_to_bounds(bounds)

@@ -8,21 +8,23 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import near
+from jsetclass._format import HEADER, refuse_newer
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
-from jsetclass.models._classes import Classes, outline_of
+from jsetclass.models._classes import LevelClasses, outline_of
+from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.completions import Completed
 from jsetclass.models.families import why_no_bounds, why_no_gaps
 from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import TRUSTED, ClosedForm, Likelihood, Posterior, Sampled, joined
 from jsetclass.models.prior import ByLevel, Prior, Recipe
 from jsetclass.models.product import Product
-from jsetclass.models.rows import Given, Levels, Rows, Scaling, as_table
+from jsetclass.models.rows import Levels, RawTable, Rows, Scaling, as_table
 from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference
 
 
-def refuse_unknowns(given: Given, family: str, inference: str) -> None:
+def refuse_unknowns(given: RawTable, family: str, inference: str) -> None:
     table, q, bounds = given
     if bounds and (why := why_no_bounds(family, inference)):
         row, column = np.argwhere(bounds.cells)[0]
@@ -60,7 +62,7 @@ def recipe_for(given: Prior | None, levels: Levels | None) -> Recipe:
 
 class _Part(NamedTuple):
     where: Bool[np.ndarray, "n"]
-    classes: Classes
+    classes: LevelClasses
     rows: Rows
     bounds: Bounds | None
 
@@ -92,6 +94,13 @@ class Model(PickledBySchema):
         traits = self.traits.tolist()
         return f"Model(family={self.family!r}, inference={self.inference!r}, traits={traits})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return HEADER | {"model": write_model(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        refuse_newer(state, "this pickle")
+        vars(self).update(model_fields(state["model"]))
+
     @property
     def why_no_gaps(self) -> str | None:
         """Why it refuses new rows with gaps; ``None`` if it takes them."""
@@ -100,7 +109,7 @@ class Model(PickledBySchema):
     @property
     def why_no_bounds(self) -> str | None:
         if isinstance(self.posterior, Sampled) and self.prior:
-            return "This model was saved in format 1, which takes no intervals; fit it again"
+            return "This model has kept no imputations, which intervals need; fit it again"
         return why_no_bounds(self.family, self.asked)
 
     @property
@@ -199,12 +208,12 @@ class Model(PickledBySchema):
         return {name: arranged(value) for name, value in found.items()}
 
     @cached_property
-    def _by_level(self) -> list[Classes]:
+    def _by_level(self) -> list[LevelClasses]:
         posterior: Any = self.posterior
         if self.levels is None:
-            return [Classes(posterior, self.stand_in, self.reference, self.counts)]
+            return [LevelClasses(posterior, self.stand_in, self.reference, self.counts)]
         return [
-            Classes(
+            LevelClasses(
                 posterior.of_classes(own), self.outline.take((own,)), self.reference, self.counts
             )
             for own in map(self.levels.classes_at, range(self.levels.size))

@@ -16,7 +16,7 @@ from jsetclass.models.folds import LARGE_FOLD
 from jsetclass.models.predictive import ROWS_A_FEATURE
 from jsetclass.models.product import MOST_CENTRES, part_count
 from jsetclass.models.rows import indices_by, pattern_numbers
-from jsetclass.models.samplers import gibbs_seconds, layout_of
+from jsetclass.models.samplers.gibbs import gibbs_seconds, layout_of
 
 LEAPFROGS = 15
 FEWER_DRAWS = 250
@@ -31,7 +31,7 @@ class Forecast(NamedTuple):
     faster: tuple[str, float] | None
 
 
-class _Table(NamedTuple):
+class _TableShape(NamedTuple):
     seen: list[Bool[np.ndarray, "m d"]]  # by class
     folds: Int[np.ndarray, "N"]  # that hold rows of each class
     p: int
@@ -43,14 +43,14 @@ class _Table(NamedTuple):
         return sum(map(len, self.seen)) * len(self.seen)
 
 
-def _closed_form(table: _Table) -> float:
+def _closed_form(table: _TableShape) -> float:
     """It is also every other fit's honest folds, and its choice of b for each pattern of gaps."""
     p = table.p
     by_class = len(table.seen) * (2e-4 + 1e-8 * p**3)
     return 2 + table.cells * (3e-7 + 1e-10 * p**2) + by_class * table.patterns
 
 
-def _nuts_step(table: _Table, family: Family, by_rows: bool) -> Float[np.ndarray, "N"]:
+def _nuts_step(table: _TableShape, family: Family, by_rows: bool) -> Float[np.ndarray, "N"]:
     """One leapfrog step of each class."""
     p = table.p
     rows = np.array([len(seen) for seen in table.seen])
@@ -66,7 +66,9 @@ def _nuts_step(table: _Table, family: Family, by_rows: bool) -> Float[np.ndarray
     return 1e-5 + 1e-9 * p**3 + vectors * (6e-8 + 1e-9 * p**2) * (1 + most_gaps / 4)
 
 
-def _completions(table: _Table, heavy: bool, sweep: Float[np.ndarray, "N"], draws: int) -> float:
+def _completions(
+    table: _TableShape, heavy: bool, sweep: Float[np.ndarray, "N"], draws: int
+) -> float:
     """The likelihoods, and the fresh chains of folds that are surely too large."""
     first_pass = table.cells * 16 * (3e-7 + 3e-7 * heavy + 1e-9 * table.p**2)
     walked = sum(cells.sum() for cells in table.bounded or ())
@@ -78,7 +80,7 @@ def _completions(table: _Table, heavy: bool, sweep: Float[np.ndarray, "N"], draw
     return 3 + first_pass + draws * sweep.sum() + 400 * large @ sweep
 
 
-def _product(table: _Table, has_gaps: bool, every_fold: bool) -> float:
+def _product(table: _TableShape, has_gaps: bool, every_fold: bool) -> float:
     """The candidates' fits to each part, and their kernels."""
     sizes = np.array([len(seen) for seen in table.seen])
     n = sizes.sum()
@@ -88,14 +90,14 @@ def _product(table: _Table, has_gaps: bool, every_fold: bool) -> float:
     return (parts * each + pairs * (4e-9 + 2e-10 * table.p)) * (4 if has_gaps else 1)
 
 
-def _cells_by_draws(table: _Table, family: Family) -> float:
+def _cells_by_draws(table: _TableShape, family: Family) -> float:
     """In a large normal class the draws' moments answer for nearly every row."""
     sizes = np.array([len(seen) for seen in table.seen])
     large = family.elliptical & (sizes >= ROWS_A_FEATURE * table.p * (table.p + 1) / 2)
     return sizes.sum() * np.where(large, 0.02, 1).sum()
 
 
-def _seconds(table: _Table, family: Family, how: Inference, has_gaps: bool) -> float:
+def _seconds(table: _TableShape, family: Family, how: Inference, has_gaps: bool) -> float:
     how = settled(how, family, has_gaps, bool(table.bounded))
     seconds = _closed_form(table)
     if not family.samples:
@@ -135,7 +137,7 @@ def forecast(
     seen = ~np.isnan(X)
     has_gaps = not seen.all()
     members = [own for own in indices_by(y, y.max() + 1) if len(own)]
-    table = _Table(
+    table = _TableShape(
         seen=[seen[own] for own in members],
         folds=np.array([len(own if groups is None else set(groups[own])) for own in members]),
         p=1 + q + seen.shape[1],

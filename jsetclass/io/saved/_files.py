@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,18 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from jsetclass._engine import require_memory
+from jsetclass._format import NewerFormatError, refuse_newer
 from jsetclass._pickling import blank
 from jsetclass.estimators import BayesSetClassifier, SetClassifier, SetEstimator
+from jsetclass.estimators.saved import Format1File, read_estimator, write_estimator
 from jsetclass.io._writing import replacing
-from jsetclass.io.saved._archive import DOCUMENT, NeedsFamilyError, decode, write_archive
-from jsetclass.io.saved._format1 import decode_format1
-from jsetclass.io.saved._schema import (
-    NewerFormatError,
-    read_estimator,
-    refuse_newer,
-    write_estimator,
+from jsetclass.io.saved._archive import (
+    DOCUMENT,
+    NeedsFamilyError,
+    decode,
+    own_model,
+    read_array,
+    write_archive,
 )
 
 MODEL_FILE = "model.jsetclass"
@@ -88,8 +91,9 @@ def _read(archive: zipfile.ZipFile, path: Path, family: Callable[..., Any] | Non
         raise zipfile.BadZipFile(f"wrong checksum for {member}")
     document = json.loads(archive.read(DOCUMENT))
     refuse_newer(document, str(path))
-    if document["jsetclass_format"] == 1:
-        return decode_format1(document["estimator"], archive, family)
+    if Format1File.holds(document):
+        file = Format1File(partial(read_array, archive), partial(own_model, family=family))
+        return file.estimator(document, ESTIMATORS.values())
     document = decode(document, archive, family)
     estimator = blank(ESTIMATORS[document["estimator"]])
     read_estimator(estimator, document)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass.models.completions._boxes import Tile, box_tiles, walk
+from jsetclass.models.completions._boxes import LatentTile, box_tiles, walk
 from jsetclass.models.completions._gaps import Observed
 from jsetclass.models.completions._scales import Scales, log_density, root_of
 from jsetclass.models.completions._student_weight import with_drawn_weight
@@ -53,7 +53,7 @@ class Beyond:
             yield tile.rows, log_f + given
 
     def _of_own_traits(
-        self, w: Float[np.ndarray, "m s"], tile: Tile
+        self, w: Float[np.ndarray, "m s"], tile: LatentTile
     ) -> tuple[Float[np.ndarray, "m #L"], Float[np.ndarray, "m s #L"], Float[np.ndarray, "m #L"]]:
         """The log terms of the class's traits, the rows with all those drawn, and their weights."""
         seen = Observed(self.scales.roots, w, tile.latent)

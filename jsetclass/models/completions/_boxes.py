@@ -32,7 +32,7 @@ def uniforms_for(count: int, d: int) -> Float[np.ndarray, "2+d count"]:
     return np.clip((starts[:, batch] + turn * steps[:, batch]) % 1, 1e-12, 1 - 1e-12)
 
 
-class Tile(NamedTuple):
+class LatentTile(NamedTuple):
     """Rows with k ``latent`` columns: their gaps, and then b with bounds, the tightest last."""
 
     rows: Int[np.ndarray, "m"]
@@ -50,11 +50,11 @@ class Tile(NamedTuple):
 
 def box_tiles(
     missing: Bool[np.ndarray, "n p"], bounds: Bounds | None, scales: Scales | None, lanes: int
-) -> Iterator[Tile]:
+) -> Iterator[LatentTile]:
     """How tight a bound is, is judged in the ``scales``, or else in standard units."""
     if bounds is None:
         for rows, gaps in tiles(missing, lanes):
-            yield Tile(rows, gaps, *np.zeros((2, 0, len(rows), 1)))
+            yield LatentTile(rows, gaps, *np.zeros((2, 0, len(rows), 1)))
         return
     cells = bounds.cells
     centre, sd = scales.marginals() if scales else (0, 1)
@@ -68,7 +68,7 @@ def box_tiles(
             order = np.argsort(tightness[rows[:, None], latent], axis=1, kind="stable")
             latent = np.take_along_axis(latent, order, axis=1)
             low, high = bounds.take((rows, latent[:, latent.shape[1] - b :].T))
-            yield Tile(rows, latent, low[..., None], high[..., None])
+            yield LatentTile(rows, latent, low[..., None], high[..., None])
 
 
 class Walk(NamedTuple):
@@ -85,7 +85,7 @@ class Walk(NamedTuple):
 def walk(
     seen: Observed,
     at: Position,
-    tile: Tile,
+    tile: LatentTile,
     uniforms: Float[np.ndarray, "b L"] | None,
     values: Float[np.ndarray, "b m L"] | None = None,
 ) -> Walk:

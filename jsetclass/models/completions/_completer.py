@@ -25,7 +25,7 @@ def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]
     return ((stretch + within) * n_draws / BATCHES).astype(int)
 
 
-class _Rows(NamedTuple):
+class _ObservedRows(NamedTuple):
     rows: Int[np.ndarray, "m"]
     w: np.ndarray
     gaps: Int[np.ndarray, "m k"]
@@ -152,11 +152,11 @@ class Completer:
         maps = self._residual_maps(draw)
         traits = int(self.has.sum())
 
-        def observe(rows: Int[np.ndarray, "m"], gaps: Int[np.ndarray, "m k"]) -> _Rows:
+        def observe(rows: Int[np.ndarray, "m"], gaps: Int[np.ndarray, "m k"]) -> _ObservedRows:
             w = self.with_cells(rows, which)
-            return _Rows(rows, w, gaps, Observed(maps, w, gaps))
+            return _ObservedRows(rows, w, gaps, Observed(maps, w, gaps))
 
-        observed: Iterable[_Rows] = (
+        observed: Iterable[_ObservedRows] = (
             observe(self.changing[tile], gaps)
             for tile, gaps in tiles(self.missing[self.changing], count)
         )

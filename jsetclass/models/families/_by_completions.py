@@ -5,7 +5,8 @@ from jsetclass.models.families._interface import FittedFamily, Inference, Traini
 from jsetclass.models.folds import ByCompletions, EveryFold, StandIn
 from jsetclass.models.predictive import EllipticalDraws, Sampled
 from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import FoldSampler, Gibbs, NutsFolds, RowProblems, gibbs_warmup
+from jsetclass.models.samplers import FoldSampler, NutsFolds, RowProblems
+from jsetclass.models.samplers.gibbs import Gibbs, gibbs_warmup
 
 
 def fit_by_completions(training: Training, inference: Inference, heavy: bool) -> FittedFamily:

@@ -14,7 +14,8 @@ from jsetclass.models.predictive import (
     SampledWithClosedForm,
 )
 from jsetclass.models.prior import OneClass, class_moments
-from jsetclass.models.samplers import Gibbs, NormalProblems
+from jsetclass.models.samplers import NormalProblems
+from jsetclass.models.samplers.gibbs import Gibbs
 
 
 class Normal:

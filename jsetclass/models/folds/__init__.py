@@ -1,7 +1,7 @@
 """Leaving rows out. Nothing here knows the family: it is given a stand-in and steps to take."""
 
 from jsetclass.models.folds._by_completions import ByCompletions, EveryFold
-from jsetclass.models.folds._by_draws import ByDraws, Step
+from jsetclass.models.folds._by_draws import ByDraws
 from jsetclass.models.folds._downdate import Downdate
 from jsetclass.models.folds._importance import LARGE_FOLD, Reweigh
 from jsetclass.models.folds._in_closed_form import in_closed_form
@@ -23,7 +23,6 @@ __all__ = [
     "Refit",
     "Reweigh",
     "StandIn",
-    "Step",
     "Table",
     "batch_count",
     "in_closed_form",

@@ -13,12 +13,7 @@ from jaxtyping import Int
 
 from jsetclass._progress import Progress
 from jsetclass.models.folds._interface import Shift, Table
-from jsetclass.models.predictive import (
-    DOUBTFUL,
-    Likelihood,
-    Sampled,
-    SampledWithClosedForm,
-)
+from jsetclass.models.predictive import DOUBTFUL, Likelihood, Sampled, SampledWithClosedForm
 from jsetclass.models.rows import indices_by
 
 

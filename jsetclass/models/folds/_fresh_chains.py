@@ -16,7 +16,8 @@ from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import Draws
 from jsetclass.models.prior import OneClass
 from jsetclass.models.rows import Rows
-from jsetclass.models.samplers import FoldSampler, gibbs_seconds, gibbs_warmup, layout_of
+from jsetclass.models.samplers import FoldSampler
+from jsetclass.models.samplers.gibbs import gibbs_seconds, gibbs_warmup, layout_of
 
 # The classes of folds are held until this many rows are waiting.
 ROWS_AT_ONCE = 2**18

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jsetclass._engine import side_by_side
 from jsetclass._groups import Groups
 from jsetclass.models.completions import rough_log_likelihood
-from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, Batches
+from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, FoldPosteriors
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.predictive import ClosedForm, Distance, Position
 from jsetclass.models.rows import Rows, indices_by
@@ -38,7 +38,7 @@ class _Pairs(NamedTuple):
 
 
 def in_closed_form(
-    stand_in: StandIn, groups: Groups, priors: Iterable[Batches], at: Rows | None = None
+    stand_in: StandIn, groups: Groups, priors: Iterable[FoldPosteriors], at: Rows | None = None
 ) -> LeftOut:
     """Each row's likelihoods without its fold. ``at`` is the same rows with some traits hidden."""
     y = stand_in.y
@@ -53,7 +53,7 @@ def in_closed_form(
         for field, values in zip(distance, cells.at.distance(), strict=True):
             field[rows] = np.broadcast_to(values, (*cells.rows.shape, 1))[..., 0][own]
 
-    def answer(batches: Batches) -> None:
+    def answer(batches: FoldPosteriors) -> None:
         if batches.posteriors is None:
             return
         rows = at.take(batches.rows, axis=0).take(batches.columns, axis=1)
@@ -115,7 +115,7 @@ def _write_boxes(
 def _by_subtraction(
     stand_in: StandIn,
     groups: Int[np.ndarray, "n"],
-    batches: Batches,
+    batches: FoldPosteriors,
     posteriors: ClosedForm,
 ) -> Iterator[_Pairs]:
     """Take each group's rows out of each class that has any."""

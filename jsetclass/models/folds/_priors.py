@@ -17,14 +17,7 @@ from jsetclass._progress import Progress, stage
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.predictive import ClosedForm
-from jsetclass.models.prior import (
-    Moments,
-    Prior,
-    estimated,
-    for_columns,
-    is_estimated,
-    prior_gram,
-)
+from jsetclass.models.prior import Moments, Prior, estimated, for_columns, is_estimated, prior_gram
 from jsetclass.models.rows import indices_by, may_lose_columns, own_columns, repeats_outside
 
 MIN_BATCHES = 10
@@ -45,7 +38,7 @@ def _seconds_allowed(n: int) -> tuple[float, float]:
     return min(500 / n, 0.2), float(np.clip(2000 / n, 1, 8))
 
 
-class Batches(NamedTuple):
+class FoldPosteriors(NamedTuple):
     """Posteriors (B, N) over some ``columns``, under priors that have not seen these ``rows``.
 
     The classes still hold those rows. If no trait is left, there are no posteriors.
@@ -57,10 +50,10 @@ class Batches(NamedTuple):
     posteriors: ClosedForm | None
 
 
-def under_one_prior(stand_in: StandIn) -> list[Batches]:
+def under_one_prior(stand_in: StandIn) -> list[FoldPosteriors]:
     n, width = stand_in.rows.shape
     posteriors = stand_in.closed_form().take((None,))
-    return [Batches(np.arange(n), np.zeros(n, np.int8), np.arange(width), posteriors)]
+    return [FoldPosteriors(np.arange(n), np.zeros(n, np.int8), np.arange(width), posteriors)]
 
 
 def batch_count(rows: int, d: int, folds: int, seconds: float, effort: float = 1.0) -> int:
@@ -76,7 +69,7 @@ def run_length(n: int, batches: int) -> int:
 
 def under_own_priors(
     stand_in: StandIn, groups: Groups, progress: Progress = None, effort: float = 1.0
-) -> Iterator[Batches]:
+) -> Iterator[FoldPosteriors]:
     """Every row once, with the prior that a fit without its fold or batch would have.
 
     ``effort`` scales the number of batches.
@@ -128,7 +121,7 @@ def _by_moments(
     index: Int[np.ndarray, "m"],
     batch: Int[np.ndarray, "m"],
     repeats: Int[np.ndarray, "batches"],
-) -> Iterator[Batches]:
+) -> Iterator[FoldPosteriors]:
     """Subtract each batch from the moments. A fit drops columns that have ceased to vary.
 
     ``repeats`` counts the repeated rows outside each batch, from the first of these on.
@@ -151,9 +144,9 @@ def _by_moments(
     shift = (centre - full_centre) * (np.arange(len(full_centre)) < stand_in.q)
     rounding = ROUNDING * np.diag(full.within()) / full.rows.sum()
 
-    def estimate(chosen: Bool[np.ndarray, "B"], columns: Int[np.ndarray, "kept"]) -> Batches:
+    def estimate(chosen: Bool[np.ndarray, "B"], columns: Int[np.ndarray, "kept"]) -> FoldPosteriors:
         own = chosen[batch]
-        found = Batches(index[own], (np.cumsum(chosen) - 1)[batch[own]], columns, None)
+        found = FoldPosteriors(index[own], (np.cumsum(chosen) - 1)[batch[own]], columns, None)
         q = int(np.sum(columns < stand_in.q))
         if q == len(columns):
             return found
@@ -176,10 +169,10 @@ def _by_moments(
         yield estimate(np.arange(len(n)) == b, columns)
 
 
-def _by_pilot(stand_in: StandIn, index: Int[np.ndarray, "m"]) -> Batches:
+def _by_pilot(stand_in: StandIn, index: Int[np.ndarray, "m"]) -> FoldPosteriors:
     """Run the pilot fit again, on the other rows."""
     others = OtherRows.of(stand_in, index)
-    found = Batches(index, np.zeros(len(index), np.int8), others.columns, None)
+    found = FoldPosteriors(index, np.zeros(len(index), np.int8), others.columns, None)
     if others.pilot is None:
         return found
     origin = stand_in.moments.origin[None, :, others.columns] - others.shift

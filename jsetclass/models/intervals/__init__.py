@@ -2,7 +2,7 @@
 
 from jsetclass.models.intervals._bounds import Bounds, checked_bounds
 from jsetclass.models.intervals._propagation import Sites, latent_moments
-from jsetclass.models.intervals._truncated import TruncatedT, log_mass, quantile
+from jsetclass.models.intervals._truncated import TruncatedT, log_mass, truncated_quantile
 
 __all__ = [
     "Bounds",
@@ -11,5 +11,5 @@ __all__ = [
     "checked_bounds",
     "latent_moments",
     "log_mass",
-    "quantile",
+    "truncated_quantile",
 ]

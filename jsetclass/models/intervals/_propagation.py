@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jsetclass.models.intervals._bounds import Bounds
-from jsetclass.models.intervals._truncated import moments
+from jsetclass.models.intervals._truncated import truncated_moments
 
 # All sites move at once, so a whole step could overshoot.
 STEP = 0.7
@@ -67,7 +67,7 @@ def latent_moments(
         rest = np.maximum(1 / variance - new.precision[cells], 1e-10 / variance)
         centre = (found.mean[cells] / variance - new.pull[cells]) / rest
         root = np.sqrt(rest)
-        mean, share = moments((low - centre) * root, (high - centre) * root)
+        mean, share = truncated_moments((low - centre) * root, (high - centre) * root)
         new.precision[cells] += step * (rest / share - rest - new.precision[cells])
         wanted = (centre + mean / root) * rest / share - centre * rest
         new.pull[cells] += step * (wanted - new.pull[cells])

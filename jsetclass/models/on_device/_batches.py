@@ -11,7 +11,7 @@ from jsetclass._groups import shuffled
 from jsetclass.models.folds import batch_count, moment_seconds, run_length
 
 
-class Batches(NamedTuple):
+class BatchLayout(NamedTuple):
     """``rows`` is the rectangle, with n for padding. Row i lies at rows[batch[i], place[i]].
 
     Where each row is a batch, the table as it lies is the rectangle, and there is no ``place``.
@@ -22,7 +22,7 @@ class Batches(NamedTuple):
     place: Int[Array, "n"] | None
 
     @classmethod
-    def dealt(cls, y: Int[Array, "n"], n_classes: int, d: int) -> "Batches":
+    def dealt(cls, y: Int[Array, "n"], n_classes: int, d: int) -> "BatchLayout":
         n = len(y)
         row = jnp.arange(n)
         count = batch_count(n, d, n, moment_seconds(n_classes, d + 1))

@@ -19,7 +19,7 @@ from jsetclass.models.on_device._matrices import (
     whitening,
 )
 from jsetclass.models.on_device._priors import Priors
-from jsetclass.models.on_device._table import Classes, members
+from jsetclass.models.on_device._table import ClassMoments, members
 
 # Classes are taken one at a time once a tile's residuals in all of them would be this many numbers.
 NUMBERS_AT_ONCE = 2**20
@@ -36,7 +36,7 @@ class Posteriors(NamedTuple):
     whiten: Float[Array, "d d N B"]  # of the scale
 
     @classmethod
-    def of(cls, classes: Classes, priors: Priors, kept: Bool[Array, "d"]) -> "Posteriors":
+    def of(cls, classes: ClassMoments, priors: Priors, kept: Bool[Array, "d"]) -> "Posteriors":
         n = classes.rows[:, None]
         own_mean = classes.total[..., None] / jnp.maximum(n, 1)
         gap = priors.mean - classes.origin[..., None] - own_mean
@@ -48,7 +48,7 @@ class Posteriors(NamedTuple):
         return cls(kept, classes.origin, offset, kappa, priors.df + n, whiten)
 
 
-class LeftOut(NamedTuple):
+class Downdated(NamedTuple):
     """A row ``is_precise`` unless taking it out left too little of its class for the floats."""
 
     log_f: Float[Array, "..."]
@@ -57,7 +57,7 @@ class LeftOut(NamedTuple):
 
 def _log_t(
     distance: Float[Array, "N m B"], own: Bool[Array, "N m B"], posteriors: Posteriors
-) -> LeftOut:
+) -> Downdated:
     """``Position.log_density``, after ``without_itself`` where the class is the row's ``own``."""
     tiny = jnp.finfo(distance.dtype).eps
     k = posteriors.kept.sum().astype(distance.dtype)
@@ -73,15 +73,15 @@ def _log_t(
     tail = power * jnp.log1p(jnp.where(own, -taken, distance / (1 + leverage)))
     log_det = summed(jnp.log(diagonal(posteriors.whiten)))[:, None]
     log_f = jnp.where(own, of_own, of_others) - k / 2 * np.log(np.pi) + log_det + tail
-    return LeftOut(log_f, ~(own & (stays * (1 - taken) < LEAST_SHARE)).any(axis=0))
+    return Downdated(log_f, ~(own & (stays * (1 - taken) < LEAST_SHARE)).any(axis=0))
 
 
-def left_out(
+def downdated(
     base: Float[Array, "d m B"],
     z: Float[Array, "#d #m #B"],
     y: Int[Array, "m B"],
     posteriors: Posteriors,
-) -> LeftOut:
+) -> Downdated:
     """log f (N, m, B) of the rows base + z. The sum is never formed, which would round z away."""
     kept = posteriors.kept[:, None, None]
 

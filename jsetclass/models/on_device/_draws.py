@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from jsetclass.models import predictive
 from jsetclass.models.folds import LARGE_FOLD
 from jsetclass.models.on_device._closed_form import Posteriors
 from jsetclass.models.on_device._from_rows import rows_left_out
@@ -12,6 +11,7 @@ from jsetclass.models.on_device._table import members
 from jsetclass.models.predictive import (
     MIN_BEFORE_CLOSED_FORM,
     Frame,
+    NormalClasses,
     density_of,
     normal_mean,
     split,
@@ -21,7 +21,7 @@ from jsetclass.models.samplers import NormalTarget, Sampler, chain_numbers, in_l
 
 def _densities(
     posteriors: Posteriors, sampler: Sampler, key_data: UInt32[Array, "2"]
-) -> predictive.Classes:
+) -> NormalClasses:
     kept = posteriors.kept
     d, n_classes = posteriors.origin.shape
     df = posteriors.df[:, 0]
@@ -39,7 +39,7 @@ def _densities(
     frame = Frame(centre, whiten * kept[:, None])
     log_det = jnp.sum(log_diagonal * kept, axis=-1)
     densities = density_of(frame, root * kept[:, None], log_det, None, kept.sum())
-    return predictive.Classes(densities, jnp.minimum(df, posteriors.kappa[:, 0]))
+    return NormalClasses(densities, jnp.minimum(df, posteriors.kappa[:, 0]))
 
 
 def noise_of_draws(

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass import _engine as engine
-from jsetclass.models.on_device._closed_form import LeftOut, Posteriors, left_out
+from jsetclass.models.on_device._closed_form import Downdated, Posteriors, downdated
 from jsetclass.models.on_device._columns import Columns
 from jsetclass.models.on_device._matrices import (
     applied,
@@ -54,7 +54,7 @@ def _root(scale: Float[Array, "d d *batch"]) -> Float[Array, "d d *batch"]:
     return product(scale, whitening(scale).swapaxes(0, 1))
 
 
-def given_prior(prior: Prior, kept: Bool[Array, "d"]) -> RootPrior:
+def root_of_given_prior(prior: Prior, kept: Bool[Array, "d"]) -> RootPrior:
     """The user's, marginalised onto the kept columns. One that the host would refuse is NaN."""
     d = len(kept)
     scale = jnp.moveaxis(jnp.reshape(prior.scale, (-1, d, d)), 0, -1)
@@ -74,7 +74,7 @@ def given_prior(prior: Prior, kept: Bool[Array, "d"]) -> RootPrior:
     )
 
 
-def default_prior(
+def root_of_default_prior(
     X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int, columns: Columns
 ) -> RootPrior:
     """Estimated from the rows that have a class, over the ``columns`` of those rows."""
@@ -150,13 +150,13 @@ def posteriors_from_rows(
     return Posteriors(prior.kept, origin, *(field[..., None] for field in each))
 
 
-def _tile_of_rows(tile: tuple[Array, Array], posteriors: Any) -> LeftOut:
+def _tile_of_rows(tile: tuple[Array, Array], posteriors: Any) -> Downdated:
     X, y = tile
-    log_f, is_precise = left_out(X.T[..., None], jnp.zeros((), X.dtype), y[:, None], posteriors)
-    return LeftOut(log_f[..., 0].T, is_precise[:, 0])
+    log_f, is_precise = downdated(X.T[..., None], jnp.zeros((), X.dtype), y[:, None], posteriors)
+    return Downdated(log_f[..., 0].T, is_precise[:, 0])
 
 
-def rows_left_out(X: Float[Array, "n d"], y: Int[Array, "n"], posteriors: Posteriors) -> LeftOut:
+def rows_left_out(X: Float[Array, "n d"], y: Int[Array, "n"], posteriors: Posteriors) -> Downdated:
     """log f (n, N), with each row taken out of its class if it has one."""
     d, n_classes = posteriors.origin.shape
     return engine.map_rows(_tile_of_rows, (X, y), posteriors, 16 * n_classes * (d + 1))

@@ -23,7 +23,7 @@ from jsetclass.models.on_device._matrices import (
     tridiagonal,
     whitening,
 )
-from jsetclass.models.on_device._table import Classes, Units
+from jsetclass.models.on_device._table import ClassMoments, Units
 from jsetclass.models.prior import EXCESS_DF
 
 
@@ -50,7 +50,7 @@ class Others(NamedTuple):
 
     @classmethod
     def of(
-        cls, classes: Classes, z: Float[Array, "d m B"], member: Bool[Array, "N m B"]
+        cls, classes: ClassMoments, z: Float[Array, "d m B"], member: Bool[Array, "N m B"]
     ) -> "Others":
         """``member`` says which class each row z of each batch is in."""
         if z.shape[1] == 1:
@@ -80,7 +80,7 @@ def _evidence_of_counts(rows: Int[Array, "*each"], kept: Bool[Array, "d"]) -> Ar
     return lax.fori_loop(0, len(kept), add_trait, first)
 
 
-def evidence_without_one_row(classes: Classes, units: Units) -> Float[Array, "N 81"]:
+def evidence_without_one_row(classes: ClassMoments, units: Units) -> Float[Array, "N 81"]:
     """The evidence of the counts, by the class that loses a row: few values, and dear ones."""
     rows = jnp.maximum(classes.rows - jnp.arange(2)[:, None], 0)
     whole, less = _evidence_of_counts(rows, units.kept)
@@ -112,7 +112,7 @@ def _evidence_of_spread(
 
 
 def _covariance(
-    others: Others, units: Units, classes: Classes
+    others: Others, units: Units, classes: ClassMoments
 ) -> tuple[Float[Array, "d d B"], Bool[Array, "B"]]:
     """The pooled covariance, shrunk towards its diagonal in the table's own columns.
 
@@ -148,7 +148,7 @@ def priors_without(
     z: Float[Array, "d m B"],
     member: Bool[Array, "N m B"],
     units: Units,
-    classes: Classes,
+    classes: ClassMoments,
     of_counts: Float[Array, "B 81"] | None = None,
 ) -> tuple[Priors, Bool[Array, "B"]]:
     """The prior of the rows outside each batch z, and whether subtracting left it precise."""

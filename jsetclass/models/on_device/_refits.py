@@ -19,8 +19,8 @@ from jsetclass.models.folds import ROUNDING
 from jsetclass.models.on_device._columns import Columns, columns_of
 from jsetclass.models.on_device._from_rows import (
     RootPrior,
-    default_prior,
     posteriors_from_rows,
+    root_of_default_prior,
     rows_left_out,
 )
 from jsetclass.models.on_device._table import NO_CLASS
@@ -30,14 +30,14 @@ NEEDS_CLASS = np.int32(1)
 NEEDS_PRIOR = np.int32(2)
 
 
-class Folds(NamedTuple):
+class PendingFolds(NamedTuple):
     """The left-out likelihoods so far, and which refit each row ``needs``, or 0."""
 
     log_f: Float[Array, "n N"]
     needs: Int[Array, "n"]
 
 
-class Fit(NamedTuple):
+class FoldInputs(NamedTuple):
     """What the folds were made from. The rows of a ``batch`` share a prior."""
 
     X: Float[Array, "n d"]
@@ -47,19 +47,22 @@ class Fit(NamedTuple):
     given: RootPrior | None
 
 
-def _prior_without(rows: Bool[Array, "n"], fit: Fit, n_classes: int) -> RootPrior:
+def _prior_without(rows: Bool[Array, "n"], fit: FoldInputs, n_classes: int) -> RootPrior:
     if fit.given is not None:
         return fit.given
     # The host takes a column for constant where a fold leaves so little of its sum of squares.
     least_spread = fit.columns.spread * jnp.sqrt(ROUNDING * len(rows) / jnp.sum(~rows))
     least_spread = jnp.where(fit.columns.kept, least_spread, np.inf)
     columns = columns_of(fit.X, ~rows, least_spread)
-    return default_prior(fit.X, jnp.where(rows, NO_CLASS, fit.y), n_classes, columns)
+    return root_of_default_prior(fit.X, jnp.where(rows, NO_CLASS, fit.y), n_classes, columns)
 
 
 @partial(jax.checkpoint, static_argnums=3, prevent_cse=False)
 def _fresh(
-    not_in_prior: Bool[Array, "n"], not_in_classes: Bool[Array, "n"], fit: Fit, n_classes: int
+    not_in_prior: Bool[Array, "n"],
+    not_in_classes: Bool[Array, "n"],
+    fit: FoldInputs,
+    n_classes: int,
 ) -> tuple[Float[Array, "n N"], Bool[Array, "n"]]:
     prior = _prior_without(not_in_prior, fit, n_classes)
     y = jnp.where(not_in_classes, NO_CLASS, fit.y)
@@ -68,24 +71,24 @@ def _fresh(
     return log_f - jnp.sum(jnp.log(fit.columns.spread) * ~prior.kept), is_precise
 
 
-def _refit_next(folds: Folds, fit: Fit) -> Folds:
+def _refit_next(folds: PendingFolds, fit: FoldInputs) -> PendingFolds:
     """Refit the prior of a whole batch, or else the prior and the class of one row."""
     n, n_classes = folds.log_f.shape
     row = folds.needs.argmax()
     in_batch = fit.batch == fit.batch[row]
     is_alone = (folds.needs[row] == NEEDS_CLASS) | (in_batch.sum() == 1)
-    left_out = is_alone & (jnp.arange(n) == row)
-    done = jnp.where(is_alone, left_out, in_batch) & (folds.needs[row] > 0)
-    log_f, is_precise = _fresh(in_batch, left_out, fit, n_classes)
+    downdated = is_alone & (jnp.arange(n) == row)
+    done = jnp.where(is_alone, downdated, in_batch) & (folds.needs[row] > 0)
+    log_f, is_precise = _fresh(in_batch, downdated, fit, n_classes)
     needs = jnp.where(done, NEEDS_CLASS * ~is_precise, folds.needs)
-    return Folds(jnp.where(done[:, None], log_f, folds.log_f), needs)
+    return PendingFolds(jnp.where(done[:, None], log_f, folds.log_f), needs)
 
 
-def _if_pending(step: Any, folds: Folds, fit: Fit) -> Folds:
+def _if_pending(step: Any, folds: PendingFolds, fit: FoldInputs) -> PendingFolds:
     return lax.cond(in_any_member(folds.needs.any()), step, lambda same, _: same, folds, fit)
 
 
-def _refit_all(folds: Folds, fit: Fit) -> Folds:
+def _refit_all(folds: PendingFolds, fit: FoldInputs) -> PendingFolds:
     # The leverages in a class, and in the whole table, each sum to at most d + 1. That bounds the
     # folds to refit, and a loop with a bound has a gradient.
     n, n_classes = folds.log_f.shape
@@ -93,7 +96,7 @@ def _refit_all(folds: Folds, fit: Fit) -> Folds:
     return lax.fori_loop(0, most, lambda _, folds: _if_pending(_refit_next, folds, fit), folds)
 
 
-def with_refits(folds: Folds, fit: Fit) -> Float[Array, "n N"]:
+def with_refits(folds: PendingFolds, fit: FoldInputs) -> Float[Array, "n N"]:
     """The likelihoods once no fold is pending. Any that is left over gets NaN."""
     # Under vmap few tables need refits, so they are taken one by one.
     each_table = partial(in_turns, partial(_if_pending, _refit_all), 0)

@@ -33,7 +33,7 @@ class Units(NamedTuple):
         return jnp.log(jnp.diagonal(self.whiten) / self.spread).sum()
 
 
-class Classes(NamedTuple):
+class ClassMoments(NamedTuple):
     """The moments of each class's rows, measured from its ``origin``, which is about their mean."""
 
     origin: Float[Array, "d N"]
@@ -74,7 +74,7 @@ def sum_over_rows(
 
 def in_units(
     X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int, columns: Columns
-) -> tuple[Float[Array, "d n"], Units, Classes]:
+) -> tuple[Float[Array, "d n"], Units, ClassMoments]:
     """Each row from its class's origin; 0 for a row of ``NO_CLASS``."""
     kept, centre, spread, _ = columns
     d = len(kept)
@@ -109,6 +109,6 @@ def in_units(
         member = members(y, n_classes)
         return by_class(z, member), jnp.moveaxis(lax.map(partial(scatter, z), member), 0, -1)
 
-    classes = Classes(product(whiten, origin), count, *sum_over_rows(moments, X, y))
+    classes = ClassMoments(product(whiten, origin), count, *sum_over_rows(moments, X, y))
     units = Units(kept, centre, spread, whiten, product(covariance, whiten.T))
     return product(whiten, from_origin(X.T, y)), units, classes

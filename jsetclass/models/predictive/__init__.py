@@ -24,7 +24,7 @@ from jsetclass.models.predictive._likelihood import (
 from jsetclass.models.predictive._moments_first import (
     MIN_BEFORE_CLOSED_FORM,
     ROWS_A_FEATURE,
-    Classes,
+    NormalClasses,
     normal_mean,
 )
 from jsetclass.models.predictive._monte_carlo import (
@@ -62,7 +62,6 @@ __all__ = [
     "SMOOTHED",
     "STATUS",
     "TRUSTED",
-    "Classes",
     "ClosedForm",
     "Distance",
     "DrawnCells",
@@ -71,6 +70,7 @@ __all__ = [
     "Exact",
     "Frame",
     "Likelihood",
+    "NormalClasses",
     "OwnCode",
     "OwnDraws",
     "Position",

@@ -36,7 +36,7 @@ CLEARLY_BELOW = 8.0
 PARTS = 16
 
 
-class Classes(NamedTuple):
+class NormalClasses(NamedTuple):
     densities: NormalDensity
     rows: Float[Array, "N"]  # what each class's posterior is worth: the less of its kappa and df
 
@@ -88,7 +88,9 @@ def _mean_of_class(
     return Mean(excess, jnp.where(jnp.isfinite(excess + effective), effective, 0))
 
 
-def _tile(tile: tuple[SplitRows, Int[Array, "T"], Bool[Array, "T"]], classes: Classes) -> Mean:
+def _tile(
+    tile: tuple[SplitRows, Int[Array, "T"], Bool[Array, "T"]], classes: NormalClasses
+) -> Mean:
     rows, own, present = tile
     densities = classes.densities
     if densities.covariance is None:
@@ -121,7 +123,7 @@ def _tile(tile: tuple[SplitRows, Int[Array, "T"], Bool[Array, "T"]], classes: Cl
 def normal_mean(
     rows: Float[Array, "n q+d 2"],
     own: Int[Array, "n"],
-    classes: Classes,
+    classes: NormalClasses,
     advance: Callable[[int], Any] | None = None,
 ) -> Mean:
     """log f and its effective draws, (n, N). A row is first left out of its ``own`` class, or -1.

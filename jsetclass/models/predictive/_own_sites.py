@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jsetclass._arrays import Array
 
-Sites: TypeAlias = dict[str, dict[str, Any]]
+Trace: TypeAlias = dict[str, dict[str, Any]]
 
 # NumPyro keeps its handlers, and whether it validates, in globals that all threads share.
 _NUMPYRO = threading.RLock()
@@ -28,7 +28,7 @@ def _numpyro(validate: bool) -> Iterator[None]:
 
 def trace_of(
     model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"], values: Mapping[str, Array]
-) -> Sites:
+) -> Trace:
     """All the model's sites, run on these rows with these values."""
 
     def value_of(site: dict[str, Any]) -> Array | None:
@@ -50,7 +50,7 @@ def trace_of(
 
 def sites_of(
     model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"], values: Mapping[str, Array]
-) -> Sites:
+) -> Trace:
     """The sample sites, which include factors."""
     trace = trace_of(model, q, rows, values)
     return {name: site for name, site in trace.items() if site["type"] == "sample"}
@@ -95,13 +95,13 @@ def site_log_prob(site: dict[str, Any]) -> Array:
     return log_prob if site["scale"] is None else log_prob * site["scale"]
 
 
-def log_prob_by_row(sites: Sites, by_row: tuple[str, ...]) -> Float[Array, "n"]:
+def log_prob_by_row(sites: Trace, by_row: tuple[str, ...]) -> Float[Array, "n"]:
     """Each row's log density, summed over the sites ``by_row``."""
     log_probs = [site_log_prob(sites[name]) for name in by_row]
     return jax.tree.reduce(jnp.add, [each.reshape(len(each), -1).sum(axis=1) for each in log_probs])
 
 
-def log_prior(sites: Sites, by_row: tuple[str, ...]) -> Float[Array, ""]:
+def log_prior(sites: Trace, by_row: tuple[str, ...]) -> Float[Array, ""]:
     """The other sites: the latent ones, and factors that have no value for each row."""
     others = [jnp.sum(site_log_prob(site)) for name, site in sites.items() if name not in by_row]
     return sum(others, jnp.zeros(()))

@@ -10,7 +10,11 @@ from jsetclass._progress import Progress, stage
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
 from jsetclass.models.predictive._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
-from jsetclass.models.predictive._moments_first import MIN_BEFORE_CLOSED_FORM, Classes, normal_mean
+from jsetclass.models.predictive._moments_first import (
+    MIN_BEFORE_CLOSED_FORM,
+    NormalClasses,
+    normal_mean,
+)
 from jsetclass.models.predictive._monte_carlo import (
     Draws,
     error_of_weak,
@@ -102,7 +106,7 @@ class SampledWithClosedForm:
         size = np.minimum(self.closed_form.df, self.closed_form.gram[:, 0, 0])
         for index, part, densities in self.draws.densities(rows):
             where = slice(None) if len(index) == len(rows) else index
-            found = normal_mean(part, classes[where], Classes(densities, size), advance)
+            found = normal_mean(part, classes[where], NormalClasses(densities, size), advance)
             log_f[where], effective[where] = found[:2]
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
         if weak.any():

@@ -52,7 +52,7 @@ def _boxes(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_Box]:
     return [_Box(part, bounds.take(part), latent[part]) for part in parts]
 
 
-class _Rows:
+class _EMState:
     """The rows as the pilot fills and weighs them. Classes of like size are worked on together."""
 
     def __init__(
@@ -176,7 +176,7 @@ def pilot_fit(
 ) -> Pilot:
     count = np.array([len(own) for own in members])
     origin = _medians(rows, members)
-    table = _Rows(rows, members, origin, d, bounds)
+    table = _EMState(rows, members, origin, d, bounds)
     for _ in range(rounds):
         moments = Moments(count, origin, table.grams())
         prior = completed(given, moments, rows.shape[1] - d)

@@ -25,14 +25,14 @@ class Centres(NamedTuple):
     size: Int[Array, "N"]
 
 
-class Layout(NamedTuple):
+class CentreLayout(NamedTuple):
     """Room for the centres of a whole table. Its parts use the same, and so compile nothing."""
 
     block: int
     first: Int[np.ndarray, "N+1"]
 
     @classmethod
-    def of(cls, counts: Int[np.ndarray, "N"]) -> "Layout":
+    def of(cls, counts: Int[np.ndarray, "N"]) -> "CentreLayout":
         counts = counts.clip(1, MOST_CENTRES)
         block = int(np.clip(2 ** np.ceil(np.log2(counts.mean() / 2)), 4, LONGEST_BLOCK))
         return cls(block, np.append(0, np.cumsum(-(-counts // block))))

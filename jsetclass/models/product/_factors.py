@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass.models.product._candidates import CANDIDATES, Density
-from jsetclass.models.product._centres import Layout
+from jsetclass.models.product._centres import CentreLayout
 from jsetclass.models.product._transform import Transform
 from jsetclass.models.product._view import View
 from jsetclass.models.rows import Rows
 
 # A candidate's log f counts in full within this much of its best class's, and beyond that by its
 # logarithm. So the few rows that it gets absurdly wrong do not cost it its weight.
-REACH = 10.0
+FULL_REACH = 10.0
 # Where rows come in groups the absurd ones do too, and the reach is shorter.
 LEAST_REACH = 3.0
 
@@ -30,7 +30,7 @@ def fit_factors(
     rows: Rows,
     y: Int[np.ndarray, "n"],
     d: int,
-    layout: Layout,
+    layout: CentreLayout,
     worth: float,
     names: Collection[str] | None = None,
 ) -> tuple[Factor, ...]:
@@ -38,7 +38,7 @@ def fit_factors(
 
     A row of a group is ``worth`` less than one.
     """
-    reach = max(REACH * worth**0.5, LEAST_REACH)
+    reach = max(FULL_REACH * worth**0.5, LEAST_REACH)
     chosen = [one for one in CANDIDATES if names is None or one.name in names]
     views = {
         bent: View.of(rows, y, layout, d, bent) for bent in {one.transformed for one in chosen}
@@ -48,7 +48,9 @@ def fit_factors(
     )
 
 
-def softened(log_f: Float[np.ndarray, "n N"], reach: float = REACH) -> Float[np.ndarray, "n N"]:
+def softened(
+    log_f: Float[np.ndarray, "n N"], reach: float = FULL_REACH
+) -> Float[np.ndarray, "n N"]:
     """-reach * log(1 + shortfall / reach), for each class's shortfall from the row's best."""
     return -reach * np.log1p((log_f.max(axis=1, keepdims=True) - log_f) / reach)
 

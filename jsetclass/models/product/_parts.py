@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.product._cases import thinned
-from jsetclass.models.product._centres import MOST_CENTRES, Layout
+from jsetclass.models.product._centres import MOST_CENTRES, CentreLayout
 from jsetclass.models.product._factors import Factor, fit_factors, scores
 from jsetclass.models.product._weights import Scored
 from jsetclass.models.rows import Rows, rank_in_class
@@ -21,7 +21,7 @@ WEIGHING_ROWS = 10_000
 WEIGHING_CELLS = 400_000
 # Scoring a row with gaps costs this many operations in all, unless that leaves too few rows.
 GAP_OPERATIONS = 2e9
-FEWEST_ROWS = 300
+FEWEST_WEIGHING_ROWS = 300
 
 
 class Trial(NamedTuple):
@@ -49,7 +49,7 @@ class Parts(NamedTuple):
         self, among: Bool[np.ndarray, "n"] | slice, names: Collection[str] | None = None
     ) -> tuple[Factor, ...]:
         return fit_factors(
-            self.rows[among], self.y[among], self.d, Layout.of(self.counts), self.worth, names
+            self.rows[among], self.y[among], self.d, CentreLayout.of(self.counts), self.worth, names
         )
 
     def _trial_rows(self, case: int) -> int:
@@ -58,7 +58,9 @@ class Parts(NamedTuple):
         each = (
             gaps * self.d * (np.minimum(self.counts, MOST_CENTRES).sum() + gaps * len(self.counts))
         )
-        return min(len(self.y), max(int(min(most, GAP_OPERATIONS / (each + 1))), FEWEST_ROWS))
+        return min(
+            len(self.y), max(int(min(most, GAP_OPERATIONS / (each + 1))), FEWEST_WEIGHING_ROWS)
+        )
 
     def trials(
         self, cases: Collection[int], names: list[str], advance: Callable[[int], Any]

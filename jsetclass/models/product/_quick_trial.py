@@ -13,7 +13,7 @@ from jsetclass.models._temperature import best_temperature
 from jsetclass.models.product._factors import softened
 from jsetclass.models.product._weights import Scored, best_weights
 
-FEWEST_ROWS = 100
+FEWEST_FOR_A_TRIAL = 100
 SCORED_ROWS = 400
 CENTRES = 1500
 # A clear gain is this share of the loss, this much a row, and this many standard errors.
@@ -54,7 +54,7 @@ def clear_gain(
     tempered: bool,
 ) -> Gain | None:
     """``log_f`` is the model's, left out. If it is ``tempered``, it gets its best temperature."""
-    if len(y) < FEWEST_ROWS:
+    if len(y) < FEWEST_FOR_A_TRIAL:
         return None
     counts = np.bincount(y)
     some = np.random.default_rng(0).choice(len(y), min(len(y), CENTRES), replace=False)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.prior import Moments, Prior, add_grams, completed, pilot_fit, prior_gram
-from jsetclass.models.product._centres import Centres, Layout
+from jsetclass.models.product._centres import CentreLayout, Centres
 from jsetclass.models.product._transform import Transform, fit_transform
 from jsetclass.models.rows import Rows, Stack, indices_by, stacks, with_constant
 
@@ -35,7 +35,7 @@ class View:
     """``rows`` are (covariates, traits), with each gap at its expected value in the row's class."""
 
     transform: Transform
-    layout: Layout
+    layout: CentreLayout
     rows: Rows
     seen: Bool[np.ndarray, "n d"]
     y: Int[np.ndarray, "n"]
@@ -44,7 +44,9 @@ class View:
     gap_gram: Float[np.ndarray, "N p p"] | float  # the spread that filled values lack
 
     @classmethod
-    def of(cls, rows: Rows, y: Int[np.ndarray, "n"], layout: Layout, d: int, bent: bool) -> "View":
+    def of(
+        cls, rows: Rows, y: Int[np.ndarray, "n"], layout: CentreLayout, d: int, bent: bool
+    ) -> "View":
         n_classes = len(layout.first) - 1
         seen = ~np.isnan(rows[:, -d:])
         rows = rows.copy()

@@ -20,19 +20,13 @@ from jsetclass.models.rows._indexing import (
     stacks,
 )
 from jsetclass.models.rows._levels import Levels, checked_levels
-from jsetclass.models.rows._scaling import (
-    Rows,
-    Scaling,
-    standardise,
-    unscaled,
-    with_constant,
-)
-from jsetclass.models.rows._table import Given, as_table
+from jsetclass.models.rows._scaling import Rows, Scaling, standardise, unscaled, with_constant
+from jsetclass.models.rows._table import RawTable, as_table
 
 __all__ = [
     "FEWEST_ROWS",
-    "Given",
     "Levels",
+    "RawTable",
     "Rows",
     "Scaling",
     "Stack",

@@ -9,7 +9,7 @@ from jsetclass import _checks as checks
 from jsetclass.models.intervals import Bounds, checked_bounds
 
 
-class Given(NamedTuple):
+class RawTable(NamedTuple):
     """Covariates and traits side by side. The first q columns are the covariates."""
 
     table: Float[np.ndarray, "n q+d"]
@@ -17,7 +17,7 @@ class Given(NamedTuple):
     bounds: Bounds | None
 
 
-def as_table(X: Any, covariates: Any, bounds: Any = None) -> Given:
+def as_table(X: Any, covariates: Any, bounds: Any = None) -> RawTable:
     """Whatever X holds in a bounded cell, the table has the interval's mark."""
     X = np.asarray(checks.numeric("X", X), np.float64)
     if X.ndim != 2 or X.shape[1] == 0:
@@ -28,7 +28,7 @@ def as_table(X: Any, covariates: Any, bounds: Any = None) -> Given:
         row, column = np.argwhere(np.isinf(X))[0]
         raise ValueError(f"X is infinite in row {row}, column {column}; correct it, or make it NaN")
     if covariates is None:
-        return Given(X, 0, bounds)
+        return RawTable(X, 0, bounds)
     covariates = checks.in_range("covariates", covariates)
     if covariates.ndim not in (1, 2) or len(covariates) != len(X):
         raise ValueError(
@@ -36,4 +36,4 @@ def as_table(X: Any, covariates: Any, bounds: Any = None) -> Given:
         )
     table = np.column_stack([covariates, X])
     q = table.shape[1] - X.shape[1]
-    return Given(table, q, bounds and bounds.padded(q))
+    return RawTable(table, q, bounds and bounds.padded(q))

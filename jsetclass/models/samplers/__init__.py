@@ -8,11 +8,9 @@ from jsetclass.models.samplers._nuts_folds import NutsFolds
 from jsetclass.models.samplers._on_statistics import NormalProblems, NormalTarget, roots_of
 from jsetclass.models.samplers._own_problems import OwnProblems
 from jsetclass.models.samplers._row_problems import RowProblems
-from jsetclass.models.samplers.gibbs import Gibbs, gibbs_seconds, gibbs_warmup, layout_of
 
 __all__ = [
     "FoldSampler",
-    "Gibbs",
     "Health",
     "NormalProblems",
     "NormalTarget",
@@ -24,10 +22,7 @@ __all__ = [
     "Sampler",
     "chain_numbers",
     "folds_at_once",
-    "gibbs_seconds",
-    "gibbs_warmup",
     "in_lockstep",
-    "layout_of",
     "roots_of",
     "sample",
     "sample_classes",

@@ -18,7 +18,7 @@ from jsetclass.models.predictive import OwnCode, log_prior, log_prob_by_row, sit
 STARTS_TRIED = 32
 
 
-class Problem(NamedTuple):
+class PaddedRows(NamedTuple):
     rows: Float[Array, "n q+d"]
     present: Bool[Array, "n"]
 
@@ -40,7 +40,7 @@ class OwnTarget:
     def nuts_options(self) -> dict[str, Any]:
         return {"dense_mass": self.dimension <= 20}
 
-    def start(self, key: Key[Array, ""], problem: Problem) -> Array:
+    def start(self, key: Key[Array, ""], problem: PaddedRows) -> Array:
         tried = jax.random.uniform(key, (STARTS_TRIED, self.dimension), minval=-2, maxval=2)
         energy = jax.vmap(self.potential, (0, None))(tried, problem)
         return tried[jnp.argmin(jnp.nan_to_num(energy, nan=jnp.inf))]
@@ -72,7 +72,7 @@ class OwnTarget:
         by_row = self.code.by_row
         return log_prior(sites, by_row) + log_jacobian, log_prob_by_row(sites, by_row)
 
-    def potential(self, theta: Float[Array, "dimension"], problem: Problem) -> Array:
+    def potential(self, theta: Float[Array, "dimension"], problem: PaddedRows) -> Array:
         # Padding becomes copies of a real row, so that its gradient is finite before it is masked.
         rows = jnp.where(problem.present[:, None], problem.rows, problem.rows[:1])
         prior, by_row = self.log_densities(theta, rows)

@@ -21,12 +21,12 @@ from jsetclass.models.prior import NU_RATE, NU_SHAPE
 from jsetclass.models.samplers._on_statistics import diagonal_unit, off_diagonal
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     vectors: Float[Array, "1+gaps p n"]  # each row, then the direction of each of its gaps
     weight: Float[Array, "n"]  # how many rows each stands for; 0 for padding
 
 
-class Problem(NamedTuple):
+class RowProblem(NamedTuple):
     basis: Float[Array, "d p p"]  # row j of R is b[j] @ basis[j]
     spread: Float[Array, "d"]  # the power of each diagonal entry that sets its scale
     powers: Float[Array, "d"]  # the power that it has before gaps are integrated out
@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     pull: Float[Array, "d p"]  # the reference root times gram
     log_nu: Float[Array, "2"]  # the centre and scale of log nu
     by_traits: Float[Array, "d+1"]  # how many rows have 0, 1, ..., d traits
-    batches: tuple[Batch, ...]
+    batches: tuple[RowBatch, ...]
 
 
 class Unpacked(NamedTuple):
@@ -69,11 +69,11 @@ class RowTarget:
     def nuts_options(self) -> dict[str, Any]:
         return {"max_tree_depth": 7, "step_size": 0.3, "adapt_mass_matrix": False}
 
-    def start(self, key: Key[Array, ""], problem: Problem) -> Array:
+    def start(self, key: Key[Array, ""], problem: RowProblem) -> Array:
         return jax.random.uniform(key, (self.dimension,), minval=-1.5, maxval=1.5)
 
     def unpack(
-        self, theta: Float[Array, "*L dimension"], problem: Problem, xp: ModuleType
+        self, theta: Float[Array, "*L dimension"], problem: RowProblem, xp: ModuleType
     ) -> Unpacked:
         d = self.d
         p = self.p
@@ -94,7 +94,7 @@ class RowTarget:
         nu = xp.exp(problem.log_nu[0] + problem.log_nu[1] * theta[..., -1])
         return Unpacked(change, s, nu)
 
-    def potential(self, theta: Float[Array, "dimension"], problem: Problem) -> Array:
+    def potential(self, theta: Float[Array, "dimension"], problem: RowProblem) -> Array:
         with jax.numpy_rank_promotion("allow"):
             change, s, nu = self.unpack(theta, problem, jnp)
             change = (change[..., None] * problem.basis).sum(axis=-2)
@@ -111,7 +111,7 @@ class RowTarget:
             return energy
 
     def _rows(
-        self, root: Float[Array, "d p"], nu: Float[Array, ""], batch: Batch
+        self, root: Float[Array, "d p"], nu: Float[Array, ""], batch: RowBatch
     ) -> Float[Array, ""]:
         """Minus the rows' log likelihood, less the terms that ``potential`` sums in advance."""
         images = einsum("dp,kpn->kdn", root, batch.vectors)

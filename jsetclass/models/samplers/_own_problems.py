@@ -12,7 +12,7 @@ from jsetclass._arrays import Array
 from jsetclass.models.predictive import OwnDraws
 from jsetclass.models.rows import Rows
 from jsetclass.models.samplers._batching import padded_length
-from jsetclass.models.samplers._on_own_model import OwnTarget, Problem
+from jsetclass.models.samplers._on_own_model import OwnTarget, PaddedRows
 from jsetclass.models.samplers._own_contract import checked_target
 
 
@@ -33,12 +33,12 @@ class OwnProblems:
         self.members = members
         self.target = checked_target(model, q, rows)
 
-    def problem(self, c: int, left_out: np.ndarray) -> tuple[Problem, np.ndarray]:
+    def problem(self, c: int, left_out: np.ndarray) -> tuple[PaddedRows, np.ndarray]:
         everyone = self.members[c]
         rows = np.resize(self.rows[everyone], (padded_length(len(everyone)), self.rows.shape[1]))
         present = np.zeros(len(rows), bool)
         present[: len(everyone)] = ~np.isin(everyone, left_out)
-        return Problem(rows, present), self.rows[everyone[np.arange(500) * len(everyone) // 500]]
+        return PaddedRows(rows, present), self.rows[everyone[np.arange(500) * len(everyone) // 500]]
 
     def draws(self, theta: np.ndarray, context: list[np.ndarray]) -> OwnDraws:
         values = jax.device_get(_constrain_all(self.target, theta, self.rows[:1]))

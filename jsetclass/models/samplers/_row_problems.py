@@ -15,16 +15,16 @@ from jsetclass.models.prior import OneClass
 from jsetclass.models.rows import patterns
 from jsetclass.models.samplers._batching import padded_length
 from jsetclass.models.samplers._frames import ClassFrame, class_frame, draws_in
-from jsetclass.models.samplers._on_rows import Batch, Problem, RowTarget, reference_root
+from jsetclass.models.samplers._on_rows import RowBatch, RowProblem, RowTarget, reference_root
 from jsetclass.models.samplers._on_statistics import diagonal_powers
 
 # Rows are batched by their number of gaps, since the work grows with its square.
 GAP_RANGES = ((0, 0), (1, 2), (3, np.inf))
 
 
-class Context(NamedTuple):
+class RowContext(NamedTuple):
     frame: ClassFrame
-    problem: Problem
+    problem: RowProblem
 
 
 class Pattern(NamedTuple):
@@ -35,7 +35,7 @@ class Pattern(NamedTuple):
     total: int
 
 
-def _batch(parts: list[Pattern], p: int) -> Batch:
+def _batch(parts: list[Pattern], p: int) -> RowBatch:
     gaps = max((part.gap_axes.shape[1] for part in parts), default=0)
     length = padded_length(sum(len(part.rows) for part in parts))
     vectors = np.zeros((1 + gaps, p, length))
@@ -47,10 +47,10 @@ def _batch(parts: list[Pattern], p: int) -> Batch:
         vectors[1 : 1 + axes.shape[1], :, own] = axes.T[:, :, None]
         count[own] = total / len(rows)
         start = own.stop
-    return Batch(vectors, count)
+    return RowBatch(vectors, count)
 
 
-def _batches(parts: list[Pattern], p: int) -> tuple[Batch, ...]:
+def _batches(parts: list[Pattern], p: int) -> tuple[RowBatch, ...]:
     return tuple(
         _batch([part for part in parts if low <= part.gap_axes.shape[1] <= high], p)
         for low, high in GAP_RANGES
@@ -89,7 +89,7 @@ class RowProblems:
         self.classes = classes
         self.target = RowTarget(classes[0].d, classes[0].p, classes[0].nu is not None)
 
-    def problem(self, c: int, left_out: Int[np.ndarray, "rows"]) -> tuple[Problem, Context]:
+    def problem(self, c: int, left_out: Int[np.ndarray, "rows"]) -> tuple[RowProblem, RowContext]:
         one = self.classes[c].without(left_out)
         d = one.d
         frame = class_frame(one)
@@ -97,7 +97,7 @@ class RowProblems:
         basis = np.linalg.inv(np.linalg.cholesky(frame.matrix @ by_trait @ frame.matrix.T))
         spread = diagonal_powers(one.prior_df, d) + one.seen.sum(axis=0)[one.order]
         gram, parts = _summed_and_kept(one, frame.matrix)
-        problem = Problem(
+        problem = RowProblem(
             basis=basis,
             spread=spread,
             powers=diagonal_powers(one.df, d),
@@ -107,10 +107,10 @@ class RowProblems:
             by_traits=np.bincount(one.seen.sum(axis=1), minlength=d + 1).astype(float),
             batches=_batches(parts, one.p),
         )
-        return problem, Context(frame, problem)
+        return problem, RowContext(frame, problem)
 
     def draws(
-        self, theta: Float[np.ndarray, "problems L dimension"], context: list[Context]
+        self, theta: Float[np.ndarray, "problems L dimension"], context: list[RowContext]
     ) -> EllipticalDraws:
         root = np.empty((*theta.shape[:2], self.target.d, self.target.p), theta.dtype)
         nu = np.empty(theta.shape[:2], theta.dtype)

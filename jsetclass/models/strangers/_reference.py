@@ -16,8 +16,8 @@ from jsetclass.models.predictive import Distance
 from jsetclass.models.rows import Rows, evenly_spaced
 from jsetclass.models.strangers._entry_errors import entry_errors
 
-MOST_ROWS = 20_000
-FEWEST_ROWS = 4
+MOST_REFERENCE_ROWS = 20_000
+FEWEST_REFERENCE_ROWS = 4
 # More far rows than this share are the way of the data, and new rows will have them too.
 MOST_ERRORS = 0.007
 
@@ -55,7 +55,7 @@ def reference_of(
     across_hosts: bool,
 ) -> Reference | None:
     """Entry errors in the user's ``table`` are left out, or one would let every later one pass."""
-    some = evenly_spaced(len(y), MOST_ROWS)
+    some = evenly_spaced(len(y), MOST_REFERENCE_ROWS)
     errors = entry_errors(table[some, q:], y[some], table[some, :q], heavy)
     scores = Distance(*(field[some] for field in distance)).score()
     suspects = np.flatnonzero(errors.any(axis=1))
@@ -66,8 +66,8 @@ def reference_of(
     scores = scores[ordinary]
     alike = design_effect(scores, None if groups is None else groups[some])
     if across_hosts:
-        scores = gather_hosts(np.append(scores, np.full(MOST_ROWS - len(scores), np.nan)))
+        scores = gather_hosts(np.append(scores, np.full(MOST_REFERENCE_ROWS - len(scores), np.nan)))
         scores = scores[~np.isnan(scores)]
-    if len(scores) < FEWEST_ROWS:
+    if len(scores) < FEWEST_REFERENCE_ROWS:
         return None
     return Reference(np.sort(scores), max(len(scores) / alike, 2.0))

@@ -21,8 +21,8 @@ from jsetclass.models.samplers._frames import draws_in
 from jsetclass.models.samplers._health import Health, diagnose
 from jsetclass.models.samplers._interface import Sampler
 from jsetclass.models.samplers.gibbs._packing import (
-    Layout,
-    Shape,
+    PackShape,
+    RowLayout,
     in_packs,
     layout_of,
     packed,
@@ -62,7 +62,7 @@ def _segment(
     return jax.tree.map(lambda x: x[-1], states), jax.tree.map(lambda x: x[1:], states)
 
 
-def _layouts(classes: Sequence[OneClass]) -> list[Layout]:
+def _layouts(classes: Sequence[OneClass]) -> list[RowLayout]:
     return [layout_of(one.seen, one.nu is not None, one.bounded) for one in classes]
 
 
@@ -70,7 +70,7 @@ def gibbs_warmup(classes: Sequence[OneClass]) -> int:
     return WARMUP_WITH_BOUNDS if any(one.bounds for one in classes) else GIBBS_WARMUP
 
 
-def _start(classes: Sequence[OneClass], shape: Shape, rng: np.random.Generator) -> State:
+def _start(classes: Sequence[OneClass], shape: PackShape, rng: np.random.Generator) -> State:
     """Around the pilot fit, and further from it than the posterior is."""
     d = classes[0].d
     p = classes[0].p
@@ -126,10 +126,10 @@ class Gibbs:
         """How many packs it takes to keep all cores and devices busy."""
         return max(self.batch * engine.concurrent_batches() // chains, 1)
 
-    def seconds_a_sweep(self, shape: Shape) -> float:
+    def seconds_a_sweep(self, shape: PackShape) -> float:
         return sweep_seconds(shape, self.classes[0].p, self.classes[0].nu is not None)
 
-    def _shape_for(self, layouts: list[Layout], sampler: Sampler) -> Shape:
+    def _shape_for(self, layouts: list[RowLayout], sampler: Sampler) -> PackShape:
         """A shape in use, unless a new one would save the time that it takes to compile."""
         one = self.classes[0]
         sweeps = sampler.chains * (sampler.warmup + sampler.draws)
@@ -139,7 +139,7 @@ class Gibbs:
         packs = -(-size // min(PACK_BYTES, engine.budget() // 8) // side_by_side) * side_by_side
         new = shape_for(layouts, packs)
 
-        def seconds(shape: Shape) -> float:
+        def seconds(shape: PackShape) -> float:
             turns = -(-sum(1 for _ in in_packs(layouts, shape)) // side_by_side)
             compiling = 0 if shape in self.shapes else COMPILE_SECONDS
             return compiling + turns * sweeps * self.seconds_a_sweep(shape)
@@ -152,7 +152,7 @@ class Gibbs:
     def _segments(sampler: Sampler) -> int:
         return -(-(sampler.warmup + sampler.draws) // SEGMENT)
 
-    def _compiled(self, classes: list[OneClass], layouts: list[Layout], shape: Shape) -> Any:
+    def _compiled(self, classes: list[OneClass], layouts: list[RowLayout], shape: PackShape) -> Any:
         one = classes[0]
         devices = engine.mesh()
         dtype = engine.float_type()
@@ -165,7 +165,9 @@ class Gibbs:
             slot.append(lowered.compile(engine.quick_compile()))
         return slot[0]
 
-    def _job(self, pack: Pack, classes: list[OneClass], shape: Shape) -> tuple[Any, Pack, State]:
+    def _job(
+        self, pack: Pack, classes: list[OneClass], shape: PackShape
+    ) -> tuple[Any, Pack, State]:
         key = self.rng.integers(2**32, size=2, dtype=np.uint32)
         return key, pack, _start(classes, shape, self.rng)
 
@@ -176,8 +178,8 @@ class Gibbs:
 
     def _run(
         self,
-        packs: list[tuple[list[OneClass], list[Layout]]],
-        shape: Shape,
+        packs: list[tuple[list[OneClass], list[RowLayout]]],
+        shape: PackShape,
         sampler: Sampler,
         advance: Callable[[int], Any] | None,
     ) -> Iterator[EllipticalDraws]:

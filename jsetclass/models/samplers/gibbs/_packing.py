@@ -26,7 +26,7 @@ SWEEP_OVERHEAD = 6e-5
 GRID_STEP = 1.5
 
 
-class Layout(NamedTuple):
+class RowLayout(NamedTuple):
     """Where a class's rows go. A row's kind is by how many gaps it has to draw."""
 
     depths: Int[np.ndarray, "levels"]  # rising, and ending at d
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 
 def layout_of(
     seen: Bool[np.ndarray, "m d"], heavy: bool, bounded: Bool[np.ndarray, "m d"] | None = None
-) -> Layout:
+) -> RowLayout:
     d = seen.shape[1]
     bounded = np.zeros_like(seen) if bounded is None else bounded
     depth = d - seen[:, most_seen_first(seen)[::-1]].argmax(axis=1)
@@ -51,10 +51,10 @@ def layout_of(
     gaps = depth - seen.sum(axis=1)
     kind = np.searchsorted(MOST_GAPS, gaps) - ((gaps == 0) & (not heavy) & ~bounded.any(axis=1))
     counts = [np.bincount(level[kind == own], minlength=len(depths)) for own in range(KINDS)]
-    return Layout(depths, level, gaps, kind, np.array(counts), bounded.sum(axis=0) > 0)
+    return RowLayout(depths, level, gaps, kind, np.array(counts), bounded.sum(axis=0) > 0)
 
 
-class Shape(NamedTuple):
+class PackShape(NamedTuple):
     """What a compiled sweep has room for. The tuples are by kind of row."""
 
     gaps: tuple[int, ...]
@@ -67,11 +67,11 @@ class Shape(NamedTuple):
     def classes(self) -> int:
         return self.room[-1]
 
-    def needed(self, layout: Layout) -> Int[np.ndarray, "kinds+2"]:
+    def needed(self, layout: RowLayout) -> Int[np.ndarray, "kinds+2"]:
         blocks = np.sum(-(-layout.counts // np.array(self.block_rows)[:, None]), axis=1)
         return np.append(blocks, [len(layout.depths), 1])
 
-    def holds(self, layout: Layout) -> bool:
+    def holds(self, layout: RowLayout) -> bool:
         return bool(
             len(layout.depths) <= self.levels_a_class
             and layout.bounded.sum() <= self.bounded
@@ -80,12 +80,12 @@ class Shape(NamedTuple):
         )
 
 
-def shape_for(layouts: Sequence[Layout], packs: int = 1) -> Shape:
+def shape_for(layouts: Sequence[RowLayout], packs: int = 1) -> PackShape:
     """Room for these classes in about so many packs. Similar tables get the same shape."""
     counts = np.hstack([layout.counts for layout in layouts])
     blocks = np.sum(-(-counts[..., None] // BLOCK_ROWS), axis=1)
     best = np.argmin(blocks * (BLOCK_ROWS + BLOCK_OVERHEAD), axis=1)
-    shape = Shape(
+    shape = PackShape(
         gaps=tuple(np.max([layout.most_gaps() for layout in layouts], axis=0).tolist()),
         block_rows=tuple(BLOCK_ROWS[best].tolist()),
         levels_a_class=2 ** (max(len(layout.depths) for layout in layouts) - 1).bit_length(),
@@ -104,7 +104,7 @@ def _rounded(count: int) -> int:
     return -(-count // step) * step
 
 
-def in_packs(layouts: Sequence[Layout], shape: Shape) -> Iterator[list[int]]:
+def in_packs(layouts: Sequence[RowLayout], shape: PackShape) -> Iterator[list[int]]:
     """The classes of each pack. The largest go first, and the smallest fill the room left."""
     needs = [shape.needed(layout) for layout in layouts]
     waiting = sorted(range(len(needs)), key=lambda i: needs[i].sum())
@@ -118,7 +118,7 @@ def in_packs(layouts: Sequence[Layout], shape: Shape) -> Iterator[list[int]]:
         yield sorted(members)
 
 
-def sweep_seconds(shape: Shape, p: int, heavy: bool) -> float:
+def sweep_seconds(shape: PackShape, p: int, heavy: bool) -> float:
     """One chain's sweep on one core. It is nominal, so that no result depends on a clock."""
     *blocks, levels, classes = shape.room
     rows = np.multiply(blocks, np.add(shape.block_rows, BLOCK_OVERHEAD))
@@ -130,7 +130,7 @@ def sweep_seconds(shape: Shape, p: int, heavy: bool) -> float:
     return SWEEP_OVERHEAD + classes * a_class + levels * a_level + float(rows @ a_row)
 
 
-def gibbs_seconds(layouts: Sequence[Layout], p: int, heavy: bool) -> np.ndarray:
+def gibbs_seconds(layouts: Sequence[RowLayout], p: int, heavy: bool) -> np.ndarray:
     """What each class adds to ``sweep_seconds``."""
     shape = shape_for(layouts)
     alone = [shape._replace(room=tuple(shape.needed(layout))) for layout in layouts]
@@ -138,7 +138,7 @@ def gibbs_seconds(layouts: Sequence[Layout], p: int, heavy: bool) -> np.ndarray:
 
 
 def _vectors(
-    one: OneClass, layout: Layout, frame: ClassFrame, rows: Int[np.ndarray, "m"], k: int
+    one: OneClass, layout: RowLayout, frame: ClassFrame, rows: Int[np.ndarray, "m"], k: int
 ) -> Float[np.ndarray, "m k+1 p"]:
     """In the frame, and cut off at their depth: k directions of gaps, then each row, off those."""
     first = one.p - one.d
@@ -170,7 +170,7 @@ class Packed(NamedTuple):
 
 
 def packed(
-    classes: Sequence[OneClass], layouts: Sequence[Layout], shape: Shape, dtype: np.dtype
+    classes: Sequence[OneClass], layouts: Sequence[RowLayout], shape: PackShape, dtype: np.dtype
 ) -> Packed:
     """Blocks with no rows hold zeros. What is drawn for a place with no class is not used."""
     d = classes[0].d
@@ -216,7 +216,7 @@ def packed(
 
 
 def _write_levels(
-    pack: Pack, start: np.ndarray, one: OneClass, layout: Layout, frame: ClassFrame
+    pack: Pack, start: np.ndarray, one: OneClass, layout: RowLayout, frame: ClassFrame
 ) -> None:
     """``start`` is the room that other classes have taken."""
     first, c = start[-2:]
@@ -236,7 +236,7 @@ def _write_levels(
     np.asarray(pack.powers)[c] = diagonal_powers(one.prior_df, one.d) + rows - shallower
 
 
-def _seats_of(layout: Layout, shape: Shape, start: np.ndarray) -> Seats:
+def _seats_of(layout: RowLayout, shape: PackShape, start: np.ndarray) -> Seats:
     """A level's rows fill whole blocks."""
     seats = Seats(layout.kind, np.zeros_like(layout.kind), np.zeros_like(layout.kind))
     for kind, (m, counts) in enumerate(zip(shape.block_rows, layout.counts, strict=True)):
@@ -255,7 +255,7 @@ def _write_blocks(
     kind: int,
     seats: Seats,
     one: OneClass,
-    layout: Layout,
+    layout: RowLayout,
     frame: ClassFrame,
 ) -> None:
     vectors, traits, owner, level, depth = map(np.asarray, blocks)

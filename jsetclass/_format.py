@@ -1,7 +1,15 @@
-"""The schema's plain parts, each a table from saved names to a record's fields."""
+"""What all parts of the saved format share: its number, and tables of saved names.
+
+docs/saved-models.md describes each name. Names may be added to, but never changed.
+"""
 
 from collections.abc import Callable
 from typing import Any
+
+from jsetclass import __version__
+
+FORMAT = 2
+HEADER = {"jsetclass_format": FORMAT, "jsetclass_version": __version__}
 
 
 class Part:
@@ -39,3 +47,15 @@ class Part:
             if saved in entry:
                 fields[field] = part.read(entry[saved]) if part else entry[saved]
         return self.kind(**fields)
+
+
+class NewerFormatError(ValueError):
+    pass
+
+
+def refuse_newer(document: dict[str, Any], what: str) -> None:
+    if document["jsetclass_format"] > FORMAT:
+        raise NewerFormatError(
+            f"{what} is in format {document['jsetclass_format']}, newer than this jsetclass reads "
+            f"({FORMAT}); upgrade jsetclass"
+        )

@@ -4,22 +4,42 @@ A document is nested dicts. Its leaves are arrays, plain values, and whatever th
 setting. The names are the format: they may be added to, but never changed.
 """
 
-import inspect
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jsetclass import __version__, estimators, models, tuning
-from jsetclass.estimators import SetEstimator
-from jsetclass.io.saved._model_schema import PRIOR, read_model, write_model
-from jsetclass.io.saved._parts import Part
-from jsetclass.io.saved._reward_schema import KIND_OF, read_reward, write_reward
+from jsetclass import models, tuning
+from jsetclass._format import HEADER, Part, refuse_newer
+from jsetclass._pickling import give_settings
+from jsetclass.estimators._class_tree import ClassTree
+from jsetclass.estimators._covariates import Covariates
+from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._readings import Reading
+from jsetclass.estimators._records import (
+    Caveats,
+    ClassifierSource,
+    Costs,
+    Evidence,
+    Fit,
+    KeptRows,
+    ModelSource,
+    Tuning,
+    Weighing,
+)
+from jsetclass.estimators._roles import Columns
+from jsetclass.estimators._weighing import fold_proba
+from jsetclass.estimators.saved._format1 import (
+    caveats_of_format1,
+    is_format1_pickle,
+    upgrade_estimator,
+)
+from jsetclass.estimators.saved._rewards import KIND_OF, read_reward, write_reward
 
-FORMAT = 2
-HEADER = {"jsetclass_format": FORMAT, "jsetclass_version": __version__}
+if TYPE_CHECKING:
+    from jsetclass.estimators._base import SetEstimator
 
-COVARIATES = Part(estimators.Covariates, positions="columns", categories="categories")
+COVARIATES = Part(Covariates, positions="columns", categories="categories")
 READING = Part(
-    estimators.Reading,
+    Reading,
     step="step",
     ranks="ranks",
     limit="limit",
@@ -28,7 +48,7 @@ READING = Part(
     below_limit="below_limit",
 )
 COLUMNS = Part(
-    estimators.Columns,
+    Columns,
     names="names",
     count="count",
     traits="traits",
@@ -38,7 +58,7 @@ COLUMNS = Part(
     covariance_by=("covariance_by", COVARIATES),
 )
 KEPT = Part(
-    estimators.KeptRows,
+    KeptRows,
     rows="index",
     sampled="sampled",
     traits="traits",
@@ -46,7 +66,7 @@ KEPT = Part(
     bounds=("bounds", Part(models.Bounds, low="low", high="high")),
 )
 EVIDENCE = Part(
-    estimators.Evidence,
+    Evidence,
     evidence="values",
     true_class="y",
     cost_design="cost_design",
@@ -57,7 +77,7 @@ EVIDENCE = Part(
     level="level",
 )
 WEIGHING = Part(
-    estimators.Weighing,
+    Weighing,
     class_prior="class_prior",
     temperature="temperature",
     counted_by_fold="counted",
@@ -75,20 +95,8 @@ RULE = Part(
 CHOICE = Part(
     tuning.Choice, a="a", b="b", non_reward="non_reward", plateau="plateau", unbounded="unbounded"
 )
-TREE = Part(estimators.ClassTree, branches="branches", eps="eps")
+TREE = Part(ClassTree, branches="branches", eps="eps")
 REGRESSION = Part(tuning.CostRegression, intercept="intercept", slopes="slopes", link="link")
-
-
-class NewerFormatError(ValueError):
-    pass
-
-
-def refuse_newer(document: dict[str, Any], what: str) -> None:
-    if document["jsetclass_format"] > FORMAT:
-        raise NewerFormatError(
-            f"{what} is in format {document['jsetclass_format']}, newer than this jsetclass reads "
-            f"({FORMAT}); upgrade jsetclass"
-        )
 
 
 def _write_setting(value: Any) -> dict[str, Any]:
@@ -96,8 +104,8 @@ def _write_setting(value: Any) -> dict[str, Any]:
     if type(value) in KIND_OF:
         return {"reward": write_reward(value)}
     if isinstance(value, models.Prior):
-        return {"prior": PRIOR.write(value)}
-    if isinstance(value, estimators.GivenProbabilities):
+        return {"prior": models.PRIOR.write(value)}
+    if isinstance(value, GivenProbabilities):
         return {"given_probabilities": value.classes, "cross_validated": value.cross_validated}
     return {"value": value}
 
@@ -107,42 +115,44 @@ def _read_setting(entry: dict[str, Any]) -> Any:
         case {"reward": reward}:
             return read_reward(reward)
         case {"prior": prior}:
-            return PRIOR.read(prior)
+            return models.PRIOR.read(prior)
         case {"given_probabilities": classes}:
-            return estimators.GivenProbabilities(classes, entry.get("cross_validated", False))
+            return GivenProbabilities(classes, entry.get("cross_validated", False))
     return entry["value"]
 
 
-def _write_source(source: estimators.ModelSource | estimators.ClassifierSource) -> dict[str, Any]:
-    if isinstance(source, estimators.ClassifierSource):
+def _write_source(source: ModelSource | ClassifierSource) -> dict[str, Any]:
+    if isinstance(source, ClassifierSource):
         classifier = _write_setting(source.classifier)
         return {"classifier": classifier, "prefit": source.prefit, "fold_rows": source.rows}
     return {
-        "model": write_model(source.model),
+        "model": models.write_model(source.model),
         "seed": source.seed,
         "group_count": source.n_groups,
         "fold_status": source.status,
-        "prior_by_fold": source.honest,
+        "prior_by_fold": source.prior_by_fold,
         "fold_error": source.error,
     }
 
 
-def _read_source(entry: dict[str, Any]) -> estimators.ModelSource | estimators.ClassifierSource:
+def _read_source(entry: dict[str, Any]) -> ModelSource | ClassifierSource:
     if "classifier" in entry:
         classifier = _read_setting(entry["classifier"])
-        return estimators.ClassifierSource(classifier, entry["prefit"], entry["fold_rows"])
-    model = read_model(entry["model"])
-    return estimators.ModelSource(
-        model,
-        entry["seed"],
-        entry["group_count"],
-        entry["fold_status"],
-        entry.get("prior_by_fold", False),
-        entry.get("fold_error"),
+        return ClassifierSource(classifier, entry["prefit"], entry["fold_rows"])
+    model = models.Model(**models.model_fields(entry["model"]))
+    prior_by_fold = entry.get("prior_by_fold", False)
+    return ModelSource(
+        model=model,
+        seed=entry["seed"],
+        n_groups=entry["group_count"],
+        status=entry["fold_status"],
+        error=entry.get("fold_error"),
+        prior_by_fold=prior_by_fold,
+        caveats=Caveats() if prior_by_fold else caveats_of_format1(model),
     )
 
 
-def _write_fit(fit: estimators.Fit) -> dict[str, Any]:
+def _write_fit(fit: Fit) -> dict[str, Any]:
     return {
         "classes": fit.classes,
         "columns": COLUMNS.write(fit.columns),
@@ -153,8 +163,8 @@ def _write_fit(fit: estimators.Fit) -> dict[str, Any]:
     }
 
 
-def _read_fit(entry: dict[str, Any]) -> estimators.Fit:
-    return estimators.Fit(
+def _read_fit(entry: dict[str, Any]) -> Fit:
+    return Fit(
         classes=entry["classes"],
         columns=COLUMNS.read(entry["columns"]),
         source=_read_source(entry["source"]),
@@ -164,7 +174,7 @@ def _read_fit(entry: dict[str, Any]) -> estimators.Fit:
     )
 
 
-def _write_tuning(tuned: estimators.Tuning) -> dict[str, Any]:
+def _write_tuning(tuned: Tuning) -> dict[str, Any]:
     costs = tuned.costs
     return {
         "blocks": tuned.blocks,
@@ -185,19 +195,19 @@ def _write_tuning(tuned: estimators.Tuning) -> dict[str, Any]:
     }
 
 
-def _read_tuning(entry: dict[str, Any], fit: estimators.Fit) -> estimators.Tuning:
+def _read_tuning(entry: dict[str, Any], fit: Fit) -> Tuning:
     choice = CHOICE.read(entry["choice"])
     regression = REGRESSION.read(entry["cost_regression"])
     weighing = WEIGHING.read(entry["weighing"])
     adaptive: Any = entry.get("adaptive") and read_reward(entry["adaptive"])
-    tuned = estimators.Tuning(
+    tuned = Tuning(
         blocks=entry["blocks"],
         weighing=weighing,
         class_weights=entry["class_weights"],
         rule=RULE.read(entry["rule"]),
-        costs=estimators.Costs(None, choice, regression, entry["cost_unit"]),
+        costs=Costs(None, choice, regression, entry["cost_unit"]),
         calibration=EVIDENCE.read(entry["calibration"]),
-        loo_proba=estimators.fold_proba(fit.folds, weighing),
+        loo_proba=fold_proba(fit.folds, weighing),
         fold_scale=entry.get("fold_scale"),
         fold_b=entry.get("fold_b"),
         held_b=entry.get("calibration_b"),
@@ -209,7 +219,7 @@ def _read_tuning(entry: dict[str, Any], fit: estimators.Fit) -> estimators.Tunin
     return replace(tuned, costs=tuned.costs._replace(reward=reward))
 
 
-def write_estimator(estimator: SetEstimator) -> dict[str, Any]:
+def write_estimator(estimator: "SetEstimator") -> dict[str, Any]:
     settings = estimator.get_params(deep=False)
     document = HEADER | {
         "settings": {name: _write_setting(value) for name, value in settings.items()}
@@ -220,18 +230,20 @@ def write_estimator(estimator: SetEstimator) -> dict[str, Any]:
     return document | {"fit": _write_fit(record.fit), "tuning": _write_tuning(record.tuning)}
 
 
-def give_settings(estimator: SetEstimator, stored: dict[str, Any]) -> list[str]:
-    """Set a blank estimator's arguments, and name them. One that is newer takes its default."""
-    arguments = inspect.signature(type(estimator)).parameters
-    for name, argument in arguments.items():
-        setattr(estimator, name, stored.get(name, argument.default))
-    return list(arguments)
-
-
-def read_estimator(estimator: SetEstimator, document: dict[str, Any]) -> None:
+def read_estimator(estimator: "SetEstimator", document: dict[str, Any]) -> None:
     """Fill in a blank estimator."""
     stored = document["settings"]
     give_settings(estimator, {name: _read_setting(entry) for name, entry in stored.items()})
     if "fit" in document:
         fit = _read_fit(document["fit"])
         estimator.adopt(fit, _read_tuning(document["tuning"], fit))
+
+
+def restore_pickled(estimator: "SetEstimator", state: dict[str, Any]) -> None:
+    """Fill in a blank estimator from its document, and whatever else was attached to it."""
+    if is_format1_pickle(state):
+        upgrade_estimator(estimator, state)
+        return
+    refuse_newer(state, "this pickle")
+    estimator.__dict__.update(state["attached"])
+    read_estimator(estimator, state)

@@ -1,0 +1,207 @@
+"""A ``Model`` in the saved format. docs/saved-models.md describes each name."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jsetclass._format import Part
+from jsetclass.models.completions import Completed, Completions
+from jsetclass.models.predictive import ClosedForm, EllipticalDraws, Exact, OwnDraws, posterior_of
+from jsetclass.models.prior import Prior
+from jsetclass.models.product import (
+    Centres,
+    Diamonds,
+    Ellipses,
+    Factor,
+    Histograms,
+    Parts,
+    Product,
+    Transform,
+)
+from jsetclass.models.rows import Levels, Scaling
+from jsetclass.models.samplers import Health
+from jsetclass.models.strangers import Reference
+
+if TYPE_CHECKING:
+    from jsetclass.models._fitted import Model
+
+PRIOR = Part(
+    Prior,
+    mean="mean",
+    kappa="kappa",
+    df="df",
+    scale="scale",
+    slopes="slopes",
+    slope_precision="slope_precision",
+)
+HEALTH = Part(Health, r_hat="r_hat", ess="ess", divergences="divergences")
+UNITS = Part(
+    Scaling,
+    columns="kept",
+    centre="centre",
+    spread="spread",
+    covariate_count="n_covariates",
+    trait_count="n_traits",
+)
+CONJUGATE = Part(ClosedForm, origin="origin", gram="gram", df="df", trait_count="d", nu="nu")
+COMPLETIONS = Part(
+    Completions,
+    origin="origin",
+    has_trait="has",
+    root="root",
+    log_weight="log_weight",
+    df="df",
+    nu="nu",
+    prior_gram="prior_gram",
+    prior_df="prior_df",
+)
+LEVELS = Part(Levels, column="column", level_count="size", class_count="n_classes")
+REFERENCE = Part(Reference, scores="scores", independent_rows="independent")
+DRAWS = {
+    "elliptical": Part(
+        EllipticalDraws,
+        centre="centre",
+        whitening="whiten",
+        frame_rows="weight",
+        root="root",
+        log_det="log_det",
+        nu="nu",
+    ),
+    "own": Part(
+        OwnDraws,
+        sites="values",
+        example_rows="examples",
+        covariate_count="q",
+        function="model",
+        probe="probe",
+    ),
+}
+
+TRANSFORM = Part(
+    Transform, start="start", length="length", bend="bend", centre="centre", spread="spread"
+)
+CENTRES = Part(Centres, points="points", first_block="first", count="size")
+DENSITIES = {
+    "ellipses": Part(
+        Ellipses, trend="trend", whitening="whiten", nu="nu", centres=("centres", CENTRES)
+    ),
+    "diamonds": Part(Diamonds, trend="trend", width="width", centres=("centres", CENTRES)),
+    "histograms": Part(Histograms, trend="trend", knots="knots", log_ratio="log_ratio"),
+}
+HELD = Part(
+    Parts,
+    rows="rows",
+    true_class="y",
+    part="part",
+    class_rows="counts",
+    trait_count="d",
+    row_worth="worth",
+)
+
+
+def _write_draws(draws: Any) -> dict[str, Any] | None:
+    return {
+        kind: part.write(draws) for kind, part in DRAWS.items() if part.kind is type(draws)
+    } or None
+
+
+def _read_draws(entry: dict[str, Any] | None) -> Any:
+    if entry is None:
+        return None
+    ((kind, fields),) = entry.items()
+    return DRAWS[kind].read(fields)
+
+
+def _write_completions(posterior: Any) -> list[Any] | None:
+    if not isinstance(posterior, Completed):
+        return None
+    return [COMPLETIONS.write(own) for own in posterior.classes]
+
+
+def _read_posterior(entry: dict[str, Any]) -> Any:
+    if product := entry.get("product"):
+        return read_product(product, CONJUGATE.read(entry["stand_in"]))
+    closed_form = CONJUGATE.read(entry["closed_form"])
+    draws = _read_draws(entry["draws"])
+    if completions := entry.get("completions"):
+        classes = tuple(map(COMPLETIONS.read, completions))
+        return Completed(draws, classes, entry["class_rows"])
+    if entry.get("inference") == "gibbs":
+        return Exact(closed_form, draws)
+    return posterior_of(closed_form, draws)
+
+
+def write_model(model: "Model") -> dict[str, Any]:
+    return {
+        "family": model.family,
+        "inference": model.inference,
+        "inference_asked": model.asked,
+        "class_rows": model.counts,
+        "prior": PRIOR.write(model.prior),
+        "health": HEALTH.write(model.health),
+        "chains": model.chains,
+        "units": UNITS.write(model.scaling),
+        "closed_form": CONJUGATE.write(model.posterior.closed_form),
+        "draws": _write_draws(model.posterior.draws),
+        "completions": _write_completions(model.posterior),
+        "product": write_product(model.product),
+        "stand_in": CONJUGATE.write(model.stand_in),
+        "outlier_reference": REFERENCE.write(model.reference),
+        "given_prior": PRIOR.write(model.given),
+        "levels": LEVELS.write(model.levels),
+    }
+
+
+def model_fields(entry: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of ``Model``."""
+    inference = entry.get("inference", "nuts" if entry["draws"] else "exact")
+    return dict(
+        family=entry["family"],
+        counts=entry["class_rows"],
+        prior=PRIOR.read(entry["prior"]),
+        health=HEALTH.read(entry["health"]),
+        chains=entry["chains"],
+        scaling=UNITS.read(entry["units"]),
+        posterior=_read_posterior(entry),
+        inference=inference,
+        asked=entry.get("inference_asked", inference),
+        stand_in=CONJUGATE.read(entry.get("stand_in")),
+        reference=REFERENCE.read(entry.get("outlier_reference")),
+        given=PRIOR.read(entry.get("given_prior")),
+        levels=LEVELS.read(entry.get("levels")),
+    )
+
+
+def _write_factor(factor: Factor) -> dict[str, Any]:
+    """A candidate is saved as the density that it made, so that it outlives its recipe."""
+    kind = next(kind for kind, part in DENSITIES.items() if part.kind is type(factor.density))
+    return {
+        "name": factor.name,
+        "transform": TRANSFORM.write(factor.transform),
+        "reach": factor.reach,
+        "kind": kind,
+        "density": DENSITIES[kind].write(factor.density),
+    }
+
+
+def _read_factor(entry: dict[str, Any]) -> Factor:
+    density = DENSITIES[entry["kind"]].read(entry["density"])
+    transform = TRANSFORM.read(entry["transform"])
+    return Factor(entry["name"], transform, density, entry["reach"])
+
+
+def write_product(fitted: Product | None) -> dict[str, Any] | None:
+    if fitted is None:
+        return None
+    return {
+        "factors": list(map(_write_factor, fitted.factors)),
+        "cases": list(fitted.weights),
+        "weights": np.array(list(fitted.weights.values())),
+        "held": HELD.write(fitted.held),
+    }
+
+
+def read_product(entry: dict[str, Any], outline: ClosedForm) -> Product:
+    weights = dict(zip(entry["cases"], entry["weights"], strict=True))
+    factors = tuple(map(_read_factor, entry["factors"]))
+    return Product(factors, weights, HELD.read(entry["held"]), outline)
