@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from jsetclass import models
-from jsetclass.models.intervals import _truncated
+from jsetclass.models.data import _truncated
 
 PRIOR = models.Prior(np.zeros(3), 0.3, 8.0, 4 * np.eye(3))
 INF = np.inf
@@ -37,8 +37,8 @@ def test_the_cut_off_normal_is_scipys(a, b):
     inside = law.median()
     expected = stats.norm.logpdf(inside) - law.logpdf(inside)
     np.testing.assert_allclose(_truncated.log_mass(*ends), expected, atol=1e-8)
-    np.testing.assert_allclose(_truncated.quantile(*ends, 0.5), inside)
-    mean, variance = _truncated.moments(*ends)
+    np.testing.assert_allclose(_truncated.truncated_quantile(*ends, 0.5), inside)
+    mean, variance = _truncated.truncated_moments(*ends)
     np.testing.assert_allclose([mean[0], variance[0]], law.stats(), 0.01, 1e-8)
     t = _truncated.TruncatedT.between(*ends, 3.0)
     total = integrate.quad(lambda x: np.exp(t.log_density(np.array(x)))[0], a, b)[0]

@@ -11,7 +11,7 @@ import pytest
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.rows import repeats_outside, standardise
+from jsetclass.models.data import repeats_outside, standardise
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(jsc.BayesSetClassifier, inference="exact", progress=False)

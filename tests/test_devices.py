@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
 from jsetclass._engine import _tiles
-from jsetclass.models.intervals import Bounds
+from jsetclass.models.data import Bounds
 from jsetclass.models.predictive import _monte_carlo, _normal_mean, _quadratic
 from jsetclass.models.prior import OneClass, pilot_fit
 from jsetclass.models.samplers import NormalTarget, OwnProblems, RowProblems, _nuts

@@ -23,8 +23,14 @@ from jsetclass.models._saved import (
     write_model as write_model,
 )
 from jsetclass.models._temperature import best_temperature
+from jsetclass.models.data import (
+    Bounds,
+    Levels as Levels,
+    Scaling as Scaling,
+    evenly_spaced as evenly_spaced,
+    patterns as patterns,
+)
 from jsetclass.models.families import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
-from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import (
     STATUS as STATUS,
     ClosedForm as ClosedForm,
@@ -36,12 +42,6 @@ from jsetclass.models.predictive import (
 )
 from jsetclass.models.prior import Prior
 from jsetclass.models.product import clear_gain as clear_gain
-from jsetclass.models.rows import (
-    Levels as Levels,
-    Scaling as Scaling,
-    evenly_spaced as evenly_spaced,
-    patterns as patterns,
-)
 from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference as Reference, entry_errors as entry_errors
 

@@ -7,9 +7,8 @@ from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress
 from jsetclass.models.completions import Completed, boxes_in_closed_form
-from jsetclass.models.intervals import Bounds
+from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.predictive import ClosedForm, Likelihood, Posterior, joined
-from jsetclass.models.rows import Rows
 from jsetclass.models.strangers import (
     Reference,
     Yardstick,

@@ -9,12 +9,19 @@ from scipy import linalg
 
 from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model, recipe_for
+from jsetclass.models.data import (
+    Bounds,
+    Rows,
+    as_table,
+    indices_by,
+    patterns,
+    truncated_quantile,
+    with_constant,
+)
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
-from jsetclass.models.intervals import Bounds, truncated_quantile
 from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.prior import class_moments, pilot_fit
 from jsetclass.models.product import Hiding, case_of, patterns_afforded
-from jsetclass.models.rows import Rows, as_table, indices_by, patterns, with_constant
 from jsetclass.models.strangers import placed_in
 
 # The priors are factored again for each pattern of gaps, so there are fewer than in a fit.

@@ -14,12 +14,11 @@ from jsetclass._progress import Progress
 from jsetclass.models._classes import LevelClasses, outline_of
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.completions import Completed
+from jsetclass.models.data import Bounds, Levels, RawTable, Rows, Scaling, as_table
 from jsetclass.models.families import why_no_bounds, why_no_gaps
-from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import TRUSTED, ClosedForm, Likelihood, Posterior, Sampled, joined
 from jsetclass.models.prior import ByLevel, Prior, Recipe
 from jsetclass.models.product import Product
-from jsetclass.models.rows import Levels, RawTable, Rows, Scaling, as_table
 from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference
 

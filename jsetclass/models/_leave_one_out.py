@@ -11,11 +11,11 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced
 from jsetclass.models._arguments import check_size, checked_inference
 from jsetclass.models._fitted import likelihood_in_user_units
+from jsetclass.models.data import as_table, indices_by, standardise, unscaled
 from jsetclass.models.families import Inference, Training, chosen_family
 from jsetclass.models.folds import Table, leave_out
 from jsetclass.models.on_device import left_out_on_device
 from jsetclass.models.prior import Prior, in_standard_units
-from jsetclass.models.rows import as_table, indices_by, standardise, unscaled
 from jsetclass.models.samplers import NormalProblems
 
 

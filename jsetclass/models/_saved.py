@@ -6,6 +6,7 @@ import numpy as np
 
 from jsetclass._format import Part
 from jsetclass.models.completions import Completed, Completions
+from jsetclass.models.data import Levels, Scaling
 from jsetclass.models.predictive import ClosedForm, EllipticalDraws, Exact, OwnDraws, posterior_of
 from jsetclass.models.prior import Prior
 from jsetclass.models.product import (
@@ -18,7 +19,6 @@ from jsetclass.models.product import (
     Product,
     Transform,
 )
-from jsetclass.models.rows import Levels, Scaling
 from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference
 

@@ -14,7 +14,7 @@ from jsetclass.models.completions._boxes import LatentTile, box_tiles, walk
 from jsetclass.models.completions._gaps import Observed
 from jsetclass.models.completions._scales import Scales, log_density, root_of
 from jsetclass.models.completions._student_weight import with_drawn_weight
-from jsetclass.models.intervals import Bounds
+from jsetclass.models.data import Bounds
 
 
 class Beyond:

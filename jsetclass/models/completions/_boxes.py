@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.completions._gaps import Observed, tiles
 from jsetclass.models.completions._scales import Scales, log_density
-from jsetclass.models.intervals import Bounds, TruncatedT, log_mass
+from jsetclass.models.data import Bounds, TruncatedT, log_mass
 from jsetclass.models.predictive import BATCHES, Position
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.rows import pattern_numbers
+from jsetclass.models.data import pattern_numbers
 
 # A tile's residuals hold about this many numbers.
 TILE = 2**18

@@ -7,9 +7,8 @@ from jaxtyping import Float
 from scipy import special
 
 from jsetclass.models.completions._completions import Completions
-from jsetclass.models.intervals import Bounds
+from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.predictive import BATCHES, REACH, batch_error
-from jsetclass.models.rows import Rows
 
 # A mean that rests on fewer effective terms has probably missed larger ones.
 FEW_TERMS = 30

@@ -10,9 +10,8 @@ from jsetclass._progress import Progress
 from jsetclass.models.completions._completions import Completions
 from jsetclass.models.completions._means import Estimate, mean_of, whole_batches
 from jsetclass.models.completions._refining import Refiner
-from jsetclass.models.intervals import Bounds
+from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.predictive import ClosedForm, Draws, EllipticalDraws, Likelihood
-from jsetclass.models.rows import Rows
 
 MOST_WALKS = 16_384
 ROUGH_COMPLETIONS = 128

@@ -20,6 +20,7 @@ from jsetclass.models.completions import (
     influence,
     mean_of,
 )
+from jsetclass.models.data import indices_by
 from jsetclass.models.folds._fresh_chains import FreshChains, FreshFold
 from jsetclass.models.folds._importance import LARGE_FOLD
 from jsetclass.models.folds._interface import Shift, Table
@@ -27,7 +28,6 @@ from jsetclass.models.folds._shift_error import shift_error
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.predictive import BATCHES, REFITTED, TRUSTED, Draws, Likelihood
 from jsetclass.models.prior import OneClass
-from jsetclass.models.rows import indices_by
 from jsetclass.models.samplers import FoldSampler
 
 # A row that makes up this much of its class's spread in some direction pins the completions.

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from jsetclass.models.data import Rows
 from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.predictive import CLOSED_FORM, ClosedForm, Likelihood
-from jsetclass.models.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,12 @@ from jaxtyping import Int
 
 from jsetclass._progress import Progress, stage
 from jsetclass.models.completions import Completer, Estimate, mean_of, weighted_mean, whole_batches
+from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.intervals import Bounds
 from jsetclass.models.predictive import Draws
 from jsetclass.models.prior import OneClass
-from jsetclass.models.rows import Rows
 from jsetclass.models.samplers import FoldSampler
 from jsetclass.models.samplers.gibbs import gibbs_seconds, gibbs_warmup, layout_of
 

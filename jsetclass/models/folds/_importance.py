@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
+from jsetclass.models.data import Rows
 from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.predictive import (
     DOUBTFUL,
@@ -21,7 +22,6 @@ from jsetclass.models.predictive import (
     by_draw,
     in_batches,
 )
-from jsetclass.models.rows import Rows
 
 ROWS_AT_ONCE = 512
 # A fold that takes this share of its class moves the posterior too far for importance sampling,

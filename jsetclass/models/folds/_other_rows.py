@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.data import Bounds, Rows, indices_by, standardise
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.intervals import Bounds
 from jsetclass.models.prior import PILOT_ROUNDS, ByLevel, OneClass, Pilot, for_columns, pilot_fit
-from jsetclass.models.rows import Rows, indices_by, standardise
 
 
 def moment_seconds(n_classes: int, p: int) -> float:

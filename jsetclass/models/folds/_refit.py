@@ -7,6 +7,7 @@ import numpy as np
 
 from jsetclass import _checks as checks
 from jsetclass._progress import Progress, stage
+from jsetclass.models.data import Rows
 from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.folds._importance import effective_draws
@@ -19,7 +20,6 @@ from jsetclass.models.predictive import (
     error_of_weak,
     mean_over_draws,
 )
-from jsetclass.models.rows import Rows
 from jsetclass.models.samplers import Run, folds_at_once, sample
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jsetclass.models.data import Rows, patterns, stacks
 from jsetclass.models.predictive._distance import Distance
 from jsetclass.models.prior import gram_of
-from jsetclass.models.rows import Rows, patterns, stacks
 
 # The whitened rows of one tile hold about this many numbers, which a processor's cache can keep.
 TILE = 2**18

@@ -15,10 +15,10 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
+from jsetclass.models.data import Rows, Scaling
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._errors import BATCHES, REACH, batch_error
 from jsetclass.models.predictive._quadratic import row_bytes
-from jsetclass.models.rows import Rows, Scaling
 
 # Simulated rows behind an outlier p-value, which is therefore never below 1 / (REPLICATES + 1).
 REPLICATES = 20_000

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
+from jsetclass.models.data import Rows, Scaling, evenly_spaced
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._monte_carlo import REPLICATES, tail_share
 from jsetclass.models.predictive._own_code import OwnCode, own_code
@@ -23,7 +24,6 @@ from jsetclass.models.predictive._own_sites import (
     sites_of,
     trace_of,
 )
-from jsetclass.models.rows import Rows, Scaling, evenly_spaced
 
 # An outlier score averages the log density over this many draws.
 SCORE_DRAWS = 32

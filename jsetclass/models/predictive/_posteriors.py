@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress, stage
+from jsetclass.models.data import Rows
 from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
 from jsetclass.models.predictive._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
@@ -21,7 +22,6 @@ from jsetclass.models.predictive._monte_carlo import (
     mean_over_draws,
     stable_mean,
 )
-from jsetclass.models.rows import Rows
 
 # A Monte Carlo mean that rests on fewer effective draws is not trusted.
 MIN_EFFECTIVE_DRAWS = 200

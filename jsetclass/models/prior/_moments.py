@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._engine import sum_hosts
-from jsetclass.models.rows import Rows, Stack
+from jsetclass.models.data import Rows, Stack
 
 
 class Moments(NamedTuple):

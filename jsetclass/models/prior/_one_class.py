@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.intervals import Bounds
+from jsetclass.models.data import Bounds, Rows, most_seen_first
 from jsetclass.models.prior._niw import of_class, prior_gram
 from jsetclass.models.prior._pilot import Pilot
-from jsetclass.models.rows import Rows, most_seen_first
 
 # Rows that multiply a trait's sum of squares by this would spoil a fold's coordinates in float32.
 ABSURD = 1e3

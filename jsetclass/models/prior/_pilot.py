@@ -10,11 +10,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass.models.intervals import Bounds, Sites, latent_moments
+from jsetclass.models.data import (
+    Bounds,
+    Rows,
+    Sites,
+    latent_moments,
+    pattern_numbers,
+    stacks,
+    with_constant,
+)
 from jsetclass.models.prior._moments import Moments, add_grams
 from jsetclass.models.prior._niw import Prior, prior_gram
 from jsetclass.models.prior._recipe import Recipe, completed
-from jsetclass.models.rows import Rows, pattern_numbers, stacks, with_constant
 
 PILOT_ROUNDS = 25
 ROWS_AT_ONCE = 2**14

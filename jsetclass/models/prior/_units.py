@@ -3,8 +3,8 @@
 import numpy as np
 
 from jsetclass import _checks as checks
+from jsetclass.models.data import Scaling
 from jsetclass.models.prior._niw import Prior
-from jsetclass.models.rows import Scaling
 
 
 def in_user_units(prior: Prior, scaling: Scaling) -> Prior:

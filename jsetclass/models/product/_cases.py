@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from jsetclass.models.rows import Rows
+from jsetclass.models.data import Rows
 
 SHARES = np.array([0.15, 0.35, 0.6, 0.85])
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array
-from jsetclass.models.rows import rank_in_class
+from jsetclass.models.data import rank_in_class
 
 # More of a class's rows than this would make the time grow with the square of the rows.
 MOST_CENTRES = 1000

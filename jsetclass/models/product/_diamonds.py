@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from jsetclass._arrays import Array
 from jsetclass._engine import matmul
+from jsetclass.models.data import Rows
 from jsetclass.models.product._centres import Centres, log_mean_power
 from jsetclass.models.product._tiles import Tile, by_tiles
-from jsetclass.models.rows import Rows
 
 EXTRA_POWER = 5
 

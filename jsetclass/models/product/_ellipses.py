@@ -16,9 +16,9 @@ from scipy import special
 
 from jsetclass._arrays import Array
 from jsetclass._engine import einsum, matmul
+from jsetclass.models.data import Rows
 from jsetclass.models.product._centres import Centres, log_mean_power
 from jsetclass.models.product._tiles import Tile, by_tiles
-from jsetclass.models.rows import Rows
 
 KERNEL_NU = 5
 # So many rows with one pattern of gaps repay compiling for just the traits that they have.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.data import Rows
 from jsetclass.models.product._candidates import CANDIDATES, Density
 from jsetclass.models.product._centres import CentreLayout
 from jsetclass.models.product._transform import Transform
 from jsetclass.models.product._view import View
-from jsetclass.models.rows import Rows
 
 # A candidate's log f counts in full within this much of its best class's, and beyond that by its
 # logarithm. So the few rows that it gets absurdly wrong do not cost it its weight.

@@ -5,11 +5,11 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import Groups, deal, fold_count
+from jsetclass.models.data import Rows
 from jsetclass.models.product._cases import case_of
 from jsetclass.models.product._factors import Factor
 from jsetclass.models.product._parts import Parts
 from jsetclass.models.product._posterior import Product, weighted
-from jsetclass.models.rows import Rows
 
 # Fewer parts, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
 PARTS = 5

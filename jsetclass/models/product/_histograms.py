@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jsetclass._arrays import Array
 from jsetclass._engine import einsum, matmul
+from jsetclass.models.data import Rows
 from jsetclass.models.product._tiles import Tile, by_tiles
 from jsetclass.models.product._view import View
-from jsetclass.models.rows import Rows
 
 KNOTS = 16
 # A row counts for this much at each knot beside its own.

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.data import Rows, rank_in_class
 from jsetclass.models.product._cases import thinned
 from jsetclass.models.product._centres import MOST_CENTRES, CentreLayout
 from jsetclass.models.product._factors import Factor, fit_factors, scores
 from jsetclass.models.product._weights import Scored
-from jsetclass.models.rows import Rows, rank_in_class
 
 # The weights are fitted to at most so many rows, and rows times classes.
 WEIGHING_ROWS = 10_000

@@ -8,13 +8,13 @@ from jaxtyping import Float, Int
 
 from jsetclass._engine import one_blas_thread
 from jsetclass._progress import Progress, stage
+from jsetclass.models.data import Rows
 from jsetclass.models.predictive import ClosedForm, Likelihood
 from jsetclass.models.product._candidates import CANDIDATES
 from jsetclass.models.product._cases import case_of
 from jsetclass.models.product._factors import Factor, scores
 from jsetclass.models.product._parts import Parts
 from jsetclass.models.product._weights import best_weights
-from jsetclass.models.rows import Rows
 
 CELLS_AT_ONCE = 2**20
 

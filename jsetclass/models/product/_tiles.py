@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
-from jsetclass.models.rows import Rows
+from jsetclass.models.data import Rows
 
 # In sd. Beyond this float32 could not square a value, and any class is as wrong as another.
 FURTHEST = 1e8

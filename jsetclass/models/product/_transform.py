@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass.models.rows import evenly_spaced
+from jsetclass.models.data import evenly_spaced
 
 # The origin's distance from the rows, as a share of their range. A negative one lies above them.
 OFFSETS = np.array([0.003, 0.02, 0.1, 0.4, 1.5, -0.003, -0.02, -0.1, -0.4, -1.5])

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.data import Rows, Stack, indices_by, stacks, with_constant
 from jsetclass.models.prior import Moments, Prior, add_grams, completed, pilot_fit, prior_gram
 from jsetclass.models.product._centres import CentreLayout, Centres
 from jsetclass.models.product._transform import Transform, fit_transform
-from jsetclass.models.rows import Rows, Stack, indices_by, stacks, with_constant
 
 FILLING_ROUNDS = 6
 ROWS_AT_ONCE = 2**14

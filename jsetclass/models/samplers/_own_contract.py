@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass._arrays import Array
+from jsetclass.models.data import Rows
 from jsetclass.models.predictive import (
     PROBE_ROWS,
     OwnCode,
@@ -22,7 +23,6 @@ from jsetclass.models.predictive import (
     rows_like,
     sites_of,
 )
-from jsetclass.models.rows import Rows
 from jsetclass.models.samplers._on_own_model import OwnTarget
 
 ROWS_TRIED = 4

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass._arrays import Array
+from jsetclass.models.data import Rows
 from jsetclass.models.predictive import OwnDraws
-from jsetclass.models.rows import Rows
 from jsetclass.models.samplers._batching import padded_length
 from jsetclass.models.samplers._on_own_model import OwnTarget, PaddedRows
 from jsetclass.models.samplers._own_contract import checked_target

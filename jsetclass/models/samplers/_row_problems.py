@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.data import patterns
 from jsetclass.models.predictive import EllipticalDraws
 from jsetclass.models.prior import OneClass
-from jsetclass.models.rows import patterns
 from jsetclass.models.samplers._batching import padded_length
 from jsetclass.models.samplers._frames import ClassFrame, class_frame, draws_in
 from jsetclass.models.samplers._on_rows import RowBatch, RowProblem, RowTarget, reference_root

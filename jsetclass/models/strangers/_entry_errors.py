@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass.models.rows import evenly_spaced, indices_by
+from jsetclass.models.data import evenly_spaced, indices_by
 
 # In robust sd. A positive trait must be FAR as it is or in logs, and ODD in both. A value that is
 # usual in other classes must be twice as far.

@@ -3,9 +3,8 @@
 import numpy as np
 from jaxtyping import Int
 
-from jsetclass.models.intervals import Bounds, latent_moments
+from jsetclass.models.data import Bounds, Rows, latent_moments, with_constant
 from jsetclass.models.predictive import ClosedForm
-from jsetclass.models.rows import Rows, with_constant
 
 ROUNDS = 6
 NUMBERS_AT_ONCE = 2**20

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jsetclass.models.intervals import Bounds
+from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.predictive import ClosedForm, Position
-from jsetclass.models.rows import Rows
 from jsetclass.models.strangers._placing import placed_in
 from jsetclass.models.strangers._reference import Reference
 

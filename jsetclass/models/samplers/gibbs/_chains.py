@@ -14,9 +14,9 @@ from jaxtyping import Float, UInt32
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
+from jsetclass.models.data import evenly_spaced
 from jsetclass.models.predictive import DrawnCells, EllipticalDraws
 from jsetclass.models.prior import OneClass
-from jsetclass.models.rows import evenly_spaced
 from jsetclass.models.samplers._frames import draws_in
 from jsetclass.models.samplers._health import Health, diagnose
 from jsetclass.models.samplers._interface import Sampler

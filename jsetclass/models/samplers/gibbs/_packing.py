@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.data import most_seen_first
 from jsetclass.models.prior import OneClass
-from jsetclass.models.rows import most_seen_first
 from jsetclass.models.samplers._frames import ClassFrame, class_frame
 from jsetclass.models.samplers._on_statistics import diagonal_powers
 from jsetclass.models.samplers._row_problems import log_nu_scale

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass._engine import by_stretches, gather_hosts, sum_hosts
-from jsetclass.models.intervals import Bounds
-from jsetclass.models.rows._copies import (
+from jsetclass.models.data._censored import Bounds
+from jsetclass.models.data._collinear import (
     distinct_rows,
     own_columns,
     own_columns_with_gaps,

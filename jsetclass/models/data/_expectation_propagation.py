@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jsetclass.models.intervals._bounds import Bounds
-from jsetclass.models.intervals._truncated import truncated_moments
+from jsetclass.models.data._censored import Bounds
+from jsetclass.models.data._truncated import truncated_moments
 
 # All sites move at once, so a whole step could overshoot.
 STEP = 0.7

@@ -1,6 +1,7 @@
-"""Rows as the models take them: covariates beside traits, in standard units."""
+"""The rows: standard units, collinear columns, missing and censored values, and levels."""
 
-from jsetclass.models.rows._copies import (
+from jsetclass.models.data._censored import Bounds
+from jsetclass.models.data._collinear import (
     FEWEST_ROWS,
     is_exact_fit,
     may_lose_columns,
@@ -9,7 +10,9 @@ from jsetclass.models.rows._copies import (
     repeats_outside,
     rounding_variance,
 )
-from jsetclass.models.rows._indexing import (
+from jsetclass.models.data._dataset import Levels, RawTable, as_table, checked_levels
+from jsetclass.models.data._expectation_propagation import Sites, latent_moments
+from jsetclass.models.data._indexing import (
     Stack,
     evenly_spaced,
     indices_by,
@@ -19,22 +22,26 @@ from jsetclass.models.rows._indexing import (
     rank_in_class,
     stacks,
 )
-from jsetclass.models.rows._levels import Levels, checked_levels
-from jsetclass.models.rows._scaling import Rows, Scaling, standardise, unscaled, with_constant
-from jsetclass.models.rows._table import RawTable, as_table
+from jsetclass.models.data._scaling import Rows, Scaling, standardise, unscaled, with_constant
+from jsetclass.models.data._truncated import TruncatedT, log_mass, truncated_quantile
 
 __all__ = [
     "FEWEST_ROWS",
+    "Bounds",
     "Levels",
     "RawTable",
     "Rows",
     "Scaling",
+    "Sites",
     "Stack",
+    "TruncatedT",
     "as_table",
     "checked_levels",
     "evenly_spaced",
     "indices_by",
     "is_exact_fit",
+    "latent_moments",
+    "log_mass",
     "may_lose_columns",
     "most_seen_first",
     "own_columns",
@@ -46,6 +53,7 @@ __all__ = [
     "rounding_variance",
     "stacks",
     "standardise",
+    "truncated_quantile",
     "unscaled",
     "with_constant",
 ]
