@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass._groups import shuffled
-from jsetclass.models.on_device._priors import _candidates
+from jsetclass.models.conjugate.device._priors import _candidates
 from jsetclass.models.product import _centres, _weights
 from jsetclass.models.product._factors import scores
 from jsetclass.models.product._transform import fit_transform

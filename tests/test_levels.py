@@ -13,7 +13,7 @@ import jsetclass as jsc
 from benchmarks import spread
 from jsetclass import models
 from jsetclass.estimators import kept_table
-from jsetclass.models.prior import _by_level
+from jsetclass.models.conjugate import _by_level
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Bayes = partial(jsc.BayesSetClassifier, covariance_by="age", inference="exact", progress=False)

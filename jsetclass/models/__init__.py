@@ -15,6 +15,7 @@ from jsetclass.models._fit import default_prior as default_prior, fit
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast as Forecast
 from jsetclass.models._leave_one_out import leave_one_out
+from jsetclass.models._likelihood import STATUS as STATUS, Likelihood
 from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import class_proba
 from jsetclass.models._saved import (
@@ -23,6 +24,7 @@ from jsetclass.models._saved import (
     write_model as write_model,
 )
 from jsetclass.models._temperature import best_temperature
+from jsetclass.models.conjugate import ClosedForm as ClosedForm, Prior
 from jsetclass.models.data import (
     Bounds,
     Levels as Levels,
@@ -32,15 +34,11 @@ from jsetclass.models.data import (
 )
 from jsetclass.models.families import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
 from jsetclass.models.predictive import (
-    STATUS as STATUS,
-    ClosedForm as ClosedForm,
     EllipticalDraws as EllipticalDraws,
-    Likelihood,
     OwnDraws as OwnDraws,
     gaussian_log_likelihood,
     posterior_of as posterior_of,
 )
-from jsetclass.models.prior import Prior
 from jsetclass.models.product import clear_gain as clear_gain
 from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference as Reference, entry_errors as entry_errors

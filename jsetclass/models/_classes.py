@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress
+from jsetclass.models._likelihood import Likelihood, joined
 from jsetclass.models.completions import Completed, boxes_in_closed_form
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.predictive import ClosedForm, Likelihood, Posterior, joined
+from jsetclass.models.predictive import Posterior
 from jsetclass.models.strangers import (
     Reference,
     Yardstick,

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model, recipe_for
+from jsetclass.models.conjugate import ClosedForm, class_moments
 from jsetclass.models.data import (
     Bounds,
     Rows,
@@ -19,8 +20,7 @@ from jsetclass.models.data import (
     with_constant,
 )
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
-from jsetclass.models.predictive import ClosedForm
-from jsetclass.models.prior import class_moments, pilot_fit
+from jsetclass.models.prior import pilot_fit
 from jsetclass.models.product import Hiding, case_of, patterns_afforded
 from jsetclass.models.strangers import placed_in
 

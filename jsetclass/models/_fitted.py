@@ -12,12 +12,13 @@ from jsetclass._format import HEADER, refuse_newer
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
 from jsetclass.models._classes import LevelClasses, outline_of
+from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.completions import Completed
+from jsetclass.models.conjugate import ByLevel, ClosedForm, Prior, Recipe
 from jsetclass.models.data import Bounds, Levels, RawTable, Rows, Scaling, as_table
 from jsetclass.models.families import why_no_bounds, why_no_gaps
-from jsetclass.models.predictive import TRUSTED, ClosedForm, Likelihood, Posterior, Sampled, joined
-from jsetclass.models.prior import ByLevel, Prior, Recipe
+from jsetclass.models.predictive import Posterior, Sampled
 from jsetclass.models.product import Product
 from jsetclass.models.samplers import Health
 from jsetclass.models.strangers import Reference

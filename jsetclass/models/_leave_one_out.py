@@ -9,14 +9,23 @@ from jaxtyping import Float, Int, UInt32
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced
+from jsetclass._invalid import is_class, nan_unless
 from jsetclass.models._arguments import check_size, checked_inference
 from jsetclass.models._fitted import likelihood_in_user_units
+from jsetclass.models.conjugate import Prior, in_standard_units
+from jsetclass.models.conjugate.device import (
+    columns_of,
+    folds_under_given_prior,
+    folds_under_own_priors,
+    posteriors_from_rows,
+    root_of_default_prior,
+    root_of_given_prior,
+)
 from jsetclass.models.data import as_table, indices_by, standardise, unscaled
 from jsetclass.models.families import Inference, Training, chosen_family
 from jsetclass.models.folds import Table, leave_out
-from jsetclass.models.on_device import left_out_on_device
-from jsetclass.models.prior import Prior, in_standard_units
-from jsetclass.models.samplers import NormalProblems
+from jsetclass.models.on_device import noise_of_draws
+from jsetclass.models.samplers import NormalProblems, Sampler
 
 
 def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], Int[Array, "n"]]:
@@ -90,6 +99,37 @@ def _on_host(
     return likelihood_in_user_units(found, rows, scaling).log_f
 
 
+def _on_device(
+    n_classes: int,
+    sampler: Sampler | None,
+    rows: tuple[Float[Array, "n d"], Int[Array, "n"]],
+    shared: tuple[Prior | None, UInt32[jax.Array, "2"] | None],
+) -> Float[Array, "n N"]:
+    """Each row's log likelihoods without it, by the closed form or with a ``sampler`` by NUTS.
+
+    All are NaN if a value is not finite, a class number is out of range, or the prior is invalid.
+    """
+    X, y = jnp.asarray(rows[0], engine.float_type()), jnp.asarray(rows[1])
+    given, key_data = shared
+    columns = columns_of(X, jnp.ones(len(X), bool))
+
+    if given is None:
+        prior = None
+        log_f = folds_under_own_priors(X, y, n_classes, columns)
+    else:
+        prior = root_of_given_prior(given, columns.kept)
+        log_f = folds_under_given_prior(X, y, n_classes, columns, prior)
+    if sampler is not None and key_data is not None:
+        prior = prior or root_of_default_prior(X, y, n_classes, columns)
+        posteriors = posteriors_from_rows(X, y, n_classes, prior)
+        log_f += noise_of_draws(X, y, posteriors, sampler, key_data)
+
+    is_valid = is_class(y, n_classes).all()
+    for values in jax.tree.leaves((X, given, prior and prior.kappa)):
+        is_valid &= jnp.isfinite(values).all()
+    return nan_unless(is_valid, log_f)
+
+
 def leave_one_out(
     X: Any,
     y: Any,
@@ -134,7 +174,7 @@ def leave_one_out(
         engine.refuse_emulated_floats("leave_one_out")
         sampler = None if key is None else how.sampler(NormalProblems.default_warmup)
         static = (n_classes, sampler)
-        return engine.in_place(left_out_on_device, static, (X, y), (prior, key_data), by_row=True)
+        return engine.in_place(_on_device, static, (X, y), (prior, key_data), by_row=True)
     high, low = (0, 0) if key_data is None else map(int, np.asarray(key_data))
     return _on_host(
         np.asarray(X), np.asarray(y), n_classes, prior, how._replace(seed=high << 32 | low)

@@ -6,9 +6,9 @@ import numpy as np
 
 from jsetclass._format import Part
 from jsetclass.models.completions import Completed, Completions
+from jsetclass.models.conjugate import ClosedForm, Prior
 from jsetclass.models.data import Levels, Scaling
-from jsetclass.models.predictive import ClosedForm, EllipticalDraws, Exact, OwnDraws, posterior_of
-from jsetclass.models.prior import Prior
+from jsetclass.models.predictive import EllipticalDraws, Exact, OwnDraws, posterior_of
 from jsetclass.models.product import (
     Centres,
     Diamonds,

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.completions._gaps import Observed, tiles
 from jsetclass.models.completions._scales import Scales, log_density
+from jsetclass.models.conjugate import Position
 from jsetclass.models.data import Bounds, TruncatedT, log_mass
-from jsetclass.models.predictive import BATCHES, Position
 
 
 @cache

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.completions._completions import Completions
 from jsetclass.models.completions._gaps import TILE, Observed, Roots, tiles
 from jsetclass.models.completions._rare_nu import MOST_ROWS, drawn_nu, nu_grid
 from jsetclass.models.completions._scales import root_of
-from jsetclass.models.predictive import BATCHES, DrawnCells, Draws, EllipticalDraws
+from jsetclass.models.predictive import DrawnCells, Draws, EllipticalDraws
 from jsetclass.models.prior import OneClass
 
 

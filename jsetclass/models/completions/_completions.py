@@ -10,8 +10,8 @@ from jsetclass.models.completions._beyond import Beyond
 from jsetclass.models.completions._boxes import box_tiles, uniforms_for, walk
 from jsetclass.models.completions._gaps import Observed
 from jsetclass.models.completions._scales import Scales, root_of
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows, with_constant
-from jsetclass.models.predictive import ClosedForm
 
 # So many rows that all lack a trait repay integrating it out once, and not row by row.
 MANY_ALIKE = 200

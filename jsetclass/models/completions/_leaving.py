@@ -4,13 +4,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.completions._boxes import box_tiles, uniforms_for, walk
 from jsetclass.models.completions._completer import Completer
 from jsetclass.models.completions._completions import Completions
 from jsetclass.models.completions._gaps import Observed, Removed, Roots, tiles
 from jsetclass.models.completions._means import Estimate, mean_of, weighted_mean
 from jsetclass.models.completions._scales import root_of
-from jsetclass.models.predictive import BATCHES
 
 
 def influence(completer: Completer) -> Float[np.ndarray, "m"]:

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jsetclass.models._likelihood import BATCHES, REACH, batch_error
 from jsetclass.models.completions._completions import Completions
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.predictive import BATCHES, REACH, batch_error
 
 # A mean that rests on fewer effective terms has probably missed larger ones.
 FEW_TERMS = 30

@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress
+from jsetclass.models._likelihood import Likelihood
 from jsetclass.models.completions._completions import Completions
 from jsetclass.models.completions._means import Estimate, mean_of, whole_batches
 from jsetclass.models.completions._refining import Refiner
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.predictive import ClosedForm, Draws, EllipticalDraws, Likelihood
+from jsetclass.models.predictive import Draws, EllipticalDraws
 
 MOST_WALKS = 16_384
 ROUGH_COMPLETIONS = 128

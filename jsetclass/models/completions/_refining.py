@@ -9,8 +9,7 @@ from scipy import special
 
 from jsetclass._engine import side_by_side
 from jsetclass._progress import Progress, stage
-from jsetclass.models.completions._means import Estimate
-from jsetclass.models.predictive import (
+from jsetclass.models._likelihood import (
     BATCHES,
     DOUBTFUL,
     DOUBTFUL_ERROR,
@@ -18,6 +17,7 @@ from jsetclass.models.predictive import (
     own_error,
     proba_error,
 )
+from jsetclass.models.completions._means import Estimate
 
 # With more classes most cells are hopeless, and the first pass takes half as many completions.
 FEW_CLASSES = 16

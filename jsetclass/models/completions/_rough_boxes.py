@@ -11,8 +11,8 @@ from scipy import special
 from jsetclass.models.completions._boxes import box_tiles, uniforms_for, walk
 from jsetclass.models.completions._gaps import Observed, Removed
 from jsetclass.models.completions._scales import Scales, root_of
+from jsetclass.models.conjugate import ClosedForm, Position
 from jsetclass.models.data import Bounds, Rows, with_constant
-from jsetclass.models.predictive import ClosedForm, Position
 
 WALKS = 8
 

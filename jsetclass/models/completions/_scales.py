@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jsetclass.models.completions._gaps import Observed, Roots
 from jsetclass.models.completions._student_weight import student_log_density
-from jsetclass.models.predictive import Position
+from jsetclass.models.conjugate import Position
 
 
 def root_of(gram: Float[np.ndarray, "*L p p"]) -> Float[np.ndarray, "*L p p"]:

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jsetclass.models.conjugate import class_moments
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import StandIn
 from jsetclass.models.predictive import Exact
-from jsetclass.models.prior import class_moments, pilot_fit
+from jsetclass.models.prior import pilot_fit
 from jsetclass.models.product import InParts
 
 

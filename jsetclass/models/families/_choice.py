@@ -3,12 +3,12 @@
 from typing import Any
 
 from jsetclass import _checks as checks
+from jsetclass.models.conjugate import Prior
 from jsetclass.models.families._auto import Auto
 from jsetclass.models.families._interface import Family, Inference
 from jsetclass.models.families._normal import Normal
 from jsetclass.models.families._own import Own
 from jsetclass.models.families._student import Student
-from jsetclass.models.prior import Prior
 
 BUILT_IN: dict[str, Family] = {"normal": Normal(), "student": Student(), "auto": Auto()}
 

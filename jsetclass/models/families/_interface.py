@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress
+from jsetclass.models.conjugate import Recipe
 from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.folds import FoldMethod, StandIn
 from jsetclass.models.predictive import Posterior
-from jsetclass.models.prior import Recipe
 from jsetclass.models.samplers import Health, Sampler
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from jsetclass.models._likelihood import REFITTED, TRUSTED
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import LARGE_FOLD, ByDraws, Refit, Reweigh
-from jsetclass.models.predictive import MIN_EFFECTIVE_DRAWS, REFITTED, TRUSTED, OwnDraws, Sampled
+from jsetclass.models.predictive import MIN_EFFECTIVE_DRAWS, OwnDraws, Sampled
 from jsetclass.models.samplers import OwnProblems
 
 REPAIR_CHAINS = 2

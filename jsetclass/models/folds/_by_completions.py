@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._progress import Progress
+from jsetclass.models._likelihood import BATCHES, REFITTED, TRUSTED, Likelihood
 from jsetclass.models.completions import (
     URGENT,
     Completed,
@@ -26,7 +27,7 @@ from jsetclass.models.folds._importance import LARGE_FOLD
 from jsetclass.models.folds._interface import Shift, Table
 from jsetclass.models.folds._shift_error import shift_error
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.predictive import BATCHES, REFITTED, TRUSTED, Draws, Likelihood
+from jsetclass.models.predictive import Draws
 from jsetclass.models.prior import OneClass
 from jsetclass.models.samplers import FoldSampler
 

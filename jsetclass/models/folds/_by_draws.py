@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass._progress import Progress
+from jsetclass.models._likelihood import DOUBTFUL, Likelihood
 from jsetclass.models.data import indices_by
 from jsetclass.models.folds._interface import Shift, Table
-from jsetclass.models.predictive import DOUBTFUL, Likelihood, Sampled, SampledWithClosedForm
+from jsetclass.models.predictive import Sampled, SampledWithClosedForm
 
 
 class Fold(NamedTuple):

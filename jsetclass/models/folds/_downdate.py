@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from jsetclass.models._likelihood import CLOSED_FORM, Likelihood
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
 from jsetclass.models.folds._by_draws import Fold
-from jsetclass.models.predictive import CLOSED_FORM, ClosedForm, Likelihood
 
 
 @dataclass(frozen=True)

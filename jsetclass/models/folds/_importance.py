@@ -10,18 +10,10 @@ from scipy.special import logsumexp, softmax
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
+from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED, Likelihood, batch_error
 from jsetclass.models.data import Rows
 from jsetclass.models.folds._by_draws import Fold
-from jsetclass.models.predictive import (
-    DOUBTFUL,
-    SMOOTHED,
-    TRUSTED,
-    Draws,
-    Likelihood,
-    batch_error,
-    by_draw,
-    in_batches,
-)
+from jsetclass.models.predictive import Draws, by_draw, in_batches
 
 ROWS_AT_ONCE = 512
 # A fold that takes this share of its class moves the posterior too far for importance sampling,

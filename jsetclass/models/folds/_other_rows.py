@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.conjugate import ByLevel, for_columns
 from jsetclass.models.data import Bounds, Rows, indices_by, standardise
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.prior import PILOT_ROUNDS, ByLevel, OneClass, Pilot, for_columns, pilot_fit
+from jsetclass.models.prior import PILOT_ROUNDS, OneClass, Pilot, pilot_fit
 
 
 def moment_seconds(n_classes: int, p: int) -> float:

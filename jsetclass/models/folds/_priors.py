@@ -14,11 +14,18 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._groups import Groups, deal, fold_count
 from jsetclass._progress import Progress, stage
+from jsetclass.models.conjugate import (
+    ClosedForm,
+    Moments,
+    Prior,
+    estimated,
+    for_columns,
+    is_estimated,
+    prior_gram,
+)
 from jsetclass.models.data import indices_by, may_lose_columns, own_columns, repeats_outside
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.predictive import ClosedForm
-from jsetclass.models.prior import Moments, Prior, estimated, for_columns, is_estimated, prior_gram
 
 MIN_BATCHES = 10
 # Sharing a prior moves log odds by about sqrt(d / (n * batches)) for each sd between two classes.

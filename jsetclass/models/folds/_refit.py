@@ -7,19 +7,12 @@ import numpy as np
 
 from jsetclass import _checks as checks
 from jsetclass._progress import Progress, stage
+from jsetclass.models._likelihood import DOUBTFUL, REFITTED, Likelihood
 from jsetclass.models.data import Rows
 from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.folds._importance import effective_draws
-from jsetclass.models.predictive import (
-    DOUBTFUL,
-    REFITTED,
-    Draws,
-    Likelihood,
-    by_draw,
-    error_of_weak,
-    mean_over_draws,
-)
+from jsetclass.models.predictive import Draws, by_draw, error_of_weak, mean_over_draws
 from jsetclass.models.samplers import Run, folds_at_once, sample
 
 

@@ -8,6 +8,6 @@ Nearly all folds come from subtracting moments (``_priors``, ``_closed_form``). 
 that would leave only rounding are fitted afresh (``_refits``, ``_from_rows``).
 """
 
-from jsetclass.models.on_device._program import left_out_on_device
+from jsetclass.models.on_device._draws import noise_of_draws
 
-__all__ = ["left_out_on_device"]
+__all__ = ["noise_of_draws"]

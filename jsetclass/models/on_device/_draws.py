@@ -4,10 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from jsetclass.models.conjugate.device import Posteriors, members, rows_left_out
 from jsetclass.models.folds import LARGE_FOLD
-from jsetclass.models.on_device._closed_form import Posteriors
-from jsetclass.models.on_device._from_rows import rows_left_out
-from jsetclass.models.on_device._table import members
 from jsetclass.models.predictive import (
     MIN_BEFORE_CLOSED_FORM,
     Frame,

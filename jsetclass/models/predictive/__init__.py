@@ -1,26 +1,6 @@
 """Predictive densities of fitted classes: in closed form, or as means over draws."""
 
-from jsetclass.models.predictive._closed_form import ClosedForm, Position
-from jsetclass.models.predictive._distance import Distance
 from jsetclass.models.predictive._elliptical_draws import DrawnCells, EllipticalDraws
-from jsetclass.models.predictive._errors import (
-    BATCHES,
-    DOUBTFUL_ERROR,
-    REACH,
-    batch_error,
-    own_error,
-    proba_error,
-)
-from jsetclass.models.predictive._likelihood import (
-    CLOSED_FORM,
-    DOUBTFUL,
-    REFITTED,
-    SMOOTHED,
-    STATUS,
-    TRUSTED,
-    Likelihood,
-    joined,
-)
 from jsetclass.models.predictive._moments_first import (
     MIN_BEFORE_CLOSED_FORM,
     ROWS_A_FEATURE,
@@ -49,50 +29,33 @@ from jsetclass.models.predictive._posteriors import (
 from jsetclass.models.predictive._quadratic import Frame, density_of, split, student_constant
 
 __all__ = [
-    "BATCHES",
-    "CLOSED_FORM",
-    "DOUBTFUL",
-    "DOUBTFUL_ERROR",
     "MIN_BEFORE_CLOSED_FORM",
     "MIN_EFFECTIVE_DRAWS",
     "PROBE_ROWS",
-    "REACH",
-    "REFITTED",
     "ROWS_A_FEATURE",
-    "SMOOTHED",
-    "STATUS",
-    "TRUSTED",
-    "ClosedForm",
-    "Distance",
     "DrawnCells",
     "Draws",
     "EllipticalDraws",
     "Exact",
     "Frame",
-    "Likelihood",
     "NormalClasses",
     "OwnCode",
     "OwnDraws",
-    "Position",
     "Posterior",
     "Sampled",
     "SampledWithClosedForm",
-    "batch_error",
     "by_draw",
     "density_of",
     "error_of_weak",
     "gaussian_log_likelihood",
     "in_batches",
     "is_factor",
-    "joined",
     "log_prior",
     "log_prob_by_row",
     "mean_over_draws",
     "normal_mean",
     "own_code",
-    "own_error",
     "posterior_of",
-    "proba_error",
     "rows_like",
     "sites_of",
     "split",

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows, Scaling, patterns
-from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._monte_carlo import REPLICATES, tail_share
 from jsetclass.models.predictive._quadratic import Frame, Roots, density_of, split
 

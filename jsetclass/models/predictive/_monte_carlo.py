@@ -15,9 +15,9 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
+from jsetclass.models._likelihood import BATCHES, REACH, batch_error
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows, Scaling
-from jsetclass.models.predictive._closed_form import ClosedForm
-from jsetclass.models.predictive._errors import BATCHES, REACH, batch_error
 from jsetclass.models.predictive._quadratic import row_bytes
 
 # Simulated rows behind an outlier p-value, which is therefore never below 1 / (REPLICATES + 1).

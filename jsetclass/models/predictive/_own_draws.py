@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows, Scaling, evenly_spaced
-from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._monte_carlo import REPLICATES, tail_share
 from jsetclass.models.predictive._own_code import OwnCode, own_code
 from jsetclass.models.predictive._own_sites import (

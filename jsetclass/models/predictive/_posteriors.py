@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress, stage
+from jsetclass.models._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
-from jsetclass.models.predictive._closed_form import ClosedForm
 from jsetclass.models.predictive._elliptical_draws import EllipticalDraws
-from jsetclass.models.predictive._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
 from jsetclass.models.predictive._moments_first import (
     MIN_BEFORE_CLOSED_FORM,
     NormalClasses,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.conjugate import of_class, prior_gram
 from jsetclass.models.data import Bounds, Rows, most_seen_first
-from jsetclass.models.prior._niw import of_class, prior_gram
 from jsetclass.models.prior._pilot import Pilot
 
 # Rows that multiply a trait's sum of squares by this would spoil a fold's coordinates in float32.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass.models.conjugate import Moments, Prior, Recipe, add_grams, completed, prior_gram
 from jsetclass.models.data import (
     Bounds,
     Rows,
@@ -19,9 +20,6 @@ from jsetclass.models.data import (
     stacks,
     with_constant,
 )
-from jsetclass.models.prior._moments import Moments, add_grams
-from jsetclass.models.prior._niw import Prior, prior_gram
-from jsetclass.models.prior._recipe import Recipe, completed
 
 PILOT_ROUNDS = 25
 ROWS_AT_ONCE = 2**14

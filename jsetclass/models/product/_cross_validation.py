@@ -8,8 +8,9 @@ from jaxtyping import Float
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import deal, fold_count, shuffled
 from jsetclass._progress import Progress, stage
+from jsetclass.models._likelihood import Likelihood
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.folds import Table
-from jsetclass.models.predictive import ClosedForm, Likelihood
 from jsetclass.models.product._candidates import CANDIDATES
 from jsetclass.models.product._cases import case_of
 from jsetclass.models.product._centres import MOST_CENTRES

@@ -8,8 +8,9 @@ from jaxtyping import Float, Int
 
 from jsetclass._engine import one_blas_thread
 from jsetclass._progress import Progress, stage
+from jsetclass.models._likelihood import Likelihood
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
-from jsetclass.models.predictive import ClosedForm, Likelihood
 from jsetclass.models.product._candidates import CANDIDATES
 from jsetclass.models.product._cases import case_of
 from jsetclass.models.product._factors import Factor, scores

@@ -17,7 +17,7 @@ FEWEST_FOR_A_TRIAL = 100
 SCORED_ROWS = 400
 CENTRES = 1500
 # A clear gain is this share of the loss, this much a row, and this many standard errors.
-LEAST_SHARE = 0.2
+LEAST_SHARE_GAINED = 0.2
 LEAST_GAIN = 0.02
 LEAST_Z = 2.5
 # No one row's loss counts for more.
@@ -75,6 +75,6 @@ def clear_gain(
     after = losses(scored.loss(best_weights(scored, share), share)[1])
     gain = before - after
     noise = gain.std() / np.sqrt(len(gain))
-    if gain.mean() < max(LEAST_SHARE * before.mean(), LEAST_GAIN, LEAST_Z * noise):
+    if gain.mean() < max(LEAST_SHARE_GAINED * before.mean(), LEAST_GAIN, LEAST_Z * noise):
         return None
     return Gain(float(before.mean()), float(after.mean()))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.conjugate import Moments, Prior, add_grams, completed, prior_gram
 from jsetclass.models.data import Rows, Stack, indices_by, stacks, with_constant
-from jsetclass.models.prior import Moments, Prior, add_grams, completed, pilot_fit, prior_gram
+from jsetclass.models.prior import pilot_fit
 from jsetclass.models.product._centres import CentreLayout, Centres
 from jsetclass.models.product._transform import Transform, fit_transform
 

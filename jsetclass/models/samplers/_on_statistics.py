@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Float, Key
 
 from jsetclass._arrays import Array
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
-from jsetclass.models.predictive import ClosedForm, EllipticalDraws
+from jsetclass.models.predictive import EllipticalDraws
 
 # By the most dimensions that they serve. Each step size takes a whole tree (7, 15 or 31 steps) a
 # little past the half orbit, where NUTS turns back.

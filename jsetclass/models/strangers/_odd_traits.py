@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows, evenly_spaced, patterns, with_constant
-from jsetclass.models.predictive import ClosedForm
 from jsetclass.models.strangers._yardstick import Yardstick
 
 # A value this many sd from every class's mean is odd whatever the other traits say.

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Int
 
+from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows, latent_moments, with_constant
-from jsetclass.models.predictive import ClosedForm
 
 ROUNDS = 6
 NUMBERS_AT_ONCE = 2**20

@@ -12,8 +12,8 @@ from scipy import special
 
 from jsetclass._engine import gather_hosts
 from jsetclass._groups import Groups, design_effect
+from jsetclass.models.conjugate import Distance
 from jsetclass.models.data import Rows, evenly_spaced
-from jsetclass.models.predictive import Distance
 from jsetclass.models.strangers._entry_errors import entry_errors
 
 MOST_REFERENCE_ROWS = 20_000

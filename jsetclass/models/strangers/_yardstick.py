@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jsetclass.models.conjugate import ClosedForm, Position
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.predictive import ClosedForm, Position
 from jsetclass.models.strangers._placing import placed_in
 from jsetclass.models.strangers._reference import Reference
 

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jsetclass._engine import unfused
-from jsetclass.models.on_device._gamma import bounded_log_gamma
-from jsetclass.models.on_device._matrices import (
+from jsetclass._engine import unfused, vector_width
+from jsetclass._groups import shuffled
+from jsetclass.models.conjugate._empirical_bayes import EXCESS_DF
+from jsetclass.models.conjugate.device._algebra import (
     LEAST_SHARE,
     applied,
+    bounded_log_gamma,
     congruent,
     diagonal,
     identity,
@@ -23,8 +25,8 @@ from jsetclass.models.on_device._matrices import (
     tridiagonal,
     whitening,
 )
-from jsetclass.models.on_device._table import ClassMoments, Units
-from jsetclass.models.prior import EXCESS_DF
+from jsetclass.models.conjugate.device._moments import ClassMoments, Units
+from jsetclass.models.folds import batch_count, moment_seconds, run_length
 
 
 def _candidates() -> Float[Array, "81"]:
@@ -174,3 +176,42 @@ def priors_without(
     excess = jnp.where(is_best, _candidates(), np.inf).min(axis=1)
     scale = (excess * covariance)[:, :, None]
     return Priors(centre, kappa[None], (excess + d + 1)[None], scale), is_precise
+
+
+class BatchLayout(NamedTuple):
+    """``rows`` is the rectangle, with n for padding. Row i lies at rows[batch[i], place[i]].
+
+    Where each row is a batch, the table as it lies is the rectangle, and there is no ``place``.
+    """
+
+    rows: Int[Array, "batches m"]
+    batch: Int[Array, "n"]
+    place: Int[Array, "n"] | None
+
+    @classmethod
+    def dealt(cls, y: Int[Array, "n"], n_classes: int, d: int) -> "BatchLayout":
+        n = len(y)
+        row = jnp.arange(n)
+        count = batch_count(n, d, n, moment_seconds(n_classes, d + 1))
+        if count == n:
+            return cls(row[:, None], row, None)
+        run = run_length(n, count)
+        order = jnp.asarray(shuffled(len(y[::run])))
+        order = order[jnp.argsort(y[::run][order], stable=True)]
+        runs = jnp.pad(run * order, (0, -len(order) % count), constant_values=n).reshape(-1, count)
+        rows = jnp.minimum(runs.T[..., None] + np.arange(run), n).reshape(count, -1)
+        padding = -rows.shape[1] % vector_width() if run > 1 else 0
+        rows = jnp.pad(rows, ((0, 0), (0, padding)), constant_values=n)
+        turn = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))[row // run]
+        return cls(rows, turn % count, turn // count * run + row % run)
+
+    @property
+    def real(self) -> Bool[Array, "batches m"]:
+        """False for padding."""
+        return self.rows < len(self.batch)
+
+    def split(self, values: Shaped[Array, "n *each"]) -> Shaped[Array, "batches m *each"]:
+        return values[:, None] if self.place is None else values.at[self.rows].get(mode="clip")
+
+    def joined(self, values: Shaped[Array, "batches m *each"]) -> Shaped[Array, "n *each"]:
+        return values[:, 0] if self.place is None else values[self.batch, self.place]

@@ -5,10 +5,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass.models.prior._by_level import level_priors
-from jsetclass.models.prior._default import default_priors, pooled_fit
-from jsetclass.models.prior._moments import Moments
-from jsetclass.models.prior._niw import Prior, of_columns
+from jsetclass.models.conjugate._by_level import level_priors
+from jsetclass.models.conjugate._empirical_bayes import default_priors, pooled_fit
+from jsetclass.models.conjugate._niw import Moments, Prior, of_columns
 
 
 class ByLevel(NamedTuple):

@@ -8,9 +8,8 @@ All is worked in units in which the pooled covariance is the identity.
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass.models.prior._default import Pooled, best_excess
-from jsetclass.models.prior._moments import Moments
-from jsetclass.models.prior._niw import Prior
+from jsetclass.models.conjugate._empirical_bayes import Pooled, best_excess
+from jsetclass.models.conjugate._niw import Moments, Prior
 
 # Before any rows, levels are expected to differ in their means, and classes in that difference, by
 # these variances. Each guess is worth one level, or one stratum.

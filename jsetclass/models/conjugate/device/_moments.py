@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import matmul, on_cpu, sum_rows
-from jsetclass.models.on_device._columns import Columns
-from jsetclass.models.on_device._matrices import product, scatter, whitening
+from jsetclass.models.conjugate.device._algebra import product, scatter, whitening
+from jsetclass.models.conjugate.device._columns import Columns
 
 # A row that a fit leaves out has this class number.
 NO_CLASS = -1

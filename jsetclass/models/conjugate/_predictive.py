@@ -10,13 +10,32 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jsetclass.models.conjugate._niw import gram_of
 from jsetclass.models.data import Rows, patterns, stacks
-from jsetclass.models.predictive._distance import Distance
-from jsetclass.models.prior import gram_of
 
 # The whitened rows of one tile hold about this many numbers, which a processor's cache can keep.
-TILE = 2**18
+NUMBERS_A_TILE = 2**18
 MIN_TILE_ROWS = 64
+
+
+class Distance(NamedTuple):
+    """If the model holds, ``statistic`` is F(k, v) for a new row with k traits. They broadcast."""
+
+    statistic: Float[np.ndarray, "*cells"]
+    k: Float[np.ndarray, "*#cells"]
+    v: Float[np.ndarray, "*#cells"]
+
+    def tail(self) -> Float[np.ndarray, "*cells"]:
+        """The chance of a greater distance; 1 for a row with no traits."""
+        return np.where(self.k > 0, special.fdtrc(self.k, self.v, self.statistic), 1.0)
+
+    def score(self) -> Float[np.ndarray, "*cells"]:
+        """The statistic's cube root, scaled to be about standard normal (Wilson and Hilferty).
+
+        Unlike the tail, it goes on growing in a class of few rows, which would else excuse any row.
+        """
+        by_traits = 2 / 9 / np.maximum(self.k, 1)
+        return (np.cbrt(self.statistic) - 1 + by_traits) / np.sqrt(by_traits + 2 / 9 / self.v)
 
 
 class Position(NamedTuple):
@@ -129,7 +148,7 @@ class ClosedForm(NamedTuple):
         if fold is None:
             yield from self.take((None,)).positions(rows, np.zeros(len(rows), np.int8))
             return
-        most_rows = max(TILE // self.gram[0, :, 0].size, MIN_TILE_ROWS)
+        most_rows = max(NUMBERS_A_TILE // self.gram[0, :, 0].size, MIN_TILE_ROWS)
         for missing, index in patterns(rows):
             seen = np.flatnonzero(~missing)
             for folds, stack, _ in stacks(fold[index], most_rows):

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from jsetclass.models.prior._moments import Moments
-from jsetclass.models.prior._niw import Prior, prior_gram
+from jsetclass.models.conjugate._niw import Moments, Prior, prior_gram
 
 # Candidates for df - d - 1: from QDA-like to, in effect, LDA.
 EXCESS_DF = np.geomspace(1, 1e4, 81)

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import matmul, sum_rows
+from jsetclass.models.conjugate.device._algebra import product, summed
 from jsetclass.models.data import FEWEST_ROWS, is_exact_fit, precision_of, rounding_variance
-from jsetclass.models.on_device._matrices import product, summed
 
 # With more rows a column than this, repeated rows are not looked for.
 MOST_REPEATS = 10

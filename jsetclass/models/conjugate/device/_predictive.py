@@ -8,18 +8,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jsetclass.models.on_device._gamma import log_gamma_ratio
-from jsetclass.models.on_device._matrices import (
+from jsetclass.models.conjugate.device._algebra import (
     LEAST_SHARE,
     applied,
     diagonal,
     identity,
+    log_gamma_ratio,
     outer,
     summed,
     whitening,
 )
-from jsetclass.models.on_device._priors import Priors
-from jsetclass.models.on_device._table import ClassMoments, members
+from jsetclass.models.conjugate.device._moments import ClassMoments, members
+from jsetclass.models.conjugate.device._priors import Priors
 
 # Classes are taken one at a time once a tile's residuals in all of them would be this many numbers.
 NUMBERS_AT_ONCE = 2**20

@@ -14,9 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass import _engine as engine
-from jsetclass.models.on_device._closed_form import Downdated, Posteriors, downdated
-from jsetclass.models.on_device._columns import Columns
-from jsetclass.models.on_device._matrices import (
+from jsetclass.models.conjugate._niw import Prior
+from jsetclass.models.conjugate.device._algebra import (
     applied,
     congruent,
     diagonal,
@@ -26,15 +25,16 @@ from jsetclass.models.on_device._matrices import (
     scatter,
     whitening,
 )
-from jsetclass.models.on_device._priors import priors_without
-from jsetclass.models.on_device._table import (
+from jsetclass.models.conjugate.device._columns import Columns
+from jsetclass.models.conjugate.device._moments import (
     by_class,
     in_units,
     members,
     of_own_class,
     sum_over_rows,
 )
-from jsetclass.models.prior import Prior
+from jsetclass.models.conjugate.device._predictive import Downdated, Posteriors, downdated
+from jsetclass.models.conjugate.device._priors import priors_without
 
 # For each pass, the share of the diagonal that is added to it, in units of the floats' eps.
 SHIFTS = (1000, 1000, 0)

@@ -1,0 +1,236 @@
+"""The normal-inverse-Wishart model: its prior, and its sufficient statistics.
+
+Both are Gram matrices of rows w = (1, v - origin), so the posterior is their sum.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass import _checks as checks
+from jsetclass._engine import sum_hosts
+from jsetclass.models.data import Rows, Scaling, Stack
+
+
+class Prior(NamedTuple):
+    """In the data's units, Sigma ~ InverseWishart(df, scale), mu ~ Normal(mean, Sigma / kappa).
+
+    ``mean`` is (d,) and ``scale`` (d, d); each of the four may have a leading axis of classes.
+    With q covariates, ``mean`` holds at their average, and the slopes (q, d) are matrix normal
+    around ``slopes``, with row precision ``slope_precision`` (q, q) and column covariance Sigma.
+    Left as ``None``, those two are taken from the data.
+    """
+
+    mean: Any
+    kappa: Any
+    df: Any
+    scale: Any
+    slopes: Any = None
+    slope_precision: Any = None
+
+
+def prior_gram(
+    prior: Prior, origin: Float[np.ndarray, "*B N q+d"]
+) -> Float[np.ndarray, "*B N p p"]:
+    """The prior as the Gram matrix of made-up rows. Adding the data's gives the posterior.
+
+    Several priors have an axis B, then one of length 1 or N for the classes, ahead of each field.
+    """
+    q, d = prior.slopes.shape[-2:]
+    offset = prior.mean - origin[..., q:]
+    level = np.broadcast_to(-origin[..., :q], (*offset.shape[:-1], q))
+    anchor = np.concatenate([np.ones_like(offset[..., :1]), level, offset], axis=-1)
+    gram = np.asarray(prior.kappa)[..., None, None] * anchor[..., :, None] * anchor[..., None, :]
+    if q:
+        identity = np.broadcast_to(np.eye(q), (*prior.slopes.shape[:-1], q))
+        trend = np.concatenate([identity, prior.slopes], axis=-1)
+        gram[..., 1:, 1:] += trend.mT @ prior.slope_precision @ trend
+    gram[..., -d:, -d:] += prior.scale
+    return gram
+
+
+def of_class(prior: Prior, c: int) -> Prior:
+    """One class's share of a prior whose fields may have an axis of classes."""
+    mean, kappa, df, scale = (
+        field[c] if np.ndim(field) > axes else field
+        for field, axes in zip(prior, (1, 0, 0, 2), strict=False)
+    )
+    return prior._replace(mean=mean, kappa=kappa, df=df, scale=scale)
+
+
+def at_each_level(prior: Any, n_classes: int, n_levels: int) -> Any:
+    """A user's prior for the strata: each has its class's, unless it is given its own."""
+    if not isinstance(prior, Prior):
+        return prior
+    mean, kappa, df, scale = (
+        np.concatenate([field] * n_levels)
+        if np.ndim(field) > axes and len(field) == n_classes
+        else field
+        for field, axes in zip(prior, (1, 0, 0, 2), strict=False)
+    )
+    return prior._replace(mean=mean, kappa=kappa, df=df, scale=scale)
+
+
+def of_columns(prior: Prior, columns: Int[np.ndarray, "kept"], q: int) -> Prior:
+    """A prior for q covariates and some traits, marginalised onto a few of those columns."""
+    covariates = columns[columns < q]
+    traits = columns[columns >= q] - q
+    slopes = prior.slopes
+    precision = prior.slope_precision
+    return Prior(
+        mean=prior.mean[..., traits],
+        kappa=prior.kappa,
+        df=prior.df - (prior.mean.shape[-1] - len(traits)),
+        scale=prior.scale[..., traits[:, None], traits],
+        slopes=None if slopes is None else slopes[np.ix_(covariates, traits)],
+        slope_precision=None if precision is None else precision[np.ix_(covariates, covariates)],
+    )
+
+
+class Moments(NamedTuple):
+    """Each class's row count, and the Gram matrix of its rows w = (1, v - origin).
+
+    The origin lies near the class's mean, so that nothing cancels when the matrix is factored.
+    A leading axis B holds several tables, such as one for each fold. A class may have no rows.
+    """
+
+    rows: Int[np.ndarray, "*B N"]
+    origin: Float[np.ndarray, "*#B N q+d"]
+    gram: Float[np.ndarray, "*B N p p"]
+
+    def _offset(self) -> Float[np.ndarray, "*B N q+d"]:
+        return self.gram[..., 0, 1:] / np.where(self.rows > 0, self.gram[..., 0, 0], 1)[..., None]
+
+    def mean(self) -> Float[np.ndarray, "*B N q+d"]:
+        return self.origin + self._offset()
+
+    def within(self) -> Float[np.ndarray, "*B q+d q+d"]:
+        """The scatter of rows around their own class's mean."""
+        return self.gram[..., 1:, 1:].sum(axis=-3) - self.gram[..., 0, 1:].mT @ self._offset()
+
+    def scatters(self) -> Float[np.ndarray, "*B N q+d q+d"]:
+        """The same, class by class."""
+        return self.gram[..., 1:, 1:] - self.gram[..., 1:, :1] * self._offset()[..., None, :]
+
+    def overall(self) -> tuple[Float[np.ndarray, "*B q+d"], Float[np.ndarray, "*B q+d q+d"]]:
+        """The mean of all rows, and their scatter around it."""
+        count = self.rows[..., None]
+        means = self.mean()
+        centre = (count * means).sum(axis=-2) / np.maximum(count.sum(axis=-2), 1)
+        between = means - centre[..., None, :]
+        return centre, self.within() + between.mT @ (count * between)
+
+    def of_columns(self, columns: Int[np.ndarray, "kept"]) -> "Moments":
+        w = np.append(0, columns + 1)
+        return Moments(self.rows, self.origin[..., columns], self.gram[..., w[:, None], w])
+
+
+def class_moments(
+    rows: Rows, members: list[np.ndarray], count: np.ndarray, across_hosts: bool
+) -> Moments:
+    # Columns first, since NumPy is slow along a short axis.
+    by_class = [np.asfortranarray(rows.take(own, axis=0)) for own in members]
+    totals = sum_hosts(np.array([own.sum(axis=0) for own in by_class]), across_hosts)
+    origin = totals / np.maximum(count[:, None], 1)
+    grams = [gram_of(own, centre) for own, centre in zip(by_class, origin, strict=True)]
+    return Moments(count, origin, sum_hosts(np.array(grams), across_hosts))
+
+
+def gram_of(rows: Rows, origin: Float[np.ndarray, "q+d"]) -> Float[np.ndarray, "p p"]:
+    """The sum of w w' over the rows, for w = (1, v - origin)."""
+    w = np.ones((len(rows), 1 + len(origin)), order="F")
+    np.subtract(rows, origin, out=w[:, 1:])
+    return w.T @ w
+
+
+def add_grams(
+    total: Float[np.ndarray, "N p p"],
+    w: Float[np.ndarray, "n p"],
+    weight: Float[np.ndarray, "n"],
+    by_class: Iterable[Stack],
+) -> Float[np.ndarray, "N p p"]:
+    """``total`` plus each class's sum of weight * w w'."""
+    total = total.copy()
+    for classes, index, real in by_class:
+        own = w[index]
+        total[classes] += own.mT @ (own * (weight[index] * real)[..., None])
+    return total
+
+
+def in_user_units(prior: Prior, scaling: Scaling) -> Prior:
+    q = len(scaling.covariates)
+    across = scaling.spread[:q, None]
+    spread = scaling.spread[q:]
+    return prior._replace(
+        mean=scaling.centre[q:] + prior.mean * spread,
+        scale=prior.scale * np.outer(spread, spread),
+        slopes=prior.slopes * spread / across if q else None,
+        slope_precision=prior.slope_precision * across * across.T if q else None,
+    )
+
+
+def _field(
+    prior: Prior, name: str, shape: tuple[int, ...], n_classes: int | None = None
+) -> np.ndarray:
+    value = np.array(checks.in_range(f"the prior's {name}", getattr(prior, name)), np.float64)
+    if value.shape not in (shape, (n_classes, *shape)):
+        by_class = f", or {(n_classes, *shape)} to give each class its own" if n_classes else ""
+        raise ValueError(
+            f"the prior's {name} has shape {value.shape}; give shape {shape}{by_class}"
+        )
+    return value
+
+
+def _positive_definite(name: str, matrix: np.ndarray) -> np.ndarray:
+    try:
+        np.linalg.cholesky(matrix)
+        if np.allclose(matrix, matrix.mT, atol=1e-8 * np.abs(matrix).max(initial=0)):
+            return matrix
+    except np.linalg.LinAlgError:
+        pass
+    raise ValueError(
+        f"the prior's {name} is not symmetric and positive definite; give a covariance matrix"
+    )
+
+
+def in_standard_units(prior: Prior, scaling: Scaling, n_classes: int) -> Prior:
+    """A user's prior, checked, and marginalised onto the traits that are kept."""
+    if not isinstance(prior, Prior):
+        raise ValueError(
+            f"prior is {prior!r:.60}; give a jsetclass.models.Prior, or use class_prior for the "
+            "classes' shares"
+        )
+    traits = scaling.traits
+    covariates = scaling.covariates
+    q = len(scaling.covariates)
+    # A fitted model's own prior covers only the kept traits, and must be usable again.
+    given = len(traits) if np.shape(prior.mean)[-1:] == (len(traits),) else scaling.n_traits
+    traits = traits if given == scaling.n_traits else np.arange(given)
+    kappa = _field(prior, "kappa", (), n_classes)
+    df = _field(prior, "df", (), n_classes)
+    if kappa.min() <= 0 or df.min() <= given - 1:
+        raise ValueError(
+            f"the prior has kappa {kappa} and df {df}; give kappa > 0 and df > {given - 1}"
+        )
+    across = scaling.spread[:q, None]
+    spread = scaling.spread[q:]
+    scale = _field(prior, "scale", (given, given), n_classes)[..., traits[:, None], traits]
+    slopes = precision = None
+    if prior.slopes is not None:
+        slopes = _field(prior, "slopes", (scaling.n_covariates, given))[np.ix_(covariates, traits)]
+        slopes = slopes * across / spread
+    if prior.slope_precision is not None:
+        precision = _field(prior, "slope_precision", (scaling.n_covariates,) * 2)
+        precision = precision[np.ix_(covariates, covariates)] / (across * across.T)
+        precision = _positive_definite("slope_precision", precision)
+    return Prior(
+        mean=(_field(prior, "mean", (given,), n_classes)[..., traits] - scaling.centre[q:])
+        / spread,
+        kappa=kappa,
+        df=df - (given - len(traits)),
+        scale=_positive_definite("scale", scale / np.outer(spread, spread)),
+        slopes=slopes,
+        slope_precision=precision,
+    )

@@ -1,0 +1,32 @@
+"""The normal family's leave-one-out as one JAX program of fixed shapes.
+
+It is the twin of ``rows``, ``prior`` and ``folds`` for complete rows without covariates or groups.
+Small matrices have their own axes first and a batch last, so that a CPU's vectors and a GPU's
+threads run along the batch. B is a tile of folds' priors, and m the rows that share one.
+
+Nearly all folds come from subtracting moments (``_priors``, ``_closed_form``). The few for which
+that would leave only rounding are fitted afresh (``_refits``, ``_from_rows``).
+"""
+
+from jsetclass.models.conjugate.device._columns import columns_of
+from jsetclass.models.conjugate.device._folds import folds_under_given_prior, folds_under_own_priors
+from jsetclass.models.conjugate.device._from_rows import (
+    posteriors_from_rows,
+    root_of_default_prior,
+    root_of_given_prior,
+    rows_left_out,
+)
+from jsetclass.models.conjugate.device._moments import members
+from jsetclass.models.conjugate.device._predictive import Posteriors
+
+__all__ = [
+    "Posteriors",
+    "columns_of",
+    "folds_under_given_prior",
+    "folds_under_own_priors",
+    "members",
+    "posteriors_from_rows",
+    "root_of_default_prior",
+    "root_of_given_prior",
+    "rows_left_out",
+]
