@@ -23,7 +23,7 @@ from benchmarks.measure import (
 )
 from benchmarks.processes import PeerMissingError
 from jsetclass import cli
-from jsetclass.models.predictive import mean_over_draws
+from jsetclass.models.montecarlo import mean_over_draws
 
 MILLION = [100_000] * 10
 STUDIES = 1000

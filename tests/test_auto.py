@@ -14,10 +14,9 @@ import jsetclass as jsc
 from jsetclass import models
 from jsetclass._groups import shuffled
 from jsetclass.models.conjugate.device._priors import _candidates
-from jsetclass.models.product import _centres, _weights
-from jsetclass.models.product._factors import scores
-from jsetclass.models.product._transform import fit_transform
-from jsetclass.models.product._view import View
+from jsetclass.models.ensemble import _stacking, _tiles
+from jsetclass.models.ensemble._members import scores
+from jsetclass.models.ensemble._view import View, fit_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Auto = partial(jsc.BayesSetClassifier, family="auto", progress=False)
@@ -53,7 +52,7 @@ def fitted():
 def view():
     rows = np.column_stack([np.random.default_rng(2).normal(size=len(Y)), X])
     rows = (rows - rows.mean(0)) / rows.std(0)
-    return View.of(rows, Y, _centres.Layout.of(np.bincount(Y)), 4, bent=False)
+    return View.of(rows, Y, _tiles.Layout.of(np.bincount(Y)), 4, bent=False)
 
 
 def queries(view):
@@ -86,7 +85,7 @@ def test_many_rows_with_one_pattern_get_what_each_would_alone(view):
 
 def test_the_normal_candidate_is_the_normal_family():
     rows = (X - X.mean(0)) / X.std(0)
-    view = View.of(rows, Y, _centres.Layout.of(np.bincount(Y)), 4, bent=False)
+    view = View.of(rows, Y, _tiles.Layout.of(np.bincount(Y)), 4, bent=False)
     prior = oracles.default_prior(rows, Y)
     right = [oracles.niw_log_predictive(rows[:20], rows[c == Y], prior) for c in range(3)]
     np.testing.assert_allclose(_candidates.normal(view).log_f(rows[:20]).T, right, atol=1e-4)
@@ -108,7 +107,7 @@ def test_diamonds_are_the_plain_sum(view):
 def test_histograms_find_the_true_log_odds():
     y = np.arange(40_000) % 2
     rows = np.random.default_rng(3).normal(y[:, None] * [0.8, 0], 1)
-    view = View.of(rows, y, _centres.Layout.of(np.bincount(y)), 2, bent=False)
+    view = View.of(rows, y, _tiles.Layout.of(np.bincount(y)), 2, bent=False)
     new = np.array([[-0.5, 0], [0.4, 1], [1.3, np.nan]])
     log_f = _candidates.histograms(view).log_f(view.transform.apply(new))
     np.testing.assert_allclose(log_f[:, 1] - log_f[:, 0], 0.8 * (new[:, 0] - 0.4), atol=0.1)
@@ -141,7 +140,7 @@ def test_the_weights_are_scipys_minimum():
         return 15 * np.sum((w - 1 / 8) ** 2) - log_p[np.arange(200), y].sum()
 
     right = optimize.minimize(loss, np.ones(4), bounds=[(0, None)] * 4).x
-    found = _weights.best_weights(_weights.Scored.of(log_f, y, counts), np.ones(200))
+    found = _stacking.best_weights(_stacking.Scored.of(log_f, y, counts), np.ones(200))
     np.testing.assert_allclose(found, right, atol=2e-3)
     assert found[3] == 0
 

@@ -18,10 +18,11 @@ import jsetclass as jsc
 from jsetclass import models, rewards, tuning
 from jsetclass._engine import _tiles
 from jsetclass.models.data import Bounds
-from jsetclass.models.predictive import _monte_carlo, _normal_mean, _quadratic
+from jsetclass.models.montecarlo import _elliptical, _mean, _normal_mean, _nuts, diagonal_powers
+from jsetclass.models.montecarlo._normal import NormalTarget
+from jsetclass.models.montecarlo.custom import OwnProblems
 from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import NormalTarget, OwnProblems, RowProblems, _nuts
-from jsetclass.models.samplers._on_statistics import diagonal_powers
+from jsetclass.models.samplers import RowProblems
 from jsetclass.models.samplers.gibbs import _chains, _packing
 
 BLOCKS = np.array([0, 0, 1])
@@ -75,9 +76,9 @@ def gibbs_chain():
 
 def loo_tile(nu, mean):
     def run(rows, own, root):
-        frame = _quadratic.Frame(np.zeros((2, 3, 2)), np.ones((2, 3, 3)))
-        density = _quadratic.density_of(frame, root, np.zeros((2, 50)), nu, 3.0)
-        return _monte_carlo._mean_tile((rows, own), (density, mean))[:2]
+        frame = _elliptical.Frame(np.zeros((2, 3, 2)), np.ones((2, 3, 3)))
+        density = _elliptical.density_of(frame, root, np.zeros((2, 50)), nu, 3.0)
+        return _mean._mean_tile((rows, own), (density, mean))[:2]
 
     return run, (np.zeros((8, 3, 2)), np.zeros(8, int), np.ones((2, 50, 3, 4)))
 
@@ -88,7 +89,7 @@ KERNELS = {
         (PROBA, np.ones((2, 50, 3)), np.ones((2, 50, 3, 3))),
     ),
     "normal loo": lambda: loo_tile(None, _normal_mean.quick_mean),
-    "student loo": lambda: loo_tile(np.ones((2, 50)), _monte_carlo.stable_mean),
+    "student loo": lambda: loo_tile(np.ones((2, 50)), _mean.stable_mean),
     "grid": lambda: (tuning.grid, (PROBA, Y, BLOCKS, np.ones(4), np.ones(9), np.ones(3))),
     "composite": lambda: (rewards.Composite(0.1, 0.2, BLOCKS).decide, (PROBA,)),
     "size": lambda: (rewards.Utility.f_beta(3).decide, (PROBA,)),

@@ -15,7 +15,7 @@ import jsetclass as jsc
 from jsetclass import models
 from jsetclass.models import STATUS
 from jsetclass.models.folds import _importance
-from jsetclass.models.predictive import Sampled
+from jsetclass.models.montecarlo import Sampled
 from jsetclass.models.prior import OneClass, pilot_fit
 from jsetclass.models.samplers import RowProblems
 

@@ -12,8 +12,8 @@ from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
+from jsetclass.models.montecarlo import Sampler
 from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import Sampler
 from jsetclass.models.samplers.gibbs import Gibbs, _tails, _triangular, _variates
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")

@@ -11,8 +11,8 @@ from scipy import special
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.samplers import NormalTarget, _nuts
-from jsetclass.models.samplers._on_statistics import diagonal_powers
+from jsetclass.models.montecarlo import _nuts, diagonal_powers
+from jsetclass.models.montecarlo._normal import NormalTarget
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,8 @@ import pytest
 from scipy import special
 
 from jsetclass import models
-from jsetclass.models.samplers._health import diagnose, superchains
+from jsetclass.models.montecarlo import diagnose
+from jsetclass.models.montecarlo._chains import superchains
 
 X, Y = oracles.blobs(np.random.default_rng(0), [40, 25], d=2, gap=1.0)
 

@@ -21,6 +21,7 @@ from jsetclass.models._probabilities import class_proba
 from jsetclass.models._saved import (
     PRIOR as PRIOR,
     model_fields as model_fields,
+    posterior_of as posterior_of,
     write_model as write_model,
 )
 from jsetclass.models._temperature import best_temperature
@@ -32,16 +33,15 @@ from jsetclass.models.data import (
     evenly_spaced as evenly_spaced,
     patterns as patterns,
 )
+from jsetclass.models.ensemble import clear_gain as clear_gain
 from jsetclass.models.families import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
-from jsetclass.models.predictive import (
+from jsetclass.models.montecarlo import (
     EllipticalDraws as EllipticalDraws,
-    OwnDraws as OwnDraws,
+    Health,
     gaussian_log_likelihood,
-    posterior_of as posterior_of,
 )
-from jsetclass.models.product import clear_gain as clear_gain
-from jsetclass.models.samplers import Health
-from jsetclass.models.strangers import Reference as Reference, entry_errors as entry_errors
+from jsetclass.models.montecarlo.custom import OwnDraws as OwnDraws
+from jsetclass.models.outliers import Reference as Reference, entry_errors as entry_errors
 
 __all__ = [
     "Bounds",

@@ -34,8 +34,8 @@ from jsetclass.models.data import (
 )
 from jsetclass.models.families import Family, Inference, Training, chosen_family, settled
 from jsetclass.models.folds import Table, leave_out
+from jsetclass.models.outliers import reference_of
 from jsetclass.models.prior import pilot_fit
-from jsetclass.models.strangers import reference_of
 
 
 def _scaling_of(

@@ -13,15 +13,15 @@ from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
 from jsetclass.models._classes import LevelClasses, outline_of
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
+from jsetclass.models._method import Posterior
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.completions import Completed
 from jsetclass.models.conjugate import ByLevel, ClosedForm, Prior, Recipe
 from jsetclass.models.data import Bounds, Levels, RawTable, Rows, Scaling, as_table
+from jsetclass.models.ensemble import Product
 from jsetclass.models.families import why_no_bounds, why_no_gaps
-from jsetclass.models.predictive import Posterior, Sampled
-from jsetclass.models.product import Product
-from jsetclass.models.samplers import Health
-from jsetclass.models.strangers import Reference
+from jsetclass.models.montecarlo import Health, Sampled
+from jsetclass.models.outliers import Reference
 
 
 def refuse_unknowns(given: RawTable, family: str, inference: str) -> None:

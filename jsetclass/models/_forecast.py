@@ -12,10 +12,9 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass.models.data import indices_by, pattern_numbers
+from jsetclass.models.ensemble import MOST_CENTRES, part_count
 from jsetclass.models.families import Family, Inference, settled
-from jsetclass.models.folds import LARGE_FOLD
-from jsetclass.models.predictive import ROWS_A_FEATURE
-from jsetclass.models.product import MOST_CENTRES, part_count
+from jsetclass.models.montecarlo import LARGE_FOLD, ROWS_A_FEATURE
 from jsetclass.models.samplers.gibbs import gibbs_seconds, layout_of
 
 LEAPFROGS = 15

@@ -24,8 +24,7 @@ from jsetclass.models.conjugate.device import (
 from jsetclass.models.data import as_table, indices_by, standardise, unscaled
 from jsetclass.models.families import Inference, Training, chosen_family
 from jsetclass.models.folds import Table, leave_out
-from jsetclass.models.on_device import noise_of_draws
-from jsetclass.models.samplers import NormalProblems, Sampler
+from jsetclass.models.montecarlo import NormalProblems, Sampler, noise_of_draws
 
 
 def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], Int[Array, "n"]]:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsetclass._format import Part
+from jsetclass.models._method import Posterior
 from jsetclass.models.completions import Completed, Completions
-from jsetclass.models.conjugate import ClosedForm, Prior
+from jsetclass.models.conjugate import ClosedForm, Exact, Prior
 from jsetclass.models.data import Levels, Scaling
-from jsetclass.models.predictive import EllipticalDraws, Exact, OwnDraws, posterior_of
-from jsetclass.models.product import (
+from jsetclass.models.ensemble import (
     Centres,
     Diamonds,
     Ellipses,
@@ -19,8 +19,15 @@ from jsetclass.models.product import (
     Product,
     Transform,
 )
-from jsetclass.models.samplers import Health
-from jsetclass.models.strangers import Reference
+from jsetclass.models.montecarlo import (
+    Draws,
+    EllipticalDraws,
+    Health,
+    Sampled,
+    SampledWithClosedForm,
+)
+from jsetclass.models.montecarlo.custom import OwnDraws
+from jsetclass.models.outliers import Reference
 
 if TYPE_CHECKING:
     from jsetclass.models._fitted import Model
@@ -116,6 +123,15 @@ def _write_completions(posterior: Any) -> list[Any] | None:
     if not isinstance(posterior, Completed):
         return None
     return [COMPLETIONS.write(own) for own in posterior.classes]
+
+
+def posterior_of(closed_form: ClosedForm | None, draws: Draws | None) -> Posterior:
+    """The posterior that has these parts."""
+    if draws is not None:
+        return Sampled(draws) if closed_form is None else SampledWithClosedForm(draws, closed_form)
+    if closed_form is None:
+        raise ValueError("a posterior needs a closed form or draws")
+    return Exact(closed_form)
 
 
 def _read_posterior(entry: dict[str, Any]) -> Any:

@@ -11,7 +11,7 @@ from jsetclass.models.completions._completions import Completions
 from jsetclass.models.completions._gaps import TILE, Observed, Roots, tiles
 from jsetclass.models.completions._rare_nu import MOST_ROWS, drawn_nu, nu_grid
 from jsetclass.models.completions._scales import root_of
-from jsetclass.models.predictive import DrawnCells, Draws, EllipticalDraws
+from jsetclass.models.montecarlo import DrawnCells, Draws, EllipticalDraws
 from jsetclass.models.prior import OneClass
 
 

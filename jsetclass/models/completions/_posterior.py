@@ -13,7 +13,7 @@ from jsetclass.models.completions._means import Estimate, mean_of, whole_batches
 from jsetclass.models.completions._refining import Refiner
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.predictive import Draws, EllipticalDraws
+from jsetclass.models.montecarlo import Draws, EllipticalDraws
 
 MOST_WALKS = 16_384
 ROUGH_COMPLETIONS = 128

@@ -4,12 +4,15 @@ It is cheap beside the Monte Carlo kernels and is their oracle, so it runs in fl
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jsetclass._progress import Progress
+from jsetclass.models._likelihood import Likelihood
 from jsetclass.models.conjugate._niw import gram_of
 from jsetclass.models.data import Rows, patterns, stacks
 
@@ -206,3 +209,21 @@ class _Marginal:
         ratio = np.einsum("bnkm,bnkm->bnm", residual, residual).mT
         ratio *= 1 / (1 + leverage)
         return Position(leverage, ratio, self.half_log_det, self.v, self.nu, p - self.first)
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    """Any draws serve only ``Model.draws``."""
+
+    closed_form: ClosedForm
+    draws: Any = None
+
+    def of_classes(self, classes: slice) -> "Exact":
+        return Exact(self.closed_form.take((classes,)))
+
+    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
+        log_f = self.closed_form.log_likelihood(rows)
+        return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
+
+    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        return self.closed_form.outlier_p_values(rows)

@@ -9,6 +9,14 @@ from jsetclass.models.conjugate._by_level import level_priors
 from jsetclass.models.conjugate._empirical_bayes import default_priors, pooled_fit
 from jsetclass.models.conjugate._niw import Moments, Prior, of_columns
 
+MIN_BATCHES = 10
+# Sharing a prior moves log odds by about sqrt(d / (n * batches)) for each sd between two classes.
+LEAST_PRECISION = 250_000
+# What is left of a sum of squares after subtracting, if under this share of it, is rounding.
+ROUNDING = 1e-12
+# A large table is dealt in runs of neighbouring rows, which memory serves faster.
+RUNS_A_BATCH = 1000
+
 
 class ByLevel(NamedTuple):
     """The default prior, for classes that are the strata of so many levels."""
@@ -62,3 +70,24 @@ def completed(recipe: Recipe, moments: Moments, q: int) -> Prior:
     if not isinstance(recipe, ByLevel):
         prior = prior._replace(kappa=float(prior.kappa), df=float(prior.df))
     return overlaid(given, prior)
+
+
+def _seconds_allowed(n: int) -> tuple[float, float]:
+    """What priors may take anyway, and at most. Small tables need them most."""
+    return min(500 / n, 0.2), float(np.clip(2000 / n, 1, 8))
+
+
+def batch_count(rows: int, d: int, folds: int, seconds: float, effort: float = 1.0) -> int:
+    """How many priors to estimate, at these nominal ``seconds`` each. ``rows`` is of all hosts."""
+    free, most = _seconds_allowed(rows)
+    affordable = effort * np.clip(LEAST_PRECISION * d / rows, free / seconds, most / seconds)
+    return min(folds, max(int(affordable), MIN_BATCHES))
+
+
+def run_length(n: int, batches: int) -> int:
+    return max(n // (RUNS_A_BATCH * batches), 1)
+
+
+def moment_seconds(n_classes: int, p: int) -> float:
+    """What one prior takes from moments. It is nominal, so that no result depends on a clock."""
+    return n_classes * (4e-6 + 1e-7 * p**2 + 3e-10 * p**3)

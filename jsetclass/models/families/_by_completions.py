@@ -3,7 +3,7 @@
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import ByCompletions, EveryFold, StandIn
-from jsetclass.models.predictive import EllipticalDraws, Sampled
+from jsetclass.models.montecarlo import EllipticalDraws, Sampled
 from jsetclass.models.prior import OneClass, pilot_fit
 from jsetclass.models.samplers import FoldSampler, NutsFolds, RowProblems
 from jsetclass.models.samplers.gibbs import Gibbs, gibbs_warmup

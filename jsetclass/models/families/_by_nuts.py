@@ -1,7 +1,7 @@
 """What the families share when they are fitted by NUTS."""
 
 from jsetclass.models.families._interface import Inference, Training
-from jsetclass.models.samplers import Problems, Run, sample_classes
+from jsetclass.models.montecarlo import Problems, Run, sample_classes
 
 
 def draw(problems: Problems, training: Training, inference: Inference) -> Run:

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress
+from jsetclass.models._method import Posterior
 from jsetclass.models.conjugate import Recipe
 from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.folds import FoldMethod, StandIn
-from jsetclass.models.predictive import Posterior
-from jsetclass.models.samplers import Health, Sampler
+from jsetclass.models.montecarlo import Health, Sampler
 
 
 class Training(NamedTuple):

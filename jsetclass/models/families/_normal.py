@@ -3,14 +3,18 @@
 import numpy as np
 
 from jsetclass.models._likelihood import TRUSTED
-from jsetclass.models.conjugate import ClosedForm, class_moments
+from jsetclass.models.conjugate import ClosedForm, Exact, class_moments
 from jsetclass.models.families._by_completions import fit_by_completions
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
-from jsetclass.models.folds import LARGE_FOLD, ByDraws, Downdate, Refit, Reweigh, StandIn
-from jsetclass.models.predictive import MIN_BEFORE_CLOSED_FORM, Exact, SampledWithClosedForm
+from jsetclass.models.folds import ByDraws, Downdate, Refit, Reweigh, StandIn
+from jsetclass.models.montecarlo import (
+    LARGE_FOLD,
+    MIN_BEFORE_CLOSED_FORM,
+    NormalProblems,
+    SampledWithClosedForm,
+)
 from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers import NormalProblems
 from jsetclass.models.samplers.gibbs import Gibbs
 
 

@@ -8,9 +8,9 @@ from typing import Any
 from jsetclass.models._likelihood import REFITTED, TRUSTED
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
-from jsetclass.models.folds import LARGE_FOLD, ByDraws, Refit, Reweigh
-from jsetclass.models.predictive import MIN_EFFECTIVE_DRAWS, OwnDraws, Sampled
-from jsetclass.models.samplers import OwnProblems
+from jsetclass.models.folds import ByDraws, Refit, Reweigh
+from jsetclass.models.montecarlo import LARGE_FOLD, MIN_EFFECTIVE_DRAWS, Sampled
+from jsetclass.models.montecarlo.custom import OwnDraws, OwnProblems
 
 REPAIR_CHAINS = 2
 

@@ -23,11 +23,10 @@ from jsetclass.models.completions import (
 )
 from jsetclass.models.data import indices_by
 from jsetclass.models.folds._fresh_chains import FreshChains, FreshFold
-from jsetclass.models.folds._importance import LARGE_FOLD
 from jsetclass.models.folds._interface import Shift, Table
 from jsetclass.models.folds._shift_error import shift_error
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.predictive import Draws
+from jsetclass.models.montecarlo import LARGE_FOLD, Draws
 from jsetclass.models.prior import OneClass
 from jsetclass.models.samplers import FoldSampler
 

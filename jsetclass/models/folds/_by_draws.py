@@ -15,7 +15,7 @@ from jsetclass._progress import Progress
 from jsetclass.models._likelihood import DOUBTFUL, Likelihood
 from jsetclass.models.data import indices_by
 from jsetclass.models.folds._interface import Shift, Table
-from jsetclass.models.predictive import Sampled, SampledWithClosedForm
+from jsetclass.models.montecarlo import Sampled, SampledWithClosedForm
 
 
 class Fold(NamedTuple):

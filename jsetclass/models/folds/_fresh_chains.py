@@ -13,7 +13,7 @@ from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.predictive import Draws
+from jsetclass.models.montecarlo import Draws
 from jsetclass.models.prior import OneClass
 from jsetclass.models.samplers import FoldSampler
 from jsetclass.models.samplers.gibbs import gibbs_seconds, gibbs_warmup, layout_of

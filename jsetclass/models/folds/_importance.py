@@ -13,12 +13,9 @@ from jsetclass._arrays import Array
 from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED, Likelihood, batch_error
 from jsetclass.models.data import Rows
 from jsetclass.models.folds._by_draws import Fold
-from jsetclass.models.predictive import Draws, by_draw, in_batches
+from jsetclass.models.montecarlo import LARGE_FOLD, Draws, by_draw, in_batches
 
 ROWS_AT_ONCE = 512
-# A fold that takes this share of its class moves the posterior too far for importance sampling,
-# and the weights that would show it are too rare to be drawn.
-LARGE_FOLD = 0.2
 
 
 def _smooth_tile(

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 from jsetclass._groups import Groups
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood
+from jsetclass.models._method import Posterior
 from jsetclass.models.data import Bounds, Levels, Rows
-from jsetclass.models.predictive import Posterior
 
 # What each fold's own prior, in place of the fitted one, adds to the stand-in's log likelihoods.
 Shift: TypeAlias = Float[np.ndarray, "n N"] | None

@@ -6,12 +6,12 @@ import numpy as np
 
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood
+from jsetclass.models._method import Posterior
 from jsetclass.models.conjugate import Distance, is_estimated
 from jsetclass.models.folds._in_closed_form import in_closed_form
 from jsetclass.models.folds._interface import FoldMethod, Table
 from jsetclass.models.folds._priors import under_one_prior, under_own_priors
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.predictive import Posterior
 
 
 class LeftOut(NamedTuple):

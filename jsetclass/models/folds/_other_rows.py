@@ -5,15 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass.models.conjugate import ByLevel, for_columns
+from jsetclass.models.conjugate import ByLevel, for_columns, moment_seconds
 from jsetclass.models.data import Bounds, Rows, indices_by, standardise
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.prior import PILOT_ROUNDS, OneClass, Pilot, pilot_fit
-
-
-def moment_seconds(n_classes: int, p: int) -> float:
-    """What one prior takes from moments. It is nominal, so that no result depends on a clock."""
-    return n_classes * (4e-6 + 1e-7 * p**2 + 3e-10 * p**3)
 
 
 def prior_seconds(stand_in: StandIn, by_pilot: bool) -> float:

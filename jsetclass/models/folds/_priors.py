@@ -15,34 +15,25 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._groups import Groups, deal, fold_count
 from jsetclass._progress import Progress, stage
 from jsetclass.models.conjugate import (
+    ROUNDING,
     ClosedForm,
     Moments,
     Prior,
+    batch_count,
     estimated,
     for_columns,
     is_estimated,
     prior_gram,
+    run_length,
 )
 from jsetclass.models.data import indices_by, may_lose_columns, own_columns, repeats_outside
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
 
-MIN_BATCHES = 10
-# Sharing a prior moves log odds by about sqrt(d / (n * batches)) for each sd between two classes.
-LEAST_PRECISION = 250_000
 # A pilot's filled cells and weights have seen every row too. With this few rows a trait that
 # shows in the rates, and the pilot is run again.
 FEW_ROWS_A_TRAIT = 30
-# What is left of a sum of squares after subtracting, if under this share of it, is rounding.
-ROUNDING = 1e-12
 NUMBERS_AT_ONCE = 2**21
-# A large table is dealt in runs of neighbouring rows, which memory serves faster.
-RUNS_A_BATCH = 1000
-
-
-def _seconds_allowed(n: int) -> tuple[float, float]:
-    """What priors may take anyway, and at most. Small tables need them most."""
-    return min(500 / n, 0.2), float(np.clip(2000 / n, 1, 8))
 
 
 class FoldPosteriors(NamedTuple):
@@ -61,17 +52,6 @@ def under_one_prior(stand_in: StandIn) -> list[FoldPosteriors]:
     n, width = stand_in.rows.shape
     posteriors = stand_in.closed_form().take((None,))
     return [FoldPosteriors(np.arange(n), np.zeros(n, np.int8), np.arange(width), posteriors)]
-
-
-def batch_count(rows: int, d: int, folds: int, seconds: float, effort: float = 1.0) -> int:
-    """How many priors to estimate, at these nominal ``seconds`` each. ``rows`` is of all hosts."""
-    free, most = _seconds_allowed(rows)
-    affordable = effort * np.clip(LEAST_PRECISION * d / rows, free / seconds, most / seconds)
-    return min(folds, max(int(affordable), MIN_BATCHES))
-
-
-def run_length(n: int, batches: int) -> int:
-    return max(n // (RUNS_A_BATCH * batches), 1)
 
 
 def under_own_priors(

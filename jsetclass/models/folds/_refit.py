@@ -12,8 +12,15 @@ from jsetclass.models.data import Rows
 from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._by_draws import Fold
 from jsetclass.models.folds._importance import effective_draws
-from jsetclass.models.predictive import Draws, by_draw, error_of_weak, mean_over_draws
-from jsetclass.models.samplers import Run, folds_at_once, sample
+from jsetclass.models.montecarlo import (
+    Draws,
+    Run,
+    by_draw,
+    error_of_weak,
+    folds_at_once,
+    mean_over_draws,
+    sample,
+)
 
 
 @dataclass(frozen=True)

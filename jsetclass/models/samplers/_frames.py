@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass.models.predictive import EllipticalDraws
+from jsetclass.models.montecarlo import EllipticalDraws, frame_of
 from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers._on_statistics import frame_of
 
 
 class ClassFrame(NamedTuple):

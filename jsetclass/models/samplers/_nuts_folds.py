@@ -2,12 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
-from jsetclass.models.predictive import EllipticalDraws
+from jsetclass.models.montecarlo import NO_ROWS, EllipticalDraws, Run, folds_at_once, sample
 from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers._batching import folds_at_once
-from jsetclass.models.samplers._nuts import NO_ROWS, Run, sample
 from jsetclass.models.samplers._row_problems import RowProblems
+
+
+class FoldSampler(Protocol):
+    def sample_folds(
+        self, folds: list[OneClass], chains: int, draws: int
+    ) -> Iterator[tuple[int, EllipticalDraws]]:
+        """Each fold's position and draws, in any order."""
 
 
 @dataclass(frozen=True)

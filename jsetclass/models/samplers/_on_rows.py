@@ -16,9 +16,8 @@ from jaxtyping import Float, Key
 
 from jsetclass._arrays import Array
 from jsetclass._engine import einsum, matmul
-from jsetclass.models.predictive import student_constant
+from jsetclass.models.montecarlo import diagonal_unit, off_diagonal, student_constant
 from jsetclass.models.prior import NU_RATE, NU_SHAPE
-from jsetclass.models.samplers._on_statistics import diagonal_unit, off_diagonal
 
 
 class RowBatch(NamedTuple):

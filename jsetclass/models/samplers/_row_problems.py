@@ -11,12 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass.models.data import patterns
-from jsetclass.models.predictive import EllipticalDraws
+from jsetclass.models.montecarlo import EllipticalDraws, diagonal_powers, padded_length
 from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers._batching import padded_length
 from jsetclass.models.samplers._frames import ClassFrame, class_frame, draws_in
 from jsetclass.models.samplers._on_rows import RowBatch, RowProblem, RowTarget, reference_root
-from jsetclass.models.samplers._on_statistics import diagonal_powers
 
 # Rows are batched by their number of gaps, since the work grows with its square.
 GAP_RANGES = ((0, 0), (1, 2), (3, np.inf))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from jsetclass._engine import unfused, vector_width
 from jsetclass._groups import shuffled
 from jsetclass.models.conjugate._empirical_bayes import EXCESS_DF
+from jsetclass.models.conjugate._update import batch_count, moment_seconds, run_length
 from jsetclass.models.conjugate.device._algebra import (
     LEAST_SHARE,
     applied,
@@ -26,7 +27,6 @@ from jsetclass.models.conjugate.device._algebra import (
     whitening,
 )
 from jsetclass.models.conjugate.device._moments import ClassMoments, Units
-from jsetclass.models.folds import batch_count, moment_seconds, run_length
 
 
 def _candidates() -> Float[Array, "81"]:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import in_any_member, in_turns
+from jsetclass.models.conjugate._update import ROUNDING
 from jsetclass.models.conjugate.device._columns import Columns, columns_of
 from jsetclass.models.conjugate.device._from_rows import (
     RootPrior,
@@ -23,7 +24,6 @@ from jsetclass.models.conjugate.device._from_rows import (
     rows_left_out,
 )
 from jsetclass.models.conjugate.device._moments import NO_CLASS
-from jsetclass.models.folds import ROUNDING
 
 # What could not be subtracted: a row from its class, or its batch from the rows of the prior.
 NEEDS_CLASS = np.int32(1)

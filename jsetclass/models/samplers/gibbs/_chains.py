@@ -15,11 +15,9 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
 from jsetclass.models.data import evenly_spaced
-from jsetclass.models.predictive import DrawnCells, EllipticalDraws
+from jsetclass.models.montecarlo import DrawnCells, EllipticalDraws, Health, Sampler, diagnose
 from jsetclass.models.prior import OneClass
 from jsetclass.models.samplers._frames import draws_in
-from jsetclass.models.samplers._health import Health, diagnose
-from jsetclass.models.samplers._interface import Sampler
 from jsetclass.models.samplers.gibbs._packing import (
     PackShape,
     RowLayout,

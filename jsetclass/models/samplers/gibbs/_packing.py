@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.data import most_seen_first
+from jsetclass.models.montecarlo import diagonal_powers
 from jsetclass.models.prior import OneClass
 from jsetclass.models.samplers._frames import ClassFrame, class_frame
-from jsetclass.models.samplers._on_statistics import diagonal_powers
 from jsetclass.models.samplers._row_problems import log_nu_scale
 from jsetclass.models.samplers.gibbs._packing_bounds import Seats, packed_boxes
 from jsetclass.models.samplers.gibbs._sweep import Blocks, Pack

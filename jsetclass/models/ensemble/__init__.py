@@ -1,0 +1,34 @@
+"""``family="auto"``: an ensemble of simple class densities, the candidates.
+
+Its log f is a weighted sum of theirs. The weights are found by stacking (Wolpert 1992): they
+minimise the log loss of rows that the candidates were not fitted on.
+"""
+
+from jsetclass.models.ensemble._fit import InParts, part_count
+from jsetclass.models.ensemble._folds import Parts, case_of
+from jsetclass.models.ensemble._histograms import Histograms
+from jsetclass.models.ensemble._l1_kernels import Diamonds
+from jsetclass.models.ensemble._members import Factor
+from jsetclass.models.ensemble._posterior import Hiding, Product, patterns_afforded
+from jsetclass.models.ensemble._quick_trial import clear_gain
+from jsetclass.models.ensemble._t_densities import Ellipses
+from jsetclass.models.ensemble._tiles import MOST_CENTRES, Centres
+from jsetclass.models.ensemble._view import Transform
+
+__all__ = [
+    "MOST_CENTRES",
+    "Centres",
+    "Diamonds",
+    "Ellipses",
+    "Factor",
+    "Hiding",
+    "Histograms",
+    "InParts",
+    "Parts",
+    "Product",
+    "Transform",
+    "case_of",
+    "clear_gain",
+    "part_count",
+    "patterns_afforded",
+]

@@ -1,0 +1,112 @@
+"""The candidates. Each is a function from a view of the rows to a density of every class.
+
+To add one, write its function and list it in ``CANDIDATES``. Folds, gaps, weights, the summary and
+saved models follow from that.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jsetclass.models.ensemble._histograms import Histograms
+from jsetclass.models.ensemble._l1_kernels import Diamonds
+from jsetclass.models.ensemble._t_densities import Ellipses
+from jsetclass.models.ensemble._view import View
+
+Density: TypeAlias = Ellipses | Diamonds | Histograms
+
+T_NU = 5
+T_STEPS = 3
+# A direction counts as if at least this share of its variance lay between classes.
+LEAST_RELEVANCE = 0.025
+
+
+def normal(view: View) -> Density:
+    """The normal family's closed form."""
+    classes = view.normals
+    scale = classes.covariance * classes.for_a_new_row
+    return Ellipses.of(classes.trend, scale, view.blind, classes.nu)
+
+
+def shared_normal(view: View) -> Density:
+    """The same with one covariance for all classes, as in LDA."""
+    scale = view.pooled() * view.normals.for_a_new_row
+    return Ellipses.of(view.shared_trend, scale, view.blind, nu=len(view.y) + 2)
+
+
+def student(view: View) -> Density:
+    """A t, by a few steps of EM that discount far rows."""
+    classes = view.normals
+    prior = None
+    for _ in range(T_STEPS):
+        weight = (T_NU + view.seen.sum(axis=1)) / (T_NU + view.squared_distances(classes))
+        moments = view.moments(weight)
+        prior = prior or view.prior_of(moments)
+        classes = view.normals_of(moments, prior)
+    return Ellipses.of(classes.trend, classes.covariance * classes.for_a_new_row, view.blind, T_NU)
+
+
+def kernels(view: View, width: float) -> Density:
+    """A t on every row, in the shape of its class."""
+    trend, covariance = view.normals[:2]
+    return Ellipses.of(trend, width**2 * covariance, view.blind, centres=view.own_centres)
+
+
+def shared_kernels(view: View, width: float) -> Density:
+    """A t on every row, in the shape that the classes share."""
+    scale = width**2 * view.pooled(diagonal=0.1)
+    return Ellipses.of(view.shared_trend, scale, view.blind, centres=view.shared_centres)
+
+
+def discriminant_kernels(view: View, width: float) -> Density:
+    """The same, stretched along the directions in which the classes' means do not differ."""
+    root = np.linalg.cholesky(view.pooled(diagonal=0.02))
+    whiten = np.linalg.inv(root)
+    apart, axes = np.linalg.eigh(whiten @ view.between @ whiten.T)
+    axes = root @ axes / np.sqrt(apart / (1 + apart) + LEAST_RELEVANCE)
+    scale = width**2 * axes @ axes.T
+    return Ellipses.of(view.shared_trend, scale, view.blind, centres=view.shared_centres)
+
+
+def l1_kernels(view: View, width: Any) -> Density:
+    """Like nearest neighbours on the standardised traits."""
+    return Diamonds(view.shared_trend, np.where(view.blind, 1.0, width), view.shared_centres)
+
+
+def discriminant_l1_kernels(view: View, width: float) -> Density:
+    """The same, wider in the traits that tell the classes apart less."""
+    within = np.diag(view.pooled())
+    return l1_kernels(view, width * np.sqrt(within / np.maximum(1 - within, LEAST_RELEVANCE)))
+
+
+def histograms(view: View) -> Density:
+    """Like naive Bayes."""
+    return Histograms.of(view)
+
+
+class Candidate(NamedTuple):
+    """The ``name`` is saved with a model, and shown in its summary."""
+
+    name: str
+    transformed: bool
+    fit: Callable[[View], Density]
+
+
+def _on_both_views(name: str, fit: Callable[[View], Density]) -> list[Candidate]:
+    return [Candidate(name, False, fit), Candidate(f"transformed {name}", True, fit)]
+
+
+CANDIDATES = (
+    *_on_both_views("normal", normal),
+    *_on_both_views("shared normal", shared_normal),
+    *_on_both_views("t", student),
+    *_on_both_views("kernels", partial(kernels, width=0.25)),
+    *_on_both_views("narrow shared kernels", partial(shared_kernels, width=0.25)),
+    Candidate("transformed wide shared kernels", True, partial(shared_kernels, width=1.0)),
+    Candidate("transformed discriminant kernels", True, partial(discriminant_kernels, width=0.25)),
+    Candidate("L1 kernels", False, partial(l1_kernels, width=0.05)),
+    Candidate("discriminant L1 kernels", False, partial(discriminant_l1_kernels, width=0.05)),
+    Candidate("histograms", False, histograms),
+)

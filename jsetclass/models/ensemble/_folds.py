@@ -1,0 +1,105 @@
+"""The table in folds, each scored by candidates that have seen none of its rows.
+
+Everything is fitted again without a fold: transforms, priors, imputed values, and the kernels'
+shapes and centres. So a candidate needs no formula of its own for leaving rows out.
+
+Rows with fewer traits need other weights. A *case* is a rough number of traits present.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass.models.data import Rows, rank_in_class
+from jsetclass.models.ensemble._members import Factor, fit_factors, scores
+from jsetclass.models.ensemble._stacking import Scored
+from jsetclass.models.ensemble._tiles import MOST_CENTRES, CentreLayout
+
+SHARES = np.array([0.15, 0.35, 0.6, 0.85])
+
+# The weights are fitted to at most so many rows, and rows times classes.
+WEIGHING_ROWS = 10_000
+WEIGHING_CELLS = 400_000
+# Scoring a row with gaps costs this many operations in all, unless that leaves too few rows.
+GAP_OPERATIONS = 2e9
+FEWEST_WEIGHING_ROWS = 300
+
+
+def case_of(rows: Rows, d: int) -> Int[np.ndarray, "n"]:
+    """d for a complete row, and otherwise the nearest of a few smaller counts."""
+    present = np.sum(~np.isnan(rows[:, -d:]), axis=1)
+    counts = np.unique(np.round(SHARES * d).clip(1, max(d - 1, 1))).astype(int)
+    nearest = counts[np.abs(np.arange(d)[:, None] - counts).argmin(axis=1)]
+    return np.append(nearest, d)[present]
+
+
+def thinned(rows: Rows, d: int, case: int) -> Rows:
+    """Rows of a higher case lose traits at random, until they are of this one."""
+    lots = np.random.default_rng(case).random((len(rows), d)) + np.isnan(rows[:, -d:])
+    hidden = (lots.argsort(axis=1).argsort(axis=1) >= case) & (case_of(rows, d) > case)[:, None]
+    return np.where(np.pad(hidden, ((0, 0), (rows.shape[1] - d, 0))), np.nan, rows)
+
+
+class Trial(NamedTuple):
+    """The first rows of a table, scored without their parts. Each counts for its ``share``."""
+
+    scored: Scored
+    share: Float[np.ndarray, "m"]
+
+
+class Parts(NamedTuple):
+    """Labelled rows in a random order. A row of a group is ``worth`` less than one."""
+
+    rows: Rows
+    y: Int[np.ndarray, "n"]
+    part: Int[np.ndarray, "n"]
+    counts: Int[np.ndarray, "N"]  # of the whole table
+    d: int
+    worth: float
+
+    def first_of_each_class(self, most: int) -> "Parts":
+        kept = rank_in_class(self.y) < most
+        return self._replace(rows=self.rows[kept], y=self.y[kept], part=self.part[kept])
+
+    def factors(
+        self, among: Bool[np.ndarray, "n"] | slice, names: Collection[str] | None = None
+    ) -> tuple[Factor, ...]:
+        return fit_factors(
+            self.rows[among], self.y[among], self.d, CentreLayout.of(self.counts), self.worth, names
+        )
+
+    def _trial_rows(self, case: int) -> int:
+        most = min(WEIGHING_ROWS, WEIGHING_CELLS // len(self.counts))
+        gaps = self.d - case
+        each = (
+            gaps * self.d * (np.minimum(self.counts, MOST_CENTRES).sum() + gaps * len(self.counts))
+        )
+        return min(
+            len(self.y), max(int(min(most, GAP_OPERATIONS / (each + 1))), FEWEST_WEIGHING_ROWS)
+        )
+
+    def trials(
+        self, cases: Collection[int], names: list[str], advance: Callable[[int], Any]
+    ) -> dict[int, Trial]:
+        """A row whose class has no other part says nothing about the weights."""
+        rows = {case: thinned(self.rows[: self._trial_rows(case)], self.d, case) for case in cases}
+        n_classes = len(self.counts)
+        found = {case: np.zeros((len(names), len(rows[case]), n_classes)) for case in cases}
+        share = np.zeros(len(self.y))
+        for part in np.unique(self.part):
+            inside = self.part == part
+            if not inside.all():
+                known = np.bincount(self.y[~inside], minlength=n_classes) > 0
+                share[inside] = self.worth * known[self.y[inside]]
+                factors = self.factors(~inside, names)
+                for case in cases:
+                    own = inside[: len(rows[case])]
+                    for factor, score in scores(factors, rows[case][own]):
+                        found[case][names.index(factor.name), own] = score
+            advance(1)
+        return {
+            case: Trial(Scored.of(found[case], self.y[:m], self.counts), share[:m])
+            for case, m in ((case, len(rows[case])) for case in cases)
+        }

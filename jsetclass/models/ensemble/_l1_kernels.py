@@ -1,0 +1,54 @@
+"""Class densities made of heavy-tailed kernels in the L1 distance, along the traits' axes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jsetclass._arrays import Array
+from jsetclass._engine import matmul
+from jsetclass.models.data import Rows
+from jsetclass.models.ensemble._tiles import Centres, Tile, by_tiles, log_mean_power
+
+EXTRA_POWER = 5
+
+
+class Diamonds(NamedTuple):
+    """Each centre adds (k + |r / width|_1)^-(k + 5) / prod(width), over a row's k traits.
+
+    r is the difference between the residuals of the row and of the centre from the ``trend``.
+    """
+
+    trend: Float[Array, "N 1+q d"]
+    width: Float[Array, "N d"]
+    centres: Centres
+
+    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        """Up to a constant of the row's."""
+        _, block, d = self.centres.points.shape
+        return by_tiles(_log_f_of_tile, rows, self, 2 * block + d + len(self.width))
+
+
+def _log_f_of_tile(tile: Tile, density: Diamonds) -> Float[jax.Array, "T N"]:
+    n_classes, d = density.width.shape
+    given, traits, seen = tile.split(d)
+    k = seen.sum(axis=0)
+
+    def one_class(c: jax.Array) -> jax.Array:
+        residual = traits - matmul(density.trend[c].T, given)
+        scale = seen / density.width[c][:, None]
+
+        def nearness(points: Float[Array, "B d"]) -> Float[jax.Array, "B T"]:
+            def add_trait(j: jax.Array, total: jax.Array) -> jax.Array:
+                return total + jnp.abs(residual[j] - points[:, j, None]) * scale[j]
+
+            start = jnp.zeros((len(points), len(k)))
+            return 1 / (jnp.maximum(k, 1) + lax.fori_loop(0, d, add_trait, start, unroll=8))
+
+        log_volume = jnp.sum(seen * jnp.log(density.width[c])[:, None], axis=0)
+        return log_mean_power(nearness, k + EXTRA_POWER, density.centres, c, len(k)) - log_volume
+
+    return lax.map(one_class, jnp.arange(n_classes)).T

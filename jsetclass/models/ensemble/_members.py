@@ -1,0 +1,59 @@
+"""The ensemble's members: all candidates, fitted to some rows."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsetclass.models.data import Rows
+from jsetclass.models.ensemble._candidates import CANDIDATES, Density
+from jsetclass.models.ensemble._stacking import FULL_REACH, softened
+from jsetclass.models.ensemble._tiles import CentreLayout
+from jsetclass.models.ensemble._view import Transform, View
+
+# Where rows come in groups the absurd ones do too, and the reach is shorter.
+LEAST_REACH = 3.0
+
+
+class Factor(NamedTuple):
+    name: str
+    transform: Transform
+    density: Density
+    reach: float
+
+
+def fit_factors(
+    rows: Rows,
+    y: Int[np.ndarray, "n"],
+    d: int,
+    layout: CentreLayout,
+    worth: float,
+    names: Collection[str] | None = None,
+) -> tuple[Factor, ...]:
+    """The candidates with these ``names``, or all. Kernels sit on each class's first rows.
+
+    A row of a group is ``worth`` less than one.
+    """
+    reach = max(FULL_REACH * worth**0.5, LEAST_REACH)
+    chosen = [one for one in CANDIDATES if names is None or one.name in names]
+    views = {
+        bent: View.of(rows, y, layout, d, bent) for bent in {one.transformed for one in chosen}
+    }
+    return tuple(
+        Factor(name, views[bent].transform, fit(views[bent]), reach) for name, bent, fit in chosen
+    )
+
+
+def scores(
+    factors: tuple[Factor, ...], rows: Rows
+) -> Iterator[tuple[Factor, Float[np.ndarray, "n N"]]]:
+    """Each factor, with its softened log f."""
+    in_view: dict[int, Rows] = {}
+    for factor in factors if len(rows) else ():
+        transform = factor.transform
+        if id(transform) not in in_view:
+            q = rows.shape[1] - len(transform.bend)
+            in_view[id(transform)] = np.hstack([rows[:, :q], transform.apply(rows[:, q:])])
+        log_f = np.asarray(factor.density.log_f(in_view[id(transform)]), float)
+        yield factor, softened(log_f, factor.reach)

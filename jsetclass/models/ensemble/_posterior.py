@@ -1,0 +1,132 @@
+"""The fitted product: log f is the weighted sum of the candidates' scores."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass._engine import one_blas_thread
+from jsetclass._groups import Groups, deal, fold_count
+from jsetclass._progress import Progress, stage
+from jsetclass.models._likelihood import Likelihood
+from jsetclass.models.conjugate import ClosedForm
+from jsetclass.models.data import Rows
+from jsetclass.models.ensemble._candidates import CANDIDATES
+from jsetclass.models.ensemble._folds import Parts, case_of
+from jsetclass.models.ensemble._members import Factor, scores
+from jsetclass.models.ensemble._stacking import best_weights
+
+CELLS_AT_ONCE = 2**20
+
+# Fewer parts, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
+HIDING_FOLDS = 5
+# Nominal seconds for the patterns of gaps that are tried one by one.
+SECONDS = 10.0
+
+
+def weighted(
+    factors: tuple[Factor, ...], weights: Mapping[str, float], rows: Rows, n_classes: int
+) -> Float[np.ndarray, "n N"]:
+    """Factors with no weight are not computed."""
+    in_use = tuple(factor for factor in factors if weights[factor.name])
+    log_f = np.zeros((len(rows), n_classes))
+    step = max(CELLS_AT_ONCE // n_classes, 1)
+    for start in range(0, len(rows), step):
+        for factor, score in scores(in_use, rows[start : start + step]):
+            log_f[start : start + step] += weights[factor.name] * score
+    return log_f
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """It is no density, so strangers are judged by the normal family's ``outline``.
+
+    ``weights`` holds each case that has been met. Another is fitted to the ``held`` rows when a
+    row first needs it.
+    """
+
+    factors: tuple[Factor, ...]
+    weights: dict[int, Float[np.ndarray, "M"]]
+    held: Parts
+    outline: ClosedForm
+
+    closed_form = None
+    draws = None
+
+    @property
+    def names(self) -> list[str]:
+        return [factor.name for factor in self.factors]
+
+    def shares(self) -> dict[str, float]:
+        """The candidates that carry weight for complete rows, the heaviest first."""
+        w = self.weights[self.held.d]
+        return {self.names[m]: w[m] / w.sum() for m in np.argsort(-w, kind="stable") if w[m]}
+
+    def transformed(self) -> Int[np.ndarray, "few"]:
+        """The traits that some candidate with weight sees transformed."""
+        pairs = zip(self.factors, self.weights[self.held.d], strict=True)
+        return np.flatnonzero(np.any([w * factor.transform.bend for factor, w in pairs], axis=0))
+
+    def _weigh(self, cases: list[int], progress: Progress) -> None:
+        """A saved factor whose recipe is no longer known cannot be tried, and sits out."""
+        known = np.isin(self.names, [candidate.name for candidate in CANDIDATES])
+        if not known.any():
+            self.weights.update(dict.fromkeys(cases, self.weights[self.held.d]))
+            return
+        advance = stage(progress, "weights for gaps", len(np.unique(self.held.part)))
+        names = np.array(self.names)[known].tolist()
+        for case, trial in self.held.trials(cases, names, advance).items():
+            weights = np.zeros(len(known))
+            weights[known] = best_weights(*trial)
+            self.weights[case] = weights
+
+    def weights_for(self, cases: list[int], progress: Progress) -> list[dict[str, float]]:
+        if new := [case for case in cases if case not in self.weights]:
+            with one_blas_thread():
+                self._weigh(new, progress)
+        return [dict(zip(self.names, self.weights[case], strict=True)) for case in cases]
+
+    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
+        n_classes = len(self.held.counts)
+        log_f = np.zeros((len(rows), n_classes))
+        case = case_of(rows, self.held.d)
+        cases = np.unique(case).tolist()
+        for one, weights in zip(cases, self.weights_for(cases, progress), strict=True):
+            log_f[case == one] = weighted(self.factors, weights, rows[case == one], n_classes)
+        return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
+
+    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        return self.outline.outlier_p_values(rows)
+
+
+def patterns_afforded(n: int, n_classes: int, d: int) -> int:
+    each = 0.04 + n * (4e-8 * n + 1e-6 * n_classes) * (1 + d**2 / 500)
+    return max(int(SECONDS / each), 8)
+
+
+class Hiding:
+    """The candidates are fitted again without each part of these complete rows."""
+
+    def __init__(
+        self, product: Product, rows: Rows, y: Int[np.ndarray, "n"], groups: Groups
+    ) -> None:
+        self.product = product
+        part = deal(y, groups, min(HIDING_FOLDS, fold_count(len(y), groups)))
+        counts = np.bincount(y, minlength=len(product.held.counts))
+        self.parts = Parts(rows, y, part, counts, product.held.d, product.held.worth)
+        self.factors: list[tuple[Factor, ...]] = []
+        with one_blas_thread():
+            for k in np.unique(part) if part.any() else ():
+                self.factors.append(self.parts.factors(part != k, product.names))
+
+    def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
+        rows, _, part, counts, d, _ = self.parts
+        rows = np.hstack([rows[:, :-d], np.where(hidden, np.nan, rows[:, -d:])])
+        # The rows are all of one case.
+        weights = self.product.weights_for(case_of(rows[:1], d).tolist(), None)[0]
+        log_f = np.zeros((len(rows), len(counts)))
+        with one_blas_thread():
+            for k, factors in enumerate(self.factors):
+                log_f[part == k] = weighted(factors, weights, rows[part == k], len(counts))
+        return log_f

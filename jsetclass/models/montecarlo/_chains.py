@@ -1,0 +1,127 @@
+"""How long chains run, and whether they can be trusted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, UInt32
+
+MAX_R_HAT = 1.05
+MIN_ESS = 100
+# So many chains, of fewer draws than this, are judged by their spread and not one by one.
+MANY_CHAINS = 16
+SHORT_CHAIN = 100
+SUPERCHAINS = 8
+NUMBERS_AT_ONCE = 2**21
+
+
+class Sampler(NamedTuple):
+    chains: int
+    draws: int
+    warmup: int
+    seed: int  # of up to 64 bits
+
+    def key_data(self) -> UInt32[np.ndarray, "2"]:
+        return np.array(divmod(self.seed, 2**32), np.uint32)
+
+    def leaders(self) -> Int[np.ndarray, "chains"]:
+        """For each chain, the one whose starting point it shares."""
+        return np.arange(self.chains) % superchains(self.chains, self.draws)
+
+
+class Health(NamedTuple):
+    """For each class: its worst R-hat, least effective sample size, and divergences.
+
+    R-hat is the split one, or for many short chains the nested one.
+    """
+
+    r_hat: np.ndarray
+    ess: np.ndarray
+    divergences: np.ndarray
+
+    def poor(self) -> np.ndarray:
+        """Which classes fail a check. Chains that never moved have R-hat inf."""
+        return ~((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS) & (self.divergences == 0))
+
+    def worst_of(self, n_levels: int) -> "Health":
+        """From strata to classes."""
+        r_hat, ess, divergences = (field.reshape(n_levels, -1) for field in self)
+        return Health(r_hat.max(axis=0), ess.min(axis=0), divergences.sum(axis=0))
+
+    def warning(
+        self, names: Sequence[str], in_32_bits: bool = False, inference: str = "nuts"
+    ) -> str | None:
+        """``in_32_bits``: the model ran in float32, on values that were not standardised."""
+        poor = np.flatnonzero(self.poor())
+        if not poor.size:
+            return None
+        found = "; ".join(
+            f"{names[i]}: R-hat {self.r_hat[i]:.3g}, ESS {self.ess[i]:.0f}, {self.divergences[i]} "
+            "divergences"
+            for i in poor[:5]
+        )
+        more = f"; and {poor.size - 5} more" if poor.size > 5 else ""
+        remedy = "tighten the prior, or for complete normal data use inference='exact'"
+        if in_32_bits:
+            remedy = (
+                "tighten the prior. Large values, such as counts of a million, need 64 bits: call "
+                "jax.config.update('jax_enable_x64', True) before you fit"
+            )
+        return (
+            f"{'Gibbs' if inference == 'gibbs' else 'NUTS'} may not have converged "
+            f"({found}{more}). Wanted: R-hat <= {MAX_R_HAT}, ESS >= "
+            f"{MIN_ESS} and no divergences. Raise draws and warmup; if that does not help, {remedy}"
+        )
+
+
+def superchains(chains: int, draws: int) -> int:
+    """How many starting points there are. Chain i starts at point i modulo that number."""
+    return (
+        min(SUPERCHAINS, chains // 4) if chains >= MANY_CHAINS and draws < SHORT_CHAIN else chains
+    )
+
+
+def _of_long_chains(
+    theta: Float[np.ndarray, "chains draws *each"],
+) -> tuple[np.ndarray, np.ndarray]:
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    ess = effective_sample_size(theta)
+    # Strongly antithetic chains can get a negative estimate; they are better than independent.
+    return split_gelman_rubin(theta), np.where(ess < 0, np.inf, ess)
+
+
+def _of_short_chains(
+    theta: Float[np.ndarray, "chains draws *each"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nested R-hat (Margossian et al., arXiv 2110.13017), and the ESS that the chains' means show.
+
+    A short chain has not mixed, however good its draws, so split R-hat would fail them all. Nested
+    R-hat asks only whether the chains of one starting point still differ from those of another.
+    Both are taken of the values and of their distances from the mean, which show a wrong scale.
+    """
+    chains, draws = theta.shape[:2]
+    count = superchains(chains, draws)
+    values = np.stack([theta, np.abs(theta - theta.mean(axis=(0, 1)))], axis=2, dtype=float)
+    nested = values[: chains // count * count].reshape(-1, count, *values.shape[1:])
+    between = nested.mean(axis=(0, 2)).var(axis=0, ddof=1)
+    within = nested.mean(axis=2).var(axis=0, ddof=1) + nested.var(axis=2, ddof=1).mean(axis=0)
+    r_hat = np.sqrt(1 + between / within.mean(axis=0))
+    ess = chains * values.var(axis=(0, 1)) / values.mean(axis=1).var(axis=0, ddof=1)
+    return r_hat.max(axis=0), ess.min(axis=0)
+
+
+def diagnose(
+    theta: Float[np.ndarray, "problems chains draws dimension"],
+    diverged: Int[np.ndarray, "problems chains"],
+) -> Health:
+    chains, draws = theta.shape[1:3]
+    judge = _of_long_chains if superchains(chains, draws) == chains else _of_short_chains
+    step = max(NUMBERS_AT_ONCE // theta[0].size, 1)
+    with np.errstate(all="ignore"):
+        parts = [judge(np.moveaxis(theta[i : i + step], 0, 2)) for i in range(0, len(theta), step)]
+    r_hat, ess = (np.concatenate(part, dtype=float) for part in zip(*parts, strict=True))
+    r_hat = r_hat.max(axis=1)
+    ess = ess.min(axis=1).clip(max=chains * draws)
+    moved = (theta[:, :, 1:] != theta[:, :, :1]).any(axis=(2, 3)).all(axis=1) & np.isfinite(r_hat)
+    return Health(np.where(moved, r_hat, np.inf), np.where(moved, ess, 0), diverged.sum(axis=1))

@@ -1,0 +1,137 @@
+"""The mean of normal densities over draws, with passes over the draws only where they tell.
+
+A draw's log density is c . features. Over the draws it has a centre, mean(c) . features, and a
+variance v = features' cov(c) features, and the log of the mean density is centre + v / 2 up to
+terms in v^1.5. That takes F^2 products, in place of L * F products and L exponentials.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array
+from jsetclass._engine import matmul
+from jsetclass.models.montecarlo._elliptical import NormalDensity, SplitRows
+from jsetclass.models.montecarlo._mean import Mean, _mean_tile, row_bytes
+from jsetclass.models.montecarlo._normal_mean import quick_mean
+
+# Where the closed form can step in, a mean needs this many effective draws. NUTS's draws are
+# correlated, and among 20,000 rows a bar of 200 let errors in probability reach 0.048.
+MIN_BEFORE_CLOSED_FORM = 500
+# In a class with this many rows for each feature, log densities are near enough to normal.
+ROWS_A_FEATURE = 50
+# There, the moments serve for an entry with less variance, or less probability, than these.
+SMALL_VARIANCE = 0.05
+NEGLIGIBLE = 1e-4
+# Effective draws are counted, unless their forecast is so many times above the bar or below it.
+CLEARLY_ABOVE = 2.5
+CLEARLY_BELOW = 8.0
+# The rows that need a pass are taken in this many parts of a tile.
+PARTS = 16
+
+
+class NormalClasses(NamedTuple):
+    densities: NormalDensity
+    rows: Float[Array, "N"]  # what each class's posterior is worth: the less of its kappa and df
+
+
+def _sums_where(
+    wanted: Bool[Array, "T"], deviation: Float[Array, "L F"], features: Float[Array, "F T"]
+) -> Float[jax.Array, "T"]:
+    """The sum over draws of exp(deviation @ features), at the ``wanted`` rows and a few others."""
+    n = len(wanted)
+    size = min(max(n // PARTS, 64), n)
+    order = (
+        jnp.zeros(n, np.int32)
+        .at[jnp.where(wanted, jnp.cumsum(wanted) - 1, n)]
+        .set(jnp.arange(n, dtype=np.int32), mode="drop")
+    )
+
+    def next_part(part: jax.Array, sums: jax.Array) -> jax.Array:
+        rows = lax.dynamic_slice_in_dim(order, part * size, size)
+        return sums.at[rows].set(jnp.exp(matmul(deviation, features[:, rows])).sum(axis=0))
+
+    return lax.fori_loop(0, -(-wanted.sum() // size), next_part, jnp.ones_like(features[0]))
+
+
+def _log_loss_of_draws(excess: Float[Array, "T"], variance: Float[Array, "T"]) -> jax.Array:
+    """A forecast of log(L / effective draws), which is K(2) - 2 K(1) for cumulant function K.
+
+    It takes K(t) = v t^2 / 2 / (1 + c t), with the c that gives K(1) = ``excess``.
+    """
+    c = jnp.maximum(variance / 2 / jnp.maximum(excess, 1e-3) - 1, -0.4)
+    return jnp.where(variance < 0.02, variance, 2 * variance / (1 + 2 * c) - 2 * excess)
+
+
+def _mean_of_class(
+    deviation: Float[Array, "L F"],
+    features: Float[Array, "F T"],
+    variance: Float[Array, "T"],
+    wanted: Bool[Array, "T"],
+) -> Mean:
+    """Of exp(deviation @ features): by all draws where ``wanted``, and else by its moments."""
+    n_draws = len(deviation)
+    total = _sums_where(wanted, deviation, features)
+    excess = jnp.where(wanted, jnp.log(total / n_draws), variance / 2)
+    effective = n_draws * jnp.exp(-_log_loss_of_draws(excess, variance))
+    above = (effective > CLEARLY_ABOVE * MIN_BEFORE_CLOSED_FORM) & (variance < 2)
+    below = (effective < MIN_BEFORE_CLOSED_FORM / CLEARLY_BELOW) & (variance > 2)
+    unclear = wanted & ~above & ~below & jnp.isfinite(total)
+    squares = _sums_where(unclear, deviation, 2 * features)
+    effective = jnp.where(unclear, total / squares * total, jnp.minimum(effective, n_draws))
+    return Mean(excess, jnp.where(jnp.isfinite(excess + effective), effective, 0))
+
+
+def _tile(
+    tile: tuple[SplitRows, Int[Array, "T"], Bool[Array, "T"]], classes: NormalClasses
+) -> Mean:
+    rows, own, present = tile
+    densities = classes.densities
+    if densities.covariance is None:
+        return _mean_tile((rows, own), (densities, quick_mean))
+
+    def moments(density: NormalDensity) -> tuple[Array, Array]:
+        assert density.covariance is not None
+        features = density.frame.features(rows)
+        variance = jnp.sum(features * matmul(density.covariance, features), axis=0)
+        return matmul(density.typical, features), jnp.maximum(variance, 0)
+
+    centre, variance = lax.map(moments, densities)
+    # Leaving a row out of its class turns mean(f) into 1 / mean(1 / f).
+    sign = jnp.where(own[None, :] == jnp.arange(len(centre))[:, None], -1.0, 1.0)
+    best_at_least = jnp.max(centre - variance * (sign < 0), axis=0, keepdims=True)
+    at_most = centre + variance / 2 + 3 * jnp.sqrt(variance)
+    by_moments = (variance <= SMALL_VARIANCE) | (at_most < best_at_least + np.log(NEGLIGIBLE))
+    by_moments &= (classes.rows >= ROWS_A_FEATURE * densities.typical.shape[1])[:, None]
+
+    def one_class(item: tuple[NormalDensity, Array, Array, Array]) -> Mean:
+        density, sign, variance, wanted = item
+        features = sign[None, :] * density.frame.features(rows)
+        return _mean_of_class(density.deviation, features, variance, wanted)
+
+    wanted = ~by_moments & present[None, :]
+    found = lax.map(one_class, (densities, sign, variance, wanted))
+    return Mean((centre + sign * found.log_f).T, found.effective.T)
+
+
+def normal_mean(
+    rows: Float[Array, "n q+d 2"],
+    own: Int[Array, "n"],
+    classes: NormalClasses,
+    advance: Callable[[int], Any] | None = None,
+) -> Mean:
+    """log f and its effective draws, (n, N). A row is first left out of its ``own`` class, or -1.
+
+    It works under a transform.
+    """
+    n_classes, n_draws = classes.densities.deviation.shape[:2]
+    at_once = n_draws if classes.densities.covariance is None else n_draws // PARTS
+    size = row_bytes(at_once, rows.shape[1]) + 32 * n_classes
+    present = np.ones(len(rows), bool)
+    return engine.map_rows(_tile, (rows, own, present), classes, size, 8 * n_classes, advance, True)

@@ -1,0 +1,218 @@
+"""NumPyro's NUTS on many problems and chains at once, in one compiled batch."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from functools import partial
+from threading import Lock
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int, UInt32
+
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array, PyTree
+from jsetclass._progress import Progress, stage
+from jsetclass.models.montecarlo._chains import Health, Sampler, diagnose
+from jsetclass.models.montecarlo._mean import Draws
+from jsetclass.models.montecarlo._problems import (
+    Plan,
+    Problems,
+    Target,
+    branch_count,
+    plan,
+    stacked,
+)
+
+NO_ROWS = np.zeros(0, int)
+_LAPACK = Lock()
+
+
+def _chain(
+    target: Target,
+    warmup: int,
+    draws: int,
+    job: tuple[UInt32[Array, "#2"], PyTree],
+    key_data: UInt32[Array, "#2"],
+    branch: Int[Array, ""] | None = None,
+) -> tuple[Float[Array, "draws dimension"], Int[Array, ""]]:
+    """One chain's draws and its count of divergences.
+
+    A job is its number, that of the chain whose start it shares, and its problem. Each ``branch``
+    of a chain has the chain's start, and random numbers of its own from there on.
+    """
+    from numpyro.infer import NUTS
+
+    numbers, problem = job
+    key = jax.random.wrap_key_data(jnp.full(2, key_data, np.uint32), impl="threefry2x32")
+    keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number)))(
+        jnp.broadcast_to(numbers, (2,))
+    )
+    own_key = keys[0, 1] if branch is None else jax.random.fold_in(keys[0, 1], branch)
+    nuts = NUTS(potential_fn=lambda theta: target.potential(theta, problem), **target.nuts_options)
+
+    def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        state = nuts.sample(state, (), {})
+        return state, (state.z, state.diverging)
+
+    with engine.full_precision():
+        first = nuts.init(own_key, warmup, target.start(keys[1, 0], problem), (), {})
+        theta, diverged = lax.scan(step, first, length=warmup + draws)[1]
+    return theta[warmup:], diverged[warmup:].sum()
+
+
+def chain_numbers(sampler: Sampler, problem: int, chain: int) -> UInt32[np.ndarray, "2"]:
+    return (problem * sampler.chains + np.array([chain, sampler.leaders()[chain]])).astype(
+        np.uint32
+    )
+
+
+def in_lockstep(target: Target, warmup: int, draws: int) -> Callable[..., Any]:
+    """``_chain`` for a batch of jobs. It works under a transform."""
+    branches = branch_count(target, warmup, draws)
+    one = partial(_chain, target, warmup, -(-draws // branches))
+
+    if branches == 1:
+        return jax.vmap(one, in_axes=(0, None))
+
+    def in_branches(jobs: PyTree, key_data: Array) -> tuple[Array, Array]:
+        """Short chains from one start, end to end. R-hat then still compares the starts."""
+        count = len(jobs[0])
+        repeated = jax.tree.map(lambda x: jnp.repeat(x, branches, axis=0), jobs)
+        branch = np.tile(np.arange(branches), count)
+        theta, diverged = jax.vmap(one, in_axes=(0, None, 0))(repeated, key_data, branch)
+        theta = theta.reshape(count, -1, target.dimension)
+        return theta[:, :draws], diverged.reshape(count, -1).sum(axis=1)
+
+    return in_branches
+
+
+def _in_one_kernel(target: Target, warmup: int, draws: int) -> Callable[..., Any]:
+    """The same, one chain after another, as a single loop of machine code for a CPU.
+
+    Otherwise each small step is a call from XLA's runtime, which takes longer than its arithmetic.
+    """
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    def chains(jobs: PyTree, key_data: Array) -> PyTree:
+        return lax.map(lambda job: _chain(target, warmup, draws, job, key_data), jobs)
+
+    return xla_metadata_call(chains, xla_cpu_small_call="true", inlineable="false")
+
+
+def _compiled(
+    target: Target, sampler: Sampler, devices: Any, arguments: tuple[PyTree, Array]
+) -> Callable[..., Any]:
+    def by(batching: Callable[..., Any]) -> Callable[..., Any]:
+        chains = engine.spread(batching(target, sampler.warmup, sampler.draws), devices)
+        program = jax.jit(chains, compiler_options=engine.quick_compile())
+        return _alone_with_lapack(program.lower(*arguments))
+
+    if target.is_light and engine.on_one_cpu():
+        # It rests on an experimental name in JAX and a private hint to XLA, and only saves time.
+        with suppress(ImportError, TypeError, jax.errors.JaxRuntimeError):
+            return by(_in_one_kernel)
+    return by(in_lockstep)
+
+
+def _alone_with_lapack(lowered: Any) -> Callable[..., Any]:
+    """Compile. A user's model may call LAPACK, and two such calls at once can deadlock."""
+    compiled = lowered.compile()
+    if "lapack_" not in lowered.as_text():
+        return compiled
+
+    def alone(*arguments: Any) -> Any:
+        with _LAPACK:
+            return jax.block_until_ready(compiled(*arguments))
+
+    return alone
+
+
+def sample(
+    target: Target,
+    sampler: Sampler,
+    problems: Sequence[Any],
+    plans: Sequence[Plan],
+    numbers: Sequence[int],
+    advance: Callable[[int], Any],
+    across_hosts: bool = False,
+) -> tuple[np.ndarray, Health]:
+    """Draws (problems, chains * draws, dimension), and their health.
+
+    A chain's random numbers depend only on the seed, its problem's number and its own.
+    """
+    theta = np.zeros(
+        (len(problems), sampler.chains, sampler.draws, target.dimension), engine.float_type()
+    )
+    diverged = np.zeros(theta.shape[:2], int)
+    jobs = list(np.ndindex(diverged.shape))
+    jobs = jobs[jax.process_index() :: jax.process_count()] if across_hosts else jobs
+    devices = engine.mesh()
+    chosen_device = jax.default_device.value  # which threads do not inherit
+    wide = engine.float_type() == np.float64
+
+    def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[PyTree, Array]:
+        filled = [batch[i % len(batch)] for i in range(plan.batch * engine.device_count())]
+        number = np.array([chain_numbers(sampler, numbers[i], chain) for i, chain in filled])
+        problem = stacked([problems[i] for i, _ in filled], plan.shape)
+        return engine.shard((number, problem), devices), sampler.key_data()
+
+    def run(compiled: Any, plan: Plan, batch: list[tuple[int, ...]]) -> int:
+        with jax.enable_x64(wide), jax.default_device(chosen_device):
+            found = jax.device_get(compiled(*arguments(plan, batch)))
+        where = tuple(np.transpose(batch))
+        theta[where], diverged[where] = (part[: len(batch)] for part in found)
+        return len(batch)
+
+    # One batch keeps a single core busy, so a CPU runs several at once.
+    pool = ThreadPoolExecutor(engine.concurrent_batches())
+    running = []
+    try:
+        for own in dict.fromkeys(plans[i] for i, _ in jobs):
+            alike = [job for job in jobs if plans[job[0]] == own]
+            size = own.batch * engine.device_count()
+            # Compiled ahead of the threads that run it, which would each compile their own.
+            slot = engine.compiled_slot(target, sampler.warmup, sampler.draws, own, wide)
+            if not slot:
+                slot.append(_compiled(target, sampler, devices, arguments(own, alike)))
+            running += [
+                pool.submit(run, slot[0], own, alike[i : i + size])
+                for i in range(0, len(alike), size)
+            ]
+        for batch in as_completed(running):
+            advance(batch.result())
+    finally:
+        pool.shutdown(cancel_futures=True)
+    theta = engine.sum_hosts(theta, across_hosts)
+    diverged = engine.sum_hosts(diverged, across_hosts)
+    return theta.reshape(len(problems), -1, target.dimension), diagnose(theta, diverged)
+
+
+class Run(NamedTuple):
+    """The draws of all classes, and what it takes to draw one of them again."""
+
+    problems: Problems
+    sampler: Sampler
+    plans: list[Plan]
+    draws: Draws
+    health: Health
+
+
+def sample_classes(
+    problems: Problems,
+    sampler: Sampler,
+    n_classes: int,
+    runs_each: int,
+    progress: Progress,
+    across_hosts: bool,
+) -> Run:
+    """Draw every class. ``runs_each`` is about how often a class will be drawn in all."""
+    classes = range(n_classes)
+    posed, context = zip(*(problems.problem(c, NO_ROWS) for c in classes), strict=True)
+    plans = plan(problems.target, sampler, posed, sampler.chains * runs_each)
+    advance = stage(progress, "sampling chains", n_classes * sampler.chains)
+    theta, health = sample(problems.target, sampler, posed, plans, classes, advance, across_hosts)
+    return Run(problems, sampler, plans, problems.draws(theta, list(context)), health)

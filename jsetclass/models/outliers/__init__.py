@@ -1,0 +1,14 @@
+"""Rows that fit no class: outliers among new rows, and entry errors among fitted ones."""
+
+from jsetclass.models.outliers._entry_errors import entry_errors
+from jsetclass.models.outliers._reference import Reference, reference_of
+from jsetclass.models.outliers._scores import Yardstick, oddest_trait, traits_to_blame
+
+__all__ = [
+    "Reference",
+    "Yardstick",
+    "entry_errors",
+    "oddest_trait",
+    "reference_of",
+    "traits_to_blame",
+]
