@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 import jsetclass as jsc
 from benchmarks import plain_gibbs
 from jsetclass import models
-from jsetclass.models.completions._student_weight import student_log_density
+from jsetclass.models.augmented.imputations._student_weight import student_log_density
 from jsetclass.models.conjugate import Position
 
 PRIOR = models.Prior(np.zeros(3), 0.3, 8.0, 4 * np.eye(3))

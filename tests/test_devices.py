@@ -17,13 +17,12 @@ from joblib import Parallel, delayed
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
 from jsetclass._engine import _tiles
+from jsetclass.models.augmented import OneClass, RowProblems, pilot_fit
+from jsetclass.models.augmented.gibbs import _chains, _packing
 from jsetclass.models.data import Bounds
 from jsetclass.models.montecarlo import _elliptical, _mean, _normal_mean, _nuts, diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
 from jsetclass.models.montecarlo.custom import OwnProblems
-from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import RowProblems
-from jsetclass.models.samplers.gibbs import _chains, _packing
 
 BLOCKS = np.array([0, 0, 1])
 PROBA, Y = oracles.labelled_rows(np.random.default_rng(0), 3000, 3)

@@ -14,10 +14,9 @@ from scipy import special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass.models import STATUS
+from jsetclass.models.augmented import OneClass, RowProblems, pilot_fit
 from jsetclass.models.folds import _importance
 from jsetclass.models.montecarlo import Sampled
-from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import RowProblems
 
 
 def log_loss(proba, y):

@@ -8,13 +8,14 @@ import numpy as np
 import oracles
 import pytest
 from jax.extend.random import threefry_2x32
+from jsetclass.models.samplers.gibbs import _tails, _triangular, _variates
 from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
+from jsetclass.models.augmented import OneClass, pilot_fit
+from jsetclass.models.augmented.gibbs import Gibbs
 from jsetclass.models.montecarlo import Sampler
-from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers.gibbs import Gibbs, _tails, _triangular, _variates
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 KEY = np.array([7, 11], np.uint32)

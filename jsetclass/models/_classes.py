@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, joined
 from jsetclass.models._method import Posterior
-from jsetclass.models.completions import Completed, boxes_in_closed_form
+from jsetclass.models.augmented.imputations import Completed, boxes_in_closed_form
 from jsetclass.models.conjugate import ClosedForm, placed_in_nearest
 from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.outliers import Reference, Yardstick, oddest_trait, traits_to_blame

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model, recipe_for
+from jsetclass.models.augmented import pilot_fit
 from jsetclass.models.conjugate import ClosedForm, class_moments, placed_in
 from jsetclass.models.data import (
     Bounds,
@@ -21,7 +22,6 @@ from jsetclass.models.data import (
 )
 from jsetclass.models.ensemble import Hiding, case_of, patterns_afforded
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
-from jsetclass.models.prior import pilot_fit
 
 # The priors are factored again for each pattern of gaps, so there are fewer than in a fit.
 EFFORT = 0.05

@@ -21,6 +21,7 @@ from jsetclass.models._arguments import (
 from jsetclass.models._fitted import Model, likelihood_in_user_units, recipe_for, refuse_unknowns
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._likelihood import Likelihood
+from jsetclass.models.augmented import pilot_fit
 from jsetclass.models.conjugate import Prior, at_each_level, in_standard_units, in_user_units
 from jsetclass.models.data import (
     Levels,
@@ -35,7 +36,6 @@ from jsetclass.models.data import (
 from jsetclass.models.families import Family, Inference, Training, chosen_family, settled
 from jsetclass.models.folds import Table, leave_out
 from jsetclass.models.outliers import reference_of
-from jsetclass.models.prior import pilot_fit
 
 
 def _scaling_of(

@@ -15,7 +15,7 @@ from jsetclass.models._classes import LevelClasses, outline_of
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
 from jsetclass.models._method import Posterior
 from jsetclass.models._saved import model_fields, write_model
-from jsetclass.models.completions import Completed
+from jsetclass.models.augmented.imputations import Completed
 from jsetclass.models.conjugate import ByLevel, ClosedForm, Prior, Recipe
 from jsetclass.models.data import Bounds, Levels, RawTable, Rows, Scaling, as_table
 from jsetclass.models.ensemble import Product

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
+from jsetclass.models.augmented.gibbs import gibbs_seconds, layout_of
 from jsetclass.models.data import indices_by, pattern_numbers
 from jsetclass.models.ensemble import MOST_CENTRES, part_count
 from jsetclass.models.families import Family, Inference, settled
 from jsetclass.models.montecarlo import LARGE_FOLD, ROWS_A_FEATURE
-from jsetclass.models.samplers.gibbs import gibbs_seconds, layout_of
 
 LEAPFROGS = 15
 FEWER_DRAWS = 250

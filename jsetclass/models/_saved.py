@@ -6,7 +6,7 @@ import numpy as np
 
 from jsetclass._format import Part
 from jsetclass.models._method import Posterior
-from jsetclass.models.completions import Completed, Completions
+from jsetclass.models.augmented.imputations import Completed, Completions
 from jsetclass.models.conjugate import ClosedForm, Exact, Prior
 from jsetclass.models.data import Levels, Scaling
 from jsetclass.models.ensemble import (

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.augmented import pilot_fit
 from jsetclass.models.conjugate import Moments, Prior, add_grams, completed, prior_gram
 from jsetclass.models.data import Rows, Stack, evenly_spaced, indices_by, stacks, with_constant
 from jsetclass.models.ensemble._tiles import CentreLayout, Centres
-from jsetclass.models.prior import pilot_fit
 
 # The origin's distance from the rows, as a share of their range. A negative one lies above them.
 OFFSETS = np.array([0.003, 0.02, 0.1, 0.4, 1.5, -0.003, -0.02, -0.1, -0.4, -1.5])

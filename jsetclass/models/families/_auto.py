@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jsetclass.models.augmented import pilot_fit
 from jsetclass.models.conjugate import Exact, class_moments
 from jsetclass.models.ensemble import InParts
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import StandIn
-from jsetclass.models.prior import pilot_fit
 
 
 class Auto:

@@ -1,12 +1,11 @@
 """What the normal with gaps or bounds and the Student-t share."""
 
+from jsetclass.models.augmented import FoldSampler, NutsFolds, OneClass, RowProblems, pilot_fit
+from jsetclass.models.augmented.gibbs import Gibbs, gibbs_warmup
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import ByCompletions, EveryFold, StandIn
 from jsetclass.models.montecarlo import EllipticalDraws, Sampled
-from jsetclass.models.prior import OneClass, pilot_fit
-from jsetclass.models.samplers import FoldSampler, NutsFolds, RowProblems
-from jsetclass.models.samplers.gibbs import Gibbs, gibbs_warmup
 
 
 def fit_by_completions(training: Training, inference: Inference, heavy: bool) -> FittedFamily:

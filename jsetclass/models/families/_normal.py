@@ -3,6 +3,8 @@
 import numpy as np
 
 from jsetclass.models._likelihood import TRUSTED
+from jsetclass.models.augmented import OneClass
+from jsetclass.models.augmented.gibbs import Gibbs
 from jsetclass.models.conjugate import ClosedForm, Exact, class_moments
 from jsetclass.models.families._by_completions import fit_by_completions
 from jsetclass.models.families._by_nuts import draw
@@ -14,8 +16,6 @@ from jsetclass.models.montecarlo import (
     NormalProblems,
     SampledWithClosedForm,
 )
-from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers.gibbs import Gibbs
 
 
 class Normal:

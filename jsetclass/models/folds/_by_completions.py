@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import BATCHES, REFITTED, TRUSTED, Likelihood
-from jsetclass.models.completions import (
+from jsetclass.models.augmented import FoldSampler, OneClass
+from jsetclass.models.augmented.imputations import (
     URGENT,
     Completed,
     Completer,
@@ -27,8 +28,6 @@ from jsetclass.models.folds._interface import Shift, Table
 from jsetclass.models.folds._shift_error import shift_error
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.montecarlo import LARGE_FOLD, Draws
-from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers import FoldSampler
 
 # A row that makes up this much of its class's spread in some direction pins the completions.
 MOST_INFLUENCE = 0.5

@@ -8,15 +8,20 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass._progress import Progress, stage
-from jsetclass.models.completions import Completer, Estimate, mean_of, weighted_mean, whole_batches
+from jsetclass.models.augmented import FoldSampler, OneClass
+from jsetclass.models.augmented.gibbs import gibbs_seconds, gibbs_warmup, layout_of
+from jsetclass.models.augmented.imputations import (
+    Completer,
+    Estimate,
+    mean_of,
+    weighted_mean,
+    whole_batches,
+)
 from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.montecarlo import Draws
-from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers import FoldSampler
-from jsetclass.models.samplers.gibbs import gibbs_seconds, gibbs_warmup, layout_of
 
 # The classes of folds are held until this many rows are waiting.
 ROWS_AT_ONCE = 2**18

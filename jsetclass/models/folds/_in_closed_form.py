@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jsetclass._engine import side_by_side
 from jsetclass._groups import Groups
-from jsetclass.models.completions import rough_log_likelihood
+from jsetclass.models.augmented.imputations import rough_log_likelihood
 from jsetclass.models.conjugate import ClosedForm, Distance, Position
 from jsetclass.models.data import Rows, indices_by
 from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, FoldPosteriors

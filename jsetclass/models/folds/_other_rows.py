@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.augmented import PILOT_ROUNDS, OneClass, Pilot, pilot_fit
 from jsetclass.models.conjugate import ByLevel, for_columns, moment_seconds
 from jsetclass.models.data import Bounds, Rows, indices_by, standardise
 from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.prior import PILOT_ROUNDS, OneClass, Pilot, pilot_fit
 
 
 def prior_seconds(stand_in: StandIn, by_pilot: bool) -> float:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models.augmented import Pilot
 from jsetclass.models.conjugate import ClosedForm, Moments, Prior, Recipe, completed, prior_gram
 from jsetclass.models.data import Bounds, Rows, stacks
-from jsetclass.models.prior import Pilot
 
 ROWS_AT_ONCE = 2**14
 

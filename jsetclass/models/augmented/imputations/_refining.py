@@ -17,7 +17,7 @@ from jsetclass.models._likelihood import (
     own_error,
     proba_error,
 )
-from jsetclass.models.completions._means import Estimate
+from jsetclass.models.augmented.imputations._means import Estimate
 
 # With more classes most cells are hopeless, and the first pass takes half as many completions.
 FEW_CLASSES = 16

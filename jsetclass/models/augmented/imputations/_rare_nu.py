@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jsetclass.models.prior import NU_RATE, NU_SHAPE
+from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
 
 GRID = 24
 EVEN_SHARE = 0.25
 NU_RANGE = (0.3, 250.0)
 # A larger class pins nu down, and the grid would cost more than all the rest.
-MOST_ROWS = 400
+MOST_ROWS_FOR_GRID = 400
 
 
 def nu_grid(nu: Float[np.ndarray, "L"]) -> Float[np.ndarray, "grid"]:

@@ -5,12 +5,17 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jsetclass.models._likelihood import BATCHES
-from jsetclass.models.completions._boxes import box_tiles, uniforms_for, walk
-from jsetclass.models.completions._completer import Completer
-from jsetclass.models.completions._completions import Completions
-from jsetclass.models.completions._gaps import Observed, Removed, Roots, tiles
-from jsetclass.models.completions._means import Estimate, mean_of, weighted_mean
-from jsetclass.models.completions._scales import root_of
+from jsetclass.models.augmented.imputations._ghk import box_tiles, uniforms_for, walk
+from jsetclass.models.augmented.imputations._imputations import Completions
+from jsetclass.models.augmented.imputations._imputer import Completer
+from jsetclass.models.augmented.imputations._marginals import (
+    Observed,
+    Removed,
+    Roots,
+    root_of,
+    tiles,
+)
+from jsetclass.models.augmented.imputations._means import Estimate, mean_of, weighted_mean
 
 
 def influence(completer: Completer) -> Float[np.ndarray, "m"]:

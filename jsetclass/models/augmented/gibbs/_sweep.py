@@ -18,16 +18,16 @@ from jaxtyping import Float, Int, UInt32
 
 from jsetclass._arrays import Array
 from jsetclass._engine import einsum, matmul, segment_sum
-from jsetclass.models.samplers.gibbs._bounded import (
+from jsetclass.models.augmented.gibbs._censored import (
     SLICE_NUMBERS,
     Boxes,
     Offsets,
     moved_within,
     shifted,
 )
-from jsetclass.models.samplers.gibbs._tails import TAIL_NUMBERS, Tails, move_tails
-from jsetclass.models.samplers.gibbs._triangular import solved, upper_factors
-from jsetclass.models.samplers.gibbs._variates import GAMMA_NUMBERS, Noise, gamma, noise_for
+from jsetclass.models.augmented.gibbs._tails import TAIL_NUMBERS, Tails, move_tails
+from jsetclass.models.augmented.gibbs._triangular import solved, upper_factors
+from jsetclass.models.augmented.gibbs._variates import GAMMA_NUMBERS, Noise, gamma, noise_for
 
 
 class Blocks(NamedTuple):

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models._likelihood import BATCHES
-from jsetclass.models.completions._gaps import Observed, tiles
-from jsetclass.models.completions._scales import Scales, log_density
+from jsetclass.models.augmented.imputations._marginals import Observed, Scales, log_density, tiles
 from jsetclass.models.conjugate import Position
 from jsetclass.models.data import Bounds, TruncatedT, log_mass
 

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass.models.completions._boxes import LatentTile, box_tiles, walk
-from jsetclass.models.completions._gaps import Observed
-from jsetclass.models.completions._scales import Scales, log_density, root_of
-from jsetclass.models.completions._student_weight import with_drawn_weight
+from jsetclass.models.augmented.imputations._ghk import LatentTile, box_tiles, walk
+from jsetclass.models.augmented.imputations._marginals import Observed, Scales, log_density, root_of
+from jsetclass.models.augmented.imputations._student_weight import with_drawn_weight
 from jsetclass.models.data import Bounds
 
 

@@ -14,11 +14,8 @@ from jaxtyping import Float, UInt32
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
-from jsetclass.models.data import evenly_spaced
-from jsetclass.models.montecarlo import DrawnCells, EllipticalDraws, Health, Sampler, diagnose
-from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers._frames import draws_in
-from jsetclass.models.samplers.gibbs._packing import (
+from jsetclass.models.augmented._one_class import OneClass, draws_in
+from jsetclass.models.augmented.gibbs._packing import (
     PackShape,
     RowLayout,
     in_packs,
@@ -27,7 +24,9 @@ from jsetclass.models.samplers.gibbs._packing import (
     shape_for,
     sweep_seconds,
 )
-from jsetclass.models.samplers.gibbs._sweep import Pack, State, noise_for_sweep, sweep
+from jsetclass.models.augmented.gibbs._sweep import Pack, State, noise_for_sweep, sweep
+from jsetclass.models.data import evenly_spaced
+from jsetclass.models.montecarlo import DrawnCells, EllipticalDraws, Health, Sampler, diagnose
 
 GIBBS_WARMUP = 50
 # A cell beyond a limit is known so poorly that chains take longer to settle.

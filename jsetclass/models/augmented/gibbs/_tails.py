@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array
 from jsetclass._engine import segment_sum
-from jsetclass.models.prior import NU_RATE, NU_SHAPE
+from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
 
 GRID = 5
 TAIL_NUMBERS = GRID + 2

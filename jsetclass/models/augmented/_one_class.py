@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.augmented._em import Pilot
 from jsetclass.models.conjugate import of_class, prior_gram
 from jsetclass.models.data import Bounds, Rows, most_seen_first
-from jsetclass.models.prior._pilot import Pilot
+from jsetclass.models.montecarlo import EllipticalDraws, frame_of
 
 # Rows that multiply a trait's sum of squares by this would spoil a fold's coordinates in float32.
 ABSURD = 1e3
@@ -141,3 +142,37 @@ class OneClass(NamedTuple):
         """The prior's Gram matrix plus these rows', by the pilot."""
         w = self.filled[among]
         return self.prior_gram + w.T @ (w * self.weight[among, None]) + self.gap_gram * len(w)
+
+
+class ClassFrame(NamedTuple):
+    """z = whiten @ (v - centre). It is triangular with the traits in the class's ``order``."""
+
+    centre: Float[np.ndarray, "q+d"]
+    whiten: Float[np.ndarray, "q+d q+d"]
+    df: float
+    matrix: Float[np.ndarray, "p p"]  # takes w to (1, z)
+
+
+def class_frame(one: OneClass) -> ClassFrame:
+    first = one.p - one.d
+    order = np.append(np.arange(first), first + one.order)
+    offset, whiten = frame_of(one.rough_gram()[np.ix_(order, order)], np.asarray(one.df))
+    restore = np.argsort(order[1:])
+    offset = offset[restore]
+    whiten = whiten[:, restore]
+    matrix = np.eye(one.p)
+    matrix[1:, 0] = -whiten @ offset
+    matrix[1:, 1:] = whiten
+    return ClassFrame(one.origin + offset, whiten, one.df, matrix)
+
+
+def draws_in(
+    frames: list[ClassFrame],
+    root: Float[np.ndarray, "N L d p"],
+    nu: Float[np.ndarray, "N L"] | None,
+) -> EllipticalDraws:
+    d = root.shape[2]
+    centre, whiten, df, _ = map(np.stack, zip(*frames, strict=True))
+    log_det = np.log(np.einsum("...ii->...i", root[..., -d:])).sum(axis=-1, dtype=float)
+    log_det += np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
+    return EllipticalDraws(centre, whiten, df, root, log_det.astype(root.dtype), nu)

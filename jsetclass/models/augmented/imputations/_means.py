@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jsetclass.models._likelihood import BATCHES, REACH, batch_error
-from jsetclass.models.completions._completions import Completions
+from jsetclass.models.augmented.imputations._imputations import Completions
 from jsetclass.models.data import Bounds, Rows
 
 # A mean that rests on fewer effective terms has probably missed larger ones.

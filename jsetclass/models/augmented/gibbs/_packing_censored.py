@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers._frames import ClassFrame
-from jsetclass.models.samplers.gibbs._bounded import Boxes
+from jsetclass.models.augmented._one_class import ClassFrame, OneClass
+from jsetclass.models.augmented.gibbs._censored import Boxes
 
 
 class Seats(NamedTuple):

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models._likelihood import BATCHES
-from jsetclass.models.completions._completions import Completions
-from jsetclass.models.completions._gaps import TILE, Observed, Roots, tiles
-from jsetclass.models.completions._rare_nu import MOST_ROWS, drawn_nu, nu_grid
-from jsetclass.models.completions._scales import root_of
+from jsetclass.models.augmented._one_class import OneClass
+from jsetclass.models.augmented.imputations._imputations import Completions
+from jsetclass.models.augmented.imputations._marginals import TILE, Observed, Roots, root_of, tiles
+from jsetclass.models.augmented.imputations._rare_nu import MOST_ROWS_FOR_GRID, drawn_nu, nu_grid
 from jsetclass.models.montecarlo import DrawnCells, Draws, EllipticalDraws
-from jsetclass.models.prior import OneClass
 
 
 def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]:
@@ -163,7 +162,7 @@ class Completer:
         )
         nu = None if self.draws.nu is None else self.draws.nu[0, draw].astype(float)
         log_weight = np.zeros(count)
-        if self.draws.nu is not None and len(self.w) <= MOST_ROWS:
+        if self.draws.nu is not None and len(self.w) <= MOST_ROWS_FOR_GRID:
             observed = list(observed)
             distances = [(traits - seen.k, seen.distance) for *_, seen in observed]
             nu, log_weight = drawn_nu(nu_grid(self.draws.nu[0]), distances, count, self.rng)

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jsetclass.models.completions._boxes import box_tiles, uniforms_for, walk
-from jsetclass.models.completions._gaps import Observed, Removed
-from jsetclass.models.completions._scales import Scales, root_of
+from jsetclass.models.augmented.imputations._ghk import box_tiles, uniforms_for, walk
+from jsetclass.models.augmented.imputations._marginals import Observed, Removed, Scales, root_of
 from jsetclass.models.conjugate import ClosedForm, Position
 from jsetclass.models.data import Bounds, Rows, with_constant
 

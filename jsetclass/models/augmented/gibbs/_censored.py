@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Array
 from jsetclass._engine import einsum, matmul
-from jsetclass.models.samplers.gibbs._variates import Noise
+from jsetclass.models.augmented.gibbs._variates import Noise
 
 SLICE_NUMBERS = 2
 

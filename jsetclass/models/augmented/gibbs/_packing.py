@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models.augmented._nuts_target import log_nu_scale
+from jsetclass.models.augmented._one_class import ClassFrame, OneClass, class_frame
+from jsetclass.models.augmented.gibbs._packing_censored import Seats, packed_boxes
+from jsetclass.models.augmented.gibbs._sweep import Blocks, Pack
+from jsetclass.models.augmented.gibbs._tails import Tails
 from jsetclass.models.data import most_seen_first
 from jsetclass.models.montecarlo import diagonal_powers
-from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers._frames import ClassFrame, class_frame
-from jsetclass.models.samplers._row_problems import log_nu_scale
-from jsetclass.models.samplers.gibbs._packing_bounds import Seats, packed_boxes
-from jsetclass.models.samplers.gibbs._sweep import Blocks, Pack
-from jsetclass.models.samplers.gibbs._tails import Tails
 
 # The work grows with the cube of a row's gaps, so rows with none, few and many are kept apart.
 MOST_GAPS = (0, 2)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.completions._beyond import Beyond
-from jsetclass.models.completions._boxes import box_tiles, uniforms_for, walk
-from jsetclass.models.completions._gaps import Observed
-from jsetclass.models.completions._scales import Scales, root_of
+from jsetclass.models.augmented.imputations._absent_traits import Beyond
+from jsetclass.models.augmented.imputations._ghk import box_tiles, uniforms_for, walk
+from jsetclass.models.augmented.imputations._marginals import Observed, Scales, root_of
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows, with_constant
 

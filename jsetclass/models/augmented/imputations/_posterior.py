@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood
-from jsetclass.models.completions._completions import Completions
-from jsetclass.models.completions._means import Estimate, mean_of, whole_batches
-from jsetclass.models.completions._refining import Refiner
+from jsetclass.models.augmented.imputations._imputations import Completions
+from jsetclass.models.augmented.imputations._means import Estimate, mean_of, whole_batches
+from jsetclass.models.augmented.imputations._refining import Refiner
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.montecarlo import Draws, EllipticalDraws

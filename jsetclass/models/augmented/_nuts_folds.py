@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+from jsetclass.models.augmented._nuts_target import RowProblems
+from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.montecarlo import NO_ROWS, EllipticalDraws, Run, folds_at_once, sample
-from jsetclass.models.prior import OneClass
-from jsetclass.models.samplers._row_problems import RowProblems
 
 
 class FoldSampler(Protocol):

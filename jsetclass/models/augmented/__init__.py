@@ -1,0 +1,26 @@
+"""Missing values, censoring and the Student-t, by data augmentation (Tanner & Wong 1987).
+
+Given each unknown cell's value and each row's Student weight, a class is conjugate again. A fit
+goes through these steps, which ``_fit`` joins:
+
+1. ``_em`` finds the default prior and a start.
+2. ``gibbs``, or NUTS on ``_nuts_target``, draws each class's parameters.
+3. ``imputations`` averages the closed form over imputations made from those draws.
+4. ``_folds`` leaves rows out by importance sampling, and ``_refits`` by fresh chains.
+5. ``_surrogate`` corrects each fold for having a prior of its own.
+"""
+
+from jsetclass.models.augmented._em import PILOT_ROUNDS, Pilot, pilot_fit
+from jsetclass.models.augmented._nuts_folds import FoldSampler, NutsFolds
+from jsetclass.models.augmented._nuts_target import RowProblems
+from jsetclass.models.augmented._one_class import OneClass
+
+__all__ = [
+    "PILOT_ROUNDS",
+    "FoldSampler",
+    "NutsFolds",
+    "OneClass",
+    "Pilot",
+    "RowProblems",
+    "pilot_fit",
+]

@@ -1,0 +1,36 @@
+"""The Rao-Blackwellised predictive: the closed form, averaged over imputations of the data.
+
+Such a mean (Gelfand & Smith 1990) is right far out in the tails, where a mean of densities over
+parameter draws rests on one draw. The work is ragged and its downdates need float64, so like the
+closed form it runs on the host.
+"""
+
+from jsetclass.models.augmented.imputations._imputations import Completions
+from jsetclass.models.augmented.imputations._imputer import Completer
+from jsetclass.models.augmented.imputations._left_out import all_left_out, each_left_out, influence
+from jsetclass.models.augmented.imputations._means import (
+    Estimate,
+    mean_of,
+    weighted_mean,
+    whole_batches,
+)
+from jsetclass.models.augmented.imputations._posterior import Completed, boxes_in_closed_form
+from jsetclass.models.augmented.imputations._refining import URGENT, Refiner
+from jsetclass.models.augmented.imputations._rough_boxes import rough_log_likelihood
+
+__all__ = [
+    "URGENT",
+    "Completed",
+    "Completer",
+    "Completions",
+    "Estimate",
+    "Refiner",
+    "all_left_out",
+    "boxes_in_closed_form",
+    "each_left_out",
+    "influence",
+    "mean_of",
+    "rough_log_likelihood",
+    "weighted_mean",
+    "whole_batches",
+]

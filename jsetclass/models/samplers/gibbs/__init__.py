@@ -1,6 +1,0 @@
-"""A blocked Gibbs sampler for the normal and Student-t families."""
-
-from jsetclass.models.samplers.gibbs._chains import Gibbs, gibbs_warmup
-from jsetclass.models.samplers.gibbs._packing import gibbs_seconds, layout_of
-
-__all__ = ["Gibbs", "gibbs_seconds", "gibbs_warmup", "layout_of"]
