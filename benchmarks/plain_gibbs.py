@@ -68,7 +68,7 @@ def _drawn_nu(
     return NU_GRID[np.argmax(log_p + rng.gumbel(size=log_p.shape), axis=1)]
 
 
-def completions(
+def imputations(
     X: np.ndarray, kept: np.ndarray, prior: Posterior, heavy: bool, rng: np.random.Generator
 ) -> Iterator[Posterior]:
     """The posterior given each sweep's completion. ``kept`` (chains, rows) is 1 or 0."""
@@ -152,7 +152,7 @@ def _kept_sweeps(
     X: np.ndarray, kept: np.ndarray, prior: Posterior, heavy: bool, sweeps: int, seed: int
 ) -> Posterior:
     """Fields (sweeps, chains, ...), after a warm-up. A conjugate class needs one sweep."""
-    chain = completions(X, kept, prior, heavy, np.random.default_rng(seed))
+    chain = imputations(X, kept, prior, heavy, np.random.default_rng(seed))
     warmup, sweeps = (50, sweeps) if heavy or np.isnan(X).any() else (0, 1)
     found = [next(chain) for _ in range(warmup + sweeps)][warmup:]
     return Posterior(*(np.array(field) for field in list(zip(*found, strict=True))[: 5 + heavy]))

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 
 from jsetclass._arrays import Array, Blocks, Labels, Proba, is_traced
-from jsetclass._engine import by_stretches
+from jsetclass._engine import by_chunks
 from jsetclass._forks import refuse_fork
 from jsetclass._invalid import nan_unless
 
@@ -163,12 +163,12 @@ def probabilities(proba: Any, *, sum_to_one: bool = True, stay: bool = False) ->
         return proba
     rows = np.asarray(proba).reshape(-1, proba.shape[-1])
 
-    def look_at(stretch: slice) -> tuple[bool, np.ndarray]:
-        part = rows[stretch]
+    def look_at(chunk: slice) -> tuple[bool, np.ndarray]:
+        part = rows[chunk]
         # Not a matrix product: BLAS threads would go on spinning while the kernels need the cores.
         return part.min() >= 0 and (sum_to_one or part.max() <= 1), np.einsum("ij->i", part)
 
-    in_bounds, sums = zip(*by_stretches(look_at, *rows.shape), strict=True)
+    in_bounds, sums = zip(*by_chunks(look_at, *rows.shape), strict=True)
     if not all(in_bounds):
         row, column = np.argwhere(~((rows >= 0) & (rows <= 1)))[0]
         raise ValueError(

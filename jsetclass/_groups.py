@@ -28,7 +28,7 @@ def shuffled(n: int) -> Int[np.ndarray, "n"]:
     return np.random.default_rng(0).permutation(n)
 
 
-def deal(y: Int[np.ndarray, "n"], groups: Groups, hands: int) -> Int[np.ndarray, "n"]:
+def stratified_split(y: Int[np.ndarray, "n"], groups: Groups, hands: int) -> Int[np.ndarray, "n"]:
     """Share the folds among ``hands`` batches, class by class, so that the batches are alike."""
     classes = y if groups is None else y[np.unique(groups, return_index=True)[1]]
     order = shuffled(len(classes))

@@ -193,9 +193,9 @@ def test_a_rows_fold_has_seen_nothing_of_its_group():
     found = []
     for rows in (X, moved):
         held = models.fit(rows, Y, family="auto", groups=groups)[0].product.held
-        inside = held.part == held.part[first]
+        inside = held.fold == held.fold[first]
         assert inside.sum() == 30
-        found.append([score for _, score in scores(held.factors(~inside), held.rows[first])])
+        found.append([score for _, score in scores(held.learners(~inside), held.rows[first])])
     np.testing.assert_allclose(*found, atol=2e-3)
 
 

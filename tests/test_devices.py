@@ -17,12 +17,12 @@ from joblib import Parallel, delayed
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
 from jsetclass._engine import _tiles
-from jsetclass.models.augmented import OneClass, RowProblems, pilot_fit
+from jsetclass.models.augmented import OneClass, RowProblems, fit_by_em
 from jsetclass.models.augmented.gibbs import _chains, _packing
 from jsetclass.models.data import Bounds
 from jsetclass.models.montecarlo import _elliptical, _mean, _normal_mean, _nuts, diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
-from jsetclass.models.montecarlo.custom import OwnProblems
+from jsetclass.models.montecarlo.custom import CustomProblems
 
 BLOCKS = np.array([0, 0, 1])
 PROBA, Y = oracles.labelled_rows(np.random.default_rng(0), 3000, 3)
@@ -40,8 +40,8 @@ def student_classes(with_bounds=False):
     X[[0, 1], [0, 1]], members = np.nan, [np.flatnonzero(y == c) for c in (0, 1)]
     ends = np.where(X < 0, X, np.nan)
     bounds = Bounds(ends - 1, ends + 1) if with_bounds else None
-    pilot = pilot_fit(X, members, 3, True, None, bounds=bounds)
-    return [OneClass.of_pilot(pilot, X, 3, c, own, bounds) for c, own in enumerate(members)]
+    em = fit_by_em(X, members, 3, True, None, bounds=bounds)
+    return [OneClass.of_em(em, X, 3, c, own, bounds) for c, own in enumerate(members)]
 
 
 def row_chains():
@@ -54,7 +54,7 @@ def own_chains():
         mean = numpyro.sample("mean", dist.Normal().expand([3]).to_event(1))
         numpyro.sample("x", dist.Normal(x[:, ::-1] @ jax.numpy.diag(mean)), obs=x)
 
-    family = OwnProblems(model, 0, PROBA[:20], [np.arange(20)])
+    family = CustomProblems(model, 0, PROBA[:20], [np.arange(20)])
     return chains(family.target, family.problem(0, np.zeros(0, int))[0])
 
 

@@ -14,7 +14,7 @@ from scipy import special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass.models import STATUS
-from jsetclass.models.augmented import OneClass, RowProblems, pilot_fit
+from jsetclass.models.augmented import OneClass, RowProblems, fit_by_em
 from jsetclass.models.folds import _importance
 from jsetclass.models.montecarlo import Sampled
 
@@ -46,9 +46,9 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
         np.column_stack([rng.normal(size=70), X]),
         [np.flatnonzero(y == c) for c in (0, 1)],
     )
-    pilot = pilot_fit(rows, members, 4, heavy, None)
-    family = RowProblems([OneClass.of_pilot(pilot, rows, 4, 0, members[0])])
-    prior = pilot.prior
+    em = fit_by_em(rows, members, 4, heavy, None)
+    family = RowProblems([OneClass.of_em(em, rows, 4, 0, members[0])])
+    prior = em.prior
     problem, context = family.problem(0, np.array([3]))
     scaling = models.rows.unscaled(1, 4)
 

@@ -8,13 +8,12 @@ import numpy as np
 import oracles
 import pytest
 from jax.extend.random import threefry_2x32
-from jsetclass.models.samplers.gibbs import _tails, _triangular, _variates
 from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.augmented import OneClass, pilot_fit
-from jsetclass.models.augmented.gibbs import Gibbs
+from jsetclass.models.augmented import OneClass, fit_by_em
+from jsetclass.models.augmented.gibbs import Gibbs, _tails, _triangular, _variates
 from jsetclass.models.montecarlo import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
@@ -23,8 +22,8 @@ KEY = np.array([7, 11], np.uint32)
 
 def classes_of(X, y, heavy=False):
     members = [np.flatnonzero(y == c) for c in range(y.max() + 1)]
-    pilot = pilot_fit(X, members, X.shape[1], heavy, None)
-    return [OneClass.of_pilot(pilot, X, X.shape[1], c, own) for c, own in enumerate(members)]
+    em = fit_by_em(X, members, X.shape[1], heavy, None)
+    return [OneClass.of_em(em, X, X.shape[1], c, own) for c, own in enumerate(members)]
 
 
 def test_the_generator_is_jaxs():

@@ -83,10 +83,12 @@ def test_folds_that_share_a_prior_have_not_seen_each_other(grouped, monkeypatch)
     X, y = oracles.blobs(np.random.default_rng(3), [30, 20], gap=0.5)
     groups = np.arange(50) % 25 if grouped else np.arange(50)
     dealt = []
-    deal = _priors.deal
+    stratified_split = _priors.stratified_split
     monkeypatch.setattr(_priors, "_seconds_allowed", lambda n: (0, 0))
     monkeypatch.setattr(_priors, "NUMBERS_AT_ONCE", 2000)
-    monkeypatch.setattr(_priors, "deal", lambda *given: dealt.append(deal(*given)) or dealt[0])
+    monkeypatch.setattr(
+        _priors, "deal", lambda *given: dealt.append(stratified_split(*given)) or dealt[0]
+    )
     found = models.fit(X, y, inference="exact", groups=groups if grouped else None)[1].log_f
     (batch,) = dealt
     assert batch.max() == 9

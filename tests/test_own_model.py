@@ -187,6 +187,6 @@ def test_compiled_code_does_not_pile_up(monkeypatch):
     alive = weakref.ref(family)
     del family
     monkeypatch.setattr(_code, "MODELS_KEPT", 0)
-    _code.own_code(lambda x: level(x), 0, 1)
+    _code.custom_code(lambda x: level(x), 0, 1)
     gc.collect()
     assert alive() is None

@@ -2,7 +2,7 @@
 
 from jsetclass._engine._batches import in_any_member, in_turns
 from jsetclass._engine._compiled import compiled_slot, forget_compiled
-from jsetclass._engine._cores import by_stretches, one_blas_thread, side_by_side
+from jsetclass._engine._cores import by_chunks, one_blas_thread, side_by_side
 from jsetclass._engine._devices import (
     concurrent_batches,
     device_count,
@@ -51,7 +51,7 @@ from jsetclass._engine._tiles import (
 __all__ = [
     "aligned_empty",
     "budget",
-    "by_stretches",
+    "by_chunks",
     "column_at",
     "compiled_slot",
     "concurrent_batches",

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 8
 # A stretch of rows holds about this many numbers, which a core's cache can keep.
-STRETCH = 2**17
+NUMBERS_A_CHUNK = 2**17
 # Wide rows get up to four times as many, or the threads would mostly wait for the interpreter.
 FEWEST_ROWS = 512
 
@@ -54,11 +54,11 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
         pool.shutdown(cancel_futures=True)
 
 
-def by_stretches(function: Callable[[slice], Any], n: int, width: int) -> list[Any]:
+def by_chunks(function: Callable[[slice], Any], n: int, width: int) -> list[Any]:
     """``function`` of each stretch of n rows, in order. Where they end depends on no machine."""
-    length = max(STRETCH // max(width, 1), 1)
+    length = max(NUMBERS_A_CHUNK // max(width, 1), 1)
     length = max(length, min(FEWEST_ROWS, 4 * length))
-    stretches = [slice(start, start + length) for start in range(0, max(n, 1), length)]
-    share = -(-len(stretches) // min(cores(), MOST_THREADS))
-    runs = (stretches[start : start + share] for start in range(0, len(stretches), share))
+    chunks = [slice(start, start + length) for start in range(0, max(n, 1), length)]
+    share = -(-len(chunks) // min(cores(), MOST_THREADS))
+    runs = (chunks[start : start + share] for start in range(0, len(chunks), share))
     return list(chain.from_iterable(side_by_side(lambda run: list(map(function, run)), runs)))

@@ -71,7 +71,7 @@ def _known_to_all(error: BaseException) -> BaseException:
     return error
 
 
-def roll_call(**same: Any) -> None:
+def barrier(**same: Any) -> None:
     """Wait for every host. Raise if one has failed, or if they differ in any of ``same``."""
     if _is_alone():
         return
@@ -98,7 +98,7 @@ def same_on_all_hosts(traced: bool, **settings: Any) -> None:
             "across_hosts does not work under jit or vmap; call it outside them, or leave it out "
             "and pass one jax.Array that is sharded over all hosts"
         )
-    roll_call(**{name: np.asarray(value, object).tolist() for name, value in settings.items()})
+    barrier(**{name: np.asarray(value, object).tolist() for name, value in settings.items()})
 
 
 @contextmanager
@@ -120,7 +120,7 @@ def on_all_hosts(enabled: bool = True) -> Iterator[None]:
             _answers({"fault": fault, "bad_input": isinstance(error, ValueError)})
             _known_to_all(error)
         raise
-    roll_call()
+    barrier()
 
 
 def gather_hosts(array: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ def gather_hosts(array: np.ndarray) -> np.ndarray:
         return array[None]
     from jax.experimental import multihost_utils
 
-    roll_call(**{"the shape of a shared array": array.shape, "its type": array.dtype})
+    barrier(**{"the shape of a shared array": array.shape, "its type": array.dtype})
     raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     gathered = np.asarray(multihost_utils.process_allgather(raw))
     return gathered.view(array.dtype).reshape(-1, *array.shape)

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 from jsetclass._arrays import PyTree
 from jsetclass._engine import _devices
 from jsetclass._engine._devices import device_count, mesh, on_cpu, replicate, shard, spread
-from jsetclass._engine._hosts import roll_call
+from jsetclass._engine._hosts import barrier
 from jsetclass._engine._memory import budget
 from jsetclass._engine._placement import row_split, under_transform
 from jsetclass._forks import refuse_fork
@@ -334,7 +334,7 @@ def count_rows(
         totals = _add_chunk(kernel, tile, devices, shard(chunk, devices), shared, totals)
     if across_hosts and (everywhere := mesh(across_hosts)):
         totals.block_until_ready()
-        roll_call()
+        barrier()
         parts = [part.data for part in totals.addressable_shards]
         sharding = NamedSharding(everywhere, P("rows"))
         totals = jax.make_array_from_single_device_arrays(

@@ -73,9 +73,9 @@ def fit(given: dict[str, Any]) -> None:
     labelled, unlabelled = rows.rows_to_fit(given)
     table, X, y, blocks, groups, roles = labelled
     given = inputs.with_auto_family(given, rows.has_intervals(given, labelled, unlabelled))
-    doubts = rows.doubts_about(labelled)
-    for doubt in doubts:
-        say(f"warning: {doubt}")
+    warnings = rows.warnings_about(labelled)
+    for warning in warnings:
+        say(f"warning: {warning}")
     estimator = BayesSetClassifier(
         covariates=roles["covariates"] or None,
         covariance_by=next(iter(roles["covariance_by"]), None),
@@ -93,7 +93,7 @@ def fit(given: dict[str, Any]) -> None:
     )
     title = f"{y.name} in {given['file'].name}"
     results.finish(
-        estimator, given, identity, X=X, y=y, title=title, notes=table.notes, warnings=doubts
+        estimator, given, identity, X=X, y=y, title=title, notes=table.notes, warnings=warnings
     )
     path = given["out"] / results.UNLABELLED_FILE
     path.unlink(missing_ok=True)  # an earlier model's, which --overwrite has given up

@@ -15,7 +15,7 @@ from jsetclass.rewards import Adaptive, Composite, Tree
 from jsetclass.tuning import COVERAGE
 
 AS_GIVEN = ("criterion", "delta", "allow_empty", "link", "outlier_level")
-CLEAR_STRANGER = 0.001
+CLEAR_OUTLIER = 0.001
 READING = ("encoding", "delimiter", "decimal", "sheet", "na")
 
 
@@ -180,7 +180,7 @@ def with_auto(given: dict[str, Any]) -> dict[str, Any]:
     """
     if not given.get("auto"):
         return given
-    settings = {"inference": "auto", "allow_empty": False, "outlier_level": CLEAR_STRANGER}
+    settings = {"inference": "auto", "allow_empty": False, "outlier_level": CLEAR_OUTLIER}
     by_row = given.get("weights", "observation") == "observation"
     covers = given.get("criterion", "covered") in COVERAGE
     if by_row and covers and given.get("costs", "none") == "none":

@@ -212,7 +212,7 @@ def has_intervals(given: dict[str, Any], rows: Labelled, unlabelled: Table) -> b
     return any(len(table.intervals(name)) for table in tables for name in rows.roles["traits"])
 
 
-def doubts_about(rows: Labelled) -> list[str]:
+def warnings_about(rows: Labelled) -> list[str]:
     table, X, y, _, groups, roles = rows
     numeric = [name for name in roles["traits"] if name not in roles["ordinal"]]
     numbers = pd.DataFrame({name: table.parsed(name)[0] for name in numeric})

@@ -82,7 +82,7 @@ def _nuts() -> Prepared:
     return lambda: models.class_proba(models.leave_one_out(X, Y, N, key=key)), _proba()
 
 
-def _with_gaps(inference: str) -> Prepared:
+def _with_missing(inference: str) -> Prepared:
     """Three gaps among a thousand rows hardly move the other rows' probabilities."""
     X = _rows().copy()
     X[range(3), range(3)] = np.nan
@@ -123,7 +123,7 @@ def _candidates() -> Prepared:
     assert product is not None
     rows = product.held.rows.copy()
     rows[::2, 0] = np.nan
-    run = partial(proba_by_candidate, [factor.density for factor in product.factors], rows)
+    run = partial(proba_by_candidate, [learner.density for learner in product.learners], rows)
     return run, _on_a_cpu_in_64_bits(run)
 
 
@@ -199,7 +199,7 @@ TRIALS = (
     Trial("a whole study, by vmap", _studies, 2 * ONE_ROW),
     Trial("the automatic family", _candidates, 1e-3),
     Trial("NUTS and its folds", _nuts, MONTE_CARLO),
-    Trial("NUTS with gaps", partial(_with_gaps, "nuts"), MONTE_CARLO),
-    Trial("Gibbs with gaps", partial(_with_gaps, "gibbs"), MONTE_CARLO),
+    Trial("NUTS with gaps", partial(_with_missing, "nuts"), MONTE_CARLO),
+    Trial("Gibbs with gaps", partial(_with_missing, "gibbs"), MONTE_CARLO),
     Trial("Gibbs with intervals", _with_bounds, MONTE_CARLO),
 )

@@ -37,7 +37,7 @@ from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._summary import summary_text
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
-from jsetclass.estimators._views import taking_gaps
+from jsetclass.estimators._views import taking_any_rows
 from jsetclass.estimators.saved import restore_pickled, write_estimator
 
 
@@ -310,6 +310,6 @@ def with_any_rows(estimator: SetEstimator) -> Any:
     """A twin of a fitted estimator that answers rows with gaps or bounds, if its model can."""
     twin = blank(type(estimator))
     vars(twin).update(vars(estimator))
-    record = taking_gaps(estimator.record_)
+    record = taking_any_rows(estimator.record_)
     twin.adopt(record.fit, record.tuning)
     return twin

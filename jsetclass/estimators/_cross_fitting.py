@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jsetclass import metrics, tuning
-from jsetclass._groups import deal, fold_count
+from jsetclass._groups import fold_count, stratified_split
 from jsetclass.estimators._records import Evidence
 
-PARTS = 10
+FOLDS = 10
 # With this many folds for each number learnt, seeing a row flatters a rate by about 0.1 point.
 ENOUGH_FOR_A_SMOOTH_FIT = 1000
 ENOUGH_FOR_A_MINIMUM = 10_000
@@ -26,10 +26,10 @@ def cross_fitted(
     folds = fold_count(len(rows.y), rows.groups)
     if not 1 < folds < enough:
         return None
-    part = deal(rows.y, rows.groups, min(PARTS, folds))
-    found = np.empty((len(part), 1))
-    for k in range(min(PARTS, folds)):
-        found[part == k] = np.broadcast_to(learn(part != k), found.shape)[part == k]
+    fold = stratified_split(rows.y, rows.groups, min(FOLDS, folds))
+    found = np.empty((len(fold), 1))
+    for k in range(min(FOLDS, folds)):
+        found[fold == k] = np.broadcast_to(learn(fold != k), found.shape)[fold == k]
     return found
 
 

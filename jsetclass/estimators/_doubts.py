@@ -16,7 +16,7 @@ from jsetclass.estimators._summary import heaviest_row, span
 FAR_BELOW = 0.15
 
 
-def doubts(record: Record) -> tuple[str, ...]:
+def set_warnings(record: Record) -> tuple[str, ...]:
     outcome = outcome_of(record)
     too_few = _too_few_rows(record, outcome)
     found = (
@@ -80,7 +80,7 @@ def _too_heavy(record: Record, outcome: Outcome) -> str | None:
     least = np.ceil(100 * w / (1 + w)) / 100
     cause = f"{len(outcome.y)} rows are too few"
     remedy = "add rows"
-    if w > 1.001 * rule.alike / len(outcome.y):
+    if w > 1.001 * rule.design_effect / len(outcome.y):
         cause = (
             f"the weights leave too few rows (the class {listed(record.fit.classes[[c]])} has "
             f"{_counts(outcome)[c]}, and {outcome.weights[c]:.0%} of the weight)"
@@ -106,7 +106,7 @@ def _neglected_class(record: Record, outcome: Outcome) -> str | None:
     n_classes = len(outcome.blocks)
     share = np.bincount(y, missed, n_classes) / np.maximum(_counts(outcome), 1)
     n = metrics.effective_rows(np.ones(len(y)), y, n_classes, outcome.groups)
-    n = np.maximum(n, _counts(outcome) / rule.alike)
+    n = np.maximum(n, _counts(outcome) / rule.design_effect)
     tolerable = min(rule.delta + FAR_BELOW / 3, 1)
     by_chance = special.betainc(np.maximum(n * share, 1e-9), n * (1 - share) + 1, tolerable)
     poor = np.flatnonzero((share > rule.delta + FAR_BELOW) & (by_chance < 0.05 / n_classes))

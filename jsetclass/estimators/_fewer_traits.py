@@ -39,7 +39,7 @@ def rows_to_keep(model: models.Model, rows: Inputs, y: Int[np.ndarray, "n"]) -> 
     ]
     index = np.sort(np.concatenate([sampled, *added]))
     traits, covariates, bounds = rows.take(index)
-    traits = models.with_gaps_drawn(model, traits, covariates, y[index], bounds)
+    traits = models.with_missing_drawn(model, traits, covariates, y[index], bounds)
     return KeptRows(index, ~free[index], traits, covariates, bounds and bounds.if_any())
 
 
@@ -57,11 +57,13 @@ def can_widen(record: Record) -> bool:
     return (record.tuning.calibration or record.fit.folds).kept is not None
 
 
-def gap_trials(record: Record, missing: Bool[np.ndarray, "n d"]) -> Iterable[tuple[Any, Any]]:
-    """``models.gap_trials``; none for a model that has kept no rows."""
+def patterns_to_hide(record: Record, missing: Bool[np.ndarray, "n d"]) -> Iterable[tuple[Any, Any]]:
+    """``models.patterns_to_hide``; none for a model that has kept no rows."""
     kept = (record.tuning.calibration or record.fit.folds).kept
     assert isinstance(record.fit.source, ModelSource)
-    return models.gap_trials(record.fit.source.model, missing, len(kept.index)) if kept else ()
+    return (
+        models.patterns_to_hide(record.fit.source.model, missing, len(kept.index)) if kept else ()
+    )
 
 
 def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidden:
@@ -88,7 +90,9 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidd
         weights = None
         use = kept.sampled
     # A sample has fewer rows of each group, and so less to discount.
-    rule = rule._replace(alike=1 + (rule.alike - 1) * kept.sampled.sum() / len(rows.y))
+    rule = rule._replace(
+        design_effect=1 + (rule.design_effect - 1) * kept.sampled.sum() / len(rows.y)
+    )
     scale = np.broadcast_to(np.ravel(record.tuning_scale()), len(rows.y))[kept.index]
     return Hidden(proba[use], rows.y[kept.index][use], scale[use], rule, weights)
 
@@ -116,6 +120,6 @@ def widened(
     scale = np.broadcast_to(scale, (len(missing), 1))
     b[missing.all(axis=1)] = 0
     if record.tuning.rule.criterion in tuning.COVERAGE:
-        for hidden, index in gap_trials(record, missing):
+        for hidden, index in patterns_to_hide(record, missing):
             b[index] = np.minimum(b[index], _b_without(record, hidden) * scale[index])
     return b

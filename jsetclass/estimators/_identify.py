@@ -16,7 +16,7 @@ from jsetclass.estimators._identification import SETTLED, Identification, either
 from jsetclass.estimators._prediction import evidence_for, predict, prediction_table
 from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators._roles import Columns, Inputs
-from jsetclass.estimators._views import taking_gaps
+from jsetclass.estimators._views import taking_any_rows
 
 MOST_EXPLAINED = 3
 # A class with this much probability is explained even if it is not in the set.
@@ -101,7 +101,7 @@ class _Animal:
         m = IMAGINED_ANIMALS
         classes = np.searchsorted(np.cumsum(proba), (np.arange(m) + 0.5) / m)
         traits, covariates, bounds = self._copies(m)
-        whole = models.with_gaps_drawn(self.model, traits, covariates, classes, bounds)
+        whole = models.with_missing_drawn(self.model, traits, covariates, classes, bounds)
         rows = self._copies(m * len(self.lacks))
         cells = list(map(rows.cells, range(len(self.readings))))
         for trait in self.lacks:
@@ -113,7 +113,7 @@ class _Animal:
 
 
 def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
-    record = taking_gaps(record)
+    record = taking_any_rows(record)
     fit = record.fit
     row = _row(values, fit.columns)
     found = evidence_for(record, row, progress=False)

@@ -46,7 +46,7 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
     if model.product:
         unit = f"{source.n_groups} groups" if source.n_groups else "rows"
-        text += f"; leaving out the {unit} in {model.product.held.part.max() + 1} parts"
+        text += f"; leaving out the {unit} in {model.product.held.fold.max() + 1} parts"
     elif source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
         if source.caveats.groups:

@@ -11,11 +11,16 @@ from jsetclass import _checks as checks, models, tuning
 from jsetclass.estimators._arithmetic import new_status, new_warning
 from jsetclass.estimators._bars import Bars
 from jsetclass.estimators._class_tree import branch_names
-from jsetclass.estimators._fewer_traits import can_widen, gap_trials, widened, with_traits_hidden
+from jsetclass.estimators._fewer_traits import (
+    can_widen,
+    patterns_to_hide,
+    widened,
+    with_traits_hidden,
+)
 from jsetclass.estimators._labels import set_names
 from jsetclass.estimators._records import ClassifierSource, ModelSource, Record, RowCosts, proba_of
 from jsetclass.estimators._roles import Inputs
-from jsetclass.estimators._strangers import strangers_among
+from jsetclass.estimators._strangers import outliers_among
 from jsetclass.metrics import CRITERIA
 
 
@@ -85,7 +90,7 @@ def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
     p = among(*record.tuning_rows()[:2], record.tuning_scale(), record.tuning.rule, slice(None))
     if rows.missing is not None:
         p[rows.missing.all(axis=1)] = 1
-        for hidden, index in gap_trials(record, rows.missing):
+        for hidden, index in patterns_to_hide(record, rows.missing):
             p[index] = np.maximum(p[index], among(*with_traits_hidden(record, hidden)[:4], index))
     return p
 
@@ -116,7 +121,7 @@ def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -
     if isinstance(fit.source, ModelSource) and rows.inputs:
         model = fit.source.model
         level = record.settings.outlier_level
-        strangers = strangers_among(model, fit.columns, rows.inputs, level)
+        strangers = outliers_among(model, fit.columns, rows.inputs, level)
         table["stranger"] = strangers.found
         table["odd_trait"] = strangers.odd_trait
         table["traits_used"] = np.sum(~np.isnan(rows.inputs.traits[:, model.traits]), axis=1)

@@ -97,12 +97,12 @@ class ModelSource:
 
     def missing(self, columns: Columns, rows: Inputs) -> Bool[np.ndarray, "n used"] | None:
         """For the costs, an interval counts as a gap if no fitted row had one in that trait."""
-        gaps = np.isnan(rows.traits)
+        missing = np.isnan(rows.traits)
         if rows.bounds:
             usual = [columns.reading(position).has_bounds for position in columns.traits or ()]
-            gaps |= rows.bounds.cells & ~np.array(usual)
-        gaps = gaps[:, self.model.traits]
-        return gaps if gaps.any() else None
+            missing |= rows.bounds.cells & ~np.array(usual)
+        missing = missing[:, self.model.traits]
+        return missing if missing.any() else None
 
     def traits(self, columns: Columns) -> list[Any]:
         """The names of the traits in use."""

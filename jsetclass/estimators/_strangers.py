@@ -11,7 +11,7 @@ from jsetclass._checks import listed
 from jsetclass.estimators._roles import Columns, Inputs
 
 # The outlier p-value below which a row is marked, if the user has set no outlier_level.
-STRANGER_LEVEL = 0.002
+OUTLIER_LEVEL = 0.002
 # Where the fitted rows had far outliers of their own, a row must be very odd to be marked. A whole
 # table can still be plainly wrong: most of it lies beyond this milder level.
 ODD_LEVEL = 0.05
@@ -24,7 +24,7 @@ class Marks(NamedTuple):
     warning: str | None
 
 
-def strangers_among(
+def outliers_among(
     model: models.Model, columns: Columns, inputs: Inputs, outlier_level: float | None
 ) -> Marks:
     def warning(rows: np.ndarray, among: int, level: float, what: str) -> str:
@@ -38,7 +38,7 @@ def strangers_among(
         )
 
     n = len(inputs.traits)
-    level = outlier_level or STRANGER_LEVEL
+    level = outlier_level or OUTLIER_LEVEL
     found, oddest = model.strangers(*inputs, level=level)
     names = np.full(n, "", object)
     names[found] = [str(columns.trait_name(i)) for i in oddest]

@@ -34,7 +34,7 @@ def heaviest_row(record: Record, outcome: Outcome) -> tuple[int, float]:
     weight = metrics.weight_of_a_row(
         outcome.weights, metrics.class_counts(outcome.y, len(outcome.blocks))
     )
-    return int(weight.argmax()), float(weight.max() * record.tuning.rule.alike)
+    return int(weight.argmax()), float(weight.max() * record.tuning.rule.design_effect)
 
 
 def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:

@@ -16,7 +16,7 @@ from jsetclass.estimators._cross_fitting import (
     minimising_b,
     missed_at,
 )
-from jsetclass.estimators._doubts import doubts
+from jsetclass.estimators._doubts import set_warnings
 from jsetclass.estimators._fewer_traits import widened
 from jsetclass.estimators._records import Costs, Evidence, Fit, ModelSource, Record, Tuning
 from jsetclass.estimators._settings import Settings
@@ -45,7 +45,7 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
         record = _with_costs(record)
-    return _with(record, warnings=doubts(record))
+    return _with(record, warnings=set_warnings(record))
 
 
 def _with(record: Record, **changes: Any) -> Record:
@@ -75,15 +75,15 @@ def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> R
     return _with(record, costs=Costs(None, None, regression, unit), fold_scale=scale)
 
 
-def _alike(record: Record, thresholds: Float[np.ndarray, "n"], groups: Groups) -> float:
+def _design_effect(record: Record, thresholds: Float[np.ndarray, "n"], groups: Groups) -> float:
     """How many tuning rows are worth one independent row."""
-    alike = 1.0 if groups is None else design_effect(stats.rankdata(thresholds), groups)
+    effect = 1.0 if groups is None else design_effect(stats.rankdata(thresholds), groups)
     source = record.fit.source
     if isinstance(source, ModelSource) and source.prior_by_fold and not record.tuning.calibration:
         # With more traits than rows, left-out scores err together and so understate their spread.
         wide = len(source.model.traits) > len(thresholds)
-        return alike * (metrics.FOLD_OVERLAP if wide else 1)
-    return alike
+        return effect * (metrics.FOLD_OVERLAP if wide else 1)
+    return effect
 
 
 def _with_costs(record: Record) -> Record:
@@ -96,7 +96,9 @@ def _with_costs(record: Record) -> Record:
     intervals = scaled = record.tuning.ray.intervals(rows.values, rows.y)
     if np.ndim(scale):
         scaled = tuning.Intervals(*(ends / scale.T for ends in intervals))
-    rule = rule._replace(alike=_alike(record, _thresholds(scaled, rule), rows.groups))
+    rule = rule._replace(
+        design_effect=_design_effect(record, _thresholds(scaled, rule), rows.groups)
+    )
     choice = tuning.choose(scaled, rows.y, blocks, rule, weights)
     reward = record.tuning.ray.reward_at(choice.b)
     costs = record.tuning.costs._replace(reward=reward, choice=choice)

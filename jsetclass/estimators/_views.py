@@ -14,7 +14,7 @@ from jsetclass.estimators._tune import tune
 from jsetclass.estimators._weighing import weighed_without
 
 
-def taking_gaps(record: Record) -> Record:
+def taking_any_rows(record: Record) -> Record:
     """``inference="exact"`` refuses new rows with gaps or bounds, though it can answer them."""
     source = record.fit.source
     if not isinstance(source, ModelSource) or source.model.asked != "exact":
@@ -35,11 +35,11 @@ def kept_table(record: Record) -> KeptTable | None:
     kept = fit.folds.kept
     if kept is None or not isinstance(fit.source, ModelSource) or fit.columns.traits is None:
         return None
-    gaps = np.zeros(kept.traits.shape, bool)
+    missing = np.zeros(kept.traits.shape, bool)
     if fit.folds.missing is not None:
-        gaps[:, fit.source.model.traits] = fit.folds.missing[kept.index]
+        missing[:, fit.source.model.traits] = fit.folds.missing[kept.index]
     design = fit.folds.cost_design
-    found = fit.columns.decoded(kept.inputs.hiding(gaps))
+    found = fit.columns.decoded(kept.inputs.hiding(missing))
     found |= fit.columns.cost_covariates.decode(None if design is None else design[kept.index])
     X = pd.DataFrame({fit.columns.name(position): found[position] for position in sorted(found)})
     return KeptTable(X, fit.folds.y[kept.index], kept.index)

@@ -1,15 +1,15 @@
 """Families, priors, NUTS, predictive likelihoods and leave-one-out.
 
 Rows are arrays (n, d) with NaN for a missing trait, and classes are column numbers. The folders
-follow the data: ``intervals``, ``rows``, ``prior``, ``samplers``, ``predictive``, ``completions``,
+follow the data: ``intervals``, ``rows``, ``prior``, ``samplers``, ``predictive``, ``imputations``,
 ``folds`` and ``product``, joined by ``families``; and ``strangers``.
 """
 
 from jsetclass.models._fewer_traits import (
     fewer_traits as fewer_traits,
-    gap_trials as gap_trials,
+    patterns_to_hide as patterns_to_hide,
     with_cells_expected as with_cells_expected,
-    with_gaps_drawn as with_gaps_drawn,
+    with_missing_drawn as with_missing_drawn,
 )
 from jsetclass.models._fit import default_prior as default_prior, fit
 from jsetclass.models._fitted import Model
@@ -40,7 +40,7 @@ from jsetclass.models.montecarlo import (
     Health,
     gaussian_log_likelihood,
 )
-from jsetclass.models.montecarlo.custom import OwnDraws as OwnDraws
+from jsetclass.models.montecarlo.custom import CustomDraws as CustomDraws
 from jsetclass.models.outliers import Reference as Reference, entry_errors as entry_errors
 
 __all__ = [

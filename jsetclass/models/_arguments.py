@@ -10,7 +10,7 @@ from jsetclass._groups import Groups
 from jsetclass.models.families import Family, Inference
 
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
-MAX_TRAITS_OF_A_PRODUCT = 500
+MAX_ENSEMBLE_TRAITS = 500
 
 
 def checked_inference(how: Inference) -> Inference:
@@ -54,9 +54,9 @@ def class_counts(
 
 
 def check_size(n_classes: int, width: int, family: Family, how: Inference) -> None:
-    if not family.samples and width > MAX_TRAITS_OF_A_PRODUCT:
+    if not family.samples and width > MAX_ENSEMBLE_TRAITS:
         raise ValueError(
-            f"{width:,} traits and covariates are over the limit of {MAX_TRAITS_OF_A_PRODUCT} for "
+            f"{width:,} traits and covariates are over the limit of {MAX_ENSEMBLE_TRAITS} for "
             f"family={family.name!r}; use fewer (principal components, say), or family='normal' "
             "with inference='exact'"
         )

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model, recipe_for
-from jsetclass.models.augmented import pilot_fit
+from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.conjugate import ClosedForm, class_moments, placed_in
 from jsetclass.models.data import (
     Bounds,
@@ -20,14 +20,14 @@ from jsetclass.models.data import (
     truncated_quantile,
     with_constant,
 )
-from jsetclass.models.ensemble import Hiding, case_of, patterns_afforded
+from jsetclass.models.ensemble import EnsembleWithoutTraits, case_of, patterns_afforded
 from jsetclass.models.folds import StandIn, in_closed_form, under_own_priors
 
 # The priors are factored again for each pattern of gaps, so there are fewer than in a fit.
 EFFORT = 0.05
 
 
-def with_gaps_drawn(
+def with_missing_drawn(
     model: Model,
     X: Float[np.ndarray, "n d"],
     covariates: Any,
@@ -90,7 +90,7 @@ def _drawn(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -> Rows:
     return rows
 
 
-class FewerTraits:
+class ClosedFormWithoutTraits:
     """A closed form on some complete rows of a model, that leaves them out with traits hidden."""
 
     def __init__(
@@ -109,8 +109,8 @@ class FewerTraits:
             )
             self.stand_in = StandIn.of_moments(moments, rows, y, d, recipe)
         else:
-            pilot = pilot_fit(rows, members, d, True, recipe)
-            self.stand_in = StandIn.of_pilot(pilot, rows, y, d, recipe)
+            em = fit_by_em(rows, members, d, True, recipe)
+            self.stand_in = StandIn.of_em(em, rows, y, d, recipe)
         self.groups = group_numbers(groups, len(y))
         self.priors = list(under_own_priors(self.stand_in, self.groups, effort=EFFORT))
 
@@ -124,15 +124,15 @@ class FewerTraits:
 
 def fewer_traits(
     model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
-) -> "FewerTraits | Hiding":
+) -> ClosedFormWithoutTraits | EnsembleWithoutTraits:
     """No closed form can stand in for a product, which may see what a normal cannot."""
     if model.product is None:
-        return FewerTraits(model, X, covariates, y, groups)
+        return ClosedFormWithoutTraits(model, X, covariates, y, groups)
     rows = model.scaling.apply(as_table(X, covariates)[0])
-    return Hiding(model.product, rows, y, group_numbers(groups, len(y)))
+    return EnsembleWithoutTraits(model.product, rows, y, group_numbers(groups, len(y)))
 
 
-def gap_trials(
+def patterns_to_hide(
     model: Model, missing: Bool[np.ndarray, "n d"], m: int
 ) -> Iterator[tuple[Bool[np.ndarray, "#m d"], Int[np.ndarray, "some"]]]:
     """Traits to hide in m labelled rows, each time with the new rows for which that stands.

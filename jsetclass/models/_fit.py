@@ -21,7 +21,7 @@ from jsetclass.models._arguments import (
 from jsetclass.models._fitted import Model, likelihood_in_user_units, recipe_for, refuse_unknowns
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._likelihood import Likelihood
-from jsetclass.models.augmented import pilot_fit
+from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.conjugate import Prior, at_each_level, in_standard_units, in_user_units
 from jsetclass.models.data import (
     Levels,
@@ -79,8 +79,8 @@ def _fitted(
         sizes = np.bincount(y, minlength=levels.size * len(counts))
         prior = at_each_level(prior, len(counts), levels.size)
     if on_forecast and not across_hosts:
-        bounded = bounds.cells[:, -d:] if bounds else None
-        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how, bounded))
+        censored = bounds.cells[:, -d:] if bounds else None
+        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how, censored))
 
     given = None if prior is None else in_standard_units(prior, scaling, len(sizes))
     members = indices_by(y, len(sizes))
@@ -169,11 +169,13 @@ def fit(
         table, q, bounds = cells = as_table(X, covariates, bounds)
         y = class_numbers(y, len(table), across_hosts)
         refuse_unknowns(cells, chosen.name, inference)
-        has_gaps = bool(np.isnan(table).any())
-        how = settled(how, chosen, has_gaps, bool(bounds))
+        has_missing = bool(np.isnan(table).any())
+        how = settled(how, chosen, has_missing, bool(bounds))
         groups = group_numbers(groups, len(y))
         if across_hosts:
-            check_across_hosts(chosen.has_closed_form and not has_gaps and not bounds, groups, how)
+            check_across_hosts(
+                chosen.has_closed_form and not has_missing and not bounds, groups, how
+            )
             engine.same_on_all_hosts(
                 False, settings=how[:-1], columns=table.shape[1], covariates=q, prior=str(prior)
             )
@@ -195,5 +197,5 @@ def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
     table = as_table(X, None).table
     scaling = standardise(table, 0, across_hosts=False)
     members = indices_by(y, y.max() + 1)
-    pilot = pilot_fit(scaling.apply(table), members, len(scaling.traits), family == "student", None)
-    return in_user_units(pilot.prior, scaling)
+    em = fit_by_em(scaling.apply(table), members, len(scaling.traits), family == "student", None)
+    return in_user_units(em.prior, scaling)

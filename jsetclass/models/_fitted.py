@@ -15,10 +15,10 @@ from jsetclass.models._classes import LevelClasses, outline_of
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
 from jsetclass.models._method import Posterior
 from jsetclass.models._saved import model_fields, write_model
-from jsetclass.models.augmented.imputations import Completed
+from jsetclass.models.augmented.imputations import Imputed
 from jsetclass.models.conjugate import ByLevel, ClosedForm, Prior, Recipe
 from jsetclass.models.data import Bounds, Levels, RawTable, Rows, Scaling, as_table
-from jsetclass.models.ensemble import Product
+from jsetclass.models.ensemble import Ensemble
 from jsetclass.models.families import why_no_bounds, why_no_gaps
 from jsetclass.models.montecarlo import Health, Sampled
 from jsetclass.models.outliers import Reference
@@ -136,7 +136,7 @@ class Model(PickledBySchema):
         """One that stops refining its likelihoods early, for averages over many rows."""
         posterior = self.posterior
         return (
-            replace(self, posterior=posterior.rough()) if isinstance(posterior, Completed) else self
+            replace(self, posterior=posterior.rough()) if isinstance(posterior, Imputed) else self
         )
 
     def outlier_p_values(
@@ -154,7 +154,7 @@ class Model(PickledBySchema):
         parts = self._parts(X, covariates, bounds)
         oddest = np.empty(len(parts[0].where), int)
         for where, classes, rows, within in parts:
-            oddest[where] = classes.oddest_of_strangers(rows, within, level)
+            oddest[where] = classes.oddest_of_outliers(rows, within, level)
         return Strangers(oddest >= 0, self.traits[oddest[oddest >= 0]])
 
     def traits_to_blame(
@@ -177,9 +177,9 @@ class Model(PickledBySchema):
         return np.exp(by_level - by_level.min())
 
     @property
-    def product(self) -> Product | None:
+    def product(self) -> Ensemble | None:
         """The candidates and weights of ``family="auto"``."""
-        return self.posterior if isinstance(self.posterior, Product) else None
+        return self.posterior if isinstance(self.posterior, Ensemble) else None
 
     @property
     def outline(self) -> ClosedForm:

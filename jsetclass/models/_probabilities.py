@@ -36,18 +36,18 @@ def _softmax_on_host(log_f: np.ndarray, log_prior: Array, temperature: float) ->
     rows = log_f.reshape(-1, log_f.shape[-1])
     proba = np.empty(rows.shape)
 
-    def fill(stretch: slice) -> np.ndarray:
+    def fill(chunk: slice) -> np.ndarray:
         # Classes first, since NumPy is slow along a short axis.
-        part = np.divide(rows[stretch].T, temperature, dtype=float, order="C")
+        part = np.divide(rows[chunk].T, temperature, dtype=float, order="C")
         part += log_prior[:, None]
         top = part.max(axis=0)
         with np.errstate(invalid="ignore"):
             part -= top
         np.exp(part, out=part)
-        np.divide(part, part.sum(axis=0), out=proba[stretch].T)
+        np.divide(part, part.sum(axis=0), out=proba[chunk].T)
         return np.isfinite(top)
 
-    if not (possible := np.concatenate(engine.by_stretches(fill, *rows.shape))).all():
+    if not (possible := np.concatenate(engine.by_chunks(fill, *rows.shape))).all():
         raise ValueError(
             f"row {possible.argmin()} has no class with a finite likelihood and a positive prior; "
             "check both"

@@ -6,17 +6,17 @@ import numpy as np
 
 from jsetclass._format import Part
 from jsetclass.models._method import Posterior
-from jsetclass.models.augmented.imputations import Completed, Completions
+from jsetclass.models.augmented.imputations import Imputations, Imputed
 from jsetclass.models.conjugate import ClosedForm, Exact, Prior
 from jsetclass.models.data import Levels, Scaling
 from jsetclass.models.ensemble import (
     Centres,
-    Diamonds,
-    Ellipses,
-    Factor,
+    Ensemble,
+    FoldedRows,
     Histograms,
-    Parts,
-    Product,
+    L1Kernels,
+    Learner,
+    TDensities,
     Transform,
 )
 from jsetclass.models.montecarlo import (
@@ -26,7 +26,7 @@ from jsetclass.models.montecarlo import (
     Sampled,
     SampledWithClosedForm,
 )
-from jsetclass.models.montecarlo.custom import OwnDraws
+from jsetclass.models.montecarlo.custom import CustomDraws
 from jsetclass.models.outliers import Reference
 
 if TYPE_CHECKING:
@@ -51,8 +51,8 @@ UNITS = Part(
     trait_count="n_traits",
 )
 CONJUGATE = Part(ClosedForm, origin="origin", gram="gram", df="df", trait_count="d", nu="nu")
-COMPLETIONS = Part(
-    Completions,
+IMPUTATIONS = Part(
+    Imputations,
     origin="origin",
     has_trait="has",
     root="root",
@@ -75,7 +75,7 @@ DRAWS = {
         nu="nu",
     ),
     "own": Part(
-        OwnDraws,
+        CustomDraws,
         sites="values",
         example_rows="examples",
         covariate_count="q",
@@ -90,16 +90,16 @@ TRANSFORM = Part(
 CENTRES = Part(Centres, points="points", first_block="first", count="size")
 DENSITIES = {
     "ellipses": Part(
-        Ellipses, trend="trend", whitening="whiten", nu="nu", centres=("centres", CENTRES)
+        TDensities, trend="trend", whitening="whiten", nu="nu", centres=("centres", CENTRES)
     ),
-    "diamonds": Part(Diamonds, trend="trend", width="width", centres=("centres", CENTRES)),
+    "diamonds": Part(L1Kernels, trend="trend", width="width", centres=("centres", CENTRES)),
     "histograms": Part(Histograms, trend="trend", knots="knots", log_ratio="log_ratio"),
 }
 HELD = Part(
-    Parts,
+    FoldedRows,
     rows="rows",
     true_class="y",
-    part="part",
+    part="fold",
     class_rows="counts",
     trait_count="d",
     row_worth="worth",
@@ -119,10 +119,10 @@ def _read_draws(entry: dict[str, Any] | None) -> Any:
     return DRAWS[kind].read(fields)
 
 
-def _write_completions(posterior: Any) -> list[Any] | None:
-    if not isinstance(posterior, Completed):
+def _write_imputations(posterior: Any) -> list[Any] | None:
+    if not isinstance(posterior, Imputed):
         return None
-    return [COMPLETIONS.write(own) for own in posterior.classes]
+    return [IMPUTATIONS.write(own) for own in posterior.classes]
 
 
 def posterior_of(closed_form: ClosedForm | None, draws: Draws | None) -> Posterior:
@@ -135,13 +135,13 @@ def posterior_of(closed_form: ClosedForm | None, draws: Draws | None) -> Posteri
 
 
 def _read_posterior(entry: dict[str, Any]) -> Any:
-    if product := entry.get("product"):
-        return read_product(product, CONJUGATE.read(entry["stand_in"]))
+    if ensemble := entry.get("product"):
+        return _read_ensemble(ensemble, CONJUGATE.read(entry["stand_in"]))
     closed_form = CONJUGATE.read(entry["closed_form"])
     draws = _read_draws(entry["draws"])
-    if completions := entry.get("completions"):
-        classes = tuple(map(COMPLETIONS.read, completions))
-        return Completed(draws, classes, entry["class_rows"])
+    if imputations := entry.get("completions"):
+        classes = tuple(map(IMPUTATIONS.read, imputations))
+        return Imputed(draws, classes, entry["class_rows"])
     if entry.get("inference") == "gibbs":
         return Exact(closed_form, draws)
     return posterior_of(closed_form, draws)
@@ -159,8 +159,8 @@ def write_model(model: "Model") -> dict[str, Any]:
         "units": UNITS.write(model.scaling),
         "closed_form": CONJUGATE.write(model.posterior.closed_form),
         "draws": _write_draws(model.posterior.draws),
-        "completions": _write_completions(model.posterior),
-        "product": write_product(model.product),
+        "completions": _write_imputations(model.posterior),
+        "product": _write_ensemble(model.product),
         "stand_in": CONJUGATE.write(model.stand_in),
         "outlier_reference": REFERENCE.write(model.reference),
         "given_prior": PRIOR.write(model.given),
@@ -188,36 +188,36 @@ def model_fields(entry: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _write_factor(factor: Factor) -> dict[str, Any]:
+def _write_learner(learner: Learner) -> dict[str, Any]:
     """A candidate is saved as the density that it made, so that it outlives its recipe."""
-    kind = next(kind for kind, part in DENSITIES.items() if part.kind is type(factor.density))
+    kind = next(kind for kind, part in DENSITIES.items() if part.kind is type(learner.density))
     return {
-        "name": factor.name,
-        "transform": TRANSFORM.write(factor.transform),
-        "reach": factor.reach,
+        "name": learner.name,
+        "transform": TRANSFORM.write(learner.transform),
+        "reach": learner.reach,
         "kind": kind,
-        "density": DENSITIES[kind].write(factor.density),
+        "density": DENSITIES[kind].write(learner.density),
     }
 
 
-def _read_factor(entry: dict[str, Any]) -> Factor:
+def _read_learner(entry: dict[str, Any]) -> Learner:
     density = DENSITIES[entry["kind"]].read(entry["density"])
     transform = TRANSFORM.read(entry["transform"])
-    return Factor(entry["name"], transform, density, entry["reach"])
+    return Learner(entry["name"], transform, density, entry["reach"])
 
 
-def write_product(fitted: Product | None) -> dict[str, Any] | None:
+def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
     if fitted is None:
         return None
     return {
-        "factors": list(map(_write_factor, fitted.factors)),
+        "factors": list(map(_write_learner, fitted.learners)),
         "cases": list(fitted.weights),
         "weights": np.array(list(fitted.weights.values())),
         "held": HELD.write(fitted.held),
     }
 
 
-def read_product(entry: dict[str, Any], outline: ClosedForm) -> Product:
+def _read_ensemble(entry: dict[str, Any], outline: ClosedForm) -> Ensemble:
     weights = dict(zip(entry["cases"], entry["weights"], strict=True))
-    factors = tuple(map(_read_factor, entry["factors"]))
-    return Product(factors, weights, HELD.read(entry["held"]), outline)
+    learners = tuple(map(_read_learner, entry["factors"]))
+    return Ensemble(learners, weights, HELD.read(entry["held"]), outline)

@@ -28,8 +28,8 @@ LAST_STEP = 1e-5
 MOST_STEPS = 60
 # A temperature that would gain less than this in the summed loss is left at 1.
 NO_GAIN = 1e-6
-# A gap in log f is held to this size, whose square float32 can hold.
-LARGEST_GAP = 1e15
+# A lead in log f is held to this size, whose square float32 can hold.
+LARGEST_LEAD = 1e15
 
 
 class _Search(NamedTuple):
@@ -62,24 +62,24 @@ class _Search(NamedTuple):
         return _Search(found, low, high, found - u, self.count + 1)
 
 
-def _gaps(
+def _leads(
     log_f: Float[Array, "n N"], y: Labels, log_prior: Float[Array, "N"], xp: ModuleType
 ) -> Float[Array, "N n"]:
-    """A row whose own class is ruled out has the same infinite loss at any T, and gets no gaps."""
+    """A row whose own class is ruled out has the same infinite loss at any T, and gets no leads."""
     own = engine.column_at(log_f, y)
     ruled_out = own + engine.take(log_prior, y) == -np.inf
     with np.errstate(invalid="ignore"):
-        return xp.where(ruled_out, 0, xp.clip(log_f.T - own, -LARGEST_GAP, LARGEST_GAP))
+        return xp.where(ruled_out, 0, xp.clip(log_f.T - own, -LARGEST_LEAD, LARGEST_LEAD))
 
 
 def _moments(
-    gap: Float[Array, "N n"], log_prior: Float[Array, "N"], u: Any, xp: ModuleType
+    lead: Float[Array, "N n"], log_prior: Float[Array, "N"], u: Any, xp: ModuleType
 ) -> Float[Array, "2"]:
-    score = gap * xp.exp(-u) + log_prior[:, None]
+    score = lead * xp.exp(-u) + log_prior[:, None]
     weight = xp.exp(score - score.max(axis=0))
     total = weight.sum(axis=0)
-    mean = (weight * gap).sum(axis=0) / total
-    variance = (weight * (gap - mean) ** 2).sum(axis=0) / total
+    mean = (weight * lead).sum(axis=0) / total
+    variance = (weight * (lead - mean) ** 2).sum(axis=0) / total
     return xp.stack([mean.sum(), variance.sum()])
 
 
@@ -88,8 +88,8 @@ def _on_device(rows: tuple[Array, Labels], log_prior: Float[Array, "N"]) -> jax.
 
     def advance(search: _Search) -> _Search:
         def moments(present: Array, log_f: Array, y: Labels) -> Float[Array, "2"]:
-            gap = jnp.where(present, _gaps(log_f, y, log_prior, jnp), 0)
-            return _moments(gap, log_prior, search.u, jnp)
+            lead = jnp.where(present, _leads(log_f, y, log_prior, jnp), 0)
+            return _moments(lead, log_prior, search.u, jnp)
 
         return search.advanced(engine.sum_rows(moments, *map(jnp.asarray, rows)), jnp)
 
@@ -98,14 +98,14 @@ def _on_device(rows: tuple[Array, Labels], log_prior: Float[Array, "N"]) -> jax.
 
 
 def _on_host(log_f: np.ndarray, y: np.ndarray, log_prior: Array, across_hosts: bool) -> float:
-    gaps = engine.by_stretches(
-        lambda rows: np.asarray(_gaps(log_f[rows], y[rows], log_prior, np), float, order="C"),
+    leads = engine.by_chunks(
+        lambda rows: np.asarray(_leads(log_f[rows], y[rows], log_prior, np), float, order="C"),
         *log_f.shape,
     )
     search = _Search()
     while search.goes_on():
         moments = partial(_moments, log_prior=log_prior, u=search.u, xp=np)
-        total = sum(engine.side_by_side(moments, gaps))
+        total = sum(engine.side_by_side(moments, leads))
         search = search.advanced(engine.sum_hosts(total, across_hosts), np)
     return float(np.exp(search.u))
 

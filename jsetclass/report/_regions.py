@@ -105,7 +105,7 @@ def _sets_at(
     rows = np.column_stack([columns.read(frame, i).values for i in pair])
     tuned = record.tuning
     blocks = dict(enumerate(zip(*tuned.branches, strict=True)))
-    stand_in = BayesSetClassifier(
+    surrogate = BayesSetClassifier(
         blocks,
         family="auto",
         eps=tuned.tree.eps if tuned.tree else (tuned.rule.eps,),
@@ -114,7 +114,7 @@ def _sets_at(
         progress=False,
     )
     sets = np.zeros((len(points), len(blocks)), bool)
-    sets[:, np.unique(y)] = stand_in.fit(rows, y).predict_set(points)
+    sets[:, np.unique(y)] = surrogate.fit(rows, y).predict_set(points)
     return sets
 
 

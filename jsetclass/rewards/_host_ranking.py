@@ -40,7 +40,7 @@ def _sum_of_others(mass: Float[np.ndarray, "K T"]) -> Float[np.ndarray, "K T"]:
     return others
 
 
-class _Alike(NamedTuple):
+class _SameSize(NamedTuple):
     """Blocks of one size, and their classes."""
 
     blocks: Int[np.ndarray, "count"]
@@ -61,7 +61,9 @@ class HostBlocks:
         order = np.argsort(self.index, kind="stable")
         starts = np.cumsum(sizes) - sizes
         self._by_size = [
-            _Alike(np.flatnonzero(sizes == size), order[starts[sizes == size, None] + range(size)])
+            _SameSize(
+                np.flatnonzero(sizes == size), order[starts[sizes == size, None] + range(size)]
+            )
             for size in np.unique(sizes)
         ]
 
@@ -118,5 +120,5 @@ class HostBlocks:
             a, b = (value[:, rows] if value.shape[1] > 1 else value for value in costs)
             np.less_equal(b, largest_b(p, self.standing(p), a, np), out=sets[rows].T)
 
-        engine.by_stretches(decide, *proba.shape)
+        engine.by_chunks(decide, *proba.shape)
         return sets

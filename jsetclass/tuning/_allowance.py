@@ -2,7 +2,7 @@
 
 A cost that just misses j of n exchangeable rows misses a Beta(j + 1, n - j) share of new rows
 (Vovk, arXiv 1209.2673). A guarantee bounds that share's mean, and a confidence a quantile of it
-too. Where ``alike`` rows are worth one independent row, j and n are divided by that.
+too. Where ``design_effect`` rows are worth one independent row, j and n are divided by that.
 """
 
 import math
@@ -18,24 +18,29 @@ from scipy import special
 from jsetclass._engine import running
 
 
-def miss_rate_bound(missed: Any, rows: Any, confidence: float | None, alike: float) -> Any:
+def miss_rate_bound(missed: Any, rows: Any, confidence: float | None, design_effect: float) -> Any:
     """The least delta at which a guarantee lets ``missed`` of ``rows`` go."""
-    mean = (missed + alike) / (rows + alike)
+    mean = (missed + design_effect) / (rows + design_effect)
     if confidence is None:
         return mean
     distinct, where = np.unique(missed, return_inverse=True)
-    quantile = special.betaincinv(distinct / alike + 1, (rows - distinct) / alike, confidence)
+    quantile = special.betaincinv(
+        distinct / design_effect + 1, (rows - distinct) / design_effect, confidence
+    )
     return np.maximum(mean, np.where(distinct < rows, quantile, 1)[where].reshape(np.shape(mean)))
 
 
-def may_miss(rows: int, delta: float, confidence: float | None, alike: float = 1.0) -> int:
+def may_miss(rows: int, delta: float, confidence: float | None, design_effect: float = 1.0) -> int:
     """The most of ``rows`` that may go; negative if even none would not keep the promise."""
-    on_average = math.floor(delta * (rows + alike) - alike + 1e-9)
+    on_average = math.floor(delta * (rows + design_effect) - design_effect + 1e-9)
     if confidence is None:
         return on_average
 
     def is_too_many(missed: int) -> bool:
-        return special.betainc(missed / alike + 1, (rows - missed) / alike, delta) < confidence
+        return (
+            special.betainc(missed / design_effect + 1, (rows - missed) / design_effect, delta)
+            < confidence
+        )
 
     return bisect_left(range(min(on_average + 1, rows)), True, key=is_too_many) - 1
 
@@ -67,9 +72,9 @@ def may_miss_on_device(
     return middle[:, 0] - steps.size - 1 + allowed
 
 
-def fewest_rows(delta: float, confidence: float | None, alike: float) -> int:
+def fewest_rows(delta: float, confidence: float | None, design_effect: float) -> int:
     """The fewest rows for which ``may_miss`` is not negative."""
     independent = 1 / delta - 1
     if confidence is not None:
         independent = max(independent, math.log1p(-confidence) / math.log1p(-delta))
-    return math.ceil(alike * independent - 1e-9)
+    return math.ceil(design_effect * independent - 1e-9)

@@ -50,7 +50,7 @@ def _by_rank(thresholds: np.ndarray, rule: Rule) -> float:
     """
     n = len(thresholds)
     if rule.guarantee:
-        may_lose = may_miss(n, rule.delta, rule.confidence, rule.alike)
+        may_lose = may_miss(n, rule.delta, rule.confidence, rule.design_effect)
     else:
         may_lose = math.floor(rule.delta * n + 1e-9)
     rank = min(may_lose + 1, n)
@@ -93,8 +93,10 @@ class Chooser:
         elif rule.guarantee == "per_class":
             b, lower, upper = self._by_class(rule)
         else:
-            alike = rule.guarantee or spread <= SAME_RATE
-            upper = _by_rank(self.high, rule) if alike else self._by_weight(weight, rule.delta)
+            equal_weights = rule.guarantee or spread <= SAME_RATE
+            upper = (
+                _by_rank(self.high, rule) if equal_weights else self._by_weight(weight, rule.delta)
+            )
             b, lower = _largest_with(upper, self.high, rule.eps)
         at_row = b[self.y] if np.ndim(b) else b
         missed = self.y[(at_row <= self.low) | (self.high < at_row)]

@@ -37,7 +37,7 @@ def p_values_among(
 
     def rank_among(known: np.ndarray, score: np.ndarray) -> np.ndarray:
         no_better = np.searchsorted(np.sort(known), score, side="right")
-        return miss_rate_bound(no_better, len(known), rule.confidence, rule.alike)
+        return miss_rate_bound(no_better, len(known), rule.confidence, rule.design_effect)
 
     if rule.guarantee != "per_class":
         return rank_among(known, score)
@@ -84,4 +84,4 @@ def p_values(
             "calibration_proba"
         )
     score = thresholds_on_ray(proba, partition, rule.eps, criterion) / np.reshape(scale, (-1, 1))
-    return p_values_among(known, rows.y, score, rule._replace(alike=alike))
+    return p_values_among(known, rows.y, score, rule._replace(design_effect=alike))

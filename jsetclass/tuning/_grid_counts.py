@@ -18,7 +18,7 @@ from jsetclass.rewards import largest_b
 from jsetclass.tuning._intervals import Rows
 
 A_AT_ONCE = 8
-STRETCHES = 32
+CHUNKS = 32
 R1, R2, R3, R4 = range(4)
 
 
@@ -36,7 +36,7 @@ class Change(NamedTuple):
 
 def bins(n_b: int) -> int:
     """One for each b and one past the last, in whole stretches."""
-    return (n_b // STRETCHES + 1) * STRETCHES
+    return (n_b // CHUNKS + 1) * CHUNKS
 
 
 def _bin_of(b: Float[Array, "B"], threshold: Float[Array, "*shape"]) -> Int[jax.Array, "*shape"]:
@@ -140,7 +140,7 @@ def weigh(
     The running sum is in integers, so it is exact.
     """
     # Several stretches of b advance together, since each turn of a loop has a price.
-    steps = steps.reshape(STRETCHES, -1, len(weight), 4, width)
+    steps = steps.reshape(CHUNKS, -1, len(weight), 4, width)
     totals = steps.sum(axis=1, dtype=steps.dtype)
 
     def next_bin(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -172,9 +172,7 @@ def ranked_for_host(rows: tuple[Any, Labels], partition: Partition) -> Rows:
     if not engine.on_one_cpu():
         return rank_rows(rows, partition.opened())
     blocks = HostBlocks(partition)
-    parts = engine.by_stretches(
-        lambda at: _summarise_on_host(proba[at], y[at], blocks), *proba.shape
-    )
+    parts = engine.by_chunks(lambda at: _summarise_on_host(proba[at], y[at], blocks), *proba.shape)
     return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -44,13 +44,13 @@ class Choice(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Where rows are not independent, ``alike`` of them are worth one independent row."""
+    """Where rows are not independent, ``design_effect`` of them are worth one independent row."""
 
     eps: float
     criterion: str
     delta: float
     guarantee: str | None
-    alike: float = 1.0
+    design_effect: float = 1.0
     confidence: float | None = None
 
 
@@ -81,7 +81,7 @@ def checked_rule(
 
 def rows_needed(rule: Rule) -> int:
     """The fewest rows with which a guarantee can leave a class out."""
-    return fewest_rows(rule.delta, rule.confidence, rule.alike)
+    return fewest_rows(rule.delta, rule.confidence, rule.design_effect)
 
 
 def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
@@ -93,8 +93,8 @@ def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
         asked += f" and confidence={rule.confidence:g}"
         remedy = "add rows, raise delta or lower the confidence"
     opening = f"{asked} needs at least {needed} rows"
-    if rule.alike > 1:
-        remedy += f" (here {rule.alike:.3g} rows are worth one; with groups, add groups)"
+    if rule.design_effect > 1:
+        remedy += f" (here {rule.design_effect:.3g} rows are worth one; with groups, add groups)"
     if rule.guarantee == "marginal" and counts.sum() < needed:
         return f"{opening} but has {counts.sum()}, so every set holds every class; {remedy}"
     short = [

@@ -143,7 +143,7 @@ def caveats_of_format1(model: models.Model) -> Caveats:
 
 def _upgrade_draws(old: Any) -> Any:
     if isinstance(old, CustomDraws):
-        return models.OwnDraws(**vars(old))
+        return models.CustomDraws(**vars(old))
     return None if old is None else models.EllipticalDraws(**vars(old))
 
 

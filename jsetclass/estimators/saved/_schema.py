@@ -89,7 +89,7 @@ RULE = Part(
     criterion="criterion",
     delta="delta",
     guarantee="guarantee",
-    rows_alike="alike",
+    rows_alike="design_effect",
     confidence="confidence",
 )
 CHOICE = Part(

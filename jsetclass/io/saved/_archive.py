@@ -31,7 +31,7 @@ class NeedsFamilyError(ValueError):
     pass
 
 
-def own_model(name: str, family: Callable[..., Any] | None) -> Callable[..., Any]:
+def custom_model(name: str, family: Callable[..., Any] | None) -> Callable[..., Any]:
     """The user's NumPyro model, which a file knows only by name."""
     if family is None:
         raise NeedsFamilyError(
@@ -112,7 +112,7 @@ def decode(value: Any, archive: zipfile.ZipFile, family: Callable[..., Any] | No
         case {"$array": number}:
             return read_array(archive, number)
         case {"$function": name}:
-            return own_model(name, family)
+            return custom_model(name, family)
         case {"$random_state": state}:
             generator = np.random.RandomState(GENERATORS[state["bit_generator"]]())
             generator.set_state(decode(state, archive, family))

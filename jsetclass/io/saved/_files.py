@@ -22,8 +22,8 @@ from jsetclass.io._writing import replacing
 from jsetclass.io.saved._archive import (
     DOCUMENT,
     NeedsFamilyError,
+    custom_model,
     decode,
-    own_model,
     read_array,
     write_archive,
 )
@@ -92,7 +92,7 @@ def _read(archive: zipfile.ZipFile, path: Path, family: Callable[..., Any] | Non
     document = json.loads(archive.read(DOCUMENT))
     refuse_newer(document, str(path))
     if Format1File.holds(document):
-        file = Format1File(partial(read_array, archive), partial(own_model, family=family))
+        file = Format1File(partial(read_array, archive), partial(custom_model, family=family))
         return file.estimator(document, ESTIMATORS.values())
     document = decode(document, archive, family)
     estimator = blank(ESTIMATORS[document["estimator"]])

@@ -10,17 +10,9 @@ goes through these steps, which ``_fit`` joins:
 5. ``_surrogate`` corrects each fold for having a prior of its own.
 """
 
-from jsetclass.models.augmented._em import PILOT_ROUNDS, Pilot, pilot_fit
+from jsetclass.models.augmented._em import EM_ROUNDS, EMFit, fit_by_em
 from jsetclass.models.augmented._nuts_folds import FoldSampler, NutsFolds
 from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
 
-__all__ = [
-    "PILOT_ROUNDS",
-    "FoldSampler",
-    "NutsFolds",
-    "OneClass",
-    "Pilot",
-    "RowProblems",
-    "pilot_fit",
-]
+__all__ = ["EM_ROUNDS", "EMFit", "FoldSampler", "NutsFolds", "OneClass", "RowProblems", "fit_by_em"]

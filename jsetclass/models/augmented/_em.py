@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass.models.conjugate import Moments, Prior, Recipe, add_grams, completed, prior_gram
+from jsetclass.models.conjugate import Moments, Prior, Recipe, add_grams, prior_gram, prior_in_use
 from jsetclass.models.data import (
     Bounds,
     Rows,
@@ -21,7 +21,7 @@ from jsetclass.models.data import (
     with_constant,
 )
 
-PILOT_ROUNDS = 25
+EM_ROUNDS = 25
 ROWS_AT_ONCE = 2**14
 NUMBERS_AT_ONCE = 2**20
 ROWS_FOR_NU = 5000
@@ -30,17 +30,17 @@ NU_GRID = np.geomspace(0.7, 100, 24)
 NU_SHAPE, NU_RATE = 2.0, 0.1
 
 
-class Pilot(NamedTuple):
+class EMFit(NamedTuple):
     prior: Prior
     moments: Moments  # of the filled and weighed rows
     filled: Float[np.ndarray, "n p"]  # w = (1, v - origin), with gaps at their expected values
     weight: Float[np.ndarray, "n"]  # under 1 for a row far out in a heavy tail
-    gap_gram: Float[np.ndarray, "N p p"]  # the spread that filled values lack
+    missing_gram: Float[np.ndarray, "N p p"]  # the spread that filled values lack
     nu: Float[np.ndarray, "N"]
     unknown: Float[np.ndarray, "n"]  # how many gaps a row's intervals are worth
 
 
-class _Box(NamedTuple):
+class _CensoredRows(NamedTuple):
     """Some rows that have bounds. Their ``latent`` traits are those and their gaps."""
 
     rows: Int[np.ndarray, "m"]
@@ -48,13 +48,13 @@ class _Box(NamedTuple):
     latent: Bool[np.ndarray, "m d"]
 
 
-def _boxes(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_Box]:
+def _censored_chunks(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_CensoredRows]:
     d = missing.shape[1]
     bounds = bounds.take(np.s_[:, -d:])
     latent = missing | bounds.cells
     rows = np.flatnonzero(bounds.cells.any(axis=1))
     parts = np.array_split(rows, len(rows) * d**2 // NUMBERS_AT_ONCE + 1)
-    return [_Box(part, bounds.take(part), latent[part]) for part in parts]
+    return [_CensoredRows(part, bounds.take(part), latent[part]) for part in parts]
 
 
 class _EMState:
@@ -80,16 +80,18 @@ class _EMState:
         self.by_class = list(stacks(self.y, ROWS_AT_ONCE))
 
         self.unknown = np.zeros(len(rows))
-        self.boxes = [] if bounds is None else _boxes(bounds.less(origin[self.y]), missing)
+        self.censored_chunks = (
+            [] if bounds is None else _censored_chunks(bounds.less(origin[self.y]), missing)
+        )
         self.sites: dict[int, Sites] = {}
 
         # A kind is a class and a pattern of gaps.
-        boxed = bounds.cells.any(axis=1) if bounds else np.False_
-        self.gappy = np.flatnonzero((self.traits < d) & ~boxed)
+        censored = bounds.cells.any(axis=1) if bounds else np.False_
+        self.incomplete = np.flatnonzero((self.traits < d) & ~censored)
         example, kind = pattern_numbers(
-            np.column_stack([self.y, np.packbits(missing, axis=1)])[self.gappy]
+            np.column_stack([self.y, np.packbits(missing, axis=1)])[self.incomplete]
         )
-        self.masks = missing[self.gappy[example]]
+        self.masks = missing[self.incomplete[example]]
         self.by_kind = list(stacks(kind, max(NUMBERS_AT_ONCE // d**2, 1)))
 
         p = self.w.shape[1]
@@ -100,42 +102,46 @@ class _EMState:
             width = (bounds.high - bounds.low)[:, -d:]
             unsure += np.nan_to_num(np.minimum(width / np.sqrt(12), 1) ** 2)
         by_class = np.array([unsure[own].sum(axis=0) for own in members])
-        self.gap_gram = np.zeros((len(members), p, p))
-        self.gap_gram[:, -d:, -d:] = by_class[..., None] * np.eye(d)
+        self.missing_gram = np.zeros((len(members), p, p))
+        self.missing_gram[:, -d:, -d:] = by_class[..., None] * np.eye(d)
 
     def grams(self) -> Float[np.ndarray, "N p p"]:
-        return add_grams(self.gap_gram, self.w, self.weight, self.by_class)
+        return add_grams(self.missing_gram, self.w, self.weight, self.by_class)
 
     def fill(self, root: Float[np.ndarray, "N d p"]) -> None:
         """Move each gap to its expected value, where ``root`` takes w to a standard residual."""
         d = self.d
         precision = root.mT @ root[..., -d:]
-        self.gap_gram[:] = 0
+        self.missing_gram[:] = 0
         for kinds, stack, real in self.by_kind:
-            index = self.gappy[stack]
+            index = self.incomplete[stack]
             c = self.y[index[:, 0]]
             both = self.masks[kinds, :, None] & self.masks[kinds, None, :]
             conditional = np.linalg.inv(np.where(both, precision[c, -d:], np.eye(d))) * both
             self.w[index, -d:] -= self.w[index] @ precision[c] @ conditional
-            np.add.at(self.gap_gram[:, -d:, -d:], c, real.sum(axis=1)[:, None, None] * conditional)
-        for number, box in enumerate(self.boxes):
-            self._fill_box(number, box, precision)
+            np.add.at(
+                self.missing_gram[:, -d:, -d:], c, real.sum(axis=1)[:, None, None] * conditional
+            )
+        for number, chunk in enumerate(self.censored_chunks):
+            self._fill_censored(number, chunk, precision)
 
-    def _fill_box(self, number: int, box: _Box, precision: Float[np.ndarray, "N p d"]) -> None:
+    def _fill_censored(
+        self, number: int, chunk: _CensoredRows, precision: Float[np.ndarray, "N p d"]
+    ) -> None:
         """Each round of the pilot takes the rows' sites one round further."""
         d = self.d
-        c = self.y[box.rows]
-        weight = self.weight[box.rows, None, None]
+        c = self.y[chunk.rows]
+        weight = self.weight[chunk.rows, None, None]
         own = precision[c] * weight
-        w = self.w[box.rows]
-        w[:, -d:] *= ~box.latent
+        w = self.w[chunk.rows]
+        w[:, -d:] *= ~chunk.latent
         pull = -np.einsum("mp,mpd->md", w, own)
         sites = self.sites.get(number)
-        found = latent_moments(own[:, -d:], pull, box.latent, box.bounds, sites, rounds=1)
+        found = latent_moments(own[:, -d:], pull, chunk.latent, chunk.bounds, sites, rounds=1)
         self.sites[number] = found.sites
-        self.w[box.rows, -d:] = w[:, -d:] + found.mean
-        self.unknown[box.rows] = np.sum(box.bounds.cells - found.known, axis=1)
-        np.add.at(self.gap_gram[:, -d:, -d:], c, found.covariance * weight)
+        self.w[chunk.rows, -d:] = w[:, -d:] + found.mean
+        self.unknown[chunk.rows] = np.sum(chunk.bounds.cells - found.known, axis=1)
+        np.add.at(self.missing_gram[:, -d:, -d:], c, found.covariance * weight)
 
     def weigh(self, root: Float[np.ndarray, "N d p"]) -> None:
         """Take each class's nu at the mode of its log, and give each row its expected weight."""
@@ -170,25 +176,25 @@ def _medians(rows: Rows, members: list[np.ndarray]) -> Float[np.ndarray, "N q+d"
     return np.where(np.isnan(medians), np.nanmean(medians, axis=0), medians)
 
 
-def pilot_fit(
+def fit_by_em(
     rows: Rows,
     members: list[np.ndarray],
     d: int,
     heavy: bool,
     given: Recipe,
-    rounds: int = PILOT_ROUNDS,
+    rounds: int = EM_ROUNDS,
     bounds: Bounds | None = None,
-) -> Pilot:
+) -> EMFit:
     count = np.array([len(own) for own in members])
     origin = _medians(rows, members)
     table = _EMState(rows, members, origin, d, bounds)
     for _ in range(rounds):
         moments = Moments(count, origin, table.grams())
-        prior = completed(given, moments, rows.shape[1] - d)
+        prior = prior_in_use(given, moments, rows.shape[1] - d)
         factor = np.linalg.cholesky(moments.gram + prior_gram(prior, origin))
         root = np.linalg.inv(factor)[:, -d:] * np.sqrt(prior.df + count)[:, None, None]
         table.fill(root)
         if heavy:
             table.weigh(root)
     moments = Moments(count, origin, table.grams())
-    return Pilot(prior, moments, table.w, table.weight, table.gap_gram, table.nu, table.unknown)
+    return EMFit(prior, moments, table.w, table.weight, table.missing_gram, table.nu, table.unknown)

@@ -33,7 +33,7 @@ from jsetclass.models.montecarlo import (
 )
 
 # Rows are batched by their number of gaps, since the work grows with its square.
-GAP_RANGES = ((0, 0), (1, 2), (3, np.inf))
+MISSING_RANGES = ((0, 0), (1, 2), (3, np.inf))
 
 
 class RowBatch(NamedTuple):
@@ -133,13 +133,15 @@ class RowTarget:
         energy = jnp.zeros(())
         traits = jnp.array(self.d)
         while len(images) > 1:
-            gap = images[-1]
+            direction = images[-1]
             images = images[:-1]
-            is_gap = jnp.any(batch.vectors[len(images)] != 0, axis=0)
-            length = jnp.where(is_gap, jnp.sum(gap**2, axis=0), 1)
-            images = images - gap * (jnp.sum(images * gap, axis=1, keepdims=True) / length)
+            is_missing = jnp.any(batch.vectors[len(images)] != 0, axis=0)
+            length = jnp.where(is_missing, jnp.sum(direction**2, axis=0), 1)
+            images = images - direction * (
+                jnp.sum(images * direction, axis=1, keepdims=True) / length
+            )
             energy = energy + batch.weight * jnp.log(length) / 2
-            traits = traits - is_gap
+            traits = traits - is_missing
         distance = jnp.sum(images[0] ** 2, axis=0)
         return jnp.sum(
             energy + ((nu + traits) * jnp.log1p(distance / nu) if self.heavy else distance) / 2
@@ -154,15 +156,15 @@ class RowContext(NamedTuple):
 class Pattern(NamedTuple):
     """Whitened rows that share their gaps. They may be fewer than the ``total`` they stand for."""
 
-    gap_axes: Float[np.ndarray, "p gaps"]
+    missing_axes: Float[np.ndarray, "p gaps"]
     rows: Float[np.ndarray, "m p"]
     total: int
 
 
 def _batch(parts: list[Pattern], p: int) -> RowBatch:
-    gaps = max((part.gap_axes.shape[1] for part in parts), default=0)
+    n_missing = max((part.missing_axes.shape[1] for part in parts), default=0)
     length = padded_length(sum(len(part.rows) for part in parts))
-    vectors = np.zeros((1 + gaps, p, length))
+    vectors = np.zeros((1 + n_missing, p, length))
     count = np.zeros(length)
     start = 0
     for axes, rows, total in parts:
@@ -176,8 +178,8 @@ def _batch(parts: list[Pattern], p: int) -> RowBatch:
 
 def _batches(parts: list[Pattern], p: int) -> tuple[RowBatch, ...]:
     return tuple(
-        _batch([part for part in parts if low <= part.gap_axes.shape[1] <= high], p)
-        for low, high in GAP_RANGES
+        _batch([part for part in parts if low <= part.missing_axes.shape[1] <= high], p)
+        for low, high in MISSING_RANGES
     )
 
 

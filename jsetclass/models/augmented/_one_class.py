@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.augmented._em import Pilot
+from jsetclass.models.augmented._em import EMFit
 from jsetclass.models.conjugate import of_class, prior_gram
 from jsetclass.models.data import Bounds, Rows, most_seen_first
 from jsetclass.models.montecarlo import EllipticalDraws, frame_of
@@ -23,16 +23,16 @@ class OneClass(NamedTuple):
     filled: Float[np.ndarray, "m p"]  # w = (1, v - origin)
     seen: Bool[np.ndarray, "m d"]
     weight: Float[np.ndarray, "m"]
-    gap_gram: Float[np.ndarray, "p p"]  # the spread that an average row's filled values lack
+    missing_gram: Float[np.ndarray, "p p"]  # the spread that an average row's filled values lack
     prior_gram: Float[np.ndarray, "p p"]
     prior_df: float
     nu: float | None  # the pilot's, for the Student-t
     bounds: Bounds | None = None  # of ``filled``; a bounded cell counts as seen
 
     @classmethod
-    def of_pilot(
+    def of_em(
         cls,
-        pilot: Pilot,
+        em: EMFit,
         rows: Rows,
         d: int,
         c: int,
@@ -41,19 +41,19 @@ class OneClass(NamedTuple):
     ) -> "OneClass":
         seen = ~np.isnan(rows[index, -d:])
         index = index[seen.any(axis=1)]
-        prior = of_class(pilot.prior, c)
+        prior = of_class(em.prior, c)
         return cls(
             c=c,
             numbers=index,
-            origin=pilot.moments.origin[c],
-            filled=pilot.filled[index],
+            origin=em.moments.origin[c],
+            filled=em.filled[index],
             seen=seen[seen.any(axis=1)],
-            weight=pilot.weight[index],
-            gap_gram=pilot.gap_gram[c] / max(pilot.moments.rows[c], 1),
-            prior_gram=prior_gram(prior, pilot.moments.origin[c]),
+            weight=em.weight[index],
+            missing_gram=em.missing_gram[c] / max(em.moments.rows[c], 1),
+            prior_gram=prior_gram(prior, em.moments.origin[c]),
             prior_df=float(prior.df),
-            nu=float(pilot.nu[c]) if np.isfinite(pilot.nu[c]) else None,
-            bounds=bounds and bounds.take(index).less(pilot.moments.origin[c]).padded(1).if_any(),
+            nu=float(em.nu[c]) if np.isfinite(em.nu[c]) else None,
+            bounds=bounds and bounds.take(index).less(em.moments.origin[c]).padded(1).if_any(),
         )
 
     @classmethod
@@ -92,7 +92,7 @@ class OneClass(NamedTuple):
         return self.nu is None and not self.bounds and bool((self.seen == self.seen[:1]).all())
 
     @property
-    def bounded(self) -> Bool[np.ndarray, "m d"]:
+    def censored(self) -> Bool[np.ndarray, "m d"]:
         return self.bounds.cells[:, -self.d :] if self.bounds else np.zeros_like(self.seen)
 
     def without(self, left_out: Int[np.ndarray, "rows"]) -> "OneClass":
@@ -109,7 +109,7 @@ class OneClass(NamedTuple):
         # An absurd value is gone, and what the pilot filled in beside it must go too.
         filled = rest.filled * np.pad(rest.seen, ((0, 0), (self.p - self.d, 0)), constant_values=1)
         variance = np.append(np.zeros(self.p - self.d), rest._spread() / rest.df)
-        return rest._replace(filled=filled, gap_gram=np.diag(variance) / 2)
+        return rest._replace(filled=filled, missing_gram=np.diag(variance) / 2)
 
     def _spread(self) -> Float[np.ndarray, "d"]:
         """Each trait's sum of squares, over the prior and the values that were seen."""
@@ -141,7 +141,7 @@ class OneClass(NamedTuple):
     def rough_gram(self, among: Bool[np.ndarray, "m"] | slice = slice(None)) -> np.ndarray:
         """The prior's Gram matrix plus these rows', by the pilot."""
         w = self.filled[among]
-        return self.prior_gram + w.T @ (w * self.weight[among, None]) + self.gap_gram * len(w)
+        return self.prior_gram + w.T @ (w * self.weight[among, None]) + self.missing_gram * len(w)
 
 
 class ClassFrame(NamedTuple):

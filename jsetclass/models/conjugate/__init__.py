@@ -18,11 +18,11 @@ from jsetclass.models.conjugate._update import (
     ByLevel,
     Recipe,
     batch_count,
-    completed,
-    estimated,
+    estimated_priors,
     for_columns,
     is_estimated,
     moment_seconds,
+    prior_in_use,
     run_length,
 )
 
@@ -40,8 +40,7 @@ __all__ = [
     "at_each_level",
     "batch_count",
     "class_moments",
-    "completed",
-    "estimated",
+    "estimated_priors",
     "for_columns",
     "in_standard_units",
     "in_user_units",
@@ -51,5 +50,6 @@ __all__ = [
     "placed_in",
     "placed_in_nearest",
     "prior_gram",
+    "prior_in_use",
     "run_length",
 ]

@@ -16,8 +16,8 @@ def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: 
     root = np.linalg.inv(np.linalg.cholesky(classes.gram))[:, -d:]
     precision = root.mT @ root[..., -d:] * classes.df[:, None, None]
     rows = rows.copy()
-    boxed = np.flatnonzero(bounds.cells.any(axis=1))
-    for some in np.array_split(boxed, len(boxed) * d**2 // NUMBERS_AT_ONCE + 1):
+    censored = np.flatnonzero(bounds.cells.any(axis=1))
+    for some in np.array_split(censored, len(censored) * d**2 // NUMBERS_AT_ONCE + 1):
         origin = classes.origin[c[some]]
         within = bounds.take(some).less(origin)
         latent = within.cells | np.isnan(rows[some])
@@ -32,15 +32,15 @@ def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: 
 
 def placed_in_nearest(classes: ClosedForm, rows: Rows, bounds: Bounds) -> Rows:
     """The same, in whichever class the row then lies nearest to."""
-    boxed = np.flatnonzero(bounds.cells.any(axis=1))
+    censored = np.flatnonzero(bounds.cells.any(axis=1))
     found = rows.copy()
-    least = np.full(len(boxed), np.inf)
-    score = np.empty(len(boxed))
+    least = np.full(len(censored), np.inf)
+    score = np.empty(len(censored))
     for c in range(len(classes.df)):
         one = classes.take(([c],))
-        placed = placed_in(one, np.zeros(len(boxed), int), rows[boxed], bounds.take(boxed))
+        placed = placed_in(one, np.zeros(len(censored), int), rows[censored], bounds.take(censored))
         for tile, at in one.positions(placed):
             score[tile] = at.distance().score()[..., 0]
-        found[boxed[score < least]] = placed[score < least]
+        found[censored[score < least]] = placed[score < least]
         least = np.minimum(least, score)
     return found

@@ -28,7 +28,7 @@ class ByLevel(NamedTuple):
 Recipe: TypeAlias = Prior | ByLevel | None
 
 
-def estimated(
+def estimated_priors(
     recipe: Recipe,
     moments: Moments,
     q: int,
@@ -39,10 +39,10 @@ def estimated(
     pooled = pooled_fit(moments, q, variance, rounding)
     if isinstance(recipe, ByLevel):
         return level_priors(moments, pooled, recipe.n_levels)
-    return overlaid(recipe, default_priors(moments, pooled))
+    return _overlaid(recipe, default_priors(moments, pooled))
 
 
-def overlaid(given: Prior | None, default: Prior) -> Prior:
+def _overlaid(given: Prior | None, default: Prior) -> Prior:
     """The user's prior, with whatever it leaves open taken from the default."""
     if given is None:
         return default
@@ -60,16 +60,16 @@ def for_columns(recipe: Recipe, columns: Int[np.ndarray, "kept"], q: int) -> Rec
     return of_columns(recipe, columns, q) if isinstance(recipe, Prior) else recipe
 
 
-def completed(recipe: Recipe, moments: Moments, q: int) -> Prior:
+def prior_in_use(recipe: Recipe, moments: Moments, q: int) -> Prior:
     """The whole prior of one table of standard rows."""
     one_table = Moments(*(field[None] for field in moments))
     given = recipe if isinstance(recipe, Prior) else None
     variance = np.ones((1, moments.origin.shape[1]))
-    found = estimated(None if given else recipe, one_table, q, variance)
+    found = estimated_priors(None if given else recipe, one_table, q, variance)
     prior = Prior(*(field[0, 0] if field.shape[1] == 1 else field[0] for field in found))
     if not isinstance(recipe, ByLevel):
         prior = prior._replace(kappa=float(prior.kappa), df=float(prior.df))
-    return overlaid(given, prior)
+    return _overlaid(given, prior)
 
 
 def _seconds_allowed(n: int) -> tuple[float, float]:

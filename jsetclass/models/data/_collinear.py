@@ -23,7 +23,7 @@ MOST_ROUNDING = 1e-6
 # In two rows, any column fits any other.
 FEWEST_ROWS = 3
 # A few rounded values often fit some other column by chance.
-FEWEST_ROWS_WITH_GAPS = 6
+FEWEST_INCOMPLETE_ROWS = 6
 # A range below this share of the column's whole range is rounding.
 NO_RANGE = 1e-12
 # The search for repeated rows starts with a sample of so many rows a column.
@@ -129,7 +129,7 @@ def _is_copy(
     return bool(is_exact_fit((total - shared @ slopes) / total, by_rounding / total, np))
 
 
-def own_columns(
+def independent_columns(
     scatter: Float[np.ndarray, "w w"],
     varies: Bool[np.ndarray, "w"],
     n: int,
@@ -184,7 +184,7 @@ class _KnownCells:
     def is_copy(self, kept: list[int], column: int) -> bool:
         """In the rows that have the column, and of the kept columns that all those rows have."""
         where = self.known[:, column]
-        if where.sum() < (FEWEST_ROWS if where.all() else FEWEST_ROWS_WITH_GAPS):
+        if where.sum() < (FEWEST_ROWS if where.all() else FEWEST_INCOMPLETE_ROWS):
             return False
         if where.all():
             part = self._whole
@@ -200,7 +200,7 @@ class _KnownCells:
         return _is_copy(part.scatter, part.rounding, sources, place, part.reach)
 
 
-def own_columns_with_gaps(
+def independent_columns_of_incomplete(
     values: Float[np.ndarray, "n w"],
     seen: Bool[np.ndarray, "n w"],
     beyond: Bool[np.ndarray, "n w"] | None,
@@ -227,7 +227,7 @@ def may_lose_columns(
     full: Float[np.ndarray, "w w"],
     rounding: Float[np.ndarray, "B w"],
 ) -> Bool[np.ndarray, "B"]:
-    """A quick test of which parts of a table need ``own_columns``. ``full`` is the whole's scatter.
+    """A quick test of which parts of a table need ``independent_columns``. ``full`` is the whole's scatter.
 
     A column that is only just kept in the whole is kept in its parts too. ``rounding`` is a share
     of each column's variance in each part.

@@ -8,12 +8,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass._engine import by_stretches, gather_hosts, sum_hosts
+from jsetclass._engine import by_chunks, gather_hosts, sum_hosts
 from jsetclass.models.data._censored import Bounds
 from jsetclass.models.data._collinear import (
     distinct_rows,
-    own_columns,
-    own_columns_with_gaps,
+    independent_columns,
+    independent_columns_of_incomplete,
     precision_of,
     rounding_variance,
 )
@@ -41,12 +41,12 @@ class Scaling(NamedTuple):
     def apply(self, table: Rows) -> Rows:
         rows = np.empty((len(table), len(self.kept)))
 
-        def fill(stretch: slice) -> None:
-            part = (table[stretch].T[self.kept] - self.centre[:, None]) / self.spread[:, None]
+        def fill(chunk: slice) -> None:
+            part = (table[chunk].T[self.kept] - self.centre[:, None]) / self.spread[:, None]
             # The clip keeps absurd values finite in float32; they are outliers of every class.
-            np.clip(part, -1e30, 1e30, out=rows[stretch].T)
+            np.clip(part, -1e30, 1e30, out=rows[chunk].T)
 
-        by_stretches(fill, *rows.shape)
+        by_chunks(fill, *rows.shape)
         return rows
 
     def apply_to_bounds(self, bounds: Bounds | None) -> Bounds | None:
@@ -127,9 +127,9 @@ def standardise(
         n = gram[0, 0]
         scatter = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / n
         distinct = sum_hosts(np.array(distinct_rows(values)), across_hosts)
-        kept = own_columns(scatter, np.ones(len(varies), bool), n, int(distinct), rounding)
+        kept = independent_columns(scatter, np.ones(len(varies), bool), n, int(distinct), rounding)
     else:
-        kept = own_columns_with_gaps(values, seen, beyond, rounding)
+        kept = independent_columns_of_incomplete(values, seen, beyond, rounding)
     return Scaling(
         varies[kept], centre[kept], spread[kept], n_covariates, table.shape[1] - n_covariates
     )

@@ -4,31 +4,31 @@ Its log f is a weighted sum of theirs. The weights are found by stacking (Wolper
 minimise the log loss of rows that the candidates were not fitted on.
 """
 
-from jsetclass.models.ensemble._fit import InParts, part_count
-from jsetclass.models.ensemble._folds import Parts, case_of
+from jsetclass.models.ensemble._fit import InParts, stacking_fold_count
+from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._histograms import Histograms
-from jsetclass.models.ensemble._l1_kernels import Diamonds
-from jsetclass.models.ensemble._members import Factor
-from jsetclass.models.ensemble._posterior import Hiding, Product, patterns_afforded
+from jsetclass.models.ensemble._l1_kernels import L1Kernels
+from jsetclass.models.ensemble._members import Learner
+from jsetclass.models.ensemble._posterior import Ensemble, EnsembleWithoutTraits, patterns_afforded
 from jsetclass.models.ensemble._quick_trial import clear_gain
-from jsetclass.models.ensemble._t_densities import Ellipses
+from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._tiles import MOST_CENTRES, Centres
 from jsetclass.models.ensemble._view import Transform
 
 __all__ = [
     "MOST_CENTRES",
     "Centres",
-    "Diamonds",
-    "Ellipses",
-    "Factor",
-    "Hiding",
+    "Ensemble",
+    "EnsembleWithoutTraits",
+    "FoldedRows",
     "Histograms",
     "InParts",
-    "Parts",
-    "Product",
+    "L1Kernels",
+    "Learner",
+    "TDensities",
     "Transform",
     "case_of",
     "clear_gain",
-    "part_count",
     "patterns_afforded",
+    "stacking_fold_count",
 ]

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jsetclass.models.ensemble._histograms import Histograms
-from jsetclass.models.ensemble._l1_kernels import Diamonds
-from jsetclass.models.ensemble._t_densities import Ellipses
+from jsetclass.models.ensemble._l1_kernels import L1Kernels
+from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._view import View
 
-Density: TypeAlias = Ellipses | Diamonds | Histograms
+Density: TypeAlias = TDensities | L1Kernels | Histograms
 
 T_NU = 5
 T_STEPS = 3
@@ -27,13 +27,13 @@ def normal(view: View) -> Density:
     """The normal family's closed form."""
     classes = view.normals
     scale = classes.covariance * classes.for_a_new_row
-    return Ellipses.of(classes.trend, scale, view.blind, classes.nu)
+    return TDensities.of(classes.trend, scale, view.blind, classes.nu)
 
 
 def shared_normal(view: View) -> Density:
     """The same with one covariance for all classes, as in LDA."""
     scale = view.pooled() * view.normals.for_a_new_row
-    return Ellipses.of(view.shared_trend, scale, view.blind, nu=len(view.y) + 2)
+    return TDensities.of(view.shared_trend, scale, view.blind, nu=len(view.y) + 2)
 
 
 def student(view: View) -> Density:
@@ -45,19 +45,21 @@ def student(view: View) -> Density:
         moments = view.moments(weight)
         prior = prior or view.prior_of(moments)
         classes = view.normals_of(moments, prior)
-    return Ellipses.of(classes.trend, classes.covariance * classes.for_a_new_row, view.blind, T_NU)
+    return TDensities.of(
+        classes.trend, classes.covariance * classes.for_a_new_row, view.blind, T_NU
+    )
 
 
 def kernels(view: View, width: float) -> Density:
     """A t on every row, in the shape of its class."""
     trend, covariance = view.normals[:2]
-    return Ellipses.of(trend, width**2 * covariance, view.blind, centres=view.own_centres)
+    return TDensities.of(trend, width**2 * covariance, view.blind, centres=view.own_centres)
 
 
 def shared_kernels(view: View, width: float) -> Density:
     """A t on every row, in the shape that the classes share."""
     scale = width**2 * view.pooled(diagonal=0.1)
-    return Ellipses.of(view.shared_trend, scale, view.blind, centres=view.shared_centres)
+    return TDensities.of(view.shared_trend, scale, view.blind, centres=view.shared_centres)
 
 
 def discriminant_kernels(view: View, width: float) -> Density:
@@ -67,12 +69,12 @@ def discriminant_kernels(view: View, width: float) -> Density:
     apart, axes = np.linalg.eigh(whiten @ view.between @ whiten.T)
     axes = root @ axes / np.sqrt(apart / (1 + apart) + LEAST_RELEVANCE)
     scale = width**2 * axes @ axes.T
-    return Ellipses.of(view.shared_trend, scale, view.blind, centres=view.shared_centres)
+    return TDensities.of(view.shared_trend, scale, view.blind, centres=view.shared_centres)
 
 
 def l1_kernels(view: View, width: Any) -> Density:
     """Like nearest neighbours on the standardised traits."""
-    return Diamonds(view.shared_trend, np.where(view.blind, 1.0, width), view.shared_centres)
+    return L1Kernels(view.shared_trend, np.where(view.blind, 1.0, width), view.shared_centres)
 
 
 def discriminant_l1_kernels(view: View, width: float) -> Density:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.data import Rows, rank_in_class
-from jsetclass.models.ensemble._members import Factor, fit_factors, scores
+from jsetclass.models.ensemble._members import Learner, fit_learners, scores
 from jsetclass.models.ensemble._stacking import Scored
 from jsetclass.models.ensemble._tiles import MOST_CENTRES, CentreLayout
 
@@ -23,7 +23,7 @@ SHARES = np.array([0.15, 0.35, 0.6, 0.85])
 WEIGHING_ROWS = 10_000
 WEIGHING_CELLS = 400_000
 # Scoring a row with gaps costs this many operations in all, unless that leaves too few rows.
-GAP_OPERATIONS = 2e9
+MISSING_OPERATIONS = 2e9
 FEWEST_WEIGHING_ROWS = 300
 
 
@@ -49,35 +49,37 @@ class Trial(NamedTuple):
     share: Float[np.ndarray, "m"]
 
 
-class Parts(NamedTuple):
+class FoldedRows(NamedTuple):
     """Labelled rows in a random order. A row of a group is ``worth`` less than one."""
 
     rows: Rows
     y: Int[np.ndarray, "n"]
-    part: Int[np.ndarray, "n"]
+    fold: Int[np.ndarray, "n"]
     counts: Int[np.ndarray, "N"]  # of the whole table
     d: int
     worth: float
 
-    def first_of_each_class(self, most: int) -> "Parts":
+    def first_of_each_class(self, most: int) -> "FoldedRows":
         kept = rank_in_class(self.y) < most
-        return self._replace(rows=self.rows[kept], y=self.y[kept], part=self.part[kept])
+        return self._replace(rows=self.rows[kept], y=self.y[kept], fold=self.fold[kept])
 
-    def factors(
+    def learners(
         self, among: Bool[np.ndarray, "n"] | slice, names: Collection[str] | None = None
-    ) -> tuple[Factor, ...]:
-        return fit_factors(
+    ) -> tuple[Learner, ...]:
+        return fit_learners(
             self.rows[among], self.y[among], self.d, CentreLayout.of(self.counts), self.worth, names
         )
 
     def _trial_rows(self, case: int) -> int:
         most = min(WEIGHING_ROWS, WEIGHING_CELLS // len(self.counts))
-        gaps = self.d - case
+        n_missing = self.d - case
         each = (
-            gaps * self.d * (np.minimum(self.counts, MOST_CENTRES).sum() + gaps * len(self.counts))
+            n_missing
+            * self.d
+            * (np.minimum(self.counts, MOST_CENTRES).sum() + n_missing * len(self.counts))
         )
         return min(
-            len(self.y), max(int(min(most, GAP_OPERATIONS / (each + 1))), FEWEST_WEIGHING_ROWS)
+            len(self.y), max(int(min(most, MISSING_OPERATIONS / (each + 1))), FEWEST_WEIGHING_ROWS)
         )
 
     def trials(
@@ -88,16 +90,16 @@ class Parts(NamedTuple):
         n_classes = len(self.counts)
         found = {case: np.zeros((len(names), len(rows[case]), n_classes)) for case in cases}
         share = np.zeros(len(self.y))
-        for part in np.unique(self.part):
-            inside = self.part == part
+        for fold in np.unique(self.fold):
+            inside = self.fold == fold
             if not inside.all():
                 known = np.bincount(self.y[~inside], minlength=n_classes) > 0
                 share[inside] = self.worth * known[self.y[inside]]
-                factors = self.factors(~inside, names)
+                learners = self.learners(~inside, names)
                 for case in cases:
                     own = inside[: len(rows[case])]
-                    for factor, score in scores(factors, rows[case][own]):
-                        found[case][names.index(factor.name), own] = score
+                    for learner, score in scores(learners, rows[case][own]):
+                        found[case][names.index(learner.name), own] = score
             advance(1)
         return {
             case: Trial(Scored.of(found[case], self.y[:m], self.counts), share[:m])

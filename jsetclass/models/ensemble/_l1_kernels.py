@@ -16,7 +16,7 @@ from jsetclass.models.ensemble._tiles import Centres, Tile, by_tiles, log_mean_p
 EXTRA_POWER = 5
 
 
-class Diamonds(NamedTuple):
+class L1Kernels(NamedTuple):
     """Each centre adds (k + |r / width|_1)^-(k + 5) / prod(width), over a row's k traits.
 
     r is the difference between the residuals of the row and of the centre from the ``trend``.
@@ -32,7 +32,7 @@ class Diamonds(NamedTuple):
         return by_tiles(_log_f_of_tile, rows, self, 2 * block + d + len(self.width))
 
 
-def _log_f_of_tile(tile: Tile, density: Diamonds) -> Float[jax.Array, "T N"]:
+def _log_f_of_tile(tile: Tile, density: L1Kernels) -> Float[jax.Array, "T N"]:
     n_classes, d = density.width.shape
     given, traits, seen = tile.split(d)
     k = seen.sum(axis=0)

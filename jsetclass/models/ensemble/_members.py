@@ -16,21 +16,21 @@ from jsetclass.models.ensemble._view import Transform, View
 LEAST_REACH = 3.0
 
 
-class Factor(NamedTuple):
+class Learner(NamedTuple):
     name: str
     transform: Transform
     density: Density
     reach: float
 
 
-def fit_factors(
+def fit_learners(
     rows: Rows,
     y: Int[np.ndarray, "n"],
     d: int,
     layout: CentreLayout,
     worth: float,
     names: Collection[str] | None = None,
-) -> tuple[Factor, ...]:
+) -> tuple[Learner, ...]:
     """The candidates with these ``names``, or all. Kernels sit on each class's first rows.
 
     A row of a group is ``worth`` less than one.
@@ -41,19 +41,19 @@ def fit_factors(
         bent: View.of(rows, y, layout, d, bent) for bent in {one.transformed for one in chosen}
     }
     return tuple(
-        Factor(name, views[bent].transform, fit(views[bent]), reach) for name, bent, fit in chosen
+        Learner(name, views[bent].transform, fit(views[bent]), reach) for name, bent, fit in chosen
     )
 
 
 def scores(
-    factors: tuple[Factor, ...], rows: Rows
-) -> Iterator[tuple[Factor, Float[np.ndarray, "n N"]]]:
+    learners: tuple[Learner, ...], rows: Rows
+) -> Iterator[tuple[Learner, Float[np.ndarray, "n N"]]]:
     """Each factor, with its softened log f."""
     in_view: dict[int, Rows] = {}
-    for factor in factors if len(rows) else ():
-        transform = factor.transform
+    for learner in learners if len(rows) else ():
+        transform = learner.transform
         if id(transform) not in in_view:
             q = rows.shape[1] - len(transform.bend)
             in_view[id(transform)] = np.hstack([rows[:, :q], transform.apply(rows[:, q:])])
-        log_f = np.asarray(factor.density.log_f(in_view[id(transform)]), float)
-        yield factor, softened(log_f, factor.reach)
+        log_f = np.asarray(learner.density.log_f(in_view[id(transform)]), float)
+        yield learner, softened(log_f, learner.reach)

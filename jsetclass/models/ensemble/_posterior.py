@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import one_blas_thread
-from jsetclass._groups import Groups, deal, fold_count
+from jsetclass._groups import Groups, fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import Likelihood
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._candidates import CANDIDATES
-from jsetclass.models.ensemble._folds import Parts, case_of
-from jsetclass.models.ensemble._members import Factor, scores
+from jsetclass.models.ensemble._folds import FoldedRows, case_of
+from jsetclass.models.ensemble._members import Learner, scores
 from jsetclass.models.ensemble._stacking import best_weights
 
 CELLS_AT_ONCE = 2**20
@@ -26,29 +26,29 @@ SECONDS = 10.0
 
 
 def weighted(
-    factors: tuple[Factor, ...], weights: Mapping[str, float], rows: Rows, n_classes: int
+    learners: tuple[Learner, ...], weights: Mapping[str, float], rows: Rows, n_classes: int
 ) -> Float[np.ndarray, "n N"]:
     """Factors with no weight are not computed."""
-    in_use = tuple(factor for factor in factors if weights[factor.name])
+    in_use = tuple(learner for learner in learners if weights[learner.name])
     log_f = np.zeros((len(rows), n_classes))
     step = max(CELLS_AT_ONCE // n_classes, 1)
     for start in range(0, len(rows), step):
-        for factor, score in scores(in_use, rows[start : start + step]):
-            log_f[start : start + step] += weights[factor.name] * score
+        for learner, score in scores(in_use, rows[start : start + step]):
+            log_f[start : start + step] += weights[learner.name] * score
     return log_f
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class Ensemble:
     """It is no density, so strangers are judged by the normal family's ``outline``.
 
     ``weights`` holds each case that has been met. Another is fitted to the ``held`` rows when a
     row first needs it.
     """
 
-    factors: tuple[Factor, ...]
+    learners: tuple[Learner, ...]
     weights: dict[int, Float[np.ndarray, "M"]]
-    held: Parts
+    held: FoldedRows
     outline: ClosedForm
 
     closed_form = None
@@ -56,7 +56,7 @@ class Product:
 
     @property
     def names(self) -> list[str]:
-        return [factor.name for factor in self.factors]
+        return [learner.name for learner in self.learners]
 
     def shares(self) -> dict[str, float]:
         """The candidates that carry weight for complete rows, the heaviest first."""
@@ -65,8 +65,8 @@ class Product:
 
     def transformed(self) -> Int[np.ndarray, "few"]:
         """The traits that some candidate with weight sees transformed."""
-        pairs = zip(self.factors, self.weights[self.held.d], strict=True)
-        return np.flatnonzero(np.any([w * factor.transform.bend for factor, w in pairs], axis=0))
+        pairs = zip(self.learners, self.weights[self.held.d], strict=True)
+        return np.flatnonzero(np.any([w * learner.transform.bend for learner, w in pairs], axis=0))
 
     def _weigh(self, cases: list[int], progress: Progress) -> None:
         """A saved factor whose recipe is no longer known cannot be tried, and sits out."""
@@ -74,7 +74,7 @@ class Product:
         if not known.any():
             self.weights.update(dict.fromkeys(cases, self.weights[self.held.d]))
             return
-        advance = stage(progress, "weights for gaps", len(np.unique(self.held.part)))
+        advance = stage(progress, "weights for gaps", len(np.unique(self.held.fold)))
         names = np.array(self.names)[known].tolist()
         for case, trial in self.held.trials(cases, names, advance).items():
             weights = np.zeros(len(known))
@@ -93,7 +93,7 @@ class Product:
         case = case_of(rows, self.held.d)
         cases = np.unique(case).tolist()
         for one, weights in zip(cases, self.weights_for(cases, progress), strict=True):
-            log_f[case == one] = weighted(self.factors, weights, rows[case == one], n_classes)
+            log_f[case == one] = weighted(self.learners, weights, rows[case == one], n_classes)
         return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
@@ -105,28 +105,28 @@ def patterns_afforded(n: int, n_classes: int, d: int) -> int:
     return max(int(SECONDS / each), 8)
 
 
-class Hiding:
+class EnsembleWithoutTraits:
     """The candidates are fitted again without each part of these complete rows."""
 
     def __init__(
-        self, product: Product, rows: Rows, y: Int[np.ndarray, "n"], groups: Groups
+        self, ensemble: Ensemble, rows: Rows, y: Int[np.ndarray, "n"], groups: Groups
     ) -> None:
-        self.product = product
-        part = deal(y, groups, min(HIDING_FOLDS, fold_count(len(y), groups)))
-        counts = np.bincount(y, minlength=len(product.held.counts))
-        self.parts = Parts(rows, y, part, counts, product.held.d, product.held.worth)
-        self.factors: list[tuple[Factor, ...]] = []
+        self.ensemble = ensemble
+        fold = stratified_split(y, groups, min(HIDING_FOLDS, fold_count(len(y), groups)))
+        counts = np.bincount(y, minlength=len(ensemble.held.counts))
+        self.folded = FoldedRows(rows, y, fold, counts, ensemble.held.d, ensemble.held.worth)
+        self.learners: list[tuple[Learner, ...]] = []
         with one_blas_thread():
-            for k in np.unique(part) if part.any() else ():
-                self.factors.append(self.parts.factors(part != k, product.names))
+            for k in np.unique(fold) if fold.any() else ():
+                self.learners.append(self.folded.learners(fold != k, ensemble.names))
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
-        rows, _, part, counts, d, _ = self.parts
+        rows, _, fold, counts, d, _ = self.folded
         rows = np.hstack([rows[:, :-d], np.where(hidden, np.nan, rows[:, -d:])])
         # The rows are all of one case.
-        weights = self.product.weights_for(case_of(rows[:1], d).tolist(), None)[0]
+        weights = self.ensemble.weights_for(case_of(rows[:1], d).tolist(), None)[0]
         log_f = np.zeros((len(rows), len(counts)))
         with one_blas_thread():
-            for k, factors in enumerate(self.factors):
-                log_f[part == k] = weighted(factors, weights, rows[part == k], len(counts))
+            for k, learners in enumerate(self.learners):
+                log_f[fold == k] = weighted(learners, weights, rows[fold == k], len(counts))
         return log_f

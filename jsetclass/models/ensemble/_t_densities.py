@@ -24,7 +24,7 @@ KERNEL_NU = 5
 MANY_ALIKE = 200
 
 
-class Ellipses(NamedTuple):
+class TDensities(NamedTuple):
     """``whiten`` takes a row's residual from its ``trend`` to one with unit scale.
 
     Any ``centres`` are residuals too, and each has a t with ``KERNEL_NU`` degrees of freedom.
@@ -43,7 +43,7 @@ class Ellipses(NamedTuple):
         blind: Bool[np.ndarray, "N d"],
         nu: Any = KERNEL_NU,
         centres: Centres | None = None,
-    ) -> "Ellipses":
+    ) -> "TDensities":
         """A class gets the variance of all rows in a trait to which it is ``blind``."""
         n_classes, d = blind.shape
         if blind.any():
@@ -51,26 +51,28 @@ class Ellipses(NamedTuple):
         whiten = np.broadcast_to(np.linalg.inv(np.linalg.cholesky(scale)), (n_classes, d, d))
         return cls(trend, whiten, np.full(n_classes, nu, float), centres)
 
-    def _marginal(self, seen: Bool[np.ndarray, "d"]) -> "Ellipses":
+    def _marginal(self, seen: Bool[np.ndarray, "d"]) -> "TDensities":
         root = np.linalg.inv(self.whiten)[:, seen]
         centres = self.centres and self.centres._replace(points=self.centres.points[..., seen])
         whiten = np.linalg.inv(np.linalg.cholesky(root @ root.mT))
-        return Ellipses(self.trend[..., seen], whiten, self.nu, centres)
+        return TDensities(self.trend[..., seen], whiten, self.nu, centres)
 
     def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         n_classes, d, _ = self.whiten.shape
         missing = np.isnan(rows[:, -d:])
-        gaps = missing.sum(axis=1)
-        if len(rows) >= MANY_ALIKE and 0 < gaps[0] < d and (missing == missing[0]).all():
+        n_missing = missing.sum(axis=1)
+        if len(rows) >= MANY_ALIKE and 0 < n_missing[0] < d and (missing == missing[0]).all():
             return self._marginal(~missing[0]).log_f(rows[:, ~np.isnan(rows[0])])
         half = np.asarray(self.nu)[:, None] / 2
         k = np.arange(d + 1)
         constant = special.gammaln(half + k / 2) - special.gammaln(half)
         constant -= k / 2 * np.log(2 * np.pi * half)
         constant += np.log(np.einsum("nii->ni", self.whiten)).sum(axis=1, keepdims=True)
-        log_f = constant.T[d - gaps]
+        log_f = constant.T[d - n_missing]
         # Rows are sorted into a few sizes of room for their gaps, each of which compiles once.
-        room = np.where(gaps > 0, np.minimum(4 ** np.ceil(np.log2(gaps.clip(4)) / 2), d), 0)
+        room = np.where(
+            n_missing > 0, np.minimum(4 ** np.ceil(np.log2(n_missing.clip(4)) / 2), d), 0
+        )
         block = 1 if self.centres is None else self.centres.points.shape[1]
         for size in np.unique(room).astype(int).tolist():
             own = slice(None) if (room == size).all() else room == size
@@ -79,7 +81,7 @@ class Ellipses(NamedTuple):
         return log_f
 
 
-def _gap_directions(
+def _missing_directions(
     whiten: Float[Array, "d d"], chosen: Bool[Array, "G d T"]
 ) -> tuple[Float[jax.Array, "G d T"], Float[jax.Array, "T"]]:
     """An orthonormal basis of each row's gaps, and the log of the volume that they span."""
@@ -98,7 +100,7 @@ def _gap_directions(
     return lax.fori_loop(0, chosen.any(axis=(1, 2)).sum(), next_direction, start)
 
 
-def _log_f_of_tile(room: int, tile: Tile, density: Ellipses) -> Float[jax.Array, "T N"]:
+def _log_f_of_tile(room: int, tile: Tile, density: TDensities) -> Float[jax.Array, "T N"]:
     """Up to the t's constant. No row has more gaps than there is ``room`` for."""
     n_classes, d, _ = density.whiten.shape
     given, traits, seen = tile.split(d)
@@ -110,7 +112,7 @@ def _log_f_of_tile(room: int, tile: Tile, density: Ellipses) -> Float[jax.Array,
         z = matmul(whiten, (traits - matmul(density.trend[c].T, given)) * seen)
         log_volume = jnp.zeros(())
         if room:
-            basis, log_volume = _gap_directions(whiten, chosen)
+            basis, log_volume = _missing_directions(whiten, chosen)
             z -= jnp.sum(basis * jnp.sum(basis * z, axis=1)[:, None], axis=0)
         length = jnp.sum(z**2, axis=0)
         if density.centres is None:

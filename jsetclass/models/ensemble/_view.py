@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.augmented import pilot_fit
-from jsetclass.models.conjugate import Moments, Prior, add_grams, completed, prior_gram
+from jsetclass.models.augmented import fit_by_em
+from jsetclass.models.conjugate import Moments, Prior, add_grams, prior_gram, prior_in_use
 from jsetclass.models.data import Rows, Stack, evenly_spaced, indices_by, stacks, with_constant
 from jsetclass.models.ensemble._tiles import CentreLayout, Centres
 
@@ -111,7 +111,7 @@ class View:
     y: Int[np.ndarray, "n"]
     counts: Int[np.ndarray, "N"]
     origin: Float[np.ndarray, "N q+d"]
-    gap_gram: Float[np.ndarray, "N p p"] | float  # the spread that filled values lack
+    missing_gram: Float[np.ndarray, "N p p"] | float  # the spread that filled values lack
 
     @classmethod
     def of(
@@ -128,10 +128,10 @@ class View:
         if not np.isnan(traits).any():
             origin = _totals(rows, y, n_classes) / np.maximum(counts[:, None], 1)
             return cls(transform, layout, rows, seen, y, counts, origin, 0.0)
-        pilot = pilot_fit(rows, indices_by(y, n_classes), d, False, None, FILLING_ROUNDS)
-        origin = pilot.moments.origin
-        filled = pilot.filled[:, 1:] + origin[y]
-        return cls(transform, layout, filled, seen, y, counts, origin, pilot.gap_gram)
+        em = fit_by_em(rows, indices_by(y, n_classes), d, False, None, FILLING_ROUNDS)
+        origin = em.moments.origin
+        filled = em.filled[:, 1:] + origin[y]
+        return cls(transform, layout, filled, seen, y, counts, origin, em.missing_gram)
 
     @property
     def d(self) -> int:
@@ -158,13 +158,13 @@ class View:
 
     def moments(self, weight: Float[np.ndarray, "n"] | None = None) -> Moments:
         p = self.rows.shape[1] + 1
-        of_gaps = np.broadcast_to(self.gap_gram, (len(self.counts), p, p))
+        of_missing = np.broadcast_to(self.missing_gram, (len(self.counts), p, p))
         weight = np.ones(len(self.y)) if weight is None else weight
-        gram = add_grams(of_gaps, self._w, weight, self._by_class)
+        gram = add_grams(of_missing, self._w, weight, self._by_class)
         return Moments(self.counts, self.origin, gram)
 
     def prior_of(self, moments: Moments) -> Prior:
-        return completed(None, moments, self.q)
+        return prior_in_use(None, moments, self.q)
 
     def normals_of(self, moments: Moments, prior: Prior) -> Normals:
         gram = moments.gram + prior_gram(prior, self.origin)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jsetclass.models.augmented import pilot_fit
+from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.conjugate import Exact, class_moments
 from jsetclass.models.ensemble import InParts
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
@@ -21,7 +21,7 @@ class Auto:
         """The normal stands in for strangers. The product itself comes of the folds."""
         rows, y, members, counts, d = training[:5]
         if np.isnan(rows).any():
-            stand_in = StandIn.of_pilot(pilot_fit(rows, members, d, False, None), rows, y, d, None)
+            stand_in = StandIn.of_em(fit_by_em(rows, members, d, False, None), rows, y, d, None)
         else:
             moments = class_moments(rows, members, counts, across_hosts=False)
             stand_in = StandIn.of_moments(moments, rows, y, d, None)

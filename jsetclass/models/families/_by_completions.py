@@ -1,10 +1,10 @@
 """What the normal with gaps or bounds and the Student-t share."""
 
-from jsetclass.models.augmented import FoldSampler, NutsFolds, OneClass, RowProblems, pilot_fit
+from jsetclass.models.augmented import FoldSampler, NutsFolds, OneClass, RowProblems, fit_by_em
 from jsetclass.models.augmented.gibbs import Gibbs, gibbs_warmup
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
-from jsetclass.models.folds import ByCompletions, EveryFold, StandIn
+from jsetclass.models.folds import ByImputations, EveryFold, StandIn
 from jsetclass.models.montecarlo import EllipticalDraws, Sampled
 
 
@@ -12,9 +12,9 @@ def fit_by_completions(training: Training, inference: Inference, heavy: bool) ->
     """Whichever sampler draws the classes, Gibbs repairs their folds, since it is far quicker."""
     rows, y, members = training.rows, training.y, training.members
     d, given, bounds = training.d, training.prior, training.bounds
-    pilot = pilot_fit(rows, members, d, heavy, given, bounds=bounds)
-    stand_in = StandIn.of_pilot(pilot, rows, y, d, given, bounds)
-    classes = [OneClass.of_pilot(pilot, rows, d, c, own, bounds) for c, own in enumerate(members)]
+    em = fit_by_em(rows, members, d, heavy, given, bounds=bounds)
+    stand_in = StandIn.of_em(em, rows, y, d, given, bounds)
+    classes = [OneClass.of_em(em, rows, d, c, own, bounds) for c, own in enumerate(members)]
     gibbs = Gibbs(classes, inference.sampler(gibbs_warmup(classes)), inference.progress)
     chosen: FoldSampler = gibbs
     if inference.method == "nuts":
@@ -27,5 +27,5 @@ def fit_by_completions(training: Training, inference: Inference, heavy: bool) ->
     every_fold = None
     if inference.loo == "refit":
         every_fold = EveryFold(chosen, inference.chains, inference.draws)
-    folds = ByCompletions(classes, draws, stand_in, gibbs, every_fold, inference.seed)
+    folds = ByImputations(classes, draws, stand_in, gibbs, every_fold, inference.seed)
     return FittedFamily(stand_in, Sampled(draws), health, folds)

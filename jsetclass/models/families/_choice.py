@@ -46,7 +46,7 @@ def chosen_family(choice: Any, inference: Inference, prior: Prior | None) -> Fam
     return family
 
 
-def settled(inference: Inference, family: Family, has_gaps: bool, has_bounds: bool) -> Inference:
+def settled(inference: Inference, family: Family, has_missing: bool, has_bounds: bool) -> Inference:
     """``"auto"`` is the closed form where there is one, and else Gibbs if the family has it.
 
     Only Gibbs takes bounds.
@@ -57,7 +57,7 @@ def settled(inference: Inference, family: Family, has_gaps: bool, has_bounds: bo
         return inference._replace(method="exact")
     if inference.method != "auto":
         return inference
-    if family.has_closed_form and not has_gaps:
+    if family.has_closed_form and not has_missing:
         return inference._replace(method="exact", loo="importance")
     return inference._replace(method="gibbs" if family.elliptical else "nuts")
 

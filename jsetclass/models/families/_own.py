@@ -10,7 +10,7 @@ from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import ByDraws, Refit, Reweigh
 from jsetclass.models.montecarlo import LARGE_FOLD, MIN_EFFECTIVE_DRAWS, Sampled
-from jsetclass.models.montecarlo.custom import OwnDraws, OwnProblems
+from jsetclass.models.montecarlo.custom import CustomDraws, CustomProblems
 
 REPAIR_CHAINS = 2
 
@@ -26,9 +26,9 @@ class Own:
 
     def fit(self, training: Training, inference: Inference) -> FittedFamily:
         q = training.rows.shape[1] - training.d
-        problems = OwnProblems(self.model, q, training.rows, training.members)
+        problems = CustomProblems(self.model, q, training.rows, training.members)
         run = draw(problems, training, inference)
-        assert isinstance(run.draws, OwnDraws)
+        assert isinstance(run.draws, CustomDraws)
         refit = partial(
             Refit,
             run,

@@ -1,6 +1,6 @@
 """Leaving rows out. Nothing here knows the family: it is given a stand-in and steps to take."""
 
-from jsetclass.models.folds._by_completions import ByCompletions, EveryFold
+from jsetclass.models.folds._by_completions import ByImputations, EveryFold
 from jsetclass.models.folds._by_draws import ByDraws
 from jsetclass.models.folds._downdate import Downdate
 from jsetclass.models.folds._importance import Reweigh
@@ -12,8 +12,8 @@ from jsetclass.models.folds._refit import Refit
 from jsetclass.models.folds._stand_in import StandIn
 
 __all__ = [
-    "ByCompletions",
     "ByDraws",
+    "ByImputations",
     "Downdate",
     "EveryFold",
     "FoldMethod",

@@ -12,10 +12,10 @@ from jsetclass.models._likelihood import BATCHES, REFITTED, TRUSTED, Likelihood
 from jsetclass.models.augmented import FoldSampler, OneClass
 from jsetclass.models.augmented.imputations import (
     URGENT,
-    Completed,
-    Completer,
-    Completions,
     Estimate,
+    Imputations,
+    Imputed,
+    Imputer,
     Refiner,
     all_left_out,
     each_left_out,
@@ -39,11 +39,11 @@ FRESH_CHAINS = 2
 # What follows is for this many draws. It grows with the user's, so that more draws are a remedy.
 USUAL_DRAWS = 4096
 FRESH_DRAWS = (256, 1024, 4096)
-MOST_COMPLETIONS = 16_384
+MOST_IMPUTATIONS = 16_384
 # Nominal seconds for the chains that are not strictly needed. What is left then stays doubtful.
 SECONDS_FOR_CHAINS = 20.0
 KEPT_AT_LEAST = 1024
-COMPLETION_BYTES = 2**28
+IMPUTATION_BYTES = 2**28
 
 
 class EveryFold(NamedTuple):
@@ -55,7 +55,7 @@ class EveryFold(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ByCompletions:
+class ByImputations:
     classes: list[OneClass]
     draws: Draws
     stand_in: StandIn
@@ -65,23 +65,23 @@ class ByCompletions:
 
     def left_out(
         self, table: Table, shift: Shift, progress: Progress
-    ) -> tuple[Likelihood, Completed]:
+    ) -> tuple[Likelihood, Imputed]:
         work = _Work(self, table, shift, progress)
         work.run()
         kept = min(KEPT_AT_LEAST * work.effort, work.most)
-        classes = tuple(engine.side_by_side(lambda own: own.upto(kept), work.completers))
+        classes = tuple(engine.side_by_side(lambda own: own.upto(kept), work.imputers))
         found = work.cells.likelihood(work.status, work.total_error())
-        return found, Completed.kept(self.draws, classes, work.counts)
+        return found, Imputed.kept(self.draws, classes, work.counts)
 
 
-def _most_completions(classes: list[OneClass], grouped: bool, effort: int) -> int:
+def _most_imputations(classes: list[OneClass], grouped: bool, effort: int) -> int:
     """As many as memory allows. A large table needs few, since each varies little."""
     each = sum(
         8 * one.p**2 + 4 * len(one.seen) + 8 * (grouped or bool(one.bounds)) * np.sum(~one.seen)
         for one in classes
     )
-    room = min(COMPLETION_BYTES * effort, engine.budget() // 4)
-    return int(np.clip(room // each // BATCHES * BATCHES, 4 * BATCHES, MOST_COMPLETIONS * effort))
+    room = min(IMPUTATION_BYTES * effort, engine.budget() // 4)
+    return int(np.clip(room // each // BATCHES * BATCHES, 4 * BATCHES, MOST_IMPUTATIONS * effort))
 
 
 class _Work:
@@ -92,7 +92,7 @@ class _Work:
     """
 
     def __init__(
-        self, method: ByCompletions, table: Table, shift: Shift, progress: Progress
+        self, method: ByImputations, table: Table, shift: Shift, progress: Progress
     ) -> None:
         self.method = method
         self.table = table
@@ -101,14 +101,14 @@ class _Work:
         classes = method.classes
         grouped = table.groups is not None
         *seeds, last = np.random.default_rng([method.seed, 1]).spawn(len(classes) + 1)
-        self.completers = [
-            Completer(one, method.draws.take(one.c), rng, grouped)
+        self.imputers = [
+            Imputer(one, method.draws.take(one.c), rng, grouped)
             for one, rng in zip(classes, seeds, strict=True)
         ]
         self.chains = FreshChains(classes, method.stand_in, last, progress)
         self.effort = -(-method.draws.shape[1] // USUAL_DRAWS)
         self.lengths = self.effort * np.array(FRESH_DRAWS)
-        self.most = _most_completions(classes, grouped, self.effort)
+        self.most = _most_imputations(classes, grouped, self.effort)
         n_levels = table.levels.size if table.levels else 1
         self.counts = table.counts.reshape(n_levels, -1).sum(axis=0)
         wanted = table.levels.wanted(table.y) if table.levels else True
@@ -127,16 +127,16 @@ class _Work:
         self.members = None if table.groups is None else indices_by(self.fold, self.fold.max() + 1)
         self.inside = np.zeros(shape, bool)
         self.too_large = np.zeros(shape, bool)
-        for completer in self.completers:
-            self._find_folds(completer)
+        for imputer in self.imputers:
+            self._find_folds(imputer)
         self.seconds_left = SECONDS_FOR_CHAINS * self.effort
 
-    def _find_folds(self, completer: Completer) -> None:
+    def _find_folds(self, imputer: Imputer) -> None:
         """Which folds hold rows of this class, and which of them move its posterior too far."""
-        one = completer.one
+        one = imputer.one
         folds, which = np.unique(self.fold[one.numbers], return_inverse=True)
         limit = MOST_EXACT_INFLUENCE if one.is_conjugate else MOST_INFLUENCE
-        large = np.bincount(which, influence(completer) > limit) > 0
+        large = np.bincount(which, influence(imputer) > limit) > 0
         # Beside cells that lie beyond a limit, the few that do not are what pins a trait down.
         pinned = one.seen & ~one.bounds.one_sided[:, -one.d :] if one.bounds else one.seen
         kinds = np.hstack([one.seen, pinned])
@@ -164,29 +164,29 @@ class _Work:
 
     def _by_importance(self, c: int, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
         """Cells whose folds are too large are left for their chains."""
-        completer = self.completers[c]
-        completions = completer.upto(count)
+        imputer = self.imputers[c]
+        imputations = imputer.upto(count)
         found = Estimate(np.zeros(len(rows)), np.zeros(len(rows)))
 
         def write(part: np.ndarray, estimate: Estimate) -> None:
             found.log_f[part] = estimate.log_f + self.shift[rows[part], c]
             found.error[part] = estimate.error
 
-        def mean(completions: Completions, part: np.ndarray) -> Estimate:
+        def mean(imputations: Imputations, part: np.ndarray) -> Estimate:
             bounds = self.table.bounds and self.table.bounds.take(rows[part])
-            return mean_of(completions, self.table.rows[rows[part]], count, bounds=bounds)
+            return mean_of(imputations, self.table.rows[rows[part]], count, bounds=bounds)
 
         outside = ~self.inside[rows, c]
-        write(outside, mean(completions, outside))
+        write(outside, mean(imputations, outside))
         inside = np.flatnonzero(~outside & ~self.too_large[rows, c])
-        numbers = completer.one.numbers
+        numbers = imputer.one.numbers
         if self.members is None:
-            write(inside, each_left_out(completer, np.searchsorted(numbers, rows[inside]), count))
+            write(inside, each_left_out(imputer, np.searchsorted(numbers, rows[inside]), count))
             return found
         folds, which = np.unique(self.fold[rows[inside]], return_inverse=True)
         for fold, own in zip(folds, indices_by(which, len(folds)), strict=False):
             in_class = self.members[fold][np.isin(self.members[fold], numbers)]
-            rest = all_left_out(completer, np.searchsorted(numbers, in_class), count)
+            rest = all_left_out(imputer, np.searchsorted(numbers, in_class), count)
             write(inside[own], mean(rest, inside[own]))
         return found
 

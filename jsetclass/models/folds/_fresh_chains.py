@@ -11,8 +11,8 @@ from jsetclass._progress import Progress, stage
 from jsetclass.models.augmented import FoldSampler, OneClass
 from jsetclass.models.augmented.gibbs import gibbs_seconds, gibbs_warmup, layout_of
 from jsetclass.models.augmented.imputations import (
-    Completer,
     Estimate,
+    Imputer,
     mean_of,
     weighted_mean,
     whole_batches,
@@ -87,7 +87,7 @@ class FreshChains:
             return 1e-3
         # Completing a draw on the host takes about as long as a core takes to make it.
         heavy = one.nu is not None
-        sweep = gibbs_seconds([layout_of(one.seen, heavy, one.bounded)], one.p, heavy)[0]
+        sweep = gibbs_seconds([layout_of(one.seen, heavy, one.censored)], one.p, heavy)[0]
         return 5e-3 + (1.5 * draws + 2 * gibbs_warmup([one])) * sweep
 
     def answers(
@@ -126,17 +126,17 @@ class FreshChains:
             if fold.rows[0] not in others:
                 others = {fold.rows[0]: OtherRows.of(self.stand_in, fold.rows)}
             rest = others[fold.rows[0]]
-            one = one.without(one.numbers) if rest.pilot is None else rest.one_class(fold.c, one)
+            one = one.without(one.numbers) if rest.em is None else rest.one_class(fold.c, one)
             yield _Job.of(fold, one, rest.as_seen(rows, self.stand_in.q), bounds)
 
     def _answer(self, job: _Job, drawn: dict[int, Draws], count: int) -> Answer:
-        without = Completer(job.classes[0], drawn.get(0), self.rng).upto(count)
+        without = Imputer(job.classes[0], drawn.get(0), self.rng).upto(count)
         found = mean_of(without, job.rows, count, bounds=job.bounds)
         for j, i in enumerate(job.bridged, 1):
-            completer = Completer(job.classes[j], drawn[j], self.rng)
-            with_it = completer.upto(count)
+            imputer = Imputer(job.classes[j], drawn[j], self.rng)
+            with_it = imputer.upto(count)
             ((_, first),) = without.log_terms(job.rows[[i]], count)
-            ((_, second),) = with_it.log_terms(job.rows[[i]], count, completer.weight[-1:])
+            ((_, second),) = with_it.log_terms(job.rows[[i]], count, imputer.weight[-1:])
             weights = (without.log_weight, with_it.log_weight)
             log_f, *sides = bridge(first[0], second[0], *weights)
             errors = [

@@ -61,7 +61,7 @@ def in_closed_form(
             index = batches.rows[tile]
             log_f[index] = position.log_density()
             if groups is None:
-                weight = stand_in.pilot.weight[index, None] if stand_in.pilot else 1.0
+                weight = stand_in.em.weight[index, None] if stand_in.em else 1.0
                 record(_Cells(index, y[index], position.in_class(y[index]).without_itself(weight)))
         if stand_in.bounds:
             for b, index in enumerate(indices_by(batches.batch, len(batches.posteriors.df))):
@@ -95,13 +95,13 @@ def _write_boxes(
 
     A density at the pilot's values would do for a row's own class, but for no other.
     """
-    assert stand_in.bounds and stand_in.pilot
+    assert stand_in.bounds and stand_in.em
     index = index[stand_in.bounds.take(np.ix_(index, columns)).cells.any(axis=1)]
     if not index.size:
         return
     y = stand_in.y[index]
-    filled = stand_in.pilot.filled[index, 1:] + stand_in.moments.origin[y]
-    weight = stand_in.pilot.weight[index, None] * (y[:, None] == np.arange(len(classes.df)))
+    filled = stand_in.em.filled[index, 1:] + stand_in.moments.origin[y]
+    weight = stand_in.em.weight[index, None] * (y[:, None] == np.arange(len(classes.df)))
     cells = np.ix_(index, columns)
     log_f[index] = rough_log_likelihood(
         classes,

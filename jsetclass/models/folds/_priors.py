@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._groups import Groups, deal, fold_count
+from jsetclass._groups import Groups, fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models.conjugate import (
     ROUNDING,
@@ -20,13 +20,13 @@ from jsetclass.models.conjugate import (
     Moments,
     Prior,
     batch_count,
-    estimated,
+    estimated_priors,
     for_columns,
     is_estimated,
     prior_gram,
     run_length,
 )
-from jsetclass.models.data import indices_by, may_lose_columns, own_columns, repeats_outside
+from jsetclass.models.data import independent_columns, indices_by, may_lose_columns, repeats_outside
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
 
@@ -65,12 +65,12 @@ def under_own_priors(
         yield from under_one_prior(stand_in)
         return
     n, width = stand_in.rows.shape
-    by_pilot = stand_in.pilot is not None and n < FEW_ROWS_A_TRAIT * stand_in.d
+    by_pilot = stand_in.em is not None and n < FEW_ROWS_A_TRAIT * stand_in.d
     seconds = prior_seconds(stand_in, by_pilot)
     total = stand_in.moments.rows.sum()
     count = batch_count(total, stand_in.d, fold_count(n, groups), seconds, effort)
     run = run_length(n, count) if groups is None else 1
-    batch = np.repeat(deal(stand_in.y[::run], groups, count), run)[:n]
+    batch = np.repeat(stratified_split(stand_in.y[::run], groups, count), run)[:n]
     advance = stage(progress, "priors of folds", n)
     if by_pilot:
         for index in indices_by(batch, count):
@@ -140,7 +140,9 @@ def _by_moments(
         moments = Moments(count[chosen], full.origin - shift[chosen, None], gram[chosen])
         moments = moments.of_columns(columns)
         recipe = for_columns(stand_in.given, columns, stand_in.q)
-        priors = estimated(recipe, moments, q, variance[chosen][:, columns], rounding[columns])
+        priors = estimated_priors(
+            recipe, moments, q, variance[chosen][:, columns], rounding[columns]
+        )
         return found._replace(posteriors=_posteriors(stand_in, columns, priors, moments.origin))
 
     varies = share > ROUNDING
@@ -152,7 +154,9 @@ def _by_moments(
     if not narrower.all():
         yield estimate(~narrower, np.arange(len(full_centre)))
     for b in np.flatnonzero(narrower):
-        columns = np.array(own_columns(scatter[b], varies[b], n[b], distinct[b], of_floats), int)
+        columns = np.array(
+            independent_columns(scatter[b], varies[b], n[b], distinct[b], of_floats), int
+        )
         yield estimate(np.arange(len(n)) == b, columns)
 
 
@@ -160,9 +164,7 @@ def _by_pilot(stand_in: StandIn, index: Int[np.ndarray, "m"]) -> FoldPosteriors:
     """Run the pilot fit again, on the other rows."""
     others = OtherRows.of(stand_in, index)
     found = FoldPosteriors(index, np.zeros(len(index), np.int8), others.columns, None)
-    if others.pilot is None:
+    if others.em is None:
         return found
     origin = stand_in.moments.origin[None, :, others.columns] - others.shift
-    return found._replace(
-        posteriors=_posteriors(stand_in, others.columns, others.pilot.prior, origin)
-    )
+    return found._replace(posteriors=_posteriors(stand_in, others.columns, others.em.prior, origin))

@@ -19,11 +19,11 @@ ROWS_A_TRAIT = 10
 
 def _odds_of_spread(stand_in: StandIn) -> Float[np.ndarray, "n"]:
     """Each row's part in the classes' pooled scatter, over the other rows', where that is most."""
-    pilot = stand_in.pilot
-    assert pilot is not None
-    scatter = pilot.moments.within()
-    offset = (pilot.moments.mean() - pilot.moments.origin)[stand_in.y]
-    residual = (pilot.filled[:, 1:] - offset) * np.sqrt(pilot.weight)[:, None]
+    em = stand_in.em
+    assert em is not None
+    scatter = em.moments.within()
+    offset = (em.moments.mean() - em.moments.origin)[stand_in.y]
+    residual = (em.filled[:, 1:] - offset) * np.sqrt(em.weight)[:, None]
     share = np.max(residual**2 / np.diag(scatter).clip(min=1e-300), axis=1)
     if len(share) > ROWS_A_TRAIT * len(scatter):
         share = np.sum(residual @ np.linalg.pinv(scatter, hermitian=True) * residual, axis=1)
@@ -31,21 +31,21 @@ def _odds_of_spread(stand_in: StandIn) -> Float[np.ndarray, "n"]:
 
 
 def shift_error(stand_in: StandIn, shift: Float[np.ndarray, "n N"]) -> Float[np.ndarray, "n N"]:
-    gaps = np.isnan(stand_in.rows[:, stand_in.q :])
+    missing = np.isnan(stand_in.rows[:, stand_in.q :])
     counts = stand_in.moments.rows
-    by_class = np.bincount(stand_in.y, gaps.mean(axis=1), len(counts)) / np.maximum(counts, 1)
-    of_gaps = OF_GAPS * np.sqrt(by_class + gaps.mean())
-    rough = np.abs(shift) * np.hypot(of_gaps, OF_TAILS * (stand_in.nu is not None))
-    if stand_in.bounds and stand_in.pilot:
+    by_class = np.bincount(stand_in.y, missing.mean(axis=1), len(counts)) / np.maximum(counts, 1)
+    of_missing = OF_GAPS * np.sqrt(by_class + missing.mean())
+    rough = np.abs(shift) * np.hypot(of_missing, OF_TAILS * (stand_in.nu is not None))
+    if stand_in.bounds and stand_in.em:
         # Under another prior all bounded cells would move. So every class can be off, by as much
         # as the row's own has shifted.
         own = shift[np.arange(len(shift)), stand_in.y, None]
-        of_bounds = OF_BOUNDS * np.sqrt(max(stand_in.pilot.unknown.mean(), 0) / stand_in.d)
+        of_bounds = OF_BOUNDS * np.sqrt(max(stand_in.em.unknown.mean(), 0) / stand_in.d)
         rough = np.hypot(rough, of_bounds * np.hypot(shift, own))
 
     # An outlier has widened what the pilot filled in for all other rows, and stays in their cells
     # when it is taken out. That lowers its squared distance, n * odds, by about this share.
     odds = _odds_of_spread(stand_in)
-    leak = -np.expm1(-gaps.mean(axis=0).max() * odds)
+    leak = -np.expm1(-missing.mean(axis=0).max() * odds)
     of_outliers = np.minimum(len(odds) * odds * leak / 4, 1e4)
     return np.hypot(rough, of_outliers[:, None]).astype(np.float32)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass.models.augmented import Pilot
-from jsetclass.models.conjugate import ClosedForm, Moments, Prior, Recipe, completed, prior_gram
+from jsetclass.models.augmented import EMFit
+from jsetclass.models.conjugate import ClosedForm, Moments, Prior, Recipe, prior_gram, prior_in_use
 from jsetclass.models.data import Bounds, Rows, stacks
 
 ROWS_AT_ONCE = 2**14
@@ -29,22 +29,22 @@ class StandIn:
     moments: Moments
     prior: Prior
     given: Recipe
-    pilot: Pilot | None = None
+    em: EMFit | None = None
     only_for_distances: bool = False
     bounds: Bounds | None = None
     rounding: Float[np.ndarray, "q+d"] | float = 0.0  # as in ``Scaling.rounding``
 
     @classmethod
-    def of_pilot(
+    def of_em(
         cls,
-        pilot: Pilot,
+        em: EMFit,
         rows: Rows,
         y: Int[np.ndarray, "n"],
         d: int,
         given: Recipe,
         bounds: Bounds | None = None,
     ) -> "StandIn":
-        return cls(rows, y, d, pilot.moments, pilot.prior, given, pilot, bounds=bounds)
+        return cls(rows, y, d, em.moments, em.prior, given, em, bounds=bounds)
 
     @classmethod
     def of_moments(
@@ -57,7 +57,7 @@ class StandIn:
         rounding: Float[np.ndarray, "q+d"] | float = 0.0,
     ) -> "StandIn":
         """For complete rows that count alike."""
-        prior = completed(given, moments, rows.shape[1] - d)
+        prior = prior_in_use(given, moments, rows.shape[1] - d)
         return cls(rows, y, d, moments, prior, given, rounding=rounding)
 
     @property
@@ -66,13 +66,13 @@ class StandIn:
 
     @property
     def nu(self) -> Float[np.ndarray, "N"] | None:
-        return self.pilot.nu if self.pilot and np.isfinite(self.pilot.nu).all() else None
+        return self.em.nu if self.em and np.isfinite(self.em.nu).all() else None
 
     def points(self) -> Rows:
         """The rows, with each bounded cell at the value that the pilot expects of it."""
-        if not (self.bounds and self.pilot):
+        if not (self.bounds and self.em):
             return self.rows
-        expected = self.pilot.filled[:, 1:] + self.moments.origin[self.y]
+        expected = self.em.filled[:, 1:] + self.moments.origin[self.y]
         return np.where(self.bounds.cells, expected, self.rows)
 
     def closed_form(self) -> ClosedForm:
@@ -101,14 +101,14 @@ class StandIn:
         for parts, stack, real in stacks(part, ROWS_AT_ONCE):
             rows = index[stack]
             c = self.y[rows[:, 0]]
-            if self.pilot is None:
+            if self.em is None:
                 w = np.ones((len(rows), p, rows.shape[1]))
                 origin = self.moments.origin[c, :, None]
                 np.subtract(self.rows.take(rows, axis=0).mT, origin, out=w[:, 1:])
                 total[parts] = (w * real[:, None]) @ w.mT
             else:
-                w = self.pilot.filled[rows]
+                w = self.em.filled[rows]
                 share = real.sum(axis=1) / self.moments.rows[c]
-                total[parts] = w.mT @ (w * (real * self.pilot.weight[rows])[..., None])
-                total[parts] += share[:, None, None] * self.pilot.gap_gram[c]
+                total[parts] = w.mT @ (w * (real * self.em.weight[rows])[..., None])
+                total[parts] += share[:, None, None] * self.em.missing_gram[c]
         return total

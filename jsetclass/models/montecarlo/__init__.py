@@ -1,7 +1,7 @@
 """The paper's pipeline, for any model that NUTS can sample: draws, their mean, and folds."""
 
 from jsetclass.models.montecarlo._chains import Health, Sampler, diagnose
-from jsetclass.models.montecarlo._elliptical import DrawnCells, EllipticalDraws, student_constant
+from jsetclass.models.montecarlo._elliptical import CensoredDraws, EllipticalDraws, student_constant
 from jsetclass.models.montecarlo._mean import (
     LARGE_FOLD,
     MIN_EFFECTIVE_DRAWS,
@@ -32,7 +32,7 @@ __all__ = [
     "MIN_EFFECTIVE_DRAWS",
     "NO_ROWS",
     "ROWS_A_FEATURE",
-    "DrawnCells",
+    "CensoredDraws",
     "Draws",
     "EllipticalDraws",
     "Health",

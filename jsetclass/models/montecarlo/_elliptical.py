@@ -44,8 +44,8 @@ class Frame(NamedTuple):
 
     def features(self, rows: SplitRows) -> Float[Array, "F T"]:
         """The distinct products of (1, z), for one class."""
-        gap = rows - self.centre[None]
-        z = jnp.clip(matmul(self.whiten, (gap[..., 0] + gap[..., 1]).T), -1e15, 1e15)
+        difference = rows - self.centre[None]
+        z = jnp.clip(matmul(self.whiten, (difference[..., 0] + difference[..., 1]).T), -1e15, 1e15)
         w = jnp.pad(z, ((1, 0), (0, 0)), constant_values=1)
         i, j = np.triu_indices(len(w))
         return w[i] * w[j]
@@ -134,7 +134,7 @@ def _integrate_out(
     return projected, log_det - jnp.log(length[..., 0, 0])
 
 
-class DrawnCells(NamedTuple):
+class CensoredDraws(NamedTuple):
     """For some draws, how far each class's bounded cells lay from the pilot's values for them."""
 
     draws: Int[np.ndarray, "K"]
@@ -155,7 +155,7 @@ class EllipticalDraws:
     root: Float[np.ndarray, "N L d p"]
     log_det: Float[np.ndarray, "N L"]
     nu: Float[np.ndarray, "N L"] | None
-    within: DrawnCells | None = None
+    within: CensoredDraws | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

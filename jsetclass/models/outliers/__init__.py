@@ -2,11 +2,11 @@
 
 from jsetclass.models.outliers._entry_errors import entry_errors
 from jsetclass.models.outliers._reference import Reference, reference_of
-from jsetclass.models.outliers._scores import Yardstick, oddest_trait, traits_to_blame
+from jsetclass.models.outliers._scores import OutlierScore, oddest_trait, traits_to_blame
 
 __all__ = [
+    "OutlierScore",
     "Reference",
-    "Yardstick",
     "entry_errors",
     "oddest_trait",
     "reference_of",

@@ -35,13 +35,13 @@ def _repeats(values: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "n d"]:
 
 
 def _least_sd(
-    values: Float[np.ndarray, "m d"], gap: Float[np.ndarray, "m d"]
+    values: Float[np.ndarray, "m d"], deviation: Float[np.ndarray, "m d"]
 ) -> Float[np.ndarray, "d"]:
     """A trait's resolution; or if most rows have their class's one value, its other values' sd."""
     distinct = np.where(_repeats(values), np.nan, values)
     resolution = _quantile(np.diff(np.sort(distinct, axis=0), axis=0, append=np.nan), 0.25)
     spread = _quantile(np.abs(distinct - _quantile(distinct, 0.5)), 0.5) / 0.67
-    return np.where(_quantile(gap, 0.6) > 0, resolution, np.maximum(resolution, spread))
+    return np.where(_quantile(deviation, 0.6) > 0, resolution, np.maximum(resolution, spread))
 
 
 class _Usual:
@@ -54,25 +54,29 @@ class _Usual:
         self.centre = np.zeros(shape)
         own_sd = np.zeros(shape)
         count = np.zeros(shape)
-        gap = np.full(values.shape, np.nan)
+        deviation = np.full(values.shape, np.nan)
         for c, own in enumerate(members):
             if len(own) >= 3:
                 count[c] = np.sum(~np.isnan(values[own]), axis=0)
                 self.centre[c] = (_quantile(values[own], 0.5) - _quantile(-values[own], 0.5)) / 2
-                gap[own] = np.where(count[c] >= 3, np.abs(values[own] - self.centre[c]), np.nan)
-                own_sd[c] = _quantile(gap[own], 0.75) / 1.15  # 1.15 and 1.44: a normal's quantiles
-        shared = _quantile(gap, 0.85) / 1.44 * np.where(count < 15, 1.0, 0.5)
-        sd = np.maximum(np.maximum(own_sd, shared), _least_sd(values, gap))
+                deviation[own] = np.where(
+                    count[c] >= 3, np.abs(values[own] - self.centre[c]), np.nan
+                )
+                own_sd[c] = (
+                    _quantile(deviation[own], 0.75) / 1.15
+                )  # 1.15 and 1.44: a normal's quantiles
+        shared = _quantile(deviation, 0.85) / 1.44 * np.where(count < 15, 1.0, 0.5)
+        sd = np.maximum(np.maximum(own_sd, shared), _least_sd(values, deviation))
         sd = np.where((count >= 3) & (sd > 0), sd, np.inf)
 
         # Few rows give a poor sd, and in a long-tailed trait far values are the rule.
         freedom = np.maximum(np.sum(count - 1, axis=0, where=count >= 3) / 2, 1)
         for_few_rows = -special.stdtrit(freedom, 1e-3 / values.size) / FAR
         for c, own in enumerate(members):
-            gap[own] /= sd[c]
+            deviation[own] /= sd[c]
         # A placeholder in many rows is no tail.
-        gap[(gap > beyond) | ((gap > ODD) & _repeats(values))] = np.nan
-        tail = _quantile(gap, max(min(0.97, 1 - 6 / len(values)), 0.5))
+        deviation[(deviation > beyond) | ((deviation > ODD) & _repeats(values))] = np.nan
+        tail = _quantile(deviation, max(min(0.97, 1 - 6 / len(values)), 0.5))
         self.sd = sd * np.maximum(np.maximum(for_few_rows, 3 * tail / FAR), 1)
 
     def distance(self, values: Float[np.ndarray, "n d"], y: np.ndarray) -> Float[np.ndarray, "n d"]:

@@ -64,10 +64,10 @@ def reference_of(
     ordinary[worst] = False
     some = some[ordinary]
     scores = scores[ordinary]
-    alike = design_effect(scores, None if groups is None else groups[some])
+    effect = design_effect(scores, None if groups is None else groups[some])
     if across_hosts:
         scores = gather_hosts(np.append(scores, np.full(MOST_REFERENCE_ROWS - len(scores), np.nan)))
         scores = scores[~np.isnan(scores)]
     if len(scores) < FEWEST_REFERENCE_ROWS:
         return None
-    return Reference(np.sort(scores), max(len(scores) / alike, 2.0))
+    return Reference(np.sort(scores), max(len(scores) / effect, 2.0))

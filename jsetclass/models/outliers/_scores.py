@@ -16,7 +16,7 @@ UNEXPLAINED = 0.1
 MOST_BLAMED = 12
 
 
-class Yardstick(NamedTuple):
+class OutlierScore(NamedTuple):
     """Distances come from ``classes``. With no ``reference`` they get the model's own F test."""
 
     classes: ClosedForm
@@ -35,14 +35,16 @@ class Yardstick(NamedTuple):
         for tile, at in self.classes.positions(rows):
             p[tile] = self._tail(at)
         if bounds:
-            boxed = np.flatnonzero(bounds.cells.any(axis=1))
+            censored = np.flatnonzero(bounds.cells.any(axis=1))
             for c in range(p.shape[1]):
                 one = self.classes.take(([c],))
-                placed = placed_in(one, np.zeros_like(boxed), rows[boxed], bounds.take(boxed))
-                p[boxed, c] = Yardstick(one, self.reference).p_values(placed)[:, 0]
+                placed = placed_in(
+                    one, np.zeros_like(censored), rows[censored], bounds.take(censored)
+                )
+                p[censored, c] = OutlierScore(one, self.reference).p_values(placed)[:, 0]
         return p
 
-    def strangers(self, rows: Rows, level: float) -> Bool[np.ndarray, "n"]:
+    def outliers(self, rows: Rows, level: float) -> Bool[np.ndarray, "n"]:
         """Whether p < level for every class. The nearest class clears most rows at less cost."""
         found = np.empty(len(rows), bool)
         for tile, at in self.classes.positions(rows):
@@ -91,29 +93,29 @@ def _squared_distances(
     return v * alone, v * others
 
 
-def traits_to_blame(yardstick: Yardstick, strangers: Rows, level: float) -> list[int]:
+def traits_to_blame(outlier_score: OutlierScore, outliers: Rows, level: float) -> list[int]:
     """A few traits without which most of these strangers would be ordinary rows.
 
     If there are no such few, it gives those that are most often the oddest.
     """
-    rows = strangers[evenly_spaced(len(strangers), 300)]
-    q = rows.shape[1] - yardstick.classes.d
+    rows = outliers[evenly_spaced(len(outliers), 300)]
+    q = rows.shape[1] - outlier_score.classes.d
 
-    def still_strange(without: list[int]) -> Rows:
+    def still_outliers(without: list[int]) -> Rows:
         rest = rows.copy()
         rest[:, q + np.array(without, int)] = np.nan
-        return rest[yardstick.strangers(rest, level)]
+        return rest[outlier_score.outliers(rest, level)]
 
     blamed: list[int] = []
     left = rows
     while len(left) > UNEXPLAINED * len(rows):
         if len(blamed) == MOST_BLAMED:
             return blamed[:3]
-        blamed.append(int(np.bincount(oddest_trait(yardstick.classes, left)).argmax()))
-        left = still_strange(blamed)
+        blamed.append(int(np.bincount(oddest_trait(outlier_score.classes, left)).argmax()))
+        left = still_outliers(blamed)
     # An early choice can be a bystander, which is only correlated with the traits at fault.
     for trait in blamed.copy():
         others = [other for other in blamed if other != trait]
-        if others and len(still_strange(others)) <= UNEXPLAINED * len(rows):
+        if others and len(still_outliers(others)) <= UNEXPLAINED * len(rows):
             blamed = others
     return blamed

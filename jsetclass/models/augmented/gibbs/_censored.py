@@ -20,7 +20,7 @@ SLICE_NUMBERS = 2
 Offsets: TypeAlias = Float[Array, "B e m"]
 
 
-class Boxes(NamedTuple):
+class CensoredCells(NamedTuple):
     """``low`` and ``high`` are for each kind of block."""
 
     axes: Float[Array, "P e p"]  # what a unit of each trait adds to a row, in its class's frame
@@ -58,7 +58,7 @@ def moved_within(
 
 
 def shifted(
-    boxes: Boxes,
+    censored_cells: CensoredCells,
     owners: list[Int[Array, "B"]],
     root: Float[Array, "P d p"],
     offsets: list[Offsets],
@@ -69,18 +69,24 @@ def shifted(
     One at a time, they would hold each other back. Together they keep their residuals, so only the
     prior and the bounds have a say, and the prior acts as one row that moves the other way.
     """
-    bounded = [low < high for low, high in zip(boxes.low, boxes.high, strict=True)]
-    down = jnp.full(boxes.is_loose.shape, -jnp.inf, root.dtype)
+    censored = [
+        low < high for low, high in zip(censored_cells.low, censored_cells.high, strict=True)
+    ]
+    down = jnp.full(censored_cells.is_loose.shape, -jnp.inf, root.dtype)
     up = -down
     for i, owner in enumerate(owners):
-        down = down.at[owner].max(jnp.where(bounded[i], boxes.low[i] - offsets[i], -jnp.inf).max(2))
-        up = up.at[owner].min(jnp.where(bounded[i], boxes.high[i] - offsets[i], jnp.inf).min(2))
-    down = jnp.where(boxes.is_loose, down, 0)[..., None]
-    up = jnp.where(boxes.is_loose, up, 0)[..., None]
+        down = down.at[owner].max(
+            jnp.where(censored[i], censored_cells.low[i] - offsets[i], -jnp.inf).max(2)
+        )
+        up = up.at[owner].min(
+            jnp.where(censored[i], censored_cells.high[i] - offsets[i], jnp.inf).min(2)
+        )
+    down = jnp.where(censored_cells.is_loose, down, 0)[..., None]
+    up = jnp.where(censored_cells.is_loose, up, 0)[..., None]
 
-    images = matmul(boxes.axes, root.mT)
-    kappa = boxes.anchor[:, :1]
-    residual = -matmul(root, (boxes.anchor / kappa)[..., None])
+    images = matmul(censored_cells.axes, root.mT)
+    kappa = censored_cells.anchor[:, :1]
+    residual = -matmul(root, (censored_cells.anchor / kappa)[..., None])
     shift = moved_within(images, residual, kappa, (down, up), noise)
     root = jnp.asarray(root).at[..., :1].add(-matmul(images.mT, shift))
-    return root, [offsets[i] + bounded[i] * shift[owner] for i, owner in enumerate(owners)]
+    return root, [offsets[i] + censored[i] * shift[owner] for i, owner in enumerate(owners)]

@@ -26,7 +26,7 @@ from jsetclass.models.augmented.gibbs._packing import (
 )
 from jsetclass.models.augmented.gibbs._sweep import Pack, State, noise_for_sweep, sweep
 from jsetclass.models.data import evenly_spaced
-from jsetclass.models.montecarlo import DrawnCells, EllipticalDraws, Health, Sampler, diagnose
+from jsetclass.models.montecarlo import CensoredDraws, EllipticalDraws, Health, Sampler, diagnose
 
 GIBBS_WARMUP = 50
 # A cell beyond a limit is known so poorly that chains take longer to settle.
@@ -60,7 +60,7 @@ def _segment(
 
 
 def _layouts(classes: Sequence[OneClass]) -> list[RowLayout]:
-    return [layout_of(one.seen, one.nu is not None, one.bounded) for one in classes]
+    return [layout_of(one.seen, one.nu is not None, one.censored) for one in classes]
 
 
 def gibbs_warmup(classes: Sequence[OneClass]) -> int:
@@ -76,8 +76,8 @@ def _start(classes: Sequence[OneClass], shape: PackShape, rng: np.random.Generat
     root = noise * np.tri(d, p, p - d - 1) + np.exp(noise) * np.eye(d, p, p - d)
     log_nu = np.log(np.resize([one.nu or 1.0 for one in classes], shape.classes))
     dtype = engine.float_type()
-    sizes = zip(shape.room, shape.block_rows, strict=False) if shape.bounded else ()
-    offsets = tuple(np.zeros((n, shape.bounded, m), dtype) for n, m in sizes if n)
+    sizes = zip(shape.room, shape.block_rows, strict=False) if shape.censored else ()
+    offsets = tuple(np.zeros((n, shape.censored, m), dtype) for n, m in sizes if n)
     return State(root.astype(dtype), log_nu.astype(dtype), offsets)
 
 
@@ -130,7 +130,7 @@ class Gibbs:
         """A shape in use, unless a new one would save the time that it takes to compile."""
         one = self.classes[0]
         sweeps = sampler.chains * (sampler.warmup + sampler.draws)
-        cells = sum(len(layout.kind) * layout.bounded.sum() for layout in layouts)
+        cells = sum(len(layout.kind) * layout.censored.sum() for layout in layouts)
         size = 4 * sweeps * int(one.d * one.p * len(layouts) + cells)
         side_by_side = self._side_by_side(sampler.chains)
         packs = -(-size // min(PACK_BYTES, engine.budget() // 8) // side_by_side) * side_by_side
@@ -238,7 +238,7 @@ class Gibbs:
             draws = draws_in(frames, root[i, :count].reshape(count, -1, *root.shape[-2:]), nu)
             if cells:
                 by_class = tuple(offsets[i].reshape(len(numbers), -1)[:, own] for own in cells)
-                draws = replace(draws, within=DrawnCells(numbers, by_class))
+                draws = replace(draws, within=CensoredDraws(numbers, by_class))
             yield draws
 
 

@@ -8,15 +8,15 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.augmented._nuts_target import log_nu_scale
 from jsetclass.models.augmented._one_class import ClassFrame, OneClass, class_frame
-from jsetclass.models.augmented.gibbs._packing_censored import Seats, packed_boxes
+from jsetclass.models.augmented.gibbs._packing_censored import Seats, packed_censored
 from jsetclass.models.augmented.gibbs._sweep import Blocks, Pack
 from jsetclass.models.augmented.gibbs._tails import Tails
 from jsetclass.models.data import most_seen_first
 from jsetclass.models.montecarlo import diagonal_powers
 
 # The work grows with the cube of a row's gaps, so rows with none, few and many are kept apart.
-MOST_GAPS = (0, 2)
-KINDS = len(MOST_GAPS) + 1
+MOST_MISSING = (0, 2)
+KINDS = len(MOST_MISSING) + 1
 BLOCK_ROWS = 2 ** np.arange(9)
 # What a block costs beside its rows, in rows.
 BLOCK_OVERHEAD = 3
@@ -30,37 +30,39 @@ class RowLayout(NamedTuple):
 
     depths: Int[np.ndarray, "levels"]  # rising, and ending at d
     level: Int[np.ndarray, "m"]
-    gaps: Int[np.ndarray, "m"]  # before the row's last trait
+    n_missing: Int[np.ndarray, "m"]  # before the row's last trait
     kind: Int[np.ndarray, "m"]  # -1 for a row that never changes
     counts: Int[np.ndarray, "kinds levels"]
-    bounded: Bool[np.ndarray, "d"]  # the traits that have bounds in some row
+    censored: Bool[np.ndarray, "d"]  # the traits that have bounds in some row
 
-    def most_gaps(self) -> Int[np.ndarray, "kinds"]:
-        return np.array([self.gaps[self.kind == own].max(initial=0) for own in range(KINDS)])
+    def most_missing(self) -> Int[np.ndarray, "kinds"]:
+        return np.array([self.n_missing[self.kind == own].max(initial=0) for own in range(KINDS)])
 
 
 def layout_of(
-    seen: Bool[np.ndarray, "m d"], heavy: bool, bounded: Bool[np.ndarray, "m d"] | None = None
+    seen: Bool[np.ndarray, "m d"], heavy: bool, censored: Bool[np.ndarray, "m d"] | None = None
 ) -> RowLayout:
     d = seen.shape[1]
-    bounded = np.zeros_like(seen) if bounded is None else bounded
+    censored = np.zeros_like(seen) if censored is None else censored
     depth = d - seen[:, most_seen_first(seen)[::-1]].argmax(axis=1)
     depths = np.union1d(depth, [d])
     level = np.searchsorted(depths, depth)
-    gaps = depth - seen.sum(axis=1)
-    kind = np.searchsorted(MOST_GAPS, gaps) - ((gaps == 0) & (not heavy) & ~bounded.any(axis=1))
+    n_missing = depth - seen.sum(axis=1)
+    kind = np.searchsorted(MOST_MISSING, n_missing) - (
+        (n_missing == 0) & (not heavy) & ~censored.any(axis=1)
+    )
     counts = [np.bincount(level[kind == own], minlength=len(depths)) for own in range(KINDS)]
-    return RowLayout(depths, level, gaps, kind, np.array(counts), bounded.sum(axis=0) > 0)
+    return RowLayout(depths, level, n_missing, kind, np.array(counts), censored.sum(axis=0) > 0)
 
 
 class PackShape(NamedTuple):
     """What a compiled sweep has room for. The tuples are by kind of row."""
 
-    gaps: tuple[int, ...]
+    n_missing: tuple[int, ...]
     block_rows: tuple[int, ...]
     levels_a_class: int
     room: tuple[int, ...]  # the blocks of each kind, then the levels and the classes
-    bounded: int  # traits of a class
+    censored: int  # traits of a class
 
     @property
     def classes(self) -> int:
@@ -73,8 +75,8 @@ class PackShape(NamedTuple):
     def holds(self, layout: RowLayout) -> bool:
         return bool(
             len(layout.depths) <= self.levels_a_class
-            and layout.bounded.sum() <= self.bounded
-            and (layout.most_gaps() <= self.gaps).all()
+            and layout.censored.sum() <= self.censored
+            and (layout.most_missing() <= self.n_missing).all()
             and (self.needed(layout) <= self.room).all()
         )
 
@@ -85,11 +87,11 @@ def shape_for(layouts: Sequence[RowLayout], packs: int = 1) -> PackShape:
     blocks = np.sum(-(-counts[..., None] // BLOCK_ROWS), axis=1)
     best = np.argmin(blocks * (BLOCK_ROWS + BLOCK_OVERHEAD), axis=1)
     shape = PackShape(
-        gaps=tuple(np.max([layout.most_gaps() for layout in layouts], axis=0).tolist()),
+        n_missing=tuple(np.max([layout.most_missing() for layout in layouts], axis=0).tolist()),
         block_rows=tuple(BLOCK_ROWS[best].tolist()),
         levels_a_class=2 ** (max(len(layout.depths) for layout in layouts) - 1).bit_length(),
         room=(),
-        bounded=max(int(layout.bounded.sum()) for layout in layouts),
+        censored=max(int(layout.censored.sum()) for layout in layouts),
     )
     needs = np.array([shape.needed(layout) for layout in layouts])
     # Classes cannot be split between packs, so each pack gets room for one more.
@@ -121,9 +123,9 @@ def sweep_seconds(shape: PackShape, p: int, heavy: bool) -> float:
     """One chain's sweep on one core. It is nominal, so that no result depends on a clock."""
     *blocks, levels, classes = shape.room
     rows = np.multiply(blocks, np.add(shape.block_rows, BLOCK_OVERHEAD))
-    size = np.add(shape.gaps, 1)
+    size = np.add(shape.n_missing, 1)
     a_row = heavy * 2.5e-7 + 5e-10 * size * p**2 + (size > 1) * 2e-9 * size**2 * (p + 2 * size)
-    a_row += shape.bounded * (4e-8 + 3e-9 * p)
+    a_row += shape.censored * (4e-8 + 3e-9 * p)
     a_level = 2e-8 * p**2 + 3e-10 * p**3
     a_class = 7e-8 * p**2 + 1e-9 * p**3
     return SWEEP_OVERHEAD + classes * a_class + levels * a_level + float(rows @ a_row)
@@ -145,9 +147,9 @@ def _vectors(
     z = (one.filled[rows] @ frame.matrix.T * kept)[:, None]
     if not k:
         return z
-    gaps = one.order[np.argsort(one.seen[rows][:, one.order], axis=1, kind="stable")[:, :k]]
-    real = (np.arange(k) < layout.gaps[rows, None])[..., None]
-    directions = frame.matrix.T[first + gaps] * kept[:, None] * real
+    traits = one.order[np.argsort(one.seen[rows][:, one.order], axis=1, kind="stable")[:, :k]]
+    real = (np.arange(k) < layout.n_missing[rows, None])[..., None]
+    directions = frame.matrix.T[first + traits] * kept[:, None] * real
     axes = np.linalg.qr(directions.mT)[0].mT * real
     return np.concatenate([axes, z - z @ axes.mT @ axes], axis=1)
 
@@ -187,7 +189,7 @@ def packed(
                 np.zeros((n, m), dtype),
                 *np.zeros((3, n), np.int32),
             )
-            for k, n, m in zip(shape.gaps, blocks, shape.block_rows, strict=True)
+            for k, n, m in zip(shape.n_missing, blocks, shape.block_rows, strict=True)
         ),
     )
     frames = [class_frame(one) for one in classes]
@@ -200,10 +202,12 @@ def packed(
             _write_blocks(own, start, kind, seats[-1], one, layout, frame)
         start += shape.needed(layout)
     cells: list[np.ndarray] = []
-    if shape.bounded:
+    if shape.censored:
         sizes = [own.traits.shape for own in pack.blocks]
-        boxes, cells = packed_boxes(classes, frames, seats, sizes, (count, shape.bounded), dtype)
-        pack = pack._replace(boxes=boxes)
+        censored_cells, cells = packed_censored(
+            classes, frames, seats, sizes, (count, shape.censored), dtype
+        )
+        pack = pack._replace(censored_cells=censored_cells)
     if classes[0].nu is not None:
         tails = zip(*map(_tails_of, classes), strict=True)
         filled = (

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass.models.augmented._one_class import ClassFrame, OneClass
-from jsetclass.models.augmented.gibbs._censored import Boxes
+from jsetclass.models.augmented.gibbs._censored import CensoredCells
 
 
 class Seats(NamedTuple):
@@ -18,14 +18,14 @@ class Seats(NamedTuple):
     place: Int[np.ndarray, "m"]
 
 
-def packed_boxes(
+def packed_censored(
     classes: Sequence[OneClass],
     frames: Sequence[ClassFrame],
     seats: Sequence[Seats],
     blocks: Sequence[tuple[int, ...]],
     shape: tuple[int, int],
     dtype: np.dtype,
-) -> tuple[Boxes, list[Int[np.ndarray, "cells"]]]:
+) -> tuple[CensoredCells, list[Int[np.ndarray, "cells"]]]:
     """The boxes, and where each class's bounded cells lie when all kinds are laid end to end.
 
     ``blocks`` holds each kind's (B, m), and ``shape`` is (P, e).
@@ -42,11 +42,11 @@ def packed_boxes(
     anchor = np.tile(np.eye(p, dtype=dtype)[0], (shape[0], 1))
     cells = []
     for c, (one, frame, own) in enumerate(zip(classes, frames, seats, strict=True)):
-        traits = np.flatnonzero(one.bounded.any(axis=0))
+        traits = np.flatnonzero(one.censored.any(axis=0))
         axes[c, : len(traits)] = frame.matrix.T[traits - one.d]
-        is_loose[c, : len(traits)] = (one.bounded == one.seen).all(axis=0)[traits]
+        is_loose[c, : len(traits)] = (one.censored == one.seen).all(axis=0)[traits]
         anchor[c] = frame.matrix @ one.prior_gram[:, 0]
-        row, trait = np.nonzero(one.bounded[:, traits])
+        row, trait = np.nonzero(one.censored[:, traits])
         kind = own.kind[row]
         cells.append(starts[kind] + (own.block[row] * e + trait) * length[kind] + own.place[row])
         if one.bounds:
@@ -58,4 +58,4 @@ def packed_boxes(
         parts = zip(np.split(flat, ends), blocks, strict=False)
         return tuple(part.reshape(n, e, m) for part, (n, m) in parts if n)
 
-    return Boxes(axes, is_loose, anchor, by_kind(low), by_kind(high)), cells
+    return CensoredCells(axes, is_loose, anchor, by_kind(low), by_kind(high)), cells

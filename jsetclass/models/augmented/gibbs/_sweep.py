@@ -20,7 +20,7 @@ from jsetclass._arrays import Array
 from jsetclass._engine import einsum, matmul, segment_sum
 from jsetclass.models.augmented.gibbs._censored import (
     SLICE_NUMBERS,
-    Boxes,
+    CensoredCells,
     Offsets,
     moved_within,
     shifted,
@@ -49,7 +49,7 @@ class Pack(NamedTuple):
     powers: Float[Array, "P d"]  # the chi-squared degrees of freedom of R's diagonal
     tails: Tails | None
     blocks: tuple[Blocks, ...]
-    boxes: Boxes | None = None
+    censored_cells: CensoredCells | None = None
 
 
 class State(NamedTuple):
@@ -70,8 +70,8 @@ def _own_root(root: Float[Array, "P d p"], blocks: Blocks) -> Float[Array, "B d 
     return root[blocks.owner] * (jnp.arange(root.shape[1]) < blocks.depth[:, None])[..., None]
 
 
-def _at_offsets(blocks: Blocks, boxes: Boxes, offsets: Offsets) -> Blocks:
-    moves = matmul(boxes.axes[blocks.owner].mT, offsets)
+def _at_offsets(blocks: Blocks, censored_cells: CensoredCells, offsets: Offsets) -> Blocks:
+    moves = matmul(censored_cells.axes[blocks.owner].mT, offsets)
     return blocks._replace(vectors=jnp.asarray(blocks.vectors).at[:, -1].add(moves))
 
 
@@ -98,7 +98,7 @@ def _conditional(root: Float[Array, "P d p"], blocks: Blocks) -> _Conditional:
     return _Conditional(factor, jnp.maximum(factor[-1, -1], 0).reshape(blocks.traits.shape))
 
 
-def _completed_rows(
+def _imputed_rows(
     blocks: Blocks,
     factor: Float[jax.Array, "k+1 k+1 rows"] | None,
     weight: Float[Array, "B m"],
@@ -109,12 +109,12 @@ def _completed_rows(
     if factor is not None:
         k = len(noise)
 
-        def draw_gap(right: jax.Array, j: Int[Array, ""]) -> tuple[jax.Array, jax.Array]:
+        def draw_missing(right: jax.Array, j: Int[Array, ""]) -> tuple[jax.Array, jax.Array]:
             value = jnp.where(factor[j, j] > 0, right[j] / factor[j, j], 0)
             return right - factor[:k, j] * value, value
 
         right = (noise * lax.rsqrt(weight)).reshape(k, -1) - factor[:k, k]
-        values = lax.scan(draw_gap, right, jnp.arange(k), reverse=True)[1].reshape(noise.shape)
+        values = lax.scan(draw_missing, right, jnp.arange(k), reverse=True)[1].reshape(noise.shape)
         rows += einsum("kbm,bkpm->bpm", values, blocks.vectors[:, :k])
     return rows
 
@@ -141,18 +141,22 @@ def noise_for_sweep(pack: Pack, key: UInt32[Array, "2"]) -> list[Noise]:
     sizes += [
         (weights + own.vectors.shape[1] - 1, weights, own.traits.shape) for own in pack.blocks
     ]
-    if pack.boxes:
-        shapes = [low.shape for low in pack.boxes.low] + [(*pack.boxes.is_loose.shape, 1)]
+    if pack.censored_cells:
+        shapes = [low.shape for low in pack.censored_cells.low] + [
+            (*pack.censored_cells.is_loose.shape, 1)
+        ]
         sizes += [(0, SLICE_NUMBERS, shape) for shape in shapes]
     return noise_for(key, sizes, pack.fixed.dtype)
 
 
 def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
     of_diagonal, of_rest, of_tails, *of_rows = noise
-    of_boxes = of_rows[len(pack.blocks) :]
-    if boxes := pack.boxes:
+    of_censored = of_rows[len(pack.blocks) :]
+    if censored_cells := pack.censored_cells:
         pairs = zip(pack.blocks, state.offsets, strict=True)
-        pack = pack._replace(blocks=tuple(_at_offsets(own, boxes, at) for own, at in pairs))
+        pack = pack._replace(
+            blocks=tuple(_at_offsets(own, censored_cells, at) for own, at in pairs)
+        )
     conditionals = [_conditional(state.root, blocks) for blocks in pack.blocks]
     log_nu = state.log_nu
     scale: Array = jnp.ones_like(log_nu)  # multiplies the root
@@ -173,20 +177,25 @@ def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
         if pack.tails:
             nu = jnp.exp(log_nu[blocks.owner, None])
             weight = 2 * gamma((nu + blocks.traits) / 2, own) / (nu + own_scale**2 * given.distance)
-        of_gaps = own.normal[len(own.log_uniform) :] / own_scale
-        w = _completed_rows(blocks, given.factor, weight, of_gaps)
-        if boxes:
+        of_missing = own.normal[len(own.log_uniform) :] / own_scale
+        w = _imputed_rows(blocks, given.factor, weight, of_missing)
+        if censored_cells:
             root = _own_root(state.root, blocks) * own_scale[..., None]
-            axes = boxes.axes[blocks.owner]
-            room = (boxes.low[i] - state.offsets[i], boxes.high[i] - state.offsets[i])
-            moves = moved_within(matmul(axes, root.mT), matmul(root, w), weight, room, of_boxes[i])
+            axes = censored_cells.axes[blocks.owner]
+            room = (
+                censored_cells.low[i] - state.offsets[i],
+                censored_cells.high[i] - state.offsets[i],
+            )
+            moves = moved_within(
+                matmul(axes, root.mT), matmul(root, w), weight, room, of_censored[i]
+            )
             offsets.append(state.offsets[i] + moves)
             w += matmul(axes.mT, moves)
         added += segment_sum(matmul(w * weight[:, None], w.mT), blocks.level, len(added))
     for deeper in pack.deeper:
         added += jnp.take(added, deeper, axis=0, mode="fill", fill_value=0)
     root = _drawn_root(pack, added + pack.fixed, of_diagonal, of_rest)
-    if boxes:
+    if censored_cells:
         owners = [blocks.owner for blocks in pack.blocks]
-        root, offsets = shifted(boxes, owners, root, offsets, of_boxes[-1])
+        root, offsets = shifted(censored_cells, owners, root, offsets, of_censored[-1])
     return State(root, log_nu, tuple(offsets))

@@ -5,8 +5,8 @@ parameter draws rests on one draw. The work is ragged and its downdates need flo
 closed form it runs on the host.
 """
 
-from jsetclass.models.augmented.imputations._imputations import Completions
-from jsetclass.models.augmented.imputations._imputer import Completer
+from jsetclass.models.augmented.imputations._imputations import Imputations
+from jsetclass.models.augmented.imputations._imputer import Imputer
 from jsetclass.models.augmented.imputations._left_out import all_left_out, each_left_out, influence
 from jsetclass.models.augmented.imputations._means import (
     Estimate,
@@ -14,19 +14,19 @@ from jsetclass.models.augmented.imputations._means import (
     weighted_mean,
     whole_batches,
 )
-from jsetclass.models.augmented.imputations._posterior import Completed, boxes_in_closed_form
+from jsetclass.models.augmented.imputations._posterior import Imputed, censored_in_closed_form
 from jsetclass.models.augmented.imputations._refining import URGENT, Refiner
 from jsetclass.models.augmented.imputations._rough_boxes import rough_log_likelihood
 
 __all__ = [
     "URGENT",
-    "Completed",
-    "Completer",
-    "Completions",
     "Estimate",
+    "Imputations",
+    "Imputed",
+    "Imputer",
     "Refiner",
     "all_left_out",
-    "boxes_in_closed_form",
+    "censored_in_closed_form",
     "each_left_out",
     "influence",
     "mean_of",

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass.models.augmented.imputations._ghk import LatentTile, box_tiles, walk
+from jsetclass.models.augmented.imputations._ghk import LatentTile, ghk_path, latent_tiles
 from jsetclass.models.augmented.imputations._marginals import Observed, Scales, log_density, root_of
 from jsetclass.models.augmented.imputations._student_weight import with_drawn_weight
 from jsetclass.models.data import Bounds
 
 
-class Beyond:
+class AbsentTraits:
     """``scales`` are over the class's ``columns``."""
 
     def __init__(
@@ -43,7 +43,9 @@ class Beyond:
         self, w: Float[np.ndarray, "n p"], missing: Bool[np.ndarray, "n p"], bounds: Bounds | None
     ) -> Iterator[tuple[Int[np.ndarray, "m"], Float[np.ndarray, "m count"]]]:
         own = np.s_[:, self.columns]
-        for tile in box_tiles(missing[own], bounds and bounds.take(own), self.scales, self.count):
+        for tile in latent_tiles(
+            missing[own], bounds and bounds.take(own), self.scales, self.count
+        ):
             log_f, filled, weight = self._of_own_traits(w[tile.rows][own], tile)
             rest = np.ix_(tile.rows, ~self.columns)
             given = self._given(
@@ -56,8 +58,10 @@ class Beyond:
     ) -> tuple[Float[np.ndarray, "m #L"], Float[np.ndarray, "m s #L"], Float[np.ndarray, "m #L"]]:
         """The log terms of the class's traits, the rows with all those drawn, and their weights."""
         seen = Observed(self.scales.roots, w, tile.latent)
-        gaps = seen.k - len(tile.low)
-        within = walk(seen, self.scales.position(seen), tile, self.uniforms[2 + gaps : 2 + seen.k])
+        n_missing = seen.k - len(tile.low)
+        within = ghk_path(
+            seen, self.scales.position(seen), tile, self.uniforms[2 + n_missing : 2 + seen.k]
+        )
         at = within.at
         if at.nu is None:
             log_f, weight = log_density(at), np.ones((len(w), 1))
@@ -68,7 +72,7 @@ class Beyond:
             chi_squared = special.chdtri(at.v + at.k, self.uniforms[1])
             distance = at.ratio * (1 + at.leverage)
             spread = np.sqrt((1 / weight + at.leverage + distance) / chi_squared)
-            noise = special.ndtri(self.uniforms[2 : 2 + gaps, None]) * spread
+            noise = special.ndtri(self.uniforms[2 : 2 + n_missing, None]) * spread
             filled[np.arange(len(w)), tile.latent.T] = seen.drawn(np.vstack([noise, within.noise]))
         return log_f - within.log_density, filled, weight
 
@@ -87,11 +91,13 @@ class Beyond:
         latent = missing | bounds.cells if bounds else missing
         residual = np.where(latent[..., None], 0, rest[..., None] - centre)
         log_terms = np.empty((len(rest), self.count))
-        for tile in box_tiles(missing, bounds, self.rest, self.count):
+        for tile in latent_tiles(missing, bounds, self.rest, self.count):
             seen = Observed(self.rest.roots, residual[tile.rows], tile.latent)
             seen.leverage = leverage[tile.rows]
-            shift = tile.at_bounded(centre[tile.rows])
+            shift = tile.at_censored(centre[tile.rows])
             tile = tile._replace(low=tile.low - shift, high=tile.high - shift)
             uniforms = self.uniforms[len(self.uniforms) - len(shift) :]
-            log_terms[tile.rows] = walk(seen, self.rest.position(seen), tile, uniforms).log_terms()
+            log_terms[tile.rows] = ghk_path(
+                seen, self.rest.position(seen), tile, uniforms
+            ).log_terms()
         return log_terms

@@ -41,20 +41,20 @@ class LatentTile(NamedTuple):
     high: Float[np.ndarray, "b m #L"]
 
     @property
-    def bounded(self) -> Int[np.ndarray, "m b"]:
+    def censored(self) -> Int[np.ndarray, "m b"]:
         return self.latent[:, self.latent.shape[1] - len(self.low) :]
 
-    def at_bounded(self, w: Float[np.ndarray, "m p #L"]) -> Float[np.ndarray, "b m #L"]:
-        return w[np.arange(len(w)), self.bounded.T]
+    def at_censored(self, w: Float[np.ndarray, "m p #L"]) -> Float[np.ndarray, "b m #L"]:
+        return w[np.arange(len(w)), self.censored.T]
 
 
-def box_tiles(
+def latent_tiles(
     missing: Bool[np.ndarray, "n p"], bounds: Bounds | None, scales: Scales | None, lanes: int
 ) -> Iterator[LatentTile]:
     """How tight a bound is, is judged in the ``scales``, or else in standard units."""
     if bounds is None:
-        for rows, gaps in tiles(missing, lanes):
-            yield LatentTile(rows, gaps, *np.zeros((2, 0, len(rows), 1)))
+        for rows, columns in tiles(missing, lanes):
+            yield LatentTile(rows, columns, *np.zeros((2, 0, len(rows), 1)))
         return
     cells = bounds.cells
     centre, sd = scales.marginals() if scales else (0, 1)
@@ -71,7 +71,7 @@ def box_tiles(
             yield LatentTile(rows, latent, low[..., None], high[..., None])
 
 
-class Walk(NamedTuple):
+class GHKPath(NamedTuple):
     """``noise`` is the bounded cells as ``Observed.drawn`` takes them. Densities are of that."""
 
     at: Position  # of the rows with those cells
@@ -82,20 +82,20 @@ class Walk(NamedTuple):
         return log_density(self.at) - self.log_density
 
 
-def walk(
+def ghk_path(
     seen: Observed,
     at: Position,
     tile: LatentTile,
     uniforms: Float[np.ndarray, "b L"] | None,
     values: Float[np.ndarray, "b m L"] | None = None,
-) -> Walk:
+) -> GHKPath:
     """From the last cell to the first: at random, or else through these ``values``."""
     b = len(tile.low)
     steering = values if uniforms is None else uniforms
     assert steering is not None
     noise = np.empty((b, len(tile.rows), steering.shape[-1]))
     if not b:
-        return Walk(at, noise, np.zeros((1, 1)))
+        return GHKPath(at, noise, np.zeros((1, 1)))
     first = seen.k - b
     pull = np.broadcast_to(-seen.b[first:], noise.shape).copy()
     # A Student-t predicts about the same shape, with fewer degrees of freedom.
@@ -117,4 +117,4 @@ def walk(
         spread = spread + noise[j] ** 2
         v = v + 1
     ratio = at.ratio + np.sum(noise**2, axis=0) / (1 + at.leverage)
-    return Walk(at._replace(ratio=ratio, k=at.k + b), noise, log_q)
+    return GHKPath(at._replace(ratio=ratio, k=at.k + b), noise, log_q)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.augmented.imputations._absent_traits import Beyond
-from jsetclass.models.augmented.imputations._ghk import box_tiles, uniforms_for, walk
+from jsetclass.models.augmented.imputations._absent_traits import AbsentTraits
+from jsetclass.models.augmented.imputations._ghk import ghk_path, latent_tiles, uniforms_for
 from jsetclass.models.augmented.imputations._marginals import Observed, Scales, root_of
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows, with_constant
@@ -16,7 +16,7 @@ from jsetclass.models.data import Bounds, Rows, with_constant
 MANY_ALIKE = 200
 
 
-class Completions(NamedTuple):
+class Imputations(NamedTuple):
     """For each completion, the inverse Cholesky factor of the class's posterior Gram matrix.
 
     That is over the traits that the class ``has``. The others keep their prior given those, and are
@@ -33,7 +33,7 @@ class Completions(NamedTuple):
     prior_df: float
 
     @classmethod
-    def of_closed_form(cls, classes: ClosedForm, c: int) -> "Completions":
+    def of_closed_form(cls, classes: ClosedForm, c: int) -> "Imputations":
         gram = classes.gram[c]
         df = float(classes.df[c])
         has = np.ones(classes.d, bool)
@@ -47,7 +47,7 @@ class Completions(NamedTuple):
     def columns(self) -> Bool[np.ndarray, "p"]:
         return np.append(np.ones(self.first, bool), self.has)
 
-    def at_most(self, count: int) -> "Completions":
+    def at_most(self, count: int) -> "Imputations":
         nu = None if self.nu is None else self.nu[:count]
         return self._replace(root=self.root[:count], log_weight=self.log_weight[:count], nu=nu)
 
@@ -90,15 +90,15 @@ class Completions(NamedTuple):
             used = columns
         marginal = scales if used[columns].all() else scales.over(used[columns])
         own = np.ix_(plain, used)
-        for tile in box_tiles(missing[own], bounds and bounds.take(own), marginal, count):
+        for tile in latent_tiles(missing[own], bounds and bounds.take(own), marginal, count):
             index = plain[tile.rows]
             seen = Observed(marginal.roots, w[index][:, used], tile.latent)
             at = marginal.position(seen)
             if own_weight is not None:
                 at = at.without_itself(own_weight[index, :count])
-            yield index, walk(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
+            yield index, ghk_path(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
         if (more := np.flatnonzero(has_more)).size:
-            beyond = Beyond(scales, columns, self.prior_gram, self.prior_df, uniforms)
+            beyond = AbsentTraits(scales, columns, self.prior_gram, self.prior_df, uniforms)
             for some, terms in beyond.log_terms(
                 w[more], missing[more], bounds and bounds.take(more)
             ):

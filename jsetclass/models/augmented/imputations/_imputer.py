@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.augmented._one_class import OneClass
-from jsetclass.models.augmented.imputations._imputations import Completions
+from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.augmented.imputations._marginals import TILE, Observed, Roots, root_of, tiles
 from jsetclass.models.augmented.imputations._rare_nu import MOST_ROWS_FOR_GRID, drawn_nu, nu_grid
-from jsetclass.models.montecarlo import DrawnCells, Draws, EllipticalDraws
+from jsetclass.models.montecarlo import CensoredDraws, Draws, EllipticalDraws
 
 
 def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]:
@@ -20,27 +20,27 @@ def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]
     The draws are cut into ``BATCHES`` stretches, which take turns. A stretch is gone through in
     halves, quarters and so on, so that few completions are as little correlated as they can be.
     """
-    turn, stretch = np.divmod(np.arange(start, stop), BATCHES)
+    turn, chunk = np.divmod(np.arange(start, stop), BATCHES)
     within = sum((turn >> bit & 1) / 2 ** (bit + 1) for bit in range(16))
-    return ((stretch + within) * n_draws / BATCHES).astype(int)
+    return ((chunk + within) * n_draws / BATCHES).astype(int)
 
 
 class _ObservedRows(NamedTuple):
     rows: Int[np.ndarray, "m"]
     w: np.ndarray
-    gaps: Int[np.ndarray, "m k"]
+    latent: Int[np.ndarray, "m k"]
     seen: Observed
 
 
-class _Part(NamedTuple):
+class _Chunk(NamedTuple):
     root: Float[np.ndarray, "L s s"]
     log_weight: Float[np.ndarray, "L"]
     nu: Float[np.ndarray, "L"] | None
     weight: Float[np.ndarray, "m #L"]
-    gap_values: Float[np.ndarray, "gaps L"]
+    imputed: Float[np.ndarray, "gaps L"]
 
 
-class Completer:
+class Imputer:
     """Draws each row's weight and gaps given the parameters. A conjugate class needs none.
 
     Bounded cells keep the values that the chain drew with those parameters. With bounds or
@@ -63,26 +63,26 @@ class Completer:
         self.missing = np.pad(~one.seen, ((0, 0), (one.p - one.d, 0)))[:, columns]
         self.w = np.where(self.missing, 0, one.filled[:, columns])
         self.bounds = one.bounds and one.bounds.take(np.s_[:, columns])
-        self.changing = np.flatnonzero((self.missing | self._bounded).any(axis=1) | bool(one.nu))
+        self.changing = np.flatnonzero((self.missing | self._censored).any(axis=1) | bool(one.nu))
         still = np.delete(self.w, self.changing, axis=0)
         self.fixed = one.prior_gram[np.ix_(columns, columns)] + still.T @ still
         self.columns = columns
-        self.gap_number = np.cumsum(self.missing).reshape(self.missing.shape) - 1
-        self.cell_number = np.cumsum(self._bounded).reshape(self.missing.shape) - 1
+        self.missing_number = np.cumsum(self.missing).reshape(self.missing.shape) - 1
+        self.censored_number = np.cumsum(self._censored).reshape(self.missing.shape) - 1
 
         self.root = root_of(self.fixed)[None][: int(one.is_conjugate)]
         self.nu = None if one.nu is None else np.empty(0)
         self.log_weight = np.zeros(len(self.root))
         self.weight = np.ones((len(self.w), int(one.nu is None)), np.float32)
-        self.gap_values = np.empty((self.missing.sum(), 0)) if by_row or self.bounds else None
+        self.imputed = np.empty((self.missing.sum(), 0)) if by_row or self.bounds else None
         self.which = np.empty(0, int)  # each completion's draw, among those that can serve
 
     @property
-    def _bounded(self) -> Bool[np.ndarray, "m s"]:
+    def _censored(self) -> Bool[np.ndarray, "m s"]:
         return self.bounds.cells if self.bounds else np.zeros_like(self.missing)
 
     @property
-    def _cells(self) -> DrawnCells:
+    def _cells(self) -> CensoredDraws:
         assert self.draws is not None and self.draws.within is not None
         return self.draws.within
 
@@ -92,23 +92,25 @@ class Completer:
             return self.w[rows]
         w = np.repeat(self.w[rows, :, None], len(which), axis=2)
         cells = self.bounds.take(rows).cells
-        w[cells] += self._cells.offsets[0][which, self.cell_number[rows][cells, None]]
+        w[cells] += self._cells.offsets[0][which, self.censored_number[rows][cells, None]]
         return w
 
-    def completed(self, rows: Int[np.ndarray, "m"], count: int) -> Float[np.ndarray, "m s count"]:
+    def imputed_rows(
+        self, rows: Int[np.ndarray, "m"], count: int
+    ) -> Float[np.ndarray, "m s count"]:
         """These rows as the first completions have them."""
         w = self.with_cells(rows, self.which[:count])
         w = w if self.bounds else np.repeat(w[..., None], count, axis=2)
-        if self.gap_values is not None and (gaps := self.missing[rows]).any():
-            w[gaps] = self.gap_values[self.gap_number[rows][gaps], :count]
+        if self.imputed is not None and (latent := self.missing[rows]).any():
+            w[latent] = self.imputed[self.missing_number[rows][latent], :count]
         return w
 
-    def upto(self, count: int) -> Completions:
+    def upto(self, count: int) -> Imputations:
         """At least ``count`` completions, unless one is exact."""
         one = self.one
         if not one.is_conjugate and count > len(self.root):
             self._extend(len(self.root), count)
-        return Completions(
+        return Imputations(
             one.origin,
             self.has,
             self.root,
@@ -125,15 +127,15 @@ class Completer:
         which = _spread_out(available, start, stop)
         self.which = np.append(self.which, which)
         step = max(TILE // self.fixed.size, 1)
-        parts = [self._complete(which[i : i + step]) for i in range(0, len(which), step)]
+        parts = [self._impute(which[i : i + step]) for i in range(0, len(which), step)]
         roots, log_weights, nus, weights, values = zip(*parts, strict=True)
         self.root = np.concatenate([self.root, *roots])
         self.log_weight = np.concatenate([self.log_weight, *log_weights])
         if self.nu is not None:
             self.nu = np.concatenate([self.nu, *nus])
             self.weight = np.hstack([self.weight, *weights])
-        if self.gap_values is not None:
-            self.gap_values = np.hstack([self.gap_values, *values])
+        if self.imputed is not None:
+            self.imputed = np.hstack([self.imputed, *values])
 
     def _residual_maps(self, which: Int[np.ndarray, "L"]) -> Roots:
         """The traits that the class has come first in its draws, so their marginal is a corner."""
@@ -145,20 +147,20 @@ class Completer:
         frame[1:, 1:] = draws.whiten[0]
         return Roots(draws.root[0, which, :s] @ frame[:, self.columns], s)
 
-    def _complete(self, which: Int[np.ndarray, "L"]) -> _Part:
+    def _impute(self, which: Int[np.ndarray, "L"]) -> _Chunk:
         assert self.draws is not None
         count = len(which)
         draw = self._cells.draws[which] if self.bounds else which
         maps = self._residual_maps(draw)
         traits = int(self.has.sum())
 
-        def observe(rows: Int[np.ndarray, "m"], gaps: Int[np.ndarray, "m k"]) -> _ObservedRows:
+        def observe(rows: Int[np.ndarray, "m"], latent: Int[np.ndarray, "m k"]) -> _ObservedRows:
             w = self.with_cells(rows, which)
-            return _ObservedRows(rows, w, gaps, Observed(maps, w, gaps))
+            return _ObservedRows(rows, w, latent, Observed(maps, w, latent))
 
         observed: Iterable[_ObservedRows] = (
-            observe(self.changing[tile], gaps)
-            for tile, gaps in tiles(self.missing[self.changing], count)
+            observe(self.changing[tile], latent)
+            for tile, latent in tiles(self.missing[self.changing], count)
         )
         nu = None if self.draws.nu is None else self.draws.nu[0, draw].astype(float)
         log_weight = np.zeros(count)
@@ -169,8 +171,8 @@ class Completer:
 
         gram = np.tile(self.fixed, (count, 1, 1))
         weight = np.ones((len(self.w), 1 if nu is None else count), np.float32)
-        values = np.empty((0 if self.gap_values is None else len(self.gap_values), count))
-        for rows, w, gaps, seen in observed:
+        values = np.empty((0 if self.imputed is None else len(self.imputed), count))
+        for rows, w, latent, seen in observed:
             if nu is not None:
                 drawn = self.rng.standard_gamma((nu + traits - seen.k) / 2, seen.distance.shape)
                 weight[rows] = np.maximum(2 * drawn / (nu + seen.distance), 1e-37)
@@ -181,12 +183,12 @@ class Completer:
             filled = np.moveaxis(w, -1, 0).copy() if self.bounds else np.tile(w, (count, 1, 1))
             if seen.k:
                 noise = self.rng.standard_normal((seen.k, len(rows), count))
-                gap_values = seen.drawn(noise / np.sqrt(own_weight))
-                filled[:, np.arange(len(rows)), gaps.T] = np.moveaxis(gap_values, -1, 0)
+                imputed = seen.drawn(noise / np.sqrt(own_weight))
+                filled[:, np.arange(len(rows)), latent.T] = np.moveaxis(imputed, -1, 0)
                 if len(values):
-                    values[self.gap_number[rows, gaps.T]] = gap_values
+                    values[self.missing_number[rows, latent.T]] = imputed
             gram += filled.mT @ (filled * own_weight.T[..., None])
-        return _Part(root_of(gram), log_weight, nu, weight, values)
+        return _Chunk(root_of(gram), log_weight, nu, weight, values)
 
 
 def _weighted_grams(

@@ -5,9 +5,9 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jsetclass.models._likelihood import BATCHES
-from jsetclass.models.augmented.imputations._ghk import box_tiles, uniforms_for, walk
-from jsetclass.models.augmented.imputations._imputations import Completions
-from jsetclass.models.augmented.imputations._imputer import Completer
+from jsetclass.models.augmented.imputations._ghk import ghk_path, latent_tiles, uniforms_for
+from jsetclass.models.augmented.imputations._imputations import Imputations
+from jsetclass.models.augmented.imputations._imputer import Imputer
 from jsetclass.models.augmented.imputations._marginals import (
     Observed,
     Removed,
@@ -18,75 +18,77 @@ from jsetclass.models.augmented.imputations._marginals import (
 from jsetclass.models.augmented.imputations._means import Estimate, mean_of, weighted_mean
 
 
-def influence(completer: Completer) -> Float[np.ndarray, "m"]:
+def influence(imputer: Imputer) -> Float[np.ndarray, "m"]:
     """The largest share of the Gram matrix, in any direction, that each row makes up."""
-    root = completer.upto(2 * BATCHES).root[:BATCHES]
-    roots = Roots(root, int(completer.has.sum()))
-    share = np.empty(len(completer.w))
-    for rows, gaps in tiles(completer.missing, len(root)):
-        seen = Observed(roots, completer.with_cells(rows, completer.which[:BATCHES]), gaps)
-        weight = completer.weight[rows, :BATCHES]
+    root = imputer.upto(2 * BATCHES).root[:BATCHES]
+    roots = Roots(root, int(imputer.has.sum()))
+    share = np.empty(len(imputer.w))
+    for rows, latent in tiles(imputer.missing, len(root)):
+        seen = Observed(roots, imputer.with_cells(rows, imputer.which[:BATCHES]), latent)
+        weight = imputer.weight[rows, :BATCHES]
         share[rows] = np.mean(weight * (seen.leverage + seen.distance), axis=1)
     return share
 
 
-def each_left_out(completer: Completer, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
+def each_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
     """Each row's likelihood without itself, as a harmonic mean."""
-    whole = completer.upto(count)
-    one = completer.one
+    whole = imputer.upto(count)
+    one = imputer.one
     found = Estimate(np.empty(len(rows)), np.empty(len(rows)))
-    boxed = one.bounded[rows].any(axis=1)
-    plain = rows[~boxed]
+    censored = one.censored[rows].any(axis=1)
+    plain = rows[~censored]
     table = one.filled[plain, 1:] + one.origin
     table[:, -one.d :][~one.seen[plain]] = np.nan
-    own_weight = completer.weight[plain, :count]
-    found.log_f[~boxed], found.error[~boxed] = mean_of(whole, table, count, own_weight)
-    if boxed.any():
-        found.log_f[boxed], found.error[boxed] = _boxes_left_out(completer, rows[boxed], count)
+    own_weight = imputer.weight[plain, :count]
+    found.log_f[~censored], found.error[~censored] = mean_of(whole, table, count, own_weight)
+    if censored.any():
+        found.log_f[censored], found.error[censored] = _censored_left_out(
+            imputer, rows[censored], count
+        )
     return found
 
 
-def _boxes_left_out(completer: Completer, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
+def _censored_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
     """A harmonic mean needs an unbiased 1 / term. One over the mean of two walks is that, if one
     of them goes through the values that the chain drew, as in conditional particle filters.
     """
-    assert completer.bounds is not None
-    whole = completer.upto(count)
+    assert imputer.bounds is not None
+    whole = imputer.upto(count)
     scales = whole._replace(df=whole.df - 1).scales(count)
-    uniforms = uniforms_for(count, completer.one.d)
-    bounds = completer.bounds.take(rows)
-    w = np.where(bounds.cells, 0, completer.w[rows])
+    uniforms = uniforms_for(count, imputer.one.d)
+    bounds = imputer.bounds.take(rows)
+    w = np.where(bounds.cells, 0, imputer.w[rows])
     found = Estimate(np.empty(len(rows)), np.empty(len(rows)))
-    for tile in box_tiles(completer.missing[rows], bounds, scales, count):
+    for tile in latent_tiles(imputer.missing[rows], bounds, scales, count):
         own = rows[tile.rows]
-        removed = Removed(completer.completed(own, count), completer.weight[own, :count])
+        removed = Removed(imputer.imputed_rows(own, count), imputer.weight[own, :count])
         seen = Observed(scales.roots, w[tile.rows], tile.latent, removed)
         at = scales.position(seen)
-        fresh = walk(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
-        drawn = walk(seen, at, tile, None, tile.at_bounded(removed.w)).log_terms()
+        fresh = ghk_path(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
+        drawn = ghk_path(seen, at, tile, None, tile.at_censored(removed.w)).log_terms()
         terms = np.logaddexp(fresh, drawn) - np.log(2)
         estimate = weighted_mean(terms, whole.log_weight[:count] - terms)
         found.log_f[tile.rows], found.error[tile.rows] = estimate
     return found
 
 
-def all_left_out(completer: Completer, rows: Int[np.ndarray, "m"], count: int) -> Completions:
+def all_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> Imputations:
     """The completions with these rows taken out together, and weighted to be that fold's.
 
     The weight is the density of the rows' gaps and Student weights under one fixed fit, over the
     density of the completed rows given the others.
     """
-    whole = completer.upto(count)
+    whole = imputer.upto(count)
     root = whole.root[:count]
-    filled = np.moveaxis(completer.completed(rows, len(root)), -1, 0)
-    weight = completer.weight[rows, :count].astype(float)
+    filled = np.moveaxis(imputer.imputed_rows(rows, len(root)), -1, 0)
+    weight = imputer.weight[rows, :count].astype(float)
     removed = filled.mT @ (filled * weight.T[..., None])
     factor = np.linalg.inv(root)
     gram = factor @ factor.mT - removed
     rest = whole._replace(root=root_of(gram), df=whole.df - len(rows))
 
     first = whole.first
-    never = np.sum(~completer.has)
+    never = np.sum(~imputer.has)
     typical = root_of(gram.mean(axis=0))[first:] * np.sqrt(rest.df - never)
     log_weights = -np.sum(typical @ removed * typical, axis=(1, 2)) / 2
     log_weights += _log_evidence(rest.root, first, rest.df - never)
@@ -94,35 +96,35 @@ def all_left_out(completer: Completer, rows: Int[np.ndarray, "m"], count: int) -
     if whole.nu is not None:
         nu = whole.nu[:count]
         log_weights += _log_gamma_density(weight, nu.mean()) - _log_gamma_density(weight, nu)
-    if (boxed := rows[completer.one.bounded[rows].any(axis=1)]).size:
-        log_weights += _by_walks(completer, boxed, rest, typical)
+    if (censored := rows[imputer.one.censored[rows].any(axis=1)]).size:
+        log_weights += _by_walks(imputer, censored, rest, typical)
     return rest._replace(log_weight=whole.log_weight[:count] + log_weights)
 
 
 def _by_walks(
-    completer: Completer,
+    imputer: Imputer,
     rows: Int[np.ndarray, "m"],
-    rest: Completions,
+    rest: Imputations,
     typical: Float[np.ndarray, "d p"],
 ) -> Float[np.ndarray, "L"]:
     """What the log weights gain if bounded cells take their density from a walk in the ``rest``.
 
     A class that lies wholly beyond a limit wanders too far for any one fixed fit.
     """
-    assert completer.bounds is not None
+    assert imputer.bounds is not None
     count = len(rest.root)
     scales = rest.scales(count)
     fixed = Roots(typical[None], len(typical))
-    bounds = completer.bounds.take(rows)
-    w = np.where(bounds.cells, 0, completer.w[rows])
+    bounds = imputer.bounds.take(rows)
+    w = np.where(bounds.cells, 0, imputer.w[rows])
     total = np.zeros(count)
-    for tile in box_tiles(completer.missing[rows], bounds, scales, count):
-        drawn = completer.with_cells(rows[tile.rows], completer.which[:count])
+    for tile in latent_tiles(imputer.missing[rows], bounds, scales, count):
+        drawn = imputer.with_cells(rows[tile.rows], imputer.which[:count])
         seen = Observed(scales.roots, w[tile.rows], tile.latent)
-        within = walk(seen, scales.position(seen), tile, None, tile.at_bounded(drawn))
-        gaps = seen.k - len(tile.low)
-        units = np.log(np.einsum("jjpl->jpl", seen.factor)[gaps:, seen.pattern]).sum(axis=0)
-        distance = Observed(fixed, drawn, tile.latent[:, :gaps]).distance
+        within = ghk_path(seen, scales.position(seen), tile, None, tile.at_censored(drawn))
+        n_missing = seen.k - len(tile.low)
+        units = np.log(np.einsum("jjpl->jpl", seen.factor)[n_missing:, seen.pattern]).sum(axis=0)
+        distance = Observed(fixed, drawn, tile.latent[:, :n_missing]).distance
         if scales.nu is not None:
             nu = scales.nu.mean()
             distance = (nu + within.at.k) * np.log1p(distance / nu)

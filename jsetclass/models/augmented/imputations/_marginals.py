@@ -41,9 +41,9 @@ def tiles(
         alike = np.flatnonzero(counts == k)
         if k and len(alike) > step:
             alike = alike[np.argsort(pattern_numbers(missing[alike])[1], kind="stable")]
-        gaps = np.nonzero(missing[alike])[1].reshape(len(alike), k)
+        latent = np.nonzero(missing[alike])[1].reshape(len(alike), k)
         for start in range(0, len(alike), step):
-            yield alike[start : start + step], gaps[start : start + step]
+            yield alike[start : start + step], latent[start : start + step]
 
 
 class Removed(NamedTuple):
@@ -54,7 +54,7 @@ class Removed(NamedTuple):
 
 
 class Observed:
-    """What the roots make of the traits that some rows have. ``w`` holds 0 in its ``gaps``.
+    """What the roots make of the traits that some rows have. ``w`` holds 0 in its ``latent``.
 
     With P the precision, C C' its block on a row's gaps and b = C^-1 (P w) on them, integrating the
     gaps out takes |b|^2 off the squared distance and adds log det C to half the scale's.
@@ -66,23 +66,23 @@ class Observed:
         self,
         roots: Roots,
         w: Float[np.ndarray, "m p"] | Float[np.ndarray, "m p L"],
-        gaps: Int[np.ndarray, "m k"],
+        latent: Int[np.ndarray, "m k"],
         removed: Removed | None = None,
     ) -> None:
-        m, self.k = gaps.shape
+        m, self.k = latent.shape
         z = _times(w, roots.by_column)
         self.leverage = _squares(z[:, : roots.first])
         self.distance = _squares(z[:, roots.first :])
         self.half_log_det: Float[np.ndarray, "m L"] | float = 0.0
         if not self.k:
             return
-        example, pattern = (np.arange(m), np.arange(m)) if removed else pattern_numbers(gaps)
+        example, pattern = (np.arange(m), np.arange(m)) if removed else pattern_numbers(latent)
         self.pattern: Int[np.ndarray, "m"] = pattern
-        blocks = roots.precision[gaps[example, :, None], gaps[example, None, :]]
+        blocks = roots.precision[latent[example, :, None], latent[example, None, :]]
         blocks = blocks.transpose(1, 2, 0, 3)
-        self.b = _times(w, roots.precision)[np.arange(m), gaps.T]
+        self.b = _times(w, roots.precision)[np.arange(m), latent.T]
         if removed:
-            blocks += self._remove(roots, removed, z[:, roots.first :], gaps)
+            blocks += self._remove(roots, removed, z[:, roots.first :], latent)
         self.factor = _cholesky(blocks)
         for j in range(self.k):
             column = self.factor[j:, j][:, self.pattern]
@@ -96,7 +96,7 @@ class Observed:
         roots: Roots,
         removed: Removed,
         residual: Float[np.ndarray, "m d L"],
-        gaps: Int[np.ndarray, "m k"],
+        latent: Int[np.ndarray, "m k"],
     ) -> Float[np.ndarray, "k k m L"]:
         """Without a row of residual r, residuals move along r, and precision is added along it.
 
@@ -111,7 +111,7 @@ class Observed:
         gain = removed.weight / (stays * share)
         residual = residual + move[:, None] * own
         along = np.einsum("mjl,mjl->ml", residual, own)
-        pull = _times(removed.w, roots.precision)[np.arange(len(gaps)), gaps.T]
+        pull = _times(removed.w, roots.precision)[np.arange(len(latent)), latent.T]
 
         self.leverage = self.leverage / stays
         self.distance = _squares(residual) + gain * along**2

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jsetclass.models._likelihood import BATCHES, REACH, batch_error
-from jsetclass.models.augmented.imputations._imputations import Completions
+from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.data import Bounds, Rows
 
 # A mean that rests on fewer effective terms has probably missed larger ones.
@@ -69,7 +69,7 @@ def weighted_mean(
 
 
 def mean_of(
-    completions: Completions,
+    imputations: Imputations,
     rows: Rows,
     count: int,
     own_weight: Float[np.ndarray, "n #L"] | None = None,
@@ -80,14 +80,14 @@ def mean_of(
     With ``own_weight`` each row is left out of the class, which makes the mean a harmonic one.
     """
     found = Estimate(np.empty(len(rows)), np.empty(len(rows)))
-    exact = completions.is_exact(rows, bounds)
+    exact = imputations.is_exact(rows, bounds)
     for part, terms in ((exact, 1), (~exact, count)):
         if not (part := np.flatnonzero(part)).size:
             continue
         own = None if own_weight is None else own_weight[part]
         within = bounds and bounds.take(part)
-        for tile, log_terms in completions.log_terms(rows[part], terms, own, within):
-            weights = np.resize(completions.log_weight, (1, terms))
+        for tile, log_terms in imputations.log_terms(rows[part], terms, own, within):
+            weights = np.resize(imputations.log_weight, (1, terms))
             estimate = weighted_mean(log_terms, weights if own is None else weights - log_terms)
             found.log_f[part[tile]], found.error[part[tile]] = estimate
     return found

@@ -8,41 +8,41 @@ from jaxtyping import Float, Int
 
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood
-from jsetclass.models.augmented.imputations._imputations import Completions
+from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.augmented.imputations._means import Estimate, mean_of, whole_batches
 from jsetclass.models.augmented.imputations._refining import Refiner
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.montecarlo import Draws, EllipticalDraws
 
-MOST_WALKS = 16_384
-ROUGH_COMPLETIONS = 128
+MOST_GHK_PATHS = 16_384
+ROUGH_IMPUTATIONS = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Completed:
+class Imputed:
     """The draws serve only ``Model.draws``. ``counts`` say which errors matter most."""
 
     draws: Draws
-    classes: tuple[Completions, ...]
+    classes: tuple[Imputations, ...]
     counts: Int[np.ndarray, "N"]
     closed_form = None
 
     @classmethod
     def kept(
-        cls, draws: Draws, classes: tuple[Completions, ...], counts: Int[np.ndarray, "N"]
-    ) -> "Completed":
+        cls, draws: Draws, classes: tuple[Imputations, ...], counts: Int[np.ndarray, "N"]
+    ) -> "Imputed":
         """Without the bounded cells' values, which the completions now hold."""
         assert isinstance(draws, EllipticalDraws)
         return cls(replace(draws, within=None), classes, counts)
 
-    def of_classes(self, classes: slice) -> "Completed":
+    def of_classes(self, classes: slice) -> "Imputed":
         """With levels, ``counts`` are those of the classes, and so the same at each."""
         assert isinstance(self.draws, EllipticalDraws)
-        return Completed(self.draws.of_classes(classes), self.classes[classes], self.counts)
+        return Imputed(self.draws.of_classes(classes), self.classes[classes], self.counts)
 
-    def rough(self) -> "Completed":
-        return replace(self, classes=tuple(own.at_most(ROUGH_COMPLETIONS) for own in self.classes))
+    def rough(self) -> "Imputed":
+        return replace(self, classes=tuple(own.at_most(ROUGH_IMPUTATIONS) for own in self.classes))
 
     def log_likelihood(
         self, rows: Rows, progress: Progress, bounds: Bounds | None = None
@@ -54,7 +54,7 @@ class Completed:
         return self.draws.outlier_p_values(rows)
 
 
-def boxes_in_closed_form(
+def censored_in_closed_form(
     classes: ClosedForm,
     counts: Int[np.ndarray, "N"],
     rows: Rows,
@@ -62,12 +62,12 @@ def boxes_in_closed_form(
     progress: Progress,
 ) -> Likelihood:
     """The likelihoods of rows with bounds, in classes that needed no completing themselves."""
-    each = [Completions.of_closed_form(classes, c) for c in range(len(counts))]
-    return _means(each, counts, MOST_WALKS, rows, bounds, progress)
+    each = [Imputations.of_closed_form(classes, c) for c in range(len(counts))]
+    return _means(each, counts, MOST_GHK_PATHS, rows, bounds, progress)
 
 
 def _means(
-    classes: Sequence[Completions],
+    classes: Sequence[Imputations],
     counts: Int[np.ndarray, "N"],
     terms: int,
     rows: Rows,

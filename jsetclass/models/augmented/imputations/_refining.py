@@ -25,7 +25,7 @@ FEW_CLASSES = 16
 WANTED_ERROR = 0.003
 # Dear work, which is a fresh chain or more completions than many, needs this many times that error.
 URGENT = 2.0
-MANY_COMPLETIONS = 2048
+MANY_IMPUTATIONS = 2048
 # The leading class's own likelihood is wanted to this error too, whatever the others are.
 WANTED_IN_LOGS = 0.1
 # A user may weigh the likelihoods anew, so a flat class prior and this temperature are tried too.
@@ -94,7 +94,7 @@ class Refiner:
             leads = self.log_f[rows] == self.log_f[rows].max(axis=1, keepdims=True)
             urgency = self.urgency(rows, self.error)
             wanted = (urgency > 1) | leads & (error > WANTED_IN_LOGS)
-            wanted &= (self.used[rows] < MANY_COMPLETIONS) | (urgency > URGENT)
+            wanted &= (self.used[rows] < MANY_IMPUTATIONS) | (urgency > URGENT)
             wanted &= self.used[rows] < self.most
             advance = stage(progress, "more completions", int(wanted.sum()))
             cells = [(int(c), rows[wanted[:, c]]) for c in np.flatnonzero(wanted.any(axis=0))]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jsetclass.models.augmented.imputations._ghk import box_tiles, uniforms_for, walk
+from jsetclass.models.augmented.imputations._ghk import ghk_path, latent_tiles, uniforms_for
 from jsetclass.models.augmented.imputations._marginals import Observed, Removed, Scales, root_of
 from jsetclass.models.conjugate import ClosedForm, Position
 from jsetclass.models.data import Bounds, Rows, with_constant
@@ -40,7 +40,7 @@ def rough_log_likelihood(
         return np.repeat(field, WALKS, axis=-1)
 
     log_f = np.empty(weight.shape)
-    for tile in box_tiles(missing, bounds, None, n_classes * WALKS):
+    for tile in latent_tiles(missing, bounds, None, n_classes * WALKS):
         own = weight[tile.rows]
         removed = Removed(with_constant(filled[tile.rows])[..., None], own)
         seen = Observed(scales.roots, w[tile.rows], tile.latent, removed)
@@ -50,7 +50,7 @@ def rough_log_likelihood(
         at = Position(leverage, ratio, half_log_det, v, nu, at.k)
         seen.factor = for_each_walk(seen.factor)
         seen.b = for_each_walk(seen.b)
-        within = walk(seen, at, tile, uniforms[: len(tile.low)])
+        within = ghk_path(seen, at, tile, uniforms[: len(tile.low)])
         terms = (within.at.log_density() - within.log_density).reshape(-1, n_classes, WALKS)
         log_f[tile.rows] = special.logsumexp(terms, axis=2) - np.log(WALKS)
     return log_f

@@ -86,7 +86,9 @@ class _Basis(NamedTuple):
     in_pairs: Float[Array, "#n"]  # each row's largest leverage in a fit of one column on another
 
 
-def _own_columns(table: _Standard, varies: Bool[Array, "d"], rounding: Float[Array, "d"]) -> _Basis:
+def _independent_columns(
+    table: _Standard, varies: Bool[Array, "d"], rounding: Float[Array, "d"]
+) -> _Basis:
     """Those that are no linear function of earlier ones, by Gram and Schmidt."""
     n, d = table.X.shape
     may_be_wide = n <= MOST_REPEATS * d
@@ -136,6 +138,6 @@ def columns_of(
     spread = table.width * table.length / jnp.sqrt(used.sum())
     varies = spread > least_spread
     mean = varies * table.centre / jnp.where(varies, spread, 1)
-    basis = _own_columns(table, varies, rounding_variance(mean, precision_of(X, jnp)))
+    basis = _independent_columns(table, varies, rounding_variance(mean, precision_of(X, jnp)))
     leverage = jnp.maximum(_leverage(basis.weights, table), basis.in_pairs)
     return Columns(basis.kept, table.centre, jnp.where(basis.kept, spread, 1), leverage)

@@ -47,7 +47,7 @@ def folds_under_own_priors(
 ) -> Float[Array, "n N"]:
     """Each fold, or batch of folds, under the default prior of the other rows."""
     d = X.shape[1]
-    batches = BatchLayout.dealt(y, n_classes, d)
+    batches = BatchLayout.stratified(y, n_classes, d)
     z, units, classes = in_units(X, y, n_classes, columns)
     m = batches.rows.shape[1]
     by_lost_class = evidence_without_one_row(classes, units) if m == 1 else None

@@ -135,18 +135,18 @@ def posteriors_from_rows(
     origin = total / jnp.maximum(n, 1)
     _, total, size = sum_over_rows(lambda x, y: sums(x - of_own_class(origin, y), y), X, y)
     own_mean = total / jnp.maximum(n, 1)
-    gap = prior.mean - origin - own_mean
+    difference = prior.mean - origin - own_mean
     kappa = prior.kappa + n
 
     def residuals(x: Float[Array, "d m"], y: Int[Array, "m"]) -> Float[Array, "d m"]:
         return jnp.where(kept, x - of_own_class(origin, y) - of_own_class(own_mean, y), 0)
 
     # The posterior's scale is the scatter of a class's rows and of these d + 1 vectors.
-    pull = gap * jnp.sqrt(prior.kappa / kappa) * jnp.sqrt(n)
+    pull = difference * jnp.sqrt(prior.kappa / kappa) * jnp.sqrt(n)
     others = jnp.concatenate([jnp.broadcast_to(prior.root, (d, d, n_classes)), pull[:, None]], 1)
     others = jnp.where(kept[..., None], others, 0)
     whiten = _whitenings(residuals, X, y, others, size + jnp.abs(others).sum(axis=1), prior.kept)
-    each = (own_mean + prior.kappa / kappa * gap, kappa, prior.df + n, whiten)
+    each = (own_mean + prior.kappa / kappa * difference, kappa, prior.df + n, whiten)
     return Posteriors(prior.kept, origin, *(field[..., None] for field in each))
 
 

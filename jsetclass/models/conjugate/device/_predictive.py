@@ -39,12 +39,12 @@ class Posteriors(NamedTuple):
     def of(cls, classes: ClassMoments, priors: Priors, kept: Bool[Array, "d"]) -> "Posteriors":
         n = classes.rows[:, None]
         own_mean = classes.total[..., None] / jnp.maximum(n, 1)
-        gap = priors.mean - classes.origin[..., None] - own_mean
+        difference = priors.mean - classes.origin[..., None] - own_mean
         kappa = priors.kappa + n
         scatter = classes.gram[..., None] - n * outer(own_mean)
-        scale = priors.scale + scatter + priors.kappa * n / kappa * outer(gap)
+        scale = priors.scale + scatter + priors.kappa * n / kappa * outer(difference)
         whiten = whitening(jnp.where(outer(kept)[..., None, None], scale, identity(scale)))
-        offset = own_mean + priors.kappa / kappa * gap
+        offset = own_mean + priors.kappa / kappa * difference
         return cls(kept, classes.origin, offset, kappa, priors.df + n, whiten)
 
 

@@ -189,7 +189,7 @@ class BatchLayout(NamedTuple):
     place: Int[Array, "n"] | None
 
     @classmethod
-    def dealt(cls, y: Int[Array, "n"], n_classes: int, d: int) -> "BatchLayout":
+    def stratified(cls, y: Int[Array, "n"], n_classes: int, d: int) -> "BatchLayout":
         n = len(y)
         row = jnp.arange(n)
         count = batch_count(n, d, n, moment_seconds(n_classes, d + 1))

@@ -1,6 +1,6 @@
 """A user's own NumPyro model, as a target for NUTS and as a density."""
 
-from jsetclass.models.montecarlo.custom._draws import OwnDraws
-from jsetclass.models.montecarlo.custom._problems import OwnProblems
+from jsetclass.models.montecarlo.custom._draws import CustomDraws
+from jsetclass.models.montecarlo.custom._problems import CustomProblems
 
-__all__ = ["OwnDraws", "OwnProblems"]
+__all__ = ["CustomDraws", "CustomProblems"]

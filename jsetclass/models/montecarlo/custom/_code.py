@@ -28,13 +28,13 @@ DEPTH = 8
 LIBRARIES = ("jax", "numpy", "numpyro", "scipy")
 
 # Holding a model keeps its id from being used again.
-_models: set["OwnCode"] = set()
+_models: set["CustomCode"] = set()
 _array_stamps: dict[int, Any] = {}
 _lock = threading.Lock()
 
 
 @dataclass(frozen=True)
-class OwnCode:
+class CustomCode:
     """``by_row`` names the sites that have a log density for each row."""
 
     model: Callable[..., Any] = field(compare=False)
@@ -119,13 +119,13 @@ def _forget() -> None:
     engine.forget_compiled()
 
 
-def own_code(model: Callable[..., Any], q: int, width: int) -> OwnCode:
+def custom_code(model: Callable[..., Any], q: int, width: int) -> CustomCode:
     """The model as it stands now, for rows of q covariates and ``width`` columns in all."""
     with _lock:
         if len(_models) > MODELS_KEPT:
             _forget()
         _drop_stale_copies(model)
         digest = hashlib.sha256(_program(model, q, rows_like(width)).encode()).hexdigest()
-        code = OwnCode(model, id(model), q, _sites_by_row(model, q, width), digest)
+        code = CustomCode(model, id(model), q, _sites_by_row(model, q, width), digest)
         _models.add(code)
     return code

@@ -16,7 +16,7 @@ from jsetclass._arrays import Array
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows, Scaling, evenly_spaced
 from jsetclass.models.montecarlo._mean import REPLICATES, tail_share
-from jsetclass.models.montecarlo.custom._code import OwnCode, own_code
+from jsetclass.models.montecarlo.custom._code import CustomCode, custom_code
 from jsetclass.models.montecarlo.custom._sites import (
     is_factor,
     log_prob_by_row,
@@ -32,9 +32,9 @@ PROBES = 8
 
 @partial(jax.tree_util.register_dataclass, data_fields=["values"], meta_fields=["code"])
 @dataclass(frozen=True, eq=False)
-class OwnDensity:
+class CustomDensity:
     values: Mapping[str, Array]
-    code: OwnCode
+    code: CustomCode
 
     def log_density(
         self, rows: Float[Array, "n q+d"], observed: dict[str, Array] | None = None
@@ -55,16 +55,16 @@ class OwnDensity:
 
 
 @jax.jit
-def _log_density(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Float[Array, "L n"]:
+def _log_density(density: CustomDensity, rows: Float[Array, "n q+d"]) -> Float[Array, "L n"]:
     return density.log_density(rows)
 
 
-def _surprise_tile(rows: Float[Array, "n q+d"], densities: OwnDensity) -> Array:
+def _surprise_tile(rows: Float[Array, "n q+d"], densities: CustomDensity) -> Array:
     return jax.lax.map(lambda density: density.surprise(rows), densities).T
 
 
 @jax.jit
-def _simulated_surprise(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Array:
+def _simulated_surprise(density: CustomDensity, rows: Float[Array, "n q+d"]) -> Array:
     """The surprise of rows simulated from the posterior, at the covariates of ``rows``.
 
     A factor, or a distribution that cannot be drawn from, is taken at those rows themselves.
@@ -90,7 +90,7 @@ def _simulated_surprise(density: OwnDensity, rows: Float[Array, "n q+d"]) -> Arr
 
 
 @dataclass(frozen=True, eq=False)
-class OwnDraws:
+class CustomDraws:
     """Each latent site's draws (N, L, ...).
 
     ``examples`` (N, m, p) are rows to simulate others like. During a fit the model's ``code`` is
@@ -102,14 +102,14 @@ class OwnDraws:
     q: int
     model: Callable[..., Any]
     probe: Float[np.ndarray, "few"] | None = None
-    code: OwnCode | None = None
+    code: CustomCode | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         first = next(iter(self.values.values()))
         return first.shape[0], first.shape[1]
 
-    def take(self, c: int) -> "OwnDraws":
+    def take(self, c: int) -> "CustomDraws":
         values = {name: value[c : c + 1] for name, value in self.values.items()}
         return replace(self, values=values, examples=self.examples[c : c + 1])
 
@@ -134,24 +134,24 @@ class OwnDraws:
         same = {k: v for k, v in first.items() if np.array_equal(v, second[k], equal_nan=True)}
         return self.values | same
 
-    def for_later(self) -> "OwnDraws":
+    def for_later(self) -> "CustomDraws":
         assert self.code is not None
         return replace(self, probe=self._probe(self.code), code=None)
 
-    def _probe(self, code: OwnCode) -> Float[np.ndarray, "few"]:
+    def _probe(self, code: CustomCode) -> Float[np.ndarray, "few"]:
         one_draw = {name: value[0, :1] for name, value in self.values.items()}
         rows = self.examples[0, evenly_spaced(self.examples.shape[1], PROBES)]
-        return np.asarray(_log_density(OwnDensity(one_draw, code), rows))[0]
+        return np.asarray(_log_density(CustomDensity(one_draw, code), rows))[0]
 
-    def _density(self) -> OwnDensity:
-        code = self.code or own_code(self.model, self.q, self.examples.shape[-1])
+    def _density(self) -> CustomDensity:
+        code = self.code or custom_code(self.model, self.q, self.examples.shape[-1])
         if self.probe is not None and not np.allclose(self._probe(code), self.probe, 1e-3, 1e-3):
             raise ValueError(
                 "your NumPyro model no longer gives the densities that it gave when it was fitted: "
                 "the function, a value that it reads or JAX's precision has changed; restore that, "
                 "or fit again"
             )
-        return OwnDensity(self.values, code)
+        return CustomDensity(self.values, code)
 
     def outline(self) -> ClosedForm:
         n_classes, n_rows, width = self.examples.shape

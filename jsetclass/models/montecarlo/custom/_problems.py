@@ -16,16 +16,16 @@ from jaxtyping import Float
 from jsetclass._arrays import Array
 from jsetclass.models.data import Rows
 from jsetclass.models.montecarlo._problems import padded_length
-from jsetclass.models.montecarlo.custom._code import PROBE_ROWS, OwnCode, own_code, rows_like
-from jsetclass.models.montecarlo.custom._draws import OwnDraws
+from jsetclass.models.montecarlo.custom._code import PROBE_ROWS, CustomCode, custom_code, rows_like
+from jsetclass.models.montecarlo.custom._draws import CustomDraws
 from jsetclass.models.montecarlo.custom._sites import is_factor, sites_of
-from jsetclass.models.montecarlo.custom._target import OwnTarget, PaddedRows
+from jsetclass.models.montecarlo.custom._target import CustomTarget, PaddedRows
 
 ROWS_TRIED = 4
 THETAS_TRIED = 4
 
 
-def _latent_shapes(code: OwnCode, width: int, n: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
+def _latent_shapes(code: CustomCode, width: int, n: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
     from numpyro.distributions.transforms import biject_to
 
     shapes = []
@@ -52,7 +52,7 @@ def _latent_shapes(code: OwnCode, width: int, n: int) -> tuple[tuple[str, tuple[
 
 @partial(jax.jit, static_argnums=0)
 def _together_and_alone(
-    target: OwnTarget, thetas: Float[Array, "tried dimension"], rows: Float[Array, "n q+d"]
+    target: CustomTarget, thetas: Float[Array, "tried dimension"], rows: Float[Array, "n q+d"]
 ) -> Any:
     """The latent values, the prior and the last rows' densities: among all rows, and each alone."""
 
@@ -75,7 +75,7 @@ def _agree(first: Any, second: Any) -> bool:
     return all(jax.tree.leaves(jax.tree.map(close, first, second)))
 
 
-def _refuse_statistics(target: OwnTarget, rows: Rows) -> None:
+def _refuse_statistics(target: CustomTarget, rows: Rows) -> None:
     rng = np.random.default_rng(0)
     extremes = np.append(rows.argmin(axis=0), rows.argmax(axis=0))
     some = np.append(np.resize(rng.permutation(extremes), 24), rng.choice(len(rows), 24))
@@ -93,10 +93,10 @@ def _refuse_statistics(target: OwnTarget, rows: Rows) -> None:
     )
 
 
-def checked_target(model: Callable[..., Any], q: int, rows: Rows) -> OwnTarget:
+def checked_target(model: Callable[..., Any], q: int, rows: Rows) -> CustomTarget:
     width = rows.shape[1]
     try:
-        code = own_code(model, q, width)
+        code = custom_code(model, q, width)
     except TypeError as error:
         if "integer" not in str(error):
             raise
@@ -115,19 +115,19 @@ def checked_target(model: Callable[..., Any], q: int, rows: Rows) -> OwnTarget:
             "the NumPyro model must have latent sites, and none with a value for each row; "
             "integrate those out (a negative binomial, say, for a Poisson with a gamma rate)"
         )
-    target = OwnTarget(code, shapes)
+    target = CustomTarget(code, shapes)
     _refuse_statistics(target, rows)
     return target
 
 
 @partial(jax.jit, static_argnums=0)
 def _constrain_all(
-    target: OwnTarget, theta: Float[Array, "N L dimension"], rows: Float[Array, "n q+d"]
+    target: CustomTarget, theta: Float[Array, "N L dimension"], rows: Float[Array, "n q+d"]
 ) -> dict[str, Array]:
     return jax.vmap(jax.vmap(lambda one: target.constrain(one, rows)[0]))(theta)
 
 
-class OwnProblems:
+class CustomProblems:
     default_warmup = 500
 
     def __init__(
@@ -144,7 +144,7 @@ class OwnProblems:
         present[: len(everyone)] = ~np.isin(everyone, left_out)
         return PaddedRows(rows, present), self.rows[everyone[np.arange(500) * len(everyone) // 500]]
 
-    def draws(self, theta: np.ndarray, context: list[np.ndarray]) -> OwnDraws:
+    def draws(self, theta: np.ndarray, context: list[np.ndarray]) -> CustomDraws:
         values = jax.device_get(_constrain_all(self.target, theta, self.rows[:1]))
         code = self.target.code
-        return OwnDraws(values, np.stack(context), code.q, code.model, code=code)
+        return CustomDraws(values, np.stack(context), code.q, code.model, code=code)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Key
 
 from jsetclass._arrays import Array
-from jsetclass.models.montecarlo.custom._code import OwnCode
+from jsetclass.models.montecarlo.custom._code import CustomCode
 from jsetclass.models.montecarlo.custom._sites import log_prior, log_prob_by_row, sites_of
 
 STARTS_TRIED = 32
@@ -25,8 +25,8 @@ class PaddedRows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OwnTarget:
-    code: OwnCode
+class CustomTarget:
+    code: CustomCode
     shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the latent sites, unconstrained
 
     @property
