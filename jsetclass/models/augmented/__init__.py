@@ -11,8 +11,7 @@ goes through these steps, which ``_fit`` joins:
 """
 
 from jsetclass.models.augmented._em import EM_ROUNDS, EMFit, fit_by_em
-from jsetclass.models.augmented._nuts_folds import FoldSampler, NutsFolds
 from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
 
-__all__ = ["EM_ROUNDS", "EMFit", "FoldSampler", "NutsFolds", "OneClass", "RowProblems", "fit_by_em"]
+__all__ = ["EM_ROUNDS", "EMFit", "OneClass", "RowProblems", "fit_by_em"]

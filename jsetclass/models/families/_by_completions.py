@@ -1,6 +1,6 @@
 """What the normal with gaps or bounds and the Student-t share."""
 
-from jsetclass.models.augmented import FoldSampler, NutsFolds, OneClass, RowProblems, fit_by_em
+from jsetclass.models.augmented import OneClass, RowProblems, fit_by_em
 from jsetclass.models.augmented.gibbs import Gibbs, gibbs_warmup
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
@@ -16,16 +16,14 @@ def fit_by_completions(training: Training, inference: Inference, heavy: bool) ->
     stand_in = StandIn.of_em(em, rows, y, d, given, bounds)
     classes = [OneClass.of_em(em, rows, d, c, own, bounds) for c, own in enumerate(members)]
     gibbs = Gibbs(classes, inference.sampler(gibbs_warmup(classes)), inference.progress)
-    chosen: FoldSampler = gibbs
     if inference.method == "nuts":
         run = draw(RowProblems(classes), training, inference)
         assert isinstance(run.draws, EllipticalDraws)
         draws, health = run.draws, run.health
-        chosen = NutsFolds(run)
     else:
         draws, health = gibbs.sample_classes()
     every_fold = None
     if inference.loo == "refit":
-        every_fold = EveryFold(chosen, inference.chains, inference.draws)
+        every_fold = EveryFold(inference.chains, inference.draws)
     folds = ByImputations(classes, draws, stand_in, gibbs, every_fold, inference.seed)
     return FittedFamily(stand_in, Sampled(draws), health, folds)

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import BATCHES, REFITTED, TRUSTED, Likelihood
-from jsetclass.models.augmented import FoldSampler, OneClass
+from jsetclass.models.augmented import OneClass
+from jsetclass.models.augmented.gibbs import Gibbs
 from jsetclass.models.augmented.imputations import (
     URGENT,
     Estimate,
@@ -49,7 +50,6 @@ IMPUTATION_BYTES = 2**28
 class EveryFold(NamedTuple):
     """How to draw each fold afresh, whether or not it needs that."""
 
-    sampler: FoldSampler
     chains: int
     draws: int
 
@@ -59,7 +59,7 @@ class ByImputations:
     classes: list[OneClass]
     draws: Draws
     stand_in: StandIn
-    repairs: FoldSampler
+    repairs: Gibbs
     every_fold: EveryFold | None
     seed: int
 
@@ -153,7 +153,7 @@ class _Work:
     def run(self) -> None:
         self.cells.start(self._by_importance, self.progress)
         if every := self.method.every_fold:
-            self._draw(self._folds_at(self.too_large), *every, status=TRUSTED)
+            self._draw(self._folds_at(self.too_large), self.method.repairs, *every, status=TRUSTED)
         else:
             self._repair(self._folds_at(self.too_large), self.lengths[0])
         self.cells.refine(self._by_importance, self.progress)
@@ -247,7 +247,7 @@ class _Work:
     def _draw(
         self,
         folds: list[FreshFold],
-        sampler: FoldSampler,
+        sampler: Gibbs,
         chains: int,
         draws: int,
         status: int = REFITTED,

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass._progress import Progress, stage
-from jsetclass.models.augmented import FoldSampler, OneClass
-from jsetclass.models.augmented.gibbs import gibbs_seconds, gibbs_warmup, layout_of
+from jsetclass.models.augmented import OneClass
+from jsetclass.models.augmented.gibbs import Gibbs, gibbs_seconds, gibbs_warmup, layout_of
 from jsetclass.models.augmented.imputations import (
     Estimate,
     Imputer,
@@ -91,7 +91,7 @@ class FreshChains:
         return 5e-3 + (1.5 * draws + 2 * gibbs_warmup([one])) * sweep
 
     def answers(
-        self, folds: list[FreshFold], sampler: FoldSampler, chains: int, draws: int
+        self, folds: list[FreshFold], sampler: Gibbs, chains: int, draws: int
     ) -> Iterator[Answer]:
         advance = stage(self.progress, "refitting folds", len(folds))
         count = whole_batches(chains * draws)

@@ -23,14 +23,13 @@ from jsetclass.models.montecarlo._normal import (
 from jsetclass.models.montecarlo._normal_mean import gaussian_log_likelihood
 from jsetclass.models.montecarlo._normal_moments import MIN_BEFORE_CLOSED_FORM, ROWS_A_FEATURE
 from jsetclass.models.montecarlo._normal_on_device import noise_of_draws
-from jsetclass.models.montecarlo._nuts import NO_ROWS, Run, sample, sample_classes
+from jsetclass.models.montecarlo._nuts import Run, sample, sample_classes
 from jsetclass.models.montecarlo._problems import Problems, folds_at_once, padded_length
 
 __all__ = [
     "LARGE_FOLD",
     "MIN_BEFORE_CLOSED_FORM",
     "MIN_EFFECTIVE_DRAWS",
-    "NO_ROWS",
     "ROWS_A_FEATURE",
     "CensoredDraws",
     "Draws",
