@@ -1,7 +1,7 @@
 """What the normal with gaps or bounds and the Student-t share."""
 
 from jsetclass.models.augmented import OneClass, RowProblems, fit_by_em
-from jsetclass.models.augmented.gibbs import Gibbs, gibbs_warmup
+from jsetclass.models.augmented.gibbs import GIBBS_WARMUP, Gibbs
 from jsetclass.models.families._by_nuts import draw
 from jsetclass.models.families._interface import FittedFamily, Inference, Training
 from jsetclass.models.folds import ByImputations, EveryFold, StandIn
@@ -15,7 +15,7 @@ def fit_by_completions(training: Training, inference: Inference, heavy: bool) ->
     em = fit_by_em(rows, members, d, heavy, given, bounds=bounds)
     stand_in = StandIn.of_em(em, rows, y, d, given, bounds)
     classes = [OneClass.of_em(em, rows, d, c, own, bounds) for c, own in enumerate(members)]
-    gibbs = Gibbs(classes, inference.sampler(gibbs_warmup(classes)), inference.progress)
+    gibbs = Gibbs(classes, inference.sampler(GIBBS_WARMUP), inference.progress)
     if inference.method == "nuts":
         run = draw(RowProblems(classes), training, inference)
         assert isinstance(run.draws, EllipticalDraws)

@@ -137,10 +137,7 @@ class _Work:
         folds, which = np.unique(self.fold[one.numbers], return_inverse=True)
         limit = MOST_EXACT_INFLUENCE if one.is_conjugate else MOST_INFLUENCE
         large = np.bincount(which, influence(imputer) > limit) > 0
-        # Beside cells that lie beyond a limit, the few that do not are what pins a trait down.
-        pinned = one.seen & ~one.bounds.one_sided[:, -one.d :] if one.bounds else one.seen
-        kinds = np.hstack([one.seen, pinned])
-        for seen in () if one.is_conjugate else kinds.T[kinds.any(axis=0)]:
+        for seen in () if one.is_conjugate else one.seen.T[imputer.has]:
             large |= np.bincount(which, seen) >= LARGE_FOLD * seen.sum()
         if self.method.every_fold:
             large |= not one.is_conjugate

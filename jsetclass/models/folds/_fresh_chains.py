@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from jsetclass._progress import Progress, stage
 from jsetclass.models.augmented import OneClass
-from jsetclass.models.augmented.gibbs import Gibbs, gibbs_seconds, gibbs_warmup, layout_of
+from jsetclass.models.augmented.gibbs import GIBBS_WARMUP, Gibbs, gibbs_seconds, layout_of
 from jsetclass.models.augmented.imputations import (
     Estimate,
     Imputer,
@@ -88,7 +88,7 @@ class FreshChains:
         # Completing a draw on the host takes about as long as a core takes to make it.
         heavy = one.nu is not None
         sweep = gibbs_seconds([layout_of(one.seen, heavy, one.censored)], one.p, heavy)[0]
-        return 5e-3 + (1.5 * draws + 2 * gibbs_warmup([one])) * sweep
+        return 5e-3 + (1.5 * draws + 2 * GIBBS_WARMUP) * sweep
 
     def answers(
         self, folds: list[FreshFold], sampler: Gibbs, chains: int, draws: int

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 
 from jsetclass._engine import side_by_side
 from jsetclass._groups import Groups
-from jsetclass.models.augmented.imputations import rough_log_likelihood
 from jsetclass.models.conjugate import ClosedForm, Distance, Position
 from jsetclass.models.data import Rows, indices_by
 from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, FoldPosteriors
@@ -63,53 +62,15 @@ def in_closed_form(
             if groups is None:
                 weight = stand_in.em.weight[index, None] if stand_in.em else 1.0
                 record(_Cells(index, y[index], position.in_class(y[index]).without_itself(weight)))
-        if stand_in.bounds:
-            for b, index in enumerate(indices_by(batches.batch, len(batches.posteriors.df))):
-                index = batches.rows[index]
-                classes = batches.posteriors.take((b,))
-                _write_boxes(log_f, stand_in, index, batches.columns, classes, groups is None)
         if groups is None:
             return
         for pairs in _by_subtraction(stand_in, groups, batches, batches.posteriors):
             index = batches.rows[pairs.wanted]
             for tile, position in pairs.posteriors.positions(rows[pairs.wanted], pairs.which):
                 record(_Cells(index[tile], pairs.classes[pairs.which[tile]], position))
-            for i, c in enumerate(pairs.classes) if stand_in.bounds else ():
-                own = index[slice(*np.searchsorted(pairs.which, [i, i + 1]))]
-                classes = pairs.posteriors.take((i,))
-                _write_boxes(log_f[:, c, None], stand_in, own, batches.columns, classes, False)
 
     list(side_by_side(answer, priors))
     return LeftOut(log_f, distance)
-
-
-def _write_boxes(
-    log_f: Float[np.ndarray, "n N"],
-    stand_in: StandIn,
-    index: Int[np.ndarray, "m"],
-    columns: Int[np.ndarray, "kept"],
-    classes: ClosedForm,
-    hold_them: bool,
-) -> None:
-    """For those of these rows that have bounds. The classes may still ``hold_them``.
-
-    A density at the pilot's values would do for a row's own class, but for no other.
-    """
-    assert stand_in.bounds and stand_in.em
-    index = index[stand_in.bounds.take(np.ix_(index, columns)).cells.any(axis=1)]
-    if not index.size:
-        return
-    y = stand_in.y[index]
-    filled = stand_in.em.filled[index, 1:] + stand_in.moments.origin[y]
-    weight = stand_in.em.weight[index, None] * (y[:, None] == np.arange(len(classes.df)))
-    cells = np.ix_(index, columns)
-    log_f[index] = rough_log_likelihood(
-        classes,
-        stand_in.rows[cells],
-        stand_in.bounds.take(cells),
-        filled[:, columns],
-        weight * hold_them,
-    )
 
 
 def _by_subtraction(

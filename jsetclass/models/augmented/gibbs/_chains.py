@@ -29,8 +29,6 @@ from jsetclass.models.data import evenly_spaced
 from jsetclass.models.montecarlo import CensoredDraws, EllipticalDraws, Health, Sampler, diagnose
 
 GIBBS_WARMUP = 50
-# A cell beyond a limit is known so poorly that chains take longer to settle.
-WARMUP_WITH_BOUNDS = 200
 # Sweeps in one call. Progress is reported between calls, and no length of chain compiles anew.
 SEGMENT = 50
 COMPILE_SECONDS = 1.5
@@ -61,10 +59,6 @@ def _segment(
 
 def _layouts(classes: Sequence[OneClass]) -> list[RowLayout]:
     return [layout_of(one.seen, one.nu is not None, one.censored) for one in classes]
-
-
-def gibbs_warmup(classes: Sequence[OneClass]) -> int:
-    return WARMUP_WITH_BOUNDS if any(one.bounds for one in classes) else GIBBS_WARMUP
 
 
 def _start(classes: Sequence[OneClass], shape: PackShape, rng: np.random.Generator) -> State:
@@ -109,7 +103,7 @@ class Gibbs:
     ) -> Iterator[tuple[int, EllipticalDraws]]:
         """Each fold's position and draws, in any order."""
         layouts = _layouts(folds)
-        sampler = Sampler(chains, draws, gibbs_warmup(folds), self.sampler.seed)
+        sampler = Sampler(chains, draws, GIBBS_WARMUP, self.sampler.seed)
         shape = self._shape_for(layouts, sampler)
         packs = list(in_packs(layouts, shape))
         at_once = self._side_by_side(chains)

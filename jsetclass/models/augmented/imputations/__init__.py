@@ -16,7 +16,6 @@ from jsetclass.models.augmented.imputations._means import (
 )
 from jsetclass.models.augmented.imputations._posterior import Imputed, censored_in_closed_form
 from jsetclass.models.augmented.imputations._refining import URGENT, Refiner
-from jsetclass.models.augmented.imputations._rough_boxes import rough_log_likelihood
 
 __all__ = [
     "URGENT",
@@ -30,7 +29,6 @@ __all__ = [
     "each_left_out",
     "influence",
     "mean_of",
-    "rough_log_likelihood",
     "weighted_mean",
     "whole_batches",
 ]

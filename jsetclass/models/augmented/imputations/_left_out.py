@@ -96,40 +96,7 @@ def all_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> Im
     if whole.nu is not None:
         nu = whole.nu[:count]
         log_weights += _log_gamma_density(weight, nu.mean()) - _log_gamma_density(weight, nu)
-    if (censored := rows[imputer.one.censored[rows].any(axis=1)]).size:
-        log_weights += _by_walks(imputer, censored, rest, typical)
     return rest._replace(log_weight=whole.log_weight[:count] + log_weights)
-
-
-def _by_walks(
-    imputer: Imputer,
-    rows: Int[np.ndarray, "m"],
-    rest: Imputations,
-    typical: Float[np.ndarray, "d p"],
-) -> Float[np.ndarray, "L"]:
-    """What the log weights gain if bounded cells take their density from a walk in the ``rest``.
-
-    A class that lies wholly beyond a limit wanders too far for any one fixed fit.
-    """
-    assert imputer.bounds is not None
-    count = len(rest.root)
-    scales = rest.scales(count)
-    fixed = Roots(typical[None], len(typical))
-    bounds = imputer.bounds.take(rows)
-    w = np.where(bounds.cells, 0, imputer.w[rows])
-    total = np.zeros(count)
-    for tile in latent_tiles(imputer.missing[rows], bounds, scales, count):
-        drawn = imputer.with_cells(rows[tile.rows], imputer.which[:count])
-        seen = Observed(scales.roots, w[tile.rows], tile.latent)
-        within = ghk_path(seen, scales.position(seen), tile, None, tile.at_censored(drawn))
-        n_missing = seen.k - len(tile.low)
-        units = np.log(np.einsum("jjpl->jpl", seen.factor)[n_missing:, seen.pattern]).sum(axis=0)
-        distance = Observed(fixed, drawn, tile.latent[:, :n_missing]).distance
-        if scales.nu is not None:
-            nu = scales.nu.mean()
-            distance = (nu + within.at.k) * np.log1p(distance / nu)
-        total += np.sum(within.log_density + units + distance / 2, axis=0)
-    return total
 
 
 def _log_evidence(root: Float[np.ndarray, "L p p"], first: int, df: float) -> np.ndarray:
