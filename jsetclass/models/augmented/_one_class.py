@@ -116,28 +116,6 @@ class OneClass(NamedTuple):
         seen = self.filled[:, -self.d :] * self.seen
         return np.diag(self.prior_gram)[-self.d :] + self.weight @ seen**2
 
-    def with_row(self, row: Float[np.ndarray, "q+d"]) -> "OneClass":
-        """The class with one more row, last, filled and weighed as the pilot would.
-
-        The row has no bounds.
-        """
-        w = np.append(1, row - self.origin)
-        missing = np.isnan(w)
-        w[missing] = 0
-        root = np.linalg.inv(np.linalg.cholesky(self.rough_gram()))[-self.d :] * np.sqrt(self.df)
-        w[missing] = -np.linalg.lstsq(root[:, missing], root @ w)[0]
-        seen = ~missing[-self.d :]
-        weight = 1.0
-        if self.nu is not None:
-            weight = (self.nu + seen.sum()) / (self.nu + np.sum((root @ w) ** 2))
-        return self._replace(
-            numbers=np.append(self.numbers, self.numbers.max(initial=0) + 1),
-            filled=np.vstack([self.filled, w]),
-            seen=np.vstack([self.seen, seen]),
-            weight=np.append(self.weight, weight),
-            bounds=self.bounds and Bounds(*(np.vstack([end, w * np.nan]) for end in self.bounds)),
-        )
-
     def rough_gram(self, among: Bool[np.ndarray, "m"] | slice = slice(None)) -> np.ndarray:
         """The prior's Gram matrix plus these rows', by the pilot."""
         w = self.filled[among]

@@ -34,8 +34,6 @@ from jsetclass.models.montecarlo import LARGE_FOLD, Draws
 MOST_INFLUENCE = 0.5
 # A conjugate class is downdated exactly, until rounding sets in.
 MOST_EXACT_INFLUENCE = 1 - 1e-6
-# A bridge brings the relative sd of a mean's terms down to about this.
-BRIDGED_SPREAD = 1.5
 FRESH_CHAINS = 2
 # What follows is for this many draws. It grows with the user's, so that more draws are a remedy.
 USUAL_DRAWS = 4096
@@ -220,14 +218,11 @@ class _Work:
         """A fold's next chain, and its draws. The urgencies are 1 for an error that just passes."""
         at = (rows, c)
         used = np.where(self.fresh[at], self.fresh[at], self.cells.used[at])
-        unbridged = used * of_draws[at] ** 2
-        spread = self.cells.error[at] * np.sqrt(used)
-        bridged = (spread > BRIDGED_SPREAD) & (unbridged > self.lengths[0])
-        needed = np.max(unbridged / np.maximum(spread / BRIDGED_SPREAD, 1) ** 2)
+        needed = np.max(used * of_draws[at] ** 2)
         if of_prior[at].max() <= 1:
             needed = max(needed, self.fresh[at].max() + 1)
         own_prior = bool(np.any((of_prior[at] > 0.5) | self.own_prior[at]))
-        fold = FreshFold(c, rows, own_prior, tuple(np.flatnonzero(bridged)))
+        fold = FreshFold(c, rows, own_prior)
         return fold, self.lengths[np.searchsorted(self.lengths[:-1], needed)]
 
     def _repair(self, folds: list[FreshFold], draws: int) -> None:

@@ -10,15 +10,8 @@ from jaxtyping import Int
 from jsetclass._progress import Progress, stage
 from jsetclass.models.augmented import OneClass
 from jsetclass.models.augmented.gibbs import GIBBS_WARMUP, Gibbs, gibbs_seconds, layout_of
-from jsetclass.models.augmented.imputations import (
-    Estimate,
-    Imputer,
-    mean_of,
-    weighted_mean,
-    whole_batches,
-)
+from jsetclass.models.augmented.imputations import Estimate, Imputer, mean_of, whole_batches
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.folds._bridge import bridge
 from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
 from jsetclass.models.folds._stand_in import StandIn
 from jsetclass.models.montecarlo import Draws
@@ -28,15 +21,11 @@ ROWS_AT_ONCE = 2**18
 
 
 class FreshFold(NamedTuple):
-    """Class ``c`` without the fold ``rows``, which it is wanted at. They need not be its own.
-
-    Each ``bridged`` row also gets a chain that has seen it.
-    """
+    """Class ``c`` without the fold ``rows``, which it is wanted at. They need not be its own."""
 
     c: int
     rows: Int[np.ndarray, "m"]
     own_prior: bool = False
-    bridged: tuple[int, ...] = ()  # positions in ``rows``
 
 
 class Answer(NamedTuple):
@@ -46,23 +35,16 @@ class Answer(NamedTuple):
 
 
 class _Job(NamedTuple):
-    """The class without the fold, and then with each row that is ``bridged``."""
+    """The class without the fold, and the fold's rows."""
 
     fold: FreshFold
+    one: OneClass
     rows: Rows
     bounds: Bounds | None
-    classes: list[OneClass]
-    bridged: list[int]
 
     @classmethod
     def of(cls, fold: FreshFold, one: OneClass, rows: Rows, bounds: Bounds | None) -> "_Job":
-        # Both sides of a bridge must complete the same traits.
-        seen = ~np.isnan(rows[:, -one.d :])
-        fits = seen.any(axis=1) & ~seen[:, ~one.seen.any(axis=0)].any(axis=1)
-        if bounds := bounds and bounds.without(np.isnan(rows)).if_any():
-            fits &= ~bounds.cells.any(axis=1)
-        bridged = [i for i in fold.bridged if fits[i] and not one.is_conjugate]
-        return cls(fold, rows, bounds, [one, *(one.with_row(rows[i]) for i in bridged)], bridged)
+        return cls(fold, one, rows, bounds and bounds.without(np.isnan(rows)).if_any())
 
 
 @dataclass(frozen=True)
@@ -75,7 +57,7 @@ class FreshChains:
     def seconds(self, folds: list[FreshFold], draws: int) -> np.ndarray:
         """Nominally, for each fold."""
         each = {c: self._class_seconds(c, draws) for c in {fold.c for fold in folds}}
-        seconds = np.array([each[fold.c] * (1 + len(fold.bridged)) for fold in folds])
+        seconds = np.array([each[fold.c] for fold in folds])
         # The classes of one fold share its prior.
         first = {fold.rows[0]: i for i, fold in reversed(list(enumerate(folds))) if fold.own_prior}
         seconds[list(first.values())] += prior_seconds(self.stand_in, by_pilot=True)
@@ -96,22 +78,15 @@ class FreshChains:
         advance = stage(self.progress, "refitting folds", len(folds))
         count = whole_batches(chains * draws)
         for jobs in _in_batches(self._posed(folds)):
-            drawn: list[dict[int, Draws]] = [{} for _ in jobs]
-            places = []
-            for i, job in enumerate(jobs):
-                if job.classes[0].is_conjugate:
-                    yield self._answer(job, {}, count)
+            sampled = [job for job in jobs if not job.one.is_conjugate]
+            for job in jobs:
+                if job.one.is_conjugate:
+                    yield self._answer(job, None, count)
                     advance(1)
-                else:
-                    places += [(i, j) for j in range(len(job.classes))]
-            classes = [jobs[i].classes[j] for i, j in places]
-            for place, found in sampler.sample_folds(classes, chains, draws) if classes else ():
-                i, j = places[place]
-                drawn[i][j] = found
-                if len(drawn[i]) == len(jobs[i].classes):
-                    yield self._answer(jobs[i], drawn[i], count)
-                    drawn[i].clear()
-                    advance(1)
+            classes = [job.one for job in sampled]
+            for i, drawn in sampler.sample_folds(classes, chains, draws) if classes else ():
+                yield self._answer(sampled[i], drawn, count)
+                advance(1)
 
     def _posed(self, folds: list[FreshFold]) -> Iterator[_Job]:
         """Folds of the same rows come together, and share the pilot fit that has not seen them."""
@@ -129,24 +104,10 @@ class FreshChains:
             one = one.without(one.numbers) if rest.em is None else rest.one_class(fold.c, one)
             yield _Job.of(fold, one, rest.as_seen(rows, self.stand_in.q), bounds)
 
-    def _answer(self, job: _Job, drawn: dict[int, Draws], count: int) -> Answer:
-        without = Imputer(job.classes[0], drawn.get(0), self.rng).upto(count)
-        found = mean_of(without, job.rows, count, bounds=job.bounds)
-        for j, i in enumerate(job.bridged, 1):
-            imputer = Imputer(job.classes[j], drawn[j], self.rng)
-            with_it = imputer.upto(count)
-            ((_, first),) = without.log_terms(job.rows[[i]], count)
-            ((_, second),) = with_it.log_terms(job.rows[[i]], count, imputer.weight[-1:])
-            weights = (without.log_weight, with_it.log_weight)
-            log_f, *sides = bridge(first[0], second[0], *weights)
-            errors = [
-                weighted_mean(a[None], b[None]).error[0]
-                for a, b in zip(sides, weights, strict=True)
-            ]
-            if (error := np.hypot(*errors)) < found.error[i]:
-                found.log_f[i] = log_f
-                found.error[i] = error
-        return Answer(job.fold, found, sampled=bool(drawn))
+    def _answer(self, job: _Job, drawn: Draws | None, count: int) -> Answer:
+        imputations = Imputer(job.one, drawn, self.rng).upto(count)
+        found = mean_of(imputations, job.rows, count, bounds=job.bounds)
+        return Answer(job.fold, found, sampled=drawn is not None)
 
 
 def _in_batches(jobs: Iterator[_Job]) -> Iterator[list[_Job]]:
@@ -154,7 +115,7 @@ def _in_batches(jobs: Iterator[_Job]) -> Iterator[list[_Job]]:
     held = 0
     for job in jobs:
         batch.append(job)
-        held += sum(len(one.numbers) for one in job.classes)
+        held += len(job.one.numbers)
         if held > ROWS_AT_ONCE:
             yield batch
             batch = []

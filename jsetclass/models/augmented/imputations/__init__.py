@@ -8,12 +8,7 @@ closed form it runs on the host.
 from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.augmented.imputations._imputer import Imputer
 from jsetclass.models.augmented.imputations._left_out import all_left_out, each_left_out, influence
-from jsetclass.models.augmented.imputations._means import (
-    Estimate,
-    mean_of,
-    weighted_mean,
-    whole_batches,
-)
+from jsetclass.models.augmented.imputations._means import Estimate, mean_of, whole_batches
 from jsetclass.models.augmented.imputations._posterior import Imputed, censored_in_closed_form
 from jsetclass.models.augmented.imputations._refining import URGENT, Refiner
 
@@ -29,6 +24,5 @@ __all__ = [
     "each_left_out",
     "influence",
     "mean_of",
-    "weighted_mean",
     "whole_batches",
 ]
