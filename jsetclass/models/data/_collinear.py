@@ -227,10 +227,10 @@ def may_lose_columns(
     full: Float[np.ndarray, "w w"],
     rounding: Float[np.ndarray, "B w"],
 ) -> Bool[np.ndarray, "B"]:
-    """A quick test of which parts of a table need ``independent_columns``. ``full`` is the whole's scatter.
+    """A quick test of which parts of a table need ``independent_columns``.
 
-    A column that is only just kept in the whole is kept in its parts too. ``rounding`` is a share
-    of each column's variance in each part.
+    A column that is only just kept in the whole, whose scatter is ``full``, is kept in its parts
+    too. ``rounding`` is a share of each column's variance in each part.
     """
     width = scatter.shape[-1]
     whole = varies.sum(axis=1) == width

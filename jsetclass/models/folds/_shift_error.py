@@ -9,9 +9,8 @@ from jaxtyping import Float
 
 from jsetclass.models.folds._stand_in import StandIn
 
-# Shares of the shift: for each root of the share of cells that is empty, or that intervals leave
-# unknown; and for heavy tails.
-OF_GAPS = 0.17
+# Shares of the shift: for each root of the share of cells that censoring leaves unknown, and for
+# heavy tails.
 OF_BOUNDS = 0.7
 OF_TAILS = 0.06
 ROWS_A_TRAIT = 10
@@ -32,10 +31,7 @@ def _odds_of_spread(stand_in: StandIn) -> Float[np.ndarray, "n"]:
 
 def shift_error(stand_in: StandIn, shift: Float[np.ndarray, "n N"]) -> Float[np.ndarray, "n N"]:
     missing = np.isnan(stand_in.rows[:, stand_in.q :])
-    counts = stand_in.moments.rows
-    by_class = np.bincount(stand_in.y, missing.mean(axis=1), len(counts)) / np.maximum(counts, 1)
-    of_missing = OF_GAPS * np.sqrt(by_class + missing.mean())
-    rough = np.abs(shift) * np.hypot(of_missing, OF_TAILS * (stand_in.nu is not None))
+    rough = np.abs(shift) * OF_TAILS * (stand_in.nu is not None)
     if stand_in.bounds and stand_in.em:
         # Under another prior all bounded cells would move. So every class can be off, by as much
         # as the row's own has shifted.

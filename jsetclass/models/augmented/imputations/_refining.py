@@ -19,17 +19,13 @@ from jsetclass.models._likelihood import (
 )
 from jsetclass.models.augmented.imputations._means import Estimate
 
-# With more classes most cells are hopeless, and the first pass takes half as many completions.
+# With more classes most cells are hopeless, and the first pass takes half as many imputations.
 FEW_CLASSES = 16
 # Work goes on until no likelihood adds more than this to the standard error of a probability.
 WANTED_ERROR = 0.003
 # Dear work, which is a fresh chain or more completions than many, needs this many times that error.
 URGENT = 2.0
 MANY_IMPUTATIONS = 2048
-# The leading class's own likelihood is wanted to this error too, whatever the others are.
-WANTED_IN_LOGS = 0.1
-# A user may weigh the likelihoods anew, so a flat class prior and this temperature are tried too.
-WARM = 3.0
 CELLS_AT_ONCE = 2**18
 
 
@@ -65,17 +61,18 @@ class Refiner:
     def urgency(
         self, rows: Int[np.ndarray, "m"], error: Float[np.ndarray, "n N"]
     ) -> Float[np.ndarray, "m N"]:
-        """What each cell's error does to the probabilities, over what is wanted."""
+        """What each cell's error does to the probabilities, over what is wanted.
+
+        A user may choose another class prior later, so a flat one is tried too.
+        """
         found = [np.zeros((0, len(self.most)), np.float32)]
         for some in self._in_chunks(rows):
             log_f = self.log_f[some]
             own = error[some]
             flat = special.softmax(log_f, axis=1)
             counted = special.softmax(log_f + self.log_prior, axis=1)
-            warm = special.softmax(log_f / WARM + self.log_prior, axis=1)
-            moves = [own_error(counted, own), own_error(flat, own) / 2]
-            moves.append(own_error(warm, own / WARM) / 2)
-            found.append(np.max(moves, axis=0).astype(np.float32) / WANTED_ERROR)
+            moves = np.maximum(own_error(counted, own), own_error(flat, own) / 2)
+            found.append(moves.astype(np.float32) / WANTED_ERROR)
         return np.concatenate(found)
 
     def start(self, estimate: Estimator, progress: Progress) -> None:
@@ -90,10 +87,8 @@ class Refiner:
     def refine(self, estimate: Estimator, progress: Progress) -> None:
         rows = np.flatnonzero((self.error > WANTED_ERROR).any(axis=1))
         while len(rows):
-            error = self.error[rows]
-            leads = self.log_f[rows] == self.log_f[rows].max(axis=1, keepdims=True)
             urgency = self.urgency(rows, self.error)
-            wanted = (urgency > 1) | leads & (error > WANTED_IN_LOGS)
+            wanted = urgency > 1
             wanted &= (self.used[rows] < MANY_IMPUTATIONS) | (urgency > URGENT)
             wanted &= self.used[rows] < self.most
             advance = stage(progress, "more completions", int(wanted.sum()))
