@@ -13,8 +13,7 @@ from scipy import optimize, special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass._groups import shuffled
-from jsetclass.models.conjugate.device._priors import _candidates
-from jsetclass.models.ensemble import _stacking, _tiles
+from jsetclass.models.ensemble import _candidates, _stacking, _tiles
 from jsetclass.models.ensemble._members import scores
 from jsetclass.models.ensemble._view import View, fit_transform
 
@@ -52,7 +51,7 @@ def fitted():
 def view():
     rows = np.column_stack([np.random.default_rng(2).normal(size=len(Y)), X])
     rows = (rows - rows.mean(0)) / rows.std(0)
-    return View.of(rows, Y, _tiles.Layout.of(np.bincount(Y)), 4, bent=False)
+    return View.of(rows, Y, _tiles.CentreLayout.of(np.bincount(Y)), 4, bent=False)
 
 
 def queries(view):
@@ -85,7 +84,7 @@ def test_many_rows_with_one_pattern_get_what_each_would_alone(view):
 
 def test_the_normal_candidate_is_the_normal_family():
     rows = (X - X.mean(0)) / X.std(0)
-    view = View.of(rows, Y, _tiles.Layout.of(np.bincount(Y)), 4, bent=False)
+    view = View.of(rows, Y, _tiles.CentreLayout.of(np.bincount(Y)), 4, bent=False)
     prior = oracles.default_prior(rows, Y)
     right = [oracles.niw_log_predictive(rows[:20], rows[c == Y], prior) for c in range(3)]
     np.testing.assert_allclose(_candidates.normal(view).log_f(rows[:20]).T, right, atol=1e-4)
@@ -107,7 +106,7 @@ def test_diamonds_are_the_plain_sum(view):
 def test_histograms_find_the_true_log_odds():
     y = np.arange(40_000) % 2
     rows = np.random.default_rng(3).normal(y[:, None] * [0.8, 0], 1)
-    view = View.of(rows, y, _tiles.Layout.of(np.bincount(y)), 2, bent=False)
+    view = View.of(rows, y, _tiles.CentreLayout.of(np.bincount(y)), 2, bent=False)
     new = np.array([[-0.5, 0], [0.4, 1], [1.3, np.nan]])
     log_f = _candidates.histograms(view).log_f(view.transform.apply(new))
     np.testing.assert_allclose(log_f[:, 1] - log_f[:, 0], 0.8 * (new[:, 0] - 0.4), atol=0.1)
@@ -167,14 +166,22 @@ def test_new_rows_with_gaps_are_covered_under_weights_of_their_own(fitted, hidde
     new = np.where(np.isin(range(4), hidden), np.nan, NEW)
     assert 0.93 < covered(fitted, new, TRUTH) < 0.995
     proba = fitted.predict_proba(new)
-    assert 4 - len(hidden) in fitted.model_.product.weights
+    complete, own = fitted.model_.product.weights_for([4, 4 - len(hidden)], None)
+    assert own != complete
     np.testing.assert_allclose(
         fitted.predict_proba(np.vstack([new[:1], NEW[:1]]))[0], proba[0], 1e-4
     )
 
 
+def test_a_prediction_changes_nothing_that_is_saved():
+    clf = Auto().fit(X, Y)
+    before = pickle.dumps(clf)
+    clf.predict_table(NEW[:5] * [1, np.nan, np.nan, 1])
+    assert pickle.dumps(clf) == before
+
+
 def test_scattered_gaps_are_calibrated_and_covered_where_rare_patterns_share_a_trial(monkeypatch):
-    monkeypatch.setattr("jsetclass.models._fewer_traits.patterns_afforded", lambda *_: 2)
+    monkeypatch.setattr("jsetclass.models._hidden_traits.patterns_afforded", lambda *_: 2)
     clf = Auto(guarantee="marginal").fit(X, Y)
     new = np.where(np.random.default_rng(13).random(NEW.shape) < 0.4, np.nan, NEW)
     proba = clf.predict_proba(new)
@@ -270,8 +277,8 @@ def test_it_works_like_any_family(fitted, tmp_path):
 
 def test_a_new_candidate_needs_only_its_line(monkeypatch):
     extra = _candidates.Candidate("wide kernels", False, partial(_candidates.kernels, width=0.6))
-    for module in ("_factors", "_cross_validation"):
-        monkeypatch.setattr(f"jsetclass.models.product.{module}.CANDIDATES", (extra,))
+    for module in ("_members", "_fit"):
+        monkeypatch.setattr(f"jsetclass.models.ensemble.{module}.CANDIDATES", (extra,))
     clf = pickle.loads(pickle.dumps(Auto().fit(X, Y)))
     assert "wide kernels 100%" in clf.summary()
     monkeypatch.undo()

@@ -17,9 +17,11 @@ from joblib import Parallel, delayed
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
 from jsetclass._engine import _tiles
-from jsetclass.models.augmented import OneClass, RowProblems, fit_by_em
+from jsetclass.models.augmented import fit_by_em
+from jsetclass.models.augmented._nuts_target import RowProblems
+from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.augmented.gibbs import _chains, _packing
-from jsetclass.models.data import Bounds
+from jsetclass.models.data import Bounds, Dataset
 from jsetclass.models.montecarlo import _elliptical, _mean, _normal_mean, _nuts, diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
 from jsetclass.models.montecarlo.custom import CustomProblems
@@ -37,11 +39,12 @@ def chains(target, problem):
 
 def student_classes(with_bounds=False):
     X, y = oracles.blobs(np.random.default_rng(0), [9, 9])
-    X[[0, 1], [0, 1]], members = np.nan, [np.flatnonzero(y == c) for c in (0, 1)]
+    X[[0, 1], [0, 1]] = np.nan
     ends = np.where(X < 0, X, np.nan)
     bounds = Bounds(ends - 1, ends + 1) if with_bounds else None
-    em = fit_by_em(X, members, 3, True, None, bounds=bounds)
-    return [OneClass.of_em(em, X, 3, c, own, bounds) for c, own in enumerate(members)]
+    data = Dataset(X, y, 3, np.bincount(y), bounds=bounds)
+    em = fit_by_em(data, True, None)
+    return [OneClass.of_em(em, data, c) for c in (0, 1)]
 
 
 def row_chains():
@@ -54,7 +57,7 @@ def own_chains():
         mean = numpyro.sample("mean", dist.Normal().expand([3]).to_event(1))
         numpyro.sample("x", dist.Normal(x[:, ::-1] @ jax.numpy.diag(mean)), obs=x)
 
-    family = CustomProblems(model, 0, PROBA[:20], [np.arange(20)])
+    family = CustomProblems(model, Dataset(PROBA[:20], np.zeros(20, int), 3, np.array([20])))
     return chains(family.target, family.problem(0, np.zeros(0, int))[0])
 
 

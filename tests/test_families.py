@@ -14,9 +14,11 @@ from scipy import special, stats
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass.models import STATUS
-from jsetclass.models.augmented import OneClass, RowProblems, fit_by_em
-from jsetclass.models.folds import _importance
-from jsetclass.models.montecarlo import Sampled
+from jsetclass.models.augmented import fit_by_em
+from jsetclass.models.augmented._nuts_target import RowProblems
+from jsetclass.models.augmented._one_class import OneClass
+from jsetclass.models.data import Dataset
+from jsetclass.models.montecarlo import Sampled, _folds
 
 
 def log_loss(proba, y):
@@ -42,12 +44,10 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
     rng = np.random.default_rng(0)
     X, y = oracles.blobs(rng, [60, 10], d=4)
     X[rng.random(X.shape) < 0.3], X[:12, 0] = np.nan, np.nan
-    rows, members = (
-        np.column_stack([rng.normal(size=70), X]),
-        [np.flatnonzero(y == c) for c in (0, 1)],
-    )
-    em = fit_by_em(rows, members, 4, heavy, None)
-    family = RowProblems([OneClass.of_em(em, rows, 4, 0, members[0])])
+    rows = np.column_stack([rng.normal(size=70), X])
+    data = Dataset(rows, y, 4, np.bincount(y))
+    em = fit_by_em(data, heavy, None)
+    family = RowProblems([OneClass.of_em(em, data, 0)])
     prior = em.prior
     problem, context = family.problem(0, np.array([3]))
     scaling = models.rows.unscaled(1, 4)
@@ -254,13 +254,13 @@ def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
 
 
 def test_fewer_draws_have_a_lower_limit_on_pareto_k():
-    limits = [_importance.largest_pareto_k(draws) for draws in (100, 1000, 4000)]
+    limits = [_folds.largest_pareto_k(draws) for draws in (100, 1000, 4000)]
     assert limits == pytest.approx([1 / 2, 2 / 3, 0.7])
 
 
 @pytest.mark.parametrize(("limit", "repair"), [(np.inf, "smoothed"), (-np.inf, "refitted")])
 def test_repaired_folds_match_scipy(limit, repair, monkeypatch):
-    monkeypatch.setattr(_importance, "largest_pareto_k", lambda draws: limit)
+    monkeypatch.setattr(_folds, "largest_pareto_k", lambda draws: limit)
     rng = np.random.default_rng(2)
     y = np.repeat([0, 1], [30, 6])
     X = rng.poisson(np.array([[4, 9], [7, 6]])[y])

@@ -12,18 +12,20 @@ from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.augmented import OneClass, fit_by_em
+from jsetclass.models._chains import Sampler
+from jsetclass.models.augmented import fit_by_em
+from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.augmented.gibbs import Gibbs, _tails, _triangular, _variates
-from jsetclass.models.montecarlo import Sampler
+from jsetclass.models.data import Dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 KEY = np.array([7, 11], np.uint32)
 
 
 def classes_of(X, y, heavy=False):
-    members = [np.flatnonzero(y == c) for c in range(y.max() + 1)]
-    em = fit_by_em(X, members, X.shape[1], heavy, None)
-    return [OneClass.of_em(em, X, X.shape[1], c, own) for c, own in enumerate(members)]
+    data = Dataset(X, y, X.shape[1], np.bincount(y))
+    em = fit_by_em(data, heavy, None)
+    return [OneClass.of_em(em, data, c) for c in range(data.n_classes)]
 
 
 def test_the_generator_is_jaxs():
@@ -92,7 +94,7 @@ def test_wide_chains_side_by_side_do_not_wait_on_each_other():
     X[rng.random(X.shape) < 0.15] = np.nan
     pool = ThreadPoolExecutor(1)
     run = pool.submit(Gibbs(classes_of(X, y), Sampler(4, 50, 50, 0), None).sample_classes)
-    assert np.isfinite(run.result(timeout=120)[0].root).all()
+    assert np.isfinite(run.result(timeout=120)[0].parameters.root).all()
     pool.shutdown()
 
 

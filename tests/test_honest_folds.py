@@ -10,7 +10,7 @@ from scipy import special
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.folds import _priors
+from jsetclass.models.conjugate import _update
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(jsc.BayesSetClassifier, inference="exact")
@@ -83,11 +83,13 @@ def test_folds_that_share_a_prior_have_not_seen_each_other(grouped, monkeypatch)
     X, y = oracles.blobs(np.random.default_rng(3), [30, 20], gap=0.5)
     groups = np.arange(50) % 25 if grouped else np.arange(50)
     dealt = []
-    stratified_split = _priors.stratified_split
-    monkeypatch.setattr(_priors, "_seconds_allowed", lambda n: (0, 0))
-    monkeypatch.setattr(_priors, "NUMBERS_AT_ONCE", 2000)
+    stratified_split = _update.stratified_split
+    monkeypatch.setattr(_update, "_seconds_allowed", lambda n: (0, 0))
+    monkeypatch.setattr(_update, "NUMBERS_OF_FOLDS_AT_ONCE", 2000)
     monkeypatch.setattr(
-        _priors, "deal", lambda *given: dealt.append(stratified_split(*given)) or dealt[0]
+        _update,
+        "stratified_split",
+        lambda *given: dealt.append(stratified_split(*given)) or dealt[0],
     )
     found = models.fit(X, y, inference="exact", groups=groups if grouped else None)[1].log_f
     (batch,) = dealt

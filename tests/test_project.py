@@ -85,10 +85,22 @@ def test_edges_read_no_private_attribute_of_another_object():
             assert not re.search(r'(get|has)attr\(\w+, "_[a-z]', text), path
 
 
-def test_fold_code_knows_no_family():
-    for path in (ROOT / "jsetclass/models/folds").glob("*.py"):
-        names = {part for name in imports(path) for part in name}
-        assert not names & {"families", "EllipticalDraws", "OwnDraws", "Model"}, path
+# Each of the methods' folders, with the others that it may build on.
+METHODS = {
+    "data": set(),
+    "conjugate": {"data"},
+    "outliers": {"data", "conjugate"},
+    "montecarlo": {"data", "conjugate"},
+    "augmented": {"data", "conjugate", "montecarlo"},
+    "ensemble": {"data", "conjugate", "augmented"},
+}
+
+
+@pytest.mark.parametrize("folder", METHODS)
+def test_a_method_builds_only_on_those_before_it(folder):
+    paths = list((ROOT / "jsetclass/models" / folder).rglob("*.py"))
+    used = {name[2] for path in paths for name in imports(path) if name[1:2] == ["models"]}
+    assert paths and used & set(METHODS) <= METHODS[folder] | {folder}
 
 
 def test_importing_changes_no_global_jax_setting():

@@ -6,8 +6,7 @@ import pytest
 from scipy import special
 
 from jsetclass import models
-from jsetclass.models.montecarlo import diagnose
-from jsetclass.models.montecarlo._chains import superchains
+from jsetclass.models._chains import diagnose, superchains
 
 X, Y = oracles.blobs(np.random.default_rng(0), [40, 25], d=2, gap=1.0)
 

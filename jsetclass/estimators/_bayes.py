@@ -191,6 +191,7 @@ class BayesSetClassifier(SetEstimator):
         if groups is not None:
             warnings += lone_group_warnings(groups, y, classes)
         seed = _seed_from(self.random_state)
+        entry_errors: list[np.ndarray] = []
         with closing(Bars()) as bars:
             model, left_out = models.fit(
                 traits,
@@ -210,14 +211,17 @@ class BayesSetClassifier(SetEstimator):
                 seed=seed,
                 progress=bars if self.progress else None,
                 on_forecast=announce if self.progress else None,
+                on_entry_errors=entry_errors.append,
             )
         names = classes.astype(str).tolist()
-        in_32_bits = model.prior is None and float_type() == np.float32
+        in_32_bits = model.is_custom and float_type() == np.float32
         if model.health and (message := model.health.warning(names, in_32_bits, model.inference)):
             warnings.append(message)
         n_groups = None if groups is None else int(groups.max()) + 1
-        warnings += limit_warnings(columns) + entry_error_warnings(model, columns, X, inputs, y)
-        error = left_out.error if left_out.error.flags.writeable else None
+        warnings += limit_warnings(columns)
+        for errors in entry_errors:
+            warnings += entry_error_warnings(errors, model.family, columns, X, inputs)
+        error = left_out.error if left_out.has_errors else None
         source = ModelSource(model, seed, n_groups, left_out.status, error)
         kept = rows_to_keep(model, inputs, y)
         missing = source.missing(columns, inputs)

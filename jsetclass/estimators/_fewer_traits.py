@@ -23,7 +23,7 @@ FEWEST_OF_A_CLASS = 20
 
 def rows_to_keep(model: models.Model, rows: Inputs, y: Int[np.ndarray, "n"]) -> KeptRows | None:
     """Your own model takes no gaps, and so needs none."""
-    if model.prior is None:
+    if model.is_custom:
         return None
     n = len(y)
     rng = np.random.default_rng(0)

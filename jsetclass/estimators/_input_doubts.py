@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jsetclass import models
 from jsetclass._checks import listed
@@ -53,20 +53,8 @@ def lone_group_warnings(groups: np.ndarray, y: np.ndarray, classes: np.ndarray) 
 
 
 def entry_error_warnings(
-    model: models.Model,
-    columns: Columns,
-    X: Any,
-    inputs: Inputs,
-    y: Int[np.ndarray, "n"],
+    errors: Bool[np.ndarray, "n d"], family: str, columns: Columns, X: Any, inputs: Inputs
 ) -> list[str]:
-    """Your own model is not second-guessed: it may expect any shape."""
-    if model.prior is None:
-        return []
-    heavy = model.outline.nu is not None
-    traits, covariates, bounds = inputs
-    traits = models.with_cells_expected(model, traits, covariates, y, bounds)
-    strata = model.strata(covariates, y)
-    errors = models.entry_errors(traits[:, model.traits], strata, covariates, heavy)
     if not errors.any():
         return []
     frame = columns.frame(X)
@@ -78,10 +66,10 @@ def entry_error_warnings(
         (value,) = columns.reading(position).spelled(inputs.take([row]).cells(trait))
         return f"{cell(frame.iloc[:, position], row)} is {short(value)}"
 
-    named = list(map(name, rows[:CELLS_NAMED], model.traits[which]))
+    named = list(map(name, rows[:CELLS_NAMED].tolist(), which.tolist()))
     more = f"; and {len(rows) - CELLS_NAMED} more" if len(rows) > CELLS_NAMED else ""
     remedy = "correct or remove them"
-    if model.family == "normal":
+    if family == "normal":
         remedy += "; if they are real, use family='student' with inference='auto'"
     return [
         "some values lie so far from the rest of their class that they look like entry errors "

@@ -5,17 +5,18 @@ follow the data: ``intervals``, ``rows``, ``prior``, ``samplers``, ``predictive`
 ``folds`` and ``product``, joined by ``families``; and ``strangers``.
 """
 
-from jsetclass.models._fewer_traits import (
-    fewer_traits as fewer_traits,
-    patterns_to_hide as patterns_to_hide,
-    with_cells_expected as with_cells_expected,
-    with_missing_drawn as with_missing_drawn,
-)
+from jsetclass.models._chains import Health
 from jsetclass.models._fit import default_prior as default_prior, fit
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast as Forecast
+from jsetclass.models._hidden_traits import (
+    fewer_traits as fewer_traits,
+    patterns_to_hide as patterns_to_hide,
+    with_missing_drawn as with_missing_drawn,
+)
 from jsetclass.models._leave_one_out import leave_one_out
 from jsetclass.models._likelihood import STATUS as STATUS, Likelihood
+from jsetclass.models._method import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
 from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import class_proba
 from jsetclass.models._saved import (
@@ -34,12 +35,7 @@ from jsetclass.models.data import (
     patterns as patterns,
 )
 from jsetclass.models.ensemble import clear_gain as clear_gain
-from jsetclass.models.families import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
-from jsetclass.models.montecarlo import (
-    EllipticalDraws as EllipticalDraws,
-    Health,
-    gaussian_log_likelihood,
-)
+from jsetclass.models.montecarlo import EllipticalDraws as EllipticalDraws, gaussian_log_likelihood
 from jsetclass.models.montecarlo.custom import CustomDraws as CustomDraws
 from jsetclass.models.outliers import Reference as Reference, entry_errors as entry_errors
 

@@ -1,120 +1,40 @@
-"""From labelled rows to a fitted model and its left-out likelihoods."""
+"""From labelled rows to a fitted model and its left-out likelihoods, by the method that suits."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from jsetclass import _engine as engine
+from jsetclass import _checks as checks, _engine as engine
 from jsetclass._groups import Groups, group_numbers
 from jsetclass._progress import Progress
-from jsetclass.models._arguments import (
-    check_across_hosts,
-    check_levels,
-    check_size,
-    checked_inference,
-    class_counts,
-    class_numbers,
-)
-from jsetclass.models._fitted import Model, likelihood_in_user_units, recipe_for, refuse_unknowns
+from jsetclass.models import augmented, conjugate, ensemble, montecarlo, outliers
+from jsetclass.models._fitted import Model, likelihood_in_user_units
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._likelihood import Likelihood
+from jsetclass.models._method import (
+    CUSTOM,
+    Fitted,
+    Request,
+    check_size,
+    checked_request,
+    refuse_unknowns,
+)
 from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.conjugate import Prior, at_each_level, in_standard_units, in_user_units
 from jsetclass.models.data import (
+    Dataset,
     Levels,
     RawTable,
     Scaling,
     as_table,
     checked_levels,
-    indices_by,
     standardise,
     unscaled,
 )
-from jsetclass.models.families import Family, Inference, Training, chosen_family, settled
-from jsetclass.models.folds import Table, leave_out
-from jsetclass.models.outliers import reference_of
-
-
-def _scaling_of(
-    cells: RawTable, levels: Levels | None, family: Family, across_hosts: bool
-) -> Scaling:
-    table, q, bounds = cells
-    if not family.elliptical:
-        return unscaled(q, table.shape[1] - q)
-    if levels:  # which is no covariate of the means, and as a constant is dropped
-        table = np.where(np.arange(table.shape[1]) == levels.column, 0, table)
-    scaling = standardise(table, q, across_hosts, bounds)
-    if not len(scaling.traits):
-        raise ValueError(
-            "no trait varies between rows; give at least one that can tell the classes apart"
-        )
-    return scaling
-
-
-def _fitted(
-    cells: RawTable,
-    y: Int[np.ndarray, "n"],
-    counts: Int[np.ndarray, "N"],
-    levels: Levels | None,
-    groups: Groups,
-    chosen: Family,
-    how: Inference,
-    prior: Prior | None,
-    across_hosts: bool,
-    on_forecast: Callable[[Forecast], Any] | None,
-) -> tuple[Model, Likelihood]:
-    """``fit``, on checked arguments."""
-    table, q, bounds = cells
-    table = bounds.with_starts(table) if bounds else table
-    scaling = _scaling_of(RawTable(table, q, bounds), levels, chosen, across_hosts)
-    d = len(scaling.traits)
-    rows = scaling.apply(table)
-    bounds = scaling.apply_to_bounds(bounds)
-    sizes = counts
-    if levels:
-        y = levels.strata(table, y)
-        sizes = np.bincount(y, minlength=levels.size * len(counts))
-        prior = at_each_level(prior, len(counts), levels.size)
-    if on_forecast and not across_hosts:
-        censored = bounds.cells[:, -d:] if bounds else None
-        on_forecast(forecast(rows[:, -d:], y, rows.shape[1] - d, groups, chosen, how, censored))
-
-    given = None if prior is None else in_standard_units(prior, scaling, len(sizes))
-    members = indices_by(y, len(sizes))
-    recipe = recipe_for(given, levels)
-    rounding = scaling.rounding(table)
-    training = Training(rows, y, members, sizes, d, recipe, across_hosts, bounds, rounding)
-    stand_in, posterior, health, folds = chosen.fit(training, how)
-    left_out, distance, posterior = leave_out(
-        posterior, folds, stand_in, Table(rows, y, sizes, groups, bounds, levels), how.progress
-    )
-
-    model = Model(
-        family=chosen.name,
-        counts=counts,
-        prior=None,
-        health=health.worst_of(levels.size) if health and levels else health,
-        chains=how.chains,
-        scaling=scaling,
-        posterior=posterior,
-        inference=how.method,
-        asked=how.method,
-        levels=levels,
-    )
-    if stand_in and distance:
-        heavy = stand_in.nu is not None
-        table = scaling.undo(stand_in.points(), table) if bounds else table
-        model = replace(
-            model,
-            prior=in_user_units(stand_in.prior, scaling),
-            stand_in=None if posterior.closed_form else stand_in.for_new_rows(),
-            reference=reference_of(distance, table, y, q, groups, heavy, across_hosts),
-            given=given,
-        )
-    return model, likelihood_in_user_units(left_out, rows, scaling, bounds)
+from jsetclass.models.outliers import Reference
 
 
 def fit(
@@ -137,6 +57,7 @@ def fit(
     progress: Progress = None,
     across_hosts: bool = False,
     on_forecast: Callable[[Forecast], Any] | None = None,
+    on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None = None,
 ) -> tuple[Model, Likelihood]:
     """Fit each class, and find every row's likelihoods with that row (or its group) left out.
 
@@ -162,40 +83,193 @@ def fit(
         across_hosts: every process of a ``jax.distributed`` job calls this with its own rows. All
             get the same model, and each the likelihoods of its own rows.
         on_forecast: called before the slow work, with a rough estimate of its ``seconds``.
+        on_entry_errors: called with a mask of the cells of X that look like entry errors. A custom
+            model may expect any shape, so its rows are not searched.
     """
     with engine.on_all_hosts(across_hosts), engine.near(X):
-        how = checked_inference(Inference(inference, loo, chains, draws, warmup, seed, progress))
-        chosen = chosen_family(family, how, prior)
-        table, q, bounds = cells = as_table(X, covariates, bounds)
-        y = class_numbers(y, len(table), across_hosts)
-        refuse_unknowns(cells, chosen.name, inference)
-        has_missing = bool(np.isnan(table).any())
-        how = settled(how, chosen, has_missing, bool(bounds))
+        asked = checked_request(
+            family, inference, loo, chains, draws, warmup, seed, progress, prior is not None
+        )
+        table = as_table(X, covariates, bounds)
+        y = _class_numbers(y, len(table.values), across_hosts)
+        refuse_unknowns(table, asked.family, inference)
+        request = asked.settled(bool(np.isnan(table.values).any()), bool(table.bounds))
         groups = group_numbers(groups, len(y))
         if across_hosts:
-            check_across_hosts(
-                chosen.has_closed_form and not has_missing and not bounds, groups, how
-            )
-            engine.same_on_all_hosts(
-                False, settings=how[:-1], columns=table.shape[1], covariates=q, prior=str(prior)
-            )
-        if covariance_by is not None:
-            check_levels(chosen, across_hosts)
+            _check_across_hosts(table, groups, request, prior, covariance_by)
         last = np.array(y.max(initial=-1))
         n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
-        levels = checked_levels(covariance_by, n_levels, table[:, :q], n_classes)
-        check_size(n_classes * (levels.size if levels else 1), table.shape[1], chosen, how)
-        counts = class_counts(y, n_classes, across_hosts)
-        model, left_out = _fitted(
-            cells, y, counts, levels, groups, chosen, how, prior, across_hosts, on_forecast
-        )
-    return replace(model, asked=inference), left_out
+        levels = _levels_of(table, covariance_by, n_levels, n_classes, request)
+        check_size(n_classes * (levels.size if levels else 1), table.values.shape[1], request)
+        _refuse_empty_classes(y, n_classes, across_hosts)
+
+        data, scaling = dataset_of(table, y, n_classes, request, groups, levels, across_hosts)
+        if not data.d:
+            raise ValueError(
+                "no trait varies between rows; give at least one that can tell the classes apart"
+            )
+        if on_forecast and not across_hosts:
+            on_forecast(forecast(data, request))
+        given = given_prior(prior, data, scaling)
+        fitted = method_for(data, request)(data, given, request)
+        reference = _outlier_reference(fitted, table, scaling, on_entry_errors)
+
+    closed_form = fitted.conjugate
+    surrogate = None if fitted.posterior.closed_form else closed_form
+    model = Model(
+        family=request.family,
+        counts=data.class_counts,
+        prior=in_user_units(closed_form.prior, scaling) if closed_form else None,
+        health=fitted.health.worst_of(levels.size) if fitted.health and levels else fitted.health,
+        chains=request.chains,
+        scaling=scaling,
+        posterior=fitted.posterior,
+        inference=request.inference,
+        asked=inference,
+        stand_in=surrogate.for_new_rows() if surrogate else None,
+        reference=reference,
+        given=given,
+        levels=levels,
+    )
+    return model, likelihood_in_user_units(
+        _by_class(fitted.left_out, data), data.rows, scaling, data.bounds
+    )
+
+
+def method_for(
+    data: Dataset, request: Request
+) -> Callable[[Dataset, Prior | None, Request], Fitted]:
+    if request.family == "auto":
+        return ensemble.fit
+    if request.family == "student" or request.inference == "gibbs" or not data.is_complete:
+        return augmented.fit
+    return conjugate.fit if request.inference == "exact" else montecarlo.fit
+
+
+def dataset_of(
+    table: RawTable,
+    y: Int[np.ndarray, "n"],
+    n_classes: int,
+    request: Request,
+    groups: Groups = None,
+    levels: Levels | None = None,
+    across_hosts: bool = False,
+) -> tuple[Dataset, Scaling]:
+    """The rows in standard units, and the way there. A custom model sees the user's own units."""
+    values = table.bounds.with_starts(table.values) if table.bounds else table.values
+    if request.family == CUSTOM:
+        scaling = unscaled(table.q, values.shape[1] - table.q)
+    elif levels:
+        # The level is no covariate of the means, and as a constant it is dropped.
+        without = np.where(np.arange(values.shape[1]) == levels.column, 0, values)
+        scaling = standardise(without, table.q, across_hosts, table.bounds)
+    else:
+        scaling = standardise(values, table.q, across_hosts, table.bounds)
+    if levels:
+        y, n_classes = levels.strata(values, y), levels.size * n_classes
+    data = Dataset(
+        rows=scaling.apply(values),
+        y=y,
+        d=len(scaling.traits),
+        counts=engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts),
+        groups=groups,
+        bounds=scaling.apply_to_bounds(table.bounds),
+        levels=levels,
+        rounding=scaling.rounding(values),
+        across_hosts=across_hosts,
+    )
+    return data, scaling
+
+
+def given_prior(prior: Prior | None, data: Dataset, scaling: Scaling) -> Prior | None:
+    """The user's prior, checked, in standard units and for each stratum."""
+    if prior is None:
+        return None
+    if data.levels:
+        prior = at_each_level(prior, data.levels.n_classes, data.levels.size)
+    return in_standard_units(prior, scaling, data.n_classes)
 
 
 def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
     """The prior that ``fit`` estimates for these rows, with no sampling."""
-    table = as_table(X, None).table
-    scaling = standardise(table, 0, across_hosts=False)
-    members = indices_by(y, y.max() + 1)
-    em = fit_by_em(scaling.apply(table), members, len(scaling.traits), family == "student", None)
-    return in_user_units(em.prior, scaling)
+    values = as_table(X, None).values
+    scaling = standardise(values, 0, across_hosts=False)
+    data = Dataset(scaling.apply(values), y, len(scaling.traits), np.bincount(y))
+    return in_user_units(fit_by_em(data, family == "student", None).prior, scaling)
+
+
+def _outlier_reference(
+    fitted: Fitted,
+    table: RawTable,
+    scaling: Scaling,
+    on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None,
+) -> Reference | None:
+    if fitted.conjugate is None or fitted.distance is None:
+        return None
+    found = outliers.fit(fitted.conjugate, fitted.distance, table, scaling, bool(on_entry_errors))
+    if on_entry_errors:
+        errors = np.zeros((len(table.values), scaling.n_traits), bool)
+        errors[:, scaling.traits] = found.errors
+        on_entry_errors(errors)
+    return found.reference
+
+
+def _by_class(found: Likelihood, data: Dataset) -> Likelihood:
+    """Of each row's likelihoods in all strata, those at its own level."""
+    if data.levels is None:
+        return found
+    picked = partial(data.levels.picked, strata=data.y)
+    error = picked(found.error) if found.has_errors else None
+    return Likelihood(picked(found.log_f), picked(found.status), error, found.repaired)
+
+
+def _class_numbers(y: Any, n: int, across_hosts: bool) -> Int[np.ndarray, "n"]:
+    y = np.asarray(checks.class_numbers(y, 2**31 - 1))
+    if y.shape != (n,) or not (n or across_hosts):
+        raise ValueError(
+            f"X has {n} rows and y shape {y.shape}; give at least one row, each with a class"
+        )
+    return y
+
+
+def _refuse_empty_classes(y: Int[np.ndarray, "n"], n_classes: int, across_hosts: bool) -> None:
+    counts = engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
+    if (absent := np.flatnonzero(counts == 0)).size:
+        raise ValueError(
+            f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."
+        )
+
+
+def _levels_of(
+    table: RawTable, column: int | None, n_levels: int | None, n_classes: int, request: Request
+) -> Levels | None:
+    if column is not None and request.family not in ("normal", "student"):
+        whose = "your own NumPyro model" if request.family == CUSTOM else "family='auto'"
+        raise ValueError(
+            f"covariance_by is for family='normal' and 'student', not {whose}; use one of those, "
+            "or name that column in covariates"
+        )
+    return checked_levels(column, n_levels, table.values[:, : table.q], n_classes)
+
+
+def _check_across_hosts(
+    table: RawTable, groups: Groups, request: Request, prior: Any, covariance_by: int | None
+) -> None:
+    is_conjugate = (
+        request.family == "normal" and not table.bounds and not np.isnan(table.values).any()
+    )
+    if not is_conjugate or groups is not None or request.loo != "importance":
+        raise ValueError(
+            "across_hosts sums class statistics, so it needs family='normal', complete rows, no "
+            "groups and loo='importance'; fit other models on one host, where they still use all "
+            "its devices"
+        )
+    if covariance_by is not None:
+        raise ValueError("across_hosts takes no covariance_by; fit on one host, on all its devices")
+    engine.same_on_all_hosts(
+        False,
+        settings=request._replace(progress=None),
+        columns=table.values.shape[1],
+        covariates=table.q,
+        prior=str(prior),
+    )

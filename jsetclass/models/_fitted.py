@@ -11,41 +11,32 @@ from jsetclass._engine import near
 from jsetclass._format import HEADER, refuse_newer
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
-from jsetclass.models._classes import LevelClasses, outline_of
+from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
-from jsetclass.models._method import Posterior
+from jsetclass.models._method import CUSTOM, Posterior, refuse_unknowns, why_no_bounds, why_no_gaps
 from jsetclass.models._saved import model_fields, write_model
-from jsetclass.models.augmented.imputations import Imputed
-from jsetclass.models.conjugate import ByLevel, ClosedForm, Prior, Recipe
-from jsetclass.models.data import Bounds, Levels, RawTable, Rows, Scaling, as_table
+from jsetclass.models.augmented.imputations import Imputed, censored_in_closed_form
+from jsetclass.models.conjugate import ClosedForm, Prior, placed_in_nearest
+from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table
 from jsetclass.models.ensemble import Ensemble
-from jsetclass.models.families import why_no_bounds, why_no_gaps
-from jsetclass.models.montecarlo import Health, Sampled
-from jsetclass.models.outliers import Reference
-
-
-def refuse_unknowns(given: RawTable, family: str, inference: str) -> None:
-    table, q, bounds = given
-    if bounds and (why := why_no_bounds(family, inference)):
-        row, column = np.argwhere(bounds.cells)[0]
-        raise ValueError(f"row {row}, trait {column - q} is an interval. {why}")
-    if (why := why_no_gaps(family, inference)) and np.isnan(table).any():
-        row, column = np.argwhere(np.isnan(table))[0]
-        raise ValueError(f"row {row}, trait {column - q} is missing (NaN). {why}")
+from jsetclass.models.montecarlo import Sampled
+from jsetclass.models.outliers import OutlierScore, Reference, oddest_trait, traits_to_blame
 
 
 def likelihood_in_user_units(
     likelihood: Likelihood, rows: Rows, scaling: Scaling, bounds: Bounds | None = None
 ) -> Likelihood:
-    """Convert, in place, the likelihood of standard rows. A row with no traits gets f = 1."""
-    log_f, status = likelihood
-    log_f += scaling.log_jacobian(rows, bounds)
+    """A likelihood of standard rows, converted. A row with no traits gets f = 1."""
+    log_f = likelihood.log_f + scaling.log_jacobian(rows, bounds)
+    likelihood = likelihood._replace(log_f=log_f)
     missing = np.isnan(rows[:, -len(scaling.traits) :])
-    blank = missing.all(axis=1) if missing.any() else slice(0)
-    log_f[blank] = 0
-    status[blank] = TRUSTED
-    if likelihood.error.flags.writeable:
-        likelihood.error[blank] = 0
+    if missing.any() and (blank := missing.all(axis=1, keepdims=True)).any():
+        likelihood = likelihood._replace(
+            log_f=np.where(blank, 0, log_f),
+            status=np.where(blank, TRUSTED, likelihood.status),
+            error=np.where(blank, 0, likelihood.error),
+        )
+    log_f = likelihood.log_f
     if np.isfinite(log_f).all():
         return likelihood
     if (impossible := np.flatnonzero(~np.isfinite(log_f.max(axis=1)))).size:
@@ -56,8 +47,65 @@ def likelihood_in_user_units(
     return likelihood
 
 
-def recipe_for(given: Prior | None, levels: Levels | None) -> Recipe:
-    return ByLevel(levels.size) if levels and given is None else given
+def outline_of(posterior: Posterior, stand_in: ClosedForm | None) -> ClosedForm:
+    if classes := posterior.closed_form or stand_in:
+        return classes
+    assert posterior.draws is not None
+    return posterior.draws.outline()
+
+
+class LevelClasses(NamedTuple):
+    """All of a model's classes, at one level if it has levels."""
+
+    posterior: Posterior
+    stand_in: ClosedForm | None
+    reference: Reference | None
+    counts: Int[np.ndarray, "N"]
+
+    @property
+    def outlier_score(self) -> OutlierScore:
+        return OutlierScore(outline_of(self.posterior, self.stand_in), self.reference)
+
+    def log_likelihood(self, rows: Rows, bounds: Bounds | None, progress: Progress) -> Likelihood:
+        posterior = self.posterior
+        if bounds is None:
+            return posterior.log_likelihood(rows, progress)
+        if isinstance(posterior, Imputed):
+            return posterior.log_likelihood(rows, progress, bounds)
+        assert posterior.closed_form is not None
+        censored = bounds.cells.sum(axis=1) > 0
+        found = censored_in_closed_form(
+            posterior.closed_form, self.counts, rows[censored], bounds.take(censored), progress
+        )
+        if censored.all():
+            return found
+        return joined(
+            [(censored, found), (~censored, posterior.log_likelihood(rows[~censored], progress))]
+        )
+
+    def outlier_p_values(self, rows: Rows, bounds: Bounds | None) -> Float[np.ndarray, "n N"]:
+        if self.reference is None and bounds is None:
+            return self.posterior.outlier_p_values(rows)
+        return self.outlier_score.p_values(rows, bounds)
+
+    def oddest_of_outliers(
+        self, rows: Rows, bounds: Bounds | None, level: float
+    ) -> Int[np.ndarray, "n"]:
+        """A trait for each row whose p-values are all below ``level``, and -1 for the others."""
+        outlier_score = self.outlier_score
+        rows = placed_in_nearest(outlier_score.classes, rows, bounds) if bounds else rows
+        if self.reference is None:
+            found = self.posterior.outlier_p_values(rows).max(axis=1) < level
+        else:
+            found = outlier_score.outliers(rows, level)
+        oddest = np.full(len(rows), -1)
+        oddest[found] = oddest_trait(outlier_score.classes, rows[found])
+        return oddest
+
+    def traits_to_blame(self, rows: Rows, bounds: Bounds | None, level: float) -> list[int]:
+        outlier_score = self.outlier_score
+        rows = placed_in_nearest(outlier_score.classes, rows, bounds) if bounds else rows
+        return traits_to_blame(outlier_score, rows, level)
 
 
 class _Part(NamedTuple):
@@ -102,13 +150,18 @@ class Model(PickledBySchema):
         vars(self).update(model_fields(state["model"]))
 
     @property
+    def is_custom(self) -> bool:
+        """Whether it is the user's own NumPyro model."""
+        return self.family == CUSTOM
+
+    @property
     def why_no_gaps(self) -> str | None:
         """Why it refuses new rows with gaps; ``None`` if it takes them."""
         return why_no_gaps(self.family, self.asked)
 
     @property
     def why_no_bounds(self) -> str | None:
-        if isinstance(self.posterior, Sampled) and self.prior:
+        if isinstance(self.posterior, Sampled) and not self.is_custom:
             return "This model has kept no imputations, which intervals need; fit it again"
         return why_no_bounds(self.family, self.asked)
 
@@ -221,7 +274,8 @@ class Model(PickledBySchema):
 
     def _parts(self, X: Any, covariates: Any, bounds: Any) -> list[_Part]:
         """A caller's rows, checked, in the model's own units, and level by level."""
-        table, q, bounds = given = as_table(X, covariates, bounds)
+        given = as_table(X, covariates, bounds)
+        table, q, bounds = given.values, given.q, given.bounds
         if (q, table.shape[1] - q) != (self.scaling.n_covariates, self.scaling.n_traits):
             raise ValueError(
                 f"got {table.shape[1] - q} traits and {q} covariates; give the "

@@ -1,26 +1,22 @@
-"""How long a fit will take, from the table's shape alone.
+"""Roughly how long a fit will take, from the table's shape alone.
 
-The constants are seconds on one core of the Xeon in docs/performance.md. They are good to a
-factor of two or three there, which is enough to tell seconds from hours.
+The constants are seconds on one core of the Xeon in docs/performance.md. They tell seconds from
+minutes and minutes from hours, and no more.
 """
 
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
+from jsetclass._groups import fold_count
+from jsetclass.models._method import CUSTOM, Request
 from jsetclass.models.augmented.gibbs import gibbs_seconds, layout_of
-from jsetclass.models.data import indices_by, pattern_numbers
-from jsetclass.models.ensemble import MOST_CENTRES, stacking_fold_count
-from jsetclass.models.families import Family, Inference, settled
-from jsetclass.models.montecarlo import LARGE_FOLD, ROWS_A_FEATURE
+from jsetclass.models.data import Dataset
+from jsetclass.models.ensemble import MOST_CENTRES
 
 LEAPFROGS = 15
 FEWER_DRAWS = 250
-# For each bounded cell and class, with the further terms that a usual share of them needs.
-SECONDS_OF_WALKS = 5e-5
 
 
 class Forecast(NamedTuple):
@@ -30,126 +26,56 @@ class Forecast(NamedTuple):
     faster: tuple[str, float] | None
 
 
-class _TableShape(NamedTuple):
-    seen: list[Bool[np.ndarray, "m d"]]  # by class
-    folds: Int[np.ndarray, "N"]  # that hold rows of each class
-    p: int
-    patterns: int
-    censored: list[Bool[np.ndarray, "m d"]] | None  # by class
-
-    @property
-    def cells(self) -> int:
-        return sum(map(len, self.seen)) * len(self.seen)
-
-
-def _closed_form(table: _TableShape) -> float:
-    """It is also every other fit's honest folds, and its choice of b for each pattern of gaps."""
-    p = table.p
-    by_class = len(table.seen) * (2e-4 + 1e-8 * p**3)
-    return 2 + table.cells * (3e-7 + 1e-10 * p**2) + by_class * table.patterns
-
-
-def _nuts_step(table: _TableShape, family: Family, by_rows: bool) -> Float[np.ndarray, "N"]:
-    """One leapfrog step of each class."""
-    p = table.p
-    rows = np.array([len(seen) for seen in table.seen])
-    if not family.elliptical:
-        return 1e-5 + 2e-8 * rows * p
-    if not by_rows:
-        return np.full(len(rows), 2e-6 + 3e-8 * p**2)
-    n_missing = [np.sum(~seen, axis=1) for seen in table.seen]
-    vectors = np.array(
-        [np.sum((own + 1)[(own > 0) | (not family.has_closed_form)]) for own in n_missing]
-    )
-    most_missing = max(own.max() for own in n_missing)
-    return 1e-5 + 1e-9 * p**3 + vectors * (6e-8 + 1e-9 * p**2) * (1 + most_missing / 4)
-
-
-def _completions(
-    table: _TableShape, heavy: bool, sweep: Float[np.ndarray, "N"], draws: int
-) -> float:
-    """The likelihoods, and the fresh chains of folds that are surely too large."""
-    first_pass = table.cells * 16 * (3e-7 + 3e-7 * heavy + 1e-9 * table.p**2)
-    walked = sum(cells.sum() for cells in table.censored or ())
-    first_pass += walked * len(table.seen) * SECONDS_OF_WALKS
-    rarest = np.array(
-        [np.min(seen.sum(axis=0), initial=len(seen), where=seen.any(axis=0)) for seen in table.seen]
-    )
-    large = np.where(table.folds <= 2 * table.p, table.folds, rarest * (rarest <= 1 / LARGE_FOLD))
-    return 3 + first_pass + draws * sweep.sum() + 400 * large @ sweep
-
-
-def _product(table: _TableShape, has_missing: bool, every_fold: bool) -> float:
-    """The candidates' fits to each part, and their kernels."""
-    sizes = np.array([len(seen) for seen in table.seen])
-    n = sizes.sum()
-    parts = table.folds.sum() if every_fold else stacking_fold_count(n, n)
-    each = 0.03 + len(sizes) * (1e-3 + 2e-8 * table.p**3) + 2e-6 * min(n, 50_000) * table.p
-    pairs = n * np.minimum(sizes, MOST_CENTRES).sum() + 50 * table.cells
-    return (parts * each + pairs * (4e-9 + 2e-10 * table.p)) * (4 if has_missing else 1)
-
-
-def _cells_by_draws(table: _TableShape, family: Family) -> float:
-    """In a large normal class the draws' moments answer for nearly every row."""
-    sizes = np.array([len(seen) for seen in table.seen])
-    large = family.elliptical & (sizes >= ROWS_A_FEATURE * table.p * (table.p + 1) / 2)
-    return sizes.sum() * np.where(large, 0.02, 1).sum()
-
-
-def _seconds(table: _TableShape, family: Family, how: Inference, has_missing: bool) -> float:
-    how = settled(how, family, has_missing, bool(table.censored))
-    seconds = _closed_form(table)
-    if not family.samples:
-        return seconds + _product(table, has_missing, how.loo == "refit")
-    if how.method == "exact":
+def _seconds(data: Dataset, request: Request) -> float:
+    p = 1 + data.q + data.d
+    cells = data.n * data.n_classes
+    folds = fold_count(data.n, data.groups)
+    refits = folds if request.loo == "refit" else 0
+    seconds = 2 + cells * (3e-7 + 1e-10 * p**2)
+    if request.family == "auto":
+        a_fold = 0.03 + data.n_classes * (1e-3 + 2e-8 * p**3) + 2e-6 * min(data.n, 50_000) * p
+        pairs = data.n * np.minimum(data.counts, MOST_CENTRES).sum()
+        ensemble = max(refits, 10) * a_fold + pairs * (4e-9 + 2e-10 * p)
+        return seconds + ensemble * (1 if data.is_complete else 4)
+    if request.inference == "exact":
         return seconds
-    draws = how.chains * how.draws
-    steps = how.chains * (how.draws + (how.warmup or 100)) / engine.concurrent_batches()
-    heavy = not family.has_closed_form
-    by_completions = family.elliptical and (heavy or has_missing or bool(table.censored))
-    runs = 1 + table.folds * (how.loo == "refit" and (by_completions or how.method == "nuts"))
-    if by_completions or how.method == "gibbs":
-        layouts = [
-            layout_of(seen[: len(seen) * by_completions], heavy, cells)
-            for seen, cells in zip_longest(table.seen, table.censored or ())
-        ]
-        sweep = gibbs_seconds(layouts, table.p, heavy)
-        seconds += by_completions * _completions(table, heavy, sweep, draws)
-        if how.method == "gibbs":
-            return seconds + 2 + steps * runs @ sweep
-    else:
-        each = 1e-9 + 2e-11 * table.p**2 if family.elliptical else 4e-9 * table.p
-        seconds += _cells_by_draws(table, family) * draws * each
-    return seconds + 6 + LEAPFROGS * steps * runs @ _nuts_step(table, family, by_completions)
 
+    # The work of one step of all classes. A refit draws about one class again.
+    heavy = request.family == "student"
+    draws = request.chains * request.draws
+    steps = request.chains * (request.draws + (request.warmup or 100)) / engine.concurrent_batches()
+    refit_steps = steps * refits / data.n_classes
+    if request.family == CUSTOM or (data.is_complete and not heavy):
+        of_rows = 2e-8 * data.n * p if request.family == CUSTOM else 0
+        a_step = LEAPFROGS * (of_rows + data.n_classes * (2e-6 + 3e-8 * p**2))
+        a_density = 4e-9 * p if request.family == CUSTOM else 1e-11 * p**2
+        return seconds + 6 + (steps + refit_steps) * a_step + cells * draws * a_density
 
-def forecast(
-    X: Float[np.ndarray, "n d"],
-    y: Int[np.ndarray, "n"],
-    q: int,
-    groups: Int[np.ndarray, "n"] | None,
-    family: Family,
-    how: Inference,
-    censored: Bool[np.ndarray, "n d"] | None = None,
-) -> Forecast:
-    """X holds the traits in use, beside which there are q covariates."""
-    seen = ~np.isnan(X)
-    has_missing = not seen.all()
-    members = [own for own in indices_by(y, y.max() + 1) if len(own)]
-    table = _TableShape(
-        seen=[seen[own] for own in members],
-        folds=np.array([len(own if groups is None else set(groups[own])) for own in members]),
-        p=1 + q + seen.shape[1],
-        patterns=len(pattern_numbers(np.packbits(seen, axis=1))[0]) if has_missing else 1,
-        censored=None if censored is None else [censored[own] for own in members],
+    censored = data.bounds.cells[:, data.q :] if data.bounds else np.zeros_like(data.missing)
+    layouts = [layout_of(~data.missing[own], heavy, censored[own]) for own in data.members]
+    sweeps = gibbs_seconds(layouts, p, heavy)
+    # Each row of a small class moves it too far, and gets a short chain of its own.
+    seconds += 5 + cells * (1e-5 + 2e-8 * p**2) + 5e-5 * data.n_classes * censored.sum()
+    seconds += 400 * (data.counts * (data.counts <= 2 * p)) @ sweeps
+    seconds += (draws + refit_steps) * sweeps.sum()
+    if request.inference == "gibbs":
+        return seconds + steps * sweeps.sum()
+    vectors = data.missing.sum() + (data.n if heavy else data.missing.any(axis=1).sum())
+    a_vector = (6e-8 + 1e-9 * p**2) * (1 + data.missing.sum(axis=1).max() / 4)
+    return seconds + LEAPFROGS * steps * (
+        data.n_classes * (1e-5 + 1e-9 * p**3) + vectors * a_vector
     )
-    seconds = _seconds(table, family, how, has_missing)
+
+
+def forecast(data: Dataset, request: Request) -> Forecast:
+    seconds = float(_seconds(data, request))
+    automatic = request._replace(inference="auto").settled(not data.is_complete, bool(data.bounds))
     options = {
-        "inference='auto'": how._replace(method="auto"),
-        "loo='importance'": how._replace(loo="importance"),
-        f"draws={FEWER_DRAWS}": how._replace(draws=FEWER_DRAWS),
+        "inference='auto'": automatic,
+        "loo='importance'": request._replace(loo="importance"),
+        f"draws={FEWER_DRAWS}": request._replace(draws=FEWER_DRAWS),
     }
     for setting, other in options.items():
-        if (quicker := _seconds(table, family, other, has_missing)) < 0.7 * seconds:
-            return Forecast(float(seconds), (setting, float(quicker)))
-    return Forecast(float(seconds), None)
+        if other != request and (quicker := float(_seconds(data, other))) < 0.7 * seconds:
+            return Forecast(seconds, (setting, quicker))
+    return Forecast(seconds, None)

@@ -10,8 +10,10 @@ from jaxtyping import Float, Int, UInt32
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced
 from jsetclass._invalid import is_class, nan_unless
-from jsetclass.models._arguments import check_size, checked_inference
+from jsetclass.models._chains import Sampler
+from jsetclass.models._fit import dataset_of, given_prior, method_for
 from jsetclass.models._fitted import likelihood_in_user_units
+from jsetclass.models._method import Request, check_size, checked_request
 from jsetclass.models.conjugate import Prior, in_standard_units
 from jsetclass.models.conjugate.device import (
     columns_of,
@@ -21,10 +23,8 @@ from jsetclass.models.conjugate.device import (
     root_of_default_prior,
     root_of_given_prior,
 )
-from jsetclass.models.data import as_table, indices_by, standardise, unscaled
-from jsetclass.models.families import Inference, Training, chosen_family
-from jsetclass.models.folds import Table, leave_out
-from jsetclass.models.montecarlo import NormalProblems, Sampler, noise_of_draws
+from jsetclass.models.data import RawTable, as_table, unscaled
+from jsetclass.models.montecarlo import NormalProblems, noise_of_draws
 
 
 def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], Int[Array, "n"]]:
@@ -32,7 +32,7 @@ def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], 
     if X.ndim != 2 or X.shape[1] == 0 or len(X) < 2:
         raise ValueError(f"X has shape {X.shape}; give a table of two or more rows by traits")
     if not checks.passes_on_device(jnp.isfinite, X) and not np.isfinite(X).all():
-        row, column = np.argwhere(np.isnan(as_table(X, None)[0]))[0]
+        row, column = np.argwhere(np.isnan(as_table(X, None).values))[0]
         raise ValueError(
             f"row {row}, trait {column} is missing (NaN), and leave_one_out needs complete rows; "
             "models.fit(X, y, inference='auto') takes gaps"
@@ -47,22 +47,19 @@ def _checked_prior(prior: Any, n_classes: int, d: int) -> Prior | None:
     """Of a traced field, only the shape can be checked."""
     if prior is None:
         return None
-    stand_in = prior
+    known = prior
     if isinstance(prior, Prior):
-        prior = Prior(
-            *(
-                checks.numeric(f"the prior's {k}", v)
-                for k, v in zip(prior._fields[:4], prior, strict=False)
-            )
+        scale = np.eye(d) if np.shape(prior.scale)[-2:] == (d, d) else 1.0
+        valid = {"mean": 0.0, "kappa": 1.0, "df": d + 1.0, "scale": scale}
+        fields = {
+            name: checks.numeric(f"the prior's {name}", getattr(prior, name)) for name in valid
+        }
+        traced = [name for name, field in fields.items() if is_traced(field)]
+        prior = Prior(**fields)
+        known = prior._replace(
+            **{name: np.broadcast_to(valid[name], fields[name].shape) for name in traced}
         )
-        valid = (0.0, 1.0, d + 1.0, np.eye(d) if np.shape(prior.scale)[-2:] == (d, d) else 1.0)
-        stand_in = Prior(
-            *(
-                np.broadcast_to(value, field.shape) if is_traced(field) else field
-                for field, value in zip(prior, valid, strict=False)
-            )
-        )
-    in_standard_units(stand_in, unscaled(0, d), n_classes)
+    in_standard_units(known, unscaled(0, d), n_classes)
     return prior
 
 
@@ -78,24 +75,17 @@ def _key_data(key: Any) -> UInt32[Array, "2"]:
 
 
 def _on_host(
-    X: np.ndarray, y: np.ndarray, n_classes: int, prior: Prior | None, how: Inference
+    X: np.ndarray, y: np.ndarray, n_classes: int, prior: Prior | None, request: Request
 ) -> Float[np.ndarray, "n N"]:
     """What ``fit`` does for its folds."""
-    table = np.asarray(X, float)
-    scaling = standardise(table, 0, across_hosts=False)
-    if not len(scaling.traits):
+    data, scaling = dataset_of(RawTable(np.asarray(X, float), 0, None), y, n_classes, request)
+    if not data.d:
         return np.zeros((len(y), n_classes))
-    rows = scaling.apply(table)
-    counts = np.bincount(y, minlength=n_classes)
-    given = None if prior is None else in_standard_units(prior, scaling, n_classes)
-    members = indices_by(y, n_classes)
-    rounding = scaling.rounding(table)
-    training = Training(rows, y, members, counts, rows.shape[1], given, False, None, rounding)
-    stand_in, posterior, health, folds = chosen_family("normal", how, prior).fit(training, how)
-    if health and (message := health.warning([f"class {c}" for c in range(n_classes)])):
+    fitted = method_for(data, request)(data, given_prior(prior, data, scaling), request)
+    names = [f"class {c}" for c in range(n_classes)]
+    if fitted.health and (message := fitted.health.warning(names)):
         checks.warn(message)
-    found = leave_out(posterior, folds, stand_in, Table(rows, y, counts, None), None).likelihood
-    return likelihood_in_user_units(found, rows, scaling).log_f
+    return likelihood_in_user_units(fitted.left_out, data.rows, scaling).log_f
 
 
 def _on_device(
@@ -163,18 +153,18 @@ def leave_one_out(
             "n_classes is traced, but it sets a shape; name it in jit's static_argnames"
         )
     n_classes = checks.whole("n_classes", n_classes, 1)
-    method = "exact" if key is None else "nuts"
-    how = checked_inference(Inference(method, "importance", chains, draws, warmup, 0, None))
+    inference = "exact" if key is None else "nuts"
+    request = checked_request("normal", inference, "importance", chains, draws, warmup)
     X, y = _checked_rows(X, y, n_classes)
-    check_size(n_classes, X.shape[1], chosen_family("normal", how, None), how)
+    check_size(n_classes, X.shape[1], request)
     prior = _checked_prior(prior, n_classes, X.shape[1])
     key_data = None if key is None else _key_data(key)
     if engine.is_resident(X) or is_traced(y, prior, key_data):
         engine.refuse_emulated_floats("leave_one_out")
-        sampler = None if key is None else how.sampler(NormalProblems.default_warmup)
+        sampler = None if key is None else request.sampler(NormalProblems.default_warmup)
         static = (n_classes, sampler)
         return engine.in_place(_on_device, static, (X, y), (prior, key_data), by_row=True)
     high, low = (0, 0) if key_data is None else map(int, np.asarray(key_data))
     return _on_host(
-        np.asarray(X), np.asarray(y), n_classes, prior, how._replace(seed=high << 32 | low)
+        np.asarray(X), np.asarray(y), n_classes, prior, request._replace(seed=high << 32 | low)
     )

@@ -100,6 +100,11 @@ class Likelihood(_Pair):
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         return type(self)(**(self._asdict() | vars(self) | changes))
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether any entry has a Monte Carlo error."""
+        return bool(self.error.any())
+
     def proba_error(self, proba: np.ndarray, temperature: float = 1.0) -> np.ndarray:
         """The Monte Carlo standard error of each of the probabilities made from ``log_f``."""
         return proba_error(proba, self.error / temperature)
@@ -130,3 +135,7 @@ def joined(parts: list[tuple[Bool[np.ndarray, "n"], Likelihood]]) -> Likelihood:
         found.error[rows] = part.error
         found.repaired[rows] = part.repaired
     return found
+
+
+def exact_likelihood(log_f: Float[np.ndarray, "n N"]) -> Likelihood:
+    return Likelihood(log_f, np.zeros(log_f.shape, np.int8))

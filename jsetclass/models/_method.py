@@ -1,17 +1,63 @@
-"""What every method is asked, and what it gives back."""
+"""What every method is asked and what it gives back, and which requests are refused.
 
-from typing import TYPE_CHECKING, Protocol
+A method is a folder with one entry, ``fit(data, given, request) -> Fitted``. ``data`` is a
+``Dataset``, and ``given`` the user's prior in the same units, or ``None``.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
+from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress
+from jsetclass.models._chains import Health, Sampler
 from jsetclass.models._likelihood import Likelihood
-from jsetclass.models.data import Rows
+from jsetclass.models.data import RawTable, Rows
 
 if TYPE_CHECKING:
-    from jsetclass.models.conjugate import ClosedForm
+    from jsetclass.models.conjugate import ClosedForm, ConjugateFit, Distance
     from jsetclass.models.montecarlo import Draws
+
+
+FAMILIES = ("normal", "student", "auto")
+CUSTOM = "custom"
+MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
+MAX_ENSEMBLE_TRAITS = 500
+
+
+class Request(NamedTuple):
+    """The arguments of ``fit`` that say what to fit, and how."""
+
+    family: str  # one of ``FAMILIES``, or ``CUSTOM`` for the user's NumPyro ``model``
+    model: Callable[..., Any] | None
+    inference: str
+    loo: str
+    chains: int
+    draws: int
+    warmup: int | None
+    seed: int
+    progress: Progress
+
+    def sampler(self, default_warmup: int) -> Sampler:
+        return Sampler(self.chains, self.draws, self.warmup or default_warmup, self.seed)
+
+    def settled(self, has_missing: bool, has_censored: bool) -> "Request":
+        """With the inference that serves such a table in place of ``"auto"``.
+
+        That is the closed form where there is one, and else Gibbs if the family has it. Only Gibbs
+        takes censored values, and the ensemble samples nothing.
+        """
+        if has_censored:
+            return self._replace(inference="gibbs")
+        if self.family == "auto":
+            return self._replace(inference="exact")
+        if self.inference != "auto":
+            return self
+        if self.family == "normal" and not has_missing:
+            return self._replace(inference="exact", loo="importance")
+        return self._replace(inference="nuts" if self.family == CUSTOM else "gibbs")
 
 
 class Posterior(Protocol):
@@ -28,3 +74,137 @@ class Posterior(Protocol):
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         """The chance that a new row of each class lies further out, if the model holds."""
+
+
+class Fitted(NamedTuple):
+    """A method's result. ``left_out`` holds each row's likelihoods from a fit without its fold.
+
+    A built-in family also has a ``conjugate`` fit, or a conjugate surrogate. That supplies its
+    prior and its outlier scores, for which each left-out row's ``distance`` is the reference.
+    """
+
+    posterior: Posterior
+    left_out: Likelihood
+    health: Health | None = None
+    conjugate: "ConjugateFit | None" = None
+    distance: "Distance | None" = None
+
+
+def checked_request(
+    family: Any,
+    inference: str,
+    loo: str,
+    chains: int,
+    draws: int,
+    warmup: int | None,
+    seed: int = 0,
+    progress: Progress = None,
+    has_prior: bool = False,
+) -> Request:
+    checks.one_of("inference", inference, ("nuts", "exact", "gibbs", "auto"))
+    checks.one_of("loo", loo, ("importance", "refit"))
+    if not callable(family):
+        checks.one_of("family (unless it is a NumPyro model)", family, FAMILIES)
+    request = Request(
+        family=CUSTOM if callable(family) else family,
+        model=family if callable(family) else None,
+        inference=inference,
+        loo=loo,
+        chains=checks.whole("chains", chains, 1),
+        draws=checks.whole("draws", draws, 10),
+        warmup=None if warmup is None else checks.whole("warmup", warmup, 1),
+        seed=checks.whole("seed", seed, 0) % 2**32,
+        progress=progress,
+    )
+    _refuse_combinations(request, has_prior)
+    return request
+
+
+def _refuse_combinations(request: Request, has_prior: bool) -> None:
+    family, inference = request.family, request.inference
+    if family == "auto":
+        if has_prior:
+            raise ValueError(
+                "family='auto' estimates its own priors; leave prior out, or use "
+                "family='normal' or 'student'"
+            )
+        return
+    if inference == "exact" and family != "normal":
+        raise ValueError(
+            f"the {family} family has no closed form for inference='exact'; use "
+            "inference='nuts' or 'auto'"
+        )
+    if inference == "gibbs" and family == CUSTOM:
+        raise ValueError(
+            "inference='gibbs' is for the normal and student families; your own NumPyro model "
+            "needs inference='nuts'"
+        )
+    if inference == "exact" and request.loo == "refit":
+        raise ValueError(
+            "loo='refit' makes new draws, which inference='exact' has none of; use inference='nuts'"
+        )
+    if has_prior and family == CUSTOM:
+        raise ValueError(
+            "prior is for the normal and student families; put your priors in your NumPyro model"
+        )
+
+
+def why_no_gaps(family: Any, inference: str) -> str | None:
+    """Why this family, or the family of this name, refuses gaps; ``None`` if it takes them."""
+    if callable(family) or family == CUSTOM:
+        return "Your own NumPyro model needs complete rows; family='normal' and 'student' take gaps"
+    if inference == "exact" and family != "auto":
+        return (
+            "The closed form, inference='exact', needs complete rows; "
+            "inference='nuts' takes gaps, and so does the quicker inference='auto'"
+        )
+    return None
+
+
+def why_no_bounds(family: Any, inference: str) -> str | None:
+    """As ``why_no_gaps``, for cells that are intervals."""
+    remedy = "family='normal' and 'student' take them"
+    if callable(family) or family == CUSTOM:
+        return f"Your own NumPyro model takes no intervals; {remedy}"
+    if family == "auto":
+        return f"family='auto' has no density, and so no probability for an interval; {remedy}"
+    if inference == "exact":
+        return "The closed form, inference='exact', takes no intervals; inference='auto' does"
+    return None
+
+
+def refuse_unknowns(table: RawTable, family: str, inference: str) -> None:
+    """Refuse missing or censored values, if this family and inference cannot take them."""
+    if table.bounds and (why := why_no_bounds(family, inference)):
+        row, column = np.argwhere(table.bounds.cells)[0]
+        raise ValueError(f"row {row}, trait {column - table.q} is an interval. {why}")
+    if (why := why_no_gaps(family, inference)) and np.isnan(table.values).any():
+        row, column = np.argwhere(np.isnan(table.values))[0]
+        raise ValueError(f"row {row}, trait {column - table.q} is missing (NaN). {why}")
+
+
+def check_size(n_classes: int, width: int, request: Request) -> None:
+    if request.family == "auto" and width > MAX_ENSEMBLE_TRAITS:
+        raise ValueError(
+            f"{width:,} traits and covariates are over the limit of {MAX_ENSEMBLE_TRAITS} for "
+            "family='auto'; use fewer (principal components, say), or family='normal' "
+            "with inference='exact'"
+        )
+    limit = MAX_TRAITS[request.inference]
+    if request.family != CUSTOM and width > limit:
+        other = (
+            f", or inference='auto', which takes {MAX_TRAITS['gibbs']}, and "
+            f"{MAX_TRAITS['exact']:,} in closed form like inference='exact'"
+        )
+        raise ValueError(
+            f"{width:,} traits and covariates are over the limit of {limit:,} for "
+            f"inference={request.inference!r}; use fewer (principal components, say)"
+            f"{other if request.inference == 'nuts' else ''}"
+        )
+    draws = request.chains * request.draws if request.inference != "exact" else 0
+    numbers = n_classes * (width + 1) ** (1 if request.family == CUSTOM else 2)
+    engine.require_memory(
+        f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws",
+        numbers * (16 * draws + (300 if request.family == "auto" else 48)),
+        "use fewer draws or traits, or inference='exact'",
+    )

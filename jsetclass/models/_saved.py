@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jsetclass._format import Part
+from jsetclass.models._chains import Health
 from jsetclass.models._method import Posterior
 from jsetclass.models.augmented.imputations import Imputations, Imputed
 from jsetclass.models.conjugate import ClosedForm, Exact, Prior
@@ -19,13 +20,7 @@ from jsetclass.models.ensemble import (
     TDensities,
     Transform,
 )
-from jsetclass.models.montecarlo import (
-    Draws,
-    EllipticalDraws,
-    Health,
-    Sampled,
-    SampledWithClosedForm,
-)
+from jsetclass.models.montecarlo import Draws, EllipticalDraws, Sampled, SampledWithClosedForm
 from jsetclass.models.montecarlo.custom import CustomDraws
 from jsetclass.models.outliers import Reference
 

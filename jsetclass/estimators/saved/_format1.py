@@ -131,7 +131,7 @@ def caveats_of_format1(model: models.Model) -> Caveats:
     """They stay with the model when it is saved again in a later format."""
     seen = "its prior had seen each left-out row, so these rates may be too low; fit it again"
     return Caveats(
-        priors=None if model.prior is None else f"fitted in format 1, when {seen}",
+        priors=None if model.is_custom else f"fitted in format 1, when {seen}",
         groups="format 1 did not save them, so the intervals are too narrow",
         missing_values=(
             "some rows lack traits and may be covered less often than the summary says: this model "

@@ -10,8 +10,8 @@ goes through these steps, which ``_fit`` joins:
 5. ``_surrogate`` corrects each fold for having a prior of its own.
 """
 
-from jsetclass.models.augmented._em import EM_ROUNDS, EMFit, fit_by_em
-from jsetclass.models.augmented._nuts_target import RowProblems
-from jsetclass.models.augmented._one_class import OneClass
+from jsetclass.models.augmented._em import fit_by_em
+from jsetclass.models.augmented._fit import fit
+from jsetclass.models.augmented._surrogate import conjugate_or_surrogate
 
-__all__ = ["EM_ROUNDS", "EMFit", "OneClass", "RowProblems", "fit_by_em"]
+__all__ = ["conjugate_or_surrogate", "fit", "fit_by_em"]

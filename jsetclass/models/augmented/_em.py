@@ -13,6 +13,7 @@ from scipy import special
 from jsetclass.models.conjugate import Moments, Prior, Recipe, add_grams, prior_gram, prior_in_use
 from jsetclass.models.data import (
     Bounds,
+    Dataset,
     Rows,
     Sites,
     latent_moments,
@@ -60,22 +61,14 @@ def _censored_chunks(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_
 class _EMState:
     """The rows as the pilot fills and weighs them. Classes of like size are worked on together."""
 
-    def __init__(
-        self,
-        rows: Rows,
-        members: list[np.ndarray],
-        origin: np.ndarray,
-        d: int,
-        bounds: Bounds | None,
-    ) -> None:
+    def __init__(self, data: Dataset, origin: Float[np.ndarray, "N q+d"]) -> None:
+        rows, members, d, bounds = data.rows, data.members, data.d, data.bounds
         self.d = d
-        self.y = np.empty(len(rows), int)
-        for c, own in enumerate(members):
-            self.y[own] = c
+        self.y = data.y.astype(int)
         self.w = with_constant(np.nan_to_num(rows - origin[self.y]))
         self.weight = np.ones(len(rows))
         self.nu = np.full(len(members), np.inf)
-        missing = np.isnan(rows[:, -d:])
+        missing = data.missing
         self.traits = d - missing.sum(axis=1)
         self.by_class = list(stacks(self.y, ROWS_AT_ONCE))
 
@@ -132,14 +125,13 @@ class _EMState:
         d = self.d
         c = self.y[chunk.rows]
         weight = self.weight[chunk.rows, None, None]
-        own = precision[c] * weight
         w = self.w[chunk.rows]
-        w[:, -d:] *= ~chunk.latent
-        pull = -np.einsum("mp,mpd->md", w, own)
         sites = self.sites.get(number)
-        found = latent_moments(own[:, -d:], pull, chunk.latent, chunk.bounds, sites, rounds=1)
+        found = latent_moments(
+            w, precision[c] * weight, chunk.latent, chunk.bounds, sites, rounds=1
+        )
         self.sites[number] = found.sites
-        self.w[chunk.rows, -d:] = w[:, -d:] + found.mean
+        self.w[chunk.rows, -d:] = np.where(chunk.latent, found.mean, w[:, -d:])
         self.unknown[chunk.rows] = np.sum(chunk.bounds.cells - found.known, axis=1)
         np.add.at(self.missing_gram[:, -d:, -d:], c, found.covariance * weight)
 
@@ -176,25 +168,17 @@ def _medians(rows: Rows, members: list[np.ndarray]) -> Float[np.ndarray, "N q+d"
     return np.where(np.isnan(medians), np.nanmean(medians, axis=0), medians)
 
 
-def fit_by_em(
-    rows: Rows,
-    members: list[np.ndarray],
-    d: int,
-    heavy: bool,
-    given: Recipe,
-    rounds: int = EM_ROUNDS,
-    bounds: Bounds | None = None,
-) -> EMFit:
-    count = np.array([len(own) for own in members])
-    origin = _medians(rows, members)
-    table = _EMState(rows, members, origin, d, bounds)
+def fit_by_em(data: Dataset, heavy: bool, recipe: Recipe, rounds: int = EM_ROUNDS) -> EMFit:
+    """``heavy`` is for the Student-t. The prior is estimated anew in each round."""
+    origin = _medians(data.rows, data.members)
+    state = _EMState(data, origin)
     for _ in range(rounds):
-        moments = Moments(count, origin, table.grams())
-        prior = prior_in_use(given, moments, rows.shape[1] - d)
+        moments = Moments(data.counts, origin, state.grams())
+        prior = prior_in_use(recipe, moments, data.q)
         factor = np.linalg.cholesky(moments.gram + prior_gram(prior, origin))
-        root = np.linalg.inv(factor)[:, -d:] * np.sqrt(prior.df + count)[:, None, None]
-        table.fill(root)
+        root = np.linalg.inv(factor)[:, -data.d :] * np.sqrt(prior.df + data.counts)[:, None, None]
+        state.fill(root)
         if heavy:
-            table.weigh(root)
-    moments = Moments(count, origin, table.grams())
-    return EMFit(prior, moments, table.w, table.weight, table.missing_gram, table.nu, table.unknown)
+            state.weigh(root)
+    moments = Moments(data.counts, origin, state.grams())
+    return EMFit(prior, moments, state.w, state.weight, state.missing_gram, state.nu, state.unknown)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.augmented._em import EMFit
 from jsetclass.models.conjugate import of_class, prior_gram
-from jsetclass.models.data import Bounds, Rows, most_seen_first
+from jsetclass.models.data import Bounds, Dataset, most_seen_first
 from jsetclass.models.montecarlo import EllipticalDraws, frame_of
 
 # Rows that multiply a trait's sum of squares by this would spoil a fold's coordinates in float32.
@@ -30,17 +30,10 @@ class OneClass(NamedTuple):
     bounds: Bounds | None = None  # of ``filled``; a bounded cell counts as seen
 
     @classmethod
-    def of_em(
-        cls,
-        em: EMFit,
-        rows: Rows,
-        d: int,
-        c: int,
-        index: Int[np.ndarray, "m"],
-        bounds: Bounds | None = None,
-    ) -> "OneClass":
-        seen = ~np.isnan(rows[index, -d:])
-        index = index[seen.any(axis=1)]
+    def of_em(cls, em: EMFit, data: Dataset, c: int) -> "OneClass":
+        seen = ~data.missing[data.members[c]]
+        index = data.members[c][seen.any(axis=1)]
+        bounds = data.bounds
         prior = of_class(em.prior, c)
         return cls(
             c=c,
@@ -154,3 +147,21 @@ def draws_in(
     log_det = np.log(np.einsum("...ii->...i", root[..., -d:])).sum(axis=-1, dtype=float)
     log_det += np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
     return EllipticalDraws(centre, whiten, df, root, log_det.astype(root.dtype), nu)
+
+
+class CensoredDraws(NamedTuple):
+    """For some ``draws``, how far each class's censored cells lay from EM's values for them."""
+
+    draws: Int[np.ndarray, "K"]
+    offsets: tuple[Float[np.ndarray, "K _cells"], ...]
+
+
+class AugmentedDraws(NamedTuple):
+    """What a sampler has drawn. Only imputing needs the censored cells, so no model keeps them."""
+
+    parameters: EllipticalDraws
+    censored: CensoredDraws | None = None
+
+    def take(self, c: int) -> "AugmentedDraws":
+        cells = self.censored and CensoredDraws(self.censored.draws, (self.censored.offsets[c],))
+        return AugmentedDraws(self.parameters.take(c), cells)

@@ -1,10 +1,11 @@
-"""Where in its interval a cell most likely lies, so that its row has a distance from a class."""
+"""A row's unknown cells given the rest of it, in a class's closed form."""
 
 import numpy as np
 from jaxtyping import Int
+from scipy import linalg
 
 from jsetclass.models.conjugate._predictive import ClosedForm
-from jsetclass.models.data import Bounds, Rows, latent_moments, with_constant
+from jsetclass.models.data import Bounds, Rows, latent_moments, patterns, with_constant
 
 ROUNDS = 6
 NUMBERS_AT_ONCE = 2**20
@@ -21,11 +22,9 @@ def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: 
         origin = classes.origin[c[some]]
         within = bounds.take(some).less(origin)
         latent = within.cells | np.isnan(rows[some])
-        w = with_constant(np.where(latent, 0, rows[some] - origin))
-        own = precision[c[some]]
-        pull = -np.einsum("mp,mpd->md", w, own)
+        w = with_constant(rows[some] - origin)
         within = within.take(np.s_[:, -d:])
-        mean = latent_moments(own[:, -d:], pull, latent[:, -d:], within, None, ROUNDS).mean
+        mean = latent_moments(w, precision[c[some]], latent[:, -d:], within, None, ROUNDS).mean
         rows[some, -d:] = np.where(within.cells, origin[:, -d:] + mean, rows[some, -d:])
     return rows
 
@@ -44,3 +43,22 @@ def placed_in_nearest(classes: ClosedForm, rows: Rows, bounds: Bounds) -> Rows:
         found[censored[score < least]] = placed[score < least]
         least = np.minimum(least, score)
     return found
+
+
+def with_conditional_draws(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -> Rows:
+    """Each gap gets one draw from its class, given the rest of the row."""
+    rng = np.random.default_rng(0)
+    rows = rows.copy()
+    for missing, index in patterns(rows):
+        w = np.append(0, np.argsort(missing, kind="stable") + 1)
+        known = len(w) - missing.sum()
+        for c in np.unique(y[index]) if missing.any() else ():
+            own = index[y[index] == c]
+            factor = np.linalg.cholesky(classes.gram[c][np.ix_(w, w)])
+            seen = with_constant((rows[own] - classes.origin[c])[:, ~missing])
+            z = linalg.solve_triangular(factor[:known, :known], seen.T, lower=True)
+            v = classes.df[c] - missing.sum() + 1
+            spread = np.sqrt((1 + np.sum(z**2, axis=0)) / rng.chisquare(v, len(own)))
+            z = np.vstack([z, spread * rng.standard_normal((missing.sum(), len(own)))])
+            rows[np.ix_(own, missing)] = classes.origin[c, missing] + (factor[known:] @ z).T
+    return rows

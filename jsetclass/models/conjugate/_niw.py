@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks
 from jsetclass._engine import sum_hosts
-from jsetclass.models.data import Rows, Scaling, Stack
+from jsetclass.models.data import Dataset, Rows, Scaling, Stack
 
 
 class Prior(NamedTuple):
@@ -51,26 +51,25 @@ def prior_gram(
     return gram
 
 
+def _by_class(prior: Prior) -> dict[str, Any]:
+    """The fields that have a leading axis of classes."""
+    axes = {"mean": 1, "kappa": 0, "df": 0, "scale": 2}
+    return {
+        name: getattr(prior, name) for name in axes if np.ndim(getattr(prior, name)) > axes[name]
+    }
+
+
 def of_class(prior: Prior, c: int) -> Prior:
-    """One class's share of a prior whose fields may have an axis of classes."""
-    mean, kappa, df, scale = (
-        field[c] if np.ndim(field) > axes else field
-        for field, axes in zip(prior, (1, 0, 0, 2), strict=False)
-    )
-    return prior._replace(mean=mean, kappa=kappa, df=df, scale=scale)
+    """One class's share of a prior."""
+    return prior._replace(**{name: field[c] for name, field in _by_class(prior).items()})
 
 
 def at_each_level(prior: Any, n_classes: int, n_levels: int) -> Any:
     """A user's prior for the strata: each has its class's, unless it is given its own."""
     if not isinstance(prior, Prior):
         return prior
-    mean, kappa, df, scale = (
-        np.concatenate([field] * n_levels)
-        if np.ndim(field) > axes and len(field) == n_classes
-        else field
-        for field, axes in zip(prior, (1, 0, 0, 2), strict=False)
-    )
-    return prior._replace(mean=mean, kappa=kappa, df=df, scale=scale)
+    fields = {name: field for name, field in _by_class(prior).items() if len(field) == n_classes}
+    return prior._replace(**{name: np.concatenate([fields[name]] * n_levels) for name in fields})
 
 
 def of_columns(prior: Prior, columns: Int[np.ndarray, "kept"], q: int) -> Prior:
@@ -127,15 +126,14 @@ class Moments(NamedTuple):
         return Moments(self.rows, self.origin[..., columns], self.gram[..., w[:, None], w])
 
 
-def class_moments(
-    rows: Rows, members: list[np.ndarray], count: np.ndarray, across_hosts: bool
-) -> Moments:
+def class_moments(data: Dataset) -> Moments:
+    """Of complete rows."""
     # Columns first, since NumPy is slow along a short axis.
-    by_class = [np.asfortranarray(rows.take(own, axis=0)) for own in members]
-    totals = sum_hosts(np.array([own.sum(axis=0) for own in by_class]), across_hosts)
-    origin = totals / np.maximum(count[:, None], 1)
+    by_class = [np.asfortranarray(data.rows.take(own, axis=0)) for own in data.members]
+    totals = sum_hosts(np.array([own.sum(axis=0) for own in by_class]), data.across_hosts)
+    origin = totals / np.maximum(data.counts[:, None], 1)
     grams = [gram_of(own, centre) for own, centre in zip(by_class, origin, strict=True)]
-    return Moments(count, origin, sum_hosts(np.array(grams), across_hosts))
+    return Moments(data.counts, origin, sum_hosts(np.array(grams), data.across_hosts))
 
 
 def gram_of(rows: Rows, origin: Float[np.ndarray, "q+d"]) -> Float[np.ndarray, "p p"]:

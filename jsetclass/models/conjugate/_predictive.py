@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jsetclass._progress import Progress
-from jsetclass.models._likelihood import Likelihood
+from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models.conjugate._niw import gram_of
 from jsetclass.models.data import Rows, patterns, stacks
 
@@ -60,16 +60,16 @@ class Position(NamedTuple):
 
         Gamma((v + k)/2) / Gamma(v/2) / sqrt(pi^k det(scale) (1 + h)^k (1 + ratio)^(v + k)).
         """
-        leverage, ratio, half_log_det, v, _, k = self._with_tails()
+        at = self._with_tails()
+        v, k = at.v, at.k
         constant = special.gammaln((v + k) / 2) - special.gammaln(v / 2) - k / 2 * np.log(np.pi)
-        peak = constant - half_log_det - k / 2 * np.log1p(leverage)
-        log_f = np.log1p(ratio) * ((v + k) / -2)
-        log_f += peak
+        log_f = np.log1p(at.ratio) * ((v + k) / -2)
+        log_f += constant - at.half_log_det - k / 2 * np.log1p(at.leverage)
         return log_f
 
     def distance(self) -> Distance:
-        _, ratio, _, v, _, k = self._with_tails()
-        return Distance(ratio * v / max(k, 1), np.asarray(k), v)
+        at = self._with_tails()
+        return Distance(at.ratio * at.v / max(at.k, 1), np.asarray(at.k), at.v)
 
     def in_class(self, c: Int[np.ndarray, "B m"]) -> "Position":
         """From cells (B, m, N) to (B, m, 1): each row in one class."""
@@ -80,9 +80,14 @@ class Position(NamedTuple):
             # In memory the rows run fastest, so this is no copy.
             return field.mT.ravel().take(by_class if field.shape[1] == 1 else by_cell)[..., None]
 
-        leverage, ratio, half_log_det, v = map(pick, self[:4])
-        nu = None if self.nu is None else pick(self.nu)
-        return Position(leverage, ratio, half_log_det, v, nu, self.k)
+        return Position(
+            leverage=pick(self.leverage),
+            ratio=pick(self.ratio),
+            half_log_det=pick(self.half_log_det),
+            v=pick(self.v),
+            nu=None if self.nu is None else pick(self.nu),
+            k=self.k,
+        )
 
     def without_itself(self, weight: Float[np.ndarray, "*cells"] | float = 1.0) -> "Position":
         """As if each row, which had this weight, had been left out of the class it is put in."""
@@ -160,17 +165,10 @@ class ClosedForm(NamedTuple):
                     tile = index[stack[:, start : start + most_rows]]
                     yield tile, marginal.position(rows.take(tile, axis=0)[..., seen])
 
-    def log_likelihood(
-        self, rows: Rows, own: Int[np.ndarray, "n"] | None = None
-    ) -> Float[np.ndarray, "n N"]:
-        """With ``own``, each row is first taken out of that class."""
+    def log_likelihood(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         log_f = np.empty((len(rows), len(self.df)))
         for tile, at in self.positions(rows):
             log_f[tile] = at.log_density()
-            if own is not None:
-                log_f[tile, own[tile]] = (
-                    at.in_class(own[tile]).without_itself().log_density()[..., 0]
-                )
         return log_f
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
@@ -222,8 +220,7 @@ class Exact:
         return Exact(self.closed_form.take((classes,)))
 
     def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        log_f = self.closed_form.log_likelihood(rows)
-        return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
+        return exact_likelihood(self.closed_form.log_likelihood(rows))
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         return self.closed_form.outlier_p_values(rows)

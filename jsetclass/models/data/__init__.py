@@ -10,7 +10,7 @@ from jsetclass.models.data._collinear import (
     repeats_outside,
     rounding_variance,
 )
-from jsetclass.models.data._dataset import Levels, RawTable, as_table, checked_levels
+from jsetclass.models.data._dataset import Dataset, Levels, RawTable, as_table, checked_levels
 from jsetclass.models.data._expectation_propagation import Sites, latent_moments
 from jsetclass.models.data._indexing import (
     Stack,
@@ -28,6 +28,7 @@ from jsetclass.models.data._truncated import TruncatedT, log_mass, truncated_qua
 __all__ = [
     "FEWEST_ROWS",
     "Bounds",
+    "Dataset",
     "Levels",
     "RawTable",
     "Rows",

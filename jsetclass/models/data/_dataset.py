@@ -1,12 +1,17 @@
 """Labelled rows as the methods take them, and the checks on a caller's table."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jsetclass import _checks as checks
+from jsetclass._groups import Groups
 from jsetclass.models.data._censored import Bounds, checked_bounds
+from jsetclass.models.data._indexing import indices_by
+from jsetclass.models.data._scaling import Rows
 
 MOST_LEVELS = 50
 
@@ -14,7 +19,7 @@ MOST_LEVELS = 50
 class RawTable(NamedTuple):
     """Covariates and traits side by side. The first q columns are the covariates."""
 
-    table: Float[np.ndarray, "n q+d"]
+    values: Float[np.ndarray, "n q+d"]
     q: int
     bounds: Bounds | None
 
@@ -42,7 +47,11 @@ def as_table(X: Any, covariates: Any, bounds: Any = None) -> RawTable:
 
 
 class Levels(NamedTuple):
-    """A covariate's ``column`` holds each row's level, as a number below ``size``."""
+    """Levels, such as ages, within which each class has a mean and a covariance of its own.
+
+    A covariate's ``column`` holds each row's level, as a number below ``size``. A class at one
+    level is a *stratum*: class c at level l is stratum l * N + c.
+    """
 
     column: int
     size: int
@@ -98,3 +107,53 @@ def checked_levels(
     levels = Levels(column, size, n_classes)
     levels.of(covariates)
     return levels if size > 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Labelled rows, as every method takes them.
+
+    A row is q covariates and then d traits, with NaN for a missing value. A censored cell holds
+    some value within its ``bounds``. With ``levels``, the classes are the strata.
+    """
+
+    rows: Rows
+    y: Int[np.ndarray, "n"]
+    d: int
+    counts: Int[np.ndarray, "N"]  # on all hosts
+    groups: Groups = None
+    bounds: Bounds | None = None
+    levels: Levels | None = None
+    rounding: Float[np.ndarray, "q+d"] | float = 0.0  # as in ``Scaling.rounding``
+    across_hosts: bool = False
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def q(self) -> int:
+        return self.rows.shape[1] - self.d
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.counts)
+
+    @property
+    def class_counts(self) -> Int[np.ndarray, "classes"]:
+        """The rows of each of the user's classes, at all levels together."""
+        return self.counts.reshape(self.levels.size if self.levels else 1, -1).sum(axis=0)
+
+    @cached_property
+    def members(self) -> list[Int[np.ndarray, "m"]]:
+        """The numbers of each class's rows."""
+        return indices_by(self.y, self.n_classes)
+
+    @cached_property
+    def missing(self) -> Bool[np.ndarray, "n d"]:
+        return np.isnan(self.rows[:, self.q :])
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether every cell is a number."""
+        return not self.bounds and not np.isnan(self.rows).any()

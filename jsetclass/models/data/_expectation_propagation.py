@@ -37,20 +37,24 @@ class Latent(NamedTuple):
 
 
 def latent_moments(
-    precision: Float[np.ndarray, "m d d"],
-    pull: Float[np.ndarray, "m d"],
+    w: Float[np.ndarray, "m p"],
+    precision: Float[np.ndarray, "m p d"],
     latent: Bool[np.ndarray, "m d"],
     bounds: Bounds,
     sites: Sites | None,
     rounds: int,
 ) -> Latent:
-    """For the density exp(pull . x - x' precision x / 2) over each row's ``latent`` cells.
+    """Of each row's ``latent`` traits, which are missing or censored, given the rest of ``w``.
 
-    Those are its gaps and its bounded cells. Earlier ``sites`` give it a start.
+    ``precision`` is the traits' columns of the matrix of a row's squared distance. Earlier
+    ``sites`` give it a start.
     """
+    d = latent.shape[1]
+    known = np.hstack([w[:, :-d], np.where(latent, 0, w[:, -d:])])
+    pull = -np.einsum("mp,mpd->md", known, precision)
     both = latent[:, :, None] & latent[:, None, :]
-    identity = np.eye(latent.shape[1])
-    precision = np.where(both, precision, identity)
+    identity = np.eye(d)
+    precision = np.where(both, precision[:, -d:], identity)
     cells = bounds.cells
     low, high = bounds.take(cells)
 

@@ -52,8 +52,10 @@ def student(view: View) -> Density:
 
 def kernels(view: View, width: float) -> Density:
     """A t on every row, in the shape of its class."""
-    trend, covariance = view.normals[:2]
-    return TDensities.of(trend, width**2 * covariance, view.blind, centres=view.own_centres)
+    classes = view.normals
+    return TDensities.of(
+        classes.trend, width**2 * classes.covariance, view.blind, centres=view.own_centres
+    )
 
 
 def shared_kernels(view: View, width: float) -> Density:

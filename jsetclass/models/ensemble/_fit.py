@@ -1,21 +1,21 @@
-"""Fitting the product, and each row's log f from candidates and weights that have not seen it."""
-
-from dataclasses import dataclass
+"""Fitting the ensemble, and each row's log f from learners and weights that have not seen it."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import fold_count, shuffled, stratified_split
 from jsetclass._progress import Progress, stage
-from jsetclass.models._likelihood import Likelihood
-from jsetclass.models.conjugate import ClosedForm
+from jsetclass.models._likelihood import exact_likelihood
+from jsetclass.models._method import Fitted, Request
+from jsetclass.models.augmented import conjugate_or_surrogate
+from jsetclass.models.conjugate import Prior, left_out
+from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import CANDIDATES
 from jsetclass.models.ensemble._folds import FoldedRows, Trial, case_of
 from jsetclass.models.ensemble._posterior import Ensemble, weighted
 from jsetclass.models.ensemble._stacking import best_weights
 from jsetclass.models.ensemble._tiles import MOST_CENTRES
-from jsetclass.models.folds import Table
 
 # A fit without a part has fewer rows, and so errs a little more than the whole. A large table's
 # narrow intervals would show that, so it gets twice as many parts.
@@ -29,77 +29,76 @@ def stacking_fold_count(n: int, folds: int) -> int:
     return min(FOLDS if n < LARGE_TABLE else 2 * FOLDS, folds)
 
 
+def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
+    """The ensemble is no density, so a normal surrogate gives its outlier scores."""
+    surrogate = conjugate_or_surrogate(data, given, heavy=False)
+    distance = left_out(surrogate, surrogate.under_own_priors(request.progress, effort=0)).distance
+
+    order = shuffled(data.n)
+    table = _in_folds(data, order, every_fold=request.loo == "refit")
+    learning = table.first_of_each_class(MOST_ROWS)
+    cases = np.union1d(case_of(table.rows, data.d), data.d).tolist()
+    names = [candidate.name for candidate in CANDIDATES]
+    log_f = np.empty((data.n, data.n_classes))
+    with one_blas_thread():
+        advance = stage(request.progress, "candidates", table.fold.max() + 1)
+        trials = learning.trials(cases, names, advance)
+        weights = {case: best_weights(trial.scored, trial.share) for case, trial in trials.items()}
+        log_f[order] = _left_out(table, learning, trials, weights, request.progress)
+        learners = learning.learners(slice(None))
+    held = learning.first_of_each_class(MOST_CENTRES)
+    ensemble = Ensemble(learners, weights, held, surrogate.for_new_rows())
+    return Fitted(ensemble, exact_likelihood(log_f), None, surrogate, distance)
+
+
+def _in_folds(data: Dataset, order: Int[np.ndarray, "n"], every_fold: bool) -> FoldedRows:
+    """With ``every_fold``, each row or group is a fold of its own."""
+    units = fold_count(data.n, data.groups)
+    count = units if every_fold else stacking_fold_count(data.n, units)
+    fold = stratified_split(data.y, data.groups, count)
+    worth = float(np.sqrt(units / data.n))
+    return FoldedRows(data.rows[order], data.y[order], fold[order], data.counts, data.d, worth)
+
+
 def _without_each_fold(
-    trial: Trial, folded: FoldedRows, whole: Float[np.ndarray, "M"]
-) -> Float[np.ndarray, "parts M"]:
-    fold = folded.fold[: len(trial.share)]
-    count = folded.fold.max() + 1
-    return np.array(
-        [best_weights(trial.scored, trial.share * (fold != k), whole) for k in range(count)]
-    )
+    trial: Trial, learning: FoldedRows, whole: Float[np.ndarray, "M"]
+) -> Float[np.ndarray, "folds M"]:
+    """The weights, as each fold's other rows would have them."""
+    fold = learning.fold[: len(trial.share)]
+    folds = range(learning.fold.max() + 1)
+    return np.array([best_weights(trial.scored, trial.share * (fold != k), whole) for k in folds])
 
 
-@dataclass(frozen=True)
-class InParts:
-    """With ``every_fold``, each row or group is a part of its own."""
+def _left_out(
+    table: FoldedRows,
+    learning: FoldedRows,
+    trials: dict[int, Trial],
+    weights: dict[int, Float[np.ndarray, "M"]],
+    progress: Progress,
+) -> Float[np.ndarray, "n N"]:
+    """Each row's log f, from learners and weights that have not seen its fold."""
+    n, n_classes = len(table.y), len(table.counts)
+    names = np.array([candidate.name for candidate in CANDIDATES])
+    case = case_of(table.rows, table.d)
+    by_fold = {one: _without_each_fold(trials[one], learning, weights[one]) for one in trials}
+    log_f = np.empty((n, n_classes))
 
-    d: int
-    outline: ClosedForm
-    every_fold: bool
+    # The trials have scored the first rows already, each in its own case as it stands.
+    pending = np.ones(n, bool)
+    same = n if len(learning.y) == n else MOST_ROWS
+    for one, trial in trials.items():
+        done = np.flatnonzero(case[: min(len(trial.share), same)] == one)
+        w = by_fold[one][table.fold[done]]
+        log_f[done] = np.einsum("nm,mnc->nc", w, trial.scored.scores(done))
+        pending[done] = False
 
-    def _parts(self, table: Table, order: np.ndarray) -> FoldedRows:
-        rows, y, counts, groups = table[:4]
-        folds = fold_count(len(y), groups)
-        fold = stratified_split(
-            y, groups, folds if self.every_fold else stacking_fold_count(len(y), folds)
-        )
-        worth = float(np.sqrt(folds / len(y)))
-        return FoldedRows(rows[order], y[order], fold[order], counts, self.d, worth)
-
-    def left_out(
-        self, table: Table, shift: object, progress: Progress
-    ) -> tuple[Likelihood, Ensemble]:
-        order = shuffled(len(table.y))
-        everything = self._parts(table, order)
-        log_f = np.empty((len(order), len(table.counts)))
-        with one_blas_thread():
-            ensemble = self._fit(everything, log_f, order, progress)
-        return Likelihood(log_f, np.zeros(log_f.shape, np.int8)), ensemble
-
-    def _fit(
-        self,
-        everything: FoldedRows,
-        log_f: Float[np.ndarray, "n N"],
-        order: np.ndarray,
-        progress: Progress,
-    ) -> Ensemble:
-        """``log_f`` is filled in, with the i-th row of ``everything`` at ``order[i]``."""
-        names = [candidate.name for candidate in CANDIDATES]
-        count = everything.fold.max() + 1
-        learning = everything.first_of_each_class(MOST_ROWS)
-        case = case_of(everything.rows, self.d)
-        cases = np.union1d(case, self.d).tolist()
-        trials = learning.trials(cases, names, stage(progress, "candidates", count))
-        weights = {one: best_weights(*trial) for one, trial in trials.items()}
-        by_fold = {one: _without_each_fold(trials[one], learning, weights[one]) for one in cases}
-
-        # The trials have scored the first rows already, each in its own case as it stands.
-        pending = np.ones(len(order), bool)
-        same = len(order) if len(learning.y) == len(order) else MOST_ROWS
-        for one, trial in trials.items():
-            done = np.flatnonzero(case[: min(len(trial.share), same)] == one)
-            w = by_fold[one][everything.fold[done]]
-            log_f[order[done]] = np.einsum("nm,mnc->nc", w, trial.scored.scores(done))
-            pending[done] = False
-
-        advance = stage(progress, "likelihood", int(pending.sum()))
-        for fold in np.unique(everything.fold[pending]):
-            in_use = np.any([by_fold[one][fold] for one in cases], axis=0)
-            learners = learning.learners(learning.fold != fold, np.array(names)[in_use].tolist())
-            for one in cases:
-                own = np.flatnonzero(pending & (everything.fold == fold) & (case == one))
-                w = dict(zip(names, by_fold[one][fold], strict=True))
-                log_f[order[own]] = weighted(learners, w, everything.rows[own], log_f.shape[1])
-                advance(len(own))
-        held = learning.first_of_each_class(MOST_CENTRES)
-        return Ensemble(learning.learners(slice(None)), weights, held, self.outline)
+    advance = stage(progress, "likelihood", int(pending.sum()))
+    for fold in np.unique(table.fold[pending]):
+        in_use = np.any([by_fold[one][fold] for one in trials], axis=0)
+        learners = learning.learners(learning.fold != fold, names[in_use].tolist())
+        for one in trials:
+            own = np.flatnonzero(pending & (table.fold == fold) & (case == one))
+            w = dict(zip(names.tolist(), by_fold[one][fold], strict=True))
+            log_f[own] = weighted(learners, w, table.rows[own], n_classes)
+            advance(len(own))
+    return log_f

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import Groups, fold_count, stratified_split
 from jsetclass._progress import Progress, stage
-from jsetclass.models._likelihood import Likelihood
+from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._candidates import CANDIDATES
@@ -42,8 +43,8 @@ def weighted(
 class Ensemble:
     """It is no density, so strangers are judged by the normal family's ``outline``.
 
-    ``weights`` holds each case that has been met. Another is fitted to the ``held`` rows when a
-    row first needs it.
+    ``weights`` holds the cases of the fitted rows. Those of any other case follow from the ``held``
+    rows. They are worked out when a row first needs them, and are cached but never saved.
     """
 
     learners: tuple[Learner, ...]
@@ -68,24 +69,29 @@ class Ensemble:
         pairs = zip(self.learners, self.weights[self.held.d], strict=True)
         return np.flatnonzero(np.any([w * learner.transform.bend for learner, w in pairs], axis=0))
 
-    def _weigh(self, cases: list[int], progress: Progress) -> None:
-        """A saved factor whose recipe is no longer known cannot be tried, and sits out."""
+    @cached_property
+    def _cached_weights(self) -> dict[int, Float[np.ndarray, "M"]]:
+        return {}
+
+    def _from_held_rows(self, cases: list[int], progress: Progress) -> dict[int, np.ndarray]:
+        """A saved learner whose candidate is no longer known cannot be tried, and sits out."""
         known = np.isin(self.names, [candidate.name for candidate in CANDIDATES])
         if not known.any():
-            self.weights.update(dict.fromkeys(cases, self.weights[self.held.d]))
-            return
-        advance = stage(progress, "weights for gaps", len(np.unique(self.held.fold)))
+            return dict.fromkeys(cases, self.weights[self.held.d])
+        advance = stage(progress, "weights for missing traits", len(np.unique(self.held.fold)))
         names = np.array(self.names)[known].tolist()
-        for case, trial in self.held.trials(cases, names, advance).items():
-            weights = np.zeros(len(known))
-            weights[known] = best_weights(*trial)
-            self.weights[case] = weights
+        found = {case: np.zeros(len(known)) for case in cases}
+        with one_blas_thread():
+            for case, trial in self.held.trials(cases, names, advance).items():
+                found[case][known] = best_weights(trial.scored, trial.share)
+        return found
 
     def weights_for(self, cases: list[int], progress: Progress) -> list[dict[str, float]]:
-        if new := [case for case in cases if case not in self.weights]:
-            with one_blas_thread():
-                self._weigh(new, progress)
-        return [dict(zip(self.names, self.weights[case], strict=True)) for case in cases]
+        cached = self._cached_weights
+        if new := [case for case in cases if case not in self.weights and case not in cached]:
+            cached.update(self._from_held_rows(new, progress))
+        weights = cached | self.weights
+        return [dict(zip(self.names, weights[case], strict=True)) for case in cases]
 
     def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
         n_classes = len(self.held.counts)
@@ -94,7 +100,7 @@ class Ensemble:
         cases = np.unique(case).tolist()
         for one, weights in zip(cases, self.weights_for(cases, progress), strict=True):
             log_f[case == one] = weighted(self.learners, weights, rows[case == one], n_classes)
-        return Likelihood(log_f, np.zeros(log_f.shape, np.int8))
+        return exact_likelihood(log_f)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         return self.outline.outlier_p_values(rows)
@@ -121,12 +127,13 @@ class EnsembleWithoutTraits:
                 self.learners.append(self.folded.learners(fold != k, ensemble.names))
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
-        rows, _, fold, counts, d, _ = self.folded
+        rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d
+        n_classes = len(self.folded.counts)
         rows = np.hstack([rows[:, :-d], np.where(hidden, np.nan, rows[:, -d:])])
         # The rows are all of one case.
         weights = self.ensemble.weights_for(case_of(rows[:1], d).tolist(), None)[0]
-        log_f = np.zeros((len(rows), len(counts)))
+        log_f = np.zeros((len(rows), n_classes))
         with one_blas_thread():
             for k, learners in enumerate(self.learners):
-                log_f[fold == k] = weighted(learners, weights, rows[fold == k], len(counts))
+                log_f[fold == k] = weighted(learners, weights, rows[fold == k], n_classes)
         return log_f

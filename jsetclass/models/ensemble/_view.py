@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.conjugate import Moments, Prior, add_grams, prior_gram, prior_in_use
-from jsetclass.models.data import Rows, Stack, evenly_spaced, indices_by, stacks, with_constant
+from jsetclass.models.data import Dataset, Rows, Stack, evenly_spaced, stacks, with_constant
 from jsetclass.models.ensemble._tiles import CentreLayout, Centres
 
 # The origin's distance from the rows, as a share of their range. A negative one lies above them.
@@ -128,7 +128,7 @@ class View:
         if not np.isnan(traits).any():
             origin = _totals(rows, y, n_classes) / np.maximum(counts[:, None], 1)
             return cls(transform, layout, rows, seen, y, counts, origin, 0.0)
-        em = fit_by_em(rows, indices_by(y, n_classes), d, False, None, FILLING_ROUNDS)
+        em = fit_by_em(Dataset(rows, y, d, counts), False, None, FILLING_ROUNDS)
         origin = em.moments.origin
         filled = em.filled[:, 1:] + origin[y]
         return cls(transform, layout, filled, seen, y, counts, origin, em.missing_gram)

@@ -6,7 +6,7 @@ linear in the products of (1, z) with itself.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
@@ -134,19 +134,11 @@ def _integrate_out(
     return projected, log_det - jnp.log(length[..., 0, 0])
 
 
-class CensoredDraws(NamedTuple):
-    """For some draws, how far each class's bounded cells lay from the pilot's values for them."""
-
-    draws: Int[np.ndarray, "K"]
-    offsets: tuple[Float[np.ndarray, "K _cells"], ...]
-
-
 @dataclass(frozen=True, eq=False)
 class EllipticalDraws:
     """Each class's frame, and each draw's map ``root`` from (1, z) to a standard residual.
 
-    ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows. Only
-    completing needs the cells ``within`` bounds, and a fitted model does not keep them.
+    ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows.
     """
 
     centre: Float[np.ndarray, "N q+d"]
@@ -155,7 +147,6 @@ class EllipticalDraws:
     root: Float[np.ndarray, "N L d p"]
     log_det: Float[np.ndarray, "N L"]
     nu: Float[np.ndarray, "N L"] | None
-    within: CensoredDraws | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -165,10 +156,8 @@ class EllipticalDraws:
         return self.of_classes(slice(c, c + 1))
 
     def of_classes(self, classes: slice) -> "EllipticalDraws":
-        parts = [getattr(self, field.name) for field in fields(self)[:-1]]
-        within = self.within and self.within._replace(offsets=self.within.offsets[classes])
-        some = EllipticalDraws(*jax.tree.map(lambda part: part[classes], parts))
-        return replace(some, within=within)
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return EllipticalDraws(**jax.tree.map(lambda part: part[classes], parts))
 
     @cached_property
     def _complete(self) -> Any:

@@ -177,8 +177,11 @@ class Sampled:
     draws: Draws
     closed_form = None
 
-    def log_likelihood(
-        self, rows: Rows, progress: Progress, own: Int[np.ndarray, "n"] | None = None
+    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
+        return self.by_draws(rows, None, progress)
+
+    def by_draws(
+        self, rows: Rows, own: Int[np.ndarray, "n"] | None, progress: Progress
     ) -> Likelihood:
         """With ``own``, each row is first left out of that class."""
         advance = stage(progress, "likelihood", len(rows))

@@ -136,7 +136,9 @@ class NormalProblems:
     def draws(self, theta: np.ndarray, context: list[ClosedForm]) -> EllipticalDraws:
         d = self.target.d
         p = self.target.p
-        origin, gram, df = (np.concatenate([own[field] for own in context]) for field in range(3))
+        origin = np.concatenate([own.origin for own in context])
+        gram = np.concatenate([own.gram for own in context])
+        df = np.concatenate([own.df for own in context])
         offset, whiten = frame_of(gram, df)
         root, log_diagonal = roots_of(theta, diagonal_powers(df, d), df, gram[:, 0, 0], p, np)
         log_det = log_diagonal.sum(axis=-1) + np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
@@ -154,10 +156,20 @@ class SampledWithClosedForm:
         assert isinstance(self.draws, EllipticalDraws)
         return type(self)(self.draws.of_classes(classes), self.closed_form.take((classes,)))
 
-    def log_likelihood(
-        self, rows: Rows, progress: Progress, own: Int[np.ndarray, "n"] | None = None
+    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
+        found = self.by_draws(rows, None, progress)
+        weak = found.status == CLOSED_FORM
+        if (repair := weak.any(axis=1)).any():
+            found.log_f[weak] = self.closed_form.log_likelihood(rows[repair])[weak[repair]]
+        return found
+
+    def by_draws(
+        self, rows: Rows, own: Int[np.ndarray, "n"] | None, progress: Progress
     ) -> Likelihood:
-        """With ``own``, each row is first left out of that class."""
+        """The means over draws. The caller must replace those that are marked ``CLOSED_FORM``.
+
+        With ``own``, each row is first left out of that class.
+        """
         advance = stage(progress, "likelihood", len(rows))
         shape = (len(rows), len(self.closed_form.df))
         log_f = np.empty(shape)
@@ -166,16 +178,10 @@ class SampledWithClosedForm:
         size = np.minimum(self.closed_form.df, self.closed_form.gram[:, 0, 0])
         for index, part, densities in self.draws.densities(rows):
             where = slice(None) if len(index) == len(rows) else index
-            found = normal_mean(part, classes[where], NormalClasses(densities, size), advance)
-            log_f[where], effective[where] = found[:2]
+            mean = normal_mean(part, classes[where], NormalClasses(densities, size), advance)
+            log_f[where], effective[where] = mean.log_f, mean.effective
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
-        if weak.any():
-            repair = weak.any(axis=1)
-            exact = self.closed_form.log_likelihood(
-                rows[repair], None if own is None else own[repair]
-            )
-            log_f[weak] = exact[weak[repair]]
-            effective[weak] = np.inf
+        effective[weak] = np.inf
         variance = np.maximum(1 / effective - 1 / self.draws.shape[1], 0)
         error = np.sqrt(NUTS_CORRELATION * variance)
         return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, repaired=True)

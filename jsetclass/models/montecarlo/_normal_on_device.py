@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from jsetclass.models._chains import Sampler
 from jsetclass.models.conjugate.device import Posteriors, members, rows_left_out
-from jsetclass.models.montecarlo._chains import Sampler
 from jsetclass.models.montecarlo._elliptical import Frame, density_of, split
 from jsetclass.models.montecarlo._mean import LARGE_FOLD
 from jsetclass.models.montecarlo._normal import NormalTarget, roots_of

@@ -15,8 +15,10 @@ from jaxtyping import Float, Int, UInt32
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
-from jsetclass._progress import Progress, stage
-from jsetclass.models.montecarlo._chains import Health, Sampler, diagnose
+from jsetclass._progress import stage
+from jsetclass.models._chains import Health, Sampler, diagnose
+from jsetclass.models._method import Request
+from jsetclass.models.data import Dataset
 from jsetclass.models.montecarlo._mean import Draws
 from jsetclass.models.montecarlo._problems import (
     Plan,
@@ -201,18 +203,15 @@ class Run(NamedTuple):
     health: Health
 
 
-def sample_classes(
-    problems: Problems,
-    sampler: Sampler,
-    n_classes: int,
-    runs_each: int,
-    progress: Progress,
-    across_hosts: bool,
-) -> Run:
-    """Draw every class. ``runs_each`` is about how often a class will be drawn in all."""
-    classes = range(n_classes)
+def sample_classes(problems: Problems, data: Dataset, request: Request) -> Run:
+    """Draw every class's parameters."""
+    sampler = request.sampler(problems.default_warmup)
+    classes = range(data.n_classes)
     posed, context = zip(*(problems.problem(c, NO_ROWS) for c in classes), strict=True)
+    runs_each = data.n if request.loo == "refit" else 1
     plans = plan(problems.target, sampler, posed, sampler.chains * runs_each)
-    advance = stage(progress, "sampling chains", n_classes * sampler.chains)
-    theta, health = sample(problems.target, sampler, posed, plans, classes, advance, across_hosts)
+    advance = stage(request.progress, "sampling chains", data.n_classes * sampler.chains)
+    theta, health = sample(
+        problems.target, sampler, posed, plans, classes, advance, data.across_hosts
+    )
     return Run(problems, sampler, plans, problems.draws(theta, list(context)), health)

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int, Key
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
-from jsetclass.models.montecarlo._chains import Sampler
+from jsetclass.models._chains import Sampler
 from jsetclass.models.montecarlo._mean import Draws
 
 # Padding that costs more numbers a leapfrog step than this is worth a compilation of its own.

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.conjugate import ClosedForm, Position, placed_in
 from jsetclass.models.data import Bounds, Rows, evenly_spaced, patterns, with_constant
-from jsetclass.models.outliers._reference import Reference
+from jsetclass.models.outliers._fit import Reference
 
 # A value this many sd from every class's mean is odd whatever the other traits say.
 OUT_OF_RANGE = 5.0

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,8 @@ from jaxtyping import Float, UInt32
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
-from jsetclass.models.augmented._one_class import OneClass, draws_in
+from jsetclass.models._chains import Health, Sampler, diagnose
+from jsetclass.models.augmented._one_class import AugmentedDraws, CensoredDraws, OneClass, draws_in
 from jsetclass.models.augmented.gibbs._packing import (
     PackShape,
     RowLayout,
@@ -26,7 +26,7 @@ from jsetclass.models.augmented.gibbs._packing import (
 )
 from jsetclass.models.augmented.gibbs._sweep import Pack, State, noise_for_sweep, sweep
 from jsetclass.models.data import evenly_spaced
-from jsetclass.models.montecarlo import CensoredDraws, EllipticalDraws, Health, Sampler, diagnose
+from jsetclass.models.montecarlo import EllipticalDraws
 
 GIBBS_WARMUP = 50
 # Sweeps in one call. Progress is reported between calls, and no length of chain compiles anew.
@@ -87,7 +87,7 @@ class Gibbs:
         slots = engine.concurrent_batches() * engine.device_count()
         self.batch = -(-sampler.chains // slots) * engine.device_count()
 
-    def sample_classes(self) -> tuple[EllipticalDraws, Health]:
+    def sample_classes(self) -> tuple[AugmentedDraws, Health]:
         layouts = _layouts(self.classes)
         sampler = self.sampler
         advance = stage(self.progress, "compiling", 1)
@@ -95,12 +95,14 @@ class Gibbs:
         advance(1)
         advance = stage(self.progress, "sampling chains", self._segments(sampler))
         (draws,) = self._run([(self.classes, layouts)], self.shapes[0], sampler, advance)
-        health = engine.side_by_side(partial(_health, draws, sampler.chains), range(len(layouts)))
+        health = engine.side_by_side(
+            partial(_health, draws.parameters, sampler.chains), range(len(layouts))
+        )
         return draws, Health(*map(np.concatenate, zip(*health, strict=True)))
 
     def sample_folds(
         self, folds: list[OneClass], chains: int, draws: int
-    ) -> Iterator[tuple[int, EllipticalDraws]]:
+    ) -> Iterator[tuple[int, AugmentedDraws]]:
         """Each fold's position and draws, in any order."""
         layouts = _layouts(folds)
         sampler = Sampler(chains, draws, GIBBS_WARMUP, self.sampler.seed)
@@ -173,7 +175,7 @@ class Gibbs:
         shape: PackShape,
         sampler: Sampler,
         advance: Callable[[int], Any] | None,
-    ) -> Iterator[EllipticalDraws]:
+    ) -> Iterator[AugmentedDraws]:
         compiled = self._compiled(*packs[0], shape)
         dtype = engine.float_type()
         posed = [packed(classes, layouts, shape, dtype) for classes, layouts in packs]
@@ -230,10 +232,8 @@ class Gibbs:
             count = len(frames)
             nu = np.exp(log_nu[i, :count]).reshape(count, -1) if pack.tails else None
             draws = draws_in(frames, root[i, :count].reshape(count, -1, *root.shape[-2:]), nu)
-            if cells:
-                by_class = tuple(offsets[i].reshape(len(numbers), -1)[:, own] for own in cells)
-                draws = replace(draws, within=CensoredDraws(numbers, by_class))
-            yield draws
+            by_class = tuple(offsets[i].reshape(len(numbers), n_offsets)[:, own] for own in cells)
+            yield AugmentedDraws(draws, CensoredDraws(numbers, by_class) if cells else None)
 
 
 def _health(draws: EllipticalDraws, chains: int, c: int) -> Health:

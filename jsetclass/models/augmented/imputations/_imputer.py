@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models._likelihood import BATCHES
-from jsetclass.models.augmented._one_class import OneClass
+from jsetclass.models.augmented._one_class import AugmentedDraws, CensoredDraws, OneClass
 from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.augmented.imputations._marginals import TILE, Observed, Roots, root_of, tiles
 from jsetclass.models.augmented.imputations._rare_nu import MOST_ROWS_FOR_GRID, drawn_nu, nu_grid
-from jsetclass.models.montecarlo import CensoredDraws, Draws, EllipticalDraws
 
 
 def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]:
@@ -50,13 +49,13 @@ class Imputer:
     def __init__(
         self,
         one: OneClass,
-        draws: Draws | None,
+        draws: AugmentedDraws | None,
         rng: np.random.Generator,
         by_row: bool = False,
     ) -> None:
-        assert draws is None or isinstance(draws, EllipticalDraws)
         self.one = one
-        self.draws = draws
+        self.draws = draws.parameters if draws else None
+        self.censored_draws = draws.censored if draws else None
         self.rng = rng
         self.has = one.seen.sum(axis=0) > 0
         columns = np.append(np.ones(one.p - one.d, bool), self.has)
@@ -83,8 +82,8 @@ class Imputer:
 
     @property
     def _cells(self) -> CensoredDraws:
-        assert self.draws is not None and self.draws.within is not None
-        return self.draws.within
+        assert self.censored_draws is not None
+        return self.censored_draws
 
     def with_cells(self, rows: Int[np.ndarray, "m"], which: Int[np.ndarray, "L"]) -> np.ndarray:
         """These rows (m, s), with 0 for gaps; or (m, s, L), if the class has bounded cells."""

@@ -13,7 +13,7 @@ from jsetclass.models.augmented.imputations._means import Estimate, mean_of, who
 from jsetclass.models.augmented.imputations._refining import Refiner
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.montecarlo import Draws, EllipticalDraws
+from jsetclass.models.montecarlo import EllipticalDraws
 
 MOST_GHK_PATHS = 16_384
 ROUGH_IMPUTATIONS = 128
@@ -23,22 +23,13 @@ ROUGH_IMPUTATIONS = 128
 class Imputed:
     """The draws serve only ``Model.draws``. ``counts`` say which errors matter most."""
 
-    draws: Draws
+    draws: EllipticalDraws
     classes: tuple[Imputations, ...]
     counts: Int[np.ndarray, "N"]
     closed_form = None
 
-    @classmethod
-    def kept(
-        cls, draws: Draws, classes: tuple[Imputations, ...], counts: Int[np.ndarray, "N"]
-    ) -> "Imputed":
-        """Without the bounded cells' values, which the completions now hold."""
-        assert isinstance(draws, EllipticalDraws)
-        return cls(replace(draws, within=None), classes, counts)
-
     def of_classes(self, classes: slice) -> "Imputed":
         """With levels, ``counts`` are those of the classes, and so the same at each."""
-        assert isinstance(self.draws, EllipticalDraws)
         return Imputed(self.draws.of_classes(classes), self.classes[classes], self.counts)
 
     def rough(self) -> "Imputed":

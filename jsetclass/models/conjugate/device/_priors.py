@@ -29,7 +29,7 @@ from jsetclass.models.conjugate.device._algebra import (
 from jsetclass.models.conjugate.device._moments import ClassMoments, Units
 
 
-def _candidates() -> Float[Array, "81"]:
+def _candidate_excesses() -> Float[Array, "81"]:
     # A copy, since JAX remembers a constant's type by its identity, even if 64 bits are switched.
     return jnp.asarray(EXCESS_DF.copy())
 
@@ -70,7 +70,7 @@ class Others(NamedTuple):
 
 def _evidence_of_counts(rows: Int[Array, "*each"], kept: Bool[Array, "d"]) -> Array:
     """(*each, 81): the terms of a class's log marginal likelihood that depend only on its size."""
-    excess = _candidates()
+    excess = _candidate_excesses()
     d = kept.sum()
 
     def add_trait(j: int, total: Array) -> Array:
@@ -97,7 +97,7 @@ def _evidence_of_spread(
     Where a class is like the others that matrix is near I, so nothing large has to cancel.
     """
     middle, before = (part[..., None] for part in tridiagonal(spread))
-    excess = _candidates()
+    excess = _candidate_excesses()
     n = rows[..., None]
 
     def next_pivot(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -173,7 +173,7 @@ def priors_without(
     spread = jnp.where(outer(kept)[:, :, None], spread, identity(spread) * rows)
     evidence = of_counts + _evidence_of_spread(spread, rows, d)
     is_best = evidence == unfused(evidence.max(axis=1, keepdims=True))
-    excess = jnp.where(is_best, _candidates(), np.inf).min(axis=1)
+    excess = jnp.where(is_best, _candidate_excesses(), np.inf).min(axis=1)
     scale = (excess * covariance)[:, :, None]
     return Priors(centre, kappa[None], (excess + d + 1)[None], scale), is_precise
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass._arrays import Array
-from jsetclass.models.data import Rows
+from jsetclass.models.data import Dataset, Rows
 from jsetclass.models.montecarlo._problems import padded_length
 from jsetclass.models.montecarlo.custom._code import PROBE_ROWS, CustomCode, custom_code, rows_like
 from jsetclass.models.montecarlo.custom._draws import CustomDraws
@@ -130,12 +130,10 @@ def _constrain_all(
 class CustomProblems:
     default_warmup = 500
 
-    def __init__(
-        self, model: Callable[..., Any], q: int, rows: Rows, members: list[np.ndarray]
-    ) -> None:
-        self.rows = rows
-        self.members = members
-        self.target = checked_target(model, q, rows)
+    def __init__(self, model: Callable[..., Any], data: Dataset) -> None:
+        self.rows = data.rows
+        self.members = data.members
+        self.target = checked_target(model, data.q, data.rows)
 
     def problem(self, c: int, left_out: np.ndarray) -> tuple[PaddedRows, np.ndarray]:
         everyone = self.members[c]

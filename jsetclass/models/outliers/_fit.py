@@ -4,16 +4,16 @@ The model's own F test takes the prior as known, and the classes as normal and f
 animals. When any of that fails it flags far too many ordinary rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass._engine import gather_hosts
-from jsetclass._groups import Groups, design_effect
-from jsetclass.models.conjugate import Distance
-from jsetclass.models.data import Rows, evenly_spaced
+from jsetclass._groups import design_effect
+from jsetclass.models.conjugate import ConjugateFit, Distance
+from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors
 
 MOST_REFERENCE_ROWS = 20_000
@@ -45,27 +45,46 @@ class Reference(NamedTuple):
         return share * np.exp(np.minimum(scores[-1] - score, 0) / pace)
 
 
-def reference_of(
-    distance: Distance,
-    table: Rows,
-    y: Int[np.ndarray, "n"],
-    q: int,
-    groups: Groups,
-    heavy: bool,
-    across_hosts: bool,
+class Outliers(NamedTuple):
+    """``errors`` marks the cells that look like entry errors, in the rows that were searched."""
+
+    reference: Reference | None
+    errors: Bool[np.ndarray, "searched d"]
+
+
+def fit(
+    conjugate: ConjugateFit, distance: Distance, table: RawTable, scaling: Scaling, all_rows: bool
+) -> Outliers:
+    """Search the user's ``table`` for entry errors, and make a reference of the other rows.
+
+    One entry error in the reference would let every later one pass. The reference needs only a
+    sample of a large table, but the search goes through ``all_rows`` if it is asked to.
+    """
+    data = conjugate.data
+    values = scaling.undo(conjugate.points(), table.values) if data.bounds else table.values
+
+    def search(rows: Any) -> Bool[np.ndarray, "searched d"]:
+        traits = values[rows][:, table.q + scaling.traits]
+        covariates = values[rows, : table.q]
+        return entry_errors(traits, data.y[rows], covariates, heavy=conjugate.nu is not None)
+
+    sample = evenly_spaced(data.n, MOST_REFERENCE_ROWS)
+    errors = search(sample)
+    reference = _reference_of(data, distance, sample, errors.sum(axis=1) > 0)
+    return Outliers(reference, search(np.s_[:]) if all_rows and len(sample) < data.n else errors)
+
+
+def _reference_of(
+    data: Dataset, distance: Distance, sample: Int[np.ndarray, "m"], suspect: Bool[np.ndarray, "m"]
 ) -> Reference | None:
-    """Entry errors in the user's ``table`` are left out, or one would let every later one pass."""
-    some = evenly_spaced(len(y), MOST_REFERENCE_ROWS)
-    errors = entry_errors(table[some, q:], y[some], table[some, :q], heavy)
-    scores = Distance(*(field[some] for field in distance)).score()
-    suspects = np.flatnonzero(errors.any(axis=1))
-    worst = suspects[np.argsort(-scores[suspects])][: max(int(MOST_ERRORS * len(some)), 3)]
-    ordinary = distance.k[some] > 0
+    scores = Distance(*(field[sample] for field in distance)).score()
+    suspects = np.flatnonzero(suspect)
+    worst = suspects[np.argsort(-scores[suspects])][: max(int(MOST_ERRORS * len(sample)), 3)]
+    ordinary = distance.k[sample] > 0
     ordinary[worst] = False
-    some = some[ordinary]
     scores = scores[ordinary]
-    effect = design_effect(scores, None if groups is None else groups[some])
-    if across_hosts:
+    effect = design_effect(scores, None if data.groups is None else data.groups[sample[ordinary]])
+    if data.across_hosts:
         scores = gather_hosts(np.append(scores, np.full(MOST_REFERENCE_ROWS - len(scores), np.nan)))
         scores = scores[~np.isnan(scores)]
     if len(scores) < FEWEST_REFERENCE_ROWS:

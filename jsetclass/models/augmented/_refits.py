@@ -1,4 +1,4 @@
-"""Folds by chains of their own, for families that average over completions."""
+"""Folds by Gibbs chains of their own."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,20 +8,21 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass._progress import Progress, stage
-from jsetclass.models.augmented import OneClass
+from jsetclass.models.augmented._one_class import AugmentedDraws, OneClass
+from jsetclass.models.augmented._surrogate import OtherRows, Surrogate
 from jsetclass.models.augmented.gibbs import GIBBS_WARMUP, Gibbs, gibbs_seconds, layout_of
 from jsetclass.models.augmented.imputations import Estimate, Imputer, mean_of, whole_batches
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.folds._other_rows import OtherRows, prior_seconds
-from jsetclass.models.folds._stand_in import StandIn
-from jsetclass.models.montecarlo import Draws
 
 # The classes of folds are held until this many rows are waiting.
-ROWS_AT_ONCE = 2**18
+ROWS_WAITING = 2**18
 
 
-class FreshFold(NamedTuple):
-    """Class ``c`` without the fold ``rows``, which it is wanted at. They need not be its own."""
+class Refit(NamedTuple):
+    """Class ``c`` without the fold ``rows``, wanted at those rows, which need not be its own.
+
+    With ``own_prior``, the default prior is estimated again without them.
+    """
 
     c: int
     rows: Int[np.ndarray, "m"]
@@ -29,7 +30,7 @@ class FreshFold(NamedTuple):
 
 
 class Answer(NamedTuple):
-    fold: FreshFold
+    refit: Refit
     estimate: Estimate
     sampled: bool
 
@@ -37,30 +38,35 @@ class Answer(NamedTuple):
 class _Job(NamedTuple):
     """The class without the fold, and the fold's rows."""
 
-    fold: FreshFold
+    refit: Refit
     one: OneClass
     rows: Rows
     bounds: Bounds | None
 
     @classmethod
-    def of(cls, fold: FreshFold, one: OneClass, rows: Rows, bounds: Bounds | None) -> "_Job":
-        return cls(fold, one, rows, bounds and bounds.without(np.isnan(rows)).if_any())
+    def of(cls, refit: Refit, one: OneClass, rows: Rows, bounds: Bounds | None) -> "_Job":
+        return cls(refit, one, rows, bounds and bounds.without(np.isnan(rows)).if_any())
 
 
 @dataclass(frozen=True)
 class FreshChains:
+    """Draws classes without their folds, and averages over imputations from those draws."""
+
     classes: list[OneClass]
-    stand_in: StandIn
+    surrogate: Surrogate
+    gibbs: Gibbs
     rng: np.random.Generator
     progress: Progress
 
-    def seconds(self, folds: list[FreshFold], draws: int) -> np.ndarray:
+    def seconds(self, refits: list[Refit], draws: int) -> np.ndarray:
         """Nominally, for each fold."""
-        each = {c: self._class_seconds(c, draws) for c in {fold.c for fold in folds}}
-        seconds = np.array([each[fold.c] for fold in folds])
+        each = {c: self._class_seconds(c, draws) for c in {refit.c for refit in refits}}
+        seconds = np.array([each[refit.c] for refit in refits])
         # The classes of one fold share its prior.
-        first = {fold.rows[0]: i for i, fold in reversed(list(enumerate(folds))) if fold.own_prior}
-        seconds[list(first.values())] += prior_seconds(self.stand_in, by_pilot=True)
+        first = {
+            refit.rows[0]: i for i, refit in reversed(list(enumerate(refits))) if refit.own_prior
+        }
+        seconds[list(first.values())] += self.surrogate.em_seconds()
         return seconds
 
     def _class_seconds(self, c: int, draws: int) -> float:
@@ -72,42 +78,40 @@ class FreshChains:
         sweep = gibbs_seconds([layout_of(one.seen, heavy, one.censored)], one.p, heavy)[0]
         return 5e-3 + (1.5 * draws + 2 * GIBBS_WARMUP) * sweep
 
-    def answers(
-        self, folds: list[FreshFold], sampler: Gibbs, chains: int, draws: int
-    ) -> Iterator[Answer]:
-        advance = stage(self.progress, "refitting folds", len(folds))
+    def answers(self, refits: list[Refit], chains: int, draws: int) -> Iterator[Answer]:
+        advance = stage(self.progress, "refitting folds", len(refits))
         count = whole_batches(chains * draws)
-        for jobs in _in_batches(self._posed(folds)):
+        for jobs in _in_batches(self._jobs(refits)):
             sampled = [job for job in jobs if not job.one.is_conjugate]
             for job in jobs:
                 if job.one.is_conjugate:
                     yield self._answer(job, None, count)
                     advance(1)
             classes = [job.one for job in sampled]
-            for i, drawn in sampler.sample_folds(classes, chains, draws) if classes else ():
+            for i, drawn in self.gibbs.sample_folds(classes, chains, draws) if classes else ():
                 yield self._answer(sampled[i], drawn, count)
                 advance(1)
 
-    def _posed(self, folds: list[FreshFold]) -> Iterator[_Job]:
+    def _jobs(self, refits: list[Refit]) -> Iterator[_Job]:
         """Folds of the same rows come together, and share the pilot fit that has not seen them."""
+        data = self.surrogate.data
         others: dict[int, OtherRows] = {}
-        for fold in sorted(folds, key=lambda fold: fold.rows[0]):
-            one = self.classes[fold.c]
-            rows = self.stand_in.rows[fold.rows]
-            bounds = self.stand_in.bounds and self.stand_in.bounds.take(fold.rows)
-            if not fold.own_prior:
-                yield _Job.of(fold, one.without(fold.rows), rows, bounds)
+        for refit in sorted(refits, key=lambda refit: refit.rows[0]):
+            one = self.classes[refit.c]
+            rows = data.rows[refit.rows]
+            bounds = data.bounds and data.bounds.take(refit.rows)
+            if not refit.own_prior:
+                yield _Job.of(refit, one.without(refit.rows), rows, bounds)
                 continue
-            if fold.rows[0] not in others:
-                others = {fold.rows[0]: OtherRows.of(self.stand_in, fold.rows)}
-            rest = others[fold.rows[0]]
-            one = one.without(one.numbers) if rest.em is None else rest.one_class(fold.c, one)
-            yield _Job.of(fold, one, rest.as_seen(rows, self.stand_in.q), bounds)
+            if refit.rows[0] not in others:
+                others = {refit.rows[0]: OtherRows.of(self.surrogate, refit.rows)}
+            rest = others[refit.rows[0]]
+            yield _Job.of(refit, rest.one_class(one), rest.as_seen(rows, data.q), bounds)
 
-    def _answer(self, job: _Job, drawn: Draws | None, count: int) -> Answer:
+    def _answer(self, job: _Job, drawn: AugmentedDraws | None, count: int) -> Answer:
         imputations = Imputer(job.one, drawn, self.rng).upto(count)
         found = mean_of(imputations, job.rows, count, bounds=job.bounds)
-        return Answer(job.fold, found, sampled=drawn is not None)
+        return Answer(job.refit, found, sampled=drawn is not None)
 
 
 def _in_batches(jobs: Iterator[_Job]) -> Iterator[list[_Job]]:
@@ -116,7 +120,7 @@ def _in_batches(jobs: Iterator[_Job]) -> Iterator[list[_Job]]:
     for job in jobs:
         batch.append(job)
         held += len(job.one.numbers)
-        if held > ROWS_AT_ONCE:
+        if held > ROWS_WAITING:
             yield batch
             batch = []
             held = 0

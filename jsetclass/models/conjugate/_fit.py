@@ -1,4 +1,4 @@
-"""Every fold of a stand-in, in closed form, under whichever priors it is given."""
+"""The exact method: every fold in closed form, by taking its rows out of their classes again."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,11 +7,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._engine import side_by_side
-from jsetclass._groups import Groups
-from jsetclass.models.conjugate import ClosedForm, Distance, Position
-from jsetclass.models.data import Rows, indices_by
-from jsetclass.models.folds._priors import NUMBERS_AT_ONCE, FoldPosteriors
-from jsetclass.models.folds._stand_in import StandIn
+from jsetclass.models._likelihood import exact_likelihood
+from jsetclass.models._method import Fitted, Request
+from jsetclass.models.conjugate._niw import Prior
+from jsetclass.models.conjugate._predictive import ClosedForm, Distance, Exact, Position
+from jsetclass.models.conjugate._update import (
+    NUMBERS_OF_FOLDS_AT_ONCE,
+    ConjugateFit,
+    FoldPosteriors,
+)
+from jsetclass.models.data import Dataset, Rows, indices_by
+
+
+def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
+    conjugate = ConjugateFit.of(data, given)
+    folds = left_out(conjugate, conjugate.under_own_priors(request.progress))
+    posterior = Exact(conjugate.closed_form())
+    return Fitted(posterior, exact_likelihood(folds.log_f), None, conjugate, folds.distance)
 
 
 class LeftOut(NamedTuple):
@@ -36,13 +48,24 @@ class _Pairs(NamedTuple):
     which: Int[np.ndarray, "m"]
 
 
-def in_closed_form(
-    stand_in: StandIn, groups: Groups, priors: Iterable[FoldPosteriors], at: Rows | None = None
+def prior_shift(fit: ConjugateFit, own: LeftOut) -> Float[np.ndarray, "n N"]:
+    """What each fold's own prior, in place of the whole table's, adds to its log likelihoods.
+
+    Draws are made under the whole table's prior, and cannot be reweighted to a fold's. So a method
+    that samples adds this to its folds. ``own`` is the closed form under the folds' own priors.
+    """
+    if not fit.prior_is_estimated:
+        return np.zeros_like(own.log_f)
+    return own.log_f - left_out(fit, fit.under_one_prior()).log_f
+
+
+def left_out(
+    fit: ConjugateFit, posteriors: Iterable[FoldPosteriors], at: Rows | None = None
 ) -> LeftOut:
     """Each row's likelihoods without its fold. ``at`` is the same rows with some traits hidden."""
-    y = stand_in.y
-    at = stand_in.points() if at is None else at
-    log_f = np.zeros((len(y), len(stand_in.moments.rows)))
+    y, groups = fit.data.y, fit.data.groups
+    at = fit.points() if at is None else at
+    log_f = np.zeros((len(y), fit.data.n_classes))
     distance = Distance(np.zeros(len(y)), np.zeros(len(y)), np.ones(len(y)))
 
     def record(cells: _Cells) -> None:
@@ -60,21 +83,21 @@ def in_closed_form(
             index = batches.rows[tile]
             log_f[index] = position.log_density()
             if groups is None:
-                weight = stand_in.em.weight[index, None] if stand_in.em else 1.0
-                record(_Cells(index, y[index], position.in_class(y[index]).without_itself(weight)))
+                own = position.in_class(y[index]).without_itself(fit.row_weights(index))
+                record(_Cells(index, y[index], own))
         if groups is None:
             return
-        for pairs in _by_subtraction(stand_in, groups, batches, batches.posteriors):
+        for pairs in _without_groups(fit, groups, batches, batches.posteriors):
             index = batches.rows[pairs.wanted]
             for tile, position in pairs.posteriors.positions(rows[pairs.wanted], pairs.which):
                 record(_Cells(index[tile], pairs.classes[pairs.which[tile]], position))
 
-    list(side_by_side(answer, priors))
+    list(side_by_side(answer, posteriors))
     return LeftOut(log_f, distance)
 
 
-def _by_subtraction(
-    stand_in: StandIn,
+def _without_groups(
+    fit: ConjugateFit,
     groups: Int[np.ndarray, "n"],
     batches: FoldPosteriors,
     posteriors: ClosedForm,
@@ -83,16 +106,16 @@ def _by_subtraction(
     index = batches.rows
     fold = np.unique(groups[index], return_inverse=True)[1]
     w = np.append(0, batches.columns + 1)
-    n_classes = len(stand_in.moments.rows)
-    step = max(NUMBERS_AT_ONCE // stand_in.moments.gram[0].size, 1)
+    n_classes = fit.data.n_classes
+    step = max(NUMBERS_OF_FOLDS_AT_ONCE // fit.moments.gram[0].size, 1)
     for some in indices_by(fold // step, int(fold.max(initial=0)) // step + 1):
         some = some[np.argsort(fold[some], kind="stable")]
-        y = stand_in.y[index[some]]
+        y = fit.data.y[index[some]]
         _, first, pair, size = np.unique(
             fold[some] * n_classes + y, return_index=True, return_inverse=True, return_counts=True
         )
         classes = posteriors.take((batches.batch[some[first], None], y[first, None]))
-        removed = stand_in.grams(index[some], pair, len(first))[:, None, w[:, None], w]
+        removed = fit.grams(index[some], pair, len(first))[:, None, w[:, None], w]
         classes = classes._replace(gram=classes.gram - removed, df=classes.df - size[:, None])
 
         # Each pair of a fold and a class is wanted at every row of that fold.

@@ -1,0 +1,97 @@
+"""What the fitted rows would have been given, had they lacked some traits."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass._groups import group_numbers
+from jsetclass.models._fitted import Model
+from jsetclass.models.augmented import conjugate_or_surrogate
+from jsetclass.models.conjugate import left_out, with_conditional_draws
+from jsetclass.models.data import Bounds, Dataset, as_table, patterns, truncated_quantile
+from jsetclass.models.ensemble import EnsembleWithoutTraits, case_of, patterns_afforded
+
+# The priors are factored again for each pattern of gaps, so there are fewer than in a fit.
+EFFORT = 0.05
+
+
+def with_missing_drawn(
+    model: Model,
+    X: Float[np.ndarray, "n d"],
+    covariates: Any,
+    y: Int[np.ndarray, "n"],
+    bounds: Bounds | None = None,
+) -> Float[np.ndarray, "n d"]:
+    """Labelled rows with their gaps filled, so that each can stand for any pattern of gaps.
+
+    A bounded cell gets a draw that is blind to the row's class, or it would tell more than it did.
+    """
+    table, q, bounds = as_table(X, covariates, bounds)
+    if not bounds and not np.isnan(X[:, model.traits]).any():
+        return X
+    rows = model.scaling.apply(table)
+    if within := model.scaling.apply_to_bounds(bounds):
+        cells = within.cells
+        rows[cells] = truncated_quantile(
+            *within.take(cells), np.random.default_rng(1).random(cells.sum())
+        )
+    drawn = model.scaling.undo(
+        with_conditional_draws(model.outline, rows, model.strata(covariates, y)), table
+    )
+    unknown = np.isnan(table) | bounds.cells if bounds else np.isnan(table)
+    return np.where(unknown, drawn, table)[:, q:]
+
+
+class ClosedFormWithoutTraits:
+    """A closed form on some complete rows of a model, that leaves them out with traits hidden."""
+
+    def __init__(
+        self, model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
+    ) -> None:
+        rows = model.scaling.apply(as_table(X, covariates).values)
+        strata = model.strata(covariates, y)
+        counts = np.bincount(strata, minlength=len(model.outline.df))
+        groups = group_numbers(groups, len(y))
+        data = Dataset(rows, strata, len(model.traits), counts, groups, levels=model.levels)
+        self.fit = conjugate_or_surrogate(data, model.given, heavy=model.outline.nu is not None)
+        self.posteriors = list(self.fit.under_own_priors(effort=EFFORT))
+
+    def log_f(self, hidden: Bool[np.ndarray, "d"]) -> Float[np.ndarray, "n N"]:
+        """Left-out log likelihoods, up to a constant. ``hidden`` is over the model's ``traits``."""
+        data = self.fit.data
+        rows = data.rows.copy()
+        rows[:, data.q + np.flatnonzero(hidden)] = np.nan
+        log_f = left_out(self.fit, self.posteriors, rows).log_f
+        return data.levels.picked(log_f, data.y) if data.levels else log_f
+
+
+def fewer_traits(
+    model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
+) -> ClosedFormWithoutTraits | EnsembleWithoutTraits:
+    """No closed form can stand in for a product, which may see what a normal cannot."""
+    if model.product is None:
+        return ClosedFormWithoutTraits(model, X, covariates, y, groups)
+    rows = model.scaling.apply(as_table(X, covariates).values)
+    return EnsembleWithoutTraits(model.product, rows, y, group_numbers(groups, len(y)))
+
+
+def patterns_to_hide(
+    model: Model, missing: Bool[np.ndarray, "n d"], m: int
+) -> Iterator[tuple[Bool[np.ndarray, "#m d"], Int[np.ndarray, "some"]]]:
+    """Traits to hide in m labelled rows, each time with the new rows for which that stands.
+
+    Each pattern of gaps has its own trial. If a product cannot afford so many, the rarer patterns
+    of each case share one, in which they are dealt to the labelled rows.
+    """
+    found = [pair for pair in patterns(missing) if pair[0].any() and not pair[0].all()]
+    d = missing.shape[1]
+    most = patterns_afforded(m, len(model.counts), d) if model.product else len(found)
+    found.sort(key=lambda pair: -len(pair[1]))
+    yield from found[:most]
+    if found[most:]:
+        rare = np.sort(np.concatenate([index for _, index in found[most:]]))
+        case = case_of(np.where(missing[rare], np.nan, 0), d)
+        for index in (rare[case == one] for one in np.unique(case)):
+            yield missing[np.random.default_rng(0).choice(index, m)], index

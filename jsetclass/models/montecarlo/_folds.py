@@ -1,0 +1,185 @@
+"""Folds from draws, all under the prior that the draws were made with.
+
+Leaving rows out changes only the classes that they belong to. Importance sampling weighs such a
+class's draws by 1 / f(left-out rows; draw) (Gelfand, Dey & Chang 1992). Where those weights are
+too uneven, the class is drawn afresh.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import logsumexp, softmax
+
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array
+from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED, Likelihood, batch_error
+from jsetclass.models.data import Dataset, indices_by
+from jsetclass.models.montecarlo._mean import LARGE_FOLD, Draws, Mean, by_draw, in_batches
+
+ROWS_AT_ONCE = 512
+
+
+class Fold(NamedTuple):
+    """Class ``c`` without the rows ``left_out``, wanted at all the rows of their group."""
+
+    c: int
+    left_out: Int[np.ndarray, "own"]
+    wanted: Int[np.ndarray, "group"]
+
+
+class FoldEstimate(NamedTuple):
+    """A fold's likelihoods at the rows where it is wanted, laid out as in ``Likelihood``."""
+
+    fold: Fold
+    log_f: Float[np.ndarray, "group"]
+    error: Float[np.ndarray, "group"]
+    status: Int[np.ndarray, "group"]
+
+
+def pending_folds(data: Dataset, first_pass: Likelihood, every_fold: bool) -> list[Fold]:
+    """The folds that a first pass, which leaves out single rows, has not settled."""
+    y = data.y
+    if data.groups is not None:
+        return [
+            Fold(c, group[y[group] == c], group)
+            for group in indices_by(data.groups, data.groups.max() + 1)
+            for c in np.unique(y[group])
+        ]
+    pending = first_pass.status[np.arange(data.n), y] == DOUBTFUL
+    pending |= ((LARGE_FOLD * data.counts <= 1) | every_fold)[y]
+    return [Fold(y[row[0]], row, row) for row in np.flatnonzero(pending)[:, None]]
+
+
+def with_estimates(first_pass: Likelihood, estimates: list[FoldEstimate]) -> Likelihood:
+    """The first pass, with these folds' entries replaced."""
+    if not estimates:
+        return first_pass
+    log_f, status, error = (
+        first_pass.log_f.copy(),
+        first_pass.status.copy(),
+        first_pass.error.copy(),
+    )
+    for estimate in estimates:
+        at = (estimate.fold.wanted, estimate.fold.c)
+        log_f[at], status[at], error[at] = estimate.log_f, estimate.status, estimate.error
+    return Likelihood(log_f, status, error, first_pass.repaired)
+
+
+def _smooth_tile(
+    log_weights: Float[Array, "T L"], _: None
+) -> tuple[Float[Array, "T L"], Float[Array, "T"]]:
+    """Pareto-smoothed log weights, and the shape k of each fold's tail."""
+    from blackjax.diagnostics import psis_weights
+
+    return jax.vmap(psis_weights)(log_weights)
+
+
+def largest_pareto_k(n_draws: int) -> float:
+    """Fewer draws can only carry a lighter tail (Vehtari et al., arXiv 1507.02646)."""
+    return min(1 - 1 / np.log10(n_draws), 0.7)
+
+
+def effective_draws(log_weights: Float[np.ndarray, "*folds L"]) -> Float[np.ndarray, "*folds"]:
+    """sum(w)^2 / sum(w^2)."""
+    return 1 / np.sum(softmax(log_weights, axis=-1) ** 2, axis=-1)
+
+
+def _in_batches(folds: list[Fold]) -> Iterator[list[Fold]]:
+    """Folds of one class, with few enough rows to hold every draw's density."""
+    batch: list[Fold] = []
+    rows = 0
+    for fold in sorted(folds, key=lambda fold: fold.c):
+        if batch and (fold.c != batch[0].c or rows + len(fold.wanted) > ROWS_AT_ONCE):
+            yield batch
+            batch = []
+            rows = 0
+        batch.append(fold)
+        rows += len(fold.wanted)
+    if batch:
+        yield batch
+
+
+def by_importance(
+    draws: Draws, data: Dataset, folds: list[Fold], least: int, smooth: bool
+) -> tuple[list[FoldEstimate], list[Fold]]:
+    """The estimates of the folds that importance sampling can carry, and the other folds.
+
+    A fold needs ``least`` effective draws, and a row with fewer is marked doubtful. With
+    ``smooth``, uneven weights are Pareto-smoothed before their fold is given up.
+    """
+    small: list[Fold] = []
+    given_up: list[Fold] = []
+    estimates: list[FoldEstimate] = []
+    for fold in folds:
+        is_large = len(fold.left_out) >= LARGE_FOLD * data.counts[fold.c]
+        (given_up if is_large else small).append(fold)
+    for batch in _in_batches(small):
+        found, others = _reweighted(draws.take(batch[0].c), data, batch, least, smooth)
+        estimates += found
+        given_up += others
+    return estimates, given_up
+
+
+def _reweighted(
+    draws: Draws, data: Dataset, folds: list[Fold], least: int, smooth: bool
+) -> tuple[list[FoldEstimate], list[Fold]]:
+    """``by_importance``, for one batch of one class's folds."""
+    wanted = np.concatenate([fold.wanted for fold in folds])
+    fold_of = np.repeat(np.arange(len(folds)), [len(fold.wanted) for fold in folds])
+    chunks = [slice(start, start + ROWS_AT_ONCE) for start in range(0, len(wanted), ROWS_AT_ONCE)]
+
+    # Only one large group has several chunks, whose densities are then computed twice.
+    @lru_cache(maxsize=1)
+    def log_densities(chunk: int) -> Float[np.ndarray, "rows L"]:
+        return by_draw(draws, data.rows[wanted[chunks[chunk]]])
+
+    log_weights = np.zeros((len(folds), draws.shape[1]))
+    for i, chunk in enumerate(chunks):
+        own = data.y[wanted[chunk]] == folds[0].c
+        np.subtract.at(log_weights, fold_of[chunk][own], log_densities(i)[own])
+    log_weights, status = _judged(log_weights, least, smooth)
+    given_up = [fold for fold, own in zip(folds, status, strict=True) if own == DOUBTFUL]
+    if len(given_up) == len(folds):
+        return [], given_up
+
+    means = [
+        _weighted_mean(log_densities(i), log_weights[fold_of[chunk]])
+        for i, chunk in enumerate(chunks)
+    ]
+    mean = jax.tree.map(lambda *parts: np.concatenate(parts), *means)
+    row_status = np.where(mean.effective < least, DOUBTFUL, status[fold_of])
+    estimates = [
+        FoldEstimate(fold, mean.log_f[rows], mean.error[rows], row_status[rows])
+        for fold, rows, own in zip(folds, indices_by(fold_of, len(folds)), status, strict=True)
+        if own != DOUBTFUL
+    ]
+    return estimates, given_up
+
+
+def _judged(
+    log_weights: Float[np.ndarray, "folds L"], least: int, smooth: bool
+) -> tuple[Float[np.ndarray, "folds L"], Int[np.ndarray, "folds"]]:
+    """The weights, normalised and perhaps smoothed, and each fold's status."""
+    log_weights = log_weights - logsumexp(log_weights, axis=1, keepdims=True)
+    status = np.where(effective_draws(log_weights) >= least, TRUSTED, DOUBTFUL)
+    if smooth and (uneven := np.flatnonzero(status == DOUBTFUL)).size:
+        n_draws = log_weights.shape[1]
+        size = 32 * n_draws
+        log_weights[uneven], k = engine.map_rows(
+            _smooth_tile, log_weights[uneven], None, 4 * size, size
+        )
+        status[uneven[k <= largest_pareto_k(n_draws)]] = SMOOTHED
+    return log_weights, status
+
+
+def _weighted_mean(
+    log_f: Float[np.ndarray, "rows L"], log_weights: Float[np.ndarray, "rows L"]
+) -> Any:
+    terms = log_f + log_weights
+    excess = softmax(terms, axis=1) - softmax(log_weights, axis=1)
+    error = np.nan_to_num(batch_error(in_batches(excess.T), np))
+    return Mean(logsumexp(terms, axis=1), effective_draws(terms), error)
