@@ -20,7 +20,7 @@ from jsetclass._engine import _tiles
 from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
-from jsetclass.models.augmented.gibbs import _chains, _packing
+from jsetclass.models.augmented.gibbs import _chains, _packing, _sampler, _shapes
 from jsetclass.models.data import Bounds, Dataset
 from jsetclass.models.montecarlo import _elliptical, _mean, _normal_mean, _nuts, diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
@@ -63,14 +63,14 @@ def own_chains():
 
 def gibbs_chain():
     classes = student_classes(with_bounds=True)
-    layouts = _chains._layouts(classes)
-    shape = _packing.shape_for(layouts)
-    pack = _packing.packed(classes, layouts, shape, np.float32)[0]
+    layouts = _sampler._layouts(classes)
+    shape = _shapes.shape_for(layouts)
+    pack = _packing.packed(classes, layouts, shape, np.float32).pack
     state = _chains._start(classes, shape, np.random.default_rng(0))
 
     def run(key):
         return _chains._segment(
-            (key, *jax.tree.map(jax.numpy.asarray, (pack, state))), np.uint32(0)
+            _chains.Chain(key, *jax.tree.map(jax.numpy.asarray, (pack, state))), np.uint32(0)
         )[0].root
 
     return run, (np.zeros(2, np.uint32),)

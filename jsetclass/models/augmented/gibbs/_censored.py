@@ -44,10 +44,10 @@ def moved_within(
     """
 
     def move(residual: Array, trait: tuple[Array, ...]) -> tuple[Array, jax.Array]:
-        image, low, high, log_level, log_place = trait
+        image, low, high, log_height, log_place = trait
         length = jnp.maximum(jnp.sum(image**2, axis=1, keepdims=True), 1e-20)
         centre = -einsum("bd,bdm->bm", image, residual) / length
-        reach = jnp.sqrt(centre**2 - 2 * log_level / (length * weight))
+        reach = jnp.sqrt(centre**2 - 2 * log_height / (length * weight))
         start = jnp.maximum(centre - reach, low)
         stop = jnp.minimum(centre + reach, high)
         step = jnp.clip(start + jnp.exp(log_place) * (stop - start), low, high)

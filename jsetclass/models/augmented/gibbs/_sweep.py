@@ -36,16 +36,16 @@ class Blocks(NamedTuple):
     vectors: Float[Array, "B k+1 p m"]  # orthonormal directions of a row's gaps, then the row
     traits: Float[Array, "B m"]  # how many each row has; 0 for padding
     owner: Int[Array, "B"]
-    level: Int[Array, "B"]
+    tier: Int[Array, "B"]
     depth: Int[Array, "B"]
 
 
 class Pack(NamedTuple):
-    """Q levels in all: one for each depth in a class. A level sums the rows that deep or deeper."""
+    """Q tiers in all: one for each depth in a class. A tier sums the rows that deep or deeper."""
 
     fixed: Float[Array, "Q p p"]  # the Gram matrix of the prior, and of rows that never change
-    deeper: Int[Array, "steps Q"]  # the level 1, 2, 4, ... further on in its class; Q for none
-    level_of: Int[Array, "P d"]  # the level that each trait is regressed on
+    deeper: Int[Array, "steps Q"]  # the tier 1, 2, 4, ... further on in its class; Q for none
+    tier_of: Int[Array, "P d"]  # the tier that each trait is regressed on
     powers: Float[Array, "P d"]  # the chi-squared degrees of freedom of R's diagonal
     tails: Tails | None
     blocks: tuple[Blocks, ...]
@@ -122,12 +122,12 @@ def _imputed_rows(
 def _drawn_root(
     pack: Pack, gram: Float[jax.Array, "Q p p"], of_diagonal: Noise, of_rest: Noise
 ) -> Float[Array, "P d p"]:
-    """Bartlett's decomposition, with row j whitened by the Gram matrix of its own level."""
+    """Bartlett's decomposition, with row j whitened by the Gram matrix of its own tier."""
     d, p = of_rest.normal.shape[-2:]
     diagonal = jnp.sqrt(2 * gamma(pack.powers / 2, of_diagonal))
     standard = of_rest.normal[0] * np.tri(d, p, p - d - 1, np.float32)
     standard += diagonal[..., None] * np.eye(d, p, p - d, np.float32)
-    return solved(upper_factors(gram), pack.level_of, standard)
+    return solved(upper_factors(gram), pack.tier_of, standard)
 
 
 def noise_for_sweep(pack: Pack, key: UInt32[Array, "2"]) -> list[Noise]:
@@ -165,7 +165,7 @@ def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
             (blocks.owner, blocks.traits, given.distance)
             for blocks, given in zip(pack.blocks, conditionals, strict=True)
         ]
-        prior_gram = pack.fixed[pack.level_of[:, 0]]
+        prior_gram = pack.fixed[pack.tier_of[:, 0]]
         prior_energy = jnp.sum(matmul(state.root, prior_gram) * state.root, axis=(1, 2)) / 2
         log_nu, scale = move_tails(pack.tails, log_nu, prior_energy, rows, of_tails.log_uniform.T)
 
@@ -191,7 +191,7 @@ def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
             )
             offsets.append(state.offsets[i] + moves)
             w += matmul(axes.mT, moves)
-        added += segment_sum(matmul(w * weight[:, None], w.mT), blocks.level, len(added))
+        added += segment_sum(matmul(w * weight[:, None], w.mT), blocks.tier, len(added))
     for deeper in pack.deeper:
         added += jnp.take(added, deeper, axis=0, mode="fill", fill_value=0)
     root = _drawn_root(pack, added + pack.fixed, of_diagonal, of_rest)
