@@ -10,7 +10,7 @@ import pytest
 import jsetclass as jsc
 from jsetclass import models
 from jsetclass.cli import without_tracebacks
-from jsetclass.estimators import _bars
+from jsetclass.estimators import _progress
 
 
 class StopError(Exception):
@@ -49,7 +49,7 @@ def test_a_long_fit_names_a_faster_choice(counts, d, settings, faster):
 
 def test_a_short_fit_says_nothing(caplog):
     X, y, _ = jsc.datasets.load_penguins()
-    assert forecast(X, np.unique(y, return_inverse=True)[1]).seconds < _bars.LONG_SECONDS
+    assert forecast(X, np.unique(y, return_inverse=True)[1]).seconds < _progress.LONG_SECONDS
     jsc.BayesSetClassifier(inference="auto").fit(X, y)
     assert not caplog.text
 
@@ -58,7 +58,7 @@ def test_the_estimate_comes_before_any_compilation(monkeypatch, capsys, compilat
     def stop(*arguments):
         raise StopError
 
-    monkeypatch.setattr(_bars.Bars, "__call__", stop)
+    monkeypatch.setattr(_progress.Bars, "__call__", stop)
     with compilations() as seen, pytest.raises(StopError), without_tracebacks():
         jsc.BayesSetClassifier().fit(*gappy([10] * 3, 70))
     said = capsys.readouterr().err
@@ -67,9 +67,9 @@ def test_the_estimate_comes_before_any_compilation(monkeypatch, capsys, compilat
 
 
 def test_a_bar_shows_while_one_long_step_runs(monkeypatch, capsys):
-    monkeypatch.setattr(_bars, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
     said = ""
-    with closing(_bars.Bars()) as bars:
+    with closing(_progress.Bars()) as bars:
         bars("compiling", 0, 1)
         for _ in range(80):
             time.sleep(0.1)

@@ -17,27 +17,24 @@ from jsetclass import _checks as checks, tuning
 from jsetclass._checks import listed
 from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema, blank
-from jsetclass.estimators._arithmetic import fold_status
-from jsetclass.estimators._class_tree import branch_names
-from jsetclass.estimators._fewer_traits import rows_to_keep
-from jsetclass.estimators._input_doubts import checked_groups
-from jsetclass.estimators._labels import as_labels, class_numbers
-from jsetclass.estimators._prediction import (
-    NewRows,
-    costs_for,
-    evidence_for,
-    p_values,
-    predict,
-    prediction_table,
-    set_table,
-)
+from jsetclass.estimators._hidden_traits import rows_to_keep
+from jsetclass.estimators._prediction import NewRows, costs_for, evidence_for, p_values, predict
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning, proba_of
-from jsetclass.estimators._repeats import fingerprints, were_fitted
-from jsetclass.estimators._settings import Settings
-from jsetclass.estimators._summary import summary_text
+from jsetclass.estimators._settings import Settings, branch_names
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
-from jsetclass.estimators._views import taking_any_rows
+from jsetclass.estimators.diagnostics import (
+    fingerprints,
+    fold_status,
+    prediction_table,
+    set_table,
+    summary_text,
+    taking_any_rows,
+    warn_if_doubtful,
+    were_fitted,
+    with_set_warnings,
+)
+from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
 from jsetclass.estimators.saved import restore_pickled, write_estimator
 
 
@@ -67,7 +64,9 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             self.cost_covariates is not None and np.size(self.cost_covariates) > 0
         )
         with near(X):
-            self._record = tune(fit(X, y, groups, settings), settings, calibration=None)
+            self._record = with_set_warnings(
+                tune(fit(X, y, groups, settings), settings, calibration=None)
+            )
         return self._warn(self.warnings_)
 
     def retune(self, **settings: Any) -> Self:
@@ -79,7 +78,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
                 "For the rest use set_params and fit"
             )
         changed = replace(record.settings, **settings)
-        self._record = tune(record.fit, changed, record.tuning.calibration)
+        self._record = with_set_warnings(tune(record.fit, changed, record.tuning.calibration))
         self.set_params(**settings)
         return self._warn(self.record_.tuning.warnings)
 
@@ -114,15 +113,18 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             fitted=were_fitted(offered, fit.fingerprints),
             level=rows.inputs and fit.columns.level_numbers(rows.inputs),
         )
-        self._record = tune(fit, record.settings, held)
+        self._record = with_set_warnings(tune(fit, record.settings, held))
         return self._warn([*warnings, *self.record_.tuning.warnings])
 
     def _settings(self) -> Settings:
         return Settings(**{name: getattr(self, name) for name in self._tunable})
 
     def _evidence(self, X: Any) -> NewRows:
+        record = self.record_
         with near(X):
-            return evidence_for(self.record_, X, getattr(self, "progress", False))
+            rows = evidence_for(record, X, getattr(self, "progress", False))
+        warn_if_doubtful(record, rows.likelihood)
+        return rows
 
     def _warn(self, messages: Iterable[str]) -> Self:
         for message in messages:

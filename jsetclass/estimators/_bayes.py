@@ -10,28 +10,37 @@ from sklearn.utils import check_random_state
 
 from jsetclass import models
 from jsetclass._engine import float_type
-from jsetclass.estimators._arithmetic import fold_errors, fold_status, new_errors, new_status
-from jsetclass.estimators._bars import Bars, announce
 from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._covariates import Covariates
-from jsetclass.estimators._fewer_traits import rows_to_keep
-from jsetclass.estimators._frames import as_frame, column_names
-from jsetclass.estimators._identification import Identification
-from jsetclass.estimators._identify import identify
-from jsetclass.estimators._input_doubts import (
+from jsetclass.estimators._hidden_traits import rows_to_keep
+from jsetclass.estimators._progress import Bars, announce
+from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
+from jsetclass.estimators._settings import DEFAULT_EPS, Settings
+from jsetclass.estimators.diagnostics import (
+    Identification,
     better_family_warnings,
-    checked_groups,
     entry_error_warnings,
+    fingerprints,
+    fold_errors,
+    fold_status,
+    identify,
     limit_warnings,
     lone_group_warnings,
+    new_errors,
+    new_status,
+    repeat_warnings,
     unlike_spread_warnings,
 )
-from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
-from jsetclass.estimators._readings import readings_of
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
-from jsetclass.estimators._repeats import fingerprints, repeat_warnings
-from jsetclass.estimators._roles import Columns
-from jsetclass.estimators._settings import DEFAULT_EPS, Settings
+from jsetclass.estimators.inputs import (
+    Columns,
+    Covariates,
+    as_frame,
+    as_labels,
+    checked_groups,
+    class_numbers,
+    column_names,
+    find_classes,
+    readings_of,
+)
 from jsetclass.rewards import Reward
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 
-from jsetclass.estimators._frames import as_frame, as_numbers, cell
+from jsetclass.estimators.inputs import as_frame, as_numbers, cell
 
 
 class GivenProbabilities(ClassifierMixin, BaseEstimator):

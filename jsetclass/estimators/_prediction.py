@@ -4,23 +4,18 @@ from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks, models, tuning
-from jsetclass.estimators._arithmetic import new_status, new_warning
-from jsetclass.estimators._bars import Bars
-from jsetclass.estimators._class_tree import branch_names
-from jsetclass.estimators._fewer_traits import (
+from jsetclass.estimators._hidden_traits import (
     can_widen,
     patterns_to_hide,
     widened,
     with_traits_hidden,
 )
-from jsetclass.estimators._labels import set_names
+from jsetclass.estimators._progress import Bars
 from jsetclass.estimators._records import ClassifierSource, ModelSource, Record, RowCosts, proba_of
-from jsetclass.estimators._roles import Inputs
-from jsetclass.estimators._strangers import outliers_among
+from jsetclass.estimators.inputs import Inputs
 from jsetclass.metrics import CRITERIA
 
 
@@ -40,8 +35,6 @@ def evidence_for(record: Record, X: Any, progress: bool) -> NewRows:
     inputs = fit.source.inputs(fit.columns, X)
     with closing(Bars()) as bars:
         found = fit.source.likelihood(inputs, bars if progress else None)
-    if warning := new_warning(record, found):
-        checks.warn(warning)
     return NewRows(found.log_f, found, inputs, fit.source.missing(fit.columns, inputs))
 
 
@@ -87,46 +80,13 @@ def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
         score = ray.thresholds(proba[index], criterion) / scale[index, None]
         return tuning.p_values_among(theirs, y, score, rule)
 
-    p = among(*record.tuning_rows()[:2], record.tuning_scale(), record.tuning.rule, slice(None))
+    known = record.tuning_rows()
+    p = among(known.values, known.y, record.tuning_scale(), record.tuning.rule, slice(None))
     if rows.missing is not None:
         p[rows.missing.all(axis=1)] = 1
         for hidden, index in patterns_to_hide(record, rows.missing):
-            p[index] = np.maximum(p[index], among(*with_traits_hidden(record, hidden)[:4], index))
+            fewer = with_traits_hidden(record, hidden)
+            p[index] = np.maximum(
+                p[index], among(fewer.proba, fewer.y, fewer.scale, fewer.rule, index)
+            )
     return p
-
-
-def set_table(
-    proba: Float[np.ndarray, "n N"],
-    sets: Bool[np.ndarray, "n N"],
-    status: np.ndarray | None,
-    classes: np.ndarray,
-    index: Any = None,
-) -> pd.DataFrame:
-    columns = {"set": set_names(sets, classes), "set_size": sets.sum(axis=1)}
-    columns["most_probable"] = classes[proba.argmax(axis=1)]
-    columns |= {f"p_{label}": p for label, p in zip(classes, proba.T, strict=True)}
-    if status is not None:
-        columns["status"] = status
-    return pd.DataFrame(columns, index=index)
-
-
-def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -> pd.DataFrame:
-    fit = record.fit
-    proba, sets, outlier_p = found
-    index = X.index if isinstance(X, pd.DataFrame) else None
-    status = None if rows.likelihood is None else new_status(record, rows.likelihood)
-    table = set_table(proba, sets, status, fit.classes, index)
-    if outlier_p is not None:
-        table["outlier_p"] = outlier_p
-    if isinstance(fit.source, ModelSource) and rows.inputs:
-        model = fit.source.model
-        level = record.settings.outlier_level
-        strangers = outliers_among(model, fit.columns, rows.inputs, level)
-        table["stranger"] = strangers.found
-        table["odd_trait"] = strangers.odd_trait
-        table["traits_used"] = np.sum(~np.isnan(rows.inputs.traits[:, model.traits]), axis=1)
-        if strangers.warning:
-            checks.warn(strangers.warning)
-    if record.tuning.tree:
-        table["branch"] = branch_names(sets, record.tuning.branches)
-    return table

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jsetclass import rewards, tuning
 from jsetclass._arrays import Labels
-from jsetclass.estimators._class_tree import ClassTree, level_numbers
+from jsetclass.estimators._settings import ClassTree, level_numbers
 
 
 class Ray(Protocol):

@@ -15,12 +15,10 @@ from jaxtyping import Bool, Float, Int, UInt64
 from jsetclass import _checks as checks, models, rewards, tuning
 from jsetclass._groups import Groups
 from jsetclass._progress import Progress
-from jsetclass.estimators._class_tree import ClassTree
 from jsetclass.estimators._given import GivenProbabilities
-from jsetclass.estimators._labels import class_numbers
 from jsetclass.estimators._ray import AdaptiveRay, CostRay, Ray
-from jsetclass.estimators._roles import Columns, Inputs
-from jsetclass.estimators._settings import Settings
+from jsetclass.estimators._settings import ClassTree, Settings
+from jsetclass.estimators.inputs import Columns, Inputs, class_numbers
 
 NUMBERS_CACHED = 2**25
 
@@ -171,7 +169,9 @@ def proba_of(
     values: Float[np.ndarray, "n N"], weighing: Weighing | None
 ) -> Float[np.ndarray, "n N"]:
     """With no ``weighing``, the evidence is probabilities already."""
-    return values if weighing is None else models.class_proba(values, *weighing[:2])
+    if weighing is None:
+        return values
+    return models.class_proba(values, weighing.class_prior, weighing.temperature)
 
 
 class Costs(NamedTuple):
@@ -214,7 +214,11 @@ class Tuning:
     held_b: RowCosts = None
     tree: ClassTree | None = None  # ``blocks`` is its inner level
     adaptive: rewards.Adaptive | None = None  # the sets to tune, in place of costs
-    b_by_pattern: dict[bytes, Any] = field(default_factory=dict)  # a cache, which is not saved
+
+    @cached_property
+    def b_by_pattern(self) -> dict[bytes, Any]:
+        """A cache of the b for each pattern of missing traits. It is never saved."""
+        return {}
 
     @property
     def block_numbers(self) -> Int[np.ndarray, "N"]:

@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline
 
 from jsetclass import _checks as checks, metrics
 from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._labels import as_labels, positions
+from jsetclass.estimators.inputs import as_labels, positions
 from jsetclass.rewards import Reward
 
 

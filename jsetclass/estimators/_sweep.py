@@ -10,12 +10,16 @@ from jaxtyping import Float
 
 from jsetclass import metrics, tuning
 from jsetclass._groups import fold_count
-from jsetclass.estimators._class_tree import ratios_of
-from jsetclass.estimators._cross_fitting import ENOUGH_FOR_A_MINIMUM, minimising_b, missed_at
+from jsetclass.estimators._cross_fitting import (
+    ENOUGH_FOR_A_MINIMUM,
+    fold_proba,
+    minimising_b,
+    missed_at,
+    weighing_for,
+)
 from jsetclass.estimators._ray import CostRay
 from jsetclass.estimators._records import Record, proba_of
-from jsetclass.estimators._settings import CLASS_PRIORS
-from jsetclass.estimators._weighing import fold_proba, weighing_for
+from jsetclass.estimators._settings import CLASS_PRIORS, ratios_of
 
 
 def _named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, Any]:

@@ -9,18 +9,17 @@ from scipy import stats
 
 from jsetclass import metrics, tuning
 from jsetclass._groups import Groups, design_effect
-from jsetclass.estimators._class_tree import ClassTree, branches_of, ratios_of
 from jsetclass.estimators._cross_fitting import (
     ENOUGH_FOR_A_SMOOTH_FIT,
     cross_fitted,
+    fold_proba,
     minimising_b,
     missed_at,
+    weighing_for,
 )
-from jsetclass.estimators._doubts import set_warnings
-from jsetclass.estimators._fewer_traits import widened
+from jsetclass.estimators._hidden_traits import widened
 from jsetclass.estimators._records import Costs, Evidence, Fit, ModelSource, Record, Tuning
-from jsetclass.estimators._settings import Settings
-from jsetclass.estimators._weighing import fold_proba, weighing_for
+from jsetclass.estimators._settings import ClassTree, Settings, branches_of, ratios_of
 
 
 def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
@@ -45,7 +44,7 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
         record = _with_costs(record)
-    return _with(record, warnings=set_warnings(record))
+    return record
 
 
 def _with(record: Record, **changes: Any) -> Record:

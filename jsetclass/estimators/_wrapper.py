@@ -11,16 +11,22 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from jsetclass._checks import listed
 from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._covariates import NO_COVARIATES, Covariates
-from jsetclass.estimators._frames import as_frame, column_names, in_fitted_order
-from jsetclass.estimators._inner import Inner
-from jsetclass.estimators._input_doubts import checked_groups
-from jsetclass.estimators._labels import as_labels, class_numbers, find_classes
-from jsetclass.estimators._out_of_fold import fold_numbers, out_of_fold, splits_of
+from jsetclass.estimators._out_of_fold import Inner, fold_numbers, out_of_fold, splits_of
 from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
-from jsetclass.estimators._repeats import fingerprints, repeat_warnings
-from jsetclass.estimators._roles import Columns
 from jsetclass.estimators._settings import DEFAULT_EPS, Settings
+from jsetclass.estimators.diagnostics import fingerprints, repeat_warnings
+from jsetclass.estimators.inputs import (
+    NO_COVARIATES,
+    Columns,
+    Covariates,
+    as_frame,
+    as_labels,
+    checked_groups,
+    class_numbers,
+    column_names,
+    find_classes,
+    in_fitted_order,
+)
 from jsetclass.rewards import Reward
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from jsetclass import models, rewards, tuning
 from jsetclass._pickling import blank, give_settings
-from jsetclass.estimators._covariates import NO_COVARIATES, Covariates
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._records import (
     Caveats,
@@ -23,7 +22,7 @@ from jsetclass.estimators._records import (
     Tuning,
     Weighing,
 )
-from jsetclass.estimators._roles import Columns
+from jsetclass.estimators.inputs import NO_COVARIATES, Columns, Covariates
 
 if TYPE_CHECKING:
     from jsetclass.estimators._base import SetEstimator

@@ -10,10 +10,8 @@ from typing import TYPE_CHECKING, Any
 from jsetclass import models, tuning
 from jsetclass._format import HEADER, Part, refuse_newer
 from jsetclass._pickling import give_settings
-from jsetclass.estimators._class_tree import ClassTree
-from jsetclass.estimators._covariates import Covariates
+from jsetclass.estimators._cross_fitting import fold_proba
 from jsetclass.estimators._given import GivenProbabilities
-from jsetclass.estimators._readings import Reading
 from jsetclass.estimators._records import (
     Caveats,
     ClassifierSource,
@@ -25,8 +23,8 @@ from jsetclass.estimators._records import (
     Tuning,
     Weighing,
 )
-from jsetclass.estimators._roles import Columns
-from jsetclass.estimators._weighing import fold_proba
+from jsetclass.estimators._settings import ClassTree
+from jsetclass.estimators.inputs import Columns, Covariates, Reading
 from jsetclass.estimators.saved._format1 import (
     caveats_of_format1,
     is_format1_pickle,

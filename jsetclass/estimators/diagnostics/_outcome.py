@@ -1,6 +1,6 @@
 """How the sets do on the rows that tuned them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -57,3 +57,17 @@ def outcome_of(record: Record) -> Outcome:
         not record.held_out,
         rows.level,
     )
+
+
+def span(values: Any) -> str:
+    low = np.min(values)
+    high = np.max(values)
+    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+
+
+def heaviest_row(record: Record, outcome: Outcome) -> tuple[int, float]:
+    """The class whose rows weigh most, and the share of a rate that one independent row has."""
+    weight = metrics.weight_of_a_row(
+        outcome.weights, metrics.class_counts(outcome.y, len(outcome.blocks))
+    )
+    return int(weight.argmax()), float(weight.max() * record.tuning.rule.design_effect)

@@ -2,15 +2,14 @@
 
 import textwrap
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jsetclass import metrics, tuning
-from jsetclass.estimators._class_tree import level_numbers
-from jsetclass.estimators._model_facts import model_facts
-from jsetclass.estimators._outcome import Outcome, outcome_of
 from jsetclass.estimators._records import Record, Tuning
+from jsetclass.estimators._settings import level_numbers
+from jsetclass.estimators.diagnostics._model_facts import model_facts
+from jsetclass.estimators.diagnostics._outcome import Outcome, heaviest_row, outcome_of, span
 
 CLASSES_LISTED = 60
 LARGE_SET = 7
@@ -21,20 +20,6 @@ MEANINGS = (
     "holds the true class",
     "holds a class of the true block",
 )
-
-
-def span(values: Any) -> str:
-    low = np.min(values)
-    high = np.max(values)
-    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-
-
-def heaviest_row(record: Record, outcome: Outcome) -> tuple[int, float]:
-    """The class whose rows weigh most, and the share of a rate that one independent row has."""
-    weight = metrics.weight_of_a_row(
-        outcome.weights, metrics.class_counts(outcome.y, len(outcome.blocks))
-    )
-    return int(weight.argmax()), float(weight.max() * record.tuning.rule.design_effect)
 
 
 def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jsetclass.estimators._outcome import Outcome, outcome_of
+from jsetclass.estimators._cross_fitting import weighed_without
 from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators._tune import tune
-from jsetclass.estimators._weighing import weighed_without
+from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of
 
 
 def taking_any_rows(record: Record) -> Record:

@@ -1,14 +1,19 @@
-"""New rows that are unlike every class."""
+"""Answers as data frames, with their statuses and their outliers marked."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+import pandas as pd
+from jaxtyping import Bool, Float
 from scipy import special
 
-from jsetclass import models
+from jsetclass import _checks as checks, models
 from jsetclass._checks import listed
-from jsetclass.estimators._roles import Columns, Inputs
+from jsetclass.estimators._prediction import NewRows, Prediction
+from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._settings import branch_names
+from jsetclass.estimators.diagnostics._monte_carlo_error import new_status
+from jsetclass.estimators.inputs import Columns, Inputs, set_names
 
 # The outlier p-value below which a row is marked, if the user has set no outlier_level.
 OUTLIER_LEVEL = 0.002
@@ -16,6 +21,43 @@ OUTLIER_LEVEL = 0.002
 # table can still be plainly wrong: most of it lies beyond this milder level.
 ODD_LEVEL = 0.05
 FEWEST_FOR_ODD = 20
+
+
+def set_table(
+    proba: Float[np.ndarray, "n N"],
+    sets: Bool[np.ndarray, "n N"],
+    status: np.ndarray | None,
+    classes: np.ndarray,
+    index: Any = None,
+) -> pd.DataFrame:
+    columns = {"set": set_names(sets, classes), "set_size": sets.sum(axis=1)}
+    columns["most_probable"] = classes[proba.argmax(axis=1)]
+    columns |= {f"p_{label}": p for label, p in zip(classes, proba.T, strict=True)}
+    if status is not None:
+        columns["status"] = status
+    return pd.DataFrame(columns, index=index)
+
+
+def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -> pd.DataFrame:
+    fit = record.fit
+    proba, sets, outlier_p = found
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    status = None if rows.likelihood is None else new_status(record, rows.likelihood)
+    table = set_table(proba, sets, status, fit.classes, index)
+    if outlier_p is not None:
+        table["outlier_p"] = outlier_p
+    if isinstance(fit.source, ModelSource) and rows.inputs:
+        model = fit.source.model
+        level = record.settings.outlier_level
+        strangers = outliers_among(model, fit.columns, rows.inputs, level)
+        table["stranger"] = strangers.found
+        table["odd_trait"] = strangers.odd_trait
+        table["traits_used"] = np.sum(~np.isnan(rows.inputs.traits[:, model.traits]), axis=1)
+        if strangers.warning:
+            checks.warn(strangers.warning)
+    if record.tuning.tree:
+        table["branch"] = branch_names(sets, record.tuning.branches)
+    return table
 
 
 class Marks(NamedTuple):

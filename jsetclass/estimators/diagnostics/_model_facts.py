@@ -6,11 +6,11 @@ import numpy as np
 
 from jsetclass import models
 from jsetclass._checks import listed
-from jsetclass.estimators._arithmetic import fold_status
 from jsetclass.estimators._given import GivenProbabilities
-from jsetclass.estimators._outcome import Outcome
 from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
-from jsetclass.estimators._roles import Columns
+from jsetclass.estimators.diagnostics._monte_carlo_error import fold_status
+from jsetclass.estimators.diagnostics._outcome import Outcome
+from jsetclass.estimators.inputs import Columns
 
 INFERENCE = {"nuts": "NUTS", "gibbs": "Gibbs", "exact": "closed form"}
 

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import models, tuning
+from jsetclass.estimators._cross_fitting import weighed_without
 from jsetclass.estimators._records import KeptRows, ModelSource, Record, RowCosts, proba_of
-from jsetclass.estimators._roles import Inputs
-from jsetclass.estimators._weighing import weighed_without
+from jsetclass.estimators.inputs import Inputs
 
 SAMPLED_ROWS = 2000
 ADDED_ROWS = 2000

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass import models
+from jsetclass import _checks as checks, models
 from jsetclass._checks import listed
 from jsetclass.estimators._records import ModelSource, Record, proba_of
 
@@ -63,5 +63,9 @@ def fold_warning(record: Record) -> str | None:
     return _warning(np.asarray(fold_status(record)), "left-out rows")
 
 
-def new_warning(record: Record, found: models.Likelihood) -> str | None:
-    return None if np.all(found.repaired) else _warning(new_status(record, found), "rows")
+def warn_if_doubtful(record: Record, found: models.Likelihood | None) -> None:
+    """``found`` is that of new rows, and ``None`` for another classifier's probabilities."""
+    if found is None or np.all(found.repaired):
+        return
+    if warning := _warning(new_status(record, found), "rows"):
+        checks.warn(warning)

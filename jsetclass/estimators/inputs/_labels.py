@@ -1,14 +1,17 @@
-"""Between the user's labels and column numbers."""
+"""Between the user's labels of classes and groups, and their numbers."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 from sklearn.utils.validation import column_or_1d
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+
+WEIGHTS_ARE_BY_CLASS = "fit's third argument is groups, and weights are given by class, as weights="
 
 
 def as_labels(y: Any, n: int, name: str = "y") -> np.ndarray:
@@ -110,3 +113,18 @@ def set_names(sets: np.ndarray, classes: np.ndarray) -> list[str]:
     """Each set as text, such as ``'reed | marsh'``."""
     names = classes.astype(str)
     return [" | ".join(names[members]) or "(none)" for members in sets]
+
+
+def checked_groups(groups: Any, n: int) -> tuple[Int[np.ndarray, "n"] | None, list[str]]:
+    """Each row's group as a number, and a warning if they look like sample weights."""
+    if groups is None:
+        return None, []
+    numbers, labels = pd.factorize(as_labels(groups, n, "groups"))
+    values = pd.Series(labels).infer_objects()
+    if values.dtype.kind != "f" or (values == values.round()).all() or values.min() < 0:
+        return numbers, []
+    return numbers, [
+        f"groups holds {listed(labels, 3)}, which look like sample weights, but rows with the same "
+        f"value were left out together; {WEIGHTS_ARE_BY_CLASS}. If they do name groups, pass them "
+        "as text"
+    ]

@@ -12,11 +12,13 @@ from scipy import special
 
 from jsetclass import models
 from jsetclass._checks import listed
-from jsetclass.estimators._identification import SETTLED, Identification, either
-from jsetclass.estimators._prediction import evidence_for, predict, prediction_table
+from jsetclass.estimators._prediction import evidence_for, predict
 from jsetclass.estimators._records import ModelSource, Record
-from jsetclass.estimators._roles import Columns, Inputs
-from jsetclass.estimators._views import taking_any_rows
+from jsetclass.estimators.diagnostics._identification import SETTLED, Identification, either
+from jsetclass.estimators.diagnostics._monte_carlo_error import warn_if_doubtful
+from jsetclass.estimators.diagnostics._tables import prediction_table
+from jsetclass.estimators.diagnostics._views import taking_any_rows
+from jsetclass.estimators.inputs import Columns, Inputs
 
 MOST_EXPLAINED = 3
 # A class with this much probability is explained even if it is not in the set.
@@ -118,6 +120,7 @@ def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
     row = _row(values, fit.columns)
     found = evidence_for(record, row, progress=False)
     assert found.inputs is not None
+    warn_if_doubtful(record, found.likelihood)
     prediction = predict(record, row, found)
     answer = prediction_table(record, row, found, prediction).iloc[0]
     animal = _Animal(record, found.inputs)

@@ -1,22 +1,23 @@
 """Warnings about what the tuned sets do. Each check gives a text, or ``None`` if all is well."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
 from jsetclass import metrics, tuning
 from jsetclass._checks import listed
-from jsetclass.estimators._arithmetic import fold_warning
-from jsetclass.estimators._outcome import Outcome, outcome_of
 from jsetclass.estimators._records import ModelSource, Record, never_empty
-from jsetclass.estimators._summary import heaviest_row, span
+from jsetclass.estimators.diagnostics._monte_carlo_error import fold_warning
+from jsetclass.estimators.diagnostics._outcome import Outcome, heaviest_row, outcome_of, span
 
 # A class is far below the target if it misses this much more than delta, and beyond chance misses
 # a third of that more.
 FAR_BELOW = 0.15
 
 
-def set_warnings(record: Record) -> tuple[str, ...]:
+def with_set_warnings(record: Record) -> Record:
     outcome = outcome_of(record)
     too_few = _too_few_rows(record, outcome)
     found = (
@@ -29,7 +30,8 @@ def set_warnings(record: Record) -> tuple[str, ...]:
         _well_separated(record, outcome) or _worse_than_a_guess(record, outcome),
         fold_warning(record),
     )
-    return tuple(text for text in found if text)
+    warnings = tuple(text for text in found if text)
+    return replace(record, tuning=replace(record.tuning, warnings=warnings))
 
 
 def _has_target(record: Record) -> bool:

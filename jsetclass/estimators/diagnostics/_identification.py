@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators._readings import short
+from jsetclass.estimators.inputs import short
 
 MOST_NAMED = 8
 # A measurement is mentioned if it changes a class's odds by this factor.

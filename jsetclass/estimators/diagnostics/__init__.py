@@ -1,0 +1,63 @@
+"""What a record says to its user: warnings, the summary, tables of answers, and ``identify``."""
+
+from jsetclass.estimators.diagnostics._identification import Identification
+from jsetclass.estimators.diagnostics._identify import by_column, identify
+from jsetclass.estimators.diagnostics._input_warnings import (
+    better_family_warnings,
+    entry_error_warnings,
+    fingerprints,
+    limit_warnings,
+    lone_group_warnings,
+    repeat_warnings,
+    unlike_spread_warnings,
+    were_fitted,
+)
+from jsetclass.estimators.diagnostics._monte_carlo_error import (
+    fold_errors,
+    fold_status,
+    new_errors,
+    new_status,
+    warn_if_doubtful,
+)
+from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of, span
+from jsetclass.estimators.diagnostics._set_warnings import with_set_warnings
+from jsetclass.estimators.diagnostics._summary import MEANINGS, facts, summary_text
+from jsetclass.estimators.diagnostics._tables import prediction_table, set_table
+from jsetclass.estimators.diagnostics._views import (
+    errors_without,
+    kept_table,
+    outcomes_by_delta,
+    taking_any_rows,
+)
+
+__all__ = [
+    "MEANINGS",
+    "Identification",
+    "Outcome",
+    "better_family_warnings",
+    "by_column",
+    "entry_error_warnings",
+    "errors_without",
+    "facts",
+    "fingerprints",
+    "fold_errors",
+    "fold_status",
+    "identify",
+    "kept_table",
+    "limit_warnings",
+    "lone_group_warnings",
+    "new_errors",
+    "new_status",
+    "outcome_of",
+    "outcomes_by_delta",
+    "prediction_table",
+    "repeat_warnings",
+    "set_table",
+    "span",
+    "summary_text",
+    "taking_any_rows",
+    "unlike_spread_warnings",
+    "warn_if_doubtful",
+    "were_fitted",
+    "with_set_warnings",
+]
