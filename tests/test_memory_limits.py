@@ -13,7 +13,7 @@ import pytest
 
 import jsetclass as jsc
 from jsetclass import models, tuning
-from jsetclass._engine import _host_memory
+from jsetclass._engine import _memory
 
 MB = 2**20
 V1 = "memory.limit_in_bytes"
@@ -25,8 +25,8 @@ def budget_with(tmp_path, monkeypatch):
     for name in os.environ:
         if name.startswith(("SLURM_", "JSETCLASS_MEMORY")):
             monkeypatch.delenv(name)
-    monkeypatch.setattr(_host_memory, "CGROUPS", tmp_path)
-    monkeypatch.setattr(_host_memory, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(_memory, "CGROUPS", tmp_path)
+    monkeypatch.setattr(_memory, "OWN_CGROUPS", tmp_path / "own")
 
     def budget(files, variables):
         for name, text in files.items():
@@ -34,11 +34,11 @@ def budget_with(tmp_path, monkeypatch):
             (tmp_path / name).write_text(f"{text}\n")
         for name, value in variables.items():
             monkeypatch.setenv(name, value)
-        _host_memory.host_memory.cache_clear()
+        _memory.host_memory.cache_clear()
         return jsc._engine.budget()
 
     yield budget
-    _host_memory.host_memory.cache_clear()
+    _memory.host_memory.cache_clear()
 
 
 @pytest.mark.parametrize(

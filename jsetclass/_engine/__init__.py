@@ -1,16 +1,22 @@
 """What all kernels share: the memory budget, cores, devices and hosts, precision, and tiles."""
 
 from jsetclass._engine._batches import in_any_member, in_turns
-from jsetclass._engine._compiled import compiled_slot, forget_compiled
 from jsetclass._engine._cores import by_chunks, one_blas_thread, side_by_side
 from jsetclass._engine._devices import (
+    compiled_slot,
     concurrent_batches,
     device_count,
+    einsum,
+    float_type,
+    forget_compiled,
+    full_precision,
     local_devices,
+    matmul,
     mesh,
     on_cpu,
     on_one_cpu,
     quick_compile,
+    refuse_emulated_floats,
     shard,
     spread,
 )
@@ -32,13 +38,6 @@ from jsetclass._engine._operations import (
     unfused,
 )
 from jsetclass._engine._placement import in_place, is_resident, near, under_transform
-from jsetclass._engine._precision import (
-    einsum,
-    float_type,
-    full_precision,
-    matmul,
-    refuse_emulated_floats,
-)
 from jsetclass._engine._tiles import (
     aligned_empty,
     count_rows,

@@ -1,18 +1,29 @@
-"""The devices that share the work, and how NumPy arrays get to them."""
+"""The devices that share the work: their precision, their compiled code, and their arrays."""
 
+import gc
 import multiprocessing
 import os
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 
 from jsetclass._arrays import PyTree
 from jsetclass._engine._cores import cores
+from jsetclass._forks import refuse_fork
+
+# GPUs and TPUs round matrix products to fewer bits unless asked not to.
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+# A program may hold a user's model, so only so many are kept.
+PROGRAMS_KEPT = 32
 
 
 def local_devices() -> list[Any]:
@@ -103,3 +114,43 @@ def spread(
     return jax.shard_map(
         local, mesh=devices, in_specs=(P("rows"), P()), out_specs=out, check_vma=False
     )
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """The same for others' code, such as NumPyro's or a user's model, while it is traced."""
+    return jax.default_matmul_precision("highest")
+
+
+def float_type() -> np.dtype:
+    """float32, unless the caller has switched JAX to 64 bits."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def refuse_emulated_floats(what: str) -> None:
+    """For a program that a TPU's compiler does not finish in 64 bits, which it has to emulate."""
+    if platform() == "tpu" and float_type() == np.float64:
+        raise ValueError(
+            f"{what} does not compile for a TPU in 64 bits; call it inside "
+            "'with jax.enable_x64(False):', or outside jit on NumPy arrays, which get float64"
+        )
+
+
+@lru_cache(PROGRAMS_KEPT)
+def _slot(*key: Hashable) -> list[Any]:
+    return []
+
+
+def compiled_slot(*key: Hashable) -> list[Any]:
+    """A list to keep one program in, compiled for the devices in use.
+
+    It is empty if the key is new, or long unused.
+    """
+    refuse_fork()
+    return _slot(*local_devices(), on_cpu(), *key)
+
+
+def forget_compiled() -> None:
+    """Drop all compiled code, and with it JAX's copies of the constants in it."""
+    _slot.cache_clear()
+    jax.clear_caches()
+    gc.collect()

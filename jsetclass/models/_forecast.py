@@ -37,11 +37,11 @@ def _seconds(data: Dataset, request: Request) -> float:
         pairs = data.n * np.minimum(data.counts, MOST_CENTRES).sum()
         ensemble = max(refits, 10) * a_fold + pairs * (4e-9 + 2e-10 * p)
         return seconds + ensemble * (1 if data.is_complete else 4)
-    if request.inference == "exact":
+    heavy = request.family == "student"
+    if request.inference != "nuts" and data.is_complete and not heavy:
         return seconds
 
     # The work of one step of all classes. A refit draws about one class again.
-    heavy = request.family == "student"
     draws = request.chains * request.draws
     steps = request.chains * (request.draws + (request.warmup or 100)) / engine.concurrent_batches()
     refit_steps = steps * refits / data.n_classes
