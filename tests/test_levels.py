@@ -13,7 +13,7 @@ import jsetclass as jsc
 from benchmarks import spread
 from jsetclass import models
 from jsetclass.estimators import kept_table
-from jsetclass.models.conjugate import _by_level
+from jsetclass.models.conjugate import _empirical_bayes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Bayes = partial(jsc.BayesSetClassifier, covariance_by="age", inference="exact", progress=False)
@@ -49,14 +49,16 @@ def test_each_stratum_is_scipys_t_under_its_own_prior():
 
 
 def test_a_stratums_mean_is_what_the_others_predict(monkeypatch):
-    monkeypatch.setattr(_by_level, "ROUNDS", 1)
-    monkeypatch.setattr(_by_level, "STRATUM_VARIANCE", 0.15)
+    monkeypatch.setattr(_empirical_bayes, "MACKAY_ROUNDS", 1)
+    monkeypatch.setattr(_empirical_bayes, "STRATUM_VARIANCE", 0.15)
     rng = np.random.default_rng(1)
     means = rng.normal(size=(12, 2))
     precision = rng.integers(0, 5, 12) * 1.0
     level, c = np.divmod(np.arange(12), 4)
     shared = 2.0 * (level[:, None] == level) + 2.0 * (c[:, None] == c)
-    found = _by_level._means(means.reshape(1, 3, 4, 2), precision.reshape(1, 3, 4), np.array([2.0]))
+    found = _empirical_bayes._means(
+        means.reshape(1, 3, 4, 2), precision.reshape(1, 3, 4), np.array([2.0])
+    )
     doubt = []
     for j in range(12):
         rest = np.flatnonzero((precision > 0) & (np.arange(12) != j))

@@ -19,8 +19,7 @@ from jsetclass.estimators.diagnostics._monte_carlo_error import (
     new_status,
     warn_if_doubtful,
 )
-from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of, span
-from jsetclass.estimators.diagnostics._set_warnings import with_set_warnings
+from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of, span, with_set_warnings
 from jsetclass.estimators.diagnostics._summary import MEANINGS, facts, summary_text
 from jsetclass.estimators.diagnostics._tables import prediction_table, set_table
 from jsetclass.estimators.diagnostics._views import (

@@ -2,20 +2,18 @@
 
 from jsetclass.estimators.inputs._columns import NO_COVARIATES, Columns, Covariates, Inputs
 from jsetclass.estimators.inputs._frames import (
-    as_frame,
-    as_numbers,
-    cell,
-    column_names,
-    in_fitted_order,
-    locate,
-)
-from jsetclass.estimators.inputs._labels import (
     WEIGHTS_ARE_BY_CLASS,
+    as_frame,
     as_labels,
+    as_numbers,
     by_class,
+    cell,
     checked_groups,
     class_numbers,
+    column_names,
     find_classes,
+    in_fitted_order,
+    locate,
     numbers_by_class,
     positions,
     set_names,

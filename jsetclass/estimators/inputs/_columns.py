@@ -10,8 +10,14 @@ import pyarrow as pa
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._checks import listed
-from jsetclass.estimators.inputs._frames import as_frame, as_numbers, cell, in_fitted_order, locate
-from jsetclass.estimators.inputs._labels import positions
+from jsetclass.estimators.inputs._frames import (
+    as_frame,
+    as_numbers,
+    cell,
+    in_fitted_order,
+    locate,
+    positions,
+)
 from jsetclass.estimators.inputs._readings import Cells, Reading
 from jsetclass.models import Bounds
 

@@ -11,8 +11,7 @@ from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
-from jsetclass.estimators.inputs._frames import as_numbers, cell, locate
-from jsetclass.estimators.inputs._labels import positions
+from jsetclass.estimators.inputs._frames import as_numbers, cell, locate, positions
 from jsetclass.models import Bounds
 
 # Below a detection limit that the cell does not give.

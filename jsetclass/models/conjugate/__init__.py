@@ -5,6 +5,13 @@ from jsetclass.models.conjugate._conditional import (
     placed_in_nearest,
     with_conditional_draws,
 )
+from jsetclass.models.conjugate._empirical_bayes import (
+    ByLevel,
+    Recipe,
+    for_columns,
+    prior_in_use,
+    recipe_for,
+)
 from jsetclass.models.conjugate._fit import fit, left_out, prior_shift
 from jsetclass.models.conjugate._niw import (
     Moments,
@@ -17,13 +24,6 @@ from jsetclass.models.conjugate._niw import (
     prior_gram,
 )
 from jsetclass.models.conjugate._predictive import ClosedForm, Distance, Exact, Position
-from jsetclass.models.conjugate._recipe import (
-    ByLevel,
-    Recipe,
-    for_columns,
-    prior_in_use,
-    recipe_for,
-)
 from jsetclass.models.conjugate._update import ConjugateFit, FoldPosteriors, batches_of
 
 __all__ = [

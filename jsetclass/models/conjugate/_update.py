@@ -15,10 +15,8 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._groups import fold_count, stratified_split
 from jsetclass._progress import Progress, stage
-from jsetclass.models.conjugate._empirical_bayes import EXCESS_DF
-from jsetclass.models.conjugate._niw import Moments, Prior, class_moments, prior_gram
-from jsetclass.models.conjugate._predictive import ClosedForm
-from jsetclass.models.conjugate._recipe import (
+from jsetclass.models.conjugate._empirical_bayes import (
+    EXCESS_DF,
     ByLevel,
     Recipe,
     estimated_priors,
@@ -27,6 +25,8 @@ from jsetclass.models.conjugate._recipe import (
     prior_in_use,
     recipe_for,
 )
+from jsetclass.models.conjugate._niw import Moments, Prior, class_moments, prior_gram
+from jsetclass.models.conjugate._predictive import ClosedForm
 from jsetclass.models.data import (
     Dataset,
     Rows,

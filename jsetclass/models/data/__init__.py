@@ -10,7 +10,18 @@ from jsetclass.models.data._collinear import (
     repeats_outside,
     rounding_variance,
 )
-from jsetclass.models.data._dataset import Dataset, Levels, RawTable, as_table, checked_levels
+from jsetclass.models.data._dataset import (
+    Dataset,
+    Levels,
+    RawTable,
+    Rows,
+    Scaling,
+    as_table,
+    checked_levels,
+    standardise,
+    unscaled,
+    with_constant,
+)
 from jsetclass.models.data._expectation_propagation import Sites, latent_moments
 from jsetclass.models.data._indexing import (
     Stack,
@@ -22,7 +33,6 @@ from jsetclass.models.data._indexing import (
     rank_in_class,
     stacks,
 )
-from jsetclass.models.data._scaling import Rows, Scaling, standardise, unscaled, with_constant
 from jsetclass.models.data._truncated import TruncatedT, log_mass, truncated_quantile
 
 __all__ = [

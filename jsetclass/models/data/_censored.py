@@ -72,8 +72,6 @@ class Bounds(NamedTuple):
 
 def checked_bounds(bounds: Any, shape: tuple[int, ...]) -> Bounds | None:
     """A caller's pair (low, high) for traits of this shape; ``None`` if no cell has bounds."""
-    if bounds is None:
-        return None
     if not isinstance(bounds, tuple | list) or [np.shape(end) for end in bounds] != [shape] * 2:
         raise ValueError(f"bounds must be a pair (low, high), each with X's shape {shape}")
     low, high = (np.asarray(checks.numeric("bounds", end), np.float64) for end in bounds)

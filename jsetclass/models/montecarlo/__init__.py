@@ -13,8 +13,7 @@ from jsetclass.models.montecarlo._normal import (
 )
 from jsetclass.models.montecarlo._normal_mean import gaussian_log_likelihood
 from jsetclass.models.montecarlo._normal_on_device import noise_of_draws
-from jsetclass.models.montecarlo._nuts import sample_classes
-from jsetclass.models.montecarlo._problems import padded_length
+from jsetclass.models.montecarlo._nuts import padded_length, sample_classes
 
 __all__ = [
     "LARGE_FOLD",

@@ -11,8 +11,7 @@ from jsetclass.models._likelihood import DOUBTFUL, REFITTED
 from jsetclass.models.data import Rows
 from jsetclass.models.montecarlo._folds import Fold, FoldEstimate, effective_draws
 from jsetclass.models.montecarlo._mean import Draws, by_draw, error_of_weak, mean_over_draws
-from jsetclass.models.montecarlo._nuts import Run, sample
-from jsetclass.models.montecarlo._problems import folds_at_once
+from jsetclass.models.montecarlo._nuts import Run, folds_at_once, sample
 
 
 class FoldDraws(NamedTuple):

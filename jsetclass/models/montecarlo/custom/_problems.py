@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jsetclass._arrays import Array
 from jsetclass.models.data import Dataset, Rows
-from jsetclass.models.montecarlo._problems import padded_length
+from jsetclass.models.montecarlo._nuts import padded_length
 from jsetclass.models.montecarlo.custom._code import PROBE_ROWS, CustomCode, custom_code, rows_like
 from jsetclass.models.montecarlo.custom._draws import CustomDraws
 from jsetclass.models.montecarlo.custom._sites import is_factor, sites_of
