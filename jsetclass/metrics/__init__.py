@@ -10,7 +10,6 @@ from jsetclass.metrics._rates import (
     coverage_by_block,
     coverage_by_class,
     coverage_by_size,
-    effective_rows as effective_rows,
     non_reward_intervals,
 )
 from jsetclass.metrics._sizes import SetTable, set_table, size_distribution
@@ -18,6 +17,7 @@ from jsetclass.metrics._weights import (
     WEIGHTINGS as WEIGHTINGS,
     class_counts as class_counts,
     class_weights,
+    effective_rows as effective_rows,
     row_weights as row_weights,
     weight_of_a_row as weight_of_a_row,
 )

@@ -4,14 +4,14 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 from scipy import special
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array
-from jsetclass._groups import Groups, group_numbers
+from jsetclass._groups import group_numbers
 from jsetclass.metrics._binary import binary_rewards, checked_sets, non_reward_rates
-from jsetclass.metrics._weights import row_weights
+from jsetclass.metrics._weights import effective_rows, row_weights
 
 # Folds share most of their fitted rows, so a cross-validated rate varies more than one from as many
 # independent rows: by about this factor on small tables (see benchmarks/calibration.py).
@@ -58,18 +58,6 @@ def _wilson(rate: np.ndarray, rows: np.ndarray, effective: np.ndarray, level: fl
     variance = np.clip(rate * (1 - rate), 0, None)
     half = np.sqrt(z2 * (effective * variance + z2 / 4)) / (effective + z2)
     return Rates(rate, np.clip(centre - half, 0, rate), np.clip(centre + half, rate, 1), rows)
-
-
-def effective_rows(
-    weight: Float[np.ndarray, "n"], part: Int[np.ndarray, "n"], n_parts: int, groups: Groups
-) -> Float[np.ndarray, "parts"]:
-    """Kish's effective size of each part, sum(w)^2 / sum(w^2), where a group's rows are one w."""
-    if groups is not None:
-        cells, cell = np.unique(groups * np.int64(n_parts) + part, return_inverse=True)
-        weight = np.bincount(cell, weight)
-        part = cells % n_parts
-    squares = np.bincount(part, weight**2, n_parts)
-    return np.bincount(part, weight, n_parts) ** 2 / np.where(squares > 0, squares, 1)
 
 
 def _by_part(

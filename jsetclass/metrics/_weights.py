@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, Labels, is_traced, namespace
 from jsetclass._engine import segment_sum, take
+from jsetclass._groups import Groups
 
 WEIGHTINGS = ("observation", "class", "rare")
 
@@ -62,3 +63,15 @@ def weight_of_a_row(weights: Any, counts: Int[Array, "N"]) -> Float[Array, "N"]:
 def row_weights(weights: Any, y: Labels, n_classes: int) -> Float[Array, "n"]:
     by_class = weight_of_a_row(weights, class_counts(y, n_classes))
     return take(by_class, y)
+
+
+def effective_rows(
+    weight: Float[np.ndarray, "n"], part: Int[np.ndarray, "n"], n_parts: int, groups: Groups
+) -> Float[np.ndarray, "parts"]:
+    """Kish's effective size of each part, sum(w)^2 / sum(w^2), where a group's rows are one w."""
+    if groups is not None:
+        cells, cell = np.unique(groups * np.int64(n_parts) + part, return_inverse=True)
+        weight = np.bincount(cell, weight)
+        part = cells % n_parts
+    squares = np.bincount(part, weight**2, n_parts)
+    return np.bincount(part, weight, n_parts) ** 2 / np.where(squares > 0, squares, 1)
