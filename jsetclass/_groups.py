@@ -24,18 +24,18 @@ def fold_count(n: int, groups: Groups) -> int:
 
 
 def shuffled(n: int) -> Int[np.ndarray, "n"]:
-    """The order of dealing. Unshuffled, a table that cycles through sites could bias a batch."""
+    """The order of a split. Unshuffled, a table that cycles through sites could bias a batch."""
     return np.random.default_rng(0).permutation(n)
 
 
-def stratified_split(y: Int[np.ndarray, "n"], groups: Groups, hands: int) -> Int[np.ndarray, "n"]:
-    """Share the folds among ``hands`` batches, class by class, so that the batches are alike."""
+def stratified_split(y: Int[np.ndarray, "n"], groups: Groups, count: int) -> Int[np.ndarray, "n"]:
+    """Split the rows or groups into ``count`` batches, each with its share of every class."""
     classes = y if groups is None else y[np.unique(groups, return_index=True)[1]]
     order = shuffled(len(classes))
     narrow = classes.astype(np.min_scalar_type(classes.max(initial=0)))  # sorts in linear time
     order = order[np.argsort(narrow[order], kind="stable")]
     batch = np.empty(len(classes), np.int32)
-    batch[order] = np.arange(len(classes)) % hands
+    batch[order] = np.arange(len(classes)) % count
     return batch if groups is None else batch[groups]
 
 

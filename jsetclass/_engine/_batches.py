@@ -46,11 +46,11 @@ def _by_turns(function: Callable[..., Any], width: int, members: PyTree) -> PyTr
         return lax.map(function, members)
     width = -(-size // (turns * devices)) * devices
 
-    def dealt(x: jax.Array) -> jax.Array:
+    def in_rounds(x: jax.Array) -> jax.Array:
         x = jnp.pad(x, [(0, turns * width - size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
         return x.reshape(width, turns, *x.shape[1:]).swapaxes(0, 1)
 
-    found = lax.map(jax.vmap(function), jax.tree.map(dealt, members))
+    found = lax.map(jax.vmap(function), jax.tree.map(in_rounds, members))
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:size], found)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 8
-# A stretch of rows holds about this many numbers, which a core's cache can keep.
+# A chunk of rows holds about this many numbers, which a core's cache can keep.
 NUMBERS_A_CHUNK = 2**17
 # Wide rows get up to four times as many, or the threads would mostly wait for the interpreter.
 FEWEST_ROWS = 512
@@ -55,7 +55,7 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
 
 
 def by_chunks(function: Callable[[slice], Any], n: int, width: int) -> list[Any]:
-    """``function`` of each stretch of n rows, in order. Where they end depends on no machine."""
+    """``function`` of each chunk of n rows, in order. Where they end depends on no machine."""
     length = max(NUMBERS_A_CHUNK // max(width, 1), 1)
     length = max(length, min(FEWEST_ROWS, 4 * length))
     chunks = [slice(start, start + length) for start in range(0, max(n, 1), length)]

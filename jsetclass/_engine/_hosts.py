@@ -1,7 +1,7 @@
 """The processes of a ``jax.distributed`` job: sums over them, and stopping together.
 
 A collective gives up on a late host within seconds, and cannot tell it from one that has failed.
-So each is preceded by a roll call at the job's coordinator, where a host waits for as long as the
+So each is preceded by a barrier at the job's coordinator, where a host waits for as long as the
 others live, and where one that has failed answers with its error.
 """
 

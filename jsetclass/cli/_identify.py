@@ -59,7 +59,7 @@ def _values(estimator: BayesSetClassifier, items: list[str]) -> dict[Any, Any]:
 
 
 def _warm_up(estimator: BayesSetClassifier) -> None:
-    """Compile now, and fit what gaps need, so that no animal has to wait."""
+    """Compile now, and fit what missing values need, so that no animal has to wait."""
     kept = kept_table(estimator.record_)
     if kept is None:
         return

@@ -55,8 +55,8 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
     if isinstance(source, ModelSource) and not takes_bounds:
         _refuse_intervals(table, [name for name in numeric if name in traits], source.model)
-    bounded = [name for name in numeric if takes_bounds and name in traits]
-    table.refuse_bad_cells([name for name in numeric if name not in bounded], traits=bounded)
+    censored = [name for name in numeric if takes_bounds and name in traits]
+    table.refuse_bad_cells([name for name in numeric if name not in censored], traits=censored)
 
     def column(name: Any) -> Any:
         if name in absent:

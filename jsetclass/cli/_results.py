@@ -157,10 +157,10 @@ def answers(estimator: Any, table: Table) -> tuple[pd.DataFrame, list[str]]:
     """The table's other columns, the results, and its traits; and which are copied from it."""
     X = model_input(estimator, table)
     results = with_any_rows(estimator).predict_table(X)
-    if "stranger" in results and (strangers := X.index[results["stranger"]]).size:
+    if "stranger" in results and (outliers := X.index[results["stranger"]]).size:
         say(
-            f"note: marked as a stranger, unlike every class: line {listed(strangers)}. "
-            "Check the odd_trait; status speaks only of the arithmetic"
+            f"note: marked as an outlier, unlike every class: line {listed(outliers)}. "
+            "Check the odd_trait; status speaks only of the Monte Carlo error"
         )
     kinds = estimator.record_.fit.columns.categories()
     identity = other_columns(table, [name for name in X if name not in kinds])

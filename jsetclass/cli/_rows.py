@@ -96,10 +96,10 @@ def _chosen_traits(
 ) -> list[str]:
     family = given.get("family", "auto" if given.get("auto") and "prior" not in given else "normal")
     inference = given.get("inference", "nuts")
-    gaps = not models.why_no_gaps(family, inference)
+    takes_missing = not models.why_no_gaps(family, inference)
     bounds = not models.why_no_bounds(given.get("family", "normal"), inference)
     taken = {name for names in roles.values() for name in names}
-    traits, left = io.pick_traits(table, taken, y, gaps, bounds)
+    traits, left = io.pick_traits(table, taken, y, takes_missing, bounds)
     traits += roles["ordinal"]
     chosen = ", ".join(traits) or "none"
     _note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")

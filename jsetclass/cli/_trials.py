@@ -83,7 +83,7 @@ def _nuts() -> Prepared:
 
 
 def _with_missing(inference: str) -> Prepared:
-    """Three gaps among a thousand rows hardly move the other rows' probabilities."""
+    """Three missing values among a thousand rows hardly move the other rows' probabilities."""
     X = _rows().copy()
     X[range(3), range(3)] = np.nan
 
@@ -118,12 +118,12 @@ def _on_a_cpu_in_64_bits(call: Callable[[], Any]) -> Any:
 
 
 def _candidates() -> Prepared:
-    """The product's kernels on rows with and without gaps, beside the same code in 64 bits."""
-    product = models.fit(_rows()[::5], Y[::5], family="auto")[0].product
-    assert product is not None
-    rows = product.held.rows.copy()
+    """The ensemble's kernels on complete and incomplete rows, beside the same in 64 bits."""
+    ensemble = models.fit(_rows()[::5], Y[::5], family="auto")[0].product
+    assert ensemble is not None
+    rows = ensemble.held.rows.copy()
     rows[::2, 0] = np.nan
-    run = partial(proba_by_candidate, [learner.density for learner in product.learners], rows)
+    run = partial(proba_by_candidate, [learner.density for learner in ensemble.learners], rows)
     return run, _on_a_cpu_in_64_bits(run)
 
 
@@ -199,7 +199,7 @@ TRIALS = (
     Trial("a whole study, by vmap", _studies, 2 * ONE_ROW),
     Trial("the automatic family", _candidates, 1e-3),
     Trial("NUTS and its folds", _nuts, MONTE_CARLO),
-    Trial("NUTS with gaps", partial(_with_missing, "nuts"), MONTE_CARLO),
-    Trial("Gibbs with gaps", partial(_with_missing, "gibbs"), MONTE_CARLO),
+    Trial("NUTS with missing values", partial(_with_missing, "nuts"), MONTE_CARLO),
+    Trial("Gibbs with missing values", partial(_with_missing, "gibbs"), MONTE_CARLO),
     Trial("Gibbs with intervals", _with_bounds, MONTE_CARLO),
 )

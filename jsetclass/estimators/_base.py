@@ -163,10 +163,10 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     def predict_table(self, X: Any) -> pd.DataFrame:
         """One row for each row of X: its set by name, the set's size, and the probabilities.
 
-        A ``BayesSetClassifier`` adds ``status``, which speaks of the arithmetic and not of the
-        identification; whether the row is a ``stranger``, unlike every class; a stranger's
-        ``odd_trait``; and the number of ``traits_used``. A class tree adds the ``branch`` that
-        the set fills.
+        A ``BayesSetClassifier`` adds ``status``, which speaks of the Monte Carlo error and not of
+        the identification; whether the row is a ``stranger``, unlike every class; an outlier's
+        ``odd_trait``; and the number of ``traits_used``. A class tree adds the ``branch`` that the
+        set fills.
         """
         rows = self._evidence(X)
         return prediction_table(self.record_, X, rows, predict(self.record_, X, rows))
@@ -309,7 +309,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
 
 def with_any_rows(estimator: SetEstimator) -> Any:
-    """A twin of a fitted estimator that answers rows with gaps or bounds, if its model can."""
+    """A twin of a fitted estimator that takes missing and censored values, if its model can."""
     twin = blank(type(estimator))
     vars(twin).update(vars(estimator))
     record = taking_any_rows(estimator.record_)

@@ -59,7 +59,7 @@ class BayesSetClassifier(SetEstimator):
         inference: ``"nuts"``; ``"exact"`` for the closed form (normal family, complete rows);
             ``"gibbs"``; or ``"auto"``, the closed form where there is one and else Gibbs.
         family: ``"normal"``, ``"student"``, your own NumPyro model of one class's rows, or
-            ``"auto"``: a weighted product of simple densities, for classes of any shape. It
+            ``"auto"``: an ensemble of simple densities, for classes of any shape. It
             samples nothing, whatever ``inference`` says.
         class_prior: ``"proportional"``, ``"flat"``, or class -> number.
         temperature: divides the log likelihoods; ``"auto"`` minimises the left-out log loss.
@@ -252,7 +252,7 @@ class BayesSetClassifier(SetEstimator):
 
     def predict_status(self, X: Any) -> np.ndarray:
         """How well each row's probabilities were computed. It is not about the identification:
-        a stranger can be ``"trusted"``.
+        an outlier can be ``"trusted"``.
 
         ``"trusted"``: well determined. ``"closed form"``: too few draws, so repaired exactly.
         ``"doubtful"``: a probability may be off by 0.03 or more; more ``draws`` help.

@@ -22,7 +22,7 @@ FEWEST_OF_A_CLASS = 20
 
 
 def rows_to_keep(model: models.Model, rows: Inputs, y: Int[np.ndarray, "n"]) -> KeptRows | None:
-    """Your own model takes no gaps, and so needs none."""
+    """Your own model takes no missing values, and so needs none."""
     if model.is_custom:
         return None
     n = len(y)
@@ -111,7 +111,7 @@ def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
 def widened(
     record: Record, b: RowCosts, scale: Any, missing: Bool[np.ndarray, "n d"] | None
 ) -> RowCosts:
-    """Lower the ``b`` of rows with gaps. A row with no traits gets 0, and so every class."""
+    """Lower the ``b`` of rows that lack traits. A row with none gets 0, and so every class."""
     choice = record.tuning.costs.choice
     if missing is None or choice is None:
         return b

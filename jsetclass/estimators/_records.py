@@ -30,8 +30,8 @@ RowCosts: TypeAlias = Float[np.ndarray, "n #N"] | None
 class KeptRows:
     """Some labelled rows themselves, for choosing b again where a new row lacks traits.
 
-    Those that are not ``sampled`` at random were added so that small classes have enough. Gaps
-    and intervals are filled by draws; the evidence's ``missing`` says where the gaps were.
+    Those that are not ``sampled`` at random were added so that small classes have enough. Missing
+    values and intervals are filled by draws; the evidence's ``missing`` marks the former.
     """
 
     index: Int[np.ndarray, "m"]
@@ -48,8 +48,8 @@ class KeptRows:
 class Evidence(NamedTuple):
     """Labelled rows as tuning sees them.
 
-    ``values`` are a model's log likelihoods, or probabilities. ``missing`` marks the gaps among
-    the traits in use, if there are any.
+    ``values`` are a model's log likelihoods, or probabilities. ``missing`` marks the empty cells
+    among the traits in use, if there are any.
     """
 
     values: Float[np.ndarray, "n N"]
@@ -94,7 +94,7 @@ class ModelSource:
         return self.model.log_likelihood(rows.traits, rows.covariates, progress, bounds=rows.bounds)
 
     def missing(self, columns: Columns, rows: Inputs) -> Bool[np.ndarray, "n used"] | None:
-        """For the costs, an interval counts as a gap if no fitted row had one in that trait."""
+        """For the costs, an interval counts as missing if no fitted row had one in that trait."""
         missing = np.isnan(rows.traits)
         if rows.bounds:
             usual = [columns.reading(position).has_bounds for position in columns.traits or ()]

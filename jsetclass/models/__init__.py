@@ -1,8 +1,8 @@
-"""Families, priors, NUTS, predictive likelihoods and leave-one-out.
+"""From labelled rows to each class's predictive likelihood, for new rows and for left-out ones.
 
-Rows are arrays (n, d) with NaN for a missing trait, and classes are column numbers. The folders
-follow the data: ``intervals``, ``rows``, ``prior``, ``samplers``, ``predictive``, ``imputations``,
-``folds`` and ``product``, joined by ``families``; and ``strangers``.
+Rows are arrays (n, d) with NaN for a missing value, and classes are column numbers. ``_fit`` turns
+a table into a ``data.Dataset``, and hands it to one of four methods: ``conjugate``, ``montecarlo``,
+``augmented`` or ``ensemble``. ``outliers`` then learns how far ordinary rows lie from their class.
 """
 
 from jsetclass.models._chains import Health

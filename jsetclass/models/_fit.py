@@ -65,7 +65,7 @@ def fit(
     after sampling; the estimators do so for you.
 
     Args:
-        X: traits (n, d), with NaN for a gap.
+        X: traits (n, d), with NaN for a missing value.
         y: class numbers 0..N-1, each with at least one row.
         family: ``"normal"``, ``"student"``, a NumPyro model of one class's rows, or ``"auto"``: a
             weighted product of simple densities, which samples nothing. Its log f is no density.

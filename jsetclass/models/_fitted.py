@@ -47,11 +47,11 @@ def likelihood_in_user_units(
     return likelihood
 
 
-def outline_of(posterior: Posterior, stand_in: ClosedForm | None) -> ClosedForm:
+def _surrogate_of(posterior: Posterior, stand_in: ClosedForm | None) -> ClosedForm:
     if classes := posterior.closed_form or stand_in:
         return classes
     assert posterior.draws is not None
-    return posterior.draws.outline()
+    return posterior.draws.surrogate()
 
 
 class LevelClasses(NamedTuple):
@@ -64,7 +64,7 @@ class LevelClasses(NamedTuple):
 
     @property
     def outlier_score(self) -> OutlierScore:
-        return OutlierScore(outline_of(self.posterior, self.stand_in), self.reference)
+        return OutlierScore(_surrogate_of(self.posterior, self.stand_in), self.reference)
 
     def log_likelihood(self, rows: Rows, bounds: Bounds | None, progress: Progress) -> Likelihood:
         posterior = self.posterior
@@ -108,7 +108,7 @@ class LevelClasses(NamedTuple):
         return traits_to_blame(outlier_score, rows, level)
 
 
-class _Part(NamedTuple):
+class _AtLevel(NamedTuple):
     where: Bool[np.ndarray, "n"]
     classes: LevelClasses
     rows: Rows
@@ -122,7 +122,11 @@ class Strangers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model(PickledBySchema):
-    """What ``fit`` returns. ``prior`` is in the data's units and covers the kept ``traits``."""
+    """What ``fit`` returns. ``prior`` is in the data's units and covers the kept ``traits``.
+
+    Some names are older than the package's terms: ``stand_in`` and ``outline`` are the conjugate
+    surrogate, ``product`` is the ensemble, ``strangers`` are outliers, and gaps are missing values.
+    """
 
     family: str
     counts: Int[np.ndarray, "N"]  # rows in each class, on all hosts
@@ -136,7 +140,7 @@ class Model(PickledBySchema):
     stand_in: ClosedForm | None = None  # where the posterior has no closed form of its own
     reference: Reference | None = None
     given: Prior | None = None  # what the user set of the prior, in standard units
-    levels: Levels | None = None  # the prior, posterior and stand-in are then of strata
+    levels: Levels | None = None  # the prior, posterior and surrogate are then of strata
 
     def __repr__(self) -> str:
         traits = self.traits.tolist()
@@ -156,7 +160,7 @@ class Model(PickledBySchema):
 
     @property
     def why_no_gaps(self) -> str | None:
-        """Why it refuses new rows with gaps; ``None`` if it takes them."""
+        """Why it refuses new rows with missing values; ``None`` if it takes them."""
         return why_no_gaps(self.family, self.asked)
 
     @property
@@ -179,7 +183,7 @@ class Model(PickledBySchema):
         of its intervals given them.
         """
         found = []
-        for where, classes, rows, within in self._parts(X, covariates, bounds):
+        for where, classes, rows, within in self._rows_by_level(X, covariates, bounds):
             with near(X):
                 own = classes.log_likelihood(rows, within, progress)
             found.append((where, likelihood_in_user_units(own, rows, self.scaling, within)))
@@ -196,7 +200,7 @@ class Model(PickledBySchema):
         self, X: Any, covariates: Any = None, bounds: Any = None
     ) -> Float[np.ndarray, "n N"]:
         """For each row and class, the chance that a new row of that class lies further out."""
-        parts = self._parts(X, covariates, bounds)
+        parts = self._rows_by_level(X, covariates, bounds)
         p = np.empty((len(parts[0].where), len(self.counts)))
         for where, classes, rows, within in parts:
             p[where] = classes.outlier_p_values(rows, within)
@@ -204,7 +208,7 @@ class Model(PickledBySchema):
 
     def strangers(self, X: Any, covariates: Any, bounds: Any, level: float) -> Strangers:
         """The rows whose outlier p-value is below ``level`` for every class."""
-        parts = self._parts(X, covariates, bounds)
+        parts = self._rows_by_level(X, covariates, bounds)
         oddest = np.empty(len(parts[0].where), int)
         for where, classes, rows, within in parts:
             oddest[where] = classes.oddest_of_outliers(rows, within, level)
@@ -213,8 +217,8 @@ class Model(PickledBySchema):
     def traits_to_blame(
         self, X: Any, covariates: Any, bounds: Any, level: float
     ) -> Int[np.ndarray, "few"]:
-        """The columns of X that most make these rows strangers."""
-        most = max(self._parts(X, covariates, bounds), key=lambda part: len(part.rows))
+        """The columns of X that most make these rows outliers."""
+        most = max(self._rows_by_level(X, covariates, bounds), key=lambda part: len(part.rows))
         return self.traits[most.classes.traits_to_blame(most.rows, most.bounds, level)]
 
     def strata(self, covariates: Any, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
@@ -237,7 +241,7 @@ class Model(PickledBySchema):
     @property
     def outline(self) -> ClosedForm:
         """The classes in closed form: the posterior's own, or the nearest thing to it."""
-        return outline_of(self.posterior, self.stand_in)
+        return _surrogate_of(self.posterior, self.stand_in)
 
     def draws(self) -> dict[str, np.ndarray]:
         """Posterior draws in the data's units, each (chain, draw, class, ...), as ArviZ wants.
@@ -261,7 +265,7 @@ class Model(PickledBySchema):
         return {name: arranged(value) for name, value in found.items()}
 
     @cached_property
-    def _by_level(self) -> list[LevelClasses]:
+    def _classes_by_level(self) -> list[LevelClasses]:
         posterior: Any = self.posterior
         if self.levels is None:
             return [LevelClasses(posterior, self.stand_in, self.reference, self.counts)]
@@ -272,7 +276,7 @@ class Model(PickledBySchema):
             for own in map(self.levels.classes_at, range(self.levels.size))
         ]
 
-    def _parts(self, X: Any, covariates: Any, bounds: Any) -> list[_Part]:
+    def _rows_by_level(self, X: Any, covariates: Any, bounds: Any) -> list[_AtLevel]:
         """A caller's rows, checked, in the model's own units, and level by level."""
         given = as_table(X, covariates, bounds)
         table, q, bounds = given.values, given.q, given.bounds
@@ -288,10 +292,10 @@ class Model(PickledBySchema):
         rows = self.scaling.apply(table)
         bounds = self.scaling.apply_to_bounds(bounds)
         if self.levels is None or not len(rows):
-            return [_Part(np.ones(len(rows), bool), self._by_level[0], rows, bounds)]
+            return [_AtLevel(np.ones(len(rows), bool), self._classes_by_level[0], rows, bounds)]
         level = self.levels.of(table)
-        at_each = [(level == own, self._by_level[own]) for own in np.unique(level)]
+        at_each = [(level == own, self._classes_by_level[own]) for own in np.unique(level)]
         return [
-            _Part(where, classes, rows[where], bounds and bounds.take(where).if_any())
+            _AtLevel(where, classes, rows[where], bounds and bounds.take(where).if_any())
             for where, classes in at_each
         ]

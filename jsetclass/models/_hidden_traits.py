@@ -13,7 +13,8 @@ from jsetclass.models.conjugate import left_out, with_conditional_draws
 from jsetclass.models.data import Bounds, Dataset, as_table, patterns, truncated_quantile
 from jsetclass.models.ensemble import EnsembleWithoutTraits, case_of, patterns_afforded
 
-# The priors are factored again for each pattern of gaps, so there are fewer than in a fit.
+# The priors are factored again for each pattern of missing values, so there are fewer than in a
+# fit.
 EFFORT = 0.05
 
 
@@ -24,9 +25,9 @@ def with_missing_drawn(
     y: Int[np.ndarray, "n"],
     bounds: Bounds | None = None,
 ) -> Float[np.ndarray, "n d"]:
-    """Labelled rows with their gaps filled, so that each can stand for any pattern of gaps.
+    """Labelled rows with their missing values drawn, so that any of their traits can be hidden.
 
-    A bounded cell gets a draw that is blind to the row's class, or it would tell more than it did.
+    A censored cell gets a draw that is blind to the row's class, or it would tell more than it did.
     """
     table, q, bounds = as_table(X, covariates, bounds)
     if not bounds and not np.isnan(X[:, model.traits]).any():
@@ -70,7 +71,7 @@ class ClosedFormWithoutTraits:
 def fewer_traits(
     model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
 ) -> ClosedFormWithoutTraits | EnsembleWithoutTraits:
-    """No closed form can stand in for a product, which may see what a normal cannot."""
+    """No closed form can be a surrogate for an ensemble, which may see what a normal cannot."""
     if model.product is None:
         return ClosedFormWithoutTraits(model, X, covariates, y, groups)
     rows = model.scaling.apply(as_table(X, covariates).values)
@@ -82,8 +83,8 @@ def patterns_to_hide(
 ) -> Iterator[tuple[Bool[np.ndarray, "#m d"], Int[np.ndarray, "some"]]]:
     """Traits to hide in m labelled rows, each time with the new rows for which that stands.
 
-    Each pattern of gaps has its own trial. If a product cannot afford so many, the rarer patterns
-    of each case share one, in which they are dealt to the labelled rows.
+    Each pattern of missing values has its own trial. If an ensemble cannot afford so many, the
+    rarer patterns of each case share one, in which each labelled row gets one of them at random.
     """
     found = [pair for pair in patterns(missing) if pair[0].any() and not pair[0].all()]
     d = missing.shape[1]

@@ -35,7 +35,7 @@ def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], 
         row, column = np.argwhere(np.isnan(as_table(X, None).values))[0]
         raise ValueError(
             f"row {row}, trait {column} is missing (NaN), and leave_one_out needs complete rows; "
-            "models.fit(X, y, inference='auto') takes gaps"
+            "models.fit(X, y, inference='auto') takes missing values"
         )
     y = checks.class_numbers(y, n_classes, stay=True)
     if y.shape != X.shape[:1]:
@@ -137,7 +137,8 @@ def leave_one_out(
     on its devices, and is computed in their precision. NumPy arrays get float64 from the host.
 
     Args:
-        X: complete rows (n, d). For gaps, covariates, groups and other families, use ``fit``.
+        X: complete rows (n, d). For missing values, covariates, groups and other families, use
+            ``fit``.
         y: class numbers (n,). A class with no rows, as a resample may have, predicts by the prior.
         prior: a ``Prior``. By default it is estimated again for each fold.
         key: ``None`` for the closed form. With ``jax.random.key(s)``, NUTS makes the draws that

@@ -9,7 +9,7 @@ from scipy import special
 
 from jsetclass._arrays import Array
 
-# Chains are cut into this many stretches. Their spread allows for autocorrelation.
+# Chains are cut into this many chunks. Their spread allows for autocorrelation.
 BATCHES = 16
 # An estimate is taken to be off by at most this many standard errors.
 REACH = 3.0
@@ -113,8 +113,8 @@ class Likelihood(_Pair):
         """For each row, one of "trusted", "closed form", "smoothed", "refitted" and "doubtful".
 
         It is "doubtful" if a probability has a standard error over 0.01, and otherwise the worst
-        status among the classes whose probability is over 0.001. It speaks of the arithmetic only:
-        a row of no known class can be "trusted".
+        status among the classes whose probability is over 0.001. It speaks of the Monte Carlo error
+        only: a row of no known class can be "trusted".
         """
         if np.all(self.repaired):
             return row_status(self.status, proba)

@@ -150,13 +150,16 @@ def _refuse_combinations(request: Request, has_prior: bool) -> None:
 
 
 def why_no_gaps(family: Any, inference: str) -> str | None:
-    """Why this family, or the family of this name, refuses gaps; ``None`` if it takes them."""
+    """Why this family, or the one so named, refuses missing values; ``None`` if it does not."""
     if callable(family) or family == CUSTOM:
-        return "Your own NumPyro model needs complete rows; family='normal' and 'student' take gaps"
+        return (
+            "Your own NumPyro model needs complete rows; family='normal' and 'student' take "
+            "missing values"
+        )
     if inference == "exact" and family != "auto":
         return (
             "The closed form, inference='exact', needs complete rows; "
-            "inference='nuts' takes gaps, and so does the quicker inference='auto'"
+            "inference='nuts' takes missing values, and so does the quicker inference='auto'"
         )
     return None
 

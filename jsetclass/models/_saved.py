@@ -212,7 +212,7 @@ def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
     }
 
 
-def _read_ensemble(entry: dict[str, Any], outline: ClosedForm) -> Ensemble:
+def _read_ensemble(entry: dict[str, Any], surrogate: ClosedForm) -> Ensemble:
     weights = dict(zip(entry["cases"], entry["weights"], strict=True))
     learners = tuple(map(_read_learner, entry["factors"]))
-    return Ensemble(learners, weights, HELD.read(entry["held"]), outline)
+    return Ensemble(learners, weights, HELD.read(entry["held"]), surrogate)

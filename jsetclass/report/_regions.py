@@ -164,9 +164,9 @@ def plot_regions(
     """The set of a row that has just two ``traits`` (by default two that separate well).
 
     So the region under a point of X holds its class about as often as the rule promises. Covariates
-    take their usual value. A classifier that cannot take gaps is stood in for by a new one, fitted
-    on those two traits. Single classes are tinted, larger sets grey, the empty set white. An
-    interval is drawn at its middle, or at its one end.
+    take their usual value. A classifier that cannot take missing values is stood in for by a new
+    one, fitted on those two traits. Single classes are tinted, larger sets grey, the empty set
+    white. An interval is drawn at its middle, or at its one end.
     """
     columns = estimator.record_.fit.columns
     frame = columns.frame(X)

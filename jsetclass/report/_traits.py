@@ -15,7 +15,7 @@ class TraitTable(NamedTuple):
     readings: dict[Any, Reading]
 
     def marks(self) -> pd.DataFrame:
-        """A value for every cell that is no gap. It will do for putting them in order."""
+        """A value for every cell that is not missing. It will do for putting them in order."""
         return pd.DataFrame({name: self._marks(name) for name in self.cells})
 
     def _marks(self, name: Any) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Classes' standing in their blocks, in NumPy: on a CPU it is faster, and compiles nothing.
 
-Arrays here have classes first, (N, T), so that each pass runs along a stretch of rows. They are in
+Arrays here have classes first, (N, T), so that each pass runs along a chunk of rows. They are in
 the kernels' precision, so that a cost chosen by either holds in the other.
 """
 

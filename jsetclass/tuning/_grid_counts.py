@@ -35,7 +35,7 @@ class Change(NamedTuple):
 
 
 def bins(n_b: int) -> int:
-    """One for each b and one past the last, in whole stretches."""
+    """One for each b and one past the last, in whole chunks."""
     return (n_b // CHUNKS + 1) * CHUNKS
 
 
@@ -139,7 +139,7 @@ def weigh(
 
     The running sum is in integers, so it is exact.
     """
-    # Several stretches of b advance together, since each turn of a loop has a price.
+    # Several chunks of b advance together, since each turn of a loop has a price.
     steps = steps.reshape(CHUNKS, -1, len(weight), 4, width)
     totals = steps.sum(axis=1, dtype=steps.dtype)
 

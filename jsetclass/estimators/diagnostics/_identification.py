@@ -36,7 +36,7 @@ class Identification:
         evidence: traits by leading classes. Each is the factor by which that measurement multiplies
             that class's odds: the geometric mean of its effects alone and beside all the others.
         next_traits: for each missing trait, the chance that measuring it would bring some class to
-            95%, the most useful first. It is empty if the case is settled, or a stranger.
+            95%, the most useful first. It is empty if the case is settled, or an outlier.
         measurements: the traits that were given; an interval as text.
         branch: in a class tree, the branch that the set fills, if there is one.
     """
@@ -54,7 +54,7 @@ class Identification:
         named = [f"{label} ({_percent(self.probabilities[label])})" for label in self.set]
         if self.stranger:
             lines = [
-                "It is a stranger, unlike every class: do not rely on any name for it.",
+                "It is an outlier, unlike every class: do not rely on any name for it.",
                 f"Its oddest measurement is {self.odd_trait}. Check that value and its unit.",
             ]
             return (
@@ -96,7 +96,7 @@ class Identification:
         elif not self.stranger:
             lines += [
                 *map(self._reasons, self.evidence),
-                "It is no stranger to these classes.",
+                "It is no outlier among these classes.",
             ]
         if len(self.next_traits):
             chance = _percent(self.next_traits.iloc[0])

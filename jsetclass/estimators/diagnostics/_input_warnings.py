@@ -167,7 +167,8 @@ def _finely_measured(
 ) -> Bool[np.ndarray, "m"]:
     """Which of the distinct rows are told from all the others by either half of the columns.
 
-    The rest are coarse, or mostly gaps. They repeat by chance, and new rows do so just as often.
+    The rest are coarse, or mostly missing values. They repeat by chance, and new rows do so just as
+    often.
     """
     fine = np.ones(len(distinct), bool)
     for half in (np.s_[::2], np.s_[1::2]):

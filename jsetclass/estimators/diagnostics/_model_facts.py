@@ -46,7 +46,7 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
     if model.product:
         unit = f"{source.n_groups} groups" if source.n_groups else "rows"
-        text += f"; leaving out the {unit} in {model.product.held.fold.max() + 1} parts"
+        text += f"; leaving out the {unit} in {model.product.held.fold.max() + 1} folds"
     elif source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
         if source.caveats.groups:
@@ -54,11 +54,11 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     else:
         text += "; leaving out each row"
     lines = [("Model", text)]
-    if product := model.product:
-        shares = product.shares()
+    if ensemble := model.product:
+        shares = ensemble.shares()
         heavy = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05]
         rest = f", and {len(shares) - len(heavy)} lighter" if len(shares) > len(heavy) else ""
-        bent = [traits[j] for j in product.transformed()]
+        bent = [traits[j] for j in ensemble.transformed()]
         lines.append(
             ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
         )
@@ -78,16 +78,12 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         lines.append(("Sampler", f"{state}: {checked}"))
         counts = Counter(np.asarray(fold_status(record)))
         repairs = ", ".join(f"{counts[how]} {how}" for how in models.STATUS[1:4] if counts[how])
-        stay = (
-            "row stays doubtful in its"
-            if counts["doubtful"] == 1
-            else "rows stay doubtful in their"
-        )
-        doubtful = f"{counts['doubtful']} {stay} arithmetic"
+        stay = "row stays doubtful" if counts["doubtful"] == 1 else "rows stay doubtful"
+        doubtful = f"{counts['doubtful']} {stay}"
         lines.append(("Repairs", f"{repairs or 'none'}; {doubtful}"))
     if (level := record.settings.outlier_level) is not None:
         effect = "on new rows this can add that much to the rates below"
-        lines.append(("Strangers", f"the set is empty below outlier p = {level:g}; {effect}"))
+        lines.append(("Outliers", f"the set is empty below outlier p = {level:g}; {effect}"))
     return lines
 
 

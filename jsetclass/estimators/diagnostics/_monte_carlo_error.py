@@ -7,8 +7,6 @@ from jsetclass import _checks as checks, models
 from jsetclass._checks import listed
 from jsetclass.estimators._records import ModelSource, Record, proba_of
 
-DOUBTFUL = "doubtful in their arithmetic"
-
 
 def _of_folds(record: Record) -> tuple[models.Likelihood, float]:
     source = record.fit.source
@@ -51,9 +49,9 @@ def _warning(status: np.ndarray, kind: str) -> str | None:
     if not rows.size:
         return None
     return (
-        f"{len(rows):,} of {len(status):,} {kind} are {DOUBTFUL}: a probability may be off by "
-        f"0.03 or more (row {listed(rows.tolist())}, counting from 0). Their status marks them; "
-        "check them for entry errors, or fit with more draws"
+        f"{len(rows):,} of {len(status):,} {kind} are doubtful: Monte Carlo error may move a "
+        f"probability by 0.03 or more (row {listed(rows.tolist())}, counting from 0). Their status "
+        "marks them; check them for entry errors, or fit with more draws"
     )
 
 

@@ -81,7 +81,7 @@ def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     if regression is not None:
         costs += ", at typical covariates"
     if (record.tuning.calibration or record.fit.folds).missing is not None:
-        costs += f", and at {'least' if adaptive else 'most'} that for a row with gaps"
+        costs += f", and at {'least' if adaptive else 'most'} that for a row with missing values"
     if choice.unbounded:
         costs += "; b is unbounded: any larger value does as well on these rows"
     if rule.criterion not in tuning.COVERAGE:

@@ -49,12 +49,12 @@ def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -
     if isinstance(fit.source, ModelSource) and rows.inputs:
         model = fit.source.model
         level = record.settings.outlier_level
-        strangers = outliers_among(model, fit.columns, rows.inputs, level)
-        table["stranger"] = strangers.found
-        table["odd_trait"] = strangers.odd_trait
+        outliers = outliers_among(model, fit.columns, rows.inputs, level)
+        table["stranger"] = outliers.found
+        table["odd_trait"] = outliers.odd_trait
         table["traits_used"] = np.sum(~np.isnan(rows.inputs.traits[:, model.traits]), axis=1)
-        if strangers.warning:
-            checks.warn(strangers.warning)
+        if outliers.warning:
+            checks.warn(outliers.warning)
     if record.tuning.tree:
         table["branch"] = branch_names(sets, record.tuning.branches)
     return table
@@ -85,13 +85,13 @@ def outliers_among(
     names = np.full(n, "", object)
     names[found] = [str(columns.trait_name(i)) for i in oddest]
     if _are_many(found.sum(), n, level):
-        what = "are strangers, unlike every class"
+        what = "are outliers, unlike every class"
         return Marks(found, names, warning(np.flatnonzero(found), n, level, what))
     some = models.evenly_spaced(n, 1000)
     if n >= FEWEST_FOR_ODD and level < ODD_LEVEL:
         odd = some[model.strangers(*inputs.take(some), level=ODD_LEVEL).found]
         if len(odd) > len(some) / 2:
-            what = "that were checked lie far from every class, though few are marked as strangers"
+            what = "that were checked lie far from every class, though few are marked as outliers"
             return Marks(found, names, warning(odd, len(some), ODD_LEVEL, what))
     return Marks(found, names, None)
 

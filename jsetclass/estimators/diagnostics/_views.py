@@ -15,7 +15,7 @@ from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of
 
 
 def taking_any_rows(record: Record) -> Record:
-    """``inference="exact"`` refuses new rows with gaps or bounds, though it can answer them."""
+    """``inference="exact"`` refuses missing and censored values, though it can answer them."""
     source = record.fit.source
     if not isinstance(source, ModelSource) or source.model.asked != "exact":
         return record

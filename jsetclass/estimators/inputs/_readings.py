@@ -123,7 +123,7 @@ class Reading(NamedTuple):
         values, rounded = self.of_numbers(as_numbers(column.astype(object).mask(written)))
         if (unstated := written & np.isnan(high)).any():
             high[unstated] = self._known_limit(column, int(unstated.argmax()))
-        # An interval of no width is a number, and one with no ends a gap.
+        # An interval of no width is a number, and one with no ends a missing value.
         values = np.where((low == high) & np.isfinite(low), low, values)
         bounds = Bounds(low, high).without((low == high) | (np.isinf(low) & np.isinf(high)))
         values = np.where(bounds.cells, bounds.marks(), values)

@@ -130,7 +130,7 @@ def _holds_intervals(table: Table, name: str) -> bool:
 
 
 def _why_no_trait(
-    table: Table, header: Header, y: pd.Series | None, gaps: bool, bounds: bool, name: str
+    table: Table, header: Header, y: pd.Series | None, takes_missing: bool, bounds: bool, name: str
 ) -> str | None:
     values, faults = table.parsed(name)
     values = values.dropna()
@@ -152,7 +152,7 @@ def _why_no_trait(
     if why := _as_a_date(column) or _as_a_code(column, table) or _by_other_names(column, header):
         return why
     n = len(table.cells)
-    if len(values) + len(faults) < (min(FEWEST_VALUES, n / 2) if gaps else n / 2):
+    if len(values) + len(faults) < (min(FEWEST_VALUES, n / 2) if takes_missing else n / 2):
         return f"mostly empty ({len(values)} of {n} rows have it)"
     if values.min() == values.max() and not len(faults):
         return "constant"
@@ -163,16 +163,16 @@ def pick_traits(
     table: Table,
     taken: Collection[str],
     y: pd.Series | None = None,
-    gaps: bool = True,
+    takes_missing: bool = True,
     bounds: bool = True,
 ) -> tuple[list[str], dict[str, str]]:
     """The columns that look like measurements, and for each other one the reason it was left.
 
-    Unless the model takes ``gaps``, a column that is over half empty is left. Unless it takes
-    ``bounds``, so is one that holds mostly intervals.
+    Unless the model ``takes_missing`` values, a column that is over half empty is left. Unless it
+    takes ``bounds``, so is one that holds mostly intervals.
     """
     free = [name for name in table.cells.columns if name not in taken]
-    judge = partial(_why_no_trait, table, Header.of(table), y, gaps, bounds)
+    judge = partial(_why_no_trait, table, Header.of(table), y, takes_missing, bounds)
     reasons = dict(zip(free, side_by_side(judge, free), strict=True))
     if sum(why is None for why in reasons.values()) < 2:  # the table is one of derived values
         reasons = {name: None if why == DERIVED else why for name, why in reasons.items()}

@@ -1,4 +1,4 @@
-"""A rough fit by EM, for data with gaps, bounds or heavy tails.
+"""A rough fit by EM, for data with missing values, censoring or heavy tails.
 
 It supplies the default prior and the coordinates that the samplers work in. No likelihood is ever
 computed from its filled-in rows.
@@ -34,15 +34,17 @@ NU_SHAPE, NU_RATE = 2.0, 0.1
 class EMFit(NamedTuple):
     prior: Prior
     moments: Moments  # of the filled and weighed rows
-    filled: Float[np.ndarray, "n p"]  # w = (1, v - origin), with gaps at their expected values
+    filled: Float[
+        np.ndarray, "n p"
+    ]  # w = (1, v - origin), with missing values at their expected values
     weight: Float[np.ndarray, "n"]  # under 1 for a row far out in a heavy tail
     missing_gram: Float[np.ndarray, "N p p"]  # the spread that filled values lack
     nu: Float[np.ndarray, "N"]
-    unknown: Float[np.ndarray, "n"]  # how many gaps a row's intervals are worth
+    unknown: Float[np.ndarray, "n"]  # how many missing values a row's intervals are worth
 
 
 class _CensoredRows(NamedTuple):
-    """Some rows that have bounds. Their ``latent`` traits are those and their gaps."""
+    """Some censored rows. Their ``latent`` traits are those and their missing values."""
 
     rows: Int[np.ndarray, "m"]
     bounds: Bounds
@@ -59,7 +61,7 @@ def _censored_chunks(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_
 
 
 class _EMState:
-    """The rows as the pilot fills and weighs them. Classes of like size are worked on together."""
+    """The rows as EM fills and weighs them. Classes of like size are worked on together."""
 
     def __init__(self, data: Dataset, origin: Float[np.ndarray, "N q+d"]) -> None:
         rows, members, d, bounds = data.rows, data.members, data.d, data.bounds
@@ -78,7 +80,7 @@ class _EMState:
         )
         self.sites: dict[int, Sites] = {}
 
-        # A kind is a class and a pattern of gaps.
+        # A kind is a class and a pattern of missing values.
         censored = bounds.cells.any(axis=1) if bounds else np.False_
         self.incomplete = np.flatnonzero((self.traits < d) & ~censored)
         example, kind = pattern_numbers(
@@ -102,7 +104,7 @@ class _EMState:
         return add_grams(self.missing_gram, self.w, self.weight, self.by_class)
 
     def fill(self, root: Float[np.ndarray, "N d p"]) -> None:
-        """Move each gap to its expected value, where ``root`` takes w to a standard residual."""
+        """Move each missing value to its expectation. ``root`` takes w to a standard residual."""
         d = self.d
         precision = root.mT @ root[..., -d:]
         self.missing_gram[:] = 0
@@ -121,7 +123,7 @@ class _EMState:
     def _fill_censored(
         self, number: int, chunk: _CensoredRows, precision: Float[np.ndarray, "N p d"]
     ) -> None:
-        """Each round of the pilot takes the rows' sites one round further."""
+        """Each round of EM takes the rows' sites one round further."""
         d = self.d
         c = self.y[chunk.rows]
         weight = self.weight[chunk.rows, None, None]

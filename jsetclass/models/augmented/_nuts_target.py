@@ -32,19 +32,21 @@ from jsetclass.models.montecarlo import (
     student_constant,
 )
 
-# Rows are batched by their number of gaps, since the work grows with its square.
+# Rows are batched by their number of missing values, since the work grows with its square.
 MISSING_RANGES = ((0, 0), (1, 2), (3, np.inf))
 
 
 class RowBatch(NamedTuple):
-    vectors: Float[Array, "1+gaps p n"]  # each row, then the direction of each of its gaps
+    vectors: Float[
+        Array, "1+missing p n"
+    ]  # each row, then the direction of each of its missing values
     weight: Float[Array, "n"]  # how many rows each stands for; 0 for padding
 
 
 class RowProblem(NamedTuple):
     basis: Float[Array, "d p p"]  # row j of R is b[j] @ basis[j]
     spread: Float[Array, "d"]  # the power of each diagonal entry that sets its scale
-    powers: Float[Array, "d"]  # the power that it has before gaps are integrated out
+    powers: Float[Array, "d"]  # the power that it has before missing values are integrated out
     gram: Float[Array, "p p"]  # the prior, and for the normal its complete rows
     pull: Float[Array, "d p"]  # the reference root times gram
     log_nu: Float[Array, "2"]  # the centre and scale of log nu
@@ -154,9 +156,9 @@ class RowContext(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """Whitened rows that share their gaps. They may be fewer than the ``total`` they stand for."""
+    """Whitened rows that lack the same traits. They may stand for a larger ``total``."""
 
-    missing_axes: Float[np.ndarray, "p gaps"]
+    missing_axes: Float[np.ndarray, "p missing"]
     rows: Float[np.ndarray, "m p"]
     total: int
 

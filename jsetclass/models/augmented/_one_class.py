@@ -1,4 +1,4 @@
-"""One class with gaps, bounds or heavy tails, as the samplers take it."""
+"""One class with missing values, censoring or heavy tails, as the samplers take it."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ ABSURD = 1e3
 
 
 class OneClass(NamedTuple):
-    """Its prior, and its rows as a pilot fit has filled and weighed them. Each row has a trait."""
+    """Its prior, and its rows as an EM fit has filled and weighed them. Each row has a trait."""
 
     c: int
     numbers: Int[np.ndarray, "m"]  # of its rows in the table, sorted
@@ -26,8 +26,8 @@ class OneClass(NamedTuple):
     missing_gram: Float[np.ndarray, "p p"]  # the spread that an average row's filled values lack
     prior_gram: Float[np.ndarray, "p p"]
     prior_df: float
-    nu: float | None  # the pilot's, for the Student-t
-    bounds: Bounds | None = None  # of ``filled``; a bounded cell counts as seen
+    nu: float | None  # EM's, for the Student-t
+    bounds: Bounds | None = None  # of ``filled``; a censored cell counts as seen
 
     @classmethod
     def of_em(cls, em: EMFit, data: Dataset, c: int) -> "OneClass":
@@ -99,7 +99,7 @@ class OneClass(NamedTuple):
         )
         if np.all(self._spread() <= ABSURD * rest._spread()):
             return rest
-        # An absurd value is gone, and what the pilot filled in beside it must go too.
+        # An absurd value is gone, and what EM filled in beside it must go too.
         filled = rest.filled * np.pad(rest.seen, ((0, 0), (self.p - self.d, 0)), constant_values=1)
         variance = np.append(np.zeros(self.p - self.d), rest._spread() / rest.df)
         return rest._replace(filled=filled, missing_gram=np.diag(variance) / 2)
@@ -110,7 +110,7 @@ class OneClass(NamedTuple):
         return np.diag(self.prior_gram)[-self.d :] + self.weight @ seen**2
 
     def rough_gram(self, among: Bool[np.ndarray, "m"] | slice = slice(None)) -> np.ndarray:
-        """The prior's Gram matrix plus these rows', by the pilot."""
+        """The prior's Gram matrix plus these rows', by EM."""
         w = self.filled[among]
         return self.prior_gram + w.T @ (w * self.weight[among, None]) + self.missing_gram * len(w)
 

@@ -73,7 +73,7 @@ class FreshChains:
         one = self.classes[c]
         if one.is_conjugate:
             return 1e-3
-        # Completing a draw on the host takes about as long as a core takes to make it.
+        # Imputing a draw on the host takes about as long as a core takes to make it.
         heavy = one.nu is not None
         sweep = gibbs_seconds([layout_of(one.seen, heavy, one.censored)], one.p, heavy)[0]
         return 5e-3 + (1.5 * draws + 2 * GIBBS_WARMUP) * sweep
@@ -93,7 +93,7 @@ class FreshChains:
                 advance(1)
 
     def _jobs(self, refits: list[Refit]) -> Iterator[_Job]:
-        """Folds of the same rows come together, and share the pilot fit that has not seen them."""
+        """Folds of the same rows come together, and share the EM fit that has not seen them."""
         data = self.surrogate.data
         others: dict[int, OtherRows] = {}
         for refit in sorted(refits, key=lambda refit: refit.rows[0]):

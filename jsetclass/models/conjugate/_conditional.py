@@ -12,7 +12,7 @@ NUMBERS_AT_ONCE = 2**20
 
 
 def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: Bounds) -> Rows:
-    """Each bounded cell at the value that its row's class c expects. Gaps stay."""
+    """Each censored cell at the value that its row's class c expects. Missing values stay."""
     d = classes.d
     root = np.linalg.inv(np.linalg.cholesky(classes.gram))[:, -d:]
     precision = root.mT @ root[..., -d:] * classes.df[:, None, None]
@@ -46,7 +46,7 @@ def placed_in_nearest(classes: ClosedForm, rows: Rows, bounds: Bounds) -> Rows:
 
 
 def with_conditional_draws(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -> Rows:
-    """Each gap gets one draw from its class, given the rest of the row."""
+    """Each missing value gets one draw from its class, given the rest of the row."""
     rng = np.random.default_rng(0)
     rows = rows.copy()
     for missing, index in patterns(rows):

@@ -202,15 +202,15 @@ def _means(
         share = weight / total
         by_class = np.einsum("bgn,bgnd->bnd", share, means)[:, None]
         information = weight.sum(axis=2)[..., None] * identity - weight @ share.mT
-        doubt = np.linalg.inv(information + identity / of_levels)
-        shift = doubt @ np.einsum("bgn,bgnd->bgd", weight, means - by_class)
+        posterior = np.linalg.inv(information + identity / of_levels)
+        shift = posterior @ np.einsum("bgn,bgnd->bgd", weight, means - by_class)
         fitted = by_class + shift[:, :, None] - (share.mT @ shift)[:, None]
-        shared = doubt @ share
-        variance = np.einsum("bgg->bg", doubt)[..., None] - 2 * shared
+        shared = posterior @ share
+        variance = np.einsum("bgg->bg", posterior)[..., None] - 2 * shared
         variance += 1 / total + np.sum(share * shared, axis=1, keepdims=True)
         left = np.maximum(1 - weight * variance, 1e-9)
 
-        free = n_levels - np.einsum("bgg->b", doubt)[:, None, None] / of_levels
+        free = n_levels - np.einsum("bgg->b", posterior)[:, None, None] / of_levels
         of_levels = (LEVEL_VARIANCE + np.sum(shift**2, (1, 2), keepdims=True) / d) / (1 + free)
         own = np.mean((means - fitted) ** 2, axis=-1) * (of_strata * weight) ** 2
         free = np.sum(of_strata * weight * left, axis=(1, 2), keepdims=True)

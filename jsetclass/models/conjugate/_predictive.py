@@ -117,7 +117,7 @@ class ClosedForm(NamedTuple):
 
     The inverse Cholesky factor of ``gram`` takes w to q + 1 numbers whose squares sum to the row's
     leverage, and d more whose squares sum to r' scale^-1 r. A leading axis B holds the posteriors
-    of several folds. With ``nu`` it stands in for the Student-t family.
+    of several folds. With ``nu`` it is a surrogate for the Student-t family.
     """
 
     origin: Float[np.ndarray, "*B N q+d"]

@@ -42,7 +42,7 @@ MIN_BATCHES = 10
 LEAST_PRECISION = 250_000
 # What is left of a sum of squares after subtracting, if under this share of it, is rounding.
 ROUNDING = 1e-12
-# A large table is dealt in runs of neighbouring rows, which memory serves faster.
+# A large table is split in runs of neighbouring rows, which memory serves faster.
 RUNS_A_BATCH = 1000
 NUMBERS_OF_FOLDS_AT_ONCE = 2**21
 ROWS_A_STACK = 2**14

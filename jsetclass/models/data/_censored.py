@@ -1,7 +1,8 @@
 """The bounds of a table's cells.
 
 Inside ``models``, they have a column for each of the rows' own. A row holds some value within each
-of its intervals, so that NaN still means a gap. No likelihood is computed from that value.
+of its intervals, so that NaN still means a missing value. No likelihood is computed from that
+value.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jsetclass import _checks as checks
 class Bounds(NamedTuple):
     """Each cell's true value lies between ``low`` and ``high``, one of which may be infinite.
 
-    Both have the shape of X, and are NaN for a cell that is a number or a gap.
+    Both have the shape of X, and are NaN for a cell that is a number or a missing value.
     """
 
     low: Float[np.ndarray, "n width"]

@@ -177,7 +177,7 @@ class _KnownCells:
 
     @cached_property
     def _whole(self) -> _Part:
-        """All columns without gaps are judged on this one part."""
+        """All columns without missing values are judged on this one part."""
         everywhere = np.ones(len(self.known), bool)
         return self._part(everywhere, self._columns_in(everywhere))
 

@@ -157,7 +157,7 @@ class RawTable(NamedTuple):
 
 
 def as_table(X: Any, covariates: Any, bounds: Any = None) -> RawTable:
-    """Whatever X holds in a bounded cell, the table has the interval's mark."""
+    """Whatever X holds in a censored cell, the table has the interval's mark."""
     X = np.asarray(checks.numeric("X", X), np.float64)
     if X.ndim != 2 or X.shape[1] == 0:
         raise ValueError(f"X has shape {X.shape}; give a table of rows by traits")

@@ -1,7 +1,7 @@
-"""The mean and covariance of a normal row inside a box, by expectation propagation.
+"""The mean and covariance of a normal row that is censored, by expectation propagation.
 
 Each bound is replaced by a normal *site* that gives its cell the mean and variance that the bound
-would (Cunningham, Hennig & Lacoste-Julien, arXiv 1111.6832). With one bounded cell that is exact.
+would (Cunningham, Hennig & Lacoste-Julien, arXiv 1111.6832). With one censored cell that is exact.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Finding rows by their label, or by their pattern of gaps."""
+"""Finding rows by their label, or by their pattern of missing values."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -58,9 +58,9 @@ def pattern_numbers(
 
 
 def patterns(rows: Shaped[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each pattern of gaps, as a mask of the missing columns, with the numbers of its rows.
+    """Each pattern of missing values, as a mask of the columns, with the numbers of its rows.
 
-    It takes rows with NaN for a gap, or their masks.
+    It takes rows with NaN for a missing value, or their masks.
     """
     missing = rows if rows.dtype == bool else np.isnan(rows)
     if not missing.any():
@@ -71,7 +71,7 @@ def patterns(rows: Shaped[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, 
 
 
 def most_seen_first(seen: Bool[np.ndarray, "m d"]) -> Int[np.ndarray, "d"]:
-    """The order of a class's traits in which the most gaps are nested."""
+    """The order of a class's traits in which the most missing values are nested."""
     return np.argsort(-seen.sum(axis=0), kind="stable")
 
 

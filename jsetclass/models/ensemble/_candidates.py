@@ -1,7 +1,7 @@
 """The candidates. Each is a function from a view of the rows to a density of every class.
 
-To add one, write its function and list it in ``CANDIDATES``. Folds, gaps, weights, the summary and
-saved models follow from that.
+To add one, write its function and list it in ``CANDIDATES``. Folds, missing values, weights, the
+summary and saved models follow from that.
 """
 
 from collections.abc import Callable

@@ -17,8 +17,8 @@ from jsetclass.models.ensemble._posterior import Ensemble, weighted
 from jsetclass.models.ensemble._stacking import best_weights
 from jsetclass.models.ensemble._tiles import MOST_CENTRES
 
-# A fit without a part has fewer rows, and so errs a little more than the whole. A large table's
-# narrow intervals would show that, so it gets twice as many parts.
+# A fit without a fold has fewer rows, and so errs a little more than the whole. A large table's
+# narrow intervals would show that, so it gets twice as many folds.
 FOLDS = 10
 LARGE_TABLE = 10_000
 # Beyond so many rows of a class, more would hardly change any candidate.

@@ -22,7 +22,8 @@ SHARES = np.array([0.15, 0.35, 0.6, 0.85])
 # The weights are fitted to at most so many rows, and rows times classes.
 WEIGHING_ROWS = 10_000
 WEIGHING_CELLS = 400_000
-# Scoring a row with gaps costs this many operations in all, unless that leaves too few rows.
+# Scoring a row with missing values costs this many operations in all, unless that leaves too few
+# rows.
 MISSING_OPERATIONS = 2e9
 FEWEST_WEIGHING_ROWS = 300
 
@@ -43,7 +44,7 @@ def thinned(rows: Rows, d: int, case: int) -> Rows:
 
 
 class Trial(NamedTuple):
-    """The first rows of a table, scored without their parts. Each counts for its ``share``."""
+    """The first rows of a table, scored without their folds. Each counts for its ``share``."""
 
     scored: Scored
     share: Float[np.ndarray, "m"]
@@ -85,7 +86,7 @@ class FoldedRows(NamedTuple):
     def trials(
         self, cases: Collection[int], names: list[str], advance: Callable[[int], Any]
     ) -> dict[int, Trial]:
-        """A row whose class has no other part says nothing about the weights."""
+        """A row whose class has no other fold says nothing about the weights."""
         rows = {case: thinned(self.rows[: self._trial_rows(case)], self.d, case) for case in cases}
         n_classes = len(self.counts)
         found = {case: np.zeros((len(names), len(rows[case]), n_classes)) for case in cases}

@@ -1,4 +1,4 @@
-"""The fitted product: log f is the weighted sum of the candidates' scores."""
+"""The fitted ensemble: log f is the weighted sum of the candidates' scores."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,16 +20,16 @@ from jsetclass.models.ensemble._stacking import best_weights
 
 CELLS_AT_ONCE = 2**20
 
-# Fewer parts, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
+# Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
 HIDING_FOLDS = 5
-# Nominal seconds for the patterns of gaps that are tried one by one.
+# Nominal seconds for the patterns of missing values that are tried one by one.
 SECONDS = 10.0
 
 
 def weighted(
     learners: tuple[Learner, ...], weights: Mapping[str, float], rows: Rows, n_classes: int
 ) -> Float[np.ndarray, "n N"]:
-    """Factors with no weight are not computed."""
+    """Learners with no weight are not computed."""
     in_use = tuple(learner for learner in learners if weights[learner.name])
     log_f = np.zeros((len(rows), n_classes))
     step = max(CELLS_AT_ONCE // n_classes, 1)
@@ -41,7 +41,7 @@ def weighted(
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """It is no density, so strangers are judged by the normal family's ``outline``.
+    """It is no density, so outliers are judged by the normal family's ``surrogate``.
 
     ``weights`` holds the cases of the fitted rows. Those of any other case follow from the ``held``
     rows. They are worked out when a row first needs them, and are cached but never saved.
@@ -50,7 +50,7 @@ class Ensemble:
     learners: tuple[Learner, ...]
     weights: dict[int, Float[np.ndarray, "M"]]
     held: FoldedRows
-    outline: ClosedForm
+    surrogate: ClosedForm
 
     closed_form = None
     draws = None
@@ -103,7 +103,7 @@ class Ensemble:
         return exact_likelihood(log_f)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        return self.outline.outlier_p_values(rows)
+        return self.surrogate.outlier_p_values(rows)
 
 
 def patterns_afforded(n: int, n_classes: int, d: int) -> int:
@@ -112,7 +112,7 @@ def patterns_afforded(n: int, n_classes: int, d: int) -> int:
 
 
 class EnsembleWithoutTraits:
-    """The candidates are fitted again without each part of these complete rows."""
+    """The candidates are fitted again without each fold of these complete rows."""
 
     def __init__(
         self, ensemble: Ensemble, rows: Rows, y: Int[np.ndarray, "n"], groups: Groups

@@ -1,4 +1,4 @@
-"""Would the product clearly beat a fitted model? One cheap candidate on some rows tells."""
+"""Would the ensemble clearly beat a fitted model? One cheap candidate on some rows tells."""
 
 import warnings
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """Class densities made of multivariate t's: one at the class's mean, or one on each of its rows.
 
-A row with gaps gets the marginal density. After whitening, each missing trait is a direction in
-which the row may lie anywhere, and distances are measured across those directions.
+A row with missing values gets the marginal density. After whitening, each missing trait is a
+direction in which the row may lie anywhere, and distances are measured across those directions.
 """
 
 from functools import cache
@@ -20,7 +20,8 @@ from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._tiles import Centres, Tile, by_tiles, log_mean_power
 
 KERNEL_NU = 5
-# So many rows with one pattern of gaps repay compiling for just the traits that they have.
+# So many rows with one pattern of missing values repay compiling for just the traits that they
+# have.
 MANY_ALIKE = 200
 
 
@@ -69,7 +70,8 @@ class TDensities(NamedTuple):
         constant -= k / 2 * np.log(2 * np.pi * half)
         constant += np.log(np.einsum("nii->ni", self.whiten)).sum(axis=1, keepdims=True)
         log_f = constant.T[d - n_missing]
-        # Rows are sorted into a few sizes of room for their gaps, each of which compiles once.
+        # Rows are sorted into a few sizes of room for their missing values, each of which compiles
+        # once.
         room = np.where(
             n_missing > 0, np.minimum(4 ** np.ceil(np.log2(n_missing.clip(4)) / 2), d), 0
         )
@@ -84,7 +86,7 @@ class TDensities(NamedTuple):
 def _missing_directions(
     whiten: Float[Array, "d d"], chosen: Bool[Array, "G d T"]
 ) -> tuple[Float[jax.Array, "G d T"], Float[jax.Array, "T"]]:
-    """An orthonormal basis of each row's gaps, and the log of the volume that they span."""
+    """An orthonormal basis of each row's missing directions, and the log of their volume."""
     room, _, n_rows = chosen.shape
 
     def next_direction(g: jax.Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -101,7 +103,7 @@ def _missing_directions(
 
 
 def _log_f_of_tile(room: int, tile: Tile, density: TDensities) -> Float[jax.Array, "T N"]:
-    """Up to the t's constant. No row has more gaps than there is ``room`` for."""
+    """Up to the t's constant. No row has more missing values than there is ``room`` for."""
     n_classes, d, _ = density.whiten.shape
     given, traits, seen = tile.split(d)
     chosen = ~seen & (jnp.cumsum(~seen, axis=0) == jnp.arange(1, room + 1)[:, None, None])

@@ -15,7 +15,7 @@ from jsetclass.models.data import Rows, rank_in_class
 
 # In sd. Beyond this float32 could not square a value, and any class is as wrong as another.
 FURTHEST = 1e8
-# Parts of a small table have few rows, so a CPU's tile is kept to 256 of them.
+# Folds of a small table have few rows, so a CPU's tile is kept to 256 of them.
 LEAST_ROW_BYTES = 2**14
 
 # More of a class's rows than this would make the time grow with the square of the rows.
@@ -29,7 +29,7 @@ class Tile(NamedTuple):
     def split(
         self, d: int
     ) -> tuple[Float[Array, "1+q T"], Float[Array, "d T"], Bool[Array, "d T"]]:
-        """(1, covariates); the traits, with 0 for a gap; and which of them are seen."""
+        """(1, covariates); the traits, with 0 for a missing value; and which of them are seen."""
         columns = jnp.clip(self.rows.T, -FURTHEST, FURTHEST)
         given = jnp.concatenate([jnp.ones_like(columns[:1]), columns[:-d]])
         seen = ~jnp.isnan(columns[-d:])
@@ -56,7 +56,7 @@ class Centres(NamedTuple):
 
 
 class CentreLayout(NamedTuple):
-    """Room for the centres of a whole table. Its parts use the same, and so compile nothing."""
+    """Room for the centres of a whole table. Its folds use the same, and so compile nothing."""
 
     block: int
     first: Int[np.ndarray, "N+1"]

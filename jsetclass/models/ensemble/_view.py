@@ -96,13 +96,13 @@ class Normals(NamedTuple):
 
     @property
     def for_a_new_row(self) -> Float[np.ndarray, "N 1 1"]:
-        """The doubt about the mean widens a prediction by this factor."""
+        """The uncertainty of the mean widens a prediction by this factor."""
         return 1 + 1 / self.rows[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """``rows`` are (covariates, traits), with each gap at its expected value in the row's class."""
+    """``rows`` are (covariates, traits). A missing value is what the row's class expects."""
 
     transform: Transform
     layout: CentreLayout

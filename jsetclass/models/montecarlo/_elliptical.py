@@ -209,7 +209,7 @@ class EllipticalDraws:
             found["slopes"] = slopes * unit / scaling.spread[:q, None]
         return found if self.nu is None else found | {"nu": self.nu}
 
-    def outline(self) -> ClosedForm:
+    def surrogate(self) -> ClosedForm:
         spread = np.linalg.inv(self.whiten)
         return ClosedForm.around(self.centre, spread @ spread.mT, self.weight, self.root.shape[2])
 

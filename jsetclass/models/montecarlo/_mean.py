@@ -56,7 +56,7 @@ class Draws(Protocol):
 
     def outlier_p_values(self, rows: Rows) -> np.ndarray: ...
 
-    def outline(self) -> ClosedForm:
+    def surrogate(self) -> ClosedForm:
         """Each class's rough centre and spread, which is enough to name a row's oddest trait."""
 
     def parameters(self, scaling: Scaling) -> dict[str, np.ndarray]:
@@ -77,7 +77,7 @@ class Mean(NamedTuple):
 
 
 def in_batches(shares: Float[Array, "L *cells"]) -> Float[Array, "B *cells"]:
-    """Sums over consecutive stretches of the draws. A few at the end may be left over."""
+    """Sums over consecutive chunks of the draws. A few at the end may be left over."""
     batches = min(BATCHES, len(shares))
     length = len(shares) // batches
     return shares[: batches * length].reshape(batches, length, *shares.shape[1:]).sum(axis=1)

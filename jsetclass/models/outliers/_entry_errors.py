@@ -20,7 +20,7 @@ ROWS_A_CLASS = 2000
 
 
 def _quantile(values: Float[np.ndarray, "n d"], share: float) -> Float[np.ndarray, "d"]:
-    """The lower quantile of each column, gaps aside; 0 for an empty column."""
+    """The lower quantile of each column, missing values aside; 0 for an empty column."""
     rank = (share * (np.sum(~np.isnan(values), axis=0) - 1)).astype(int).clip(min=0)
     return np.nan_to_num(np.sort(values, axis=0)[rank, np.arange(values.shape[1])])
 

@@ -11,7 +11,7 @@ from jsetclass.models.outliers._fit import Reference
 
 # A value this many sd from every class's mean is odd whatever the other traits say.
 OUT_OF_RANGE = 5.0
-# Traits are blamed until no more than this share of the strangers stays strange without them.
+# Traits are blamed until no more than this share of the outliers remains without them.
 UNEXPLAINED = 0.1
 MOST_BLAMED = 12
 
@@ -94,7 +94,7 @@ def _squared_distances(
 
 
 def traits_to_blame(outlier_score: OutlierScore, outliers: Rows, level: float) -> list[int]:
-    """A few traits without which most of these strangers would be ordinary rows.
+    """A few traits without which most of these outliers would be ordinary rows.
 
     If there are no such few, it gives those that are most often the oddest.
     """

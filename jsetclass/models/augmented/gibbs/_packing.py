@@ -40,7 +40,7 @@ class _Placed(NamedTuple):
 def _vectors(
     one: OneClass, layout: RowLayout, frame: ClassFrame, rows: Int[np.ndarray, "m"], k: int
 ) -> Float[np.ndarray, "m k+1 p"]:
-    """In the frame, and cut off at their depth: k directions of gaps, then each row, off those."""
+    """In the frame, cut off at their depth: k missing directions, then each row, off those."""
     first = one.p - one.d
     kept = np.arange(one.p) < first + layout.depths[layout.tier[rows], None]
     z = (one.filled[rows] @ frame.matrix.T * kept)[:, None]

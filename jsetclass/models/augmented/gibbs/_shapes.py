@@ -12,7 +12,8 @@ from jaxtyping import Bool, Int
 
 from jsetclass.models.data import most_seen_first
 
-# The work grows with the cube of a row's gaps, so rows with none, few and many are kept apart.
+# The work grows with the cube of a row's missing values, so rows with none, few and many are kept
+# apart.
 MOST_MISSING = (0, 2)
 KINDS = len(MOST_MISSING) + 1
 BLOCK_ROWS = 2 ** np.arange(9)
@@ -22,7 +23,7 @@ SWEEP_OVERHEAD = 6e-5
 
 
 class RowLayout(NamedTuple):
-    """Where a class's rows go. A row's kind is by how many gaps it has to draw."""
+    """Where a class's rows go. A row's kind is by how many missing values it has to draw."""
 
     depths: Int[np.ndarray, "tiers"]  # rising, and ending at d
     tier: Int[np.ndarray, "m"]

@@ -1,11 +1,12 @@
 """One Gibbs sweep over P classes at once.
 
-It draws nu and the scale, the weights, the gaps, any cells with bounds, and the parameters.
+It draws nu and the scale, the weights, the missing values, any censored cells, and the parameters.
 
 As for NUTS, a class's parameters are a root R (d, p) that takes a whitened row to a standard
 residual. Row j of R is the regression of trait j on those before it, with traits in order of how
-often the class has them. A row's *depth* is its last trait. Gaps past it are integrated out, not
-drawn: the row just takes no part in those regressions. So nested gaps cost no mixing.
+often the class has them. A row's *depth* is its last trait. Missing values past it are integrated
+out, not drawn: the row just takes no part in those regressions. So a monotone pattern of missing
+values costs no mixing.
 """
 
 from typing import NamedTuple
@@ -31,9 +32,11 @@ from jsetclass.models.augmented.gibbs._variates import GAMMA_NUMBERS, Noise, gam
 
 
 class Blocks(NamedTuple):
-    """B blocks of m rows. A block's rows share their class and depth, and have up to k gaps."""
+    """B blocks of m rows, which share their class and depth, and lack up to k traits."""
 
-    vectors: Float[Array, "B k+1 p m"]  # orthonormal directions of a row's gaps, then the row
+    vectors: Float[
+        Array, "B k+1 p m"
+    ]  # orthonormal directions of a row's missing values, then the row
     traits: Float[Array, "B m"]  # how many each row has; 0 for padding
     owner: Int[Array, "B"]
     tier: Int[Array, "B"]
@@ -55,11 +58,11 @@ class Pack(NamedTuple):
 class State(NamedTuple):
     root: Float[Array, "P d p"]
     log_nu: Float[Array, "P"]
-    offsets: tuple[Offsets, ...] = ()  # for each kind of block, if there are boxes
+    offsets: tuple[Offsets, ...] = ()  # for each kind of block, if any cell is censored
 
 
 class _Conditional(NamedTuple):
-    """A Cholesky factor of the Gram matrix of a row's residuals: of its gaps, then its own."""
+    """A Cholesky factor of the Gram matrix of a row's missing directions and its residual."""
 
     factor: Float[jax.Array, "k+1 k+1 rows"] | None  # transposed
     distance: Float[Array, "B m"]  # squared, over the traits that the row has
@@ -88,7 +91,7 @@ def _conditional(root: Float[Array, "P d p"], blocks: Blocks) -> _Conditional:
         return gram + residual[:, None] * residual[None], None
 
     def eliminate(j: Int[Array, ""], gram: jax.Array) -> jax.Array:
-        # A row with fewer than k gaps has zeros for the rest.
+        # A row with fewer than k missing values has zeros for the rest.
         row = gram[j] * jnp.where(gram[j, j] > 0, lax.rsqrt(gram[j, j]), 0)
         below = row * (jnp.arange(size)[:, None] > j)
         return (gram - below[:, None] * below[None]).at[j].set(row)
@@ -104,7 +107,7 @@ def _imputed_rows(
     weight: Float[Array, "B m"],
     noise: Float[Array, "k B m"],
 ) -> Float[Array, "B p m"]:
-    """The rows with their gaps drawn, by back substitution."""
+    """The rows with their missing values drawn, by back substitution."""
     rows = blocks.vectors[:, -1]
     if factor is not None:
         k = len(noise)

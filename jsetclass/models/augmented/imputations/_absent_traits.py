@@ -1,7 +1,7 @@
 """Rows with traits that the class never had. Those follow the prior, given the class's traits.
 
-That law is wide, so it is enough to draw the row's weight and its gaps among the class's traits
-once for each term.
+That law is wide, so it is enough to draw the row's weight and its missing values among the class's
+traits once for each term.
 """
 
 from collections.abc import Iterator

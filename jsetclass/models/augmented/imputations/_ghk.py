@@ -1,8 +1,9 @@
-"""The probability of a row's box given its numbers, by a walk through its bounded cells.
+"""The probability of a row's intervals given its numbers, by the GHK simulator.
 
-The cells are drawn one after another, each from nearly its law given those before, cut off at its
-bounds (the simulator of Geweke, Hajivassiliou and Keane). The density of the row so completed, over
-that of the walk, is an unbiased term of its likelihood. For one cell it hardly varies at all.
+The censored cells are drawn one after another, each from nearly its law given those before,
+truncated at its bounds (Geweke 1989; Hajivassiliou & McFadden 1998; Keane 1994). The density of the
+row so imputed, over that of the *path*, is an unbiased term of its likelihood. For one cell it
+hardly varies at all.
 """
 
 from collections.abc import Iterator
@@ -33,7 +34,7 @@ def uniforms_for(count: int, d: int) -> Float[np.ndarray, "2+d count"]:
 
 
 class LatentTile(NamedTuple):
-    """Rows with k ``latent`` columns: their gaps, and then b with bounds, the tightest last."""
+    """Rows with k ``latent`` columns: the missing, and then b censored, the tightest last."""
 
     rows: Int[np.ndarray, "m"]
     latent: Int[np.ndarray, "m k"]
@@ -72,7 +73,7 @@ def latent_tiles(
 
 
 class GHKPath(NamedTuple):
-    """``noise`` is the bounded cells as ``Observed.drawn`` takes them. Densities are of that."""
+    """``noise`` is the censored cells as ``Observed.drawn`` takes them. Densities are of that."""
 
     at: Position  # of the rows with those cells
     noise: Float[np.ndarray, "b m L"]

@@ -1,4 +1,4 @@
-"""One class's completions, and each one's closed-form density."""
+"""One class's imputations, and each one's closed-form density."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,10 +17,10 @@ MANY_ALIKE = 200
 
 
 class Imputations(NamedTuple):
-    """For each completion, the inverse Cholesky factor of the class's posterior Gram matrix.
+    """For each imputation, the inverse Cholesky factor of the class's posterior Gram matrix.
 
     That is over the traits that the class ``has``. The others keep their prior given those, and are
-    never completed. A class whose rows need no completing has one root.
+    never imputed. A class whose rows need no imputing has one root.
     """
 
     origin: Float[np.ndarray, "q+d"]
@@ -70,7 +70,7 @@ class Imputations(NamedTuple):
         own_weight: Float[np.ndarray, "n #L"] | None = None,
         bounds: Bounds | None = None,
     ) -> Iterator[tuple[Int[np.ndarray, "m"], Float[np.ndarray, "m count"]]]:
-        """Tiles of rows, with their log likelihood under each of the first ``count`` completions.
+        """Tiles of rows, with their log likelihood under each of the first ``count`` imputations.
 
         With ``own_weight``, the rows are the class's own and have no bounds, and each is first
         taken out of it.

@@ -1,4 +1,4 @@
-"""Completions of a class from draws of its parameters, made as they are needed."""
+"""Imputations of a class from draws of its parameters, made as they are needed."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -14,10 +14,10 @@ from jsetclass.models.augmented.imputations._rare_nu import MOST_ROWS_FOR_GRID, 
 
 
 def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]:
-    """The draw behind each completion.
+    """The draw behind each imputation.
 
-    The draws are cut into ``BATCHES`` stretches, which take turns. A stretch is gone through in
-    halves, quarters and so on, so that few completions are as little correlated as they can be.
+    The draws are cut into ``BATCHES`` chunks, which take turns. A chunk is gone through in
+    halves, quarters and so on, so that few imputations are as little correlated as they can be.
     """
     turn, chunk = np.divmod(np.arange(start, stop), BATCHES)
     within = sum((turn >> bit & 1) / 2 ** (bit + 1) for bit in range(16))
@@ -36,14 +36,14 @@ class _Chunk(NamedTuple):
     log_weight: Float[np.ndarray, "L"]
     nu: Float[np.ndarray, "L"] | None
     weight: Float[np.ndarray, "m #L"]
-    imputed: Float[np.ndarray, "gaps L"]
+    imputed: Float[np.ndarray, "missing L"]
 
 
 class Imputer:
-    """Draws each row's weight and gaps given the parameters. A conjugate class needs none.
+    """Draws each row's weight and missing values given the parameters, unless it is conjugate.
 
-    Bounded cells keep the values that the chain drew with those parameters. With bounds or
-    ``by_row`` it keeps the gaps' values, so that rows can be taken out again.
+    Censored cells keep the values that the chain drew with those parameters. With bounds or
+    ``by_row`` it keeps the imputed values, so that rows can be taken out again.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Imputer:
         self.log_weight = np.zeros(len(self.root))
         self.weight = np.ones((len(self.w), int(one.nu is None)), np.float32)
         self.imputed = np.empty((self.missing.sum(), 0)) if by_row or self.bounds else None
-        self.which = np.empty(0, int)  # each completion's draw, among those that can serve
+        self.which = np.empty(0, int)  # each imputation's draw, among those that can serve
 
     @property
     def _censored(self) -> Bool[np.ndarray, "m s"]:
@@ -86,7 +86,7 @@ class Imputer:
         return self.censored_draws
 
     def with_cells(self, rows: Int[np.ndarray, "m"], which: Int[np.ndarray, "L"]) -> np.ndarray:
-        """These rows (m, s), with 0 for gaps; or (m, s, L), if the class has bounded cells."""
+        """These rows (m, s), with 0 where missing; or (m, s, L), if any cell is censored."""
         if not self.bounds:
             return self.w[rows]
         w = np.repeat(self.w[rows, :, None], len(which), axis=2)
@@ -97,7 +97,7 @@ class Imputer:
     def imputed_rows(
         self, rows: Int[np.ndarray, "m"], count: int
     ) -> Float[np.ndarray, "m s count"]:
-        """These rows as the first completions have them."""
+        """These rows as the first imputations have them."""
         w = self.with_cells(rows, self.which[:count])
         w = w if self.bounds else np.repeat(w[..., None], count, axis=2)
         if self.imputed is not None and (latent := self.missing[rows]).any():
@@ -105,7 +105,7 @@ class Imputer:
         return w
 
     def upto(self, count: int) -> Imputations:
-        """At least ``count`` completions, unless one is exact."""
+        """At least ``count`` imputations, unless one is exact."""
         one = self.one
         if not one.is_conjugate and count > len(self.root):
             self._extend(len(self.root), count)

@@ -1,4 +1,4 @@
-"""A class's own rows, taken out of its completions again. ``rows`` are positions in the class."""
+"""A class's own rows, taken out of its imputations again. ``rows`` are positions in the class."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -49,8 +49,10 @@ def each_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> E
 
 
 def _censored_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> Estimate:
-    """A harmonic mean needs an unbiased 1 / term. One over the mean of two walks is that, if one
-    of them goes through the values that the chain drew, as in conditional particle filters.
+    """One over the mean of two GHK paths is the unbiased 1 / term that a harmonic mean needs.
+
+    One of the two goes through the values that the chain drew, as in conditional particle filters
+    (Andrieu, Doucet & Holenstein 2010).
     """
     assert imputer.bounds is not None
     whole = imputer.upto(count)
@@ -73,10 +75,10 @@ def _censored_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int)
 
 
 def all_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> Imputations:
-    """The completions with these rows taken out together, and weighted to be that fold's.
+    """The imputations with these rows taken out together, and weighted to be that fold's.
 
-    The weight is the density of the rows' gaps and Student weights under one fixed fit, over the
-    density of the completed rows given the others.
+    The weight is the density of the rows' missing values and Student weights under one fixed fit,
+    over the density of the imputed rows given the others.
     """
     whole = imputer.upto(count)
     root = whole.root[:count]
@@ -100,7 +102,7 @@ def all_left_out(imputer: Imputer, rows: Int[np.ndarray, "m"], count: int) -> Im
 
 
 def _log_evidence(root: Float[np.ndarray, "L p p"], first: int, df: float) -> np.ndarray:
-    """The log marginal likelihood of completed rows, up to what all completions share."""
+    """The log marginal likelihood of imputed rows, up to what all imputations share."""
     logs = np.log(np.einsum("lii->li", root))
     return (root.shape[-1] - first) * logs[:, :first].sum(axis=1) + df * logs[:, first:].sum(axis=1)
 

@@ -1,4 +1,4 @@
-"""Rows with gaps under L Gaussian roots at once. The roots are the last axis of every array."""
+"""Incomplete rows in L conjugate posteriors at once, which are the last axis of every array."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -34,7 +34,7 @@ class Roots:
 def tiles(
     missing: Bool[np.ndarray, "n p"], lanes: int
 ) -> Iterator[tuple[Int[np.ndarray, "m"], Int[np.ndarray, "m k"]]]:
-    """Rows that have the same number of gaps, a few at a time, and the columns of those gaps."""
+    """Rows that lack equally many traits, a few at a time, and the columns that they lack."""
     counts = missing.sum(axis=1)
     step = max(TILE // (lanes * missing.shape[1]), 1)
     for k in np.unique(counts):
@@ -56,10 +56,12 @@ class Removed(NamedTuple):
 class Observed:
     """What the roots make of the traits that some rows have. ``w`` holds 0 in its ``latent``.
 
-    With P the precision, C C' its block on a row's gaps and b = C^-1 (P w) on them, integrating the
-    gaps out takes |b|^2 off the squared distance and adds log det C to half the scale's.
+    With P the precision, C C' its block on a row's missing values and b = C^-1 (P w) on them,
+    integrating the missing values out takes |b|^2 off the squared distance and adds log det C to
+    half the scale's.
 
-    A row may differ from root to root. It may first be ``removed`` from them, if it has gaps.
+    A row may differ from root to root. It may first be ``removed`` from them, if it has missing
+    values.
     """
 
     def __init__(
@@ -120,7 +122,7 @@ class Observed:
         return gain * pull[:, None] * pull
 
     def drawn(self, noise: Float[np.ndarray, "k m L"]) -> Float[np.ndarray, "k m L"]:
-        """The gaps' values, C'^-1 (noise - b). Standard normal noise gives a conditional draw."""
+        """The imputed values, C'^-1 (noise - b). Standard normal noise gives a conditional draw."""
         values = noise - self.b
         for j in reversed(range(self.k)):
             row = self.factor[j, : j + 1][:, self.pattern]

@@ -1,4 +1,4 @@
-"""Means over completions, with their standard errors."""
+"""Means over imputations, with their standard errors."""
 
 from typing import NamedTuple
 
@@ -54,7 +54,7 @@ def _shares(log_terms: Float[np.ndarray, "m L"]) -> tuple[np.ndarray, np.ndarray
 def weighted_mean(
     log_terms: Float[np.ndarray, "m L"], log_weights: Float[np.ndarray, "#m L"]
 ) -> Estimate:
-    """The mean of the terms over completions, whose batches take turns."""
+    """The mean of the terms over imputations, whose batches take turns."""
     m, count = log_terms.shape
     if count == 1:
         return Estimate(log_terms[:, 0], np.zeros(m))
@@ -75,7 +75,7 @@ def mean_of(
     own_weight: Float[np.ndarray, "n #L"] | None = None,
     bounds: Bounds | None = None,
 ) -> Estimate:
-    """Each row's likelihood from ``count`` completions.
+    """Each row's likelihood from ``count`` imputations.
 
     With ``own_weight`` each row is left out of the class, which makes the mean a harmonic one.
     """

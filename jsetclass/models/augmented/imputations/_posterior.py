@@ -1,4 +1,4 @@
-"""A fitted family that predicts from completions."""
+"""A fitted family that predicts from imputations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -52,7 +52,7 @@ def censored_in_closed_form(
     bounds: Bounds,
     progress: Progress,
 ) -> Likelihood:
-    """The likelihoods of rows with bounds, in classes that needed no completing themselves."""
+    """The likelihoods of censored rows, in classes that needed no imputing themselves."""
     each = [Imputations.of_closed_form(classes, c) for c in range(len(counts))]
     return _means(each, counts, MOST_GHK_PATHS, rows, bounds, progress)
 

@@ -1,4 +1,4 @@
-"""Degrees of freedom for completions, with the rare values over-represented.
+"""Degrees of freedom for imputations, with the rare values over-represented.
 
 A far row's density falls like a power nu of its distance, so it comes almost wholly from values of
 nu that a chain may never visit. Given a draw of the other parameters, nu is drawn again from a

@@ -1,4 +1,4 @@
-"""Means over few completions, and over more wherever the error could move a probability."""
+"""Means over few imputations, and over more wherever the error could move a probability."""
 
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -23,20 +23,20 @@ from jsetclass.models.augmented.imputations._means import Estimate
 FEW_CLASSES = 16
 # Work goes on until no likelihood adds more than this to the standard error of a probability.
 WANTED_ERROR = 0.003
-# Dear work, which is a fresh chain or more completions than many, needs this many times that error.
+# Dear work, which is a fresh chain or more imputations than many, needs this many times that error.
 URGENT = 2.0
 MANY_IMPUTATIONS = 2048
 CELLS_AT_ONCE = 2**18
 
 
-# Estimates class c at some rows, from so many completions.
+# Estimates class c at some rows, from so many imputations.
 Estimator: TypeAlias = Callable[[int, Int[np.ndarray, "m"], int], Estimate]
 
 
 class Refiner:
     """The likelihoods of n rows as they are worked out. A row's do not depend on the other rows.
 
-    ``most`` is how many completions each class can give. ``used`` is how many each cell has had.
+    ``most`` is how many imputations each class can give. ``used`` is how many each cell has had.
     A cell that is not ``wanted`` must keep the likelihood 0, with no error.
     """
 
@@ -91,7 +91,7 @@ class Refiner:
             wanted = urgency > 1
             wanted &= (self.used[rows] < MANY_IMPUTATIONS) | (urgency > URGENT)
             wanted &= self.used[rows] < self.most
-            advance = stage(progress, "more completions", int(wanted.sum()))
+            advance = stage(progress, "more imputations", int(wanted.sum()))
             cells = [(int(c), rows[wanted[:, c]]) for c in np.flatnonzero(wanted.any(axis=0))]
             for done in side_by_side(lambda cells: self._more(estimate, *cells), cells):
                 advance(done)

@@ -1,4 +1,4 @@
-"""The Student-t's density given a completion, with the new row's own weight integrated out.
+"""The Student-t's density given an imputation, with the new row's own weight integrated out.
 
 A row of weight w has the closed form's t, with 1/w + h in place of 1 + h. With s = log w and D
 its squared distance, what depends on s is

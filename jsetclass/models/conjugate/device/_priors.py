@@ -179,8 +179,9 @@ def priors_without(
 
 
 class BatchLayout(NamedTuple):
-    """``rows`` is the rectangle, with n for padding. Row i lies at rows[batch[i], place[i]].
+    """Which rows share a prior: the host's batches, as a rectangle of row numbers.
 
+    ``rows`` is the rectangle, with n for padding. Row i lies at rows[batch[i], place[i]].
     Where each row is a batch, the table as it lies is the rectangle, and there is no ``place``.
     """
 

@@ -153,7 +153,7 @@ class CustomDraws:
             )
         return CustomDensity(self.values, code)
 
-    def outline(self) -> ClosedForm:
+    def surrogate(self) -> ClosedForm:
         n_classes, n_rows, width = self.examples.shape
         overall = self.examples.reshape(-1, width).var(axis=0)
         variance = self.examples.var(axis=1) + np.where(overall > 0, overall / 100, 1)
