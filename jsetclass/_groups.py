@@ -40,7 +40,7 @@ def stratified_split(y: Int[np.ndarray, "n"], groups: Groups, count: int) -> Int
 
 
 def design_effect(values: Float[np.ndarray, "n"], groups: Groups) -> float:
-    """How many rows are worth one independent row: 1 + (m - 1) * rho.
+    """How many rows are worth one independent row: 1 + (m - 1) * rho (Kish 1965).
 
     rho is the correlation of ``values`` within groups, by analysis of variance, and m the size of
     a typical row's group.

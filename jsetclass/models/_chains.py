@@ -32,7 +32,8 @@ class Sampler(NamedTuple):
 class Health(NamedTuple):
     """For each class: its worst R-hat, least effective sample size, and divergences.
 
-    R-hat is the split one, or for many short chains the nested one.
+    R-hat is the split one (Gelman et al., Bayesian Data Analysis, third edition, section 11.4), or
+    for many short chains the nested one.
     """
 
     r_hat: np.ndarray

@@ -24,7 +24,10 @@ TRUSTED, CLOSED_FORM, SMOOTHED, REFITTED, DOUBTFUL = range(5)
 
 
 def batch_error(excess: Float[Array, "B *cells"], xp: ModuleType) -> Float[Array, "*cells"]:
-    """The standard error of the log of a mean, from each batch's share of it less its fair one."""
+    """The standard error of the log of a mean, by batch means (Geyer 1992).
+
+    ``excess`` is each batch's share of the mean, less its fair one.
+    """
     return xp.sqrt(xp.sum(excess**2, axis=0) * len(excess) / (len(excess) - 1))
 
 

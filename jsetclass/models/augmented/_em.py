@@ -1,6 +1,7 @@
 """A rough fit by EM, for data with missing values, censoring or heavy tails.
 
-It supplies the default prior and the coordinates that the samplers work in. No likelihood is ever
+It follows Dempster, Laird & Rubin (1977), and for the Student-t Lange, Little & Taylor (1989). It
+supplies the default prior and the coordinates that the samplers work in. No likelihood is ever
 computed from its filled-in rows.
 """
 

@@ -190,7 +190,7 @@ def _means(
     """Each stratum's mean as the others predict it, and that prediction's variance.
 
     A mean is the sum of normal effects of its class, its level and its own. The last two variances
-    are fitted by MacKay's rule. ``precision`` is that of the rows' mean, and 0 with no rows.
+    are fitted by MacKay's (1992) rule. ``precision`` is that of the rows' mean, and 0 with no rows.
     """
     batch, n_levels, _, d = means.shape
     identity = np.eye(n_levels)

@@ -1,6 +1,7 @@
 """The normal-inverse-Wishart model: its prior, and its sufficient statistics.
 
-Both are Gram matrices of rows w = (1, v - origin), so the posterior is their sum.
+Both are Gram matrices of rows w = (1, v - origin), so the posterior is their sum (Gelman et al.,
+Bayesian Data Analysis, third edition, section 3.6, gives the usual form).
 """
 
 from collections.abc import Iterable

@@ -33,7 +33,7 @@ class Distance(NamedTuple):
         return np.where(self.k > 0, special.fdtrc(self.k, self.v, self.statistic), 1.0)
 
     def score(self) -> Float[np.ndarray, "*cells"]:
-        """The statistic's cube root, scaled to be about standard normal (Wilson and Hilferty).
+        """The cube root, scaled to be about standard normal (Wilson & Hilferty 1931).
 
         Unlike the tail, it goes on growing in a class of few rows, which would else excuse any row.
         """
@@ -94,7 +94,7 @@ class Position(NamedTuple):
         tiny = np.finfo(float).eps
         distance = self.ratio * (1 + self.leverage)
         stays = np.maximum(1 - weight * self.leverage, tiny)
-        # By Sherman and Morrison, this is the share of det(scale) that is left.
+        # By Sherman & Morrison (1950), this is the share of det(scale) that is left.
         share = np.maximum(1 - weight * distance / stays, tiny)
         return self._replace(
             leverage=self.leverage / stays,

@@ -1,7 +1,8 @@
 """The mean and covariance of a normal row that is censored, by expectation propagation.
 
-Each bound is replaced by a normal *site* that gives its cell the mean and variance that the bound
-would (Cunningham, Hennig & Lacoste-Julien, arXiv 1111.6832). With one censored cell that is exact.
+Following Minka (2001), each bound is replaced by a normal *site* that gives its cell the mean and
+variance that the bound would (Cunningham, Hennig & Lacoste-Julien, arXiv 1111.6832). With one
+censored cell that is exact.
 """
 
 from typing import NamedTuple

@@ -76,7 +76,8 @@ def truncated_moments(a: Values, b: Values) -> tuple[Values, Values]:
 class TruncatedT(NamedTuple):
     """Very nearly Student's t between a and b, with a density that is known exactly.
 
-    It is the law of t for which z = sign(t) sqrt(c log(1 + t^2 / v)) is normal, with c = v - 1/2.
+    It is the law of t for which z = sign(t) sqrt(c log(1 + t^2 / v)) is normal, with c = v - 1/2
+    (Wallace 1959).
     The t's own quantiles cost many times as much, and fail far out.
     """
 

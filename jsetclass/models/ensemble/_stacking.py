@@ -1,7 +1,8 @@
 """The candidates' weights: those >= 0 with the least summed log loss + RIDGE * |w - w0|^2.
 
 w0 gives all candidates alike half a model's weight, which is what a table gets that says nothing.
-The problem is convex, and each Newton step is a non-negative least-squares problem.
+The problem is convex, and each Newton step is a non-negative least-squares problem (Lawson &
+Hanson 1974).
 """
 
 from typing import NamedTuple

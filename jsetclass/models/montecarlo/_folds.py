@@ -72,14 +72,14 @@ def with_estimates(first_pass: Likelihood, estimates: list[FoldEstimate]) -> Lik
 def _smooth_tile(
     log_weights: Float[Array, "T L"], _: None
 ) -> tuple[Float[Array, "T L"], Float[Array, "T"]]:
-    """Pareto-smoothed log weights, and the shape k of each fold's tail."""
+    """Pareto-smoothed log weights (Vehtari et al., arXiv 1507.02646), and each tail's shape k."""
     from blackjax.diagnostics import psis_weights
 
     return jax.vmap(psis_weights)(log_weights)
 
 
 def largest_pareto_k(n_draws: int) -> float:
-    """Fewer draws can only carry a lighter tail (Vehtari et al., arXiv 1507.02646)."""
+    """Fewer draws can only carry a lighter tail."""
     return min(1 - 1 / np.log10(n_draws), 0.7)
 
 

@@ -2,7 +2,8 @@
 
 Whiten by the Cholesky factor of a class's posterior Gram matrix, and write the draw as a lower
 triangular root b of the precision, beside the mean's coefficients in the same units. The posterior
-density is then exp(-|b|^2 / 2) times a power of each diagonal entry (Bartlett's decomposition).
+density is then exp(-|b|^2 / 2) times a power of each diagonal entry (Bartlett's
+decomposition; see Smith & Hocking 1972).
 """
 
 from dataclasses import dataclass

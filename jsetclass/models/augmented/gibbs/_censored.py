@@ -39,8 +39,8 @@ def moved_within(
 ) -> Offsets:
     """How far each cell moves, one trait after another. A unit adds its image to the residual.
 
-    A cell is drawn evenly from where its density is above a random share of the present one (Neal's
-    slice sampler). That is exact, and needs no quantile, which float32 loses in the tails.
+    A cell is drawn evenly from where its density is above a random share of the present one (slice
+    sampling; Neal 2003). That is exact, and needs no quantile, which float32 loses in the tails.
     """
 
     def move(residual: Array, trait: tuple[Array, ...]) -> tuple[Array, jax.Array]:

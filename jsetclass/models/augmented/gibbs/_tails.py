@@ -1,8 +1,8 @@
 """The Student-t's degrees of freedom and overall scale, with the rows' weights integrated out.
 
 Given the weights both are pinned down, so drawing them in turn with the weights would crawl. They
-are drawn on a short grid instead, along a random line through their present values. The grid is
-placed at random, which keeps the step exact.
+are drawn on a short grid instead, along a random line through their present values. Unlike that
+of griddy Gibbs (Ritter & Tanner 1992), the grid is placed at random, which keeps the step exact.
 """
 
 from typing import NamedTuple

@@ -52,7 +52,7 @@ def noise_for(
 
 
 def gamma(shape: Float[Array, "*n"], noise: Noise) -> Float[Array, "*n"]:
-    """Gamma(shape), by Marsaglia and Tsang's method at shape + 1, with no loop.
+    """Gamma(shape), by the method of Marsaglia & Tsang (2000) at shape + 1, with no loop.
 
     JAX's own loops for each number, which is many times slower on a CPU. Two tries both fail for
     at most 1 number in 1,000. That one takes a third untested, whose law is within 3% of right.

@@ -2,7 +2,8 @@
 
 A far row's density falls like a power nu of its distance, so it comes almost wholly from values of
 nu that a chain may never visit. Given a draw of the other parameters, nu is drawn again from a
-grid: mostly by its posterior and sometimes evenly, with a weight that makes up for that.
+grid: mostly by its posterior and sometimes evenly, with a weight that makes up for that. This is
+defensive importance sampling (Hesterberg 1995).
 """
 
 import numpy as np

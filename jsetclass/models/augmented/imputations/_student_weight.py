@@ -96,7 +96,10 @@ def _on_grids(cells: _Integrand, numbers: Int[np.ndarray, "cells"]) -> Iterator[
 
 
 def _quadratures(cells: _Integrand) -> Iterator[_Nodes]:
-    """Gauss-Hermite around a clear mode. Bent as for the log of a gamma variable, six nodes do."""
+    """Gauss-Hermite around a clear mode (Liu & Pierce 1994).
+
+    Bent as for the log of a gamma variable, six nodes are enough.
+    """
     unclear = np.ones(len(cells.h), bool)
     step = NUMBERS_AT_ONCE // len(NODES)
     for start in range(0, len(unclear), step):

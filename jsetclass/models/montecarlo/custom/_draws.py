@@ -165,6 +165,7 @@ class CustomDraws:
         )
 
     def outlier_p_values(self, rows: Rows) -> np.ndarray:
+        """Posterior predictive p-values (Gelman, Meng & Stern 1996) of each row's surprise."""
         densities = self._density()
         scores = engine.map_rows(_surprise_tile, rows, densities, 16 * SCORE_DRAWS * rows.shape[1])
         p = np.empty(scores.shape)
