@@ -12,9 +12,7 @@ from scipy import optimize, special, stats
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass._groups import shuffled
-from jsetclass.models.ensemble import _candidates, _stacking, _tiles
-from jsetclass.models.ensemble._members import scores
+from jsetclass.models.ensemble import _candidates, _fit, _folds, _stacking, _tiles
 from jsetclass.models.ensemble._view import View, fit_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
@@ -191,19 +189,26 @@ def test_scattered_gaps_are_calibrated_and_covered_where_rare_patterns_share_a_t
     np.testing.assert_array_equal(clf.predict_p_values(new) > 0.05, clf.predict_set(new))
 
 
-def test_a_rows_fold_has_seen_nothing_of_its_group():
-    """The rest of its group moves far, and no candidate's score of it changes."""
+@pytest.mark.parametrize("all_are_weighed", [True, False])
+def test_a_groups_fold_is_a_fit_on_the_other_groups(all_are_weighed, monkeypatch):
+    """Real weights rest on nested folds, so these only count the rows that they were shown.
+
+    Rows past those that are weighed get their folds by another path.
+    """
+
+    def counted(scored, share, start=None):
+        seen = np.count_nonzero(share) if all_are_weighed else 200
+        return np.full(len(scored.lead), seen / 2000)
+
+    monkeypatch.setattr(_fit, "best_weights", counted)
+    if not all_are_weighed:
+        monkeypatch.setattr(_folds.FoldedRows, "_trial_rows", lambda *_: 100)
     groups = np.arange(len(Y)) // 3 % 8
-    moved = X.copy()
-    moved[1:][groups[1:] == 0] *= 5
-    first = shuffled(len(Y)) == 0
-    found = []
-    for rows in (X, moved):
-        held = models.fit(rows, Y, family="auto", groups=groups)[0].product.held
-        inside = held.fold == held.fold[first]
-        assert inside.sum() == 30
-        found.append([score for _, score in scores(held.learners(~inside), held.rows[first])])
-    np.testing.assert_allclose(*found, atol=2e-3)
+    out = groups == 5
+    found = models.fit(X, Y, family="auto", groups=groups)[1].log_f[out]
+    others = models.fit(X[~out], Y[~out], family="auto", groups=groups[~out])[0]
+    expected = others.log_likelihood(X[out]).log_f
+    np.testing.assert_allclose(*special.log_softmax([found, expected], axis=2), atol=2e-3)
 
 
 def test_repeated_animals_with_no_signal_are_not_recognised():
