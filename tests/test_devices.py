@@ -12,7 +12,9 @@ import numpyro
 import numpyro.distributions as dist
 import oracles
 import pytest
+import stored_cases
 from joblib import Parallel, delayed
+from stored_cases import counts
 
 import jsetclass as jsc
 from jsetclass import models, rewards, tuning
@@ -22,7 +24,7 @@ from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.augmented.gibbs import _chains, _packing, _sampler, _shapes
 from jsetclass.models.data import Bounds, Dataset
-from jsetclass.models.montecarlo import _elliptical, _mean, _normal_mean, _nuts, diagonal_powers
+from jsetclass.models.montecarlo import _nuts, diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
 from jsetclass.models.montecarlo.custom import CustomProblems
 
@@ -76,22 +78,11 @@ def gibbs_chain():
     return run, (np.zeros(2, np.uint32),)
 
 
-def loo_tile(nu, mean):
-    def run(rows, own, root):
-        frame = _elliptical.Frame(np.zeros((2, 3, 2)), np.ones((2, 3, 3)))
-        density = _elliptical.density_of(frame, root, np.zeros((2, 50)), nu, 3.0)
-        return _mean._mean_tile((rows, own), (density, mean))[:2]
-
-    return run, (np.zeros((8, 3, 2)), np.zeros(8, int), np.ones((2, 50, 3, 4)))
-
-
 KERNELS = {
     "likelihood": lambda: (
         models.gaussian_log_likelihood,
         (PROBA, np.ones((2, 50, 3)), np.ones((2, 50, 3, 3))),
     ),
-    "normal loo": lambda: loo_tile(None, _normal_mean.quick_mean),
-    "student loo": lambda: loo_tile(np.ones((2, 50)), _mean.stable_mean),
     "grid": lambda: (tuning.grid, (PROBA, Y, BLOCKS, np.ones(4), np.ones(9), np.ones(3))),
     "composite": lambda: (rewards.Composite(0.1, 0.2, BLOCKS).decide, (PROBA,)),
     "size": lambda: (rewards.Utility.f_beta(3).decide, (PROBA,)),
@@ -103,14 +94,38 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", KERNELS)
-def test_kernels_lower_for_accelerators_in_float32_and_full_precision(name):
-    function, arguments = KERNELS[name]()
+def assert_suits_accelerators(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "f64>" not in text
     assert "callback" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_lower_for_accelerators_in_float32_and_full_precision(name):
+    function, arguments = KERNELS[name]()
+    assert_suits_accelerators(function, *arguments)
+
+
+@pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
+@pytest.mark.parametrize(
+    ("family", "kernels"),
+    [("normal", {"_tile", "_draws_tile"}), (counts, {"_mean_tile", "_draws_tile", "_smooth_tile"})],
+)
+def test_the_kernels_that_a_fit_runs_lower_for_accelerators(family, kernels, monkeypatch):
+    calls = {}
+
+    def spy(kernel, rows, shared, *sizes):
+        calls[kernel.__name__] = (kernel, rows, shared)
+        return _tiles.map_rows(kernel, rows, shared, *sizes)
+
+    monkeypatch.setattr(jsc._engine, "map_rows", spy)
+    rows = stored_cases.X[stored_cases.TRAITS].round()
+    models.fit(rows, np.arange(45) % 3, family=family, groups=np.arange(45), **stored_cases.SHORT)
+    assert set(calls) == kernels
+    for call in calls.values():
+        assert_suits_accelerators(*call)
 
 
 GIBBS_FIT = """
