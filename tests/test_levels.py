@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import oracles
 import pandas as pd
+import plain_levels
 import pytest
 from scipy import special
 
@@ -13,7 +14,6 @@ import jsetclass as jsc
 from benchmarks import spread
 from jsetclass import models
 from jsetclass.estimators import kept_table
-from jsetclass.models.conjugate import _empirical_bayes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Bayes = partial(jsc.BayesSetClassifier, covariance_by="age", inference="exact", progress=False)
@@ -37,36 +37,21 @@ def softmax(log_f):
     return special.softmax(log_f, axis=1)
 
 
-def test_each_stratum_is_scipys_t_under_its_own_prior():
-    X, y, level = arrays()
+@pytest.mark.parametrize(("seed", "n"), [(0, 45), (1, 14), (2, 300)])
+def test_each_stratum_is_scipys_t_under_the_plain_recipes_prior(seed, n):
+    X, y, level = arrays(seed, n)
+    X = X * [1, 30, 0.01] + np.roll(X, 1, axis=1) * (y[:, None] == 1) * [1, 30, 0.01]
     model = fit(X, y, level)[0]
+    priors = plain_levels.level_priors(X, y, level, 3)
+    for name in oracles.Prior._fields:
+        expected = [getattr(prior, name) for prior in priors]
+        np.testing.assert_allclose(getattr(model.prior, name), expected, 1e-6, err_msg=name)
     for at in range(3):
         found = model.log_likelihood(X[:6], np.full(6, at)).log_f
         for c in range(3):
-            prior = oracles.Prior(*(field[3 * at + c] for field in model.prior[:4]))
             own = X[(y == c) & (level == at)]
-            np.testing.assert_allclose(found[:, c], oracles.niw_log_predictive(X[:6], own, prior))
-
-
-def test_a_stratums_mean_is_what_the_others_predict(monkeypatch):
-    monkeypatch.setattr(_empirical_bayes, "MACKAY_ROUNDS", 1)
-    monkeypatch.setattr(_empirical_bayes, "STRATUM_VARIANCE", 0.15)
-    rng = np.random.default_rng(1)
-    means = rng.normal(size=(12, 2))
-    precision = rng.integers(0, 5, 12) * 1.0
-    level, c = np.divmod(np.arange(12), 4)
-    shared = 2.0 * (level[:, None] == level) + 2.0 * (c[:, None] == c)
-    found = _empirical_bayes._means(
-        means.reshape(1, 3, 4, 2), precision.reshape(1, 3, 4), np.array([2.0])
-    )
-    doubt = []
-    for j in range(12):
-        rest = np.flatnonzero((precision > 0) & (np.arange(12) != j))
-        noisy = shared[np.ix_(rest, rest)] + np.diag(0.3 + 1 / precision[rest])
-        weights = np.linalg.solve(noisy, shared[rest, j])
-        np.testing.assert_allclose(found[0].reshape(12, 2)[j], weights @ means[rest])
-        doubt.append(shared[j, j] - weights @ shared[rest, j])
-    assert np.ptp(found[1].ravel() - doubt) < 1e-9
+            expected = oracles.niw_log_predictive(X[:6], own, priors[3 * at + c])
+            np.testing.assert_allclose(found[:, c], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(45) // 2])

@@ -1,8 +1,8 @@
 """A blocked Gibbs sampler for the normal and Student-t families.
 
-It is monotone data augmentation (Liu 1995): it draws only those missing values that keep a class's
-pattern from being monotone. ``_sweep`` is one step, ``_chains`` runs many, and ``_sampler`` is what
-a fit calls. ``_shapes`` and ``_packing`` lay ragged classes out in arrays of one shape.
+It is monotone data augmentation (Li 1988; Liu 1993): it draws only the missing values that keep a
+class's pattern from being monotone. ``_sweep`` is one step, ``_chains`` runs many, and ``_sampler``
+is what a fit calls. ``_shapes`` and ``_packing`` lay ragged classes out in arrays of one shape.
 """
 
 from jsetclass.models.augmented.gibbs._sampler import GIBBS_WARMUP, Gibbs
