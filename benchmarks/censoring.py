@@ -1,8 +1,8 @@
 """Intervals beside the habits that they replace: python -m benchmarks.censoring [--tables T]
 
 Simulated classes have correlated normal traits. Values under a trait's detection limit are then
-written as "<limit", as the limit's half, as a midpoint, or as a gap. Each is fitted, and scored on
-new rows that are written alike.
+written as "<limit", as the limit's half, as a midpoint, or as a missing value. Each is fitted, and
+scored on new rows that are written alike.
 """
 
 import argparse
@@ -23,7 +23,7 @@ HABITS: dict[str, Callable[[float, float], object]] = {
     "bounds": lambda limit, least: f"<{limit!r}",
     "midpoint": lambda limit, least: (least + limit) / 2,
     "half the limit": lambda limit, least: limit / 2,
-    "gap": lambda limit, least: np.nan,
+    "missing": lambda limit, least: np.nan,
 }
 
 

@@ -1,10 +1,10 @@
-"""Gaps and heavy tails: python -m benchmarks.field_data TASK FILE --label COL
+"""Missing values and heavy tails: python -m benchmarks.field_data TASK FILE --label COL
 
 ``accuracy`` compares both samplers with long plain Gibbs chains. ``speed`` times
 ``inference="auto"`` beside a plain Gibbs sampler of equal accuracy, and beside an earlier release.
 ``size`` times one fit beside the penguins' first NUTS fit. ``growth`` takes no file, and times ten
-times the rows and the patterns of gaps. FILE can be the word "slips", for simulated rows with gaps
-and tenfold entry errors.
+times the rows and the patterns of missing values. FILE can be the word "slips", for simulated rows
+with missing values and tenfold entry errors.
 """
 
 import argparse
@@ -178,7 +178,7 @@ def size(X: np.ndarray, y: np.ndarray, family: str) -> None:
 
 
 def growth(family: str) -> None:
-    """Simulated rows of 4 classes and 10 traits. A fifth of them have two to four gaps."""
+    """Simulated rows of 4 classes and 10 traits. A fifth of them have two to four missing values."""
     rng = np.random.default_rng(0)
     masks = np.unique(rng.random((5000, 10)).argsort() < rng.integers(2, 5, (5000, 1)), axis=0)
     masks = rng.permutation(masks)

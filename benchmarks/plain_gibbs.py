@@ -1,4 +1,4 @@
-"""A textbook Gibbs sampler in NumPy, for one class with gaps or heavy tails.
+"""A textbook Gibbs sampler in NumPy, for one class with missing values or heavy tails.
 
 It is the peer of the benchmarks and the oracle of the tests, so it shares no code with jsetclass.
 Its chains run side by side, each under its own prior and without its own rows.
@@ -71,7 +71,7 @@ def _drawn_nu(
 def imputations(
     X: np.ndarray, kept: np.ndarray, prior: Posterior, heavy: bool, rng: np.random.Generator
 ) -> Iterator[Posterior]:
-    """The posterior given each sweep's completion. ``kept`` (chains, rows) is 1 or 0."""
+    """The posterior given each sweep's imputation. ``kept`` (chains, rows) is 1 or 0."""
     chains, d = prior.mean.shape
     parts = _patterns(X)
     seen = np.sum(~np.isnan(X), axis=1)
@@ -84,7 +84,8 @@ def imputations(
         covariance = _covariance(posterior, rng)
         inverses = [np.linalg.inv(covariance[:, has[:, None], has]) for _, has, _ in parts]
 
-        # The mean is drawn with the gaps integrated out, or it would crawl in a rare trait.
+        # The mean is drawn with the missing values integrated out, or it would crawl in a rare
+        # trait.
         precision = prior.kappa[:, None, None] * np.linalg.inv(covariance)
         pull = precision @ prior.mean[..., None]
         for (own, has, _), inverse in zip(parts, inverses, strict=True):
@@ -113,7 +114,7 @@ def imputations(
 def log_predictive(
     posterior: Posterior, X: np.ndarray, nodes: int, own: np.ndarray | None = None
 ) -> np.ndarray:
-    """Each chain's t at rows that share their gaps: X is (1 or chains, rows, d).
+    """Each chain's t at rows that share their missing values: X is (1 or chains, rows, d).
 
     Rows that are the class's ``own``, by their numbers in it, are first taken out of it.
     """

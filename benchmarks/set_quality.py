@@ -1,7 +1,8 @@
 """Log loss, set size and fit time beside tuned peers: python -m benchmarks.set_quality [FOLDER]
 
-It runs scikit-learn's tables, the penguins, and those of ``FILES`` that FOLDER has. Rows with gaps
-are left out, since most peers take none. All methods get one core, where the system allows that.
+It runs scikit-learn's tables, the penguins, and those of ``FILES`` that FOLDER has. Rows with
+missing values are left out, since most peers take none. All methods get one core, where the system
+allows that.
 """
 
 import argparse

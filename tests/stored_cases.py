@@ -43,7 +43,7 @@ X, Y = birds(0, 45)
 HELD, HELD_Y = birds(1, 30)
 NEW = birds(2, 9)[0]
 ANIMALS = np.arange(45) % 15
-GAPPY = X[TRAITS].mask(np.arange(90).reshape(45, 2) % 11 == 0)
+INCOMPLETE = X[TRAITS].mask(np.arange(90).reshape(45, 2) % 11 == 0)
 
 
 def with_intervals(rows):
@@ -93,7 +93,7 @@ def by_array():
 
 def with_bounds():
     settings = {"resolution": {"wing": 0.1}, "detection_limit": {"bill": 10}} | SHORT
-    with jsc.memory_budget("1MB"):  # for few completions, and so a small file
+    with jsc.memory_budget("1MB"):  # for few imputations, and so a small file
         return bayes(with_intervals(X), inference="gibbs", **settings)
 
 
@@ -103,7 +103,7 @@ PRIOR = jsc.models.Prior(mean=np.array([16.0, 11.0]), kappa=0.1, df=5, scale=4 *
 SAVED = {
     "exact": lambda: bayes(temperature="auto", outlier_level=0.01, allow_empty=False),
     "nuts": lambda: bayes(inference="nuts", **SHORT),
-    "gaps": lambda: bayes(GAPPY, inference="nuts", **SHORT),
+    "gaps": lambda: bayes(INCOMPLETE, inference="nuts", **SHORT),
     "student": lambda: bayes(inference="nuts", family="student", **SHORT),
     "own": lambda: bayes(X[TRAITS].round(), inference="nuts", family=counts, **SHORT),
     "covariates": lambda: bayes(X, covariates=["age", "day"]),
@@ -120,7 +120,7 @@ SAVED = {
 PATHS = {name: (genus, "warblers") for name, genus in BLOCKS.items()}
 SINCE_FORMAT_2 = {
     "gibbs": lambda: bayes(inference="gibbs", **SHORT),
-    "auto": lambda: bayes(GAPPY.assign(age=X["age"]), family="auto", covariates="age"),
+    "auto": lambda: bayes(INCOMPLETE.assign(age=X["age"]), family="auto", covariates="age"),
     "tree": lambda: bayes(eps=0.5).retune(blocks=PATHS, eps=(0.25, 0.5)),
     "tree-reward": lambda: bayes(reward=rewards.Tree([0.1, 0.2, 0.4], [[0, 1, 1], [0, 0, 0]])),
     "adaptive": lambda: bayes(reward=rewards.Adaptive(None, 0.01, 2), guarantee="marginal"),

@@ -160,7 +160,7 @@ def test_it_beats_the_normal_and_its_rates_hold_on_new_rows(fitted):
 
 
 @pytest.mark.parametrize("hidden", [[0], [2, 3], [0, 1], [0, 1, 2]])
-def test_new_rows_with_gaps_are_covered_under_weights_of_their_own(fitted, hidden):
+def test_new_rows_with_missing_values_are_covered_under_weights_of_their_own(fitted, hidden):
     new = np.where(np.isin(range(4), hidden), np.nan, NEW)
     assert 0.93 < covered(fitted, new, TRUTH) < 0.995
     proba = fitted.predict_proba(new)
@@ -178,7 +178,9 @@ def test_a_prediction_changes_nothing_that_is_saved():
     assert pickle.dumps(clf) == before
 
 
-def test_scattered_gaps_are_calibrated_and_covered_where_rare_patterns_share_a_trial(monkeypatch):
+def test_scattered_missing_values_are_calibrated_and_covered_where_rare_patterns_share_a_trial(
+    monkeypatch,
+):
     monkeypatch.setattr("jsetclass.models._hidden_traits.patterns_afforded", lambda *_: 2)
     clf = Auto(guarantee="marginal").fit(X, Y)
     new = np.where(np.random.default_rng(13).random(NEW.shape) < 0.4, np.nan, NEW)
@@ -233,7 +235,7 @@ def test_units_and_inference_change_nothing(fitted):
         other.model_.draws()
 
 
-def test_gaps_and_a_covariate_in_the_fitted_rows():
+def test_missing_values_and_a_covariate_in_the_fitted_rows():
     def table(rows, seed):
         rng = np.random.default_rng(seed)
         age = rng.normal(size=len(rows))
@@ -249,8 +251,8 @@ def test_gaps_and_a_covariate_in_the_fitted_rows():
 
 def test_a_class_that_never_has_a_trait_is_not_ruled_out_by_it():
     rows, y = oracles.blobs(np.random.default_rng(9), [80, 80, 80], d=4, gap=4)
-    gappy = np.where((y[:, None] == 2) & (np.arange(4) == 0), np.nan, rows)
-    assert Auto().fit(gappy, y).score(rows[y == 2], y[y == 2]) > 0.95
+    incomplete = np.where((y[:, None] == 2) & (np.arange(4) == 0), np.nan, rows)
+    assert Auto().fit(incomplete, y).score(rows[y == 2], y[y == 2]) > 0.95
 
 
 @pytest.mark.parametrize("counts", [[1, 1, 1], [1, 30, 30], [2, 2, 2]])

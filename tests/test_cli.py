@@ -52,13 +52,13 @@ def folder(tmp_path_factory):
     return folder
 
 
-def test_strangers_and_left_out_rows_are_called_what_they_are(folder):
+def test_outliers_and_left_out_rows_are_called_what_they_are(folder):
     BIRDS[:8].assign(body_mass_g=BIRDS.body_mass_g / 1000).to_csv(folder / "kg.csv", index=False)
     result = run("predict", folder / "fit", folder / "kg.csv")
     found = pd.read_csv(io.StringIO(result.stdout))
     assert found["stranger"].all() and set(found["odd_trait"]) == {"body_mass_g"}
     assert result.stderr.count("warning") == 1
-    assert "8 of 8 rows are strangers" in result.stderr and "column 'body_mass_g';" in result.stderr
+    assert "8 of 8 rows are outliers" in result.stderr and "column 'body_mass_g';" in result.stderr
     flags = ["--label", "true_class", "--block", "species", "--guarantee", "marginal"]
     assert "approximate on cross" in run("tune", folder / "fit/loo_sets.csv", *flags).stdout
 

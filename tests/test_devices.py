@@ -54,7 +54,7 @@ def row_chains():
     return chains(family.target, family.problem(0, np.zeros(0, int))[0])
 
 
-def own_chains():
+def custom_chains():
     def model(x):
         mean = numpyro.sample("mean", dist.Normal().expand([3]).to_event(1))
         numpyro.sample("x", dist.Normal(x[:, ::-1] @ jax.numpy.diag(mean)), obs=x)
@@ -89,7 +89,7 @@ KERNELS = {
     "knapsack": lambda: (rewards.BlockPenalty(lambda k, i, o: i + o, BLOCKS).decide, (PROBA,)),
     "nuts": lambda: chains(NormalTarget(3, 4), diagonal_powers(20, 3)),
     "nuts on rows": row_chains,
-    "nuts on an own model": own_chains,
+    "nuts on a custom model": custom_chains,
     "gibbs": gibbs_chain,
 }
 

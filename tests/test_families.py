@@ -1,4 +1,4 @@
-"""Families with no closed form: gaps, heavy tails, and a user's own model."""
+"""Families with no closed form: missing values, heavy tails, and a user's own model."""
 
 import dataclasses
 import pickle
@@ -95,7 +95,7 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
 
 
 @pytest.fixture(scope="module")
-def gappy_penguins():
+def incomplete_penguins():
     X, y, blocks = jsc.datasets.load_penguins()
     X = X.mask(np.random.default_rng(0).random(X.shape) < 0.2)
     X.loc[y == "Chinstrap_male", "flipper_length_mm"] = np.nan
@@ -103,8 +103,10 @@ def gappy_penguins():
     return X, y, jsc.BayesSetClassifier(blocks, draws=400).fit(X, y)
 
 
-def test_gaps_beat_imputing_the_mean_even_with_a_trait_that_a_class_lacks(gappy_penguins):
-    X, y, clf = gappy_penguins
+def test_missing_values_beat_imputing_the_mean_even_with_a_trait_that_a_class_lacks(
+    incomplete_penguins,
+):
+    X, y, clf = incomplete_penguins
     y = np.searchsorted(clf.classes_, y)
     # Imputing gives away the class that lacks a trait, by its constant value; judge on the others.
     known = clf.classes_[y] != "Chinstrap_male"
@@ -146,11 +148,13 @@ def by_draws_alone(model):
     return dataclasses.replace(model, posterior=Sampled(model.posterior.draws))
 
 
-def test_likelihood_with_gaps_is_the_mean_of_scipys_marginals(heavy_tails, gappy_penguins):
+def test_likelihood_with_missing_values_is_the_mean_of_scipys_marginals(
+    heavy_tails, incomplete_penguins
+):
     new = np.array([[0.5, np.nan], [np.nan, -38.0], [1.0, 2.0], [300.0, 1.0]])
     for model, X in [
         (heavy_tails[1].model_, new),
-        (gappy_penguins[2].model_, gappy_penguins[0].to_numpy()[1:6]),
+        (incomplete_penguins[2].model_, incomplete_penguins[0].to_numpy()[1:6]),
     ]:
         draws = {
             name: value[:, :, 1].reshape(1600, *value.shape[3:])
@@ -175,7 +179,7 @@ def test_likelihood_with_gaps_is_the_mean_of_scipys_marginals(heavy_tails, gappy
         assert np.all(np.abs(completed.log_f[:, 1] - expected) < 4 * error)
 
 
-def test_strangers_under_heavy_tails_and_gaps(heavy_tails):
+def test_outliers_under_heavy_tails_and_missing_values(heavy_tails):
     simulate, clf = heavy_tails
     X = simulate(8000)[0]
     X[::3, 0] = np.nan
@@ -183,21 +187,21 @@ def test_strangers_under_heavy_tails_and_gaps(heavy_tails):
     assert not clf.predict_set([[20.0, 60.0]]).any()
 
 
-def test_a_saved_model_with_draws_predicts_exactly_as_before(gappy_penguins, tmp_path):
-    X, _, clf = gappy_penguins
+def test_a_saved_model_with_draws_predicts_exactly_as_before(incomplete_penguins, tmp_path):
+    X, _, clf = incomplete_penguins
     np.testing.assert_array_equal(
         jsc.load(jsc.save(clf, tmp_path)).predict_proba(X[:20]), clf.predict_proba(X[:20])
     )
 
 
-def test_draws_alone_are_doubted_far_out_where_completions_are_not(gappy_penguins):
-    model = gappy_penguins[2].model_
+def test_draws_alone_are_marked_far_out_where_imputations_are_not(incomplete_penguins):
+    model = incomplete_penguins[2].model_
     for own, status in ((by_draws_alone(model), "doubtful"), (model, "trusted")):
         found = own.log_likelihood(np.array([[45.0, 15, 215, 5000], [90.0, 5, 300, 9000]]))
         assert found.row_status(models.class_proba(found.log_f)).tolist() == ["trusted", status]
 
 
-def test_a_class_with_no_gaps_has_exact_folds_however_far_its_rows():
+def test_a_class_with_no_missing_values_has_exact_folds_however_far_its_rows():
     X, y = oracles.blobs(np.random.default_rng(5), [12, 6], d=2, gap=1)
     X[0] += [7, -7]
     X[1] += [2, 2]
@@ -217,7 +221,7 @@ def counts(x):
 
 
 @pytest.mark.parametrize("grouped", [False, True])
-def test_own_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
+def test_custom_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
     rng = np.random.default_rng(2)
     y = np.repeat([0, 1], [30, 6])
     X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
@@ -277,7 +281,7 @@ class DensityOnly(dist.Normal):
         raise NotImplementedError
 
 
-def test_own_model_that_cannot_simulate_rows_still_marks_strangers():
+def test_custom_model_that_cannot_simulate_rows_still_marks_outliers():
     def model(x):
         numpyro.sample("x", DensityOnly(numpyro.sample("mean", dist.Normal(0, 5)), 1), obs=x)
 
@@ -296,7 +300,11 @@ def one_for_each_row(x):
 @pytest.mark.parametrize(
     ("settings", "gap", "message"),
     [
-        ({"inference": "exact"}, True, "column 1, row 2 is empty.*inference='nuts' takes gaps"),
+        (
+            {"inference": "exact"},
+            True,
+            "column 1, row 2 is empty.*inference='nuts' takes missing values",
+        ),
         ({"family": counts}, True, "NumPyro model needs complete rows"),
         (
             {"inference": "exact", "family": "student"},
@@ -316,7 +324,7 @@ def test_unsupported_combinations_are_refused_by_name(settings, gap, message):
         jsc.BayesSetClassifier(**settings).fit(X, y)
 
 
-def test_a_trait_that_a_class_never_had_makes_no_stranger(gappy_penguins):
+def test_a_trait_that_a_class_never_had_makes_no_outlier(incomplete_penguins):
     X, y, _ = jsc.datasets.load_penguins()
-    p = gappy_penguins[2].predict_outlier_p_values(X[y == "Chinstrap_male"])
+    p = incomplete_penguins[2].predict_outlier_p_values(X[y == "Chinstrap_male"])
     assert np.median(p[:, 3]) > 0.3

@@ -1,4 +1,4 @@
-"""Covariates, strangers, repeated animals and temperature, on simulated data."""
+"""Covariates, outliers, repeated animals and temperature, on simulated data."""
 
 from functools import partial
 
@@ -65,7 +65,7 @@ def test_covariates_by_nuts_match_the_closed_form_and_unseen_categories_are_name
         clf.predict(X.assign(day=np.nan))
 
 
-def test_strangers():
+def test_outliers():
     X, y = oracles.blobs(np.random.default_rng(2), [12_000] * 3, gap=8)
     train = (np.arange(len(y)) % 12 == 0) & (y < 2)
     clf = Exact(outlier_level=0.05, allow_empty=False).fit(X[train], y[train])

@@ -207,7 +207,7 @@ def test_traits_are_chosen_as_their_owner_would(tmp_path):
     traits, reasons = files.pick_traits(table, ["species"], table.labels("species"))
     assert traits == list(kept) and list(reasons) == list(left)
     assert reasons["kind"] == "constant within each class"
-    assert "tarsus" not in files.pick_traits(table, ["species"], gaps=False)[0]
+    assert "tarsus" not in files.pick_traits(table, ["species"], takes_missing=False)[0]
 
 
 def test_slips_among_labels_are_named_and_real_names_are_not():

@@ -99,45 +99,49 @@ def test_wide_chains_side_by_side_do_not_wait_on_each_other():
 
 
 @pytest.fixture(scope="module")
-def gappy():
+def incomplete():
     X, y = oracles.blobs(np.random.default_rng(3), [40, 30], gap=1)
     X[::7, 1], X[3::9, 0] = np.nan, np.nan
     return X, y
 
 
-def test_seeds_progress_and_no_new_compilation(gappy, compilations):
+def test_seeds_progress_and_no_new_compilation(incomplete, compilations):
     stages = {}
 
     def progress(name, done, total):
         stages[name] = stages.get(name, total) - done
 
-    first = models.fit(*gappy, inference="gibbs", seed=5, progress=progress)[1].log_f
+    first = models.fit(*incomplete, inference="gibbs", seed=5, progress=progress)[1].log_f
     assert stages["sampling chains"] == stages["likelihood"] == 0
     with compilations() as seen:
-        again, other = (models.fit(*gappy, inference="auto", seed=seed)[1].log_f for seed in (5, 6))
-        short = models.fit(*gappy, inference="gibbs", draws=33, warmup=7)[0]
+        again, other = (
+            models.fit(*incomplete, inference="auto", seed=seed)[1].log_f for seed in (5, 6)
+        )
+        short = models.fit(*incomplete, inference="gibbs", draws=33, warmup=7)[0]
     np.testing.assert_array_equal(first, again)
     assert 0 < np.abs(models.class_proba(first) - models.class_proba(other)).max() < 0.02
     assert short.draws()["mean"].shape == (4, 33, 2, 3)
     assert not seen
 
 
-def test_short_chains_are_reported(gappy):
+def test_short_chains_are_reported(incomplete):
     with pytest.warns(jsc.JSetClassWarning, match="Gibbs may not have converged"):
-        jsc.BayesSetClassifier(inference="gibbs", draws=10).fit(*gappy)
+        jsc.BayesSetClassifier(inference="gibbs", draws=10).fit(*incomplete)
 
 
 @pytest.mark.slow
-def test_64_bits_give_the_same_probabilities(gappy):
-    narrow = models.fit(*gappy, inference="gibbs", family="student")[1].log_f
+def test_64_bits_give_the_same_probabilities(incomplete):
+    narrow = models.fit(*incomplete, inference="gibbs", family="student")[1].log_f
     with jax.enable_x64(True):
-        model, wide = models.fit(*gappy, inference="gibbs", family="student")
+        model, wide = models.fit(*incomplete, inference="gibbs", family="student")
     assert model.draws()["nu"].dtype == np.float64
     assert np.abs(models.class_proba(narrow) - models.class_proba(wide.log_f)).max() < 0.02
 
 
 @pytest.mark.parametrize("inference", ["auto", "gibbs"])
-def test_complete_normal_rows_get_the_closed_form_and_take_gaps_later(inference, tmp_path):
+def test_complete_normal_rows_get_the_closed_form_and_take_missing_values_later(
+    inference, tmp_path
+):
     X, y = oracles.blobs(np.random.default_rng(4), [30, 20], gap=1)
     exact = jsc.BayesSetClassifier(inference="exact").fit(X, y)
     clf = jsc.load(jsc.save(jsc.BayesSetClassifier(inference=inference).fit(X, y), tmp_path))
@@ -157,8 +161,8 @@ def test_complete_normal_rows_get_the_closed_form_and_take_gaps_later(inference,
 
 
 @pytest.mark.parametrize("family", ["normal", "student"])
-def test_a_gibbs_fit_is_saved_whole(gappy, family, tmp_path):
-    X, y = gappy
+def test_a_gibbs_fit_is_saved_whole(incomplete, family, tmp_path):
+    X, y = incomplete
     clf = jsc.BayesSetClassifier(inference="auto", family=family, draws=200).fit(X, y)
     for copy in (jsc.load(jsc.save(clf, tmp_path)), pickle.loads(pickle.dumps(clf))):
         np.testing.assert_array_equal(copy.predict_proba(X), clf.predict_proba(X))

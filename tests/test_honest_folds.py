@@ -118,7 +118,7 @@ def test_nuts_on_tiny_classes_equals_the_oracle():
 
 @pytest.mark.parametrize(("family", "gaps"), [("normal", 0.12), ("student", 0)])
 @pytest.mark.slow
-def test_gaps_and_heavy_tails_are_close_to_a_new_fit_for_each_fold(family, gaps):
+def test_missing_values_and_heavy_tails_are_close_to_a_new_fit_for_each_fold(family, gaps):
     rng = np.random.default_rng(6)
     X, y = oracles.blobs(rng, [8, 8], d=4, gap=0.4)
     X[rng.random(X.shape) < gaps] = np.nan

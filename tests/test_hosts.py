@@ -87,7 +87,7 @@ def parts(folder, second):
 @pytest.mark.parametrize(
     ("second", "cause"),
     [(np.where(X[1::2] > 2, np.nan, X[1::2]), "missing (NaN)"), (None, "part1.npz")],
-    ids=["a gap", "no file"],
+    ids=["a missing value", "no file"],
 )
 def test_a_fault_on_one_host_stops_both_with_its_cause(tmp_path, second, cause):
     printed = finish(*on_two_hosts(tmp_path / "rates", *parts(tmp_path, second)), code=1)

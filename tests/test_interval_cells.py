@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 import oracles
 import pandas as pd
-import plain_bounds
+import plain_censored
 import pytest
 from matplotlib.figure import Figure
 from scipy import special
@@ -74,10 +74,10 @@ def test_every_way_to_write_a_cell_gives_scipys_probabilities():
         law = (mean, scale * (kappa + 1) / (kappa * (df - 2)), df - 2)
         for i, (low, high) in enumerate(ends):
             row = np.array([68, low, -INF]), np.array([68, high, INF])
-            expected[i, c] = plain_bounds.scipy_box(*row, *law)
+            expected[i, c] = plain_censored.scipy_box(*row, *law)
     np.testing.assert_allclose(clf.predict_proba(rows), special.softmax(expected, 1), atol=1e-3)
     assert clf.predict_table(rows)["traits_used"].tolist() == [2] * 7
-    # No fitted row had an interval here, so the costs are those of a gap.
+    # No fitted row had an interval here, so the costs are those of a missing value.
     b = clf.predict_b(rows)[:, 0]
     assert b[0] == clf.predict_b(rows.assign(lead=np.nan))[0, 0]
 

@@ -172,7 +172,7 @@ def test_identify_answers_once_or_at_a_prompt_that_survives_mistakes():
     assert once in result.stdout and "garden (over" not in result.stdout
     assert "did you mean 'wing'" in result.stderr and "give a plain number" in result.stderr
     assert re.search(
-        "stranger, unlike.*oddest measurement is wing.*Measure bill next", result.stdout, re.DOTALL
+        "outlier, unlike.*oddest measurement is wing.*Measure bill next", result.stdout, re.DOTALL
     )
 
 

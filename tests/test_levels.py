@@ -100,7 +100,7 @@ def test_samplers_give_the_closed_form(settings):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("inference", ["gibbs", "nuts"])
-def test_with_gaps_and_heavy_tails_a_fold_is_near_a_fit_on_the_other_rows(inference):
+def test_with_missing_values_and_heavy_tails_a_fold_is_near_a_fit_on_the_other_rows(inference):
     X, y, level = arrays(n=60)
     X[np.arange(0, 60, 5), np.arange(12) % 3] = np.nan
     found = softmax(fit(X, y, level, family="student", inference=inference)[1].log_f)

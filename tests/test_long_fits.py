@@ -26,7 +26,7 @@ def forecast(X, y, **settings):
     return stopped.value.args[0]
 
 
-def gappy(counts, d):
+def incomplete(counts, d):
     rng = np.random.default_rng(0)
     X, y = oracles.blobs(rng, counts, d)
     return np.where(rng.random(X.shape) < 0.05, np.nan, X), y
@@ -42,7 +42,7 @@ def gappy(counts, d):
     ],
 )
 def test_a_long_fit_names_a_faster_choice(counts, d, settings, faster):
-    found = forecast(*gappy(counts, d), **settings)
+    found = forecast(*incomplete(counts, d), **settings)
     assert found.seconds > 60
     assert found.faster[0] == faster
 
@@ -60,7 +60,7 @@ def test_the_estimate_comes_before_any_compilation(monkeypatch, capsys, compilat
 
     monkeypatch.setattr(_progress.Bars, "__call__", stop)
     with compilations() as seen, pytest.raises(StopError), without_tracebacks():
-        jsc.BayesSetClassifier().fit(*gappy([10] * 3, 70))
+        jsc.BayesSetClassifier().fit(*incomplete([10] * 3, 70))
     said = capsys.readouterr().err
     assert "this fit may take about" in said and "with --inference auto it would take" in said
     assert not seen

@@ -112,17 +112,17 @@ def test_literal_and_grouped_loo_match_a_scipy_refit(loo, grouped):
     assert np.mean(found.status[np.arange(60), y] == 0) > 0.3
 
 
-def test_gaps_at_prediction_equal_scipys_marginals(penguins):
+def test_missing_values_at_prediction_equal_scipys_marginals(penguins):
     X, y, clf = penguins
     new = X[::10].to_numpy(copy=True)
     new[::2] *= 1.2
     for seen in ([0], [1, 3], [0, 2, 3]):
-        gappy = np.where(np.isin(range(4), seen), new, np.nan)
+        incomplete = np.where(np.isin(range(4), seen), new, np.nan)
         expected = [
             oracles.niw_log_predictive(new, X[y == c].to_numpy(), clf.model_.prior, seen)
             for c in clf.classes_
         ]
-        found = clf.model_.log_likelihood(gappy).log_f
+        found = clf.model_.log_likelihood(incomplete).log_f
         np.testing.assert_allclose(found, np.transpose(expected), atol=0.25)
         assert np.abs(special.softmax(found, 1) - special.softmax(expected, 0).T).max() < 0.05
     np.testing.assert_allclose(clf.predict_proba(np.full((1, 4), np.nan))[0], clf.class_prior_)

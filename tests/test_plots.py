@@ -75,7 +75,7 @@ def test_the_trade_off_is_what_retuning_gives(clf):
 @pytest.mark.parametrize(
     "make",
     [lambda: jsc.BayesSetClassifier(inference="exact"), lambda: jsc.SetClassifier(LDA())],
-    ids=["own gaps", "a stand-in"],
+    ids=["own missing values", "a surrogate"],
 )
 def test_the_region_under_a_point_holds_its_class_as_often_as_promised(make):
     rows, y = oracles.blobs(np.random.default_rng(1), [150] * 4, d=5, gap=1.2)

@@ -23,11 +23,13 @@ def test_nuts_on_256_chains_of_16_draws_gives_the_closed_form():
     ("inference", "family"),
     [("gibbs", "normal"), pytest.param("nuts", "student", marks=pytest.mark.slow)],
 )
-def test_short_chains_with_gaps_agree_with_long_ones(inference, family):
-    gappy = X.copy()
-    gappy[::7, 0], gappy[3::7, 1] = np.nan, np.nan
-    model, short = models.fit(gappy, Y, family=family, inference=inference, chains=256, draws=16)
-    long = models.fit(gappy, Y, family=family, inference="gibbs")[1]
+def test_short_chains_with_missing_values_agree_with_long_ones(inference, family):
+    incomplete = X.copy()
+    incomplete[::7, 0], incomplete[3::7, 1] = np.nan, np.nan
+    model, short = models.fit(
+        incomplete, Y, family=family, inference=inference, chains=256, draws=16
+    )
+    long = models.fit(incomplete, Y, family=family, inference="gibbs")[1]
     assert not model.health.poor().any()
     assert np.abs(models.class_proba(short.log_f) - models.class_proba(long.log_f)).max() < 0.03
 

@@ -87,7 +87,7 @@ def test_the_sweep_gives_what_retuning_would():
 
 
 @pytest.mark.parametrize("guarantee", ["marginal", "per_class"])
-def test_guarantees_p_values_gaps_and_saving(guarantee, tmp_path):
+def test_guarantees_p_values_missing_values_and_saving(guarantee, tmp_path):
     clf = jsc.BayesSetClassifier(PATHS, eps=EPS, inference="auto", delta=0.1, guarantee=guarantee)
     clf.fit(X[::2], Y[::2]).calibrate(X[1::2], Y[1::2])
     new = X.copy()

@@ -105,7 +105,7 @@ def test_sets_that_do_worse_than_a_guess():
     assert clf.retune(allow_empty=False).warnings_ == []
 
 
-def test_entry_errors_are_named_and_do_not_blind_the_test_for_strangers():
+def test_entry_errors_are_named_and_do_not_blind_the_test_for_outliers():
     typed = X.copy()
     typed.iloc[[4, 7], 3] = -999
     typed.iloc[200, 0] /= 10
@@ -175,7 +175,7 @@ def test_groups_that_look_like_weights():
         jsc.SetClassifier(LogisticRegression()).fit(rows, y, weights)
 
 
-def test_strangers_are_marked_with_their_odd_trait_and_keep_their_sets():
+def test_outliers_are_marked_with_their_odd_trait_and_keep_their_sets():
     clf = Exact(BLOCKS).fit(X, Y)
     new = X[:6].copy()
     new.iloc[[0, 1, 2, 3], [0, 1, 2, 3]] *= np.where(np.eye(4), [10, 0.1, -1, 0], 1)
@@ -191,7 +191,7 @@ def test_strangers_are_marked_with_their_odd_trait_and_keep_their_sets():
     assert not table["set_size"][table["stranger"]].any()
 
 
-def test_many_strangers_give_one_warning_with_the_columns_though_a_small_class_takes_them():
+def test_many_outliers_give_one_warning_with_the_columns_though_a_small_class_takes_them():
     rng = np.random.default_rng(0)
     rows, y = oracles.blobs(rng, [200, 200, 10], d=12)
     rows[y == 2] *= 3
@@ -207,7 +207,7 @@ def test_many_strangers_give_one_warning_with_the_columns_though_a_small_class_t
 
 
 @pytest.mark.parametrize("name", ["exact", "gaps", "student", "own", "covariates"])
-def test_format_1_models_mark_strangers_too(name):
+def test_format_1_models_mark_outliers_too(name):
     file = Path(__file__).parent / f"stored/format1/{name}.jsetclass"
     new = stored_cases.new_rows(name)[:2].assign(bill=[900, 10])
     table = jsc.load(file, family=stored_cases.counts).predict_table(new)

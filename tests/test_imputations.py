@@ -1,4 +1,4 @@
-"""Likelihoods from completions, against plain Gibbs chains. All rows are simulated."""
+"""Likelihoods from imputations, against plain Gibbs chains. All rows are simulated."""
 
 from functools import cache
 
@@ -48,7 +48,7 @@ def test_far_out_the_density_falls_like_a_power_of_the_distance(nu):
 
 @cache
 def table():
-    """Gaps of all kinds, a class that lacks a trait, and a class of two rows."""
+    """Missing values of all kinds, a class that lacks a trait, and a class of two rows."""
     rng = np.random.default_rng(0)
     X, y = oracles.blobs(rng, [20, 8, 2], gap=0.7)
     new = X[::3] + rng.normal(size=(10, 3))
@@ -96,7 +96,7 @@ def test_folds_and_predictions_match_a_plain_chain_for_each(family, inference, n
         assert np.abs(np.mean(own.log_f - expected, axis=0)).max() < 0.04
 
 
-def test_a_class_with_no_gaps_is_exact_far_out():
+def test_a_class_with_no_missing_values_is_exact_far_out():
     rng = np.random.default_rng(1)
     y = np.repeat([0, 1, 2], [1000, 6, 30])
     X = rng.normal(size=(1036, 2)) * np.array([1, 0.1, 1])[y, None] + 60 * (y == 2)[:, None]
@@ -214,7 +214,7 @@ def test_many_rows_that_lack_the_same_traits_get_the_answers_of_a_few(family):
         np.testing.assert_allclose(log_f(*rows)[:20], few, rtol=1e-7)
 
 
-def test_a_likelihood_that_may_be_far_too_low_is_doubted_although_its_probability_is_nil():
+def test_a_likelihood_that_may_be_far_too_low_is_marked_although_its_probability_is_nil():
     log_f, status = np.array([[0.0, -30.0]] * 2), np.zeros((2, 2), np.int8)
     found = models.Likelihood(log_f, status, np.array([[0, 12.0], [0, 3.0]]))
     assert found.row_status(softmax(log_f)).tolist() == ["doubtful", "trusted"]

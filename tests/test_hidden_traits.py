@@ -102,7 +102,7 @@ def test_a_large_table_keeps_a_sample_and_enough_of_a_rare_class(tmp_path):
     assert 0.93 < covered(clf.retune(guarantee="marginal"), only(new, [1]), truth).mean() < 0.97
 
 
-def test_fitted_rows_with_gaps_meet_the_costs_that_new_ones_would(tmp_path):
+def test_fitted_rows_with_missing_values_meet_the_costs_that_new_ones_would(tmp_path):
     X, y = birds(6, 300)
     X[::4] = only(X[::4], [0, 1])
     X[1] = np.nan
@@ -125,7 +125,7 @@ def test_a_format_1_model_warns():
     assert "may be too low; fit it again" in " ".join(clf.summary().split())
 
 
-def test_calibration_rows_may_have_gaps_of_their_own(clf):
+def test_calibration_rows_may_have_missing_values_of_their_own(clf):
     X, y = birds(8, 900)
     clf.retune(guarantee="marginal").calibrate(np.where(birds(9, 900)[0] > 1.5, np.nan, X), y)
     new, truth = birds(2, 5000)

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import oracles
-import plain_bounds
+import plain_censored
 import pytest
 from scipy import integrate, special, stats
 
@@ -45,7 +45,7 @@ def test_the_cut_off_normal_is_scipys(a, b):
     assert total == pytest.approx(1, abs=1e-6)
 
 
-def test_boxes_have_scipys_probabilities():
+def test_intervals_have_scipys_probabilities():
     X, y = oracles.blobs(np.random.default_rng(0), [30, 12, 4], d=4, gap=0.6)
     X = X * [1, 10, 0.1, 1] + [0, 50, 0, 0]
     cells = [
@@ -65,8 +65,8 @@ def test_boxes_have_scipys_probabilities():
     for c in range(3):
         mean, kappa, df, scale = oracles.niw_posterior(X[y == c], model.prior)
         law = (mean, scale * (kappa + 1) / (kappa * (df - 3)), df - 3)
-        ends = zip(*plain_bounds.ends_of(rows, bounds), strict=True)
-        expected[:, c] = [plain_bounds.scipy_box(*row, *law) for row in ends]
+        ends = zip(*plain_censored.ends_of(rows, bounds), strict=True)
+        expected[:, c] = [plain_censored.scipy_box(*row, *law) for row in ends]
     np.testing.assert_allclose(found.log_f[:3], expected[:3], atol=0.003)
     assert np.all(np.abs(found.log_f - expected) < 3 * found.error + 0.003)
     np.testing.assert_allclose(softmax(found.log_f), softmax(expected), atol=0.005)
@@ -76,7 +76,7 @@ def test_boxes_have_scipys_probabilities():
 
 @cache
 def table():
-    """A limit, rounding and gaps; a class wholly below a limit, and one that lacks a trait."""
+    """A limit, rounding and missing values; a class wholly below a limit, and one that lacks a trait."""
     X, y = oracles.blobs(np.random.default_rng(0), [16, 8, 6], gap=0.7)
     low, high = bounds = below(X, np.array([np.quantile(X[:, 0], 0.45), -INF, -INF]))
     rounded = np.arange(30) % 3 > 0
@@ -101,7 +101,9 @@ def test_folds_match_a_plain_chain_for_each(family, n_folds, length):
     X, y, bounds = table()
     fold = np.arange(30) % n_folds
     folds = [np.flatnonzero(fold == i) for i in range(n_folds)]
-    f = plain_bounds.left_out(X, bounds, y, folds, [PRIOR] * n_folds, family == "student", *length)
+    f = plain_censored.left_out(
+        X, bounds, y, folds, [PRIOR] * n_folds, family == "student", *length
+    )
     expected = np.log(f[np.argsort(np.concatenate(folds))])
     groups = fold if n_folds < 30 else None
     model, found = models.fit(
@@ -145,7 +147,7 @@ def test_a_class_is_learnt_from_below_its_limit():
     np.testing.assert_allclose(covariance, [[[1, 0.6], [0.6, 1]]] * 2, atol=0.2)
 
 
-def test_a_stranger_is_one_only_if_its_whole_interval_is_far():
+def test_an_outlier_is_one_only_if_its_whole_interval_is_far():
     X, y = oracles.blobs(np.random.default_rng(3), [40, 40])
     model = models.fit(X, y, inference="auto")[0]
     rows = np.tile(X[y == 0].mean(axis=0), (3, 1))
@@ -186,7 +188,7 @@ def test_a_rank_that_no_class_varies_in_is_likely_but_not_certain():
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("ends", [(-INF, 1e300), (-1e9, 1e12)])
-def test_an_interval_that_holds_everything_is_a_gap(ends):
+def test_an_interval_that_holds_everything_is_a_missing_value(ends):
     X, y = oracles.blobs(np.random.default_rng(5), [15, 15], gap=0.7)
     X[0, 0] = NAN
     bounds = no_bounds(X)

@@ -77,7 +77,7 @@ def test_a_rare_trait_is_no_copy_of_a_column_that_is_constant_or_coarse_there(ro
         assert (11 in kept(X)) == (np.ptp(X[:rows, -1]) > 0)
 
 
-def test_a_copy_with_gaps_is_dropped_only_if_its_sources_are_there():
+def test_a_copy_with_missing_values_is_dropped_only_if_its_sources_are_there():
     X = np.random.default_rng(4).normal(size=(30, 2))
     X = np.column_stack([X, X.sum(axis=1)])
     X[:10, 2] = np.nan

@@ -1,6 +1,6 @@
 """A plain Gibbs sampler for one class of intervals. It shares no code with the package.
 
-A number is an interval of no width, and a gap one with no ends.
+A number is an interval of no width, and a missing value one with no ends.
 """
 
 import numpy as np
