@@ -178,7 +178,7 @@ def size(X: np.ndarray, y: np.ndarray, family: str) -> None:
 
 
 def growth(family: str) -> None:
-    """Simulated rows of 4 classes and 10 traits. A fifth of them have two to four missing values."""
+    """Simulated rows of 4 classes and 10 traits. A fifth of them lack two to four traits."""
     rng = np.random.default_rng(0)
     masks = np.unique(rng.random((5000, 10)).argsort() < rng.integers(2, 5, (5000, 1)), axis=0)
     masks = rng.permutation(masks)

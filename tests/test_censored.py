@@ -76,7 +76,7 @@ def test_intervals_have_scipys_probabilities():
 
 @cache
 def table():
-    """A limit, rounding and missing values; a class wholly below a limit, and one that lacks a trait."""
+    """A limit, rounding and empty cells; a class wholly below a limit, and one lacking a trait."""
     X, y = oracles.blobs(np.random.default_rng(0), [16, 8, 6], gap=0.7)
     low, high = bounds = below(X, np.array([np.quantile(X[:, 0], 0.45), -INF, -INF]))
     rounded = np.arange(30) % 3 > 0

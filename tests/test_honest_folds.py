@@ -10,6 +10,7 @@ from scipy import special
 
 import jsetclass as jsc
 from jsetclass import models
+from jsetclass._engine import _cores
 from jsetclass.models.conjugate import _update
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
@@ -85,7 +86,7 @@ def test_folds_that_share_a_prior_have_not_seen_each_other(grouped, monkeypatch)
     dealt = []
     stratified_split = _update.stratified_split
     monkeypatch.setattr(_update, "_seconds_allowed", lambda n: (0, 0))
-    monkeypatch.setattr(_update, "NUMBERS_OF_FOLDS_AT_ONCE", 2000)
+    monkeypatch.setattr(_cores, "NUMBERS_AT_ONCE", 2000)
     monkeypatch.setattr(
         _update,
         "stratified_split",

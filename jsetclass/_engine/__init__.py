@@ -1,7 +1,13 @@
 """What all kernels share: the memory budget, cores, devices and hosts, precision, and tiles."""
 
 from jsetclass._engine._batches import in_any_member, in_turns
-from jsetclass._engine._cores import by_chunks, one_blas_thread, side_by_side
+from jsetclass._engine._cores import (
+    by_chunks,
+    one_blas_thread,
+    rows_at_once,
+    rows_in_cache,
+    side_by_side,
+)
 from jsetclass._engine._devices import (
     compiled_slot,
     concurrent_batches,
@@ -80,6 +86,8 @@ __all__ = [
     "quick_compile",
     "refuse_emulated_floats",
     "require_memory",
+    "rows_at_once",
+    "rows_in_cache",
     "rows_per_tile",
     "running",
     "same_on_all_hosts",

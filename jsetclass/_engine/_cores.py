@@ -12,8 +12,10 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 8
-# A chunk of rows holds about this many numbers, which a core's cache can keep.
-NUMBERS_A_CHUNK = 2**17
+# NumPy works fastest on about this many numbers, which a core's cache can keep.
+NUMBERS_IN_CACHE = 2**18
+# Where a chunk only bounds the memory in use, it may hold this many.
+NUMBERS_AT_ONCE = 2**21
 # Wide rows get up to four times as many, or the threads would mostly wait for the interpreter.
 FEWEST_ROWS = 512
 
@@ -54,9 +56,17 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
         pool.shutdown(cancel_futures=True)
 
 
+def rows_in_cache(numbers_a_row: int) -> int:
+    return max(NUMBERS_IN_CACHE // numbers_a_row, 1)
+
+
+def rows_at_once(numbers_a_row: int) -> int:
+    return max(NUMBERS_AT_ONCE // numbers_a_row, 1)
+
+
 def by_chunks(function: Callable[[slice], Any], n: int, width: int) -> list[Any]:
     """``function`` of each chunk of n rows, in order. Where they end depends on no machine."""
-    length = max(NUMBERS_A_CHUNK // max(width, 1), 1)
+    length = rows_in_cache(2 * max(width, 1))  # those read, and those written
     length = max(length, min(FEWEST_ROWS, 4 * length))
     chunks = [slice(start, start + length) for start in range(0, max(n, 1), length)]
     share = -(-len(chunks) // min(cores(), MOST_THREADS))

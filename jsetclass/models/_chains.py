@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from jsetclass._engine import rows_at_once
+
 MAX_R_HAT = 1.05
 MIN_ESS = 100
 # So many chains, of fewer draws than this, are judged by their spread and not one by one.
 MANY_CHAINS = 16
 SHORT_CHAIN = 100
 SUPERCHAINS = 8
-NUMBERS_AT_ONCE = 2**21
 
 
 class Sampler(NamedTuple):
@@ -118,7 +119,7 @@ def diagnose(
 ) -> Health:
     chains, draws = theta.shape[1:3]
     judge = _of_long_chains if superchains(chains, draws) == chains else _of_short_chains
-    step = max(NUMBERS_AT_ONCE // theta[0].size, 1)
+    step = rows_at_once(theta[0].size)
     with np.errstate(all="ignore"):
         parts = [judge(np.moveaxis(theta[i : i + step], 0, 2)) for i in range(0, len(theta), step)]
     r_hat, ess = (np.concatenate(part, dtype=float) for part in zip(*parts, strict=True))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass._engine import rows_at_once
 from jsetclass.models.conjugate import Moments, Prior, Recipe, add_grams, prior_gram, prior_in_use
 from jsetclass.models.data import (
     Bounds,
@@ -24,8 +25,6 @@ from jsetclass.models.data import (
 )
 
 EM_ROUNDS = 25
-ROWS_AT_ONCE = 2**14
-NUMBERS_AT_ONCE = 2**20
 ROWS_FOR_NU = 5000
 NU_GRID = np.geomspace(0.7, 100, 24)
 # nu ~ Gamma(shape, rate): mean 20, with room for very heavy tails.
@@ -57,7 +56,7 @@ def _censored_chunks(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_
     bounds = bounds.take(np.s_[:, -d:])
     latent = missing | bounds.cells
     rows = np.flatnonzero(bounds.cells.any(axis=1))
-    parts = np.array_split(rows, len(rows) * d**2 // NUMBERS_AT_ONCE + 1)
+    parts = np.array_split(rows, len(rows) // rows_at_once(d**2) + 1)
     return [_CensoredRows(part, bounds.take(part), latent[part]) for part in parts]
 
 
@@ -73,7 +72,7 @@ class _EMState:
         self.nu = np.full(len(members), np.inf)
         missing = data.missing
         self.traits = d - missing.sum(axis=1)
-        self.by_class = list(stacks(self.y, ROWS_AT_ONCE))
+        self.by_class = list(stacks(self.y))
 
         self.unknown = np.zeros(len(rows))
         self.censored_chunks = (
@@ -88,7 +87,7 @@ class _EMState:
             np.column_stack([self.y, np.packbits(missing, axis=1)])[self.incomplete]
         )
         self.masks = missing[self.incomplete[example]]
-        self.by_kind = list(stacks(kind, max(NUMBERS_AT_ONCE // d**2, 1)))
+        self.by_kind = list(stacks(kind, rows_at_once(d**2)))
 
         p = self.w.shape[1]
         variance = np.sum(self.w[:, -d:] ** 2, axis=0) / np.sum(~missing, axis=0)

@@ -7,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jsetclass._engine import rows_at_once
 from jsetclass._progress import Progress, stage
 from jsetclass.models.augmented._one_class import AugmentedDraws, OneClass
 from jsetclass.models.augmented._surrogate import OtherRows, Surrogate
 from jsetclass.models.augmented.gibbs import GIBBS_WARMUP, Gibbs, gibbs_seconds, layout_of
 from jsetclass.models.augmented.imputations import Estimate, Imputer, mean_of, whole_batches
 from jsetclass.models.data import Bounds, Rows
-
-# The classes of folds are held until this many rows are waiting.
-ROWS_WAITING = 2**18
 
 
 class Refit(NamedTuple):
@@ -115,12 +113,13 @@ class FreshChains:
 
 
 def _in_batches(jobs: Iterator[_Job]) -> Iterator[list[_Job]]:
+    """The classes of folds are held only until so many rows are waiting."""
     batch: list[_Job] = []
     held = 0
     for job in jobs:
         batch.append(job)
         held += len(job.one.numbers)
-        if held > ROWS_WAITING:
+        if held > rows_at_once(job.one.p):
             yield batch
             batch = []
             held = 0

@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Int
 from scipy import linalg
 
+from jsetclass._engine import rows_at_once
 from jsetclass.models.conjugate._predictive import ClosedForm
 from jsetclass.models.data import Bounds, Rows, latent_moments, patterns, with_constant
 
 ROUNDS = 6
-NUMBERS_AT_ONCE = 2**20
 
 
 def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: Bounds) -> Rows:
@@ -18,7 +18,7 @@ def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: 
     precision = root.mT @ root[..., -d:] * classes.df[:, None, None]
     rows = rows.copy()
     censored = np.flatnonzero(bounds.cells.any(axis=1))
-    for some in np.array_split(censored, len(censored) * d**2 // NUMBERS_AT_ONCE + 1):
+    for some in np.array_split(censored, len(censored) // rows_at_once(d**2) + 1):
         origin = classes.origin[c[some]]
         within = bounds.take(some).less(origin)
         latent = within.cells | np.isnan(rows[some])

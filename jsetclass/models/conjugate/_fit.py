@@ -6,16 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass._engine import side_by_side
+from jsetclass._engine import rows_at_once, side_by_side
 from jsetclass.models._likelihood import exact_likelihood
 from jsetclass.models._method import Fitted, Request
 from jsetclass.models.conjugate._niw import Prior
 from jsetclass.models.conjugate._predictive import ClosedForm, Distance, Exact, Position
-from jsetclass.models.conjugate._update import (
-    NUMBERS_OF_FOLDS_AT_ONCE,
-    ConjugateFit,
-    FoldPosteriors,
-)
+from jsetclass.models.conjugate._update import ConjugateFit, FoldPosteriors
 from jsetclass.models.data import Dataset, Rows, indices_by
 
 
@@ -107,7 +103,7 @@ def _without_groups(
     fold = np.unique(groups[index], return_inverse=True)[1]
     w = np.append(0, batches.columns + 1)
     n_classes = fit.data.n_classes
-    step = max(NUMBERS_OF_FOLDS_AT_ONCE // fit.moments.gram[0].size, 1)
+    step = rows_at_once(fit.moments.gram[0].size)
     for some in indices_by(fold // step, int(fold.max(initial=0)) // step + 1):
         some = some[np.argsort(fold[some], kind="stable")]
         y = fit.data.y[index[some]]

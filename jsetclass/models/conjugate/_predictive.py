@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jsetclass._engine import rows_in_cache
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models.conjugate._niw import gram_of
 from jsetclass.models.data import Rows, patterns, stacks
 
-# The whitened rows of one tile hold about this many numbers, which a processor's cache can keep.
-NUMBERS_A_TILE = 2**18
 MIN_TILE_ROWS = 64
 
 
@@ -156,7 +155,7 @@ class ClosedForm(NamedTuple):
         if fold is None:
             yield from self.take((None,)).positions(rows, np.zeros(len(rows), np.int8))
             return
-        most_rows = max(NUMBERS_A_TILE // self.gram[0, :, 0].size, MIN_TILE_ROWS)
+        most_rows = max(rows_in_cache(self.gram[0, :, 0].size), MIN_TILE_ROWS)
         for missing, index in patterns(rows):
             seen = np.flatnonzero(~missing)
             for folds, stack, _ in stacks(fold[index], most_rows):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._engine import rows_at_once
 from jsetclass._groups import fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models.conjugate._empirical_bayes import (
@@ -44,8 +45,6 @@ LEAST_PRECISION = 250_000
 ROUNDING = 1e-12
 # A large table is split in runs of neighbouring rows, which memory serves faster.
 RUNS_A_BATCH = 1000
-NUMBERS_OF_FOLDS_AT_ONCE = 2**21
-ROWS_A_STACK = 2**14
 
 
 def _seconds_allowed(n: int) -> tuple[float, float]:
@@ -137,7 +136,7 @@ class ConjugateFit:
     ) -> Float[np.ndarray, "parts p p"]:
         """What these rows add to their class's Gram matrix, by ``part``. A part has one class."""
         total = np.zeros((n_parts, *self.moments.gram.shape[1:]))
-        for stack in stacks(part, ROWS_A_STACK):
+        for stack in stacks(part):
             total[stack.labels] = self._grams_of_stack(index[stack.rows], stack.real)
         return total
 
@@ -174,7 +173,7 @@ class ConjugateFit:
         batch, count = batches_of(data, self.prior_seconds(), effort)
         advance = stage(progress, "priors of folds", data.n)
         p = self.moments.gram.shape[-1]
-        step = max(NUMBERS_OF_FOLDS_AT_ONCE // (data.n_classes * p * max(p, len(EXCESS_DF))), 1)
+        step = rows_at_once(data.n_classes * p * max(p, len(EXCESS_DF)))
         repeats = repeats_outside(data.rows, batch, count)
         for i, index in enumerate(indices_by(batch // step, -(-count // step))):
             yield from _without_batches(self, index, batch[index] % step, repeats[i * step :])

@@ -33,7 +33,7 @@ class Stack(NamedTuple):
     real: Bool[np.ndarray, "B m"]
 
 
-def stacks(label: Int[np.ndarray, "n"], most_rows: int) -> Iterator[Stack]:
+def stacks(label: Int[np.ndarray, "n"], most_rows: int = 2**14) -> Iterator[Stack]:
     """Labels with like numbers of rows together, up to ``most_rows`` unless one label has more."""
     order = _order(label)
     sizes = np.bincount(label)

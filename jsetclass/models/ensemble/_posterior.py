@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import one_blas_thread
+from jsetclass._engine import one_blas_thread, rows_at_once
 from jsetclass._groups import Groups, fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
@@ -17,8 +17,6 @@ from jsetclass.models.ensemble._candidates import CANDIDATES
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._members import Learner, scores
 from jsetclass.models.ensemble._stacking import best_weights
-
-CELLS_AT_ONCE = 2**20
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
 HIDING_FOLDS = 5
@@ -32,7 +30,7 @@ def weighted(
     """Learners with no weight are not computed."""
     in_use = tuple(learner for learner in learners if weights[learner.name])
     log_f = np.zeros((len(rows), n_classes))
-    step = max(CELLS_AT_ONCE // n_classes, 1)
+    step = rows_at_once(n_classes)
     for start in range(0, len(rows), step):
         for learner, score in scores(in_use, rows[start : start + step]):
             log_f[start : start + step] += weights[learner.name] * score

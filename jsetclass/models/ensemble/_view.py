@@ -19,7 +19,6 @@ LEAST_LOG_LIKELIHOOD_GAIN = 2.0
 ROWS_FOR_A_TRANSFORM = 1000
 
 FILLING_ROUNDS = 6
-ROWS_AT_ONCE = 2**14
 
 
 class Transform(NamedTuple):
@@ -150,7 +149,7 @@ class View:
 
     @cached_property
     def _by_class(self) -> list[Stack]:
-        return list(stacks(self.y, ROWS_AT_ONCE))
+        return list(stacks(self.y))
 
     @cached_property
     def _w(self) -> Float[np.ndarray, "n p"]:

@@ -16,11 +16,10 @@ from scipy.special import logsumexp, softmax
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
+from jsetclass._engine import rows_at_once
 from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED, Likelihood, batch_error
 from jsetclass.models.data import Dataset, indices_by
 from jsetclass.models.montecarlo._mean import LARGE_FOLD, Draws, Mean, by_draw, in_batches
-
-ROWS_AT_ONCE = 512
 
 
 class Fold(NamedTuple):
@@ -88,12 +87,12 @@ def effective_draws(log_weights: Float[np.ndarray, "*folds L"]) -> Float[np.ndar
     return 1 / np.sum(softmax(log_weights, axis=-1) ** 2, axis=-1)
 
 
-def _in_batches(folds: list[Fold]) -> Iterator[list[Fold]]:
+def _in_batches(folds: list[Fold], most_rows: int) -> Iterator[list[Fold]]:
     """Folds of one class, with few enough rows to hold every draw's density."""
     batch: list[Fold] = []
     rows = 0
     for fold in sorted(folds, key=lambda fold: fold.c):
-        if batch and (fold.c != batch[0].c or rows + len(fold.wanted) > ROWS_AT_ONCE):
+        if batch and (fold.c != batch[0].c or rows + len(fold.wanted) > most_rows):
             yield batch
             batch = []
             rows = 0
@@ -117,7 +116,7 @@ def by_importance(
     for fold in folds:
         is_large = len(fold.left_out) >= LARGE_FOLD * data.counts[fold.c]
         (given_up if is_large else small).append(fold)
-    for batch in _in_batches(small):
+    for batch in _in_batches(small, rows_at_once(draws.shape[1])):
         found, others = _reweighted(draws.take(batch[0].c), data, batch, least, smooth)
         estimates += found
         given_up += others
@@ -130,7 +129,8 @@ def _reweighted(
     """``by_importance``, for one batch of one class's folds."""
     wanted = np.concatenate([fold.wanted for fold in folds])
     fold_of = np.repeat(np.arange(len(folds)), [len(fold.wanted) for fold in folds])
-    chunks = [slice(start, start + ROWS_AT_ONCE) for start in range(0, len(wanted), ROWS_AT_ONCE)]
+    step = rows_at_once(draws.shape[1])
+    chunks = [slice(start, start + step) for start in range(0, len(wanted), step)]
 
     # Only one large group has several chunks, whose densities are then computed twice.
     @lru_cache(maxsize=1)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._engine import rows_in_cache
 from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.augmented._one_class import AugmentedDraws, CensoredDraws, OneClass
 from jsetclass.models.augmented.imputations._imputations import Imputations
-from jsetclass.models.augmented.imputations._marginals import TILE, Observed, Roots, root_of, tiles
+from jsetclass.models.augmented.imputations._marginals import Observed, Roots, root_of, tiles
 from jsetclass.models.augmented.imputations._rare_nu import MOST_ROWS_FOR_GRID, drawn_nu, nu_grid
 
 
@@ -125,7 +126,7 @@ class Imputer:
         available = len(self._cells.draws) if self.bounds else self.draws.shape[1]
         which = _spread_out(available, start, stop)
         self.which = np.append(self.which, which)
-        step = max(TILE // self.fixed.size, 1)
+        step = rows_in_cache(self.fixed.size)
         parts = [self._impute(which[i : i + step]) for i in range(0, len(which), step)]
         roots, log_weights, nus, weights, values = zip(*parts, strict=True)
         self.root = np.concatenate([self.root, *roots])

@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._engine import rows_in_cache
 from jsetclass.models.augmented.imputations._student_weight import student_log_density
 from jsetclass.models.conjugate import Position
 from jsetclass.models.data import pattern_numbers
-
-# A tile's residuals hold about this many numbers.
-TILE = 2**18
 
 
 class Roots:
@@ -36,7 +34,7 @@ def tiles(
 ) -> Iterator[tuple[Int[np.ndarray, "m"], Int[np.ndarray, "m k"]]]:
     """Rows that lack equally many traits, a few at a time, and the columns that they lack."""
     counts = missing.sum(axis=1)
-    step = max(TILE // (lanes * missing.shape[1]), 1)
+    step = rows_in_cache(lanes * missing.shape[1])
     for k in np.unique(counts):
         alike = np.flatnonzero(counts == k)
         if k and len(alike) > step:

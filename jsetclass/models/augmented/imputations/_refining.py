@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass._engine import side_by_side
+from jsetclass._engine import rows_in_cache, side_by_side
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import (
     BATCHES,
@@ -26,7 +26,6 @@ WANTED_ERROR = 0.003
 # Dear work, which is a fresh chain or more imputations than many, needs this many times that error.
 URGENT = 2.0
 MANY_IMPUTATIONS = 2048
-CELLS_AT_ONCE = 2**18
 
 
 # Estimates class c at some rows, from so many imputations.
@@ -55,7 +54,7 @@ class Refiner:
         self.used = np.zeros(self.log_f.shape, np.int32)
 
     def _in_chunks(self, rows: Int[np.ndarray, "m"]) -> Iterator[Int[np.ndarray, "few"]]:
-        step = max(CELLS_AT_ONCE // len(self.most), 1)
+        step = rows_in_cache(len(self.most))
         return (rows[start : start + step] for start in range(0, len(rows), step))
 
     def urgency(
