@@ -65,7 +65,7 @@ class Study:
             f"d = {self.d}",
             "noise" if not self.apart else "",
             f"{self.shared:.0%} between animals" if self.repeats > 1 else "",
-            f"{self.gaps:.0%} missing values" if self.gaps else "",
+            f"{self.gaps:.0%} missing" if self.gaps else "",
             f"{self.censored:.0%} below a limit" if self.censored else "",
             f"ordinal with {self.ranks} ranks" if self.ranks else "",
             f"covariance by age, {self.adults:.0%} adults" if self.adults else "",

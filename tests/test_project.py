@@ -142,6 +142,16 @@ def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatc
         assert (page.parent / link).exists(), link
 
 
+def test_the_files_and_functions_that_the_manual_points_to_exist():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    places = re.findall(r"`((?:\w+/)*_\w+\.py)`(?:: ((?:`\w+`(?:, )?)+))?", text)
+    assert len(places) > 30
+    for path, names in places:
+        source = (ROOT / "jsetclass" / path).read_text(encoding="utf-8")
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"^(def|class) {name}\b", source, re.MULTILINE), (path, name)
+
+
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     modules = [
