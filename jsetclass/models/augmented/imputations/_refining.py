@@ -26,6 +26,10 @@ WANTED_ERROR = 0.003
 # Dear work, which is a fresh chain or more imputations than many, needs this many times that error.
 URGENT = 2.0
 MANY_IMPUTATIONS = 2048
+# The leading class's own likelihood is wanted to this error too, whatever the others are.
+WANTED_IN_LOGS = 0.1
+# A user may weigh the likelihoods anew, so a flat class prior and this temperature are tried too.
+HIGH_TEMPERATURE = 3.0
 
 
 # Estimates class c at some rows, from so many imputations.
@@ -60,18 +64,17 @@ class Refiner:
     def urgency(
         self, rows: Int[np.ndarray, "m"], error: Float[np.ndarray, "n N"]
     ) -> Float[np.ndarray, "m N"]:
-        """What each cell's error does to the probabilities, over what is wanted.
-
-        A user may choose another class prior later, so a flat one is tried too.
-        """
+        """What each cell's error does to the probabilities, over what is wanted."""
         found = [np.zeros((0, len(self.most)), np.float32)]
         for some in self._in_chunks(rows):
             log_f = self.log_f[some]
             own = error[some]
             flat = special.softmax(log_f, axis=1)
             counted = special.softmax(log_f + self.log_prior, axis=1)
-            moves = np.maximum(own_error(counted, own), own_error(flat, own) / 2)
-            found.append(moves.astype(np.float32) / WANTED_ERROR)
+            tempered = special.softmax(log_f / HIGH_TEMPERATURE + self.log_prior, axis=1)
+            moves = [own_error(counted, own), own_error(flat, own) / 2]
+            moves.append(own_error(tempered, own / HIGH_TEMPERATURE) / 2)
+            found.append(np.max(moves, axis=0).astype(np.float32) / WANTED_ERROR)
         return np.concatenate(found)
 
     def start(self, estimate: Estimator, progress: Progress) -> None:
@@ -87,7 +90,8 @@ class Refiner:
         rows = np.flatnonzero((self.error > WANTED_ERROR).any(axis=1))
         while len(rows):
             urgency = self.urgency(rows, self.error)
-            wanted = urgency > 1
+            leads = self.log_f[rows] == self.log_f[rows].max(axis=1, keepdims=True)
+            wanted = (urgency > 1) | leads & (self.error[rows] > WANTED_IN_LOGS)
             wanted &= (self.used[rows] < MANY_IMPUTATIONS) | (urgency > URGENT)
             wanted &= self.used[rows] < self.most
             advance = stage(progress, "more imputations", int(wanted.sum()))
