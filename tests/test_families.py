@@ -50,7 +50,7 @@ def test_the_potential_is_the_posterior_of_the_observed_traits(heavy):
     family = RowProblems([OneClass.of_em(em, data, 0)])
     prior = em.prior
     problem, context = family.problem(0, np.array([3]))
-    scaling = models.rows.unscaled(1, 4)
+    scaling = models.data.unscaled(1, 4)
 
     def parameters(theta):
         return {

@@ -97,6 +97,14 @@ def test_each_format_gives_its_answers_and_is_stored_again(file, tmp_path):
         assert_stored_answers(opened(jsc.save(opened(path), tmp_path)), path)
 
 
+def test_a_format_1_file_opens_with_one_estimator_inside_another():
+    outer = jsc.load(FORMAT_1 / "nested.jsetclass")
+    assert isinstance(outer.estimator_, jsc.BayesSetClassifier)
+    first_row = np.random.default_rng(0).normal(size=(1, 2))
+    as_released = [[0.78767266, 0.18841441, 0.02391293]]
+    np.testing.assert_allclose(outer.predict_proba(first_row), as_released, atol=1e-6)
+
+
 @pytest.mark.parametrize("number", SAVED_IN)
 def test_other_released_pickles_open(number):
     stored = opened(STORED / f"format{number}/others.pickle")

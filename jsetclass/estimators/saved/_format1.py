@@ -1,4 +1,4 @@
-"""The migration from format 1, for files and for pickles. Nothing else knows that format.
+"""The migration from format 1, for files and for pickles. Nothing else decodes that format.
 
 Format 1 held the attributes of the objects of its day. A file is decoded to the objects that pickle
 would make of them, with placeholders for the classes that are gone, and both are upgraded alike.
@@ -74,19 +74,21 @@ def is_format1_pickle(state: dict[str, Any]) -> bool:
 
 
 class Format1File(NamedTuple):
-    """The way to a file's arrays by number, and to the user's NumPyro model by name."""
+    """The way to a file's arrays by number, and to the user's NumPyro model by name.
+
+    ``kinds`` are the estimators that it may hold, at the top or one inside another.
+    """
 
     array: Callable[[int], np.ndarray]
     custom_model: Callable[[str], Any]
+    kinds: Iterable[type]
 
     @staticmethod
     def holds(document: dict[str, Any]) -> bool:
         return document["jsetclass_format"] == 1
 
-    def estimator(self, document: dict[str, Any], kinds: Iterable[type]) -> Any:
-        """The document's estimator, which must be of one of these ``kinds``."""
-        entry = document["estimator"]
-        estimator = blank({kind.__name__: kind for kind in kinds}[entry["record"]])
+    def estimator(self, entry: dict[str, Any]) -> Any:
+        estimator = blank({kind.__name__: kind for kind in self.kinds}[entry["record"]])
         upgrade_estimator(estimator, self._attributes(entry["fields"]))
         return estimator
 
@@ -97,8 +99,10 @@ class Format1File(NamedTuple):
         match value:
             case list():
                 return list(map(self._decoded, value))
-            case {"record": name, "fields": fields}:
+            case {"record": name, "fields": fields} if name in RECORDS:
                 return _build(RECORDS[name], self._attributes(fields))
+            case {"record": _}:
+                return self.estimator(value)
             case {"tuple": items}:
                 return tuple(self._decoded(items))
             case {"mapping": pairs}:

@@ -92,8 +92,10 @@ def _read(archive: zipfile.ZipFile, path: Path, family: Callable[..., Any] | Non
     document = json.loads(archive.read(DOCUMENT))
     refuse_newer(document, str(path))
     if Format1File.holds(document):
-        file = Format1File(partial(read_array, archive), partial(custom_model, family=family))
-        return file.estimator(document, ESTIMATORS.values())
+        file = Format1File(
+            partial(read_array, archive), partial(custom_model, family=family), ESTIMATORS.values()
+        )
+        return file.estimator(document["estimator"])
     document = decode(document, archive, family)
     estimator = blank(ESTIMATORS[document["estimator"]])
     read_estimator(estimator, document)
