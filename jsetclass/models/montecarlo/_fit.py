@@ -23,7 +23,7 @@ from jsetclass.models.montecarlo._mean import MIN_EFFECTIVE_DRAWS, Sampled
 from jsetclass.models.montecarlo._normal import NormalProblems, SampledWithClosedForm
 from jsetclass.models.montecarlo._normal_moments import MIN_BEFORE_CLOSED_FORM
 from jsetclass.models.montecarlo._nuts import Run, sample_classes
-from jsetclass.models.montecarlo._refits import bridged_estimate, fresh_draws, plain_estimate
+from jsetclass.models.montecarlo._refits import fresh_draws, refitted_estimate
 from jsetclass.models.montecarlo.custom import CustomDraws, CustomProblems
 
 REPAIR_CHAINS = 2
@@ -60,7 +60,7 @@ def _normal_folds(
     given_up: list[Fold] = []
     if request.loo == "refit":
         drawn = fresh_draws(run, folds, request.chains, request.progress)
-        estimates = [plain_estimate(own, data.rows, least, TRUSTED) for own in drawn]
+        estimates = [refitted_estimate(own, data.rows, least, TRUSTED) for own in drawn]
     else:
         estimates, given_up = by_importance(run.draws, data, folds, least, smooth=False)
     given_up += [own.fold for own in estimates if DOUBTFUL in own.status]
@@ -115,10 +115,9 @@ def _refitted(
     estimates = []
     unhealthy = 0
     for drawn in fresh_draws(run, folds, chains, progress):
-        estimate = plain_estimate(drawn, data.rows, MIN_EFFECTIVE_DRAWS, status)
-        if estimate.status.tolist() == [DOUBTFUL]:
-            estimate = bridged_estimate(drawn, run.draws, data.rows, MIN_EFFECTIVE_DRAWS)
-        estimates.append(estimate)
+        estimates.append(
+            refitted_estimate(drawn, data.rows, MIN_EFFECTIVE_DRAWS, status, bridge_to=run.draws)
+        )
         unhealthy += not drawn.is_healthy
     if unhealthy > len(folds) / 10:
         checks.warn(

@@ -41,10 +41,17 @@ def fresh_draws(
             yield FoldDraws(batch[i], problems.draws(theta[i : i + 1], [context[i]]), not poor)
 
 
-def plain_estimate(drawn: FoldDraws, rows: Rows, least: int, status: int) -> FoldEstimate:
-    """The mean over the fold's draws. A row gets ``status`` if it has ``least`` effective ones."""
+def refitted_estimate(
+    drawn: FoldDraws, rows: Rows, least: int, status: int, bridge_to: Draws | None = None
+) -> FoldEstimate:
+    """The mean over the fold's draws. A row gets ``status`` if it has ``least`` effective ones.
+
+    A fold of one row that has fewer is bridged to the whole classes' draws, if those are given.
+    """
     mean = mean_over_draws(drawn.draws, rows[drawn.fold.wanted])
     weak = ~(mean.effective >= least)
+    if bridge_to is not None and weak.size == 1 and weak.all():
+        return bridged_estimate(drawn, bridge_to, rows, least)
     statuses = np.where(weak[:, 0] | (not drawn.is_healthy), DOUBTFUL, status)
     return FoldEstimate(drawn.fold, mean.log_f[:, 0], error_of_weak(mean, weak)[:, 0], statuses)
 
