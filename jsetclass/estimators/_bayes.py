@@ -78,7 +78,7 @@ class BayesSetClassifier(SetEstimator):
             ``rewards.Adaptive(None)``, the mass is tuned.
         covariates: columns of X on which each class's mean depends. They are not traits.
         covariance_by: a column of X, such as age. Each class gets a mean and a covariance for each
-            of its levels, which lean on the other levels and classes where rows are few.
+            of its levels, which borrow from the other levels and classes where rows are few.
         cost_covariates, link: columns of X on which the costs depend, through ``"log"`` or
             ``"identity"``.
         resolution: trait -> the step that its values are rounded to. Each is then an interval, as

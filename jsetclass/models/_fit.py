@@ -68,7 +68,7 @@ def fit(
         X: traits (n, d), with NaN for a missing value.
         y: class numbers 0..N-1, each with at least one row.
         family: ``"normal"``, ``"student"``, a NumPyro model of one class's rows, or ``"auto"``: a
-            weighted product of simple densities, which samples nothing. Its log f is no density.
+            stacked ensemble of simple densities, which samples nothing. Its log f is no density.
         inference: ``"nuts"``; ``"exact"``, for the normal family on complete rows; ``"gibbs"``, for
             the built-in families; or ``"auto"``: the closed form if there is one, and else Gibbs.
         covariates: numbers (n, q) on which each class's mean depends linearly.
@@ -139,6 +139,7 @@ def fit(
 def method_for(
     data: Dataset, request: Request
 ) -> Callable[[Dataset, Prior | None, Request], Fitted]:
+    """The ``fit`` of the one method that serves these data and this request."""
     if request.family == "auto":
         return ensemble.fit
     if request.family == "student" or request.inference == "gibbs" or not data.is_complete:

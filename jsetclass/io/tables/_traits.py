@@ -168,7 +168,7 @@ def pick_traits(
 ) -> tuple[list[str], dict[str, str]]:
     """The columns that look like measurements, and for each other one the reason it was left.
 
-    Unless the model ``takes_missing`` values, a column that is over half empty is left. Unless it
+    Unless ``takes_missing`` is true, a column that is over half empty is left. Unless the model
     takes ``bounds``, so is one that holds mostly intervals.
     """
     free = [name for name in table.cells.columns if name not in taken]

@@ -1,8 +1,8 @@
 """A rough fit by EM, for data with missing values, censoring or heavy tails.
 
 It follows Dempster, Laird & Rubin (1977), and for the Student-t Lange, Little & Taylor (1989). It
-supplies the default prior and the coordinates that the samplers work in. No likelihood is ever
-computed from its filled-in rows.
+supplies the default prior and the coordinates that the samplers work in. Its filled-in rows
+also make the conjugate surrogate, but the model's own predictive density never uses them.
 """
 
 from typing import NamedTuple
@@ -34,9 +34,8 @@ NU_SHAPE, NU_RATE = 2.0, 0.1
 class EMFit(NamedTuple):
     prior: Prior
     moments: Moments  # of the filled and weighed rows
-    filled: Float[
-        np.ndarray, "n p"
-    ]  # w = (1, v - origin), with missing values at their expected values
+    # w = (1, v - origin), with missing values at their expected values.
+    filled: Float[np.ndarray, "n p"]
     weight: Float[np.ndarray, "n"]  # under 1 for a row far out in a heavy tail
     missing_gram: Float[np.ndarray, "N p p"]  # the spread that filled values lack
     nu: Float[np.ndarray, "N"]
@@ -44,7 +43,7 @@ class EMFit(NamedTuple):
 
 
 class _CensoredRows(NamedTuple):
-    """Some censored rows. Their ``latent`` traits are those and their missing values."""
+    """Some censored rows. Their ``latent`` traits are their censored and their missing cells."""
 
     rows: Int[np.ndarray, "m"]
     bounds: Bounds

@@ -160,7 +160,7 @@ def _covariances(
 ) -> tuple[Float[np.ndarray, "B G N d d"], Float[np.ndarray, "B G N"]]:
     """What each stratum's covariance is expected to be, and how many rows that is worth.
 
-    Levels lean on each other, then classes, then strata, each as far as the evidence allows.
+    Levels shrink together, then classes, then strata, as far as marginal likelihood allows.
     """
     batch, _, _, d, _ = scatter.shape
     at_level = freedom.sum(axis=2)

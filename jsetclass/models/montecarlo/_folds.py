@@ -2,7 +2,7 @@
 
 Leaving rows out changes only the classes that they belong to. Importance sampling weighs such a
 class's draws by 1 / f(left-out rows; draw) (Gelfand, Dey & Chang 1992). Where those weights are
-too uneven, the class is drawn afresh.
+too uneven, the closed form replaces the fold, or with a custom model the class is drawn afresh.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""NUTS for every class, and the left-out mean over its draws."""
+"""The traced twin of ``_normal``, for ``leave_one_out``: NUTS, and the left-out mean over draws."""
 
 import jax.numpy as jnp
 import numpy as np
