@@ -68,7 +68,7 @@ def _shapes(rows: PyTree, tile: int, out_bytes: int = 0) -> tuple[int, int]:
 def _pack(
     rows: PyTree, start: int, stop: int, length: int, n_devices: int
 ) -> tuple[Any, np.ndarray]:
-    """Deal rows evenly into ``n_devices`` buffers of ``length`` rows, and count each one's."""
+    """Split rows evenly into ``n_devices`` buffers of ``length`` rows, and count each one's."""
     edges = np.linspace(start, stop, n_devices + 1).astype(int)
 
     def pack(x: np.ndarray) -> np.ndarray:

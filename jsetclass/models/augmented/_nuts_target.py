@@ -37,9 +37,8 @@ MISSING_RANGES = ((0, 0), (1, 2), (3, np.inf))
 
 
 class RowBatch(NamedTuple):
-    vectors: Float[
-        Array, "1+missing p n"
-    ]  # each row, then the direction of each of its missing values
+    # Each row, then the direction of each of its missing values.
+    vectors: Float[Array, "1+missing p n"]
     weight: Float[Array, "n"]  # how many rows each stands for; 0 for padding
 
 

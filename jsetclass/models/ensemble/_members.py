@@ -48,7 +48,7 @@ def fit_learners(
 def scores(
     learners: tuple[Learner, ...], rows: Rows
 ) -> Iterator[tuple[Learner, Float[np.ndarray, "n N"]]]:
-    """Each factor, with its softened log f."""
+    """Each learner, with its softened log f."""
     in_view: dict[int, Rows] = {}
     for learner in learners if len(rows) else ():
         transform = learner.transform

@@ -1,4 +1,4 @@
-"""The steps of a sweep for censored cells. Each is a draw along one trait of a cut-off normal.
+"""The steps of a sweep for censored cells. Each is a draw along one trait of a truncated normal.
 
 A cell's state is its offset from the value that EM gave it. A class has e traits with
 bounds, and a cell of theirs that has none gets no room to move.

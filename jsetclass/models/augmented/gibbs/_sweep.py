@@ -34,9 +34,8 @@ from jsetclass.models.augmented.gibbs._variates import GAMMA_NUMBERS, Noise, gam
 class Blocks(NamedTuple):
     """B blocks of m rows, which share their class and depth, and lack up to k traits."""
 
-    vectors: Float[
-        Array, "B k+1 p m"
-    ]  # orthonormal directions of a row's missing values, then the row
+    # Orthonormal directions of a row's missing values, then the row.
+    vectors: Float[Array, "B k+1 p m"]
     traits: Float[Array, "B m"]  # how many each row has; 0 for padding
     owner: Int[Array, "B"]
     tier: Int[Array, "B"]
