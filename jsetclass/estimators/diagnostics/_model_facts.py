@@ -77,7 +77,8 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
             checked += f", {health.divergences.sum()} divergences"
         lines.append(("Sampler", f"{state}: {checked}"))
         counts = Counter(np.asarray(fold_status(record)))
-        repairs = ", ".join(f"{counts[how]} {how}" for how in models.STATUS[1:4] if counts[how])
+        repaired = [how for how in models.STATUS if how not in ("trusted", "doubtful")]
+        repairs = ", ".join(f"{counts[how]} {how}" for how in repaired if counts[how])
         stay = "row stays doubtful" if counts["doubtful"] == 1 else "rows stay doubtful"
         doubtful = f"{counts['doubtful']} {stay}"
         lines.append(("Repairs", f"{repairs or 'none'}; {doubtful}"))

@@ -72,7 +72,8 @@ def _tree_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
 def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     rule = record.tuning.rule
     adaptive = record.tuning.adaptive
-    reward, choice, regression, _ = record.tuning.costs
+    tuned = record.tuning.costs
+    reward, choice, regression = tuned.reward, tuned.choice, tuned.regression
     if choice is None:
         return [("Reward", f"fixed, {reward!r}")]
     costs = _chosen_costs(record.tuning, choice)

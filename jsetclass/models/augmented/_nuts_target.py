@@ -241,10 +241,10 @@ class RowProblems:
     ) -> EllipticalDraws:
         root = np.empty((*theta.shape[:2], self.target.d, self.target.p), theta.dtype)
         nu = np.empty(theta.shape[:2], theta.dtype)
-        for c, (_, problem) in enumerate(context):
+        for c, problem in enumerate(own.problem for own in context):
             change, _, nu[c] = self.target.unpack(theta[c], problem, np)
             # All draws at once, as one matrix product for each row of the root.
             change = (change.swapaxes(0, 1) @ problem.basis).swapaxes(0, 1)
             root[c] = reference_root(problem.basis, problem.spread, np) + change
-        frames = [frame for frame, _ in context]
+        frames = [own.frame for own in context]
         return draws_in(frames, root, nu if self.target.heavy else None)

@@ -59,9 +59,18 @@ class OneClass(NamedTuple):
         d: int,
     ) -> "OneClass":
         """A conjugate posterior is a prior with no rows left to see."""
-        filled = np.zeros((0, len(gram)))
-        seen = np.zeros((0, d), bool)
-        return cls(c, np.zeros(0, int), origin, filled, seen, np.zeros(0), 0 * gram, gram, df, None)
+        return cls(
+            c=c,
+            numbers=np.zeros(0, int),
+            origin=origin,
+            filled=np.zeros((0, len(gram))),
+            seen=np.zeros((0, d), bool),
+            weight=np.zeros(0),
+            missing_gram=0 * gram,
+            prior_gram=gram,
+            prior_df=df,
+            nu=None,
+        )
 
     @property
     def d(self) -> int:
@@ -143,7 +152,9 @@ def draws_in(
     nu: Float[np.ndarray, "N L"] | None,
 ) -> EllipticalDraws:
     d = root.shape[2]
-    centre, whiten, df, _ = map(np.stack, zip(*frames, strict=True))
+    centre = np.stack([frame.centre for frame in frames])
+    whiten = np.stack([frame.whiten for frame in frames])
+    df = np.array([frame.df for frame in frames])
     log_det = np.log(np.einsum("...ii->...i", root[..., -d:])).sum(axis=-1, dtype=float)
     log_det += np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
     return EllipticalDraws(centre, whiten, df, root, log_det.astype(root.dtype), nu)

@@ -132,7 +132,18 @@ def _drawn_root(
     return solved(upper_factors(gram), pack.tier_of, standard)
 
 
-def noise_for_sweep(pack: Pack, key: UInt32[Array, "2"]) -> list[Noise]:
+class SweepNoise(NamedTuple):
+    """All the random numbers of one sweep, by the step that uses them."""
+
+    diagonal: Noise
+    off_diagonal: Noise
+    tails: Noise
+    rows: list[Noise]  # for each size of block
+    censored: list[Noise]  # likewise, if any cell is censored
+    shift: Noise | None
+
+
+def noise_for_sweep(pack: Pack, key: UInt32[Array, "2"]) -> SweepNoise:
     n_classes, d = pack.powers.shape
     weights = GAMMA_NUMBERS if pack.tails else 0
     sizes: list[tuple[int, int, tuple[int, ...]]] = [
@@ -148,12 +159,18 @@ def noise_for_sweep(pack: Pack, key: UInt32[Array, "2"]) -> list[Noise]:
             (*pack.censored_cells.is_loose.shape, 1)
         ]
         sizes += [(0, SLICE_NUMBERS, shape) for shape in shapes]
-    return noise_for(key, sizes, pack.fixed.dtype)
+    drawn = iter(noise_for(key, sizes, pack.fixed.dtype))
+    return SweepNoise(
+        diagonal=next(drawn),
+        off_diagonal=next(drawn),
+        tails=next(drawn),
+        rows=[next(drawn) for _ in pack.blocks],
+        censored=[next(drawn) for _ in pack.blocks] if pack.censored_cells else [],
+        shift=next(drawn, None),
+    )
 
 
-def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
-    of_diagonal, of_rest, of_tails, *of_rows = noise
-    of_censored = of_rows[len(pack.blocks) :]
+def sweep(pack: Pack, state: State, noise: SweepNoise) -> State:
     if censored_cells := pack.censored_cells:
         pairs = zip(pack.blocks, state.offsets, strict=True)
         pack = pack._replace(
@@ -169,11 +186,14 @@ def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
         ]
         prior_gram = pack.fixed[pack.tier_of[:, 0]]
         prior_energy = jnp.sum(matmul(state.root, prior_gram) * state.root, axis=(1, 2)) / 2
-        log_nu, scale = move_tails(pack.tails, log_nu, prior_energy, rows, of_tails.log_uniform.T)
+        log_nu, scale = move_tails(
+            pack.tails, log_nu, prior_energy, rows, noise.tails.log_uniform.T
+        )
 
     added = jnp.zeros_like(pack.fixed)
     offsets = []
-    for i, (blocks, given, own) in enumerate(zip(pack.blocks, conditionals, of_rows, strict=False)):
+    for i, (blocks, given) in enumerate(zip(pack.blocks, conditionals, strict=True)):
+        own = noise.rows[i]
         own_scale = scale[blocks.owner, None]
         weight: Array = jnp.ones_like(given.distance)
         if pack.tails:
@@ -189,15 +209,16 @@ def sweep(pack: Pack, state: State, noise: list[Noise]) -> State:
                 censored_cells.high[i] - state.offsets[i],
             )
             moves = moved_within(
-                matmul(axes, root.mT), matmul(root, w), weight, room, of_censored[i]
+                matmul(axes, root.mT), matmul(root, w), weight, room, noise.censored[i]
             )
             offsets.append(state.offsets[i] + moves)
             w += matmul(axes.mT, moves)
         added += segment_sum(matmul(w * weight[:, None], w.mT), blocks.tier, len(added))
     for deeper in pack.deeper:
         added += jnp.take(added, deeper, axis=0, mode="fill", fill_value=0)
-    root = _drawn_root(pack, added + pack.fixed, of_diagonal, of_rest)
+    root = _drawn_root(pack, added + pack.fixed, noise.diagonal, noise.off_diagonal)
     if censored_cells:
+        assert noise.shift is not None
         owners = [blocks.owner for blocks in pack.blocks]
-        root, offsets = shifted(censored_cells, owners, root, offsets, of_censored[-1])
+        root, offsets = shifted(censored_cells, owners, root, offsets, noise.shift)
     return State(root, log_nu, tuple(offsets))

@@ -111,14 +111,14 @@ class Imputer:
         if not one.is_conjugate and count > len(self.root):
             self._extend(len(self.root), count)
         return Imputations(
-            one.origin,
-            self.has,
-            self.root,
-            self.log_weight,
-            one.df,
-            self.nu,
-            one.prior_gram,
-            one.prior_df,
+            origin=one.origin,
+            has=self.has,
+            root=self.root,
+            log_weight=self.log_weight,
+            df=one.df,
+            nu=self.nu,
+            prior_gram=one.prior_gram,
+            prior_df=one.prior_df,
         )
 
     def _extend(self, start: int, stop: int) -> None:
@@ -127,15 +127,14 @@ class Imputer:
         which = _spread_out(available, start, stop)
         self.which = np.append(self.which, which)
         step = rows_in_cache(self.fixed.size)
-        parts = [self._impute(which[i : i + step]) for i in range(0, len(which), step)]
-        roots, log_weights, nus, weights, values = zip(*parts, strict=True)
-        self.root = np.concatenate([self.root, *roots])
-        self.log_weight = np.concatenate([self.log_weight, *log_weights])
+        chunks = [self._impute(which[i : i + step]) for i in range(0, len(which), step)]
+        self.root = np.concatenate([self.root, *(chunk.root for chunk in chunks)])
+        self.log_weight = np.concatenate([self.log_weight, *(chunk.log_weight for chunk in chunks)])
         if self.nu is not None:
-            self.nu = np.concatenate([self.nu, *nus])
-            self.weight = np.hstack([self.weight, *weights])
+            self.nu = np.concatenate([self.nu, *(chunk.nu for chunk in chunks)])
+            self.weight = np.hstack([self.weight, *(chunk.weight for chunk in chunks)])
         if self.imputed is not None:
-            self.imputed = np.hstack([self.imputed, *values])
+            self.imputed = np.hstack([self.imputed, *(chunk.imputed for chunk in chunks)])
 
     def _residual_maps(self, which: Int[np.ndarray, "L"]) -> Roots:
         """The traits that the class has come first in its draws, so their marginal is a corner."""
@@ -166,13 +165,14 @@ class Imputer:
         log_weight = np.zeros(count)
         if self.draws.nu is not None and len(self.w) <= MOST_ROWS_FOR_GRID:
             observed = list(observed)
-            distances = [(traits - seen.k, seen.distance) for *_, seen in observed]
+            distances = [(traits - tile.seen.k, tile.seen.distance) for tile in observed]
             nu, log_weight = drawn_nu(nu_grid(self.draws.nu[0]), distances, count, self.rng)
 
         gram = np.tile(self.fixed, (count, 1, 1))
         weight = np.ones((len(self.w), 1 if nu is None else count), np.float32)
         values = np.empty((0 if self.imputed is None else len(self.imputed), count))
-        for rows, w, latent, seen in observed:
+        for tile in observed:
+            rows, w, latent, seen = tile.rows, tile.w, tile.latent, tile.seen
             if nu is not None:
                 drawn = self.rng.standard_gamma((nu + traits - seen.k) / 2, seen.distance.shape)
                 weight[rows] = np.maximum(2 * drawn / (nu + seen.distance), 1e-37)

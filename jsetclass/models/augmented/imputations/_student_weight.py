@@ -16,7 +16,7 @@ from scipy import special
 from jsetclass.models.conjugate import Position
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(6)
-NUMBERS_AT_ONCE = 2**14
+NODES_AT_ONCE = 2**14
 # With a tiny nu, a cell drawn beyond a limit can lie so far out that its distance has no square.
 FURTHEST = 1e100
 
@@ -40,7 +40,7 @@ class _Integrand(NamedTuple):
         return self._replace(h=self.h[cells], distance=self.distance[cells], nu=self.nu[cells])
 
     def g(self, s: Float[np.ndarray, "nodes cells"]) -> Float[np.ndarray, "nodes cells"]:
-        h, distance, nu, v, k = self
+        h, distance, nu, v, k = self.h, self.distance, self.nu, self.v, self.k
         w = np.exp(s)
         total = (nu + k) / 2 * s
         total -= nu / 2 * w
@@ -60,7 +60,7 @@ class _Nodes(NamedTuple):
 
 def _mode(cells: _Integrand) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, "cells"]]:
     """The mode of g, its sd there, and whether it is the one clear mode."""
-    h, distance, nu, v, k = cells
+    h, distance, nu, v, k = cells.h, cells.distance, cells.nu, cells.v, cells.k
     distance = np.minimum(distance, FURTHEST)
     # The mode for h = 0 solves a quadratic. One step of Newton's method then allows for h.
     middle = nu + (v - nu) * distance
@@ -78,7 +78,7 @@ def _mode(cells: _Integrand) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, "
 
 def _on_grids(cells: _Integrand, numbers: Int[np.ndarray, "cells"]) -> Iterator[_Nodes]:
     """Even grids over all s that can matter. A far row of a small class can have two modes."""
-    h, distance, nu, v, k = cells
+    h, distance, nu, v, k = cells.h, cells.distance, cells.nu, cells.v, cells.k
     shape = nu + k
     low = np.minimum(np.log(shape / (nu + (v + k) * (h + distance))), 0)
     low -= 0.5 + 12 / shape + 3 / np.sqrt(shape)
@@ -87,7 +87,7 @@ def _on_grids(cells: _Integrand, numbers: Int[np.ndarray, "cells"]) -> Iterator[
     for own in np.unique(band):
         count = int(2 ** (own / 2)) + 2
         alike = np.flatnonzero(band == own)
-        for some in np.array_split(alike, len(alike) * count // NUMBERS_AT_ONCE + 1):
+        for some in np.array_split(alike, len(alike) * count // NODES_AT_ONCE + 1):
             step = (high - low)[some] / (count - 1)
             s = low[some] + step * np.arange(count)[:, None]
             g = cells.take(some).g(s)
@@ -101,7 +101,7 @@ def _quadratures(cells: _Integrand) -> Iterator[_Nodes]:
     Bent as for the log of a gamma variable, six nodes are enough.
     """
     unclear = np.ones(len(cells.h), bool)
-    step = NUMBERS_AT_ONCE // len(NODES)
+    step = NODES_AT_ONCE // len(NODES)
     for start in range(0, len(unclear), step):
         mode, sd, clear = _mode(cells.take(slice(start, start + step)))
         some = start + np.flatnonzero(clear)
