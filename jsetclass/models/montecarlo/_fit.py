@@ -1,10 +1,11 @@
 """The paper's method: NUTS draws each class's parameters, and a likelihood is a mean over draws."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks
 from jsetclass._progress import Progress
@@ -43,19 +44,23 @@ def _fit_normal(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     posterior = SampledWithClosedForm(run.draws, closed_form)
 
     exact = left_out(conjugate, conjugate.under_own_priors(request.progress))
-    drawn = _normal_folds(posterior, run, data, request)
-    log_f = drawn.log_f + prior_shift(conjugate, exact)
-    np.copyto(log_f, exact.log_f, where=drawn.status == CLOSED_FORM)
+    drawn = _normal_folds(posterior, run, exact.log_f, data, request)
+    # The closed form has each fold's own prior already.
+    log_f = drawn.log_f + np.where(drawn.status == CLOSED_FORM, 0, prior_shift(conjugate, exact))
     folds = Likelihood(log_f, drawn.status, drawn.error, repaired=True)
     return Fitted(posterior, folds, run.health, conjugate, exact.distance)
 
 
 def _normal_folds(
-    posterior: SampledWithClosedForm, run: Run, data: Dataset, request: Request
+    posterior: SampledWithClosedForm,
+    run: Run,
+    exact: Float[np.ndarray, "n N"],
+    data: Dataset,
+    request: Request,
 ) -> Likelihood:
-    """A fold that the draws cannot carry is marked ``CLOSED_FORM``, and gets no value."""
+    """A fold that the draws cannot carry takes its ``exact`` value, marked ``CLOSED_FORM``."""
     least = MIN_BEFORE_CLOSED_FORM
-    first_pass = _level_by_level(posterior, data, request.progress)
+    first_pass = _level_by_level(posterior, exact, data, request.progress)
     folds = pending_folds(data, first_pass, request.loo == "refit")
     given_up: list[Fold] = []
     if request.loo == "refit":
@@ -64,10 +69,11 @@ def _normal_folds(
     else:
         estimates, given_up = by_importance(run.draws, data, folds, least, smooth=False)
     given_up += [own.fold for own in estimates if DOUBTFUL in own.status]
-    marks = [
-        FoldEstimate(fold, np.zeros(1), np.zeros(1), np.array([CLOSED_FORM])) for fold in given_up
+    estimates += [
+        FoldEstimate(fold, exact[fold.wanted, fold.c], np.zeros(1), np.array([CLOSED_FORM]))
+        for fold in given_up
     ]
-    return with_estimates(first_pass, estimates + marks)
+    return with_estimates(first_pass, estimates)
 
 
 def _own_classes(data: Dataset) -> Int[np.ndarray, "n"] | None:
@@ -76,20 +82,25 @@ def _own_classes(data: Dataset) -> Int[np.ndarray, "n"] | None:
 
 
 def _level_by_level(
-    posterior: SampledWithClosedForm, data: Dataset, progress: Progress
+    posterior: SampledWithClosedForm,
+    exact: Float[np.ndarray, "n N"],
+    data: Dataset,
+    progress: Progress,
 ) -> Likelihood:
     """The first pass. A kernel passes over classes that others outweigh, so it gets one level."""
     levels, own = data.levels, _own_classes(data)
     if levels is None:
-        return posterior.by_draws(data.rows, own, progress)
+        return posterior.by_draws(data.rows, own, partial(np.take, exact, axis=0), progress)
     shape = (data.n, data.n_classes)
     log_f, status, error = np.zeros(shape), np.zeros(shape, np.int8), np.zeros(shape, np.float32)
     for level, rows in enumerate(indices_by(data.y // levels.n_classes, levels.size)):
         if len(rows):
             classes = levels.classes_at(level)
             within = None if own is None else own[rows] - classes.start
-            found = posterior.of_classes(classes).by_draws(data.rows[rows], within, progress)
             at = (rows, classes)
+            found = posterior.of_classes(classes).by_draws(
+                data.rows[rows], within, partial(np.take, exact[at], axis=0), progress
+            )
             log_f[at], status[at], error[at] = found.log_f, found.status, found.error
     return Likelihood(log_f, status, error, repaired=True)
 

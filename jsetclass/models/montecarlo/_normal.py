@@ -6,6 +6,7 @@ density is then exp(-|b|^2 / 2) times a power of each diagonal entry (Bartlett's
 decomposition; see Smith & Hocking 1972).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -158,18 +159,21 @@ class SampledWithClosedForm:
         return type(self)(self.draws.of_classes(classes), self.closed_form.take((classes,)))
 
     def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        found = self.by_draws(rows, None, progress)
-        weak = found.status == CLOSED_FORM
-        if (repair := weak.any(axis=1)).any():
-            found.log_f[weak] = self.closed_form.log_likelihood(rows[repair])[weak[repair]]
-        return found
+        def exact(some: Int[np.ndarray, "m"]) -> Float[np.ndarray, "m N"]:
+            return self.closed_form.log_likelihood(rows[some])
+
+        return self.by_draws(rows, None, exact, progress)
 
     def by_draws(
-        self, rows: Rows, own: Int[np.ndarray, "n"] | None, progress: Progress
+        self,
+        rows: Rows,
+        own: Int[np.ndarray, "n"] | None,
+        exact: Callable[[Int[np.ndarray, "m"]], Float[np.ndarray, "m N"]],
+        progress: Progress,
     ) -> Likelihood:
-        """The means over draws. The caller must replace those that are marked ``CLOSED_FORM``.
+        """The means over draws. With ``own``, each row is first left out of that class.
 
-        With ``own``, each row is first left out of that class.
+        ``exact`` gives the closed form at the numbered rows, for those means that are weak.
         """
         advance = stage(progress, "likelihood", len(rows))
         shape = (len(rows), len(self.closed_form.df))
@@ -182,6 +186,8 @@ class SampledWithClosedForm:
             mean = normal_mean(part, classes[where], NormalClasses(densities, size), advance)
             log_f[where], effective[where] = mean.log_f, mean.effective
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
+        if len(some := np.flatnonzero(weak.any(axis=1))):
+            log_f[weak] = exact(some)[weak[some]]
         effective[weak] = np.inf
         variance = np.maximum(1 / effective - 1 / self.draws.shape[1], 0)
         error = np.sqrt(NUTS_CORRELATION * variance)
