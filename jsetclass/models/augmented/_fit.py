@@ -36,18 +36,18 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     # Whichever sampler drew the classes, Gibbs draws their folds, since it is far quicker.
     chains = FreshChains(classes, surrogate, gibbs, of_folds, request.progress)
     budget = Budget.of(classes, grouped, draws.parameters.shape[1])
-    rough = left_out(surrogate, surrogate.under_own_priors(request.progress))
-    folds = imputed_folds(imputers, chains, prior_shift(surrogate, rough), budget, request)
+    approximate = left_out(surrogate, surrogate.under_own_priors(request.progress))
+    folds = imputed_folds(imputers, chains, prior_shift(surrogate, approximate), budget, request)
 
     kept = tuple(engine.side_by_side(lambda imputer: imputer.upto(budget.kept), imputers))
     posterior = Imputed(draws.parameters, kept, data.class_counts)
-    return Fitted(posterior, folds, health, surrogate, rough.distance)
+    return Fitted(posterior, folds, health, surrogate, approximate.distance)
 
 
 def _by_nuts(
     classes: list[OneClass], data: Dataset, request: Request
 ) -> tuple[AugmentedDraws, Health]:
-    run = sample_classes(RowProblems(classes), data, request._replace(loo="importance"))
+    run = sample_classes(RowProblems(classes), data, request, refits=False)
     assert isinstance(run.draws, EllipticalDraws)
     return AugmentedDraws(run.draws), run.health
 

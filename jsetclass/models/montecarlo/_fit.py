@@ -40,7 +40,9 @@ def _fit_normal(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     """The closed form supplies each fold's own prior, and any mean that has too few draws."""
     conjugate = ConjugateFit.of(data, given)
     closed_form = conjugate.closed_form()
-    run = sample_classes(NormalProblems(closed_form, data.rows), data, request)
+    run = sample_classes(
+        NormalProblems(closed_form, data.rows), data, request, refits=request.loo == "refit"
+    )
     posterior = SampledWithClosedForm(run.draws, closed_form)
 
     exact = left_out(conjugate, conjugate.under_own_priors(request.progress))
@@ -107,7 +109,7 @@ def _level_by_level(
 
 def _fit_custom(data: Dataset, model: Callable[..., Any], request: Request) -> Fitted:
     """With no closed form, a fold that importance sampling cannot carry is drawn afresh."""
-    run = sample_classes(CustomProblems(model, data), data, request)
+    run = sample_classes(CustomProblems(model, data), data, request, refits=request.loo == "refit")
     assert isinstance(run.draws, CustomDraws)
     first_pass = Sampled(run.draws).by_draws(data.rows, _own_classes(data), request.progress)
     folds = pending_folds(data, first_pass, request.loo == "refit")

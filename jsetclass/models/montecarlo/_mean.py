@@ -116,7 +116,6 @@ def mean_over_draws(
     draws: Draws,
     rows: Rows,
     own: np.ndarray | None = None,
-    mean: Callable[..., Mean] = stable_mean,
     advance: Callable[[int], Any] | None = None,
 ) -> Any:
     """A ``Mean`` of NumPy arrays (n, N). ``own`` leaves each row out of that class."""
@@ -124,7 +123,7 @@ def mean_over_draws(
     own = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
     whole = None
     for index, part, densities in draws.densities(rows):
-        shared = (densities, jax.tree_util.Partial(mean))
+        shared = (densities, jax.tree_util.Partial(stable_mean))
         size = row_bytes(n_draws, rows.shape[1])
         found = engine.map_rows(
             _mean_tile, (part, own[index]), shared, size, 8 * n_classes, advance
@@ -185,7 +184,7 @@ class Sampled:
     ) -> Likelihood:
         """With ``own``, each row is first left out of that class."""
         advance = stage(progress, "likelihood", len(rows))
-        mean = mean_over_draws(self.draws, rows, own, stable_mean, advance)
+        mean = mean_over_draws(self.draws, rows, own, advance)
         weak = ~(mean.effective >= MIN_EFFECTIVE_DRAWS)
         return Likelihood(mean.log_f, weak * np.int8(DOUBTFUL), error_of_weak(mean, weak))
 

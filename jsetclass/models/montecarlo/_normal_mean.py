@@ -91,10 +91,10 @@ def _density_from_moments(
 
     log_det = -jnp.log(jnp.diagonal(scale_tril, axis1=-2, axis2=-1)).sum(axis=-1)
     frame = Frame(centre, whiten(typical))
-    _, middle, deviation, _ = density_of(
-        frame, lax.map(solve, (scale_tril, right)), log_det, None, d
+    density = density_of(frame, lax.map(solve, (scale_tril, right)), log_det, None, d)
+    return NormalDensity(
+        frame, density.typical.at[:, 0].add(HEADROOM), density.deviation.at[..., 0].add(-HEADROOM)
     )
-    return NormalDensity(frame, middle.at[:, 0].add(HEADROOM), deviation.at[..., 0].add(-HEADROOM))
 
 
 def _mean_of_normals(X: Float[Array, "n d"], draws: tuple[Array, Array]) -> Float[Array, "n N"]:

@@ -325,12 +325,12 @@ class Run(NamedTuple):
     health: Health
 
 
-def sample_classes(problems: Problems, data: Dataset, request: Request) -> Run:
-    """Draw every class's parameters."""
+def sample_classes(problems: Problems, data: Dataset, request: Request, *, refits: bool) -> Run:
+    """Draw every class's parameters. With ``refits``, plan for NUTS to draw every fold too."""
     sampler = request.sampler(problems.default_warmup)
     classes = range(data.n_classes)
     posed, context = zip(*(problems.problem(c, NO_ROWS) for c in classes), strict=True)
-    runs_each = data.n if request.loo == "refit" else 1
+    runs_each = data.n if refits else 1
     plans = plan(problems.target, sampler, posed, sampler.chains * runs_each)
     advance = stage(request.progress, "sampling chains", data.n_classes * sampler.chains)
     theta, health = sample(

@@ -92,8 +92,9 @@ class AbsentTraits:
         residual = np.where(latent[..., None], 0, rest[..., None] - centre)
         log_terms = np.empty((len(rest), self.count))
         for tile in latent_tiles(missing, bounds, self.rest, self.count):
-            seen = Observed(self.rest.roots, residual[tile.rows], tile.latent)
-            seen.leverage = leverage[tile.rows]
+            seen = Observed(
+                self.rest.roots, residual[tile.rows], tile.latent, leverage=leverage[tile.rows]
+            )
             shift = tile.at_censored(centre[tile.rows])
             tile = tile._replace(low=tile.low - shift, high=tile.high - shift)
             uniforms = self.uniforms[len(self.uniforms) - len(shift) :]

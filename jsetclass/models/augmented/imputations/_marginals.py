@@ -59,7 +59,7 @@ class Observed:
     half the scale's.
 
     A row may differ from root to root. It may first be ``removed`` from them, if it has missing
-    values.
+    values. Where ``w`` is a residual, with no covariates left in it, the ``leverage`` is given.
     """
 
     def __init__(
@@ -68,10 +68,11 @@ class Observed:
         w: Float[np.ndarray, "m p"] | Float[np.ndarray, "m p L"],
         latent: Int[np.ndarray, "m k"],
         removed: Removed | None = None,
+        leverage: Float[np.ndarray, "m L"] | None = None,
     ) -> None:
         m, self.k = latent.shape
         z = _times(w, roots.by_column)
-        self.leverage = _squares(z[:, : roots.first])
+        self.leverage = _squares(z[:, : roots.first]) if leverage is None else leverage
         self.distance = _squares(z[:, roots.first :])
         self.half_log_det: Float[np.ndarray, "m L"] | float = 0.0
         if not self.k:
