@@ -102,7 +102,8 @@ def test_a_format_1_file_opens_with_one_estimator_inside_another():
     assert isinstance(outer.estimator_, jsc.BayesSetClassifier)
     first_row = np.random.default_rng(0).normal(size=(1, 2))
     as_released = [[0.78767266, 0.18841441, 0.02391293]]
-    np.testing.assert_allclose(outer.predict_proba(first_row), as_released, atol=1e-6)
+    for clf in (outer, pickle.loads(pickle.dumps(outer))):
+        np.testing.assert_allclose(clf.predict_proba(first_row), as_released, atol=1e-6)
 
 
 @pytest.mark.parametrize("number", SAVED_IN)

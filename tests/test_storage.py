@@ -185,7 +185,9 @@ def names_in(entry):
 
 def test_the_manual_has_every_saved_name(tmp_path):
     page = (Path(__file__).parents[1] / "docs/saved-models.md").read_text(encoding="utf-8")
-    opened = [jsc.load(path, family=stored_cases.counts) for path in STORED.glob("*/*.jsetclass")]
+    # One estimator inside another is kept as a pickle in format 2.
+    paths = [path for path in STORED.glob("*/*.jsetclass") if path.stem != "nested"]
+    opened = [jsc.load(path, family=stored_cases.counts) for path in paths]
     for clf in [*opened, fitted(cost_covariates="season", temperature="auto")]:
         with zipfile.ZipFile(jsc.save(clf, tmp_path, overwrite=True)) as archive:
             names = set(names_in(json.loads(archive.read("model.json"))))
