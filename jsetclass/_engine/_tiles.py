@@ -122,11 +122,12 @@ def _map_chunk(
     return spread(local, devices)(chunk, shared)
 
 
-def _padded(x: jax.Array, multiple: int) -> jax.Array:
+def padded(x: jax.Array, multiple: int) -> jax.Array:
+    """With copies of its last row, up to a multiple of so many rows."""
     return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), mode="edge")
 
 
-def _on_each_device(
+def on_each_device(
     function: Callable[[Any, Any], Any], rows: PyTree, shared: PyTree, summed: bool = False
 ) -> PyTree:
     """In a program whose rows are split over devices, each device takes its own."""
@@ -134,7 +135,7 @@ def _on_each_device(
     n = len(jax.tree.leaves(rows)[0])
     if split is None or not n or (summed and n % split.num_devices):
         return function(rows, shared)
-    rows = jax.tree.map(partial(_padded, multiple=split.num_devices), rows)
+    rows = jax.tree.map(partial(padded, multiple=split.num_devices), rows)
 
     def local(rows: PyTree, shared: PyTree) -> PyTree:
         result = function(rows, shared)
@@ -158,7 +159,7 @@ def _map_traced(kernel: Callable[..., Any], most: int, rows: PyTree, shared: PyT
         return _tile_by_tile(kernel, tile, n, rows, shared)
 
     def split(x: jax.Array) -> jax.Array:
-        return _padded(x, tile).reshape(-1, tile, *x.shape[1:])
+        return padded(x, tile).reshape(-1, tile, *x.shape[1:])
 
     tiles = lax.map(lambda part: kernel(part, shared), jax.tree.map(split, rows))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], tiles)
@@ -200,7 +201,7 @@ def sum_rows(kernel: Callable[..., PyTree], *rows: jax.Array) -> PyTree:
 
     if _devices.platform() != "tpu":
         return kernel(jnp.ones(len(rows[0]), bool), *rows)
-    return _on_each_device(total, rows, None, summed=True)
+    return on_each_device(total, rows, None, summed=True)
 
 
 def map_rows(
@@ -222,7 +223,7 @@ def map_rows(
     tile = rows_per_tile(row_bytes, fused)
     if under_transform(rows, shared):
         arrays = jax.tree.map(jnp.asarray, (rows, shared))
-        return _on_each_device(partial(_map_traced, kernel, tile), *arrays)
+        return on_each_device(partial(_map_traced, kernel, tile), *arrays)
     refuse_fork()
     devices = mesh()
     n_devices = device_count()
@@ -300,8 +301,8 @@ def _count_traced(
 ) -> jax.Array:
     n = len(jax.tree.leaves(rows)[0])
     tile = _even_tile(n, most)
-    padded = jax.tree.map(lambda x: jnp.pad(x, (0, -n % tile)), rows)
-    return _add_chunk(kernel, tile, None, (padded, jnp.array([n])), shared, _no_counts(size, None))
+    rows = jax.tree.map(lambda x: jnp.pad(x, (0, -n % tile)), rows)
+    return _add_chunk(kernel, tile, None, (rows, jnp.array([n])), shared, _no_counts(size, None))
 
 
 def count_rows(
@@ -322,7 +323,7 @@ def count_rows(
     if _devices.platform() == "tpu":
         tile = min(tile, TPU_SCATTER_ROWS)
     if under_transform(rows, shared):
-        return _on_each_device(partial(_count_traced, kernel, tile, size), rows, shared, True)
+        return on_each_device(partial(_count_traced, kernel, tile, size), rows, shared, True)
     refuse_fork()
     devices = mesh()
     n_devices = device_count()

@@ -4,11 +4,9 @@ A problem is a pytree of arrays, such as one class's rows. Problems that differ 
 with zeros, which every target must ignore.
 """
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from threading import Lock
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -30,7 +28,6 @@ PADDING_WORTH_A_COMPILE = 20_000
 SHORTEST_BRANCH = 16
 
 NO_ROWS = np.zeros(0, int)
-_LAPACK = Lock()
 
 
 class Target(Protocol):
@@ -215,44 +212,25 @@ def in_lockstep(target: Target, warmup: int, draws: int) -> Callable[..., Any]:
 
 
 def _in_one_kernel(target: Target, warmup: int, draws: int) -> Callable[..., Any]:
-    """The same, one chain after another, as a single loop of machine code for a CPU.
-
-    Otherwise each small step is a call from XLA's runtime, which takes longer than its arithmetic.
-    """
-    from jax.experimental.scheduling_groups import xla_metadata_call
+    """The same for a CPU, one chain after another."""
 
     def chains(jobs: PyTree, key_data: Array) -> PyTree:
         return lax.map(lambda job: _chain(target, warmup, draws, job, key_data), jobs)
 
-    return xla_metadata_call(chains, xla_cpu_small_call="true", inlineable="false")
+    return engine.in_one_kernel(chains)
 
 
 def _compiled(
-    target: Target, sampler: Sampler, devices: Any, arguments: tuple[PyTree, Array]
+    target: Target, sampler: Sampler, arguments: tuple[PyTree, Array]
 ) -> Callable[..., Any]:
     def by(batching: Callable[..., Any]) -> Callable[..., Any]:
-        chains = engine.spread(batching(target, sampler.warmup, sampler.draws), devices)
-        program = jax.jit(chains, compiler_options=engine.quick_compile())
-        return _alone_with_lapack(program.lower(*arguments))
+        chains = batching(target, sampler.warmup, sampler.draws)
+        return engine.compiled_for_threads(chains, *arguments)
 
     if target.is_light and engine.on_one_cpu():
-        # It rests on an experimental name in JAX and a private hint to XLA, and only saves time.
-        with suppress(ImportError, TypeError, jax.errors.JaxRuntimeError):
+        with suppress(jax.errors.JaxRuntimeError):
             return by(_in_one_kernel)
     return by(in_lockstep)
-
-
-def _alone_with_lapack(lowered: Any) -> Callable[..., Any]:
-    """Compile. A user's model may call LAPACK, and two such calls at once can deadlock."""
-    compiled = lowered.compile()
-    if "lapack_" not in lowered.as_text():
-        return compiled
-
-    def alone(*arguments: Any) -> Any:
-        with _LAPACK:
-            return jax.block_until_ready(compiled(*arguments))
-
-    return alone
 
 
 def sample(
@@ -274,42 +252,29 @@ def sample(
     diverged = np.zeros(theta.shape[:2], int)
     jobs = list(np.ndindex(diverged.shape))
     jobs = jobs[jax.process_index() :: jax.process_count()] if across_hosts else jobs
-    devices = engine.mesh()
-    chosen_device = jax.default_device.value  # which threads do not inherit
-    wide = engine.float_type() == np.float64
 
     def arguments(plan: Plan, batch: list[tuple[int, ...]]) -> tuple[PyTree, Array]:
         filled = [batch[i % len(batch)] for i in range(plan.batch * engine.device_count())]
         number = np.array([chain_numbers(sampler, numbers[i], chain) for i, chain in filled])
-        problem = stacked([problems[i] for i, _ in filled], plan.shape)
-        return engine.shard((number, problem), devices), sampler.key_data()
+        return (number, stacked([problems[i] for i, _ in filled], plan.shape)), sampler.key_data()
 
     def run(compiled: Any, plan: Plan, batch: list[tuple[int, ...]]) -> int:
-        with jax.enable_x64(wide), jax.default_device(chosen_device):
-            found = jax.device_get(compiled(*arguments(plan, batch)))
         where = tuple(np.transpose(batch))
+        found = compiled(*arguments(plan, batch))
         theta[where], diverged[where] = (part[: len(batch)] for part in found)
         return len(batch)
 
-    # One batch keeps a single core busy, so a CPU runs several at once.
-    pool = ThreadPoolExecutor(engine.concurrent_batches())
-    running = []
-    try:
+    def batches() -> Iterator[Callable[[], int]]:
         for own in dict.fromkeys(plans[i] for i, _ in jobs):
             alike = [job for job in jobs if plans[job[0]] == own]
             size = own.batch * engine.device_count()
-            # Compiled ahead of the threads that run it, which would each compile their own.
-            slot = engine.compiled_slot(target, sampler.warmup, sampler.draws, own, wide)
+            slot = engine.compiled_slot(target, sampler.warmup, sampler.draws, own, theta.dtype)
             if not slot:
-                slot.append(_compiled(target, sampler, devices, arguments(own, alike)))
-            running += [
-                pool.submit(run, slot[0], own, alike[i : i + size])
-                for i in range(0, len(alike), size)
-            ]
-        for batch in as_completed(running):
-            advance(batch.result())
-    finally:
-        pool.shutdown(cancel_futures=True)
+                slot.append(_compiled(target, sampler, arguments(own, alike)))
+            for i in range(0, len(alike), size):
+                yield partial(run, slot[0], own, alike[i : i + size])
+
+    engine.run_in_threads(batches(), advance)
     theta = engine.sum_hosts(theta, across_hosts)
     diverged = engine.sum_hosts(diverged, across_hosts)
     return theta.reshape(len(problems), -1, target.dimension), diagnose(theta, diverged)
