@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.montecarlo.custom import _code
+from jsetclass.models.montecarlo.custom import _stale
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Y = np.arange(60) % 2
@@ -186,7 +186,7 @@ def test_compiled_code_does_not_pile_up(monkeypatch):
     models.fit(X, Y, family=family)[0].log_likelihood(NEW)
     alive = weakref.ref(family)
     del family
-    monkeypatch.setattr(_code, "MODELS_KEPT", 0)
-    _code.custom_code(lambda x: level(x), 0, 1)
+    monkeypatch.setattr(_stale, "MODELS_KEPT", 0)
+    _stale.refresh(level)
     gc.collect()
     assert alive() is None

@@ -18,7 +18,8 @@ from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.data import Dataset
-from jsetclass.models.montecarlo import Sampled, _folds
+from jsetclass.models.montecarlo import Sampled
+from jsetclass.models.montecarlo.pipeline import _folds
 
 
 def log_loss(proba, y):
@@ -255,11 +256,6 @@ def test_custom_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
         ) == pytest.approx(0.1, abs=0.02)
         with pytest.raises(ValueError, match="row 1 is impossible under every class"):
             clf.predict([[1, 1], [-1, 2]])
-
-
-def test_fewer_draws_have_a_lower_limit_on_pareto_k():
-    limits = [_folds.largest_pareto_k(draws) for draws in (100, 1000, 4000)]
-    assert limits == pytest.approx([1 / 2, 2 / 3, 0.7])
 
 
 @pytest.mark.parametrize(("limit", "repair"), [(np.inf, "smoothed"), (-np.inf, "refitted")])

@@ -37,6 +37,7 @@ from jsetclass._engine._hosts import (
 from jsetclass._engine._jobs import (
     compiled_for_threads,
     in_one_kernel,
+    jobs_at_once,
     map_jobs,
     repeat_while,
     run_in_threads,
@@ -83,6 +84,7 @@ __all__ = [
     "in_place",
     "in_turns",
     "is_resident",
+    "jobs_at_once",
     "join_hosts",
     "local_devices",
     "map_jobs",

@@ -40,10 +40,10 @@ def _by_turns(function: Callable[..., Any], width: int, members: PyTree) -> PyTr
     size = len(jax.tree.leaves(members)[0])
     devices = jax.device_count()
     turns = -(-size // (max(width // devices, 1) * devices))
-    if turns <= 1:
-        return jax.vmap(function)(members)
     if turns == size:
         return lax.map(function, members)
+    if turns <= 1:
+        return jax.vmap(function)(members)
     width = -(-size // (turns * devices)) * devices
 
     def in_rounds(x: jax.Array) -> jax.Array:

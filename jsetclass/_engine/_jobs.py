@@ -4,9 +4,9 @@ A CPU takes them one after another on each core, since jobs in lockstep wait for
 accelerator takes a batch in lockstep, since a step costs it no more for many jobs than for one.
 """
 
+import re
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
 from functools import partial
 from threading import Lock
 from typing import Any
@@ -26,25 +26,27 @@ from jsetclass._engine._placement import under_transform
 from jsetclass._engine._tiles import on_each_device, padded
 
 MOST_IN_LOCKSTEP = 1024
-# XLA cannot compile these into a loop of machine code.
-NOT_IN_ONE_KERNEL = ("custom_call", "scatter", "sort", "fft", "top_k", "convolution")
-# A step with more arithmetic gains more from XLA's libraries than it loses to its runtime.
-MOST_FLOPS_IN_ONE_KERNEL = 2e6
+# In a compiled program's text: the steps that XLA leaves to a library or to its runtime.
+NOT_MACHINE_CODE = re.compile(r"kind=kCustom| (custom-call|scatter|sort|fft|convolution)\(")
 _LAPACK = Lock()
 
 
 def suits_one_kernel(step: Callable[..., Any], *arguments: PyTree) -> bool:
-    """Whether a loop over this step can be ``in_one_kernel``, and would gain by it."""
+    """Whether a loop over this step can be ``in_one_kernel``.
+
+    Under a caller's ``jit`` a failure could not be caught, so the step is compiled alone to see.
+    """
     if not _devices.on_cpu():
         return False
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arguments
-    )
-    lowered = jax.jit(step).lower(*shapes)
-    text = lowered.as_text()
-    flops = (lowered.cost_analysis() or {}).get("flops", np.inf)
-    is_plain = not any(f"hlo.{name}" in text for name in NOT_IN_ONE_KERNEL)
-    return is_plain and flops <= MOST_FLOPS_IN_ONE_KERNEL
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    verdict = _devices.compiled_slot(suits_one_kernel, step, structure, shapes)
+    if not verdict:
+        with jax.core.eval_context(), jax.set_mesh(None):
+            compiled = jax.jit(step).lower(*jax.tree.unflatten(structure, shapes)).compile()
+        text = compiled.as_text()
+        verdict.append(text is not None and not NOT_MACHINE_CODE.search(text))
+    return verdict[0]
 
 
 def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,11 +55,16 @@ def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Otherwise each small step is a call from XLA's runtime, which takes longer than its arithmetic.
     This rests on an experimental name in JAX and a private hint to XLA, and only saves time.
     """
-    with suppress(ImportError, TypeError):
+    try:
         from jax.experimental.scheduling_groups import xla_metadata_call
 
-        return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
-    return function
+        # XLA aborts the process if such a kernel has an unused argument, so all are handed back.
+        kernel = xla_metadata_call(
+            lambda *given: (function(*given), given), xla_cpu_small_call="true", inlineable="false"
+        )
+    except (ImportError, TypeError):
+        return function
+    return lambda *given: lax.optimization_barrier(kernel(*given))[0]
 
 
 def compiled_for_threads(
@@ -99,6 +106,12 @@ def run_in_threads(tasks: Iterable[Callable[[], int]], advance: Callable[[int], 
             advance(done.result())
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def jobs_at_once() -> int:
+    """How many jobs keep this host's devices busy."""
+    on_each = 8 * _devices.concurrent_batches() if _devices.on_cpu() else 64
+    return on_each * _devices.device_count()
 
 
 def _lockstep_width(jobs: int, job_bytes: float) -> int:

@@ -83,18 +83,17 @@ class _Setting(NamedTuple):
     split: NamedSharding | None
     platform: str
     budget: int
+    has_chains: bool
 
     @property
     def room_for_batch(self) -> int:
         """The bytes that the members of a ``vmap`` may take together, as for a tile.
 
         A TPU takes minutes to compile a wide batch of small tables, so there they go one by one.
+        So do Markov chains on a CPU, which in lockstep would wait for the slowest.
         """
-        return 0 if self.platform == "tpu" else self.budget // 4
-
-
-def _setting(split: NamedSharding | None) -> _Setting:
-    return _Setting(split, _devices.platform(), budget())
+        one_by_one = self.platform == "tpu" or (self.platform == "cpu" and self.has_chains)
+        return 0 if one_by_one else self.budget // 4
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -116,13 +115,23 @@ def _compiled(
     return in_turns(run, setting.room_for_batch, rows, shared)
 
 
+def _home_of(home: Sharding, lead: Any, by_row: bool, result: Any) -> Sharding:
+    """A result that has a row for each of ``lead``'s is split as that is."""
+    if not by_row or result.shape[:1] != lead.shape[:1]:
+        return _first_axes(home, 0)
+    return _first_axes(home, lead.ndim if result.shape == lead.shape else 1)
+
+
 def _traced(run: Callable[..., Any], rows: PyTree, shared: PyTree, by_row: bool) -> PyTree:
     """Where shardings are part of the types, say what ours are and leave the rest open."""
     for array in _resident((rows, shared)):
         home = jax.typeof(array).sharding
         if AxisType.Explicit in home.mesh.axis_types:
+            whole = jax.sharding.auto_axes(run, out_sharding=_first_axes(home, 0))
             split = by_row and any(array is leaf for leaf in _resident(rows))
-            out = _first_axes(home, int(split))
+            out = jax.tree.map(
+                partial(_home_of, home, array, split), jax.eval_shape(whole, rows, shared)
+            )
             return jax.sharding.auto_axes(run, out_sharding=out)(rows, shared)
     return run(rows, shared)
 
@@ -133,6 +142,7 @@ def in_place(
     rows: PyTree,
     shared: PyTree,
     by_row: bool = False,
+    has_chains: bool = False,
 ) -> PyTree:
     """``program(*static, rows, shared)``, compiled, on the devices of the first JAX array.
 
@@ -140,12 +150,13 @@ def in_place(
     devices as they are, and any other is whole on each device.
     """
     refuse_fork()
+    setting = _Setting(None, _devices.platform(), budget(), has_chains)
     if under_transform(rows, shared):
-        run = partial(_compiled, program, static, _setting(row_split.get()))
+        run = partial(_compiled, program, static, setting._replace(split=row_split.get()))
         return _traced(run, rows, shared, by_row)
     arrays = _resident((rows, shared))
     if not arrays:
-        return _compiled(program, static, _setting(None), *jax.device_put((rows, shared)))
+        return _compiled(program, static, setting, *jax.device_put((rows, shared)))
     lead = max(arrays, key=lambda array: (array.committed, len(array.devices())))
     home = lead.sharding
     if not any(lead is leaf for leaf in _resident(rows)):
@@ -156,10 +167,9 @@ def in_place(
     known = split if isinstance(split, NamedSharding) and any(split.spec) else None
     # A mesh that the caller has set would insist on its own kind of axes.
     with jax.set_mesh(None):
-        found = _compiled(program, static, _setting(known), rows, shared)
+        found = _compiled(program, static, setting._replace(split=known), rows, shared)
 
     def send_home(result: jax.Array) -> jax.Array:
-        axes = 0 if not by_row else lead.ndim if result.shape == lead.shape else 1
-        return jax.device_put(result, _first_axes(home, axes))
+        return jax.device_put(result, _home_of(home, lead, by_row, result))
 
     return jax.tree.map(send_home, found)

@@ -138,7 +138,11 @@ def on_each_device(
     rows = jax.tree.map(partial(padded, multiple=split.num_devices), rows)
 
     def local(rows: PyTree, shared: PyTree) -> PyTree:
-        result = function(rows, shared)
+        token = row_split.set(None)
+        try:
+            result = function(rows, shared)
+        finally:
+            row_split.reset(token)
         return lax.psum(result, split.spec[0]) if summed else result
 
     out = P() if summed else split.spec

@@ -1,11 +1,16 @@
 """How long chains run, and whether they can be trusted."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array
 from jsetclass._engine import rows_at_once
 
 MAX_R_HAT = 1.05
@@ -14,6 +19,7 @@ MIN_ESS = 100
 MANY_CHAINS = 16
 SHORT_CHAIN = 100
 SUPERCHAINS = 8
+SHORTEST_BRANCH = 16
 
 
 class Sampler(NamedTuple):
@@ -44,6 +50,11 @@ class Health(NamedTuple):
     def poor(self) -> np.ndarray:
         """Which classes fail a check. Chains that never moved have R-hat inf."""
         return ~((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS) & (self.divergences == 0))
+
+    @property
+    def reliable(self) -> np.ndarray:
+        """Which classes pass them all."""
+        return ~self.poor()
 
     def worst_of(self, n_levels: int) -> "Health":
         """From strata to classes."""
@@ -83,6 +94,17 @@ def superchains(chains: int, draws: int) -> int:
     )
 
 
+def branch_count(warmup: int, draws: int) -> int:
+    """Into how many short chains each chain is split, which then run side by side.
+
+    On an accelerator each step of NUTS is hundreds of tiny kernels, one after another, and takes no
+    longer for a thousand chains than for one. So branches are half as long as their warm-up: with
+    50 steps of that, a fourteenth of the default's steps. They share their chain's start, and R-hat
+    still compares the starts.
+    """
+    return 1 if engine.on_cpu() else max(draws // max(warmup // 2, SHORTEST_BRANCH), 1)
+
+
 def _of_long_chains(
     theta: Float[np.ndarray, "chains draws *each"],
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -94,8 +116,8 @@ def _of_long_chains(
 
 
 def _of_short_chains(
-    theta: Float[np.ndarray, "chains draws *each"],
-) -> tuple[np.ndarray, np.ndarray]:
+    theta: Float[Array, "chains draws *each"], xp: ModuleType = np
+) -> tuple[Any, Any]:
     """Nested R-hat (Margossian et al., arXiv 2110.13017), and the ESS that the chains' means show.
 
     A short chain has not mixed, however good its draws, so split R-hat would fail them all. Nested
@@ -104,11 +126,11 @@ def _of_short_chains(
     """
     chains, draws = theta.shape[:2]
     count = superchains(chains, draws)
-    values = np.stack([theta, np.abs(theta - theta.mean(axis=(0, 1)))], axis=2, dtype=float)
+    values = xp.stack([theta, xp.abs(theta - theta.mean(axis=(0, 1)))], axis=2, dtype=float)
     nested = values[: chains // count * count].reshape(-1, count, *values.shape[1:])
     between = nested.mean(axis=(0, 2)).var(axis=0, ddof=1)
     within = nested.mean(axis=2).var(axis=0, ddof=1) + nested.var(axis=2, ddof=1).mean(axis=0)
-    r_hat = np.sqrt(1 + between / within.mean(axis=0))
+    r_hat = xp.sqrt(1 + between / within.mean(axis=0))
     ess = chains * values.var(axis=(0, 1)) / values.mean(axis=1).var(axis=0, ddof=1)
     return r_hat.max(axis=0), ess.min(axis=0)
 
@@ -127,3 +149,49 @@ def diagnose(
     ess = ess.min(axis=1).clip(max=chains * draws)
     moved = (theta[:, :, 1:] != theta[:, :, :1]).any(axis=(2, 3)).all(axis=1) & np.isfinite(r_hat)
     return Health(np.where(moved, r_hat, np.inf), np.where(moved, ess, 0), diverged.sum(axis=1))
+
+
+def _of_long_chains_on_device(theta: Float[Array, "chains draws dimension"]) -> tuple[Any, Any]:
+    """The twin of NumPyro's two, which are NumPy. The ESS is by Geyer's (1992) monotone rule."""
+    chains, draws = theta.shape[:2]
+
+    def variances(theta: Array) -> tuple[Array, Array]:
+        within = theta.var(axis=1, ddof=1).mean(axis=0)
+        between = theta.mean(axis=1).var(axis=0, ddof=1) if len(theta) > 1 else 0
+        return within, within * (1 - 1 / theta.shape[1]) + between
+
+    theta = theta - theta[:1, :1]
+    within, overall = variances(
+        jnp.concatenate([theta[:, : draws // 2], theta[:, -(draws // 2) :]])
+    )
+    r_hat = jnp.sqrt(overall / within)
+    within, overall = variances(theta)
+    within = within if chains > 1 else overall
+    centred = (theta - theta.mean(axis=1, keepdims=True)).transpose(2, 0, 1)
+    size = 2 ** (2 * draws - 1).bit_length()
+    power = jnp.mean(jnp.abs(jnp.fft.rfft(centred, size)) ** 2, axis=1)
+    covariance = jnp.fft.irfft(power, size)[:, : draws // 2 * 2] / draws
+    correlation = (1 - (within[:, None] - covariance) / overall[:, None]).at[:, 0].set(1)
+    pairs = correlation[:, 0::2] + correlation[:, 1::2]
+    later = -engine.running(jnp.maximum, -pairs[:, 1:].clip(0))
+    time = 2 * (pairs[:, 0] + later.sum(axis=1)) - 1
+    return r_hat, chains * draws / jnp.maximum(time, 1)
+
+
+def diagnose_on_device(
+    theta: Float[Array, "chains draws dimension"], diverged: Int[Array, "chains"]
+) -> Health:
+    """``diagnose`` of one problem, in JAX."""
+    chains, draws = theta.shape[:2]
+    with jax.numpy_rank_promotion("allow"):
+        if superchains(chains, draws) == chains:
+            r_hat, ess = _of_long_chains_on_device(theta)
+        else:
+            r_hat, ess = _of_short_chains(theta, jnp)
+    moved = (theta[:, 1:] != theta[:, :1]).any(axis=(1, 2)).all() & jnp.isfinite(r_hat).all()
+    found: Any = (
+        jnp.where(moved, r_hat.max(), np.inf),
+        jnp.where(moved, ess.min().clip(max=chains * draws), 0),
+        diverged.sum(),
+    )
+    return Health(*found)

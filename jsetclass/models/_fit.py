@@ -34,6 +34,7 @@ from jsetclass.models.data import (
     standardise,
     unscaled,
 )
+from jsetclass.models.montecarlo import custom
 from jsetclass.models.outliers import Reference
 
 
@@ -142,6 +143,8 @@ def method_for(
     """The ``fit`` of the one method that serves these data and this request."""
     if request.family == "auto":
         return ensemble.fit
+    if request.family == CUSTOM:
+        return custom.fit
     if request.family == "student" or request.inference == "gibbs" or not data.is_complete:
         return augmented.fit
     return conjugate.fit if request.inference == "exact" else montecarlo.fit

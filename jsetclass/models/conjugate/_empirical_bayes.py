@@ -274,10 +274,10 @@ def estimated_priors(
     pooled = pooled_fit(moments, q, variance, rounding)
     if isinstance(recipe, ByLevel):
         return level_priors(moments, pooled, recipe.n_levels)
-    return _overlaid(recipe, default_priors(moments, pooled))
+    return overlaid(recipe, default_priors(moments, pooled))
 
 
-def _overlaid(given: Prior | None, default: Prior) -> Prior:
+def overlaid(given: Prior | None, default: Prior) -> Prior:
     """The user's prior, with whatever it leaves open taken from the default."""
     if given is None:
         return default
@@ -304,4 +304,4 @@ def prior_in_use(recipe: Recipe, moments: Moments, q: int) -> Prior:
     prior = Prior(*(field[0, 0] if field.shape[1] == 1 else field[0] for field in found))
     if not isinstance(recipe, ByLevel):
         prior = prior._replace(kappa=float(prior.kappa), df=float(prior.df))
-    return _overlaid(given, prior)
+    return overlaid(given, prior)

@@ -2,7 +2,7 @@
 
 Leaving rows out changes only the classes that they belong to. Importance sampling weighs such a
 class's draws by 1 / f(left-out rows; draw) (Gelfand, Dey & Chang 1992). Where those weights are
-too uneven, the closed form replaces the fold, or with a custom model the class is drawn afresh.
+too uneven, the closed form replaces the fold.
 """
 
 from collections.abc import Iterator
@@ -14,10 +14,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp, softmax
 
-from jsetclass import _engine as engine
-from jsetclass._arrays import Array
 from jsetclass._engine import rows_at_once
-from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED, Likelihood, batch_error
+from jsetclass.models._likelihood import DOUBTFUL, TRUSTED, Likelihood, batch_error
 from jsetclass.models.data import Dataset, indices_by
 from jsetclass.models.montecarlo._mean import LARGE_FOLD, Draws, Mean, by_draw, in_batches
 
@@ -68,20 +66,6 @@ def with_estimates(first_pass: Likelihood, estimates: list[FoldEstimate]) -> Lik
     return Likelihood(log_f, status, error, first_pass.repaired)
 
 
-def _smooth_tile(
-    log_weights: Float[Array, "T L"], _: None
-) -> tuple[Float[Array, "T L"], Float[Array, "T"]]:
-    """Pareto-smoothed log weights (Vehtari et al., arXiv 1507.02646), and each tail's shape k."""
-    from blackjax.diagnostics import psis_weights
-
-    return jax.vmap(psis_weights)(log_weights)
-
-
-def largest_pareto_k(n_draws: int) -> float:
-    """Fewer draws can only carry a lighter tail."""
-    return min(1 - 1 / np.log10(n_draws), 0.7)
-
-
 def effective_draws(log_weights: Float[np.ndarray, "*folds L"]) -> Float[np.ndarray, "*folds"]:
     """sum(w)^2 / sum(w^2)."""
     return 1 / np.sum(softmax(log_weights, axis=-1) ** 2, axis=-1)
@@ -103,12 +87,11 @@ def _in_batches(folds: list[Fold], most_rows: int) -> Iterator[list[Fold]]:
 
 
 def by_importance(
-    draws: Draws, data: Dataset, folds: list[Fold], least: int, smooth: bool
+    draws: Draws, data: Dataset, folds: list[Fold], least: int
 ) -> tuple[list[FoldEstimate], list[Fold]]:
     """The estimates of the folds that importance sampling can carry, and the other folds.
 
-    A fold needs ``least`` effective draws, and a row with fewer is marked doubtful. With
-    ``smooth``, uneven weights are Pareto-smoothed before their fold is given up.
+    A fold needs ``least`` effective draws, and a row with fewer is marked doubtful.
     """
     small: list[Fold] = []
     given_up: list[Fold] = []
@@ -117,14 +100,14 @@ def by_importance(
         is_large = len(fold.left_out) >= LARGE_FOLD * data.counts[fold.c]
         (given_up if is_large else small).append(fold)
     for batch in _in_batches(small, rows_at_once(draws.shape[1])):
-        found, others = _reweighted(draws.take(batch[0].c), data, batch, least, smooth)
+        found, others = _reweighted(draws.take(batch[0].c), data, batch, least)
         estimates += found
         given_up += others
     return estimates, given_up
 
 
 def _reweighted(
-    draws: Draws, data: Dataset, folds: list[Fold], least: int, smooth: bool
+    draws: Draws, data: Dataset, folds: list[Fold], least: int
 ) -> tuple[list[FoldEstimate], list[Fold]]:
     """``by_importance``, for one batch of one class's folds."""
     wanted = np.concatenate([fold.wanted for fold in folds])
@@ -141,7 +124,8 @@ def _reweighted(
     for i, chunk in enumerate(chunks):
         own = data.y[wanted[chunk]] == folds[0].c
         np.subtract.at(log_weights, fold_of[chunk][own], log_densities(i)[own])
-    log_weights, status = _judged(log_weights, least, smooth)
+    log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
+    status = np.where(effective_draws(log_weights) >= least, TRUSTED, DOUBTFUL)
     given_up = [fold for fold, own in zip(folds, status, strict=True) if own == DOUBTFUL]
     if len(given_up) == len(folds):
         return [], given_up
@@ -158,22 +142,6 @@ def _reweighted(
         if own != DOUBTFUL
     ]
     return estimates, given_up
-
-
-def _judged(
-    log_weights: Float[np.ndarray, "folds L"], least: int, smooth: bool
-) -> tuple[Float[np.ndarray, "folds L"], Int[np.ndarray, "folds"]]:
-    """The weights, normalised and perhaps smoothed, and each fold's status."""
-    log_weights = log_weights - logsumexp(log_weights, axis=1, keepdims=True)
-    status = np.where(effective_draws(log_weights) >= least, TRUSTED, DOUBTFUL)
-    if smooth and (uneven := np.flatnonzero(status == DOUBTFUL)).size:
-        n_draws = log_weights.shape[1]
-        size = 32 * n_draws
-        log_weights[uneven], k = engine.map_rows(
-            _smooth_tile, log_weights[uneven], None, 4 * size, size
-        )
-        status[uneven[k <= largest_pareto_k(n_draws)]] = SMOOTHED
-    return log_weights, status
 
 
 def _weighted_mean(

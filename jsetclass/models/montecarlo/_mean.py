@@ -6,13 +6,14 @@ A density is a pytree whose leaves start with an axis of classes. For one class,
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
@@ -83,19 +84,25 @@ def in_batches(shares: Float[Array, "L *cells"]) -> Float[Array, "B *cells"]:
     return shares[: batches * length].reshape(batches, length, *shares.shape[1:]).sum(axis=1)
 
 
+def log_mean(log_f: Float[Array, "L T"], log_weights: Float[Array, "L T"] | None = None) -> Mean:
+    """The mean of f over draws. The weights sum to 1, and by default are equal."""
+    terms = log_f if log_weights is None else log_f + log_weights
+    top = terms.max(axis=0)
+    w = jnp.exp(terms - jnp.where(jnp.isfinite(top), top, 0)[None, :])
+    total = w.sum(axis=0)
+    fair = 1 / len(w) if log_weights is None else jnp.exp(log_weights)
+    return Mean(
+        log_f=top + jnp.log(total / len(w) if log_weights is None else total),
+        effective=total**2 / (w * w).sum(axis=0),
+        error=batch_error(in_batches(w / total[None, :] - fair), jnp),
+        centre=log_f.mean(axis=0),
+        variance=log_f.var(axis=0),
+    )
+
+
 def stable_mean(density: PyTree, rows: PyTree, sign: Float[Array, "T"]) -> Mean:
     """The mean over draws of f^sign."""
-    log_w = sign[None, :] * density.log_density(rows)
-    top = log_w.max(axis=0)
-    w = jnp.exp(log_w - jnp.where(jnp.isfinite(top), top, 0)[None, :])
-    total = w.sum(axis=0)
-    return Mean(
-        log_f=top + jnp.log(total / len(w)),
-        effective=total**2 / (w * w).sum(axis=0),
-        error=batch_error(in_batches(w / total[None, :] - 1 / len(w)), jnp),
-        centre=log_w.mean(axis=0),
-        variance=log_w.var(axis=0),
-    )
+    return log_mean(sign[None, :] * density.log_density(rows))
 
 
 def _mean_tile(tile: tuple[Any, Array], shared: tuple[Any, Any]) -> Mean:
@@ -136,7 +143,7 @@ def mean_over_draws(
     return whole
 
 
-def error_of_weak(mean: Any, weak: np.ndarray) -> Float[np.ndarray, "n N"]:
+def error_of_weak(mean: Any, weak: Bool[Array, "n N"], xp: ModuleType = np) -> Any:
     """The standard errors, widened where a mean rests on so few draws that it may be far too low.
 
     If the log terms fall short of the row's best likelihood by a gamma variable, the true mean is
@@ -145,9 +152,9 @@ def error_of_weak(mean: Any, weak: np.ndarray) -> Float[np.ndarray, "n N"]:
     with np.errstate(all="ignore"):
         top = mean.log_f.max(axis=1, keepdims=True) + REACH
         below = top - mean.centre
-        guess = top - below**2 / mean.variance * np.log1p(mean.variance / below)
-        shortfall = np.where(weak & (below > 0), np.fmax(guess - mean.log_f, 0), 0)
-    return np.nan_to_num(mean.error + shortfall / REACH, posinf=0).astype(np.float32)
+        guess = top - below**2 / mean.variance * xp.log1p(mean.variance / below)
+        shortfall = xp.where(weak & (below > 0), xp.fmax(guess - mean.log_f, 0), 0)
+    return xp.nan_to_num(mean.error + shortfall / REACH, posinf=0).astype(np.float32)
 
 
 def _draws_tile(rows: PyTree, densities: PyTree) -> Float[Array, "T L"]:

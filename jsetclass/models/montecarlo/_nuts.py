@@ -18,14 +18,13 @@ from jaxtyping import Float, Int, Key, UInt32
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
 from jsetclass._progress import stage
-from jsetclass.models._chains import Health, Sampler, diagnose
+from jsetclass.models._chains import Health, Sampler, branch_count, diagnose
 from jsetclass.models._method import Request
 from jsetclass.models.data import Dataset
 from jsetclass.models.montecarlo._mean import Draws
 
 # Padding that costs more numbers a leapfrog step than this is worth a compilation of its own.
 PADDING_WORTH_A_COMPILE = 20_000
-SHORTEST_BRANCH = 16
 
 NO_ROWS = np.zeros(0, int)
 
@@ -81,18 +80,6 @@ class Plan(NamedTuple):
     batch: int
 
 
-def branch_count(target: Target, warmup: int, draws: int) -> int:
-    """Into how many short chains each chain is split, which then run side by side.
-
-    On an accelerator each step of NUTS is hundreds of tiny kernels, one after another, and takes no
-    longer for a thousand chains than for one. A target that adapts nothing needs only a short
-    warm-up, so its branches are half as long as that: a fourteenth of the default's steps.
-    """
-    if engine.on_cpu() or target.nuts_options.get("adapt_step_size", True):
-        return 1
-    return max(draws // max(warmup // 2, SHORTEST_BRANCH), 1)
-
-
 def _batch_size(target: Target, sampler: Sampler, shape: Any, jobs: int) -> int:
     """How many chains one device runs in lockstep."""
     numbers = _size(shape) + 16 * target.dimension
@@ -101,7 +88,7 @@ def _batch_size(target: Target, sampler: Sampler, shape: Any, jobs: int) -> int:
         size = int(np.clip(2 ** int(np.log2(max(12_000 // numbers, 1))), 2, 8))
     else:
         size = min(1024, -(-jobs // engine.device_count()))
-    branches = branch_count(target, sampler.warmup, sampler.draws)
+    branches = branch_count(sampler.warmup, sampler.draws)
     steps = branches * sampler.warmup + sampler.draws
     chain_bytes = 8 * steps * target.dimension + 32 * branches * numbers
     return max(1, min(size, engine.budget() // (4 * chain_bytes)))
@@ -193,7 +180,7 @@ def chain_numbers(sampler: Sampler, problem: int, chain: int) -> UInt32[np.ndarr
 
 def in_lockstep(target: Target, warmup: int, draws: int) -> Callable[..., Any]:
     """``_chain`` for a batch of jobs. It works under a transform."""
-    branches = branch_count(target, warmup, draws)
+    branches = branch_count(warmup, draws)
     one = partial(_chain, target, warmup, -(-draws // branches))
 
     if branches == 1:

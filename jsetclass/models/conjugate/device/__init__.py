@@ -8,6 +8,17 @@ Nearly all folds come from subtracting moments (``_priors``, ``_predictive``). T
 that would leave only rounding are fitted afresh (``_refits``, ``_from_rows``).
 """
 
+from jsetclass.models.conjugate.device._algebra import (
+    applied,
+    diagonal,
+    identity,
+    log_gamma_ratio,
+    marginal_distance,
+    outer,
+    product,
+    summed,
+    whitening,
+)
 from jsetclass.models.conjugate.device._columns import columns_of
 from jsetclass.models.conjugate.device._folds import folds_under_given_prior, folds_under_own_priors
 from jsetclass.models.conjugate.device._from_rows import (
@@ -16,17 +27,35 @@ from jsetclass.models.conjugate.device._from_rows import (
     root_of_given_prior,
     rows_left_out,
 )
-from jsetclass.models.conjugate.device._moments import members
-from jsetclass.models.conjugate.device._predictive import Posteriors
+from jsetclass.models.conjugate.device._moments import members, of_own_class
+from jsetclass.models.conjugate.device._predictive import Posteriors, direct_draws, of_new_rows
+from jsetclass.models.conjugate.device._priors import Others, priors_of
+from jsetclass.models.conjugate.device._refits import FoldInputs, each_fold_afresh
 
 __all__ = [
+    "FoldInputs",
+    "Others",
     "Posteriors",
+    "applied",
     "columns_of",
+    "diagonal",
+    "direct_draws",
+    "each_fold_afresh",
     "folds_under_given_prior",
     "folds_under_own_priors",
+    "identity",
+    "log_gamma_ratio",
+    "marginal_distance",
     "members",
+    "of_new_rows",
+    "of_own_class",
+    "outer",
     "posteriors_from_rows",
+    "priors_of",
+    "product",
     "root_of_default_prior",
     "root_of_given_prior",
     "rows_left_out",
+    "summed",
+    "whitening",
 ]

@@ -135,3 +135,21 @@ def bounded_log_gamma(t: Float[Array, "*#cells"], k: Float[Array, "*#cells"]) ->
 def log_gamma_ratio(v: Float[Array, "*#cells"], k: Float[Array, "*#cells"]) -> Array:
     """log Gamma((v + k) / 2) - log Gamma(v / 2)."""
     return bounded_log_gamma(v, k) - _stirling_error(v / 2) + k / 2 * jnp.log(v / 2)
+
+
+def marginal_distance(
+    root: Float[Array, "d d *#batch"],
+    residual: Float[Array, "d *batch"],
+    missing: Bool[Array, "d *batch"],
+) -> tuple[Float[Array, "*batch"], Float[Array, "d *batch"], Float[Array, "d d *batch"]]:
+    """Of the seen traits of a normal row, if ``root`` takes its traits to a standard ``residual``.
+
+    The results are their squared distance, the move that takes each missing trait to its expected
+    value, and the ``whitening`` of the missing traits' precision.
+    """
+    precision = product(root.swapaxes(0, 1), root)
+    whiten = whitening(jnp.where(outer(missing), precision, identity(precision)))
+    move = -applied(
+        whiten.swapaxes(0, 1), applied(whiten, applied(root.swapaxes(0, 1), residual) * missing)
+    )
+    return summed((residual + applied(root, move)) ** 2), move, whiten

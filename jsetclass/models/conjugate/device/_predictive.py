@@ -8,12 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jsetclass._engine import matmul
 from jsetclass.models.conjugate.device._algebra import (
     LEAST_SHARE,
     applied,
     diagonal,
     identity,
     log_gamma_ratio,
+    marginal_distance,
     outer,
     summed,
     whitening,
@@ -99,3 +101,38 @@ def downdated(
     else:
         distance = lax.map(lambda one: squared_distance(*one), by_class)
     return _log_t(distance, members(y, n_classes), posteriors)
+
+
+def of_new_rows(X: Float[Array, "m d"], posteriors: Posteriors) -> Float[Array, "m N"]:
+    """For B = 1. A row with missing values gets the marginal density of its other traits."""
+    missing = jnp.isnan(X.T) | ~posteriors.kept[:, None]
+    k = jnp.sum(~missing, axis=0)
+
+    def one_class(c: Array) -> Float[Array, "m"]:
+        root, kappa = posteriors.whiten[:, :, c], posteriors.kappa[c]
+        residual = X.T - posteriors.origin[:, c, None] - posteriors.offset[:, c]
+        residual = applied(root, jnp.where(missing, 0, residual))
+        distance, _, whiten = marginal_distance(root, residual, missing)
+        v = posteriors.df[c] - posteriors.kept.sum() + 1
+        log_det = summed(jnp.log(diagonal(root))) + summed(jnp.log(diagonal(whiten)))
+        constant = log_gamma_ratio(v, k) - k / 2 * jnp.log(np.pi * (1 + 1 / kappa))
+        return constant + log_det - (v + k) / 2 * jnp.log1p(distance / (1 + 1 / kappa))
+
+    return lax.map(one_class, jnp.arange(len(posteriors.df))).T
+
+
+def direct_draws(posteriors: Posteriors, count: int, key: Array) -> Float[Array, "N L d 1+d"]:
+    """For B = 1, by Bartlett's decomposition. Each takes (1, x - mean) to a standard residual."""
+    d, n_classes = posteriors.origin.shape
+    kept = posteriors.kept
+    of_diagonal, of_others = jax.random.split(key)
+    powers = posteriors.df - kept.sum() + jnp.maximum(jnp.cumsum(kept), 1)
+    squares = jax.random.chisquare(of_diagonal, powers[:, None], (n_classes, count, d))
+    normal = jax.random.normal(of_others, (n_classes, count, d, 1 + d))
+    lower = (
+        normal[..., 1:] * np.tri(d, k=-1) * outer(kept) + np.eye(d) * jnp.sqrt(squares)[..., None]
+    )
+    lower = matmul(lower, jnp.moveaxis(posteriors.whiten[..., 0], -1, 0)[:, None])
+    return jnp.concatenate(
+        [normal[..., :1] / jnp.sqrt(posteriors.kappa)[..., None, None], lower], -1
+    )

@@ -155,11 +155,21 @@ def priors_without(
 ) -> tuple[Priors, Bool[Array, "B"]]:
     """The prior of the rows outside each batch z, and whether subtracting left it precise."""
     others = Others.of(classes, z, member)
-    if of_counts is None:
-        of_counts = _evidence_of_counts(others.rows, units.kept).sum(axis=0)
     covariance, is_precise = _covariance(others, units, classes)
+    return priors_of(others, covariance, units.kept, of_counts), is_precise
+
+
+def priors_of(
+    others: Others,
+    covariance: Float[Array, "d d B"],
+    columns: Bool[Array, "d"],
+    of_counts: Float[Array, "B 81"] | None = None,
+) -> Priors:
+    """From the classes' moments in these ``columns``, and the covariance that they share."""
+    if of_counts is None:
+        of_counts = _evidence_of_counts(others.rows, columns).sum(axis=0)
     whiten = whitening(covariance)[:, :, None]
-    kept = units.kept[:, None]
+    kept = columns[:, None]
     d = kept.sum()
     rows = others.rows
     n_classes = (rows > 0).sum(axis=0)
@@ -175,7 +185,7 @@ def priors_without(
     is_best = evidence == unfused(evidence.max(axis=1, keepdims=True))
     excess = jnp.where(is_best, _candidate_excesses(), np.inf).min(axis=1)
     scale = (excess * covariance)[:, :, None]
-    return Priors(centre, kappa[None], (excess + d + 1)[None], scale), is_precise
+    return Priors(centre, kappa[None], (excess + d + 1)[None], scale)
 
 
 class BatchLayout(NamedTuple):

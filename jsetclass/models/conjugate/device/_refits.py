@@ -102,3 +102,14 @@ def with_refits(folds: PendingFolds, fit: FoldInputs) -> Float[Array, "n N"]:
     each_table = partial(in_turns, partial(_if_pending, _refit_all), 0)
     folds = _if_pending(each_table, folds, fit)
     return jnp.where(folds.needs[:, None] > 0, np.nan, folds.log_f)
+
+
+def each_fold_afresh(fit: FoldInputs, n_classes: int, n_folds: int) -> Float[Array, "n N"]:
+    """Each ``batch`` is a fold, and is scored by a prior and classes fitted to the other rows."""
+
+    def next_fold(log_f: Array, fold: Array) -> tuple[Array, None]:
+        in_fold = fit.batch == fold
+        return jnp.where(in_fold[:, None], _fresh(in_fold, in_fold, fit, n_classes)[0], log_f), None
+
+    nothing = jnp.zeros((len(fit.y), n_classes), fit.X.dtype)
+    return lax.scan(next_fold, nothing, jnp.arange(n_folds))[0]

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax
@@ -105,3 +106,17 @@ def log_prior(sites: Trace, by_row: tuple[str, ...]) -> Float[Array, ""]:
     """The other sites: the latent ones, and factors that have no value for each row."""
     others = [jnp.sum(site_log_prob(site)) for name, site in sites.items() if name not in by_row]
     return sum(others, jnp.zeros(()))
+
+
+@dataclass(frozen=True)
+class SiteLayout:
+    """A model's ``latent`` sites with their unconstrained shapes, and those observed ``by_row``."""
+
+    model: Callable[..., Any] = field(compare=False)
+    identity: int
+    q: int
+    latent: tuple[tuple[str, tuple[int, ...]], ...]
+    by_row: tuple[str, ...]
+
+    def at(self, rows: Float[Array, "n q+d"], values: Mapping[str, Array]) -> Trace:
+        return sites_of(self.model, self.q, rows, values)
