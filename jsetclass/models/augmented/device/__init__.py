@@ -1,0 +1,16 @@
+"""Missing values, covariates and the Student-t, as a model for ``montecarlo.pipeline``.
+
+It is the traced twin of ``augmented``. ``_units`` standardises the rows, ``_surrogate`` finds the
+prior by EM, and ``_model`` is what NUTS then samples. The small matrices of rows have their own
+axes first, as in ``conjugate.device``.
+"""
+
+from jsetclass.models.augmented.device._model import (
+    Prepared,
+    fold_correction,
+    named_draws,
+    prepared,
+)
+from jsetclass.models.augmented.device._units import RowUnits
+
+__all__ = ["Prepared", "RowUnits", "fold_correction", "named_draws", "prepared"]

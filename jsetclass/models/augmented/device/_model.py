@@ -1,0 +1,190 @@
+"""The normal and the Student-t, with covariates and missing values, as a ``ClassModel``.
+
+A draw is a root (d, p), triangular in its last d columns, that takes w = (1, v - origin) to a
+standard residual. As in ``montecarlo._normal``, theta is that root in the frame of the surrogate's
+posterior, where the prior is a normal density times a power of each diagonal entry.
+"""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jsetclass._engine import matmul
+from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
+from jsetclass.models.augmented.device._surrogate import (
+    TracedSurrogate,
+    shift_of_own_priors,
+    surrogate_by_em,
+    whitening_of_each,
+)
+from jsetclass.models.augmented.device._units import RowUnits
+from jsetclass.models.conjugate import Prior, is_estimated
+from jsetclass.models.conjugate.device import (
+    applied,
+    diagonal,
+    marginal_distance,
+    outer,
+    product,
+    summed,
+    whitening,
+)
+from jsetclass.models.montecarlo import diagonal_unit, off_diagonal, student_constant
+
+# In standard units. Beyond this, float32 could not square a residual.
+FURTHEST_ROW = 1e12
+# With so few columns, a product that is written out fuses with the density's other steps.
+MOST_WRITTEN_OUT = 8
+
+
+class Root(NamedTuple):
+    """One draw. ``constant`` is the log density's, for rows with 0, 1, ..., d traits."""
+
+    root: Float[Array, "d p"]
+    constant: Float[Array, "d+1"]
+    nu: Float[Array, ""] | None
+
+
+class EllipticalModel(NamedTuple):
+    """``log_nu`` is the surrogate's, and ``None`` for the normal family."""
+
+    origin: Float[Array, "*N q+d"]
+    frame: Float[Array, "*N p p"]
+    prior_gram: Float[Array, "*N p p"]  # in the frame
+    prior_powers: Float[Array, "*N d"]
+    powers: Float[Array, "*N d"]  # of the surrogate's posterior
+    log_nu: Float[Array, "*N"] | None
+
+    @classmethod
+    def of(cls, surrogate: TracedSurrogate) -> "EllipticalModel":
+        classes = surrogate.of_all_rows()
+        frame = whitening_of_each(classes.gram)
+        d = len(surrogate.kept)
+        prior_powers, powers = (
+            df[:, None] - d + 1 + np.arange(d) for df in (classes.prior_df, classes.df)
+        )
+        prior_gram = matmul(frame, matmul(classes.prior_gram, frame.mT))
+        log_nu = None if surrogate.nu is None else jnp.log(surrogate.nu)
+        return cls(surrogate.origin, frame, prior_gram, prior_powers, powers, log_nu)
+
+    @property
+    def dimension(self) -> int:
+        d, p = self.powers.shape[-1], self.frame.shape[-1]
+        return d + len(off_diagonal(d, p)[0]) + (self.log_nu is not None)
+
+    def parameters(self, theta: Any) -> tuple[Root, Float[Array, ""]]:
+        d, p = len(self.powers), len(self.frame)
+        s = theta[:d] * diagonal_unit(self.powers)
+        log_diagonal = s + jnp.log(self.powers) / 2
+        # Rows are padded and stacked, since the gradient of an index is a scatter.
+        ends = d + np.cumsum([0, *range(p - d, p)])
+        free = [jnp.pad(theta[a:b], (0, p - b + a)) for a, b in pairwise(ends)]
+        root = jnp.stack(free) + np.eye(d, p, p - d) * jnp.exp(log_diagonal)[:, None]
+        log_prior = (
+            jnp.sum(self.prior_powers * s) - jnp.sum(root * matmul(root, self.prior_gram)) / 2
+        )
+
+        log_det = jnp.sum(log_diagonal + jnp.log(jnp.diag(self.frame)[-d:]))
+        root, traits = matmul(root, self.frame), np.arange(d + 1)
+        if self.log_nu is None:
+            return Root(root, log_det - traits / 2 * np.log(2 * np.pi), None), log_prior
+        log_nu = self.log_nu + theta[-1] / 2
+        nu = jnp.exp(log_nu)
+        constant = log_det + student_constant(nu, traits)
+        return Root(root, constant, nu), log_prior + NU_SHAPE * log_nu - NU_RATE * nu
+
+    def log_density(self, values: Root, rows: Any) -> Float[Array, "T"]:
+        """A missing trait is integrated out exactly."""
+        d = len(self.powers)
+        missing = jnp.isnan(rows.T)
+        w = jnp.where(missing, 0, rows.T - self.origin[:, None]).clip(-FURTHEST_ROW, FURTHEST_ROW)
+
+        def residual(values: Root) -> Float[Array, "d T"]:
+            level, slopes = values.root[:, :1], values.root[:, 1:]
+            if len(w) > MOST_WRITTEN_OUT:
+                return level + matmul(slopes, w)
+            return sum((slopes[:, j, None] * w[j] for j in range(len(w))), level)
+
+        def tail(nu: Array | None, distance: Array, k: Array | int) -> Float[Array, "T"]:
+            return distance / 2 if nu is None else (nu + k) / 2 * jnp.log(1 + distance / nu)
+
+        def of_complete(values: Root) -> Float[Array, "T"]:
+            return values.constant[d] - tail(values.nu, summed(residual(values) ** 2), d)
+
+        def of_incomplete(values: Root) -> Float[Array, "T"]:
+            root, k = values.root[:, -d:, None], d - missing.sum(axis=0)
+            fixed = lax.stop_gradient((root, residual(values)))
+            _, move, whiten = marginal_distance(*fixed, missing[-d:])
+            # By Fisher's identity, the gradient is that of the complete row's expected log density.
+            # So the missing traits' mean and covariance are held fixed.
+            covariance = product(whiten.swapaxes(0, 1), whiten) * outer(missing[-d:])
+            spread = jnp.sum(covariance * product(root.swapaxes(0, 1), root), axis=(0, 1)) / 2
+            log_det = summed(jnp.log(diagonal(whiten))) - (spread - lax.stop_gradient(spread))
+            distance = summed((residual(values) + applied(root, move)) ** 2)
+            constant = jnp.where(k == np.arange(d + 1)[:, None], values.constant[:, None], 0)
+            return summed(constant) + log_det - tail(values.nu, distance, k)
+
+        return lax.cond(missing.any(), of_incomplete, of_complete, values)
+
+
+@jax.jit
+@jax.numpy_rank_promotion("allow")
+def named_draws(
+    root: Float[Array, "N L d p"], nu: Float[Array, "N L"] | None, origin: Array, units: RowUnits
+) -> dict[str, Array]:
+    """As ``Model.draws`` names them, in the user's units. A trait that is not kept gets NaN."""
+    d, q = len(units.kept), units.q
+    lower = jnp.moveaxis(root[..., -d:], (2, 3), (0, 1))
+    # Whitening the precision gives an upper root of the covariance.
+    whiten = jnp.moveaxis(whitening(product(lower.swapaxes(0, 1), lower)), (0, 1), (2, 3))
+    covariance = matmul(whiten.mT, whiten)
+    trend = -matmul(covariance, matmul(root[..., -d:].mT, root[..., :-d])).mT
+    slopes = trend[..., 1:, :]
+    mean = origin[:, None, q:] + trend[..., 0, :] - jnp.sum(origin[:, None, :q, None] * slopes, 2)
+    unit = jnp.where(units.kept, units.spread[q:], np.nan)
+    found = {"mean": units.centre[q:] + mean * unit}
+    found["covariance" if nu is None else "scale"] = covariance * jnp.outer(unit, unit)
+    if q:
+        found["slopes"] = slopes * unit / units.spread[:q, None]
+    return found if nu is None else found | {"nu": nu}
+
+
+class Prepared(NamedTuple):
+    """A table in standard units, with the model of its classes and that model's surrogate."""
+
+    model: EllipticalModel
+    rows: Float[Array, "n q+d"]
+    units: RowUnits
+    surrogate: TracedSurrogate
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def prepared(
+    rows: Float[Array, "n q+d"],
+    y: Int[Array, "n"],
+    n_classes: int,
+    q: int,
+    heavy: bool,
+    given: Prior | None,
+) -> Prepared:
+    with jax.numpy_rank_promotion("allow"):
+        units = RowUnits.of(rows, q)
+        rows = units.apply(rows)
+        given = None if given is None else units.of_prior(given)
+        surrogate = surrogate_by_em(rows, y, n_classes, heavy, units.kept, given)
+        return Prepared(EllipticalModel.of(surrogate), rows, units, surrogate)
+
+
+@partial(jax.jit, static_argnums=2)
+def fold_correction(table: Prepared, fold: Int[Array, "n"], n_folds: int) -> Float[Array, "n #N"]:
+    """What turns the pipeline's log f into that of each fold's own prior, in the user's units."""
+    with jax.numpy_rank_promotion("allow"):
+        correction = table.units.log_jacobian(table.rows)
+        if not is_estimated(table.surrogate.given, table.units.q):
+            return correction
+        return correction + shift_of_own_priors(table.surrogate, table.rows, fold, n_folds)

@@ -1,0 +1,248 @@
+"""The conjugate surrogate in JAX: the twin of ``_em`` and ``_surrogate``.
+
+EM fills and weighs the rows. Their moments give the default prior, and say what each fold's own
+prior would change. Gram matrices are of w = (1, v - origin), with an origin for each class.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jsetclass import _engine as engine
+from jsetclass._engine import matmul
+from jsetclass.models.augmented._em import EM_ROUNDS, NU_GRID, NU_RATE, NU_SHAPE
+from jsetclass.models.conjugate import Prior, overlaid
+from jsetclass.models.conjugate.device import (
+    Others,
+    applied,
+    diagonal,
+    identity,
+    log_gamma_ratio,
+    marginal_distance,
+    members,
+    of_own_class,
+    outer,
+    priors_of,
+    product,
+    summed,
+    whitening,
+)
+from jsetclass.models.montecarlo import student_constant
+
+# Folds beyond so many share their priors. A prime, so that a table's cycles do not align with it.
+MOST_PRIORS = 101
+# What keeps collinear covariates apart in float32, in units of their spread.
+SLOPE_RIDGE = 1e-4
+
+
+class RowMoments(NamedTuple):
+    """Each row as EM expects it. ``spread`` is the covariance of its missing traits."""
+
+    rows: Float[Array, "q+d n"]
+    weight: Float[Array, "n"]
+    spread: Float[Array, "d d n"]
+
+    def origins(self, y: Int[Array, "n"], n_classes: int) -> Float[Array, "N q+d"]:
+        total = engine.segment_sum((self.rows * self.weight).T, y, n_classes)
+        return total / jnp.maximum(engine.segment_sum(self.weight, y, n_classes), 1e-30)[:, None]
+
+    def w(self, origin: Float[Array, "N q+d"], y: Int[Array, "n"]) -> Float[Array, "p n"]:
+        return jnp.pad(self.rows - of_own_class(origin.T, y), ((1, 0), (0, 0)), constant_values=1)
+
+    def grams(self, w: Float[Array, "p n"], part: Int[Array, "n"], parts: int) -> Array:
+        """(parts, p, p)."""
+        first = len(w) - len(self.spread)
+        each = outer(w) * self.weight + jnp.pad(self.spread, ((first, 0), (first, 0), (0, 0)))
+        return jnp.moveaxis(engine.segment_sum(each, part, parts, axis=2), -1, 0)
+
+
+class Conjugate(NamedTuple):
+    """Each class's prior, and its posterior: ``gram`` and ``df`` include the prior's."""
+
+    prior_gram: Float[Array, "N p p"]
+    prior_df: Float[Array, "N"]
+    gram: Float[Array, "N p p"]
+    df: Float[Array, "N"]
+
+
+def whitening_of_each(grams: Float[Array, "N p p"]) -> Float[Array, "N p p"]:
+    return jnp.moveaxis(whitening(jnp.moveaxis(grams, 0, -1)), -1, 0)
+
+
+def _default_prior(
+    count: Int[Array, "N"], origin: Float[Array, "N q+d"], gram: Array, kept: Bool[Array, "d"]
+) -> Prior:
+    """``pooled_fit`` takes the shared slopes out, and the rest is as without covariates."""
+    d = len(kept)
+    q = origin.shape[1] - d
+    offset = gram[:, 0, 1:] / jnp.where(count > 0, gram[:, 0, 0], 1)[:, None]
+    means, scatter = origin + offset, gram[:, 1:, 1:] - gram[:, 1:, :1] * offset[:, None]
+    pooled, level, n = scatter.sum(axis=0), means[:, :q], jnp.maximum(count.sum(), 1)
+    precision = (pooled[:q, :q] + matmul(level.T * count, level)) / n + SLOPE_RIDGE * np.eye(q)
+    whiten = whitening(pooled[:q, :q] + precision) if q else precision
+    slopes = matmul(whiten.T, matmul(whiten, pooled[:q, q:]))
+    trend = jnp.vstack([-slopes, np.eye(d)]) * kept
+    across, with_covariates = scatter[:, :q, :q], matmul(scatter[:, :q], trend)
+    scatter = matmul(trend.T, matmul(scatter, trend))
+
+    freedom = jnp.maximum(n - jnp.sum(count > 0) - q, 0)
+    covariance = scatter.sum(axis=0) / jnp.maximum(freedom, 1)
+    # A trait that no class varies in gets a small share of its overall variance.
+    instead = jnp.where(kept & (freedom > 0), 1e-4, 1)
+    variance = jnp.where(jnp.diag(covariance) > 1e-10, jnp.diag(covariance), instead)
+    covariance *= 1 - jnp.maximum((kept.sum() + 1) / (freedom + kept.sum() + 1), 1e-5)
+    covariance = jnp.where(np.eye(d, dtype=bool), variance, covariance)
+    if q:
+        # The evidence is of what each class's own slopes leave.
+        explained = matmul(whitening_of_each(across + precision), with_covariates)
+        scatter -= matmul(explained.mT, explained)
+    classes = (count, matmul(means, trend).T, jnp.moveaxis(scatter, 0, -1))
+    found = priors_of(Others(*(x[..., None] for x in classes)), covariance[..., None], kept)
+    mean, kappa, df, scale = (field[..., 0, 0] for field in found)
+    # The kept traits' marginal then has the df that was found for them.
+    return Prior(mean, kappa, df + jnp.sum(~kept), scale, slopes, precision)
+
+
+def _prior_gram(prior: Prior, origin: Float[Array, "N q+d"]) -> Float[Array, "N p p"]:
+    """The twin of ``conjugate.prior_gram``."""
+    q, d = prior.slopes.shape
+    anchor = jnp.hstack([jnp.ones_like(origin[:, :1]), -origin[:, :q], prior.mean - origin[:, q:]])
+    gram = jnp.reshape(prior.kappa, (-1, 1, 1)) * anchor[:, :, None] * anchor[:, None]
+    trend = jnp.hstack([np.zeros((q, 1)), np.eye(q), prior.slopes])
+    gram += matmul(trend.T, matmul(prior.slope_precision, trend))
+    return gram + jnp.pad(prior.scale.reshape(-1, d, d), ((0, 0), (1 + q, 0), (1 + q, 0)))
+
+
+class TracedSurrogate(NamedTuple):
+    """``given`` is the user's prior. ``nu`` is ``None`` for the normal family."""
+
+    rows: RowMoments
+    y: Int[Array, "n"]
+    origin: Float[Array, "N q+d"]
+    nu: Float[Array, "N"] | None
+    kept: Bool[Array, "d"]
+    given: Prior | None
+
+    def conjugate(self, count: Int[Array, "N"], gram: Float[Array, "N p p"]) -> Conjugate:
+        """Of classes with these moments, under the prior that they make."""
+        prior = overlaid(self.given, _default_prior(count, self.origin, gram, self.kept))
+        prior_gram = _prior_gram(prior, self.origin)
+        df = jnp.broadcast_to(prior.df, count.shape).astype(gram.dtype)
+        return Conjugate(prior_gram, df, gram + prior_gram, df + count)
+
+    def of_all_rows(self) -> Conjugate:
+        n_classes = len(self.origin)
+        gram = self.rows.grams(self.rows.w(self.origin, self.y), self.y, n_classes)
+        return self.conjugate(members(self.y, n_classes).sum(axis=1), gram)
+
+
+def _likeliest_nu(
+    distance: Float[Array, "n"], k: Int[Array, "n"], y: Int[Array, "n"], n_classes: int
+) -> Float[Array, "N"]:
+    """Each class's nu at the mode of its log."""
+    nu = jnp.asarray(NU_GRID.copy())
+    k, distance = k[:, None], distance[:, None]
+    terms = student_constant(nu, k) - (nu + k) / 2 * jnp.log1p(distance / nu)
+    log_p = engine.segment_sum(terms, y, n_classes) + NU_SHAPE * jnp.log(nu) - NU_RATE * nu
+    return engine.take(nu, log_p.argmax(axis=1))
+
+
+def _em_round(fit: TracedSurrogate, missing: Bool[Array, "d n"]) -> TracedSurrogate:
+    d, n = missing.shape
+    n_classes, y = len(fit.origin), fit.y
+    classes = fit.of_all_rows()
+    root = whitening_of_each(classes.gram)[:, -d:] * jnp.sqrt(classes.df)[:, None, None]
+    root = of_own_class(root.reshape(n_classes, -1).T, y).reshape(d, -1, n)
+    residual = applied(root, fit.rows.w(fit.origin, y))
+    distance, move, whiten = marginal_distance(root[:, -d:], residual, missing)
+    spread = product(whiten.swapaxes(0, 1), whiten) * outer(missing)
+    weight, nu = fit.rows.weight, fit.nu
+    if nu is not None:
+        k = d - missing.sum(axis=0)
+        nu = _likeliest_nu(distance, k, y, n_classes)
+        weight = (engine.take(nu, y) + k) / (engine.take(nu, y) + distance)
+    moved = fit.rows.rows + jnp.pad(move, ((len(fit.rows.rows) - d, 0), (0, 0)))
+    rows = RowMoments(moved, weight, spread)
+    return fit._replace(rows=rows, origin=rows.origins(y, n_classes), nu=nu)
+
+
+def surrogate_by_em(
+    rows: Float[Array, "n q+d"],
+    y: Int[Array, "n"],
+    n_classes: int,
+    heavy: bool,
+    kept: Bool[Array, "d"],
+    given: Prior | None,
+) -> TracedSurrogate:
+    """A missing value starts at its class's mean, with the variance within classes."""
+    d = len(kept)
+    seen = ~jnp.isnan(rows)
+    total, count = (engine.segment_sum(x, y, n_classes) for x in (jnp.nan_to_num(rows), seen * 1.0))
+    origin = total / jnp.maximum(count, 1)
+    expected = of_own_class(origin.T, y)
+    filled = jnp.where(seen.T, rows.T, expected)
+    variance = jnp.sum((filled - expected) ** 2, axis=1) / jnp.maximum(seen.sum(axis=0), 1)
+    missing = ~seen.T[-d:]
+    spread = jnp.eye(d)[..., None] * missing * variance[-d:, None]
+    nu = jnp.full(n_classes, NU_GRID[-1], rows.dtype) if heavy else None
+    start = RowMoments(filled, jnp.ones_like(filled[0]), spread)
+    first = TracedSurrogate(start, y, origin, nu, kept, given)
+    return lax.fori_loop(0, EM_ROUNDS, lambda _, fit: _em_round(fit, missing), first)
+
+
+def _log_predictive(
+    w: Float[Array, "p T"], gram: Float[Array, "p p T"], v: Array, nu: Array | None, d: int
+) -> Float[Array, "T"]:
+    """The twin of ``Position.log_density``, up to a constant of the row's."""
+    seen = ~jnp.isnan(w)
+    whiten = whitening(jnp.where(outer(seen), gram, identity(gram)))
+    z = applied(whiten, jnp.where(seen, w, 0))
+    k, leverage = seen[-d:].sum(axis=0), summed(z[:-d] ** 2)
+    share = 1 if nu is None else 1 / (1 + v / nu)
+    widening = (1 + leverage) * share
+    log_det = summed(jnp.log(diagonal(whiten)[-d:])) - k / 2 * jnp.log(widening)
+    tail = (v * share + k) / 2 * jnp.log1p(summed(z[-d:] ** 2) / widening)
+    return log_gamma_ratio(v * share, k) + log_det - tail
+
+
+def _tile_of_shifts(tile: tuple[Array, Array], shared: Any) -> Float[Array, "T N"]:
+    rows, batch = tile
+    by_class, kept = shared
+
+    def one_class(item: Any) -> Float[Array, "T"]:
+        grams, df, origin, nu = item
+        w = jnp.pad((rows - origin).T, ((1, 0), (0, 0)), constant_values=1)
+        grams, v = jnp.moveaxis(grams[:, batch], 1, -1), df[:, batch] - len(kept) + 1
+        own, whole = jax.vmap(lambda gram, v: _log_predictive(w, gram, v, nu, len(kept)))(grams, v)
+        return own - whole
+
+    return lax.map(one_class, by_class).T
+
+
+def shift_of_own_priors(
+    fit: TracedSurrogate, rows: Float[Array, "n q+d"], fold: Int[Array, "n"], n_folds: int
+) -> Float[Array, "n N"]:
+    """What a prior that has not seen a row's fold, in place of the table's, adds to its log f.
+
+    It is the twin of ``conjugate.prior_shift``. Each batch of folds is left out by adding up the
+    others, so nothing has to cancel.
+    """
+    n_classes, batches = len(fit.origin), min(n_folds, MOST_PRIORS)
+    part, parts = fold % batches * n_classes + fit.y, batches * n_classes
+    grams = fit.rows.grams(fit.rows.w(fit.origin, fit.y), part, parts)
+    counts = engine.segment_sum(jnp.ones_like(part), part, parts).reshape(batches, n_classes)
+    grams = matmul(1 - jnp.eye(batches), grams.reshape(batches, -1))
+    whole = fit.of_all_rows()
+    grams, counts = grams.reshape(batches, *whole.gram.shape), counts.sum(axis=0) - counts
+    own = jax.vmap(fit.conjugate)(counts, grams)
+    both = (
+        jnp.stack([own.gram, grams + whole.prior_gram]),
+        jnp.stack([own.df, counts + whole.prior_df]),
+    )
+    by_class = (*(jnp.moveaxis(x, 2, 0) for x in both), fit.origin, fit.nu)
+    size = 64 * whole.gram[0].size
+    return engine.map_rows(_tile_of_shifts, (rows, fold % batches), (by_class, fit.kept), size)
