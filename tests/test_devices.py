@@ -24,9 +24,9 @@ from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.augmented.gibbs import _chains, _packing, _sampler, _shapes
 from jsetclass.models.data import Bounds, Dataset
-from jsetclass.models.montecarlo import _nuts, diagonal_powers
+from jsetclass.models.montecarlo import diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
-from jsetclass.models.montecarlo.custom import CustomProblems
+from jsetclass.models.montecarlo.pipeline._draws import _nuts
 
 BLOCKS = np.array([0, 0, 1])
 PROBA, Y = oracles.labelled_rows(np.random.default_rng(0), 3000, 3)
@@ -59,8 +59,7 @@ def custom_chains():
         mean = numpyro.sample("mean", dist.Normal().expand([3]).to_event(1))
         numpyro.sample("x", dist.Normal(x[:, ::-1] @ jax.numpy.diag(mean)), obs=x)
 
-    family = CustomProblems(model, Dataset(PROBA[:20], np.zeros(20, int), 3, np.array([20])))
-    return chains(family.target, family.problem(0, np.zeros(0, int))[0])
+    return lambda X: models.cross_validate(X, Y[:20], 3, model, n_folds=2), (PROBA[:20],)
 
 
 def gibbs_chain():
@@ -111,7 +110,10 @@ def test_kernels_lower_for_accelerators_in_float32_and_full_precision(name):
 @pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 @pytest.mark.parametrize(
     ("family", "kernels"),
-    [("normal", {"_tile", "_draws_tile"}), (counts, {"_mean_tile", "_draws_tile", "_smooth_tile"})],
+    [
+        ("normal", {"_tile", "_draws_tile"}),
+        (counts, {"_tile_of_weights", "_tile_without_folds", "_tile_of_fold"}),
+    ],
 )
 def test_the_kernels_that_a_fit_runs_lower_for_accelerators(family, kernels, monkeypatch):
     calls = {}

@@ -6,14 +6,18 @@ a table into a ``data.Dataset``, and hands it to one of four methods: ``conjugat
 """
 
 from jsetclass.models._chains import Health
+from jsetclass.models._cross_validate import cross_validate
 from jsetclass.models._fit import default_prior as default_prior, fit
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast as Forecast
+from jsetclass.models._given_draws import cross_validate_draws
 from jsetclass.models._hidden_traits import (
     fewer_traits as fewer_traits,
     patterns_to_hide as patterns_to_hide,
     with_missing_drawn as with_missing_drawn,
 )
+from jsetclass.models._infer import Posterior, infer
+from jsetclass.models._info import Info
 from jsetclass.models._leave_one_out import leave_one_out
 from jsetclass.models._likelihood import STATUS as STATUS, Likelihood
 from jsetclass.models._method import why_no_bounds as why_no_bounds, why_no_gaps as why_no_gaps
@@ -42,13 +46,18 @@ from jsetclass.models.outliers import Reference as Reference, entry_errors as en
 __all__ = [
     "Bounds",
     "Health",
+    "Info",
     "Likelihood",
     "Model",
+    "Posterior",
     "Prior",
     "best_population_proba",
     "best_temperature",
     "class_proba",
+    "cross_validate",
+    "cross_validate_draws",
     "fit",
     "gaussian_log_likelihood",
+    "infer",
     "leave_one_out",
 ]

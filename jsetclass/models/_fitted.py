@@ -13,7 +13,13 @@ from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
 from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
-from jsetclass.models._method import CUSTOM, Posterior, refuse_unknowns, why_no_bounds, why_no_gaps
+from jsetclass.models._method import (
+    CUSTOM,
+    FittedClasses,
+    refuse_unknowns,
+    why_no_bounds,
+    why_no_gaps,
+)
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.augmented.imputations import Imputed, censored_in_closed_form
 from jsetclass.models.conjugate import ClosedForm, Prior, placed_in_nearest
@@ -47,7 +53,7 @@ def likelihood_in_user_units(
     return likelihood
 
 
-def _surrogate_of(posterior: Posterior, stand_in: ClosedForm | None) -> ClosedForm:
+def _surrogate_of(posterior: FittedClasses, stand_in: ClosedForm | None) -> ClosedForm:
     if classes := posterior.closed_form or stand_in:
         return classes
     assert posterior.draws is not None
@@ -57,7 +63,7 @@ def _surrogate_of(posterior: Posterior, stand_in: ClosedForm | None) -> ClosedFo
 class LevelClasses(NamedTuple):
     """All of a model's classes, at one level if it has levels."""
 
-    posterior: Posterior
+    posterior: FittedClasses
     stand_in: ClosedForm | None
     reference: Reference | None
     counts: Int[np.ndarray, "N"]
@@ -134,7 +140,7 @@ class Model(PickledBySchema):
     health: Health | None
     chains: int
     scaling: Scaling
-    posterior: Posterior
+    posterior: FittedClasses
     inference: str  # "nuts", "gibbs" or "exact"
     asked: str  # the same, or "auto"
     stand_in: ClosedForm | None = None  # where the posterior has no closed form of its own

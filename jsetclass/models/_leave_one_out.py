@@ -9,12 +9,14 @@ from jaxtyping import Float, Int, UInt32
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced
+from jsetclass._groups import Groups
 from jsetclass._invalid import is_class, nan_unless
+from jsetclass.models._arguments import checked_prior, key_data_of, static_count
 from jsetclass.models._chains import Sampler
 from jsetclass.models._fit import dataset_of, given_prior, method_for
 from jsetclass.models._fitted import likelihood_in_user_units
 from jsetclass.models._method import Request, check_size, checked_request
-from jsetclass.models.conjugate import Prior, in_standard_units
+from jsetclass.models.conjugate import Prior
 from jsetclass.models.conjugate.device import (
     columns_of,
     folds_under_given_prior,
@@ -23,7 +25,7 @@ from jsetclass.models.conjugate.device import (
     root_of_default_prior,
     root_of_given_prior,
 )
-from jsetclass.models.data import RawTable, as_table, unscaled
+from jsetclass.models.data import RawTable, as_table
 from jsetclass.models.montecarlo import NormalProblems, noise_of_draws
 
 
@@ -35,7 +37,7 @@ def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], 
         row, column = np.argwhere(np.isnan(as_table(X, None).values))[0]
         raise ValueError(
             f"row {row}, trait {column} is missing (NaN), and leave_one_out needs complete rows; "
-            "models.fit(X, y, inference='auto') takes missing values"
+            "models.cross_validate and models.fit(X, y, inference='auto') take missing values"
         )
     y = checks.class_numbers(y, n_classes, stay=True)
     if y.shape != X.shape[:1]:
@@ -43,42 +45,18 @@ def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], 
     return X, y
 
 
-def _checked_prior(prior: Any, n_classes: int, d: int) -> Prior | None:
-    """Of a traced field, only the shape can be checked."""
-    if prior is None:
-        return None
-    known = prior
-    if isinstance(prior, Prior):
-        scale = np.eye(d) if np.shape(prior.scale)[-2:] == (d, d) else 1.0
-        valid = {"mean": 0.0, "kappa": 1.0, "df": d + 1.0, "scale": scale}
-        fields = {
-            name: checks.numeric(f"the prior's {name}", getattr(prior, name)) for name in valid
-        }
-        traced = [name for name, field in fields.items() if is_traced(field)]
-        prior = Prior(**fields)
-        known = prior._replace(
-            **{name: np.broadcast_to(valid[name], fields[name].shape) for name in traced}
-        )
-    in_standard_units(known, unscaled(0, d), n_classes)
-    return prior
-
-
-def _key_data(key: Any) -> UInt32[Array, "2"]:
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    data = jax.random.key_data(key) if typed else key
-    if getattr(data, "dtype", None) != np.uint32 or data.ndim != 1 or len(data) < 2:
-        raise ValueError(
-            f"key is {key!r:.60}; give one key such as jax.random.key(0), or None for the "
-            "closed form"
-        )
-    return data if len(data) == 2 else data[-2:]
-
-
-def _on_host(
-    X: np.ndarray, y: np.ndarray, n_classes: int, prior: Prior | None, request: Request
+def normal_folds_on_host(
+    X: np.ndarray,
+    y: np.ndarray,
+    n_classes: int,
+    prior: Prior | None,
+    request: Request,
+    folds: Groups = None,
 ) -> Float[np.ndarray, "n N"]:
     """What ``fit`` does for its folds."""
-    data, scaling = dataset_of(RawTable(np.asarray(X, float), 0, None), y, n_classes, request)
+    data, scaling = dataset_of(
+        RawTable(np.asarray(X, float), 0, None), y, n_classes, request, folds
+    )
     if not data.d:
         return np.zeros((len(y), n_classes))
     fitted = method_for(data, request)(data, given_prior(prior, data, scaling), request)
@@ -88,7 +66,7 @@ def _on_host(
     return likelihood_in_user_units(fitted.left_out, data.rows, scaling).log_f
 
 
-def _on_device(
+def normal_folds_on_device(
     n_classes: int,
     sampler: Sampler | None,
     rows: tuple[Float[Array, "n d"], Int[Array, "n"]],
@@ -138,7 +116,7 @@ def leave_one_out(
 
     Args:
         X: complete rows (n, d). For missing values, covariates, groups and other families, use
-            ``fit``.
+            ``cross_validate``.
         y: class numbers (n,). A class with no rows, as a resample may have, predicts by the prior.
         prior: a ``Prior``. By default it is estimated again for each fold.
         key: ``None`` for the closed form. With ``jax.random.key(s)``, NUTS makes the draws that
@@ -149,23 +127,21 @@ def leave_one_out(
     >>> leave_one_out(X, [0, 0, 0, 1, 1, 1], 2).argmax(axis=1).tolist()
     [0, 0, 0, 1, 1, 1]
     """
-    if is_traced(n_classes):
-        raise ValueError(
-            "n_classes is traced, but it sets a shape; name it in jit's static_argnames"
-        )
-    n_classes = checks.whole("n_classes", n_classes, 1)
+    n_classes = static_count("n_classes", n_classes, 1)
     inference = "exact" if key is None else "nuts"
     request = checked_request("normal", inference, "importance", chains, draws, warmup)
     X, y = _checked_rows(X, y, n_classes)
     check_size(n_classes, X.shape[1], request)
-    prior = _checked_prior(prior, n_classes, X.shape[1])
-    key_data = None if key is None else _key_data(key)
+    prior = checked_prior(prior, n_classes, X.shape[1])
+    key_data = None if key is None else key_data_of(key)
     if engine.is_resident(X) or is_traced(y, prior, key_data):
         engine.refuse_emulated_floats("leave_one_out")
         sampler = None if key is None else request.sampler(NormalProblems.default_warmup)
         static = (n_classes, sampler)
-        return engine.in_place(_on_device, static, (X, y), (prior, key_data), by_row=True)
+        return engine.in_place(
+            normal_folds_on_device, static, (X, y), (prior, key_data), by_row=True
+        )
     high, low = (0, 0) if key_data is None else map(int, np.asarray(key_data))
-    return _on_host(
+    return normal_folds_on_host(
         np.asarray(X), np.asarray(y), n_classes, prior, request._replace(seed=high << 32 | low)
     )

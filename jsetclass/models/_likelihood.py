@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
@@ -31,36 +32,33 @@ def batch_error(excess: Float[Array, "B *cells"], xp: ModuleType) -> Float[Array
     return xp.sqrt(xp.sum(excess**2, axis=0) * len(excess) / (len(excess) - 1))
 
 
-def _split(proba: Float[np.ndarray, "n N"]) -> tuple[np.ndarray, np.ndarray]:
+def _split(proba: Float[Array, "n N"], xp: ModuleType) -> tuple[Any, Any]:
     """Which class leads in each row, and 1 - p without the rounding."""
     leads = np.arange(proba.shape[1]) == proba.argmax(axis=1)[:, None]
-    rest = np.where(leads, np.sum(proba * ~leads, axis=1, keepdims=True), 1 - proba)
-    return leads, np.maximum(rest, np.finfo(float).tiny)
+    rest = xp.where(leads, xp.sum(proba * ~leads, axis=1, keepdims=True), 1 - proba)
+    return leads, xp.maximum(rest, np.finfo(proba.dtype).tiny)
 
 
-def own_error(
-    proba: Float[np.ndarray, "n N"], error: Float[np.ndarray, "n N"]
-) -> Float[np.ndarray, "n N"]:
+def own_error(proba: Float[Array, "n N"], error: Float[Array, "n N"], xp: ModuleType = np) -> Any:
     """What the ``error`` of each log likelihood does to that class's own probability.
 
     It is a third of the move that three standard errors would make. The slope alone would clear a
     likelihood that is far too low, since its probability is then 0.
     """
-    log_odds = np.log(np.maximum(proba, np.finfo(float).tiny)) - np.log(_split(proba)[1])
-    smaller = -np.abs(log_odds)
-    return (special.expit(smaller + REACH * error) - special.expit(smaller)) / REACH
+    log_odds = xp.log(xp.maximum(proba, np.finfo(proba.dtype).tiny)) - xp.log(_split(proba, xp)[1])
+    smaller = -xp.abs(log_odds)
+    expit: Any = special.expit if xp is np else jax.nn.sigmoid
+    return (expit(smaller + REACH * error) - expit(smaller)) / REACH
 
 
-def proba_error(
-    proba: Float[np.ndarray, "n N"], error: Float[np.ndarray, "n N"]
-) -> Float[np.ndarray, "n N"]:
+def proba_error(proba: Float[Array, "n N"], error: Float[Array, "n N"], xp: ModuleType = np) -> Any:
     """Each probability's standard error. What one class gains, the others lose in proportion."""
-    leads, rest = _split(proba)
-    own = own_error(proba, error)
-    relative = np.where(leads, 0, own / np.maximum(rest, 0.5)) ** 2
-    from_others = proba**2 * np.maximum(relative.sum(axis=1, keepdims=True) - relative, 0)
-    share = np.where(leads, 0, proba) / rest[leads][:, None]
-    return np.sqrt(own**2 + from_others + (share * own[leads][:, None]) ** 2)
+    leads, rest = _split(proba, xp)
+    own = own_error(proba, error, xp)
+    relative = xp.where(leads, 0, own / xp.maximum(rest, 0.5)) ** 2
+    from_others = proba**2 * xp.maximum(relative.sum(axis=1, keepdims=True) - relative, 0)
+    rest, of_leader = (xp.where(leads, x, 0).sum(axis=1, keepdims=True) for x in (rest, own))
+    return xp.sqrt(own**2 + from_others + (xp.where(leads, 0, proba) / rest * of_leader) ** 2)
 
 
 def row_status(

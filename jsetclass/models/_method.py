@@ -60,7 +60,7 @@ class Request(NamedTuple):
         return self._replace(inference="nuts" if self.family == CUSTOM else "gibbs")
 
 
-class Posterior(Protocol):
+class FittedClasses(Protocol):
     """All classes, fitted. Rows are in standard units."""
 
     @property
@@ -83,7 +83,7 @@ class Fitted(NamedTuple):
     prior and its outlier scores, for which each left-out row's ``distance`` is the reference.
     """
 
-    posterior: Posterior
+    posterior: FittedClasses
     left_out: Likelihood
     health: Health | None = None
     conjugate: "ConjugateFit | None" = None

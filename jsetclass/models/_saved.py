@@ -6,7 +6,7 @@ import numpy as np
 
 from jsetclass._format import Part
 from jsetclass.models._chains import Health
-from jsetclass.models._method import Posterior
+from jsetclass.models._method import FittedClasses
 from jsetclass.models.augmented.imputations import Imputations, Imputed
 from jsetclass.models.conjugate import ClosedForm, Exact, Prior
 from jsetclass.models.data import Levels, Scaling
@@ -120,7 +120,7 @@ def _write_imputations(posterior: Any) -> list[Any] | None:
     return [IMPUTATIONS.write(own) for own in posterior.classes]
 
 
-def posterior_of(closed_form: ClosedForm | None, draws: Draws | None) -> Posterior:
+def posterior_of(closed_form: ClosedForm | None, draws: Draws | None) -> FittedClasses:
     """The posterior that has these parts."""
     if draws is not None:
         return Sampled(draws) if closed_form is None else SampledWithClosedForm(draws, closed_form)

@@ -1,0 +1,209 @@
+"""The arguments that the array functions share, checked once at their edge."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt32
+
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, is_traced
+from jsetclass._groups import shuffled, stratified_split
+from jsetclass.models._method import CUSTOM, check_size, checked_request, refuse_unknowns
+from jsetclass.models.conjugate import Prior, in_standard_units
+from jsetclass.models.data import Bounds, as_table, unscaled
+from jsetclass.models.montecarlo.custom import NumPyroModel, checked_model
+from jsetclass.models.montecarlo.pipeline import ChainSettings, Scheme, cell_count
+
+
+def checked_prior(prior: Any, n_classes: int, d: int, q: int = 0) -> Prior | None:
+    """Of a traced field, only the shape can be checked."""
+    if prior is None:
+        return None
+    known = prior
+    if isinstance(prior, Prior):
+        names = Prior._fields if q else Prior._fields[:4]
+        fields = {
+            name: checks.numeric(f"the prior's {name}", value)
+            for name, value in zip(names, prior, strict=False)
+            if value is not None or name not in Prior._field_defaults
+        }
+        prior = Prior(**fields)
+        traced = {name: field for name, field in fields.items() if is_traced(field)}
+        known = prior._replace(**{name: _valid(name, traced[name].shape, d) for name in traced})
+    in_standard_units(known, unscaled(q, d), n_classes)
+    return prior
+
+
+def _valid(name: str, shape: tuple[int, ...], d: int) -> np.ndarray:
+    """A value of this shape that the prior's field may have."""
+    if name in ("scale", "slope_precision") and len(shape) > 1:
+        return np.broadcast_to(np.eye(shape[-2], shape[-1]), shape)
+    return np.full(shape, d + 1.0)
+
+
+def key_data_of(key: Any) -> UInt32[Array, "2"]:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    data = jax.random.key_data(key) if typed else key
+    if getattr(data, "dtype", None) != np.uint32 or data.ndim != 1 or len(data) < 2:
+        raise ValueError(f"key is {key!r:.60}; give one key such as jax.random.key(0), or None")
+    return data if len(data) == 2 else data[-2:]
+
+
+def static_count(name: str, value: Any, least: int) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} is traced, but it sets a shape; name it in jit's static_argnames")
+    return checks.whole(name, value, least)
+
+
+def checked_table(
+    X: Any, covariates: Any, takes_missing: bool
+) -> tuple[Float[Array, "n q+d"], int]:
+    """Covariates and traits side by side, and q. JAX arrays stay where they are."""
+    X = checks.numeric("X", X, stay=True)
+    if X.ndim != 2 or X.shape[1] == 0:
+        raise ValueError(f"X has shape {X.shape}; give a table of rows by traits")
+    if not checks.passes_on_device(_is_no_infinity if takes_missing else jnp.isfinite, X):
+        refuse_unknowns(as_table(X, None), "normal" if takes_missing else CUSTOM, "nuts")
+    if covariates is None:
+        return X, 0
+    covariates = checks.in_range("covariates", covariates, stay=True)
+    if covariates.ndim not in (1, 2) or len(covariates) != len(X):
+        raise ValueError(
+            f"covariates has shape {covariates.shape}; give one row for each of X's {len(X)}"
+        )
+    xp: Any = jnp if engine.is_resident(X, covariates) else np
+    table = xp.column_stack([covariates, X])
+    return table, table.shape[1] - X.shape[1]
+
+
+def _is_no_infinity(X: Array) -> jax.Array:
+    return ~jnp.isinf(X)
+
+
+def valid_cells(rows: Float[Array, "n q+d"], q: int, takes_missing: bool) -> Bool[jax.Array, "n"]:
+    """Whether each row would have passed ``checked_table``."""
+    may_miss = takes_missing & (np.arange(rows.shape[1]) >= q)[None, :]
+    return (jnp.isfinite(rows) | (jnp.isnan(rows) & may_miss)).all(axis=1)
+
+
+def checked_classes(y: Any, n: int, n_classes: int) -> Int[Array, "n"]:
+    y = checks.class_numbers(y, n_classes, stay=True)
+    if y.shape != (n,) or n < 2:
+        raise ValueError(
+            f"there are {n} rows and y has shape {y.shape}; give two or more labelled rows"
+        )
+    return y
+
+
+def checked_folds(
+    folds: Any, n_folds: Any, y: Int[Array, "n"], n_classes: int
+) -> tuple[Int[Array, "n"], Scheme]:
+    """Each row's fold, counted from 0."""
+    n = len(y)
+    if folds is None and n_folds is None:
+        return np.arange(n, dtype=np.int32), Scheme(None, n)
+    if n_folds is not None:
+        n_folds = static_count("n_folds", n_folds, 2)
+    if folds is None:
+        folds = _stratified(y, n_folds)
+    folds = jnp.asarray(folds) if is_traced(folds) else np.asarray(folds)
+    if folds.shape != (n,) or folds.dtype.kind not in "iu":
+        raise ValueError(
+            f"folds has shape {folds.shape} and type {folds.dtype}; give a whole number for each "
+            f"of {n} rows, or n_folds alone for a stratified split"
+        )
+    if is_traced(folds) and n_folds is None:
+        raise ValueError(
+            "folds is traced, so its count is unknown; give n_folds, as a plain number"
+        )
+    if not is_traced(folds):
+        numbers, folds = np.unique(folds, return_inverse=True)
+        if n_folds is not None and not 0 <= numbers[0] <= numbers[-1] < n_folds:
+            raise ValueError(
+                f"folds runs from {numbers[0]} to {numbers[-1]}; number them 0 to {n_folds - 1}, "
+                "or leave n_folds out"
+            )
+        if (n_folds := len(numbers)) == 1:
+            raise ValueError("all rows are in one fold, which leaves none to fit; give two or more")
+    return folds.astype(np.int32), Scheme(n_folds, cell_count(y, folds, n_classes, n_folds))
+
+
+def _stratified(y: Int[Array, "n"], n_folds: int) -> Int[Array, "n"]:
+    """``stratified_split``, also of traced classes."""
+    if not is_traced(y):
+        return stratified_split(np.asarray(y), None, n_folds)
+    order = jnp.asarray(shuffled(len(y)))
+    return jnp.argsort(order[jnp.argsort(y[order], stable=True)]) % n_folds
+
+
+class Family(NamedTuple):
+    """What is static about a request. The ``name`` is "normal", "student" or ``CUSTOM``."""
+
+    name: str
+    q: int
+    settings: ChainSettings
+    may_be_exact: bool  # whether the closed form may serve
+    may_be_sampled: bool  # both hold for normal rows that are traced, and so may hold NaN
+
+
+class Shared(NamedTuple):
+    """The arrays that are not by row: a user's ``model`` or else the ``prior``, and the key."""
+
+    model: NumPyroModel | None
+    prior: Prior | None
+    key_data: UInt32[Array, "2"]
+
+
+class Arguments(NamedTuple):
+    family: Family
+    rows: Float[Array, "n q+d"]
+    y: Int[Array, "n"]
+    shared: Shared
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether it runs as one program. A key alone does not make it so."""
+        return engine.is_resident(self.rows) or is_traced(self.y, self.shared)
+
+
+def checked_arguments(
+    X: Any,
+    y: Any,
+    n_classes: Any,
+    family: Any,
+    key: Any,
+    prior: Any,
+    covariates: Any,
+    sampling: tuple[Any, Any, Any],
+) -> Arguments:
+    """Of ``infer`` and ``cross_validate``. ``sampling`` holds chains, draws and warmup."""
+    if isinstance(family, str) and family == "auto":
+        raise ValueError(
+            "family='auto' is fitted on the host, and cannot be traced; use 'normal', 'student' or "
+            "a NumPyro model, or call models.fit outside jit and vmap"
+        )
+    if isinstance(X, Bounds):
+        raise ValueError("censored values cannot be traced; use models.fit(X, y, bounds=...)")
+    n_classes = static_count("n_classes", n_classes, 1)
+    for name, value in zip(("chains", "draws", "warmup"), sampling, strict=True):
+        static_count(name, 1 if value is None else value, 1)
+    request = checked_request(family, "nuts", "importance", *sampling, has_prior=prior is not None)
+    rows, q = checked_table(X, covariates, takes_missing=request.model is None)
+    y = checked_classes(y, len(rows), n_classes)
+    may_be_exact = request.family == "normal" and not q
+    may_be_sampled = not may_be_exact or is_traced(rows)
+    if not may_be_sampled and not checks.passes_on_device(jnp.isfinite, rows):
+        may_be_sampled = bool(np.isnan(np.asarray(rows)).any())
+        may_be_exact = not may_be_sampled
+    check_size(
+        n_classes, rows.shape[1], request._replace(inference="nuts" if may_be_sampled else "exact")
+    )
+    model = request.model and checked_model(request.model, q, rows).model.for_classes(n_classes)
+    key_data = np.zeros(2, np.uint32) if key is None else key_data_of(key)
+    shared = Shared(model, checked_prior(prior, n_classes, rows.shape[1] - q, q), key_data)
+    settings = ChainSettings(n_classes, request.chains, request.draws, request.warmup)
+    return Arguments(
+        Family(request.family, q, settings, may_be_exact, may_be_sampled), rows, y, shared
+    )

@@ -1,0 +1,267 @@
+"""Each class's posterior as a pytree, and the likelihoods that it gives new rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array, is_traced
+from jsetclass.models._arguments import (
+    Family,
+    Shared,
+    checked_arguments,
+    checked_table,
+    valid_cells,
+)
+from jsetclass.models._chains import Health
+from jsetclass.models._method import CUSTOM
+from jsetclass.models._programs import (
+    are_valid,
+    as_one_program,
+    exact_or_sampled,
+    posed,
+    warn_of_chains,
+)
+from jsetclass.models.augmented.device import RowUnits, named_draws
+from jsetclass.models.conjugate import Prior
+from jsetclass.models.conjugate.device import (
+    Posteriors,
+    columns_of,
+    direct_draws,
+    of_new_rows,
+    posteriors_from_rows,
+    root_of_default_prior,
+    root_of_given_prior,
+)
+from jsetclass.models.montecarlo import (
+    MIN_EFFECTIVE_DRAWS,
+    Mean,
+    error_of_weak,
+    log_mean,
+    row_bytes,
+)
+from jsetclass.models.montecarlo.pipeline import DrawnModel, FoldTable, Host, draw_classes
+
+
+class _Sampled(NamedTuple):
+    """``units`` are a built-in family's. A user's model sees the rows as they are."""
+
+    classes: DrawnModel
+    units: RowUnits | None
+
+
+class _Parts(NamedTuple):
+    """Traced normal rows have both ``exact`` and ``sampled``, of which one holds only zeros."""
+
+    exact: Posteriors | None
+    sampled: _Sampled | None
+    is_exact: Bool[Array, ""]
+    is_valid: Bool[Array, ""]
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["draws", "info", "_parts"],
+    meta_fields=["_family", "_n_traits"],
+)
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """What ``infer`` returns. It is a pytree, so it can pass in and out of ``jit`` and ``vmap``.
+
+    Attributes:
+        draws: each parameter's draws (chain, draw, class, ...), as ArviZ wants them. They are a
+            NumPyro model's latent sites; or ``mean``, with ``covariance`` or else ``scale`` and
+            ``nu``, and with covariates ``slopes``.
+        info: the chains' ``Health``: by class, ``r_hat``, ``ess``, ``divergences`` and
+            ``reliable``.
+    """
+
+    draws: dict[str, Array]
+    info: Health
+    _parts: _Parts = field(repr=False)
+    _family: Family = field(repr=False)
+    _n_traits: int = field(repr=False)
+
+    def log_likelihood(self, X: Any, covariates: Any = None) -> Float[Array, "m N"]:
+        """The posterior predictive log density of each new row in each class.
+
+        X (m, d) and the covariates (m, q) are as in ``infer``. A bad row under ``jit`` gives NaN.
+        """
+        return self._of_new_rows(X, covariates)[0]
+
+    def log_likelihood_error(self, X: Any, covariates: Any = None) -> Float[Array, "m N"]:
+        """The Monte Carlo standard error of ``log_likelihood``. It is large far from a class."""
+        return self._of_new_rows(X, covariates)[1]
+
+    def _of_new_rows(self, X: Any, covariates: Any) -> Any:
+        family = self._family
+        if np.ndim(self._parts.is_valid):
+            raise ValueError("this is a batch of posteriors; call its methods under jax.vmap")
+        rows, q = checked_table(X, covariates, family.name != CUSTOM)
+        if (rows.shape[1] - q, q) != (self._n_traits, family.q):
+            raise ValueError(
+                f"got {rows.shape[1] - q} traits and {q} covariates; give the {self._n_traits} "
+                f"traits and {family.q} covariates that the model was fitted on"
+            )
+        found = engine.in_place(_predictive, (family,), rows, self._parts, by_row=True)
+        return found if engine.is_resident(rows, self._parts) else jax.device_get(found)
+
+
+def _tile_of_means(rows: Float[Array, "T q+d"], classes: DrawnModel) -> Mean:
+    means = lax.map(lambda one: log_mean(one.log_density(rows)), classes)
+    return jax.tree.map(jnp.transpose, means)
+
+
+def _predictive(family: Family, rows: Any, parts: Any) -> tuple[Array, Array]:
+    """log f of new rows, and its standard error."""
+
+    def exact() -> tuple[Array, Array]:
+        log_f = engine.map_rows(of_new_rows, rows, parts.exact, 32 * rows.shape[1] ** 2)
+        return log_f, jnp.zeros_like(log_f)
+
+    def sampled() -> tuple[Array, Array]:
+        classes, units = parts.sampled
+        own = rows if units is None else units.apply(rows)
+        size = row_bytes(4 * family.settings.chains * family.settings.draws, 0)
+        mean = engine.map_rows(_tile_of_means, own, classes, size)
+        error = error_of_weak(mean, ~(mean.effective >= MIN_EFFECTIVE_DRAWS), jnp)
+        log_f = mean.log_f if units is None else mean.log_f + units.log_jacobian(own)
+        return log_f, error.astype(log_f.dtype)
+
+    if parts.exact is None or parts.sampled is None:
+        found = sampled() if parts.exact is None else exact()
+    else:
+        both = partial(jax.tree.map, partial(jnp.where, parts.is_exact))
+        found = lax.cond(
+            engine.in_any_member(~parts.is_exact), lambda: both(exact(), sampled()), exact
+        )
+    is_valid = parts.is_valid & valid_cells(rows, family.q, family.name != CUSTOM)[:, None]
+    return jnp.where(is_valid, found[0], np.nan), jnp.where(is_valid, found[1], np.nan)
+
+
+def _by_sampling(family: Family, rows: Any, y: Any, shared: Shared) -> tuple[Any, Health, _Sampled]:
+    fit, built_in = posed(family, FoldTable(rows, y, np.zeros(len(y), np.int32)), shared)
+    classes, health = draw_classes(fit, family.settings, Host())
+    if built_in is None:
+        return classes.values, health, _Sampled(classes, None)
+    root, _, nu = classes.values
+    draws = named_draws(root, nu, built_in.model.origin, built_in.units)
+    return draws, health, _Sampled(classes, built_in.units)
+
+
+def _in_closed_form(
+    family: Family, X: Any, y: Any, shared: Shared
+) -> tuple[Any, Health, Posteriors]:
+    n_classes, chains, draws, _ = family.settings
+    columns = columns_of(X, jnp.ones(len(X), bool))
+    if shared.prior is None:
+        prior = root_of_default_prior(X, y, n_classes, columns)
+    else:
+        prior = root_of_given_prior(shared.prior, columns.kept)
+    posteriors = posteriors_from_rows(X, y, n_classes, prior)
+    key = jax.random.wrap_key_data(jnp.asarray(shared.key_data), impl="threefry2x32")
+    root = direct_draws(posteriors, chains * draws, key)
+    centre = (posteriors.origin + posteriors.offset[..., 0]).T
+    units = RowUnits(jnp.zeros_like(columns.spread), jnp.ones_like(columns.spread), columns.kept)
+    ones = jnp.ones(n_classes, X.dtype)
+    health: Any = (ones, chains * draws * ones, jnp.zeros(n_classes, int))
+    return named_draws(root, None, centre, units), Health(*health), posteriors
+
+
+def _posterior(family: Family, found: Any, is_valid: Any, d: int) -> Posterior:
+    draws, health, exact, sampled, is_exact = found
+
+    def by_chain(value: Array) -> Array:
+        return value.reshape(len(value), family.settings.chains, -1, *value.shape[2:]).transpose(
+            1, 2, 0, *range(3, value.ndim + 1)
+        )
+
+    parts = _Parts(exact, sampled, is_exact, is_valid)
+    return Posterior(jax.tree.map(by_chain, draws), health, parts, family, d)
+
+
+def _program(family: Family, _: None, by_row: Any, shared: Shared) -> Posterior:
+    rows, y, _ = by_row
+    in_closed_form, by_sampling = partial(_in_closed_form, family), partial(_by_sampling, family)
+
+    def unused(method: Any, may_be_used: bool) -> Any:
+        if not may_be_used:
+            return None
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(method, rows, y, shared)[2])
+
+    def exact(rows: Array, shared: Shared) -> Any:
+        return (
+            *in_closed_form(rows, y, shared),
+            unused(by_sampling, family.may_be_sampled),
+            jnp.array(True),
+        )
+
+    def sampled(rows: Array, shared: Shared) -> Any:
+        draws, health, found = by_sampling(rows, y, shared)
+        return draws, health, unused(in_closed_form, family.may_be_exact), found, jnp.array(False)
+
+    draws, health, *parts = exact_or_sampled(family, exact, sampled, rows, shared)
+    is_valid = are_valid(family, rows, y, shared.prior)
+    draws, r_hat = jax.tree.map(lambda x: jnp.where(is_valid, x, np.nan), (draws, health.r_hat))
+    found = (draws, health._replace(r_hat=r_hat), *parts)
+    return _posterior(family, found, is_valid, rows.shape[1] - family.q)
+
+
+def infer(
+    X: Any,
+    y: Any,
+    n_classes: int,
+    family: str | Callable[..., Any] = "normal",
+    *,
+    key: Any = None,
+    prior: Prior | None = None,
+    covariates: Any = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+) -> Posterior:
+    """Each class's posterior, given its rows.
+
+    The normal family on complete rows without covariates has a closed form, and NUTS draws any
+    other. It works under ``jit`` and ``vmap``, as ``cross_validate`` does.
+
+    Args:
+        X: traits (n, d). For a built-in family, NaN is a missing value.
+        y: class numbers (n,). A class with no rows predicts by its prior.
+        n_classes: N, as a plain number.
+        family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)``,
+            or ``model(x, covariates)``.
+        key: such as ``jax.random.key(1)``. The default is ``jax.random.key(0)``.
+        prior: a ``Prior``, for a built-in family. By default it is estimated from all classes.
+        covariates: numbers (n, q). A built-in family's mean depends linearly on them.
+        chains, draws: how many chains NUTS runs, and the draws of each.
+        warmup: each chain's steps before its draws. By default 50 if the posterior is nearly
+            normal, and else 500.
+
+    Returns:
+        A ``Posterior``, with ``log_likelihood``, ``draws`` and ``info``.
+
+    >>> posterior = infer([[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]], [0, 0, 0, 1, 1, 1], 2)
+    >>> posterior.log_likelihood([[0.3], [2.2]]).argmax(axis=1).tolist()
+    [0, 1]
+    """
+    given = checked_arguments(
+        X, y, n_classes, family, key, prior, covariates, (chains, draws, warmup)
+    )
+    if given.is_resident or given.family.may_be_exact:
+        posterior = as_one_program(_program, given, None, None)
+    else:
+        rows = given.rows.astype(engine.float_type())
+        *found, sampled = _by_sampling(given.family, rows, np.asarray(given.y), given.shared)
+        found += [None, sampled, np.array(False)]
+        posterior = _posterior(given.family, found, np.array(True), rows.shape[1] - given.family.q)
+    if not is_traced(posterior):
+        warn_of_chains(jax.device_get(posterior.info), given.family)
+    return posterior if given.is_resident else jax.device_get(posterior)

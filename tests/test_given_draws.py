@@ -1,0 +1,90 @@
+"""``cross_validate_draws`` and its smoothing, beside ArviZ and exact refits, on simulated rows."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from jsetclass import models
+from jsetclass.models.montecarlo.pipeline._psis import largest_pareto_k, smoothed
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+
+Y = np.repeat([0, 1], [40, 20])
+_rng = np.random.default_rng(0)
+COUNTS = _rng.poisson(np.array([4, 7])[Y])
+COUNTS[-1] = 40
+RATES = _rng.gamma(2 + np.bincount(Y, COUNTS), 1 / (0.2 + np.bincount(Y)), (2000, 2))
+LOG_LIK = stats.poisson.logpmf(COUNTS[:, None], RATES[:, None])
+
+
+def by_arviz(log_weights):
+    import arviz
+
+    if hasattr(arviz, "psislw"):
+        return arviz.psislw(log_weights.copy())
+    from arviz_stats.base import array_stats
+
+    return array_stats.psislw(-log_weights, axis=-1)
+
+
+@pytest.mark.parametrize("draws", [100, 4000])
+def test_the_smoothing_is_arvizs(draws):
+    rng = np.random.default_rng(draws)
+    tails = [k * rng.exponential(size=draws) for k in (0.1, 0.4, 0.7, 1.5)]
+    log_weights = np.array([*tails, rng.random(draws), rng.normal(size=draws) / 50]) - 300
+    log_weights = log_weights.astype(np.float32)
+    found, k = jax.jit(smoothed)(log_weights)
+    right, right_k = by_arviz(log_weights.astype(float))
+    np.testing.assert_allclose(k, right_k, atol=2e-3)
+    np.testing.assert_allclose(found, right, atol=0.01)
+
+
+def test_equal_weights_have_no_tail_and_one_that_outweighs_all_has_an_endless_one():
+    found, k = jax.jit(smoothed)(np.array([np.zeros(100), 500.0 * (np.arange(100) == 3)]))
+    assert k.tolist() == [0, np.inf]
+    np.testing.assert_allclose(np.exp(found), [np.full(100, 0.01), np.arange(100) == 3], atol=1e-6)
+    assert [largest_pareto_k(n) for n in (100, 1000, 4000)] == pytest.approx([1 / 2, 2 / 3, 0.7])
+
+
+def test_leave_one_out_is_arvizs():
+    log_f, info = models.cross_validate_draws(LOG_LIK, Y)
+    own = LOG_LIK[:, np.arange(60), Y].T
+    log_weights, k = by_arviz(-own)
+    right = special.logsumexp(LOG_LIK, axis=0, b=1 / 2000)
+    right[np.arange(60), Y] = special.logsumexp(own + log_weights, axis=1)
+    np.testing.assert_allclose(log_f, right, atol=2e-3)
+    np.testing.assert_allclose(info.pareto_k, k, atol=0.02)
+    assert info.reliable.tolist() == (k < 0.69).tolist() and not info.reliable[-1]
+
+
+@pytest.mark.parametrize("folds", [np.arange(60) % 5, np.arange(60) // 10], ids=["five", "blocks"])
+def test_folds_are_exact_or_marked(folds):
+    log_f, info = jax.jit(models.cross_validate_draws, static_argnums=3)(LOG_LIK, Y, folds, 6)
+    kept = (folds[:, None, None] != folds[None, :, None]) & (Y[None, :, None] == np.arange(2))
+    rate = 0.2 + kept.sum(axis=1)
+    right = stats.nbinom(2 + (kept * COUNTS[:, None]).sum(axis=1), rate / (rate + 1))
+    right = special.softmax(right.logpmf(COUNTS[:, None]), axis=1)
+    assert np.abs(special.softmax(log_f, axis=1) - right)[info.reliable].max() < 0.02
+    assert info.reliable.mean() > 0.6 and not info.reliable[-1] and not info.refitted.any()
+
+
+def test_chains_that_disagree_mark_every_row():
+    rates = RATES * np.where(np.arange(2000) < 500, 1.5, 1)[:, None]
+    info = models.cross_validate_draws(stats.poisson.logpmf(COUNTS[:, None], rates[:, None]), Y)[1]
+    assert (info.r_hat > 1.05).all() and not info.reliable.any()
+
+
+@pytest.mark.parametrize(
+    ("log_lik", "cause"),
+    [
+        (LOG_LIK[0], r"give \(draws, rows, classes\)"),
+        (LOG_LIK[:10], "at least 25 draws"),
+        (LOG_LIK[:, :59], "59 rows and y has shape"),
+        (np.where(COUNTS[:, None] == 40, np.nan, LOG_LIK), "nan at draw 0, row 59, class 0"),
+        (np.where(COUNTS[:, None] == 40, -np.inf, LOG_LIK), "-inf at draw 0, row 59, class 1"),
+    ],
+)
+def test_bad_draws_are_refused(log_lik, cause):
+    with pytest.raises(ValueError, match=cause):
+        models.cross_validate_draws(log_lik, Y)

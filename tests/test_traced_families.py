@@ -1,0 +1,150 @@
+"""The built-in families in ``infer`` and ``cross_validate``, against real refits by ``models.fit``.
+
+The rows are simulated.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from scipy import special, stats
+
+from jsetclass import models, rewards, tuning
+from jsetclass.models.augmented import device
+
+pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
+
+X, Y = oracles.blobs(np.random.default_rng(0), [30, 24, 10], d=2, gap=1.0)
+_rng = np.random.default_rng(1)
+AGE = _rng.normal(5, 2, len(Y))
+INCOMPLETE = np.where(_rng.random(X.shape) < 0.15, np.nan, X)
+HEAVY = INCOMPLETE + 0.4 * AGE[:, None] + _rng.standard_t(2, X.shape) / 3
+FOLDS = _rng.integers(8, size=len(Y))
+PRIOR = models.Prior(np.zeros(2), 0.1, 5.0, np.array([[2.0, 0.5], [0.5, 3.0]]))
+
+
+def gap(log_f, right):
+    return np.abs(special.softmax(log_f, axis=-1) - special.softmax(right, axis=-1)).max(axis=-1)
+
+
+def by_refits(X, covariates=None, **settings):
+    log_f = np.empty((len(Y), 3))
+    for inside in (np.equal(FOLDS, k) for k in range(8)):
+        kept, held = (None if covariates is None else covariates[own] for own in (~inside, inside))
+        model = models.fit(X[~inside], Y[~inside], covariates=kept, inference="auto", **settings)[0]
+        log_f[inside] = model.log_likelihood(X[inside], held).log_f
+    return log_f
+
+
+@pytest.mark.parametrize("prior", [None, PRIOR], ids=["default", "given"])
+def test_the_closed_form_has_folds_on_the_host_and_on_the_device(prior):
+    far = np.where(X[3, 1] == X, 9999, X)
+    dirty = X if prior else np.column_stack([X, X.sum(axis=1), far[:, 1] + AGE])
+    right = by_refits(dirty, prior=prior)
+    log_f, info = models.cross_validate(dirty, Y, 3, prior=prior, folds=FOLDS)
+    np.testing.assert_allclose(log_f, right, rtol=1e-6)
+    assert info.reliable.all() and not info.error.any() and (info.r_hat == 1).all()
+    on_device = models.cross_validate(jnp.asarray(dirty), Y, 3, prior=prior, folds=FOLDS)[0]
+    assert isinstance(on_device, jax.Array) and gap(on_device, right).max() < 0.005
+
+
+def test_the_closed_form_predicts_new_rows_with_missing_values_and_draws():
+    posterior = models.infer(X, Y, 3, prior=PRIOR)
+    model = models.fit(X, Y, prior=PRIOR, inference="auto")[0]
+    right = model.log_likelihood(INCOMPLETE).log_f
+    np.testing.assert_allclose(posterior.log_likelihood(INCOMPLETE), right, atol=1e-3)
+    own = X[Y == 2]
+    mean = own.sum(axis=0) / 10.1
+    scale = PRIOR.scale + own.T @ own - 10.1 * np.outer(mean, mean)
+    draws = {name: value[:, :, 2].reshape(4000, -1) for name, value in posterior.draws.items()}
+    variance = stats.invgamma(14 / 2, scale=scale[0, 0] / 2)
+    assert stats.kstest(draws["covariance"][:, 0], variance.cdf).pvalue > 0.001
+    centre = stats.t(14, mean[1], np.sqrt(scale[1, 1] / 14 / 10.1))
+    assert stats.kstest(draws["mean"][:, 1], centre.cdf).pvalue > 0.001
+
+
+def test_a_count_of_folds_alone_is_the_same_stratified_split_traced_or_not():
+    def error_of(y):
+        return models.cross_validate_draws(log_lik, y, n_folds=10)[0]
+
+    log_lik = stats.norm.logpdf(X[:, :1], np.random.default_rng(0).normal(0, 0.2, (100, 1, 3)))
+    np.testing.assert_allclose(jax.jit(error_of)(Y), error_of(Y), rtol=1e-5)
+
+
+def test_the_student_t_with_missing_values_and_covariates_is_that_of_real_refits():
+    log_f, info = models.cross_validate(HEAVY, Y, 3, "student", covariates=AGE, folds=FOLDS)
+    right = by_refits(HEAVY, AGE, family="student")
+    assert info.reliable.mean() > 0.75 and gap(log_f, right)[info.reliable].max() < 0.03
+    assert np.median(np.abs(log_f - right)) < 0.05
+
+
+def test_its_draws_and_new_rows_are_those_of_gibbs():
+    prior = PRIOR._replace(slopes=np.zeros((1, 2)), slope_precision=np.ones((1, 1)))
+    settings = {"family": "student", "prior": prior, "covariates": AGE}
+    posterior = models.infer(HEAVY, Y, 3, **settings)
+    model = models.fit(HEAVY, Y, inference="gibbs", **settings)[0]
+    right = model.log_likelihood(HEAVY[::-1], AGE).log_f
+    found = posterior.log_likelihood(HEAVY[::-1], AGE)
+    assert gap(found, right).max() < 0.03 and np.median(np.abs(found - right)) < 0.02
+    assert set(posterior.draws) == set(model.draws())
+    for name, theirs in model.draws().items():
+        ours, sd = posterior.draws[name], theirs.std(axis=(0, 1))
+        assert (np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 0.15 * sd).all(), name
+        np.testing.assert_allclose(ours.std(axis=(0, 1)), sd, rtol=0.2)
+
+
+def test_the_gradient_of_a_row_with_missing_values_is_that_of_its_marginal_density():
+    with jax.enable_x64():
+        table = device.prepared(np.column_stack([AGE, HEAVY]), Y, 3, 1, True, None)
+        model = jax.tree.map(lambda x: x[0], table.model)
+        theta = np.random.default_rng(0).normal(size=model.dimension)
+        total = jax.jit(
+            lambda theta: model.log_density(model.parameters(theta)[0], table.rows).sum()
+        )
+        steps = 1e-5 * np.eye(len(theta))
+        right = [(total(theta + step) - total(theta - step)) / 2e-5 for step in steps]
+        np.testing.assert_allclose(jax.grad(total)(theta), right, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_no_folds_prior_has_seen_its_rows():
+    """With many traits and no signal, a prior of the whole table would favour the true class."""
+    y = np.arange(24) % 2
+    leads = []
+    for seed in range(6):
+        noise = np.random.default_rng(seed).normal(size=(24, 8))
+        noise[0, 0] = np.nan
+        log_f = models.cross_validate(noise, y, 2, draws=500)[0]
+        right = models.fit(noise, y, inference="gibbs")[1].log_f
+        leaky = models.fit(
+            noise, y, inference="gibbs", prior=models.default_prior(noise, y, "normal")
+        )[1].log_f
+        leads.append([np.mean(own[np.arange(24), y]) for own in (log_f, right, leaky)])
+    ours, honest, leaky = np.mean(leads, axis=0)
+    assert leaky - honest > 0.5 and abs(ours - honest) < 0.1
+
+
+@pytest.mark.slow
+def test_one_program_serves_complete_and_incomplete_tables_under_vmap_over_priors():
+    def study(X, strength):
+        prior = PRIOR._replace(df=3 + strength, scale=strength * jnp.eye(2))
+        log_f, info = models.cross_validate(X, Y, 3, prior=prior, folds=FOLDS)
+        choice = tuning.choose_b(models.class_proba(log_f), Y, [0, 0, 1], 0.5, "covered")
+        posterior = models.infer(X, Y, 3, prior=prior)
+        new = posterior.log_likelihood(INCOMPLETE[::-1])
+        sets = rewards.Composite(choice.a, choice.b, [0, 0, 1]).decide(models.class_proba(new))
+        return log_f, info, new, sets, posterior
+
+    tables, strengths = np.stack([X, INCOMPLETE, X]), np.array([2.0, 20.0, -1.0])
+    log_f, info, new, sets, posteriors = jax.jit(jax.vmap(study))(tables, strengths)
+    for i, tolerance in enumerate((1e-3, 0.03)):
+        prior = PRIOR._replace(df=3 + strengths[i], scale=strengths[i] * np.eye(2))
+        assert gap(log_f[i], by_refits(tables[i], prior=prior))[info.reliable[i]].max() < tolerance
+        model = models.fit(tables[i], Y, prior=prior, inference="auto")[0]
+        assert gap(new[i], model.log_likelihood(INCOMPLETE[::-1]).log_f).max() < tolerance
+    assert info.reliable[:2].mean() > 0.75 and not info.error[0].any() and info.error[1].any()
+    assert np.isnan(log_f[2]).all() and np.isnan(new[2]).all() and not sets[2].any()
+    assert posteriors.info.reliable.all(axis=1).tolist() == [True, True, False]
+    with pytest.raises(ValueError, match="batch of posteriors"):
+        posteriors.log_likelihood(X)
