@@ -24,9 +24,8 @@ from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.augmented.gibbs import _chains, _packing, _sampler, _shapes
 from jsetclass.models.data import Bounds, Dataset
-from jsetclass.models.montecarlo import diagonal_powers
+from jsetclass.models.montecarlo import _nuts, diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
-from jsetclass.models.montecarlo.pipeline._draws import _nuts
 
 BLOCKS = np.array([0, 0, 1])
 PROBA, Y = oracles.labelled_rows(np.random.default_rng(0), 3000, 3)

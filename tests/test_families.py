@@ -19,7 +19,6 @@ from jsetclass.models.augmented._nuts_target import RowProblems
 from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.data import Dataset
 from jsetclass.models.montecarlo import Sampled
-from jsetclass.models.montecarlo.pipeline import _folds
 
 
 def log_loss(proba, y):
@@ -258,18 +257,16 @@ def test_custom_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
             clf.predict([[1, 1], [-1, 2]])
 
 
-@pytest.mark.parametrize(("limit", "repair"), [(np.inf, "smoothed"), (-np.inf, "refitted")])
-def test_repaired_folds_match_scipy(limit, repair, monkeypatch):
-    monkeypatch.setattr(_folds, "largest_pareto_k", lambda draws: limit)
+def test_the_folds_of_outliers_are_repaired_and_match_scipy():
     rng = np.random.default_rng(2)
     y = np.repeat([0, 1], [30, 6])
     X = rng.poisson(np.array([[4, 9], [7, 6]])[y])
-    X[:4, 0] = [14, 18, 22, 26]
-    found = models.fit(X, y, family=counts, chains=1)[1]
+    X[:4, 0] = [18, 30, 45, 60]
+    found = models.fit(X, y, family=counts)[1]
     exact = stats.nbinom(2 + X[:30].sum(0) - X[:30], 29.2 / 30.2).logpmf(X[:30]).sum(1)
     np.testing.assert_allclose(found.log_f[:30, 0], exact, atol=0.3)
     assert np.all(np.abs(found.log_f[:30, 0] - exact) < 5 * found.error[:30, 0])
-    assert repair in {STATUS[status] for status in found.status[:30, 0]}
+    assert STATUS[found.status[3, 0]] == "refitted"
 
 
 class DensityOnly(dist.Normal):

@@ -11,9 +11,8 @@ from scipy import special
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.montecarlo import diagonal_powers
+from jsetclass.models.montecarlo import _nuts, diagonal_powers
 from jsetclass.models.montecarlo._normal import NormalTarget
-from jsetclass.models.montecarlo.pipeline._draws import _nuts
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from jsetclass import models
 from jsetclass._engine import float_type
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._hidden_traits import rows_to_keep
+from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import Bars, announce
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
 from jsetclass.estimators._settings import DEFAULT_EPS, Settings
@@ -86,6 +87,8 @@ class BayesSetClassifier(SetEstimator):
         detection_limit: trait -> what a cell ``"< LOD"`` lies below. By default, its least value.
         outlier_level: a row whose outlier p-value is below this for every class gets the empty set.
         prior: a ``jsetclass.models.Prior``, in place of the default.
+        cv: a number of stratified folds, which keep groups whole, or a splitter that tests each row
+            once. By default each row, or each group, is left out alone.
         loo: ``"importance"``, or ``"refit"`` for fresh draws in every fold, as in the paper.
         chains, draws, warmup: the sampler's settings; ``draws`` and ``warmup`` are for each chain.
         progress: on standard error, say if a fit will be long, and show bars after a few seconds.
@@ -134,6 +137,7 @@ class BayesSetClassifier(SetEstimator):
         warmup: int | None = None,
         progress: bool = True,
         random_state: Any = 0,
+        cv: Any = None,
     ) -> None:
         self.blocks = blocks
         self.inference = inference
@@ -163,6 +167,7 @@ class BayesSetClassifier(SetEstimator):
         self.warmup = warmup
         self.progress = progress
         self.random_state = random_state
+        self.cv = cv
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -196,6 +201,7 @@ class BayesSetClassifier(SetEstimator):
         y = class_numbers(labels, classes)
         cost_design = columns.cost_design(X)
         settings.check_classes(classes, y)
+        fold = partition_of(self.cv, X, y, groups)
         groups, warnings = checked_groups(groups, len(y))
         if groups is not None:
             warnings += lone_group_warnings(groups, y, classes)
@@ -213,6 +219,7 @@ class BayesSetClassifier(SetEstimator):
                 n_levels=len(columns.levels),
                 bounds=bounds,
                 groups=groups,
+                folds=fold,
                 loo=self.loo,
                 chains=self.chains,
                 draws=self.draws,
@@ -235,9 +242,11 @@ class BayesSetClassifier(SetEstimator):
         kept = rows_to_keep(model, inputs, y)
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)
-        folds = Evidence(left_out.log_f, y, cost_design, groups, missing, kept, level=level)
+        folds = Evidence(
+            left_out.log_f, y, cost_design, groups, missing, kept, level=level, fold=fold
+        )
         seen = fingerprints(traits, y)
-        warnings += repeat_warnings(traits, y, seen, groups, classes)
+        warnings += repeat_warnings(traits, y, seen, folds.left_out_together, classes)
         warnings += unlike_spread_warnings(model, inputs, y, classes)
         warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), seen)

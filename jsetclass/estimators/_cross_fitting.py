@@ -96,12 +96,12 @@ def weighed_without(
         return proba
     # A class that its fold would empty keeps the weight of one row.
     counts = np.bincount(folds.y)
-    if folds.groups is None:
+    if (fold := folds.left_out_together) is None:
         y = folds.y[rows]
         proba[np.arange(len(y)), y] *= (np.maximum(counts - 1, 1) / counts)[y]
     else:
-        lost = np.zeros((folds.groups.max() + 1, len(counts)), np.int32)
-        np.add.at(lost, (folds.groups, folds.y), 1)
-        proba *= (np.maximum(counts - lost, 1) / counts)[folds.groups[rows]]
+        lost = np.zeros((fold.max() + 1, len(counts)), np.int32)
+        np.add.at(lost, (fold, folds.y), 1)
+        proba *= (np.maximum(counts - lost, 1) / counts)[fold[rows]]
     proba /= np.einsum("ij->i", proba)[:, None]
     return proba

@@ -1,4 +1,4 @@
-"""Fitting the classifier inside a ``SetClassifier``, and its probabilities for left-out rows."""
+"""What ``cv`` asks for; and the classifier inside a ``SetClassifier``, fitted without each fold."""
 
 import numbers
 from typing import Any, NamedTuple
@@ -17,7 +17,13 @@ from sklearn.utils.validation import has_fit_parameter
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
-from jsetclass.estimators.inputs import WEIGHTS_ARE_BY_CLASS, as_labels, class_numbers
+from jsetclass._groups import Groups, fold_count, stratified_split
+from jsetclass.estimators.inputs import (
+    WEIGHTS_ARE_BY_CLASS,
+    as_labels,
+    checked_groups,
+    class_numbers,
+)
 
 
 def _last_step(estimator: Any) -> tuple[str, Any]:
@@ -152,3 +158,24 @@ def out_of_fold(
     order = np.argsort(tested, kind="stable")
     proba = np.asarray(checks.probabilities(np.concatenate(by_fold)[order]))
     return OutOfFold(proba, tested[order], tuple(warnings))
+
+
+def partition_of(cv: Any, X: Any, y: Int[np.ndarray, "n"], groups: Any) -> Groups:
+    """A model's folds. One fit serves them all, so each must be scored by all the other rows."""
+    if cv is None:
+        return None
+    if isinstance(cv, numbers.Number):
+        numbered = checked_groups(groups, len(y))[0]
+        count = checks.whole("cv", cv, 2)
+        if count > (units := fold_count(len(y), numbered)):
+            kind = "rows" if groups is None else "groups"
+            raise ValueError(f"cv is {count}, but there are only {units} {kind}; give at most that")
+        return stratified_split(y, numbered, count)
+    splits = splits_of(cv, X, y, groups)
+    tested = np.bincount(np.concatenate([test for _, test in splits]), minlength=len(y))
+    if (tested != 1).any() or any(len(train) + len(test) != len(y) for train, test in splits):
+        raise ValueError(
+            "cv must test each row once, and train on all the others; give a number, or a "
+            "splitter such as StratifiedKFold or GroupKFold"
+        )
+    return np.unique(fold_numbers(splits, len(y)), return_inverse=True)[1]

@@ -60,6 +60,11 @@ class Evidence(NamedTuple):
     kept: KeptRows | None = None
     fitted: bool = False  # offered as held out, but seen by the fit
     level: Int[np.ndarray, "n"] | None = None  # of ``covariance_by``
+    fold: Groups = None  # of a model's ``cv``
+
+    @property
+    def left_out_together(self) -> Groups:
+        return self.groups if self.fold is None else self.fold
 
 
 class Caveats(NamedTuple):
@@ -136,7 +141,8 @@ class Fit:
         kept = self.folds.kept
         assert kept is not None
         y = self.folds.y[kept.index]
-        groups = None if self.folds.groups is None else self.folds.groups[kept.index]
+        groups = self.folds.left_out_together
+        groups = None if groups is None else groups[kept.index]
         return models.fewer_traits(self.source.model, kept.traits, kept.covariates, y, groups)
 
     @cached_property

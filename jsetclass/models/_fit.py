@@ -1,6 +1,7 @@
 """From labelled rows to a fitted model and its left-out likelihoods, by the method that suits."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -50,6 +51,7 @@ def fit(
     n_levels: int | None = None,
     bounds: Any = None,
     groups: Any = None,
+    folds: Any = None,
     loo: str = "importance",
     chains: int = 4,
     draws: int = 1000,
@@ -78,6 +80,7 @@ def fit(
         bounds: ``Bounds(low, high)``, for cells of X that are known only to lie in an interval.
             Such a fit is by Gibbs, even with ``inference="nuts"``.
         groups: (n,); rows with the same value are left out together.
+        folds: (n,); the same, for rows that are independent. Each group must lie in one fold.
         loo: ``"importance"`` reuses one set of draws; ``"refit"`` draws afresh for every fold.
         draws, warmup: for each chain. The default warm-up depends on the family and sampler.
         progress: called with a stage's name, the amount just done, and the stage's total.
@@ -95,7 +98,8 @@ def fit(
         y = _class_numbers(y, len(table.values), across_hosts)
         refuse_unknowns(table, asked.family, inference)
         request = asked.settled(bool(np.isnan(table.values).any()), bool(table.bounds))
-        groups = group_numbers(groups, len(y))
+        clusters = group_numbers(groups, len(y))
+        groups = _left_out_together(clusters, folds, len(y))
         if across_hosts:
             _check_across_hosts(table, groups, request, prior, covariance_by)
         last = np.array(y.max(initial=-1))
@@ -105,6 +109,7 @@ def fit(
         _refuse_empty_classes(y, n_classes, across_hosts)
 
         data, scaling = dataset_of(table, y, n_classes, request, groups, levels, across_hosts)
+        data = replace(data, clusters=clusters, folds_are_given=folds is not None)
         if not data.d:
             raise ValueError(
                 "no trait varies between rows; give at least one that can tell the classes apart"
@@ -236,6 +241,17 @@ def _class_numbers(y: Any, n: int, across_hosts: bool) -> Int[np.ndarray, "n"]:
     return y
 
 
+def _left_out_together(groups: Groups, folds: Any, n: int) -> Groups:
+    if folds is None:
+        return groups
+    if np.shape(folds) != (n,):
+        raise ValueError(f"folds has shape {np.shape(folds)}; give one fold for each of {n} rows")
+    folds = np.unique(folds, return_inverse=True)[1]
+    if groups is not None and len(np.unique(groups * n + folds)) > groups.max() + 1:
+        raise ValueError("a group has rows in several folds; give all its rows the same fold")
+    return folds
+
+
 def _refuse_empty_classes(y: Int[np.ndarray, "n"], n_classes: int, across_hosts: bool) -> None:
     counts = engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
     if (absent := np.flatnonzero(counts == 0)).size:
@@ -265,8 +281,8 @@ def _check_across_hosts(
     if not is_conjugate or groups is not None or request.loo != "importance":
         raise ValueError(
             "across_hosts sums class statistics, so it needs family='normal', complete rows, no "
-            "groups and loo='importance'; fit other models on one host, where they still use all "
-            "its devices"
+            "groups or folds, and loo='importance'; for other models use models.cross_validate, "
+            "or fit on one host, on all its devices"
         )
     if covariance_by is not None:
         raise ValueError("across_hosts takes no covariance_by; fit on one host, on all its devices")

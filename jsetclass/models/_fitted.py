@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import near
-from jsetclass._format import HEADER, refuse_newer
+from jsetclass._format import header, refuse_newer
 from jsetclass._pickling import PickledBySchema
 from jsetclass._progress import Progress
 from jsetclass.models._chains import Health
@@ -153,7 +153,7 @@ class Model(PickledBySchema):
         return f"Model(family={self.family!r}, inference={self.inference!r}, traits={traits})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return HEADER | {"model": write_model(self)}
+        return header(2) | {"model": write_model(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         refuse_newer(state, "this pickle")

@@ -116,7 +116,7 @@ def better_family_warnings(
     if model.family != "normal" or inputs.bounds or model.levels:
         return []
     traits = inputs.traits[:, model.traits]
-    gain = models.clear_gain(traits, folds.y, folds.groups, folds.values, tempered)
+    gain = models.clear_gain(traits, folds.y, folds.left_out_together, folds.values, tempered)
     if gain is None:
         return []
     return [

@@ -47,6 +47,8 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     if model.product:
         unit = f"{source.n_groups} groups" if source.n_groups else "rows"
         text += f"; leaving out the {unit} in {model.product.held.fold.max() + 1} folds"
+    elif (fold := record.fit.folds.fold) is not None:
+        text += f"; leaving out each of {fold.max() + 1} folds"
     elif source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
         if source.caveats.groups:

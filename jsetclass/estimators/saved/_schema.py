@@ -4,11 +4,14 @@ A document is nested dicts. Its leaves are arrays, plain values, and whatever th
 setting. The names are the format: they may be added to, but never changed.
 """
 
+import numbers
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from sklearn.model_selection import PredefinedSplit
+
 from jsetclass import models, tuning
-from jsetclass._format import HEADER, Part, refuse_newer
+from jsetclass._format import Part, header, refuse_newer
 from jsetclass._pickling import give_settings
 from jsetclass.estimators._cross_fitting import fold_proba
 from jsetclass.estimators._given import GivenProbabilities
@@ -73,6 +76,7 @@ EVIDENCE = Part(
     kept=("kept", KEPT),
     seen_in_fit="fitted",
     level="level",
+    fold="fold",
 )
 WEIGHING = Part(
     Weighing,
@@ -114,6 +118,8 @@ def _read_setting(entry: dict[str, Any]) -> Any:
             return read_reward(reward)
         case {"prior": prior}:
             return models.PRIOR.read(prior)
+        case {"folds": fold}:
+            return PredefinedSplit(fold)
         case {"given_probabilities": classes}:
             return GivenProbabilities(classes, entry.get("cross_validated", False))
     return entry["value"]
@@ -219,7 +225,10 @@ def _read_tuning(entry: dict[str, Any], fit: Fit) -> Tuning:
 
 def write_estimator(estimator: "SetEstimator") -> dict[str, Any]:
     settings = estimator.get_params(deep=False)
-    document = HEADER | {
+    # A release of format 2 would take a model's folds for leave-one-out.
+    has_folds = "family" in settings and settings.get("cv") is not None
+    has_folds |= estimator.__sklearn_is_fitted__() and estimator.record_.fit.folds.fold is not None
+    document = header(3 if has_folds else 2) | {
         "settings": {name: _write_setting(value) for name, value in settings.items()}
     }
     if not estimator.__sklearn_is_fitted__():
@@ -245,3 +254,11 @@ def restore_pickled(estimator: "SetEstimator", state: dict[str, Any]) -> None:
     refuse_newer(state, "this pickle")
     estimator.__dict__.update(state["attached"])
     read_estimator(estimator, state)
+
+
+def without_splitter(document: dict[str, Any]) -> dict[str, Any]:
+    """For a file, which holds no code: a model's splitter gives way to the folds that it made."""
+    fold = document["fit"]["folds"]["fold"]
+    if fold is None or isinstance(document["settings"]["cv"]["value"], numbers.Number | None):
+        return document
+    return document | {"settings": document["settings"] | {"cv": {"folds": fold}}}

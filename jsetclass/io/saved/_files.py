@@ -17,7 +17,12 @@ from jsetclass._engine import require_memory
 from jsetclass._format import NewerFormatError, refuse_newer
 from jsetclass._pickling import blank
 from jsetclass.estimators import BayesSetClassifier, SetClassifier, SetEstimator
-from jsetclass.estimators.saved import Format1File, read_estimator, write_estimator
+from jsetclass.estimators.saved import (
+    Format1File,
+    read_estimator,
+    without_splitter,
+    write_estimator,
+)
 from jsetclass.io._writing import replacing
 from jsetclass.io.saved._archive import (
     DOCUMENT,
@@ -76,7 +81,7 @@ def save(
             "subclass"
         )
     check_is_fitted(estimator, msg="this %(name)s is not fitted yet; call fit(X, y) first")
-    document = write_estimator(estimator) | {
+    document = without_splitter(write_estimator(estimator)) | {
         "estimator": kinds[0],
         "routing": _routing_of(estimator),
     }

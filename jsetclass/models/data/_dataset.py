@@ -246,7 +246,8 @@ class Dataset:
     """Labelled rows, as every method takes them.
 
     A row is q covariates and then d traits, with NaN for a missing value. A censored cell holds
-    some value within its ``bounds``. With ``levels``, the classes are the strata.
+    some value within its ``bounds``. With ``levels``, the classes are the strata. The rows of one
+    of the ``groups`` are left out together, and those of one of the ``clusters`` are dependent.
     """
 
     rows: Rows
@@ -258,6 +259,8 @@ class Dataset:
     levels: Levels | None = None
     rounding: Float[np.ndarray, "q+d"] | float = 0.0  # as in ``Scaling.rounding``
     across_hosts: bool = False
+    clusters: Groups = None
+    folds_are_given: bool = False  # as the ``groups``, so that no method may merge them
 
     @property
     def n(self) -> int:

@@ -35,7 +35,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     distance = left_out(surrogate, surrogate.under_own_priors(request.progress, effort=0)).distance
 
     order = shuffled(data.n)
-    table = _in_folds(data, order, every_fold=request.loo == "refit")
+    table = _in_folds(data, order, every_fold=request.loo == "refit" or data.folds_are_given)
     learning = table.first_of_each_class(MOST_ROWS)
     cases = np.union1d(case_of(table.rows, data.d), data.d).tolist()
     names = [candidate.name for candidate in CANDIDATES]
@@ -56,7 +56,7 @@ def _in_folds(data: Dataset, order: Int[np.ndarray, "n"], every_fold: bool) -> F
     units = fold_count(data.n, data.groups)
     count = units if every_fold else stacking_fold_count(data.n, units)
     fold = stratified_split(data.y, data.groups, count)
-    worth = float(np.sqrt(units / data.n))
+    worth = float(np.sqrt(fold_count(data.n, data.clusters) / data.n))
     return FoldedRows(data.rows[order], data.y[order], fold[order], data.counts, data.d, worth)
 
 

@@ -83,7 +83,9 @@ def _reference_of(
     ordinary = distance.k[sample] > 0
     ordinary[worst] = False
     scores = scores[ordinary]
-    effect = design_effect(scores, None if data.groups is None else data.groups[sample[ordinary]])
+    effect = design_effect(
+        scores, None if data.clusters is None else data.clusters[sample[ordinary]]
+    )
     if data.across_hosts:
         scores = gather_hosts(np.append(scores, np.full(MOST_REFERENCE_ROWS - len(scores), np.nan)))
         scores = scores[~np.isnan(scores)]

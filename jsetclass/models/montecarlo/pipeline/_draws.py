@@ -103,7 +103,7 @@ def _potential_in_z(
     return value, coordinates.slope_in_z(slope)
 
 
-def _nuts(
+def _tune_and_draw(
     tuning: int,
     room: int,
     target: tuple[ClassModel, ClassRows, Coordinates],
@@ -146,7 +146,7 @@ def _run(
     # The last window makes the draws. With a normal approximation, it is the only one.
     first_window = jnp.where(is_normal & (settings.warmup is None), len(lengths) - 1, 0)
     room = max(lengths)
-    nuts: Any = partial(_nuts, min(warmup, TUNING_STEPS), room)
+    nuts: Any = partial(_tune_and_draw, min(warmup, TUNING_STEPS), room)
     is_small = model.dimension <= MOST_IN_ONE_KERNEL
     if is_small and engine.suits_one_kernel(_potential_in_z, model, own, first, start):
         nuts = engine.in_one_kernel(nuts)
