@@ -237,8 +237,8 @@ def check_suits(reward: Reward, n_classes: int) -> None:
     reward._check(n_classes)
 
 
-def best_sets(reward: Reward, proba: Proba) -> Sets:
-    """``reward.decide`` for probabilities that are already checked; NumPy outside ``jit``."""
+def batch_shape(reward: Reward, proba: Proba) -> list[int]:
+    """The shape of the rows, broadcast against the costs. Raise if they do not fit."""
     columns = proba.shape[-1]
     reward._check(reward._width(columns))
     costs = {name: getattr(reward, name) for name in reward._costs}
@@ -251,6 +251,13 @@ def best_sets(reward: Reward, proba: Proba) -> Sets:
             f"costs of shape {[np.shape(c) for c in costs.values()]} do not fit proba of shape "
             f"{proba.shape}; give one number, (N,) for costs by class, or (n, 1) for costs by row"
         )
+    return batch
+
+
+def best_sets(reward: Reward, proba: Proba) -> Sets:
+    """``reward.decide`` for probabilities that are already checked; NumPy outside ``jit``."""
+    batch, columns = batch_shape(reward, proba), proba.shape[-1]
+    costs = {name: getattr(reward, name) for name in reward._costs}
     xp = namespace(reward, proba)
     if costs and xp is jnp and engine.on_cpu():
         # These rules are elementwise, so a CPU's compiler can fuse them as they stand.

@@ -4,25 +4,42 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Blocks, Cost, Proba, Sets
-from jsetclass.rewards._base import ByRow, Reward, cost
+from jsetclass._arrays import Array, Blocks, Cost, Proba, Sets, is_traced
+from jsetclass.rewards._base import ByRow, Reward, batch_shape, cost
 from jsetclass.rewards._host_ranking import HostBlocks
 from jsetclass.rewards._ranking import Partition, Standing, standing
 
 
+@jax.custom_jvp
+def _ratio_on_device(top: Proba, bottom: Proba) -> jax.Array:
+    return jnp.fmin(top / bottom, np.inf)
+
+
+@_ratio_on_device.defjvp
+def _slope_of_ratio(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """An endless threshold gets the slope 0, or it would turn every row's gradient into NaN."""
+    ratio = _ratio_on_device(*primals)
+    by_top, by_bottom = (
+        jnp.where(jnp.isfinite(x), x, 0) for x in (1 / primals[1], ratio / primals[1])
+    )
+    return ratio, by_top * tangents[0] - by_bottom * tangents[1]
+
+
 def _ratio(top: Proba, bottom: Proba, xp: ModuleType) -> Float[Array, "*n N"]:
     """The largest b with top >= b * bottom, for bottom >= 0."""
-    if xp is np:
-        # NumPy says for free whether a second pass is needed.
-        with suppress(FloatingPointError), np.errstate(all="ignore", invalid="raise"):
-            return top / bottom
+    if xp is not np:
+        return _ratio_on_device(top, bottom)
+    # NumPy says for free whether a second pass is needed.
+    with suppress(FloatingPointError), np.errstate(all="ignore", invalid="raise"):
+        return top / bottom
     with np.errstate(all="ignore"):
-        return xp.fmin(top / bottom, np.inf)  # 0 / 0 is NaN, and there every b will do
+        return np.fmin(top / bottom, np.inf)  # 0 / 0 is NaN, and there every b will do
 
 
 def largest_b(p: Proba, at: Standing, a: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
@@ -74,6 +91,39 @@ class Composite(Reward):
     def blocks(self) -> Blocks | None:
         """Each class's block, renumbered from 0."""
         return None if self._blocks is None else self._blocks.index
+
+    def soft(self, proba: Any, softness: Any) -> jax.Array:
+        """Each class's membership of a soft set, which has a gradient in ``proba`` and the costs.
+
+        It is sigmoid((log t - log b) / softness), where t is the largest b at which the class is in
+        the set, as a and b grow in proportion. So it is over 1/2 for the classes that ``decide``
+        keeps. A class that costs nothing, such as the first of a lone block, gets 1.
+
+        Args:
+            proba: probabilities (..., N).
+            softness: a positive number. As it falls to 0, the result tends to ``decide``'s.
+
+        Returns:
+            (..., N), from 0 to 1. A row's sum is the soft size of its set.
+
+        >>> soft = Composite(a=0.2, b=0.5, blocks=[0, 0, 1]).soft([0.6, 0.3, 0.1], softness=0.5)
+        >>> [round(float(member), 2) for member in soft]
+        [0.99, 0.63, 0.05]
+        """
+        proba = checks.probabilities(proba, stay=True)
+        softness = checks.scalar("softness", softness)
+        if not is_traced(softness) and softness <= 0:
+            raise ValueError(f"softness is {softness}; give a positive number, such as 0.1")
+        batch_shape(self, proba)
+        with jax.numpy_rank_promotion("allow"):
+            p = jnp.asarray(proba)
+            at = standing(p, self._blocks or Partition(None, p.shape[-1]))
+            # t / b is p over this price.
+            price = at.Q * self.b + at.P * jnp.logical_not(at.first) * self.a
+            tiny = jnp.finfo(p.dtype).tiny ** 0.5
+            lead = jnp.log(jnp.maximum(p, tiny)) - jnp.log(jnp.maximum(price, tiny))
+            member = jnp.where(price == 0, 1, jax.nn.sigmoid(lead / softness))
+            return jnp.where(softness > 0, member, np.nan)
 
     def _check(self, n_classes: int) -> None:
         checks.block_numbers(self.blocks, n_classes)

@@ -121,7 +121,8 @@ def choose_b(
     """Choose b, with a = eps * b.
 
     It works under ``jit`` and ``vmap``, also over ``eps``, ``delta`` and ``weights``. Outside them
-    the result is plain numbers, wherever the rows live.
+    the result is plain numbers, wherever the rows live. Under ``grad``, b moves with the threshold
+    of the row that sets it.
 
     Args:
         blocks, eps: or a tree's levels (H, N) and H ratios, for the costs (*eps, 1) * b of

@@ -3,8 +3,9 @@
 Weights are in units of the heaviest row, so that rows which count alike are counted exactly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -78,7 +79,7 @@ def _quantiles(
 
     The bits of its key are found one at a time.
     """
-    thresholds = jnp.abs(lax.stop_gradient(thresholds))
+    thresholds = jnp.abs(thresholds)
     keys = _keys(thresholds)
 
     def next_bit(done: Array, found: Array) -> Array:
@@ -167,6 +168,23 @@ def _best_plateau(
     return lower[best], ends[best]
 
 
+@jax.custom_jvp
+def _moving_with(thresholds: Float[Array, "m"], chosen: Float[Array, "*parts"]) -> Array:
+    """The ``chosen`` thresholds, each with the gradient of the row that it belongs to.
+
+    Rows that tie share it. Stutz et al. (arXiv 2110.09192) smooth over more rows.
+    """
+    return chosen
+
+
+@_moving_with.defjvp
+def _slope_of_chosen(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    thresholds, chosen = primals
+    is_chosen = (thresholds == chosen[..., None]) & (thresholds > 0) & (thresholds < np.inf)
+    share = is_chosen / jnp.maximum(is_chosen.sum(axis=-1, keepdims=True), 1)
+    return chosen, jnp.sum(share * tangents[0], axis=-1)
+
+
 def choose_on_device(
     low: Float[Array, "n"],
     high: Float[Array, "n"],
@@ -182,10 +200,18 @@ def choose_on_device(
     by_class = weight_of_a_row(weights, class_counts(y, len(blocks)))
     by_class = (by_class / by_class.max()).astype(high.dtype)
     weight = take(jnp.where(by_class > 1 - 1e-6, 1, by_class), y)
+    fixed_low, fixed_high, weight, eps, delta = lax.stop_gradient(
+        (low, high, weight, rule.eps, rule.delta)
+    )
     if rule.criterion in COVERAGE:
-        b, lower, upper = _covering(high, y, weight, jnp.asarray(blocks), rule)
+        fixed_rule = rule._replace(eps=eps, delta=delta)
+        b, lower, upper = _covering(fixed_high, y, weight, jnp.asarray(blocks), fixed_rule)
+        # b lies within rounding of the threshold ``upper``, and moves with it.
+        moved = jnp.nan_to_num(_moving_with(high, upper))
+        b += moved - lax.stop_gradient(moved)
     else:
-        lower, upper = _best_plateau(low, high, weight, rule.eps)
+        ends = _best_plateau(fixed_low, fixed_high, weight, eps)
+        lower, upper = (_moving_with(jnp.append(low, high), end) for end in ends)
         b = well_inside(lower, upper, rule.eps, jnp)
     at_row = take(b, y) if b.ndim else b
     rate = jnp.sum(weight * ((at_row <= low) | (high < at_row))) / weight.sum()

@@ -129,8 +129,9 @@ def log_width(lower: Any, upper: Any, xp: ModuleType) -> Any:
 
 def well_inside(lower: Any, upper: Any, eps: Any, xp: ModuleType) -> Any:
     """A b in the plateau (lower, upper]."""
-    with np.errstate(invalid="ignore"):
-        middle = xp.where(lower > 0, xp.sqrt(lower) * xp.sqrt(upper), upper / 2)
+    has_ends = (lower > 0) & (upper < np.inf)  # elsewhere a root would have no gradient
+    low, high = (xp.sqrt(xp.where(has_ends, end, 1)) for end in (lower, upper))
+    middle = xp.where(has_ends, low * high, upper / 2)
     # Near b = 1 a set is rarely empty or crowded, so stay there if it is well inside too.
     b = xp.clip(1.0, xp.minimum(2 * lower, middle), xp.maximum(upper / 2, middle))
     b = xp.where(upper == np.inf, past_the_end(lower, eps, xp), b)
