@@ -110,7 +110,7 @@ def test_kernels_lower_for_accelerators_in_float32_and_full_precision(name):
 @pytest.mark.parametrize(
     ("family", "kernels"),
     [
-        ("normal", {"_tile", "_draws_tile"}),
+        ("normal", {"normal_tile", "_draws_tile"}),
         (counts, {"_tile_of_weights", "_tile_without_folds", "_tile_of_fold"}),
     ],
 )

@@ -26,6 +26,8 @@ CUSTOM = "custom"
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
 MAX_ENSEMBLE_TRAITS = 500
 
+MOST_REFERENCE_ROWS = 20_000
+
 
 class Request(NamedTuple):
     """The arguments of ``fit`` that say what to fit, and how."""
@@ -81,6 +83,7 @@ class Fitted(NamedTuple):
 
     A built-in family also has a ``conjugate`` fit, or a conjugate surrogate. That supplies its
     prior and its outlier scores, for which each left-out row's ``distance`` is the reference.
+    Only ``MOST_REFERENCE_ROWS`` of those are read, evenly spaced.
     """
 
     posterior: FittedClasses

@@ -26,7 +26,7 @@ from jsetclass.models.conjugate._niw import (
     prior_gram,
 )
 from jsetclass.models.conjugate._predictive import ClosedForm, Distance, Exact, Position
-from jsetclass.models.conjugate._update import ConjugateFit, FoldPosteriors, batches_of
+from jsetclass.models.conjugate._update import ConjugateFit, FoldPosteriors, batch_count, batches_of
 
 __all__ = [
     "ByLevel",
@@ -41,6 +41,7 @@ __all__ = [
     "Recipe",
     "add_grams",
     "at_each_level",
+    "batch_count",
     "batches_of",
     "fit",
     "for_columns",

@@ -87,6 +87,10 @@ class FoldPosteriors(NamedTuple):
     columns: Int[np.ndarray, "kept"]
     posteriors: ClosedForm | None
 
+    def at(self, chosen: Bool[np.ndarray, "m"]) -> "FoldPosteriors":
+        """For only some of its rows."""
+        return self._replace(rows=self.rows[chosen], batch=self.batch[chosen])
+
 
 @dataclass(frozen=True, eq=False)
 class ConjugateFit:

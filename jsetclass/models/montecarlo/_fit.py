@@ -18,6 +18,7 @@ from jsetclass.models.montecarlo._folds import (
     with_estimates,
 )
 from jsetclass.models.montecarlo._normal import NormalProblems, SampledWithClosedForm
+from jsetclass.models.montecarlo._normal_large import folds_on_device, is_large
 from jsetclass.models.montecarlo._normal_moments import MIN_BEFORE_CLOSED_FORM
 from jsetclass.models.montecarlo._nuts import Run, sample_classes
 from jsetclass.models.montecarlo._refits import fresh_draws, refitted_estimate
@@ -32,6 +33,9 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     )
     posterior = SampledWithClosedForm(run.draws, closed_form)
 
+    if request.loo != "refit" and is_large(conjugate):
+        folds, distance = folds_on_device(posterior, conjugate, request.progress)
+        return Fitted(posterior, folds, run.health, conjugate, distance)
     exact = left_out(conjugate, conjugate.under_own_priors(request.progress))
     drawn = _normal_folds(posterior, run, exact.log_f, data, request)
     # The closed form has each fold's own prior already.

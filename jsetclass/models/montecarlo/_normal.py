@@ -21,7 +21,7 @@ from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import CLOSED_FORM, Likelihood
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
-from jsetclass.models.montecarlo._elliptical import EllipticalDraws
+from jsetclass.models.montecarlo._elliptical import EllipticalDraws, NormalDensity
 from jsetclass.models.montecarlo._mean import Draws
 from jsetclass.models.montecarlo._normal_moments import (
     MIN_BEFORE_CLOSED_FORM,
@@ -147,6 +147,12 @@ class NormalProblems:
         return EllipticalDraws(origin + offset, whiten, df, root, log_det.astype(theta.dtype), None)
 
 
+def error_of_normal_mean(effective: Float[Array, "n N"], n_draws: int, xp: ModuleType) -> Any:
+    """A weak mean is replaced by the exact value, and so has none."""
+    effective = xp.where(effective >= MIN_BEFORE_CLOSED_FORM, effective, np.inf)
+    return xp.sqrt(NUTS_CORRELATION * xp.maximum(1 / effective - 1 / n_draws, 0))
+
+
 @dataclass(frozen=True, eq=False)
 class SampledWithClosedForm:
     """A mean that rests on too few draws is replaced by the exact value."""
@@ -157,6 +163,10 @@ class SampledWithClosedForm:
     def of_classes(self, classes: slice) -> "SampledWithClosedForm":
         assert isinstance(self.draws, EllipticalDraws)
         return type(self)(self.draws.of_classes(classes), self.closed_form.take((classes,)))
+
+    def classes(self, densities: NormalDensity) -> NormalClasses:
+        exact = self.closed_form
+        return NormalClasses(densities, np.minimum(exact.df, exact.gram[:, 0, 0]))
 
     def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
         def exact(some: Int[np.ndarray, "m"]) -> Float[np.ndarray, "m N"]:
@@ -180,17 +190,14 @@ class SampledWithClosedForm:
         log_f = np.empty(shape)
         effective = np.empty(shape, np.float32)
         classes = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
-        size = np.minimum(self.closed_form.df, self.closed_form.gram[:, 0, 0])
         for index, part, densities in self.draws.densities(rows):
             where = slice(None) if len(index) == len(rows) else index
-            mean = normal_mean(part, classes[where], NormalClasses(densities, size), advance)
+            mean = normal_mean(part, classes[where], self.classes(densities), advance)
             log_f[where], effective[where] = mean.log_f, mean.effective
         weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
         if len(some := np.flatnonzero(weak.any(axis=1))):
             log_f[weak] = exact(some)[weak[some]]
-        effective[weak] = np.inf
-        variance = np.maximum(1 / effective - 1 / self.draws.shape[1], 0)
-        error = np.sqrt(NUTS_CORRELATION * variance)
+        error = error_of_normal_mean(effective, self.draws.shape[1], np)
         return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, repaired=True)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:

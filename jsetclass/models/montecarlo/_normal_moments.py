@@ -40,6 +40,11 @@ class NormalClasses(NamedTuple):
     densities: NormalDensity
     rows: Float[Array, "N"]  # what each class's posterior is worth: the less of its kappa and df
 
+    def row_bytes(self) -> int:
+        n_classes, n_draws = self.densities.deviation.shape[:2]
+        at_once = n_draws if self.densities.covariance is None else n_draws // PARTS
+        return row_bytes(at_once, self.densities.frame.whiten.shape[-1]) + 32 * n_classes
+
 
 def _sums_where(
     wanted: Bool[Array, "T"], deviation: Float[Array, "L F"], features: Float[Array, "F T"]
@@ -47,26 +52,35 @@ def _sums_where(
     """The sum over draws of exp(deviation @ features), at the ``wanted`` rows and a few others."""
     n = len(wanted)
     size = min(max(n // PARTS, 64), n)
-    order = (
-        jnp.zeros(n, np.int32)
-        .at[jnp.where(wanted, jnp.cumsum(wanted) - 1, n)]
-        .set(jnp.arange(n, dtype=np.int32), mode="drop")
-    )
+    nothing = jnp.ones_like(features[0])
 
-    def next_part(part: jax.Array, sums: jax.Array) -> jax.Array:
-        rows = lax.dynamic_slice_in_dim(order, part * size, size)
-        return sums.at[rows].set(jnp.exp(matmul(deviation, features[:, rows])).sum(axis=0))
+    def in_parts() -> jax.Array:
+        place = jnp.where(wanted, jnp.cumsum(wanted) - 1, n)
+        order = jnp.zeros(n, np.int32).at[place].set(jnp.arange(n, dtype=np.int32), mode="drop")
 
-    return lax.fori_loop(0, -(-wanted.sum() // size), next_part, jnp.ones_like(features[0]))
+        def next_part(part: jax.Array, sums: jax.Array) -> jax.Array:
+            rows = lax.dynamic_slice_in_dim(order, part * size, size)
+            return sums.at[rows].set(jnp.exp(matmul(deviation, features[:, rows])).sum(axis=0))
+
+        return lax.fori_loop(0, -(-wanted.sum() // size), next_part, nothing)
+
+    return lax.cond(engine.in_any_member(jnp.any(wanted)), in_parts, lambda: nothing)
 
 
-def _log_loss_of_draws(excess: Float[Array, "T"], variance: Float[Array, "T"]) -> jax.Array:
-    """A forecast of log(L / effective draws), which is K(2) - 2 K(1) for cumulant function K.
+def _forecast_of_draws(
+    n_draws: int, excess: Float[Array, "T"], variance: Float[Array, "T"]
+) -> jax.Array:
+    """Of the effective draws. log(L / those) is K(2) - 2 K(1), for the cumulant function K.
 
     It takes K(t) = v t^2 / 2 / (1 + c t), with the c that gives K(1) = ``excess``.
     """
     c = jnp.maximum(variance / 2 / jnp.maximum(excess, 1e-3) - 1, -0.4)
-    return jnp.where(variance < 0.02, variance, 2 * variance / (1 + 2 * c) - 2 * excess)
+    loss = jnp.where(variance < 0.02, variance, 2 * variance / (1 + 2 * c) - 2 * excess)
+    return n_draws * jnp.exp(-jnp.maximum(loss, 0))
+
+
+def _if_finite(log_f: Float[Array, "T"], effective: Float[Array, "T"]) -> Mean:
+    return Mean(log_f, jnp.where(jnp.isfinite(log_f + effective), effective, 0))
 
 
 def _mean_of_class(
@@ -79,16 +93,15 @@ def _mean_of_class(
     n_draws = len(deviation)
     total = _sums_where(wanted, deviation, features)
     excess = jnp.where(wanted, jnp.log(total / n_draws), variance / 2)
-    effective = n_draws * jnp.exp(-_log_loss_of_draws(excess, variance))
+    effective = _forecast_of_draws(n_draws, excess, variance)
     above = (effective > CLEARLY_ABOVE * MIN_BEFORE_CLOSED_FORM) & (variance < 2)
     below = (effective < MIN_BEFORE_CLOSED_FORM / CLEARLY_BELOW) & (variance > 2)
     unclear = wanted & ~above & ~below & jnp.isfinite(total)
     squares = _sums_where(unclear, deviation, 2 * features)
-    effective = jnp.where(unclear, total / squares * total, jnp.minimum(effective, n_draws))
-    return Mean(excess, jnp.where(jnp.isfinite(excess + effective), effective, 0))
+    return _if_finite(excess, jnp.where(unclear, total / squares * total, effective))
 
 
-def _tile(
+def normal_tile(
     tile: tuple[SplitRows, Int[Array, "T"], Bool[Array, "T"]], classes: NormalClasses
 ) -> Mean:
     rows, own, present = tile
@@ -112,8 +125,16 @@ def _tile(
 
     def one_class(item: tuple[NormalDensity, Array, Array, Array]) -> Mean:
         density, sign, variance, wanted = item
-        features = sign[None, :] * density.frame.features(rows)
-        return _mean_of_class(density.deviation, features, variance, wanted)
+
+        def by_draws() -> Mean:
+            features = sign[None, :] * density.frame.features(rows)
+            return _mean_of_class(density.deviation, features, variance, wanted)
+
+        def by_moments_alone() -> Mean:
+            n_draws = len(density.deviation)
+            return _if_finite(variance / 2, _forecast_of_draws(n_draws, variance / 2, variance))
+
+        return lax.cond(engine.in_any_member(wanted.any()), by_draws, by_moments_alone)
 
     wanted = ~by_moments & present[None, :]
     found = lax.map(one_class, (densities, sign, variance, wanted))
@@ -130,8 +151,8 @@ def normal_mean(
 
     It works under a transform.
     """
-    n_classes, n_draws = classes.densities.deviation.shape[:2]
-    at_once = n_draws if classes.densities.covariance is None else n_draws // PARTS
-    size = row_bytes(at_once, rows.shape[1]) + 32 * n_classes
+    size, n_classes = classes.row_bytes(), len(classes.rows)
     present = np.ones(len(rows), bool)
-    return engine.map_rows(_tile, (rows, own, present), classes, size, 8 * n_classes, advance, True)
+    return engine.map_rows(
+        normal_tile, (rows, own, present), classes, size, 8 * n_classes, advance, True
+    )

@@ -12,11 +12,11 @@ from scipy import special
 
 from jsetclass._engine import gather_hosts
 from jsetclass._groups import design_effect
+from jsetclass.models._method import MOST_REFERENCE_ROWS
 from jsetclass.models.conjugate import ConjugateFit, Distance
 from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors
 
-MOST_REFERENCE_ROWS = 20_000
 FEWEST_REFERENCE_ROWS = 4
 # More far rows than this share are the way of the data, and new rows will have them too.
 MOST_ERRORS = 0.007
@@ -69,9 +69,9 @@ def fit(
         return entry_errors(traits, data.y[rows], covariates, heavy=conjugate.nu is not None)
 
     sample = evenly_spaced(data.n, MOST_REFERENCE_ROWS)
-    errors = search(sample)
-    reference = _reference_of(data, distance, sample, errors.sum(axis=1) > 0)
-    return Outliers(reference, search(np.s_[:]) if all_rows and len(sample) < data.n else errors)
+    errors = search(np.s_[:] if all_rows else sample)
+    suspect = (errors[sample] if all_rows else errors).sum(axis=1) > 0
+    return Outliers(_reference_of(data, distance, sample, suspect), errors)
 
 
 def _reference_of(

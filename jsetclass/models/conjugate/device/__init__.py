@@ -28,7 +28,12 @@ from jsetclass.models.conjugate.device._from_rows import (
     rows_left_out,
 )
 from jsetclass.models.conjugate.device._moments import members, of_own_class
-from jsetclass.models.conjugate.device._predictive import Posteriors, direct_draws, of_new_rows
+from jsetclass.models.conjugate.device._predictive import (
+    Posteriors,
+    direct_draws,
+    downdated,
+    of_new_rows,
+)
 from jsetclass.models.conjugate.device._priors import Others, priors_of
 from jsetclass.models.conjugate.device._refits import FoldInputs, each_fold_afresh
 
@@ -40,6 +45,7 @@ __all__ = [
     "columns_of",
     "diagonal",
     "direct_draws",
+    "downdated",
     "each_fold_afresh",
     "folds_under_given_prior",
     "folds_under_own_priors",

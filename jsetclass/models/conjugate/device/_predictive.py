@@ -1,6 +1,6 @@
 """The multivariate t of each class, with each row taken out of its own."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jsetclass._engine import matmul
+from jsetclass._engine import float_type, matmul
+from jsetclass.models.conjugate._predictive import ClosedForm
 from jsetclass.models.conjugate.device._algebra import (
     LEAST_SHARE,
     applied,
@@ -48,6 +49,16 @@ class Posteriors(NamedTuple):
         whiten = whitening(jnp.where(outer(kept)[..., None, None], scale, identity(scale)))
         offset = own_mean + priors.kappa / kappa * difference
         return cls(kept, classes.origin, offset, kappa, priors.df + n, whiten)
+
+    @classmethod
+    def from_host(cls, classes: ClosedForm) -> "Posteriors":
+        """B = 1, for classes without covariates."""
+        factor = np.linalg.cholesky(classes.gram)
+        origin = classes.origin.astype(float_type())
+        offset = classes.origin - origin + factor[:, 1:, 0] / factor[:, :1, 0]
+        each = (offset, classes.gram[:, 0, 0], classes.df, np.linalg.inv(factor[:, 1:, 1:]))
+        fields: Any = [np.ones(classes.d, bool), origin.T]
+        return cls(*fields, *(np.moveaxis(field, 0, -1)[..., None] for field in each))
 
 
 class Downdated(NamedTuple):
