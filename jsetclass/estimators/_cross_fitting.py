@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import metrics, models, tuning
+from jsetclass import _engine as engine, metrics, models, tuning
 from jsetclass._groups import fold_count, stratified_split
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
 from jsetclass.estimators._settings import class_prior_of
@@ -78,10 +79,37 @@ def fold_proba(folds: Evidence, weighing: Weighing | None) -> Float[np.ndarray, 
     """Each row's probabilities, under a class prior and a temperature that have not seen it."""
     if weighing is None:
         return folds.values
-    proba = weighed_without(folds, np.arange(len(folds.y)), folds.values, weighing)
+    is_by_row = folds.left_out_together is None and weighing.fold_temperature is None
+    if is_by_row and engine.is_worth_sending(folds.values.size):
+        proba = _weighed_on_device(folds, weighing)
+    else:
+        proba = weighed_without(folds, np.arange(len(folds.y)), folds.values, weighing)
     if folds.missing is not None:
         proba[folds.missing.all(axis=1)] = weighing.class_prior
     return proba
+
+
+def _share_left(counts: Int[np.ndarray, "N"], lost: Any) -> Float[np.ndarray, "*folds N"]:
+    """A class that its fold would empty keeps the weight of one row."""
+    return np.maximum(counts - lost, 1) / counts
+
+
+def _tile_of_proba(tile: tuple[Any, Any], shared: tuple[Any, Any, float]) -> Any:
+    log_f, y = tile
+    shares, own_shares, temperature = shared
+    is_own = y[:, None] == np.arange(len(shares))[None, :]
+    return models.class_proba(log_f, jnp.where(is_own, own_shares[None], shares[None]), temperature)
+
+
+def _weighed_on_device(folds: Evidence, weighing: Weighing) -> Float[np.ndarray, "n N"]:
+    """``weighed_without``, for folds of one row."""
+    shares = weighing.class_prior
+    own_shares = shares * _share_left(np.bincount(folds.y), int(weighing.counted))
+    shared = (shares, own_shares, weighing.temperature)
+    size = 4 * len(shares)
+    return engine.map_rows(_tile_of_proba, (folds.values, folds.y), shared, 4 * size, size).astype(
+        float
+    )
 
 
 def weighed_without(
@@ -94,14 +122,13 @@ def weighed_without(
         proba = models.class_proba(log_f / weighing.fold_temperature[rows], weighing.class_prior)
     if not weighing.counted:
         return proba
-    # A class that its fold would empty keeps the weight of one row.
     counts = np.bincount(folds.y)
     if (fold := folds.left_out_together) is None:
         y = folds.y[rows]
-        proba[np.arange(len(y)), y] *= (np.maximum(counts - 1, 1) / counts)[y]
+        proba[np.arange(len(y)), y] *= _share_left(counts, 1)[y]
     else:
         lost = np.zeros((fold.max() + 1, len(counts)), np.int32)
         np.add.at(lost, (fold, folds.y), 1)
-        proba *= (np.maximum(counts - lost, 1) / counts)[fold[rows]]
+        proba *= _share_left(counts, lost)[fold[rows]]
     proba /= np.einsum("ij->i", proba)[:, None]
     return proba

@@ -36,6 +36,10 @@ class CostRay:
             return self.blocks
         return rewards.Hierarchy(level_numbers(self.tree.branches), [*self.tree.eps[1:], 1])
 
+    @property
+    def partition(self) -> rewards.Partition:
+        return rewards.Partition(self.blocks) if self.tree is None else self.layout
+
     def reward_at(self, b: Any) -> rewards.Reward:
         if self.tree is None:
             a, b = (np.minimum(cost, tuning.LARGEST_COST) for cost in (self.eps * b, b))
@@ -49,8 +53,7 @@ class CostRay:
         return tuning.summarise(proba, y, self.layout)[0].on_ray(self.eps)
 
     def thresholds(self, proba: Float[np.ndarray, "n N"], criterion: str) -> np.ndarray:
-        partition = rewards.Partition(self.blocks) if self.tree is None else self.layout
-        return tuning.thresholds_on_ray(proba, partition, self.eps, criterion)
+        return tuning.thresholds_on_ray(proba, self.partition, self.eps, criterion)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from jsetclass import metrics, tuning
+from jsetclass import _engine as engine, metrics, tuning
 from jsetclass._groups import Groups, design_effect
 from jsetclass.estimators._cross_fitting import (
     ENOUGH_FOR_A_SMOOTH_FIT,
@@ -43,7 +43,7 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
     if settings.fixed_reward is None:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
-        record = _with_costs(record)
+        record = _with_costs_on_device(record) or _with_costs(record)
     return record
 
 
@@ -83,6 +83,23 @@ def _design_effect(record: Record, thresholds: Float[np.ndarray, "n"], groups: G
         wide = len(source.model.traits) > len(thresholds)
         return effect * (metrics.FOLD_OVERLAP if wide else 1)
     return effect
+
+
+def _with_costs_on_device(record: Record) -> Record | None:
+    """For many independent rows that all meet one b, where there is an accelerator."""
+    tuned, rows = record.tuning, record.tuning.calibration or record.fit.folds
+    by_row = (rows.groups, rows.missing, record.fit.folds.missing, tuned.costs.regression)
+    if not engine.is_worth_sending(rows.values.size) or any(x is not None for x in by_row):
+        return None
+    if (
+        tuned.adaptive
+        or tuned.rule.criterion not in tuning.COVERAGE
+        or _design_effect(record, rows.y, None) != 1
+    ):
+        return None
+    proba, ray = record.tuning_rows().values, tuned.cost_ray
+    choice = tuning.choose_on_ray(proba, rows.y, ray.partition, tuned.rule, tuned.class_weights)
+    return _with(record, costs=Costs(ray.reward_at(choice.b), choice))
 
 
 def _with_costs(record: Record) -> Record:

@@ -9,7 +9,7 @@ from jsetclass.tuning._adaptive import (
     choose_mass,
     mass_at as mass_at,
 )
-from jsetclass.tuning._choose import best_costs, choose_b, choose_c
+from jsetclass.tuning._choose import best_costs, choose_b, choose_c, choose_on_ray as choose_on_ray
 from jsetclass.tuning._choose_on_host import choose as choose
 from jsetclass.tuning._conformal import (
     p_values,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels, Proba
+from jsetclass._arrays import Array, Labels, Proba, is_traced
 from jsetclass._invalid import nan_unless
 from jsetclass.metrics import CRITERIA, class_counts, weight_of_a_row
 from jsetclass.rewards import Hierarchy, Partition
@@ -69,6 +69,28 @@ def _plain(value: np.ndarray) -> Any:
     return value.astype(float) if value.ndim else value.item()
 
 
+def _on_devices(ends: Ends, rows: Any, partition: Partition, rule: Rule, weights: Any) -> Any:
+    """The choice, in plain numbers unless it is traced, and each class's count of rows."""
+    static = (ends, rule.criterion, rule.guarantee, rule.confidence)
+    shared = (partition.opened(), rule.eps, rule.delta, weights)
+    choice, counts = engine.in_place(_program, static, rows, shared)
+    if is_traced(choice):
+        return choice, counts
+    choice, counts = jax.device_get((choice, counts))
+    choice = jax.tree.map(_plain, choice)
+    weight_of_a_row(weights, counts)  # refuses weights that no row has
+    if np.isnan(choice.non_reward):
+        raise ValueError(UNEQUAL_WEIGHTS)
+    return choice, counts
+
+
+def choose_on_ray(
+    proba: Proba, y: Labels, partition: Partition, rule: Rule, weights: Any
+) -> Choice:
+    """Apply a checked rule to checked rows, on the devices."""
+    return _on_devices(_on_ray, (proba, y), partition, rule, weights)[0]
+
+
 def chosen(
     ends: Ends, proba: Any, y: Any, blocks: Any, rule: Rule, weights: Any, across_hosts: bool
 ) -> Choice:
@@ -82,16 +104,9 @@ def chosen(
         blocks = partition.index if tree is None else np.concatenate(tree, axis=None)
         engine.same_on_all_hosts(traced, rule=rule, blocks=blocks, weights=weights)
     if not across_hosts and (traced or engine.is_resident(rows)):
-        static = (ends, rule.criterion, rule.guarantee, rule.confidence)
-        shared = (partition.opened(), rule.eps, rule.delta, weights)
-        choice, counts = engine.in_place(_program, static, rows, shared)
+        choice, counts = _on_devices(ends, rows, partition, rule, weights)
         if traced:
             return choice
-        choice, counts = jax.device_get((choice, counts))
-        choice = jax.tree.map(_plain, choice)
-        weight_of_a_row(weights, counts)  # refuses weights that no row has
-        if np.isnan(choice.non_reward):
-            raise ValueError(UNEQUAL_WEIGHTS)
     else:
         columns = (*ends(rows, partition, rule, np), np.asarray(rows[1]))
         low, high, y = map(engine.join_hosts, columns) if across_hosts else columns
