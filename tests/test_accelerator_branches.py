@@ -9,8 +9,10 @@ import oracles
 import pytest
 from scipy import stats
 
+import jsetclass as jsc
 from jsetclass import metrics, models, rewards, tuning
 from jsetclass._engine import _devices, _tiles
+from jsetclass.models.montecarlo import _normal_large
 from jsetclass.tuning._allowance import may_miss_on_device
 
 BLOCKS = np.array([0, 0, 1, 2])
@@ -113,3 +115,56 @@ def test_folds_in_64_bits_are_refused_by_name_on_a_tpu(become):
     become("tpu")
     with jax.enable_x64(), pytest.raises(ValueError, match="leave_one_out .* TPU in 64 bits"):
         jax.jit(lambda X: models.leave_one_out(X, Y, 4))(X)
+
+
+@pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
+def test_a_large_fits_one_kernel_gives_the_hosts_folds(monkeypatch):
+    X, y = oracles.blobs(np.random.default_rng(1), [900, 600, 30, 4], gap=1.0)
+    X[0, 1] = 9999
+    # A fourth trait varies in one row only, so that row's prior has a column less.
+    X = np.column_stack([X, np.arange(len(y)) == 7])
+    monkeypatch.setattr(_normal_large, "FEWEST_ROWS_A_PRIOR", 1)
+    right_model, right = models.fit(X, y)
+    monkeypatch.setattr(_normal_large, "FEWEST_CELLS", 1)
+    model, found = models.fit(X, y)
+    same = np.arange(len(y)) != 7
+    np.testing.assert_allclose(found.log_f[same], right.log_f[same], rtol=1e-4, atol=0.005)
+    np.testing.assert_allclose(found.log_f[7], models.leave_one_out(X, y, 4)[7])
+    assert np.mean(found.status == right.status) > 0.999 and 0.1 < np.mean(found.status == 0) < 0.99
+    np.testing.assert_allclose(model.reference.scores, right_model.reference.scores)
+
+
+@pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
+@pytest.mark.parametrize(
+    "settings",
+    [{"inference": "exact", "guarantee": "per_class", "temperature": 2}, {"family": "auto"}],
+)
+def test_an_estimator_that_stays_on_the_device_gives_the_hosts_answers(
+    become, monkeypatch, settings
+):
+    right = jsc.BayesSetClassifier(BLOCKS, **settings).fit(X, Y)
+    right_proba = right.predict_proba(X)
+    become("gpu")
+    monkeypatch.setattr(_devices, "FEWEST_NUMBERS_SENT", 1)
+    found = jsc.BayesSetClassifier(BLOCKS, **settings).fit(X, Y)
+    assert not np.array_equal(found.loo_proba_, right.loo_proba_)
+    np.testing.assert_allclose(found.loo_proba_, right.loo_proba_, atol=1e-3)
+    np.testing.assert_allclose(found.choice_.b, right.choice_.b, rtol=0.01)
+    assert found.choice_.non_reward == pytest.approx(right.choice_.non_reward)
+    np.testing.assert_allclose(found.predict_proba(X), right_proba, atol=1e-3)
+    if ensemble := found.model_.product:
+        assert (
+            isinstance(ensemble._sent[0].sent.trend, jax.Array)
+            and ensemble.learners[0].sent is None
+        )
+
+
+@pytest.mark.slow
+def test_the_pipeline_takes_short_chains_in_lockstep_and_finds_the_same_folds(become):
+    from test_pipeline import COUNTS, ROWS, Y, counts, gamma_poisson, proba_gap, refitted
+
+    become("gpu")
+    log_f, info = models.cross_validate(jnp.asarray(COUNTS), Y, 3, counts, draws=250, refits=2)
+    right = refitted(gamma_poisson, COUNTS, Y, ROWS)
+    assert info.reliable.mean() > 0.6 and proba_gap(log_f, right)[info.reliable].max() < 0.02
+    assert info.refitted.sum() == 2 and (info.ess > 300).all()

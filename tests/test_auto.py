@@ -65,7 +65,7 @@ def residuals(density, rows, c):
 @pytest.mark.parametrize("fit", [_candidates.student, partial(_candidates.kernels, width=0.25)])
 def test_ellipses_are_scipys_t_and_its_marginals(view, fit):
     density, rows = fit(view), queries(view)
-    found = density.log_f(rows)
+    found = density.start(rows)()
     for (i, row), c in ((pair, c) for pair in enumerate(rows) for c in range(3)):
         seen = ~np.isnan(row[1:])
         scale = np.linalg.inv(density.whiten[c].T @ density.whiten[c])[seen][:, seen]
@@ -77,7 +77,7 @@ def test_ellipses_are_scipys_t_and_its_marginals(view, fit):
 
 def test_many_rows_with_one_pattern_get_what_each_would_alone(view):
     density, rows = _candidates.kernels(view, 0.25), view.rows * [1, 1, np.nan, 1.1, np.nan]
-    np.testing.assert_allclose(density.log_f(rows)[:9], density.log_f(rows[:9]), atol=1e-3)
+    np.testing.assert_allclose(density.start(rows)()[:9], density.start(rows[:9])(), atol=1e-3)
 
 
 def test_the_normal_candidate_is_the_normal_family():
@@ -85,7 +85,7 @@ def test_the_normal_candidate_is_the_normal_family():
     view = View.of(rows, Y, _tiles.CentreLayout.of(np.bincount(Y)), 4, bent=False)
     prior = oracles.default_prior(rows, Y)
     right = [oracles.niw_log_predictive(rows[:20], rows[c == Y], prior) for c in range(3)]
-    np.testing.assert_allclose(_candidates.normal(view).log_f(rows[:20]).T, right, atol=1e-4)
+    np.testing.assert_allclose(_candidates.normal(view).start(rows[:20])().T, right, atol=1e-4)
 
 
 def test_diamonds_are_the_plain_sum(view):
@@ -97,7 +97,7 @@ def test_diamonds_are_the_plain_sum(view):
         terms = (k + np.nansum(np.abs(offsets) / density.width[c], axis=2)) ** -(k + 5.0)
         right.append(np.log(terms.mean(axis=1)))
     np.testing.assert_allclose(
-        special.log_softmax(density.log_f(rows), 1), special.log_softmax(right, 0).T, atol=1e-3
+        special.log_softmax(density.start(rows)(), 1), special.log_softmax(right, 0).T, atol=1e-3
     )
 
 
@@ -106,18 +106,18 @@ def test_histograms_find_the_true_log_odds():
     rows = np.random.default_rng(3).normal(y[:, None] * [0.8, 0], 1)
     view = View.of(rows, y, _tiles.CentreLayout.of(np.bincount(y)), 2, bent=False)
     new = np.array([[-0.5, 0], [0.4, 1], [1.3, np.nan]])
-    log_f = _candidates.histograms(view).log_f(view.transform.apply(new))
+    log_f = _candidates.histograms(view).start(view.transform.apply(new))()
     np.testing.assert_allclose(log_f[:, 1] - log_f[:, 0], 0.8 * (new[:, 0] - 0.4), atol=0.1)
 
 
 def test_every_candidate_lowers_for_accelerators(view, monkeypatch):
     calls = []
     monkeypatch.setattr(
-        jsc._engine, "map_rows", lambda *call: calls.append(call) or np.zeros((1, 3))
+        jsc._engine, "start_rows", lambda *call: calls.append(call) or (lambda: np.zeros((1, 3)))
     )
     for candidate in _candidates.CANDIDATES:
-        candidate.fit(view).log_f(view.rows[:1])
-        candidate.fit(view).log_f(queries(view)[3:4])
+        candidate.fit(view).start(view.rows[:1])()
+        candidate.fit(view).start(queries(view)[3:4])()
     kinds = {(call[0], jax.tree.structure(call[2])): call for call in calls}
     assert len(kinds) == 6
     for kernel, rows, density, *_ in kinds.values():

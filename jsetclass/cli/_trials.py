@@ -106,7 +106,7 @@ def _with_bounds() -> Prepared:
 
 
 def proba_by_candidate(densities: list[Any], rows: np.ndarray) -> np.ndarray:
-    return np.array([special.softmax(density.log_f(rows), axis=1) for density in densities])
+    return np.array([special.softmax(density.start(rows)(), axis=1) for density in densities])
 
 
 def _on_a_cpu_in_64_bits(call: Callable[[], Any]) -> Any:

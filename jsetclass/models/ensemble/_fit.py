@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass import _engine as engine
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import fold_count, shuffled, stratified_split
 from jsetclass._progress import Progress, stage
@@ -12,7 +13,7 @@ from jsetclass.models.augmented import conjugate_or_surrogate
 from jsetclass.models.conjugate import Prior, left_out
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import CANDIDATES
-from jsetclass.models.ensemble._folds import FoldedRows, Trial, case_of
+from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, Trial, case_of
 from jsetclass.models.ensemble._posterior import Ensemble, weighted
 from jsetclass.models.ensemble._stacking import best_weights
 from jsetclass.models.ensemble._tiles import MOST_CENTRES
@@ -23,6 +24,7 @@ FOLDS = 10
 LARGE_TABLE = 10_000
 # Beyond so many rows of a class, more would hardly change any candidate.
 MOST_ROWS = 5 * MOST_CENTRES
+MOST_BYTES_KEPT = 2**27
 
 
 def stacking_fold_count(n: int, folds: int) -> int:
@@ -42,9 +44,13 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     log_f = np.empty((data.n, data.n_classes))
     with one_blas_thread():
         advance = stage(request.progress, "candidates", table.fold.max() + 1)
-        trials = learning.trials(cases, names, advance)
-        weights = {case: best_weights(trial.scored, trial.share) for case, trial in trials.items()}
-        log_f[order] = _left_out(table, learning, trials, weights, request.progress)
+        candidates = LearnersByFold(learning, names, min(MOST_BYTES_KEPT, engine.budget() // 8))
+        trials = learning.trials(cases, candidates, advance)
+        weights = {
+            case: best_weights(trial.scored.for_newton(), trial.share)
+            for case, trial in trials.items()
+        }
+        log_f[order] = _left_out(table, candidates, trials, weights, request.progress)
         learners = learning.learners(slice(None))
     held = learning.first_of_each_class(MOST_CENTRES)
     ensemble = Ensemble(learners, weights, held, surrogate.for_new_rows())
@@ -66,19 +72,20 @@ def _without_each_fold(
     """The weights, as each fold's other rows would have them."""
     fold = learning.fold[: len(trial.share)]
     folds = range(learning.fold.max() + 1)
-    return np.array([best_weights(trial.scored, trial.share * (fold != k), whole) for k in folds])
+    scored = trial.scored.for_newton()
+    return np.array([best_weights(scored, trial.share * (fold != k), whole) for k in folds])
 
 
 def _left_out(
     table: FoldedRows,
-    learning: FoldedRows,
+    candidates: LearnersByFold,
     trials: dict[int, Trial],
     weights: dict[int, Float[np.ndarray, "M"]],
     progress: Progress,
 ) -> Float[np.ndarray, "n N"]:
     """Each row's log f, from learners and weights that have not seen its fold."""
     n, n_classes = len(table.y), len(table.counts)
-    names = np.array([candidate.name for candidate in CANDIDATES])
+    learning, names = candidates.table, np.array(candidates.names)
     case = case_of(table.rows, table.d)
     by_fold = {one: _without_each_fold(trials[one], learning, weights[one]) for one in trials}
     log_f = np.empty((n, n_classes))
@@ -95,7 +102,7 @@ def _left_out(
     advance = stage(progress, "likelihood", int(pending.sum()))
     for fold in np.unique(table.fold[pending]):
         in_use = np.any([by_fold[one][fold] for one in trials], axis=0)
-        learners = learning.learners(learning.fold != fold, names[in_use].tolist())
+        learners = candidates.without(fold, names[in_use].tolist())
         for one in trials:
             own = np.flatnonzero(pending & (table.fold == fold) & (case == one))
             w = dict(zip(names.tolist(), by_fold[one][fold], strict=True))

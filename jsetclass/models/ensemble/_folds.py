@@ -9,11 +9,12 @@ Rows with fewer traits need other weights. A *case* is a rough number of traits 
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.data import Rows, rank_in_class
-from jsetclass.models.ensemble._members import Learner, fit_learners, scores
+from jsetclass.models.ensemble._members import Learner, fit_learners, on_devices, scores
 from jsetclass.models.ensemble._stacking import Scored
 from jsetclass.models.ensemble._tiles import MOST_CENTRES, CentreLayout
 
@@ -84,11 +85,11 @@ class FoldedRows(NamedTuple):
         )
 
     def trials(
-        self, cases: Collection[int], names: list[str], advance: Callable[[int], Any]
+        self, cases: Collection[int], by_fold: "LearnersByFold", advance: Callable[[int], Any]
     ) -> dict[int, Trial]:
         """A row whose class has no other fold says nothing about the weights."""
         rows = {case: thinned(self.rows[: self._trial_rows(case)], self.d, case) for case in cases}
-        n_classes = len(self.counts)
+        n_classes, names = len(self.counts), by_fold.names
         found = {case: np.zeros((len(names), len(rows[case]), n_classes)) for case in cases}
         share = np.zeros(len(self.y))
         for fold in np.unique(self.fold):
@@ -96,7 +97,7 @@ class FoldedRows(NamedTuple):
             if not inside.all():
                 known = np.bincount(self.y[~inside], minlength=n_classes) > 0
                 share[inside] = self.worth * known[self.y[inside]]
-                learners = self.learners(~inside, names)
+                learners = by_fold.without(fold)
                 for case in cases:
                     own = inside[: len(rows[case])]
                     for learner, score in scores(learners, rows[case][own]):
@@ -106,3 +107,28 @@ class FoldedRows(NamedTuple):
             case: Trial(Scored.of(found[case], self.y[:m], self.counts), share[:m])
             for case, m in ((case, len(rows[case])) for case in cases)
         }
+
+
+class LearnersByFold:
+    """The candidates with these ``names``, fitted without each fold.
+
+    They are kept for a second use, as far as ``room`` bytes allow.
+    """
+
+    def __init__(self, table: FoldedRows, names: list[str], room: int = 0) -> None:
+        self.table = table
+        self.names = names
+        self.room = room
+        self.kept: dict[int, tuple[Learner, ...]] = {}
+
+    def without(self, fold: int, names: Collection[str] | None = None) -> tuple[Learner, ...]:
+        """At least those with these ``names``, or all."""
+        if fold in self.kept:
+            return self.kept[fold]
+        learners = on_devices(self.table.learners(self.table.fold != fold, names or self.names))
+        self.room -= sum(
+            np.size(leaf) * 8 for leaf in jax.tree.leaves([own.density for own in learners])
+        )
+        if names is None and self.room >= 0:
+            self.kept[fold] = learners
+        return learners

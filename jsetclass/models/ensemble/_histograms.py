@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import einsum, matmul
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._tiles import Tile, by_tiles
+from jsetclass.models.ensemble._tiles import Started, Tile, by_tiles
 from jsetclass.models.ensemble._view import View
 
 KNOTS = 16
@@ -57,9 +57,9 @@ class Histograms(NamedTuple):
         ratio = (smooth / overall + PRIOR_ROWS) / (smooth.sum(axis=1, keepdims=True) + PRIOR_ROWS)
         return cls(trend, knots, np.log(ratio) * used)
 
-    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        """Up to a constant of the row's."""
-        return by_tiles(_log_f_of_tile, rows, self, 2 * self.knots.size + len(self.trend))
+    def start(self, rows: Rows, sent: PyTree = None) -> Started:
+        """log f, up to a constant of the row's."""
+        return by_tiles(_log_f_of_tile, rows, sent or self, 2 * self.knots.size + len(self.trend))
 
 
 def _log_f_of_tile(tile: Tile, density: Histograms) -> Float[jax.Array, "T N"]:

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import matmul
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._tiles import Centres, Tile, by_tiles, log_mean_power
+from jsetclass.models.ensemble._tiles import Centres, Started, Tile, by_tiles, log_mean_power
 
 EXTRA_POWER = 5
 
@@ -26,10 +25,10 @@ class L1Kernels(NamedTuple):
     width: Float[Array, "N d"]
     centres: Centres
 
-    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        """Up to a constant of the row's."""
+    def start(self, rows: Rows, sent: PyTree = None) -> Started:
+        """log f, up to a constant of the row's."""
         _, block, d = self.centres.points.shape
-        return by_tiles(_log_f_of_tile, rows, self, 2 * block + d + len(self.width))
+        return by_tiles(_log_f_of_tile, rows, sent or self, 2 * block + d + len(self.width))
 
 
 def _log_f_of_tile(tile: Tile, density: L1Kernels) -> Float[jax.Array, "T N"]:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass import _engine as engine
+from jsetclass._arrays import PyTree
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._candidates import CANDIDATES, Density
 from jsetclass.models.ensemble._stacking import FULL_REACH, softened
@@ -21,6 +23,15 @@ class Learner(NamedTuple):
     transform: Transform
     density: Density
     reach: float
+    sent: PyTree = None  # the density's copy on an accelerator, which is never saved
+
+
+def on_devices(learners: tuple[Learner, ...]) -> tuple[Learner, ...]:
+    """With each density sent to an accelerator once, for all the rows that it will score."""
+    if engine.on_cpu():
+        return learners
+    densities = engine.replicate([learner.density for learner in learners], engine.mesh())
+    return tuple(one._replace(sent=sent) for one, sent in zip(learners, densities, strict=True))
 
 
 def fit_learners(
@@ -48,12 +59,14 @@ def fit_learners(
 def scores(
     learners: tuple[Learner, ...], rows: Rows
 ) -> Iterator[tuple[Learner, Float[np.ndarray, "n N"]]]:
-    """Each learner, with its softened log f."""
+    """Each learner, with its softened log f. All are started before the first is waited for."""
+    started = []
     in_view: dict[int, Rows] = {}
     for learner in learners if len(rows) else ():
         transform = learner.transform
         if id(transform) not in in_view:
             q = rows.shape[1] - len(transform.bend)
             in_view[id(transform)] = np.hstack([rows[:, :q], transform.apply(rows[:, q:])])
-        log_f = np.asarray(learner.density.log_f(in_view[id(transform)]), float)
-        yield learner, softened(log_f, learner.reach)
+        started.append((learner, learner.density.start(in_view[id(transform)], learner.sent)))
+    for learner, log_f in started:
+        yield learner, softened(np.asarray(log_f(), float), learner.reach)

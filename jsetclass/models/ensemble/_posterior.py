@@ -14,8 +14,8 @@ from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._candidates import CANDIDATES
-from jsetclass.models.ensemble._folds import FoldedRows, case_of
-from jsetclass.models.ensemble._members import Learner, scores
+from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, case_of
+from jsetclass.models.ensemble._members import Learner, on_devices, scores
 from jsetclass.models.ensemble._stacking import best_weights
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
@@ -30,7 +30,7 @@ def weighted(
     """Learners with no weight are not computed."""
     in_use = tuple(learner for learner in learners if weights[learner.name])
     log_f = np.zeros((len(rows), n_classes))
-    step = rows_at_once(n_classes)
+    step = rows_at_once(4 * n_classes)
     for start in range(0, len(rows), step):
         for learner, score in scores(in_use, rows[start : start + step]):
             log_f[start : start + step] += weights[learner.name] * score
@@ -68,6 +68,10 @@ class Ensemble:
         return np.flatnonzero(np.any([w * learner.transform.bend for learner, w in pairs], axis=0))
 
     @cached_property
+    def _sent(self) -> tuple[Learner, ...]:
+        return on_devices(self.learners)
+
+    @cached_property
     def _cached_weights(self) -> dict[int, Float[np.ndarray, "M"]]:
         return {}
 
@@ -80,7 +84,9 @@ class Ensemble:
         names = np.array(self.names)[known].tolist()
         found = {case: np.zeros(len(known)) for case in cases}
         with one_blas_thread():
-            for case, trial in self.held.trials(cases, names, advance).items():
+            for case, trial in self.held.trials(
+                cases, LearnersByFold(self.held, names), advance
+            ).items():
                 found[case][known] = best_weights(trial.scored, trial.share)
         return found
 
@@ -97,7 +103,7 @@ class Ensemble:
         case = case_of(rows, self.held.d)
         cases = np.unique(case).tolist()
         for one, weights in zip(cases, self.weights_for(cases, progress), strict=True):
-            log_f[case == one] = weighted(self.learners, weights, rows[case == one], n_classes)
+            log_f[case == one] = weighted(self._sent, weights, rows[case == one], n_classes)
         return exact_likelihood(log_f)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
@@ -122,7 +128,7 @@ class EnsembleWithoutTraits:
         self.learners: list[tuple[Learner, ...]] = []
         with one_blas_thread():
             for k in np.unique(fold) if fold.any() else ():
-                self.learners.append(self.folded.learners(fold != k, ensemble.names))
+                self.learners.append(on_devices(self.folded.learners(fold != k, ensemble.names)))
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d

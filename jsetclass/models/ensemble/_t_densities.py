@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import einsum, matmul
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._tiles import Centres, Tile, by_tiles, log_mean_power
+from jsetclass.models.ensemble._tiles import Centres, Started, Tile, by_tiles, log_mean_power
 
 KERNEL_NU = 5
 # So many rows with one pattern of missing values repay compiling for just the traits that they
@@ -58,12 +58,13 @@ class TDensities(NamedTuple):
         whiten = np.linalg.inv(np.linalg.cholesky(root @ root.mT))
         return TDensities(self.trend[..., seen], whiten, self.nu, centres)
 
-    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+    def start(self, rows: Rows, sent: PyTree = None) -> Started:
+        """log f. ``sent`` is a copy of this density that is on the devices already."""
         n_classes, d, _ = self.whiten.shape
         missing = np.isnan(rows[:, -d:])
         n_missing = missing.sum(axis=1)
         if len(rows) >= MANY_ALIKE and 0 < n_missing[0] < d and (missing == missing[0]).all():
-            return self._marginal(~missing[0]).log_f(rows[:, ~np.isnan(rows[0])])
+            return self._marginal(~missing[0]).start(rows[:, ~np.isnan(rows[0])])
         half = np.asarray(self.nu)[:, None] / 2
         k = np.arange(d + 1)
         constant = special.gammaln(half + k / 2) - special.gammaln(half)
@@ -76,11 +77,18 @@ class TDensities(NamedTuple):
             n_missing > 0, np.minimum(4 ** np.ceil(np.log2(n_missing.clip(4)) / 2), d), 0
         )
         block = 1 if self.centres is None else self.centres.points.shape[1]
+        parts = []
         for size in np.unique(room).astype(int).tolist():
             own = slice(None) if (room == size).all() else room == size
             numbers = (1 + size) * (d + block) + n_classes
-            log_f[own] += by_tiles(_kernel(size), rows[own], self, numbers)
-        return log_f
+            parts.append((own, by_tiles(_kernel(size), rows[own], sent or self, numbers)))
+
+        def finish() -> Float[np.ndarray, "n N"]:
+            for own, started in parts:
+                log_f[own] += started()
+            return log_f
+
+        return finish
 
 
 def _missing_directions(

@@ -1,7 +1,7 @@
 """What the candidates' JAX functions share: tiles of rows, and sums over the kernels' centres."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
 from jsetclass.models.data import Rows, rank_in_class
+
+# A log f that a device is working on. Calling it waits for the result.
+Started: TypeAlias = Callable[[], Float[np.ndarray, "n N"]]
 
 # In sd. Beyond this float32 could not square a value, and any class is as wrong as another.
 FURTHEST = 1e8
@@ -38,10 +41,10 @@ class Tile(NamedTuple):
 
 def by_tiles(
     kernel: Callable[[Tile, Any], Any], rows: Rows, density: PyTree, numbers: int
-) -> Float[np.ndarray, "n N"]:
+) -> Started:
     """The kernel works with so many ``numbers`` for each row."""
     row_bytes = max(8 * numbers, LEAST_ROW_BYTES)
-    return engine.map_rows(kernel, Tile(rows), density, row_bytes, 4 * len(density.trend))
+    return engine.start_rows(kernel, Tile(rows), density, row_bytes, 4 * len(density.trend))
 
 
 class Centres(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.augmented import fit_by_em
-from jsetclass.models.conjugate import Moments, Prior, add_grams, prior_gram, prior_in_use
+from jsetclass.models.conjugate import Moments, Prior, prior_gram, prior_in_use
 from jsetclass.models.data import Dataset, Rows, Stack, evenly_spaced, stacks, with_constant
 from jsetclass.models.ensemble._tiles import CentreLayout, Centres
 
@@ -152,14 +152,19 @@ class View:
         return list(stacks(self.y))
 
     @cached_property
-    def _w(self) -> Float[np.ndarray, "n p"]:
-        return with_constant(self.rows - self.origin[self.y])
+    def _w(self) -> list[Float[np.ndarray, "B p m"]]:
+        """For each stack of classes. The rows are last, since NumPy is slow along a short axis."""
+        w = with_constant(self.rows - self.origin[self.y])
+        return [
+            np.ascontiguousarray((w[index] * real[..., None]).mT)
+            for _, index, real in self._by_class
+        ]
 
     def moments(self, weight: Float[np.ndarray, "n"] | None = None) -> Moments:
         p = self.rows.shape[1] + 1
-        of_missing = np.broadcast_to(self.missing_gram, (len(self.counts), p, p))
-        weight = np.ones(len(self.y)) if weight is None else weight
-        gram = add_grams(of_missing, self._w, weight, self._by_class)
+        gram = np.array(np.broadcast_to(self.missing_gram, (len(self.counts), p, p)))
+        for (classes, index, _), w in zip(self._by_class, self._w, strict=True):
+            gram[classes] += (w if weight is None else w * weight[index][:, None]) @ w.mT
         return Moments(self.counts, self.origin, gram)
 
     def prior_of(self, moments: Moments) -> Prior:
@@ -224,12 +229,19 @@ class View:
 
     def squared_distances(self, normals: Normals) -> Float[np.ndarray, "n"]:
         """Of each row, from its own class."""
-        residuals = self.residuals(normals.trend)
-        precision = np.linalg.inv(normals.covariance)
+        # The map from w to a standard residual.
+        level = normals.trend[:, 0] + np.einsum(
+            "nq,nqd->nd", self.origin[:, : self.q], normals.trend[:, 1:]
+        )
+        trend = np.concatenate(
+            [(level - self.origin[:, self.q :])[:, None], normals.trend[:, 1:]], 1
+        )
+        whiten = np.linalg.inv(np.linalg.cholesky(normals.covariance))
+        root = np.concatenate([-whiten @ trend.mT, whiten], axis=2)
         found = np.empty(len(self.y))
-        for classes, index, _ in self._by_class:
-            own = residuals[index]
-            found[index] = np.einsum("bmd,bmd->bm", own @ precision[classes], own)
+        for (classes, index, real), w in zip(self._by_class, self._w, strict=True):
+            z = root[classes] @ w
+            found[index[real]] = np.einsum("bdm,bdm->bm", z, z)[real]
         return found
 
 

@@ -36,6 +36,9 @@ FULL_WARMUP = 500
 TUNING_STEPS = 50
 FIRST_WINDOW = 25
 STARTS_TRIED = 32
+# While tuning, and then. Tuning tries tiny steps, whose whole trees every chain in lockstep would
+# wait for, and it needs only their acceptance rate.
+TREE_DEPTHS = (4, 10)
 # In more dimensions, the arithmetic of NUTS itself outweighs the cost of calling its steps.
 MOST_IN_ONE_KERNEL = 100
 # The acceptance rate that tuning aims at. A posterior that needs a second try gets shorter steps.
@@ -115,7 +118,12 @@ def _tune_and_draw(
     from numpyro.infer import NUTS
 
     potential = with_own_gradient(partial(_potential_in_z, *target))
-    nuts = NUTS(potential_fn=potential, adapt_mass_matrix=False, target_accept_prob=acceptance)
+    nuts = NUTS(
+        potential_fn=potential,
+        adapt_mass_matrix=False,
+        target_accept_prob=acceptance,
+        max_tree_depth=TREE_DEPTHS,
+    )
 
     def step(i: Array, chain: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         state, z, diverged = chain
