@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Leave-one-out cross-validation on a large (a, b) grid, over all devices of one or several hosts.
+"""Cross-validation on a large (a, b) grid, over all devices of one or several hosts.
 
 Every host runs this with the same arguments, and holds only its own rows. See docs/accelerators.md.
 """
@@ -7,13 +7,16 @@ Every host runs this with the same arguments, and holds only its own rows. See d
 import argparse
 import ipaddress
 import os
+import runpy
 import sys
 import time
 from collections import Counter
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 
 import jsetclass as jsc
 from jsetclass import cli, models, tuning
@@ -33,7 +36,19 @@ def parse() -> argparse.Namespace:
         "--rows", type=int, default=100_000, help="without --data: simulated rows, in all"
     )
     parser.add_argument("--grid", type=int, nargs=2, default=(100, 1000), metavar=("A", "B"))
-    parser.add_argument("--inference", choices=("nuts", "exact"), default="nuts")
+    method = parser.add_mutually_exclusive_group()
+    method.add_argument("--inference", choices=("nuts", "exact"), help="for complete normal rows")
+    method.add_argument(
+        "--family", choices=("normal", "student"), help="these take NaN, and covariates in --data"
+    )
+    method.add_argument(
+        "--model", metavar="FILE[:NAME]", help="a Python file with a NumPyro function, 'model'"
+    )
+    parser.add_argument(
+        "--folds",
+        metavar="K",
+        help="so many stratified folds, or 'data' for the array 'folds' in --data",
+    )
     parser.add_argument("--weights", choices=("observation", "class"), default="observation")
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
@@ -51,6 +66,10 @@ def parse() -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.coordinator and None in (arguments.hosts, arguments.host):
         parser.error("--coordinator needs --hosts and --host")
+    if arguments.folds and not (arguments.folds.isdigit() or arguments.folds == "data"):
+        parser.error("--folds takes a number, or 'data'")
+    if arguments.folds and arguments.inference:
+        parser.error("--folds goes with --family or --model; leave --inference out")
     if arguments.out and arguments.out.suffix != ".npz":
         arguments.out = arguments.out.with_name(arguments.out.name + ".npz")  # as NumPy would
     return arguments
@@ -102,7 +121,15 @@ def check_out(out: Path) -> None:
         raise ValueError(f"{out.parent} is no folder that can be written to; choose another")
 
 
-def own_rows(arguments: argparse.Namespace, host: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class Rows(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    blocks: np.ndarray
+    covariates: np.ndarray | None = None
+    folds: np.ndarray | None = None
+
+
+def own_rows(arguments: argparse.Namespace, host: int) -> Rows:
     hosts = jax.process_count()
     if arguments.data:
         if hosts > 1 and "{host}" not in arguments.data:
@@ -112,7 +139,7 @@ def own_rows(arguments: argparse.Namespace, host: int) -> tuple[np.ndarray, np.n
         with np.load(arguments.data.replace("{host}", str(host))) as file:
             if absent := {"X", "y", "blocks"} - set(file):
                 raise ValueError(f"{file.fid.name} lacks {sorted(absent)}; save X, y and blocks")
-            return file["X"], file["y"], file["blocks"]
+            return Rows(*map(file.get, Rows._fields))
     # Simulated in parts with seeds of their own, so that the data do not depend on the number of
     # hosts.
     means = 2 * np.random.default_rng(0).normal(size=(10, 3))
@@ -122,7 +149,41 @@ def own_rows(arguments: argparse.Namespace, host: int) -> tuple[np.ndarray, np.n
         rng = np.random.default_rng([1, start])
         y.append(rng.integers(10, size=min(1000, arguments.rows - start)))
         X.append(means[y[-1]] + rng.normal(size=(len(y[-1]), 3)))
-    return np.concatenate(X), np.concatenate(y), np.arange(10) // 2
+    return Rows(np.concatenate(X), np.concatenate(y), np.arange(10) // 2)
+
+
+def model_in(place: str) -> Any:
+    file, _, name = place.partition(".py:")
+    found = runpy.run_path(f"{file}.py" if name else file).get(name or "model")
+    if not callable(found):
+        raise ValueError(f"{file} has no function {name or 'model'!r}; name it as FILE.py:NAME")
+    return found
+
+
+def left_out(arguments: argparse.Namespace, rows: Rows, family: Any) -> tuple[Any, Any, Any]:
+    """log f, the chains' health, and which rows are reliable if that is known."""
+    if family is None:
+        settings = {"draws": arguments.draws, "seed": arguments.seed, "across_hosts": True}
+        model, loo = models.fit(rows.X, rows.y, inference=arguments.inference or "nuts", **settings)
+        return loo.log_f, model.health, None
+    given = arguments.folds == "data"
+    log_f, info = models.cross_validate(
+        rows.X,
+        rows.y,
+        len(rows.blocks),
+        family,
+        key=jax.random.key(arguments.seed),
+        covariates=rows.covariates,
+        folds=rows.folds if given else None,
+        n_folds=None if given or not arguments.folds else int(arguments.folds),
+        draws=arguments.draws,
+        across_hosts=True,
+    )
+    return log_f, None, info.reliable
+
+
+def total_of_hosts(counts: Any) -> np.ndarray:
+    return np.reshape(process_allgather(counts), (-1, *np.shape(counts))).sum(axis=0)
 
 
 def cross_validate(arguments: argparse.Namespace, host: int) -> None:
@@ -130,11 +191,17 @@ def cross_validate(arguments: argparse.Namespace, host: int) -> None:
     with jsc.on_all_hosts():
         if arguments.out and host == 0:
             check_out(arguments.out)
-        X, y, blocks = own_rows(arguments, host)
-    settings = {"inference": arguments.inference, "draws": arguments.draws, "seed": arguments.seed}
-    model, loo = models.fit(X, y, across_hosts=True, **settings)
-    temperature = models.best_temperature(loo.log_f, y, model.counts, across_hosts=True)
-    proba = models.class_proba(loo.log_f, class_prior=model.counts)
+        rows = own_rows(arguments, host)
+        if arguments.folds == "data" and rows.folds is None:
+            raise ValueError("--folds data needs an array 'folds' in --data; or give a number")
+        family = arguments.family or (arguments.folds and "normal")
+        family = model_in(arguments.model) if arguments.model else family
+    y, blocks = rows.y, rows.blocks
+    log_f, health, reliable = left_out(arguments, rows, family)
+    counts = total_of_hosts(np.bincount(y, minlength=len(blocks)))
+    doubtful = 0 if reliable is None else total_of_hosts(np.sum(~reliable))
+    temperature = models.best_temperature(log_f, y, counts, across_hosts=True)
+    proba = models.class_proba(log_f, class_prior=counts)
     a = np.linspace(0, 1, arguments.grid[0])
     b = np.geomspace(0.01, 100, arguments.grid[1])
     weights = np.ones(len(blocks)) if arguments.weights == "class" else None
@@ -143,7 +210,7 @@ def cross_validate(arguments: argparse.Namespace, host: int) -> None:
     if host != 0:
         return
     print(
-        f"{model.counts.sum():,} {'' if arguments.data else 'simulated '}rows, "
+        f"{counts.sum():,} {'' if arguments.data else 'simulated '}rows, "
         f"{rates[0].size:,} cells, {jax.device_count()} devices on {jax.process_count()} "
         f"hosts: {time.perf_counter() - started:.1f} s"
     )
@@ -153,8 +220,10 @@ def cross_validate(arguments: argparse.Namespace, host: int) -> None:
     print(f"covered: 95% at a = {choice.a:.3g}, b = {choice.b:.3g}")
     print(f"the best temperature would be {temperature:.3g}")
     names = [f"class {i}" for i in range(len(blocks))]
-    if model.health and (warning := model.health.warning(names)):
+    if health and (warning := health.warning(names)):
         print(f"warning: {warning}")
+    if doubtful:
+        print(f"warning: {doubtful:,} rows' probabilities may be off by 0.02; raise --draws")
     if arguments.out:
         with arguments.out.open("xb") as file:
             np.savez(file, a=a, b=b, non_reward=rates, chosen_b=choice.b, temperature=temperature)

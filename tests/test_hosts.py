@@ -11,6 +11,8 @@ import numpy as np
 import oracles
 import pytest
 
+from jsetclass import models
+
 SCRIPT = Path(__file__).parents[1] / "scripts/cross_validate.py"
 X, Y = oracles.blobs(np.random.default_rng(0), [40, 30, 20])
 
@@ -92,6 +94,33 @@ def parts(folder, second):
 def test_a_fault_on_one_host_stops_both_with_its_cause(tmp_path, second, cause):
     printed = finish(*on_two_hosts(tmp_path / "rates", *parts(tmp_path, second)), code=1)
     assert all(cause in text for text in printed) and "host 1 has stopped" in printed[0]
+
+
+MODEL = """
+import numpyro, numpyro.distributions as dist
+def level(x, age):
+    mean = numpyro.sample("mean", dist.Normal(0, 5).expand([3]).to_event(1))
+    numpyro.sample("x", dist.Normal(mean + age / 10, 1), obs=x)
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_chains_of_a_model_file(tmp_path):
+    (tmp_path / "mine.py").write_text(MODEL)
+    by_row = {"X": X, "y": Y, "covariates": np.arange(90.0) % 3, "folds": np.arange(90) % 7}
+    for name, part in (("0", slice(35)), ("1", slice(35, None)), ("all", slice(None))):
+        np.savez(tmp_path / name, blocks=[0, 0, 1], **{key: x[part] for key, x in by_row.items()})
+    flags = ("--model", f"{tmp_path}/mine.py:level", "--folds", "data", "--data")
+    finish(start(tmp_path / "one", *flags, tmp_path / "all.npz"))
+    finish(*on_two_hosts(tmp_path / "two", *flags, tmp_path / "{host}.npz"))
+    assert_same(tmp_path / "two.npz", tmp_path / "one.npz")
+
+
+def test_a_number_of_folds_is_the_array_functions(tmp_path):
+    np.savez(tmp_path / "rows", X=X, y=Y, blocks=[0, 0, 1])
+    finish(start(tmp_path / "rates", "--folds", 3, "--data", tmp_path / "rows.npz"))
+    right = models.best_temperature(models.cross_validate(X, Y, 3, n_folds=3)[0], Y, [4, 3, 2])
+    assert np.load(tmp_path / "rates.npz")["temperature"] == pytest.approx(right, rel=1e-4)
 
 
 LATE_HOST = """
