@@ -2,8 +2,11 @@
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import oracles
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from scipy import stats
 
 from jsetclass import _engine as engine, models, rewards, tuning
 
@@ -58,3 +61,35 @@ with jax.default_device(devices[3]):
     assert engine.local_devices() == [devices[3]]
     proba = models.class_proba(models.leave_one_out(X, Y, 3))
     assert rewards.Composite(0.1, 0.2, BLOCKS).decide(proba).devices() == {devices[3]}
+
+
+def level(x):
+    mean = numpyro.sample("mean", dist.Normal(0, 5).expand([2]).to_event(1))
+    numpyro.sample("x", dist.Normal(mean, 1), obs=x)
+
+
+def folds_of(X):
+    return models.cross_validate(X, Y, 3, level, refits=0)
+
+
+def assert_exact(log_f, X):
+    kept = (np.arange(3) == Y[:, None]) * (1 - np.eye(len(Y)))[..., None]
+    precision = 1 / 25 + kept.sum(axis=1)[..., None]
+    right = stats.norm(np.einsum("ijc,jd->icd", kept, X) / precision, np.sqrt(1 + 1 / precision))
+    right = models.class_proba(right.logpdf(X[:, None]).sum(axis=2))
+    np.testing.assert_allclose(models.class_proba(np.asarray(log_f)), right, atol=0.02)
+
+
+# The chains of one table are shared out, and so are the tables of a batch.
+rows = jax.device_put(X, split(AxisType.Auto))
+log_f, info = folds_of(rows)
+assert log_f.sharding.is_equivalent_to(rows.sharding, 2) and info.r_hat.is_fully_replicated
+assert_exact(log_f, X)
+home = split(AxisType.Auto)
+each = jax.shard_map(
+    jax.vmap(folds_of), mesh=home.mesh, in_specs=home.spec, out_specs=home.spec, check_vma=False
+)
+for batch in (each, jax.vmap(folds_of)):
+    log_f = jax.jit(batch)(jax.device_put(tables[:8], home))[0]
+    assert log_f.sharding.shard_shape(log_f.shape)[0] == 2
+    assert_exact(log_f[5], tables[5])

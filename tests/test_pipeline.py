@@ -84,6 +84,14 @@ def test_new_rows_and_draws_are_the_gamma_poissons():
         posterior.log_likelihood(new[:, :1])
 
 
+def test_one_set_of_draws_serves_the_folds_the_posterior_and_the_estimator():
+    log_f, _, posterior = models.cross_validate(COUNTS, Y, 3, counts, return_posterior=True)
+    np.testing.assert_array_equal(log_f, models.cross_validate(COUNTS, Y, 3, counts)[0])
+    model, left_out = models.fit(COUNTS, Y, family=counts)
+    np.testing.assert_array_equal(model.draws()["rate"], posterior.draws["rate"])
+    np.testing.assert_allclose(left_out.log_f, log_f, rtol=1e-6)
+
+
 def test_a_row_that_its_class_cannot_produce_is_refused():
     with pytest.raises(ValueError, match="row 5 is impossible"):
         models.cross_validate(np.where(ROWS[:, None] == 5, -1, COUNTS), Y, 3, counts)

@@ -129,9 +129,10 @@ def test_no_folds_prior_has_seen_its_rows():
 def test_one_program_serves_complete_and_incomplete_tables_under_vmap_over_priors():
     def study(X, strength):
         prior = PRIOR._replace(df=3 + strength, scale=strength * jnp.eye(2))
-        log_f, info = models.cross_validate(X, Y, 3, prior=prior, folds=FOLDS)
+        log_f, info, posterior = models.cross_validate(
+            X, Y, 3, prior=prior, folds=FOLDS, return_posterior=True
+        )
         choice = tuning.choose_b(models.class_proba(log_f), Y, [0, 0, 1], 0.5, "covered")
-        posterior = models.infer(X, Y, 3, prior=prior)
         new = posterior.log_likelihood(INCOMPLETE[::-1])
         sets = rewards.Composite(choice.a, choice.b, [0, 0, 1]).decide(models.class_proba(new))
         return log_f, info, new, sets, posterior

@@ -38,7 +38,8 @@ def _by_turns(function: Callable[..., Any], width: int, members: PyTree) -> PyTr
     The batch may be split over the devices, so a turn takes equally many from each device's part.
     """
     size = len(jax.tree.leaves(members)[0])
-    devices = jax.device_count()
+    # Inside a caller's shard_map, the batch is one device's own.
+    devices = 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
     turns = -(-size // (max(width // devices, 1) * devices))
     if turns == size:
         return lax.map(function, members)

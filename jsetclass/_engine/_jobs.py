@@ -68,14 +68,14 @@ def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compiled_for_threads(
-    batch: Callable[[PyTree, PyTree], PyTree], jobs: PyTree, shared: PyTree
+    batch: Callable[[PyTree, PyTree], PyTree], jobs: PyTree, shared: PyTree, options: Any = None
 ) -> Callable[[PyTree, PyTree], PyTree]:
     """``batch(jobs, shared)`` from NumPy to NumPy, with the jobs split over this host's devices.
 
     It is compiled ahead of the threads that run it, which would each compile their own.
     """
     devices = _devices.mesh()
-    program = jax.jit(_devices.spread(batch, devices), compiler_options=_devices.quick_compile())
+    program = jax.jit(_devices.spread(batch, devices), compiler_options=options)
     lowered = program.lower(_devices.shard(jobs, devices), _devices.replicate(shared, devices))
     compiled = lowered.compile()
 

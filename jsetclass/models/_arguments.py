@@ -10,11 +10,12 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced
 from jsetclass._groups import shuffled, stratified_split
+from jsetclass.models._chains import Health
 from jsetclass.models._method import CUSTOM, check_size, checked_request, refuse_unknowns
 from jsetclass.models.conjugate import Prior, in_standard_units
 from jsetclass.models.data import Bounds, as_table, unscaled
 from jsetclass.models.montecarlo.custom import NumPyroModel, checked_model
-from jsetclass.models.montecarlo.pipeline import ChainSettings, Scheme, cell_count
+from jsetclass.models.montecarlo.pipeline import ChainSettings, DrawnModel, Scheme, cell_count
 
 
 def checked_prior(prior: Any, n_classes: int, d: int, q: int = 0) -> Prior | None:
@@ -149,11 +150,15 @@ class Family(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """The arrays that are not by row: a user's ``model`` or else the ``prior``, and the key."""
+    """The arrays that are not by row: a user's ``model`` or else the ``prior``, and the key.
+
+    ``drawn`` holds the classes' draws and their health, if those have been made already.
+    """
 
     model: NumPyroModel | None
     prior: Prior | None
     key_data: UInt32[Array, "2"]
+    drawn: tuple[DrawnModel, Health] | None = None
 
 
 class Arguments(NamedTuple):

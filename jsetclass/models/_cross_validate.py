@@ -20,6 +20,7 @@ from jsetclass.models._arguments import (
     static_count,
 )
 from jsetclass.models._chains import Health
+from jsetclass.models._infer import draws_of, posterior_of_arguments
 from jsetclass.models._info import CrossValidation, exact_result, judged, unless_invalid
 from jsetclass.models._leave_one_out import normal_folds_on_device, normal_folds_on_host
 from jsetclass.models._method import checked_request
@@ -38,14 +39,21 @@ from jsetclass.models.conjugate.device import (
     each_fold_afresh,
     root_of_given_prior,
 )
-from jsetclass.models.montecarlo.pipeline import FoldTable, Host, Scheme, left_out_likelihoods
+from jsetclass.models.montecarlo.pipeline import (
+    FoldTable,
+    Host,
+    Scheme,
+    draw_classes,
+    left_out_likelihoods,
+)
 
 
 def _by_sampling(
     family: Family, scheme: Scheme, table: FoldTable, shared: Shared, host: Host
 ) -> CrossValidation:
     fit, built_in = posed(family, table, shared)
-    found, _, health = left_out_likelihoods(fit, family.settings, scheme, host)
+    classes, health = shared.drawn or draw_classes(fit, family.settings, host)
+    found = left_out_likelihoods(fit, classes, family.settings, scheme, host)
     if built_in is None:
         return judged(found, health)
     return judged(
@@ -126,8 +134,9 @@ def cross_validate(
     draws: int = 1000,
     warmup: int | None = None,
     refits: int = 100,
+    return_posterior: bool = False,
     across_hosts: bool = False,
-) -> CrossValidation:
+) -> Any:
     """Each row's log likelihood in each class, from a fit without the row's fold.
 
     The normal family on complete rows without covariates has a closed form. For any other, NUTS
@@ -143,11 +152,13 @@ def cross_validate(
         n_folds: needed if ``folds`` is traced, which then counts from 0. Given alone, it asks for
             a stratified split into so many folds.
         refits: at most so many times, a class is drawn afresh without a fold, the worst first.
+        return_posterior: also give what ``infer`` would, from the same draws.
         across_hosts: every process of a ``jax.distributed`` job calls this with its own rows,
             outside ``jit``. They share the chains, and each gets the results of its own rows.
 
     Returns:
-        log f (n, N), and an ``Info`` that says which rows to distrust.
+        log f (n, N), and an ``Info`` that says which rows to distrust; and if asked, a
+        ``Posterior``.
 
     >>> X = [[0.1], [0.4], [0.2], [0.3], [2.0], [2.4], [1.9], [2.2]]
     >>> log_f, info = cross_validate(X, [0, 0, 0, 0, 1, 1, 1, 1], 2, n_folds=2)
@@ -174,6 +185,9 @@ def cross_validate(
         )
         fold, scheme = checked_folds(folds, n_folds, given.y, n_classes)
         scheme = scheme._replace(refits=static_count("refits", refits, 0))
+        if return_posterior:
+            posterior = posterior_of_arguments(given)
+            given = given._replace(shared=given.shared._replace(drawn=draws_of(posterior)))
         if given.is_resident or is_traced(fold):
             log_f, info = as_one_program(_program, given, scheme, fold)
         else:
@@ -182,7 +196,10 @@ def cross_validate(
         warn_of_chains(
             Health(*jax.device_get((info.r_hat, info.ess, info.divergences))), given.family
         )
-    if not across_hosts:
-        return log_f, info
-    by_row = ("reliable", "pareto_k", "refitted", "error")
-    return log_f[own], info._replace(**{name: getattr(info, name)[own] for name in by_row})
+    if across_hosts:
+        by_row = ("reliable", "pareto_k", "refitted", "error")
+        log_f, info = (
+            log_f[own],
+            info._replace(**{name: getattr(info, name)[own] for name in by_row}),
+        )
+    return (log_f, info, posterior) if return_posterior else (log_f, info)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, is_traced
 from jsetclass.models._arguments import (
+    Arguments,
     Family,
     Shared,
     checked_arguments,
@@ -255,6 +256,13 @@ def infer(
     given = checked_arguments(
         X, y, n_classes, family, key, prior, covariates, (chains, draws, warmup)
     )
+    posterior = posterior_of_arguments(given)
+    if not is_traced(posterior):
+        warn_of_chains(jax.device_get(posterior.info), given.family)
+    return posterior
+
+
+def posterior_of_arguments(given: Arguments) -> Posterior:
     if given.is_resident or given.family.may_be_exact:
         posterior = as_one_program(_program, given, None, None)
     else:
@@ -262,6 +270,10 @@ def infer(
         *found, sampled = _by_sampling(given.family, rows, np.asarray(given.y), given.shared)
         found += [None, sampled, np.array(False)]
         posterior = _posterior(given.family, found, np.array(True), rows.shape[1] - given.family.q)
-    if not is_traced(posterior):
-        warn_of_chains(jax.device_get(posterior.info), given.family)
     return posterior if given.is_resident else jax.device_get(posterior)
+
+
+def draws_of(posterior: Posterior) -> tuple[DrawnModel, Health] | None:
+    """For the pipeline's folds. A closed form has none."""
+    sampled = posterior._parts.sampled
+    return None if sampled is None else (sampled.classes, posterior.info)

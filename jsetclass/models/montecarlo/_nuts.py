@@ -212,7 +212,7 @@ def _compiled(
 ) -> Callable[..., Any]:
     def by(batching: Callable[..., Any]) -> Callable[..., Any]:
         chains = batching(target, sampler.warmup, sampler.draws)
-        return engine.compiled_for_threads(chains, *arguments)
+        return engine.compiled_for_threads(chains, *arguments, engine.quick_compile())
 
     if target.is_light and engine.on_one_cpu():
         with suppress(jax.errors.JaxRuntimeError):

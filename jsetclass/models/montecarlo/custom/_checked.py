@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, is_traced
 from jsetclass.models.montecarlo.custom._model import (
     NumPyroModel,
     Program,
@@ -176,5 +176,8 @@ def _refuse_statistics(custom: Custom, rows: Float[Array, "n q+d"]) -> None:
 def checked_model(model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"]) -> Custom:
     """``traced_model``, for a fit to these rows."""
     custom = traced_model(model, q, rows.shape[1])
-    _refuse_statistics(custom, rows)
+    passed = engine.compiled_slot(custom.sites, jax.tree.structure(custom.model), is_traced(rows))
+    if not passed:
+        _refuse_statistics(custom, rows)
+        passed.append(True)
     return custom

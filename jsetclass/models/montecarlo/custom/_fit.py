@@ -15,6 +15,7 @@ from jsetclass.models.montecarlo.pipeline import (
     ChainSettings,
     FitInputs,
     Host,
+    draw_classes,
     left_out_likelihoods,
     padded_table,
 )
@@ -26,10 +27,10 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     table, scheme = padded_table(data.rows, data.y, data.groups, data.n_classes)
     scheme = scheme._replace(refits=len(table.y), every_fold=request.loo == "refit")
     settings = ChainSettings(data.n_classes, request.chains, request.draws, request.warmup)
-    key_data = request.sampler(0).key_data()
-    found, densities, health = left_out_likelihoods(
-        FitInputs(custom.model, table, key_data), settings, scheme, Host(request.progress)
-    )
+    inputs = FitInputs(custom.model, table, request.sampler(0).key_data())
+    host = Host(request.progress)
+    densities, health = draw_classes(inputs, settings, host)
+    found = left_out_likelihoods(inputs, densities, settings, scheme, host)
     log_f, error, status, _, refitted = (part[: data.n] for part in found)
     doubtful = np.sum(refitted & (status == DOUBTFUL))
     if doubtful > refitted.sum() / 10:

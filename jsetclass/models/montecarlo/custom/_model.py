@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree, is_traced
-from jsetclass.models.montecarlo.custom._sites import SiteLayout, log_prior, site_log_prob
+from jsetclass.models.montecarlo.custom._sites import SiteLayout, log_prior, total_log_prob
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def model_of(sites: SiteLayout, width: int) -> NumPyroModel:
 
     def of_row(copies: int, values: dict[str, Array], row: Array) -> Array:
         at = sites.at(jnp.broadcast_to(row, (copies, width)), values)
-        return sum(jnp.sum(site_log_prob(at[name])) for name in sites.by_row) / jnp.array(copies)
+        return sum(total_log_prob(at[name]) for name in sites.by_row) / jnp.array(copies)
 
     prior_program, read_by_prior = traced_program(prior, theta)
     arguments = (jax.eval_shape(prior, theta)[0], jax.ShapeDtypeStruct((width,), floats))

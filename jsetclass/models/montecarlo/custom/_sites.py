@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, TypeAlias
 
 import jax
@@ -16,6 +17,7 @@ Trace: TypeAlias = dict[str, dict[str, Any]]
 
 # NumPyro keeps its handlers, and whether it validates, in globals that all threads share.
 _NUMPYRO = threading.RLock()
+MOST_TERMS_ADDED = 32
 
 
 @contextmanager
@@ -120,3 +122,19 @@ class SiteLayout:
 
     def at(self, rows: Float[Array, "n q+d"], values: Mapping[str, Array]) -> Trace:
         return sites_of(self.model, self.q, rows, values)
+
+
+def total_log_prob(site: dict[str, Any]) -> Float[Array, ""]:
+    """The sum of ``site_log_prob``. A few terms are added one by one.
+
+    On a CPU, XLA gives a short sum to a library, and with it all the steps before, which then run
+    ten times slower.
+    """
+    from numpyro.distributions import Independent
+
+    while isinstance(site["fn"], Independent):
+        site = site | {"fn": site["fn"].base_dist}
+    terms = jnp.ravel(site_log_prob(site))
+    return (
+        reduce(jnp.add, jnp.unstack(terms)) if 0 < len(terms) <= MOST_TERMS_ADDED else terms.sum()
+    )

@@ -1,4 +1,4 @@
-"""The whole pipeline, from a table to each row's likelihoods without its fold."""
+"""From the classes' draws to each row's likelihoods without its fold: weights, then refits."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Array, PyTree, namespace
 from jsetclass._progress import Progress
-from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import DOUBTFUL, REFITTED, TRUSTED
 from jsetclass.models.montecarlo._mean import MIN_EFFECTIVE_DRAWS, error_of_weak
 from jsetclass.models.montecarlo._nuts import padded_length
-from jsetclass.models.montecarlo.pipeline._draws import ChainSettings, FitInputs, Host, draw_classes
+from jsetclass.models.montecarlo.pipeline._draws import ChainSettings, FitInputs, Host
 from jsetclass.models.montecarlo.pipeline._folds import (
     Folds,
     cell_count,
@@ -65,10 +64,9 @@ def estimates_of(folds: Folds, refitted: Bool[Array, "n N"]) -> Estimates:
 
 
 def left_out_likelihoods(
-    fit: FitInputs, settings: ChainSettings, scheme: Scheme, host: Host
-) -> tuple[Estimates, DrawnModel, Health]:
-    """With the draws of the whole classes, and their health."""
-    densities, health = draw_classes(fit, settings, host)
+    fit: FitInputs, densities: DrawnModel, settings: ChainSettings, scheme: Scheme, host: Host
+) -> Estimates:
+    """From the draws of the whole classes."""
     folds = weighted_folds(densities, fit.table, scheme, host.progress)
     if scheme.every_fold:
         is_cell = ~(folds.pareto_k == -np.inf)
@@ -77,8 +75,7 @@ def left_out_likelihoods(
     else:
         settings = settings._replace(chains=min(settings.chains, REFIT_CHAINS))
         refits = Refits(scheme.refits, REFITTED)
-    found = estimates_of(*with_redrawn_cells(folds, densities, fit, settings, refits, host))
-    return found, densities, health
+    return estimates_of(*with_redrawn_cells(folds, densities, fit, settings, refits, host))
 
 
 def padded_table(

@@ -48,7 +48,9 @@ class DrawnModel(NamedTuple):
     def log_density(self, rows: Float[Array, "T q+d"]) -> Float[Array, "L T"]:
         """For one class."""
         with engine.full_precision():
-            return jax.vmap(self.model.log_density, (0, None))(self.values, rows)
+            log_f = jax.vmap(self.model.log_density, (0, None))(self.values, rows)
+        # A CPU would compute the densities again inside each sum over them.
+        return lax.optimization_barrier(log_f) if engine.on_cpu() else log_f
 
 
 class FoldTable(NamedTuple):
