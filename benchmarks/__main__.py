@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks import custom_model, fits, kernels, large, release, scale
+from benchmarks import custom_model, fits, kernels, large, release, scale, student_studies
 from benchmarks.processes import PeerMissingError, in_new_process
 
 CASES = {
@@ -16,7 +16,7 @@ CASES = {
         kernels.tree,
         *(fits.nuts_fit, fits.loo, fits.closed_form, custom_model.custom_model),
         *(large.million_nuts, large.million_closed_form, large.groups, large.studies, large.csv),
-        *(large.student_studies, release.host_seconds_nuts, release.host_seconds_auto),
+        *(student_studies.student_studies, release.host_seconds_nuts, release.host_seconds_auto),
         *(release.sweep, release.temperature, release.first_closed_form, release.first_nuts),
     )
 }

@@ -23,6 +23,8 @@ WARMUP = 200
 CLASSES = 4
 ROWS = 220
 FOLDS = 10
+# Refits take the same time in every fold.
+FOLDS_REFITTED = 3
 
 Y = np.repeat(np.arange(CLASSES), ROWS)
 FOLD = np.arange(len(Y)) % FOLDS
@@ -90,7 +92,8 @@ def _least_ess(draws: dict[str, Any]) -> float:
 def _line(name: str, ours: Timing, peer: Timing, right: Any, fewer_draws: float) -> dict[str, Any]:
     """If we have fewer effective draws than the peer, our time is raised in proportion."""
     log_f, info = ours.result
-    gap = np.abs(jsc.models.class_proba(log_f) - jsc.models.class_proba(right))[info.reliable]
+    rows = info.reliable & ~np.isnan(right[:, 0])
+    gap = np.abs(jsc.models.class_proba(log_f[rows]) - jsc.models.class_proba(right[rows]))
     ours = ours._replace(later=ours.later * max(fewer_draws, 1))
     name += f"; {np.sum(~info.reliable)} rows marked"
     return compare(name, ours, peer, gap.max(), 0.02)
@@ -114,8 +117,9 @@ def _beside_numpyro(name: str, model: Callable[..., Any], X: np.ndarray) -> list
         return _by_numpyro(model, best, key, X[own & ~inside], X[inside], False)[1]
 
     first = timed(partial(refit, members[0], 0), 0)
-    refits = timed(lambda: [[refit(own, k) for own in members] for k in range(FOLDS)], 0)
-    by_refits = np.empty((len(Y), CLASSES))
+    refits = timed(lambda: [[refit(own, k) for own in members] for k in range(FOLDS_REFITTED)], 0)
+    later = refits.later * FOLDS / FOLDS_REFITTED
+    by_refits = np.full((len(Y), CLASSES), np.nan)
     for k, found in enumerate(refits.result):
         by_refits[np.equal(FOLD, k)] = np.transpose(found)
 
@@ -129,9 +133,9 @@ def _beside_numpyro(name: str, model: Callable[..., Any], X: np.ndarray) -> list
             *(by_row, by_chains[best], np.transpose(left_out), peer_ess / our_ess),
         ),
         _line(
-            f"{name}, ten folds: NumPyro refits, compiled once",
+            f"{name}, ten folds: NumPyro refits, compiled once ({FOLDS_REFITTED} timed, scaled)",
             by_fold,
-            *(refits._replace(first=first.first + refits.first), by_refits, peer_ess / our_ess),
+            *(Timing(first.first + later, later, None), by_refits, peer_ess / our_ess),
         ),
     ]
 

@@ -5,8 +5,6 @@ import io
 import shutil
 import subprocess
 import tempfile
-import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +27,6 @@ from jsetclass.models.montecarlo import mean_over_draws
 
 MILLION = [100_000] * 10
 STUDIES = 1000
-STUDENT_STUDIES = 200
-# The loop's time is linear in its studies.
-STUDIES_IN_THE_LOOP = 20
-NEW_ROWS = 500
 # The check against all draws takes every hundredth row.
 CHECKED = slice(None, None, 100)
 
@@ -131,60 +125,6 @@ def studies() -> list[dict[str, Any]]:
             "a loop over the estimator (difference: relative, in b)", ours, peer, difference, 0.01
         )
     ]
-
-
-def student_studies() -> list[dict[str, Any]]:
-    """200 simulated Student-t studies of 882 rows, to coverage on 500 new ones, under vmap"""
-    rng = np.random.default_rng(0)
-    y = np.repeat(np.arange(4), WARBLER_COUNTS)
-    new_y = rng.choice(y, NEW_ROWS)
-    means = rng.normal(size=(4, 3))
-
-    def simulated(y: np.ndarray) -> np.ndarray:
-        shape = (STUDENT_STUDIES, len(y))
-        return means[y] + rng.normal(size=(*shape, 3)) / np.sqrt(rng.chisquare(5, (*shape, 1)) / 5)
-
-    def study(X: jax.Array, new: jax.Array, key: jax.Array) -> jax.Array:
-        proba = jsc.models.class_proba(jsc.models.cross_validate(X, y, 4, "student", key=key)[0])
-        choice = jsc.tuning.choose_b(proba, y, WARBLER_BLOCKS, 0.5, "covered")
-        log_f = jsc.models.infer(X, y, 4, "student", key=key).log_likelihood(new)
-        reward = jsc.rewards.Composite(choice.a, choice.b, WARBLER_BLOCKS)
-        return reward.decide(jsc.models.class_proba(log_f))[np.arange(NEW_ROWS), new_y].mean()
-
-    arguments = (
-        simulated(y),
-        simulated(new_y),
-        jax.random.split(jax.random.key(0), STUDENT_STUDIES),
-    )
-    started = time.perf_counter()
-    program = jax.jit(jax.vmap(study)).lower(*arguments).compile()
-    compiling = time.perf_counter() - started
-    ours = timed(lambda: program(*arguments), 0)
-    ours = ours._replace(first=ours.first + compiling)
-
-    def by_estimator(inference: str, tables: slice) -> np.ndarray:
-        estimator = jsc.BayesSetClassifier(
-            WARBLER_BLOCKS,
-            family="student",
-            inference=inference,
-            class_prior="flat",
-            progress=False,
-        )
-        pairs = zip(arguments[0][tables], arguments[1][tables], strict=True)
-        sets = np.array([estimator.fit(X, y).predict_set(new) for X, new in pairs])
-        return sets[:, np.arange(NEW_ROWS), new_y].mean(axis=1)
-
-    lines = []
-    for inference in ("nuts", "gibbs"):
-        first = timed(partial(by_estimator, inference, slice(-3, None)), 0)
-        loop = timed(partial(by_estimator, inference, slice(STUDIES_IN_THE_LOOP)), 0)
-        later = loop.later * STUDENT_STUDIES / STUDIES_IN_THE_LOOP
-        difference = np.abs(ours.result[:STUDIES_IN_THE_LOOP] - loop.result).max()
-        name = f"a loop over the estimator, by {inference} ({STUDIES_IN_THE_LOOP} timed, scaled)"
-        lines.append(
-            compare(name, ours, Timing(first.first + later, later, None), difference, 0.02)
-        )
-    return lines
 
 
 def _read(frame: pd.DataFrame, kind: str) -> dict[str, Any]:

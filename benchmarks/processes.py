@@ -1,4 +1,4 @@
-"""Running a job in a new process: of this tree's jsetclass, or of the first release's."""
+"""Running a job in a new process: of this tree's jsetclass, or of a release's."""
 
 import io
 import subprocess
@@ -12,7 +12,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-RELEASE = "7f23042"
+FIRST_RELEASE = "7f23042"
+SECOND_RELEASE = "e80a878"
 
 
 class PeerMissingError(Exception):
@@ -32,12 +33,12 @@ def in_new_process(job: Callable[..., Any], *arguments: Any, package: str | None
         return pool.submit(job, *arguments).result()
 
 
-def in_first_release(job: Callable[..., Any], *arguments: Any) -> Any:
-    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", RELEASE, "jsetclass"]
+def in_release(commit: str, job: Callable[..., Any], *arguments: Any) -> Any:
+    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", commit, "jsetclass"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        raise PeerMissingError(f"commit {RELEASE} is not in this folder's git history") from None
+        raise PeerMissingError(f"commit {commit} is not in this folder's git history") from None
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         return in_new_process(job, *arguments, package=folder)

@@ -1,9 +1,15 @@
-"""The same calls in this tree and in the first release, each in a process of its own."""
+"""The same calls in this tree and in a release, each in a process of its own."""
 
+import time
 from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
 
 import jsetclass as jsc
 from benchmarks.measure import (
@@ -14,7 +20,13 @@ from benchmarks.measure import (
     normal_classes,
     timed,
 )
-from benchmarks.processes import in_first_release, in_new_process
+from benchmarks.processes import (
+    FIRST_RELEASE,
+    SECOND_RELEASE,
+    PeerMissingError,
+    in_new_process,
+    in_release,
+)
 
 PEER = "the first release"
 PROCESSES = 3
@@ -46,7 +58,8 @@ def _first_fit(inference: str) -> Timing:
 
 def _beside(job: Callable[..., Timing], allowed: float, *arguments: Any, runs: int = 1) -> Any:
     pairs = [
-        (in_first_release(job, *arguments), in_new_process(job, *arguments)) for _ in range(runs)
+        (in_release(FIRST_RELEASE, job, *arguments), in_new_process(job, *arguments))
+        for _ in range(runs)
     ]
     theirs, ours = (min(each, key=lambda timing: timing.later) for each in zip(*pairs, strict=True))
     return [compare(PEER, ours, theirs, np.abs(ours.result - theirs.result).max(), allowed)]
@@ -71,3 +84,52 @@ def first_closed_form() -> list[dict[str, Any]]:
 def first_nuts() -> list[dict[str, Any]]:
     """First NUTS fit in a process, after imports: 882 rows"""
     return _beside(_first_fit, 0.1, "nuts", runs=PROCESSES)
+
+
+def _seconds_outside_xla() -> float:
+    """This process's CPU time so far, less that of XLA's threads, which Linux knows by name."""
+    total = time.process_time()
+    for thread in psutil.Process().threads():
+        if Path(f"/proc/self/task/{thread.id}/comm").read_text().startswith("tf_"):
+            total -= thread.user_time + thread.system_time
+    return total
+
+
+def _host_seconds(rows_a_class: int, d: int, family: str) -> Timing:
+    """The CPU takes a GPU's branches. BLAS gets one thread, since idle ones spin."""
+    X, y = normal_classes([rows_a_class] * 10, d)
+    estimator = jsc.BayesSetClassifier(np.arange(10) // 2, family=family, progress=False)
+    devices = import_module("jsetclass._engine._devices")
+    # The release asks each device for its platform, and this tree has one function for that.
+    gpus = [mock.Mock(platform="gpu", memory_stats=dict)]
+    as_gpu = (
+        {"platform": lambda: "gpu"}
+        if hasattr(devices, "platform")
+        else {"local_devices": lambda: gpus}
+    )
+    seconds = []
+    with mock.patch.multiple(devices, **as_gpu), threadpool_limits(1):
+        for _ in range(3):
+            before = _seconds_outside_xla()
+            estimator.fit(X, y)
+            seconds.append(_seconds_outside_xla() - before)
+    return Timing(seconds[0], min(seconds[1:]), estimator.loo_proba_)
+
+
+def _on_the_host(*arguments: Any) -> list[dict[str, Any]]:
+    if not Path("/proc/self/task").exists():
+        raise PeerMissingError("only Linux tells XLA's threads from others")
+    theirs = in_release(SECOND_RELEASE, _host_seconds, *arguments)
+    ours = in_new_process(_host_seconds, *arguments)
+    difference = np.abs(ours.result - theirs.result).max()
+    return [compare(f"commit {SECOND_RELEASE}", ours, theirs, difference, 0.02)]
+
+
+def host_seconds_nuts() -> list[dict[str, Any]]:
+    """CPU seconds outside XLA, on an accelerator's branches: the NUTS fit of a million rows"""
+    return _on_the_host(100_000, 3, "normal")
+
+
+def host_seconds_auto() -> list[dict[str, Any]]:
+    """The same for family="auto": 20,000 rows, 10 classes, d = 8"""
+    return _on_the_host(2000, 8, "auto")
