@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from workloads import counts
 
 from jsetclass import metrics, models, rewards, tuning
 
@@ -50,6 +51,43 @@ def study(blocks, X, y, key=None, prior=None):
     sets = rewards.Composite(choice.a, choice.b, blocks).decide(proba)
     rates = metrics.non_reward_rates(sets, y, blocks)
     return choice, rates, tuning.grid(proba, y, blocks, A, B).non_reward
+
+
+def sampled_study(family, blocks, X, y, key, n_folds=None):
+    """From a table to tuned costs, by NUTS, importance sampling and refits."""
+    log_f, info = models.cross_validate(X, y, len(blocks), family, key=key, n_folds=n_folds)
+    choice = tuning.choose_b(models.class_proba(log_f), y, blocks, 0.5, "covered")
+    return choice, info
+
+
+def new_rows(family, n_classes, X, y, key):
+    posterior = models.infer(X[:, 1:], y, n_classes, family, key=key, covariates=X[:, 0])
+    return posterior.log_likelihood(X[::-1, 1:], X[:, 0]), posterior.draws
+
+
+def gradient_of_soft_sets(blocks, logits, y):
+    def size(logits):
+        proba = models.class_proba(logits)
+        choice = tuning.choose_b(proba, y, blocks, 0.5, "covered")
+        return rewards.Composite(choice.a, choice.b, blocks).soft(proba, 0.1).mean()
+
+    return jax.grad(size)(logits)
+
+
+def _pipeline_programs():
+    blocks, n_classes = PAPER.blocks, len(PAPER.blocks)
+    X, y = floats(PAPER.rows, PAPER.traits), jax.ShapeDtypeStruct((PAPER.rows,), np.int32)
+    of_counts = jax.vmap(partial(sampled_study, counts, blocks, n_folds=10), (0, None, 0))
+    yield "counts in ten folds, x 16", Program(of_counts, (batch_of(16, X), y, batch_of(16, KEY)))
+    yield (
+        "Student-t, leave-one-out",
+        Program(partial(sampled_study, "student", blocks), (X, y, KEY)),
+    )
+    yield "new rows, with covariates", Program(partial(new_rows, "normal", n_classes), (X, y, KEY))
+    draws = (floats(4000, PAPER.rows, n_classes), y)
+    yield "another sampler's draws", Program(models.cross_validate_draws, draws)
+    logits = floats(PAPER.rows, n_classes)
+    yield "gradient of soft sets", Program(partial(gradient_of_soft_sets, blocks), (logits, y))
 
 
 def every_rule(blocks, proba, y):
@@ -129,3 +167,5 @@ def whole_programs():
         yield alone(name, MILLION)
     yield under_vmap("closed-form study", WIDE)
     yield in_64_bits("other rules for b", PAPER)
+    for name, program in _pipeline_programs():
+        yield f"pipeline: {name}", program

@@ -51,6 +51,11 @@ def large_fit():
     fit_and_predict(np.resize(X, (len(y), 3)) + _rng.normal(size=(len(y), 3)), y=y)
 
 
+def large_ensemble():
+    y = np.resize(Y, 3000)
+    fit_and_predict(np.resize(X, (len(y), 3)) + _rng.normal(size=(len(y), 3)), y=y, family="auto")
+
+
 def tuning_from_numpy():
     proba = jsc.models.class_proba(jsc.models.leave_one_out(X, Y, 4))
     jsc.tuning.grid(proba, Y, BLOCKS, np.linspace(0, 1, 200), np.geomspace(0.01, 100, 2000))
@@ -77,7 +82,7 @@ WORKLOADS = {
         fit_and_predict, WITH_MISSING, family="student", inference="gibbs", **FEW
     ),
     "censored values": partial(fit_and_predict, CENSORED, **FEW),
-    "auto": partial(fit_and_predict, X, family="auto"),
+    "auto": large_ensemble,
     "auto, missing values": partial(fit_and_predict, WITH_MISSING, family="auto"),
     "custom model of counts": partial(fit_few_rows, X.round(), counts),
     "custom model with a covariance": partial(fit_few_rows, X, correlated),
