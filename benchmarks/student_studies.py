@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, PartitionSpec as P
+from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 
 import jsetclass as jsc
 from benchmarks.measure import WARBLER_BLOCKS, WARBLER_COUNTS, Timing, compare, timed
@@ -46,13 +46,10 @@ def _coverage(X: jax.Array, new: jax.Array, seed: jax.Array) -> jax.Array:
 def _as_one_program() -> Timing:
     """A program's chains keep one core busy, so each core is made a device, as the manual says."""
     jax.config.update("jax_num_cpu_devices", int(np.gcd(os.cpu_count() or 1, STUDIES)))
-    mesh, spec = jax.make_mesh((jax.device_count(),), ("study",), (AxisType.Auto,)), P("study")
-    shared_out = jax.shard_map(
-        jax.vmap(_coverage), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-    )
-    arguments = (TABLES, NEW, np.arange(STUDIES))
+    by_study = NamedSharding(Mesh(jax.devices(), ("study",)), P("study"))
+    arguments = jax.device_put((TABLES, NEW, np.arange(STUDIES)), by_study)
     started = time.perf_counter()
-    program = jax.jit(shared_out).lower(*arguments).compile()
+    program = jax.jit(jax.vmap(_coverage)).lower(*arguments).compile()
     compiling = time.perf_counter() - started
     run = timed(lambda: np.asarray(program(*arguments)), 0)
     return run._replace(first=compiling + run.first)

@@ -85,11 +85,7 @@ rows = jax.device_put(X, split(AxisType.Auto))
 log_f, info = folds_of(rows)
 assert log_f.sharding.is_equivalent_to(rows.sharding, 2) and info.r_hat.is_fully_replicated
 assert_exact(log_f, X)
-home = split(AxisType.Auto)
-each = jax.shard_map(
-    jax.vmap(folds_of), mesh=home.mesh, in_specs=home.spec, out_specs=home.spec, check_vma=False
-)
-for batch in (each, jax.vmap(folds_of)):
-    log_f = jax.jit(batch)(jax.device_put(tables[:8], home))[0]
+for kind in (AxisType.Auto, AxisType.Explicit):
+    log_f = jax.jit(jax.vmap(folds_of))(jax.device_put(tables[:8], split(kind)))[0]
     assert log_f.sharding.shard_shape(log_f.shape)[0] == 2
-    assert_exact(log_f[5], tables[5])
+    assert_exact(np.asarray(log_f)[5], tables[5])

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
@@ -32,14 +33,12 @@ def _in_whole_batch(size: int, batched: Any, condition: jax.Array) -> tuple[jax.
     return in_any_member(condition.any()), False
 
 
-def _by_turns(function: Callable[..., Any], width: int, members: PyTree) -> PyTree:
+def _by_turns(function: Callable[..., Any], width: int, members: PyTree, devices: int) -> PyTree:
     """``vmap(function)(members)``, for about ``width`` of them at once.
 
     The batch may be split over the devices, so a turn takes equally many from each device's part.
     """
     size = len(jax.tree.leaves(members)[0])
-    # Inside a caller's shard_map, the batch is one device's own.
-    devices = 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
     turns = -(-size // (max(width // devices, 1) * devices))
     if turns == size:
         return lax.map(function, members)
@@ -53,6 +52,40 @@ def _by_turns(function: Callable[..., Any], width: int, members: PyTree) -> PyTr
 
     found = lax.map(jax.vmap(function), jax.tree.map(in_rounds, members))
     return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:size], found)
+
+
+def is_laid_out_by_compiler() -> bool:
+    """Whether the caller has set a mesh, outside a ``shard_map``."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh.size > 1 and not mesh.manual_axes
+
+
+def _together(function: Callable[..., Any], width: int, members: PyTree) -> PyTree:
+    # Inside a caller's shard_map, the batch is one device's own.
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes
+    return _by_turns(function, width, members, 1 if is_manual else jax.device_count())
+
+
+def _apart(function: Callable[..., Any], width: int, members: PyTree) -> PyTree:
+    """Each device takes its own members, or every step of a chain would wait for all devices."""
+    if is_laid_out_by_compiler():
+        return _together(function, width, members)
+    leaves = jax.tree.leaves(members)
+    mesh = max((jax.typeof(leaf).sharding.mesh for leaf in leaves), key=lambda mesh: mesh.size)
+    if mesh.size <= 1 or mesh.manual_axes:
+        return _by_turns(function, width, members, 1)
+    size, spec = len(leaves[0]), jax.P(mesh.axis_names)
+    members = jax.tree.map(
+        lambda x: x[np.arange(size + -size % mesh.size) % size] if size % mesh.size else x, members
+    )
+    found = jax.shard_map(
+        lambda own: _by_turns(function, width, own, 1),
+        mesh=mesh,
+        in_specs=spec,
+        out_specs=spec,
+        check_vma=False,
+    )(members)
+    return jax.tree.map(lambda x: x[:size], found)
 
 
 def _peak_bytes(jaxpr: Any) -> int:
@@ -85,23 +118,25 @@ def _of_some(
     return of_chosen, [x for x, is_chosen in pairs if is_chosen]
 
 
-def _with_batching_rule(function: Callable[..., Any], width: int) -> Callable[..., Any]:
+def _with_batching_rule(function: Callable[..., Any], width: int, share: Any) -> Callable[..., Any]:
     ruled = custom_vmap(function)
 
     @ruled.def_vmap
     def for_batch(size: int, batched: list[bool], *arguments: Any) -> tuple[PyTree, PyTree]:
         def of_batch(*leaves: Any) -> PyTree:
             of_member, members = _of_some(function, leaves, batched)
-            return _by_turns(of_member, width, members)
+            return share(of_member, width, members)
 
         # Under a further vmap, this whole batch is one member.
-        found = _with_batching_rule(of_batch, width // max(size, 1))(*arguments)
+        found = _with_batching_rule(of_batch, width // max(size, 1), share)(*arguments)
         return found, jax.tree.map(lambda _: True, found)
 
     return ruled
 
 
-def in_turns(function: Callable[..., Any], room: int, *arguments: PyTree) -> PyTree:
+def in_turns(
+    function: Callable[..., Any], room: int, *arguments: PyTree, has_chains: bool = False
+) -> PyTree:
     """``function(*arguments)``. Under ``vmap``, as many members run at once as ``room`` bytes hold.
 
     With no room, each device takes one at a time. The function must close over no traced array.
@@ -121,6 +156,8 @@ def in_turns(function: Callable[..., Any], room: int, *arguments: PyTree) -> PyT
     # vmap names its mesh even if there is none. Doing so here saves it a second trace.
     with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
         width = room // max(_peak_bytes(of_leaves.trace(*leaves).jaxpr), 1)
-        differentiable = jax.custom_jvp(_with_batching_rule(of_leaves, width))
+        differentiable = jax.custom_jvp(
+            _with_batching_rule(of_leaves, width, _apart if has_chains else _together)
+        )
         differentiable.defjvp(derivative, symbolic_zeros=True)
         return differentiable(*leaves)

@@ -19,7 +19,7 @@ from jaxtyping import Bool
 
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import _devices
-from jsetclass._engine._batches import in_any_member
+from jsetclass._engine._batches import in_any_member, is_laid_out_by_compiler
 from jsetclass._engine._hosts import sum_hosts
 from jsetclass._engine._memory import budget
 from jsetclass._engine._placement import under_transform
@@ -36,16 +36,19 @@ def suits_one_kernel(step: Callable[..., Any], *arguments: PyTree) -> bool:
 
     Under a caller's ``jit`` a failure could not be caught, so the step is compiled alone to see.
     """
-    if not _devices.on_cpu():
+    if not _devices.on_cpu() or is_laid_out_by_compiler():
         return False
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     verdict = _devices.compiled_slot(suits_one_kernel, step, structure, shapes)
-    if not verdict:
-        with jax.core.eval_context(), jax.set_mesh(None):
-            compiled = jax.jit(step).lower(*jax.tree.unflatten(structure, shapes)).compile()
-        text = compiled.as_text()
+
+    def look() -> int:
+        text = jax.jit(step).lower(*jax.tree.unflatten(structure, shapes)).compile().as_text()
         verdict.append(text is not None and not NOT_MACHINE_CODE.search(text))
+        return 1
+
+    if not verdict:
+        run_in_threads([look], int)  # where the caller's trace and mesh do not reach
     return verdict[0]
 
 

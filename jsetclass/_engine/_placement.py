@@ -112,7 +112,7 @@ def _compiled(
         finally:
             row_split.reset(token)
 
-    return in_turns(run, setting.room_for_batch, rows, shared)
+    return in_turns(run, setting.room_for_batch, rows, shared, has_chains=setting.has_chains)
 
 
 def _home_of(home: Sharding, lead: Any, by_row: bool, result: Any) -> Sharding:

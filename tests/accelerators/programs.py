@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from workloads import counts
+import numpyro
+import numpyro.distributions as dist
 
 from jsetclass import metrics, models, rewards, tuning
 
@@ -53,9 +54,15 @@ def study(blocks, X, y, key=None, prior=None):
     return choice, rates, tuning.grid(proba, y, blocks, A, B).non_reward
 
 
-def sampled_study(family, blocks, X, y, key, n_folds=None):
+def counts(x):
+    numpyro.sample(
+        "x", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 0.2).expand([3]))), obs=x
+    )
+
+
+def sampled_study(family, blocks, X, y, key, **settings):
     """From a table to tuned costs, by NUTS, importance sampling and refits."""
-    log_f, info = models.cross_validate(X, y, len(blocks), family, key=key, n_folds=n_folds)
+    log_f, info = models.cross_validate(X, y, len(blocks), family, key=key, **settings)
     choice = tuning.choose_b(models.class_proba(log_f), y, blocks, 0.5, "covered")
     return choice, info
 
@@ -81,7 +88,7 @@ def _pipeline_programs():
     yield "counts in ten folds, x 16", Program(of_counts, (batch_of(16, X), y, batch_of(16, KEY)))
     yield (
         "Student-t, leave-one-out",
-        Program(partial(sampled_study, "student", blocks), (X, y, KEY)),
+        Program(partial(sampled_study, "student", blocks, refits=0), (X, y, KEY)),
     )
     yield "new rows, with covariates", Program(partial(new_rows, "normal", n_classes), (X, y, KEY))
     draws = (floats(4000, PAPER.rows, n_classes), y)

@@ -89,4 +89,5 @@ WORKLOADS = {
     "tuning from NumPy": tuning_from_numpy,
 }
 # The gradient of NumPyro's multivariate normal has a scatter, which is the model's and not ours.
-MAY_SCATTER = {"custom model with a covariance"}
+# So has the gradient of any index.
+MAY_SCATTER = {"custom model with a covariance", "pipeline: gradient of soft sets"}

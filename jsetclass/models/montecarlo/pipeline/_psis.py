@@ -44,7 +44,7 @@ def smoothed(log_weights: Float[Array, "T L"]) -> tuple[Float[Array, "T L"], Flo
     size = int(np.ceil(min(n_draws / 5, 3 * np.sqrt(n_draws))))
     log_weights = log_weights - log_weights.max(axis=1, keepdims=True)
     # Slices of its result would make a CPU sort all the weights.
-    largest, places = lax.optimization_barrier(lax.top_k(log_weights, size + 1))
+    largest, places = map(lax.optimization_barrier, lax.top_k(log_weights, size + 1))
     cutoff = largest[:, -1:]
     tail = largest[:, -2::-1]
     k, scale = jax.vmap(_generalised_pareto)(-jnp.exp(tail) * jnp.expm1(cutoff - tail))
