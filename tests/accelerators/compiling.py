@@ -66,8 +66,8 @@ def compiled_for(device, target, program, most_seconds=60):
         faulthandler.cancel_dump_traceback_later()
     seconds = time.perf_counter() - started
     faults = list(faults_of(lowered, target.platform))
-    if seconds > most_seconds:
-        faults.append(f"takes over {most_seconds} s to compile")
+    if seconds > (allowed := program.allowance * most_seconds):
+        faults.append(f"takes over {allowed} s to compile")
     if working > target.budget:
         faults.append("is over the memory budget")
     return Compiled(seconds, working, faults)

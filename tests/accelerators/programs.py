@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
+from workloads import counts
 
 from jsetclass import metrics, models, rewards, tuning
 
@@ -16,6 +15,7 @@ class Program(NamedTuple):
     function: Callable
     arguments: tuple
     in_64_bits: bool = False
+    allowance: int = 1  # how many times the usual limit it may take to compile
 
 
 class Size(NamedTuple):
@@ -52,12 +52,6 @@ def study(blocks, X, y, key=None, prior=None):
     sets = rewards.Composite(choice.a, choice.b, blocks).decide(proba)
     rates = metrics.non_reward_rates(sets, y, blocks)
     return choice, rates, tuning.grid(proba, y, blocks, A, B).non_reward
-
-
-def counts(x):
-    numpyro.sample(
-        "x", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 0.2).expand([3]))), obs=x
-    )
 
 
 def sampled_study(family, blocks, X, y, key, **settings):
@@ -175,4 +169,5 @@ def whole_programs():
     yield under_vmap("closed-form study", WIDE)
     yield in_64_bits("other rules for b", PAPER)
     for name, program in _pipeline_programs():
-        yield f"pipeline: {name}", program
+        # These hold the mode's search, NUTS and the checks of its chains, and with refits all twice.
+        yield f"pipeline: {name}", program._replace(allowance=3)

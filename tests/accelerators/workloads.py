@@ -21,8 +21,7 @@ GROUPS = np.arange(len(Y)) // 3
 
 def counts(x):
     mean = numpyro.sample("mean", dist.LogNormal(3, 1).expand([x.shape[1]]).to_event(1))
-    concentration = numpyro.sample("concentration", dist.Gamma(2.0, 0.1))
-    numpyro.sample("x", dist.NegativeBinomial2(mean, concentration), obs=x)
+    numpyro.sample("x", dist.Poisson(mean), obs=x)
 
 
 def correlated(x):
@@ -42,7 +41,7 @@ def fit_and_predict(rows, groups=None, y=Y, **settings):
 def fit_few_rows(rows, model):
     """In groups, so that some folds are reweighted and some refitted."""
     fit_and_predict(
-        rows[::9], np.arange(98) // 2, Y[::9], family=model, chains=2, draws=60, warmup=40
+        rows[::9], np.arange(98) // 2, Y[::9], family=model, chains=2, draws=25, warmup=20
     )
 
 

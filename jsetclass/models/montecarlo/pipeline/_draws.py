@@ -258,10 +258,12 @@ def draw(
         )
         return _after_try(tries, *found)
 
+    # A warm-up that learns no coordinates cannot do better without the Laplace approximation.
+    most_tries = 2 if _windows(settings.warmup or FULL_WARMUP) else 1
     theta = np.zeros((count, settings.chains, settings.draws, dimension), floats)
     unknown = Health(np.full(count, np.inf, floats), np.zeros(count, floats), np.zeros(count, int))
     tries = engine.repeat_while(
-        lambda tries: tries.pending.any() & (tries.made < 2),
+        lambda tries: tries.pending.any() & (tries.made < most_tries),
         next_try,
         _Tries(theta, unknown, wanted, np.zeros((), int)),
     )
