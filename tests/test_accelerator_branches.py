@@ -118,6 +118,7 @@ def test_folds_in_64_bits_are_refused_by_name_on_a_tpu(become):
 
 
 @pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
+@pytest.mark.slow
 def test_a_large_fits_one_kernel_gives_the_hosts_folds(monkeypatch):
     X, y = oracles.blobs(np.random.default_rng(1), [900, 600, 30, 4], gap=1.0)
     X[0, 1] = 9999

@@ -109,6 +109,7 @@ def test_factors_improper_priors_and_deterministic_sites():
     assert p[0, 1] > 0.1 and p[1].max() < 0.001
 
 
+@pytest.mark.slow
 def test_a_distribution_that_cannot_be_drawn_from_still_marks_outliers():
     class Undrawable(dist.Normal):
         sample = dist.Distribution.sample

@@ -102,6 +102,7 @@ def successes(x, trials, strength):
     numpyro.sample("x", dist.Binomial(trials, share), obs=x)
 
 
+@pytest.mark.slow
 def test_studies_under_vmap_over_tables_classes_folds_keys_and_priors_are_the_beta_binomials():
     rng = np.random.default_rng(1)
     y = np.stack([rng.permutation(Y) for _ in range(4)])

@@ -72,6 +72,7 @@ def test_a_count_of_folds_alone_is_the_same_stratified_split_traced_or_not():
     np.testing.assert_allclose(jax.jit(error_of)(Y), error_of(Y), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_student_t_with_missing_values_and_covariates_is_that_of_real_refits():
     log_f, info = models.cross_validate(HEAVY, Y, 3, "student", covariates=AGE, folds=FOLDS)
     right = by_refits(HEAVY, AGE, family="student")
@@ -79,6 +80,7 @@ def test_the_student_t_with_missing_values_and_covariates_is_that_of_real_refits
     assert np.median(np.abs(log_f - right)) < 0.05
 
 
+@pytest.mark.slow
 def test_its_draws_and_new_rows_are_those_of_gibbs():
     prior = PRIOR._replace(slopes=np.zeros((1, 2)), slope_precision=np.ones((1, 1)))
     settings = {"family": "student", "prior": prior, "covariates": AGE}
@@ -94,6 +96,7 @@ def test_its_draws_and_new_rows_are_those_of_gibbs():
         np.testing.assert_allclose(ours.std(axis=(0, 1)), sd, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_row_with_missing_values_is_that_of_its_marginal_density():
     with jax.enable_x64():
         table = device.prepared(np.column_stack([AGE, HEAVY]), Y, 3, 1, True, None)

@@ -169,5 +169,5 @@ def whole_programs():
     yield under_vmap("closed-form study", WIDE)
     yield in_64_bits("other rules for b", PAPER)
     for name, program in _pipeline_programs():
-        # These hold the mode's search, NUTS and the checks of its chains, and with refits all twice.
+        # These hold the mode's search, NUTS and its checks, and with refits all of that twice.
         yield f"pipeline: {name}", program._replace(allowance=3)
