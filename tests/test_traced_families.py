@@ -81,6 +81,16 @@ def test_the_student_t_with_missing_values_and_covariates_is_that_of_real_refits
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("family", ["student", "normal"])
+def test_a_table_with_an_entry_error_is_right_or_marked(family):
+    rows = HEAVY.copy()
+    rows[np.flatnonzero(~np.isnan(rows[:, 1]))[0], 1] = 300
+    log_f, info = models.cross_validate(rows, Y, 3, family, covariates=AGE, folds=FOLDS)
+    assert gap(log_f, by_refits(rows, AGE, family=family))[info.reliable].max() < 0.04
+    assert info.reliable.mean() > 0.5
+
+
+@pytest.mark.slow
 def test_its_draws_and_new_rows_are_those_of_gibbs():
     prior = PRIOR._replace(slopes=np.zeros((1, 2)), slope_precision=np.ones((1, 1)))
     settings = {"family": "student", "prior": prior, "covariates": AGE}

@@ -15,7 +15,7 @@ from jsetclass import __version__, _engine as engine
 from jsetclass.cli._messages import show
 from jsetclass.cli._trials import TRIALS, Trial
 
-LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy", "pandas", "scikit-learn")
+LIBRARIES = ("jax", "jaxlib", "numpyro", "optax", "numpy", "scipy", "pandas", "scikit-learn")
 PLUGINS = ("jax-cuda", "jax-rocm", "jax-metal", "libtpu")
 SETTINGS = (
     *("JAX_PLATFORMS", "JAX_ENABLE_X64", "JAX_NUM_CPU_DEVICES", "JAX_DEFAULT_MATMUL_PRECISION"),

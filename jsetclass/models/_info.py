@@ -26,7 +26,7 @@ class Info(NamedTuple):
             Over 0.7 they cannot be trusted. It is 0 for the closed form.
         r_hat, divergences, ess: (N,), as in ``Health``. The closed form has 1, 0 and infinity.
         refitted: (n,), whether a class was drawn afresh without the row's fold.
-        error: (n, N), the Monte Carlo standard error of log f.
+        error: (n, N), the standard error of log f, from the draws and from the folds' own priors.
     """
 
     reliable: Bool[Array, "n"]
@@ -42,9 +42,11 @@ CrossValidation: TypeAlias = tuple[Float[Array, "n N"], Info]
 
 
 @jax.jit
-def judged(found: Estimates, health: Health, correction: Any = 0.0) -> CrossValidation:
-    log_f = found.log_f + correction
+def judged(found: Estimates, health: Health, correction: Any = (0.0, 0.0)) -> CrossValidation:
+    """``correction`` is a term to add to log f, and that term's own error."""
     with jax.numpy_rank_promotion("allow"):
+        log_f = found.log_f + correction[0]
+        found = found._replace(error=jnp.hypot(found.error, correction[1]))
         proba = jax.nn.softmax(log_f)
         doubtful = ((found.status == DOUBTFUL) & (proba > MATTERS)).any(axis=1)
         is_precise = proba_error(proba, found.error, jnp).max(axis=1) * REACH <= LARGEST_ERROR

@@ -83,7 +83,7 @@ def exact_or_sampled(
 
     is_complete = ~jnp.isnan(rows).any()
     # Under vmap a choice by table would run both. So the batch decides whether NUTS runs at all.
-    found = exact(jnp.where(is_complete, rows, jnp.nan_to_num(rows)), shared)
+    found = exact(jnp.where(jnp.isnan(rows), 0, rows), shared)
     return lax.cond(
         engine.in_any_member(~is_complete),
         lambda: jax.tree.map(partial(jnp.where, is_complete), found, without_gradient()),

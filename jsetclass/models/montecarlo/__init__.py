@@ -1,4 +1,8 @@
-"""The paper's pipeline, for any model that NUTS can sample: draws, their mean, and folds."""
+"""Likelihoods as means over NUTS's draws.
+
+``pipeline`` does it for any model, and ``custom`` makes such a model of a user's NumPyro function.
+The other files serve the normal family, whose closed form whitens NUTS and checks each mean.
+"""
 
 from jsetclass.models.montecarlo._elliptical import EllipticalDraws, student_constant
 from jsetclass.models.montecarlo._fit import fit

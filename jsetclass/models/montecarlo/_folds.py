@@ -1,4 +1,4 @@
-"""Folds from draws, all under the prior that the draws were made with.
+"""The normal family's folds from draws, all under the prior that the draws were made with.
 
 Leaving rows out changes only the classes that they belong to. Importance sampling weighs such a
 class's draws by 1 / f(left-out rows; draw) (Gelfand, Dey & Chang 1992). Where those weights are

@@ -19,6 +19,7 @@ from jsetclass._engine import matmul
 from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
 from jsetclass.models.augmented.device._surrogate import (
     TracedSurrogate,
+    error_of_shift,
     shift_of_own_priors,
     surrogate_by_em,
     whitening_of_each,
@@ -181,10 +182,11 @@ def prepared(
 
 
 @partial(jax.jit, static_argnums=2)
-def fold_correction(table: Prepared, fold: Int[Array, "n"], n_folds: int) -> Float[Array, "n #N"]:
-    """What turns the pipeline's log f into that of each fold's own prior, in the user's units."""
+def fold_correction(table: Prepared, fold: Int[Array, "n"], n_folds: int) -> tuple[Array, Array]:
+    """What to add to log f for each fold's own prior and the user's units, and that sum's error."""
     with jax.numpy_rank_promotion("allow"):
-        correction = table.units.log_jacobian(table.rows)
+        of_units = table.units.log_jacobian(table.rows)
         if not is_estimated(table.surrogate.given, table.units.q):
-            return correction
-        return correction + shift_of_own_priors(table.surrogate, table.rows, fold, n_folds)
+            return of_units, jnp.zeros_like(of_units)
+        shift = shift_of_own_priors(table.surrogate, table.rows, fold, n_folds)
+        return of_units + shift, error_of_shift(table.surrogate, table.rows, shift)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._engine import matmul
 from jsetclass.models.augmented._em import EM_ROUNDS, NU_GRID, NU_RATE, NU_SHAPE
+from jsetclass.models.augmented._surrogate import OF_TAILS
 from jsetclass.models.conjugate import Prior, overlaid
 from jsetclass.models.conjugate.device import (
     Others,
@@ -246,3 +247,17 @@ def shift_of_own_priors(
     by_class = (*(jnp.moveaxis(x, 2, 0) for x in both), fit.origin, fit.nu)
     size = 64 * whole.gram[0].size
     return engine.map_rows(_tile_of_shifts, (rows, fold % batches), (by_class, fit.kept), size)
+
+
+def error_of_shift(
+    fit: TracedSurrogate, rows: Float[Array, "n q+d"], shift: Float[Array, "n N"]
+) -> Float[Array, "n N"]:
+    """How far the surrogate's shift may be from the model's: ``Surrogate.shift_error``."""
+    w = fit.rows.w(fit.origin, fit.y)
+    scatter = fit.rows.grams(w, jnp.zeros_like(fit.y), 1)[0, 1:, 1:]
+    scatter += jnp.diag(SLOPE_RIDGE * jnp.diag(scatter) + (jnp.diag(scatter) == 0))
+    share = fit.rows.weight * summed(matmul(whitening(scatter), w[1:]) ** 2)
+    odds = share / jnp.maximum(1 - share, SLOPE_RIDGE)
+    missing = jnp.max(jnp.isnan(rows[:, -len(fit.kept) :]).mean(axis=0) * fit.kept)
+    of_outliers = len(rows) * odds * -jnp.expm1(-missing * odds) / 4
+    return jnp.hypot(shift * OF_TAILS * (fit.nu is not None), of_outliers[:, None])
