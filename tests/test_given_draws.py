@@ -25,7 +25,10 @@ def by_arviz(log_weights):
         return arviz.psislw(log_weights.copy())
     from arviz_stats.base import array_stats
 
-    return array_stats.psislw(-log_weights, axis=-1)
+    # ArviZ 1 rounds the tail's length down, and ArviZ 0 up. This efficiency makes them the same.
+    draws = log_weights.shape[-1]
+    r_eff = 9 * draws / (np.ceil(3 * np.sqrt(draws)) + 0.5) ** 2
+    return array_stats.psislw(-log_weights, r_eff=r_eff, axis=-1)
 
 
 @pytest.mark.parametrize("draws", [100, 4000])
