@@ -73,7 +73,8 @@ def test_new_rows_and_draws_are_the_gamma_poissons():
     right = np.transpose([gamma_poisson(new, COUNTS[np.equal(Y, c)]) for c in range(3)])
     found, error = posterior.log_likelihood(new), posterior.log_likelihood_error(new)
     np.testing.assert_allclose(found[:3], right[:3], atol=0.1)
-    assert error[:2].max() < 0.03 and error[3].min() > 0.3
+    assert (np.abs(found - right)[:3] < 4 * error[:3] + 1e-3).all()
+    assert error[3].min() > 5 * error[:2].max()
     rate = posterior.draws["rate"]
     assert rate.shape == (4, 1000, 3, 2) and posterior.info.reliable.all()
     exact = stats.gamma(2 + COUNTS[Y == 2, 0].sum(), scale=1 / 4.2)

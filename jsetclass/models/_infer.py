@@ -98,7 +98,10 @@ class Posterior:
         return self._of_new_rows(X, covariates)[0]
 
     def log_likelihood_error(self, X: Any, covariates: Any = None) -> Float[Array, "m N"]:
-        """The Monte Carlo standard error of ``log_likelihood``. It is large far from a class."""
+        """The Monte Carlo standard error of ``log_likelihood``.
+
+        Over about 0.1, the mean rests on a few draws, and may be too low by far more than that.
+        """
         return self._of_new_rows(X, covariates)[1]
 
     def _of_new_rows(self, X: Any, covariates: Any) -> Any:
