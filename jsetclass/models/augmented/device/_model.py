@@ -189,4 +189,4 @@ def fold_correction(table: Prepared, fold: Int[Array, "n"], n_folds: int) -> tup
         if not is_estimated(table.surrogate.given, table.units.q):
             return of_units, jnp.zeros_like(of_units)
         shift = shift_of_own_priors(table.surrogate, table.rows, fold, n_folds)
-        return of_units + shift, error_of_shift(table.surrogate, table.rows, shift)
+        return of_units + shift, error_of_shift(table.surrogate, table.rows, shift, fold)

@@ -250,14 +250,26 @@ def shift_of_own_priors(
 
 
 def error_of_shift(
-    fit: TracedSurrogate, rows: Float[Array, "n q+d"], shift: Float[Array, "n N"]
+    fit: TracedSurrogate,
+    rows: Float[Array, "n q+d"],
+    shift: Float[Array, "n N"],
+    fold: Int[Array, "n"],
 ) -> Float[Array, "n N"]:
-    """How far the surrogate's shift may be from the model's: ``Surrogate.shift_error``."""
+    """How far the surrogate's shift may be from the model's: ``Surrogate.shift_error``.
+
+    An outlier stays in what EM has filled in for other rows. The host runs EM again without its
+    fold. Here all the rows that share that fold's prior get an error instead.
+    """
     w = fit.rows.w(fit.origin, fit.y)
     scatter = fit.rows.grams(w, jnp.zeros_like(fit.y), 1)[0, 1:, 1:]
     scatter += jnp.diag(SLOPE_RIDGE * jnp.diag(scatter) + (jnp.diag(scatter) == 0))
     share = fit.rows.weight * summed(matmul(whitening(scatter), w[1:]) ** 2)
     odds = share / jnp.maximum(1 - share, SLOPE_RIDGE)
     missing = jnp.max(jnp.isnan(rows[:, -len(fit.kept) :]).mean(axis=0) * fit.kept)
-    of_outliers = len(rows) * odds * -jnp.expm1(-missing * odds) / 4
-    return jnp.hypot(shift * OF_TAILS * (fit.nu is not None), of_outliers[:, None])
+    leak = -jnp.expm1(-missing * odds)
+    batch = fold % MOST_PRIORS
+    in_prior = engine.take(engine.segment_max(leak, batch, MOST_PRIORS), batch)[:, None]
+    of_outliers = jnp.hypot(
+        (len(rows) * odds * leak / 4)[:, None], in_prior * (jnp.abs(shift) + in_prior)
+    )
+    return jnp.hypot(shift * OF_TAILS * (fit.nu is not None), of_outliers)
