@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jsetclass._engine import matmul
+from jsetclass._engine import in_any_member, matmul
 from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
 from jsetclass.models.augmented.device._surrogate import (
     TracedSurrogate,
@@ -130,7 +130,7 @@ class EllipticalModel(NamedTuple):
             constant = jnp.where(k == np.arange(d + 1)[:, None], values.constant[:, None], 0)
             return summed(constant) + log_det - tail(values.nu, distance, k)
 
-        return lax.cond(missing.any(), of_incomplete, of_complete, values)
+        return lax.cond(in_any_member(missing.any()), of_incomplete, of_complete, values)
 
 
 @jax.jit
