@@ -32,11 +32,13 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     densities, health = draw_classes(inputs, settings, host)
     found = left_out_likelihoods(inputs, densities, settings, scheme, host)
     log_f, error, status, _, refitted = (part[: data.n] for part in found)
-    doubtful = np.sum(refitted & (status == DOUBTFUL))
-    if doubtful > refitted.sum() / 10:
+    # A far class always rests on few draws, so only each row's own class is counted.
+    own = (np.arange(data.n), data.y)
+    doubtful = np.sum(refitted[own] & (status[own] == DOUBTFUL))
+    if doubtful > refitted[own].sum() / 10:
         checks.warn(
-            f"{doubtful} of the {refitted.sum()} left-out likelihoods that were refitted are "
-            "doubtful, since NUTS failed its checks or they rest on few draws; raise draws and "
+            f"{doubtful} of the {refitted[own].sum()} rows whose class was refitted without them "
+            "are doubtful, since NUTS failed its checks or they rest on few draws; raise draws and "
             "warmup"
         )
     posterior = Sampled(CustomDraws.of(custom, densities, data))
