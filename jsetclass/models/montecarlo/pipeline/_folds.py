@@ -21,6 +21,7 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED
+from jsetclass.models.conjugate.device import members
 from jsetclass.models.montecarlo._mean import MIN_EFFECTIVE_DRAWS, Mean, log_mean, row_bytes
 from jsetclass.models.montecarlo.pipeline._model import FoldTable, one_class_of
 from jsetclass.models.montecarlo.pipeline._psis import largest_pareto_k, smoothed
@@ -74,10 +75,6 @@ def _count_of(densities: PyTree) -> tuple[int, int]:
     return len(jax.tree.leaves(densities)[0]), one.n_draws
 
 
-def _class_sizes(y: Int[Array, "n"], n_classes: int) -> Int[Array, "N"]:
-    return jnp.sum(y[:, None] == jnp.arange(n_classes)[None, :], axis=0)
-
-
 def _tile_without_each_row(tile: tuple[Array, Array, Array], densities: PyTree) -> Folds:
     rows, y, is_large = tile
     n_classes, n_draws = _count_of(densities)
@@ -91,7 +88,7 @@ def _tile_without_each_row(tile: tuple[Array, Array, Array], densities: PyTree) 
     weights = _weights(own.T, is_large)
     left_out = Folds(log_mean(own, weights.log_weights.T), weights.status, weights.pareto_k)
     whole = Folds(jax.tree.map(jnp.transpose, means), jnp.array(TRUSTED), jnp.array(-np.inf))
-    member = y[:, None] == jnp.arange(n_classes)[None, :]
+    member = members(jnp.asarray(y), n_classes).T
     return jax.tree.map(
         lambda own, others: jnp.where(member, own[:, None], others), left_out, whole
     )
@@ -99,7 +96,7 @@ def _tile_without_each_row(tile: tuple[Array, Array, Array], densities: PyTree) 
 
 @partial(jax.jit, static_argnums=1)
 def _is_large_row(y: Int[Array, "n"], n_classes: int) -> Bool[Array, "n"]:
-    return _is_large(1, engine.take(_class_sizes(y, n_classes), y))
+    return _is_large(1, engine.take(members(jnp.asarray(y), n_classes).sum(axis=1), y))
 
 
 def _map_rows(kernel: Any, rows: PyTree, shared: PyTree, like: PyTree, progress: Progress) -> Any:
@@ -167,7 +164,7 @@ def _weights_of_cells(
 
     size = engine.segment_sum((names >= 0).astype(int), cell, n_cells)
     c = engine.segment_max(in_order.y, cell, n_cells).clip(0)
-    is_large = _is_large(size, engine.take(_class_sizes(table.y, n_classes), c))
+    is_large = _is_large(size, engine.take(members(jnp.asarray(table.y), n_classes).sum(axis=1), c))
     weights = engine.map_rows(_tile_of_weights, (log_f, is_large), None, 16 * n_draws)
     equal: Any = (jnp.full(n_draws, -np.log(n_draws)), -np.inf, TRUSTED)
     weights = _Weights(
