@@ -87,8 +87,8 @@ def fit(
         typer.Option(
             "--auto",
             help="Start here. It stands for --family auto --inference auto --guarantee marginal "
-            "--no-allow-empty --outlier-level 0.001; with intervals or --covariance-by, "
-            "--family student. Other flags override it.",
+            "--no-allow-empty --keep-above 0.15 --outlier-level 0.001; with intervals or "
+            "--covariance-by, --family student. Other flags override it.",
         ),
     ] = False,
     out: Annotated[
@@ -179,6 +179,7 @@ def fit(
     guarantee: options.Guarantee = None,
     confidence: options.Confidence = None,
     allow_empty: options.AllowEmpty = None,
+    keep_above: options.KeepAbove = None,
     costs: options.FixedCosts = None,
     adaptive: options.Adaptive = None,
     link: options.Link = None,
@@ -311,6 +312,7 @@ def tune(
     guarantee: options.Guarantee = None,
     confidence: options.Confidence = None,
     allow_empty: options.AllowEmpty = None,
+    keep_above: options.KeepAbove = None,
     costs: options.FixedCosts = None,
     adaptive: options.Adaptive = None,
     link: options.Link = None,

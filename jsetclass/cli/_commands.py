@@ -144,8 +144,7 @@ def calibrate(given: dict[str, Any]) -> None:
         or ("marginal" if by_row else "per_class"),
         "delta": given.get("delta", estimator.delta),
     }
-    if "confidence" in given:
-        settings["confidence"] = inputs.confidence(given["confidence"])
+    settings |= inputs.optional_numbers(given)
     if estimator.criterion not in COVERAGE or estimator.choice_ is None:
         say("note: a guarantee is of coverage, so the costs are now chosen by --criterion covered")
         settings |= {"criterion": "covered", "reward": None}

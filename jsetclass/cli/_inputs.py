@@ -16,6 +16,7 @@ from jsetclass.tuning import COVERAGE
 
 AS_GIVEN = ("criterion", "delta", "allow_empty", "link", "outlier_level")
 CLEAR_OUTLIER = 0.001
+CLOSE_CALL = 0.15
 READING = ("encoding", "delimiter", "decimal", "sheet", "na")
 
 
@@ -41,8 +42,13 @@ def _number(name: str, text: str) -> float:
         ) from None
 
 
-def confidence(text: str) -> float | None:
-    return None if text == "none" else _number("confidence", text)
+def optional_numbers(given: dict[str, Any]) -> dict[str, float | None]:
+    """The settings whose flag takes a number, or the word none."""
+    return {
+        name: None if given[name] == "none" else _number(name, given[name])
+        for name in ("confidence", "keep_above")
+        if name in given
+    }
 
 
 def by_class(name: str, text: str, classes: Any) -> dict[Any, Any]:
@@ -159,9 +165,7 @@ def tuning_settings(
         )
     if "guarantee" in given:
         settings["guarantee"] = None if given["guarantee"] == "none" else given["guarantee"]
-    if "confidence" in given:
-        settings["confidence"] = confidence(given["confidence"])
-    return settings
+    return settings | optional_numbers(given)
 
 
 def read_prior(path: Path) -> Prior:
@@ -183,8 +187,10 @@ def with_auto(given: dict[str, Any]) -> dict[str, Any]:
     settings = {"inference": "auto", "allow_empty": False, "outlier_level": CLEAR_OUTLIER}
     by_row = given.get("weights", "observation") == "observation"
     covers = given.get("criterion", "covered") in COVERAGE
-    if by_row and covers and given.get("costs", "none") == "none":
-        settings["guarantee"] = "marginal"
+    if covers and given.get("costs", "none") == "none":
+        settings["keep_above"] = CLOSE_CALL
+        if by_row:
+            settings["guarantee"] = "marginal"
     return settings | given
 
 

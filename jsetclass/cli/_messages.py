@@ -11,7 +11,7 @@ from typing import Any
 
 _SETTINGS = (
     "inference|draws|family|criterion|guarantee|confidence|weights|loo|delta|class_prior"
-    "|temperature"
+    "|temperature|keep_above"
 )
 
 

@@ -113,6 +113,12 @@ AllowEmpty = Annotated[
         "--allow-empty/--no-allow-empty",
     ),
 ]
+KeepAbove = Annotated[
+    str | None,
+    costs(
+        "Also keep every class that is at least this probable, such as 0.15. Default: none.", "P"
+    ),
+]
 FixedCosts = Annotated[
     str | None,
     costs("Fixed costs in place of tuning, one more than the levels; 'none' tunes again.", "A,B"),

@@ -41,7 +41,7 @@ from jsetclass.estimators.saved import restore_pickled, write_estimator
 class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     _tunable: ClassVar[tuple[str, ...]] = (
         *("blocks", "eps", "criterion", "delta", "weights", "frequency"),
-        *("guarantee", "confidence", "allow_empty", "reward", "link"),
+        *("guarantee", "confidence", "allow_empty", "keep_above", "reward", "link"),
     )
 
     cost_covariates: Any

@@ -75,6 +75,8 @@ class BayesSetClassifier(SetEstimator):
         confidence: the guarantee (marginal, unless you name one) holds for this share of
             calibration sets, and not only on average.
         allow_empty: if false, a row with an empty set gets its most probable class.
+        keep_above: every class that is at least this probable is kept too, so that a close call
+            names both classes. It only widens sets, and the reported rates include it.
         reward: a fixed reward from ``jsetclass.rewards``, in place of tuning. Of
             ``rewards.Adaptive(None)``, the mass is tuned.
         covariates: columns of X on which each class's mean depends. They are not traits.
@@ -138,6 +140,7 @@ class BayesSetClassifier(SetEstimator):
         progress: bool = True,
         random_state: Any = 0,
         cv: Any = None,
+        keep_above: float | None = None,
     ) -> None:
         self.blocks = blocks
         self.inference = inference
@@ -168,6 +171,7 @@ class BayesSetClassifier(SetEstimator):
         self.progress = progress
         self.random_state = random_state
         self.cv = cv
+        self.keep_above = keep_above
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

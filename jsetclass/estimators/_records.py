@@ -294,6 +294,8 @@ class Record:
     def decide(self, proba: Float[np.ndarray, "n N"], b: RowCosts) -> Bool[np.ndarray, "n N"]:
         reward = self.tuning.costs.reward if b is None else self.tuning.ray.reward_at(b)
         sets = np.asarray(rewards.best_sets(reward, proba))
+        if self.settings.keep_above is not None:
+            sets = sets | (proba >= self.settings.keep_above)
         return sets if self.settings.allow_empty else never_empty(sets, proba)
 
 

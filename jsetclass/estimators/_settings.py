@@ -119,6 +119,7 @@ class Settings:
     reward: rewards.Reward | None
     link: str
     confidence: float | None = None
+    keep_above: float | None = None
     class_prior: Any = "proportional"
     temperature: float | str = 1.0
     outlier_level: float | None = None
@@ -172,6 +173,8 @@ class Settings:
                 "guarantee='marginal' counts every row alike; use weights='observation', "
                 "or guarantee='per_class', which holds under any weights"
             )
+        if self.keep_above is not None:
+            checks.share("keep_above", self.keep_above, example=0.15)
         if self.outlier_level is not None:
             checks.share("outlier_level", self.outlier_level)
         positive = (

@@ -43,12 +43,25 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
     if settings.fixed_reward is None:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
-        record = _with_costs_on_device(record) or _with_costs(record)
+        record = _with_close_calls(_with_costs_on_device(record) or _with_costs(record))
     return record
 
 
 def _with(record: Record, **changes: Any) -> Record:
     return replace(record, tuning=replace(record.tuning, **changes))
+
+
+def _with_close_calls(record: Record) -> Record:
+    """The choice's rate includes the classes that ``keep_above`` adds. It does not move b."""
+    tuned = record.tuning
+    if record.settings.keep_above is None or tuned.costs.choice is None:
+        return record
+    rows = record.tuning_rows()
+    sets = record.decide(rows.values, record.tuning_b())
+    rates = metrics.non_reward_rates(sets, rows.y, tuned.block_numbers, tuned.class_weights)
+    rate = float(rates[metrics.CRITERIA.index(tuned.rule.criterion)])
+    choice = tuned.costs.choice._replace(non_reward=rate)
+    return _with(record, costs=tuned.costs._replace(choice=choice))
 
 
 def _thresholds(intervals: tuning.Intervals, rule: tuning.Rule) -> Float[np.ndarray, "n"]:

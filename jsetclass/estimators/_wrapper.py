@@ -74,6 +74,7 @@ class SetClassifier(SetEstimator):
         cost_covariates: Any = None,
         link: str = "log",
         n_jobs: int | None = None,
+        keep_above: float | None = None,
     ) -> None:
         self.estimator = estimator
         self.blocks = blocks
@@ -90,6 +91,7 @@ class SetClassifier(SetEstimator):
         self.cost_covariates = cost_covariates
         self.link = link
         self.n_jobs = n_jobs
+        self.keep_above = keep_above
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

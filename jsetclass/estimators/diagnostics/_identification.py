@@ -72,7 +72,7 @@ class Identification:
         if len(others) and others.iloc[0] >= CLOSE:
             lines.append(
                 f"That is a close call: {others.index[0]} ({_percent(others.iloc[0])}) is left out "
-                "only because delta allows a few misses."
+                "only because delta allows a few misses. Use keep_above=0.15 to keep such a class."
             )
         return lines
 

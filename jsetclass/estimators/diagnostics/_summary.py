@@ -120,12 +120,29 @@ def _size_lines(outcome: Outcome) -> list[tuple[str, str]]:
     ]
 
 
+def _close_call_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    if (least := record.settings.keep_above) is not None:
+        return [("Close calls", f"every class with a probability of {least:g} or more is kept too")]
+    # Rows that lack traits meet another b, so their sets say nothing of the tuned one.
+    missing = record.tuning_rows().missing
+    complete = np.ones(len(outcome.y), bool) if missing is None else ~missing.any(axis=1)
+    sizes = outcome.sets.sum(axis=1)[complete if complete.any() else slice(None)]
+    if record.tuning.costs.choice is None or sizes.max() > 1:
+        return []
+    text = (
+        "tuning has come down to one forced guess, even between two classes that are nearly as "
+        "probable; use keep_above=0.15 to name both"
+    )
+    return [("Close calls", text)]
+
+
 def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     """The model, its costs and its set sizes, each as a heading and a text."""
     return [
         *model_facts(record, outcome),
         *_tree_lines(record, outcome),
         *_cost_lines(record, outcome),
+        *_close_call_lines(record, outcome),
         *_size_lines(outcome),
     ]
 

@@ -223,12 +223,18 @@ def _read_tuning(entry: dict[str, Any], fit: Fit) -> Tuning:
     return replace(tuned, costs=tuned.costs._replace(reward=reward))
 
 
-def write_estimator(estimator: "SetEstimator") -> dict[str, Any]:
+def _oldest_format(estimator: "SetEstimator") -> int:
+    """Format 3 is for what a release of format 2 would misread."""
     settings = estimator.get_params(deep=False)
-    # A release of format 2 would take a model's folds for leave-one-out.
+    # It would take a model's folds for leave-one-out, and leave close calls out of the sets.
     has_folds = "family" in settings and settings.get("cv") is not None
     has_folds |= estimator.__sklearn_is_fitted__() and estimator.record_.fit.folds.fold is not None
-    document = header(3 if has_folds else 2) | {
+    return 3 if has_folds or settings.get("keep_above") is not None else 2
+
+
+def write_estimator(estimator: "SetEstimator") -> dict[str, Any]:
+    settings = estimator.get_params(deep=False)
+    document = header(_oldest_format(estimator)) | {
         "settings": {name: _write_setting(value) for name, value in settings.items()}
     }
     if not estimator.__sklearn_is_fitted__():
