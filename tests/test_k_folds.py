@@ -63,7 +63,7 @@ def test_folds_that_one_fit_cannot_serve_are_refused(cv, groups, cause):
         exact(cv=cv).fit(X, Y, groups)
 
 
-@pytest.mark.parametrize(("cv", "number"), [(None, 2), (5, 3), (SPLITTER, 3)])
+@pytest.mark.parametrize(("cv", "number"), [(5, 3), (SPLITTER, 3)])
 def test_folds_are_saved_in_a_format_that_older_releases_refuse(cv, number, tmp_path):
     clf = exact(cv=cv).fit(X, Y)
     path = jsc.save(clf, tmp_path)

@@ -36,7 +36,7 @@ from jsetclass.models.data import (
     unscaled,
 )
 from jsetclass.models.montecarlo import custom
-from jsetclass.models.outliers import Reference
+from jsetclass.models.outliers import Reference, TraitLimits
 
 
 def fit(
@@ -118,7 +118,7 @@ def fit(
             on_forecast(forecast(data, request))
         given = given_prior(prior, data, scaling)
         fitted = method_for(data, request)(data, given, request)
-        reference = _outlier_reference(fitted, table, scaling, on_entry_errors)
+        reference, limits = _outlier_tests(fitted, table, scaling, on_entry_errors)
 
     closed_form = fitted.conjugate
     surrogate = None if fitted.posterior.closed_form else closed_form
@@ -136,6 +136,7 @@ def fit(
         reference=reference,
         given=given,
         levels=levels,
+        limits=limits,
     )
     return model, likelihood_in_user_units(
         _by_class(fitted.left_out, data), data.rows, scaling, data.bounds
@@ -207,20 +208,20 @@ def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
     return in_user_units(fit_by_em(data, family == "student", None).prior, scaling)
 
 
-def _outlier_reference(
+def _outlier_tests(
     fitted: Fitted,
     table: RawTable,
     scaling: Scaling,
     on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None,
-) -> Reference | None:
+) -> tuple[Reference | None, TraitLimits | None]:
     if fitted.conjugate is None or fitted.distance is None:
-        return None
+        return None, None
     found = outliers.fit(fitted.conjugate, fitted.distance, table, scaling, bool(on_entry_errors))
     if on_entry_errors:
         errors = np.zeros((len(table.values), scaling.n_traits), bool)
         errors[:, scaling.traits] = found.errors
         on_entry_errors(errors)
-    return found.reference
+    return found.reference, found.limits
 
 
 def _by_class(found: Likelihood, data: Dataset) -> Likelihood:

@@ -22,11 +22,11 @@ from jsetclass.models._method import (
 )
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.augmented.imputations import Imputed, censored_in_closed_form
-from jsetclass.models.conjugate import ClosedForm, Prior, placed_in_nearest
+from jsetclass.models.conjugate import ClosedForm, Prior
 from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table
 from jsetclass.models.ensemble import Ensemble
 from jsetclass.models.montecarlo import Sampled
-from jsetclass.models.outliers import OutlierScore, Reference, oddest_trait, traits_to_blame
+from jsetclass.models.outliers import OutlierScore, Reference, TraitLimits, traits_to_blame
 
 
 def likelihood_in_user_units(
@@ -66,11 +66,13 @@ class LevelClasses(NamedTuple):
     posterior: FittedClasses
     stand_in: ClosedForm | None
     reference: Reference | None
+    limits: TraitLimits | None
     counts: Int[np.ndarray, "N"]
 
     @property
     def outlier_score(self) -> OutlierScore:
-        return OutlierScore(_surrogate_of(self.posterior, self.stand_in), self.reference)
+        classes = _surrogate_of(self.posterior, self.stand_in)
+        return OutlierScore(classes, self.reference, self.limits if self.reference else None)
 
     def log_likelihood(self, rows: Rows, bounds: Bounds | None, progress: Progress) -> Likelihood:
         posterior = self.posterior
@@ -98,20 +100,14 @@ class LevelClasses(NamedTuple):
         self, rows: Rows, bounds: Bounds | None, level: float
     ) -> Int[np.ndarray, "n"]:
         """A trait for each row whose p-values are all below ``level``, and -1 for the others."""
-        outlier_score = self.outlier_score
-        rows = placed_in_nearest(outlier_score.classes, rows, bounds) if bounds else rows
+        score = self.outlier_score
         if self.reference is None:
-            found = self.posterior.outlier_p_values(rows).max(axis=1) < level
+            found = self.outlier_p_values(rows, bounds).max(axis=1) < level
         else:
-            found = outlier_score.outliers(rows, level)
+            found = score.outliers(rows, bounds, level)
         oddest = np.full(len(rows), -1)
-        oddest[found] = oddest_trait(outlier_score.classes, rows[found])
+        oddest[found] = score.oddest_trait(rows[found], bounds and bounds.take(found).if_any())
         return oddest
-
-    def traits_to_blame(self, rows: Rows, bounds: Bounds | None, level: float) -> list[int]:
-        outlier_score = self.outlier_score
-        rows = placed_in_nearest(outlier_score.classes, rows, bounds) if bounds else rows
-        return traits_to_blame(outlier_score, rows, level)
 
 
 class _AtLevel(NamedTuple):
@@ -147,13 +143,14 @@ class Model(PickledBySchema):
     reference: Reference | None = None
     given: Prior | None = None  # what the user set of the prior, in standard units
     levels: Levels | None = None  # the prior, posterior and surrogate are then of strata
+    limits: TraitLimits | None = None  # for outliers; earlier releases made none
 
     def __repr__(self) -> str:
         traits = self.traits.tolist()
         return f"Model(family={self.family!r}, inference={self.inference!r}, traits={traits})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return header(2) | {"model": write_model(self)}
+        return header(2 if self.limits is None else 3) | {"model": write_model(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         refuse_newer(state, "this pickle")
@@ -225,7 +222,8 @@ class Model(PickledBySchema):
     ) -> Int[np.ndarray, "few"]:
         """The columns of X that most make these rows outliers."""
         most = max(self._rows_by_level(X, covariates, bounds), key=lambda part: len(part.rows))
-        return self.traits[most.classes.traits_to_blame(most.rows, most.bounds, level)]
+        score = most.classes.outlier_score
+        return self.traits[traits_to_blame(score, most.rows, most.bounds, level)]
 
     def strata(self, covariates: Any, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
         """Each labelled row's place in the ``outline``: its class, at its level if it has one."""
@@ -273,11 +271,12 @@ class Model(PickledBySchema):
     @cached_property
     def _classes_by_level(self) -> list[LevelClasses]:
         posterior: Any = self.posterior
+        classes = LevelClasses(posterior, self.stand_in, self.reference, self.limits, self.counts)
         if self.levels is None:
-            return [LevelClasses(posterior, self.stand_in, self.reference, self.counts)]
+            return [classes]
         return [
-            LevelClasses(
-                posterior.of_classes(own), self.outline.take((own,)), self.reference, self.counts
+            classes._replace(
+                posterior=posterior.of_classes(own), stand_in=self.outline.take((own,))
             )
             for own in map(self.levels.classes_at, range(self.levels.size))
         ]

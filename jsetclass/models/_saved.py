@@ -22,7 +22,7 @@ from jsetclass.models.ensemble import (
 )
 from jsetclass.models.montecarlo import Draws, EllipticalDraws, Sampled, SampledWithClosedForm
 from jsetclass.models.montecarlo.custom import CustomDraws
-from jsetclass.models.outliers import Reference
+from jsetclass.models.outliers import Fences, Reference, TraitLimits
 
 if TYPE_CHECKING:
     from jsetclass.models._fitted import Model
@@ -59,6 +59,13 @@ IMPUTATIONS = Part(
 )
 LEVELS = Part(Levels, column="column", level_count="size", class_count="n_classes")
 REFERENCE = Part(Reference, scores="scores", independent_rows="independent")
+LIMITS = Part(
+    TraitLimits,
+    fences=("fences", Part(Fences, start="start", length="length", zero="zero")),
+    has_trait="has",
+    in_distance="in_distance",
+    covariate_range="covariate_range",
+)
 DRAWS = {
     "elliptical": Part(
         EllipticalDraws,
@@ -158,6 +165,7 @@ def write_model(model: "Model") -> dict[str, Any]:
         "product": _write_ensemble(model.product),
         "stand_in": CONJUGATE.write(model.stand_in),
         "outlier_reference": REFERENCE.write(model.reference),
+        "trait_limits": LIMITS.write(model.limits),
         "given_prior": PRIOR.write(model.given),
         "levels": LEVELS.write(model.levels),
     }
@@ -178,6 +186,7 @@ def model_fields(entry: dict[str, Any]) -> dict[str, Any]:
         asked=entry.get("inference_asked", inference),
         stand_in=CONJUGATE.read(entry.get("stand_in")),
         reference=REFERENCE.read(entry.get("outlier_reference")),
+        limits=LIMITS.read(entry.get("trait_limits")),
         given=PRIOR.read(entry.get("given_prior")),
         levels=LEVELS.read(entry.get("levels")),
     )

@@ -96,7 +96,7 @@ class Identification:
         elif not self.stranger:
             lines += [
                 *map(self._reasons, self.evidence),
-                "It is no outlier among these classes.",
+                "No measurement is extreme, but a class that the model lacks would seldom show.",
             ]
         if len(self.next_traits):
             chance = _percent(self.next_traits.iloc[0])

@@ -226,10 +226,15 @@ def _read_tuning(entry: dict[str, Any], fit: Fit) -> Tuning:
 def _oldest_format(estimator: "SetEstimator") -> int:
     """Format 3 is for what a release of format 2 would misread."""
     settings = estimator.get_params(deep=False)
-    # It would take a model's folds for leave-one-out, and leave close calls out of the sets.
-    has_folds = "family" in settings and settings.get("cv") is not None
-    has_folds |= estimator.__sklearn_is_fitted__() and estimator.record_.fit.folds.fold is not None
-    return 3 if has_folds or settings.get("keep_above") is not None else 2
+    # It would take a model's folds for leave-one-out, leave close calls out of the sets, and
+    # judge outliers without the model's limits.
+    is_newer = "family" in settings and settings.get("cv") is not None
+    is_newer |= settings.get("keep_above") is not None
+    if estimator.__sklearn_is_fitted__():
+        fit = estimator.record_.fit
+        is_newer |= fit.folds.fold is not None
+        is_newer |= isinstance(fit.source, ModelSource) and fit.source.model.limits is not None
+    return 3 if is_newer else 2
 
 
 def write_estimator(estimator: "SetEstimator") -> dict[str, Any]:

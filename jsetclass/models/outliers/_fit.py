@@ -13,9 +13,10 @@ from scipy import special
 from jsetclass._engine import gather_hosts
 from jsetclass._groups import design_effect
 from jsetclass.models._method import MOST_REFERENCE_ROWS
-from jsetclass.models.conjugate import ConjugateFit, Distance
+from jsetclass.models.conjugate import ConjugateFit, Distance, left_out
 from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors
+from jsetclass.models.outliers._limits import TraitLimits, fit_limits
 
 FEWEST_REFERENCE_ROWS = 4
 # More far rows than this share are the way of the data, and new rows will have them too.
@@ -49,6 +50,7 @@ class Outliers(NamedTuple):
     """``errors`` marks the cells that look like entry errors, in the rows that were searched."""
 
     reference: Reference | None
+    limits: TraitLimits
     errors: Bool[np.ndarray, "searched d"]
 
 
@@ -71,7 +73,12 @@ def fit(
     sample = evenly_spaced(data.n, MOST_REFERENCE_ROWS)
     errors = search(np.s_[:] if all_rows else sample)
     suspect = (errors[sample] if all_rows else errors).sum(axis=1) > 0
-    return Outliers(_reference_of(data, distance, sample, suspect), errors)
+    limits = fit_limits(data, conjugate.points(), scaling, heavy=conjugate.nu is not None)
+    if not limits.in_distance.all():
+        hidden = np.where(np.pad(limits.in_distance, (data.q, 0), constant_values=True), 0, np.nan)
+        folds = conjugate.under_own_priors(effort=0)
+        distance = left_out(conjugate, folds, conjugate.points() + hidden).distance
+    return Outliers(_reference_of(data, distance, sample, suspect), limits, errors)
 
 
 def _reference_of(

@@ -1,13 +1,16 @@
 """Outlier p-values of new rows, and which measurements make a row an outlier."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.conjugate import ClosedForm, Position, placed_in
+from jsetclass.models.conjugate import ClosedForm, Position, placed_in, placed_in_nearest
 from jsetclass.models.data import Bounds, Rows, evenly_spaced, patterns, with_constant
+from jsetclass.models.outliers._fences import p_beyond_fence
 from jsetclass.models.outliers._fit import Reference
+from jsetclass.models.outliers._limits import TraitLimits
 
 # A value this many sd from every class's mean is odd whatever the other traits say.
 OUT_OF_RANGE = 5.0
@@ -16,11 +19,15 @@ UNEXPLAINED = 0.1
 MOST_BLAMED = 12
 
 
-class OutlierScore(NamedTuple):
-    """Distances come from ``classes``. With no ``reference`` they get the model's own F test."""
+class _DistanceTest(NamedTuple):
+    """One distance from each of ``classes``, over the traits that are ``judged``."""
 
     classes: ClosedForm
+    judged: Bool[np.ndarray, "d"]
     reference: Reference | None
+
+    def _positions(self, rows: Rows) -> Iterator[tuple[np.ndarray, Position]]:
+        return self.classes.positions(_only(rows, self.judged))
 
     def _tail(self, at: Position) -> Float[np.ndarray, "*cells"]:
         distance = at.distance()
@@ -28,11 +35,13 @@ class OutlierScore(NamedTuple):
             return distance.tail()
         p = self.reference.tail(distance.score())
         # The reference rows had more traits. They may excuse a row with fewer, but not convict it.
-        return p if at.k == self.classes.d else np.maximum(p, distance.tail())
+        has_all = at.k == self.judged.sum() > 0
+        return p if has_all else np.maximum(p, distance.tail())
 
     def p_values(self, rows: Rows, bounds: Bounds | None = None) -> Float[np.ndarray, "n N"]:
+        """A censored cell stands where each class in turn expects it."""
         p = np.empty((len(rows), len(self.classes.df)))
-        for tile, at in self.classes.positions(rows):
+        for tile, at in self._positions(rows):
             p[tile] = self._tail(at)
         if bounds:
             censored = np.flatnonzero(bounds.cells.any(axis=1))
@@ -41,20 +50,81 @@ class OutlierScore(NamedTuple):
                 placed = placed_in(
                     one, np.zeros_like(censored), rows[censored], bounds.take(censored)
                 )
-                p[censored, c] = OutlierScore(one, self.reference).p_values(placed)[:, 0]
+                p[censored, c] = self._replace(classes=one).p_values(placed)[:, 0]
         return p
 
-    def outliers(self, rows: Rows, level: float) -> Bool[np.ndarray, "n"]:
+    def p_of_nearest(self, rows: Rows) -> Float[np.ndarray, "n"]:
+        p = np.empty(len(rows))
+        for tile, at in self._positions(rows):
+            p[tile] = self._tail(at.in_class(at.distance().score().argmin(axis=-1)))[..., 0]
+        return p
+
+
+def _only(rows: Rows, traits: Bool[np.ndarray, "d"]) -> Rows:
+    """The rows with the other traits missing."""
+    if traits.all():
+        return rows
+    rows = rows.copy()
+    rows[:, rows.shape[1] - len(traits) + np.flatnonzero(~traits)] = np.nan
+    return rows
+
+
+class OutlierScore(NamedTuple):
+    """A row's p-value in a class is the lesser of two: by its distance, and by the fences.
+
+    Attributes:
+        classes: what distances are measured from.
+        reference: the distances of left-out rows. Without it, they get the model's own F test.
+        limits: the fences. Models that were fitted before there were any have none.
+    """
+
+    classes: ClosedForm
+    reference: Reference | None
+    limits: TraitLimits | None
+
+    def _tests(self) -> Iterator[tuple[np.ndarray, Bool[np.ndarray, "d"], _DistanceTest]]:
+        """The classes that have the same traits, those traits, and the test of their distances."""
+        lacks = np.zeros((len(self.classes.df), self.classes.d), bool)
+        in_distance = ~lacks[0]
+        if self.limits:
+            lacks, in_distance = ~self.limits.has, self.limits.in_distance
+        for lacking, own in patterns(lacks):
+            test = _DistanceTest(self.classes.take((own,)), in_distance & ~lacking, self.reference)
+            yield own, ~lacking, test
+
+    def _reach(self, rows: Rows, bounds: Bounds | None) -> Float[np.ndarray, "n d"]:
+        if self.limits is None:
+            return np.zeros((len(rows), self.classes.d))
+        return self.limits.reach(rows, bounds)
+
+    def p_values(self, rows: Rows, bounds: Bounds | None) -> Float[np.ndarray, "n N"]:
+        p = np.empty((len(rows), len(self.classes.df)))
+        reach = self._reach(rows, bounds)
+        for own, has, test in self._tests():
+            by_fences = p_beyond_fence(reach.max(axis=1, where=has, initial=0, keepdims=True))
+            p[:, own] = np.minimum(test.p_values(rows, bounds), by_fences)
+        return p
+
+    def outliers(self, rows: Rows, bounds: Bounds | None, level: float) -> Bool[np.ndarray, "n"]:
         """Whether p < level for every class. The nearest class clears most rows at less cost."""
-        found = np.empty(len(rows), bool)
-        for tile, at in self.classes.positions(rows):
-            nearest = at.in_class(at.distance().score().argmin(axis=-1))
-            found[tile] = self._tail(nearest)[..., 0] < level
-        found[found] = self.p_values(rows[found]).max(axis=1) < level
+        found = np.ones(len(rows), bool)
+        for _, _, test in self._tests():
+            found &= test.p_of_nearest(rows) < level
+        found |= p_beyond_fence(self._reach(rows, bounds).max(axis=1)) < level
+        bounds = bounds and bounds.take(found).if_any()
+        found[found] = self.p_values(rows[found], bounds).max(axis=1) < level
         return found
 
+    def oddest_trait(self, rows: Rows, bounds: Bounds | None) -> Int[np.ndarray, "n"]:
+        """Each row's trait that is furthest beyond its fence, or else oddest by the distances."""
+        reach = self._reach(rows, bounds)
+        rows = placed_in_nearest(self.classes, rows, bounds) if bounds else rows
+        rows = _only(rows, self.limits.in_distance) if self.limits else rows
+        by_distance = _oddest_by_distance(self.classes, rows)
+        return np.where(reach.max(axis=1) > 1, reach.argmax(axis=1), by_distance)
 
-def oddest_trait(classes: ClosedForm, rows: Rows) -> Int[np.ndarray, "n"]:
+
+def _oddest_by_distance(classes: ClosedForm, rows: Rows) -> Int[np.ndarray, "n"]:
     """Each row's trait that is furthest out of every class's range, if any is.
 
     Otherwise it is the trait without which the row comes nearest to some class.
@@ -93,25 +163,27 @@ def _squared_distances(
     return v * alone, v * others
 
 
-def traits_to_blame(outlier_score: OutlierScore, outliers: Rows, level: float) -> list[int]:
+def traits_to_blame(
+    score: OutlierScore, outliers: Rows, bounds: Bounds | None, level: float
+) -> list[int]:
     """A few traits without which most of these outliers would be ordinary rows.
 
     If there are no such few, it gives those that are most often the oddest.
     """
-    rows = outliers[evenly_spaced(len(outliers), 300)]
-    q = rows.shape[1] - outlier_score.classes.d
+    some = evenly_spaced(len(outliers), 300)
+    rows = outliers[some]
+    rows = placed_in_nearest(score.classes, rows, bounds.take(some)) if bounds else rows
 
     def still_outliers(without: list[int]) -> Rows:
-        rest = rows.copy()
-        rest[:, q + np.array(without, int)] = np.nan
-        return rest[outlier_score.outliers(rest, level)]
+        rest = _only(rows, ~np.isin(np.arange(score.classes.d), without))
+        return rest[score.outliers(rest, None, level)]
 
     blamed: list[int] = []
     left = rows
     while len(left) > UNEXPLAINED * len(rows):
         if len(blamed) == MOST_BLAMED:
             return blamed[:3]
-        blamed.append(int(np.bincount(oddest_trait(outlier_score.classes, left)).argmax()))
+        blamed.append(int(np.bincount(score.oddest_trait(left, None)).argmax()))
         left = still_outliers(blamed)
     # An early choice can be a bystander, which is only correlated with the traits at fault.
     for trait in blamed.copy():

@@ -1,0 +1,189 @@
+"""A test for each trait by itself: does a value lie far beyond the range of every class?
+
+One distance over all traits is calibrated by the few worst fitted rows, whichever trait made them
+so. These fences rest on quantiles, so that a wild row or a long-tailed trait blinds no other.
+
+Each trait is seen in three *views*, in each of which a high value is suspect: as it is, negated,
+and as minus its logarithm. The last finds a tenth of a positive value, which on the plain scale
+lies only a little below its class.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from jsetclass._groups import Groups, fold_count, stratified_split
+from jsetclass.models.data import Bounds, indices_by
+
+# A class's range leaves out this share of its values at each end.
+TAIL = 0.05
+# WIDTHS, MARGIN, MAY_PASS, WILD and LEAST_WIDTHS were chosen on the tables of
+# benchmarks/outliers.py. The fence stands this many widths of the range beyond it, in each view.
+WIDTHS = np.array([2.0, 2.0, 1.25])[:, None]
+# A fence stands this many times as far out as the second furthest left-out value of its trait.
+MARGIN = 1.25
+# All fences move out together until no more than this share of left-out rows, or two, pass them.
+MAY_PASS = 0.004
+# A row this many times as far out as a fence is wild, and does not move it.
+WILD = 3.0
+# The outlier p-value at a fence. Beyond it, it falls with the square of the distance.
+P_AT_FENCE = 0.002
+# Unless a trait is skewed to the right, values near zero may be ordinary. Its fence in logs then
+# stands at least this many plain widths out, which in a normal class is 3.3 sd.
+LEAST_WIDTHS = 0.5
+# A class's width is averaged with that of all classes, which counts as this many rows.
+POOLED_ROWS = 4
+FOLDS = 5
+
+
+class Values(NamedTuple):
+    """Traits in standard units. A censored cell has an expected ``point`` between its ends."""
+
+    low: Float[np.ndarray, "n d"]
+    point: Float[np.ndarray, "n d"]
+    high: Float[np.ndarray, "n d"]
+
+    @classmethod
+    def of(cls, traits: Float[np.ndarray, "n d"], bounds: Bounds | None) -> "Values":
+        if bounds is None:
+            return cls(traits, traits, traits)
+        low, high = (end[:, -traits.shape[1] :] for end in bounds)
+        exact = np.isnan(low)
+        return cls(np.where(exact, traits, low), traits, np.where(exact, traits, high))
+
+    def take(self, rows: np.ndarray) -> "Values":
+        return Values(*(part[rows] for part in self))
+
+
+def _views(
+    up: Float[np.ndarray, "n d"], down: Float[np.ndarray, "n d"], zero: Float[np.ndarray, "d"]
+) -> Float[np.ndarray, "n 3 d"]:
+    """``up`` is judged for being too high, and ``down`` for being too low."""
+    with np.errstate(divide="ignore"):
+        return np.stack([up, -down, -np.log(np.maximum(down - zero, 0))], axis=1)
+
+
+class Fences(NamedTuple):
+    """In each view, where the furthest class's range ends, and how far beyond that the fence is.
+
+    An infinite ``length`` is no fence. ``zero`` is the user's 0 in standard units.
+    """
+
+    start: Float[np.ndarray, "3 d"]
+    length: Float[np.ndarray, "3 d"]
+    zero: Float[np.ndarray, "d"]
+
+    def reach_by_view(self, values: Values) -> Float[np.ndarray, "n 3 d"]:
+        """0 inside the classes' ranges, and 1 at the fence. An interval counts by its near end."""
+        with np.errstate(invalid="ignore"):
+            found = (_views(values.low, values.high, self.zero) - self.start) / self.length
+        return np.fmax(found, 0)
+
+    def reach(self, values: Values) -> Float[np.ndarray, "n d"]:
+        return self.reach_by_view(values).max(axis=1)
+
+
+def p_beyond_fence(reach: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:
+    """Inside the fence this test says nothing, and gives 1."""
+    return np.where(reach > 1, P_AT_FENCE / np.clip(reach, 1, 1e100) ** 2, 1.0)
+
+
+def _range(
+    values: Float[np.ndarray, "m *columns"],
+) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "*columns"]]:
+    """The ends of each column's range, and its number of values. Under 21 it is the whole range."""
+    count = np.sum(~np.isnan(values), axis=0)
+    last = np.maximum(count - 1, 0)
+    skipped = (TAIL * last).astype(int)
+    ordered = np.sort(values, axis=0)
+    low, high = (np.take_along_axis(ordered, at[None], 0)[0] for at in (skipped, last - skipped))
+    return low, high, count
+
+
+def _widths(
+    points: Float[np.ndarray, "n 3 d"], members: list[np.ndarray]
+) -> Float[np.ndarray, "N 3 d"]:
+    """The width of each class's range. It is NaN where no class has two values."""
+    low, high, count = map(np.array, zip(*(_range(points[own]) for own in members), strict=True))
+    freedom = np.maximum(count - 1, 0)
+    # Few rows span less than their class does; Blom's normal scores say how much less.
+    end = special.ndtri(((TAIL * freedom).astype(int) + 0.625) / (count + 0.25))
+    own = np.where(freedom > 0, (high - low) * special.ndtri(TAIL) / end, 0)
+    pooled = np.sum(own * freedom, axis=0) / freedom.sum(axis=0)
+    # In a nearly constant trait, the few other values give the scale.
+    pooled = np.where(pooled == 0, np.fmax.reduce(points) - np.fmin.reduce(points), pooled)
+    return (own * freedom + POOLED_ROWS * pooled) / (freedom + POOLED_ROWS)
+
+
+def _is_skewed(
+    points: Float[np.ndarray, "n 3 d"], members: list[np.ndarray]
+) -> Bool[np.ndarray, "d"]:
+    """Whether the classes' values are likelier as lognormal than as normal, by a factor of 20."""
+    gain = np.zeros(points.shape[-1])
+    for own in members:
+        seen = ~np.isnan(points[own, 0])
+        count = seen.sum(axis=0)
+        mean = np.nansum(points[own], axis=0) / count
+        squares = np.nansum((points[own] - mean) ** 2, axis=0)
+        ratio = np.log(squares[0] / squares[2]) / 2 + mean[2]
+        gain += np.where(np.isfinite(ratio), count * ratio, 0)
+    return gain > np.log(20)
+
+
+def _resolution(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
+    steps = np.diff(np.sort(points, axis=0), axis=0)
+    return np.min(steps, axis=0, where=steps > 0, initial=np.inf)
+
+
+def _fences_of(values: Values, y: Int[np.ndarray, "n"], zero: Float[np.ndarray, "d"]) -> Fences:
+    """The fences that the classes' ranges give, before any calibration."""
+    members = [own for own in indices_by(y, y.max() + 1) if len(own)]
+    points = _views(values.point, values.point, zero)
+    far_ends = _views(values.high, values.low, zero)
+    ends = np.array([_range(far_ends[own])[1] for own in members])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        widths = _widths(points, members)
+        start = np.fmax.reduce(ends)
+        fence = np.fmax.reduce(ends + WIDTHS * widths)
+
+        plainly_low = -np.fmax.reduce(ends[:, 1] + LEAST_WIDTHS * widths[:, 1]) - zero
+        lowest = np.exp(-fence[2])
+        lowest = np.where(_is_skewed(points, members), lowest, np.minimum(lowest, plainly_low))
+        is_positive = ~np.isinf(far_ends[:, 2]).any(axis=0)
+        # Below one step of the scale there is only a count of 0, or a value rounded to it.
+        has_logs = is_positive & (lowest > _resolution(values.point))
+        fence[2] = np.where(has_logs, -np.log(lowest), np.nan)
+        usable = np.isfinite(fence) & (fence > start)
+        return Fences(np.where(usable, start, 0), np.where(usable, fence - start, np.inf), zero)
+
+
+def fit_fences(
+    values: Values,
+    errors: Bool[np.ndarray, "n d"],
+    y: Int[np.ndarray, "n"],
+    groups: Groups,
+    zero: Float[np.ndarray, "d"],
+) -> Fences:
+    """Fences from labelled rows, moved out as far as those rows need when they are left out.
+
+    ``errors`` marks the cells that look like entry errors, which are no part of any range.
+    """
+    clean = Values(*(np.where(errors, np.nan, part) for part in values))
+    fences = _fences_of(clean, y, zero)
+    count = min(FOLDS, fold_count(len(y), groups))
+    if count < 3:
+        return fences._replace(length=np.full_like(fences.length, np.inf))
+    reach = np.empty((len(y), *fences.start.shape))
+    for held in indices_by(stratified_split(y, groups, count), count):
+        others = np.delete(np.arange(len(y)), held)
+        without = _fences_of(clean.take(others), y[others], zero)
+        reach[held] = np.minimum(without.reach_by_view(values.take(held)), 1e100)
+
+    of_clean = np.where(errors[:, None], 0, reach)
+    by_trait = np.maximum(MARGIN * np.partition(of_clean, -2, axis=0)[-2], 1)
+    of_rows = (reach / by_trait).max(axis=(1, 2))
+    of_rows = np.sort(np.where(of_rows > WILD, 0, of_rows))[::-1]
+    together = max(of_rows[max(int(MAY_PASS * len(y)), 2)], 1)
+    return fences._replace(length=fences.length * by_trait * together)
