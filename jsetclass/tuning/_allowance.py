@@ -45,6 +45,21 @@ def may_miss(rows: int, delta: float, confidence: float | None, design_effect: f
     return bisect_left(range(min(on_average + 1, rows)), True, key=is_too_many) - 1
 
 
+def weight_that_may_miss(
+    new_row: Float[np.ndarray, "N"], independent: float, delta: float, confidence: float | None
+) -> Float[np.ndarray, "N"]:
+    """``may_miss`` for rows of unequal weight, as a share of their weight, for each class.
+
+    The new row counts as missed, with the weight that it has if it is of that class (Podkopaev &
+    Ramdas, arXiv 2103.03323). A confidence takes the rows as so many ``independent`` equal ones.
+    """
+    on_average = delta * (1 + new_row) - new_row
+    if confidence is None:
+        return on_average
+    rows = max(int(independent), 1)
+    return np.minimum(on_average, may_miss(rows, delta, confidence) / rows)
+
+
 def may_miss_on_device(
     rows: Float[jax.Array, "parts"], delta: Any, confidence: float, most_rows: int
 ) -> Float[jax.Array, "parts"]:

@@ -113,6 +113,8 @@ def chosen(
         if not len(y):
             raise ValueError("no host has any rows; give at least one labelled row")
         chooser = Chooser(low, high, y, partition.index)
+        if rule.guarantee == "marginal" and not chooser.weighs_rows_alike(weights):
+            raise ValueError(UNEQUAL_WEIGHTS)
         choice = chooser.choose(rule, weights)
         counts = chooser.counts
     if message := too_few_rows(rule, counts, [f"class {i}" for i in range(n_classes)]):

@@ -3,21 +3,20 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Blocks, Labels
 from jsetclass.metrics import CRITERIA, weight_of_a_row
-from jsetclass.tuning._allowance import may_miss
+from jsetclass.tuning._allowance import may_miss, weight_that_may_miss
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import (
     COVERAGE,
     MARGIN,
     MOST_STEPS,
     SAME_RATE,
-    UNEQUAL_WEIGHTS,
     Choice,
     Rule,
     is_usable,
@@ -27,6 +26,9 @@ from jsetclass.tuning._rule import (
     well_inside,
 )
 from jsetclass.tuning._steps import Steps
+
+# Each class's b, and the ends of its plateau.
+_ByClass: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _largest_with(limit: float, thresholds: np.ndarray, eps: float) -> tuple[float, float]:
@@ -59,12 +61,16 @@ def _by_rank(thresholds: np.ndarray, rule: Rule) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Chooser:
-    """Rows that earn one criterion's reward when low < b <= high. It sorts them at most once."""
+    """Rows that earn one criterion's reward when low < b <= high. It sorts them at most once.
+
+    A class that is not ``possible`` in new rows has no rows here, and needs no cover.
+    """
 
     low: Float[np.ndarray, "n"]
     high: Float[np.ndarray, "n"]
     y: Int[np.ndarray, "n"]
     blocks: Blocks
+    possible: Bool[np.ndarray, "N"] | bool = True
 
     @classmethod
     def of(cls, intervals: Intervals, criterion: str, y: Labels, blocks: Blocks) -> "Chooser":
@@ -79,11 +85,14 @@ class Chooser:
     def _steps(self) -> Steps:
         return Steps.of(self.low, self.high, self.y, len(self.blocks))
 
+    def weighs_rows_alike(self, weights: Any) -> bool:
+        weight = np.asarray(weight_of_a_row(weights, self.counts))
+        return bool(np.ptp(weight[self.counts > 0]) <= 1e-6 * weight.max())
+
     def choose(self, rule: Rule, weights: Any) -> Choice:
+        """Under a marginal guarantee, unequal weights give each class a b of its own."""
         weight = np.asarray(weight_of_a_row(weights, self.counts))
         spread = np.ptp(weight[self.counts > 0]) / weight.max()
-        if rule.guarantee == "marginal" and spread > 1e-6:
-            raise ValueError(UNEQUAL_WEIGHTS)
         b: Any
         lower: Any
         upper: Any
@@ -92,6 +101,8 @@ class Chooser:
             b = float(well_inside(lower, upper, rule.eps, np))
         elif rule.guarantee == "per_class":
             b, lower, upper = self._by_class(rule)
+        elif rule.guarantee and not self.weighs_rows_alike(weights):
+            b, lower, upper = self._by_weighted_rank(weight, rule)
         else:
             equal_weights = rule.guarantee or spread <= SAME_RATE
             upper = (
@@ -109,15 +120,33 @@ class Chooser:
         allowed = int(np.searchsorted(self._steps.rates(weight), delta + SAME_RATE))
         return float(min(self._steps.ends[max(allowed - 1, 0)], self.high.max()))
 
-    def _by_class(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _by_weighted_rank(self, weight: Float[np.ndarray, "N"], rule: Rule) -> _ByClass:
+        """Split conformal for new rows whose class shares are the weights."""
+        new_row = rule.design_effect * np.where(self.counts > 0, weight, weight.max())
+        allowed = weight_that_may_miss(
+            new_row, 1 / (self.counts @ (weight * new_row)), rule.delta, rule.confidence
+        )
+        order = np.argsort(self.high)
+        lost = np.searchsorted(np.cumsum(weight[self.y[order]]), allowed + SAME_RATE, "right")
+        upper = np.where(allowed < -SAME_RATE, 0, self.high[order[lost.clip(max=len(order) - 1)]])
+        return self._below(upper, [self.high] * len(upper), rule)
+
+    def _by_class(self, rule: Rule) -> _ByClass:
         blocks = np.asarray(self.blocks)
         by_class = np.split(self.high[np.argsort(self.y)], np.cumsum(self.counts)[:-1])
         upper = np.array([_by_rank(own, rule) for own in by_class])
         if rule.criterion == "block_covered":
-            # Any class of the block can cover it, so all take the cost of the most demanding.
-            upper = np.array([upper[blocks == block].min() for block in blocks])
             by_class = [self.high[blocks[self.y] == block] for block in blocks]
-        pairs = zip(upper, by_class, strict=True)
+        return self._below(upper, by_class, rule)
+
+    def _below(self, upper: np.ndarray, thresholds: list[np.ndarray], rule: Rule) -> _ByClass:
+        """Each class's b, just under its ``upper`` limit and clear of its ``thresholds``."""
+        upper = np.where(self.possible, upper, upper.max(where=self.possible, initial=0))
+        if rule.criterion == "block_covered":
+            # Any class of the block can cover it, so all take the cost of the most demanding.
+            blocks = np.asarray(self.blocks)
+            upper = np.array([upper[blocks == block].min() for block in blocks])
+        pairs = zip(upper, thresholds, strict=True)
         b, lower = np.array([_largest_with(*pair, rule.eps) for pair in pairs]).T
         return b, lower, upper
 
@@ -146,6 +175,17 @@ class Chooser:
         return float(lower[width.argmax()]), float(upper[width.argmax()])
 
 
-def choose(intervals: Intervals, y: Labels, blocks: Blocks, rule: Rule, weights: Any) -> Choice:
-    """Apply a checked rule."""
-    return Chooser.of(intervals, rule.criterion, y, blocks).choose(rule, weights)
+def choose(
+    intervals: Intervals,
+    y: Labels,
+    blocks: Blocks,
+    rule: Rule,
+    weights: Any,
+    possible: Bool[np.ndarray, "N"] | bool = True,
+) -> Choice:
+    """Apply a checked rule, to the rows of the classes that are ``possible`` in new rows."""
+    chooser = Chooser.of(intervals, rule.criterion, y, blocks)
+    if not np.all(possible):
+        rows = np.asarray(possible)[chooser.y]
+        chooser = Chooser(chooser.low[rows], chooser.high[rows], chooser.y[rows], blocks, possible)
+    return chooser.choose(rule, weights)

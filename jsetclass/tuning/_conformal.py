@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Labels, Proba
-from jsetclass.metrics import CRITERIA
+from jsetclass.metrics import CRITERIA, weight_of_a_row
 from jsetclass.rewards import Partition, largest_b_on_ray, standing
 from jsetclass.tuning._allowance import miss_rate_bound
 from jsetclass.tuning._intervals import ray_of, summarise
@@ -29,9 +29,16 @@ def thresholds_on_ray(proba: Proba, partition: Partition, eps: float, criterion:
 
 
 def p_values_among(
-    known: Float[np.ndarray, "m"], y: Labels, score: Float[np.ndarray, "n N"], rule: Rule
+    known: Float[np.ndarray, "m"],
+    y: Labels,
+    score: Float[np.ndarray, "n N"],
+    rule: Rule,
+    shares: Float[np.ndarray, "N"] | None = None,
 ) -> Float[np.ndarray, "n N"]:
-    """Refer each score to the ``known`` ones of calibration rows, whose classes are ``y``."""
+    """Refer each score to the ``known`` ones of calibration rows, whose classes are ``y``.
+
+    With ``shares``, the new rows come from a population with those class shares.
+    """
     # Scores that differ only by rounding are ties, as they are for the chosen b.
     score = score * (1 + MARGIN)
 
@@ -39,9 +46,34 @@ def p_values_among(
         no_better = np.searchsorted(np.sort(known), score, side="right")
         return miss_rate_bound(no_better, len(known), rule.confidence, rule.design_effect)
 
-    if rule.guarantee != "per_class":
+    if rule.guarantee == "per_class":
+        by_class = [rank_among(known[y == i], column) for i, column in enumerate(score.T)]
+        return np.column_stack(by_class)
+    if shares is None:
         return rank_among(known, score)
-    return np.column_stack([rank_among(known[y == i], column) for i, column in enumerate(score.T)])
+    return _weighted_rank(known, np.asarray(y), score, rule, shares)
+
+
+def _weighted_rank(
+    known: Float[np.ndarray, "m"],
+    y: Int[np.ndarray, "m"],
+    score: Float[np.ndarray, "n N"],
+    rule: Rule,
+    shares: Float[np.ndarray, "N"],
+) -> Float[np.ndarray, "n N"]:
+    """The least delta at which ``weight_that_may_miss`` lets each score go."""
+    counts = np.bincount(y, minlength=len(shares))
+    weight = np.asarray(weight_of_a_row(shares, counts))
+    new_row = rule.design_effect * np.where(counts > 0, weight, weight.max())
+    order = np.argsort(known)
+    no_better = np.append(0, np.cumsum(weight[y[order]]))
+    no_better = no_better[np.searchsorted(known[order], score, side="right")]
+    p = (no_better + new_row) / (1 + new_row)
+    if rule.confidence is not None:
+        rows = max(int(1 / (counts @ (weight * new_row))), 1)
+        missed = np.minimum(np.ceil(no_better * rows - 1e-9), rows)
+        p = np.maximum(p, miss_rate_bound(missed, rows, rule.confidence, 1.0))
+    return np.minimum(p, 1)
 
 
 def p_values(
