@@ -3,6 +3,7 @@
 from jsetclass.estimators._base import SetEstimator as SetEstimator, with_any_rows as with_any_rows
 from jsetclass.estimators._bayes import BayesSetClassifier
 from jsetclass.estimators._given import GivenProbabilities as GivenProbabilities
+from jsetclass.estimators._populations import shares_for as shares_for
 from jsetclass.estimators._records import (
     ClassifierSource as ClassifierSource,
     Fit as Fit,
@@ -10,6 +11,7 @@ from jsetclass.estimators._records import (
     Record as Record,
     Tuning as Tuning,
 )
+from jsetclass.estimators._row_warnings import warn_of_rough_shares as warn_of_rough_shares
 from jsetclass.estimators._scorers import set_scorer
 from jsetclass.estimators._selection import best_population
 from jsetclass.estimators._settings import (

@@ -13,19 +13,21 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 
-from jsetclass import _checks as checks, tuning
+from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._checks import listed
 from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema, blank
 from jsetclass.estimators._hidden_traits import rows_to_keep
+from jsetclass.estimators._populations import Populations, shares_among, with_rates_for
 from jsetclass.estimators._prediction import NewRows, costs_for, evidence_for, p_values, predict
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning, proba_of
+from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning
 from jsetclass.estimators._settings import Settings, branch_names
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
 from jsetclass.estimators.diagnostics import (
     fingerprints,
     fold_status,
+    outcome_of,
     prediction_table,
     set_table,
     summary_text,
@@ -119,11 +121,10 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     def _settings(self) -> Settings:
         return Settings(**{name: getattr(self, name) for name in self._tunable})
 
-    def _evidence(self, X: Any) -> NewRows:
-        record = self.record_
+    def _evidence(self, X: Any, class_prior: Any = None) -> NewRows:
         with near(X):
-            rows = evidence_for(record, X, getattr(self, "progress", False))
-        warn_if_doubtful(record, rows.likelihood)
+            rows = evidence_for(self.record_, X, getattr(self, "progress", False), class_prior)
+        warn_if_doubtful(rows)
         return rows
 
     def _warn(self, messages: Iterable[str]) -> Self:
@@ -133,22 +134,37 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     # Prediction.
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Class probabilities (n, N), in the order of ``classes_``."""
-        return proba_of(self._evidence(X).values, self.record_.tuning.weighing)
+    def predict_proba(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
+        """Class probabilities (n, N), in the order of ``classes_``.
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The most probable class of each row."""
-        best = self.predict_proba(X).argmax(axis=1)
+        ``class_prior`` is as in ``predict_set``.
+        """
+        return self._evidence(X, class_prior).proba()
+
+    def predict(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
+        """The most probable class of each row. ``class_prior`` is as in ``predict_set``."""
+        best = self.predict_proba(X, class_prior=class_prior).argmax(axis=1)
         return self.classes_[best]
 
-    def predict_set(self, X: Any) -> np.ndarray:
-        """Each row's set as booleans (n, N), in the order of ``classes_``."""
-        return predict(self.record_, X, self._evidence(X)).sets
+    def predict_set(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
+        """Each row's set as booleans (n, N), in the order of ``classes_``.
 
-    def predict_set_labels(self, X: Any) -> list[tuple[Any, ...]]:
-        """Each row's set as a tuple of class labels."""
-        return [tuple(self.classes_[members].tolist()) for members in self.predict_set(X)]
+        Args:
+            X: the rows, with the columns seen in ``fit``.
+            class_prior: the population that they come from, if it is not the fitted one. The
+                probabilities follow it, and b is chosen again to miss at most ``delta`` of that
+                population. A class that it does not name is in no set. It may be class -> share;
+                a species list, as a list or set of classes; ``"flat"``; or ``"estimate"``, for
+                the ``class_shares`` of X. For shares by row, give an array (n, N), a frame with a
+                column for each class, or a list with a mapping or species list for each row.
+                Booleans in place of shares are a species list.
+        """
+        return predict(self.record_, X, self._evidence(X, class_prior)).sets
+
+    def predict_set_labels(self, X: Any, *, class_prior: Any = None) -> list[tuple[Any, ...]]:
+        """Each row's set as a tuple of class labels. ``class_prior`` is as in ``predict_set``."""
+        sets = self.predict_set(X, class_prior=class_prior)
+        return [tuple(self.classes_[members].tolist()) for members in sets]
 
     def branch_names(self, sets: Any) -> np.ndarray:
         """For each of ``sets`` (n, N), the name of the block or branch that it fills, or ``None``.
@@ -160,40 +176,88 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             raise ValueError("sets must be booleans with one column a class, as predict_set gives")
         return branch_names(sets, self.record_.tuning.branches)
 
-    def predict_table(self, X: Any) -> pd.DataFrame:
+    def predict_table(self, X: Any, *, class_prior: Any = None) -> pd.DataFrame:
         """One row for each row of X: its set by name, the set's size, and the probabilities.
 
         A ``BayesSetClassifier`` adds ``status``, which speaks of the Monte Carlo error and not of
         the identification; whether the row is a ``stranger``, unlike every class; an outlier's
         ``odd_trait``; and the number of ``traits_used``. A class tree adds the ``branch`` that the
-        set fills.
+        set fills. ``class_prior`` is as in ``predict_set``.
         """
-        rows = self._evidence(X)
+        rows = self._evidence(X, class_prior)
         return prediction_table(self.record_, X, rows, predict(self.record_, X, rows))
 
-    def predict_b(self, X: Any) -> np.ndarray:
+    def predict_b(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
         """The cost b that each row and class meets, (n, N).
 
-        It varies by row only with ``cost_covariates``, or where a row lacks traits.
+        It varies by row only with ``cost_covariates``, where a row lacks traits, or with a
+        ``class_prior`` by row, as in ``predict_set``.
         """
         record = self.record_
         columns = record.fit.columns
         source = record.fit.source
         X = columns.ordered(X)
+        n = np.shape(X)[0]
         if (choice := record.tuning.costs.choice) is None:
             raise ValueError("a fixed reward has no tuned b; read its costs from reward_")
         missing = None
         if isinstance(source, ModelSource):
             missing = source.missing(columns, columns.model_input(X, None, None))
-        b = costs_for(record, X, missing)
-        b = choice.b if b is None else b
-        return np.broadcast_to(b, (np.shape(X)[0], len(self.classes_))).copy()
+        populations = Populations.of(record, None, n)
+        if class_prior is not None:
+            populations = self._evidence(X, class_prior).populations
+        b = costs_for(populations, X, missing)
+        return np.broadcast_to(choice.b if b is None else b, (n, len(self.classes_))).copy()
 
-    def predict_p_values(self, X: Any) -> np.ndarray:
-        """A conformal p-value for each row and class, (n, N); see ``tuning.p_values``."""
-        return p_values(self.record_, X, self._evidence(X))
+    def predict_p_values(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
+        """A conformal p-value for each row and class, (n, N); see ``tuning.p_values``.
+
+        ``class_prior`` is as in ``predict_set``. A class that it rules out gets 0.
+        """
+        rows = self._evidence(X, class_prior)
+        return p_values(rows.populations.record, X, rows)
+
+    def class_shares(self, X: Any, groups: Any = None) -> pd.DataFrame:
+        """Estimate how common each class is in the population that unlabelled rows come from.
+
+        Counting the predicted classes would be biased wherever classes are confused. This corrects
+        for the confusion that the tuning rows show, so it needs the new rows of each class to be
+        like the fitted ones, and none to be of an unknown class.
+
+        Args:
+            X: the rows, with the columns seen in ``fit``.
+            groups: (n,); rows with the same value, such as one animal's, count as one in the
+                intervals.
+
+        Returns:
+            A frame by class, with its ``share`` and the ``low`` and ``high`` ends of a 95%
+            interval. That counts the chance in both this sample and the tuning rows.
+        """
+        record = self.record_
+        rows = self._evidence(X)
+        groups, warnings = checked_groups(groups, len(rows.values))
+        self._warn(warnings)
+        found = shares_among(record, rows.values, rows.missing, groups)
+        return pd.DataFrame(found._asdict(), index=self.classes_)
 
     # Looking at the fit.
+
+    def rates(self, *, class_prior: Any = None) -> pd.DataFrame:
+        """The four non-reward rates, as the tuning rows show them.
+
+        Args:
+            class_prior: one population, as in ``predict_set``. The rates are then those of the
+                sets that it gives, among rows with those class shares.
+
+        Returns:
+            A frame by criterion, with its ``rate`` and the ``low`` and ``high`` ends of a 95%
+            interval. The line ``"covered"`` is the share of sets that miss the true class.
+        """
+        record = self.record_
+        if class_prior is not None:
+            record = with_rates_for(record, class_prior)
+        rate, low, high, _ = outcome_of(record).rates()
+        return pd.DataFrame({"rate": rate, "low": low, "high": high}, index=list(metrics.CRITERIA))
 
     def loo_table(self) -> pd.DataFrame:
         """The fitted rows' true classes, sets and probabilities, each row left out in turn."""

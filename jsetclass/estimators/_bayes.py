@@ -62,7 +62,9 @@ class BayesSetClassifier(SetEstimator):
         family: ``"normal"``, ``"student"``, your own NumPyro model of one class's rows, or
             ``"auto"``: an ensemble of simple densities, for classes of any shape. It
             samples nothing, whatever ``inference`` says.
-        class_prior: ``"proportional"``, ``"flat"``, or class -> number.
+        class_prior: ``"proportional"``, ``"flat"``, class -> number, or a list of the classes
+            that can occur. A class with no share is in no set. The rates still weigh the rows by
+            ``weights``; for the sets and rates of a population, give its shares to ``predict_set``.
         temperature: divides the log likelihoods; ``"auto"`` minimises the left-out log loss.
         eps: the ratio a / b of the cost of an extra class in the right block to one in a wrong
             block. For a class tree, one ratio to b for each level, the inner one first.
@@ -255,29 +257,33 @@ class BayesSetClassifier(SetEstimator):
         warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), seen)
 
-    def identify(self, values: Any = None, /, **named: Any) -> Identification:
+    def identify(
+        self, values: Any = None, /, *, class_prior: Any = None, **named: Any
+    ) -> Identification:
         """Answer one animal, with the reasons and what to measure next. Print the result.
 
         Give the traits that it has, and any covariates: as keywords, or in a mapping or a row of a
-        data frame. The start of a name will do, if only one column has it.
+        data frame. The start of a name will do, if only one column has it. ``class_prior``
+        gives the class shares or the species list of its site, as in ``predict_set``.
         """
-        return identify(self.record_, dict({} if values is None else values) | named)
+        return identify(self.record_, dict({} if values is None else values) | named, class_prior)
 
-    def predict_status(self, X: Any) -> np.ndarray:
+    def predict_status(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
         """How well each row's probabilities were computed. It is not about the identification:
         an outlier can be ``"trusted"``.
 
         ``"trusted"``: well determined. ``"closed form"``: too few draws, so repaired exactly.
         ``"doubtful"``: a probability may be off by 0.03 or more; more ``draws`` help.
+        ``class_prior`` is as in ``predict_set``.
         """
-        return new_status(self.record_, self._likelihood(X))
+        return new_status(self._evidence(X, class_prior))
 
-    def predict_proba_error(self, X: Any) -> np.ndarray:
-        """The Monte Carlo standard error of each entry of ``predict_proba``; 0 if it is exact."""
-        return new_errors(self.record_, self._likelihood(X))
+    def predict_proba_error(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
+        """The Monte Carlo standard error of each entry of ``predict_proba``; 0 if it is exact.
 
-    def _likelihood(self, X: Any) -> models.Likelihood:
-        return cast(models.Likelihood, self._evidence(X).likelihood)
+        ``class_prior`` is as in ``predict_set``.
+        """
+        return new_errors(self._evidence(X, class_prior))
 
     def predict_outlier_p_values(self, X: Any) -> np.ndarray:
         """For each row and class, the chance that a new row of that class lies further out.

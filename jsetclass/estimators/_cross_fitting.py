@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine, metrics, models, tuning
 from jsetclass._groups import fold_count, stratified_split
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
-from jsetclass.estimators._settings import class_prior_of
+from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing, proba_of
+from jsetclass.estimators.inputs import class_prior_of
 
 FOLDS = 10
 # With this many folds for each number learnt, seeing a row flatters a rate by about 0.1 point.
@@ -68,11 +68,12 @@ def weighing_for(fit: Fit, class_prior: Any, temperature: float | str) -> Weighi
     if temperature != "auto":
         return Weighing(shares, float(temperature), counted)
 
-    def learn(others: Bool[np.ndarray, "n"]) -> float:
-        return models.best_temperature(log_f[others], y[others], shares)
+    def learn(others: Bool[np.ndarray, "n"] | bool) -> float:
+        rows = others & (shares[y] > 0)
+        return models.best_temperature(log_f[rows], y[rows], shares) if rows.any() else 1.0
 
     by_fold = cross_fitted(fit.folds, ENOUGH_FOR_A_SMOOTH_FIT // 2, learn)
-    return Weighing(shares, models.best_temperature(log_f, y, shares), counted, by_fold)
+    return Weighing(shares, learn(True), counted, by_fold)
 
 
 def fold_proba(folds: Evidence, weighing: Weighing | None) -> Float[np.ndarray, "n N"]:
@@ -80,12 +81,14 @@ def fold_proba(folds: Evidence, weighing: Weighing | None) -> Float[np.ndarray, 
     if weighing is None:
         return folds.values
     is_by_row = folds.left_out_together is None and weighing.fold_temperature is None
-    if is_by_row and engine.is_worth_sending(folds.values.size):
+    is_plain = weighing.class_prior.ndim == 1 and weighing.own_prior is None
+    if is_by_row and is_plain and engine.is_worth_sending(folds.values.size):
         proba = _weighed_on_device(folds, weighing)
     else:
         proba = weighed_without(folds, np.arange(len(folds.y)), folds.values, weighing)
     if folds.missing is not None:
-        proba[folds.missing.all(axis=1)] = weighing.class_prior
+        blank = folds.missing.all(axis=1)
+        proba[blank] = weighing.of_rows(blank).class_prior
     return proba
 
 
@@ -116,10 +119,11 @@ def weighed_without(
     folds: Evidence, rows: Int[np.ndarray, "m"], log_f: Float[np.ndarray, "m N"], weighing: Weighing
 ) -> Float[np.ndarray, "m N"]:
     """Probabilities from likelihoods of some fold ``rows``."""
+    weighing = weighing.of_rows(rows)
     if weighing.fold_temperature is None:
-        proba = models.class_proba(log_f, weighing.class_prior, weighing.temperature)
+        proba = proba_of(log_f, weighing)
     else:
-        proba = models.class_proba(log_f / weighing.fold_temperature[rows], weighing.class_prior)
+        proba = proba_of(log_f / weighing.fold_temperature[rows], weighing._replace(temperature=1))
     if not weighing.counted:
         return proba
     counts = np.bincount(folds.y)

@@ -66,19 +66,27 @@ def patterns_to_hide(record: Record, missing: Bool[np.ndarray, "n d"]) -> Iterab
     )
 
 
+def kept_proba(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Float[np.ndarray, "m N"]:
+    """The probabilities of the tuning rows that are kept, with these traits hidden."""
+    fit = record.fit
+    tuned = record.tuning
+    kept = (tuned.calibration or fit.folds).kept
+    assert kept and tuned.weighing and isinstance(fit.source, ModelSource)
+    if not tuned.calibration:
+        return weighed_without(fit.folds, kept.index, fit.log_f_without(hidden), tuned.weighing)
+    of_all = np.zeros(kept.traits.shape, bool)
+    of_all[:, fit.source.model.traits] = hidden
+    log_f = fit.source.likelihood(kept.inputs.hiding(of_all)).log_f
+    return proba_of(log_f, tuned.weighing.of_rows(kept.index))
+
+
 def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidden:
     fit = record.fit
     tuned = record.tuning
     rows = tuned.calibration or fit.folds
     kept = rows.kept
-    assert kept and tuned.weighing and isinstance(fit.source, ModelSource)
-    if tuned.calibration:
-        of_all = np.zeros(kept.traits.shape, bool)
-        of_all[:, fit.source.model.traits] = hidden
-        proba = proba_of(fit.source.likelihood(kept.inputs.hiding(of_all)).log_f, tuned.weighing)
-    else:
-        proba = weighed_without(rows, kept.index, fit.log_f_without(hidden), tuned.weighing)
-
+    assert kept
+    proba = kept_proba(record, hidden)
     rule = tuned.rule
     weights: np.ndarray | None = tuned.class_weights
     use = np.ones(len(proba), bool)
@@ -104,7 +112,7 @@ def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
         blocks = record.tuning.block_numbers
         intervals = record.tuning.ray.intervals(proba, y)
         intervals = tuning.Intervals(*(ends / scale for ends in intervals))
-        known[key] = tuning.choose(intervals, y, blocks, rule, weights).b
+        known[key] = tuning.choose(intervals, y, blocks, rule, weights, record.tuning.possible).b
     return known[key]
 
 
@@ -115,11 +123,13 @@ def widened(
     choice = record.tuning.costs.choice
     if missing is None or choice is None:
         return b
-    shape = (len(missing), np.size(choice.b))
-    b = np.array(np.broadcast_to(choice.b if b is None else b, shape))
+    covers = record.tuning.rule.criterion in tuning.COVERAGE
+    patterns = patterns_to_hide(record, missing) if covers else ()
+    limits = [(index, _b_without(record, hidden)) for hidden, index in patterns]
+    width = max(map(np.size, [choice.b, *(limit for _, limit in limits)]))
+    b = np.array(np.broadcast_to(choice.b if b is None else b, (len(missing), width)))
     scale = np.broadcast_to(scale, (len(missing), 1))
     b[missing.all(axis=1)] = 0
-    if record.tuning.rule.criterion in tuning.COVERAGE:
-        for hidden, index in patterns_to_hide(record, missing):
-            b[index] = np.minimum(b[index], _b_without(record, hidden) * scale[index])
+    for index, limit in limits:
+        b[index] = np.minimum(b[index], limit * scale[index])
     return b

@@ -6,47 +6,92 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jsetclass import _checks as checks, models, tuning
+from jsetclass import models, tuning
 from jsetclass.estimators._hidden_traits import (
-    can_widen,
     patterns_to_hide,
     widened,
     with_traits_hidden,
 )
+from jsetclass.estimators._populations import Populations, is_estimate, shares_among, shares_for
 from jsetclass.estimators._progress import Bars
-from jsetclass.estimators._records import ClassifierSource, ModelSource, Record, RowCosts, proba_of
+from jsetclass.estimators._records import (
+    ClassifierSource,
+    ModelSource,
+    Record,
+    RowCosts,
+    possible_under,
+    proba_of,
+)
+from jsetclass.estimators._row_warnings import warn_of_new_rows, warn_of_rough_shares
 from jsetclass.estimators.inputs import Inputs
 from jsetclass.metrics import CRITERIA
 
 
 class NewRows(NamedTuple):
-    """The evidence on each row and class. Only a model gives the rest."""
+    """The evidence on each row and class, and the class shares that it is weighed by.
+
+    Only a model gives the rest.
+    """
 
     values: Float[np.ndarray, "n N"]
+    populations: Populations
     likelihood: models.Likelihood | None = None
     inputs: Inputs | None = None
     missing: Bool[np.ndarray, "n d"] | None = None
 
+    def proba(self) -> Float[np.ndarray, "n N"]:
+        return proba_of(self.values, self.populations.weighing)
 
-def evidence_for(record: Record, X: Any, progress: bool) -> NewRows:
+    def possible(self) -> Bool[np.ndarray, "n N"]:
+        return np.broadcast_to(possible_under(self.populations.weighing), self.values.shape)
+
+
+def evidence_for(record: Record, X: Any, progress: bool, class_prior: Any = None) -> NewRows:
     fit = record.fit
+    is_given = class_prior is not None and not is_estimate(class_prior)
+    shares = shares_for(record, class_prior) if is_given else None
+    found = inputs = missing = None
     if isinstance(fit.source, ClassifierSource):
-        return NewRows(fit.source.proba(fit.columns.ordered(X), fit.classes))
-    inputs = fit.source.inputs(fit.columns, X)
-    with closing(Bars()) as bars:
-        found = fit.source.likelihood(inputs, bars if progress else None)
-    return NewRows(found.log_f, found, inputs, fit.source.missing(fit.columns, inputs))
+        values = fit.source.proba(fit.columns.ordered(X), fit.classes)
+    else:
+        inputs = fit.source.inputs(fit.columns, X)
+        with closing(Bars()) as bars:
+            found = fit.source.likelihood(inputs, bars if progress else None)
+        values, missing = found.log_f, fit.source.missing(fit.columns, inputs)
+    if is_estimate(class_prior):
+        estimate = shares_among(record, values, missing)
+        warn_of_rough_shares(estimate)
+        shares = estimate.share[None]
+    return NewRows(values, Populations.of(record, shares, len(values)), found, inputs, missing)
 
 
-def costs_for(record: Record, X: Any, missing: Bool[np.ndarray, "n d"] | None) -> RowCosts:
-    costs = record.tuning.costs
+def _of_rows(values: np.ndarray | None, index: Any) -> Any:
+    return None if values is None else values[index]
+
+
+def costs_for(
+    populations: Populations, X: Any, missing: Bool[np.ndarray, "n d"] | None
+) -> RowCosts:
+    """The b that each new row meets; ``None`` if that is the record's own for all of them."""
+    record = populations.record
+    if record.tuning.costs.choice is None:
+        return None
     design = record.fit.columns.cost_design(X)
-    covers = costs.choice is not None and record.tuning.rule.criterion in tuning.COVERAGE
-    source = record.fit.source
-    if missing is not None and covers and not can_widen(record):
-        assert isinstance(source, ModelSource) and source.caveats.missing_values
-        checks.warn(source.caveats.missing_values)
-    return widened(record, costs.b_at(design), costs.scale(design), missing)
+    parts = populations.parts()
+    warn_of_new_rows(populations, [own for _, own in parts], missing)
+    found = []
+    for index, own in parts:
+        costs, own_design = own.tuning.costs, _of_rows(design, index)
+        b = widened(own, costs.b_at(own_design), costs.scale(own_design), _of_rows(missing, index))
+        assert costs.choice is not None
+        found.append(costs.choice.b if b is None and own is not record else b)
+    if len(parts) == 1:
+        return found[0]
+    assert populations.shares is not None
+    b = np.empty(populations.shares.shape)
+    for (index, _), own_b in zip(parts, found, strict=True):
+        b[index] = own_b
+    return b
 
 
 class Prediction(NamedTuple):
@@ -59,32 +104,46 @@ class Prediction(NamedTuple):
 
 def predict(record: Record, X: Any, rows: NewRows) -> Prediction:
     source = record.fit.source
-    proba = proba_of(rows.values, record.tuning.weighing)
-    sets = record.decide(proba, costs_for(record, X, rows.missing))
+    proba, possible = rows.proba(), rows.possible()
+    sets = record.decide(proba, costs_for(rows.populations, X, rows.missing), possible)
     outlier_p = None
     if isinstance(source, ModelSource) and rows.inputs and record.settings.outlier_level:
-        outlier_p = source.model.outlier_p_values(*rows.inputs).max(axis=1)
+        outlier_p = np.max(source.model.outlier_p_values(*rows.inputs) * possible, axis=1)
         sets[outlier_p < record.settings.outlier_level] = False
     return Prediction(proba, sets, outlier_p)
 
 
 def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
-    proba = proba_of(rows.values, record.tuning.weighing)
+    proba = rows.proba()
     scale = record.tuning.costs.scale(record.fit.columns.cost_design(X))
     scale = np.broadcast_to(np.ravel(scale), len(proba))
+    p = np.empty(proba.shape)
+    for index, own in rows.populations.parts():
+        tuned = own.tuning
+        shares = None if own is record and tuned.possible.all() else tuned.class_weights
+        p[index] = _p_values(own, shares, proba[index], scale[index], _of_rows(rows.missing, index))
+    return p * rows.possible()
 
+
+def _p_values(
+    record: Record,
+    shares: Float[np.ndarray, "N"] | None,
+    proba: Float[np.ndarray, "n N"],
+    scale: Float[np.ndarray, "n"],
+    missing: Bool[np.ndarray, "n d"] | None,
+) -> Float[np.ndarray, "n N"]:
     def among(known: Any, y: Any, known_scale: Any, rule: tuning.Rule, index: Any) -> np.ndarray:
         ray = record.tuning.ray
         criterion = rule.criterion if rule.criterion in tuning.COVERAGE else "covered"
         theirs = ray.intervals(known, y).high[CRITERIA.index(criterion)] / np.ravel(known_scale)
         score = ray.thresholds(proba[index], criterion) / scale[index, None]
-        return tuning.p_values_among(theirs, y, score, rule)
+        return tuning.p_values_among(theirs, y, score, rule, shares)
 
     known = record.tuning_rows()
     p = among(known.values, known.y, record.tuning_scale(), record.tuning.rule, slice(None))
-    if rows.missing is not None:
-        p[rows.missing.all(axis=1)] = 1
-        for hidden, index in patterns_to_hide(record, rows.missing):
+    if missing is not None:
+        p[missing.all(axis=1)] = 1
+        for hidden, index in patterns_to_hide(record, missing):
             fewer = with_traits_hidden(record, hidden)
             p[index] = np.maximum(
                 p[index], among(fewer.proba, fewer.y, fewer.scale, fewer.rule, index)

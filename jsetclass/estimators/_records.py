@@ -160,15 +160,22 @@ class Fit:
 
 
 class Weighing(NamedTuple):
-    """What turns log likelihoods into probabilities.
+    """What turns evidence into probabilities.
 
-    A ``counted`` class prior is the classes' shares of the rows, which differ by fold.
+    A ``counted`` class prior is the classes' shares of the rows, which differ by fold. A prior
+    that is given for one prediction may differ by row. With an ``own_prior``, the evidence is no
+    log likelihoods but a classifier's probabilities, made under that prior.
     """
 
-    class_prior: Float[np.ndarray, "N"]
+    class_prior: Float[np.ndarray, "*n N"]
     temperature: float
     counted: bool = False
     fold_temperature: Float[np.ndarray, "n 1"] | None = None
+    own_prior: Float[np.ndarray, "N"] | None = None
+
+    def of_rows(self, rows: Any) -> "Weighing":
+        is_by_row = self.class_prior.ndim == 2
+        return self._replace(class_prior=self.class_prior[rows]) if is_by_row else self
 
 
 def proba_of(
@@ -177,7 +184,18 @@ def proba_of(
     """With no ``weighing``, the evidence is probabilities already."""
     if weighing is None:
         return values
-    return models.class_proba(values, weighing.class_prior, weighing.temperature)
+    if weighing.own_prior is not None:
+        # The floor leaves an answer where a classifier gives 0 to every possible class.
+        values = np.log(np.maximum(values, 1e-300, dtype=float) / weighing.own_prior)
+    if weighing.class_prior.ndim == 1:
+        return models.class_proba(values, weighing.class_prior, weighing.temperature)
+    with np.errstate(divide="ignore"):
+        return models.class_proba(values / weighing.temperature + np.log(weighing.class_prior))
+
+
+def possible_under(weighing: Weighing | None) -> Bool[np.ndarray, "*n #N"]:
+    """The classes that the prior does not rule out."""
+    return np.ones(1, bool) if weighing is None else weighing.class_prior > 0
 
 
 class Costs(NamedTuple):
@@ -225,6 +243,12 @@ class Tuning:
     def b_by_pattern(self) -> dict[bytes, Any]:
         """A cache of the b for each pattern of missing traits. It is never saved."""
         return {}
+
+    @property
+    def possible(self) -> Bool[np.ndarray, "N"]:
+        """The classes that new rows may have. The others are in no set, and in no rate."""
+        possible = np.atleast_2d(possible_under(self.weighing)).sum(axis=0) > 0
+        return np.broadcast_to(possible, self.blocks.shape)
 
     @property
     def block_numbers(self) -> Int[np.ndarray, "N"]:
@@ -291,11 +315,16 @@ class Record:
             return _either(self.tuning.held_b, self.tuning.costs.b_at(held.cost_design))
         return self.fold_b()
 
-    def decide(self, proba: Float[np.ndarray, "n N"], b: RowCosts) -> Bool[np.ndarray, "n N"]:
+    def decide(
+        self, proba: Float[np.ndarray, "n N"], b: RowCosts, possible: np.ndarray | None = None
+    ) -> Bool[np.ndarray, "n N"]:
+        """``possible`` (n, N) marks the classes that each row may have, in place of the prior."""
         reward = self.tuning.costs.reward if b is None else self.tuning.ray.reward_at(b)
         sets = np.asarray(rewards.best_sets(reward, proba))
         if self.settings.keep_above is not None:
             sets = sets | (proba >= self.settings.keep_above)
+        possible = possible_under(self.tuning.weighing) if possible is None else possible
+        sets = sets if possible.all() else sets & possible
         return sets if self.settings.allow_empty else never_empty(sets, proba)
 
 

@@ -11,9 +11,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jsetclass import _checks as checks, metrics, rewards, tuning
 from jsetclass._checks import listed
-from jsetclass.estimators.inputs import by_class, numbers_by_class
+from jsetclass.estimators.inputs import by_class, class_prior_of, numbers_by_class
 
-CLASS_PRIORS = ("flat", "proportional")
 DEFAULT_EPS = 0.5
 
 
@@ -197,29 +196,16 @@ class Settings:
     def class_weights(
         self, weights: Any, classes: np.ndarray, y: Int[np.ndarray, "n"]
     ) -> Float[np.ndarray, "N"]:
-        """A weighting by name or by class, under these settings' frequencies."""
+        """A weighting by name or by class. A class that the prior rules out has no weight."""
         if isinstance(weights, str):
             checks.one_of("weights (unless given by class)", weights, metrics.WEIGHTINGS)
         else:
             weights = numbers_by_class("weights", weights, classes)
-        frequency = self.frequency
-        if frequency is None and not isinstance(self.class_prior, str):
-            frequency = self.class_prior
-        if frequency is not None:
-            frequency = numbers_by_class("frequency", frequency, classes)
+        frequency = None
+        if self.frequency is not None:
+            frequency = numbers_by_class("frequency", self.frequency, classes)
+        if not isinstance(self.class_prior, str):
+            prior = class_prior_of(self.class_prior, classes, y)
+            frequency = prior if frequency is None else frequency
+            y = y[prior[y] > 0]
         return metrics.class_weights(weights, y, len(classes), frequency)
-
-
-def class_prior_of(
-    choice: Any, classes: np.ndarray, y: Int[np.ndarray, "n"]
-) -> Float[np.ndarray, "N"]:
-    """A class prior by name or by class, as shares."""
-    if not isinstance(choice, str):
-        return numbers_by_class("class_prior", choice, classes)
-    checks.one_of("class_prior (unless given by class)", choice, CLASS_PRIORS)
-    counts = (
-        np.bincount(y, minlength=len(classes))
-        if choice == "proportional"
-        else np.ones(len(classes))
-    )
-    return counts / counts.sum()

@@ -19,7 +19,8 @@ from jsetclass.estimators._cross_fitting import (
 )
 from jsetclass.estimators._ray import CostRay
 from jsetclass.estimators._records import Record, proba_of
-from jsetclass.estimators._settings import CLASS_PRIORS, ratios_of
+from jsetclass.estimators._settings import ratios_of
+from jsetclass.estimators.inputs import CLASS_PRIORS
 
 
 def _named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, Any]:

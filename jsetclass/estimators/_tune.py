@@ -18,7 +18,15 @@ from jsetclass.estimators._cross_fitting import (
     weighing_for,
 )
 from jsetclass.estimators._hidden_traits import widened
-from jsetclass.estimators._records import Costs, Evidence, Fit, ModelSource, Record, Tuning
+from jsetclass.estimators._records import (
+    Costs,
+    Evidence,
+    Fit,
+    ModelSource,
+    Record,
+    Tuning,
+    Weighing,
+)
 from jsetclass.estimators._settings import ClassTree, Settings, branches_of, ratios_of
 
 
@@ -43,8 +51,22 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
     if settings.fixed_reward is None:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
-        record = _with_close_calls(_with_costs_on_device(record) or _with_costs(record))
+        record = _with_close_calls(_with_costs_on_device(record) or with_costs(record))
     return record
+
+
+def for_population(record: Record, weighing: Weighing, shares: Float[np.ndarray, "N"]) -> Record:
+    """The record with b chosen again, for new rows whose classes have these ``shares``.
+
+    The tuning rows get their probabilities by ``weighing``, and each class's rows together weigh
+    its share. The temperature and the costs' regression stay as they are.
+    """
+    tuned = record.tuning
+    loo_proba = tuned.loo_proba if tuned.calibration else fold_proba(record.fit.folds, weighing)
+    record = _with(record, weighing=weighing, class_weights=shares, loo_proba=loo_proba)
+    if tuned.costs.choice is None:
+        return record
+    return _with_choice(record)[0]
 
 
 def _with(record: Record, **changes: Any) -> Record:
@@ -106,6 +128,7 @@ def _with_costs_on_device(record: Record) -> Record | None:
         return None
     if (
         tuned.adaptive
+        or not tuned.possible.all()
         or tuned.rule.criterion not in tuning.COVERAGE
         or _design_effect(record, rows.y, None) != 1
     ):
@@ -115,24 +138,35 @@ def _with_costs_on_device(record: Record) -> Record | None:
     return _with(record, costs=Costs(ray.reward_at(choice.b), choice))
 
 
-def _with_costs(record: Record) -> Record:
+def _with_choice(record: Record) -> tuple[Record, tuning.Intervals]:
+    """Choose b. The intervals are those in which each tuning row earns its rewards."""
+    rows = record.tuning_rows()
+    tuned = record.tuning
+    scale = record.tuning_scale()
+    intervals = scaled = tuned.ray.intervals(rows.values, rows.y)
+    if np.ndim(scale):
+        scaled = tuning.Intervals(*(ends / scale.T for ends in intervals))
+    rule = tuned.rule._replace(
+        design_effect=_design_effect(record, _thresholds(scaled, tuned.rule), rows.groups)
+    )
+    choice = tuning.choose(
+        scaled, rows.y, tuned.block_numbers, rule, tuned.class_weights, tuned.possible
+    )
+    costs = tuned.costs._replace(reward=tuned.ray.reward_at(choice.b), choice=choice)
+    return _with(record, rule=rule, costs=costs), intervals
+
+
+def with_costs(record: Record) -> Record:
     """Choose b; then find the b that each tuning row would meet as a new row, and the rate."""
+    record, intervals = _with_choice(record)
     rows = record.tuning_rows()
     blocks = record.tuning.block_numbers
     weights = record.tuning.class_weights
     rule = record.tuning.rule
+    costs = record.tuning.costs
+    choice = costs.choice
+    assert choice is not None
     scale = record.tuning_scale()
-    intervals = scaled = record.tuning.ray.intervals(rows.values, rows.y)
-    if np.ndim(scale):
-        scaled = tuning.Intervals(*(ends / scale.T for ends in intervals))
-    rule = rule._replace(
-        design_effect=_design_effect(record, _thresholds(scaled, rule), rows.groups)
-    )
-    choice = tuning.choose(scaled, rows.y, blocks, rule, weights)
-    reward = record.tuning.ray.reward_at(choice.b)
-    costs = record.tuning.costs._replace(reward=reward, choice=choice)
-    record = _with(record, rule=rule, costs=costs)
-
     b = choice.b * scale if np.ndim(scale) else None
     if rule.criterion not in tuning.COVERAGE:
         b = minimising_b(rows, intervals, blocks, rule, weights)

@@ -36,6 +36,8 @@ from jsetclass.models.data import (
     Levels as Levels,
     Scaling as Scaling,
     evenly_spaced as evenly_spaced,
+    indices_by as indices_by,
+    pattern_numbers as pattern_numbers,
     patterns as patterns,
 )
 from jsetclass.models.ensemble import clear_gain as clear_gain

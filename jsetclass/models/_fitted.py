@@ -23,7 +23,7 @@ from jsetclass.models._method import (
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.augmented.imputations import Imputed, censored_in_closed_form
 from jsetclass.models.conjugate import ClosedForm, Prior
-from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table
+from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table, patterns
 from jsetclass.models.ensemble import Ensemble
 from jsetclass.models.montecarlo import Sampled
 from jsetclass.models.outliers import OutlierScore, Reference, TraitLimits, traits_to_blame
@@ -97,12 +97,15 @@ class LevelClasses(NamedTuple):
         return self.outlier_score.p_values(rows, bounds)
 
     def oddest_of_outliers(
-        self, rows: Rows, bounds: Bounds | None, level: float
+        self, rows: Rows, bounds: Bounds | None, level: float, among: Bool[np.ndarray, "N"]
     ) -> Int[np.ndarray, "n"]:
-        """A trait for each row whose p-values are all below ``level``, and -1 for the others."""
-        score = self.outlier_score
+        """A trait for each row whose p-values ``among`` these classes are below ``level``.
+
+        The other rows get -1.
+        """
+        score = self.outlier_score.of_classes(among)
         if self.reference is None:
-            found = self.outlier_p_values(rows, bounds).max(axis=1) < level
+            found = self.outlier_p_values(rows, bounds)[:, among].max(axis=1) < level
         else:
             found = score.outliers(rows, bounds, level)
         oddest = np.full(len(rows), -1)
@@ -209,12 +212,21 @@ class Model(PickledBySchema):
             p[where] = classes.outlier_p_values(rows, within)
         return p
 
-    def strangers(self, X: Any, covariates: Any, bounds: Any, level: float) -> Strangers:
-        """The rows whose outlier p-value is below ``level`` for every class."""
+    def strangers(
+        self, X: Any, covariates: Any, bounds: Any, level: float, among: Any = True
+    ) -> Strangers:
+        """The rows whose outlier p-value is below ``level`` for every class.
+
+        ``among`` (n, N) or (N,) marks the classes that count. By default all do.
+        """
         parts = self._rows_by_level(X, covariates, bounds)
         oddest = np.empty(len(parts[0].where), int)
+        among = np.broadcast_to(among, (len(oddest), len(self.counts)))
         for where, classes, rows, within in parts:
-            oddest[where] = classes.oddest_of_outliers(rows, within, level)
+            for ruled_out, own in patterns(~among[where]):
+                own_bounds = within and within.take(own).if_any()
+                found = classes.oddest_of_outliers(rows[own], own_bounds, level, ~ruled_out)
+                oddest[np.flatnonzero(where)[own]] = found
         return Strangers(oddest >= 0, self.traits[oddest[oddest >= 0]])
 
     def traits_to_blame(

@@ -39,6 +39,7 @@ class Identification:
             95%, the most useful first. It is empty if the case is settled, or an outlier.
         measurements: the traits that were given; an interval as text.
         branch: in a class tree, the branch that the set fills, if there is one.
+        ruled_out: the classes to which the class prior gives no share.
     """
 
     set: tuple[Any, ...]
@@ -49,12 +50,14 @@ class Identification:
     next_traits: pd.Series
     measurements: pd.Series
     branch: Any = None
+    ruled_out: tuple[Any, ...] = ()
 
     def _verdict(self) -> list[str]:
         named = [f"{label} ({_percent(self.probabilities[label])})" for label in self.set]
         if self.stranger:
+            every = "every class that the prior allows" if self.ruled_out else "every class"
             lines = [
-                "It is an outlier, unlike every class: do not rely on any name for it.",
+                f"It is an outlier, unlike {every}: do not rely on any name for it.",
                 f"Its oddest measurement is {self.odd_trait}. Check that value and its unit.",
             ]
             return (

@@ -12,8 +12,9 @@ from scipy import special
 
 from jsetclass import models
 from jsetclass._checks import listed
+from jsetclass.estimators._populations import shares_for
 from jsetclass.estimators._prediction import evidence_for, predict
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import ModelSource, Record, Weighing
 from jsetclass.estimators.diagnostics._identification import SETTLED, Identification, either
 from jsetclass.estimators.diagnostics._monte_carlo_error import warn_if_doubtful
 from jsetclass.estimators.diagnostics._tables import prediction_table
@@ -65,12 +66,12 @@ def _row(values: Mapping[Any, Any], columns: Columns) -> pd.DataFrame:
 class _Animal:
     """One row, whose probabilities can be asked with traits hidden or added."""
 
-    def __init__(self, record: Record, row: Inputs) -> None:
+    def __init__(self, record: Record, row: Inputs, weighing: Weighing | None) -> None:
         source = record.fit.source
-        assert isinstance(source, ModelSource) and record.tuning.weighing
+        assert isinstance(source, ModelSource) and weighing
         self.source = source
         self.model = source.model
-        self.weighing = record.tuning.weighing
+        self.weighing = weighing
         self.row = row
         columns = record.fit.columns
         self.readings = [columns.reading(position) for position in columns.traits or ()]
@@ -83,7 +84,8 @@ class _Animal:
 
     def log_proba(self, rows: Inputs, source: ModelSource) -> Float[np.ndarray, "m N"]:
         log_f = source.likelihood(rows).log_f
-        log_prior = np.log(np.maximum(self.weighing.class_prior, 1e-300))
+        with np.errstate(divide="ignore"):
+            log_prior = np.log(self.weighing.class_prior)
         return special.log_softmax(log_f / self.weighing.temperature + log_prior, axis=1)
 
     def measurements(self) -> list[Any]:
@@ -114,24 +116,27 @@ class _Animal:
         return np.exp(log_p.max(axis=1)).reshape(-1, m)
 
 
-def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
+def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Identification:
     record = taking_any_rows(record)
+    if class_prior is not None:
+        class_prior = shares_for(record, class_prior)  # one animal is no sample to estimate from
     fit = record.fit
     row = _row(values, fit.columns)
-    found = evidence_for(record, row, progress=False)
+    found = evidence_for(record, row, progress=False, class_prior=class_prior)
     assert found.inputs is not None
-    warn_if_doubtful(record, found.likelihood)
+    warn_if_doubtful(found)
     prediction = predict(record, row, found)
     answer = prediction_table(record, row, found, prediction).iloc[0]
-    animal = _Animal(record, found.inputs)
+    animal = _Animal(record, found.inputs, found.populations.weighing)
     proba = np.asarray(prediction.proba[0], float)
     members = prediction.sets[0]
-    order = np.argsort(-proba, kind="stable")
+    possible = found.possible()[0]
+    order = np.lexsort((~possible, -proba))
     names = pd.Index([fit.columns.trait_name(trait) for trait in range(len(animal.readings))])
 
     leading = order[: np.clip(np.sum(members | (proba > WORTH_A_WORD)), 2, MOST_EXPLAINED)]
     evidence = pd.DataFrame(index=names[:0], columns=fit.classes[leading], dtype=float)
-    if len(animal.has) and not animal.model.why_no_gaps:
+    if len(animal.has) and possible.sum() > 1 and not animal.model.why_no_gaps:
         evidence = pd.DataFrame(animal.evidence(leading), names[animal.has], fit.classes[leading])
     next_traits = pd.Series(dtype=float)
     is_open = members.sum() != 1 or proba.max() < SETTLED
@@ -149,4 +154,5 @@ def identify(record: Record, values: Mapping[Any, Any]) -> Identification:
         next_traits=next_traits,
         measurements=pd.Series(animal.measurements(), names[animal.has]),
         branch=None if pd.isna(answer.get("branch")) else answer["branch"],
+        ruled_out=tuple(fit.classes[~possible].tolist()),
     )

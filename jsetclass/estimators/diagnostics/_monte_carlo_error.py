@@ -5,7 +5,8 @@ from jaxtyping import Float
 
 from jsetclass import _checks as checks, models
 from jsetclass._checks import listed
-from jsetclass.estimators._records import ModelSource, Record, proba_of
+from jsetclass.estimators._prediction import NewRows
+from jsetclass.estimators._records import ModelSource, Record
 
 
 def _of_folds(record: Record) -> tuple[models.Likelihood, float]:
@@ -32,16 +33,19 @@ def fold_errors(record: Record) -> Float[np.ndarray, "n N"]:
     return found.proba_error(record.tuning.loo_proba, temperature)
 
 
-def new_status(record: Record, found: models.Likelihood) -> np.ndarray:
-    weighing = record.tuning.weighing
-    assert weighing is not None
-    return found.row_status(proba_of(found.log_f, weighing), weighing.temperature)
+def _of_new_rows(rows: NewRows) -> tuple[models.Likelihood, float]:
+    assert rows.likelihood is not None and rows.populations.weighing is not None
+    return rows.likelihood, rows.populations.weighing.temperature
 
 
-def new_errors(record: Record, found: models.Likelihood) -> Float[np.ndarray, "n N"]:
-    weighing = record.tuning.weighing
-    assert weighing is not None
-    return found.proba_error(proba_of(found.log_f, weighing), weighing.temperature)
+def new_status(rows: NewRows) -> np.ndarray:
+    found, temperature = _of_new_rows(rows)
+    return found.row_status(rows.proba(), temperature)
+
+
+def new_errors(rows: NewRows) -> Float[np.ndarray, "n N"]:
+    found, temperature = _of_new_rows(rows)
+    return found.proba_error(rows.proba(), temperature)
 
 
 def _warning(status: np.ndarray, kind: str) -> str | None:
@@ -61,9 +65,8 @@ def fold_warning(record: Record) -> str | None:
     return _warning(np.asarray(fold_status(record)), "left-out rows")
 
 
-def warn_if_doubtful(record: Record, found: models.Likelihood | None) -> None:
-    """``found`` is that of new rows, and ``None`` for another classifier's probabilities."""
-    if found is None or np.all(found.repaired):
+def warn_if_doubtful(rows: NewRows) -> None:
+    if rows.likelihood is None or np.all(rows.likelihood.repaired):
         return
-    if warning := _warning(new_status(record, found), "rows"):
+    if warning := _warning(new_status(rows), "rows"):
         checks.warn(warning)

@@ -55,19 +55,31 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(record: Record) -> Outcome:
+    """The rows of a class that the prior rules out are no part of it."""
     rows = record.tuning_rows()
     sets = record.decide(rows.values, record.tuning_b())
     tuned = record.tuning
+    own = slice(None) if tuned.possible.all() else tuned.possible[rows.y]
     return Outcome(
-        rows.values,
-        rows.y,
-        sets,
+        rows.values[own],
+        rows.y[own],
+        sets[own],
         tuned.block_numbers,
         tuned.class_weights,
-        rows.groups,
+        None if rows.groups is None else rows.groups[own],
         not record.held_out,
-        rows.level,
+        None if rows.level is None else rows.level[own],
     )
+
+
+def rates_under_prior(record: Record, outcome: Outcome) -> metrics.Rates | None:
+    """The rates among rows with the shares of a given ``class_prior``, if the weights differ."""
+    weighing = record.tuning.weighing
+    if weighing is None or isinstance(record.settings.class_prior, str):
+        return None
+    if np.allclose(weighing.class_prior, outcome.weights, atol=1e-3):
+        return None
+    return outcome._replace(weights=weighing.class_prior).rates()
 
 
 def span(values: Any) -> str:
@@ -92,6 +104,7 @@ def with_set_warnings(record: Record) -> Record:
         too_few or _all_full(record, outcome),
         _absent_class(record, outcome),
         _too_heavy(record, outcome),
+        _other_population(record, outcome),
         _neglected_class(record, outcome),
         _neglected_level(record, outcome),
         _well_separated(record, outcome) or _worse_than_a_guess(record, outcome),
@@ -126,11 +139,12 @@ def _fitted_rows(record: Record) -> str | None:
 def _too_few_rows(record: Record, outcome: Outcome) -> str | None:
     if not _has_target(record):
         return None
-    return tuning.too_few_rows(record.tuning.rule, _counts(outcome), record.fit.classes)
+    own = record.tuning.possible
+    return tuning.too_few_rows(record.tuning.rule, _counts(outcome)[own], record.fit.classes[own])
 
 
 def _absent_class(record: Record, outcome: Outcome) -> str | None:
-    absent = record.fit.classes[_counts(outcome) == 0]
+    absent = record.fit.classes[record.tuning.possible & (_counts(outcome) == 0)]
     tuned = record.tuning
     if not absent.size or tuned.costs.choice is None or tuned.rule.guarantee == "per_class":
         return None
@@ -161,6 +175,20 @@ def _too_heavy(record: Record, outcome: Outcome) -> str | None:
     return (
         f"{cause} to promise delta={rule.delta:g}, so new rows may miss far more often than these; "
         f"{remedy}, or raise delta to {least:g}"
+    )
+
+
+def _other_population(record: Record, outcome: Outcome) -> str | None:
+    """The paper keeps the prior and the weights apart, and a user may expect otherwise."""
+    rule = record.tuning.rule
+    rates = rates_under_prior(record, outcome)
+    r = metrics.CRITERIA.index(rule.criterion)
+    if rates is None or not _has_target(record) or rates.low[r] <= rule.delta:
+        return None
+    return (
+        "the rates count the classes by their weights, and not by class_prior. Among rows with "
+        f"the prior's shares, these sets miss {rates.text()[r]}. To miss only delta of those, give "
+        "class_prior with each prediction, which chooses b for that population"
     )
 
 
@@ -211,7 +239,8 @@ def _neglected_level(record: Record, outcome: Outcome) -> str | None:
 
 
 def _all_full(record: Record, outcome: Outcome) -> str | None:
-    if not outcome.sets.all():
+    possible = record.tuning.possible
+    if possible.sum() == 1 or not (outcome.sets == possible).all():
         return None
     opening = "every set holds every class, so the sets say nothing"
     if record.tuning.costs.choice is None:

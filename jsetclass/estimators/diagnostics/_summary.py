@@ -6,10 +6,17 @@ from collections.abc import Callable
 import numpy as np
 
 from jsetclass import metrics, tuning
+from jsetclass._checks import listed
 from jsetclass.estimators._records import Record, Tuning
 from jsetclass.estimators._settings import level_numbers
 from jsetclass.estimators.diagnostics._model_facts import model_facts
-from jsetclass.estimators.diagnostics._outcome import Outcome, heaviest_row, outcome_of, span
+from jsetclass.estimators.diagnostics._outcome import (
+    Outcome,
+    heaviest_row,
+    outcome_of,
+    rates_under_prior,
+    span,
+)
 
 CLASSES_LISTED = 60
 LARGE_SET = 7
@@ -136,6 +143,20 @@ def _close_call_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]
     return [("Close calls", text)]
 
 
+def _prior_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
+    lines = []
+    if (ruled_out := record.fit.classes[~record.tuning.possible]).size:
+        text = f"{listed(ruled_out)}: with no share of the class prior, in no set and in no rate"
+        lines.append(("Ruled out", text))
+    if rates := rates_under_prior(record, outcome):
+        text = (
+            "the rates below count the classes by their weights; among rows with the class "
+            f"prior's shares, {rates.text()[2]} of these sets miss the true class"
+        )
+        lines.append(("Population", text))
+    return lines
+
+
 def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     """The model, its costs and its set sizes, each as a heading and a text."""
     return [
@@ -143,6 +164,7 @@ def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
         *_tree_lines(record, outcome),
         *_cost_lines(record, outcome),
         *_close_call_lines(record, outcome),
+        *_prior_lines(record, outcome),
         *_size_lines(outcome),
     ]
 

@@ -42,14 +42,14 @@ def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -
     fit = record.fit
     proba, sets, outlier_p = found
     index = X.index if isinstance(X, pd.DataFrame) else None
-    status = None if rows.likelihood is None else new_status(record, rows.likelihood)
+    status = None if rows.likelihood is None else new_status(rows)
     table = set_table(proba, sets, status, fit.classes, index)
     if outlier_p is not None:
         table["outlier_p"] = outlier_p
     if isinstance(fit.source, ModelSource) and rows.inputs:
         model = fit.source.model
         level = record.settings.outlier_level
-        outliers = outliers_among(model, fit.columns, rows.inputs, level)
+        outliers = outliers_among(model, fit.columns, rows.inputs, rows.possible(), level)
         table["stranger"] = outliers.found
         table["odd_trait"] = outliers.odd_trait
         table["traits_used"] = np.sum(~np.isnan(rows.inputs.traits[:, model.traits]), axis=1)
@@ -67,8 +67,14 @@ class Marks(NamedTuple):
 
 
 def outliers_among(
-    model: models.Model, columns: Columns, inputs: Inputs, outlier_level: float | None
+    model: models.Model,
+    columns: Columns,
+    inputs: Inputs,
+    possible: Bool[np.ndarray, "n N"],
+    outlier_level: float | None,
 ) -> Marks:
+    """The rows that are unlike every class that is ``possible`` for them."""
+
     def warning(rows: np.ndarray, among: int, level: float, what: str) -> str:
         traits = model.traits_to_blame(*inputs.take(rows), level=level)
         blamed = [columns.trait_name(i) for i in traits]
@@ -81,11 +87,11 @@ def outliers_among(
 
     n = len(inputs.traits)
     level = outlier_level or OUTLIER_LEVEL
-    found, oddest = model.strangers(*inputs, level=level)
+    found, oddest = model.strangers(*inputs, level=level, among=possible)
     names = np.full(n, "", object)
     names[found] = [str(columns.trait_name(i)) for i in oddest]
     if _are_many(found.sum(), n, level):
-        what = "are outliers, unlike every class"
+        what = f"are outliers, unlike every class{'' if possible.all() else ' of class_prior'}"
         return Marks(found, names, warning(np.flatnonzero(found), n, level, what))
     some = models.evenly_spaced(n, 1000)
     if n >= FEWEST_FOR_ODD and level < ODD_LEVEL:

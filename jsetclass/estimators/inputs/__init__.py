@@ -1,5 +1,6 @@
 """From the user's frames, labels and cells to the numbers that the models take."""
 
+from jsetclass.estimators.inputs._class_prior import CLASS_PRIORS, class_prior_of, shares_of
 from jsetclass.estimators.inputs._columns import NO_COVARIATES, Columns, Covariates, Inputs
 from jsetclass.estimators.inputs._frames import (
     WEIGHTS_ARE_BY_CLASS,
@@ -30,6 +31,7 @@ from jsetclass.estimators.inputs._readings import (
 
 __all__ = [
     "BELOW_LIMIT",
+    "CLASS_PRIORS",
     "NO_COVARIATES",
     "WEIGHTS_ARE_BY_CLASS",
     "Cells",
@@ -45,6 +47,7 @@ __all__ = [
     "cell",
     "checked_groups",
     "class_numbers",
+    "class_prior_of",
     "column_names",
     "find_classes",
     "in_fitted_order",
@@ -54,5 +57,6 @@ __all__ = [
     "positions",
     "readings_of",
     "set_names",
+    "shares_of",
     "short",
 ]

@@ -226,11 +226,13 @@ def _read_tuning(entry: dict[str, Any], fit: Fit) -> Tuning:
 def _oldest_format(estimator: "SetEstimator") -> int:
     """Format 3 is for what a release of format 2 would misread."""
     settings = estimator.get_params(deep=False)
-    # It would take a model's folds for leave-one-out, leave close calls out of the sets, and
-    # judge outliers without the model's limits.
+    # It would take a model's folds for leave-one-out, leave close calls out of the sets,
+    # judge outliers without the model's limits, and keep a class that the prior rules out.
     is_newer = "family" in settings and settings.get("cv") is not None
     is_newer |= settings.get("keep_above") is not None
+    is_newer |= isinstance(settings.get("class_prior"), set | frozenset)
     if estimator.__sklearn_is_fitted__():
+        is_newer |= not estimator.record_.tuning.possible.all()
         fit = estimator.record_.fit
         is_newer |= fit.folds.fold is not None
         is_newer |= isinstance(fit.source, ModelSource) and fit.source.model.limits is not None

@@ -69,6 +69,8 @@ def _encode(value: Any, arrays: dict[int, tuple[int, np.ndarray]], family: Any) 
         return each(value)
     if isinstance(value, tuple):
         return {"$tuple": each(value)}
+    if isinstance(value, set | frozenset):
+        return {"$set": each(sorted(value, key=str))}
     if isinstance(value, np.random.RandomState):
         return {"$random_state": _encode(value.get_state(legacy=False), arrays, family)}
     raise ValueError(
@@ -105,6 +107,8 @@ def decode(value: Any, archive: zipfile.ZipFile, family: Callable[..., Any] | No
             return float(text)
         case {"$tuple": items}:
             return tuple(each(items))
+        case {"$set": items}:
+            return set(each(items))
         case {"$mapping": pairs}:
             return dict(each(pairs))
         case {"$objects": items}:

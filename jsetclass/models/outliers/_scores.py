@@ -82,6 +82,10 @@ class OutlierScore(NamedTuple):
     reference: Reference | None
     limits: TraitLimits | None
 
+    def of_classes(self, own: Bool[np.ndarray, "N"]) -> "OutlierScore":
+        limits = self.limits and self.limits._replace(has=self.limits.has[own])
+        return OutlierScore(self.classes.take((own,)), self.reference, limits)
+
     def _tests(self) -> Iterator[tuple[np.ndarray, Bool[np.ndarray, "d"], _DistanceTest]]:
         """The classes that have the same traits, those traits, and the test of their distances."""
         lacks = np.zeros((len(self.classes.df), self.classes.d), bool)

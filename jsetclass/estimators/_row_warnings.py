@@ -1,0 +1,75 @@
+"""Warnings that the tuning rows cannot vouch for some new rows."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jsetclass import _checks as checks, metrics, tuning
+from jsetclass._checks import listed
+from jsetclass.estimators._class_shares import Shares
+from jsetclass.estimators._hidden_traits import can_widen
+from jsetclass.estimators._populations import Populations
+from jsetclass.estimators._records import ModelSource, Record
+
+# Intervals whose widths add up to this leave about a fifth of a sample in the wrong class.
+ROUGH_SHARES = 2.0
+
+
+def warn_of_rough_shares(estimate: Shares | pd.DataFrame) -> None:
+    if np.sum(estimate.high - estimate.low) > ROUGH_SHARES:
+        checks.warn(
+            "these rows say little about the class shares, so sets under class_prior='estimate' "
+            "may miss more than delta; give more rows or a species list, or use "
+            "guarantee='per_class', which holds for any shares"
+        )
+
+
+def warn_of_new_rows(
+    populations: Populations, tuned: list[Record], missing: Bool[np.ndarray, "n d"] | None
+) -> None:
+    """``tuned`` are the records of the populations' parts. Each kind of warning comes once."""
+    record = populations.record
+    if record.tuning.rule.criterion not in tuning.COVERAGE:
+        return
+    if missing is not None and not can_widen(record):
+        source = record.fit.source
+        assert isinstance(source, ModelSource) and source.caveats.missing_values
+        checks.warn(source.caveats.missing_values)
+    if populations.shares is not None:
+        for check in (_class_without_rows, _too_few_for_its_share):
+            if text := next(filter(None, map(check, tuned)), None):
+                checks.warn(text)
+
+
+def _counts(record: Record) -> np.ndarray:
+    y = (record.tuning.calibration or record.fit.folds).y
+    return np.bincount(y, minlength=len(record.fit.classes))
+
+
+def _class_without_rows(record: Record) -> str | None:
+    absent = record.tuning.possible & (_counts(record) == 0)
+    if not absent.any() or record.tuning.rule.guarantee == "per_class":
+        return None
+    return (
+        f"class_prior gives {record.tuning.class_weights[absent].sum():.1%} to the class "
+        f"{listed(record.fit.classes[absent])}, which has no rows to tune on, so its rows may be "
+        "missed at any rate; add rows of it, or use guarantee='per_class' to keep it in every set"
+    )
+
+
+def _too_few_for_its_share(record: Record) -> str | None:
+    """A new row that weighs w is missed for w / (1 + w) of the rate, even if no tuning row is."""
+    tuned, counts = record.tuning, _counts(record)
+    rule = tuned.rule
+    weight = rule.design_effect * np.asarray(metrics.weight_of_a_row(tuned.class_weights, counts))
+    heavy = np.flatnonzero(weight / (1 + weight) > rule.delta + 1e-9)
+    if not heavy.size or rule.guarantee == "per_class" or tuned.possible.sum() == 1:
+        return None
+    c = heavy[weight[heavy].argmax()]
+    cause = (
+        f"the class {listed(record.fit.classes[[c]])} has {tuned.class_weights[c]:.0%} of "
+        f"class_prior but only {counts[c]} rows to tune on, too few for delta={rule.delta:g}"
+    )
+    if rule.guarantee:
+        return f"{cause}, so it is in every set; add rows of it, or raise delta"
+    return f"{cause}, so new rows may be missed far more often; use guarantee='marginal'"

@@ -1,0 +1,143 @@
+"""Class shares and species lists, in all the ways that a user may write them."""
+
+from collections.abc import Collection, Mapping, Set
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jsetclass import _checks as checks
+from jsetclass._checks import listed
+from jsetclass.estimators.inputs._frames import numbers_by_class
+
+CLASS_PRIORS = ("flat", "proportional")
+
+
+def _is_collection(value: Any) -> bool:
+    return isinstance(value, Collection) and not isinstance(value, str | bytes)
+
+
+def _refuse_unknown(labels: Collection[Any], classes: np.ndarray) -> None:
+    known = set(classes.tolist())
+    if unknown := [label for label in labels if label not in known]:
+        raise ValueError(
+            f"class_prior names {listed(unknown)}, which is no class of this model; check the "
+            f"spelling, or leave it out. The classes are {listed(classes, 30)}"
+        )
+
+
+def _listed_classes(given: Any, classes: np.ndarray) -> Bool[np.ndarray, "N"] | None:
+    """The classes of a species list, or ``None`` if ``given`` is no list but numbers by class."""
+    if isinstance(given, Mapping) or not _is_collection(given):
+        return None
+    items = given.tolist() if hasattr(given, "tolist") else list(given)
+    if any(map(_is_collection, items)):
+        return None
+    are_numbers = bool(items) and all(isinstance(item, int | float | np.number) for item in items)
+    if are_numbers and not isinstance(given, Set):
+        is_by_class = isinstance(given, pd.Series) or len(items) == len(classes)
+        if is_by_class or not set(items) <= set(classes.tolist()):
+            return None
+    if not items:
+        raise ValueError("class_prior is an empty list; name at least one class")
+    _refuse_unknown(items, classes)
+    return pd.Index(classes).isin(items)
+
+
+def class_prior_of(
+    given: Any, classes: np.ndarray, y: Int[np.ndarray, "n"]
+) -> Float[np.ndarray, "N"]:
+    """The class prior of a fit, as shares. Listed classes share it as they share the rows."""
+    counts = np.bincount(y, minlength=len(classes))
+    if isinstance(given, str):
+        checks.one_of("class_prior (unless given by class)", given, CLASS_PRIORS)
+        shares = counts if given == "proportional" else np.ones(len(classes))
+    elif (members := _listed_classes(given, classes)) is not None:
+        shares = counts * members
+    else:
+        return numbers_by_class("class_prior", given, classes)
+    return shares / shares.sum()
+
+
+def _one_population(
+    given: Any, classes: np.ndarray, own: Float[np.ndarray, "N"], counted: Float[np.ndarray, "N"]
+) -> Float[np.ndarray, "N"]:
+    if not _is_collection(given) and pd.isna(given):
+        return own
+    if isinstance(given, str) and given in CLASS_PRIORS:
+        return counted if given == "proportional" else np.full(len(classes), 1 / len(classes))
+    if isinstance(given, str):
+        given = [given]
+    if (members := _listed_classes(given, classes)) is not None:
+        shares = members * (own if own[members].all() else counted)
+        return shares / shares.sum()
+    if isinstance(given, Mapping | pd.Series):
+        _refuse_unknown(list(given.keys()), classes)
+        absent = dict.fromkeys((label for label in classes.tolist() if label not in given), 0)
+        if isinstance(given, pd.Series):
+            given = pd.concat([given, pd.Series(absent, dtype=float)])
+        else:
+            given = absent | dict(given)
+    elif np.asarray(given).dtype.kind in "iu" and set(np.ravel(given)) == set(classes.tolist()):
+        raise ValueError(
+            f"class_prior is {given!r:.60}, which could be the classes or their shares; give a "
+            "set of classes, or a mapping from class to share"
+        )
+    elif np.asarray(given).dtype == bool and np.shape(given) == classes.shape:
+        return _one_population(set(classes[np.asarray(given)].tolist()), classes, own, counted)
+    return numbers_by_class("class_prior", given, classes)
+
+
+def _table_of_shares(
+    table: Any, classes: np.ndarray, own: Float[np.ndarray, "N"], counted: Float[np.ndarray, "N"]
+) -> Float[np.ndarray, "n N"]:
+    if isinstance(table, pd.DataFrame):
+        _refuse_unknown(table.columns.tolist(), classes)
+        is_lists = (table.dtypes == np.dtype(bool)).all()
+        table = table.reindex(columns=classes, fill_value=False if is_lists else 0).to_numpy()
+    table = np.asarray(table)
+    if table.shape[1] != len(classes):
+        raise ValueError(
+            f"class_prior has {table.shape[1]} columns; give one for each of {listed(classes)}, "
+            "in that order"
+        )
+    if table.dtype == bool:
+        table = table * np.where((table <= (own > 0)).all(axis=1, keepdims=True), own, counted)
+    shares = np.asarray(checks.in_range("class_prior", table, low=0), float)
+    if (empty := np.flatnonzero(~shares.any(axis=1))).size:
+        raise ValueError(
+            f"class_prior is zero for every class in row {empty[0]}; make at least one positive"
+        )
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def shares_of(
+    given: Any, classes: np.ndarray, own: Float[np.ndarray, "N"], counted: Float[np.ndarray, "N"]
+) -> Float[np.ndarray, "#n N"]:
+    """The ``class_prior`` of a prediction: one row of shares for all rows, or one for each.
+
+    A class that is not named has the share 0. The classes of a species list keep the proportions
+    of the model's ``own`` prior, or if that rules one out, those ``counted`` in the fitted rows.
+    """
+    if getattr(given, "ndim", 1) == 2 and np.asarray(given).dtype.kind not in "US":
+        return _table_of_shares(given, classes, own, counted)
+    is_sequence = _is_collection(given) and not isinstance(given, Mapping | Set)
+    if not is_sequence or not any(map(_is_collection, given)):
+        return _one_population(given, classes, own, counted)[None]
+    found: dict[str, np.ndarray] = {}
+    keys = [
+        repr(dict(one) if isinstance(one, Mapping | pd.Series) else _items(one)) for one in given
+    ]
+    for row, (key, one) in enumerate(zip(keys, given, strict=True)):
+        try:
+            if key not in found:
+                found[key] = _one_population(one, classes, own, counted)
+        except ValueError as error:
+            raise ValueError(f"in row {row}, {error}") from None
+    return np.array([found[key] for key in keys])
+
+
+def _items(value: Any) -> Any:
+    """An array's own text would leave out some of its items."""
+    return value.tolist() if hasattr(value, "tolist") else value
