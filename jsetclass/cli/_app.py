@@ -220,6 +220,15 @@ def predict(
     na: options.Na = None,
     memory: options.Memory = None,
     overwrite: options.Overwrite = False,
+    class_prior: options.Population = None,
+    class_prior_column: Annotated[
+        str | None,
+        typer.Option(
+            help="A column that gives each row its own --class-prior. An empty cell keeps the "
+            "model's.",
+            metavar="COL",
+        ),
+    ] = None,
 ) -> None:
     """Give each row of a table its set, from the traits that it has.
 
@@ -239,6 +248,7 @@ def identify(
         list[str] | None,
         typer.Argument(help="Its measurements. With none, it prompts.", metavar="[NAME=VALUE]..."),
     ] = None,
+    class_prior: options.Population = None,
 ) -> None:
     """Name one animal, with the reasons and what to measure next.
 

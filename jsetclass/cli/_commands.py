@@ -98,7 +98,7 @@ def fit(given: dict[str, Any]) -> None:
     path = given["out"] / results.UNLABELLED_FILE
     path.unlink(missing_ok=True)  # an earlier model's, which --overwrite has given up
     if len(unlabelled.cells):
-        found = results.answers(estimator, unlabelled)[0]
+        found = results.answers(estimator, unlabelled, {})[0]
         lines = pd.DataFrame({"line": unlabelled.cells.index})
         io.write_csv(results.beside(lines, found), path, given["overwrite"])
         show(f"The {len(found):,} rows with no label have their sets in {path}.")
@@ -110,7 +110,7 @@ def predict(given: dict[str, Any]) -> None:
         io.refuse_existing(out, given["overwrite"])
     estimator = load(given["model"])
     table = rows.read(given["file"], given, column_names(estimator))
-    found, copied = results.answers(estimator, table)
+    found, copied = results.answers(estimator, table, given)
     if out:
         io.write_table(found, out, table, copied, given["overwrite"])
         say(f"wrote {len(found):,} rows to {out}")

@@ -9,8 +9,10 @@ from typing import Any
 import pandas as pd
 
 from jsetclass._checks import listed
+from jsetclass.cli._inputs import class_prior
 from jsetclass.cli._interrupts import typed_line
 from jsetclass.cli._messages import in_flags, say, show
+from jsetclass.cli._population import note_rate
 from jsetclass.estimators import BayesSetClassifier, Columns, by_column, kept_table
 from jsetclass.io import Table, as_categories, as_ranks, load, tidy
 
@@ -69,7 +71,7 @@ def _warm_up(estimator: BayesSetClassifier) -> None:
             estimator.identify(row.drop(estimator.traits_[:count]))
 
 
-def _prompt(estimator: BayesSetClassifier) -> None:
+def _prompt(estimator: BayesSetClassifier, prior: Any) -> None:
     with suppress(ImportError):
         import readline  # noqa: F401  (it gives input a history, and editing keys)
     say("getting ready")
@@ -86,7 +88,7 @@ def _prompt(estimator: BayesSetClassifier) -> None:
             return
         try:
             if items := shlex.split(re.sub(r"\s*=\s*", "=", line)):
-                show(f"{estimator.identify(_values(estimator, items))}\n")
+                show(f"{estimator.identify(_values(estimator, items), class_prior=prior)}\n")
         except ValueError as error:
             say(f"error: {in_flags(str(error))}")
 
@@ -97,7 +99,11 @@ def identify(given: dict[str, Any]) -> None:
         raise ValueError(
             "this model takes probabilities and knows no traits; use jsetclass predict"
         )
+    prior = None
+    if "class_prior" in given:
+        prior = class_prior(given["class_prior"], estimator.classes_)
+        note_rate(estimator, prior)
     if items := given.get("values"):
-        show(str(estimator.identify(_values(estimator, items))))
+        show(str(estimator.identify(_values(estimator, items), class_prior=prior)))
     else:
-        _prompt(estimator)
+        _prompt(estimator, prior)

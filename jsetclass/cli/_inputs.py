@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from jsetclass.tuning import COVERAGE
 AS_GIVEN = ("criterion", "delta", "allow_empty", "link", "outlier_level")
 CLEAR_OUTLIER = 0.001
 CLOSE_CALL = 0.15
+PRIORS_BY_NAME = ("flat", "proportional", "estimate")
 READING = ("encoding", "delimiter", "decimal", "sheet", "na")
 
 
@@ -63,6 +65,26 @@ def by_class(name: str, text: str, classes: Any) -> dict[Any, Any]:
             )
         values[spelled[label.casefold()]] = value if name == "blocks" else _number(name, value)
     return values
+
+
+def class_prior(text: str, classes: Any) -> Any:
+    """A prior by name, CLASS=NUMBER,... or a species list. A list may be parted by | or ; too."""
+    spelled = {str(label).casefold(): label for label in classes.tolist()}
+    if text in PRIORS_BY_NAME:
+        return text
+    if text.casefold() in spelled:
+        return {spelled[text.casefold()]}
+    if "=" in text:
+        return by_class("class_prior", text, classes)
+    names = split(text)
+    if any(name.casefold() not in spelled for name in names):
+        names = split(re.sub("[|;]", ",", text))
+    if unknown := [name for name in names or [text] if name.casefold() not in spelled]:
+        raise ValueError(
+            f"--class-prior has {listed(unknown)}, which is no class of this model; give flat, "
+            f"proportional, CLASS=NUMBER,... or a list of some of {listed(classes, 30)}"
+        )
+    return {spelled[name.casefold()] for name in names}
 
 
 def by_trait(name: str, text: str) -> dict[str, float] | float:
@@ -152,7 +174,9 @@ def tuning_settings(
     settings = {name: given[name] for name in AS_GIVEN if name in given}
     settings |= _layout(given, classes, blocks, eps)
     settings["reward"] = _reward(given, classes, settings, reward)
-    for name in ("class_prior", "weights", "frequency"):
+    if "class_prior" in given:
+        settings["class_prior"] = class_prior(given["class_prior"], classes)
+    for name in ("weights", "frequency"):
         if name in given:
             settings[name] = (
                 by_class(name, given[name], classes) if "=" in given[name] else given[name]

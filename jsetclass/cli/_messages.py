@@ -21,6 +21,7 @@ def in_flags(text: str) -> str:
         rf"\b({_SETTINGS})='?([\w.]*\w)'?", lambda m: f"--{m[1].replace('_', '-')} {m[2]}", text
     )
     for python, flag in [
+        ("give class_prior with each prediction", "give --class-prior to predict"),
         ("allow_empty=False", "--no-allow-empty"),
         ("with detection_limit", "with --detection-limit"),
         ("cost_covariates='", "--cost-covariates '"),

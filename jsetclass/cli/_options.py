@@ -62,7 +62,15 @@ Blocks = Annotated[
     ),
 ]
 ClassPrior = Annotated[
-    str | None, costs("proportional (default), flat, or CLASS=NUMBER,...", "PRIOR")
+    str | None, costs("proportional (default), flat, CLASS=NUMBER,... or a list CLASS,...", "PRIOR")
+]
+Population = Annotated[
+    str | None,
+    typer.Option(
+        help="The classes at this site, as CLASS,... or with their shares, as CLASS=NUMBER,... "
+        "Others are in no set. With predict, 'estimate' takes the shares from the rows.",
+        metavar="PRIOR",
+    ),
 ]
 Temperature = Annotated[
     str | None, costs("Softens overconfident probabilities: a number, or auto. Default: 1.", "T")

@@ -15,6 +15,7 @@ import pandas as pd
 from jsetclass._checks import JSetClassWarning, listed
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._new_rows import model_input
+from jsetclass.cli._population import prior_for
 from jsetclass.cli._rows import other_columns
 from jsetclass.estimators import summary_text, with_any_rows
 from jsetclass.io import (
@@ -153,13 +154,17 @@ def earlier_identity(estimator: Any, source: Path) -> pd.DataFrame:
     return pd.DataFrame()
 
 
-def answers(estimator: Any, table: Table) -> tuple[pd.DataFrame, list[str]]:
+def answers(estimator: Any, table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
     """The table's other columns, the results, and its traits; and which are copied from it."""
     X = model_input(estimator, table)
-    results = with_any_rows(estimator).predict_table(X)
+    estimator = with_any_rows(estimator)
+    results = estimator.predict_table(X, class_prior=prior_for(estimator, given, table, X))
     if "stranger" in results and (outliers := X.index[results["stranger"]]).size:
+        every = "every class" + " that the prior allows" * any(
+            "class_prior" in key for key in given
+        )
         say(
-            f"note: marked as an outlier, unlike every class: line {listed(outliers)}. "
+            f"note: marked as an outlier, unlike {every}: line {listed(outliers)}. "
             "Check the odd_trait; status speaks only of the Monte Carlo error"
         )
     kinds = estimator.record_.fit.columns.categories()

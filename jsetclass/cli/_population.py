@@ -1,0 +1,68 @@
+"""The class shares that new rows are answered under, and a note of the rate under them."""
+
+from typing import Any
+
+import pandas as pd
+
+from jsetclass.cli._inputs import class_prior
+from jsetclass.cli._messages import say
+from jsetclass.estimators import shares_for, warn_of_rough_shares
+from jsetclass.io import Table
+
+MOST_NOTED = 12
+
+
+def note_rate(estimator: Any, prior: Any, whose: str = "these class shares") -> None:
+    rate, low, high = estimator.rates(class_prior=prior).loc["covered"]
+    say(
+        f"note: among rows with {whose}, {rate:.1%} of sets miss the true class "
+        f"({low:.1%} to {high:.1%})"
+    )
+
+
+def _estimated(estimator: Any, X: pd.DataFrame) -> pd.Series:
+    shares = estimator.class_shares(X).sort_values("share", ascending=False, kind="stable")
+    warn_of_rough_shares(shares)
+    say("note: estimated class shares, with 95% intervals:")
+    for label, share, low, high in shares.itertuples():
+        say(f"  {label}: {share:.1%} ({low:.1%} to {high:.1%})")
+    return shares["share"]
+
+
+def _by_row(estimator: Any, table: Table, column: str) -> list[Any]:
+    """An empty cell stands for the model's own prior."""
+    cells = table.text(column)
+    priors: dict[str, Any] = {"": set(estimator.classes_[estimator.record_.tuning.possible])}
+    for line, text in cells[cells != ""].drop_duplicates().items():
+        try:
+            if text == "estimate":
+                raise ValueError(
+                    "one row is no sample to estimate from; use --class-prior estimate"
+                )
+            priors[text] = class_prior(text, estimator.classes_)
+            if isinstance(priors[text], dict):
+                shares_for(estimator.record_, priors[text])
+        except ValueError as error:
+            cause = str(error).replace("--class-prior has", "it has")
+            raise ValueError(f"column {table.find(column)!r}, line {line}: {cause}") from None
+    if len(priors) <= MOST_NOTED:
+        for text in filter(None, priors):
+            note_rate(estimator, priors[text], f"the shares of {text!r}")
+    return [priors[text] for text in cells]
+
+
+def prior_for(estimator: Any, given: dict[str, Any], table: Table, X: pd.DataFrame) -> Any:
+    """The ``class_prior`` of a prediction, as the flags give it; ``None`` if they do not."""
+    if "class_prior_column" in given:
+        if "class_prior" in given:
+            raise ValueError(
+                "--class-prior and --class-prior-column both give the class shares; give one"
+            )
+        return _by_row(estimator, table, given["class_prior_column"])
+    if "class_prior" not in given:
+        return None
+    prior = class_prior(given["class_prior"], estimator.classes_)
+    if prior == "estimate":
+        prior = _estimated(estimator, X)
+    note_rate(estimator, prior)
+    return prior
