@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 Groups: TypeAlias = Int[np.ndarray, "n"] | None
+# The order of rows that have been put in a canonical one.
+AS_THEY_STAND = slice(None)
 
 
 def group_numbers(groups: Any, n: int) -> Groups:
@@ -23,15 +25,36 @@ def fold_count(n: int, groups: Groups) -> int:
     return n if groups is None else int(groups.max()) + 1
 
 
-def shuffled(n: int) -> Int[np.ndarray, "n"]:
+def by_first_appearance(labels: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    """The labels numbered 0, 1, 2, ... as they turn up, so that their own numbers play no part."""
+    _, first, label = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[label]
+
+
+def shuffled(n: int, seed: Any = 0) -> Int[np.ndarray, "n"]:
     """The order of a split. Unshuffled, a table that cycles through sites could bias a batch."""
-    return np.random.default_rng(0).permutation(n)
+    return np.random.default_rng(seed).permutation(n)
 
 
-def stratified_split(y: Int[np.ndarray, "n"], groups: Groups, count: int) -> Int[np.ndarray, "n"]:
-    """Split the rows or groups into ``count`` batches, each with its share of every class."""
+def stratified_split(
+    y: Int[np.ndarray, "n"],
+    groups: Groups,
+    count: int,
+    order: Int[np.ndarray, "n"] | slice | None = None,
+    seed: Any = 0,
+) -> Int[np.ndarray, "n"]:
+    """Split the rows or groups into ``count`` batches, each with its share of every class.
+
+    With an ``order``, the split depends on the rows in that order alone: not on where they stand,
+    nor on how the classes and groups are numbered.
+    """
+    if order is not None:
+        groups = None if groups is None else by_first_appearance(groups[order])
+        batch = np.empty(len(y), np.int32)
+        batch[order] = stratified_split(by_first_appearance(y[order]), groups, count, seed=seed)
+        return batch
     classes = y if groups is None else y[np.unique(groups, return_index=True)[1]]
-    order = shuffled(len(classes))
+    order = shuffled(len(classes), seed)
     narrow = classes.astype(np.min_scalar_type(classes.max(initial=0)))  # sorts in linear time
     order = order[np.argsort(narrow[order], kind="stable")]
     batch = np.empty(len(classes), np.int32)

@@ -32,7 +32,7 @@ def test_every_released_name_argument_and_flag_is_kept(commit):
     today = interface()
     for name, released in json.loads((STORED / f"interface-{commit}.json").read_text()).items():
         assert name in today
-        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
+        positional = [argument for argument in released if "POSITIONAL" in argument[1]]
         now = today[name]
         assert [argument[:2] for argument in now[: len(positional)]] == [
             argument[:2] for argument in positional

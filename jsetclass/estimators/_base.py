@@ -17,7 +17,7 @@ from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._checks import listed
 from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema, blank
-from jsetclass.estimators._hidden_traits import rows_to_keep
+from jsetclass.estimators._kept_rows import order_for, rows_to_keep
 from jsetclass.estimators._populations import Populations, shares_among, with_rates_for
 from jsetclass.estimators._prediction import NewRows, costs_for, evidence_for, p_values, predict
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning
@@ -99,9 +99,10 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         rows = self._evidence(X)
         y = class_numbers(as_labels(y, len(rows.values)), fit.classes)
         groups, warnings = checked_groups(groups, len(y))
-        kept = None
+        kept = order = None
         if isinstance(fit.source, ModelSource) and rows.inputs:
-            kept = rows_to_keep(fit.source.model, rows.inputs, y)
+            order = order_for(fit.source.model.family, rows.inputs, y, groups)
+            kept = rows_to_keep(fit.source.model, rows.inputs, y, order)
             offered = fingerprints(rows.inputs.traits, y)
         else:
             offered = fingerprints(fit.columns.ordered(X), y)
@@ -114,6 +115,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             kept,
             fitted=were_fitted(offered, fit.fingerprints),
             level=rows.inputs and fit.columns.level_numbers(rows.inputs),
+            order=order,
         )
         self._record = with_set_warnings(tune(fit, record.settings, held))
         return self._warn([*warnings, *self.record_.tuning.warnings])

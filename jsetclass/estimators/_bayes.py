@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from jsetclass import models
 from jsetclass._engine import float_type
 from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._hidden_traits import rows_to_keep
+from jsetclass.estimators._kept_rows import order_for, rows_to_keep
 from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import Bars, announce
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
@@ -207,8 +207,10 @@ class BayesSetClassifier(SetEstimator):
         y = class_numbers(labels, classes)
         cost_design = columns.cost_design(X)
         settings.check_classes(classes, y)
-        fold = partition_of(self.cv, X, y, groups)
-        groups, warnings = checked_groups(groups, len(y))
+        numbered, warnings = checked_groups(groups, len(y))
+        order = order_for(self.family, inputs, y, numbered)
+        fold = partition_of(self.cv, X, y, groups, order)
+        groups = numbered
         if groups is not None:
             warnings += lone_group_warnings(groups, y, classes)
         seed = _seed_from(self.random_state)
@@ -245,11 +247,19 @@ class BayesSetClassifier(SetEstimator):
             warnings += entry_error_warnings(errors, model.family, columns, X, inputs)
         error = left_out.error if left_out.has_errors else None
         source = ModelSource(model, seed, n_groups, left_out.status, error)
-        kept = rows_to_keep(model, inputs, y)
+        kept = rows_to_keep(model, inputs, y, order)
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)
         folds = Evidence(
-            left_out.log_f, y, cost_design, groups, missing, kept, level=level, fold=fold
+            left_out.log_f,
+            y,
+            cost_design,
+            groups,
+            missing,
+            kept,
+            level=level,
+            fold=fold,
+            order=order,
         )
         seen = fingerprints(traits, y)
         warnings += repeat_warnings(traits, y, seen, folds.left_out_together, classes)

@@ -28,7 +28,7 @@ def cross_fitted(
     folds = fold_count(len(rows.y), rows.groups)
     if not 1 < folds < enough:
         return None
-    fold = stratified_split(rows.y, rows.groups, min(FOLDS, folds))
+    fold = stratified_split(rows.y, rows.groups, min(FOLDS, folds), rows.order)
     found = np.empty((len(fold), 1))
     for k in range(min(FOLDS, folds)):
         found[fold == k] = np.broadcast_to(learn(fold != k), found.shape)[fold == k]

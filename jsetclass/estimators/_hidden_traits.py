@@ -13,34 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import models, tuning
 from jsetclass.estimators._cross_fitting import weighed_without
-from jsetclass.estimators._records import KeptRows, ModelSource, Record, RowCosts, proba_of
-from jsetclass.estimators.inputs import Inputs
-
-SAMPLED_ROWS = 2000
-ADDED_ROWS = 2000
-FEWEST_OF_A_CLASS = 20
-
-
-def rows_to_keep(model: models.Model, rows: Inputs, y: Int[np.ndarray, "n"]) -> KeptRows | None:
-    """Your own model takes no missing values, and so needs none."""
-    if model.is_custom:
-        return None
-    n = len(y)
-    rng = np.random.default_rng(0)
-    sampled = rng.choice(n, min(n, SAMPLED_ROWS), replace=False)
-    counts = np.bincount(y)
-    wanted = np.minimum(counts, max(ADDED_ROWS // len(counts), FEWEST_OF_A_CLASS))
-    short = wanted - np.bincount(y[sampled], minlength=len(counts))
-    free = np.ones(n, bool)
-    free[sampled] = False
-    added = [
-        rng.choice(np.flatnonzero(free & (y == c)), short[c], replace=False)
-        for c in np.flatnonzero(short > 0)
-    ]
-    index = np.sort(np.concatenate([sampled, *added]))
-    traits, covariates, bounds = rows.take(index)
-    traits = models.with_missing_drawn(model, traits, covariates, y[index], bounds)
-    return KeptRows(index, ~free[index], traits, covariates, bounds and bounds.if_any())
+from jsetclass.estimators._records import ModelSource, Record, RowCosts, proba_of
 
 
 class Hidden(NamedTuple):

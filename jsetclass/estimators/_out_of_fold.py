@@ -160,7 +160,9 @@ def out_of_fold(
     return OutOfFold(proba, tested[order], tuple(warnings))
 
 
-def partition_of(cv: Any, X: Any, y: Int[np.ndarray, "n"], groups: Any) -> Groups:
+def partition_of(
+    cv: Any, X: Any, y: Int[np.ndarray, "n"], groups: Any, order: Int[np.ndarray, "n"] | None
+) -> Groups:
     """A model's folds. One fit serves them all, so each must be scored by all the other rows."""
     if cv is None:
         return None
@@ -170,7 +172,7 @@ def partition_of(cv: Any, X: Any, y: Int[np.ndarray, "n"], groups: Any) -> Group
         if count > (units := fold_count(len(y), numbered)):
             kind = "rows" if groups is None else "groups"
             raise ValueError(f"cv is {count}, but there are only {units} {kind}; give at most that")
-        return stratified_split(y, numbered, count)
+        return stratified_split(y, numbered, count, order)
     splits = splits_of(cv, X, y, groups)
     tested = np.bincount(np.concatenate([test for _, test in splits]), minlength=len(y))
     if (tested != 1).any() or any(len(train) + len(test) != len(y) for train, test in splits):

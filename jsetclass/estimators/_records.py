@@ -61,6 +61,7 @@ class Evidence(NamedTuple):
     fitted: bool = False  # offered as held out, but seen by the fit
     level: Int[np.ndarray, "n"] | None = None  # of ``covariance_by``
     fold: Groups = None  # of a model's ``cv``
+    order: Int[np.ndarray, "n"] | None = None  # canonical, for a model that splits its rows
 
     @property
     def left_out_together(self) -> Groups:

@@ -35,6 +35,7 @@ from jsetclass.models.data import (
     Bounds,
     Levels as Levels,
     Scaling as Scaling,
+    canonical_order as canonical_order,
     evenly_spaced as evenly_spaced,
     indices_by as indices_by,
     pattern_numbers as pattern_numbers,

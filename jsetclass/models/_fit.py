@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._groups import Groups, group_numbers
+from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
 from jsetclass._progress import Progress
 from jsetclass.models import augmented, conjugate, ensemble, montecarlo, outliers
 from jsetclass.models._fitted import Model, likelihood_in_user_units
@@ -31,6 +31,7 @@ from jsetclass.models.data import (
     RawTable,
     Scaling,
     as_table,
+    canonical_order,
     checked_levels,
     standardise,
     unscaled,
@@ -108,8 +109,18 @@ def fit(
         check_size(n_classes * (levels.size if levels else 1), table.values.shape[1], request)
         _refuse_empty_classes(y, n_classes, across_hosts)
 
+        # The ensemble splits its rows at random, and must not depend on how they were sorted.
+        order = canonical_order(table.values, y, groups) if request.family == "auto" else None
+        if order is not None:
+            table, y = table._replace(values=table.values[order]), y[order]
+            groups, clusters = (_in_order(labels, order) for labels in (groups, clusters))
         data, scaling = dataset_of(table, y, n_classes, request, groups, levels, across_hosts)
-        data = replace(data, clusters=clusters, folds_are_given=folds is not None)
+        data = replace(
+            data,
+            clusters=clusters,
+            folds_are_given=folds is not None,
+            order=None if order is None else AS_THEY_STAND,
+        )
         if not data.d:
             raise ValueError(
                 "no trait varies between rows; give at least one that can tell the classes apart"
@@ -118,8 +129,11 @@ def fit(
             on_forecast(forecast(data, request))
         given = given_prior(prior, data, scaling)
         fitted = method_for(data, request)(data, given, request)
-        reference, limits = _outlier_tests(fitted, table, scaling, on_entry_errors)
+        reference, limits, errors = _outlier_tests(fitted, table, scaling, bool(on_entry_errors))
 
+    as_given = slice(None) if order is None else np.argsort(order)
+    if on_entry_errors and errors is not None:
+        on_entry_errors(errors[as_given])
     closed_form = fitted.conjugate
     surrogate = None if fitted.posterior.closed_form else closed_form
     model = Model(
@@ -138,9 +152,13 @@ def fit(
         levels=levels,
         limits=limits,
     )
-    return model, likelihood_in_user_units(
-        _by_class(fitted.left_out, data), data.rows, scaling, data.bounds
-    )
+    left_out = _by_class(fitted.left_out, data)
+    left_out = likelihood_in_user_units(left_out, data.rows, scaling, data.bounds)
+    return model, left_out.of_rows(as_given)
+
+
+def _in_order(labels: Groups, order: Int[np.ndarray, "n"]) -> Groups:
+    return None if labels is None else by_first_appearance(labels[order])
 
 
 def method_for(
@@ -209,19 +227,17 @@ def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
 
 
 def _outlier_tests(
-    fitted: Fitted,
-    table: RawTable,
-    scaling: Scaling,
-    on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None,
-) -> tuple[Reference | None, TraitLimits | None]:
+    fitted: Fitted, table: RawTable, scaling: Scaling, wants_errors: bool
+) -> tuple[Reference | None, TraitLimits | None, Bool[np.ndarray, "n traits"] | None]:
+    """What new rows are judged by, and if they are wanted, the table's entry errors."""
     if fitted.conjugate is None or fitted.distance is None:
-        return None, None
-    found = outliers.fit(fitted.conjugate, fitted.distance, table, scaling, bool(on_entry_errors))
-    if on_entry_errors:
-        errors = np.zeros((len(table.values), scaling.n_traits), bool)
-        errors[:, scaling.traits] = found.errors
-        on_entry_errors(errors)
-    return found.reference, found.limits
+        return None, None, None
+    found = outliers.fit(fitted.conjugate, fitted.distance, table, scaling, wants_errors)
+    if not wants_errors:
+        return found.reference, found.limits, None
+    errors = np.zeros((len(table.values), scaling.n_traits), bool)
+    errors[:, scaling.traits] = found.errors
+    return found.reference, found.limits, errors
 
 
 def _by_class(found: Likelihood, data: Dataset) -> Likelihood:

@@ -86,7 +86,8 @@ class Likelihood(_Pair):
     """``log_f`` (n, N), and how each entry was obtained, as a position in ``STATUS``.
 
     It unpacks as that pair. ``error`` (n, N) is the Monte Carlo standard error of ``log_f``. A row
-    is ``repaired`` if a closed form has replaced each weak entry, and it is then never doubtful.
+    is ``repaired`` if a closed form has replaced each weak entry, or if more draws would not help
+    it, and it is then never doubtful.
     """
 
     error: np.ndarray
@@ -100,6 +101,10 @@ class Likelihood(_Pair):
 
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         return type(self)(**(self._asdict() | vars(self) | changes))
+
+    def of_rows(self, rows: Any) -> Self:
+        repaired = self.repaired[rows] if np.ndim(self.repaired) else self.repaired
+        return type(self)(self.log_f[rows], self.status[rows], self.error[rows], repaired)
 
     @property
     def has_errors(self) -> bool:

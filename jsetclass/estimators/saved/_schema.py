@@ -77,6 +77,7 @@ EVIDENCE = Part(
     seen_in_fit="fitted",
     level="level",
     fold="fold",
+    order="order",
 )
 WEIGHING = Part(
     Weighing,

@@ -52,7 +52,7 @@ def with_conditional_draws(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "
     for missing, index in patterns(rows):
         w = np.append(0, np.argsort(missing, kind="stable") + 1)
         known = len(w) - missing.sum()
-        for c in np.unique(y[index]) if missing.any() else ():
+        for c in dict.fromkeys(y[index].tolist()) if missing.any() else ():
             own = index[y[index] == c]
             factor = np.linalg.cholesky(classes.gram[c][np.ix_(w, w)])
             seen = with_constant((rows[own] - classes.origin[c])[:, ~missing])

@@ -73,7 +73,8 @@ def batches_of(data: Dataset, seconds: float, effort: float) -> tuple[Int[np.nda
     folds = fold_count(data.n, data.groups)
     count = batch_count(data.counts.sum(), data.d, folds, seconds, effort)
     run = run_length(data.n, count) if data.groups is None else 1
-    return np.repeat(stratified_split(data.y[::run], data.groups, count), run)[: data.n], count
+    batch = stratified_split(data.y[::run], data.groups, count, data.order)
+    return np.repeat(batch, run)[: data.n], count
 
 
 class FoldPosteriors(NamedTuple):

@@ -1,5 +1,6 @@
 """The rows: standard units, collinear columns, missing and censored values, and levels."""
 
+from jsetclass.models.data._canonical import canonical_order
 from jsetclass.models.data._censored import Bounds
 from jsetclass.models.data._collinear import (
     FEWEST_ROWS,
@@ -47,6 +48,7 @@ __all__ = [
     "Stack",
     "TruncatedT",
     "as_table",
+    "canonical_order",
     "checked_levels",
     "evenly_spaced",
     "independent_columns",

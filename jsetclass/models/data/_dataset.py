@@ -261,6 +261,7 @@ class Dataset:
     across_hosts: bool = False
     clusters: Groups = None
     folds_are_given: bool = False  # as the ``groups``, so that no method may merge them
+    order: slice | None = None  # for ``stratified_split``, if the rows are in canonical order
 
     @property
     def n(self) -> int:

@@ -61,7 +61,7 @@ def _in_folds(data: Dataset, order: Int[np.ndarray, "n"], every_fold: bool) -> F
     """With ``every_fold``, each row or group is a fold of its own."""
     units = fold_count(data.n, data.groups)
     count = units if every_fold else stacking_fold_count(data.n, units)
-    fold = stratified_split(data.y, data.groups, count)
+    fold = stratified_split(data.y, data.groups, count, data.order)
     worth = float(np.sqrt(fold_count(data.n, data.clusters) / data.n))
     return FoldedRows(data.rows[order], data.y[order], fold[order], data.counts, data.d, worth)
 

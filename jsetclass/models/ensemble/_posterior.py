@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import one_blas_thread, rows_at_once
-from jsetclass._groups import Groups, fold_count, stratified_split
+from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models.conjugate import ClosedForm
@@ -122,7 +122,9 @@ class EnsembleWithoutTraits:
         self, ensemble: Ensemble, rows: Rows, y: Int[np.ndarray, "n"], groups: Groups
     ) -> None:
         self.ensemble = ensemble
-        fold = stratified_split(y, groups, min(HIDING_FOLDS, fold_count(len(y), groups)))
+        fold = stratified_split(
+            y, groups, min(HIDING_FOLDS, fold_count(len(y), groups)), AS_THEY_STAND
+        )
         counts = np.bincount(y, minlength=len(ensemble.held.counts))
         self.folded = FoldedRows(rows, y, fold, counts, ensemble.held.d, ensemble.held.worth)
         self.learners: list[tuple[Learner, ...]] = []

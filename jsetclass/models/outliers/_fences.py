@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass._groups import Groups, fold_count, stratified_split
+from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass.models.data import Bounds, indices_by
 
 # A class's range leaves out this share of its values at each end.
@@ -176,7 +176,7 @@ def fit_fences(
     if count < 3:
         return fences._replace(length=np.full_like(fences.length, np.inf))
     reach = np.empty((len(y), *fences.start.shape))
-    for held in indices_by(stratified_split(y, groups, count), count):
+    for held in indices_by(stratified_split(y, groups, count, AS_THEY_STAND), count):
         others = np.delete(np.arange(len(y)), held)
         without = _fences_of(clean.take(others), y[others], zero)
         reach[held] = np.minimum(without.reach_by_view(values.take(held)), 1e100)

@@ -46,6 +46,7 @@ def fit_limits(data: Dataset, points: Rows, scaling: Scaling, heavy: bool) -> Tr
     """``points`` are the data's rows with censored cells placed; ``heavy`` tails excuse more."""
     q = data.q
     sample = np.concatenate([own[evenly_spaced(len(own), ROWS_A_CLASS)] for own in data.members])
+    sample.sort()
     rows, y = points[sample], data.y[sample]
     covariate_range = np.stack(
         [points[:, :q].min(axis=0, initial=np.inf), points[:, :q].max(axis=0, initial=-np.inf)]
