@@ -22,7 +22,7 @@ from jsetclass.models._method import (
 )
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.augmented.imputations import Imputed, censored_in_closed_form
-from jsetclass.models.conjugate import ClosedForm, Prior
+from jsetclass.models.conjugate import ClosedForm, Exact, Prior
 from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table, patterns
 from jsetclass.models.ensemble import Ensemble
 from jsetclass.models.montecarlo import Sampled
@@ -196,11 +196,17 @@ class Model(PickledBySchema):
         return joined(found)
 
     def rough(self) -> "Model":
-        """One that stops refining its likelihoods early, for averages over many rows."""
+        """A quick model for averages over many imagined rows, whose log f is a density.
+
+        Imputations stop refining their likelihoods early, and an ensemble gives way to its
+        surrogate.
+        """
         posterior = self.posterior
-        return (
-            replace(self, posterior=posterior.rough()) if isinstance(posterior, Imputed) else self
-        )
+        if isinstance(posterior, Ensemble):
+            return replace(self, posterior=Exact(posterior.surrogate))
+        if isinstance(posterior, Imputed):
+            return replace(self, posterior=posterior.rough())
+        return self
 
     def outlier_p_values(
         self, X: Any, covariates: Any = None, bounds: Any = None

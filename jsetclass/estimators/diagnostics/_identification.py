@@ -36,7 +36,8 @@ class Identification:
         evidence: traits by leading classes. Each is the factor by which that measurement multiplies
             that class's odds: the geometric mean of its effects alone and beside all the others.
         next_traits: for each missing trait, the chance that measuring it would bring some class to
-            95%, the most useful first. It is empty if the case is settled, or an outlier.
+            95%, the most useful first. A trait that tells nothing gets 0. It is empty if all are
+            such, or if the case is settled or an outlier.
         measurements: the traits that were given; an interval as text.
         branch: in a class tree, the branch that the set fills, if there is one.
         ruled_out: the classes to which the class prior gives no share.

@@ -15,7 +15,7 @@ from jsetclass._checks import listed
 from jsetclass.estimators._populations import shares_for
 from jsetclass.estimators._prediction import evidence_for, predict
 from jsetclass.estimators._records import ModelSource, Record, Weighing
-from jsetclass.estimators.diagnostics._identification import SETTLED, Identification, either
+from jsetclass.estimators.diagnostics._identification import CLOSE, SETTLED, Identification, either
 from jsetclass.estimators.diagnostics._monte_carlo_error import warn_if_doubtful
 from jsetclass.estimators.diagnostics._tables import prediction_table
 from jsetclass.estimators.diagnostics._views import taking_any_rows
@@ -25,6 +25,11 @@ MOST_EXPLAINED = 3
 # A class with this much probability is explained even if it is not in the set.
 WORTH_A_WORD = 0.01
 IMAGINED_ANIMALS = 200
+# Chance differences between the classes' rows make an idle trait seem to carry about
+# sum(p (1 - p) / rows) nats of information, and seldom this many times as much.
+BEYOND_CHANCE = 5.0
+# Less than this moves even odds by about three points.
+LEAST_INFORMATION = 0.002
 
 
 def _column_for(name: Any, columns: Columns) -> Any:
@@ -100,8 +105,12 @@ class _Animal:
         alone, without = np.split(odds[:-2], 2)
         return np.exp(np.clip((alone - odds[-2] + odds[-1] - without) / 2, -50, 50))
 
-    def after_measuring(self, proba: Float[np.ndarray, "N"]) -> Float[np.ndarray, "lacks m"]:
-        """The best class's probability, for imagined animals that share the known traits."""
+    def after_measuring(self, proba: Float[np.ndarray, "N"]) -> Float[np.ndarray, "lacks m N"]:
+        """The probabilities of imagined animals that share the known traits, with one more.
+
+        Each is today's, times the new value's density given the known ones. So a trait that is
+        alike in all classes changes nothing, even in a family that weighs by the number of traits.
+        """
         m = IMAGINED_ANIMALS
         classes = np.searchsorted(np.cumsum(proba), (np.arange(m) + 0.5) / m)
         traits, covariates, bounds = self._copies(m)
@@ -112,8 +121,27 @@ class _Animal:
             values = np.where(self.lacks[:, None] == trait, whole[:, trait], np.nan)
             cells[trait] = self.readings[trait].of_numbers(values.ravel())
         rough = replace(self.source, model=self.model.rough())
-        log_p = self.log_proba(Inputs.of(cells, rows.covariates), rough)
-        return np.exp(log_p.max(axis=1)).reshape(-1, m)
+        gain = rough.likelihood(Inputs.of(cells, rows.covariates)).log_f
+        gain = (gain - rough.likelihood(self.row).log_f) / self.weighing.temperature
+        with np.errstate(divide="ignore"):
+            return special.softmax(np.log(proba) + gain, axis=1).reshape(-1, m, len(proba))
+
+    def next_traits(self, proba: Float[np.ndarray, "N"]) -> tuple[np.ndarray, np.ndarray]:
+        """The missing traits, the most useful first, and each one's chance to settle the case.
+
+        A trait that tells nothing has no chance. If all are such, there are none.
+        """
+        after = self.after_measuring(proba)
+        information = special.rel_entr(after, after.mean(axis=1, keepdims=True)).sum(2).mean(1)
+        by_chance = np.sum(proba * (1 - proba) / self.model.counts)
+        tells = information > max(BEYOND_CHANCE * by_chance, LEAST_INFORMATION)
+        if limits := self.model.limits:
+            # What a trait seems to say of a class that never had it comes from the prior.
+            tells &= (proba @ ~limits.has)[np.isin(self.model.traits, self.lacks)] < CLOSE
+        best = after.max(axis=2)
+        chance = np.mean(best >= SETTLED, axis=1) * tells
+        useful = np.lexsort((-information, -chance.round(2), ~tells))[: len(tells) * tells.any()]
+        return self.lacks[useful], chance[useful]
 
 
 def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Identification:
@@ -141,10 +169,8 @@ def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Ide
     next_traits = pd.Series(dtype=float)
     is_open = members.sum() != 1 or proba.max() < SETTLED
     if len(animal.lacks) and is_open and not answer["stranger"]:
-        best = animal.after_measuring(proba)
-        chance = np.mean(best >= SETTLED, axis=1)
-        useful = np.lexsort((-best.mean(axis=1), -chance.round(2)))
-        next_traits = pd.Series(chance[useful], names[animal.lacks[useful]])
+        traits, chance = animal.next_traits(proba)
+        next_traits = pd.Series(chance, names[traits])
     return Identification(
         set=tuple(fit.classes[order[members[order]]].tolist()),
         probabilities=pd.Series(proba[order], fit.classes[order]),
