@@ -165,7 +165,7 @@ def test_new_rows_with_missing_values_are_covered_under_weights_of_their_own(fit
     assert 0.93 < covered(fitted, new, TRUTH) < 0.995
     proba = fitted.predict_proba(new)
     complete, own = fitted.model_.product.weights_for([4, 4 - len(hidden)], None)
-    assert own != complete
+    assert not np.allclose(own.mean, complete.mean)
     np.testing.assert_allclose(
         fitted.predict_proba(np.vstack([new[:1], NEW[:1]]))[0], proba[0], 1e-4
     )
@@ -202,7 +202,8 @@ def test_a_groups_fold_is_a_fit_on_the_other_groups(all_are_weighed, monkeypatch
         seen = np.count_nonzero(share) if all_are_weighed else 200
         return np.full(len(scored.lead), seen / 2000)
 
-    monkeypatch.setattr(_fit, "best_weights", counted)
+    for module in (_fit, _folds):
+        monkeypatch.setattr(module, "best_weights", counted)
     if not all_are_weighed:
         monkeypatch.setattr(_folds.FoldedRows, "_trial_rows", lambda *_: 100)
     groups = np.arange(len(Y)) // 3 % 8

@@ -105,6 +105,7 @@ HELD = Part(
     class_rows="counts",
     trait_count="d",
     row_worth="worth",
+    groups="groups",
 )
 
 
@@ -217,6 +218,8 @@ def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
         "factors": list(map(_write_learner, fitted.learners)),
         "cases": list(fitted.weights),
         "weights": np.array(list(fitted.weights.values())),
+        "deviations": None if fitted.deviations is None else list(fitted.deviations.items()),
+        "splits": fitted.splits,
         "held": HELD.write(fitted.held),
     }
 
@@ -224,4 +227,6 @@ def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
 def _read_ensemble(entry: dict[str, Any], surrogate: ClosedForm) -> Ensemble:
     weights = dict(zip(entry["cases"], entry["weights"], strict=True))
     learners = tuple(map(_read_learner, entry["factors"]))
-    return Ensemble(learners, weights, HELD.read(entry["held"]), surrogate)
+    deviations = None if entry.get("deviations") is None else dict(entry["deviations"])
+    held = HELD.read(entry["held"])
+    return Ensemble(learners, weights, held, surrogate, deviations, entry.get("splits", 1))

@@ -13,7 +13,7 @@ def _of_folds(record: Record) -> tuple[models.Likelihood, float]:
     source = record.fit.source
     weighing = record.tuning.weighing
     assert isinstance(source, ModelSource) and weighing is not None
-    repaired = source.model.posterior.closed_form is not None
+    repaired = source.model.posterior.closed_form is not None or bool(source.model.product)
     found = models.Likelihood(record.fit.folds.values, source.status, source.error, repaired)
     return found, weighing.temperature
 

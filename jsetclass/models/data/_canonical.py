@@ -40,5 +40,8 @@ def canonical_order(
         in_any_column += rank
         by_column = _hashed(by_column + rank)
     of_class = _summed_by(y, by_column)
-    of_group = of_class if groups is None else _summed_by(groups, by_column + of_class)
-    return np.lexsort((of_group, of_class, by_column, in_any_column))
+    keys = [of_class, by_column, in_any_column]  # the last one counts first
+    if groups is not None:
+        # Groups that are copies of each other can stand in either order, if all their rows do.
+        keys = [groups, _summed_by(groups, by_column + of_class), *keys]
+    return np.lexsort(keys)

@@ -4,7 +4,7 @@ Its log f is a weighted sum of theirs. The weights are found by stacking (Wolper
 minimise the log loss of rows that the candidates were not fitted on.
 """
 
-from jsetclass.models.ensemble._fit import fit
+from jsetclass.models.ensemble._fit import fit, split_count
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._histograms import Histograms
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
@@ -30,4 +30,5 @@ __all__ = [
     "clear_gain",
     "fit",
     "patterns_afforded",
+    "split_count",
 ]

@@ -1,13 +1,20 @@
-"""Fitting the ensemble, and each row's log f from learners and weights that have not seen it."""
+"""Fitting the ensemble, and each row's log f from learners and weights that have not seen it.
+
+The weights rest on a random split into folds. A small table is split several times, and its weights
+and left-out log f are the means over the splits. Their spread gives the Monte Carlo error.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import fold_count, shuffled, stratified_split
 from jsetclass._progress import Progress, stage
-from jsetclass.models._likelihood import exact_likelihood
+from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._method import Fitted, Request
 from jsetclass.models.augmented import conjugate_or_surrogate
 from jsetclass.models.conjugate import Prior, left_out
@@ -15,6 +22,11 @@ from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import CANDIDATES
 from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, Trial, case_of
 from jsetclass.models.ensemble._posterior import Ensemble, weighted
+from jsetclass.models.ensemble._split_error import (
+    deviations_of_mean,
+    jackknife_deviations,
+    split_error,
+)
 from jsetclass.models.ensemble._stacking import best_weights
 from jsetclass.models.ensemble._tiles import MOST_CENTRES
 
@@ -25,10 +37,27 @@ LARGE_TABLE = 10_000
 # Beyond so many rows of a class, more would hardly change any candidate.
 MOST_ROWS = 5 * MOST_CENTRES
 MOST_BYTES_KEPT = 2**27
+# Each split costs as much as the first, and in a larger table one moves probabilities little.
+SPLITS = 3
+SMALL_TABLE = 1000
 
 
 def stacking_fold_count(n: int, folds: int) -> int:
     return min(FOLDS if n < LARGE_TABLE else 2 * FOLDS, folds)
+
+
+def split_count(n: int, folds: int) -> int:
+    """If each row or group is a fold of its own, there is only one way to split."""
+    return SPLITS if folds > FOLDS and n <= SMALL_TABLE else 1
+
+
+class _Split(NamedTuple):
+    """What one split into folds gives. The dictionaries are by case."""
+
+    learning: FoldedRows
+    weights: dict[int, Float[np.ndarray, "M"]]
+    by_fold: dict[int, Float[np.ndarray, "folds M"]]
+    log_f: Float[np.ndarray, "n N"]
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
@@ -36,58 +65,71 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     surrogate = conjugate_or_surrogate(data, given, heavy=False)
     distance = left_out(surrogate, surrogate.under_own_priors(request.progress, effort=0)).distance
 
-    order = shuffled(data.n)
-    table = _in_folds(data, order, every_fold=request.loo == "refit" or data.folds_are_given)
+    units = fold_count(data.n, data.groups)
+    every_fold = request.loo == "refit" or data.folds_are_given
+    count = units if every_fold else stacking_fold_count(data.n, units)
+    seeds = range(1 if every_fold else split_count(data.n, units))
+    advance = stage(request.progress, "candidates", count * len(seeds))
+    with one_blas_thread():
+        splits = [_stacked(data, count, seed, advance, request.progress) for seed in seeds]
+        learning = splits[0].learning
+        learners = learning.learners(slice(None))
+    weights, deviations = {}, {}
+    for case in splits[0].weights:
+        found = np.array([split.weights[case] for split in splits])
+        weights[case] = found.mean(axis=0)
+        if len(splits) > 1:
+            deviations[case] = deviations_of_mean(found)
+        elif count < units:
+            deviations[case] = jackknife_deviations(splits[0].by_fold[case])
+    held = learning.first_of_each_class(MOST_CENTRES)
+    ensemble = Ensemble(learners, weights, held, surrogate.for_new_rows(), deviations, len(splits))
+    return Fitted(ensemble, _mean_over(splits), None, surrogate, distance)
+
+
+def _stacked(
+    data: Dataset, count: int, seed: int, advance: Callable[[int], Any], progress: Progress
+) -> _Split:
+    order = shuffled(data.n, seed)
+    fold = stratified_split(data.y, data.groups, count, data.order, seed)
+    worth = float(np.sqrt(fold_count(data.n, data.clusters) / data.n))
+    groups = None if data.groups is None else data.groups[order]
+    table = FoldedRows(
+        data.rows[order], data.y[order], fold[order], data.counts, data.d, worth, groups
+    )
     learning = table.first_of_each_class(MOST_ROWS)
     cases = np.union1d(case_of(table.rows, data.d), data.d).tolist()
     names = [candidate.name for candidate in CANDIDATES]
+    candidates = LearnersByFold(learning, names, min(MOST_BYTES_KEPT, engine.budget() // 8))
+    trials = learning.trials(cases, candidates, advance)
+    weights = {
+        case: best_weights(trial.scored.for_newton(), trial.share) for case, trial in trials.items()
+    }
+    by_fold = {case: trials[case].weights_by_fold(learning, weights[case]) for case in cases}
     log_f = np.empty((data.n, data.n_classes))
-    with one_blas_thread():
-        advance = stage(request.progress, "candidates", table.fold.max() + 1)
-        candidates = LearnersByFold(learning, names, min(MOST_BYTES_KEPT, engine.budget() // 8))
-        trials = learning.trials(cases, candidates, advance)
-        weights = {
-            case: best_weights(trial.scored.for_newton(), trial.share)
-            for case, trial in trials.items()
-        }
-        log_f[order] = _left_out(table, candidates, trials, weights, request.progress)
-        learners = learning.learners(slice(None))
-    held = learning.first_of_each_class(MOST_CENTRES)
-    ensemble = Ensemble(learners, weights, held, surrogate.for_new_rows())
-    return Fitted(ensemble, exact_likelihood(log_f), None, surrogate, distance)
+    log_f[order] = _left_out(table, candidates, trials, by_fold, progress)
+    return _Split(learning, weights, by_fold, log_f)
 
 
-def _in_folds(data: Dataset, order: Int[np.ndarray, "n"], every_fold: bool) -> FoldedRows:
-    """With ``every_fold``, each row or group is a fold of its own."""
-    units = fold_count(data.n, data.groups)
-    count = units if every_fold else stacking_fold_count(data.n, units)
-    fold = stratified_split(data.y, data.groups, count, data.order)
-    worth = float(np.sqrt(fold_count(data.n, data.clusters) / data.n))
-    return FoldedRows(data.rows[order], data.y[order], fold[order], data.counts, data.d, worth)
-
-
-def _without_each_fold(
-    trial: Trial, learning: FoldedRows, whole: Float[np.ndarray, "M"]
-) -> Float[np.ndarray, "folds M"]:
-    """The weights, as each fold's other rows would have them."""
-    fold = learning.fold[: len(trial.share)]
-    folds = range(learning.fold.max() + 1)
-    scored = trial.scored.for_newton()
-    return np.array([best_weights(scored, trial.share * (fold != k), whole) for k in folds])
+def _mean_over(splits: list[_Split]) -> Likelihood:
+    if len(splits) == 1:
+        return exact_likelihood(splits[0].log_f)
+    log_f = np.array([split.log_f for split in splits])
+    mean = log_f.mean(axis=0)
+    return exact_likelihood(mean)._replace(error=split_error(mean, deviations_of_mean(log_f)))
 
 
 def _left_out(
     table: FoldedRows,
     candidates: LearnersByFold,
     trials: dict[int, Trial],
-    weights: dict[int, Float[np.ndarray, "M"]],
+    by_fold: dict[int, Float[np.ndarray, "folds M"]],
     progress: Progress,
 ) -> Float[np.ndarray, "n N"]:
     """Each row's log f, from learners and weights that have not seen its fold."""
     n, n_classes = len(table.y), len(table.counts)
     learning, names = candidates.table, np.array(candidates.names)
     case = case_of(table.rows, table.d)
-    by_fold = {one: _without_each_fold(trials[one], learning, weights[one]) for one in trials}
     log_f = np.empty((n, n_classes))
 
     # The trials have scored the first rows already, each in its own case as it stands.

@@ -13,9 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._groups import AS_THEY_STAND, Groups, shuffled, stratified_split
 from jsetclass.models.data import Rows, rank_in_class
 from jsetclass.models.ensemble._members import Learner, fit_learners, on_devices, scores
-from jsetclass.models.ensemble._stacking import Scored
+from jsetclass.models.ensemble._stacking import Scored, best_weights
 from jsetclass.models.ensemble._tiles import MOST_CENTRES, CentreLayout
 
 SHARES = np.array([0.15, 0.35, 0.6, 0.85])
@@ -50,6 +51,15 @@ class Trial(NamedTuple):
     scored: Scored
     share: Float[np.ndarray, "m"]
 
+    def weights_by_fold(
+        self, table: "FoldedRows", whole: Float[np.ndarray, "M"]
+    ) -> Float[np.ndarray, "folds M"]:
+        """The weights, as each fold's other rows would have them. ``whole`` are those of all."""
+        fold = table.fold[: len(self.share)]
+        scored = self.scored.for_newton()
+        folds = range(table.fold.max() + 1)
+        return np.array([best_weights(scored, self.share * (fold != k), whole) for k in folds])
+
 
 class FoldedRows(NamedTuple):
     """Labelled rows in a random order. A row of a group is ``worth`` less than one."""
@@ -60,10 +70,19 @@ class FoldedRows(NamedTuple):
     counts: Int[np.ndarray, "N"]  # of the whole table
     d: int
     worth: float
+    groups: Groups = None
+
+    def _take(self, own: np.ndarray) -> "FoldedRows":
+        groups = None if self.groups is None else self.groups[own]
+        return self._replace(rows=self.rows[own], y=self.y[own], fold=self.fold[own], groups=groups)
 
     def first_of_each_class(self, most: int) -> "FoldedRows":
-        kept = rank_in_class(self.y) < most
-        return self._replace(rows=self.rows[kept], y=self.y[kept], fold=self.fold[kept])
+        return self._take(rank_in_class(self.y) < most)
+
+    def split_again(self, seed: int) -> "FoldedRows":
+        """The same rows, in another order and in other folds."""
+        fold = stratified_split(self.y, self.groups, self.fold.max() + 1, AS_THEY_STAND, seed)
+        return self._replace(fold=fold)._take(shuffled(len(fold), seed))
 
     def learners(
         self, among: Bool[np.ndarray, "n"] | slice, names: Collection[str] | None = None

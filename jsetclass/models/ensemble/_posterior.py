@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,6 +17,11 @@ from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._candidates import CANDIDATES
 from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, case_of
 from jsetclass.models.ensemble._members import Learner, on_devices, scores
+from jsetclass.models.ensemble._split_error import (
+    deviations_of_mean,
+    jackknife_deviations,
+    split_error,
+)
 from jsetclass.models.ensemble._stacking import best_weights
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
@@ -25,16 +31,24 @@ SECONDS = 10.0
 
 
 def weighted(
-    learners: tuple[Learner, ...], weights: Mapping[str, float], rows: Rows, n_classes: int
-) -> Float[np.ndarray, "n N"]:
-    """Learners with no weight are not computed."""
-    in_use = tuple(learner for learner in learners if weights[learner.name])
-    log_f = np.zeros((len(rows), n_classes))
+    learners: tuple[Learner, ...], weights: Mapping[str, Any], rows: Rows, n_classes: int
+) -> Float[np.ndarray, "*sums n N"]:
+    """A learner's weight may be a vector, for several sums. With none it is not computed."""
+    in_use = tuple(learner for learner in learners if np.any(weights[learner.name]))
+    sums = np.shape(next(iter(weights.values())))
+    log_f = np.zeros((*sums, len(rows), n_classes))
     step = rows_at_once(4 * n_classes)
     for start in range(0, len(rows), step):
         for learner, score in scores(in_use, rows[start : start + step]):
-            log_f[start : start + step] += weights[learner.name] * score
+            log_f[..., start : start + step, :] += np.multiply.outer(weights[learner.name], score)
     return log_f
+
+
+class Weights(NamedTuple):
+    """The learners' weights for one case, and the deviations of their Monte Carlo error."""
+
+    mean: Float[np.ndarray, "M"]
+    deviations: Float[np.ndarray, "R M"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +57,16 @@ class Ensemble:
 
     ``weights`` holds the cases of the fitted rows. Those of any other case follow from the ``held``
     rows. They are worked out when a row first needs them, and are cached but never saved.
+    All weights are means over so many ``splits`` into folds. ``deviations`` give their Monte Carlo
+    error, and are ``None`` in a model from an earlier release.
     """
 
     learners: tuple[Learner, ...]
     weights: dict[int, Float[np.ndarray, "M"]]
     held: FoldedRows
     surrogate: ClosedForm
+    deviations: dict[int, Float[np.ndarray, "R M"]] | None = None
+    splits: int = 1
 
     closed_form = None
     draws = None
@@ -72,39 +90,55 @@ class Ensemble:
         return on_devices(self.learners)
 
     @cached_property
-    def _cached_weights(self) -> dict[int, Float[np.ndarray, "M"]]:
-        return {}
+    def _by_case(self) -> dict[int, Weights]:
+        none = np.zeros((0, len(self.learners)))
+        deviations = self.deviations or {}
+        return {case: Weights(w, deviations.get(case, none)) for case, w in self.weights.items()}
 
-    def _from_held_rows(self, cases: list[int], progress: Progress) -> dict[int, np.ndarray]:
+    def _from_held_rows(self, cases: list[int], progress: Progress) -> dict[int, Weights]:
         """A saved learner whose candidate is no longer known cannot be tried, and sits out."""
         known = np.isin(self.names, [candidate.name for candidate in CANDIDATES])
         if not known.any():
-            return dict.fromkeys(cases, self.weights[self.held.d])
-        advance = stage(progress, "weights for missing traits", len(np.unique(self.held.fold)))
+            return dict.fromkeys(cases, self._by_case[self.held.d])
+        tables = [self.held, *map(self.held.split_again, range(1, self.splits))]
+        folds = sum(len(np.unique(table.fold)) for table in tables)
+        advance = stage(progress, "weights for missing traits", folds)
         names = np.array(self.names)[known].tolist()
-        found = {case: np.zeros(len(known)) for case in cases}
+        among_all = np.eye(len(known))[known]
+        found = {}
         with one_blas_thread():
-            for case, trial in self.held.trials(
-                cases, LearnersByFold(self.held, names), advance
-            ).items():
-                found[case][known] = best_weights(trial.scored, trial.share)
+            trials = [own.trials(cases, LearnersByFold(own, names), advance) for own in tables]
+            for case in cases:
+                weights = np.array([best_weights(*own[case]) for own in trials])
+                if self.splits > 1:
+                    deviations = deviations_of_mean(weights)
+                else:
+                    by_fold = trials[0][case].weights_by_fold(self.held, weights[0])
+                    deviations = jackknife_deviations(by_fold)
+                found[case] = Weights(weights.mean(axis=0) @ among_all, deviations @ among_all)
         return found
 
-    def weights_for(self, cases: list[int], progress: Progress) -> list[dict[str, float]]:
-        cached = self._cached_weights
-        if new := [case for case in cases if case not in self.weights and case not in cached]:
-            cached.update(self._from_held_rows(new, progress))
-        weights = cached | self.weights
-        return [dict(zip(self.names, weights[case], strict=True)) for case in cases]
+    def weights_for(self, cases: list[int], progress: Progress) -> list[Weights]:
+        if new := [case for case in cases if case not in self._by_case]:
+            self._by_case.update(self._from_held_rows(new, progress))
+        return [self._by_case[case] for case in cases]
 
     def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
         n_classes = len(self.held.counts)
-        log_f = np.zeros((len(rows), n_classes))
         case = case_of(rows, self.held.d)
         cases = np.unique(case).tolist()
-        for one, weights in zip(cases, self.weights_for(cases, progress), strict=True):
-            log_f[case == one] = weighted(self._sent, weights, rows[case == one], n_classes)
-        return exact_likelihood(log_f)
+        log_f = np.zeros((len(rows), n_classes))
+        error = np.zeros(log_f.shape, np.float32)
+        for one, (mean, deviations) in zip(cases, self.weights_for(cases, progress), strict=True):
+            # A learner with no weight is not worth computing for the error alone.
+            sums = np.vstack([mean, deviations * (mean > 0)])
+            weights = dict(zip(self.names, sums.T, strict=True))
+            own = np.flatnonzero(case == one)
+            step = rows_at_once(4 * n_classes * len(sums))
+            for some in np.split(own, range(step, len(own), step)):
+                found = weighted(self._sent, weights, rows[some], n_classes)
+                log_f[some], error[some] = found[0], split_error(found[0], found[1:])
+        return exact_likelihood(log_f)._replace(error=error)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         return self.surrogate.outlier_p_values(rows)
@@ -137,7 +171,8 @@ class EnsembleWithoutTraits:
         n_classes = len(self.folded.counts)
         rows = np.hstack([rows[:, :-d], np.where(hidden, np.nan, rows[:, -d:])])
         # The rows are all of one case.
-        weights = self.ensemble.weights_for(case_of(rows[:1], d).tolist(), None)[0]
+        (own,) = self.ensemble.weights_for(case_of(rows[:1], d).tolist(), None)
+        weights = dict(zip(self.ensemble.names, own.mean, strict=True))
         log_f = np.zeros((len(rows), n_classes))
         with one_blas_thread():
             for k, learners in enumerate(self.learners):
