@@ -99,10 +99,11 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         rows = self._evidence(X)
         y = class_numbers(as_labels(y, len(rows.values)), fit.classes)
         groups, warnings = checked_groups(groups, len(y))
-        kept = order = None
+        kept = reserve = order = None
         if isinstance(fit.source, ModelSource) and rows.inputs:
             order = order_for(fit.source.model.family, rows.inputs, y, groups)
-            kept = rows_to_keep(fit.source.model, rows.inputs, y, order)
+            needed = record.settings.rows_needed
+            kept, reserve = rows_to_keep(fit.source.model, rows.inputs, y, order, needed)
             offered = fingerprints(rows.inputs.traits, y)
         else:
             offered = fingerprints(fit.columns.ordered(X), y)
@@ -116,6 +117,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             fitted=were_fitted(offered, fit.fingerprints),
             level=rows.inputs and fit.columns.level_numbers(rows.inputs),
             order=order,
+            reserve=reserve,
         )
         self._record = with_set_warnings(tune(fit, record.settings, held))
         return self._warn([*warnings, *self.record_.tuning.warnings])

@@ -247,7 +247,7 @@ class BayesSetClassifier(SetEstimator):
             warnings += entry_error_warnings(errors, model.family, columns, X, inputs)
         error = left_out.error if left_out.has_errors else None
         source = ModelSource(model, seed, n_groups, left_out.status, error)
-        kept = rows_to_keep(model, inputs, y, order)
+        kept, reserve = rows_to_keep(model, inputs, y, order, settings.rows_needed)
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)
         folds = Evidence(
@@ -260,6 +260,7 @@ class BayesSetClassifier(SetEstimator):
             level=level,
             fold=fold,
             order=order,
+            reserve=reserve,
         )
         seen = fingerprints(traits, y)
         warnings += repeat_warnings(traits, y, seen, folds.left_out_together, classes)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import models, tuning
 from jsetclass.estimators._cross_fitting import weighed_without
-from jsetclass.estimators._records import ModelSource, Record, RowCosts, proba_of
+from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, RowCosts, proba_of
 
 
 class Hidden(NamedTuple):
@@ -26,13 +26,19 @@ class Hidden(NamedTuple):
     weights: Float[np.ndarray, "N"] | None
 
 
-def can_widen(record: Record) -> bool:
-    return (record.tuning.calibration or record.fit.folds).kept is not None
+def _fit_in_use(record: Record) -> Fit:
+    return record.fit.with_reserve if record.tuning.rule.guarantee == "per_class" else record.fit
+
+
+def rows_to_hide_in(record: Record) -> Evidence:
+    """The tuning rows. Their ``kept`` ones are those in which traits are hidden."""
+    rows = record.tuning.calibration or record.fit.folds
+    return rows.with_reserve() if record.tuning.rule.guarantee == "per_class" else rows
 
 
 def patterns_to_hide(record: Record, missing: Bool[np.ndarray, "n d"]) -> Iterable[tuple[Any, Any]]:
     """``models.patterns_to_hide``; none for a model that has kept no rows."""
-    kept = (record.tuning.calibration or record.fit.folds).kept
+    kept = rows_to_hide_in(record).kept
     assert isinstance(record.fit.source, ModelSource)
     return (
         models.patterns_to_hide(record.fit.source.model, missing, len(kept.index)) if kept else ()
@@ -41,9 +47,9 @@ def patterns_to_hide(record: Record, missing: Bool[np.ndarray, "n d"]) -> Iterab
 
 def kept_proba(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Float[np.ndarray, "m N"]:
     """The probabilities of the tuning rows that are kept, with these traits hidden."""
-    fit = record.fit
+    fit = _fit_in_use(record)
     tuned = record.tuning
-    kept = (tuned.calibration or fit.folds).kept
+    kept = rows_to_hide_in(record).kept
     assert kept and tuned.weighing and isinstance(fit.source, ModelSource)
     if not tuned.calibration:
         return weighed_without(fit.folds, kept.index, fit.log_f_without(hidden), tuned.weighing)
@@ -56,7 +62,7 @@ def kept_proba(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Float[np.nda
 def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidden:
     fit = record.fit
     tuned = record.tuning
-    rows = tuned.calibration or fit.folds
+    rows = rows_to_hide_in(record)
     kept = rows.kept
     assert kept
     proba = kept_proba(record, hidden)

@@ -6,13 +6,19 @@ import numpy as np
 from jaxtyping import Int
 
 from jsetclass import models
-from jsetclass._groups import Groups, by_first_appearance
+from jsetclass._groups import Groups, by_first_appearance, shuffled
 from jsetclass.estimators._records import KeptRows
 from jsetclass.estimators.inputs import Inputs
 
 SAMPLED_ROWS = 2000
 ADDED_ROWS = 2000
 FEWEST_OF_A_CLASS = 20
+# A guarantee by class chooses each b from one class's rows. The reserve has so many of each, or if
+# that is more, this many times the fewest that the guarantee needs.
+RESERVE_OF_A_CLASS = 500
+TIMES_NEEDED = 5
+# That is cut to this many numbers in all, as far as the guarantee allows.
+RESERVE_NUMBERS = 4_000_000
 
 
 def order_for(
@@ -43,17 +49,37 @@ def _chosen(y: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
     return index, ~free[index]
 
 
-def rows_to_keep(
-    model: models.Model, rows: Inputs, y: Int[np.ndarray, "n"], order: Int[np.ndarray, "n"] | None
-) -> KeptRows | None:
-    """Your own model takes no missing values, and so needs none."""
-    if model.is_custom:
-        return None
-    if order is None:
-        index, sampled = _chosen(y)
-    else:
-        index, sampled = _chosen(by_first_appearance(y[order]))
-        index = order[index]
+def _kept(
+    model: models.Model, rows: Inputs, y: np.ndarray, index: np.ndarray, sampled: np.ndarray
+) -> KeptRows:
     traits, covariates, bounds = rows.take(index)
     traits = models.with_missing_drawn(model, traits, covariates, y[index], bounds)
     return KeptRows(index, sampled, traits, covariates, bounds and bounds.if_any())
+
+
+def rows_to_keep(
+    model: models.Model,
+    rows: Inputs,
+    y: Int[np.ndarray, "n"],
+    order: Int[np.ndarray, "n"] | None,
+    needed: int,
+) -> tuple[KeptRows | None, KeptRows | None]:
+    """The rows for most uses, and the reserve if it has more. A class has ``needed`` for its b.
+
+    Your own model takes no missing values, and so needs none.
+    """
+    if model.is_custom:
+        return None, None
+    classes = y if order is None else by_first_appearance(y[order])
+    order = np.arange(len(y)) if order is None else order
+    index, sampled = _chosen(classes)
+    kept = _kept(model, rows, y, order[index], sampled)
+
+    n_classes = len(model.counts)
+    affordable = RESERVE_NUMBERS // (n_classes * (n_classes + rows.traits.shape[1]))
+    each = max(min(max(RESERVE_OF_A_CLASS, TIMES_NEEDED * needed), affordable), needed)
+    if (np.bincount(classes[index]) >= np.minimum(np.bincount(classes), each)).all():
+        return kept, None
+    some = shuffled(len(y))
+    index = np.sort(some[models.rank_in_class(classes[some]) < each])
+    return kept, _kept(model, rows, y, order[index], np.ones(len(index), bool))

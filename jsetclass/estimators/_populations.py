@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._groups import Groups
 from jsetclass.estimators._class_shares import Shares, estimate_shares, shares_by_em
 from jsetclass.estimators._cross_fitting import fold_proba
-from jsetclass.estimators._hidden_traits import kept_proba, patterns_to_hide
+from jsetclass.estimators._hidden_traits import kept_proba, patterns_to_hide, rows_to_hide_in
 from jsetclass.estimators._records import ModelSource, Record, Weighing, proba_of
 from jsetclass.estimators._tune import for_population, with_costs
 from jsetclass.estimators.inputs import shares_of
@@ -151,7 +151,7 @@ def _known_rows(
 ) -> tuple[Float[np.ndarray, "m N"], Int[np.ndarray, "m"], Groups]:
     """The tuning rows' probabilities, as if they lacked traits just as the n new rows do."""
     tuned = record.tuning
-    rows = tuned.calibration or record.fit.folds
+    rows = rows_to_hide_in(record)
     if rows.kept is None or (missing is None and rows.missing is None):
         if tuned.calibration:
             return proba_of(rows.values, tuned.weighing), rows.y, rows.groups

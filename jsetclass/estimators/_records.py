@@ -4,7 +4,7 @@ A ``Fit`` is what the slow step learnt. A ``Tuning`` is what some settings make 
 builds another.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -62,10 +62,14 @@ class Evidence(NamedTuple):
     level: Int[np.ndarray, "n"] | None = None  # of ``covariance_by``
     fold: Groups = None  # of a model's ``cv``
     order: Int[np.ndarray, "n"] | None = None  # canonical, for a model that splits its rows
+    reserve: KeptRows | None = None  # more of each class, for a guarantee by class
 
     @property
     def left_out_together(self) -> Groups:
         return self.groups if self.fold is None else self.fold
+
+    def with_reserve(self) -> "Evidence":
+        return self._replace(kept=self.reserve or self.kept)
 
 
 class Caveats(NamedTuple):
@@ -135,6 +139,11 @@ class Fit:
     folds: Evidence  # for each row, from a fit without it
     warnings: tuple[str, ...]
     fingerprints: UInt64[np.ndarray, "n"] | None = None  # to know the fitted rows again
+
+    @cached_property
+    def with_reserve(self) -> "Fit":
+        """The same fit, whose kept rows are those of the reserve."""
+        return replace(self, folds=self.folds.with_reserve()) if self.folds.reserve else self
 
     @cached_property
     def fewer_traits(self) -> Any:

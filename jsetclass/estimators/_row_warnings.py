@@ -7,7 +7,7 @@ from jaxtyping import Bool
 from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._checks import listed
 from jsetclass.estimators._class_shares import Shares
-from jsetclass.estimators._hidden_traits import can_widen
+from jsetclass.estimators._hidden_traits import rows_to_hide_in
 from jsetclass.estimators._populations import Populations
 from jsetclass.estimators._records import ModelSource, Record
 
@@ -31,10 +31,8 @@ def warn_of_new_rows(
     record = populations.record
     if record.tuning.rule.criterion not in tuning.COVERAGE:
         return
-    if missing is not None and not can_widen(record):
-        source = record.fit.source
-        assert isinstance(source, ModelSource) and source.caveats.missing_values
-        checks.warn(source.caveats.missing_values)
+    if missing is not None and (text := _too_few_kept(record)):
+        checks.warn(text)
     if populations.shares is not None:
         for check in (_class_without_rows, _too_few_for_its_share):
             if text := next(filter(None, map(check, tuned)), None):
@@ -44,6 +42,25 @@ def warn_of_new_rows(
 def _counts(record: Record) -> np.ndarray:
     y = (record.tuning.calibration or record.fit.folds).y
     return np.bincount(y, minlength=len(record.fit.classes))
+
+
+def _too_few_kept(record: Record) -> str | None:
+    """For rows that lack traits, b is chosen on the rows that the model has kept."""
+    rows, rule = rows_to_hide_in(record), record.tuning.rule
+    assert isinstance(record.fit.source, ModelSource)
+    if rows.kept is None:
+        return record.fit.source.caveats.missing_values
+    counts, needed = _counts(record), tuning.rows_needed(rule)
+    kept = np.bincount(rows.y[rows.kept.index], minlength=len(counts))
+    short = (kept < needed) & (needed <= counts) & record.tuning.possible
+    if rule.guarantee != "per_class" or not short.any():
+        return None
+    return (
+        f"rows that lack traits get the class {listed(record.fit.classes[short])} in every set: "
+        f"guarantee='per_class' at delta={rule.delta:g} needs {needed} rows a class, and the model "
+        f"has kept {kept[short].min()}; {'calibrate' if record.tuning.calibration else 'fit'} it "
+        "again with these settings, and it will keep enough"
+    )
 
 
 def _class_without_rows(record: Record) -> str | None:

@@ -185,6 +185,11 @@ class Settings:
             )
         return rule
 
+    @property
+    def rows_needed(self) -> int:
+        """The fewest rows of a class with which a guarantee by class could leave it out."""
+        return tuning.rows_needed(self.checked_rule(has_cost_covariates=False))
+
     def check_classes(self, classes: np.ndarray, y: Int[np.ndarray, "n"]) -> None:
         """Check all that depends on the classes, ahead of the slow part of a fit."""
         class_prior_of(self.class_prior, classes, y)

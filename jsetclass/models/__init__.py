@@ -40,6 +40,7 @@ from jsetclass.models.data import (
     indices_by as indices_by,
     pattern_numbers as pattern_numbers,
     patterns as patterns,
+    rank_in_class as rank_in_class,
 )
 from jsetclass.models.ensemble import clear_gain as clear_gain
 from jsetclass.models.montecarlo import EllipticalDraws as EllipticalDraws, gaussian_log_likelihood

@@ -78,6 +78,7 @@ EVIDENCE = Part(
     level="level",
     fold="fold",
     order="order",
+    reserve=("reserve", KEPT),
 )
 WEIGHING = Part(
     Weighing,
