@@ -17,6 +17,7 @@ from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._checks import listed
 from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema, blank
+from jsetclass.estimators._coarse_cells import missing_for_costs
 from jsetclass.estimators._kept_rows import order_for, rows_to_keep
 from jsetclass.estimators._populations import Populations, shares_among, with_rates_for
 from jsetclass.estimators._prediction import NewRows, costs_for, evidence_for, p_values, predict
@@ -206,7 +207,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             raise ValueError("a fixed reward has no tuned b; read its costs from reward_")
         missing = None
         if isinstance(source, ModelSource):
-            missing = source.missing(columns, columns.model_input(X, None, None))
+            missing = missing_for_costs(record.fit, columns.model_input(X, None, None))
         populations = Populations.of(record, None, n)
         if class_prior is not None:
             populations = self._evidence(X, class_prior).populations

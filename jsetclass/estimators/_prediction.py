@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jsetclass import models, tuning
+from jsetclass.estimators._coarse_cells import missing_for_costs
 from jsetclass.estimators._hidden_traits import (
     patterns_to_hide,
     widened,
@@ -57,7 +58,7 @@ def evidence_for(record: Record, X: Any, progress: bool, class_prior: Any = None
         inputs = fit.source.inputs(fit.columns, X)
         with closing(Bars()) as bars:
             found = fit.source.likelihood(inputs, bars if progress else None)
-        values, missing = found.log_f, fit.source.missing(fit.columns, inputs)
+        values, missing = found.log_f, missing_for_costs(fit, inputs)
     if is_estimate(class_prior):
         estimate = shares_among(record, values, missing)
         warn_of_rough_shares(estimate)
