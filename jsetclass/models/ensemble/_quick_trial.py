@@ -33,7 +33,14 @@ class Gain(NamedTuple):
 def _by_neighbours(
     X: Float[np.ndarray, "m d"], y: Int[np.ndarray, "m"], fold: Int[np.ndarray, "m"], n_classes: int
 ) -> Float[np.ndarray, "scored N"]:
-    """The first rows' log f by L1 kernels on the rows of other folds."""
+    """The first rows' log f by L1 kernels on the rows of other folds.
+
+    A missing value is drawn from its column. One value for all would show which rows lack a
+    trait, and the ensemble takes no evidence from that.
+    """
+    missing = np.isnan(X)
+    lots = np.random.default_rng(0).random(X.shape) * np.sum(~missing, axis=0)
+    X = np.where(missing, np.take_along_axis(np.sort(X, axis=0), lots.astype(int), axis=0), X)
     X = X - np.nanmean(X, axis=0)
     X = np.nan_to_num(X / np.nanstd(X, axis=0))
     d = X.shape[1]
