@@ -30,6 +30,7 @@ from jsetclass.estimators.diagnostics import (
     new_status,
     repeat_warnings,
     unlike_spread_warnings,
+    unmeasured_trait_warnings,
 )
 from jsetclass.estimators.inputs import (
     Columns,
@@ -264,6 +265,7 @@ class BayesSetClassifier(SetEstimator):
         )
         seen = fingerprints(traits, y)
         warnings += repeat_warnings(traits, y, seen, folds.left_out_together, classes)
+        warnings += unmeasured_trait_warnings(model, columns, classes)
         warnings += unlike_spread_warnings(model, inputs, y, classes)
         warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
         return Fit(classes, columns, source, folds, tuple(warnings), seen)

@@ -247,6 +247,12 @@ class Model(PickledBySchema):
         """Each labelled row's place in the ``outline``: its class, at its level if it has one."""
         return self.levels.strata(np.reshape(covariates, (len(y), -1)), y) if self.levels else y
 
+    def variances(self) -> Float[np.ndarray, "N d"]:
+        """Of each trait in use, within each class of the ``outline``, in the data's units."""
+        classes, d = self.outline, self.outline.d
+        scatter = np.sum(np.linalg.cholesky(classes.gram)[:, -d:, -d:] ** 2, axis=2)
+        return scatter / (classes.df - d + 1)[:, None] * self.scaling.spread[-d:] ** 2
+
     def level_spreads(self) -> Float[np.ndarray, "G"]:
         """Each level's sd over the least one's: a geometric mean over classes and directions."""
         classes = self.outline

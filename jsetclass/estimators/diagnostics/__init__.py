@@ -10,6 +10,7 @@ from jsetclass.estimators.diagnostics._input_warnings import (
     lone_group_warnings,
     repeat_warnings,
     unlike_spread_warnings,
+    unmeasured_trait_warnings,
     were_fitted,
 )
 from jsetclass.estimators.diagnostics._monte_carlo_error import (
@@ -56,6 +57,7 @@ __all__ = [
     "summary_text",
     "taking_any_rows",
     "unlike_spread_warnings",
+    "unmeasured_trait_warnings",
     "warn_if_doubtful",
     "were_fitted",
     "with_set_warnings",

@@ -23,6 +23,10 @@ from jsetclass.estimators.inputs import (
 CELLS_NAMED = 6
 # Classes whose sd differ by this factor strain the one scale of the default prior.
 UNLIKE_SPREADS = 5.0
+# At this many times their own sd, two classes whose true probability is 0.97 get about 0.75.
+WIDENED = 2.5
+# With so many rows, a class's own sd is seldom off by half.
+ROWS_FOR_A_SPREAD = 10
 # Too few classes, or rows, to matter to a rate.
 FEW = 0.1
 
@@ -81,8 +85,58 @@ def limit_warnings(columns: Columns) -> list[str]:
     return [assumed_limits(assumed)] if assumed else []
 
 
+def unmeasured_trait_warnings(
+    model: models.Model, columns: Columns, classes: np.ndarray
+) -> list[str]:
+    if model.limits is None or model.limits.has.all():
+        return []
+    lacks = ~model.limits.has
+    traits = np.flatnonzero(lacks.any(axis=0))
+    named = [
+        f"the class {listed(classes[lacks[:, j]], 4)} has no value of "
+        f"{listed([columns.trait_name(model.traits[j])])}"
+        for j in traits[:CELLS_NAMED]
+    ]
+    more = f"; and so for {len(traits) - len(named)} more traits" * (len(traits) > len(named))
+    return [
+        f"{'; '.join(named)}{more}. The model can only guess at such a trait in such a class, and "
+        "the rates do not vouch for new rows of it that have one; measure it in a few rows, or "
+        "leave the trait out"
+    ]
+
+
 def unlike_spread_warnings(
     model: models.Model, inputs: Inputs, y: Int[np.ndarray, "n"], classes: np.ndarray
+) -> list[str]:
+    """The default prior has one scale for all classes, which can be far from some classes' own."""
+    if model.family != "normal" or model.given is not None:
+        return []
+    variance = pd.DataFrame(inputs.traits[:, model.traits]).groupby(y).var()
+    family = "student" if inputs.bounds or model.levels else "auto"
+    return _narrowed(model, variance, classes, family) or _widened(model, variance, inputs, classes)
+
+
+def _widened(
+    model: models.Model, variance: pd.DataFrame, inputs: Inputs, classes: np.ndarray
+) -> list[str]:
+    """Far wider classes widen the tight ones, which then blur into each other."""
+    if inputs.bounds or model.levels:  # the rows' variances are then not the model's
+        return []
+    times = np.sqrt((model.variances() / variance.where(variance > 0)).median(axis=1).to_numpy())
+    tight = np.flatnonzero((times > WIDENED) & (model.counts >= ROWS_FOR_A_SPREAD))
+    if len(tight) < 2 or model.counts[tight].sum() < FEW * model.counts.sum():
+        return []
+    widest = listed(classes[[(variance / variance.mean()).mean(axis=1).idxmax()]])
+    return [
+        f"the class {widest} varies so much more than the others that the model gives the class "
+        f"{listed(classes[tight])} up to {times[tight].max():.0f} times its own sd. The normal "
+        "family's probabilities are then poor, and outliers go unmarked; take logarithms of the "
+        "traits, or for the probabilities use family='auto'"
+    ]
+
+
+def _narrowed(
+    model: models.Model, variance: pd.DataFrame, classes: np.ndarray, family: str
 ) -> list[str]:
     """A class with no more rows than traits takes its spread in most directions from the prior.
 
@@ -90,17 +144,13 @@ def unlike_spread_warnings(
     likelihoods worse. So its folds, which have one row less, flatter it.
     """
     short = (model.counts <= len(model.traits)) & (model.counts > 1)
-    if model.family != "normal" or model.given is not None or not short.any():
-        return []
-    variance = pd.DataFrame(inputs.traits[:, model.traits]).groupby(y).var()
     sd = np.sqrt((variance / variance.mean()).mean(axis=1).to_numpy())
-    if not (sd > 0).any():
+    if not short.any() or not (sd > 0).any():
         return []
     tight = np.quantile(sd[sd > 0], FEW, method="nearest")
     wide = np.flatnonzero(short & (sd > UNLIKE_SPREADS * tight))
-    if model.counts[wide].sum() < FEW * len(y):
+    if model.counts[wide].sum() < FEW * model.counts.sum():
         return []
-    family = "student" if inputs.bounds or model.levels else "auto"
     tightest = listed(classes[sd == tight], 1)
     return [
         f"the class {listed(classes[wide])} has no more rows than there are traits, and up to "
