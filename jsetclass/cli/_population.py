@@ -14,6 +14,9 @@ MOST_NOTED = 12
 
 def note_rate(estimator: Any, prior: Any, whose: str = "these class shares") -> None:
     rate, low, high = estimator.rates(class_prior=prior).loc["covered"]
+    if pd.isna(rate):
+        say(f"note: no rate can be estimated for {whose}, as their classes have a single row each")
+        return
     say(
         f"note: among rows with {whose}, {rate:.1%} of sets miss the true class "
         f"({low:.1%} to {high:.1%})"

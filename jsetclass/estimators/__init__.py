@@ -34,6 +34,7 @@ from jsetclass.estimators.diagnostics import (
     outcomes_by_delta as outcomes_by_delta,
     span as span,
     summary_text as summary_text,
+    why_no_rates as why_no_rates,
 )
 from jsetclass.estimators.inputs import (
     BELOW_LIMIT as BELOW_LIMIT,

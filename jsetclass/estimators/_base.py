@@ -35,6 +35,7 @@ from jsetclass.estimators.diagnostics import (
     taking_any_rows,
     warn_if_doubtful,
     were_fitted,
+    why_no_rates,
     with_set_warnings,
 )
 from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
@@ -257,11 +258,15 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Returns:
             A frame by criterion, with its ``rate`` and the ``low`` and ``high`` ends of a 95%
             interval. The line ``"covered"`` is the share of sets that miss the true class.
+            Where most classes have a single row, no rate can be estimated, and all are NaN.
         """
         record = self.record_
         if class_prior is not None:
             record = with_rates_for(record, class_prior)
-        rate, low, high, _ = outcome_of(record).rates()
+        outcome = outcome_of(record)
+        rate, low, high, _ = outcome.rates()
+        if why_no_rates(record, outcome):
+            rate, low, high = np.full(4, np.nan), np.zeros(4), np.ones(4)
         return pd.DataFrame({"rate": rate, "low": low, "high": high}, index=list(metrics.CRITERIA))
 
     def loo_table(self) -> pd.DataFrame:

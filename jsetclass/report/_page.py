@@ -29,6 +29,7 @@ from jsetclass.estimators import (
     facts,
     kept_table,
     outcome_of,
+    why_no_rates,
 )
 from jsetclass.io import refuse_existing, replacing
 from jsetclass.report._cost_plots import criteria_that_differ, plot_contour, plot_curves
@@ -214,6 +215,7 @@ def write_report(
         facts=facts(record, outcome),
         criteria=[(i, metrics.CRITERIA[i], MEANINGS[i]) for i in criteria_that_differ(record)],
         rates=outcome.rates(),
+        has_rates=not why_no_rates(record, outcome),
         classes=class_lines(record, outcome),
         pairs=confused_pairs(record, outcome),
         trade_off=lines,

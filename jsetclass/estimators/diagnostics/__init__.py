@@ -20,7 +20,13 @@ from jsetclass.estimators.diagnostics._monte_carlo_error import (
     new_status,
     warn_if_doubtful,
 )
-from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of, span, with_set_warnings
+from jsetclass.estimators.diagnostics._outcome import (
+    Outcome,
+    outcome_of,
+    span,
+    why_no_rates,
+    with_set_warnings,
+)
 from jsetclass.estimators.diagnostics._summary import MEANINGS, facts, summary_text
 from jsetclass.estimators.diagnostics._tables import prediction_table, set_table
 from jsetclass.estimators.diagnostics._views import (
@@ -60,5 +66,6 @@ __all__ = [
     "unmeasured_trait_warnings",
     "warn_if_doubtful",
     "were_fitted",
+    "why_no_rates",
     "with_set_warnings",
 ]

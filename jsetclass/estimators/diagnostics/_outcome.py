@@ -96,11 +96,46 @@ def heaviest_row(record: Record, outcome: Outcome) -> tuple[int, float]:
     return int(weight.argmax()), float(weight.max() * record.tuning.rule.design_effect)
 
 
+def _lone_classes(record: Record, outcome: Outcome) -> tuple[np.ndarray, float]:
+    """The classes of one row, and their share of a cross-validated rate.
+
+    When that row is left out its class is empty, which is not the class that new rows meet.
+    """
+    if not isinstance(record.fit.source, ModelSource) or record.tuning.calibration:
+        return record.fit.classes[:0], 0.0
+    lone = _counts(outcome) == 1
+    return record.fit.classes[lone], float(outcome.weights[lone].sum())
+
+
+def why_no_rates(record: Record, outcome: Outcome) -> str | None:
+    """Why the left-out rows say nothing of new ones, if that is so."""
+    lone, share = _lone_classes(record, outcome)
+    if share <= 0.5:
+        return None
+    return (
+        f"no rate can be estimated: {len(lone)} of the {len(outcome.blocks)} classes have a single "
+        "row, and nothing is left of such a class when its row is left out. New rows may be missed "
+        "far more often than delta; add a second row of each class, or calibrate on held-out rows"
+    )
+
+
+def _classes_of_one_row(record: Record, outcome: Outcome) -> str | None:
+    lone, share = _lone_classes(record, outcome)
+    if share <= record.tuning.rule.delta:
+        return None
+    return why_no_rates(record, outcome) or (
+        f"the class {listed(lone)} has a single row, so no rate can be estimated for it. Such "
+        f"classes make {share:.0%} of the rates, and their new rows may be missed far more often; "
+        "add a second row of each, or calibrate on held-out rows"
+    )
+
+
 def with_set_warnings(record: Record) -> Record:
     outcome = outcome_of(record)
     too_few = _too_few_rows(record, outcome)
     found = (
         _fitted_rows(record),
+        _classes_of_one_row(record, outcome),
         too_few or _all_full(record, outcome),
         _absent_class(record, outcome),
         _too_heavy(record, outcome),

@@ -16,6 +16,7 @@ from jsetclass.estimators.diagnostics._outcome import (
     outcome_of,
     rates_under_prior,
     span,
+    why_no_rates,
 )
 
 CLASSES_LISTED = 60
@@ -33,6 +34,8 @@ def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:
     guarantee = record.tuning.rule.guarantee
     if record.tuning.calibration and not record.held_out:
         return "no guarantee, since the model was fitted on these rows"
+    if why_no_rates(record, outcome):
+        return "an aim that these rows cannot check"
     if guarantee is None:
         w = heaviest_row(record, outcome)[1]
         missed = (choice.non_reward + w) / (1 + w)
@@ -200,9 +203,13 @@ def summary_text(record: Record, reword: Callable[[str], str] = str) -> str:
     blocks = "1 block" if n_blocks == 1 else f"{n_blocks} blocks"
     lines = [_line("Data", f"{rows}, {len(record.fit.classes)} classes in {blocks}")]
     classes, worst = _class_lines(record, outcome)
-    lines += [_line(*fact) for fact in (classes, *facts(record, outcome), worst)]
-    counted = "" if outcome.groups is None else ", counting groups"
-    lines.append(f"Non-reward rates (95% interval{counted}): a row misses")
-    for i, rate in enumerate(outcome.rates().text()):
-        lines.append(f"  R{i + 1} {metrics.CRITERIA[i]:<14}{rate:<26}unless the set {MEANINGS[i]}")
+    lines += [_line(*fact) for fact in (classes, *facts(record, outcome))]
+    if why_no_rates(record, outcome):
+        lines.append(_line("Rates", "none can be estimated, since most classes have a single row"))
+    else:
+        counted = "" if outcome.groups is None else ", counting groups"
+        lines += [_line(*worst), f"Non-reward rates (95% interval{counted}): a row misses"]
+        for i, rate in enumerate(outcome.rates().text()):
+            criterion = metrics.CRITERIA[i]
+            lines.append(f"  R{i + 1} {criterion:<14}{rate:<26}unless the set {MEANINGS[i]}")
     return "\n".join(lines + [_line("Warning", reword(warning)) for warning in record.warnings])
