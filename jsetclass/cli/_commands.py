@@ -87,7 +87,9 @@ def fit(given: dict[str, Any]) -> None:
         **inputs.tuning_settings(given, np.unique(y), blocks),
     )
     say(f"fitting {len(X):,} rows of {y.nunique()} classes on {len(roles['traits'])} traits")
-    results.run_and_save(estimator, given, partial(estimator.fit, X, y, groups))
+    results.run_and_save(
+        estimator, given, lambda: rows.check_replicates(estimator.fit(X, y, groups), labelled)
+    )
     identity = rows.other_columns(table, roles["traits"]).reset_index(
         names="input_line" if "line" in table.cells else "line"
     )

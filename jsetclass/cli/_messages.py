@@ -22,6 +22,7 @@ def in_flags(text: str) -> str:
     )
     for python, flag in [
         ("give class_prior with each prediction", "give --class-prior to predict"),
+        ("give it as the groups,", "give it as --groups,"),
         ("allow_empty=False", "--no-allow-empty"),
         ("with detection_limit", "with --detection-limit"),
         ("cost_covariates='", "--cost-covariates '"),

@@ -1,5 +1,6 @@
 """From a file to its labelled rows, with a note of each choice that was made."""
 
+import shlex
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +11,8 @@ import pandas as pd
 from jsetclass import io, models
 from jsetclass._checks import listed
 from jsetclass.cli._inputs import READING, by_trait, flag, ordinal_traits, split
-from jsetclass.cli._messages import say
+from jsetclass.cli._messages import in_flags, say
+from jsetclass.estimators import groups_of, replicate_groups, with_replicate_warnings
 from jsetclass.io import Table, read_table
 
 ROLES_OF_ONE = ("label", "block", "groups", "covariance_by")
@@ -213,13 +215,34 @@ def has_intervals(given: dict[str, Any], rows: Labelled, unlabelled: Table) -> b
 
 
 def warnings_about(rows: Labelled) -> list[str]:
-    table, X, y, _, groups, roles = rows
-    numeric = [name for name in roles["traits"] if name not in roles["ordinal"]]
-    numbers = pd.DataFrame({name: table.parsed(name)[0] for name in numeric})
-    found = io.label_warnings(y) + io.placeholder_warnings(numbers)
-    if groups is None:
-        found += io.group_warnings(table, y, table.cells.columns.drop([*X.columns, y.name]))
-    return found
+    numeric = [name for name in rows.roles["traits"] if name not in rows.roles["ordinal"]]
+    numbers = pd.DataFrame({name: rows.table.parsed(name)[0] for name in numeric})
+    return io.label_warnings(rows.y) + io.placeholder_warnings(numbers)
+
+
+def check_replicates(estimator: Any, rows: Labelled) -> None:
+    """Try as the groups each unused column that may name replicates, and say what rate it gives.
+
+    An animal's class can change, so a column that names animals need not be nested in the classes.
+    """
+    if rows.groups is not None:
+        return
+    record = estimator.record_
+    candidates = {}
+    for name in rows.table.cells.columns.drop([*rows.X.columns, rows.y.name]):
+        text = rows.table.text(name)
+        values = text.mask(text == "")
+        groups = replicate_groups(values, record.fit.folds.y)
+        if groups is None and io.names_an_animal(rows.table, name, len(record.fit.classes)):
+            groups = groups_of(values)
+        if groups is not None:
+            candidates[f"the column {name!r}"] = groups, f"give --groups {shlex.quote(name)}"
+    tried, notes = with_replicate_warnings(record, candidates)
+    estimator.adopt(tried.fit, tried.tuning)
+    for warning in tried.fit.warnings[len(record.fit.warnings) :]:
+        say(f"warning: {in_flags(warning)}")
+    for note in notes:
+        _note(rows.table, in_flags(note))
 
 
 def other_columns(table: Table, traits: Iterable[Any]) -> pd.DataFrame:

@@ -29,12 +29,15 @@ from jsetclass.estimators.diagnostics import (
     by_column as by_column,
     errors_without as errors_without,
     facts as facts,
+    groups_of as groups_of,
     kept_table as kept_table,
     outcome_of as outcome_of,
     outcomes_by_delta as outcomes_by_delta,
+    replicate_groups as replicate_groups,
     span as span,
     summary_text as summary_text,
     why_no_rates as why_no_rates,
+    with_replicate_warnings as with_replicate_warnings,
 )
 from jsetclass.estimators.inputs import (
     BELOW_LIMIT as BELOW_LIMIT,

@@ -26,6 +26,7 @@ from jsetclass.estimators._settings import Settings, branch_names
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
 from jsetclass.estimators.diagnostics import (
+    candidates_in,
     fingerprints,
     fold_status,
     outcome_of,
@@ -36,6 +37,7 @@ from jsetclass.estimators.diagnostics import (
     warn_if_doubtful,
     were_fitted,
     why_no_rates,
+    with_replicate_warnings,
     with_set_warnings,
 )
 from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
@@ -68,9 +70,10 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             self.cost_covariates is not None and np.size(self.cost_covariates) > 0
         )
         with near(X):
-            self._record = with_set_warnings(
-                tune(fit(X, y, groups, settings), settings, calibration=None)
-            )
+            record = with_set_warnings(tune(fit(X, y, groups, settings), settings, None))
+            if groups is None and not record.held_out:
+                record = with_replicate_warnings(record, candidates_in(X, record.fit.folds.y))[0]
+        self._record = record
         return self._warn(self.warnings_)
 
     def retune(self, **settings: Any) -> Self:

@@ -27,6 +27,12 @@ from jsetclass.estimators.diagnostics._outcome import (
     why_no_rates,
     with_set_warnings,
 )
+from jsetclass.estimators.diagnostics._replicates import (
+    candidates_in,
+    groups_of,
+    replicate_groups,
+    with_replicate_warnings,
+)
 from jsetclass.estimators.diagnostics._summary import MEANINGS, facts, summary_text
 from jsetclass.estimators.diagnostics._tables import prediction_table, set_table
 from jsetclass.estimators.diagnostics._views import (
@@ -42,12 +48,14 @@ __all__ = [
     "Outcome",
     "better_family_warnings",
     "by_column",
+    "candidates_in",
     "entry_error_warnings",
     "errors_without",
     "facts",
     "fingerprints",
     "fold_errors",
     "fold_status",
+    "groups_of",
     "identify",
     "kept_table",
     "limit_warnings",
@@ -58,6 +66,7 @@ __all__ = [
     "outcomes_by_delta",
     "prediction_table",
     "repeat_warnings",
+    "replicate_groups",
     "set_table",
     "span",
     "summary_text",
@@ -67,5 +76,6 @@ __all__ = [
     "warn_if_doubtful",
     "were_fitted",
     "why_no_rates",
+    "with_replicate_warnings",
     "with_set_warnings",
 ]

@@ -6,9 +6,9 @@ from jsetclass.io.tables._csv_output import as_text, csv_text, from_text, write_
 from jsetclass.io.tables._output import check_name, write_table
 from jsetclass.io.tables._reading import read_table
 from jsetclass.io.tables._rows import (
-    group_warnings,
     identifier,
     label_warnings,
+    names_an_animal,
     placeholder_warnings,
     total_lines,
     unlabelled_lines,
@@ -24,10 +24,10 @@ __all__ = [
     "check_name",
     "csv_text",
     "from_text",
-    "group_warnings",
     "identifier",
     "is_numeric",
     "label_warnings",
+    "names_an_animal",
     "pick_traits",
     "placeholder_warnings",
     "probability_columns",

@@ -85,20 +85,14 @@ def placeholder_warnings(X: pd.DataFrame) -> list[str]:
     ]
 
 
-def group_warnings(table: Table, y: pd.Series, left: Collection[str]) -> list[str]:
-    """A column that seems to name the animal, if animals have several rows."""
-    for name in left:
-        words = set(names.words_of(name))
-        if words and words <= names.ANIMALS | names.IDS | names.COUNTERS and words & names.ANIMALS:
-            text = table.text(name)[y.index]
-            text = text[text != ""]
-            if y.nunique() < text.nunique() <= 0.8 * len(text):
-                return [
-                    f"the column {name!r} has {text.nunique()} values in {len(text):,} rows. If "
-                    f"rows with one value are of one animal, give --groups {name}; otherwise the "
-                    "rates will be far too good for new animals"
-                ]
-    return []
+def names_an_animal(table: Table, name: str, classes: int) -> bool:
+    """Whether a column seems by its name to tell the animal, and animals have several rows."""
+    words = set(names.words_of(name))
+    if not words & names.ANIMALS or not words <= names.ANIMALS | names.IDS | names.COUNTERS:
+        return False
+    text = table.text(name)
+    text = text[text != ""]
+    return classes < text.nunique() <= 0.8 * len(text)
 
 
 def identifier(table: Table, among: Collection[str]) -> str | None:

@@ -1,0 +1,122 @@
+"""Columns that show rows to be readings of one animal or sample, where no groups were given.
+
+A row that is left out beside its replicates is no new row. Such a column repeats its values, and
+keeps each to one class, whatever its name. A quick trial then tells what the rate would be.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jsetclass import metrics, models
+from jsetclass.estimators._cross_fitting import weighed_without
+from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of
+
+# A column repeats if it has no more values than this share of its rows.
+REPEATING = 0.8
+# A mislabelled reading must not hide a column: this share of rows may differ from their value's.
+STRAY = 0.02
+MOST_TRIED = 4
+# The trial is rougher than the fit, so a rate must be this many times as high, and this much more.
+TIMES_HIGHER = 1.5
+MUCH_MORE = 0.02
+
+
+def replicate_groups(values: Any, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"] | None:
+    """The groups that a column gives, if it repeats and is nested in the classes."""
+    value, distinct = pd.factorize(values)
+    named = value >= 0
+    if not len(np.unique(y[named])) < len(distinct) <= REPEATING * named.sum():
+        return None
+    pairs = len(np.unique(value[named] * np.int64(y.max() + 1) + y[named]))
+    if pairs - len(distinct) > STRAY * (named.sum() - len(distinct)):
+        return None
+    return groups_of(values)
+
+
+def groups_of(values: Any) -> Int[np.ndarray, "n"]:
+    """A row with no value is a group of its own."""
+    value, distinct = pd.factorize(values)
+    return np.where(value >= 0, value, len(distinct) + np.cumsum(value < 0) - 1)
+
+
+def candidates_in(X: Any, y: Int[np.ndarray, "n"]) -> dict[str, tuple[np.ndarray, str]]:
+    """What may name the replicates in a frame: its index, or a column whose values come in runs.
+
+    The columns are traits, which can be nested in the classes merely by telling them apart.
+    """
+    if not isinstance(X, pd.DataFrame) or len(X) != len(y):
+        return {}
+    found = {}
+    if not X.index.is_unique and (groups := replicate_groups(X.index, y)) is not None:
+        found["the index of X"] = groups, "fit with groups=X.index"
+    for name, column in X.select_dtypes("number").items():
+        values = column.to_numpy(float, na_value=np.nan)
+        runs = 1 + np.count_nonzero(values[1:] != values[:-1])
+        is_in_runs = runs <= REPEATING * len(y) and runs == column.nunique()
+        if is_in_runs and (groups := replicate_groups(values, y)) is not None:
+            found[f"the column {name!r}"] = groups, "give it as the groups, and not as a trait"
+    return found
+
+
+def _left_out_together(record: Record, groups: Int[np.ndarray, "n"]) -> Outcome | None:
+    """The kept rows' sets under the tuned costs, from fits without their groups."""
+    fit, tuned = record.fit, record.tuning
+    kept = fit.folds.kept
+    if kept is None or tuned.weighing is None or not isinstance(fit.source, ModelSource):
+        return None
+    model, y = fit.source.model, fit.folds.y[kept.index]
+    trial = models.fewer_traits(model, kept.traits, kept.covariates, y, groups[kept.index])
+    log_f = trial.log_f(np.zeros(len(model.traits), bool))
+    proba = weighed_without(fit.folds._replace(groups=groups), kept.index, log_f, tuned.weighing)
+    b = record.fold_b()
+    sets = record.decide(proba, None if b is None else b[kept.index])
+    blocks, weights = tuned.block_numbers, tuned.class_weights
+    return Outcome(proba, y, sets, blocks, weights, groups[kept.index], cross_validated=True)
+
+
+class Finding(NamedTuple):
+    text: str
+    matters: bool
+
+
+def finding_on(record: Record, what: str, groups: Int[np.ndarray, "n"], remedy: str) -> Finding:
+    """What to say of the column ``what``. The ``remedy`` tells how to give it as the groups."""
+    opening = f"{what} has {groups.max() + 1:,} values in {len(groups):,} rows"
+    advice = f"If rows with one value are of one animal or sample, {remedy}"
+    trial = _left_out_together(record, groups)
+    if trial is None:
+        return Finding(
+            f"{opening}. {advice}; otherwise new ones may be missed far more often", True
+        )
+    covered = metrics.CRITERIA.index("covered")
+    rates, reported = trial.rates(), outcome_of(record).rates().rate[covered]
+    result = (
+        f"Left out together, {rates.text()[covered]} of them lost their true class in a quick "
+        f"trial at delta={record.tuning.rule.delta:g}, against {reported:.1%} left out one by one"
+    )
+    matters = rates.rate[covered] > TIMES_HIGHER * reported + MUCH_MORE
+    risk = ", or new ones may be missed far more often than reported" * bool(matters)
+    return Finding(f"{opening}. {result}. {advice}{risk}", bool(matters))
+
+
+def with_replicate_warnings(
+    record: Record, candidates: dict[str, tuple[np.ndarray, str]]
+) -> tuple[Record, list[str]]:
+    """Try some of these: name -> groups and remedy. Those that matter become the fit's warnings.
+
+    The others are returned as notes. The finest groups come first, since they are the likeliest to
+    be replicates.
+    """
+    finest = sorted(candidates, key=lambda what: -candidates[what][0].max())
+    found = [finding_on(record, what, *candidates[what]) for what in finest[:MOST_TRIED]]
+    notes = [text for text, matters in found if not matters]
+    if untried := finest[MOST_TRIED:]:
+        notes.append(f"{', '.join(untried)} also repeat within the classes, and were not tried")
+    if warnings := tuple(text for text, matters in found if matters):
+        record = replace(record, fit=replace(record.fit, warnings=record.fit.warnings + warnings))
+    return record, notes
