@@ -247,7 +247,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         groups, warnings = checked_groups(groups, len(rows.values))
         self._warn(warnings)
         found = shares_among(record, rows.values, rows.missing, groups)
-        return pd.DataFrame(found._asdict(), index=self.classes_)
+        return pd.DataFrame(np.transpose(found), self.classes_, ["share", "low", "high"])
 
     # Looking at the fit.
 

@@ -53,6 +53,7 @@ def fit_limits(data: Dataset, points: Rows, scaling: Scaling, heavy: bool) -> Tr
     )
     if data.across_hosts:
         rows, y = _of_all_hosts(rows, y, ROWS_A_CLASS * data.n_classes)
+    if data.across_hosts and q:
         ranges = gather_hosts(covariate_range)
         covariate_range = np.stack([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)])
     zero = -scaling.centre[q:] / scaling.spread[q:]
