@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -95,6 +96,17 @@ def test_each_format_gives_its_answers_and_is_stored_again(file, tmp_path):
     assert_stored_answers(pickle.loads(pickle.dumps(opened(path))), path)
     if path.stem not in ONLY_PICKLED:
         assert_stored_answers(opened(jsc.save(opened(path), tmp_path)), path)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("levels", "misses more slips"), ("auto", "its split")]
+)
+def test_a_released_model_says_what_it_needs_a_new_fit_for(name, words, tmp_path):
+    old = jsc.load(STORED / f"format2/{name}.jsetclass")
+    again = jsc.save(old, tmp_path)
+    assert words in " ".join(jsc.load(again).summary().split())
+    assert json.loads(zipfile.ZipFile(again).read("model.json"))["jsetclass_format"] == 2
+    assert "Old model" not in SAVED_IN[2][name]().summary()
 
 
 def test_a_format_1_file_opens_with_one_estimator_inside_another():

@@ -11,7 +11,7 @@ from jsetclass import io
 from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
 from jsetclass.cli._identify import identify as identify
 from jsetclass.cli._messages import say, show
-from jsetclass.cli._new_rows import column_names, model_input
+from jsetclass.cli._new_rows import column_names, model_input, opened
 from jsetclass.datasets import load_penguins
 from jsetclass.estimators import (
     BayesSetClassifier,
@@ -110,7 +110,7 @@ def predict(given: dict[str, Any]) -> None:
     if out := given.get("out"):
         io.check_name(out)
         io.refuse_existing(out, given["overwrite"])
-    estimator = load(given["model"])
+    estimator = opened(given["model"])
     table = rows.read(given["file"], given, column_names(estimator))
     found, copied = results.answers(estimator, table, given)
     if out:

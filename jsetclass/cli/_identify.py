@@ -12,9 +12,10 @@ from jsetclass._checks import listed
 from jsetclass.cli._inputs import class_prior
 from jsetclass.cli._interrupts import typed_line
 from jsetclass.cli._messages import in_flags, say, show
+from jsetclass.cli._new_rows import opened
 from jsetclass.cli._population import note_rate
 from jsetclass.estimators import BayesSetClassifier, Columns, by_column, kept_table
-from jsetclass.io import Table, as_categories, as_ranks, load, tidy
+from jsetclass.io import Table, as_categories, as_ranks, tidy
 
 # The start of wing=66, of lead=<0.5, and of lead<0.5.
 NAMED = r"(?P<name>.+)(?<![<>])=|(?P<bare>[^<>=]+)(?=[<>])"
@@ -94,7 +95,7 @@ def _prompt(estimator: BayesSetClassifier, prior: Any) -> None:
 
 
 def identify(given: dict[str, Any]) -> None:
-    estimator = load(given["model"])
+    estimator = opened(given["model"])
     if not isinstance(estimator, BayesSetClassifier):
         raise ValueError(
             "this model takes probabilities and knows no traits; use jsetclass predict"

@@ -1,5 +1,6 @@
 """A file's rows, as a fitted model takes them."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,16 @@ import pandas as pd
 from jsetclass import io, models
 from jsetclass._checks import listed
 from jsetclass.cli._messages import say
-from jsetclass.estimators import ModelSource, with_any_rows
+from jsetclass.estimators import ModelSource, needs_a_new_fit, with_any_rows
 from jsetclass.io import Table
+
+
+def opened(path: Path) -> Any:
+    """A saved model that is to answer new rows."""
+    estimator = io.load(path)
+    if text := needs_a_new_fit(estimator.record_):
+        say(f"note: {text}")
+    return estimator
 
 
 def column_names(estimator: Any) -> list[Any]:

@@ -31,6 +31,7 @@ from jsetclass.estimators.diagnostics import (
     facts as facts,
     groups_of as groups_of,
     kept_table as kept_table,
+    needs_a_new_fit as needs_a_new_fit,
     outcome_of as outcome_of,
     outcomes_by_delta as outcomes_by_delta,
     replicate_groups as replicate_groups,

@@ -93,7 +93,7 @@ def unmeasured_trait_warnings(
     lacks = ~model.limits.has
     traits = np.flatnonzero(lacks.any(axis=0))
     named = [
-        f"the class {listed(classes[lacks[:, j]], 4)} has no value of "
+        f"the class {listed(classes[lacks[:, j]], 4)} has no value of the trait "
         f"{listed([columns.trait_name(model.traits[j])])}"
         for j in traits[:CELLS_NAMED]
     ]

@@ -36,6 +36,23 @@ def _bounds_lines(columns: Columns, in_use: np.ndarray) -> list[tuple[str, str]]
     return [("Bounds", "; ".join(parts))] if parts else []
 
 
+def needs_a_new_fit(record: Record) -> str | None:
+    """What a model that an earlier release fitted cannot do."""
+    source = record.fit.source
+    if not isinstance(source, ModelSource) or source.model.is_custom or source.model.limits:
+        return None
+    text = (
+        "an earlier release fitted this model, so it judges outliers by one distance alone and "
+        "misses more slips"
+    )
+    if source.model.product:
+        text += (
+            ". Its answers also depend on the order of its rows, and predict_proba_error leaves "
+            "out the noise of its split into folds"
+        )
+    return f"{text}; fit it again"
+
+
 def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     model = source.model
     columns = record.fit.columns
@@ -65,8 +82,9 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
             ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
         )
         lines.append(("Transformed", listed(bent, 20) or "no trait"))
-    if source.caveats.priors:
-        lines.append(("Old model", source.caveats.priors))
+    lines += [
+        ("Old model", text) for text in (source.caveats.priors, needs_a_new_fit(record)) if text
+    ]
     if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
         lines.append(
             ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")
