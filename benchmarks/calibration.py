@@ -17,11 +17,10 @@ import pandas as pd
 from scipy import special
 
 import jsetclass as jsc
-from jsetclass.estimators import outcome_of
 
 OUTLIER_LEVEL = 0.01
 # Warnings that the rates may not hold. The others are about sets that are poor but as reported.
-DOUBT = ("to promise delta", "needs at least", "single group", "far more often")
+DOUBT = ("to promise delta", "needs at least", "single group", "far more often", "not vouch")
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,11 @@ class Study:
     all rows, and new rows have only their first ``traits_left`` traits. About a share ``censored``
     of cells lies below a limit, and with ``ranks`` each trait is ordinal. ``adults`` is the share
     of rows whose sd is twice the others'. The last class has ``unlike`` times the first one's sd.
+
+    The rest make rows that the table cannot vouch for. With ``unmeasured``, the last class has no
+    fitted value of the first trait, in which it lies so many sd further out. A share
+    ``new_censored`` of new rows' cells lies below another limit. Animals that are not ``grouped``
+    show only in the table's index.
     """
 
     counts: tuple[int, ...]
@@ -48,11 +52,14 @@ class Study:
     ranks: int = 0
     adults: float = 0.0
     unlike: float = 1.0
+    unmeasured: float = 0.0
+    new_censored: float = 0.0
+    grouped: bool = True
     settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def slow(self) -> bool:
-        unknown = self.gaps or self.traits_left or self.censored or self.ranks
+        unknown = self.gaps or self.traits_left or self.censored or self.ranks or self.unmeasured
         return bool(unknown or self.settings.get("family") == "student")
 
     def __str__(self) -> str:
@@ -67,6 +74,9 @@ class Study:
             f"{self.shared:.0%} between animals" if self.repeats > 1 else "",
             f"{self.gaps:.0%} missing" if self.gaps else "",
             f"{self.censored:.0%} below a limit" if self.censored else "",
+            f"{self.new_censored:.0%} in new rows" if self.new_censored else "",
+            "the last class lacks a trait" if self.unmeasured else "",
+            "" if self.grouped else "no groups given",
             f"ordinal with {self.ranks} ranks" if self.ranks else "",
             f"covariance by age, {self.adults:.0%} adults" if self.adults else "",
             f"sd 1 to {self.unlike:g}" if self.unlike > 1 else "",
@@ -148,6 +158,18 @@ STUDIES += [
     Study((10,) * 4, 60, unlike=40, settings=AUTO),
 ]
 
+# Rows that the table cannot vouch for.
+STUDIES += [
+    Study((60,) * 3, 4, unmeasured=6, settings={"outlier_level": 0.001}),
+    Study((60,) * 3, 4, unmeasured=6, settings={"outlier_level": 0.001} | AUTO),
+    Study((60,) * 4, 3, censored=0.02, new_censored=0.7),
+    Study(
+        (300,) * 30, 8, apart=9, traits_left=7, settings={"guarantee": "per_class", "delta": 0.01}
+    ),
+    Study((12,) * 3, 4, repeats=4, shared=0.98, grouped=False, settings=AUTO),
+    Study((1,) * 40, 4, apart=6),
+]
+
 
 class Simulation:
     def __init__(self, study: Study, seed: int) -> None:
@@ -159,7 +181,7 @@ class Simulation:
         self.spread *= np.geomspace(1 / study.unlike, 1, len(study.counts))[:, None]
         self.mixing = np.eye(study.d) + 0.5 * self.rng.normal(size=(study.d,) * 2) / study.d**0.5
 
-    def table(self, y: np.ndarray, animal: np.ndarray) -> pd.DataFrame:
+    def table(self, y: np.ndarray, animal: np.ndarray, censored: float) -> pd.DataFrame:
         study = self.study
         rng = self.rng
         noise = rng.normal(size=(len(y), study.d))
@@ -173,8 +195,9 @@ class Simulation:
             noise *= 1 + adult[:, None]
         X = pd.DataFrame((self.means[y] + noise * self.spread[y]) @ self.mixing).add_prefix("x")
         X = X.mask(rng.random(X.shape) < study.gaps)
-        if study.censored:
-            limit = float(special.ndtri(study.censored))
+        X["x0"] += study.unmeasured * (y == len(study.counts) - 1)
+        if censored:
+            limit = float(special.ndtri(censored))
             X = X.astype(object).mask(limit > X, f"<{limit}")
         if study.ranks:
             cuts = special.ndtri(np.linspace(0, 1, study.ranks + 1))
@@ -192,12 +215,17 @@ class Simulation:
         study = self.study
         animal = np.repeat(np.arange(sum(study.counts)), study.repeats)
         y = np.repeat(np.arange(len(study.counts)), study.counts)[animal]
-        return self.table(y, animal), y, animal if study.repeats > 1 else None
+        X = self.table(y, animal, study.censored)
+        if study.unmeasured:
+            X.loc[y == y.max(), "x0"] = np.nan
+        if not study.grouped:
+            return X.set_axis(animal), y, None
+        return X, y, animal if study.repeats > 1 else None
 
     def new_rows(self, n: int) -> tuple[pd.DataFrame, np.ndarray]:
         """The same number of each class, each from a new animal."""
         y = np.arange(n) % len(self.study.counts)
-        X = self.table(y, np.arange(n))
+        X = self.table(y, np.arange(n), self.study.new_censored or self.study.censored)
         if self.study.traits_left:
             X.iloc[:, self.study.traits_left : self.study.d] = np.nan
         return X, y
@@ -235,15 +263,15 @@ def trial(study: Study, seed: int) -> Trial:
     with warnings.catch_warnings(action="ignore", category=jsc.JSetClassWarning):
         sets = clf.predict_set(X)
     true = jsc.metrics.non_reward_rates(sets, y, blocks, clf.class_weights_)
-    rates = outcome_of(clf.record_).rates()
+    rates = clf.rates()
     flagged = clf.predict_outlier_p_values(X[:2000]).max(axis=1) < OUTLIER_LEVEL
     share = np.array(study.counts) / sum(study.counts) / np.bincount(y)
     r = jsc.metrics.CRITERIA.index(clf.criterion)
     return Trial(
-        reported=rates.rate[r],
+        reported=rates["rate"].iloc[r],
         true=true[r],
         size=sets.sum(axis=1) @ share[y],
-        held=(rates.low - 1e-9 <= true) & (true <= rates.high + 1e-9),
+        held=np.array((rates["low"] - 1e-9 <= true) & (true <= rates["high"] + 1e-9)),
         flagged=np.average(flagged, weights=share[y[:2000]]),
         doubted=any(words in text for text in clf.warnings_ for words in DOUBT),
     )
@@ -254,11 +282,12 @@ def line(study: Study, repeats: int) -> str:
     mean = Trial(*(np.mean(values, axis=0) for values in zip(*trials, strict=True)))
     error = np.std([one.true for one in trials]) / np.sqrt(repeats)
     # The rates are those of rows with all traits, so only the target holds for rows with fewer.
-    held = "-" if study.traits_left else " ".join(f"{100 * share:.0f}" for share in mean.held)
+    has_rates = not (study.traits_left or study.new_censored or np.isnan(mean.reported))
+    held = " ".join(f"{100 * share:.0f}" for share in mean.held) if has_rates else "-"
     cells = [
         str(study),
         str(repeats),
-        f"{mean.reported:.1%}",
+        "none" if np.isnan(mean.reported) else f"{mean.reported:.1%}",
         f"{mean.true:.1%} ± {100 * error:.1f}",
         f"{mean.size:.2f}",
         held,
