@@ -5,9 +5,10 @@ goes through these steps, which ``_fit`` joins:
 
 1. ``_em`` finds the default prior and a start. ``_surrogate`` is the conjugate fit to its rows.
 2. ``gibbs``, or NUTS on ``_nuts_target``, draws each class's parameters.
-3. ``imputations`` averages the closed form over imputations made from those draws.
-4. ``_folds`` leaves rows out by importance sampling, and ``_refits`` by fresh chains. The
-   surrogate corrects each fold for having a prior of its own.
+3. ``imputations`` averages the closed form over imputations made from those draws. Where an
+   entry error makes the draws mix slowly, collapsed chains take the imputations further.
+4. ``_folds`` leaves rows out by importance sampling, and ``_refits`` by fresh chains, into which
+   a far row is annealed. The surrogate corrects each fold for having a prior of its own.
 """
 
 from jsetclass.models.augmented._em import fit_by_em

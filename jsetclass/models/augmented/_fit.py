@@ -37,7 +37,8 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     chains = FreshChains(classes, surrogate, gibbs, of_folds, request.progress)
     budget = Budget.of(classes, grouped, draws.parameters.shape[1])
     approximate = left_out(surrogate, surrogate.under_own_priors(request.progress))
-    folds = imputed_folds(imputers, chains, prior_shift(surrogate, approximate), budget, request)
+    shift = prior_shift(surrogate, approximate)
+    folds = imputed_folds(imputers, chains, shift, approximate.distance, budget, request)
 
     kept = tuple(engine.side_by_side(lambda imputer: imputer.upto(budget.kept), imputers))
     posterior = Imputed(draws.parameters, kept, data.class_counts)

@@ -5,6 +5,8 @@ parameter draws rests on one draw. The work is ragged and its downdates need flo
 closed form it runs on the host.
 """
 
+from jsetclass.models.augmented.imputations._annealing import annealed_mean
+from jsetclass.models.augmented.imputations._collapsed import can_collapse, collapsed_seconds
 from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.augmented.imputations._imputer import Imputer
 from jsetclass.models.augmented.imputations._left_out import all_left_out, each_left_out, influence
@@ -20,7 +22,10 @@ __all__ = [
     "Imputer",
     "Refiner",
     "all_left_out",
+    "annealed_mean",
+    "can_collapse",
     "censored_in_closed_form",
+    "collapsed_seconds",
     "each_left_out",
     "influence",
     "mean_of",

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._engine import rows_in_cache
 from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.augmented._one_class import AugmentedDraws, CensoredDraws, OneClass
+from jsetclass.models.augmented.imputations._collapsed import CHAINS, CollapsedChains, Schedule
 from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.augmented.imputations._marginals import Observed, Roots, root_of, tiles
 from jsetclass.models.augmented.imputations._rare_nu import MOST_ROWS_FOR_GRID, drawn_nu, nu_grid
@@ -45,6 +46,9 @@ class Imputer:
 
     Censored cells keep the values that the chain drew with those parameters. With bounds or
     ``by_row`` it keeps the imputed values, so that rows can be taken out again.
+
+    If one incomplete row makes the draws mix slowly, they only start collapsed chains, and those
+    give the imputations.
     """
 
     def __init__(
@@ -76,6 +80,8 @@ class Imputer:
         self.weight = np.ones((len(self.w), int(one.nu is None)), np.float32)
         self.imputed = np.empty((self.missing.sum(), 0)) if by_row or self.bounds else None
         self.which = np.empty(0, int)  # each imputation's draw, among those that can serve
+        self.schedule = Schedule.of(one)
+        self.chains: CollapsedChains | None = None
 
     @property
     def _censored(self) -> Bool[np.ndarray, "m s"]:
@@ -105,6 +111,13 @@ class Imputer:
             w[latent] = self.imputed[self.missing_number[rows][latent], :count]
         return w
 
+    def collapsed(self, values: Float[np.ndarray, "missing L"]) -> CollapsedChains:
+        """Chains that start from these imputed values."""
+        missing = self.missing[self.changing]
+        w = np.repeat(self.w[self.changing, :, None], values.shape[1], axis=2)
+        w[missing] = values
+        return CollapsedChains(self.fixed, w, missing, self.one.df - np.sum(~self.has))
+
     def upto(self, count: int) -> Imputations:
         """At least ``count`` imputations, unless one is exact."""
         one = self.one
@@ -124,10 +137,14 @@ class Imputer:
     def _extend(self, start: int, stop: int) -> None:
         assert self.draws is not None
         available = len(self._cells.draws) if self.bounds else self.draws.shape[1]
-        which = _spread_out(available, start, stop)
+        if self.schedule:
+            chunks = [self._from_chains(self.schedule) for _ in range(start, stop, CHAINS)]
+            which = np.tile(_spread_out(available, 0, CHAINS), len(chunks))
+        else:
+            which = _spread_out(available, start, stop)
+            step = rows_in_cache(self.fixed.size)
+            chunks = [self._impute(which[i : i + step]) for i in range(0, len(which), step)]
         self.which = np.append(self.which, which)
-        step = rows_in_cache(self.fixed.size)
-        chunks = [self._impute(which[i : i + step]) for i in range(0, len(which), step)]
         self.root = np.concatenate([self.root, *(chunk.root for chunk in chunks)])
         self.log_weight = np.concatenate([self.log_weight, *(chunk.log_weight for chunk in chunks)])
         if self.nu is not None:
@@ -135,6 +152,18 @@ class Imputer:
             self.weight = np.hstack([self.weight, *(chunk.weight for chunk in chunks)])
         if self.imputed is not None:
             self.imputed = np.hstack([self.imputed, *(chunk.imputed for chunk in chunks)])
+
+    def _from_chains(self, schedule: Schedule) -> _Chunk:
+        """One imputation from each chain. A chain stays in one batch, so the errors are honest."""
+        assert self.draws is not None
+        if self.chains is None:
+            first = self._impute(_spread_out(self.draws.shape[1], 0, CHAINS))
+            self.chains = self.collapsed(first.imputed)
+            self.chains.run(schedule.warmup, self.rng)
+        chains = self.chains
+        chains.run(schedule.thinning, self.rng)
+        root = root_of(np.moveaxis(chains.gram, -1, 0))
+        return _Chunk(root, np.zeros(CHAINS), None, self.weight, chains.w[chains.missing])
 
     def _residual_maps(self, which: Int[np.ndarray, "L"]) -> Roots:
         """The traits that the class has come first in its draws, so their marginal is a corner."""
@@ -170,7 +199,8 @@ class Imputer:
 
         gram = np.tile(self.fixed, (count, 1, 1))
         weight = np.ones((len(self.w), 1 if nu is None else count), np.float32)
-        values = np.empty((0 if self.imputed is None else len(self.imputed), count))
+        keeps_values = self.imputed is not None or self.schedule is not None
+        values = np.empty((self.missing.sum() if keeps_values else 0, count))
         for tile in observed:
             rows, w, latent, seen = tile.rows, tile.w, tile.latent, tile.seen
             if nu is not None:

@@ -84,7 +84,7 @@ class Observed:
         self.b = _times(w, roots.precision)[np.arange(m), latent.T]
         if removed:
             blocks += self._remove(roots, removed, z[:, roots.first :], latent)
-        self.factor = _cholesky(blocks)
+        self.factor = lower_factors(blocks)
         for j in range(self.k):
             column = self.factor[j:, j][:, self.pattern]
             self.b[j] /= column[0]
@@ -137,10 +137,13 @@ def _times(w: np.ndarray, matrix: Float[np.ndarray, "p r #L"]) -> Float[np.ndarr
     return np.moveaxis(np.matmul(*by_root), 0, -1)
 
 
-def _cholesky(matrix: Float[np.ndarray, "k k *many"]) -> Float[np.ndarray, "k k *many"]:
-    """The lower triangle of the result. For so many small matrices this is quicker than LAPACK."""
+def lower_factors(matrix: Float[np.ndarray, "r k *many"]) -> Float[np.ndarray, "r k *many"]:
+    """Cholesky's, in the lower triangle. For so many small matrices this is quicker than LAPACK.
+
+    Any rows beyond the first k are solved by the factor of those.
+    """
     factor = matrix.copy()
-    for j in range(len(factor)):
+    for j in range(factor.shape[1]):
         if j:
             factor[j:, j] -= np.einsum("ik...,k...->i...", factor[j:, :j], factor[j, :j])
         factor[j:, j] /= np.sqrt(factor[j, j])
