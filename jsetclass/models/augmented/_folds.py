@@ -2,8 +2,8 @@
 
 A *cell* is one row's likelihood under one class. Importance sampling gives each cell a first value.
 Folds that it cannot carry get chains of their own. Cells whose errors could move a probability then
-get more imputations, and in the end chains too, for as long as a budget lasts. If a row is far from
-its class, or the longest chains are not enough, the row is annealed into their imputations.
+get more imputations, and in the end chains too, for as long as a budget lasts. A row that is far
+from its class is annealed into the imputations of those chains.
 """
 
 from collections.abc import Iterator
@@ -115,7 +115,7 @@ def imputed_folds(
         for length, refits in by_length.items():
             run_chains(refits, FRESH_CHAINS, length, REFITTED)
         cells.refine(importance, progress)
-    return cells.likelihood(cells.status, np.hypot(cells.error_of_draws(), cells.shift_error))
+    return cells.likelihood(cells.status, cells.whole_error())
 
 
 class _Folds(NamedTuple):
@@ -267,8 +267,8 @@ class _Cells(Refiner):
         self.annealed = np.zeros(shift.shape, bool)
         self.own_prior = np.zeros(shift.shape, bool)
 
-    def error_of_draws(self) -> Float[np.ndarray, "n N"]:
-        return np.hypot(self.error, self.far_error)
+    def whole_error(self) -> Float[np.ndarray, "n N"]:
+        return np.hypot(np.hypot(self.error, self.far_error), self.shift_error)
 
     def record(self, answer: Answer, length: Length, status: int) -> None:
         refit = answer.refit
@@ -316,7 +316,9 @@ class _Urgency(NamedTuple):
             found[rows] = cells.urgency(rows, error) / URGENT
             return found
 
-        return cls(urgency(cells.error), urgency(cells.shift_error), urgency(cells.far_error))
+        # A far row has a rough shift too, and the two errors can matter together but not alone.
+        of_far = urgency(np.where(cells.far_error > 0, cells.whole_error(), 0))
+        return cls(urgency(cells.error), urgency(cells.shift_error), of_far)
 
 
 def _urgent_refits(
@@ -328,12 +330,10 @@ def _urgent_refits(
     """
     of_draws, of_prior, of_far = _Urgency.of(cells)
     wants_prior = (of_prior > 0.5) | cells.own_prior
-    exhausted = cells.sweeps >= budget.plain[-1].draws
     by_length: dict[Length, list[Refit]] = {own: [] for own in budget.plain + budget.annealed}
 
-    # No plain chain helps a far row, or a cell that has had the longest.
-    urgency = np.maximum(of_far, np.maximum(of_draws * exhausted, of_prior * cells.annealed))
-    urgency *= cells.can_anneal
+    # No plain chain helps a far row, so a cell that has been annealed can only be annealed longer.
+    urgency = np.where(cells.annealed, np.maximum(of_draws, of_prior), of_far) * cells.can_anneal
     taken = cells.annealed.copy()
     class_seconds = cache(chains.class_seconds)
     for rows, c in folds.worst_first(urgency):
@@ -345,7 +345,8 @@ def _urgent_refits(
             by_length[length].append(Refit(c, rows, bool(wants_prior[at].any()), only))
             taken[at] = True
 
-    for rows, c in folds.worst_first(np.maximum(of_draws * ~exhausted, of_prior) * ~taken):
+    urgency = np.maximum(of_draws * (cells.sweeps < budget.plain[-1].draws), of_prior) * ~taken
+    for rows, c in folds.worst_first(urgency):
         at = (rows[~taken[rows, c]], c)
         needed = np.max(
             np.where(cells.sweeps[at], cells.sweeps[at], cells.used[at]) * of_draws[at] ** 2
