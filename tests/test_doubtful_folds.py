@@ -1,0 +1,133 @@
+"""Folds of tables with missing values and entry errors, against exact integrals.
+
+Rows are simulated like crabs: five lengths that nearly all follow one size. Where a class has at
+most two missing values, the oracle sums over them on a grid, and needs no chain.
+"""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import jsetclass as jsc
+from jsetclass import models
+from jsetclass.models.augmented import _folds
+
+pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
+LENGTHS = np.array([15.0, 13, 32, 36, 14])
+PRIOR = models.Prior(LENGTHS, 0.5, 8.0, 2 * (np.outer(LENGTHS, LENGTHS) / 25 + 0.15 * np.eye(5)))
+# The oracle's grid is fine near a trait's usual length, and reaches far beyond any entry error.
+NODES = np.linspace(-7.5, 7.5, 301)
+
+
+def crabs(seed, counts):
+    rng = np.random.default_rng(seed)
+    y = np.repeat(np.arange(len(counts)), counts)
+    shapes = LENGTHS * (1 + 0.02 * rng.normal(size=(len(counts), 5)))
+    return shapes[y] * rng.normal(1, 0.2, (len(y), 1)) + 0.35 * rng.normal(size=(len(y), 5)), y
+
+
+def exact_log_f(x, rows, prior):
+    """The log density of a row in a class, with the class's missing values summed out."""
+    w = np.column_stack([np.ones(len(rows)), rows - prior.mean])
+    gram = np.diag(np.append(prior.kappa, np.zeros(5)))
+    gram[1:, 1:] = prior.scale
+    whole = ~np.isnan(w).any(axis=1)
+    gram += w[whole].T @ w[whole]
+    log_weight = np.zeros(())
+    for row in w[~whole]:
+        (j,) = np.flatnonzero(np.isnan(row))
+        others = np.delete(np.arange(6), j)
+        usual = row[others] @ np.linalg.lstsq(w[whole][:, others], w[whole, j])[0]
+        filled = np.tile(row, (len(NODES), 1))
+        filled[:, j] = usual + np.sinh(NODES)
+        gram = gram[..., None, :, :] + filled[:, :, None] * filled[:, None]
+        log_weight = log_weight[..., None] + np.log(np.cosh(NODES))
+
+    df = prior.df + len(rows)
+    log_weight = log_weight - df / 2 * np.linalg.slogdet(gram)[1]
+    seen = np.flatnonzero(np.append(True, ~np.isnan(x)))
+    gram, new = gram[..., seen[:, None], seen], np.append(1, x - prior.mean)[seen]
+    k, v, kappa = len(seen) - 1, df - 4, prior.kappa + len(rows)
+    before = np.linalg.slogdet(gram)[1] - np.log(kappa)
+    after = np.linalg.slogdet(gram + np.outer(new, new))[1] - np.log(kappa + 1)
+    log_t = special.gammaln((v + k) / 2) - special.gammaln(v / 2)
+    log_t += (v + k - 1) / 2 * before - (v + k) / 2 * after - k / 2 * np.log(np.pi + np.pi / kappa)
+    return special.logsumexp(log_weight + log_t) - special.logsumexp(log_weight)
+
+
+def exact_fold(X, y, i, left_out, prior=None):
+    X_rest, y_rest = np.delete(X, left_out, axis=0), np.delete(y, left_out)
+    prior = prior or models.default_prior(X_rest, y_rest, "normal")
+    return np.array([exact_log_f(X[i], X_rest[y_rest == c], prior) for c in range(y.max() + 1)])
+
+
+def with_a_far_row():
+    """Row 0's third length is ten times too large, and two rows of each class lack that length."""
+    X, y = crabs(0, [40, 40])
+    X[[5, 6, 45, 46], 2] = np.nan
+    X[0, 2] *= 10
+    X[0, 4] = np.nan
+    return X, y
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_an_entry_error_gets_the_likelihoods_of_a_fit_without_it(grouped):
+    X, y = with_a_far_row()
+    groups = np.arange(80) // 2 if grouped else None
+    found = models.fit(X, y, inference="gibbs", groups=groups)[1]
+    expected = exact_fold(X, y, 0, [0, 1] if grouped else [0])
+    np.testing.assert_allclose(found.log_f[0], expected, atol=0.5)
+    proba = special.softmax(found.log_f, axis=1)
+    np.testing.assert_allclose(proba[0], special.softmax(expected), atol=0.05)
+    assert found.row_status(proba)[0] == "refitted"
+
+
+def test_an_entry_error_stays_doubtful_if_no_time_is_left_to_anneal_it(monkeypatch):
+    monkeypatch.setattr(_folds, "SECONDS_FOR_CHAINS", 0)
+    found = models.fit(*with_a_far_row(), inference="gibbs", prior=PRIOR)[1]
+    assert found.row_status(special.softmax(found.log_f, axis=1))[0] == "doubtful"
+
+
+def test_an_entry_error_in_an_incomplete_row_leaves_the_other_rows_right():
+    X, y = crabs(1, [40, 40])
+    new = X[2:8] * [1, 1, 1, np.nan, 1]
+    X[0, 3] *= 10
+    X[0, 0] = X[1, 4] = np.nan
+    model, found = models.fit(X, y, inference="gibbs", prior=PRIOR)
+    rows = [2, 3, 40, 41, 42]
+    expected = [exact_fold(X, y, i, [i], PRIOR) for i in rows]
+    assert np.all(np.abs(found.log_f[rows] - expected) < 3 * found.error[rows] + 0.01)
+    expected = [exact_log_f(x, X[y == 0], PRIOR) for x in new]
+    np.testing.assert_allclose(model.log_likelihood(new).log_f[:, 0], expected, atol=0.15)
+
+
+@pytest.mark.slow
+def test_an_ordinary_row_is_annealed_to_its_plain_mean(monkeypatch):
+    """With a covariate, and with a trait that one class never has."""
+    X, y = crabs(2, [12, 12])
+    rng = np.random.default_rng(2)
+    age = X[:, 0] + rng.normal(size=24)
+    X[rng.random(X.shape) < 0.1] = np.nan
+    X[y == 1, 4] = np.nan
+    prior = PRIOR._replace(slopes=np.zeros((1, 5)), slope_precision=np.eye(1))
+    settings = {"inference": "gibbs", "prior": prior, "covariates": age}
+    plain = models.fit(X, y, **settings)[1]
+    rows = [0, 1, 12, 13]
+    monkeypatch.setattr(_folds, "_shortfall", lambda _: 500.0 * np.isin(np.arange(24), rows))
+    found = models.fit(X, y, **settings)[1]
+    assert np.all(found.status[[12, 13]] == models.STATUS.index("refitted"))
+    error = np.hypot(found.error, plain.error)[rows]
+    assert error.max() < 0.2
+    assert np.all(np.abs(found.log_f - plain.log_f)[rows] < 3 * error + 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("inference", ["gibbs", "nuts"])
+def test_few_folds_of_a_dirty_table_stay_doubtful(inference):
+    X, y = crabs(9, [50] * 4)
+    rng = np.random.default_rng(9)
+    X[rng.random(X.shape) < 0.08] = np.nan
+    cells = rng.choice(np.flatnonzero(~np.isnan(X)), 6, replace=False)
+    X.flat[cells] *= rng.choice([0.1, 0.2, 5, 10], 6)
+    clf = jsc.BayesSetClassifier(family="normal", inference=inference).fit(X, y)
+    assert np.mean(clf.loo_status_ == "doubtful") <= 0.02
