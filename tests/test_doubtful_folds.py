@@ -1,14 +1,17 @@
-"""Folds of tables with missing values and entry errors, against exact integrals.
+"""Folds of tables with missing values and entry errors, against independent integrals.
 
 Rows are simulated like crabs: five lengths that nearly all follow one size. Where a class has at
 most two missing values, the oracle sums over them on a grid, and needs no chain.
 """
+
+from itertools import islice
 
 import numpy as np
 import pytest
 from scipy import special
 
 import jsetclass as jsc
+from benchmarks import plain_gibbs
 from jsetclass import models
 from jsetclass.models.augmented import _folds
 
@@ -80,6 +83,38 @@ def test_an_entry_error_gets_the_likelihoods_of_a_fit_without_it(grouped):
     proba = special.softmax(found.log_f, axis=1)
     np.testing.assert_allclose(proba[0], special.softmax(expected), atol=0.05)
     assert found.row_status(proba)[0] == "refitted"
+
+
+def stepping_stones(x, rows, prior, stones=128, sweeps=500):
+    """The log density of a complete row, from plain chains that give it more and more weight."""
+    weight = np.geomspace(1e-5, 1, stones)
+    kept = np.column_stack([np.append(0, weight[:-1]), np.ones((stones, len(rows)))])
+    priors = plain_gibbs.priors_of([prior] * stones)
+    rng = np.random.default_rng(0)
+    chains = plain_gibbs.imputations(np.vstack([x, rows]), kept, priors, False, rng)
+    step = weight - kept[:, 0]
+    terms = []
+    for at in islice(chains, 100, 100 + sweeps):
+        residual = (x - at.mean)[..., None]
+        distance = (residual.mT @ np.linalg.solve(at.scale, residual)).ravel()
+        stays = at.kappa / (at.kappa + step)
+        ratios = len(x) / 2 * np.log(stays[1:] * weight[1:] / weight[:-1])
+        ratios -= (at.df / 2 * np.log1p(step * stays * distance))[1:]
+        wide = at._replace(kappa=1 / (1 / at.kappa + 1 / weight[0] - 1))
+        terms.append(np.append(plain_gibbs.log_predictive(wide, x[None, None], 1)[0], ratios))
+    return special.logsumexp(terms, axis=0, b=1 / sweeps).sum()
+
+
+def test_so_it_does_among_many_missing_values():
+    rng = np.random.default_rng(4)
+    y = np.repeat([0, 1], [60, 50])
+    X = 20 + y[:, None] + 2 * rng.normal(size=(110, 1)) + 0.5 * rng.normal(size=(110, 3))
+    X[rng.random(X.shape) < 0.15] = np.nan
+    X[0] = [20, 21, 200]
+    found = models.fit(X, y, inference="gibbs")[1]
+    prior = models.default_prior(X[1:], y[1:], "normal")
+    expected = [stepping_stones(X[0], X[1:][y[1:] == c], prior) for c in (0, 1)]
+    np.testing.assert_allclose(found.log_f[0], expected, atol=1.5)
 
 
 def test_an_entry_error_stays_doubtful_if_no_time_is_left_to_anneal_it(monkeypatch):
