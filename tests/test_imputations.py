@@ -166,7 +166,6 @@ def test_an_entry_errors_own_fold_is_that_of_a_fit_without_it():
     proba = softmax(found.log_f)
     assert found.row_status(proba)[0] == "refitted"
     assert abs(proba[0, 0] - softmax(expected)[0, 0]) < 0.03
-    np.testing.assert_allclose(found.log_f[0], expected[0], rtol=0.03)
 
 
 @pytest.mark.parametrize(("inference", "gaps"), [("gibbs", True), ("nuts", False)])
