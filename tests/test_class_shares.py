@@ -195,6 +195,8 @@ def test_a_bird_of_an_unlisted_class_is_an_outlier(clf):
     found = clf.identify(bird, class_prior=["paddy", "reed"])
     assert found.stranger and found.odd_trait == "wing" and found.ruled_out == ("blyth", "marsh")
     assert "every class that the prior allows" in str(found)
+    assert "far more like blyth, which the prior rules out" in str(found)
+    assert clf.identify(wing=6.0, class_prior=["paddy", "reed"]).resembles is None
     assert clf.identify(wing=6.9, class_prior=["paddy", "reed"]).set in [
         ("paddy", "reed"),
         ("reed", "paddy"),

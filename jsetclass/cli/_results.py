@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from jsetclass._checks import JSetClassWarning, listed
+from jsetclass.cli._inputs import PRIORS_BY_NAME
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._new_rows import model_input
 from jsetclass.cli._population import prior_for
@@ -158,11 +159,11 @@ def answers(estimator: Any, table: Table, given: dict[str, Any]) -> tuple[pd.Dat
     """The table's other columns, the results, and its traits; and which are copied from it."""
     X = model_input(estimator, table)
     estimator = with_any_rows(estimator)
-    results = estimator.predict_table(X, class_prior=prior_for(estimator, given, table, X))
+    prior = prior_for(estimator, given, table, X)
+    results = estimator.predict_table(X, class_prior=prior)
     if "stranger" in results and (outliers := X.index[results["stranger"]]).size:
-        every = "every class" + " that the prior allows" * any(
-            "class_prior" in key for key in given
-        )
+        allows_all = prior is None or given.get("class_prior") in PRIORS_BY_NAME
+        every = "every class" if allows_all else "every class that the prior allows"
         say(
             f"note: marked as an outlier, unlike {every}: line {listed(outliers)}. "
             "Check the odd_trait; status speaks only of the Monte Carlo error"

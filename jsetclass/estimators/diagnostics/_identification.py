@@ -41,6 +41,7 @@ class Identification:
         measurements: the traits that were given; an interval as text.
         branch: in a class tree, the branch that the set fills, if there is one.
         ruled_out: the classes to which the class prior gives no share.
+        resembles: one of those, if the measurements fit it far better than any other class.
     """
 
     set: tuple[Any, ...]
@@ -52,6 +53,7 @@ class Identification:
     measurements: pd.Series
     branch: Any = None
     ruled_out: tuple[Any, ...] = ()
+    resembles: Any = None
 
     def _verdict(self) -> list[str]:
         named = [f"{label} ({_percent(self.probabilities[label])})" for label in self.set]
@@ -95,6 +97,8 @@ class Identification:
 
     def __str__(self) -> str:
         lines = self._verdict()
+        if self.resembles is not None:
+            lines.append(f"It looks far more like {self.resembles}, which the prior rules out.")
         if self.measurements.empty:
             lines.append("With no measurement, that is only how common each class is.")
         elif not self.stranger:

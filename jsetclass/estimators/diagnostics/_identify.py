@@ -25,6 +25,8 @@ MOST_EXPLAINED = 3
 # A class with this much probability is explained even if it is not in the set.
 WORTH_A_WORD = 0.01
 IMAGINED_ANIMALS = 200
+# A class that is ruled out is mentioned if the measurements are this many times as likely in it.
+FAR_LIKELIER = 100
 # Chance differences between the classes' rows make an idle trait seem to carry about
 # sum(p (1 - p) / rows) nats of information, and seldom this many times as much.
 BEYOND_CHANCE = 5.0
@@ -92,6 +94,12 @@ class _Animal:
         with np.errstate(divide="ignore"):
             log_prior = np.log(self.weighing.class_prior)
         return special.log_softmax(log_f / self.weighing.temperature + log_prior, axis=1)
+
+    def resembles(self, log_f: Float[np.ndarray, "N"]) -> int | None:
+        """A class that the prior rules out, if it is far likelier than any that it allows."""
+        lead = log_f.max() - log_f[self.weighing.class_prior > 0].max()
+        is_far = lead / self.weighing.temperature > np.log(FAR_LIKELIER)
+        return int(log_f.argmax()) if is_far else None
 
     def measurements(self) -> list[Any]:
         return [self.readings[trait].spelled(self.row.cells(trait))[0] for trait in self.has]
@@ -171,6 +179,7 @@ def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Ide
     if len(animal.lacks) and is_open and not answer["stranger"]:
         traits, chance = animal.next_traits(proba)
         next_traits = pd.Series(chance, names[traits])
+    resembles = animal.resembles(found.values[0])
     return Identification(
         set=tuple(fit.classes[order[members[order]]].tolist()),
         probabilities=pd.Series(proba[order], fit.classes[order]),
@@ -181,4 +190,5 @@ def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Ide
         measurements=pd.Series(animal.measurements(), names[animal.has]),
         branch=None if pd.isna(answer.get("branch")) else answer["branch"],
         ruled_out=tuple(fit.classes[~possible].tolist()),
+        resembles=None if resembles is None else fit.classes.tolist()[resembles],
     )
