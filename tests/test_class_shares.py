@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,6 +121,8 @@ def test_probabilities_follow_bayes_rule(clf):
         {"marsh": 2, "reed": 2},
         pd.Series({"reed": 0.5, "marsh": 0.5}),
         [0, 1, 0, 1],
+        jnp.array([0, 0.5, 0, 0.5]),
+        pd.DataFrame({"share": 0.5, "low": 0, "high": 1}, ["reed", "marsh"]),
         [False, True, False, True],
         [["marsh", "reed"]] * len(NEW),
         np.tile([False, True, False, True], (len(NEW), 1)),
@@ -256,6 +259,7 @@ def test_a_common_class_with_few_rows_is_named(guarantee, words):
         (wrapper, 100, 500, []),
     ],
 )
+@pytest.mark.slow
 def test_intervals_of_class_shares_hold(make, table, size, hidden):
     shares = np.array([0.0, 0.6, 0.1, 0.3])
     held, widths, estimates = [], [], []

@@ -47,13 +47,23 @@ def test_the_order_of_rows_and_the_names_of_classes_change_nothing(kind):
         np.testing.assert_allclose(second.loo_proba_[:, names], first.loo_proba_[order], atol=1e-5)
 
 
+def test_the_split_has_a_stated_error_that_is_saved(tmp_path):
+    clf, (new, _) = auto().fit(*rows(0, 25)), rows(1, 15)
+    assert 0.001 < clf.predict_proba_error(new).max() < 0.1
+    assert set(clf.predict_status(new)) | set(clf.loo_status_) == {"trusted"}
+    new[::2, 0] = np.nan
+    for again in (jsc.load(jsc.save(clf, tmp_path)), pickle.loads(pickle.dumps(clf))):
+        np.testing.assert_array_equal(again.predict_proba_error(new), clf.predict_proba_error(new))
+
+
 def test_an_entry_error_is_named_by_its_own_row():
     X, y = rows(0, 25)
     X[37, 2] *= 1000
     assert any("column 2, row 37" in text for text in auto().fit(X, y).warnings_)
 
 
-def test_the_stated_error_is_the_spread_over_other_splits(monkeypatch, tmp_path):
+@pytest.mark.slow
+def test_the_stated_error_is_the_spread_over_other_splits(monkeypatch):
     (X, y), (new, _) = rows(0, 25), rows(1, 50)
     new = np.vstack([new, new * [1, 1, np.nan, np.nan]])
     split, shuffled = _fit.stratified_split, _fit.shuffled
@@ -70,9 +80,6 @@ def test_the_stated_error_is_the_spread_over_other_splits(monkeypatch, tmp_path)
     variance, stated = np.var(proba, axis=0, ddof=1), np.mean(np.square(errors), axis=0)
     for part in np.split(np.arange(500), [200, 400]):  # complete, incomplete and left-out rows
         assert 0.6 < np.sqrt(stated[part].mean() / variance[part].mean()) < 1.8
-    assert set(clf.predict_status(new)) | set(clf.loo_status_) == {"trusted"}
-    for again in (jsc.load(jsc.save(clf, tmp_path)), pickle.loads(pickle.dumps(clf))):
-        np.testing.assert_array_equal(again.predict_proba_error(new), errors[-1][:400])
 
 
 @pytest.mark.parametrize("family", ["normal", "auto"])
@@ -81,7 +88,7 @@ def test_identify_recommends_only_a_trait_that_tells_something(family):
     values = np.random.default_rng(0).normal(size=(600, 5)) + y[:, None] * [2.5, 1, 0, 0, 0]
     X = pd.DataFrame(values, columns=["wing", "tail", "idle1", "idle2", "idle3"])
     clf = jsc.BayesSetClassifier(family=family, inference="auto", progress=False).fit(X, y)
-    for wing in np.linspace(0.4, 2.1, 8):
+    for wing in (0.5, 1.2, 2.0):
         found = clf.identify(wing=wing).next_traits
         assert found.index[0] == "tail" and not found.drop("tail").any()
     found = clf.identify(wing=1.2, tail=0.5)

@@ -164,9 +164,9 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
                 probabilities follow it, and b is chosen again to miss at most ``delta`` of that
                 population. A class that it does not name is in no set. It may be class -> share;
                 a species list, as a list or set of classes; ``"flat"``; or ``"estimate"``, for
-                the ``class_shares`` of X. For shares by row, give an array (n, N), a frame with a
-                column for each class, or a list with a mapping or species list for each row.
-                Booleans in place of shares are a species list.
+                the ``class_shares`` of X. For shares by row, in X's order, give an array (n, N), a
+                frame with a column for each class, or a list with a mapping or species list for
+                each row. Booleans in place of shares are a species list.
         """
         return predict(self.record_, X, self._evidence(X, class_prior)).sets
 

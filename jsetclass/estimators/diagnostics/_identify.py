@@ -171,6 +171,7 @@ def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Ide
     names = pd.Index([fit.columns.trait_name(trait) for trait in range(len(animal.readings))])
 
     leading = order[: np.clip(np.sum(members | (proba > WORTH_A_WORD)), 2, MOST_EXPLAINED)]
+    leading = leading[possible[leading]]
     evidence = pd.DataFrame(index=names[:0], columns=fit.classes[leading], dtype=float)
     if len(animal.has) and possible.sum() > 1 and not animal.model.why_no_gaps:
         evidence = pd.DataFrame(animal.evidence(leading), names[animal.has], fit.classes[leading])

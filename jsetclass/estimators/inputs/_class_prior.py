@@ -15,7 +15,8 @@ CLASS_PRIORS = ("flat", "proportional")
 
 
 def _is_collection(value: Any) -> bool:
-    return isinstance(value, Collection) and not isinstance(value, str | bytes)
+    is_one_value = isinstance(value, str | bytes) or getattr(value, "ndim", 1) == 0
+    return isinstance(value, Collection) and not is_one_value
 
 
 def _refuse_unknown(labels: Collection[Any], classes: np.ndarray) -> None:
@@ -120,6 +121,8 @@ def shares_of(
     A class that is not named has the share 0. The classes of a species list keep the proportions
     of the model's ``own`` prior, or if that rules one out, those ``counted`` in the fitted rows.
     """
+    if isinstance(given, pd.DataFrame) and list(given) == ["share", "low", "high"]:
+        given = given["share"]  # as ``class_shares`` gives it
     if getattr(given, "ndim", 1) == 2 and np.asarray(given).dtype.kind not in "US":
         return _table_of_shares(given, classes, own, counted)
     is_sequence = _is_collection(given) and not isinstance(given, Mapping | Set)
