@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import special
+from scipy import sparse, special
 
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass.models.data import Bounds, indices_by
@@ -90,46 +90,58 @@ def p_beyond_fence(reach: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*ce
     return np.where(reach > 1, P_AT_FENCE / np.clip(reach, 1, 1e100) ** 2, 1.0)
 
 
-def _range(
-    values: Float[np.ndarray, "m *columns"],
-) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "*columns"]]:
-    """The ends of each column's range, and its number of values. Under 21 it is the whole range."""
-    count = np.sum(~np.isnan(values), axis=0)
-    last = np.maximum(count - 1, 0)
-    skipped = (TAIL * last).astype(int)
-    ordered = np.sort(values, axis=0)
-    low, high = (np.take_along_axis(ordered, at[None], 0)[0] for at in (skipped, last - skipped))
-    return low, high, count
+class _Ranges(NamedTuple):
+    """The ends of each class's range in each trait, and its number of values."""
+
+    low: Float[np.ndarray, "N d"]
+    high: Float[np.ndarray, "N d"]
+    size: Int[np.ndarray, "N d"]
+
+    @classmethod
+    def of(cls, values: Float[np.ndarray, "n d"], members: list[np.ndarray]) -> "_Ranges":
+        """With under 21 values it is the whole range."""
+        count = np.array([np.sum(~np.isnan(values[own]), axis=0) for own in members])
+        last = np.maximum(count - 1, 0)
+        skipped = (TAIL * last).astype(int)
+        first = np.cumsum([0, *map(len, members[:-1])])[:, None]
+        ordered = np.concatenate([np.sort(values[own], axis=0) for own in members])
+        low, high = (np.take_along_axis(ordered, first + at, 0) for at in (skipped, last - skipped))
+        return cls(low, high, count)
+
+    def spans(self, zero: Float[np.ndarray, "d"]) -> Float[np.ndarray, "N 3 d"]:
+        return _views(self.high, self.low, zero) - _views(self.low, self.high, zero)
 
 
 def _widths(
-    points: Float[np.ndarray, "n 3 d"], members: list[np.ndarray]
+    ranges: _Ranges, whole: Float[np.ndarray, "3 d"], zero: Float[np.ndarray, "d"]
 ) -> Float[np.ndarray, "N 3 d"]:
-    """The width of each class's range. It is NaN where no class has two values."""
-    low, high, count = map(np.array, zip(*(_range(points[own]) for own in members), strict=True))
+    """The width of each class's range. It is NaN where no class has two values.
+
+    In a nearly constant trait, the ``whole`` span of its values gives the scale.
+    """
+    count = ranges.size[:, None]
     freedom = np.maximum(count - 1, 0)
     # Few rows span less than their class does; Blom's normal scores say how much less.
     end = special.ndtri(((TAIL * freedom).astype(int) + 0.625) / (count + 0.25))
-    own = np.where(freedom > 0, (high - low) * special.ndtri(TAIL) / end, 0)
+    own = np.where(freedom > 0, ranges.spans(zero) * special.ndtri(TAIL) / end, 0)
     pooled = np.sum(own * freedom, axis=0) / freedom.sum(axis=0)
-    # In a nearly constant trait, the few other values give the scale.
-    pooled = np.where(pooled == 0, np.fmax.reduce(points) - np.fmin.reduce(points), pooled)
+    pooled = np.where(pooled == 0, whole, pooled)
     return (own * freedom + POOLED_ROWS * pooled) / (freedom + POOLED_ROWS)
 
 
-def _is_skewed(
-    points: Float[np.ndarray, "n 3 d"], members: list[np.ndarray]
-) -> Bool[np.ndarray, "d"]:
+def _is_skewed(values: Float[np.ndarray, "n d"], y: Int[np.ndarray, "n"]) -> Bool[np.ndarray, "d"]:
     """Whether the classes' values are likelier as lognormal than as normal, by a factor of 20."""
-    gain = np.zeros(points.shape[-1])
-    for own in members:
-        seen = ~np.isnan(points[own, 0])
-        count = seen.sum(axis=0)
-        mean = np.nansum(points[own], axis=0) / count
-        squares = np.nansum((points[own] - mean) ** 2, axis=0)
-        ratio = np.log(squares[0] / squares[2]) / 2 + mean[2]
-        gain += np.where(np.isfinite(ratio), count * ratio, 0)
-    return gain > np.log(20)
+    by_class = sparse.csr_array((np.ones(len(y)), (y, np.arange(len(y)))))
+    seen = ~np.isnan(values)
+    count = by_class @ seen
+
+    def moments(view: Float[np.ndarray, "n d"]) -> tuple[np.ndarray, np.ndarray]:
+        mean = by_class @ np.where(seen, view, 0) / count
+        return mean, by_class @ np.where(seen, view - mean[y], 0) ** 2
+
+    mean_log, of_logs = moments(np.log(values))
+    ratio = np.log(moments(values)[1] / of_logs) / 2 - mean_log
+    return np.sum(count * ratio, axis=0, where=np.isfinite(ratio)) > np.log(20)
 
 
 def _resolution(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
@@ -140,18 +152,24 @@ def _resolution(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
 def _fences_of(values: Values, y: Int[np.ndarray, "n"], zero: Float[np.ndarray, "d"]) -> Fences:
     """The fences that the classes' ranges give, before any calibration."""
     members = [own for own in indices_by(y, y.max() + 1) if len(own)]
-    points = _views(values.point, values.point, zero)
-    far_ends = _views(values.high, values.low, zero)
-    ends = np.array([_range(far_ends[own])[1] for own in members])
+    ranges = _Ranges.of(values.point, members)
+    far_ends = ranges
+    if not np.array_equal(values.low, values.high, equal_nan=True):
+        far_ends = ranges._replace(
+            low=_Ranges.of(values.low, members).low, high=_Ranges.of(values.high, members).high
+        )
+    ends = _views(far_ends.high, far_ends.low, zero)
+    extremes = (np.fmin.reduce(values.point)[None], np.fmax.reduce(values.point)[None])
     with np.errstate(invalid="ignore", divide="ignore"):
-        widths = _widths(points, members)
+        widths = _widths(ranges, _Ranges(*extremes, ranges.size).spans(zero)[0], zero)
         start = np.fmax.reduce(ends)
         fence = np.fmax.reduce(ends + WIDTHS * widths)
 
         plainly_low = -np.fmax.reduce(ends[:, 1] + LEAST_WIDTHS * widths[:, 1]) - zero
         lowest = np.exp(-fence[2])
-        lowest = np.where(_is_skewed(points, members), lowest, np.minimum(lowest, plainly_low))
-        is_positive = ~np.isinf(far_ends[:, 2]).any(axis=0)
+        is_skewed = _is_skewed(values.point - zero, y)
+        lowest = np.where(is_skewed, lowest, np.minimum(lowest, plainly_low))
+        is_positive = ~(values.low <= zero).any(axis=0)
         # Below one step of the scale there is only a count of 0, or a value rounded to it.
         has_logs = is_positive & (lowest > _resolution(values.point))
         fence[2] = np.where(has_logs, -np.log(lowest), np.nan)
