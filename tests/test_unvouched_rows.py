@@ -86,19 +86,21 @@ def replicates(seed, samples, readings):
 def test_replicates_in_the_index_or_among_the_traits_get_their_rate():
     (X, y), (new, truth) = replicates(0, 30, 4), replicates(1, 300, 1)
     clf = pickle.loads(pickle.dumps(bayes(family="auto").fit(X, y)))
-    (warning,) = said(clf, "the index of X has 90 values in 360 rows")
-    stated = float(warning.split("together, ")[1].split("%")[0]) / 100
+    (warning,) = said(clf, "the index of X puts the 360 rows in 90 groups")
+    stated = float(warning.split("by group, ")[1].split("%")[0]) / 100
     assert stated == pytest.approx(missed(clf.predict_set(new), truth), abs=0.12) and stated > 0.2
-    assert not said(clf.fit(X, y, X.index), "values in")
+    assert not said(clf.fit(X, y, X.index), "rows in")
     numbered = X.assign(probe=np.random.default_rng(0).permutation(90)[X.index])
-    assert said(clf.fit(numbered.reset_index(drop=True), y), "the column 'probe' has 90 values")
+    assert said(
+        clf.fit(numbered.reset_index(drop=True), y), "the column 'probe' puts the 360 rows in 90"
+    )
     assert said(jsc.SetClassifier(GaussianNB()).fit(X, y), "fit with groups=X.index")
 
 
 def test_a_sorted_trait_that_parts_the_classes_names_no_replicates():
     X, y = rows(np.array([[0, 0], [20, 1.0]]), 200, 0)
     X = X.assign(x0=X.x0.round(1)).sort_values("x0")
-    assert not said(bayes().fit(X.reset_index(drop=True), y[X.index]), "values in")
+    assert not said(bayes().fit(X.reset_index(drop=True), y[X.index]), "rows in")
 
 
 def test_the_command_line_tries_a_column_of_any_name(command, tmp_path, monkeypatch):

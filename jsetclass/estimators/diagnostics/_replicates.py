@@ -14,7 +14,6 @@ from jaxtyping import Int
 from jsetclass import metrics, models
 from jsetclass.estimators._cross_fitting import weighed_without
 from jsetclass.estimators._records import ModelSource, Record
-from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of
 
 # A column repeats if it has no more values than this share of its rows.
 REPEATING = 0.8
@@ -63,20 +62,37 @@ def candidates_in(X: Any, y: Int[np.ndarray, "n"]) -> dict[str, tuple[np.ndarray
     return found
 
 
-def _left_out_together(record: Record, groups: Int[np.ndarray, "n"]) -> Outcome | None:
-    """The kept rows' sets under the tuned costs, from fits without their groups."""
+def _trial(
+    record: Record, groups: Int[np.ndarray, "n"]
+) -> tuple[metrics.Rates, metrics.Rates] | None:
+    """The kept rows' rates under the tuned costs: without their groups, and left out one by one.
+
+    A class that is one group is passed over, since nothing would be left of it.
+    """
     fit, tuned = record.fit, record.tuning
-    kept = fit.folds.kept
+    kept, y = fit.folds.kept, fit.folds.y
     if kept is None or tuned.weighing is None or not isinstance(fit.source, ModelSource):
         return None
-    model, y = fit.source.model, fit.folds.y[kept.index]
-    trial = models.fewer_traits(model, kept.traits, kept.covariates, y, groups[kept.index])
+    rows, model = kept.index, fit.source.model
+    own = (pd.Series(groups).groupby(y).nunique().to_numpy() > 1)[y[rows]]
+    if not tuned.class_weights[y[rows][own]].any():
+        return None
+    trial = models.fewer_traits(model, kept.traits, kept.covariates, y[rows], groups[rows])
     log_f = trial.log_f(np.zeros(len(model.traits), bool))
-    proba = weighed_without(fit.folds._replace(groups=groups), kept.index, log_f, tuned.weighing)
     b = record.fold_b()
-    sets = record.decide(proba, None if b is None else b[kept.index])
-    blocks, weights = tuned.block_numbers, tuned.class_weights
-    return Outcome(proba, y, sets, blocks, weights, groups[kept.index], cross_validated=True)
+
+    def rates(proba: np.ndarray) -> metrics.Rates:
+        sets = record.decide(proba, None if b is None else b[rows])
+        return metrics.non_reward_intervals(
+            sets[own],
+            y[rows][own],
+            weights=tuned.class_weights,
+            groups=groups[rows][own],
+            cross_validated=True,
+        )
+
+    together = weighed_without(fit.folds._replace(groups=groups), rows, log_f, tuned.weighing)
+    return rates(together), rates(tuned.loo_proba[rows])
 
 
 class Finding(NamedTuple):
@@ -86,37 +102,35 @@ class Finding(NamedTuple):
 
 def finding_on(record: Record, what: str, groups: Int[np.ndarray, "n"], remedy: str) -> Finding:
     """What to say of the column ``what``. The ``remedy`` tells how to give it as the groups."""
-    opening = f"{what} has {groups.max() + 1:,} values in {len(groups):,} rows"
-    advice = f"If rows with one value are of one animal or sample, {remedy}"
-    trial = _left_out_together(record, groups)
-    if trial is None:
-        return Finding(
-            f"{opening}. {advice}; otherwise new ones may be missed far more often", True
-        )
-    covered = metrics.CRITERIA.index("covered")
-    rates, reported = trial.rates(), outcome_of(record).rates().rate[covered]
+    opening = f"{what} puts the {len(groups):,} rows in {groups.max() + 1:,} groups"
+    advice = f"If a group is one animal or sample, {remedy}"
+    risk = ", or new ones may be missed far more often than reported"
+    if (trial := _trial(record, groups)) is None:
+        return Finding(f"{opening}. {advice}{risk}", matters=True)
+    together, alone = trial
+    r = metrics.CRITERIA.index("covered")
     result = (
-        f"Left out together, {rates.text()[covered]} of them lost their true class in a quick "
-        f"trial at delta={record.tuning.rule.delta:g}, against {reported:.1%} left out one by one"
+        f"Left out by group, {together.text()[r]} of rows lost their true class in a quick trial "
+        f"at delta={record.tuning.rule.delta:g}, against {alone.rate[r]:.1%} left out one by one"
     )
-    matters = rates.rate[covered] > TIMES_HIGHER * reported + MUCH_MORE
-    risk = ", or new ones may be missed far more often than reported" * bool(matters)
-    return Finding(f"{opening}. {result}. {advice}{risk}", bool(matters))
+    matters = bool(together.rate[r] > TIMES_HIGHER * alone.rate[r] + MUCH_MORE)
+    return Finding(f"{opening}. {result}. {advice}{risk * matters}", matters)
 
 
 def with_replicate_warnings(
     record: Record, candidates: dict[str, tuple[np.ndarray, str]]
 ) -> tuple[Record, list[str]]:
-    """Try some of these: name -> groups and remedy. Those that matter become the fit's warnings.
+    """Try some of these: name -> groups and remedy. The first that matters becomes a warning.
 
     The others are returned as notes. The finest groups come first, since they are the likeliest to
     be replicates.
     """
     finest = sorted(candidates, key=lambda what: -candidates[what][0].max())
     found = [finding_on(record, what, *candidates[what]) for what in finest[:MOST_TRIED]]
-    notes = [text for text, matters in found if not matters]
+    warnings = tuple(text for text, matters in found if matters)[:1]
+    notes = [text for text, _ in found if text not in warnings]
     if untried := finest[MOST_TRIED:]:
-        notes.append(f"{', '.join(untried)} also repeat within the classes, and were not tried")
-    if warnings := tuple(text for text, matters in found if matters):
+        notes.append(f"not tried as groups, though they repeat too: {', '.join(untried)}")
+    if warnings:
         record = replace(record, fit=replace(record.fit, warnings=record.fit.warnings + warnings))
     return record, notes
