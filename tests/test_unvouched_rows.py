@@ -106,7 +106,8 @@ def test_a_sorted_trait_that_parts_the_classes_names_no_replicates():
 def test_the_command_line_tries_a_column_of_any_name(command, tmp_path, monkeypatch):
     monkeypatch.setattr("jsetclass.report.write_report", lambda *_, **__: None)
     X, y = replicates(0, 12, 4)
-    table = X.assign(source=y, **{"näyte nr": [f"N{i}" for i in X.index], "day": list("ab") * 72})
+    table = X.assign(source=y, **{"näyte nr": [f"N{i}" for i in X.index], "day": list("abcd") * 36})
+    table.loc[:, "source"] = np.append(1, y[1:])  # one reading is mislabelled
     table.to_csv(tmp_path / "stones.csv", index=False)
     output = command(f"fit {tmp_path}/stones.csv --label source --auto --out {tmp_path}/model")
     assert "give --groups 'näyte nr'" in output and "--groups day" not in output

@@ -17,8 +17,9 @@ from jsetclass.estimators._records import ModelSource, Record
 
 # A column repeats if it has no more values than this share of its rows.
 REPEATING = 0.8
-# A mislabelled reading must not hide a column: this share of rows may differ from their value's.
-STRAY = 0.02
+# A mislabelled reading must not hide a column. So rows may differ from their value's usual class,
+# at this share of the rate at which all rows differ from the commonest one.
+STRAY = 0.05
 MOST_TRIED = 4
 # The trial is rougher than the fit, so a rate must be this many times as high, and this much more.
 TIMES_HIGHER = 1.5
@@ -31,8 +32,9 @@ def replicate_groups(values: Any, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n
     named = value >= 0
     if not len(np.unique(y[named])) < len(distinct) <= REPEATING * named.sum():
         return None
-    pairs = len(np.unique(value[named] * np.int64(y.max() + 1) + y[named]))
-    if pairs - len(distinct) > STRAY * (named.sum() - len(distinct)):
+    sizes = pd.DataFrame({"value": value, "y": y})[named].value_counts()
+    strays = named.sum() - sizes.groupby("value").max().sum()
+    if strays > STRAY * (named.sum() - np.bincount(y[named]).max()):
         return None
     return groups_of(values)
 
