@@ -232,6 +232,13 @@ def test_a_class_with_no_prior_is_in_no_set(settings, prior, tmp_path):
     assert fitted.class_weights_[2] == 0 and not any("paddy" in w for w in fitted.warnings_)
 
 
+def test_the_report_does_not_blame_the_rows_of_a_class_that_is_ruled_out(tmp_path):
+    X, y = rows(0, [60] * 4)
+    fitted = bayes(class_prior=["blyth", "marsh"]).fit(X, NAMES[y])
+    page = jsc.report.write_report(fitted, tmp_path / "page.html").read_text()
+    assert "No fitted row stands out" in page and "all traits is wrong for 0.0%" in page
+
+
 def test_a_prior_at_fit_says_whose_rate_is_reported():
     fitted = bayes(class_prior=FIELD).fit(*rows(0, TABLE))
     new, y = rows(1, (5000 * FIELD).astype(int))

@@ -151,7 +151,8 @@ def rows_to_check(
             reasons.setdefault(int(values.index[i]), []).append(text)
     own = proba[np.arange(len(y)), y]
     # A class of one or two rows is improbable without them, through no fault of theirs.
-    odd = np.flatnonzero((own < IMPROBABLE) & (proba.max(axis=1) > 0.5) & (np.bincount(y)[y] > 2))
+    can_tell = ((np.bincount(y) > 2) & record.tuning.possible)[y]
+    odd = np.flatnonzero((own < IMPROBABLE) & (proba.max(axis=1) > 0.5) & can_tell)
     for row in odd[np.argsort(own[odd])].tolist():
         text = f"it looks like {classes[proba[row].argmax()]} ({proba[row].max():.0%})"
         reasons.setdefault(row, []).append(text)

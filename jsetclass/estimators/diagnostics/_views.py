@@ -66,9 +66,10 @@ def errors_without(record: Record, traits: Iterable[int]) -> Float[np.ndarray, "
     if kept is None or weighing is None or not isinstance(fit.source, ModelSource):
         return None
     each = np.eye(len(fit.source.model.traits), dtype=bool)
+    counted = kept.sampled & record.tuning.possible[fit.folds.y[kept.index]]
 
     def wrong(hidden: Any) -> float:
         proba = weighed_without(fit.folds, kept.index, fit.log_f_without(hidden), weighing)
-        return np.mean((proba.argmax(axis=1) != fit.folds.y[kept.index])[kept.sampled])
+        return np.mean((proba.argmax(axis=1) != fit.folds.y[kept.index])[counted])
 
     return np.array([wrong(hidden) for hidden in (each[0] & False, *each[list(traits)])])
