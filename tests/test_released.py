@@ -66,6 +66,18 @@ def test_settings_that_need_no_tuning_act_at_once():
     assert not clf.set_params(outlier_level=0.01).predict_set(NEW[TRAITS] * 3).any()
 
 
+def test_a_subclass_may_override_methods_with_their_released_arguments():
+    class Flat(jsc.BayesSetClassifier):
+        def predict_proba(self, X):
+            return np.eye(3)[[2] * len(X)]
+
+        def predict_set(self, X):
+            return self.predict_proba(X) > 0
+
+    clf = Flat(inference="exact").fit(stored_cases.X[TRAITS], stored_cases.Y)
+    assert set(clf.predict(NEW)) == {"reed"} and set(clf.predict_set_labels(NEW)) == {("reed",)}
+
+
 def opened(path):
     if path.suffix == ".pickle":
         return pickle.loads(path.read_bytes())

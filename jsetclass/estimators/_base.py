@@ -44,6 +44,11 @@ from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
 from jsetclass.estimators.saved import restore_pickled, write_estimator
 
 
+def _if_given(class_prior: Any) -> dict[str, Any]:
+    """A user's subclass may override a method with one that takes only X."""
+    return {} if class_prior is None else {"class_prior": class_prior}
+
+
 class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     _tunable: ClassVar[tuple[str, ...]] = (
         *("blocks", "eps", "criterion", "delta", "weights", "frequency"),
@@ -152,7 +157,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     def predict(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
         """The most probable class of each row. ``class_prior`` is as in ``predict_set``."""
-        best = self.predict_proba(X, class_prior=class_prior).argmax(axis=1)
+        best = self.predict_proba(X, **_if_given(class_prior)).argmax(axis=1)
         return self.classes_[best]
 
     def predict_set(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
@@ -172,7 +177,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     def predict_set_labels(self, X: Any, *, class_prior: Any = None) -> list[tuple[Any, ...]]:
         """Each row's set as a tuple of class labels. ``class_prior`` is as in ``predict_set``."""
-        sets = self.predict_set(X, class_prior=class_prior)
+        sets = self.predict_set(X, **_if_given(class_prior))
         return [tuple(self.classes_[members].tolist()) for members in sets]
 
     def branch_names(self, sets: Any) -> np.ndarray:

@@ -196,17 +196,15 @@ class Model(PickledBySchema):
         return joined(found)
 
     def rough(self) -> "Model":
-        """A quick model for averages over many imagined rows, whose log f is a density.
-
-        Imputations stop refining their likelihoods early, and an ensemble gives way to its
-        surrogate.
-        """
+        """One that stops refining its likelihoods early, for averages over many rows."""
         posterior = self.posterior
-        if isinstance(posterior, Ensemble):
-            return replace(self, posterior=Exact(posterior.surrogate))
-        if isinstance(posterior, Imputed):
-            return replace(self, posterior=posterior.rough())
-        return self
+        return (
+            replace(self, posterior=posterior.rough()) if isinstance(posterior, Imputed) else self
+        )
+
+    def as_density(self) -> "Model":
+        """One whose log f is a density: itself, or for an ensemble its normal surrogate."""
+        return replace(self, posterior=Exact(self.outline)) if self.product else self
 
     def outlier_p_values(
         self, X: Any, covariates: Any = None, bounds: Any = None

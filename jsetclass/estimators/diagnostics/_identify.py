@@ -128,7 +128,7 @@ class _Animal:
         for trait in self.lacks:
             values = np.where(self.lacks[:, None] == trait, whole[:, trait], np.nan)
             cells[trait] = self.readings[trait].of_numbers(values.ravel())
-        rough = replace(self.source, model=self.model.rough())
+        rough = replace(self.source, model=self.model.as_density().rough())
         gain = rough.likelihood(Inputs.of(cells, rows.covariates)).log_f
         gain = (gain - rough.likelihood(self.row).log_f) / self.weighing.temperature
         with np.errstate(divide="ignore"):
