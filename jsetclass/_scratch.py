@@ -1,9 +1,12 @@
 """Temporary files that must not outlive this process, even if Ctrl-C ends it at once."""
 
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _files: set[Path] = set()
+_in_use = threading.Lock()
 
 
 def claim(path: Path) -> Path:
@@ -13,11 +16,20 @@ def claim(path: Path) -> Path:
 
 
 def remove(path: Path) -> None:
-    path.unlink(missing_ok=True)
+    with suppress(NotADirectoryError):
+        path.unlink(missing_ok=True)
     _files.discard(path)
 
 
+@contextmanager
+def not_interrupted() -> Iterator[None]:
+    """``remove_all`` waits until this step, which must be a short one, is over."""
+    with _in_use:
+        yield
+
+
 def remove_all() -> None:
-    for path in _files.copy():
-        with suppress(OSError):
-            remove(path)
+    with _in_use:
+        for path in _files.copy():
+            with suppress(OSError):
+                remove(path)

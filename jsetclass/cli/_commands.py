@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,11 @@ TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz")
 
 def demo(given: dict[str, Any]) -> None:
     given.setdefault("out", results.new_folder("jsetclass-demo", given["overwrite"]))
-    results.check_folder(given)
+    with results.folder(given):
+        _fit_penguins(given)
+
+
+def _fit_penguins(given: dict[str, Any]) -> None:
     X, y, blocks = load_penguins()
     say(
         f"fitting {len(X)} Palmer penguins by NUTS: species and sex are the classes, and species "
@@ -69,7 +74,11 @@ def fit(given: dict[str, Any]) -> None:
     given = inputs.with_auto(given)
     stem = "jsetclass" if str(given["file"]) == "-" else given["file"].name.split(".")[0]
     given.setdefault("out", results.new_folder(f"{stem}-model", given["overwrite"]))
-    results.check_folder(given)
+    with results.folder(given):
+        _fit_table(given)
+
+
+def _fit_table(given: dict[str, Any]) -> None:
     labelled, unlabelled = rows.rows_to_fit(given)
     table, X, y, blocks, groups, roles = labelled
     given = inputs.with_auto_family(given, rows.has_intervals(given, labelled, unlabelled))
@@ -98,7 +107,7 @@ def fit(given: dict[str, Any]) -> None:
         estimator, given, identity, X=X, y=y, title=title, notes=table.notes, warnings=warnings
     )
     path = given["out"] / results.UNLABELLED_FILE
-    path.unlink(missing_ok=True)  # an earlier model's, which --overwrite has given up
+    io.discard(path)  # an earlier model's, which --overwrite has given up
     if len(unlabelled.cells):
         found = results.answers(estimator, unlabelled, {})[0]
         lines = pd.DataFrame({"line": unlabelled.cells.index})
@@ -128,7 +137,11 @@ def calibrate(given: dict[str, Any]) -> None:
     in_place = given["overwrite"] and (source.is_dir() or source.name == io.MODEL_FILE)
     name = (source if source.is_dir() else source.with_suffix("")).resolve().name
     given.setdefault("out", folder if in_place else results.new_folder(f"{name}-calibrated", False))
-    results.check_folder(given)
+    with results.folder(given):
+        _calibrate(estimator, given, folder, name)
+
+
+def _calibrate(estimator: Any, given: dict[str, Any], folder: Path, name: str) -> None:
     table = rows.read(given["file"], given, [given["label"], *column_names(estimator)])
     table = rows.split_by_label(table, given["label"])[0]
     X = model_input(estimator, table)
@@ -157,11 +170,15 @@ def calibrate(given: dict[str, Any]) -> None:
 
 
 def tune(given: dict[str, Any]) -> None:
-    results.check_folder(given)
+    with results.folder(given):
+        if "label" in given:
+            _tune_probabilities(given)
+        else:
+            _retune(given)
+
+
+def _retune(given: dict[str, Any]) -> None:
     source = given["source"]
-    if "label" in given:
-        _tune_probabilities(given)
-        return
     if source.suffix.lower() in TABLES:
         raise ValueError(
             f"to tune the probabilities in {source}, name the column of true classes with --label"

@@ -17,11 +17,15 @@ from jsetclass import _scratch
 INTERRUPTED = 128 + signal.SIGINT
 
 
-def _stop(*_: Any) -> None:
+def _stop() -> None:
     _scratch.remove_all()
     with suppress(OSError):
         os.write(2, b"\ninterrupted\n")
     os._exit(INTERRUPTED)
+
+
+def _leave_to_the_watcher(*_: Any) -> None:
+    """Python tells the watching thread only of signals that have a handler."""
 
 
 def _watch(signals: socket.socket) -> None:
@@ -55,7 +59,7 @@ def stopping_on_ctrl_c() -> Iterator[None]:
     signals, sender = socket.socketpair()
     sender.setblocking(False)
     threading.Thread(target=_watch, args=(signals,), daemon=True).start()
-    with sender, _handled_by(_stop):
+    with sender, _handled_by(_leave_to_the_watcher):
         before = signal.set_wakeup_fd(sender.fileno())
         try:
             yield
@@ -65,7 +69,7 @@ def stopping_on_ctrl_c() -> Iterator[None]:
 
 def typed_line(prompt: str) -> str:
     """``input``, at which Ctrl-C is a KeyboardInterrupt, so that readline restores the terminal."""
-    if not _may_replace(_stop):
+    if not _may_replace(_leave_to_the_watcher):
         return input(prompt)
     wakeup = signal.set_wakeup_fd(-1)
     try:

@@ -6,7 +6,8 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from jsetclass.estimators import summary_text, with_any_rows
 from jsetclass.io import (
     MODEL_FILE,
     Table,
+    all_or_none,
     as_text,
     identifier,
     read_table,
@@ -35,6 +37,7 @@ SETS_FILE = "loo_sets.csv"
 SWEEP_FILE = "sweep.csv"
 REPORT_FILE = "report.html"
 UNLABELLED_FILE = "unlabelled_sets.csv"
+RESULT_FILES = (MODEL_FILE, SETS_FILE, SWEEP_FILE, REPORT_FILE, UNLABELLED_FILE)
 CURED_BY_AUTO = ("allow_empty=False", "family='auto'")
 
 
@@ -44,16 +47,29 @@ def new_folder(name: str | Path, overwrite: bool) -> Path:
     return next(folder for folder in folders if overwrite or not folder.exists())
 
 
-def check_folder(given: dict[str, Any]) -> None:
-    """Refuse now what would fail after the fit."""
+@contextmanager
+def folder(given: dict[str, Any]) -> Iterator[None]:
+    """Refuse now what would fail after the fit, and replace earlier results whole or not at all.
+
+    A new folder gets each file at once, so that its model outlives a report that is interrupted.
+    """
+    paths = []
     if out := given.get("out"):
         nearest = next(path for path in (out, *out.absolute().parents) if path.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise ValueError(
                 f"{nearest} is not a folder that can be written to; give --out another"
             )
-        for name in (MODEL_FILE, SETS_FILE, SWEEP_FILE, REPORT_FILE, UNLABELLED_FILE):
-            refuse_existing(out / name, given["overwrite"])
+        paths = [out / name for name in RESULT_FILES]
+    for path in paths:
+        refuse_existing(path, given["overwrite"])
+    with all_or_none() if any(path.exists() for path in paths) else nullcontext():
+        yield
+    if out:
+        show(
+            f"\nOpen {out / REPORT_FILE} in a browser. Beside it are {MODEL_FILE}, {SETS_FILE} and "
+            f"{SWEEP_FILE}.\nFor new rows: jsetclass predict {shlex.quote(str(out))} FILE"
+        )
 
 
 def beside(identity: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
@@ -132,10 +148,6 @@ def finish(estimator: Any, given: dict[str, Any], identity: pd.DataFrame, **repo
         row_names=_row_names(identity),
         folder=out,
         **report,
-    )
-    show(
-        f"\nOpen {out / REPORT_FILE} in a browser. Beside it are {MODEL_FILE}, {SETS_FILE} and "
-        f"{SWEEP_FILE}.\nFor new rows: jsetclass predict {shlex.quote(str(out))} FILE"
     )
 
 

@@ -1,6 +1,11 @@
 """Files: tables as people save them, and saved models."""
 
-from jsetclass.io._writing import refuse_existing as refuse_existing, replacing as replacing
+from jsetclass.io._writing import (
+    all_or_none as all_or_none,
+    discard as discard,
+    refuse_existing as refuse_existing,
+    replacing as replacing,
+)
 from jsetclass.io.saved import MODEL_FILE as MODEL_FILE, load, save
 from jsetclass.io.tables import (
     Table,
