@@ -109,7 +109,7 @@ def _fit_table(given: dict[str, Any]) -> None:
     path = given["out"] / results.UNLABELLED_FILE
     io.discard(path)  # an earlier model's, which --overwrite has given up
     if len(unlabelled.cells):
-        found = results.answers(estimator, unlabelled, {})[0]
+        found = results.answers(estimator, unlabelled, {}).table
         lines = pd.DataFrame({"line": unlabelled.cells.index})
         io.write_csv(results.beside(lines, found), path, given["overwrite"])
         show(f"The {len(found):,} rows with no label have their sets in {path}.")
@@ -121,9 +121,9 @@ def predict(given: dict[str, Any]) -> None:
         io.refuse_existing(out, given["overwrite"])
     estimator = opened(given["model"])
     table = rows.read(given["file"], given, column_names(estimator))
-    found, copied = results.answers(estimator, table, given)
+    found, copied, measured = results.answers(estimator, table, given)
     if out:
-        io.write_table(found, out, table, copied, given["overwrite"])
+        io.write_table(found, out, table, copied, given["overwrite"], measured)
         say(f"wrote {len(found):,} rows to {out}")
     else:
         sys.stdout.flush()

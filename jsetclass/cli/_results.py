@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -167,8 +167,18 @@ def earlier_identity(estimator: Any, source: Path) -> pd.DataFrame:
     return pd.DataFrame()
 
 
-def answers(estimator: Any, table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
-    """The table's other columns, the results, and its traits; and which are copied from it."""
+class Answers(NamedTuple):
+    """A file's other columns, the results, and its traits.
+
+    Some columns are ``copied`` from the file, and some of those are ``measured`` traits.
+    """
+
+    table: pd.DataFrame
+    copied: list[str]
+    measured: list[str]
+
+
+def answers(estimator: Any, table: Table, given: dict[str, Any]) -> Answers:
     X = model_input(estimator, table)
     estimator = with_any_rows(estimator)
     prior = prior_for(estimator, given, table, X)
@@ -185,4 +195,5 @@ def answers(estimator: Any, table: Table, given: dict[str, Any]) -> tuple[pd.Dat
     copied = pd.concat([identity, other_columns(table, identity.columns)], axis=1)
     found = beside(copied, results)
     names = found.columns[: copied.shape[1]].tolist()
-    return found[[*names[: identity.shape[1]], *results, *names[identity.shape[1] :]]], names
+    others, traits = names[: identity.shape[1]], names[identity.shape[1] :]
+    return Answers(found[[*others, *results, *traits]], names, traits)

@@ -26,6 +26,21 @@ NO_NUMBER = NO_LABEL | {
     "?",
 }
 OTHER_MARK = {".": ",", ",": "."}
+# A spreadsheet that expects the other decimal mark turns 12.3 into 12 March, or into December 2003.
+_MONTH = "(?i:jan|feb|m[aä]r|mrz|apr|ma[iyj]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\\.?"
+ONCE_A_NUMBER = (
+    rf"\d{{4}}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{{4}}|\d\d?[-. ]+{_MONTH}|{_MONTH}[- ]\d\d?"
+)
+TURNED_INTO_A_DATE = (
+    "is a date, as a spreadsheet makes of a number such as 12.3; format the column as numbers, "
+    "and enter it again"
+)
+# East Asian keyboards type these in place of ASCII, and of ordinary katakana.
+OTHER_WIDTH = re.compile("[\uff01-\uff9f]+")
+
+
+class Percentage(float):
+    """A workbook's number that is shown as a percentage: 0.19 for 19%."""
 
 
 def tidy(value: Any) -> str:
@@ -40,8 +55,13 @@ def tidy(value: Any) -> str:
     return " ".join(value.split())
 
 
+def usual_width(text: str) -> str:
+    return OTHER_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
+
+
 def folded(name: object) -> str:
-    return tidy(str(name)).casefold()
+    """The same for all spellings that differ only by spaces, letter case or width."""
+    return usual_width(tidy(str(name))).casefold()
 
 
 def _plain(mark: str) -> str:
@@ -71,11 +91,10 @@ def _text_cells(column: pd.Series) -> pd.Series:
     text = (
         column[[isinstance(value, str) for value in column]] if column.dtype == object else column
     )
-    return (
-        text[:0].astype("str")
-        if text.dtype.kind in "iuf"
-        else text.astype("str").str.replace("\u2212", "-")
-    )
+    if text.dtype.kind in "iuf":
+        return text[:0].astype("str")
+    text = text.astype("str").str.replace("\u2212", "-")
+    return text.map(usual_width) if text.str.contains(OTHER_WIDTH.pattern).any() else text
 
 
 def _reads_as(text: pd.Series, mark: str) -> pd.Series:
@@ -84,7 +103,7 @@ def _reads_as(text: pd.Series, mark: str) -> pd.Series:
 
 def one_number(text: str, mark: str, certain: bool) -> float:
     """A number within a cell, by the rules of ``parse_numbers``."""
-    text = text.strip().replace("\u2212", "-")
+    text = usual_width(text).strip().replace("\u2212", "-")
     as_own, as_other = (
         re.fullmatch(f"{_plain(one)}|{_grouped(one)}", text) for one in (mark, OTHER_MARK[mark])
     )
@@ -99,19 +118,25 @@ def _holds(column: pd.Series, mark: str) -> bool:
     return bool(_text_cells(column).str.contains(mark, regex=False).any())
 
 
+def _votes_for_comma(column: pd.Series) -> int:
+    """The cells that only a decimal comma reads, less those that only a point reads."""
+    counts = _text_cells(column).value_counts(sort=False)
+    text = counts.index.to_series()
+    return int(counts[_reads_as(text, ",")].sum() - counts[_reads_as(text, ".")].sum())
+
+
 def decimal_mark(cells: pd.DataFrame) -> str:
     """The mark that more cells can only be read with. ``1,234`` votes for neither."""
-
-    def votes(column: pd.Series) -> int:
-        counts = _text_cells(column).value_counts(sort=False)
-        text = counts.index.to_series()
-        return int(counts[_reads_as(text, ",")].sum() - counts[_reads_as(text, ".")].sum())
-
     with_comma = [name for name in cells if _holds(cells[name], ",")]
-    lead = sum(votes(cells[name]) for name in with_comma)
+    lead = sum(_votes_for_comma(cells[name]) for name in with_comma)
     if lead > 0:
-        lead += sum(votes(cells[name]) for name in cells.columns.drop(with_comma))
+        lead += sum(_votes_for_comma(cells[name]) for name in cells.columns.drop(with_comma))
     return "," if lead > 0 else "."
+
+
+def shows_another_mark(cells: pd.DataFrame, mark: str) -> bool:
+    lead = sum(_votes_for_comma(cells[name]) for name in cells)
+    return lead > 0 if mark == "." else lead < 0
 
 
 def _finite(cells: pa.Array) -> np.ndarray | None:
@@ -164,6 +189,7 @@ def _parse_each(
     faults = pd.Series(
         "is not a number; correct it or leave the cell empty", text.index[~good | unclear], object
     )
+    faults.loc[text.index[text.str.fullmatch(ONCE_A_NUMBER)]] = TURNED_INTO_A_DATE
     faults.loc[text.index[~good & other]] = (
         f"is not a number where the decimal mark is {mark!r}; correct it"
     )

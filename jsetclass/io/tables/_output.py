@@ -2,6 +2,7 @@
 
 import gzip
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from jsetclass.io._writing import replacing
 from jsetclass.io.tables._csv_output import csv_text, utf8_for_excel
 from jsetclass.io.tables._table import Table
+from jsetclass.io.tables._xlsx_remarks import EXACT_DIGITS
 
 WORKBOOK_ROWS = 2**20
 LONGEST_CELL = 32_767
@@ -22,12 +24,19 @@ def check_name(path: Path) -> None:
         )
 
 
-def _as_numbers(column: pd.Series, mark: str) -> pd.Series:
-    """A column of text as numbers, if that loses nothing: no leading zero, and no 16th digit."""
-    plain = rf"-?(0|[1-9]\d{{0,14}})({re.escape(mark)}\d+)?"
+def _as_numbers(column: pd.Series, mark: str, is_measured: bool) -> pd.Series:
+    """A column of text as numbers, if that loses nothing.
+
+    An identifier such as 1.10 would lose its last zero, which means nothing in a measurement.
+    """
+    decimals = r"\d+" if is_measured else r"\d*[1-9]"
+    plain = rf"-?(0|[1-9]\d{{0,14}})({re.escape(mark)}{decimals})?"
     if column.dtype.kind != "O" or not all(isinstance(cell, str) for cell in column):
         return column
-    if not column[column != ""].astype(str).str.fullmatch(plain).all() or (column == "").all():
+    filled = column[column != ""].astype(str)
+    if not len(filled) or not filled.str.fullmatch(plain).all():
+        return column
+    if not is_measured and (filled.str.count(r"\d").max() > EXACT_DIGITS or "-0" in set(filled)):
         return column
     return pd.to_numeric(column.astype(str).str.replace(",", ".").replace("", None))
 
@@ -36,6 +45,7 @@ def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.cell.rich_text import CellRichText
 
     if len(table) >= WORKBOOK_ROWS:
         raise ValueError(
@@ -51,7 +61,9 @@ def _write_workbook(table: pd.DataFrame, file: IO[bytes]) -> None:
             raise ValueError(
                 f"a workbook cannot hold a cell of {len(value):,} characters; name a .csv file"
             )
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        # Excel takes _x1024_ for an escaped letter, unless two runs of text part it.
+        runs = re.split("(?<=_)(?=x[0-9A-Fa-f]{4}_)", ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        text = WriteOnlyCell(sheet, CellRichText(runs) if len(runs) > 1 else runs[0])
         text.data_type = "s"  # never a formula
         return text if value else None
 
@@ -74,13 +86,22 @@ def _text_bytes(table: pd.DataFrame, suffix: str, like: Table) -> bytes:
 
 
 def write_table(
-    table: pd.DataFrame, path: Path, like: Table, copied: list[str], overwrite: bool
+    table: pd.DataFrame,
+    path: Path,
+    like: Table,
+    copied: list[str],
+    overwrite: bool,
+    measured: Collection[str] = (),
 ) -> None:
-    """xlsx, Parquet, or text in the dialect of ``like``, from which some columns are ``copied``."""
+    """Write xlsx, Parquet, or text in the dialect of ``like``.
+
+    The columns that are ``copied`` from it are text, and some of them are ``measured`` traits.
+    """
     check_name(path)
     suffix = path.suffix.lower()
     if suffix in (".xlsx", ".parquet"):
-        table = table.assign(**{name: _as_numbers(table[name], like.mark) for name in copied})
+        typed = {name: _as_numbers(table[name], like.mark, name in measured) for name in copied}
+        table = table.assign(**typed)
     with replacing(path, overwrite) as file:
         if suffix == ".xlsx":
             _write_workbook(table, file)

@@ -1,12 +1,8 @@
-"""The visible sheets of a workbook, with cells as the user sees them.
-
-calamine reads xls and ods. xlsx goes through openpyxl, which tells a cell's format and formula.
-"""
+"""The visible sheets of an xlsx, xls or ods workbook, with cells as the user sees them."""
 
 import datetime
 import io
 import re
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -14,17 +10,14 @@ from typing import Any, NamedTuple
 
 from jsetclass._checks import listed
 from jsetclass.io.tables import _formats as formats
+from jsetclass.io.tables._cells import Percentage
+from jsetclass.io.tables._xlsx_remarks import EXACT_DIGITS, WORKBOOK, Remarks, remarks_by_sheet
 
 FAULTS = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    ValueError,
-    SyntaxError,
-    TypeError,
-    OSError,
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError),
+    *(KeyError, ValueError, SyntaxError, TypeError, RuntimeError),
 )
+NO_REMARKS = Remarks({}, {}, [], 0)
 DATE_FIELDS = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d"}
 
 
@@ -36,6 +29,10 @@ class Sheet(NamedTuple):
 def _shown(value: Any, number_format: str = "") -> Any:
     """A number keeps all its digits. One that is padded with zeros, like a ring's, is text."""
     if type(value) in (int, float):
+        if "%" in re.sub(r'"[^"]*"|\\.', "", number_format):
+            return Percentage(value)
+        if float(value).is_integer() and abs(value) < 10**EXACT_DIGITS:
+            value = int(value)
         padded = re.fullmatch("00+", number_format) and value == round(value) and value >= 0
         return f"{int(value):0{len(number_format)}}" if padded else value
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
@@ -67,56 +64,31 @@ def _sheet(rows: list[list[Any]], merged: Any, hidden: list[int]) -> Sheet:
     return Sheet(list(enumerate(rows, 1)), notes)
 
 
-def _xlsx(raw: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
-    import openpyxl
-    from openpyxl.reader.workbook import WorkbookParser
-    from openpyxl.utils import range_boundaries
-    from openpyxl.utils.escape import unescape
-
-    # Programs that cannot calculate write 0 for each formula, and ask Excel to mend that.
-    stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-
-    def cell(saved: Any, formula: Any) -> Any:
-        value = saved.value
-        unsaved = (value is None and saved.data_type != "str") or (stale and value == 0)
-        if formula.data_type == "f" and unsaved:
-            return f"{formula.value} (a formula with no saved value)"
-        return (
-            unescape(value) if isinstance(value, str) else _shown(value, saved.number_format or "")
-        )
-
-    parser = WorkbookParser(archive, "xl/workbook.xml")
-    parser.parse()
-    members = {sheet.name: relation.target for sheet, relation in parser.find_sheets()}
-    values = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)
-    sheets = {}
-    for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
-        if sheet.sheet_state == "visible":
-            sheet.reset_dimensions()
-            twin.reset_dimensions()
-            rows = [list(map(cell, *pair)) for pair in zip(sheet.rows, twin.rows, strict=True)]
-            # A read-only sheet tells neither of these.
-            xml = archive.read(members[sheet.title])
-            ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml)
-            boxes = [range_boundaries(found.decode()) for found in ranges]
-            merged = [((r - 1, c - 1), (last_r - 1, last_c - 1)) for c, r, last_c, last_r in boxes]
-            hidden = re.findall(rb'row (?=[^>]*hidden="(?:1|true)")[^>]*?\br="(\d+)"', xml)
-            sheets[sheet.title] = _sheet(rows, merged, list(map(int, hidden)))
-    return sheets
+def _cells(values: list[list[Any]], remarks: Remarks) -> list[list[Any]]:
+    rows = [
+        [_shown(value, remarks.formats.get((i, j), "")) for j, value in enumerate(row)]
+        for i, row in enumerate(values)
+    ]
+    for (i, j), value in remarks.values.items():
+        rows.extend([] for _ in range(i + 1 - len(rows)))
+        rows[i].extend([""] * (j + 1 - len(rows[i])))
+        rows[i][j] = value
+    return rows
 
 
-def _by_calamine(raw: bytes) -> dict[str, Sheet]:
+def _visible_sheets(raw: bytes, remarks: dict[str, Remarks]) -> dict[str, Sheet]:
     import python_calamine as calamine
 
     sheets = {}
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         for about in book.sheets_metadata:
-            if about.visible == calamine.SheetVisibleEnum.Visible:
+            is_visible = about.visible == calamine.SheetVisibleEnum.Visible
+            if is_visible and about.typ == calamine.SheetTypeEnum.WorkSheet:
                 sheet = book.get_sheet_by_name(about.name)
-                rows = [list(map(_shown, row)) for row in sheet.to_python(skip_empty_area=False)]
-                sheets[about.name] = _sheet(rows, sheet.merged_cell_ranges, [])
+                own = remarks.get(about.name, NO_REMARKS)
+                rows = _cells(sheet.to_python(skip_empty_area=False), own)
+                sheets[about.name] = _sheet(rows, sheet.merged_cell_ranges, own.hidden_lines)
     except BaseException as error:  # a panic in its Rust is no Exception
         if isinstance(error, KeyboardInterrupt | SystemExit | MemoryError):
             raise
@@ -137,8 +109,16 @@ def workbook_sheets(path: Path, raw: bytes) -> dict[str, Sheet]:
         size = sum(member.file_size for member in archive.infolist())
         formats.refuse_large(path, size, formats.MAX_UNPACKED_BYTES, "bytes unpacked")
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
-            is_xlsx = archive and "xl/workbook.xml" in archive.namelist()
-            return _xlsx(raw, archive) if archive and is_xlsx else _by_calamine(raw)
+        remarks = remarks_by_sheet(archive) if archive and WORKBOOK in archive.namelist() else {}
+    except FAULTS:
+        raise unreadable from None
+    for name, own in remarks.items():
+        if own.area > formats.MAX_CELLS:
+            raise ValueError(
+                f"the sheet {name!r} of {path} spans {own.area:,} cells, over the limit of "
+                f"{formats.MAX_CELLS:,}; clear any stray cell far from the table, or save it as CSV"
+            )
+    try:
+        return _visible_sheets(raw, remarks)
     except FAULTS:
         raise unreadable from None
