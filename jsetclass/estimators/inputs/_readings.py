@@ -19,6 +19,7 @@ BELOW_LIMIT = "< LOD"
 
 _LIMIT = r"(?:l?lo[dq]|[lmi]?dl|ld)"
 _BELOW = r"(?:<=?|\u2264)\s*"
+_UNPADDED = r"(?:0|[1-9]\d*)(?:[.,]\d+)?"
 _UNSTATED = re.compile(rf"{_BELOW}{_LIMIT}|bdl|b\.d\.l\.?|blo[dq]", re.IGNORECASE)
 _WITH_ENDS = [
     re.compile(rf"{_BELOW}{_LIMIT}\s*[=:(]?\s*(?P<high>[^()]+?)\)?", re.IGNORECASE),
@@ -26,6 +27,8 @@ _WITH_ENDS = [
     re.compile(r"(?:>=?|\u2265)\s*(?P<low>.+)"),
     re.compile(r"[(\[](?P<low>[^;]+?)\s*(?:;\s*|,\s+)(?P<high>[^;]+)[)\]]"),
     re.compile(r"[(\[](?P<low>[^,]+),(?P<high>[^,]+)[)\]]"),
+    # A range such as 4-6. With a leading zero it is a date or a code.
+    re.compile(rf"(?P<low>{_UNPADDED}) ?(?:-|\u2013|to) ?(?P<high>{_UNPADDED})"),
 ]
 
 
@@ -34,6 +37,8 @@ def interval_in(text: str, number: Callable[[str], float] = float) -> pd.Interva
 
     >>> interval_in("<0.01").right, interval_in(">= 5").left, interval_in("(1, 2]").length
     (0.01, 5.0, 1.0)
+    >>> interval_in("4-6").mid
+    5.0
     """
     text = text.strip()
     if _UNSTATED.fullmatch(text):
@@ -55,7 +60,7 @@ def interval_text(low: float, high: float) -> str:
 
 
 def _ends(cell: Any) -> tuple[float, float]:
-    if isinstance(cell, str) and not cell[:1].isdigit():
+    if isinstance(cell, str) and not cell.replace(".", "").isdigit():
         cell = interval_in(cell)
         if isinstance(cell, str):
             return -np.inf, np.nan

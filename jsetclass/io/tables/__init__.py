@@ -1,6 +1,6 @@
 """Tables as people save them."""
 
-from jsetclass.io.tables._cells import tidy
+from jsetclass.io.tables._cells import folded, tidy
 from jsetclass.io.tables._columns import as_categories, as_ranks, is_numeric, probability_columns
 from jsetclass.io.tables._csv_output import as_text, csv_text, from_text, write_csv
 from jsetclass.io.tables._output import check_name, write_table
@@ -10,10 +10,11 @@ from jsetclass.io.tables._rows import (
     label_warnings,
     names_an_animal,
     placeholder_warnings,
+    slips_of_case,
     total_lines,
     unlabelled_lines,
 )
-from jsetclass.io.tables._table import Table
+from jsetclass.io.tables._table import Table, raise_all
 from jsetclass.io.tables._traits import pick_traits
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "as_text",
     "check_name",
     "csv_text",
+    "folded",
     "from_text",
     "identifier",
     "is_numeric",
@@ -31,7 +33,9 @@ __all__ = [
     "pick_traits",
     "placeholder_warnings",
     "probability_columns",
+    "raise_all",
     "read_table",
+    "slips_of_case",
     "tidy",
     "total_lines",
     "unlabelled_lines",

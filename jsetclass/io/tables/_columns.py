@@ -8,25 +8,36 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
-from jsetclass.io.tables._cells import folded
+from jsetclass.io.tables._cells import TURNED_INTO_A_DATE, folded
 from jsetclass.io.tables._table import Table
 
+DAYS_IN_A_MONTH = 31
 PREFIXES = ("p_", "prob_", "proba_", "probability_", "")
 
 
 def is_numeric(table: Table, name: str) -> bool:
     """Whether most of a column's cells are numbers. The rest are then slips, to be reported."""
     values, faults = table.parsed(name)
-    kinds = faults.value_counts().items()
-    nearly = sum(n for why, n in kinds if re.search("ambiguous|decimal mark|another unit", why))
+    kinds = faults.value_counts()
+    nearly = sum(
+        n for why, n in kinds.items() if re.search("ambiguous|decimal mark|another unit", why)
+    )
+    # Whole numbers survive where a spreadsheet turns the others into dates. A column of true dates
+    # has no numbers among them, or else years and day counts, which no month has as days.
+    if values.count() > 1 and values.median() <= DAYS_IN_A_MONTH:
+        nearly += kinds.get(TURNED_INTO_A_DATE, 0)
     return bool(values.count() + nearly >= max(len(faults) - nearly, 1))
 
 
-def as_categories(table: Table, name: str, known: list[Any]) -> pd.Series:
+def as_categories(
+    table: Table, name: str, known: list[Any], may_be_empty: bool = False
+) -> pd.Series:
     """A column's labels as the categories that a model knows, which may be numbers or booleans."""
-    spelled = {str(category).casefold().removesuffix(".0"): category for category in known}
-    return table.labels(name).map(
-        lambda label: spelled.get(label.casefold().removesuffix(".0"), label)
+    spelled = {folded(category).removesuffix(".0"): category for category in known}
+    exact = {str(category): category for category in known}
+    return table.labels(name, may_be_empty).map(
+        lambda label: exact.get(label, spelled.get(folded(label).removesuffix(".0"), label)),
+        na_action="ignore",
     )
 
 

@@ -11,6 +11,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
+PAGES = [f"cp{number}" for number in (*range(1250, 1258), 932, 936, 949, 950)]
 # The letters past ASCII of the languages that each Latin code page serves. Western comes first.
 ALPHABETS = {
     "cp1252": ("àâæçéèêëîïôœùûüÿ", "äöüßé", "åäöé", "æøåé", "áéíñóúü",
@@ -31,10 +32,45 @@ def _latin_page(letters: bytes) -> str:
     return "cp1252"
 
 
-def _code_page(raw: bytes) -> str:
-    """The likeliest legacy encoding. Stray accents are Latin; words wholly past ASCII are not."""
+def _decoded(raw: bytes, page: str) -> str | None:
+    try:
+        return raw.decode(page)
+    except UnicodeDecodeError:
+        return None
+
+
+def _is_japanese(raw: bytes) -> bool:
+    """Whether cp932 gives kana and everyday kanji, and not a letter within a Latin word.
+
+    Half of such text's bytes are ASCII letters, so a few words of it look like accented Latin.
+    """
+    words = re.findall(r"[^\x00-\x7f]+", _decoded(raw, "cp932") or "")
+    letters = "".join(words)
+    everyday = sum(b"\x81\x40" <= letter.encode("cp932") <= b"\x98\x72" for letter in letters)
+    return any(len(word) > 1 for word in words) and everyday >= 0.9 * len(letters)
+
+
+def _code_page(raw: bytes, usual: str | None, expected: set[str]) -> str:
+    """The likeliest legacy encoding.
+
+    It is the ``usual`` one if that will do, or else the only one that spells an ``expected`` name.
+    Otherwise stray accents are Latin, and words wholly past ASCII are not.
+    """
     from charset_normalizer import from_bytes
 
+    if usual and not usual.lower().startswith("utf") and _decoded(raw, usual):
+        return usual
+    names = [name for name in expected if not name.isascii()]
+    top = raw[:100_000]
+    spelling = [
+        page
+        for page in PAGES
+        if any(name in top.decode(page, "replace").casefold() for name in names)
+    ]
+    if len(spelling) == 1:
+        return spelling[0]
+    if _is_japanese(raw):
+        return "cp932"
     words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw[: 2**22])
     letters = b"".join(words)
     western = not set(letters) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}
@@ -44,13 +80,19 @@ def _code_page(raw: bytes) -> str:
         page = _latin_page(letters)
         if western or page != "cp1252":
             return page
-    pages = [f"cp{number}" for number in (*range(1250, 1258), 932, 936, 949, 950)]
-    best = from_bytes(b" ".join(words), cp_isolation=pages).best()
+    best = from_bytes(b" ".join(words), cp_isolation=PAGES).best()
     return best.encoding if best else "cp1252"
 
 
-def decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> tuple[str, str]:
-    """The text, and its encoding."""
+def decode(
+    path: Path,
+    raw: bytes,
+    encoding: str | None,
+    usual: str | None,
+    expected: set[str],
+    notes: list[str],
+) -> tuple[str, str]:
+    """The text, and its encoding: the given one, or else one that is detected."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     start = raw[:2000]
     if encoding is None and start.count(0) > len(start) / 5:
@@ -63,7 +105,7 @@ def decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> tu
             if len(re.findall(rb"[\xc3-\xc5][\x80-\xbf]", raw)) * 4 < len(
                 re.findall(rb"[\x80-\xff]", raw)
             ):
-                encoding = _code_page(raw)
+                encoding = _code_page(raw, usual, expected)
                 notes.append(
                     f"{path.name} is not UTF-8, so it was read as {encoding}; if names look "
                     "wrong, give --encoding"

@@ -7,21 +7,34 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-DATES = _words("date datum year yr month day week hour minute time timestamp doy season")
+DATES = _words(
+    "date datum year yr month day week hour minute time timestamp doy season "
+    "monat woche mois jour semaine fecha mes día dia maand dag månad"
+)
 # These name an identifier whatever its values. The next do so only of whole numbers.
 IDS = _words("id code serial key uuid barcode")
-COUNTERS = _words("no nr num number index row ring band tag record sample specimen reading")
+NUMBER = _words("no nr num number nummer numero número numéro nro")
+COUNTERS = NUMBER | _words("index row ring band tag record sample specimen reading")
 CATEGORIES = _words(
     "age sex net site station observer ringer bander group block batch plot speaker subject "
-    "individual stage status class type location locality region species genus family"
+    "individual stage status class type location locality region species genus family nest trap"
 )
 ANIMALS = _words("individual speaker subject animal bird group record ring band tag specimen id")
-PLACES = _words("lat latitude lon lng longitude easting northing utm gps elevation altitude coord")
+PLACES = _words(
+    "lat latitude lon lng longitude easting northing utm gps elevation altitude coord "
+    "latitud latitudine altitud breitengrad längengrad"
+)
 ERRORS = _words("error err sd se sigma unc uncertainty std stdev stderr")
 DERIVED = _words("scaled standardized standardised zscore centered centred resid residual pc")
 MEASURES = _words(
     "mm cm g kg length width depth height diameter mass weight size area thickness count angle"
 )
+# The two columns of a long table, as tidyr, pandas and Darwin Core call them.
+WHAT_WAS_MEASURED = _words(
+    "measurement measure variable trait character parameter key name metric analyte element "
+    "measurementtype traitname"
+)
+VALUES = _words("value values val result measurementvalue traitvalue")
 
 
 def words_of(name: str) -> list[str]:

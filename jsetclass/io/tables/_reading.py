@@ -2,43 +2,32 @@
 
 import io
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
-from jsetclass.io.tables import _formats as formats
-from jsetclass.io.tables._cells import folded, tidy
+from jsetclass.io.tables import _formats as formats, _headers as headers
+from jsetclass.io.tables._cells import folded, shows_another_mark, tidy
 from jsetclass.io.tables._encodings import decode
+from jsetclass.io.tables._long import widened
 from jsetclass.io.tables._names import names_a_row
 from jsetclass.io.tables._regular import regular_rows
+from jsetclass.io.tables._sheets import chosen_sheet, stacked
 from jsetclass.io.tables._table import Table
 from jsetclass.io.tables._text import text_lines, with_delimiter
-from jsetclass.io.tables._units import is_unit
 from jsetclass.io.tables._workbooks import workbook_sheets
 
-HEADER_SEARCH = 50
 # From this many characters on, a text file is offered to the quick reader.
 LARGE_TEXT = 2**20
-PASSED_OVER = "the header is on line {line}; the text above it was passed over"
 ROW_NAMES = "row name"
-
-
-def _matches(row: Sequence[object], expected: set[str]) -> int:
-    return len(expected & {tidy(cell).casefold() for cell in row})
-
-
-def _header_position(lines: formats.Lines, expected: set[str]) -> int:
-    """The first line that names the most expected columns, or else the first nearly full one."""
-    top = [row for _, row in lines[:HEADER_SEARCH]]
-    filled = [sum(cell != "" for cell in row) for row in top]
-    return max(
-        range(len(top)), key=lambda i: (_matches(top[i], expected), filled[i] > max(filled) * 0.6)
-    )
+LAYOUTS = ("wide", "auto", "long", "transposed", "two-headers")
+MARKS = {"point": ".", "comma": ",", None: None}
 
 
 def _tidied_cell(cell: object) -> object:
@@ -48,60 +37,6 @@ def _tidied_cell(cell: object) -> object:
 def _tidied(lines: formats.Lines) -> formats.Lines:
     rows = ((line, list(map(_tidied_cell, row))) for line, row in lines)
     return [(line, row) for line, row in rows if any(cell != "" for cell in row)]
-
-
-def _frame(
-    path: Path, lines: formats.Lines, expected: set[str], notes: list[str], ragged: bool
-) -> pd.DataFrame:
-    if not lines:
-        raise ValueError(f"{path} is empty; give a table with a header line and rows")
-    position = _header_position(lines, expected)
-    header_line, header = lines[position]
-    body = lines[position + 1 :]
-    if position:
-        notes.append(PASSED_OVER.format(line=header_line))
-    width = max(len(row) for _, row in lines[position:]) if ragged else len(header)
-    for line, row in body:
-        if len(row) > width and any(cell != "" for cell in row[width:]):
-            raise ValueError(
-                f"{path}, line {line}, has {len(row)} cells but the header has {width}; put "
-                "quotes around a cell that holds the delimiter (a decimal comma, say), or name "
-                "the extra column"
-            )
-    named = max(i for i, name in enumerate(header) if name != "") + 1
-    if not ragged and (short := [line for line, row in body if len(row) < named]):
-        notes.append(
-            f"line {listed(short)} has fewer cells than the header; the last ones were taken as "
-            "empty"
-        )
-    names, *rows = ((row + [""] * width)[:width] for row in (header, *(row for _, row in body)))
-    return pd.DataFrame(rows, [line for line, _ in body], list(map(tidy, names)), dtype=object)
-
-
-def _large_text_frame(
-    path: Path, raw: bytes, text: str, delimiter: str, expected: set[str], notes: list[str]
-) -> pd.DataFrame | None:
-    """The header is found as in any file, and the rows under it are read at once."""
-    top = list(islice(io.StringIO(text[:LARGE_TEXT], newline=""), 4 * HEADER_SEARCH))[:-1]
-    try:
-        lines = _tidied(text_lines(path, "".join(top), delimiter))
-    except ValueError:
-        return None
-    if len(lines) < HEADER_SEARCH:
-        return None
-    position = _header_position(lines, expected)
-    header = lines[position][1]
-    if position + 1 == len(lines):
-        return None
-    first_line = lines[position + 1][0]
-    is_as_saved = len(raw) == len(text) and text.isascii()
-    utf8 = raw if is_as_saved else text.encode(errors="surrogatepass")
-    start = len("".join(top[: first_line - 1]).encode(errors="surrogatepass"))
-    if (rows := regular_rows(utf8, start, delimiter, len(header), first_line)) is None:
-        return None
-    if position:
-        notes.append(PASSED_OVER.format(line=lines[position][0]))
-    return rows.set_axis(header, axis=1)
 
 
 def _has_row_names(lines: formats.Lines, delimiter: str) -> bool:
@@ -117,78 +52,134 @@ def _has_row_names(lines: formats.Lines, delimiter: str) -> bool:
     return from_one and not names_a_row(lines[0][1][0])
 
 
-def _text_frame(
-    path: Path, raw: bytes, text: str, delimiter: str, expected: set[str], notes: list[str]
-) -> pd.DataFrame:
-    if len(text) >= LARGE_TEXT:
-        rows = _large_text_frame(path, raw, text, delimiter, expected, notes)
-        if rows is not None:
-            return rows
-    lines = _tidied(text_lines(path, text, delimiter))
-    if _has_row_names(lines, delimiter):
-        notes.append(
-            "every row has one cell more than the header, so the first was taken as the row's "
-            "name, as R writes it"
+@dataclass
+class _Reader:
+    """Turns one file's lines into cells under a header.
+
+    ``expected`` holds folded column names. Lines that cannot be read go to ``faults``, if that is
+    a list.
+    """
+
+    path: Path
+    expected: set[str]
+    layout: str
+    faults: list[str] | None
+    notes: list[str] = field(default_factory=list)
+
+    def _is_transposed(self, lines: formats.Lines) -> bool:
+        if self.layout == "auto":
+            return headers.has_header_down_the_side(lines, self.expected)
+        return self.layout == "transposed"
+
+    def _without_overlong(self, body: formats.Lines, width: int) -> formats.Lines:
+        overlong = {line: len(row) for line, row in body if any(cell != "" for cell in row[width:])}
+        if not overlong:
+            return body
+        line, *more = overlong
+        fault = (
+            f"{self.path}, line {line}, has {overlong[line]} cells but the header has {width}; put "
+            "quotes around a cell that holds the delimiter (a decimal comma, say), or name the "
+            "extra column" + f" (also in line {listed(more, 20)})" * bool(more)
         )
-        lines[0][1].insert(0, ROW_NAMES)
-    return _frame(path, lines, expected, notes, ragged=False)
+        if self.faults is None or len(overlong) > len(body) / 2:
+            raise ValueError(fault)
+        self.faults.append(fault)
+        return [(line, row) for line, row in body if line not in overlong]
 
+    def _under_header(
+        self, cells: pd.DataFrame, lines: formats.Lines, header: headers.Header
+    ) -> pd.DataFrame:
+        self.notes += header.notes(lines)
+        header_rows = [row for _, row in lines[header.first : header.last + 1]]
+        return headers.without_repeated_header(cells, header_rows, self.notes)
 
-def _sheet(
-    path: Path, raw: bytes, wanted: str | None, expected: set[str], notes: list[str]
-) -> formats.Lines:
-    book = workbook_sheets(path, raw)
-    sheets = {name: rows for name, one in book.items() if (rows := _tidied(one.lines))}
-    if wanted is not None:
-        found = [name for name in sheets if folded(name) == folded(wanted)]
-    else:
-        fit = {
-            name: max(_matches(row, expected) for _, row in rows[:HEADER_SEARCH])
-            for name, rows in sheets.items()
-        }
-        found = [name for name in sheets if fit[name] == max(fit.values())]
-    if sheets and len(found) != 1:
-        problem = (
-            "several sheets that could be the table" if found else f"no sheet {wanted!r} with data"
-        )
-        raise ValueError(
-            f"{path} has {problem}; choose one of {listed(found or sheets)} with --sheet"
-        )
-    if len(sheets) > 1:
-        notes.append(f"the table was read from the sheet {found[0]!r}")
-    if not sheets:
-        return []
-    notes += book[found[0]].notes
-    return sheets[found[0]]
-
-
-def _without_units(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Drop a first row that holds only units, above numbers."""
-    said = [i for i, cell in enumerate(cells.iloc[0]) if cell != ""]
-    below = cells.iloc[1:HEADER_SEARCH, said].astype(str)
-    units = [str(cell) for cell in cells.iloc[0, said]]
-    numeric = [column.str.match(r"[-+.,]*\d").any() for _, column in below.items()]
-    if not any(map(is_unit, units)) or not all(
-        (is_unit(unit) and over_numbers) or re.fullmatch(r"-+|\(\D*\)|\[\D*\]|[Uu]nits?", unit)
-        for unit, over_numbers in zip(units, numeric, strict=True)
-    ):
+    def frame(self, lines: formats.Lines, ragged: bool) -> pd.DataFrame:
+        """A workbook's lines are ``ragged``: they end at their last value."""
+        if not lines:
+            raise ValueError(f"{self.path} is empty; give a table with a header line and rows")
+        if self._is_transposed(lines):
+            lines, ragged = headers.transposed(lines), True
+            self.notes.append(
+                "the table has its traits in rows and was transposed, so a line's number is that "
+                "of a column in the file"
+            )
+        header = headers.find_header(lines, self.expected, self.layout)
+        width = max(len(row) for _, row in lines[header.first :]) if ragged else len(header.names)
+        body = self._without_overlong(lines[header.last + 1 :], width)
+        names, *rows = ((row + [""] * width)[:width] for _, row in [(0, header.names), *body])
+        cells = pd.DataFrame(rows, [line for line, _ in body], names, dtype=object)
+        cells = self._under_header(cells, lines, header)
+        named = max(i for i, name in enumerate(names) if name != "") + 1
+        if not ragged and (short := [line for line, row in body if len(row) < named]):
+            self.notes.append(
+                f"line {listed(short)} has fewer cells than the header; the last ones were taken "
+                "as empty"
+            )
         return cells
-    notes.append(f"line {cells.index[0]} holds units ({', '.join(units)}), and was passed over")
-    return cells.iloc[1:]
 
+    def _large_text(self, raw: bytes, text: str, delimiter: str) -> pd.DataFrame | None:
+        """The header is found as in any file, and the rows under it are read at once."""
+        top = list(islice(io.StringIO(text[:LARGE_TEXT], newline=""), 4 * headers.HEADER_SEARCH))
+        try:
+            lines = _tidied(text_lines(self.path, "".join(top[:-1]), delimiter))
+        except ValueError:
+            return None
+        if len(lines) < headers.HEADER_SEARCH or self._is_transposed(lines):
+            return None
+        header = headers.find_header(lines, self.expected, self.layout)
+        if header.last + 1 == len(lines):
+            return None
+        first_line = lines[header.last + 1][0]
+        is_as_saved = len(raw) == len(text) and text.isascii()
+        utf8 = raw if is_as_saved else text.encode(errors="surrogatepass")
+        start = len("".join(top[: first_line - 1]).encode(errors="surrogatepass"))
+        if (rows := regular_rows(utf8, start, delimiter, len(header.names), first_line)) is None:
+            return None
+        return self._under_header(rows.set_axis(header.names, axis=1), lines, header)
 
-def _named(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    used = [name != "" or (cells.iloc[:, i] != "").any() for i, name in enumerate(cells.columns)]
-    cells.columns = [name or f"unnamed {i + 1}" for i, name in enumerate(cells.columns)]
-    cells = cells.loc[:, used].rename_axis("line")
-    if (again := cells.columns.duplicated()).any():
-        raise ValueError(
-            f"the column name {listed(cells.columns[again])} is repeated; give each column its "
-            "own name"
+    def text(self, raw: bytes, text: str, delimiter: str) -> pd.DataFrame:
+        if len(text) >= LARGE_TEXT and (rows := self._large_text(raw, text, delimiter)) is not None:
+            return self.named(rows)
+        lines = _tidied(text_lines(self.path, text, delimiter))
+        if _has_row_names(lines, delimiter):
+            self.notes.append(
+                "every row has one cell more than the header, so the first was taken as the row's "
+                "name, as R writes it"
+            )
+            lines[0][1].insert(0, ROW_NAMES)
+        return self.named(self.frame(lines, ragged=False))
+
+    def parquet(self, raw: bytes) -> pd.DataFrame:
+        cells = formats.parquet_frame(self.path, raw).rename(columns=tidy)
+        cells = cells.apply(
+            lambda c: c if c.dtype.kind in "iuf" else c.map(_tidied_cell).astype(object)
         )
-    if (alike := cells.columns.str.casefold().duplicated(keep=False)).any():
-        notes.append(f"the columns {listed(cells.columns[alike])} differ only by letter case")
-    return cells
+        return self.named(cells.set_axis(range(1, len(cells) + 1)))
+
+    def workbook(self, raw: bytes, wanted: str | None, usual: str | None) -> pd.DataFrame:
+        book = workbook_sheets(self.path, raw)
+        sheets = {name: rows for name, one in book.items() if (rows := _tidied(one.lines))}
+        if not sheets:
+            return self.frame([], ragged=True)
+        if (name := chosen_sheet(self.path, sheets, wanted, usual, self.expected)) is not None:
+            if len(sheets) > 1:
+                self.notes.append(f"the table was read from the sheet {name!r}")
+            self.notes += book[name].notes
+            return self.named(self.frame(sheets[name], ragged=True))
+        frames = {}
+        for name, lines in sheets.items():
+            one = _Reader(self.path, self.expected, self.layout, self.faults, book[name].notes)
+            if len(cells := one.frame(lines, ragged=True)):
+                frames[name] = one.named(cells)
+            else:
+                one.notes.append("it has no rows under a header, and was passed over")
+            self.notes += [f"in the sheet {name!r}, {note}" for note in one.notes]
+        return stacked(frames, self.notes) if frames else self.named(pd.DataFrame())
+
+    def named(self, cells: pd.DataFrame) -> pd.DataFrame:
+        if len(cells) == 0:
+            raise ValueError(f"{self.path} has a header but no rows; give at least one")
+        return headers.with_distinct_names(headers.without_units(cells, self.notes), self.notes)
 
 
 def read_table(
@@ -200,41 +191,62 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     na: Iterable[str] = (),
+    not_na: Iterable[str] = (),
+    layout: str = "wide",
+    usual: Mapping[str, Any] | None = None,
+    faults: list[str] | None = None,
 ) -> Table:
     """Read text, xlsx, xls, ods or Parquet of up to 256 MB, by its content and not its name.
 
-    It may be packed by gzip. The path ``-`` is standard input.
+    It may be packed by gzip or zip. The path ``-`` is standard input.
 
     Args:
-        expect: column names that help to find the header line, and the sheet.
+        expect: column names that help to find the header line, the sheet and the layout.
         encoding, delimiter, decimal, sheet: as needed, where the file does not show them.
-            ``decimal`` is ``"point"`` or ``"comma"``.
+            ``decimal`` is ``"point"`` or ``"comma"``. The sheet ``"all"`` stacks all sheets, and
+            adds a column ``sheet``.
         na: further spellings of an empty cell.
+        not_na: spellings such as ``"NA"`` that are labels here, and not empty cells.
+        layout: ``"wide"`` has a row for each animal under one header line. ``"long"`` has a line
+            for each measurement, ``"transposed"`` a line for each trait, and ``"two-headers"`` a
+            header of two lines. ``"auto"`` tells them apart.
+        usual: the ``encoding``, ``delimiter``, ``decimal`` and ``sheet`` of an earlier file, which
+            settle only what this one leaves in doubt; and as ``percent``, what 1% was as a number
+            in each of its columns of percentages.
+        faults: a list that takes the errors about single lines, which are then passed over.
     """
-    path = Path(path)
-    expected = set(map(folded, expect))
-    notes = list[str]()
     checks.one_of("decimal", decimal, (None, "point", "comma"))
-    raw = formats.file_bytes(path)
+    checks.one_of("layout", layout, LAYOUTS)
+    usual = usual or {}
+    reader = _Reader(Path(path), set(map(folded, expect)), layout, faults)
+    raw = formats.file_bytes(reader.path)
     if raw.startswith(b"%PDF"):
         raise ValueError(f"{path} is a PDF; save the table as xlsx or CSV")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        lines = _sheet(path, raw, sheet, expected, notes)
-        cells = _frame(path, lines, expected, notes, ragged=True)
+        cells = reader.workbook(raw, sheet, usual.get("sheet"))
         delimiter = encoding = None
     elif raw.startswith(b"PAR1") and b"\0" in raw:
-        cells = formats.parquet_frame(path, raw).rename(columns=tidy)
-        cells = cells.apply(
-            lambda c: c if c.dtype.kind in "iuf" else c.map(_tidied_cell).astype(object)
-        )
-        cells = cells.set_axis(range(1, len(cells) + 1))
+        cells = reader.parquet(raw)
         delimiter = encoding = None
     else:
-        text, encoding = decode(path, raw, encoding, notes)
-        text, delimiter = with_delimiter(text, delimiter)
-        cells = _text_frame(path, raw, text, delimiter, expected, notes)
-    if len(cells) == 0:
-        raise ValueError(f"{path} has a header but no rows; give at least one")
-    cells = _named(_without_units(cells, notes), notes)
-    mark = {"point": ".", "comma": ",", None: None}[decimal]
-    return Table(cells, notes, mark, frozenset(map(folded, na)), delimiter, encoding)
+        text, encoding = decode(
+            reader.path, raw, encoding, usual.get("encoding"), reader.expected, reader.notes
+        )
+        text, delimiter = with_delimiter(text, delimiter, usual.get("delimiter"))
+        cells = reader.text(raw, text, delimiter)
+    mark = MARKS[decimal or usual.get("decimal")]
+    if mark and not decimal and shows_another_mark(cells, mark):
+        mark = None
+    table = Table(
+        cells,
+        reader.notes,
+        mark,
+        frozenset(map(folded, na)),
+        delimiter,
+        encoding,
+        frozenset(map(folded, not_na)),
+        usual.get("percent"),
+    )
+    if layout in ("auto", "long"):
+        return widened(table, reader.expected, asked=layout == "long")
+    return table

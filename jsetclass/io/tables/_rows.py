@@ -1,6 +1,7 @@
 """Rows that are not simply one labelled animal, and cells that look like slips."""
 
 import re
+import shlex
 from collections.abc import Collection
 
 import numpy as np
@@ -8,13 +9,23 @@ import pandas as pd
 
 from jsetclass._checks import listed
 from jsetclass.io.tables import _names as names
-from jsetclass.io.tables._cells import NO_LABEL, tidy
-from jsetclass.io.tables._table import Table
+from jsetclass.io.tables._cells import NO_LABEL, folded, tidy
+from jsetclass.io.tables._table import Table, is_mere_case
 
 TOTALS = r"(?i)((grand |sub)?totals?|sums?|means?|averages?):?"
 NO_CLASS = NO_LABEL | {"?", "??", "???", "-", "--", "\u2013", "\u2014", "."}
+NOT_KNOWN = (
+    r"(?i)unk(nown|n)?\.?|un(sexed|aged|identified|determined|assigned)|indet(\.|erminate|ermined)?"
+    r"|not (known|determined|recorded)|n\.?d\.?|unbekannt|unbestimmt|inconnue?"
+    r"|ind[eé]termin(ad[oa]|é)|desconocid[oa]|onbekend|ok[äa]nd|ukjent|ukendt|不明|未知"
+)
+# Among more classes than this, U is more likely a letter or a code than short for unknown.
+FEW_CLASSES = 4
 PLACEHOLDERS = (-9999, -999, -99, -9, -1, 0, 99, 999, 9999, 99999)
 LAST_ROWS = 10
+# A spelling is rare if it has at most so many rows, or this share of those of the usual one.
+RARE_ROWS = 3
+RARE_SHARE = 0.2
 
 
 def unlabelled_lines(table: Table, label: str) -> pd.Index:
@@ -22,7 +33,7 @@ def unlabelled_lines(table: Table, label: str) -> pd.Index:
     spellings = text.unique()
     # Beside a plus, a minus is a class.
     blank = (NO_CLASS - {"-"} if "+" in spellings else NO_CLASS) | table.missing
-    found = [spelling for spelling in spellings if spelling.casefold() in blank]
+    found = [spelling for spelling in spellings if folded(spelling) in blank - table.not_missing]
     return text.index[text.isin(found)] if found else text.index[:0]
 
 
@@ -48,11 +59,43 @@ def _one_slip_apart(first: str, second: str) -> bool:
     return bool(close and in_a_word and not re.search(r"\d", a[:1] + b[:1]))
 
 
+def slips_of_case(text: pd.Series) -> dict[str, str]:
+    """Each rare spelling that differs from a commoner one only by letter case, with that one.
+
+    Spellings that are both common, as the genotypes AA and Aa are, may be meant to differ.
+    """
+    counts = text.value_counts()
+    counts = counts[[is_mere_case(spelling) for spelling in counts.index]]
+    usual = {spelling.casefold(): spelling for spelling in reversed(counts.index)}
+    return {
+        spelling: usual[spelling.casefold()]
+        for spelling, count in zip(counts.index, counts, strict=True)
+        if spelling != usual[spelling.casefold()]
+        and count <= max(RARE_ROWS, RARE_SHARE * counts[usual[spelling.casefold()]])
+    }
+
+
 def label_warnings(y: pd.Series) -> list[str]:
-    """Rare labels that look like a doubt or a slip. They are fitted as classes all the same."""
+    """Labels that seem to name no class. They are fitted as classes all the same."""
     counts = y.value_counts()
+    return _unknown_labels(counts) + _slipped_labels(y, counts)
+
+
+def _unknown_labels(counts: pd.Series) -> list[str]:
+    return [
+        f"the label {name!r} ({count:,} rows) was fitted as a class. If it means that the class is "
+        f"not known, give --na {shlex.quote(name)} to have those rows classified"
+        for name, count in counts.items()
+        if re.fullmatch(NOT_KNOWN, name) or (name in ("U", "u") and len(counts) <= FEW_CLASSES)
+    ]
+
+
+def _slipped_labels(y: pd.Series, counts: pd.Series) -> list[str]:
+    """Rare labels that look like a doubt, or like a slip for a common one."""
     found = []
-    for name, count in counts[(counts <= 3) | counts.index.str.contains("?", regex=False)].items():
+    for name, count in counts[
+        (counts <= RARE_ROWS) | counts.index.str.contains("?", regex=False)
+    ].items():
         common = counts.index[counts >= 3 * count]
         meant = [other for other in common if _one_slip_apart(name, other)]
         if "?" in name or meant:

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
@@ -16,12 +16,16 @@ from jsetclass.estimators import interval_in
 from jsetclass.io.tables._cells import (
     NO_LABEL,
     NO_NUMBER,
+    TURNED_INTO_A_DATE,
+    Percentage,
     decimal_mark,
     folded,
     one_number,
     parse_numbers,
     tidy,
+    usual_width,
 )
+from jsetclass.io.tables._headers import numbered
 from jsetclass.io.tables._names import words_of
 from jsetclass.io.tables._units import AFTER_A_NUMBER, is_unit
 
@@ -33,16 +37,33 @@ SAME_UNIT = 2.0
 FAULTS_LISTED = 40
 
 
-def _is_mere_case(spelling: str) -> bool:
+def is_mere_case(spelling: str) -> bool:
     """Whether capitals are where a typist might put them. Those of hId and hEd mean something."""
     return not re.search(r"\b[a-z]+[A-Z]", spelling)
+
+
+def _with_one_width(spellings: pd.Series, codes: np.ndarray) -> pd.Series:
+    """Spellings that differ only by the width of their letters all become the commonest."""
+    if all(map(str.isascii, spellings)):
+        return spellings
+    by_count = spellings.iloc[np.argsort(np.bincount(codes), kind="stable")]
+    commonest = {usual_width(text): text for text in by_count}
+    return spellings.map(lambda text: commonest[usual_width(text)]).astype(object)
+
+
+def raise_all(faults: Iterable[str]) -> None:
+    """One error for all of these, with a line for each."""
+    if faults := list(faults):
+        raise ValueError("\n  ".join(faults))
 
 
 @dataclass
 class Table:
     """``cells`` as they stand in the file, indexed by line, and ``notes`` on how they were read.
 
-    Only a text file has a ``delimiter`` and an ``encoding``.
+    Only a text file has a ``delimiter`` and an ``encoding``. ``missing`` holds further spellings
+    of an empty cell, and ``not_missing`` usual ones that are labels here. ``percent`` says for
+    some columns what 1% is as a number: 1, or 0.01.
     """
 
     cells: pd.DataFrame
@@ -51,6 +72,8 @@ class Table:
     missing: frozenset[str] = frozenset()
     delimiter: str | None = None
     encoding: str | None = None
+    not_missing: frozenset[str] = frozenset()
+    percent: Mapping[str, float] | None = None
 
     # These caches are no fields, since a table that an earlier release pickled has none of them.
 
@@ -73,11 +96,27 @@ class Table:
         found = found or [own for own in names if folded(own) == folded(name)]
         if len(found) == 1:
             return found[0]
+        if alike := self.namesakes(str(name)):
+            raise ValueError(
+                f"the column name {name!r} is repeated; give each column its own name, or say "
+                f"which you mean: {listed(alike)}"
+            )
         close = difflib.get_close_matches(str(name), names, 1)
         hint = f"did you mean {close[0]!r}? " if close else ""
         raise ValueError(
             f"the file has no column {name!r}; {hint}Its columns are {listed(names, 40)}"
         )
+
+    def namesakes(self, name: str) -> list[str]:
+        """The columns that the file calls by this one name, if there are several."""
+        names = {folded(numbered(name, n + 1)) for n in range(self.cells.shape[1])}
+        alike = [own for own in self.cells.columns if folded(own) in names]
+        return alike if len(alike) > 1 else []
+
+    @property
+    def empty_labels(self) -> frozenset[str]:
+        """The folded spellings of an empty cell in a column of labels."""
+        return (NO_LABEL | self.missing) - self.not_missing
 
     @cached_property
     def _mark(self) -> str:
@@ -90,12 +129,40 @@ class Table:
 
     def without(self, lines: Any) -> "Table":
         """The other rows, read as these were. It shares the notes."""
-        rest = replace(self, cells=self.cells.drop(lines))
-        vars(rest)["_mark"] = self.mark
-        return rest
+        return self._with_cells(self.cells.drop(lines))
+
+    def with_column(self, name: str, cells: pd.Series) -> "Table":
+        """The same table with other cells in one column. It shares the notes."""
+        return self._with_cells(self.cells.assign(**{self.find(name): cells.astype(object)}))
+
+    def _with_cells(self, cells: pd.DataFrame) -> "Table":
+        table = replace(self, cells=cells)
+        vars(table)["_mark"] = self.mark
+        return table
 
     def _parse(self, column: pd.Series) -> tuple[pd.Series, pd.Series]:
         return parse_numbers(column, self.mark, self.decimal is not None, NO_NUMBER | self.missing)
+
+    def _percentage_cells(self, name: str) -> np.ndarray:
+        """Which cells of a workbook are shown as percentages."""
+        column = self.cells[name]
+        if column.dtype != object:
+            return np.zeros(len(column), bool)
+        return np.array([type(cell) is Percentage for cell in column], bool)
+
+    def one_percent(self, name: str) -> float | None:
+        """What 1% is as a number in this column, if the column holds percentages.
+
+        A workbook holds 19% as 0.19, and the text "19%" is 19, unless ``percent`` says otherwise.
+        """
+        name = self.find(name)
+        if given := {folded(own): x for own, x in (self.percent or {}).items()}.get(folded(name)):
+            return given
+        if self._percentage_cells(name).any():
+            return 0.01
+        column = self.cells[name]
+        is_text = column.dtype.kind not in "iuf"
+        return 1.0 if is_text and column.astype("str").str.endswith("%").any() else None
 
     def _read_units(self, name: str, values: pd.Series, faults: pd.Series) -> pd.Series:
         """Fill in the numbers that have the column's one unit. It gives the faults that remain."""
@@ -107,6 +174,8 @@ class Table:
         units = found["unit"][numbers.index].str.lower()
         if not len(units):
             return faults
+        if (units == "%").any():
+            numbers = numbers.mask(units == "%", numbers * (self.one_percent(name) or 1.0))
         in_name = [word for word in words_of(name)[1:] if is_unit(word) and word != "in"]
         unit = in_name[-1] if in_name else units.mode()[0]
         bare = values.dropna()
@@ -122,6 +191,8 @@ class Table:
         """A column's numbers, and for each bad cell what is wrong with it."""
         if (name := self.find(name)) not in self._parsed:
             values, faults = self._parse(self.cells[name])
+            if self.percent and self.one_percent(name) == 1:
+                values = values.mask(self._percentage_cells(name), values * 100)
             if len(faults):
                 faults = self._read_units(name, values := values.copy(), faults)
             if self.missing:
@@ -165,6 +236,7 @@ class Table:
         """
         traits = list(map(self.find, traits))
         places: dict[tuple[str, str], dict[str, list[int]]] = {}
+        first_dates: dict[str, str] = {}
         tables = [self, more] if more and len(more.cells) else [self]
         for name, table in product([*traits, *map(self.find, names)], tables):
             faults = table.parsed(name)[1]
@@ -172,7 +244,10 @@ class Table:
                 faults = faults.drop(table.intervals(name).index)
             cells = table.cells[name][faults.index]
             for line, cell, why in zip(faults.index, cells, faults, strict=True):
-                places.setdefault((tidy(cell), why), {}).setdefault(name, []).append(line)
+                # Dates are one fault, however many spellings they have.
+                is_a_date = why == TURNED_INTO_A_DATE
+                text = first_dates.setdefault(name, tidy(cell)) if is_a_date else tidy(cell)
+                places.setdefault((text, why), {}).setdefault(name, []).append(line)
         if not places:
             return
         found = []
@@ -202,38 +277,42 @@ class Table:
         codes, spellings = self._coded(name)
         return spellings.take(codes).set_axis(self.cells.index)
 
-    def labels(self, name: str) -> pd.Series:
+    def labels(self, name: str, may_be_empty: bool = False) -> pd.Series:
         """A column as labels.
 
-        An empty cell is an error, and so are labels that differ only by case.
+        Labels that differ only by case are an error. So is an empty cell, unless it
+        ``may_be_empty``; it is then NaN.
         """
-        codes, spellings = self._coded_labels(name)
+        codes, spellings = self._coded_labels(name, may_be_empty)
         return spellings.take(codes).set_axis(self.cells.index)
 
-    def _coded_labels(self, name: str) -> tuple[np.ndarray, pd.Series]:
+    def _coded_labels(self, name: str, may_be_empty: bool = False) -> tuple[np.ndarray, pd.Series]:
         name = self.find(name)
         codes, firsts = self._coded(name)
-        if (broken := firsts[firsts.str.fullmatch(SPREADSHEET_FAULT)]).size:
-            raise ValueError(
-                f"column {name!r}, line {broken.index[0]}: {broken.iloc[0]!r} is a spreadsheet's "
-                "fault, not a label; mend it, or take it as empty with --na"
-            )
-        lower = firsts.str.casefold()
-        if len(blank := self.cells.index[lower.isin(NO_LABEL | self.missing).to_numpy()[codes]]):
+        firsts = _with_one_width(firsts, codes)
+        faults = [
+            f"column {name!r}, line {line}: {text!r} is a spreadsheet's fault, not a label; mend "
+            "it, or take it as empty with --na"
+            for line, text in firsts[firsts.str.fullmatch(SPREADSHEET_FAULT)].items()
+            if folded(text) not in self.empty_labels
+        ]
+        is_empty = firsts.map(folded).isin(self.empty_labels)
+        if len(blank := self.cells.index[is_empty.to_numpy()[codes]]) and not may_be_empty:
             more = f", as are {len(blank) - 1} more" if len(blank) > 1 else ""
-            raise ValueError(
+            faults.append(
                 f"column {name!r}, line {blank[0]}, is empty ({firsts[blank[0]]!r}){more}; "
                 "fill it in, or delete the row"
             )
-        lower = lower[firsts.map(_is_mere_case).astype(bool)]
-        if (twins := lower.duplicated(keep=False)).any():
-            pair = firsts[lower.index[lower == lower[twins.idxmax()]]]
-            raise ValueError(
-                f"column {name!r} has {pair.iloc[0]!r} (line {pair.index[0]}) and {pair.iloc[1]!r} "
-                f"(line {pair.index[1]}), which differ only by letter case; spell them alike, or "
-                "clearly apart"
-            )
-        return codes, firsts
+        plain = firsts[~is_empty & firsts.map(is_mere_case).astype(bool)].drop_duplicates()
+        twins = plain[plain.str.casefold().duplicated(keep=False)]
+        faults += [
+            f"column {name!r} has "
+            + " and ".join(f"{text!r} (line {line})" for line, text in alike.items())
+            + ", which differ only by letter case; spell them alike, or clearly apart"
+            for _, alike in twins.groupby(twins.str.casefold(), sort=False)
+        ]
+        raise_all(faults[:FAULTS_LISTED])
+        return codes, firsts.mask(is_empty)
 
     def blocks(self, label: str, block: str) -> dict[str, str]:
         """Class -> block, from two columns. A class in two blocks is an error."""
@@ -244,11 +323,11 @@ class Table:
             {"class": classes.to_numpy()[of_class[new]], "block": blocks.to_numpy()[of_block[new]]},
             self.cells.index[new],
         )
-        if (torn := pairs["class"].duplicated()).any():
-            rows = pairs[pairs["class"] == pairs["class"][torn.idxmax()]]
-            raise ValueError(
-                f"the class {rows['class'].iloc[0]!r} is in two blocks: {rows['block'].iloc[0]!r} "
-                f"(line {rows.index[0]}) and {rows['block'].iloc[1]!r} (line {rows.index[1]}); "
-                "give each class one block"
-            )
+        pairs = pairs.drop_duplicates()
+        torn = pairs[pairs["class"].duplicated(keep=False)]
+        raise_all(
+            f"the class {label!r} is in two blocks: {own.iloc[0]!r} (line {own.index[0]}) and "
+            f"{own.iloc[1]!r} (line {own.index[1]}); give each class one block"
+            for label, own in list(torn.groupby("class", sort=False)["block"])[:FAULTS_LISTED]
+        )
         return dict(zip(pairs["class"], pairs["block"], strict=True))

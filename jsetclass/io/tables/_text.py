@@ -9,11 +9,12 @@ from pathlib import Path
 
 from jsetclass.io.tables._formats import MAX_FILE_BYTES, Lines
 
+BY_NAME = {"tab": "\t", "\\t": "\t", "space": " "}
 # As R's write.table starts a file.
 QUOTED_WITH_SPACES = re.compile(r'"[^"\n]*"( "[^"\n]*")+ *[\r\n]')
 
 
-def _delimiter(text: str) -> str:
+def _delimiter(text: str, usual: str) -> str:
     """The one that splits the most lines into the same number of cells."""
     top = text[:100_000]
 
@@ -23,6 +24,8 @@ def _delimiter(text: str) -> str:
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
     best = max("\t;,|", key=agreement)
+    if usual and agreement(usual)[0] >= max(agreement(best)[0], 1):
+        return usual
     lines = len(top.strip().splitlines()[:200])
     by_spaces = agreement(best)[0] == 0 and " " in top.splitlines()[0].strip() if lines else False
     if QUOTED_WITH_SPACES.match(top) or (by_spaces and agreement(" ")[0] >= max(lines - 1, 2)):
@@ -30,14 +33,17 @@ def _delimiter(text: str) -> str:
     return best
 
 
-def with_delimiter(text: str, delimiter: str | None) -> tuple[str, str]:
-    """The text without Excel's ``sep=`` line, and the delimiter: given, declared or detected."""
+def with_delimiter(text: str, delimiter: str | None, usual: str | None = None) -> tuple[str, str]:
+    """The text without Excel's ``sep=`` line, and the delimiter: given, declared or detected.
+
+    The ``usual`` one of earlier files is the first to be tried.
+    """
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text):
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(
-        delimiter or "", delimiter
-    ) or _delimiter(text)
+    delimiter = BY_NAME.get(delimiter or "", delimiter) or _delimiter(
+        text, BY_NAME.get(usual or "", usual or "")
+    )
     if len(delimiter) != 1:
         raise ValueError(f"the delimiter is {delimiter!r}; give one character, or 'tab'")
     return text, delimiter

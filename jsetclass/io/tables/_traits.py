@@ -20,6 +20,17 @@ FEWEST_VALUES = 3
 DERIVED = "derived from other columns, by its name"
 # Patterns that need many values to show are looked for in this many rows.
 ROWS_LOOKED_AT = 20_000
+# Fewer values than this can fall into the pattern of a code by chance.
+ENOUGH_FOR_A_PATTERN = 20
+YEARS = (1900, 2050)
+# Counts of scales, vertebrae or ovules stay below this, and at most this share of them is distinct.
+LARGEST_COUNT = 300
+COUNTS_DISTINCT = 0.7
+# Ringers' and hunters' age codes have no more values than this. Ages in years or days have more.
+AGE_CODES = 12
+# Measurements with this many digits hardly ever coincide.
+LONG_CODE = 100_000
+TEXT = "text"
 
 
 class Column(NamedTuple):
@@ -37,34 +48,79 @@ def _are_dates(whole: pd.Series) -> bool:
 
 
 def _as_a_date(column: Column) -> str | None:
-    words = set(column.words)
-    if "date" in words or (column.whole and words & names.DATES and not words & names.MEASURES):
+    words, values = set(column.words), column.values
+    plain = not words & names.MEASURES
+    if "date" in words or (column.whole and words & names.DATES and plain):
         return "a date or time, by its name"
-    if re.search(r"(?<!\d)(19|20)\d\d(?!\d)", column.name) and column.values.isin([0, 1]).all():
+    if re.search(r"(?<!\d)(19|20)\d\d(?!\d)", column.name) and values.isin([0, 1]).all():
         return "a record of one year"
-    return "a date, by its values" if column.whole and _are_dates(column.values) else None
+    if (
+        column.whole
+        and plain
+        and len(values) >= ENOUGH_FOR_A_PATTERN
+        and values.between(*YEARS).all()
+    ):
+        return "a year, by its values"
+    return "a date, by its values" if column.whole and _are_dates(values) else None
 
 
-def _as_a_code(column: Column, table: Table) -> str | None:
+def _come_in_runs(values: pd.Series) -> bool:
+    """Whether equal values stand together in the file, as those of one nest or one batch do."""
+    return bool((values.diff() != 0).sum() <= 1.2 * values.nunique())
+
+
+def _look_like_counts(values: pd.Series) -> bool:
+    """Small numbers that many animals share, in no order."""
+    is_shared = values.nunique() <= COUNTS_DISTINCT * len(values)
+    return bool(is_shared and values.max() < LARGEST_COUNT and not _come_in_runs(values))
+
+
+def _code_by_name(column: Column) -> str | None:
     name, words, values, whole = column
     plain = not set(words) & names.MEASURES
     if plain and set(words) & names.IDS:
         return "an identifier, by its name"
+    if not whole or not plain or not words:
+        return None
+    if set(words) <= names.COUNTERS or (set(words) & names.COUNTERS and values.is_unique):
+        return "an identifier, by its name"
+    if words == ["age"] and values.nunique() > AGE_CODES:
+        return None
+    if set(words) <= names.CATEGORIES | names.COUNTERS:
+        return "a code for categories, by its name"
+    if words[-1] in names.NUMBER and (set(words) & names.ANIMALS or not _look_like_counts(values)):
+        return "an identifier, by its name and its values"
+    return (
+        "a count of captures, by its name"
+        if re.search("seen|captur|sighting", name.lower())
+        else None
+    )
+
+
+def _code_by_values(column: Column, table: Table) -> str | None:
+    name, words, values, whole = column
     if not whole:
         return None
-    if plain and words and words[-1] in ("no", "nr", "number", "num"):
-        return "an identifier, by its name"
-    if plain and set(words) & names.COUNTERS and (set(words) <= names.COUNTERS or values.is_unique):
-        return "an identifier, by its name"
-    if words and set(words) <= names.CATEGORIES | names.COUNTERS:
-        return "a code for categories, by its name"
-    if plain and re.search("seen|captur|sighting", name.lower()):
-        return "a count of captures, by its name"
-    counts_up = len(values) > 5 and (
-        values.is_monotonic_increasing or np.ptp(values) == len(values) - 1
-    )
-    if values.is_unique and ((counts_up and plain) or "unnamed" in words or name == ROW_NAMES):
-        return "an identifier: distinct whole numbers that count up"
+    plain = not set(words) & names.MEASURES
+    if values.is_unique:
+        counts_up = len(values) > 5 and (
+            values.is_monotonic_increasing or np.ptp(values) == len(values) - 1
+        )
+        # Measurements that lay as close together as a string of rings would also coincide.
+        counts_up |= (
+            len(values) >= ENOUGH_FOR_A_PATTERN and np.median(np.diff(np.sort(values))) == 1
+        )
+        if (counts_up and plain) or "unnamed" in words or name == ROW_NAMES:
+            return "an identifier: distinct whole numbers that count up"
+    elif plain and len(values) >= ENOUGH_FOR_A_PATTERN:
+        counts = values.value_counts()
+        if len(counts) > 2 and counts.nunique() == 1 and np.ptp(values) == len(counts) - 1:
+            return "an identifier: consecutive numbers, each as frequent as the next"
+        if len(counts) > ENOUGH_FOR_A_PATTERN and (values.diff() == 1).mean() > 0.5:
+            return "an identifier: whole numbers that mostly count up"
+        is_exact = (values % 5 != 0).mean() > 0.5
+        if is_exact and values.max() >= LONG_CODE and len(counts) <= len(values) / 5:
+            return "a code: long numbers that many rows share"
     padded = table.cells[name].iloc[:200].map(tidy).astype(str).str.fullmatch(r"0\d{3,}")
     return "a code, by its leading zeros" if padded.any() else None
 
@@ -84,11 +140,18 @@ class Header(NamedTuple):
         return cls(parts, bool(words & {"lat", "latitude"}), errors >= 3)
 
 
+def _is_a_coordinate(column: Column, header: Header) -> bool:
+    """Lateral line scales, say, are whole numbers, and have more words in their name."""
+    words = set(column.words)
+    if words == {"long"}:
+        return header.has_latitude
+    is_a_count = column.whole and not words <= names.PLACES and _look_like_counts(column.values)
+    return bool(words & names.PLACES) and not words & names.MEASURES and not is_a_count
+
+
 def _by_other_names(column: Column, header: Header) -> str | None:
     words = column.words
-    if set(words) & names.PLACES and not set(words) & names.MEASURES:
-        return "a coordinate, by its name"
-    if words == ["long"] and header.has_latitude:
+    if _is_a_coordinate(column, header):
         return "a coordinate, by its name"
     parts = re.findall(r"[^\W_]+", re.sub(r"(?<=.)(Err|SD$|SE$)", r" \1", column.name).lower())
     for place in (len(parts) - 1, 0) if len(parts) > 1 else ():
@@ -108,11 +171,22 @@ def _by_class(column: Column, y: pd.Series) -> str | None:
     if len(pairs) == n_classes > 1 and len(values) >= n_classes + FEWEST_VALUES:
         return "constant within each class"
     distinct = pairs["value"].nunique()
-    if not column.whole and distinct <= min(3 * n_classes, len(values) / 10):
+    # A small count may truly tell the classes apart. A few large or fractional values do not vary
+    # as a measurement would: they are a class's mean, or a series of rings.
+    is_a_count = column.whole and (values.max() < LARGEST_COUNT or _are_steps(values))
+    if not is_a_count and distinct <= min(3 * n_classes, len(values) / 10):
         in_one_class = y[values.index].groupby(values).value_counts().groupby(level=0).max()
         if n_classes <= distinct and in_one_class.sum() >= 0.95 * len(values):
             return "constant within each class or subclass"
     return None
+
+
+def _are_steps(values: pd.Series) -> bool:
+    """Whether the values fill most steps of a scale, as coarsely read measurements do."""
+    gaps = np.diff(np.unique(values))
+    return bool(
+        len(gaps) > 1 and np.median(gaps) == gaps.min() and gaps.sum() <= 2 * gaps.min() * len(gaps)
+    )
 
 
 def _holds_intervals(table: Table, name: str) -> bool:
@@ -134,23 +208,31 @@ def _why_no_trait(
 ) -> str | None:
     values, faults = table.parsed(name)
     values = values.dropna()
-    bounds = bounds and _holds_intervals(table, name)
-    if bounds and not len(values):
+    has_intervals = _holds_intervals(table, name)
+    if has_intervals and not len(values):
         intervals = table.intervals(name)
         if intervals.nunique() == 1 or (intervals == BELOW_LIMIT).any():
             return "beyond a limit in every row"
+        values = pd.Series([end for own in intervals for end in (own.left, own.right)])
+        values = values[np.isfinite(values)]
+    bounds = bounds and has_intervals
     if not bounds and not is_numeric(table, name):
-        return (
-            f"text, such as {tidy(table.cells[name][faults.index[0]])!r:.40}"
-            if len(faults)
-            else "empty"
-        )
+        if not len(faults):
+            return "empty"
+        kind = "intervals, which this model cannot take" if has_intervals else TEXT
+        return f"{kind}, such as {tidy(table.cells[name][faults.index[0]])!r:.40}"
     whole = len(values) > 0 and all(
         (part == part.round()).all() for part in (values.iloc[:9], values)
     )
     column = Column(name, names.words_of(name), values, whole)
-    if why := _as_a_date(column) or _as_a_code(column, table) or _by_other_names(column, header):
+    if why := (
+        _as_a_date(column)
+        or _code_by_name(column)
+        or _code_by_values(column, table)
+        or _by_other_names(column, header)
+    ):
         return why
+    values = table.parsed(name)[0].dropna()
     n = len(table.cells)
     if len(values) + len(faults) < (min(FEWEST_VALUES, n / 2) if takes_missing else n / 2):
         return f"mostly empty ({len(values)} of {n} rows have it)"
