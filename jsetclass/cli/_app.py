@@ -189,6 +189,8 @@ def fit(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     na: options.Na = None,
+    not_na: options.NotNa = None,
+    layout: options.Layout = None,
     memory: options.Memory = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -218,6 +220,8 @@ def predict(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     na: options.Na = None,
+    not_na: options.NotNa = None,
+    layout: options.Layout = None,
     memory: options.Memory = None,
     overwrite: options.Overwrite = False,
     class_prior: options.Population = None,
@@ -284,6 +288,8 @@ def calibrate(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     na: options.Na = None,
+    not_na: options.NotNa = None,
+    layout: options.Layout = None,
     memory: options.Memory = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -332,6 +338,8 @@ def tune(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     na: options.Na = None,
+    not_na: options.NotNa = None,
+    layout: options.Layout = None,
     memory: options.Memory = None,
     overwrite: options.Overwrite = False,
 ) -> None:

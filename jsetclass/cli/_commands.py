@@ -10,9 +10,11 @@ import pandas as pd
 
 from jsetclass import io
 from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
+from jsetclass.cli._faults import gathered
+from jsetclass.cli._files import read, remember_reading
 from jsetclass.cli._identify import identify as identify
 from jsetclass.cli._messages import say, show
-from jsetclass.cli._new_rows import column_names, model_input, opened
+from jsetclass.cli._new_rows import model_input, opened, read_for
 from jsetclass.datasets import load_penguins
 from jsetclass.estimators import (
     BayesSetClassifier,
@@ -24,7 +26,7 @@ from jsetclass.io import from_text, load, probability_columns
 from jsetclass.tuning import COVERAGE
 
 MODEL_SETTINGS = ("inference", "family", "loo", "chains", "draws", "warmup")
-TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz")
+TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
 
 
 def demo(given: dict[str, Any]) -> None:
@@ -96,9 +98,12 @@ def _fit_table(given: dict[str, Any]) -> None:
         **inputs.tuning_settings(given, np.unique(y), blocks),
     )
     say(f"fitting {len(X):,} rows of {y.nunique()} classes on {len(roles['traits'])} traits")
-    results.run_and_save(
-        estimator, given, lambda: rows.check_replicates(estimator.fit(X, y, groups), labelled)
-    )
+
+    def fit_and_remember() -> None:
+        rows.check_replicates(estimator.fit(X, y, groups), labelled)
+        remember_reading(estimator, given, table, X)
+
+    results.run_and_save(estimator, given, fit_and_remember)
     identity = rows.other_columns(table, roles["traits"]).reset_index(
         names="input_line" if "line" in table.cells else "line"
     )
@@ -109,7 +114,7 @@ def _fit_table(given: dict[str, Any]) -> None:
     path = given["out"] / results.UNLABELLED_FILE
     io.discard(path)  # an earlier model's, which --overwrite has given up
     if len(unlabelled.cells):
-        found = results.answers(estimator, unlabelled, {}).table
+        found = results.answers(estimator, unlabelled, model_input(estimator, unlabelled), {}).table
         lines = pd.DataFrame({"line": unlabelled.cells.index})
         io.write_csv(results.beside(lines, found), path, given["overwrite"])
         show(f"The {len(found):,} rows with no label have their sets in {path}.")
@@ -120,8 +125,10 @@ def predict(given: dict[str, Any]) -> None:
         io.check_name(out)
         io.refuse_existing(out, given["overwrite"])
     estimator = opened(given["model"])
-    table = rows.read(given["file"], given, column_names(estimator))
-    found, copied, measured = results.answers(estimator, table, given)
+    with gathered() as faults:
+        table = read_for(estimator, given, faults)
+        X = model_input(estimator, table)
+    found, copied, measured = results.answers(estimator, table, X, given)
     if out:
         io.write_table(found, out, table, copied, given["overwrite"], measured)
         say(f"wrote {len(found):,} rows to {out}")
@@ -142,16 +149,18 @@ def calibrate(given: dict[str, Any]) -> None:
 
 
 def _calibrate(estimator: Any, given: dict[str, Any], folder: Path, name: str) -> None:
-    table = rows.read(given["file"], given, [given["label"], *column_names(estimator)])
-    table = rows.split_by_label(table, given["label"])[0]
-    X = model_input(estimator, table)
-    y = io.as_categories(table, given["label"], estimator.classes_.tolist())
-    if (unknown := ~y.isin(estimator.classes_)).any():
-        raise ValueError(
-            f"line {unknown.idxmax()} has the class {y[unknown.idxmax()]!r}, which the model does "
-            "not know; correct it, pass it over with --na, or fit again with that class"
-        )
-    groups = table.labels(given["groups"]) if "groups" in given else None
+    with gathered() as faults:
+        table = rows.split_by_label(read_for(estimator, given, faults), given["label"])[0]
+        with faults.noted():
+            X = model_input(estimator, table)
+        with faults.noted():
+            groups = table.labels(given["groups"]) if "groups" in given else None
+        y = io.as_categories(table, given["label"], estimator.classes_.tolist())
+        faults += [
+            f"line {line} has the class {label!r}, which the model does not know; correct it, "
+            "pass it over with --na, or fit again with that class"
+            for line, label in y[~y.isin(estimator.classes_)].drop_duplicates().items()
+        ]
     by_row = isinstance(estimator.weights, str) and estimator.weights == "observation"
     settings = {
         "guarantee": given.get("guarantee")
@@ -205,7 +214,7 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
             f"{inputs.flag(unused[0])} needs a fitted model, not a table of probabilities; leave "
             "it out"
         )
-    table = rows.read(given["source"], given, [given["label"], *rows.sure_block_columns(given)])
+    table = read(given["source"], given, [given["label"], *rows.sure_block_columns(given)])
     table = rows.without_totals(table, given["label"])
     named = [given["label"], *rows.block_columns(table, given)]
     y = table.labels(given["label"])
@@ -231,7 +240,9 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
         cv="prefit",
         **inputs.tuning_settings(given, classes, blocks),
     )
-    results.run_and_save(estimator, given, partial(estimator.fit, X, y))
+    results.run_and_save(
+        estimator, given, lambda: remember_reading(estimator.fit(X, y), given, table, X)
+    )
     identity = rows.other_columns(table, columns.values())
     results.finish(
         estimator, given, identity, title=f"{y.name} in {given['source'].name}", notes=table.notes

@@ -15,7 +15,7 @@ from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._new_rows import opened
 from jsetclass.cli._population import note_rate
 from jsetclass.estimators import BayesSetClassifier, Columns, by_column, kept_table
-from jsetclass.io import Table, as_categories, as_ranks, tidy
+from jsetclass.io import Table, as_categories, as_ranks, folded, tidy
 
 # The start of wing=66, of lead=<0.5, and of lead<0.5.
 NAMED = r"(?P<name>.+)(?<![<>])=|(?P<bare>[^<>=]+)(?=[<>])"
@@ -32,9 +32,14 @@ def _name_and_text(item: str, names: list[Any]) -> tuple[str, str]:
     return (named["name"] or named["bare"]).strip(), item[named.end() :].strip()
 
 
-def _value(columns: Columns, name: Any, text: str) -> Any:
-    """A category, a rank, an interval or a number, read as a table's cell would be."""
-    cell = Table(pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object))
+def _value(columns: Columns, usual: dict[str, Any], name: Any, text: str) -> Any:
+    """A category, a rank, an interval or a number, read as the fitted table's cells were."""
+    cell = Table(
+        pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object),
+        missing=frozenset(map(folded, usual.get("na", ()))),
+        not_missing=frozenset(map(folded, usual.get("not_na", ()))),
+        percent=usual.get("percent"),
+    )
     if known := columns.categories().get(name):
         return as_categories(cell, str(name), known).iloc[0]
     position = columns.names.index(name) if columns.names else name
@@ -58,7 +63,8 @@ def _values(estimator: BayesSetClassifier, items: list[str]) -> dict[Any, Any]:
     if len(items) == len(names) and not any(re.match(NAMED, item) for item in items):
         items = [f"{name}={item}" for name, item in zip(names, items, strict=True)]
     texts = by_column((_name_and_text(item, names) for item in items), columns)
-    return {name: _value(columns, name, text) for name, text in texts.items()}
+    usual = estimator.record_.fit.read_with or {}
+    return {name: _value(columns, usual, name, text) for name, text in texts.items()}
 
 
 def _warm_up(estimator: BayesSetClassifier) -> None:

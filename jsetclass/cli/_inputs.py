@@ -19,7 +19,7 @@ AS_GIVEN = ("criterion", "delta", "allow_empty", "link", "outlier_level")
 CLEAR_OUTLIER = 0.001
 CLOSE_CALL = 0.15
 PRIORS_BY_NAME = ("flat", "proportional", "estimate")
-READING = ("encoding", "delimiter", "decimal", "sheet", "na")
+READING = ("encoding", "delimiter", "decimal", "sheet", "na", "not_na", "layout")
 
 
 def flag(name: str) -> str:

@@ -8,6 +8,8 @@ import pandas as pd
 
 from jsetclass import io, models
 from jsetclass._checks import listed
+from jsetclass.cli._faults import Faults, gathered
+from jsetclass.cli._files import read
 from jsetclass.cli._messages import say
 from jsetclass.estimators import ModelSource, needs_a_new_fit, with_any_rows
 from jsetclass.io import Table
@@ -27,6 +29,12 @@ def column_names(estimator: Any) -> list[Any]:
             "this model was fitted on an array, so it knows no column names; fit it on a data frame"
         )
     return names
+
+
+def read_for(estimator: Any, given: dict[str, Any], faults: Faults) -> Table:
+    """The file of new rows, read as the model's own table was."""
+    expect = [*column_names(estimator), *filter(None, map(given.get, ("label", "groups")))]
+    return read(given["file"], given, expect, faults, estimator.record_.fit.read_with)
 
 
 def _refuse_intervals(table: Table, traits: list[Any], model: models.Model) -> None:
@@ -50,6 +58,8 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
         try:
             table.find(name)
         except ValueError as error:
+            if table.namesakes(str(name)):
+                raise
             absent[name] = error
     if len(absent) == len(traits):
         raise absent[traits[0]]
@@ -65,7 +75,6 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     if isinstance(source, ModelSource) and not takes_bounds:
         _refuse_intervals(table, [name for name in numeric if name in traits], source.model)
     censored = [name for name in numeric if takes_bounds and name in traits]
-    table.refuse_bad_cells([name for name in numeric if name not in censored], traits=censored)
 
     def column(name: Any) -> Any:
         if name in absent:
@@ -74,4 +83,11 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
             return io.as_categories(table, name, kinds[name])
         return io.as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
 
-    return pd.DataFrame({name: column(name) for name in names}, table.cells.index)
+    with gathered() as faults:
+        found = {}
+        for name in [name for name in names if name not in numeric]:
+            with faults.noted():
+                found[name] = column(name)
+        table.refuse_bad_cells([name for name in numeric if name not in censored], traits=censored)
+    found |= {name: column(name) for name in numeric}
+    return pd.DataFrame({name: found[name] for name in names}, table.cells.index)

@@ -155,7 +155,22 @@ Decimal = Annotated[
     Literal["point", "comma"] | None,
     reading("The decimal mark, point or comma. Default: detected.", "MARK"),
 ]
-Sheet = Annotated[str | None, reading("The workbook's sheet.", "NAME")]
+Sheet = Annotated[
+    str | None,
+    reading("The workbook's sheet; or all, which stacks them and adds a column sheet.", "NAME"),
+]
+Layout = Annotated[
+    Literal["wide", "long", "transposed", "two-headers"] | None,
+    reading(
+        "wide: a row for each animal; long: a line for each measurement; transposed: a line for "
+        "each trait; or two-headers. Default: detected.",
+        "NAME",
+    ),
+]
+NotNa = Annotated[
+    list[str] | None,
+    reading("A spelling, such as NA, that is a label and no empty cell. Can be repeated.", "TEXT"),
+]
 Na = Annotated[
     list[str] | None, reading("A further spelling of an empty cell. Can be repeated.", "TEXT")
 ]

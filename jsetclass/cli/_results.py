@@ -16,7 +16,6 @@ import pandas as pd
 from jsetclass._checks import JSetClassWarning, listed
 from jsetclass.cli._inputs import PRIORS_BY_NAME
 from jsetclass.cli._messages import in_flags, say, show
-from jsetclass.cli._new_rows import model_input
 from jsetclass.cli._population import prior_for
 from jsetclass.cli._rows import other_columns
 from jsetclass.estimators import summary_text, with_any_rows
@@ -178,8 +177,8 @@ class Answers(NamedTuple):
     measured: list[str]
 
 
-def answers(estimator: Any, table: Table, given: dict[str, Any]) -> Answers:
-    X = model_input(estimator, table)
+def answers(estimator: Any, table: Table, X: pd.DataFrame, given: dict[str, Any]) -> Answers:
+    """``X`` is the table as the model takes it."""
     estimator = with_any_rows(estimator)
     prior = prior_for(estimator, given, table, X)
     results = estimator.predict_table(X, class_prior=prior)

@@ -1,39 +1,27 @@
 """From a file to its labelled rows, with a note of each choice that was made."""
 
+import re
 import shlex
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jsetclass import io, models
 from jsetclass._checks import listed
-from jsetclass.cli._inputs import READING, by_trait, flag, ordinal_traits, split
+from jsetclass.cli._faults import Faults, gathered
+from jsetclass.cli._files import note, read
+from jsetclass.cli._inputs import by_trait, flag, ordinal_traits, split
 from jsetclass.cli._messages import in_flags, say
 from jsetclass.estimators import groups_of, replicate_groups, with_replicate_warnings
-from jsetclass.io import Table, read_table
+from jsetclass.io import Table
 
 ROLES_OF_ONE = ("label", "block", "groups", "covariance_by")
 COVARIATES = ("covariates", "cost_covariates", "covariance_by")
 ROLES_OF_MANY = ("traits", "drop", "covariates", "cost_covariates", "categorical")
 BY_TRAIT = ("resolution", "detection_limit")
 MOST_NOTES = 12
-
-
-def read(path: Path, given: dict[str, Any], expect: Iterable[Any]) -> Table:
-    table = read_table(
-        path, expect=expect, **{name: given[name] for name in READING if name in given}
-    )
-    for note in table.notes:
-        say(f"note: {note}")
-    return table
-
-
-def _note(table: Table, text: str) -> None:
-    table.notes.append(text)
-    say(text)
 
 
 class Labelled(NamedTuple):
@@ -51,8 +39,16 @@ def _covariates(roles: dict[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(name for role in COVARIATES for name in roles[role]))
 
 
-def _roles(table: Table, asked: dict[str, list[str]]) -> dict[str, list[str]]:
-    roles = {role: list(dict.fromkeys(map(table.find, names))) for role, names in asked.items()}
+def _roles(table: Table, asked: dict[str, list[str]], faults: Faults) -> dict[str, list[str]]:
+    """The columns of each role, as the file spells them. Those that it lacks are faults."""
+    spelled = {}
+    for name in dict.fromkeys(name for names in asked.values() for name in names):
+        with faults.noted():
+            spelled[name] = table.find(name)
+    roles = {
+        role: list(dict.fromkeys(spelled[name] for name in names if name in spelled))
+        for role, names in asked.items()
+    }
     covariates = _covariates(roles)
     for role in ("label", "block", "groups", *COVARIATES):
         others = (
@@ -76,7 +72,7 @@ def _roles(table: Table, asked: dict[str, list[str]]) -> dict[str, list[str]]:
 
 def without_totals(table: Table, label: str) -> Table:
     if len(totals := io.total_lines(table, label)):
-        _note(table, f"line {listed(totals)} looks like a total, and was passed over")
+        note(table, f"line {listed(totals)} looks like a total, and was passed over")
         return table.without(totals)
     return table
 
@@ -89,8 +85,22 @@ def split_by_label(table: Table, label: str) -> tuple[Table, Table]:
         raise ValueError(f"no row has a label in the column {label!r}; name another with --label")
     if not len(blank):
         return table, Table(table.cells.iloc[:0])
-    _note(table, f"line {listed(blank)} has no label, and so is not among the labelled rows")
+    text = f"line {listed(blank)} has no label, and so is not among the labelled rows"
+    spellings = table.text(label)[blank].unique()
+    if words := [word for word in spellings if word and io.folded(word) not in table.missing]:
+        remedy = f"--not-na {shlex.quote(words[0])}"
+        text += f". {listed(words)} is taken as empty; if it is a class, give {remedy}"
+    note(table, text)
     return table.without(blank), table.without(table.cells.index.drop(blank))
+
+
+def with_one_case(table: Table, name: str) -> Table:
+    """Rare spellings that differ from a commoner one only by letter case are taken for that."""
+    if not (slips := io.slips_of_case(table.text(name))):
+        return table
+    pairs = ", ".join(f"{slip!r} as {usual!r}" for slip, usual in slips.items())
+    note(table, f"the column {name!r} has spellings that differ only by letter case; read {pairs}")
+    return table.with_column(name, table.text(name).replace(slips))
 
 
 def _chosen_traits(
@@ -104,14 +114,20 @@ def _chosen_traits(
     traits, left = io.pick_traits(table, taken, y, takes_missing, bounds)
     traits += roles["ordinal"]
     chosen = ", ".join(traits) or "none"
-    _note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")
+    note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")
     if len(left) <= MOST_NOTES:
         by_reason = [(why, [name]) for name, why in left.items()]
     else:
         reasons = pd.Series(left).str.replace(r", such as .*| \(\d+ of .*", "", regex=True)
         by_reason = [(why, list(own.index)) for why, own in reasons.groupby(reasons, sort=False)]
     for why, names in by_reason:
-        _note(table, f"left out {', '.join(names)}: {why}")
+        note(table, f"left out {', '.join(names)}: {why}")
+    for name in dict.fromkeys(re.sub(r" \(\d+\)$", "", name) for name in traits):
+        if len(alike := set(table.namesakes(name)) & set(traits)) > 1:
+            raise ValueError(
+                f"the column name {name!r} is repeated among the traits; give each column its own "
+                f"name, or choose among {listed(sorted(alike))} with --traits or --drop"
+            )
     if not traits:
         raise ValueError("no column looks like a measurement; name the traits with --traits")
     return traits
@@ -145,52 +161,65 @@ def blocks_in(table: Table, given: dict[str, Any]) -> dict[str, Any] | None:
     return {label: tuple(level[label] for level in levels) for label in levels[0]}
 
 
+def _traits(
+    table: Table, unlabelled: Table, names: list[str], given: dict[str, Any], faults: Faults
+) -> pd.DataFrame:
+    ranks, columns = {}, {}
+    for name, own in ordinal_traits(given).items():
+        with faults.noted():
+            ranks[name := table.find(name)] = own
+            columns[name] = io.as_ranks(table, name, own)
+    with faults.noted():
+        measured = [name for name in names if name not in ranks]
+        table.refuse_bad_cells([], unlabelled, measured)
+        columns |= {name: table.measurements(name) for name in measured}
+    return pd.DataFrame({name: columns[name] for name in names if name in columns})
+
+
+def _covariate(
+    table: Table, unlabelled: Table, name: str, roles: dict[str, list[str]]
+) -> pd.Series:
+    if name in roles["categorical"] + roles["covariance_by"] or not io.is_numeric(table, name):
+        note(table, f"the covariate {name} is taken as categories")
+        return table.labels(name).astype("category")
+    note(table, f"the covariate {name} is taken as numbers")
+    table.refuse_bad_cells([name], unlabelled)
+    return table.numbers(name)
+
+
 def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
-    """The labelled rows, and the table of the others."""
+    """The labelled rows, and the table of the others. One error has all that is wrong with them."""
     asked = {role: [given[role]] if role in given else [] for role in ROLES_OF_ONE}
     asked |= {role: split(given.get(role)) for role in ROLES_OF_MANY}
     asked["ordinal"] = list(ordinal_traits(given))
     named = [name for role, names in asked.items() if role != "block" for name in names]
-    table = read(given["file"], given, named + sure_block_columns(given))
-    asked["block"] = block_columns(table, given)
-    roles = _roles(table, asked)
-    table, unlabelled = split_by_label(table, given["label"])
-    y = table.labels(given["label"])
-    roles["traits"] = roles["traits"] or _chosen_traits(table, y, roles, given)
-    covariates = _covariates(roles)
-    numeric = [
-        name
-        for name in covariates
-        if name not in roles["categorical"] + roles["covariance_by"] and io.is_numeric(table, name)
-    ]
-    for name in covariates:
-        _note(
-            table,
-            f"the covariate {name} is taken as {'numbers' if name in numeric else 'categories'}",
-        )
-    ranks = {table.find(name): own for name, own in ordinal_traits(given).items()}
-    table.refuse_bad_cells(numeric, unlabelled, [t for t in roles["traits"] if t not in ranks])
-    X = pd.DataFrame(
-        {
-            name: io.as_ranks(table, name, ranks[name])
-            if name in ranks
-            else table.measurements(name)
-            for name in roles["traits"]
-        }
-    )
-    if len(empty := _unmeasured_classes(X, y)):
-        _note(
-            table,
-            f"line {listed(empty)} was passed over: no row labelled {listed(y[empty].unique())} "
-            "has any of the traits",
-        )
-        table = table.without(empty)
-        X = X.drop(empty)
-        y = y.drop(empty)
-    for name in covariates:
-        X[name] = table.numbers(name) if name in numeric else table.labels(name).astype("category")
-    blocks = blocks_in(table, given)
-    groups = table.labels(given["groups"]) if "groups" in given else None
+    with gathered() as faults:
+        table = read(given["file"], given, named + sure_block_columns(given), faults)
+        with faults.noted():
+            asked["block"] = block_columns(table, given)
+        roles = _roles(table, asked, faults)
+        table, unlabelled = split_by_label(table, given["label"])
+        if given.get("auto"):
+            table = with_one_case(table, given["label"])
+        y = table.text(given["label"])
+        with faults.noted():
+            y = table.labels(given["label"])
+        if not asked["traits"]:
+            roles["traits"] = _chosen_traits(table, y, roles, given)
+        X = _traits(table, unlabelled, roles["traits"], given, faults)
+        if not faults and len(empty := _unmeasured_classes(X, y)):
+            note(
+                table,
+                f"line {listed(empty)} was passed over: no row labelled "
+                f"{listed(y[empty].unique())} has any of the traits",
+            )
+            table, X, y = table.without(empty), X.drop(empty), y.drop(empty)
+        for name in _covariates(roles):
+            with faults.noted():
+                X[name] = _covariate(table, unlabelled, name, roles)
+        with faults.noted():
+            groups = table.labels(given["groups"]) if "groups" in given else None
+        blocks = blocks_in(table, given)
     return Labelled(table, X, y, blocks, groups, roles), unlabelled
 
 
@@ -241,8 +270,8 @@ def check_replicates(estimator: Any, rows: Labelled) -> None:
     estimator.adopt(tried.fit, tried.tuning)
     for warning in tried.fit.warnings[len(record.fit.warnings) :]:
         say(f"warning: {in_flags(warning)}")
-    for note in notes:
-        _note(rows.table, in_flags(note))
+    for text in notes:
+        note(rows.table, in_flags(text))
 
 
 def other_columns(table: Table, traits: Iterable[Any]) -> pd.DataFrame:

@@ -139,6 +139,7 @@ class Fit:
     folds: Evidence  # for each row, from a fit without it
     warnings: tuple[str, ...]
     fingerprints: UInt64[np.ndarray, "n"] | None = None  # to know the fitted rows again
+    read_with: dict[str, Any] | None = None  # how the command line read the fitted table
 
     @cached_property
     def with_reserve(self) -> "Fit":

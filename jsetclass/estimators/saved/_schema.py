@@ -166,6 +166,7 @@ def _write_fit(fit: Fit) -> dict[str, Any]:
         "folds": EVIDENCE.write(fit.folds),
         "warnings": list(fit.warnings),
         "fingerprints": fit.fingerprints,
+        "read_with": fit.read_with,
     }
 
 
@@ -176,6 +177,7 @@ def _read_fit(entry: dict[str, Any]) -> Fit:
         source=_read_source(entry["source"]),
         folds=EVIDENCE.read(entry["folds"]),
         fingerprints=entry.get("fingerprints"),
+        read_with=entry.get("read_with"),
         warnings=tuple(entry["warnings"]),
     )
 
@@ -229,14 +231,15 @@ def _oldest_format(estimator: "SetEstimator") -> int:
     """Format 3 is for what a release of format 2 would misread."""
     settings = estimator.get_params(deep=False)
     # It would take a model's folds for leave-one-out, leave close calls out of the sets,
-    # judge outliers without the model's limits, and keep a class that the prior rules out.
+    # judge outliers without the model's limits, keep a class that the prior rules out, and read
+    # new files otherwise than the fitted one.
     is_newer = "family" in settings and settings.get("cv") is not None
     is_newer |= settings.get("keep_above") is not None
     is_newer |= isinstance(settings.get("class_prior"), set | frozenset)
     if estimator.__sklearn_is_fitted__():
         is_newer |= not estimator.record_.tuning.possible.all()
         fit = estimator.record_.fit
-        is_newer |= fit.folds.fold is not None
+        is_newer |= fit.folds.fold is not None or fit.read_with is not None
         is_newer |= isinstance(fit.source, ModelSource) and fit.source.model.limits is not None
     return 3 if is_newer else 2
 
