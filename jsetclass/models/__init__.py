@@ -30,6 +30,7 @@ from jsetclass.models._saved import (
     write_model as write_model,
 )
 from jsetclass.models._temperature import best_temperature
+from jsetclass.models.categories import left_out_by_trait as left_out_by_trait
 from jsetclass.models.conjugate import ClosedForm as ClosedForm, Prior
 from jsetclass.models.data import (
     Bounds,

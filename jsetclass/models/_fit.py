@@ -14,7 +14,7 @@ from jsetclass._progress import Progress
 from jsetclass.models import augmented, conjugate, ensemble, montecarlo, outliers
 from jsetclass.models._fitted import Model, likelihood_in_user_units
 from jsetclass.models._forecast import Forecast, forecast
-from jsetclass.models._likelihood import Likelihood
+from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._method import (
     CUSTOM,
     Fitted,
@@ -24,6 +24,12 @@ from jsetclass.models._method import (
     refuse_unknowns,
 )
 from jsetclass.models.augmented import fit_by_em
+from jsetclass.models.categories import (
+    CategoricalTraits,
+    NoMeasurements,
+    checked_columns,
+    left_out_by_trait,
+)
 from jsetclass.models.conjugate import Prior, at_each_level, in_standard_units, in_user_units
 from jsetclass.models.data import (
     Dataset,
@@ -62,6 +68,7 @@ def fit(
     across_hosts: bool = False,
     on_forecast: Callable[[Forecast], Any] | None = None,
     on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None = None,
+    categorical: Any = (),
 ) -> tuple[Model, Likelihood]:
     """Fit each class, and find every row's likelihoods with that row (or its group) left out.
 
@@ -79,7 +86,7 @@ def fit(
         covariance_by: the column of ``covariates`` that holds each row's level, 0, 1, 2, ... Each
             class then has a mean and a covariance for each of ``n_levels``, with rows or not.
         bounds: ``Bounds(low, high)``, for cells of X that are known only to lie in an interval.
-            Such a fit is by Gibbs, even with ``inference="nuts"``.
+            A normal or Student-t fit is then by Gibbs, even with ``inference="nuts"``.
         groups: (n,); rows with the same value are left out together.
         folds: (n,); the same, for rows that are independent. Each group must lie in one fold.
         loo: ``"importance"`` reuses one set of draws; ``"refit"`` draws afresh for every fold.
@@ -90,6 +97,8 @@ def fit(
         on_forecast: called before the slow work, with a rough estimate of its ``seconds``.
         on_entry_errors: called with a mask of the cells of X that look like entry errors. A custom
             model may expect any shape, so its rows are not searched.
+        categorical: the columns of X that hold categories, numbered 0, 1, 2, ... A built-in family
+            gives each a smoothed table of frequencies; ``"auto"`` also weighs their dependence.
     """
     with engine.on_all_hosts(across_hosts), engine.near(X):
         asked = checked_request(
@@ -97,8 +106,10 @@ def fit(
         )
         table = as_table(X, covariates, bounds)
         y = _class_numbers(y, len(table.values), across_hosts)
-        refuse_unknowns(table, asked.family, inference)
-        request = asked.settled(bool(np.isnan(table.values).any()), bool(table.bounds))
+        named = _categorical_columns(categorical, table, asked, across_hosts)
+        refuse_unknowns(table.without(named), asked.family, inference)
+        has_missing = bool(np.isnan(table.without(named).values).any())
+        request = asked.settled(has_missing, bool(table.bounds))
         clusters = group_numbers(groups, len(y))
         groups = _left_out_together(clusters, folds, len(y))
         if across_hosts:
@@ -106,28 +117,33 @@ def fit(
         last = np.array(y.max(initial=-1))
         n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
         levels = _levels_of(table, covariance_by, n_levels, n_classes, request)
-        check_size(n_classes * (levels.size if levels else 1), table.values.shape[1], request)
+        width = table.values.shape[1] - len(named)
+        check_size(n_classes * (levels.size if levels else 1), width, request)
         _refuse_empty_classes(y, n_classes, across_hosts)
 
         # The ensemble splits its rows at random, and must not depend on how they were sorted.
         order = canonical_order(table.values, y, groups) if request.family == "auto" else None
         if order is not None:
-            table, y = table._replace(values=table.values[order]), y[order]
+            table, y = table.take(order), y[order]
             groups, clusters = (_in_order(labels, order) for labels in (groups, clusters))
+        categories = CategoricalTraits.of(table, named, y, n_classes)
+        codes = categories.codes(table) if categories else None
+        table = table.without(named)
         data, scaling = dataset_of(table, y, n_classes, request, groups, levels, across_hosts)
         data = replace(
             data,
             clusters=clusters,
             folds_are_given=folds is not None,
             order=None if order is None else AS_THEY_STAND,
+            codes=codes,
         )
-        if not data.d:
+        if not data.d and not categories:
             raise ValueError(
                 "no trait varies between rows; give at least one that can tell the classes apart"
             )
         if on_forecast and not across_hosts:
             on_forecast(forecast(data, request))
-        given = given_prior(prior, data, scaling)
+        given = given_prior(prior, data, scaling) if data.d else None
         fitted = method_for(data, request)(data, given, request)
         reference, limits, errors = _outlier_tests(fitted, table, scaling, bool(on_entry_errors))
 
@@ -149,12 +165,41 @@ def fit(
         stand_in=surrogate.for_new_rows() if surrogate else None,
         reference=reference,
         given=given,
-        levels=levels,
+        levels=levels if data.d else None,
         limits=limits,
+        categories=categories,
     )
     left_out = _by_class(fitted.left_out, data)
-    left_out = likelihood_in_user_units(left_out, data.rows, scaling, data.bounds)
+    if request.family == "auto":
+        left_out = left_out._replace(
+            log_f=left_out.log_f + scaling.log_jacobian(data.rows, data.bounds)
+        )
+    else:
+        left_out = likelihood_in_user_units(left_out, data.rows, scaling, data.bounds)
+        for column in () if codes is None else codes.T:
+            log_f = left_out.log_f + left_out_by_trait(column, y, n_classes, groups)
+            left_out = left_out._replace(log_f=log_f)
     return model, left_out.of_rows(as_given)
+
+
+def _categorical_columns(
+    named: Any, table: RawTable, request: Request, across_hosts: bool
+) -> Int[np.ndarray, "c"]:
+    columns = checked_columns(named, table)
+    if len(columns) and request.family == CUSTOM:
+        raise ValueError(
+            "categorical is for the built-in families; leave it out, and give those columns a "
+            "dist.Categorical in your NumPyro model"
+        )
+    if len(columns) and across_hosts:
+        raise ValueError("across_hosts takes no categorical traits; fit on one host")
+    return columns
+
+
+def _without_measurements(data: Dataset, given: Prior | None, request: Request) -> Fitted:
+    """The method for a table that has only categorical traits, whose part is added afterwards."""
+    posterior = NoMeasurements(len(data.class_counts))
+    return Fitted(posterior, exact_likelihood(np.zeros((data.n, data.n_classes))))
 
 
 def _in_order(labels: Groups, order: Int[np.ndarray, "n"]) -> Groups:
@@ -167,6 +212,8 @@ def method_for(
     """The ``fit`` of the one method that serves these data and this request."""
     if request.family == "auto":
         return ensemble.fit
+    if not data.d:
+        return _without_measurements
     if request.family == CUSTOM:
         return custom.fit
     if request.family == "student" or request.inference == "gibbs" or not data.is_complete:

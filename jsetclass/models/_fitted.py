@@ -22,8 +22,9 @@ from jsetclass.models._method import (
 )
 from jsetclass.models._saved import model_fields, write_model
 from jsetclass.models.augmented.imputations import Imputed, censored_in_closed_form
+from jsetclass.models.categories import CategoricalTraits, NoMeasurements
 from jsetclass.models.conjugate import ClosedForm, Exact, Prior
-from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table, patterns
+from jsetclass.models.data import Bounds, Levels, RawTable, Rows, Scaling, as_table, patterns
 from jsetclass.models.ensemble import Ensemble
 from jsetclass.models.montecarlo import Sampled
 from jsetclass.models.outliers import OutlierScore, Reference, TraitLimits, traits_to_blame
@@ -35,7 +36,7 @@ def likelihood_in_user_units(
     """A likelihood of standard rows, converted. A row with no traits gets f = 1."""
     log_f = likelihood.log_f + scaling.log_jacobian(rows, bounds)
     likelihood = likelihood._replace(log_f=log_f)
-    missing = np.isnan(rows[:, -len(scaling.traits) :])
+    missing = np.isnan(rows[:, len(scaling.covariates) :])
     if missing.any() and (blank := missing.all(axis=1, keepdims=True)).any():
         likelihood = likelihood._replace(
             log_f=np.where(blank, 0, log_f),
@@ -76,7 +77,7 @@ class LevelClasses(NamedTuple):
 
     def log_likelihood(self, rows: Rows, bounds: Bounds | None, progress: Progress) -> Likelihood:
         posterior = self.posterior
-        if bounds is None:
+        if bounds is None or isinstance(posterior, NoMeasurements):
             return posterior.log_likelihood(rows, progress)
         if isinstance(posterior, Imputed):
             return posterior.log_likelihood(rows, progress, bounds)
@@ -127,7 +128,7 @@ class Strangers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model(PickledBySchema):
-    """What ``fit`` returns. ``prior`` is in the data's units and covers the kept ``traits``.
+    """What ``fit`` returns. ``prior`` is in the data's units and covers the ``measured`` traits.
 
     Some names are older than the package's terms: ``stand_in`` and ``outline`` are the conjugate
     surrogate, ``product`` is the ensemble, ``strangers`` are outliers, and gaps are missing values.
@@ -147,13 +148,14 @@ class Model(PickledBySchema):
     given: Prior | None = None  # what the user set of the prior, in standard units
     levels: Levels | None = None  # the prior, posterior and surrogate are then of strata
     limits: TraitLimits | None = None  # for outliers; earlier releases made none
+    categories: CategoricalTraits | None = None
 
     def __repr__(self) -> str:
         traits = self.traits.tolist()
         return f"Model(family={self.family!r}, inference={self.inference!r}, traits={traits})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return header(2 if self.limits is None else 3) | {"model": write_model(self)}
+        return header(3 if self.limits or self.categories else 2) | {"model": write_model(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         refuse_newer(state, "this pickle")
@@ -178,6 +180,13 @@ class Model(PickledBySchema):
     @property
     def traits(self) -> np.ndarray:
         """The columns of X in use. The others are constant, or copies of these."""
+        return (
+            np.union1d(self.measured, self.categories.columns) if self.categories else self.measured
+        )
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Those of ``traits`` that are not categorical."""
         return self.scaling.traits
 
     def log_likelihood(
@@ -188,12 +197,22 @@ class Model(PickledBySchema):
         With ``bounds``, as in ``fit``, it is the density of a row's numbers times the probability
         of its intervals given them.
         """
+        table = self._checked(X, covariates, bounds)
+        codes = self.categories.codes(table) if self.categories else None
         found = []
-        for where, classes, rows, within in self._rows_by_level(X, covariates, bounds):
+        for where, classes, rows, within in self._by_level(table):
             with near(X):
+                if self.product:
+                    own = self.product.log_likelihood(rows, progress, within, codes)
+                    return own._replace(log_f=own.log_f + self.scaling.log_jacobian(rows, within))
                 own = classes.log_likelihood(rows, within, progress)
             found.append((where, likelihood_in_user_units(own, rows, self.scaling, within)))
-        return joined(found)
+        likelihood = joined(found)
+        if self.categories is None or codes is None:
+            return likelihood
+        return likelihood._replace(
+            log_f=likelihood.log_f + self.categories.frequencies.log_f(codes)
+        )
 
     def rough(self) -> "Model":
         """One that stops refining its likelihoods early, for averages over many rows."""
@@ -204,15 +223,21 @@ class Model(PickledBySchema):
 
     def as_density(self) -> "Model":
         """One whose log f is a density: itself, or for an ensemble its normal surrogate."""
-        return replace(self, posterior=Exact(self.outline)) if self.product else self
+        if not self.product:
+            return self
+        measured = Exact(self.outline) if len(self.measured) else NoMeasurements(len(self.counts))
+        return replace(self, posterior=measured)
 
     def outlier_p_values(
         self, X: Any, covariates: Any = None, bounds: Any = None
     ) -> Float[np.ndarray, "n N"]:
-        """For each row and class, the chance that a new row of that class lies further out."""
+        """For each row and class, the chance that a new row of that class lies further out.
+
+        Only the measured traits count.
+        """
         parts = self._rows_by_level(X, covariates, bounds)
-        p = np.empty((len(parts[0].where), len(self.counts)))
-        for where, classes, rows, within in parts:
+        p = np.ones((len(parts[0].where), len(self.counts)))
+        for where, classes, rows, within in parts if len(self.measured) else ():
             p[where] = classes.outlier_p_values(rows, within)
         return p
 
@@ -224,14 +249,14 @@ class Model(PickledBySchema):
         ``among`` (n, N) or (N,) marks the classes that count. By default all do.
         """
         parts = self._rows_by_level(X, covariates, bounds)
-        oddest = np.empty(len(parts[0].where), int)
+        oddest = np.full(len(parts[0].where), -1)
         among = np.broadcast_to(among, (len(oddest), len(self.counts)))
-        for where, classes, rows, within in parts:
+        for where, classes, rows, within in parts if len(self.measured) else ():
             for ruled_out, own in patterns(~among[where]):
                 own_bounds = within and within.take(own).if_any()
                 found = classes.oddest_of_outliers(rows[own], own_bounds, level, ~ruled_out)
                 oddest[np.flatnonzero(where)[own]] = found
-        return Strangers(oddest >= 0, self.traits[oddest[oddest >= 0]])
+        return Strangers(oddest >= 0, self.measured[oddest[oddest >= 0]])
 
     def traits_to_blame(
         self, X: Any, covariates: Any, bounds: Any, level: float
@@ -239,7 +264,7 @@ class Model(PickledBySchema):
         """The columns of X that most make these rows outliers."""
         most = max(self._rows_by_level(X, covariates, bounds), key=lambda part: len(part.rows))
         score = most.classes.outlier_score
-        return self.traits[traits_to_blame(score, most.rows, most.bounds, level)]
+        return self.measured[traits_to_blame(score, most.rows, most.bounds, level)]
 
     def strata(self, covariates: Any, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
         """Each labelled row's place in the ``outline``: its class, at its level if it has one."""
@@ -276,6 +301,11 @@ class Model(PickledBySchema):
         """
         if self.product:
             raise ValueError("family='auto' makes no draws; fit with family='normal' or 'student'")
+        if not len(self.measured):
+            raise ValueError(
+                "frequency tables need no draws, and this model has no other traits; see "
+                "model.categories.frequencies"
+            )
         if self.posterior.draws is None:
             raise ValueError(
                 "the closed form, inference='exact', makes no draws; fit with "
@@ -304,18 +334,28 @@ class Model(PickledBySchema):
         ]
 
     def _rows_by_level(self, X: Any, covariates: Any, bounds: Any) -> list[_AtLevel]:
-        """A caller's rows, checked, in the model's own units, and level by level."""
+        return self._by_level(self._checked(X, covariates, bounds))
+
+    def _checked(self, X: Any, covariates: Any, bounds: Any) -> RawTable:
         given = as_table(X, covariates, bounds)
-        table, q, bounds = given.values, given.q, given.bounds
+        table, q = given.values, given.q
         if (q, table.shape[1] - q) != (self.scaling.n_covariates, self.scaling.n_traits):
             raise ValueError(
                 f"got {table.shape[1] - q} traits and {q} covariates; give the "
                 f"{self.scaling.n_traits} traits and {self.scaling.n_covariates} covariates "
                 "that the model was fitted on"
             )
-        refuse_unknowns(given, self.family, self.asked)
-        if bounds and self.why_no_bounds:
+        unmeasured = np.setdiff1d(np.arange(self.scaling.n_traits), self.measured)
+        refuse_unknowns(
+            given.without(unmeasured) if self.categories else given, self.family, self.asked
+        )
+        if given.bounds and self.why_no_bounds:
             raise ValueError(self.why_no_bounds)
+        return given
+
+    def _by_level(self, given: RawTable) -> list[_AtLevel]:
+        """The covariates and measured traits, in the model's own units, and level by level."""
+        table, bounds = given.values, given.bounds
         rows = self.scaling.apply(table)
         bounds = self.scaling.apply_to_bounds(bounds)
         if self.levels is None or not len(rows):

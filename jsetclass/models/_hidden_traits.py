@@ -1,6 +1,7 @@
 """What the fitted rows would have been given, had they lacked some traits."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._groups import group_numbers
 from jsetclass.models._fitted import Model
 from jsetclass.models.augmented import conjugate_or_surrogate
+from jsetclass.models.categories import left_out_by_trait
 from jsetclass.models.conjugate import left_out, with_conditional_draws
 from jsetclass.models.data import Bounds, Dataset, as_table, patterns, truncated_quantile
 from jsetclass.models.ensemble import EnsembleWithoutTraits, case_of, patterns_afforded
@@ -29,8 +31,12 @@ def with_missing_drawn(
 
     A censored cell gets a draw that is blind to the row's class, or it would tell more than it did.
     """
-    table, q, bounds = as_table(X, covariates, bounds)
-    if not bounds and not np.isnan(X[:, model.traits]).any():
+    table, q, bounds = given = as_table(X, covariates, bounds)
+    if categories := model.categories:
+        X = X.copy()
+        X[:, categories.columns] = categories.frequencies.drawn(categories.codes(given), y)
+        table, q, bounds = as_table(X, covariates, bounds)
+    if not len(model.measured) or not (bounds or np.isnan(X[:, model.measured]).any()):
         return X
     rows = model.scaling.apply(table)
     if within := model.scaling.apply_to_bounds(bounds):
@@ -55,12 +61,12 @@ class ClosedFormWithoutTraits:
         strata = model.strata(covariates, y)
         counts = np.bincount(strata, minlength=len(model.outline.df))
         groups = group_numbers(groups, len(y))
-        data = Dataset(rows, strata, len(model.traits), counts, groups, levels=model.levels)
+        data = Dataset(rows, strata, len(model.measured), counts, groups, levels=model.levels)
         self.fit = conjugate_or_surrogate(data, model.given, heavy=model.outline.nu is not None)
         self.posteriors = list(self.fit.under_own_priors(effort=EFFORT))
 
     def log_f(self, hidden: Bool[np.ndarray, "d"]) -> Float[np.ndarray, "n N"]:
-        """Left-out log likelihoods, up to a constant. ``hidden`` is over the model's ``traits``."""
+        """Left-out log likelihoods, up to a constant. ``hidden`` is over the measured traits."""
         data = self.fit.data
         rows = data.rows.copy()
         rows[:, data.q + np.flatnonzero(hidden)] = np.nan
@@ -68,14 +74,48 @@ class ClosedFormWithoutTraits:
         return data.levels.picked(log_f, data.y) if data.levels else log_f
 
 
+class FewerTraits:
+    """A model's stand-in on some complete rows, that leaves them out with any traits hidden.
+
+    No closed form can stand in for an ensemble, which may see what a normal cannot.
+    """
+
+    def __init__(
+        self, model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
+    ) -> None:
+        table = as_table(X, covariates)
+        self.y, self.n_classes = y, len(model.counts)
+        self.groups = group_numbers(groups, len(y))
+        self.is_measured = np.isin(model.traits, model.measured)
+        self.codes = model.categories.codes(table) if model.categories else np.zeros((len(y), 0))
+        self.ensemble = self.closed_form = None
+        if model.product:
+            rows = np.hstack([model.scaling.apply(table.values), self.codes])
+            self.ensemble = EnsembleWithoutTraits(model.product, rows, y, self.groups)
+        elif len(model.measured):
+            self.closed_form = ClosedFormWithoutTraits(model, X, covariates, y, groups)
+
+    @cached_property
+    def _by_category(self) -> list[Float[np.ndarray, "n N"]]:
+        return [left_out_by_trait(own, self.y, self.n_classes, self.groups) for own in self.codes.T]
+
+    def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
+        """Left-out log likelihoods, up to a constant. ``hidden`` is over the model's ``traits``."""
+        measured, categorical = hidden[..., self.is_measured], hidden[..., ~self.is_measured]
+        if self.ensemble:
+            return self.ensemble.log_f(np.concatenate([measured, categorical], axis=-1))
+        log_f = np.zeros((len(self.y), self.n_classes))
+        if self.closed_form and not measured.all():
+            log_f += self.closed_form.log_f(measured)
+        for trait in np.flatnonzero(~categorical):
+            log_f += self._by_category[trait]
+        return log_f
+
+
 def fewer_traits(
     model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
-) -> ClosedFormWithoutTraits | EnsembleWithoutTraits:
-    """No closed form can be a surrogate for an ensemble, which may see what a normal cannot."""
-    if model.product is None:
-        return ClosedFormWithoutTraits(model, X, covariates, y, groups)
-    rows = model.scaling.apply(as_table(X, covariates).values)
-    return EnsembleWithoutTraits(model.product, rows, y, group_numbers(groups, len(y)))
+) -> FewerTraits:
+    return FewerTraits(model, X, covariates, y, groups)
 
 
 def patterns_to_hide(

@@ -48,13 +48,13 @@ class Request(NamedTuple):
     def settled(self, has_missing: bool, has_censored: bool) -> "Request":
         """With the inference that serves such a table in place of ``"auto"``.
 
-        That is the closed form where there is one, and else Gibbs if the family has it. Only Gibbs
-        takes censored values, and the ensemble samples nothing.
+        That is the closed form where there is one, and else Gibbs if the family has it. The
+        ensemble samples nothing, and of the samplers only Gibbs takes censored values.
         """
-        if has_censored:
-            return self._replace(inference="gibbs")
         if self.family == "auto":
             return self._replace(inference="exact")
+        if has_censored:
+            return self._replace(inference="gibbs")
         if self.inference != "auto":
             return self
         if self.family == "normal" and not has_missing:
@@ -169,12 +169,9 @@ def why_no_gaps(family: Any, inference: str) -> str | None:
 
 def why_no_bounds(family: Any, inference: str) -> str | None:
     """As ``why_no_gaps``, for cells that are intervals."""
-    remedy = "family='normal' and 'student' take them"
     if callable(family) or family == CUSTOM:
-        return f"Your own NumPyro model takes no intervals; {remedy}"
-    if family == "auto":
-        return f"family='auto' has no density, and so no probability for an interval; {remedy}"
-    if inference == "exact":
+        return "Your own NumPyro model takes no intervals; the built-in families take them"
+    if inference == "exact" and family != "auto":
         return "The closed form, inference='exact', takes no intervals; inference='auto' does"
     return None
 

@@ -8,13 +8,16 @@ from jsetclass._format import Part
 from jsetclass.models._chains import Health
 from jsetclass.models._method import FittedClasses
 from jsetclass.models.augmented.imputations import Imputations, Imputed
+from jsetclass.models.categories import CategoricalTraits, Frequencies, NoMeasurements
 from jsetclass.models.conjugate import ClosedForm, Exact, Prior
 from jsetclass.models.data import Levels, Scaling
 from jsetclass.models.ensemble import (
     Centres,
     Ensemble,
     FoldedRows,
+    FrequencyTables,
     Histograms,
+    Indicators,
     L1Kernels,
     Learner,
     TDensities,
@@ -66,6 +69,11 @@ LIMITS = Part(
     in_distance="in_distance",
     covariate_range="covariate_range",
 )
+CATEGORIES = Part(
+    CategoricalTraits,
+    columns="columns",
+    frequencies=("frequencies", Part(Frequencies, log_proba="log_proba", category_counts="sizes")),
+)
 DRAWS = {
     "elliptical": Part(
         EllipticalDraws,
@@ -89,6 +97,7 @@ DRAWS = {
 TRANSFORM = Part(
     Transform, start="start", length="length", bend="bend", centre="centre", spread="spread"
 )
+INDICATORS = Part(Indicators, trait="trait", code="code", share="share", usual="usual")
 CENTRES = Part(Centres, points="points", first_block="first", count="size")
 DENSITIES = {
     "ellipses": Part(
@@ -96,6 +105,7 @@ DENSITIES = {
     ),
     "diamonds": Part(L1Kernels, trend="trend", width="width", centres=("centres", CENTRES)),
     "histograms": Part(Histograms, trend="trend", knots="knots", log_ratio="log_ratio"),
+    "frequencies": Part(FrequencyTables, log_proba="log_proba", category_counts="sizes"),
 }
 HELD = Part(
     FoldedRows,
@@ -106,6 +116,7 @@ HELD = Part(
     trait_count="d",
     row_worth="worth",
     groups="groups",
+    categorical_count="categorical",
 )
 
 
@@ -142,6 +153,8 @@ def _read_posterior(entry: dict[str, Any]) -> Any:
         return _read_ensemble(ensemble, CONJUGATE.read(entry["stand_in"]))
     closed_form = CONJUGATE.read(entry["closed_form"])
     draws = _read_draws(entry["draws"])
+    if closed_form is None and draws is None and entry.get("categories"):
+        return NoMeasurements(len(entry["class_rows"]))
     if imputations := entry.get("completions"):
         classes = tuple(map(IMPUTATIONS.read, imputations))
         return Imputed(draws, classes, entry["class_rows"])
@@ -169,6 +182,7 @@ def write_model(model: "Model") -> dict[str, Any]:
         "trait_limits": LIMITS.write(model.limits),
         "given_prior": PRIOR.write(model.given),
         "levels": LEVELS.write(model.levels),
+        "categories": CATEGORIES.write(model.categories),
     }
 
 
@@ -190,6 +204,7 @@ def model_fields(entry: dict[str, Any]) -> dict[str, Any]:
         limits=LIMITS.read(entry.get("trait_limits")),
         given=PRIOR.read(entry.get("given_prior")),
         levels=LEVELS.read(entry.get("levels")),
+        categories=CATEGORIES.read(entry.get("categories")),
     )
 
 
@@ -199,6 +214,7 @@ def _write_learner(learner: Learner) -> dict[str, Any]:
     return {
         "name": learner.name,
         "transform": TRANSFORM.write(learner.transform),
+        "indicators": INDICATORS.write(learner.indicators),
         "reach": learner.reach,
         "kind": kind,
         "density": DENSITIES[kind].write(learner.density),
@@ -208,7 +224,9 @@ def _write_learner(learner: Learner) -> dict[str, Any]:
 def _read_learner(entry: dict[str, Any]) -> Learner:
     density = DENSITIES[entry["kind"]].read(entry["density"])
     transform = TRANSFORM.read(entry["transform"])
-    return Learner(entry["name"], transform, density, entry["reach"])
+    return Learner(
+        entry["name"], transform, density, entry["reach"], INDICATORS.read(entry.get("indicators"))
+    )
 
 
 def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
@@ -224,7 +242,7 @@ def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
     }
 
 
-def _read_ensemble(entry: dict[str, Any], surrogate: ClosedForm) -> Ensemble:
+def _read_ensemble(entry: dict[str, Any], surrogate: ClosedForm | None) -> Ensemble:
     weights = dict(zip(entry["cases"], entry["weights"], strict=True))
     learners = tuple(map(_read_learner, entry["factors"]))
     deviations = None if entry.get("deviations") is None else dict(entry["deviations"])

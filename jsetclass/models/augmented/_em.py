@@ -86,7 +86,13 @@ class _EMState:
             np.column_stack([self.y, np.packbits(missing, axis=1)])[self.incomplete]
         )
         self.masks = missing[self.incomplete[example]]
-        self.by_kind = list(stacks(kind, rows_at_once(d**2)))
+        # Kinds go together if they have about as many rows, and about as many missing values.
+        band = np.ceil(np.log2(self.masks.sum(axis=1)) / 1.5)[kind]
+        self.by_kind = [
+            stack._replace(rows=own[stack.rows])
+            for own in (np.flatnonzero(band == one) for one in np.unique(band))
+            for stack in stacks(kind[own], rows_at_once(d**2))
+        ]
 
         p = self.w.shape[1]
         variance = np.sum(self.w[:, -d:] ** 2, axis=0) / np.sum(~missing, axis=0)
@@ -107,15 +113,23 @@ class _EMState:
         d = self.d
         precision = root.mT @ root[..., -d:]
         self.missing_gram[:] = 0
+        p = self.w.shape[1]
         for kinds, stack, real in self.by_kind:
             index = self.incomplete[stack]
             c = self.y[index[:, 0]]
-            both = self.masks[kinds, :, None] & self.masks[kinds, None, :]
-            conditional = np.linalg.inv(np.where(both, precision[c, -d:], np.eye(d))) * both
-            self.w[index, -d:] -= self.w[index] @ precision[c] @ conditional
-            np.add.at(
-                self.missing_gram[:, -d:, -d:], c, real.sum(axis=1)[:, None, None] * conditional
-            )
+            # Each kind's missing traits, padded with others, which the mask then takes out.
+            count = self.masks[kinds].sum(axis=1)
+            traits = np.argsort(~self.masks[kinds], axis=1, kind="stable")[:, : count.max()]
+            is_missing = np.arange(count.max()) < count[:, None]
+            both = is_missing[:, :, None] & is_missing[:, None, :]
+            pull = precision[c[:, None], :, traits]
+            columns = traits + p - d
+            among = np.take_along_axis(pull, columns[:, None], axis=2)
+            conditional = np.linalg.inv(np.where(both, among, np.eye(count.max()))) * both
+            self.w[index[..., None], columns[:, None]] -= self.w[index] @ pull.mT @ conditional
+            cells = (c[:, None, None] * p + columns[:, :, None]) * p + columns[:, None]
+            added = real.sum(axis=1)[:, None, None] * conditional
+            np.add.at(self.missing_gram.reshape(-1), cells.ravel(), added.ravel())
         for number, chunk in enumerate(self.censored_chunks):
             self._fill_censored(number, chunk, precision)
 

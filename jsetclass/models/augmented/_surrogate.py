@@ -35,17 +35,22 @@ OF_CENSORING = 0.7
 OF_TAILS = 0.06
 # With fewer rows a trait, the pooled scatter is too poor to invert, and only its diagonal is used.
 ROWS_A_TRAIT = 10
+ROUGH_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate(ConjugateFit):
     em: EMFit
+    is_rough: bool = False
 
     @staticmethod
-    def by_em(data: Dataset, given: Prior | None, heavy: bool) -> "Surrogate":
+    def by_em(
+        data: Dataset, given: Prior | None, heavy: bool, is_rough: bool = False
+    ) -> "Surrogate":
+        """One that ``is_rough`` only judges outliers. Its EM is short, and is run only once."""
         recipe = recipe_for(given, data.levels)
-        em = fit_by_em(data, heavy, recipe)
-        return Surrogate(data, em.moments, em.prior, recipe, em)
+        em = fit_by_em(data, heavy, recipe, ROUGH_ROUNDS if is_rough else EM_ROUNDS)
+        return Surrogate(data, em.moments, em.prior, recipe, em, is_rough)
 
     @property
     def nu(self) -> Float[np.ndarray, "N"] | None:
@@ -97,7 +102,7 @@ class Surrogate(ConjugateFit):
         self, progress: Progress = None, effort: float = 1.0
     ) -> Iterator[FoldPosteriors]:
         data = self.data
-        if not self.prior_is_estimated or data.n >= FEW_ROWS_A_TRAIT * data.d:
+        if self.is_rough or not self.prior_is_estimated or data.n >= FEW_ROWS_A_TRAIT * data.d:
             yield from super().under_own_priors(progress, effort)
             return
         advance = stage(progress, "priors of folds", data.n)
@@ -139,11 +144,13 @@ class Surrogate(ConjugateFit):
         return share / np.maximum(1 - share, 1e-9)
 
 
-def conjugate_or_surrogate(data: Dataset, given: Prior | None, heavy: bool) -> ConjugateFit:
+def conjugate_or_surrogate(
+    data: Dataset, given: Prior | None, heavy: bool, is_rough: bool = False
+) -> ConjugateFit:
     """The nearest thing to a closed form that these rows have."""
     if data.is_complete and not heavy:
         return ConjugateFit.of(data, given)
-    return Surrogate.by_em(data, given, heavy)
+    return Surrogate.by_em(data, given, heavy, is_rough)
 
 
 class OtherRows(NamedTuple):

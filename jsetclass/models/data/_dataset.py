@@ -155,6 +155,17 @@ class RawTable(NamedTuple):
     q: int
     bounds: Bounds | None
 
+    def take(self, rows: Any) -> "RawTable":
+        return RawTable(self.values[rows], self.q, self.bounds and self.bounds.take(rows))
+
+    def without(self, traits: Int[np.ndarray, "some"]) -> "RawTable":
+        """With zeros in these traits. As constants, ``standardise`` then leaves them out."""
+        if not len(traits):
+            return self
+        values = self.values.copy()
+        values[:, self.q + traits] = 0
+        return self._replace(values=values)
+
 
 def as_table(X: Any, covariates: Any, bounds: Any = None) -> RawTable:
     """Whatever X holds in a censored cell, the table has the interval's mark."""
@@ -262,6 +273,7 @@ class Dataset:
     clusters: Groups = None
     folds_are_given: bool = False  # as the ``groups``, so that no method may merge them
     order: slice | None = None  # for ``stratified_split``, if the rows are in canonical order
+    codes: Float[np.ndarray, "n c"] | None = None  # of categorical traits, which d leaves out
 
     @property
     def n(self) -> int:

@@ -4,9 +4,11 @@ Its log f is a weighted sum of theirs. The weights are found by stacking (Wolper
 minimise the log loss of rows that the candidates were not fitted on.
 """
 
+from jsetclass.models.ensemble._candidates import FrequencyTables
 from jsetclass.models.ensemble._fit import fit, split_count
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._histograms import Histograms
+from jsetclass.models.ensemble._indicators import Indicators
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
 from jsetclass.models.ensemble._members import Learner
 from jsetclass.models.ensemble._posterior import Ensemble, EnsembleWithoutTraits, patterns_afforded
@@ -21,7 +23,9 @@ __all__ = [
     "Ensemble",
     "EnsembleWithoutTraits",
     "FoldedRows",
+    "FrequencyTables",
     "Histograms",
+    "Indicators",
     "L1Kernels",
     "Learner",
     "TDensities",

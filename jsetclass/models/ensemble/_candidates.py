@@ -10,12 +10,24 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jsetclass._arrays import PyTree
+from jsetclass.models.categories import Frequencies
+from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._histograms import Histograms
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
 from jsetclass.models.ensemble._t_densities import TDensities
+from jsetclass.models.ensemble._tiles import Started
 from jsetclass.models.ensemble._view import View
 
-Density: TypeAlias = TDensities | L1Kernels | Histograms
+
+class FrequencyTables(Frequencies):
+    """Like naive Bayes, on the categorical traits alone. They are the rows' last columns."""
+
+    def start(self, rows: Rows, sent: PyTree = None) -> Started:
+        return partial(self.log_f, rows[:, -len(self.sizes) :])
+
+
+Density: TypeAlias = TDensities | L1Kernels | Histograms | FrequencyTables
 
 T_NU = 5
 T_STEPS = 3
@@ -90,16 +102,32 @@ def histograms(view: View) -> Density:
     return Histograms.of(view)
 
 
+class Sight(NamedTuple):
+    """How a candidate sees the rows: with skewed traits transformed, and with ``indicators``.
+
+    Without those, it sees only the numeric traits.
+    """
+
+    transformed: bool
+    indicators: bool
+
+
+RAW = Sight(False, False)
+TRANSFORMED = Sight(True, False)
+MIXED = Sight(True, True)
+FREQUENCY_TABLES = "frequency tables"
+
+
 class Candidate(NamedTuple):
     """The ``name`` is saved with a model, and shown in its summary."""
 
     name: str
-    transformed: bool
+    sight: Sight
     fit: Callable[[View], Density]
 
 
 def _on_both_views(name: str, fit: Callable[[View], Density]) -> list[Candidate]:
-    return [Candidate(name, False, fit), Candidate(f"transformed {name}", True, fit)]
+    return [Candidate(name, RAW, fit), Candidate(f"transformed {name}", TRANSFORMED, fit)]
 
 
 CANDIDATES = (
@@ -108,9 +136,23 @@ CANDIDATES = (
     *_on_both_views("t", student),
     *_on_both_views("kernels", partial(kernels, width=0.25)),
     *_on_both_views("narrow shared kernels", partial(shared_kernels, width=0.25)),
-    Candidate("transformed wide shared kernels", True, partial(shared_kernels, width=1.0)),
-    Candidate("transformed discriminant kernels", True, partial(discriminant_kernels, width=0.25)),
-    Candidate("L1 kernels", False, partial(l1_kernels, width=0.05)),
-    Candidate("discriminant L1 kernels", False, partial(discriminant_l1_kernels, width=0.05)),
-    Candidate("histograms", False, histograms),
+    Candidate("transformed wide shared kernels", TRANSFORMED, partial(shared_kernels, width=1.0)),
+    Candidate(
+        "transformed discriminant kernels", TRANSFORMED, partial(discriminant_kernels, width=0.25)
+    ),
+    Candidate("L1 kernels", RAW, partial(l1_kernels, width=0.05)),
+    Candidate("discriminant L1 kernels", RAW, partial(discriminant_l1_kernels, width=0.05)),
+    Candidate("histograms", RAW, histograms),
+    Candidate("mixed normal", MIXED, normal),
+    Candidate("mixed shared normal", MIXED, shared_normal),
+    Candidate("mixed discriminant kernels", MIXED, partial(discriminant_kernels, width=0.25)),
+    Candidate("mixed L1 kernels", MIXED, partial(discriminant_l1_kernels, width=0.05)),
 )
+
+
+def names_for(numeric: int, categorical: int) -> list[str]:
+    """The candidates for a table with so many traits of each kind."""
+    names = [
+        name for name, sight, _ in CANDIDATES if (categorical if sight.indicators else numeric)
+    ]
+    return names + [FREQUENCY_TABLES] * bool(categorical)

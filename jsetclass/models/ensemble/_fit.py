@@ -8,19 +8,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jsetclass import _engine as engine
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import fold_count, shuffled, stratified_split
 from jsetclass._progress import Progress, stage
-from jsetclass.models._likelihood import Likelihood, exact_likelihood
+from jsetclass.models._likelihood import Likelihood, exact_likelihood, joined
 from jsetclass.models._method import Fitted, Request
 from jsetclass.models.augmented import conjugate_or_surrogate
 from jsetclass.models.conjugate import Prior, left_out
 from jsetclass.models.data import Dataset
-from jsetclass.models.ensemble._candidates import CANDIDATES
-from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, Trial, case_of
+from jsetclass.models.ensemble._candidates import names_for
+from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, Trial, case_of, cases_for
+from jsetclass.models.ensemble._intervals import as_points
 from jsetclass.models.ensemble._posterior import Ensemble, weighted
 from jsetclass.models.ensemble._split_error import (
     deviations_of_mean,
@@ -62,52 +63,86 @@ class _Split(NamedTuple):
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     """The ensemble is no density, so a normal surrogate gives its outlier scores."""
-    surrogate = conjugate_or_surrogate(data, given, heavy=False)
-    distance = left_out(surrogate, surrogate.under_own_priors(request.progress, effort=0)).distance
+    surrogate = distance = None
+    if data.d:
+        surrogate = conjugate_or_surrogate(data, given, heavy=False, is_rough=True)
+        own_priors = surrogate.under_own_priors(request.progress, effort=0)
+        distance = left_out(surrogate, own_priors).distance
 
-    units = fold_count(data.n, data.groups)
+    table, used = _table_of(data)
+    n = len(table.y)
+    units = fold_count(n, table.groups)
     every_fold = request.loo == "refit" or data.folds_are_given
-    count = units if every_fold else stacking_fold_count(data.n, units)
-    seeds = range(1 if every_fold else split_count(data.n, units))
+    count = units if every_fold else stacking_fold_count(n, units)
+    seeds = range(1 if every_fold else split_count(n, units))
+    names = names_for(data.d, table.categorical)
     advance = stage(request.progress, "candidates", count * len(seeds))
     with one_blas_thread():
-        splits = [_stacked(data, count, seed, advance, request.progress) for seed in seeds]
+        splits = []
+        for seed in seeds:
+            fold = stratified_split(table.y, table.groups, count, data.order, seed)
+            splits.append(
+                _stacked(table._replace(fold=fold), names, seed, advance, request.progress)
+            )
         learning = splits[0].learning
-        learners = learning.learners(slice(None))
+        learners = learning.learners(slice(None), names)
     weights, deviations = {}, {}
     for case in splits[0].weights:
-        found = np.array([split.weights[case] for split in splits])
+        found = np.array([split.weights[case] for split in splits if case in split.weights])
         weights[case] = found.mean(axis=0)
-        if len(splits) > 1:
+        if len(found) > 1:
             deviations[case] = deviations_of_mean(found)
         elif count < units:
             deviations[case] = jackknife_deviations(splits[0].by_fold[case])
     held = learning.first_of_each_class(MOST_CENTRES)
-    ensemble = Ensemble(learners, weights, held, surrogate.for_new_rows(), deviations, len(splits))
-    return Fitted(ensemble, _mean_over(splits), None, surrogate, distance)
+    outline = surrogate.for_new_rows() if surrogate else None
+    ensemble = Ensemble(learners, weights, held, outline, deviations, len(splits))
+    likelihood = _mean_over(splits)
+    if not used.all():
+        blank = exact_likelihood(np.zeros((data.n - n, data.n_classes)))
+        likelihood = joined([(used, likelihood), (~used, blank)])
+    return Fitted(ensemble, likelihood, None, surrogate, distance)
+
+
+def _table_of(data: Dataset) -> tuple[FoldedRows, Bool[np.ndarray, "n"]]:
+    """The rows as the candidates take them, in one fold; and which they are: those with a trait."""
+    codes = np.zeros((data.n, 0)) if data.codes is None else data.codes
+    rows = np.hstack([as_points(data.rows, data.bounds), codes])
+    d = data.d + codes.shape[1]
+    used = np.isnan(rows[:, -d:]).sum(axis=1) < d
+    y = data.y[used]
+    groups, clusters = (
+        None if labels is None else np.unique(labels[used], return_inverse=True)[1]
+        for labels in (data.groups, data.clusters)
+    )
+    worth = float(np.sqrt(fold_count(len(y), clusters) / len(y)))
+    counts = np.bincount(y, minlength=data.n_classes)
+    fold = np.zeros(len(y), int)
+    return FoldedRows(rows[used], y, fold, counts, d, worth, groups, codes.shape[1]), used
 
 
 def _stacked(
-    data: Dataset, count: int, seed: int, advance: Callable[[int], Any], progress: Progress
+    table: FoldedRows,
+    names: list[str],
+    seed: int,
+    advance: Callable[[int], Any],
+    progress: Progress,
 ) -> _Split:
-    order = shuffled(data.n, seed)
-    fold = stratified_split(data.y, data.groups, count, data.order, seed)
-    worth = float(np.sqrt(fold_count(data.n, data.clusters) / data.n))
-    groups = None if data.groups is None else data.groups[order]
-    table = FoldedRows(
-        data.rows[order], data.y[order], fold[order], data.counts, data.d, worth, groups
-    )
+    """The first split weighs for every case, and the others for those of the table's own rows."""
+    order = shuffled(len(table.y), seed)
+    table = table.take(order)
     learning = table.first_of_each_class(MOST_ROWS)
-    cases = np.union1d(case_of(table.rows, data.d), data.d).tolist()
-    names = [candidate.name for candidate in CANDIDATES]
+    own_cases = np.union1d(case_of(table.rows, table.d), table.d)
+    cases = (own_cases if seed else cases_for(table.d)).tolist()
     candidates = LearnersByFold(learning, names, min(MOST_BYTES_KEPT, engine.budget() // 8))
-    trials = learning.trials(cases, candidates, advance)
+    trials = learning.trials(cases, candidates, advance, learning.fold + FOLDS * seed)
     weights = {
         case: best_weights(trial.scored.for_newton(), trial.share) for case, trial in trials.items()
     }
     by_fold = {case: trials[case].weights_by_fold(learning, weights[case]) for case in cases}
-    log_f = np.empty((data.n, data.n_classes))
-    log_f[order] = _left_out(table, candidates, trials, by_fold, progress)
+    log_f = np.empty((len(order), len(table.counts)))
+    own_trials = {case: trials[case] for case in own_cases.tolist()}
+    log_f[order] = _left_out(table, candidates, own_trials, by_fold, progress)
     return _Split(learning, weights, by_fold, log_f)
 
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._groups import AS_THEY_STAND, Groups, shuffled, stratified_split
+from jsetclass._groups import Groups
 from jsetclass.models.data import Rows, rank_in_class
 from jsetclass.models.ensemble._members import Learner, fit_learners, on_devices, scores
 from jsetclass.models.ensemble._stacking import Scored, best_weights
@@ -30,17 +30,26 @@ MISSING_OPERATIONS = 2e9
 FEWEST_WEIGHING_ROWS = 300
 
 
+def cases_for(d: int) -> Int[np.ndarray, "few"]:
+    """All cases of a table with d traits, in order."""
+    return np.union1d(np.round(SHARES * d).clip(1, max(d - 1, 1)), d).astype(int)
+
+
 def case_of(rows: Rows, d: int) -> Int[np.ndarray, "n"]:
     """d for a complete row, and otherwise the nearest of a few smaller counts."""
     present = np.sum(~np.isnan(rows[:, -d:]), axis=1)
-    counts = np.unique(np.round(SHARES * d).clip(1, max(d - 1, 1))).astype(int)
+    counts = cases_for(d)[: -1 if d > 1 else None]
     nearest = counts[np.abs(np.arange(d)[:, None] - counts).argmin(axis=1)]
     return np.append(nearest, d)[present]
 
 
-def thinned(rows: Rows, d: int, case: int) -> Rows:
-    """Rows of a higher case lose traits at random, until they are of this one."""
-    lots = np.random.default_rng(case).random((len(rows), d)) + np.isnan(rows[:, -d:])
+def thinned(rows: Rows, d: int, case: int, lot: Int[np.ndarray, "n"]) -> Rows:
+    """Rows of a higher case lose traits at random, until they are of this one.
+
+    Rows with one ``lot`` lose the same traits, and so are quick to score together.
+    """
+    lots = np.random.default_rng(case).random((lot.max(initial=0) + 1, d))[lot]
+    lots += np.isnan(rows[:, -d:])
     hidden = (lots.argsort(axis=1).argsort(axis=1) >= case) & (case_of(rows, d) > case)[:, None]
     return np.where(np.pad(hidden, ((0, 0), (rows.shape[1] - d, 0))), np.nan, rows)
 
@@ -62,7 +71,10 @@ class Trial(NamedTuple):
 
 
 class FoldedRows(NamedTuple):
-    """Labelled rows in a random order. A row of a group is ``worth`` less than one."""
+    """Labelled rows in a random order. A row of a group is ``worth`` less than one.
+
+    The last of the d traits are ``categorical``, and hold codes.
+    """
 
     rows: Rows
     y: Int[np.ndarray, "n"]
@@ -71,24 +83,24 @@ class FoldedRows(NamedTuple):
     d: int
     worth: float
     groups: Groups = None
+    categorical: int = 0
 
-    def _take(self, own: np.ndarray) -> "FoldedRows":
+    def take(self, own: np.ndarray) -> "FoldedRows":
         groups = None if self.groups is None else self.groups[own]
         return self._replace(rows=self.rows[own], y=self.y[own], fold=self.fold[own], groups=groups)
 
     def first_of_each_class(self, most: int) -> "FoldedRows":
-        return self._take(rank_in_class(self.y) < most)
-
-    def split_again(self, seed: int) -> "FoldedRows":
-        """The same rows, in another order and in other folds."""
-        fold = stratified_split(self.y, self.groups, self.fold.max() + 1, AS_THEY_STAND, seed)
-        return self._replace(fold=fold)._take(shuffled(len(fold), seed))
+        return self.take(rank_in_class(self.y) < most)
 
     def learners(
-        self, among: Bool[np.ndarray, "n"] | slice, names: Collection[str] | None = None
+        self,
+        among: Bool[np.ndarray, "n"] | slice,
+        names: Collection[str],
+        filling_rounds: int | None = None,
     ) -> tuple[Learner, ...]:
+        rows, y, layout = self.rows[among], self.y[among], CentreLayout.of(self.counts)
         return fit_learners(
-            self.rows[among], self.y[among], self.d, CentreLayout.of(self.counts), self.worth, names
+            rows, y, self.d, self.categorical, layout, self.worth, names, filling_rounds
         )
 
     def _trial_rows(self, case: int) -> int:
@@ -104,10 +116,17 @@ class FoldedRows(NamedTuple):
         )
 
     def trials(
-        self, cases: Collection[int], by_fold: "LearnersByFold", advance: Callable[[int], Any]
+        self,
+        cases: Collection[int],
+        by_fold: "LearnersByFold",
+        advance: Callable[[int], Any],
+        lot: Int[np.ndarray, "n"],
     ) -> dict[int, Trial]:
-        """A row whose class has no other fold says nothing about the weights."""
-        rows = {case: thinned(self.rows[: self._trial_rows(case)], self.d, case) for case in cases}
+        """``lot`` is as in ``thinned``. A row whose class has no other fold says nothing."""
+        first = {case: slice(self._trial_rows(case)) for case in cases}
+        rows = {
+            case: thinned(self.rows[own], self.d, case, lot[own]) for case, own in first.items()
+        }
         n_classes, names = len(self.counts), by_fold.names
         found = {case: np.zeros((len(names), len(rows[case]), n_classes)) for case in cases}
         share = np.zeros(len(self.y))
@@ -117,10 +136,12 @@ class FoldedRows(NamedTuple):
                 known = np.bincount(self.y[~inside], minlength=n_classes) > 0
                 share[inside] = self.worth * known[self.y[inside]]
                 learners = by_fold.without(fold)
-                for case in cases:
-                    own = inside[: len(rows[case])]
-                    for learner, score in scores(learners, rows[case][own]):
-                        found[case][names.index(learner.name), own] = score
+                own = [np.flatnonzero(inside[first[case]]) for case in cases]
+                tried = [rows[case][index] for case, index in zip(cases, own, strict=True)]
+                ends = np.cumsum([len(index) for index in own])[:-1]
+                for learner, score in scores(learners, np.vstack(tried)):
+                    for case, index, part in zip(cases, own, np.split(score, ends), strict=True):
+                        found[case][names.index(learner.name), index] = part
             advance(1)
         return {
             case: Trial(Scored.of(found[case], self.y[:m], self.counts), share[:m])
@@ -134,17 +155,21 @@ class LearnersByFold:
     They are kept for a second use, as far as ``room`` bytes allow.
     """
 
-    def __init__(self, table: FoldedRows, names: list[str], room: int = 0) -> None:
+    def __init__(
+        self, table: FoldedRows, names: list[str], room: int = 0, filling_rounds: int | None = None
+    ) -> None:
         self.table = table
         self.names = names
         self.room = room
+        self.filling_rounds = filling_rounds
         self.kept: dict[int, tuple[Learner, ...]] = {}
 
     def without(self, fold: int, names: Collection[str] | None = None) -> tuple[Learner, ...]:
         """At least those with these ``names``, or all."""
         if fold in self.kept:
             return self.kept[fold]
-        learners = on_devices(self.table.learners(self.table.fold != fold, names or self.names))
+        others = self.table.fold != fold
+        learners = on_devices(self.table.learners(others, names or self.names, self.filling_rounds))
         self.room -= sum(
             np.size(leaf) * 8 for leaf in jax.tree.leaves([own.density for own in learners])
         )

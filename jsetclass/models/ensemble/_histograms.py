@@ -1,5 +1,6 @@
 """Class densities in which the traits are independent, and each has any shape."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jaxtyping import Float
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import einsum, matmul
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._tiles import Started, Tile, by_tiles
+from jsetclass.models.ensemble._on_host import split
+from jsetclass.models.ensemble._tiles import Started, Tile, by_tiles, repays_compiling
 from jsetclass.models.ensemble._view import View
 
 KNOTS = 16
@@ -59,7 +61,16 @@ class Histograms(NamedTuple):
 
     def start(self, rows: Rows, sent: PyTree = None) -> Started:
         """log f, up to a constant of the row's."""
+        if not repays_compiling(len(rows) * self.knots.size):
+            return partial(self._on_host, rows)
         return by_tiles(_log_f_of_tile, rows, sent or self, 2 * self.knots.size + len(self.trend))
+
+    def _on_host(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        given, traits, seen = split(rows, len(self.knots))
+        residual = (traits - given @ self.trend[0])[..., None]
+        passed = np.clip((residual - self.knots[:, :-1]) / np.diff(self.knots), 0, 1)
+        rises = np.tensordot(passed * seen[..., None], np.diff(self.log_ratio, axis=1))
+        return seen @ self.log_ratio[:, 0] + rises
 
 
 def _log_f_of_tile(tile: Tile, density: Histograms) -> Float[jax.Array, "T N"]:

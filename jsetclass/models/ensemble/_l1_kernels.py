@@ -1,16 +1,26 @@
 """Class densities made of heavy-tailed kernels in the L1 distance, along the traits' axes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import matmul
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._tiles import Centres, Started, Tile, by_tiles, log_mean_power
+from jsetclass.models.ensemble._on_host import l1_log_f
+from jsetclass.models.ensemble._tiles import (
+    Centres,
+    Started,
+    Tile,
+    by_tiles,
+    log_mean_power,
+    repays_compiling,
+)
 
 EXTRA_POWER = 5
 
@@ -28,6 +38,11 @@ class L1Kernels(NamedTuple):
     def start(self, rows: Rows, sent: PyTree = None) -> Started:
         """log f, up to a constant of the row's."""
         _, block, d = self.centres.points.shape
+        # A kernel spends as much on a missing value as on any other.
+        pairs = np.mean(~np.isnan(rows[:, -d:])) ** 2 * len(rows) * np.sum(self.centres.size)
+        if not repays_compiling(pairs):
+            trend, width = np.asarray(self.trend), np.asarray(self.width)
+            return partial(l1_log_f, trend, width, self.centres, EXTRA_POWER, rows)
         return by_tiles(_log_f_of_tile, rows, sent or self, 2 * block + d + len(self.width))
 
 

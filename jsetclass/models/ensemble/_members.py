@@ -1,6 +1,7 @@
 """The ensemble's members: all candidates, fitted to some rows."""
 
 from collections.abc import Collection, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,14 @@ from jaxtyping import Float, Int
 from jsetclass import _engine as engine
 from jsetclass._arrays import PyTree
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._candidates import CANDIDATES, Density
+from jsetclass.models.ensemble._candidates import (
+    CANDIDATES,
+    FREQUENCY_TABLES,
+    Density,
+    FrequencyTables,
+    Sight,
+)
+from jsetclass.models.ensemble._indicators import Indicators
 from jsetclass.models.ensemble._stacking import FULL_REACH, softened
 from jsetclass.models.ensemble._tiles import CentreLayout
 from jsetclass.models.ensemble._view import Transform, View
@@ -19,11 +27,22 @@ LEAST_REACH = 3.0
 
 
 class Learner(NamedTuple):
+    """A fitted candidate. Its density sees rows through its ``indicators`` and ``transform``."""
+
     name: str
-    transform: Transform
+    transform: Transform | None
     density: Density
     reach: float
+    indicators: Indicators | None = None
     sent: PyTree = None  # the density's copy on an accelerator, which is never saved
+
+    def in_view(self, rows: Rows) -> Rows:
+        if self.indicators is not None:
+            rows = self.indicators.apply(rows)
+        if self.transform is None:
+            return rows
+        q = rows.shape[1] - len(self.transform.bend)
+        return np.hstack([rows[:, :q], self.transform.apply(rows[:, q:])])
 
 
 def on_devices(learners: tuple[Learner, ...]) -> tuple[Learner, ...]:
@@ -38,22 +57,37 @@ def fit_learners(
     rows: Rows,
     y: Int[np.ndarray, "n"],
     d: int,
+    categorical: int,
     layout: CentreLayout,
     worth: float,
-    names: Collection[str] | None = None,
+    names: Collection[str],
+    filling_rounds: int | None = None,
 ) -> tuple[Learner, ...]:
-    """The candidates with these ``names``, or all. Kernels sit on each class's first rows.
+    """The candidates with these ``names``. Kernels sit on each class's first rows.
 
-    A row of a group is ``worth`` less than one.
+    The last of the d traits are ``categorical``. A row of a group is ``worth`` less than one.
     """
     reach = max(FULL_REACH * worth**0.5, LEAST_REACH)
-    chosen = [one for one in CANDIDATES if names is None or one.name in names]
-    views = {
-        bent: View.of(rows, y, layout, d, bent) for bent in {one.transformed for one in chosen}
-    }
-    return tuple(
-        Learner(name, views[bent].transform, fit(views[bent]), reach) for name, bent, fit in chosen
-    )
+    codes = rows[:, rows.shape[1] - categorical :]
+
+    @cache
+    def seen_with(sight: Sight) -> tuple[View, Indicators | None]:
+        if not categorical:
+            return View.of(rows, y, layout, d, sight.transformed, filling_rounds), None
+        indicators = Indicators.of(codes) if sight.indicators else Indicators.none(categorical)
+        width = d - categorical + len(indicators.code)
+        view = View.of(indicators.apply(rows), y, layout, width, sight.transformed, filling_rounds)
+        return view, indicators
+
+    learners = []
+    for name, sight, fit in CANDIDATES:
+        if name in names:
+            view, indicators = seen_with(sight)
+            learners.append(Learner(name, view.transform, fit(view), reach, indicators))
+    if FREQUENCY_TABLES in names:
+        tables = FrequencyTables.of(codes, y, layout.n_classes)
+        learners.append(Learner(FREQUENCY_TABLES, None, tables, reach))
+    return tuple(learners)
 
 
 def scores(
@@ -63,10 +97,8 @@ def scores(
     started = []
     in_view: dict[int, Rows] = {}
     for learner in learners if len(rows) else ():
-        transform = learner.transform
-        if id(transform) not in in_view:
-            q = rows.shape[1] - len(transform.bend)
-            in_view[id(transform)] = np.hstack([rows[:, :q], transform.apply(rows[:, q:])])
-        started.append((learner, learner.density.start(in_view[id(transform)], learner.sent)))
+        if (view := id(learner.transform)) not in in_view:
+            in_view[view] = learner.in_view(rows)
+        started.append((learner, learner.density.start(in_view[view], learner.sent)))
     for learner, log_f in started:
         yield learner, softened(np.asarray(log_f(), float), learner.reach)

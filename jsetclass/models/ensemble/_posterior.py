@@ -12,13 +12,14 @@ from jsetclass._engine import one_blas_thread, rows_at_once
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
+from jsetclass.models.categories import Codes
 from jsetclass.models.conjugate import ClosedForm
-from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._candidates import CANDIDATES
+from jsetclass.models.data import Bounds, Rows
+from jsetclass.models.ensemble._candidates import names_for
 from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, case_of
+from jsetclass.models.ensemble._intervals import as_points
 from jsetclass.models.ensemble._members import Learner, on_devices, scores
 from jsetclass.models.ensemble._split_error import (
-    deviations_of_mean,
     jackknife_deviations,
     split_error,
 )
@@ -26,6 +27,7 @@ from jsetclass.models.ensemble._stacking import best_weights
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
 HIDING_FOLDS = 5
+EARLIER_FILLING_ROUNDS = 6
 # Nominal seconds for the patterns of missing values that are tried one by one.
 SECONDS = 10.0
 
@@ -55,16 +57,17 @@ class Weights(NamedTuple):
 class Ensemble:
     """It is no density, so outliers are judged by the normal family's ``surrogate``.
 
-    ``weights`` holds the cases of the fitted rows. Those of any other case follow from the ``held``
-    rows. They are worked out when a row first needs them, and are cached but never saved.
-    All weights are means over so many ``splits`` into folds. ``deviations`` give their Monte Carlo
-    error, and are ``None`` in a model from an earlier release.
+    ``weights`` are by case. Those of the fitted rows' own cases are means over so many ``splits``
+    into folds, and ``deviations`` give their Monte Carlo error.
+
+    A model from an earlier release has no deviations, and only the weights of its own rows' cases.
+    The others are worked out from the ``held`` rows when a row first needs them.
     """
 
     learners: tuple[Learner, ...]
     weights: dict[int, Float[np.ndarray, "M"]]
     held: FoldedRows
-    surrogate: ClosedForm
+    surrogate: ClosedForm | None  # none if all traits are categorical
     deviations: dict[int, Float[np.ndarray, "R M"]] | None = None
     splits: int = 1
 
@@ -82,8 +85,13 @@ class Ensemble:
 
     def transformed(self) -> Int[np.ndarray, "few"]:
         """The traits that some candidate with weight sees transformed."""
-        pairs = zip(self.learners, self.weights[self.held.d], strict=True)
-        return np.flatnonzero(np.any([w * learner.transform.bend for learner, w in pairs], axis=0))
+        numeric = self.held.d - self.held.categorical
+        bends = [
+            weight * learner.transform.bend[:numeric]
+            for learner, weight in zip(self.learners, self.weights[self.held.d], strict=True)
+            if learner.transform is not None
+        ]
+        return np.flatnonzero(np.any(bends, axis=0))
 
     @cached_property
     def _sent(self) -> tuple[Learner, ...]:
@@ -96,26 +104,22 @@ class Ensemble:
         return {case: Weights(w, deviations.get(case, none)) for case, w in self.weights.items()}
 
     def _from_held_rows(self, cases: list[int], progress: Progress) -> dict[int, Weights]:
-        """A saved learner whose candidate is no longer known cannot be tried, and sits out."""
-        known = np.isin(self.names, [candidate.name for candidate in CANDIDATES])
+        """As the earlier release had them. A learner whose candidate is not known sits out."""
+        held = self.held
+        known = np.isin(self.names, names_for(held.d, 0))
         if not known.any():
-            return dict.fromkeys(cases, self._by_case[self.held.d])
-        tables = [self.held, *map(self.held.split_again, range(1, self.splits))]
-        folds = sum(len(np.unique(table.fold)) for table in tables)
-        advance = stage(progress, "weights for missing traits", folds)
+            return dict.fromkeys(cases, self._by_case[held.d])
+        advance = stage(progress, "weights for missing traits", len(np.unique(held.fold)))
         names = np.array(self.names)[known].tolist()
+        candidates = LearnersByFold(held, names, filling_rounds=EARLIER_FILLING_ROUNDS)
         among_all = np.eye(len(known))[known]
         found = {}
         with one_blas_thread():
-            trials = [own.trials(cases, LearnersByFold(own, names), advance) for own in tables]
-            for case in cases:
-                weights = np.array([best_weights(*own[case]) for own in trials])
-                if self.splits > 1:
-                    deviations = deviations_of_mean(weights)
-                else:
-                    by_fold = trials[0][case].weights_by_fold(self.held, weights[0])
-                    deviations = jackknife_deviations(by_fold)
-                found[case] = Weights(weights.mean(axis=0) @ among_all, deviations @ among_all)
+            trials = held.trials(cases, candidates, advance, np.arange(len(held.y)))
+            for case, trial in trials.items():
+                weights = best_weights(*trial)
+                deviations = jackknife_deviations(trial.weights_by_fold(held, weights))
+                found[case] = Weights(weights @ among_all, deviations @ among_all)
         return found
 
     def weights_for(self, cases: list[int], progress: Progress) -> list[Weights]:
@@ -123,10 +127,19 @@ class Ensemble:
             self._by_case.update(self._from_held_rows(new, progress))
         return [self._by_case[case] for case in cases]
 
-    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        n_classes = len(self.held.counts)
-        case = case_of(rows, self.held.d)
-        cases = np.unique(case).tolist()
+    def log_likelihood(
+        self,
+        rows: Rows,
+        progress: Progress,
+        bounds: Bounds | None = None,
+        codes: Codes | None = None,
+    ) -> Likelihood:
+        """``rows`` hold the covariates and the numeric traits. A row with no trait gets 0."""
+        n_classes, d = len(self.held.counts), self.held.d
+        rows = as_points(rows, bounds, self.held.rows)
+        rows = rows if codes is None else np.hstack([rows, codes])
+        case = case_of(rows, d) * ~np.isnan(rows[:, -d:]).all(axis=1)
+        cases = np.unique(case[case > 0]).tolist()
         log_f = np.zeros((len(rows), n_classes))
         error = np.zeros(log_f.shape, np.float32)
         for one, (mean, deviations) in zip(cases, self.weights_for(cases, progress), strict=True):
@@ -141,6 +154,7 @@ class Ensemble:
         return exact_likelihood(log_f)._replace(error=error)
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        assert self.surrogate is not None
         return self.surrogate.outlier_p_values(rows)
 
 
@@ -160,11 +174,13 @@ class EnsembleWithoutTraits:
             y, groups, min(HIDING_FOLDS, fold_count(len(y), groups)), AS_THEY_STAND
         )
         counts = np.bincount(y, minlength=len(ensemble.held.counts))
-        self.folded = FoldedRows(rows, y, fold, counts, ensemble.held.d, ensemble.held.worth)
+        self.folded = ensemble.held._replace(rows=rows, y=y, fold=fold, counts=counts, groups=None)
+        in_use = np.any(list(ensemble.weights.values()), axis=0) | (ensemble.deviations is None)
+        names = np.array(ensemble.names)[in_use].tolist()
         self.learners: list[tuple[Learner, ...]] = []
         with one_blas_thread():
             for k in np.unique(fold) if fold.any() else ():
-                self.learners.append(on_devices(self.folded.learners(fold != k, ensemble.names)))
+                self.learners.append(on_devices(self.folded.learners(fold != k, names)))
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d

@@ -11,18 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
-from jsetclass._engine import einsum, matmul
-from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._tiles import Centres, Started, Tile, by_tiles, log_mean_power
+from jsetclass._engine import einsum, matmul, rows_at_once
+from jsetclass.models.data import Rows, pattern_numbers
+from jsetclass.models.ensemble._on_host import TDistances, log_mean_power as host_log_mean_power
+from jsetclass.models.ensemble._tiles import (
+    Centres,
+    Started,
+    Tile,
+    by_tiles,
+    log_mean_power,
+    repays_compiling,
+)
 
 KERNEL_NU = 5
-# So many rows with one pattern of missing values repay compiling for just the traits that they
-# have.
-MANY_ALIKE = 200
+# Rows with one pattern of missing values get a density over just their traits, if that saves so
+# many operations.
+WORTH_A_MARGINAL = 50_000
 
 
 class TDensities(NamedTuple):
@@ -53,42 +62,95 @@ class TDensities(NamedTuple):
         return cls(trend, whiten, np.full(n_classes, nu, float), centres)
 
     def _marginal(self, seen: Bool[np.ndarray, "d"]) -> "TDensities":
-        root = np.linalg.inv(self.whiten)[:, seen]
+        is_shared = (self.whiten == self.whiten[0]).all()
+        root = np.linalg.inv(self.whiten[:1] if is_shared else self.whiten)[:, seen]
         centres = self.centres and self.centres._replace(points=self.centres.points[..., seen])
         whiten = np.linalg.inv(np.linalg.cholesky(root @ root.mT))
+        whiten = np.broadcast_to(whiten, (len(self.nu), *whiten.shape[1:]))
         return TDensities(self.trend[..., seen], whiten, self.nu, centres)
+
+    @property
+    def _centre_count(self) -> int:
+        return len(self.nu) if self.centres is None else int(np.sum(self.centres.size))
+
+    def _constant(self, k: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n N"]:
+        """The log of the t's constant for rows of k traits, with the whole scale's determinant."""
+        half = np.asarray(self.nu)[:, None] / 2
+        counts = np.arange(self.whiten.shape[1] + 1)
+        constant = special.gammaln(half + counts / 2) - special.gammaln(half)
+        constant -= counts / 2 * np.log(2 * np.pi * half)
+        constant += np.log(np.einsum("nii->ni", self.whiten)).sum(axis=1, keepdims=True)
+        return constant.T[k]
 
     def start(self, rows: Rows, sent: PyTree = None) -> Started:
         """log f. ``sent`` is a copy of this density that is on the devices already."""
-        n_classes, d, _ = self.whiten.shape
-        missing = np.isnan(rows[:, -d:])
-        n_missing = missing.sum(axis=1)
-        if len(rows) >= MANY_ALIKE and 0 < n_missing[0] < d and (missing == missing[0]).all():
-            return self._marginal(~missing[0]).start(rows[:, ~np.isnan(rows[0])])
-        half = np.asarray(self.nu)[:, None] / 2
-        k = np.arange(d + 1)
-        constant = special.gammaln(half + k / 2) - special.gammaln(half)
-        constant -= k / 2 * np.log(2 * np.pi * half)
-        constant += np.log(np.einsum("nii->ni", self.whiten)).sum(axis=1, keepdims=True)
-        log_f = constant.T[d - n_missing]
+        d = self.whiten.shape[1]
+        n_missing = np.isnan(rows[:, -d:]).sum(axis=1)
+        on_host = (n_missing > 0) & engine.on_cpu()
+        if not repays_compiling(np.sum(~on_host) * self._centre_count):
+            on_host[:] = True
+        log_f = np.empty((len(rows), len(self.nu)))
         # Rows are sorted into a few sizes of room for their missing values, each of which compiles
         # once.
-        room = np.where(
-            n_missing > 0, np.minimum(4 ** np.ceil(np.log2(n_missing.clip(4)) / 2), d), 0
-        )
+        room = np.minimum(4 ** np.ceil(np.log2(n_missing.clip(4)) / 2), d) * (n_missing > 0)
         block = 1 if self.centres is None else self.centres.points.shape[1]
         parts = []
-        for size in np.unique(room).astype(int).tolist():
-            own = slice(None) if (room == size).all() else room == size
-            numbers = (1 + size) * (d + block) + n_classes
+        for size in np.unique(room[~on_host]).astype(int).tolist():
+            own = (room == size) & ~on_host
+            numbers = (1 + size) * (d + block) + len(self.nu)
             parts.append((own, by_tiles(_kernel(size), rows[own], sent or self, numbers)))
 
         def finish() -> Float[np.ndarray, "n N"]:
+            if on_host.any():
+                log_f[on_host] = self._by_pattern(rows[on_host])
             for own, started in parts:
-                log_f[own] += started()
+                log_f[own] = started() + self._constant(d - n_missing[own])
             return log_f
 
         return finish
+
+    def _by_pattern(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        """On the host. Rows that share a pattern of missing values share its marginal density."""
+        d = self.whiten.shape[1]
+        missing = np.isnan(rows[:, -d:])
+        if not missing.any():
+            return self._on_host(rows, [np.arange(len(rows))], 1)
+        n_missing = missing.sum(axis=1)
+        fewer = np.minimum(n_missing, d - n_missing)
+        example, pattern = pattern_numbers(np.packbits(missing, axis=1))
+        each = fewer[example] * (self._centre_count + len(self.nu) * fewer[example] ** 2 / 8)
+        saved = (np.bincount(pattern) - 1) * each - len(self.nu) * d**3 / 8
+        log_f = np.zeros((len(rows), len(self.nu)))
+        pending = n_missing < d
+        for one in np.flatnonzero(saved > WORTH_A_MARGINAL):
+            own = pattern == one
+            known = ~np.isnan(rows[example[one]])
+            log_f[own] = self._marginal(known[-d:])._by_pattern(rows[own][:, known])
+            pending &= ~own
+        # The others go in groups that need matrices of about one size.
+        kind = np.ceil(np.log(1 + fewer) / np.log(3)) * np.where(2 * n_missing >= d, -1, 1)
+        groups = [np.flatnonzero(pending & (kind == one)) for one in np.unique(kind[pending])]
+        return log_f + self._on_host(rows, groups, fewer[pending].max()) if groups else log_f
+
+    def _on_host(self, rows: Rows, groups: list[np.ndarray], room: int) -> Float[np.ndarray, "n N"]:
+        """Rows in no group get 0. No row needs a larger matrix than there is ``room`` for."""
+        n_classes, d, _ = self.whiten.shape
+        distances = TDistances(np.asarray(self.trend), np.asarray(self.whiten), self.centres)
+        k = np.sum(~np.isnan(rows[:, -d:]), axis=1)
+        log_f = np.zeros((len(rows), n_classes))
+        n_groups, block, _ = distances.points.shape
+        step = rows_at_once(4 * n_groups * (d + (1 + room) * (block + room)))
+        for own in (group[i : i + step] for group in groups for i in range(0, len(group), step)):
+            squared, log_volume = distances(rows[own])
+            if self.centres is None:
+                found = -(self.nu + k[own, None]) / 2 * np.log1p(squared / self.nu)
+            else:
+                base = 1 + squared.astype(np.float32) / KERNEL_NU
+                found = host_log_mean_power(
+                    base, (KERNEL_NU + k[own]) / 2, np.asarray(self.centres.size)
+                )
+            log_f[own] = found - log_volume + self._constant(k[own])
+        return log_f
 
 
 def _missing_directions(

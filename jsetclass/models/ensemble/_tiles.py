@@ -20,10 +20,18 @@ Started: TypeAlias = Callable[[], Float[np.ndarray, "n N"]]
 FURTHEST = 1e8
 # Folds of a small table have few rows, so a CPU's tile is kept to 256 of them.
 LEAST_ROW_BYTES = 2**14
+# NumPy scores this many pairs in 20 ms. Over all folds and candidates, that adds up to the second
+# or two that the kernels take to compile.
+FEWEST_PAIRS_COMPILED = 2_000_000
 
 # More of a class's rows than this would make the time grow with the square of the rows.
 MOST_CENTRES = 1000
 LONGEST_BLOCK = 128
+
+
+def repays_compiling(pairs: int) -> bool:
+    """Whether a kernel should score so many pairs of a row and a centre, in place of NumPy."""
+    return pairs >= FEWEST_PAIRS_COMPILED or not engine.on_cpu()
 
 
 class Tile(NamedTuple):
@@ -70,12 +78,15 @@ class CentreLayout(NamedTuple):
         block = int(np.clip(2 ** np.ceil(np.log2(counts.mean() / 2)), 4, LONGEST_BLOCK))
         return cls(block, np.append(0, np.cumsum(-(-counts // block))))
 
+    @property
+    def n_classes(self) -> int:
+        return len(self.first) - 1
+
     def centres(self, points: Float[np.ndarray, "n d"], y: Int[np.ndarray, "n"]) -> Centres:
         """Each class's first rows. A class with none gets one centre, at 0."""
-        n_classes = len(self.first) - 1
         rank = rank_in_class(y)
         kept = rank < MOST_CENTRES
-        counts = np.bincount(y, minlength=n_classes)
+        counts = np.bincount(y, minlength=self.n_classes)
         blocks = 2 ** int(np.ceil(np.log2(self.first[-1])))
         packed = np.zeros((blocks * self.block, points.shape[1]), np.float32)
         packed[self.first[y[kept]] * self.block + rank[kept]] = points[kept]

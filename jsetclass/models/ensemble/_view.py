@@ -18,7 +18,9 @@ OFFSETS = np.array([0.003, 0.02, 0.1, 0.4, 1.5, -0.003, -0.02, -0.1, -0.4, -1.5]
 LEAST_LOG_LIKELIHOOD_GAIN = 2.0
 ROWS_FOR_A_TRANSFORM = 1000
 
-FILLING_ROUNDS = 6
+# A round of EM leaves about the missing share of the filled values' error. It stops at this share.
+FILLING_ERROR = 0.05
+MOST_FILLING_ROUNDS = 3
 
 
 class Transform(NamedTuple):
@@ -114,9 +116,16 @@ class View:
 
     @classmethod
     def of(
-        cls, rows: Rows, y: Int[np.ndarray, "n"], layout: CentreLayout, d: int, bent: bool
+        cls,
+        rows: Rows,
+        y: Int[np.ndarray, "n"],
+        layout: CentreLayout,
+        d: int,
+        bent: bool,
+        filling_rounds: int | None = None,
     ) -> "View":
-        n_classes = len(layout.first) - 1
+        """By default, EM has as many ``filling_rounds`` as the share of missing values needs."""
+        n_classes = layout.n_classes
         seen = ~np.isnan(rows[:, -d:])
         rows = rows.copy()
         traits = rows[:, -d:]
@@ -127,7 +136,9 @@ class View:
         if not np.isnan(traits).any():
             origin = _totals(rows, y, n_classes) / np.maximum(counts[:, None], 1)
             return cls(transform, layout, rows, seen, y, counts, origin, 0.0)
-        em = fit_by_em(Dataset(rows, y, d, counts), False, None, FILLING_ROUNDS)
+        needed = np.ceil(np.log(FILLING_ERROR) / np.log(np.isnan(traits).mean()))
+        rounds = filling_rounds or int(min(needed, MOST_FILLING_ROUNDS))
+        em = fit_by_em(Dataset(rows, y, d, counts), False, None, rounds)
         origin = em.moments.origin
         filled = em.filled[:, 1:] + origin[y]
         return cls(transform, layout, filled, seen, y, counts, origin, em.missing_gram)

@@ -1,0 +1,17 @@
+"""Categorical traits: a smoothed table of frequencies for each.
+
+Given the class, each is taken as independent of all other traits. A *code* is a category's number
+within its trait, from 0, and NaN where the value is missing.
+"""
+
+from jsetclass.models.categories._frequencies import Codes, Frequencies, left_out_by_trait
+from jsetclass.models.categories._traits import CategoricalTraits, NoMeasurements, checked_columns
+
+__all__ = [
+    "CategoricalTraits",
+    "Codes",
+    "Frequencies",
+    "NoMeasurements",
+    "checked_columns",
+    "left_out_by_trait",
+]
