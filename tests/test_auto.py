@@ -110,8 +110,19 @@ def test_histograms_find_the_true_log_odds():
     np.testing.assert_allclose(log_f[:, 1] - log_f[:, 0], 0.8 * (new[:, 0] - 0.4), atol=0.1)
 
 
+@pytest.mark.parametrize("candidate", _candidates.CANDIDATES, ids=lambda one: one.name)
+@pytest.mark.parametrize("lacking", [False, True])
+def test_the_host_and_the_kernels_agree(view, monkeypatch, candidate, lacking):
+    rows = np.where((lacking & (Y == 1))[:, None] & (np.arange(5) == 2), np.nan, view.rows)
+    density = candidate.fit(View.of(rows, Y, view.layout, 4, bent=False))
+    on_host = density.start(queries(view))()
+    monkeypatch.setattr(jsc._engine, "on_cpu", lambda: False)
+    np.testing.assert_allclose(density.start(queries(view))(), on_host, atol=2e-3)
+
+
 def test_every_candidate_lowers_for_accelerators(view, monkeypatch):
     calls = []
+    monkeypatch.setattr(jsc._engine, "on_cpu", lambda: False)
     monkeypatch.setattr(
         jsc._engine, "start_rows", lambda *call: calls.append(call) or (lambda: np.zeros((1, 3)))
     )
@@ -284,8 +295,10 @@ def test_it_works_like_any_family(fitted, tmp_path):
 
 
 def test_a_new_candidate_needs_only_its_line(monkeypatch):
-    extra = _candidates.Candidate("wide kernels", False, partial(_candidates.kernels, width=0.6))
-    for module in ("_members", "_fit"):
+    extra = _candidates.Candidate(
+        "wide kernels", _candidates.RAW, partial(_candidates.kernels, width=0.6)
+    )
+    for module in ("_members", "_candidates"):
         monkeypatch.setattr(f"jsetclass.models.ensemble.{module}.CANDIDATES", (extra,))
     clf = pickle.loads(pickle.dumps(Auto().fit(X, Y)))
     assert "wide kernels 100%" in clf.summary()

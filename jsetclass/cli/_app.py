@@ -87,8 +87,8 @@ def fit(
         typer.Option(
             "--auto",
             help="Start here. It stands for --family auto --inference auto --guarantee marginal "
-            "--no-allow-empty --keep-above 0.15 --outlier-level 0.001; with intervals or "
-            "--covariance-by, --family student. Other flags override it.",
+            "--no-allow-empty --keep-above 0.15 --outlier-level 0.001; with --covariance-by, "
+            "--family student. Other flags override it.",
         ),
     ] = False,
     out: Annotated[
@@ -100,7 +100,10 @@ def fit(
     block: options.Block = None,
     traits: Annotated[
         str | None,
-        options.columns("The measurements. Default: the columns that look like some.", "A,B,C"),
+        options.columns(
+            "The traits, numbers or text. Default: the columns that look like measurements.",
+            "A,B,C",
+        ),
     ] = None,
     drop: Annotated[
         str | None, options.columns("Columns that look like measurements, but are none.", "A,B")
@@ -116,7 +119,12 @@ def fit(
         str | None, options.columns("Columns on which the costs depend.", "A,B")
     ] = None,
     categorical: Annotated[
-        str | None, options.columns("Covariates whose numbers are only category codes.", "A,B")
+        str | None,
+        options.columns(
+            "Columns of categories to use as traits, or all for any text that looks like one; and "
+            "covariates whose numbers are only codes.",
+            "A,B",
+        ),
     ] = None,
     resolution: Annotated[
         str | None,

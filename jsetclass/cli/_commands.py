@@ -83,7 +83,6 @@ def fit(given: dict[str, Any]) -> None:
 def _fit_table(given: dict[str, Any]) -> None:
     labelled, unlabelled = rows.rows_to_fit(given)
     table, X, y, blocks, groups, roles = labelled
-    given = inputs.with_auto_family(given, rows.has_intervals(given, labelled, unlabelled))
     warnings = rows.warnings_about(labelled)
     for warning in warnings:
         say(f"warning: {warning}")

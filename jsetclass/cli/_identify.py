@@ -6,6 +6,7 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
@@ -14,11 +15,12 @@ from jsetclass.cli._interrupts import typed_line
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._new_rows import opened
 from jsetclass.cli._population import note_rate
-from jsetclass.estimators import BayesSetClassifier, Columns, by_column, kept_table
-from jsetclass.io import Table, as_categories, as_ranks, folded, tidy
+from jsetclass.estimators import UNKNOWN, BayesSetClassifier, Columns, by_column, kept_table
+from jsetclass.io import Table, as_categorical_trait, as_categories, as_ranks, folded, tidy
 
 # The start of wing=66, of lead=<0.5, and of lead<0.5.
 NAMED = r"(?P<name>.+)(?<![<>])=|(?P<bare>[^<>=]+)(?=[<>])"
+NOT_GIVEN = "-"
 LEAVE = ("q", "quit", "exit")
 
 
@@ -41,8 +43,14 @@ def _value(columns: Columns, usual: dict[str, Any], name: Any, text: str) -> Any
         percent=usual.get("percent"),
     )
     if known := columns.categories().get(name):
-        return as_categories(cell, str(name), known).iloc[0]
+        return as_categories(cell, str(name), known, UNKNOWN in known).iloc[0]
     position = columns.names.index(name) if columns.names else name
+    if known := columns.reading(position).categories:
+        return (
+            np.nan
+            if text == NOT_GIVEN and text not in known
+            else as_categorical_trait(cell, str(name), known).iloc[0]
+        )
     if ranks := columns.reading(position).ranks:
         return as_ranks(cell, str(name), ranks).iloc[0]
     if len(interval := cell.intervals(str(name))):

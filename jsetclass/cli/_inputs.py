@@ -202,10 +202,7 @@ def read_prior(path: Path) -> Prior:
 
 
 def with_auto(given: dict[str, Any]) -> dict[str, Any]:
-    """What ``--auto`` stands for, where no other flag says otherwise or cannot go with it.
-
-    Its family waits for the rows.
-    """
+    """What ``--auto`` stands for, where no other flag says otherwise or cannot go with it."""
     if not given.get("auto"):
         return given
     settings = {"inference": "auto", "allow_empty": False, "outlier_level": CLEAR_OUTLIER}
@@ -215,14 +212,13 @@ def with_auto(given: dict[str, Any]) -> dict[str, Any]:
         settings["keep_above"] = CLOSE_CALL
         if by_row:
             settings["guarantee"] = "marginal"
-    return settings | given
+    return settings | _auto_family(given) | given
 
 
-def with_auto_family(given: dict[str, Any], has_intervals: bool) -> dict[str, Any]:
-    if not given.get("auto") or "family" in given or "prior" in given:
-        return given
-    if not has_intervals and "covariance_by" not in given:
-        return given | {"family": "auto"}
-    what = "intervals" if has_intervals else "--covariance-by"
-    say(f"note: the automatic family takes no {what}, so --auto uses --family student")
-    return given | {"family": "student"}
+def _auto_family(given: dict[str, Any]) -> dict[str, str]:
+    if "family" in given or "prior" in given:
+        return {}
+    if "covariance_by" not in given:
+        return {"family": "auto"}
+    say("note: the automatic family takes no --covariance-by, so --auto uses --family student")
+    return {"family": "student"}

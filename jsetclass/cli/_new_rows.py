@@ -11,7 +11,7 @@ from jsetclass._checks import listed
 from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import read
 from jsetclass.cli._messages import say
-from jsetclass.estimators import ModelSource, needs_a_new_fit, with_any_rows
+from jsetclass.estimators import UNKNOWN, ModelSource, needs_a_new_fit, with_any_rows
 from jsetclass.io import Table
 
 
@@ -69,7 +69,8 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
             f"other traits; its columns are {listed(table.cells.columns, 20)}"
         )
     ranks = {name: own for i, name in enumerate(names) if (own := columns.reading(i).ranks)}
-    numeric = [name for name in names if not (kinds.get(name) or name in absent or name in ranks)]
+    known = {name: own for i, name in enumerate(names) if (own := columns.reading(i).categories)}
+    numeric = [name for name in names if not kinds.get(name) and name not in absent | ranks | known]
     source = with_any_rows(estimator).record_.fit.source
     takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
     if isinstance(source, ModelSource) and not takes_bounds:
@@ -80,7 +81,9 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
         if name in absent:
             return np.nan
         if kinds.get(name):
-            return io.as_categories(table, name, kinds[name])
+            return io.as_categories(table, name, kinds[name], UNKNOWN in kinds[name])
+        if name in known:
+            return io.as_categorical_trait(table, name, known[name])
         return io.as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
 
     with gathered() as faults:
@@ -90,4 +93,17 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
                 found[name] = column(name)
         table.refuse_bad_cells([name for name in numeric if name not in censored], traits=censored)
     found |= {name: column(name) for name in numeric}
-    return pd.DataFrame({name: found[name] for name in names}, table.cells.index)
+    X = pd.DataFrame({name: found[name] for name in names}, table.cells.index)
+    if isinstance(source, ModelSource):
+        _note_unused(X[traits], source.traits(columns))
+    return X
+
+
+def _note_unused(X: pd.DataFrame, in_use: list[Any]) -> None:
+    """A total adds nothing beside its parts, but would in a row that lacks one."""
+    given = X.drop(columns=in_use)[X[in_use].isna().any(axis=1)].notna().any()
+    if given.any():
+        say(
+            f"note: the column {listed(given.index[given])} is not used, even where other traits "
+            "are missing: in the fitted table it was constant, or followed from them"
+        )

@@ -1,6 +1,5 @@
 """From a file to its labelled rows, with a note of each choice that was made."""
 
-import re
 import shlex
 from collections.abc import Iterable
 from contextlib import suppress
@@ -8,20 +7,20 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jsetclass import io, models
+from jsetclass import io
 from jsetclass._checks import listed
 from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import note, read
 from jsetclass.cli._inputs import by_trait, flag, ordinal_traits, split
 from jsetclass.cli._messages import in_flags, say
-from jsetclass.estimators import groups_of, replicate_groups, with_replicate_warnings
+from jsetclass.cli._traits import ALL_TEXT, chosen_traits
+from jsetclass.estimators import UNKNOWN, groups_of, replicate_groups, with_replicate_warnings
 from jsetclass.io import Table
 
 ROLES_OF_ONE = ("label", "block", "groups", "covariance_by")
 COVARIATES = ("covariates", "cost_covariates", "covariance_by")
 ROLES_OF_MANY = ("traits", "drop", "covariates", "cost_covariates", "categorical")
 BY_TRAIT = ("resolution", "detection_limit")
-MOST_NOTES = 12
 
 
 class Labelled(NamedTuple):
@@ -59,10 +58,12 @@ def _roles(table: Table, asked: dict[str, list[str]], faults: Faults) -> dict[st
                 f"the column {both[0]!r} is {flag(role)} and also a trait or covariate; give it "
                 "one role"
             )
-    if stray := [name for name in roles["categorical"] if name not in covariates]:
-        raise ValueError(
-            f"--categorical names {stray[0]!r}, which is no covariate; add it to --covariates"
-        )
+    categorical = [name for name in roles["categorical"] if name not in covariates]
+    for role in ("label", "block", "groups", "ordinal", "drop"):
+        if both := [name for name in categorical if name in roles[role]]:
+            raise ValueError(
+                f"the column {both[0]!r} is {flag(role)} and also --categorical; give it one role"
+            )
     if roles["traits"] and (stray := sorted(set(roles["ordinal"]) - set(roles["traits"]))):
         raise ValueError(f"--ordinal names {stray[0]!r}, which is no trait; add it to --traits")
     if both := [name for name in roles["drop"] if name in roles["traits"]]:
@@ -103,36 +104,6 @@ def with_one_case(table: Table, name: str) -> Table:
     return table.with_column(name, table.text(name).replace(slips))
 
 
-def _chosen_traits(
-    table: Table, y: pd.Series, roles: dict[str, list[str]], given: dict[str, Any]
-) -> list[str]:
-    family = given.get("family", "auto" if given.get("auto") and "prior" not in given else "normal")
-    inference = given.get("inference", "nuts")
-    takes_missing = not models.why_no_gaps(family, inference)
-    bounds = not models.why_no_bounds(given.get("family", "normal"), inference)
-    taken = {name for names in roles.values() for name in names}
-    traits, left = io.pick_traits(table, taken, y, takes_missing, bounds)
-    traits += roles["ordinal"]
-    chosen = ", ".join(traits) or "none"
-    note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")
-    if len(left) <= MOST_NOTES:
-        by_reason = [(why, [name]) for name, why in left.items()]
-    else:
-        reasons = pd.Series(left).str.replace(r", such as .*| \(\d+ of .*", "", regex=True)
-        by_reason = [(why, list(own.index)) for why, own in reasons.groupby(reasons, sort=False)]
-    for why, names in by_reason:
-        note(table, f"left out {', '.join(names)}: {why}")
-    for name in dict.fromkeys(re.sub(r" \(\d+\)$", "", name) for name in traits):
-        if len(alike := set(table.namesakes(name)) & set(traits)) > 1:
-            raise ValueError(
-                f"the column name {name!r} is repeated among the traits; give each column its own "
-                f"name, or choose among {listed(sorted(alike))} with --traits or --drop"
-            )
-    if not traits:
-        raise ValueError("no column looks like a measurement; name the traits with --traits")
-    return traits
-
-
 def _unmeasured_classes(X: pd.DataFrame, y: pd.Series) -> pd.Index:
     """The lines of classes that have no value at all, as a note under the table has none."""
     measured = X.notna().to_numpy().any(axis=1)
@@ -161,27 +132,58 @@ def blocks_in(table: Table, given: dict[str, Any]) -> dict[str, Any] | None:
     return {label: tuple(level[label] for level in levels) for label in levels[0]}
 
 
+def _with_traits(
+    table: Table, y: pd.Series, roles: dict[str, list[str]], given: dict[str, Any]
+) -> dict[str, list[str]]:
+    """The roles, with all the traits, and with those that hold text among the categorical."""
+    taken = {name for names in roles.values() for name in names}
+    categorical = roles["categorical"]
+    if given.get("categorical") == ALL_TEXT and not categorical:
+        categorical = io.pick_categorical_traits(table, taken, y)
+    named = [name for name in categorical if name not in _covariates(roles)]
+    if split(given.get("traits")):
+        traits = list(dict.fromkeys(roles["traits"] + named))
+    else:
+        traits = chosen_traits(table, y, {*taken, *named}, roles["ordinal"] + named, given)
+    text = [name for name in traits if name not in roles["ordinal"] and io.holds_text(table, name)]
+    if found := [name for name in traits if name in categorical + text]:
+        note(table, f"taken as categorical traits: {', '.join(found)}")
+    return roles | {"traits": traits, "categorical": list(dict.fromkeys(categorical + text))}
+
+
+def _measured(roles: dict[str, list[str]]) -> list[str]:
+    return [name for name in roles["traits"] if name not in roles["ordinal"] + roles["categorical"]]
+
+
 def _traits(
-    table: Table, unlabelled: Table, names: list[str], given: dict[str, Any], faults: Faults
+    table: Table,
+    unlabelled: Table,
+    roles: dict[str, list[str]],
+    given: dict[str, Any],
+    faults: Faults,
 ) -> pd.DataFrame:
-    ranks, columns = {}, {}
-    for name, own in ordinal_traits(given).items():
+    columns = {}
+    for name, ranks in ordinal_traits(given).items():
         with faults.noted():
-            ranks[name := table.find(name)] = own
-            columns[name] = io.as_ranks(table, name, own)
+            columns[table.find(name)] = io.as_ranks(table, table.find(name), ranks)
+    for name in [name for name in roles["traits"] if name in roles["categorical"]]:
+        with faults.noted():
+            labels = with_one_case(table, name).labels(name, may_be_empty=True)
+            columns[name] = labels.astype("category")
     with faults.noted():
-        measured = [name for name in names if name not in ranks]
-        table.refuse_bad_cells([], unlabelled, measured)
-        columns |= {name: table.measurements(name) for name in measured}
-    return pd.DataFrame({name: columns[name] for name in names if name in columns})
+        table.refuse_bad_cells([], unlabelled, _measured(roles))
+        columns |= {name: table.measurements(name) for name in _measured(roles)}
+    return pd.DataFrame({name: columns[name] for name in roles["traits"] if name in columns})
 
 
 def _covariate(
     table: Table, unlabelled: Table, name: str, roles: dict[str, list[str]]
 ) -> pd.Series:
     if name in roles["categorical"] + roles["covariance_by"] or not io.is_numeric(table, name):
-        note(table, f"the covariate {name} is taken as categories")
-        return table.labels(name).astype("category")
+        labels = table.labels(name, may_be_empty=True)
+        empty = f", with {UNKNOWN!r} for its {labels.isna().sum():,} empty cells" * labels.hasnans
+        note(table, f"the covariate {name} is taken as categories{empty}")
+        return labels.astype("category")
     note(table, f"the covariate {name} is taken as numbers")
     table.refuse_bad_cells([name], unlabelled)
     return table.numbers(name)
@@ -195,6 +197,8 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
     named = [name for role, names in asked.items() if role != "block" for name in names]
     with gathered() as faults:
         table = read(given["file"], given, named + sure_block_columns(given), faults)
+        if asked["categorical"] == [ALL_TEXT] and ALL_TEXT not in table.cells:
+            asked["categorical"] = []
         with faults.noted():
             asked["block"] = block_columns(table, given)
         roles = _roles(table, asked, faults)
@@ -204,9 +208,8 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
         y = table.text(given["label"])
         with faults.noted():
             y = table.labels(given["label"])
-        if not asked["traits"]:
-            roles["traits"] = _chosen_traits(table, y, roles, given)
-        X = _traits(table, unlabelled, roles["traits"], given, faults)
+        roles = _with_traits(table, y, roles, given)
+        X = _traits(table, unlabelled, roles, given, faults)
         if not faults and len(empty := _unmeasured_classes(X, y)):
             note(
                 table,
@@ -236,16 +239,8 @@ def bounds_settings(given: dict[str, Any], table: Table) -> dict[str, Any]:
     }
 
 
-def has_intervals(given: dict[str, Any], rows: Labelled, unlabelled: Table) -> bool:
-    if "resolution" in given or rows.roles["ordinal"]:
-        return True
-    tables = [table for table in (rows.table, unlabelled) if len(table.cells)]
-    return any(len(table.intervals(name)) for table in tables for name in rows.roles["traits"])
-
-
 def warnings_about(rows: Labelled) -> list[str]:
-    numeric = [name for name in rows.roles["traits"] if name not in rows.roles["ordinal"]]
-    numbers = pd.DataFrame({name: rows.table.parsed(name)[0] for name in numeric})
+    numbers = pd.DataFrame({name: rows.table.parsed(name)[0] for name in _measured(rows.roles)})
     return io.label_warnings(rows.y) + io.placeholder_warnings(numbers)
 
 

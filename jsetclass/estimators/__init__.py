@@ -42,6 +42,7 @@ from jsetclass.estimators.diagnostics import (
 )
 from jsetclass.estimators.inputs import (
     BELOW_LIMIT as BELOW_LIMIT,
+    UNKNOWN as UNKNOWN,
     Cells as Cells,
     Columns as Columns,
     Covariates as Covariates,

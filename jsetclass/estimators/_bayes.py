@@ -35,6 +35,7 @@ from jsetclass.estimators.diagnostics import (
 from jsetclass.estimators.inputs import (
     Columns,
     Covariates,
+    Takes,
     as_frame,
     as_labels,
     checked_groups,
@@ -54,6 +55,9 @@ def _seed_from(random_state: Any) -> int:
 
 class BayesSetClassifier(SetEstimator):
     """Fit a Bayesian model to each class, and answer with the set of classes worth keeping.
+
+    Every column of X that is no covariate is a trait. For the built-in families, a column of text,
+    booleans or pandas categories is a categorical one.
 
     Args:
         blocks: class -> block. ``None`` puts all classes in one block. For a class tree,
@@ -82,7 +86,8 @@ class BayesSetClassifier(SetEstimator):
             names both classes. It only widens sets, and the reported rates include it.
         reward: a fixed reward from ``jsetclass.rewards``, in place of tuning. Of
             ``rewards.Adaptive(None)``, the mass is tuned.
-        covariates: columns of X on which each class's mean depends. They are not traits.
+        covariates: columns of X on which each class's mean depends. They are not traits. In a
+            column of categories, the empty cells make a category of their own, ``"unknown"``.
         covariance_by: a column of X, such as age. Each class gets a mean and a covariance for each
             of its levels, which borrow from the other levels and classes where rows are few.
         cost_covariates, link: columns of X on which the costs depend, through ``"log"`` or
@@ -194,7 +199,13 @@ class BayesSetClassifier(SetEstimator):
             raise ValueError(
                 "X has no column that is a trait; give at least one beside the covariates"
             )
-        readings = readings_of(frame, traits, self.resolution, self.detection_limit, why_no_bounds)
+        takes = Takes(
+            why_no_bounds,
+            hidden_scale=not why_no_bounds and self.family != "auto",
+            categories=not callable(self.family),
+            only_numbers=self.prior is not None,
+        )
+        readings = readings_of(frame, traits, self.resolution, self.detection_limit, takes)
         of_means = of_means.without(levels)  # each level has its own mean anyway
         return Columns(names, frame.shape[1], traits, of_means, of_costs, readings, levels)
 
@@ -237,6 +248,7 @@ class BayesSetClassifier(SetEstimator):
                 progress=bars if self.progress else None,
                 on_forecast=announce if self.progress else None,
                 on_entry_errors=entry_errors.append,
+                categorical=columns.categorical,
             )
         names = classes.astype(str).tolist()
         in_32_bits = model.is_custom and float_type() == np.float32

@@ -115,7 +115,7 @@ def _design_effect(record: Record, thresholds: Float[np.ndarray, "n"], groups: G
     source = record.fit.source
     if isinstance(source, ModelSource) and source.prior_by_fold and not record.tuning.calibration:
         # With more traits than rows, left-out scores err together and so understate their spread.
-        wide = len(source.model.traits) > len(thresholds)
+        wide = len(source.model.measured) > len(thresholds)
         return effect * (metrics.FOLD_OVERLAP if wide else 1)
     return effect
 

@@ -9,6 +9,7 @@ from jsetclass.io._writing import (
 from jsetclass.io.saved import MODEL_FILE as MODEL_FILE, load, save
 from jsetclass.io.tables import (
     Table,
+    as_categorical_trait as as_categorical_trait,
     as_categories as as_categories,
     as_ranks as as_ranks,
     as_text as as_text,
@@ -16,10 +17,12 @@ from jsetclass.io.tables import (
     csv_text as csv_text,
     folded as folded,
     from_text as from_text,
+    holds_text as holds_text,
     identifier as identifier,
     is_numeric as is_numeric,
     label_warnings as label_warnings,
     names_an_animal as names_an_animal,
+    pick_categorical_traits as pick_categorical_traits,
     pick_traits as pick_traits,
     placeholder_warnings as placeholder_warnings,
     probability_columns as probability_columns,

@@ -20,6 +20,7 @@ DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)
 MOST_PAIRS = 8
 MOST_TRAITS = 12
 MOST_ROWS = 15
+MOST_CATEGORIES = 3
 # A row is worth a second look if its own class is this improbable.
 IMPROBABLE = 0.02
 
@@ -87,8 +88,19 @@ def _separation(values: pd.DataFrame, y: np.ndarray) -> pd.Series:
     freedom = (groups.count() - 1).clip(lower=0).sum()
     within = ((ranks - groups.transform("mean")) ** 2).sum() / freedom
     # The variance of equal ranks is rounding, of which any share could seem to lie between classes.
-    between = (1 - within / ranks.var()).where(ranks.nunique() > 1).fillna(0).clip(0, 1)
-    return between.sort_values(ascending=False, kind="stable")
+    return (1 - within / ranks.var()).where(ranks.nunique() > 1).fillna(0).clip(0, 1)
+
+
+def _separation_of_categories(codes: pd.Series, y: np.ndarray) -> float:
+    """The same, with the chance that two rows differ in place of the variance."""
+    counts = pd.crosstab(y, codes.to_numpy()).to_numpy()
+
+    def variance(counts: np.ndarray) -> float:
+        sizes = counts.sum(axis=1)
+        return np.sum(sizes - np.sum(counts**2, axis=1) / sizes) / max(np.sum(sizes - 1), 1)
+
+    total = variance(counts.sum(axis=0, keepdims=True))
+    return float(np.clip(1 - variance(counts) / total, 0, 1)) if total else 0.0
 
 
 class Traits(NamedTuple):
@@ -100,8 +112,12 @@ class Traits(NamedTuple):
     wrong: np.ndarray | None
 
 
-def telling_traits(record: Record, values: pd.DataFrame, y: np.ndarray) -> Traits:
-    alone = _separation(values, y)[:MOST_TRAITS]
+def telling_traits(record: Record, traits: TraitTable, y: np.ndarray) -> Traits:
+    values = traits.marks()
+    alone = _separation(values, y)
+    for name in [name for name, reading in traits.readings.items() if reading.categories]:
+        alone.loc[name] = _separation_of_categories(values[name], y)
+    alone = alone.sort_values(ascending=False, kind="stable").iloc[:MOST_TRAITS]
     names = alone.index.tolist()
     source = record.fit.source
     wrong = None
@@ -113,9 +129,15 @@ def telling_traits(record: Record, values: pd.DataFrame, y: np.ndarray) -> Trait
 def usual_values(
     record: Record, traits: TraitTable, names: list[Any], y: np.ndarray
 ) -> dict[Any, list[str]]:
-    """For each class and trait: the median, and the range of the middle 80%."""
+    """For each class and trait: the median, and the range of the middle 80%.
+
+    Of categories, it gives the commonest with their shares.
+    """
 
     def text(name: Any, rows: np.ndarray) -> str:
+        if traits.readings[name].categories:
+            shares = traits.shares(name, rows).iloc[:MOST_CATEGORIES].items()
+            return ", ".join(f"{one} {share:.0%}" for one, share in shares) or "not recorded"
         if not (found := traits.quantiles(name, [0.1, 0.5, 0.9], rows)):
             return "not measured"
         if all(isinstance(x, float) for x in found):  # beside a limit, rounding could cross it
@@ -141,7 +163,14 @@ def rows_to_check(
     proba = record.tuning.loo_proba
     reasons: dict[int, list[str]] = {}
     source = record.fit.source
-    if values is not None and record.fit.folds.kept and isinstance(source, ModelSource):
+    if values is not None:
+        values = values.dropna(axis=1, how="all")
+    if (
+        values is not None
+        and values.size
+        and record.fit.folds.kept
+        and isinstance(source, ModelSource)
+    ):
         columns = record.fit.columns
         covariates = columns.encoded_covariates(columns.frame(X))
         strata = source.model.strata(covariates, y[values.index])

@@ -48,6 +48,7 @@ from jsetclass.report._regions import (
     drawable_traits,
     plot_regions,
     regions_size,
+    varying_traits,
 )
 from jsetclass.report._set_plots import (
     height_for,
@@ -107,7 +108,7 @@ def _traits_in(estimator: SetEstimator, X: Any) -> TraitTable:
     columns = estimator.record_.fit.columns
     frame = columns.frame(X)
     in_use = getattr(estimator, "traits_", None)
-    drawn = [i for i in drawable_traits(columns, frame) if not in_use or columns.name(i) in in_use]
+    drawn = [i for i in varying_traits(columns, frame) if not in_use or columns.name(i) in in_use]
     return TraitTable(
         {columns.name(i): columns.read(frame, i) for i in drawn},
         {columns.name(i): columns.reading(i) for i in drawn},
@@ -127,12 +128,11 @@ def _on_the_rows(
     found: dict[str, Any] = {"X": X, "y": y, "telling": None, "usual": None, "example": {}}
     values = None
     if X is not None and y is not None and (traits := _traits_in(estimator, X)).cells:
-        marks = traits.marks()
-        numbers = class_numbers(as_labels(y, len(marks)), record.fit.classes)
-        found["telling"] = telling_traits(record, marks, numbers)
+        numbers = class_numbers(as_labels(y, len(traits.marks())), record.fit.classes)
+        found["telling"] = telling_traits(record, traits, numbers)
         telling = found["telling"].names
         found["usual"] = usual_values(record, traits, telling[:USUAL_TRAITS], numbers)
-        found["example"] = {name: traits.quantiles(name, [0.5])[0] for name in telling[:2]}
+        found["example"] = {name: traits.typical(name) for name in telling[:2]}
         if fitted is None and np.array_equal(numbers, folds.y):
             fitted = rows
             if names is None and isinstance(X, pd.DataFrame):

@@ -41,7 +41,11 @@ def regions_size(classes: np.ndarray) -> tuple[float, float]:
 
 
 def drawable_traits(columns: Columns, frame: pd.DataFrame) -> list[int]:
-    """The positions of the traits that vary."""
+    """The positions of the traits that vary, and have an order."""
+    return [i for i in varying_traits(columns, frame) if not columns.reading(i).categories]
+
+
+def varying_traits(columns: Columns, frame: pd.DataFrame) -> list[int]:
     traits = columns.traits
     if traits is None:
         numeric = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]

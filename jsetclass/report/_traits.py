@@ -32,9 +32,22 @@ class TraitTable(NamedTuple):
 
     def _numbers(self, name: Any) -> np.ndarray:
         values, bounds = self.cells[name]
+        if self.readings[name].categories:
+            return np.full(len(values), np.nan)
         if bounds is None:
             return values
         return np.where(bounds.cells & ~self.readings[name].rounded(bounds), np.nan, values)
+
+    def shares(self, name: Any, rows: Any = slice(None)) -> pd.Series:
+        """Of a categorical trait's categories among the rows that have one, the commonest first."""
+        cells = pd.Series(self.readings[name].as_given(Cells(self.cells[name].values[rows])))
+        shares = cells.value_counts(normalize=True)
+        return shares[shares > 0]
+
+    def typical(self, name: Any) -> Any:
+        if self.readings[name].categories:
+            return self.shares(name).index[0]
+        return self.quantiles(name, [0.5])[0]
 
     def quantiles(self, name: Any, shares: list[float], rows: Any = slice(None)) -> list[Any]:
         """Among intervals or ranks, each is the nearest cell. With no values there are none."""

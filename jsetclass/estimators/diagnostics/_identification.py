@@ -42,6 +42,7 @@ class Identification:
         branch: in a class tree, the branch that the set fills, if there is one.
         ruled_out: the classes to which the class prior gives no share.
         resembles: one of those, if the measurements fit it far better than any other class.
+        unused: the traits that were given, but that the model does not use.
     """
 
     set: tuple[Any, ...]
@@ -54,6 +55,7 @@ class Identification:
     branch: Any = None
     ruled_out: tuple[Any, ...] = ()
     resembles: Any = None
+    unused: tuple[Any, ...] = ()
 
     def _verdict(self) -> list[str]:
         named = [f"{label} ({_percent(self.probabilities[label])})" for label in self.set]
@@ -106,6 +108,11 @@ class Identification:
                 *map(self._reasons, self.evidence),
                 "No measurement is extreme, but a class that the model lacks would seldom show.",
             ]
+        if self.unused:
+            lines.append(
+                f"Not used: {', '.join(map(str, self.unused))}. In the fitted table it was "
+                "constant, or followed from other traits; give those instead."
+            )
         if len(self.next_traits):
             chance = _percent(self.next_traits.iloc[0])
             lines.append(

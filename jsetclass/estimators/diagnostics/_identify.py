@@ -19,7 +19,7 @@ from jsetclass.estimators.diagnostics._identification import CLOSE, SETTLED, Ide
 from jsetclass.estimators.diagnostics._monte_carlo_error import warn_if_doubtful
 from jsetclass.estimators.diagnostics._tables import prediction_table
 from jsetclass.estimators.diagnostics._views import taking_any_rows
-from jsetclass.estimators.inputs import Columns, Inputs
+from jsetclass.estimators.inputs import UNKNOWN, Columns, Inputs
 
 MOST_EXPLAINED = 3
 # A class with this much probability is explained even if it is not in the set.
@@ -64,7 +64,8 @@ def by_column(pairs: Iterable[tuple[Any, Any]], columns: Columns) -> dict[Any, A
 
 def _row(values: Mapping[Any, Any], columns: Columns) -> pd.DataFrame:
     given = by_column(values.items(), columns)
-    if absent := [name for name in columns.categories() if name not in given]:
+    needed = [name for name, known in columns.categories().items() if UNKNOWN not in (known or ())]
+    if absent := [name for name in needed if name not in given]:
         raise ValueError(f"this model also needs {listed(absent)}; give a value for each")
     names = map(columns.name, range(columns.count or 0))
     return pd.DataFrame({name: [given.get(name, np.nan)] for name in names})
@@ -85,6 +86,7 @@ class _Animal:
         missing = np.isnan(row.traits[0, self.model.traits])
         self.has = self.model.traits[~missing]
         self.lacks = self.model.traits[missing]
+        self.unused = np.setdiff1d(np.flatnonzero(~np.isnan(row.traits[0])), self.has)
 
     def _copies(self, n: int) -> Inputs:
         return self.row.take(np.zeros(n, int))
@@ -145,7 +147,7 @@ class _Animal:
         tells = information > max(BEYOND_CHANCE * by_chance, LEAST_INFORMATION)
         if limits := self.model.limits:
             # What a trait seems to say of a class that never had it comes from the prior.
-            tells &= (proba @ ~limits.has)[np.isin(self.model.traits, self.lacks)] < CLOSE
+            tells &= ~np.isin(self.lacks, self.model.measured[proba @ ~limits.has >= CLOSE])
         best = after.max(axis=2)
         chance = np.mean(best >= SETTLED, axis=1) * tells
         useful = np.lexsort((-information, -chance.round(2), ~tells))[: len(tells) * tells.any()]
@@ -192,4 +194,5 @@ def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Ide
         branch=None if pd.isna(answer.get("branch")) else answer["branch"],
         ruled_out=tuple(fit.classes[~possible].tolist()),
         resembles=None if resembles is None else fit.classes.tolist()[resembles],
+        unused=tuple(names[animal.unused]),
     )

@@ -94,7 +94,7 @@ def unmeasured_trait_warnings(
     traits = np.flatnonzero(lacks.any(axis=0))
     named = [
         f"the class {listed(classes[lacks[:, j]], 4)} has no value of the trait "
-        f"{listed([columns.trait_name(model.traits[j])])}"
+        f"{listed([columns.trait_name(model.measured[j])])}"
         for j in traits[:CELLS_NAMED]
     ]
     more = f"; and so for {len(traits) - len(named)} more traits" * (len(traits) > len(named))
@@ -109,10 +109,10 @@ def unlike_spread_warnings(
     model: models.Model, inputs: Inputs, y: Int[np.ndarray, "n"], classes: np.ndarray
 ) -> list[str]:
     """The default prior has one scale for all classes, which can be far from some classes' own."""
-    if model.family != "normal" or model.given is not None:
+    if model.family != "normal" or model.given is not None or not len(model.measured):
         return []
-    variance = pd.DataFrame(inputs.traits[:, model.traits]).groupby(y).var()
-    family = "student" if inputs.bounds or model.levels else "auto"
+    variance = pd.DataFrame(inputs.traits[:, model.measured]).groupby(y).var()
+    family = "student" if model.levels else "auto"
     return _narrowed(model, variance, classes, family) or _widened(model, variance, inputs, classes)
 
 
@@ -143,7 +143,7 @@ def _narrowed(
     Far tighter classes pull that down, and each further row of the wide class then makes its
     likelihoods worse. So its folds, which have one row less, flatter it.
     """
-    short = (model.counts <= len(model.traits)) & (model.counts > 1)
+    short = (model.counts <= len(model.measured)) & (model.counts > 1)
     sd = np.sqrt((variance / variance.mean()).mean(axis=1).to_numpy())
     if not short.any() or not (sd > 0).any():
         return []
@@ -163,9 +163,9 @@ def _narrowed(
 def better_family_warnings(
     model: models.Model, inputs: Inputs, folds: Evidence, tempered: bool
 ) -> list[str]:
-    if model.family != "normal" or inputs.bounds or model.levels:
+    if model.family != "normal" or inputs.bounds or model.levels or not len(model.measured):
         return []
-    traits = inputs.traits[:, model.traits]
+    traits = inputs.traits[:, model.measured]
     gain = models.clear_gain(traits, folds.y, folds.left_out_together, folds.values, tempered)
     if gain is None:
         return []

@@ -39,7 +39,9 @@ def _bounds_lines(columns: Columns, in_use: np.ndarray) -> list[tuple[str, str]]
 def needs_a_new_fit(record: Record) -> str | None:
     """What a model that an earlier release fitted cannot do."""
     source = record.fit.source
-    if not isinstance(source, ModelSource) or source.model.is_custom or source.model.limits:
+    if not isinstance(source, ModelSource) or source.model.is_custom:
+        return None
+    if source.model.limits or source.model.categories:
         return None
     text = (
         "an earlier release fitted this model, so it judges outliers by one distance alone and "
@@ -58,7 +60,9 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     columns = record.fit.columns
     traits = source.traits(columns)
     text = f"{model.family} family, {len(traits)} traits, "
-    text += "no sampling" if model.product else INFERENCE[model.inference]
+    text += (
+        "no sampling" if model.product or not len(model.measured) else INFERENCE[model.inference]
+    )
     if record.tuning.weighing and record.tuning.weighing.temperature != 1:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
     if model.product:
@@ -77,7 +81,7 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         shares = ensemble.shares()
         heavy = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05]
         rest = f", and {len(shares) - len(heavy)} lighter" if len(shares) > len(heavy) else ""
-        bent = [traits[j] for j in ensemble.transformed()]
+        bent = [columns.trait_name(model.measured[j]) for j in ensemble.transformed()]
         lines.append(
             ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
         )
@@ -86,9 +90,13 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         ("Old model", text) for text in (source.caveats.priors, needs_a_new_fit(record)) if text
     ]
     if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
-        lines.append(
-            ("Not used", f"{listed(dropped)}: constant, empty, or a copy of other columns")
-        )
+        why = "constant, empty, or a copy of other columns"
+        why += ", or categories that no two rows share" * bool(columns.categorical)
+        lines.append(("Not used", f"{listed(dropped)}: {why}"))
+    if model.categories:
+        named = listed(map(columns.trait_name, model.categories.columns), 12)
+        how = "" if model.product else "; each is taken as independent of the others within a class"
+        lines.append(("Categorical", named + how))
     lines += _bounds_lines(columns, model.traits)
     if health := model.health:
         state = "check the warning" if health.poor().any() else "healthy"

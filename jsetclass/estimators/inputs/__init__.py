@@ -1,5 +1,6 @@
 """From the user's frames, labels and cells to the numbers that the models take."""
 
+from jsetclass.estimators.inputs._categories import UNKNOWN
 from jsetclass.estimators.inputs._class_prior import CLASS_PRIORS, class_prior_of, shares_of
 from jsetclass.estimators.inputs._columns import NO_COVARIATES, Columns, Covariates, Inputs
 from jsetclass.estimators.inputs._frames import (
@@ -23,6 +24,7 @@ from jsetclass.estimators.inputs._readings import (
     BELOW_LIMIT,
     Cells,
     Reading,
+    Takes,
     assumed_limits,
     interval_in,
     readings_of,
@@ -33,12 +35,14 @@ __all__ = [
     "BELOW_LIMIT",
     "CLASS_PRIORS",
     "NO_COVARIATES",
+    "UNKNOWN",
     "WEIGHTS_ARE_BY_CLASS",
     "Cells",
     "Columns",
     "Covariates",
     "Inputs",
     "Reading",
+    "Takes",
     "as_frame",
     "as_labels",
     "as_numbers",

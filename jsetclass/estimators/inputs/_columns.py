@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._checks import listed
+from jsetclass.estimators.inputs._categories import UNKNOWN, has_categorical_type
 from jsetclass.estimators.inputs._frames import (
     as_frame,
     as_numbers,
@@ -25,17 +25,17 @@ MAX_CATEGORIES = 50
 
 
 def _is_categorical(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
-        return True
-    if isinstance(column.dtype, pd.ArrowDtype) and pa.types.is_dictionary(
-        column.dtype.pyarrow_dtype
-    ):
+    if has_categorical_type(column):
         return True
     # Numbers with a few slips are still numbers, and the slips will be reported.
     return (
         column.dtype.kind in "OU"
         and pd.to_numeric(column.dropna().astype(object), errors="coerce").notna().mean() < 0.8
     )
+
+
+def _with_unknown(categories: list[Any], column: pd.Series) -> list[Any]:
+    return [*categories, UNKNOWN] if column.hasnans and UNKNOWN not in categories else categories
 
 
 class Covariates(NamedTuple):
@@ -50,7 +50,7 @@ class Covariates(NamedTuple):
         categories = []
         for column in (frame.iloc[:, position] for position in columns):
             seen = (
-                sorted(column.dropna().unique().tolist(), key=str)
+                _with_unknown(sorted(column.dropna().unique().tolist(), key=str), column)
                 if _is_categorical(column)
                 else None
             )
@@ -84,7 +84,7 @@ class Covariates(NamedTuple):
                 f"covariance_by is {column.name!r}, which has {len(levels)} levels, over the limit "
                 f"of {MAX_CATEGORIES}; merge them into a few, such as 'young' and 'old'"
             )
-        return cls(columns, [levels])
+        return cls(columns, [_with_unknown(levels, column)])
 
     def without(self, others: "Covariates") -> "Covariates":
         kept = [i for i, column in enumerate(self.columns) if column not in others.columns]
@@ -96,10 +96,16 @@ class Covariates(NamedTuple):
         for position, categories in zip(self.columns, self.categories, strict=True):
             column = frame.iloc[:, position]
             values = as_numbers(column) if categories is None else column.to_numpy(object)
+            if categories and UNKNOWN in categories:
+                values = np.where(pd.isna(values), UNKNOWN, values)
             if (blank := np.flatnonzero(pd.isna(values))).size:
+                remedy = (
+                    "fill it in, or make the column a trait"
+                    if categories is None
+                    else "fill it in, or fit again with rows in which it is empty too"
+                )
                 raise ValueError(
-                    f"{cell(column, blank[0])} is empty, but a covariate must be known; fill it in "
-                    "(a category such as 'unknown' will do), or make a numeric column a trait"
+                    f"{cell(column, blank[0])} is empty, but a covariate must be known; {remedy}"
                 )
             if categories is not None:
                 which = positions(values, categories)
@@ -212,6 +218,11 @@ class Columns:
     def _by_position(self) -> dict[int, Reading]:
         return dict(zip(self.traits or (), self.readings or (), strict=False))
 
+    @property
+    def categorical(self) -> list[int]:
+        """The traits that have unordered categories, by their number among the traits."""
+        return [trait for trait, own in enumerate(self.readings or ()) if own.categories]
+
     def read(self, frame: pd.DataFrame, position: int) -> Cells:
         return self.reading(position).read(frame.iloc[:, position])
 
@@ -252,7 +263,7 @@ class Columns:
             if why_no_bounds and bounds:
                 where = cell(frame.iloc[:, position], int(bounds.cells.argmax()))
                 raise ValueError(f"{where} is an interval. {why_no_bounds}")
-            if why_no_gaps and np.isnan(values).any():
+            if why_no_gaps and np.isnan(values).any() and not self.reading(position).categories:
                 where = cell(frame.iloc[:, position], int(np.isnan(values).argmax()))
                 raise ValueError(f"{where} is empty (NaN). {why_no_gaps}")
         return Inputs.of(traits, self.encoded_covariates(frame))

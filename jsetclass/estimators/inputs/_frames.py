@@ -108,7 +108,7 @@ def as_numbers(column: pd.Series) -> np.ndarray:
             except ValueError:
                 raise ValueError(
                     f"{cell(column, row)}: {value!r} is not a number; correct it or leave the "
-                    "cell empty. A column of categories can be named in covariates"
+                    "cell empty. If the column holds categories, give it astype('category')"
                 ) from None
             except TypeError as error:
                 raise NotANumberError(

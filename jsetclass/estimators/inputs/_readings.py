@@ -1,4 +1,4 @@
-"""How each trait's cells are read: as numbers, rounded numbers, ordered categories or intervals."""
+"""How each trait's cells are read: as numbers, rounded numbers, intervals or categories."""
 
 import numbers
 import re
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass.estimators.inputs._categories import codes_in, distinct_values, has_categorical_type
 from jsetclass.estimators.inputs._frames import as_numbers, cell, locate, positions
 from jsetclass.models import Bounds
 
@@ -92,6 +93,7 @@ class Reading(NamedTuple):
 
     ``limit`` is what "< LOD" lies below: the user's, or else ``assumed`` to be the least value.
     So many fitted cells were written as ``intervals``, and of those so many as ``below_limit``.
+    ``ranks`` are ordered categories, and ``categories`` have no order.
     """
 
     step: float = 0.0
@@ -100,6 +102,7 @@ class Reading(NamedTuple):
     assumed: bool = True
     intervals: int = 0
     below_limit: int = 0
+    categories: list[Any] | None = None
 
     @property
     def has_bounds(self) -> bool:
@@ -117,6 +120,8 @@ class Reading(NamedTuple):
         return np.array(self.ranks if self._has_scores else range(len(self.ranks or ())), float)
 
     def read(self, column: pd.Series) -> Cells:
+        if self.categories:
+            return Cells(codes_in(column, self.categories))
         if self.ranks:
             return self.of_numbers(
                 as_numbers(column) if self._has_scores else self._ranks_in(column)
@@ -156,6 +161,9 @@ class Reading(NamedTuple):
     def as_given(self, cells: Cells) -> Any:
         """Undo ``read``. The ``values`` of intervals may lie anywhere inside them."""
         values, bounds = cells
+        if self.categories:
+            codes = np.nan_to_num(values, nan=-1).astype(int)
+            return pd.Categorical.from_codes(codes, pd.Index(self.categories, object))
         if self.ranks:
             codes = positions(self.of_numbers(values).values, self.places)
             return pd.Categorical.from_codes(codes, self.ranks, ordered=True)
@@ -231,18 +239,66 @@ def _by_trait(name: str, given: Any, frame: pd.DataFrame, traits: list[int]) -> 
     return found
 
 
-def _ranks_of(column: pd.Series, why_no_bounds: str | None) -> list[Any] | None:
-    """For a model that takes no intervals, ordered numbers are just numbers."""
-    if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
+class Takes(NamedTuple):
+    """What a model takes, beside plain numbers.
+
+    It may take ``categories``. Categories that are numbers or booleans stay numbers if it has
+    ``only_numbers``, as a prior of the user's does. Ordered numbers stay so unless it has a
+    ``hidden_scale`` on which ranks are intervals.
+    """
+
+    why_no_bounds: str | None
+    hidden_scale: bool
+    categories: bool
+    only_numbers: bool
+
+
+def _is_ordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.cat.ordered)
+
+
+def _ranks_of(column: pd.Series, takes: Takes) -> list[Any] | None:
+    if not _is_ordered(column):
         return None
     categories = column.cat.categories
     if isinstance(categories, pd.IntervalIndex) or len(categories) < 2:
         return None
-    if not why_no_bounds:
-        return categories.tolist()
-    if pd.to_numeric(categories, errors="coerce").isna().any():
-        raise ValueError(f"the column {column.name!r} is an ordinal trait. {why_no_bounds}")
-    return None
+    if not takes.hidden_scale and pd.to_numeric(categories, errors="coerce").notna().all():
+        return None
+    if takes.why_no_bounds:
+        raise ValueError(f"the column {column.name!r} is an ordinal trait. {takes.why_no_bounds}")
+    return categories.tolist()
+
+
+def _is_a_measurement(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return not np.isnan(_ends(value)[0])
+    return not isinstance(value, bool)
+
+
+def _categories_of(column: pd.Series, takes: Takes) -> list[Any] | None:
+    """Text among mostly numbers makes no categories. It is a slip, and will be reported."""
+    is_declared = has_categorical_type(column)
+    if (
+        not takes.categories
+        or _is_ordered(column)
+        or not (is_declared or column.dtype.kind in "OU")
+    ):
+        return None
+    try:
+        values = distinct_values(column)
+    except TypeError:  # a cell that cannot be hashed
+        return None
+    if not all(isinstance(value, str | numbers.Real) for value in values):
+        return None
+    measurements = sum(map(_is_a_measurement, values))
+    if takes.only_numbers and not any(
+        isinstance(x, str) and not _is_a_measurement(x) for x in values
+    ):
+        return None
+    return values if values and (is_declared or 2 * measurements < len(values)) else None
 
 
 def _learnt(column: pd.Series, step: float, limit: float | None) -> Reading:
@@ -262,17 +318,20 @@ def readings_of(
     traits: list[int],
     resolution: Any,
     detection_limit: Any,
-    why_no_bounds: str | None,
+    takes: Takes,
 ) -> list[Reading]:
-    ranks = {position: _ranks_of(frame.iloc[:, position], why_no_bounds) for position in traits}
-    numeric = [position for position in traits if not ranks[position]]
+    found = {}
+    for position in traits:
+        if categories := _categories_of(frame.iloc[:, position], takes):
+            found[position] = Reading(categories=categories)
+        elif ranks := _ranks_of(frame.iloc[:, position], takes):
+            found[position] = Reading(ranks=ranks)
+    numeric = [position for position in traits if position not in found]
     steps = _by_trait("resolution", resolution, frame, numeric)
     limits = _by_trait("detection_limit", detection_limit, frame, numeric)
-    if steps and why_no_bounds:
-        raise ValueError(f"resolution makes each value an interval. {why_no_bounds}")
-    return [
-        Reading(ranks=ranks[position])
-        if ranks[position]
-        else _learnt(frame.iloc[:, position], steps.get(position, 0.0), limits.get(position))
-        for position in traits
-    ]
+    if steps and takes.why_no_bounds:
+        raise ValueError(f"resolution makes each value an interval. {takes.why_no_bounds}")
+    for position in numeric:
+        column = frame.iloc[:, position]
+        found[position] = _learnt(column, steps.get(position, 0.0), limits.get(position))
+    return [found[position] for position in traits]

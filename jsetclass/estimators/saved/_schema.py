@@ -47,6 +47,7 @@ READING = Part(
     limit_assumed="assumed",
     intervals="intervals",
     below_limit="below_limit",
+    categories="categories",
 )
 COLUMNS = Part(
     Columns,
@@ -232,7 +233,7 @@ def _oldest_format(estimator: "SetEstimator") -> int:
     settings = estimator.get_params(deep=False)
     # It would take a model's folds for leave-one-out, leave close calls out of the sets,
     # judge outliers without the model's limits, keep a class that the prior rules out, and read
-    # new files otherwise than the fitted one.
+    # new files otherwise than the fitted one. It knows no categorical traits.
     is_newer = "family" in settings and settings.get("cv") is not None
     is_newer |= settings.get("keep_above") is not None
     is_newer |= isinstance(settings.get("class_prior"), set | frozenset)
@@ -241,6 +242,7 @@ def _oldest_format(estimator: "SetEstimator") -> int:
         fit = estimator.record_.fit
         is_newer |= fit.folds.fold is not None or fit.read_with is not None
         is_newer |= isinstance(fit.source, ModelSource) and fit.source.model.limits is not None
+        is_newer |= bool(fit.columns.categorical)
     return 3 if is_newer else 2
 
 

@@ -1,7 +1,13 @@
 """Tables as people save them."""
 
 from jsetclass.io.tables._cells import folded, tidy
-from jsetclass.io.tables._columns import as_categories, as_ranks, is_numeric, probability_columns
+from jsetclass.io.tables._columns import (
+    as_categorical_trait,
+    as_categories,
+    as_ranks,
+    is_numeric,
+    probability_columns,
+)
 from jsetclass.io.tables._csv_output import as_text, csv_text, from_text, write_csv
 from jsetclass.io.tables._output import check_name, write_table
 from jsetclass.io.tables._reading import read_table
@@ -15,10 +21,11 @@ from jsetclass.io.tables._rows import (
     unlabelled_lines,
 )
 from jsetclass.io.tables._table import Table, raise_all
-from jsetclass.io.tables._traits import pick_traits
+from jsetclass.io.tables._traits import holds_text, pick_categorical_traits, pick_traits
 
 __all__ = [
     "Table",
+    "as_categorical_trait",
     "as_categories",
     "as_ranks",
     "as_text",
@@ -26,10 +33,12 @@ __all__ = [
     "csv_text",
     "folded",
     "from_text",
+    "holds_text",
     "identifier",
     "is_numeric",
     "label_warnings",
     "names_an_animal",
+    "pick_categorical_traits",
     "pick_traits",
     "placeholder_warnings",
     "probability_columns",

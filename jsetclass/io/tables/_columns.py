@@ -29,16 +29,28 @@ def is_numeric(table: Table, name: str) -> bool:
     return bool(values.count() + nearly >= max(len(faults) - nearly, 1))
 
 
+def _as_known(labels: pd.Series, known: list[Any]) -> pd.Series:
+    spelled = {folded(category).removesuffix(".0"): category for category in known}
+    exact = {str(category): category for category in known}
+    meant = {
+        label: exact.get(label, spelled.get(folded(label).removesuffix(".0"), label))
+        for label in labels.dropna().unique()
+    }
+    return labels.map(meant)
+
+
 def as_categories(
     table: Table, name: str, known: list[Any], may_be_empty: bool = False
 ) -> pd.Series:
     """A column's labels as the categories that a model knows, which may be numbers or booleans."""
-    spelled = {folded(category).removesuffix(".0"): category for category in known}
-    exact = {str(category): category for category in known}
-    return table.labels(name, may_be_empty).map(
-        lambda label: exact.get(label, spelled.get(folded(label).removesuffix(".0"), label)),
-        na_action="ignore",
-    )
+    return _as_known(table.labels(name, may_be_empty), known)
+
+
+def as_categorical_trait(table: Table, name: str, known: list[Any]) -> pd.Series:
+    """As ``as_categories``, but a cell may be empty, and spellings may differ by letter case."""
+    text = table.text(name)
+    empty = [spelling for spelling in text.unique() if folded(spelling) in table.empty_labels]
+    return _as_known(text.mask(text.isin(empty)), known)
 
 
 def as_ranks(table: Table, name: str, ranks: list[Any] | None) -> pd.Series:

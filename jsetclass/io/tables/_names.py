@@ -29,6 +29,10 @@ DERIVED = _words("scaled standardized standardised zscore centered centred resid
 MEASURES = _words(
     "mm cm g kg length width depth height diameter mass weight size area thickness count angle"
 )
+CIRCUMSTANCES = (DATES | IDS | NUMBER) | _words(
+    "site station observer ringer bander collector recorder batch plot location locality region "
+    "country source museum collection sheet note notes comment comments remark remarks"
+)
 # The two columns of a long table, as tidyr, pandas and Darwin Core call them.
 WHAT_WAS_MEASURED = _words(
     "measurement measure variable trait character parameter key name metric analyte element "

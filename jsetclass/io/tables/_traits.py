@@ -11,8 +11,8 @@ import pandas as pd
 from jsetclass._engine import side_by_side
 from jsetclass.estimators import BELOW_LIMIT, interval_in
 from jsetclass.io.tables import _names as names
-from jsetclass.io.tables._cells import tidy
-from jsetclass.io.tables._columns import is_numeric
+from jsetclass.io.tables._cells import ONCE_A_NUMBER, tidy
+from jsetclass.io.tables._columns import as_categorical_trait, is_numeric
 from jsetclass.io.tables._reading import ROW_NAMES
 from jsetclass.io.tables._table import Table
 
@@ -30,7 +30,7 @@ COUNTS_DISTINCT = 0.7
 AGE_CODES = 12
 # Measurements with this many digits hardly ever coincide.
 LONG_CODE = 100_000
-TEXT = "text"
+MOST_CATEGORIES = 50
 
 
 class Column(NamedTuple):
@@ -219,7 +219,7 @@ def _why_no_trait(
     if not bounds and not is_numeric(table, name):
         if not len(faults):
             return "empty"
-        kind = "intervals, which this model cannot take" if has_intervals else TEXT
+        kind = "intervals, which this model cannot take" if has_intervals else "text"
         return f"{kind}, such as {tidy(table.cells[name][faults.index[0]])!r:.40}"
     whole = len(values) > 0 and all(
         (part == part.round()).all() for part in (values.iloc[:9], values)
@@ -239,6 +239,30 @@ def _why_no_trait(
     if values.min() == values.max() and not len(faults):
         return "constant"
     return None if y is None or bounds or values.empty else _by_class(column, y)
+
+
+def holds_text(table: Table, name: str) -> bool:
+    """Whether a column is one of words, and not of numbers or intervals."""
+    has_words = len(table.parsed(name)[1]) > 0
+    return has_words and not is_numeric(table, name) and not _holds_intervals(table, name)
+
+
+def pick_categorical_traits(table: Table, taken: Collection[str], y: pd.Series) -> list[str]:
+    """The text columns that could describe an animal: a few categories, which rows share.
+
+    By its name, none tells where, when or by whom a row was measured. None is the class again.
+    """
+    found = []
+    for name in table.cells.columns.drop(list(taken)):
+        if set(names.words_of(name)) & names.CIRCUMSTANCES or not holds_text(table, name):
+            continue
+        text = as_categorical_trait(table, name, []).dropna()
+        count = text.nunique()
+        is_shared = 1 < count <= min(MOST_CATEGORIES, len(text) / FEWEST_VALUES)
+        if is_shared and not text.str.fullmatch(ONCE_A_NUMBER).all():
+            is_the_class_again = y.groupby(text).nunique().max() == 1
+            found += [name] * (not is_the_class_again)
+    return found
 
 
 def pick_traits(

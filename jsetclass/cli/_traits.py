@@ -1,0 +1,85 @@
+"""Which of a file's columns are traits, where the flags leave that open."""
+
+import re
+import shlex
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jsetclass import io, models
+from jsetclass._checks import listed
+from jsetclass.cli._files import note
+from jsetclass.io import Table
+
+MOST_NOTES = 12
+ALL_TEXT = "all"
+# A column would help if it lowers the left-out log loss by this many standard errors.
+CLEAR_GAIN = 2.0
+ROWS_TRIED = 5000
+
+
+def _note_left_out(table: Table, left: dict[str, str]) -> None:
+    if len(left) <= MOST_NOTES:
+        by_reason = [(why, [name]) for name, why in left.items()]
+    else:
+        reasons = pd.Series(left).str.replace(r", such as .*| \(\d+ of .*", "", regex=True)
+        by_reason = [(why, list(own.index)) for why, own in reasons.groupby(reasons, sort=False)]
+    for why, names in by_reason:
+        note(table, f"left out {', '.join(names)}: {why}")
+
+
+def _tells_the_classes_apart(table: Table, name: str, y: pd.Series) -> bool:
+    some = models.evenly_spaced(len(y), ROWS_TRIED)
+    codes = pd.factorize(io.as_categorical_trait(table, name, []).iloc[some])[0]
+    classes = pd.factorize(y.iloc[some])[0]
+    shares = np.bincount(classes) / len(classes)
+    log_f = models.left_out_by_trait(np.where(codes < 0, np.nan, codes), classes, len(shares), None)
+    gain = log_f[np.arange(len(classes)), classes] - np.log(np.exp(log_f) @ shares)
+    return bool(gain.mean() > CLEAR_GAIN * gain.std() / np.sqrt(len(gain)) + 1e-9)
+
+
+def _note_helpful(table: Table, text: list[str], y: pd.Series) -> None:
+    if helpful := [name for name in text if _tells_the_classes_apart(table, name, y)]:
+        quoted = ",".join(f'"{name}"' if "," in name else name for name in helpful)
+        flag = ALL_TEXT if len(helpful) > MOST_NOTES else shlex.quote(quoted)
+        note(
+            table,
+            f"{listed(helpful, MOST_NOTES)} would help to tell the classes apart. If that "
+            f"describes the animal, and not its site or observer, add --categorical {flag}",
+        )
+
+
+def _refuse_namesakes(table: Table, traits: list[str]) -> None:
+    for name in dict.fromkeys(re.sub(r" \(\d+\)$", "", name) for name in traits):
+        if len(alike := set(table.namesakes(name)) & set(traits)) > 1:
+            raise ValueError(
+                f"the column name {name!r} is repeated among the traits; give each column its own "
+                f"name, or choose among {listed(sorted(alike))} with --traits or --drop"
+            )
+
+
+def chosen_traits(
+    table: Table, y: pd.Series, taken: Collection[str], named: list[str], given: dict[str, Any]
+) -> list[str]:
+    """The columns that look like measurements, and then those that other flags have ``named``.
+
+    Text could give the class away, as a site does. So it is taken only if there is nothing else.
+    """
+    family = given.get("family", "normal")
+    inference = given.get("inference", "nuts")
+    takes_missing = not models.why_no_gaps(family, inference)
+    bounds = not models.why_no_bounds(family, inference)
+    traits, left = io.pick_traits(table, taken, y, takes_missing, bounds)
+    traits += named
+    text = io.pick_categorical_traits(table, {*taken, *traits}, y)
+    traits = traits or text
+    chosen = ", ".join(traits) or "none"
+    note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")
+    _note_left_out(table, {name: why for name, why in left.items() if name not in traits})
+    if not traits:
+        raise ValueError("no column looks like a measurement; name the traits with --traits")
+    _note_helpful(table, [name for name in text if name not in traits], y)
+    _refuse_namesakes(table, traits)
+    return traits
