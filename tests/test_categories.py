@@ -1,6 +1,7 @@
 """Categorical traits, in every built-in family. All rows are simulated."""
 
 import pickle
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -188,7 +189,6 @@ def test_identify_says_that_a_sum_of_other_traits_is_not_used():
     assert "Not used: total" in str(Classifier().fit(table, Y).identify(total=133, tail=66))
 
 
-@pytest.mark.filterwarnings("always::jsetclass.JSetClassWarning")
 def test_the_command_line_takes_text_when_it_is_named_or_all_there_is(command, monkeypatch):
     monkeypatch.setattr(_results, "finish", lambda *_, **__: None)
     table = X.drop(columns="idle").assign(species=Y, site=np.array(["x", "y", "y"])[Y])
@@ -207,5 +207,6 @@ def test_the_command_line_takes_text_when_it_is_named_or_all_there_is(command, m
     assert fit("birds.csv --categorical legs")[1] == ["wing", "legs"]
     assert "for: legs pink" in command("identify m legs=PINK")
     Path("new.csv").write_text("wing,legs\n66,Grey\n66,grey\n66,\n66,blue\n")
-    assert "'blue' was not seen" in command("predict m new.csv --out sets.csv")
+    with warnings.catch_warnings(action="always"):
+        assert "'blue' was not seen" in command("predict m new.csv --out sets.csv")
     assert pd.read_csv("sets.csv")["traits_used"].tolist() == [2, 2, 1, 1]

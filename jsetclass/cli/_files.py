@@ -1,7 +1,6 @@
 """Reading a file as the flags say, and as a model remembers that its own table was read."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,4 +48,4 @@ def remember_reading(
     if percent := {name: one for name in columns if (one := table.one_percent(name))}:
         usual["percent"] = percent
     record = estimator.record_
-    estimator.adopt(replace(record.fit, read_with=usual or None), record.tuning)
+    estimator.adopt(record.fit.with_notes(read_with=usual or None), record.tuning)

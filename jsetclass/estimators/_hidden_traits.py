@@ -36,12 +36,16 @@ def rows_to_hide_in(record: Record) -> Evidence:
     return rows.with_reserve() if record.tuning.rule.guarantee == "per_class" else rows
 
 
-def patterns_to_hide(record: Record, missing: Bool[np.ndarray, "n d"]) -> Iterable[tuple[Any, Any]]:
+def patterns_to_hide(
+    record: Record, missing: Bool[np.ndarray, "n d"], for_a_rate: bool = False
+) -> Iterable[tuple[Any, Any]]:
     """``models.patterns_to_hide``; none for a model that has kept no rows."""
     kept = rows_to_hide_in(record).kept
     assert isinstance(record.fit.source, ModelSource)
     return (
-        models.patterns_to_hide(record.fit.source.model, missing, len(kept.index)) if kept else ()
+        models.patterns_to_hide(record.fit.source.model, missing, len(kept.index), for_a_rate)
+        if kept
+        else ()
     )
 
 
@@ -96,14 +100,21 @@ def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
 
 
 def widened(
-    record: Record, b: RowCosts, scale: Any, missing: Bool[np.ndarray, "n d"] | None
+    record: Record,
+    b: RowCosts,
+    scale: Any,
+    missing: Bool[np.ndarray, "n d"] | None,
+    for_a_rate: bool = False,
 ) -> RowCosts:
-    """Lower the ``b`` of rows that lack traits. A row with none gets 0, and so every class."""
+    """Lower the ``b`` of rows that lack traits. A row with none gets 0, and so every class.
+
+    The tuning rows' own b is only ``for_a_rate``, and may be found more cheaply.
+    """
     choice = record.tuning.costs.choice
     if missing is None or choice is None:
         return b
     covers = record.tuning.rule.criterion in tuning.COVERAGE
-    patterns = patterns_to_hide(record, missing) if covers else ()
+    patterns = patterns_to_hide(record, missing, for_a_rate) if covers else ()
     limits = [(index, _b_without(record, hidden)) for hidden, index in patterns]
     width = max(map(np.size, [choice.b, *(limit for _, limit in limits)]))
     b = np.array(np.broadcast_to(choice.b if b is None else b, (len(missing), width)))

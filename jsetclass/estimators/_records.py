@@ -4,6 +4,7 @@ A ``Fit`` is what the slow step learnt. A ``Tuning`` is what some settings make 
 builds another.
 """
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -140,6 +141,12 @@ class Fit:
     warnings: tuple[str, ...]
     fingerprints: UInt64[np.ndarray, "n"] | None = None  # to know the fitted rows again
     read_with: dict[str, Any] | None = None  # how the command line read the fitted table
+
+    def with_notes(self, **changes: Any) -> "Fit":
+        """The same fit with other ``warnings`` or ``read_with``. It keeps what it has cached."""
+        fit = copy(self)
+        vars(fit).update(changes)
+        return fit
 
     @cached_property
     def with_reserve(self) -> "Fit":

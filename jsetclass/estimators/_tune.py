@@ -170,7 +170,7 @@ def with_costs(record: Record) -> Record:
     b = choice.b * scale if np.ndim(scale) else None
     if rule.criterion not in tuning.COVERAGE:
         b = minimising_b(rows, intervals, blocks, rule, weights)
-    b = widened(record, b, scale, rows.missing)
+    b = widened(record, b, scale, rows.missing, for_a_rate=True)
     if b is not None:
         rate = missed_at(b, rows, intervals, rule.criterion, weights)
         record = _with(record, costs=costs._replace(choice=choice._replace(non_reward=rate)))
@@ -178,4 +178,5 @@ def with_costs(record: Record) -> Record:
         return _with(record, fold_b=b)
     scale = record.fold_scale()
     fold_b = choice.b * scale if np.ndim(scale) else None
-    return _with(record, held_b=b, fold_b=widened(record, fold_b, scale, record.fit.folds.missing))
+    fold_b = widened(record, fold_b, scale, record.fit.folds.missing, for_a_rate=True)
+    return _with(record, held_b=b, fold_b=fold_b)

@@ -36,7 +36,7 @@ def _seconds(data: Dataset, request: Request) -> float:
         a_fold = 0.03 + data.n_classes * (1e-3 + 2e-8 * p**3) + 2e-6 * min(data.n, 50_000) * p
         pairs = data.n * np.minimum(data.counts, MOST_CENTRES).sum()
         ensemble = max(refits, 10) * a_fold + pairs * (4e-9 + 2e-10 * p)
-        ensemble *= 1 if refits else split_count(data.n, folds)
+        ensemble *= 1 if refits else split_count(data.missing, folds)
         return seconds + ensemble * (1 if data.is_complete else 4)
     heavy = request.family == "student"
     if request.inference != "nuts" and data.is_complete and not heavy:

@@ -18,6 +18,7 @@ from jsetclass.models.ensemble import EnsembleWithoutTraits, case_of, patterns_a
 # The priors are factored again for each pattern of missing values, so there are fewer than in a
 # fit.
 EFFORT = 0.05
+PATTERNS_FOR_A_RATE = 1
 
 
 def with_missing_drawn(
@@ -119,16 +120,19 @@ def fewer_traits(
 
 
 def patterns_to_hide(
-    model: Model, missing: Bool[np.ndarray, "n d"], m: int
+    model: Model, missing: Bool[np.ndarray, "n d"], m: int, for_a_rate: bool = False
 ) -> Iterator[tuple[Bool[np.ndarray, "#m d"], Int[np.ndarray, "some"]]]:
     """Traits to hide in m labelled rows, each time with the new rows for which that stands.
 
     Each pattern of missing values has its own trial. If an ensemble cannot afford so many, the
     rarer patterns of each case share one, in which each labelled row gets one of them at random.
+    That is right on average, and so will do for nearly all patterns if it is only ``for_a_rate``.
     """
     found = [pair for pair in patterns(missing) if pair[0].any() and not pair[0].all()]
     d = missing.shape[1]
-    most = patterns_afforded(m, len(model.counts), d) if model.product else len(found)
+    most = len(found)
+    if model.product:
+        most = PATTERNS_FOR_A_RATE if for_a_rate else patterns_afforded(m, len(model.counts), d)
     found.sort(key=lambda pair: -len(pair[1]))
     yield from found[:most]
     if found[most:]:

@@ -1,7 +1,7 @@
 """The region of each set, over two traits."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ from jsetclass.report._style import COLOURS, axes, literal, set_tag, short_names
 MARKERS = "o^sDvP"
 MOST_POINTS = 1500
 MOST_IN_LEGEND = 42
+# A region that is narrower than so many points of the grid may be overlooked.
+COARSE_STEP = 3
 
 
 def _legend_columns(labels: list[str]) -> int:
@@ -96,15 +98,21 @@ def answers_for_two(record: Record, frame: pd.DataFrame) -> bool:
     return record.fit.folds.kept is not None or frame.shape[1] == 2
 
 
-def _sets_at(
-    estimator: SetEstimator, X: Any, y: np.ndarray | None, pair: list[int], points: np.ndarray
-) -> np.ndarray:
+def _sets_over(
+    estimator: SetEstimator, X: Any, y: np.ndarray | None, pair: list[int]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from points in the plane of these two traits to their sets."""
     record = estimator.record_
     columns = record.fit.columns
     frame = columns.frame(X)
     if answers_for_two(record, frame):
-        plane = _plane(columns, frame, pair, points)
-        return with_any_rows(estimator).predict_set(plane if columns.names else plane.to_numpy())
+        any_rows = with_any_rows(estimator)
+
+        def by_the_estimator(points: np.ndarray) -> np.ndarray:
+            plane = _plane(columns, frame, pair, points)
+            return any_rows.predict_set(plane if columns.names else plane.to_numpy())
+
+        return by_the_estimator
     y = class_numbers(estimator.predict(X), estimator.classes_) if y is None else y
     rows = np.column_stack([columns.read(frame, i).values for i in pair])
     tuned = record.tuning
@@ -117,9 +125,23 @@ def _sets_at(
         reward=tuned.adaptive,
         progress=False,
     )
-    sets = np.zeros((len(points), len(blocks)), bool)
-    sets[:, np.unique(y)] = surrogate.fit(rows, y).predict_set(points)
-    return sets
+    among_all = np.eye(len(blocks), dtype=bool)[surrogate.fit(rows, y).classes_]
+    return lambda points: surrogate.predict_set(points) @ among_all
+
+
+def _traced(sets_at: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> np.ndarray:
+    """The set at each point of a square grid. Only points near a border are asked one by one."""
+    coarse = sets_at(grid[::COARSE_STEP, ::COARSE_STEP].reshape(-1, 2))
+    side = -(-len(grid) // COARSE_STEP)
+    coarse = coarse.reshape(side, side, -1)
+    corners = np.pad(coarse, ((0, 1), (0, 1), (0, 0)), mode="edge")
+    others = (corners[1:, :-1], corners[:-1, 1:], corners[1:, 1:])
+    has_border = np.any([np.any(other != coarse, axis=2) for other in others], axis=0)
+    cell = np.ix_(*[np.arange(len(grid)) // COARSE_STEP] * 2)
+    sets = coarse[cell]
+    if has_border.any():
+        sets[has_border[cell]] = sets_at(grid[has_border[cell]])
+    return sets.reshape(len(grid) ** 2, -1)
 
 
 def _outline_and_name(
@@ -194,9 +216,9 @@ def plot_regions(
     low = low - margin
     high = high + margin
     across, up = np.linspace(low, high, resolution).T
-    grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+    grid = np.stack(np.meshgrid(across, up), axis=-1)
     with warnings.catch_warnings(action="ignore", category=JSetClassWarning):  # of no user's row
-        found = _sets_at(estimator, X, y, pair, grid)
+        found = _traced(_sets_over(estimator, X, y, pair), grid)
     sets, region = np.unique(found, axis=0, return_inverse=True)
     region = region.reshape(resolution, resolution)
 

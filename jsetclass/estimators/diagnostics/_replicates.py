@@ -134,5 +134,5 @@ def with_replicate_warnings(
     if untried := finest[MOST_TRIED:]:
         notes.append(f"not tried as groups, though they repeat too: {', '.join(untried)}")
     if warnings:
-        record = replace(record, fit=replace(record.fit, warnings=record.fit.warnings + warnings))
+        record = replace(record, fit=record.fit.with_notes(warnings=record.fit.warnings + warnings))
     return record, notes

@@ -41,15 +41,28 @@ MOST_BYTES_KEPT = 2**27
 # Each split costs as much as the first, and in a larger table one moves probabilities little.
 SPLITS = 3
 SMALL_TABLE = 1000
+# A row that lacks about so many traits takes twice as long to score.
+MISSING_FOR_TWICE = 3
 
 
 def stacking_fold_count(n: int, folds: int) -> int:
     return min(FOLDS if n < LARGE_TABLE else 2 * FOLDS, folds)
 
 
-def split_count(n: int, folds: int) -> int:
+def missing_cost(missing: Bool[np.ndarray, "n d"]) -> float:
+    """How many times as long these rows take to score as complete ones.
+
+    Each needs a matrix over its missing traits or its seen ones, whichever are fewer.
+    """
+    count = missing.sum(axis=1)
+    return (
+        1 + float(np.mean(np.minimum(count, missing.shape[1] - count) ** 2)) / MISSING_FOR_TWICE**2
+    )
+
+
+def split_count(missing: Bool[np.ndarray, "n d"], folds: int) -> int:
     """If each row or group is a fold of its own, there is only one way to split."""
-    return SPLITS if folds > FOLDS and n <= SMALL_TABLE else 1
+    return SPLITS if folds > FOLDS and len(missing) * missing_cost(missing) <= SMALL_TABLE else 1
 
 
 class _Split(NamedTuple):
@@ -74,7 +87,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     units = fold_count(n, table.groups)
     every_fold = request.loo == "refit" or data.folds_are_given
     count = units if every_fold else stacking_fold_count(n, units)
-    seeds = range(1 if every_fold else split_count(n, units))
+    seeds = range(1 if every_fold else split_count(np.isnan(table.rows[:, -table.d :]), units))
     names = names_for(data.d, table.categorical)
     advance = stage(request.progress, "candidates", count * len(seeds))
     with one_blas_thread():
@@ -135,7 +148,9 @@ def _stacked(
     own_cases = np.union1d(case_of(table.rows, table.d), table.d)
     cases = (own_cases if seed else cases_for(table.d)).tolist()
     candidates = LearnersByFold(learning, names, min(MOST_BYTES_KEPT, engine.budget() // 8))
-    trials = learning.trials(cases, candidates, advance, learning.fold + FOLDS * seed)
+    trials = learning.trials(
+        {case: learning.trial_rows(case) for case in cases}, candidates, advance
+    )
     weights = {
         case: best_weights(trial.scored.for_newton(), trial.share) for case, trial in trials.items()
     }

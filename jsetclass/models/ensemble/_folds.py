@@ -17,17 +17,16 @@ from jsetclass._groups import Groups
 from jsetclass.models.data import Rows, rank_in_class
 from jsetclass.models.ensemble._members import Learner, fit_learners, on_devices, scores
 from jsetclass.models.ensemble._stacking import Scored, best_weights
-from jsetclass.models.ensemble._tiles import MOST_CENTRES, CentreLayout
+from jsetclass.models.ensemble._tiles import CentreLayout
 
 SHARES = np.array([0.15, 0.35, 0.6, 0.85])
 
 # The weights are fitted to at most so many rows, and rows times classes.
 WEIGHING_ROWS = 10_000
 WEIGHING_CELLS = 400_000
-# Scoring a row with missing values costs this many operations in all, unless that leaves too few
-# rows.
-MISSING_OPERATIONS = 2e9
-FEWEST_WEIGHING_ROWS = 300
+# Rows with missing values cost more. A table of up to 900 rows tries so many, and a larger one more
+# by the square root of its size.
+THINNED_ROWS = 300
 
 
 def cases_for(d: int) -> Int[np.ndarray, "few"]:
@@ -103,30 +102,20 @@ class FoldedRows(NamedTuple):
             rows, y, self.d, self.categorical, layout, self.worth, names, filling_rounds
         )
 
-    def _trial_rows(self, case: int) -> int:
+    def trial_rows(self, case: int) -> Rows:
+        """The first rows, with no more traits than this case has. A fold's lose the same ones."""
         most = min(WEIGHING_ROWS, WEIGHING_CELLS // len(self.counts))
-        n_missing = self.d - case
-        each = (
-            n_missing
-            * self.d
-            * (np.minimum(self.counts, MOST_CENTRES).sum() + n_missing * len(self.counts))
-        )
-        return min(
-            len(self.y), max(int(min(most, MISSING_OPERATIONS / (each + 1))), FEWEST_WEIGHING_ROWS)
-        )
+        is_sparse = np.mean(case_of(self.rows[:most], self.d) == self.d) < 0.5
+        if case < self.d or is_sparse:
+            most = min(most, int(np.sqrt(THINNED_ROWS * len(self.y) / 3)))
+        first = slice(max(most, THINNED_ROWS))
+        return thinned(self.rows[first], self.d, case, self.fold[first])
 
     def trials(
-        self,
-        cases: Collection[int],
-        by_fold: "LearnersByFold",
-        advance: Callable[[int], Any],
-        lot: Int[np.ndarray, "n"],
+        self, rows: dict[int, Rows], by_fold: "LearnersByFold", advance: Callable[[int], Any]
     ) -> dict[int, Trial]:
-        """``lot`` is as in ``thinned``. A row whose class has no other fold says nothing."""
-        first = {case: slice(self._trial_rows(case)) for case in cases}
-        rows = {
-            case: thinned(self.rows[own], self.d, case, lot[own]) for case, own in first.items()
-        }
+        """``rows`` are the first rows, by case. One whose class has no other fold says nothing."""
+        cases = list(rows)
         n_classes, names = len(self.counts), by_fold.names
         found = {case: np.zeros((len(names), len(rows[case]), n_classes)) for case in cases}
         share = np.zeros(len(self.y))
@@ -136,7 +125,7 @@ class FoldedRows(NamedTuple):
                 known = np.bincount(self.y[~inside], minlength=n_classes) > 0
                 share[inside] = self.worth * known[self.y[inside]]
                 learners = by_fold.without(fold)
-                own = [np.flatnonzero(inside[first[case]]) for case in cases]
+                own = [np.flatnonzero(inside[: len(rows[case])]) for case in cases]
                 tried = [rows[case][index] for case, index in zip(cases, own, strict=True)]
                 ends = np.cumsum([len(index) for index in own])[:-1]
                 for learner, score in scores(learners, np.vstack(tried)):

@@ -4,6 +4,7 @@ A fold of a small table is scored in less time than a kernel takes to compile. A
 factors the matrices of rows with missing values far faster than a kernel can.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._engine import rows_at_once
 from jsetclass.models.data import Rows, with_constant
 from jsetclass.models.ensemble._tiles import FURTHEST, Centres
+
+# Below this, float32's exponential is slow, and soon 0.
+LEAST_EXPONENT = -80
+# Rows go in pieces this many times smaller than usual, which stay in the processor's cache.
+IN_CACHE = 8
 
 
 def split(
@@ -49,16 +55,17 @@ class Blocks(NamedTuple):
 def log_mean_power(
     base: Float[np.ndarray, "n C"], power: Float[np.ndarray, "n"], size: Int[np.ndarray, "N"]
 ) -> Float[np.ndarray, "n N"]:
-    """log of the mean of base^-power over each class's ``size`` centres."""
+    """log of the mean of base^-power over each class's ``size`` centres. It overwrites the base."""
     starts = np.cumsum(size) - size
-    base = base.astype(np.float32, copy=False)
-    least = np.minimum.reduceat(base, starts, axis=1)
-    terms = np.log(base / np.repeat(least, size, axis=1))
-    terms *= -power[:, None].astype(np.float32)
-    # Terms too small to matter are slow to compute.
-    np.exp(np.maximum(terms, -80, out=terms), out=terms)
-    total = np.add.reduceat(terms, starts, axis=1)
-    return np.log(total / size) - power[:, None] * np.log(least, dtype=float)
+    terms = np.log(base, out=base)
+    terms *= -power[:, None].astype(base.dtype)
+    largest = np.zeros(())
+    if terms.min() < LEAST_EXPONENT:
+        largest = np.maximum.reduceat(terms, starts, axis=1)
+        terms -= np.repeat(largest, size, axis=1)
+        np.maximum(terms, LEAST_EXPONENT, out=terms)
+    total = np.add.reduceat(np.exp(terms, out=terms), starts, axis=1)
+    return np.log(total / size) + largest
 
 
 def l1_log_f(
@@ -76,7 +83,7 @@ def l1_log_f(
     residual = (traits - given[:, 1:] @ trend[0, 1:]).astype(np.float32)
     k = seen.sum(axis=1)
     log_f = -(seen @ np.log(width).T)
-    step = rows_at_once(16 * points.shape[1])
+    step = rows_at_once(IN_CACHE * points.shape[1])
     for start in range(0, len(rows), step):
         some = slice(start, start + step)
         base = np.repeat(np.maximum(k[some, None], 1).astype(np.float32), points.shape[1], axis=1)
@@ -115,7 +122,8 @@ class TDistances:
         centres: Centres | None,
     ) -> None:
         n_classes, d, _ = whiten.shape
-        self.real: slice | np.ndarray = slice(None)
+        self.real = None
+        self.dtype = np.float64 if centres is None else np.float32
         self.points = np.zeros((n_classes, 1, d))
         self.scale_of: slice | np.ndarray = slice(None)  # each group's place in ``whiten``
         if centres is not None:
@@ -127,6 +135,23 @@ class TDistances:
                 self.points, self.scale_of, self.real = blocks.points, blocks.of_class, blocks.real
         self.trend, self.whiten = trend, whiten
         self.white_points = self.points @ whiten[self.scale_of].mT
+        length = np.sum(self.white_points**2, axis=2, keepdims=True)
+        parts = [-2 * self.white_points, np.ones_like(length), length]
+        self.extended_points = np.concatenate(parts, axis=2).mT
+
+    @cached_property
+    def _covariance(self) -> Float[np.ndarray, "S d d"]:
+        root = np.linalg.inv(self.whiten)
+        return root @ root.mT
+
+    @cached_property
+    def _precision(self) -> Float[np.ndarray, "S d d"]:
+        return self.whiten.mT @ self.whiten
+
+    @cached_property
+    def _pulled(self) -> Float[np.ndarray, "G B d"]:
+        """The points times the precision."""
+        return self.white_points @ self.whiten[self.scale_of]
 
     def _factors(
         self, matrix: Float[np.ndarray, "S d d"], chosen: Bool[np.ndarray, "n d"]
@@ -165,17 +190,22 @@ class TDistances:
         given, traits, seen = split(rows, d)
         residual = (traits - given @ self.trend) * seen
         if 2 * seen.sum(axis=1).max() <= d:
-            root = np.linalg.inv(whiten)
-            squared, log_volume = self._part(root @ root.mT, seen, residual, self.points)
+            squared, log_volume = self._part(self._covariance, seen, residual, self.points)
             log_volume += np.log(np.einsum("sii->si", whiten)).sum(axis=1)
-            return squared.reshape(len(rows), -1)[:, self.real], log_volume
+            return self._of_real_centres(squared), log_volume
         z = residual @ whiten.mT
-        squared = z[self.scale_of] @ (-2 * self.white_points.mT)
-        squared += np.einsum("snd,snd->sn", z, z)[self.scale_of, :, None]
-        squared += np.einsum("gbd,gbd->gb", self.white_points, self.white_points)[:, None]
-        squared, log_volume = squared.swapaxes(0, 1), np.zeros((len(rows), 1))
+        # |z - p|^2 = (z, |z|^2, 1) . (-2 p, 1, |p|^2), which takes one product.
+        length = np.einsum("snd,snd->sn", z, z)[..., None]
+        extended = np.concatenate([z, length, np.ones_like(length)], axis=2)[self.scale_of]
+        squared = np.empty((len(rows), *self.points.shape[:2]))
+        np.matmul(extended, self.extended_points, out=squared.swapaxes(0, 1))
+        log_volume = np.zeros((len(rows), 1))
         if not seen.all():
-            pulled = self.white_points @ whiten[self.scale_of]
-            explained, log_volume = self._part(whiten.mT @ whiten, ~seen, z @ whiten, pulled)
-            squared = squared - explained
-        return np.maximum(squared.reshape(len(rows), -1)[:, self.real], 0), log_volume
+            explained, log_volume = self._part(self._precision, ~seen, z @ whiten, self._pulled)
+            squared -= explained
+        return self._of_real_centres(squared), log_volume
+
+    def _of_real_centres(self, squared: Float[np.ndarray, "n G B"]) -> Float[np.ndarray, "n C"]:
+        found = squared.reshape(len(squared), -1).astype(self.dtype, copy=False)
+        found = found if self.real is None else found.take(self.real, axis=1)
+        return np.maximum(found, 0, out=found)

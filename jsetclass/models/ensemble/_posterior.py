@@ -10,25 +10,22 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import one_blas_thread, rows_at_once
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
-from jsetclass._progress import Progress, stage
+from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models.categories import Codes
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
-from jsetclass.models.ensemble._candidates import names_for
-from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, case_of
+from jsetclass.models.ensemble._earlier_weights import weights_from_held_rows
+from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._intervals import as_points
 from jsetclass.models.ensemble._members import Learner, on_devices, scores
 from jsetclass.models.ensemble._split_error import (
-    jackknife_deviations,
     split_error,
 )
-from jsetclass.models.ensemble._stacking import best_weights
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
 HIDING_FOLDS = 5
-EARLIER_FILLING_ROUNDS = 6
-# Nominal seconds for the patterns of missing values that are tried one by one.
+# Nominal seconds for the new rows' patterns of missing values that are tried one by one.
 SECONDS = 10.0
 
 
@@ -103,28 +100,10 @@ class Ensemble:
         deviations = self.deviations or {}
         return {case: Weights(w, deviations.get(case, none)) for case, w in self.weights.items()}
 
-    def _from_held_rows(self, cases: list[int], progress: Progress) -> dict[int, Weights]:
-        """As the earlier release had them. A learner whose candidate is not known sits out."""
-        held = self.held
-        known = np.isin(self.names, names_for(held.d, 0))
-        if not known.any():
-            return dict.fromkeys(cases, self._by_case[held.d])
-        advance = stage(progress, "weights for missing traits", len(np.unique(held.fold)))
-        names = np.array(self.names)[known].tolist()
-        candidates = LearnersByFold(held, names, filling_rounds=EARLIER_FILLING_ROUNDS)
-        among_all = np.eye(len(known))[known]
-        found = {}
-        with one_blas_thread():
-            trials = held.trials(cases, candidates, advance, np.arange(len(held.y)))
-            for case, trial in trials.items():
-                weights = best_weights(*trial)
-                deviations = jackknife_deviations(trial.weights_by_fold(held, weights))
-                found[case] = Weights(weights @ among_all, deviations @ among_all)
-        return found
-
     def weights_for(self, cases: list[int], progress: Progress) -> list[Weights]:
         if new := [case for case in cases if case not in self._by_case]:
-            self._by_case.update(self._from_held_rows(new, progress))
+            found = weights_from_held_rows(self.held, self.names, new, progress)
+            self._by_case.update({case: Weights(*own) for case, own in found.items()})
         return [self._by_case[case] for case in cases]
 
     def log_likelihood(

@@ -18,7 +18,11 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import einsum, matmul, rows_at_once
 from jsetclass.models.data import Rows, pattern_numbers
-from jsetclass.models.ensemble._on_host import TDistances, log_mean_power as host_log_mean_power
+from jsetclass.models.ensemble._on_host import (
+    IN_CACHE,
+    TDistances,
+    log_mean_power as host_log_mean_power,
+)
 from jsetclass.models.ensemble._tiles import (
     Centres,
     Started,
@@ -76,11 +80,11 @@ class TDensities(NamedTuple):
     def _constant(self, k: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n N"]:
         """The log of the t's constant for rows of k traits, with the whole scale's determinant."""
         half = np.asarray(self.nu)[:, None] / 2
-        counts = np.arange(self.whiten.shape[1] + 1)
+        counts, which = np.unique(k, return_inverse=True)
         constant = special.gammaln(half + counts / 2) - special.gammaln(half)
         constant -= counts / 2 * np.log(2 * np.pi * half)
         constant += np.log(np.einsum("nii->ni", self.whiten)).sum(axis=1, keepdims=True)
-        return constant.T[k]
+        return constant.T[which]
 
     def start(self, rows: Rows, sent: PyTree = None) -> Started:
         """log f. ``sent`` is a copy of this density that is on the devices already."""
@@ -114,7 +118,7 @@ class TDensities(NamedTuple):
         d = self.whiten.shape[1]
         missing = np.isnan(rows[:, -d:])
         if not missing.any():
-            return self._on_host(rows, [np.arange(len(rows))], 1)
+            return self._on_host(rows, [np.arange(len(rows))])
         n_missing = missing.sum(axis=1)
         fewer = np.minimum(n_missing, d - n_missing)
         example, pattern = pattern_numbers(np.packbits(missing, axis=1))
@@ -130,26 +134,31 @@ class TDensities(NamedTuple):
         # The others go in groups that need matrices of about one size.
         kind = np.ceil(np.log(1 + fewer) / np.log(3)) * np.where(2 * n_missing >= d, -1, 1)
         groups = [np.flatnonzero(pending & (kind == one)) for one in np.unique(kind[pending])]
-        return log_f + self._on_host(rows, groups, fewer[pending].max()) if groups else log_f
+        return log_f + self._on_host(rows, groups) if groups else log_f
 
-    def _on_host(self, rows: Rows, groups: list[np.ndarray], room: int) -> Float[np.ndarray, "n N"]:
-        """Rows in no group get 0. No row needs a larger matrix than there is ``room`` for."""
+    def _on_host(self, rows: Rows, groups: list[np.ndarray]) -> Float[np.ndarray, "n N"]:
+        """Each of the ``groups`` of rows is worked on together. Rows in no group get 0."""
         n_classes, d, _ = self.whiten.shape
         distances = TDistances(np.asarray(self.trend), np.asarray(self.whiten), self.centres)
         k = np.sum(~np.isnan(rows[:, -d:]), axis=1)
         log_f = np.zeros((len(rows), n_classes))
+        constant = self._constant(k)
         n_groups, block, _ = distances.points.shape
-        step = rows_at_once(4 * n_groups * (d + (1 + room) * (block + room)))
-        for own in (group[i : i + step] for group in groups for i in range(0, len(group), step)):
+        pieces = []
+        for group in groups:
+            room = np.minimum(k[group], d - k[group]).max()
+            step = rows_at_once(IN_CACHE * n_groups * block + n_groups * room * (block + room))
+            pieces += np.split(group, range(step, len(group), step))
+        for own in pieces:
             squared, log_volume = distances(rows[own])
             if self.centres is None:
                 found = -(self.nu + k[own, None]) / 2 * np.log1p(squared / self.nu)
             else:
-                base = 1 + squared.astype(np.float32) / KERNEL_NU
-                found = host_log_mean_power(
-                    base, (KERNEL_NU + k[own]) / 2, np.asarray(self.centres.size)
-                )
-            log_f[own] = found - log_volume + self._constant(k[own])
+                squared += KERNEL_NU
+                squared /= KERNEL_NU
+                size = np.asarray(self.centres.size)
+                found = host_log_mean_power(squared, (KERNEL_NU + k[own]) / 2, size)
+            log_f[own] = found - log_volume + constant[own]
         return log_f
 
 
