@@ -9,10 +9,11 @@ import oracles
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
+from sklearn.linear_model import LogisticRegression
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.ensemble import _candidates, _fit, _folds, _stacking, _tiles
+from jsetclass.models.ensemble import _candidates, _fit, _folds, _forest, _stacking, _tiles
 from jsetclass.models.ensemble._view import View, fit_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
@@ -99,6 +100,21 @@ def test_diamonds_are_the_plain_sum(view):
     np.testing.assert_allclose(
         special.log_softmax(density.start(rows)(), 1), special.log_softmax(right, 0).T, atol=1e-3
     )
+
+
+def test_the_logistic_candidate_is_scikit_learns(view):
+    peer = LogisticRegression(tol=1e-8, max_iter=1000).fit(view.adjusted, Y)
+    found = special.softmax(_candidates.Logistic.of(view).start(view.rows)(), axis=1)
+    np.testing.assert_allclose(found, peer.predict_proba(view.adjusted), atol=0.01)
+
+
+def test_the_forest_s_arrays_answer_as_its_trees_do(view, monkeypatch):
+    monkeypatch.setattr(_forest, "PAST_A_TIE", 0)
+    monkeypatch.setattr(_forest, "canonical_order", lambda *_: np.arange(len(Y)))
+    rows = view.adjusted.astype(np.float32)
+    votes = np.mean([tree.predict(rows) for tree in _forest._grown(rows, Y, len(Y))], axis=0)
+    found = np.exp(_forest.Forest.of(view).start(view.rows)())
+    np.testing.assert_allclose(found, 3 * votes + _forest.FLOOR, atol=1e-5)
 
 
 def test_histograms_find_the_true_log_odds():
@@ -216,7 +232,7 @@ def test_a_groups_fold_is_a_fit_on_the_other_groups(all_are_weighed, monkeypatch
     for module in (_fit, _folds):
         monkeypatch.setattr(module, "best_weights", counted)
     if not all_are_weighed:
-        monkeypatch.setattr(_folds.FoldedRows, "_trial_rows", lambda *_: 100)
+        monkeypatch.setattr(_folds.FoldedRows, "trial_rows", lambda table, _: table.rows[:100])
     groups = np.arange(len(Y)) // 3 % 8
     out = groups == 5
     found = models.fit(X, Y, family="auto", groups=groups)[1].log_f[out]

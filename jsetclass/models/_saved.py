@@ -15,11 +15,13 @@ from jsetclass.models.ensemble import (
     Centres,
     Ensemble,
     FoldedRows,
+    Forest,
     FrequencyTables,
     Histograms,
     Indicators,
     L1Kernels,
     Learner,
+    Logistic,
     TDensities,
     Transform,
 )
@@ -105,6 +107,17 @@ DENSITIES = {
     ),
     "diamonds": Part(L1Kernels, trend="trend", width="width", centres=("centres", CENTRES)),
     "histograms": Part(Histograms, trend="trend", knots="knots", log_ratio="log_ratio"),
+    "logistic": Part(Logistic, slopes="slopes", coefficients="coefficients"),
+    "forest": Part(
+        Forest,
+        slopes="slopes",
+        roots="roots",
+        trait="trait",
+        threshold="threshold",
+        children="children",
+        if_missing="if_missing",
+        votes="votes",
+    ),
     "frequencies": Part(FrequencyTables, log_proba="log_proba", category_counts="sizes"),
 }
 HELD = Part(

@@ -7,9 +7,11 @@ minimise the log loss of rows that the candidates were not fitted on.
 from jsetclass.models.ensemble._candidates import FrequencyTables
 from jsetclass.models.ensemble._fit import fit, split_count
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
+from jsetclass.models.ensemble._forest import Forest
 from jsetclass.models.ensemble._histograms import Histograms
 from jsetclass.models.ensemble._indicators import Indicators
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
+from jsetclass.models.ensemble._logistic import Logistic
 from jsetclass.models.ensemble._members import Learner
 from jsetclass.models.ensemble._posterior import Ensemble, EnsembleWithoutTraits, patterns_afforded
 from jsetclass.models.ensemble._quick_trial import clear_gain
@@ -23,11 +25,13 @@ __all__ = [
     "Ensemble",
     "EnsembleWithoutTraits",
     "FoldedRows",
+    "Forest",
     "FrequencyTables",
     "Histograms",
     "Indicators",
     "L1Kernels",
     "Learner",
+    "Logistic",
     "TDensities",
     "Transform",
     "case_of",

@@ -1,5 +1,7 @@
 """The candidates. Each is a function from a view of the rows to a density of every class.
 
+Two are classifiers, whose odds over those of the classes' shares serve as well.
+
 To add one, write its function and list it in ``CANDIDATES``. Folds, missing values, weights, the
 summary and saved models follow from that.
 """
@@ -13,8 +15,10 @@ import numpy as np
 from jsetclass._arrays import PyTree
 from jsetclass.models.categories import Frequencies
 from jsetclass.models.data import Rows
+from jsetclass.models.ensemble._forest import Forest
 from jsetclass.models.ensemble._histograms import Histograms
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
+from jsetclass.models.ensemble._logistic import Logistic
 from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._tiles import Started
 from jsetclass.models.ensemble._view import View
@@ -27,7 +31,9 @@ class FrequencyTables(Frequencies):
         return partial(self.log_f, rows[:, -len(self.sizes) :])
 
 
-Density: TypeAlias = TDensities | L1Kernels | Histograms | FrequencyTables
+Density: TypeAlias = TDensities | L1Kernels | Histograms | FrequencyTables | Logistic | Forest
+# These have JAX kernels. The others only look up or add a few numbers for each row.
+WITH_KERNELS = (TDensities, L1Kernels, Histograms)
 
 T_NU = 5
 T_STEPS = 3
@@ -124,6 +130,7 @@ class Candidate(NamedTuple):
     name: str
     sight: Sight
     fit: Callable[[View], Density]
+    needs_categories: bool = False
 
 
 def _on_both_views(name: str, fit: Callable[[View], Density]) -> list[Candidate]:
@@ -143,16 +150,20 @@ CANDIDATES = (
     Candidate("L1 kernels", RAW, partial(l1_kernels, width=0.05)),
     Candidate("discriminant L1 kernels", RAW, partial(discriminant_l1_kernels, width=0.05)),
     Candidate("histograms", RAW, histograms),
-    Candidate("mixed normal", MIXED, normal),
-    Candidate("mixed shared normal", MIXED, shared_normal),
-    Candidate("mixed discriminant kernels", MIXED, partial(discriminant_kernels, width=0.25)),
-    Candidate("mixed L1 kernels", MIXED, partial(discriminant_l1_kernels, width=0.05)),
+    Candidate("logistic", MIXED, Logistic.of),
+    Candidate("forest", MIXED, Forest.of),
+    Candidate("mixed normal", MIXED, normal, True),
+    Candidate("mixed shared normal", MIXED, shared_normal, True),
+    Candidate("mixed discriminant kernels", MIXED, partial(discriminant_kernels, width=0.25), True),
+    Candidate("mixed L1 kernels", MIXED, partial(discriminant_l1_kernels, width=0.05), True),
 )
 
 
 def names_for(numeric: int, categorical: int) -> list[str]:
     """The candidates for a table with so many traits of each kind."""
     names = [
-        name for name, sight, _ in CANDIDATES if (categorical if sight.indicators else numeric)
+        one.name
+        for one in CANDIDATES
+        if (numeric or one.sight.indicators) and (categorical or not one.needs_categories)
     ]
     return names + [FREQUENCY_TABLES] * bool(categorical)

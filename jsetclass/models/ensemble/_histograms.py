@@ -37,7 +37,7 @@ class Histograms(NamedTuple):
         trend = view.shared_trend.copy()
         trend[:, 0] = 0
         n_classes = len(trend)
-        values = np.where(view.seen, view.residuals(trend), np.nan)
+        values = view.adjusted
         ranks = np.linspace(0, 1, KNOTS)[:, None] * np.maximum(view.seen.sum(axis=0) - 1, 0)
         quantiles = np.take_along_axis(np.sort(values, axis=0), ranks.round().astype(int), axis=0)
         # A trait with few values has few knots. The others lie far beyond, and change nothing.

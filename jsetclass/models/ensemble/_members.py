@@ -13,6 +13,7 @@ from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._candidates import (
     CANDIDATES,
     FREQUENCY_TABLES,
+    WITH_KERNELS,
     Density,
     FrequencyTables,
     Sight,
@@ -49,8 +50,11 @@ def on_devices(learners: tuple[Learner, ...]) -> tuple[Learner, ...]:
     """With each density sent to an accelerator once, for all the rows that it will score."""
     if engine.on_cpu():
         return learners
-    densities = engine.replicate([learner.density for learner in learners], engine.mesh())
-    return tuple(one._replace(sent=sent) for one, sent in zip(learners, densities, strict=True))
+    with_kernels = {
+        one.name: one.density for one in learners if isinstance(one.density, WITH_KERNELS)
+    }
+    sent = engine.replicate(with_kernels, engine.mesh())
+    return tuple(one._replace(sent=sent.get(one.name)) for one in learners)
 
 
 def fit_learners(
@@ -80,9 +84,9 @@ def fit_learners(
         return view, indicators
 
     learners = []
-    for name, sight, fit in CANDIDATES:
+    for name, sight, fit, _ in CANDIDATES:
         if name in names:
-            view, indicators = seen_with(sight)
+            view, indicators = seen_with(sight if categorical else sight._replace(indicators=False))
             learners.append(Learner(name, view.transform, fit(view), reach, indicators))
     if FREQUENCY_TABLES in names:
         tables = FrequencyTables.of(codes, y, layout.n_classes)

@@ -206,6 +206,12 @@ class View:
         return trend
 
     @cached_property
+    def adjusted(self) -> Float[np.ndarray, "n d"]:
+        """The traits, less what the shared slopes make of the covariates; NaN where missing."""
+        shift = self.rows[:, : self.q] @ self.shared_trend[0, 1:]
+        return np.where(self.seen, self.rows[:, self.q :] - shift, np.nan)
+
+    @cached_property
     def _mean_covariance(self) -> Float[np.ndarray, "d d"]:
         return np.average(self.normals.covariance, axis=0, weights=self.counts)
 

@@ -1,0 +1,62 @@
+"""Multinomial logistic regression, as a log f: its log odds, less those of the classes' shares."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize
+
+from jsetclass._arrays import PyTree
+from jsetclass.models.data import Rows, with_constant
+from jsetclass.models.ensemble._on_host import split
+from jsetclass.models.ensemble._tiles import Started
+from jsetclass.models.ensemble._view import View
+
+# The prior variance of a standard trait's coefficient, as in scikit-learn's default.
+PRIOR_VARIANCE = 1.0
+# Stopping early only shrinks the coefficients a little more.
+MOST_STEPS = 30
+MOST_ROWS = 20_000
+
+
+class Logistic(NamedTuple):
+    """The traits are residuals from the ``slopes``. A missing one is taken as average, at 0."""
+
+    slopes: Float[np.ndarray, "q d"]
+    coefficients: Float[np.ndarray, "1+d N"]
+
+    @classmethod
+    def of(cls, view: View) -> "Logistic":
+        design = with_constant(np.nan_to_num(view.adjusted[:MOST_ROWS]))
+        y = view.y[:MOST_ROWS]
+        shape = (design.shape[1], len(view.counts))
+        log_prior = np.log(np.maximum(np.bincount(y, minlength=shape[1]), 1e-9))
+        # Steps are taken along axes on which the objective is about equally curved.
+        curvature = 0.05 * design.T @ design + np.eye(shape[0]) / PRIOR_VARIANCE
+        axes = np.linalg.inv(np.linalg.cholesky(curvature)).T
+        design = design @ axes
+        penalty = axes[1:].T @ axes[1:] / PRIOR_VARIANCE
+        true = np.arange(len(y)), y
+
+        def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            coefficients = flat.reshape(shape)
+            scores = design @ coefficients + log_prior
+            scores -= scores.max(axis=1, keepdims=True)
+            proba = np.exp(scores)
+            total = proba.sum(axis=1, keepdims=True)
+            proba /= total
+            proba[true] -= 1
+            pull = penalty @ coefficients
+            loss = np.log(total).sum() - scores[true].sum() + np.sum(coefficients * pull) / 2
+            return loss, (design.T @ proba + pull).ravel()
+
+        options = {"maxiter": MOST_STEPS, "ftol": 1e-5}
+        start = np.zeros(shape).ravel()
+        found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+        return cls(view.shared_trend[0, 1:], axes @ found.x.reshape(shape))
+
+    def start(self, rows: Rows, sent: PyTree = None) -> Started:
+        given, traits, seen = split(rows, len(self.coefficients) - 1)
+        design = with_constant((traits - given[:, 1:] @ self.slopes) * seen)
+        return partial(np.matmul, design, self.coefficients)
