@@ -1,10 +1,12 @@
 """The commands and their help."""
 
+import gc
 import os
 import sys
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any, Literal
 
 import typer
@@ -36,14 +38,27 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def _commands() -> ModuleType:
+    """Importing JAX and SciPy makes many objects that stay, and that no collection need see."""
+    if (name := "jsetclass.cli._commands") not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+    return import_module(name)
+
+
 def _run(command: str, arguments: dict[str, Any]) -> None:
     with without_tracebacks(), ExitStack() as stack:
+        commands = _commands()
         use_compilation_cache()
         if memory := arguments.get("memory"):
             stack.enter_context(import_module("jsetclass").memory_budget(memory))
         given = {name: value for name, value in arguments.items() if value is not None}
         try:
-            getattr(import_module("jsetclass.cli._commands"), command)(given)
+            getattr(commands, command)(given)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

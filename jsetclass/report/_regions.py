@@ -64,13 +64,15 @@ def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
     values = values.loc[:, values.count() >= 0.95 * measured.iloc[1]]
     # On ranks, so that gross errors do not decide it.
     ranks = values.rank(pct=True).fillna(0.5) - 0.5
-    total = ranks.cov()
-    within = (ranks - ranks.groupby(y).transform("mean")).cov() + 1e-9 * np.eye(ranks.shape[1])
+    place = {column: i for i, column in enumerate(values.columns)}
+    total = ranks.cov().to_numpy()
+    within = (ranks - ranks.groupby(y).transform("mean")).cov().to_numpy() + 1e-9 * np.eye(
+        ranks.shape[1]
+    )
 
     def overlap(columns: list[int]) -> float:
-        return np.linalg.det(within.loc[columns, columns]) / max(
-            np.linalg.det(total.loc[columns, columns]), 1e-30
-        )
+        pair = np.ix_(*[[place[column] for column in columns]] * 2)
+        return np.linalg.det(within[pair]) / max(np.linalg.det(total[pair]), 1e-30)
 
     first = min(values.columns, key=lambda column: overlap([column]))
     return [first, min(values.columns.drop(first), key=lambda column: overlap([first, column]))]

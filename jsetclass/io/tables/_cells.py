@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,10 @@ def bytes_of(cells: pa.Array) -> np.ndarray:
 
 
 def _in_arrow(column: pd.Series) -> pa.Array | None:
-    """The cells of a column that ``regular_rows`` has read."""
+    """The cells of a column that holds only text, which Arrow works through far faster."""
+    if column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) == "string":
+        with suppress(UnicodeEncodeError):
+            return pa.array(column.to_numpy(), pa.large_string())
     if not isinstance(column.array, pd.arrays.ArrowStringArray) or column.hasnans:
         return None
     cells = pa.array(column.array, pa.large_string())

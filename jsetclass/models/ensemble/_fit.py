@@ -192,12 +192,17 @@ def _left_out(
         pending[done] = False
 
     advance = stage(progress, "likelihood", int(pending.sum()))
-    for fold in np.unique(table.fold[pending]):
+
+    def score(fold: int) -> int:
         in_use = np.any([by_fold[one][fold] for one in trials], axis=0)
         learners = candidates.without(fold, names[in_use].tolist())
+        inside = pending & (table.fold == fold)
         for one in trials:
-            own = np.flatnonzero(pending & (table.fold == fold) & (case == one))
+            own = np.flatnonzero(inside & (case == one))
             w = dict(zip(names.tolist(), by_fold[one][fold], strict=True))
             log_f[own] = weighted(learners, w, table.rows[own], n_classes)
-            advance(len(own))
+        return int(inside.sum())
+
+    for done_rows in engine.side_by_side(score, np.unique(table.fold[pending])):
+        advance(done_rows)
     return log_f

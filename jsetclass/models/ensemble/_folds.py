@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._engine import side_by_side
 from jsetclass._groups import Groups
 from jsetclass.models.data import Rows, rank_in_class
 from jsetclass.models.ensemble._members import Learner, fit_learners, on_devices, scores
@@ -119,18 +120,21 @@ class FoldedRows(NamedTuple):
         n_classes, names = len(self.counts), by_fold.names
         found = {case: np.zeros((len(names), len(rows[case]), n_classes)) for case in cases}
         share = np.zeros(len(self.y))
-        for fold in np.unique(self.fold):
+
+        def try_without(fold: int) -> None:
             inside = self.fold == fold
-            if not inside.all():
-                known = np.bincount(self.y[~inside], minlength=n_classes) > 0
-                share[inside] = self.worth * known[self.y[inside]]
-                learners = by_fold.without(fold)
-                own = [np.flatnonzero(inside[: len(rows[case])]) for case in cases]
-                tried = [rows[case][index] for case, index in zip(cases, own, strict=True)]
-                ends = np.cumsum([len(index) for index in own])[:-1]
-                for learner, score in scores(learners, np.vstack(tried)):
-                    for case, index, part in zip(cases, own, np.split(score, ends), strict=True):
-                        found[case][names.index(learner.name), index] = part
+            if inside.all():
+                return
+            known = np.bincount(self.y[~inside], minlength=n_classes) > 0
+            share[inside] = self.worth * known[self.y[inside]]
+            own = [np.flatnonzero(inside[: len(rows[case])]) for case in cases]
+            tried = [rows[case][index] for case, index in zip(cases, own, strict=True)]
+            ends = np.cumsum([len(index) for index in own])[:-1]
+            for learner, score in scores(by_fold.without(fold), np.vstack(tried)):
+                for case, index, part in zip(cases, own, np.split(score, ends), strict=True):
+                    found[case][names.index(learner.name), index] = part
+
+        for _ in side_by_side(try_without, np.unique(self.fold)):
             advance(1)
         return {
             case: Trial(Scored.of(found[case], self.y[:m], self.counts), share[:m])

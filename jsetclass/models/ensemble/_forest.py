@@ -17,13 +17,15 @@ from jsetclass.models.ensemble._on_host import split
 from jsetclass.models.ensemble._tiles import Started
 from jsetclass.models.ensemble._view import View
 
-TREES = 20
+TREES = 16
 # A split chooses among this share of the traits, and no more than so many.
 TRAITS_TRIED = 1 / 3
-MOST_TRAITS_TRIED = 10
+MOST_TRAITS_TRIED = 6
 # A tree has at most so many rows, and rows times classes.
 MOST_ROWS = 3000
-MOST_CELLS = 100_000
+MOST_CELLS = 40_000
+# The entropy makes better probabilities than Gini's index, but takes a logarithm for each class.
+FEW_CLASSES = 10
 # A class with no vote is taken as this much less likely than by its share.
 FLOOR = 0.03
 # Whole numbers can lie just on a threshold, where rounding must not decide their side.
@@ -36,7 +38,7 @@ def _grown(X: np.ndarray, y: Int[np.ndarray, "n"], most_rows: int) -> list[Any]:
 
     rng = np.random.default_rng(0)
     settings = {
-        "criterion": "entropy",
+        "criterion": "entropy" if y.max() < FEW_CLASSES else "gini",
         "max_features": int(np.clip(TRAITS_TRIED * X.shape[1], 1, MOST_TRAITS_TRIED)),
         "random_state": np.random.RandomState(0),
     }
@@ -76,7 +78,7 @@ class Forest(NamedTuple):
         # Ties between splits must not be broken by the classes' names.
         y = by_first_appearance(view.y[order])
         classes = view.y[order[np.unique(y, return_index=True)[1]]]
-        most_rows = min(MOST_ROWS, MOST_CELLS // len(classes))
+        most_rows = min(MOST_ROWS, max(MOST_CELLS // len(classes), len(classes)))
         trees = _grown(np.nan_to_num(X).astype(np.float32), y, most_rows)
 
         def joined(name: str) -> np.ndarray:

@@ -17,7 +17,9 @@ from jsetclass.models.ensemble._view import View
 PRIOR_VARIANCE = 1.0
 # Stopping early only shrinks the coefficients a little more.
 MOST_STEPS = 30
-MOST_ROWS = 20_000
+# It is fitted to the first rows: no more than make so many rows times classes.
+MOST_CELLS = 100_000
+FEWEST_A_CLASS = 10
 
 
 class Logistic(NamedTuple):
@@ -28,8 +30,8 @@ class Logistic(NamedTuple):
 
     @classmethod
     def of(cls, view: View) -> "Logistic":
-        design = with_constant(np.nan_to_num(view.adjusted[:MOST_ROWS]))
-        y = view.y[:MOST_ROWS]
+        first = slice(max(MOST_CELLS // len(view.counts), FEWEST_A_CLASS * len(view.counts)))
+        design, y = with_constant(np.nan_to_num(view.adjusted[first])), view.y[first]
         shape = (design.shape[1], len(view.counts))
         log_prior = np.log(np.maximum(np.bincount(y, minlength=shape[1]), 1e-9))
         # Steps are taken along axes on which the objective is about equally curved.

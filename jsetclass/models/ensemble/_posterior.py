@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import one_blas_thread, rows_at_once
+from jsetclass._engine import one_blas_thread, rows_at_once, side_by_side
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
@@ -156,10 +156,14 @@ class EnsembleWithoutTraits:
         self.folded = ensemble.held._replace(rows=rows, y=y, fold=fold, counts=counts, groups=None)
         in_use = np.any(list(ensemble.weights.values()), axis=0) | (ensemble.deviations is None)
         names = np.array(ensemble.names)[in_use].tolist()
-        self.learners: list[tuple[Learner, ...]] = []
+
+        def fitted_without(k: int) -> tuple[Learner, ...]:
+            return on_devices(self.folded.learners(fold != k, names))
+
         with one_blas_thread():
-            for k in np.unique(fold) if fold.any() else ():
-                self.learners.append(on_devices(self.folded.learners(fold != k, names)))
+            self.learners = list(
+                side_by_side(fitted_without, np.unique(fold) if fold.any() else ())
+            )
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d
@@ -169,7 +173,10 @@ class EnsembleWithoutTraits:
         (own,) = self.ensemble.weights_for(case_of(rows[:1], d).tolist(), None)
         weights = dict(zip(self.ensemble.names, own.mean, strict=True))
         log_f = np.zeros((len(rows), n_classes))
+
+        def score(k: int) -> None:
+            log_f[fold == k] = weighted(self.learners[k], weights, rows[fold == k], n_classes)
+
         with one_blas_thread():
-            for k, learners in enumerate(self.learners):
-                log_f[fold == k] = weighted(learners, weights, rows[fold == k], n_classes)
+            list(side_by_side(score, range(len(self.learners))))
         return log_f
