@@ -112,7 +112,9 @@ def test_the_forest_s_arrays_answer_as_its_trees_do(view, monkeypatch):
     monkeypatch.setattr(_forest, "PAST_A_TIE", 0)
     monkeypatch.setattr(_forest, "canonical_order", lambda *_: np.arange(len(Y)))
     rows = view.adjusted.astype(np.float32)
-    votes = np.mean([tree.predict(rows) for tree in _forest._grown(rows, Y, len(Y))], axis=0)
+    votes = np.mean(
+        [tree.predict(rows)[..., 0] for tree in _forest._grown(rows, Y, len(Y))], axis=0
+    )
     found = np.exp(_forest.Forest.of(view).start(view.rows)())
     np.testing.assert_allclose(found, 3 * votes + _forest.FLOOR, atol=1e-5)
 

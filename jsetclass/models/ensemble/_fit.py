@@ -20,7 +20,14 @@ from jsetclass.models.augmented import conjugate_or_surrogate
 from jsetclass.models.conjugate import Prior, left_out
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import names_for
-from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, Trial, case_of, cases_for
+from jsetclass.models.ensemble._folds import (
+    FoldedRows,
+    LearnersByFold,
+    Trial,
+    case_of,
+    cases_for,
+    each_fold,
+)
 from jsetclass.models.ensemble._intervals import as_points
 from jsetclass.models.ensemble._posterior import Ensemble, weighted
 from jsetclass.models.ensemble._split_error import (
@@ -203,6 +210,6 @@ def _left_out(
             log_f[own] = weighted(learners, w, table.rows[own], n_classes)
         return int(inside.sum())
 
-    for done_rows in engine.side_by_side(score, np.unique(table.fold[pending])):
+    for done_rows in each_fold(score, np.unique(table.fold[pending])):
         advance(done_rows)
     return log_f

@@ -6,19 +6,21 @@ shapes and centres. So a candidate needs no formula of its own for leaving rows 
 Rows with fewer traits need other weights. A *case* is a rough number of traits present.
 """
 
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import side_by_side
+from jsetclass import _engine as engine
 from jsetclass._groups import Groups
 from jsetclass.models.data import Rows, rank_in_class
 from jsetclass.models.ensemble._members import Learner, fit_learners, on_devices, scores
 from jsetclass.models.ensemble._stacking import Scored, best_weights
 from jsetclass.models.ensemble._tiles import CentreLayout
+
+T = TypeVar("T")
 
 SHARES = np.array([0.15, 0.35, 0.6, 0.85])
 
@@ -28,6 +30,11 @@ WEIGHING_CELLS = 400_000
 # Rows with missing values cost more. A table of up to 900 rows tries so many, and a larger one more
 # by the square root of its size.
 THINNED_ROWS = 300
+
+
+def each_fold(function: Callable[[int], T], folds: Iterable[int]) -> Iterator[T]:
+    """Side by side on the host's cores. An accelerator takes one fold at a time."""
+    return engine.side_by_side(function, folds) if engine.on_cpu() else map(function, folds)
 
 
 def cases_for(d: int) -> Int[np.ndarray, "few"]:
@@ -134,7 +141,7 @@ class FoldedRows(NamedTuple):
                 for case, index, part in zip(cases, own, np.split(score, ends), strict=True):
                     found[case][names.index(learner.name), index] = part
 
-        for _ in side_by_side(try_without, np.unique(self.fold)):
+        for _ in each_fold(try_without, np.unique(self.fold)):
             advance(1)
         return {
             case: Trial(Scored.of(found[case], self.y[:m], self.counts), share[:m])

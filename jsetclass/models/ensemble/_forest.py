@@ -24,8 +24,6 @@ MOST_TRAITS_TRIED = 6
 # A tree has at most so many rows, and rows times classes.
 MOST_ROWS = 3000
 MOST_CELLS = 40_000
-# The entropy makes better probabilities than Gini's index, but takes a logarithm for each class.
-FEW_CLASSES = 10
 # A class with no vote is taken as this much less likely than by its share.
 FLOOR = 0.03
 # Whole numbers can lie just on a threshold, where rounding must not decide their side.
@@ -33,21 +31,19 @@ PAST_A_TIE = 1e-4
 
 
 def _grown(X: np.ndarray, y: Int[np.ndarray, "n"], most_rows: int) -> list[Any]:
+    """Regression on the classes' indicators splits by Gini's index, in half a classifier's time."""
     import sklearn
-    from sklearn.tree import DecisionTreeClassifier
+    from sklearn.tree import DecisionTreeRegressor
 
-    rng = np.random.default_rng(0)
-    settings = {
-        "criterion": "entropy" if y.max() < FEW_CLASSES else "gini",
-        "max_features": int(np.clip(TRAITS_TRIED * X.shape[1], 1, MOST_TRAITS_TRIED)),
-        "random_state": np.random.RandomState(0),
-    }
+    rng, state = np.random.default_rng(0), np.random.RandomState(0)
+    tried = int(np.clip(TRAITS_TRIED * X.shape[1], 1, MOST_TRAITS_TRIED))
     trees = []
     with sklearn.config_context(skip_parameter_validation=True):
         for _ in range(TREES):
-            drawn = np.bincount(rng.integers(len(y), size=min(len(y), most_rows)), minlength=len(y))
-            tree = DecisionTreeClassifier(**settings)
-            trees.append(tree.fit(X, y, drawn.astype(float), check_input=False).tree_)
+            drawn = rng.integers(len(y), size=min(len(y), most_rows))
+            indicators = (y[drawn, None] == np.arange(y.max() + 1)).astype(float)
+            tree = DecisionTreeRegressor(max_features=tried, random_state=state)
+            trees.append(tree.fit(X[drawn], indicators, check_input=False).tree_)
     return trees
 
 
@@ -94,7 +90,7 @@ class Forest(NamedTuple):
         )
         rows = joined("weighted_n_node_samples")
         votes = np.zeros((is_leaf.sum(), len(view.counts)), np.float32)
-        votes[:, classes] = joined("value")[is_leaf, 0] * len(y) / view.counts[classes]
+        votes[:, classes] = joined("value")[is_leaf, :, 0] * len(y) / view.counts[classes]
         return cls(
             slopes=view.shared_trend[0, 1:],
             roots=number[starts],

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import one_blas_thread, rows_at_once, side_by_side
+from jsetclass._engine import one_blas_thread, rows_at_once
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
@@ -16,7 +16,7 @@ from jsetclass.models.categories import Codes
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Bounds, Rows
 from jsetclass.models.ensemble._earlier_weights import weights_from_held_rows
-from jsetclass.models.ensemble._folds import FoldedRows, case_of
+from jsetclass.models.ensemble._folds import FoldedRows, case_of, each_fold
 from jsetclass.models.ensemble._intervals import as_points
 from jsetclass.models.ensemble._members import Learner, on_devices, scores
 from jsetclass.models.ensemble._split_error import (
@@ -161,9 +161,7 @@ class EnsembleWithoutTraits:
             return on_devices(self.folded.learners(fold != k, names))
 
         with one_blas_thread():
-            self.learners = list(
-                side_by_side(fitted_without, np.unique(fold) if fold.any() else ())
-            )
+            self.learners = list(each_fold(fitted_without, np.unique(fold) if fold.any() else ()))
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d
@@ -178,5 +176,5 @@ class EnsembleWithoutTraits:
             log_f[fold == k] = weighted(self.learners[k], weights, rows[fold == k], n_classes)
 
         with one_blas_thread():
-            list(side_by_side(score, range(len(self.learners))))
+            list(each_fold(score, range(len(self.learners))))
         return log_f
