@@ -156,6 +156,7 @@ STUDIES += [
     Study((10,) * 4, 10, traits_left=4, settings=AUTO),
     Study((10,) * 4, 6, gaps=0.2, settings=AUTO),
     Study((10,) * 4, 60, unlike=40, settings=AUTO),
+    Study((10,) * 4, 6, censored=0.5, settings=AUTO),
 ]
 
 # Rows that the table cannot vouch for.

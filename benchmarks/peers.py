@@ -1,10 +1,11 @@
-"""scikit-learn's classifiers, each tuned and then tempered on inner folds, by log loss."""
+"""scikit-learn's classifiers and CatBoost, each tuned and tempered on inner folds, by log loss."""
 
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
@@ -20,6 +21,7 @@ LEAST_PROBABILITY = 1e-15
 LARGE_TABLE = 5000
 TREES = 200
 ROUNDS = (25, 50, 100, 200)
+CATBOOST_STAGE = 50
 
 
 def log_loss(proba: np.ndarray, y: np.ndarray) -> float:
@@ -50,6 +52,25 @@ def _by_round(model: Any, X: np.ndarray) -> Iterator[np.ndarray]:
             yield _by_class(np.squeeze(decision, 1) if decision.shape[1:] == (1,) else decision)
 
 
+def _catboost(d: int, depth: int) -> Any:
+    from catboost import CatBoostClassifier
+
+    return CatBoostClassifier(
+        iterations=6 * CATBOOST_STAGE,
+        learning_rate=0.1,
+        depth=depth,
+        border_count=64,
+        one_hot_max_size=32,
+        thread_count=1,
+        verbose=False,
+        allow_writing_files=False,
+    )
+
+
+def _by_stage(model: Any, X: pd.DataFrame) -> Iterator[np.ndarray]:
+    yield from map(_by_class, model.staged_predict(X, "RawFormulaVal", eval_period=CATBOOST_STAGE))
+
+
 def _coupled(model: Any, X: np.ndarray) -> Iterator[np.ndarray]:
     """From the margins f of pairs of classes: p_i = 1 / sum over j of exp(-slope * f_ij).
 
@@ -66,7 +87,8 @@ def _coupled(model: Any, X: np.ndarray) -> Iterator[np.ndarray]:
 class Peer(NamedTuple):
     """``scores`` gives one fit's log probabilities, once for each setting that needs no new fit.
 
-    The two best settings are tried again on any ``finer`` peer, which is dearer.
+    The two best settings are tried again on any ``finer`` peer, which is dearer. A peer that
+    ``takes_text`` gets categories and missing values as they are.
     """
 
     make: Callable[..., Any]
@@ -75,6 +97,7 @@ class Peer(NamedTuple):
     inner_folds: int = 5
     fewest_of_a_class: int = 1
     finer: "Peer | None" = None
+    takes_text: bool = False
 
 
 SHRINKAGES = [(1e-6,), (1e-4,), (1e-3,), (1e-2,), (0.1,), (0.4,)]
@@ -118,18 +141,45 @@ PEERS = {
             lambda model, X: iter([model.predict_log_proba(X)]),
         ),
     ),
+    "CatBoost": Peer(_catboost, [(3,), (6,)], _by_stage, inner_folds=3, takes_text=True),
 }
 
 
-def _fitted(peer: Peer, setting: Any, X: np.ndarray, y: np.ndarray, n_classes: int) -> Any:
-    """A function from new rows to their scores (variants, n, N)."""
-    centre = X.mean(axis=0)
-    spread = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1)
-    usable = np.bincount(y)[y] >= peer.fewest_of_a_class
-    model = peer.make(X.shape[1], *setting).fit((X[usable] - centre) / spread, y[usable])
+def _text_columns(X: pd.DataFrame) -> list[Any]:
+    return [name for name, dtype in X.dtypes.items() if dtype.kind not in "biuf"]
 
-    def scores(new: np.ndarray) -> np.ndarray:
-        known = np.array(list(peer.scores(model, (new - centre) / spread)))
+
+def _as_text(X: pd.DataFrame) -> pd.DataFrame:
+    return X.fillna(dict.fromkeys(_text_columns(X), "missing"))
+
+
+def _to_numbers(fitted: pd.DataFrame) -> Callable[[pd.DataFrame], np.ndarray]:
+    """Standard numbers, with the median for a missing one, and an indicator for each category."""
+    text = _text_columns(fitted)
+    numbers = fitted.drop(columns=text).astype(float)
+    filled = numbers.fillna(numbers.median())
+    spread = filled.std(ddof=0).where(filled.nunique() > 1, 1)
+    categories = {name: _as_text(fitted)[name].unique().astype(object) for name in text}
+
+    def encoded(X: pd.DataFrame) -> np.ndarray:
+        values = (X[numbers.columns].fillna(numbers.median()) - filled.mean()) / spread
+        cells = _as_text(X)
+        indicators = [cells[[name]].to_numpy() == known for name, known in categories.items()]
+        return np.column_stack([values.to_numpy(float), *indicators])
+
+    return encoded
+
+
+def _fitted(peer: Peer, setting: Any, X: pd.DataFrame, y: np.ndarray, n_classes: int) -> Any:
+    """A function from new rows to their scores (variants, n, N)."""
+    encoded = _as_text if peer.takes_text else _to_numbers(X)
+    usable = np.bincount(y)[y] >= peer.fewest_of_a_class
+    rows = encoded(X)[usable]
+    options = {"cat_features": _text_columns(X)} if peer.takes_text else {}
+    model = peer.make(rows.shape[1], *setting).fit(rows, y[usable], **options)
+
+    def scores(new: pd.DataFrame) -> np.ndarray:
+        known = np.array(list(peer.scores(model, encoded(new))))
         found = np.full((*known.shape[:2], n_classes), -np.inf)
         found[..., model.classes_] = known
         return found
@@ -137,14 +187,17 @@ def _fitted(peer: Peer, setting: Any, X: np.ndarray, y: np.ndarray, n_classes: i
     return scores
 
 
-def tuned(peer: Peer, X: np.ndarray, y: np.ndarray, groups: Any, n_classes: int) -> Any:
+def tuned(peer: Peer, X: pd.DataFrame, y: np.ndarray, groups: Any, n_classes: int) -> Any:
     """A function from new rows to their probabilities."""
     inner = folds(y, groups, peer.inner_folds if len(y) < LARGE_TABLE else 3)
     truth = np.concatenate([y[held] for _, held in inner])
     tried = []
 
     def attempt(kind: Peer, setting: Any) -> None:
-        parts = [_fitted(kind, setting, X[fit], y[fit], n_classes)(X[held]) for fit, held in inner]
+        parts = [
+            _fitted(kind, setting, X.iloc[fit], y[fit], n_classes)(X.iloc[held])
+            for fit, held in inner
+        ]
         for variant, scores in enumerate(np.concatenate(parts, axis=1)):
             temperature = jsc.models.best_temperature(scores, truth)
             loss = log_loss(jsc.models.class_proba(scores, None, temperature), truth)

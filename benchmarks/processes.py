@@ -1,13 +1,15 @@
 """Running a job in a new process: of this tree's jsetclass, or of a release's."""
 
+import compileall
 import io
 import subprocess
 import sys
 import tarfile
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -33,7 +35,9 @@ def in_new_process(job: Callable[..., Any], *arguments: Any, package: str | None
         return pool.submit(job, *arguments).result()
 
 
-def in_release(commit: str, job: Callable[..., Any], *arguments: Any) -> Any:
+@contextmanager
+def unpacked_release(commit: str) -> Iterator[Path]:
+    """A folder that holds that commit's package, with its bytecode as an installation has."""
     command = ["git", "-C", str(Path(__file__).parents[1]), "archive", commit, "jsetclass"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
@@ -41,4 +45,10 @@ def in_release(commit: str, job: Callable[..., Any], *arguments: Any) -> Any:
         raise PeerMissingError(f"commit {commit} is not in this folder's git history") from None
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        return in_new_process(job, *arguments, package=folder)
+        compileall.compile_dir(folder, quiet=1)
+        yield Path(folder)
+
+
+def in_release(commit: str, job: Callable[..., Any], *arguments: Any) -> Any:
+    with unpacked_release(commit) as folder:
+        return in_new_process(job, *arguments, package=str(folder))

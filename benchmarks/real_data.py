@@ -21,6 +21,7 @@ from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 import jsetclass as jsc
 from benchmarks import set_quality
 from benchmarks.peers import log_loss
+from benchmarks.real_tables import RealTable
 from jsetclass.cli import labelled_rows, without_tracebacks
 
 
@@ -30,10 +31,14 @@ def sets(X: np.ndarray, y: np.ndarray, groups: Any, student: bool) -> None:
         methods["Student + T"] = partial(
             set_quality.ours, {"family": "student", "temperature": "auto"}
         )
+    table = RealTable.of("", pd.DataFrame(X), y, groups)
     print("| Method | Log loss | Mean set size at 95% coverage | Seconds |\n|---|---|---|---|")
     for name, method in methods.items():
-        loss, size, seconds = set_quality.judged(method, X, y, groups)
-        print(f"| {name} | {loss:.4f} | {size:.3f} | {seconds:.2g} |", flush=True)
+        start = time.perf_counter()
+        loss, size = set_quality.judged(method, table)
+        print(
+            f"| {name} | {loss:.4f} | {size:.3f} | {time.perf_counter() - start:.2g} |", flush=True
+        )
 
 
 def sampler(X: np.ndarray, y: np.ndarray, groups: Any) -> None:
