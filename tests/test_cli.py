@@ -164,7 +164,7 @@ def test_covariates_groups_and_other_options_reach_the_estimator(folder, monkeyp
         ("fit birds.csv --label sort --out x", "no column 'sort'"),
         (
             "fit birds.csv --label kind --traits bird --out x",
-            "column 'bird', line 2: 'PAL0708-N1A1' is not a number",
+            "no two rows share a category",
         ),
         ("fit birds.csv --label kind --traits kind --out x", "give it one role"),
         ("fit birds.csv --label species --block kind --out x", "is in two blocks"),

@@ -59,7 +59,9 @@ def test_how_intervals_are_written(text, ends):
 
 def test_what_is_no_interval():
     assert {interval_in(text) for text in ("< LOD", "<loq", "BDL", "<DL")} == {"< LOD"}
-    assert not any(map(interval_in, ["<", "<b>", "<NA>", "<nan", "8..3", "3-5", "[2, 1]", "<inf"]))
+    assert not any(
+        map(interval_in, ["<", "<b>", "<NA>", "<nan", "8..3", "5-3", "2024-05", "[2, 1]", "<inf"])
+    )
 
 
 def test_every_way_to_write_a_cell_gives_scipys_probabilities():
@@ -158,7 +160,7 @@ def test_ordered_numbers_stay_numbers_for_a_model_that_takes_no_intervals():
             ["lead"],
             r"'lead', row \d+ is an interval.*inference='auto' does",
         ),
-        ({"family": "auto"}, ["fat"], "'fat' is an ordinal trait. family='auto' has no density"),
+        ({"inference": "exact"}, ["fat"], "'fat' is an ordinal trait. The closed form"),
         ({"inference": "exact", "resolution": 1}, ["wing"], "resolution makes each value an"),
         ({"resolution": {"fat": 1}}, ["fat"], "'fat', which is no numeric trait"),
         ({"resolution": {"wing": 0}}, ["wing"], "resolution is 0 for 'wing'; give a positive"),
@@ -218,28 +220,22 @@ def test_in_the_report_a_trait_that_one_row_has_above_its_limit_tells_nothing(tm
     assert ax.get_xlim()[0] < 28.5 and ax.get_xlim()[1] > 28.6
 
 
-def test_a_slip_among_intervals_is_reported_and_classes_of_age_stay_text(command, tmp_path):
+def test_a_slip_among_intervals_is_reported_and_ranges_are_a_trait(command, tmp_path):
     lead = ["< LOD"] * 9 + ["2.5", "3.5", "<O.5"]
     table = pd.DataFrame({"kind": ["a", "b"] * 6, "lead": lead, "years": ["<1", "1-2", ">2"] * 4})
     table.to_csv(tmp_path / "x.csv", index=False)
     said = command("fit x.csv --label kind")
-    assert "line 13: '<O.5' is not a number" in said and "left out years: text" in said
+    assert "line 13: '<O.5' is not a number" in said and "--traits): lead, years" in said
 
 
-def test_a_model_that_takes_no_intervals_names_a_remedy_that_works(command, tmp_path):
-    X, y = birds()
-    jsc.save(jsc.BayesSetClassifier(family="auto").fit(X, y), tmp_path / "m.jsetclass")
-    (tmp_path / "new.csv").write_text("wing,lead,fat\n66,<2,0\n")
-    assert "line 2: '<2' is an interval" in (said := command("predict m.jsetclass new.csv"))
-    assert '--na "<2"' in said and "traits_used" in command("predict m.jsetclass new.csv --na <2")
-
-
-@pytest.mark.slow
-def test_auto_takes_a_family_that_takes_intervals(command, tmp_path):
+def test_auto_takes_intervals_on_the_command_line(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("jsetclass.cli._results.finish", lambda *_, **__: None)
     X, y = birds()
     as_recorded(X).assign(species=y).to_csv(tmp_path / "x.csv", index=False)
     said = command("fit x.csv --label species --auto")
-    assert "--auto uses --family student" in said and "fit with --detection-limit" in said
+    assert "auto family" in said and "fit with --detection-limit" in said
+    (tmp_path / "new.csv").write_text("wing,lead,fat\n66,<2,0\n")
+    assert "traits_used" in command("predict x-model new.csv")
 
 
 @pytest.mark.slow

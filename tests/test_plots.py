@@ -79,5 +79,5 @@ def test_the_trade_off_is_what_retuning_gives(clf):
 )
 def test_the_region_under_a_point_holds_its_class_as_often_as_promised(make):
     rows, y = oracles.blobs(np.random.default_rng(1), [150] * 4, d=5, gap=1.2)
-    sets = _regions._sets_at(make().fit(rows, y), rows, y, [0, 1], rows[:, :2])
+    sets = _regions._sets_over(make().fit(rows, y), rows, y, [0, 1])(rows[:, :2])
     assert 0.94 <= sets[np.arange(600), y].mean() < 0.985

@@ -56,12 +56,14 @@ def test_imports_run_one_way():
             own = {name[1] for name in imports(path) if name[0] == "jsetclass"}
             assert own - {place, "__version__"} <= MAY_IMPORT[place], path
         if place in CORE:
-            assert not {name[0] for name in imports(path)} & {
+            heavy = {name[0] for name in imports(path)} & {
                 "pandas",
                 "sklearn",
                 "tqdm",
                 "matplotlib",
-            }, path
+            }
+            # The forest imports scikit-learn's trees, and only once it grows some.
+            assert heavy <= ({"sklearn"} if path.name == "_forest.py" else set()), path
 
 
 def test_no_package_imports_anothers_private_modules():

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from functools import cache
 from itertools import chain, islice
 from typing import Any
@@ -35,7 +36,10 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """``map`` on the host's cores, for NumPy work that is independent from item to item."""
+    """``map`` on the host's cores, for NumPy work that is independent from item to item.
+
+    Each item runs under the caller's memory budget.
+    """
     items = iter(items)
     first = list(islice(items, 2))
     if len(first) < 2:
@@ -47,7 +51,7 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
     try:
         # Only a few items are taken ahead, since each may be large.
         for item in chain(first, items):
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(copy_context().run, function, item))
             if len(running) > 2 * workers:
                 yield running.popleft().result()
         while running:

@@ -138,9 +138,10 @@ def fit(
             codes=codes,
         )
         if not data.d and not categories:
-            raise ValueError(
-                "no trait varies between rows; give at least one that can tell the classes apart"
+            cause = "no trait varies between rows" + ", or no two rows share a category" * bool(
+                len(named)
             )
+            raise ValueError(f"{cause}; give at least one trait that can tell the classes apart")
         if on_forecast and not across_hosts:
             on_forecast(forecast(data, request))
         given = given_prior(prior, data, scaling) if data.d else None
