@@ -31,6 +31,7 @@ class Study:
     all rows, and new rows have only their first ``traits_left`` traits. About a share ``censored``
     of cells lies below a limit, and with ``ranks`` each trait is ordinal. ``adults`` is the share
     of rows whose sd is twice the others'. The last class has ``unlike`` times the first one's sd.
+    With ``categories``, all traits but the first are cut into so many, and have no order.
 
     The rest make rows that the table cannot vouch for. With ``unmeasured``, the last class has no
     fitted value of the first trait, in which it lies so many sd further out. A share
@@ -50,6 +51,7 @@ class Study:
     sites: int = 0
     censored: float = 0.0
     ranks: int = 0
+    categories: int = 0
     adults: float = 0.0
     unlike: float = 1.0
     unmeasured: float = 0.0
@@ -78,6 +80,7 @@ class Study:
             "the last class lacks a trait" if self.unmeasured else "",
             "" if self.grouped else "no groups given",
             f"ordinal with {self.ranks} ranks" if self.ranks else "",
+            f"{self.categories} categories a trait" if self.categories else "",
             f"covariance by age, {self.adults:.0%} adults" if self.adults else "",
             f"sd 1 to {self.unlike:g}" if self.unlike > 1 else "",
             f"new rows have {self.traits_left}" if self.traits_left else "",
@@ -135,6 +138,7 @@ STUDIES = [
     Study((6,) * 4, 5, repeats=5, adults=0.3),
     Study((20,) * 3, 5, adults=0.3, gaps=0.1),
     Study((10,) * 4, 60, unlike=3),
+    Study((10,) * 4, 6, categories=8),
     Study((10,) * 4, 60, unlike=10),
     Study((10,) * 4, 60, unlike=40),
 ]
@@ -157,6 +161,7 @@ STUDIES += [
     Study((10,) * 4, 6, gaps=0.2, settings=AUTO),
     Study((10,) * 4, 60, unlike=40, settings=AUTO),
     Study((10,) * 4, 6, censored=0.5, settings=AUTO),
+    Study((10,) * 4, 6, categories=8, settings=AUTO),
 ]
 
 # Rows that the table cannot vouch for.
@@ -203,6 +208,10 @@ class Simulation:
         if study.ranks:
             cuts = special.ndtri(np.linspace(0, 1, study.ranks + 1))
             X = X.apply(pd.cut, bins=cuts, labels=range(study.ranks))
+        if study.categories:
+            cuts = special.ndtri(np.linspace(0, 1, study.categories + 1))
+            for name in X.columns[1:]:
+                X[name] = pd.cut(X[name], cuts, labels=False).astype("category")
         if study.covariate:
             age = rng.normal(size=len(y))
             X = X.add(age, axis=0).assign(age=age)
@@ -305,11 +314,11 @@ def main() -> None:
         "--repeats",
         type=int,
         default=200,
-        help="an eighth with missing values, intervals or Student, and else a quarter for auto",
+        help="an eighth as many with missing values, intervals or another family",
     )
     arguments = parser.parse_args()
     studies = [study for study in STUDIES if arguments.only in str(study)]
-    fewer = [8 if study.slow else 4 if "family" in study.settings else 1 for study in studies]
+    fewer = [8 if study.slow or "family" in study.settings else 1 for study in studies]
     repeats = [max(arguments.repeats // factor, 1) for factor in fewer]
     print(
         "| Classes x rows, traits | Tables | Reported | True | Set size "
