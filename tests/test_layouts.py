@@ -114,6 +114,7 @@ def test_each_layout_gives_the_plain_rows(fitted_rows, layout):
     "header",
     [
         "ring,species,wing,bill,\n,,length,length,width",
+        "ring,species,wing,bill,\nnumber,,length,length,width",
         ",,wing,bill,\nring,species,length,length,width",
         "ring,species,wing,bill,bill\nring,species,length,length,width",
     ],

@@ -33,11 +33,14 @@ def _seconds(data: Dataset, request: Request) -> float:
     refits = folds if request.loo == "refit" else 0
     seconds = 2 + cells * (3e-7 + 1e-10 * p**2)
     if request.family == "auto":
-        a_fold = 0.03 + data.n_classes * (1e-3 + 2e-8 * p**3) + 2e-6 * min(data.n, 50_000) * p
+        p += 0 if data.codes is None else 2 * data.codes.shape[1]  # about so many indicators
+        a_fold = 0.05 + data.n_classes * (1e-3 + 2e-8 * p**3) + 2e-6 * min(data.n, 50_000) * p
         pairs = data.n * np.minimum(data.counts, MOST_CENTRES).sum()
         ensemble = max(refits, 10) * a_fold + pairs * (4e-9 + 2e-10 * p)
         ensemble *= 1 if refits else split_count(data.missing, folds)
-        return seconds + ensemble * (1 if data.is_complete else 4)
+        return seconds + ensemble * (1 if data.is_complete else 2.5)
+    if not data.d:
+        return seconds
     heavy = request.family == "student"
     if request.inference != "nuts" and data.is_complete and not heavy:
         return seconds

@@ -75,16 +75,22 @@ def _numeric_columns(rows: list[list[Any]]) -> list[bool]:
 
 
 def _is_second_header(upper: list[Any], lower: list[Any], rows: list[list[Any]]) -> bool:
-    """Whether a line holds only words, which stand above numbers and are no units."""
+    """Whether a line has words above the numbers, which are no units, and no value of the rows."""
     numeric = _numeric_columns(rows)
-    said = [
-        (cell, over_numbers)
-        for above, cell, over_numbers in zip_longest(upper, lower, numeric, fillvalue="")
-        if cell not in ("", above) and (above or over_numbers)
+    over_numbers = [
+        cell
+        for above, cell, is_numeric in zip_longest(upper, lower, numeric, fillvalue="")
+        if is_numeric and cell not in ("", above)
     ]
+    is_like_a_row = any(
+        cell in column
+        for cell, column in zip(lower, zip_longest(*rows, fillvalue=""), strict=False)
+        if cell != ""
+    )
     return (
-        len(said) > 1
-        and all(_is_word(cell) and over_numbers for cell, over_numbers in said)
+        len(over_numbers) > 1
+        and all(map(_is_word, over_numbers))
+        and not is_like_a_row
         and not _repeats(_joined(upper, lower))
         and not _are_units(lower, numeric)
     )

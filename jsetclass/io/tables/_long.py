@@ -107,6 +107,7 @@ def _why_no_animals(text: pd.DataFrame, kinds: pd.Series) -> str:
 def _by_animal(text: pd.Series, animals: pd.Series, must_agree: bool) -> pd.Series:
     """A column's one value for each animal. Values that differ are all kept, in one cell."""
     said = pd.DataFrame({"animal": animals, "text": text})[text != ""].drop_duplicates()
+    said = said[~said.assign(text=said["text"].map(folded)).duplicated()]
     if must_agree and (torn := said["animal"].duplicated(keep=False)).any():
         raise ValueError(
             f"column {text.name!r} differs between lines of one animal (line "
