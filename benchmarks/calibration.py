@@ -272,9 +272,9 @@ def trial(study: Study, seed: int) -> Trial:
     )
     with warnings.catch_warnings(action="ignore", category=jsc.JSetClassWarning):
         sets = clf.predict_set(X)
+        flagged = clf.predict_outlier_p_values(X[:2000]).max(axis=1) < OUTLIER_LEVEL
     true = jsc.metrics.non_reward_rates(sets, y, blocks, clf.class_weights_)
     rates = clf.rates()
-    flagged = clf.predict_outlier_p_values(X[:2000]).max(axis=1) < OUTLIER_LEVEL
     share = np.array(study.counts) / sum(study.counts) / np.bincount(y)
     r = jsc.metrics.CRITERIA.index(clf.criterion)
     return Trial(
