@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jsetclass as jsc
-from jsetclass.models.ensemble import _fit, _folds
+from jsetclass.models.ensemble import _fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 MEANS = 1.2 * np.random.default_rng(0).normal(size=(4, 4))
@@ -69,11 +69,10 @@ def test_the_stated_error_is_the_spread_over_other_splits(monkeypatch):
     split, shuffled = _fit.stratified_split, _fit.shuffled
     proba, errors = [], []
     for k in range(8):
-        for module in (_fit, _folds):
-            monkeypatch.setattr(module, "shuffled", lambda n, seed, k=k: shuffled(n, [seed, k]))
-            monkeypatch.setattr(
-                module, "stratified_split", lambda *given, k=k: split(*given[:-1], [given[-1], k])
-            )
+        monkeypatch.setattr(_fit, "shuffled", lambda n, seed, k=k: shuffled(n, [seed, k]))
+        monkeypatch.setattr(
+            _fit, "stratified_split", lambda *given, k=k: split(*given[:-1], [given[-1], k])
+        )
         clf = auto().fit(X, y)
         proba.append(np.vstack([clf.predict_proba(new), clf.loo_proba_]))
         errors.append(np.vstack([clf.predict_proba_error(new), clf.loo_proba_error_]))

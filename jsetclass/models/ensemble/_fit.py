@@ -108,7 +108,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
         learners = learning.learners(slice(None), names)
     weights, deviations = {}, {}
     for case in splits[0].weights:
-        found = np.array([split.weights[case] for split in splits if case in split.weights])
+        found = np.array([split.weights[case] for split in splits])
         weights[case] = found.mean(axis=0)
         if len(found) > 1:
             deviations[case] = deviations_of_mean(found)
@@ -148,12 +148,11 @@ def _stacked(
     advance: Callable[[int], Any],
     progress: Progress,
 ) -> _Split:
-    """The first split weighs for every case, and the others for those of the table's own rows."""
     order = shuffled(len(table.y), seed)
     table = table.take(order)
     learning = table.first_of_each_class(MOST_ROWS)
     own_cases = np.union1d(case_of(table.rows, table.d), table.d)
-    cases = (own_cases if seed else cases_for(table.d)).tolist()
+    cases = cases_for(table.d).tolist()
     candidates = LearnersByFold(learning, names, min(MOST_BYTES_KEPT, engine.budget() // 8))
     trials = learning.trials(
         {case: learning.trial_rows(case) for case in cases}, candidates, advance

@@ -54,8 +54,8 @@ class Weights(NamedTuple):
 class Ensemble:
     """It is no density, so outliers are judged by the normal family's ``surrogate``.
 
-    ``weights`` are by case. Those of the fitted rows' own cases are means over so many ``splits``
-    into folds, and ``deviations`` give their Monte Carlo error.
+    ``weights`` are by case. They are means over so many ``splits`` into folds, and ``deviations``
+    give their Monte Carlo error.
 
     A model from an earlier release has no deviations, and only the weights of its own rows' cases.
     The others are worked out from the ``held`` rows when a row first needs them.
