@@ -1,6 +1,6 @@
 """Seconds to a first answer, beside earlier releases: python -m benchmarks.first_answers FOLDER
 
-Each command runs in a new process with an empty cache of compiled code, and includes its imports.
+Each command runs in a new process, imports included. A fit starts with no compiled code.
 docs/performance.md names the tables in FOLDER.
 """
 

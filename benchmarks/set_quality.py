@@ -23,7 +23,7 @@ from benchmarks.real_tables import RealTable, other_tables, plain_tables, unseen
 
 COVERAGE = 0.95
 # Of a larger table, only the first of the five folds is held out.
-LARGEST_IN_FULL = 2000
+LARGEST_IN_FULL = 2500
 
 
 class Result(NamedTuple):

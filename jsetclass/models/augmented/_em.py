@@ -26,6 +26,8 @@ from jsetclass.models.data import (
 
 EM_ROUNDS = 25
 ROWS_FOR_NU = 5000
+# Padding a matrix to this size costs less than another pass would.
+FEW_MISSING = 8
 NU_GRID = np.geomspace(0.7, 100, 24)
 # nu ~ Gamma(shape, rate): mean 20, with room for very heavy tails.
 NU_SHAPE, NU_RATE = 2.0, 0.1
@@ -87,7 +89,7 @@ class _EMState:
         )
         self.masks = missing[self.incomplete[example]]
         # Kinds go together if they have about as many rows, and about as many missing values.
-        band = np.ceil(np.log2(self.masks.sum(axis=1)) / 1.5)[kind]
+        band = np.ceil(np.log2(self.masks.sum(axis=1).clip(FEW_MISSING)) / 1.5)[kind]
         self.by_kind = [
             stack._replace(rows=own[stack.rows])
             for own in (np.flatnonzero(band == one) for one in np.unique(band))
