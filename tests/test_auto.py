@@ -207,6 +207,7 @@ def test_a_prediction_changes_nothing_that_is_saved():
     assert pickle.dumps(clf) == before
 
 
+@pytest.mark.slow
 def test_scattered_missing_values_are_calibrated_and_covered_where_rare_patterns_share_a_trial(
     monkeypatch,
 ):
@@ -243,6 +244,7 @@ def test_a_groups_fold_is_a_fit_on_the_other_groups(all_are_weighed, monkeypatch
     np.testing.assert_allclose(*special.log_softmax([found, expected], axis=2), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_repeated_animals_with_no_signal_are_not_recognised():
     rng = np.random.default_rng(6)
     animal = np.arange(240) % 30
@@ -334,6 +336,7 @@ def test_a_large_class_has_only_so_many_centres():
     assert loss == pytest.approx(log_loss(new, TRUTH), abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_default_family_suggests_it_only_where_it_helps():
     def suggests(rows, y):
         clf = jsc.BayesSetClassifier(inference="exact").fit(rows, y)

@@ -97,6 +97,7 @@ def table():
         pytest.param("student", 30, (24, 1200), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_folds_match_a_plain_chain_for_each(family, n_folds, length):
     X, y, bounds = table()
     fold = np.arange(30) % n_folds

@@ -212,6 +212,7 @@ def test_help_and_version_do_not_import_jax():
         assert not re.search(r"\| +(jax|numpy|pandas)$", result.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_case_study_writes_its_tables_and_figures_and_fills_the_cache(folder, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "cache"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)

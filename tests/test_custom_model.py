@@ -71,6 +71,7 @@ def test_statistics_of_the_rows_are_refused(family, cause):
         models.fit(X, Y, family=family)
 
 
+@pytest.mark.slow
 def test_a_changed_value_gives_the_new_posterior_and_an_old_fit_notices(compilations):
     given = {"prior sd": np.array([3.0]), "noise": 1.0}
 
@@ -121,6 +122,7 @@ def test_a_distribution_that_cannot_be_drawn_from_still_marks_outliers():
     assert table["stranger"].tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_categories_and_masked_cells_outside_the_support():
     rng = np.random.default_rng(1)
     rows = np.column_stack([rng.binomial(2, 0.3 + 0.4 * Y), rng.poisson(3 + 2 * Y)])

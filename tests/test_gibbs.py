@@ -105,6 +105,7 @@ def incomplete():
     return X, y
 
 
+@pytest.mark.slow
 def test_seeds_progress_and_no_new_compilation(incomplete, compilations):
     stages = {}
 

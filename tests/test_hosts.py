@@ -67,6 +67,7 @@ def test_four_devices_give_the_one_device_answer(one_device, tmp_path):
     assert_same(tmp_path / "rates.npz", one_device)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_answer(one_device, tmp_path):
     printed = finish(*on_two_hosts(tmp_path / "rates.npz"))
     assert "2,503 simulated rows, 231 cells, 2 devices on 2 hosts" in printed[0]

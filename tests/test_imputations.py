@@ -81,6 +81,7 @@ def plain_predictions(family):
         pytest.param("gibbs", 15, "refit", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_folds_and_predictions_match_a_plain_chain_for_each(family, inference, n_folds, loo):
     X, y, new = table()
     groups = np.arange(30) % n_folds if n_folds < 30 else None

@@ -31,6 +31,7 @@ def program(X, y, key=None):
     }
 
 
+@pytest.mark.slow
 def test_one_program_over_data_sets_gives_the_estimators_answers():
     rng = np.random.default_rng(1)
     tables = np.stack([oracles.blobs(rng, np.bincount(Y), gap=1.0)[0] for _ in range(3)])
@@ -60,6 +61,7 @@ def test_device_folds_equal_a_refit_of_everything(counts, d):
     np.testing.assert_allclose(models.leave_one_out(X, y, len(counts)), right, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_folds_of_a_large_table_far_from_zero_equal_the_hosts():
     X, y = oracles.blobs(np.random.default_rng(3), [9000, 3000, 40])
     X = np.column_stack([X * [1e-3, 1, 1e4] + [0, 1e3, 0], np.full(len(y), 7)]).astype(np.float32)
@@ -78,6 +80,7 @@ def test_vmap_over_priors():
     np.testing.assert_allclose(found, right, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_class_that_a_resample_lacks_predicts_by_the_prior_and_bad_values_give_nan():
     folds = jax.jit(models.leave_one_out, static_argnums=2)
     y = np.minimum(Y, 2)

@@ -127,6 +127,7 @@ def test_docstring_examples():
 
 @pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     """Python blocks run in order, and so do shell lines that start with ``jsetclass``."""
     monkeypatch.chdir(tmp_path)
