@@ -140,6 +140,7 @@ def test_a_large_fits_one_kernel_gives_the_hosts_folds(monkeypatch):
     "settings",
     [{"inference": "exact", "guarantee": "per_class", "temperature": 2}, {"family": "auto"}],
 )
+@pytest.mark.slow
 def test_an_estimator_that_stays_on_the_device_gives_the_hosts_answers(
     become, monkeypatch, settings
 ):

@@ -36,6 +36,7 @@ def test_repeated_rows_cost_no_trait_in_the_fit_or_its_folds(rows, d):
         np.testing.assert_allclose(found.log_f, oracles.refit_everything(X, y, groups), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_repeated_rows_cost_no_trait_on_the_device():
     X, y = oracles.blobs(np.random.default_rng(1), [8, 8], 12, gap=0.4)
     rows = ROWS["a bootstrap"]

@@ -37,6 +37,7 @@ def assert_exact(model, precision, rows=X):
     np.testing.assert_allclose(model.log_likelihood(NEW).log_f, expected, atol=0.05)
 
 
+@pytest.mark.slow
 def test_simulated_outlier_p_values_have_their_stated_error():
     model = models.fit(X, Y, family=level)[0]
     new = np.linspace(-2, 4, 25)[:, None]

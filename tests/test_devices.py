@@ -114,6 +114,7 @@ def test_kernels_lower_for_accelerators_in_float32_and_full_precision(name):
         (counts, {"_tile_of_weights", "_tile_without_folds", "_tile_of_fold"}),
     ],
 )
+@pytest.mark.slow
 def test_the_kernels_that_a_fit_runs_lower_for_accelerators(family, kernels, monkeypatch):
     calls = {}
 

@@ -78,6 +78,7 @@ def assert_twins_agree(X, y, prior=None):
     st.sampled_from([0, 200]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_the_device_gives_the_hosts_likelihoods(seed, structure, slips, offset, has_prior):
     prior = models.Prior(np.full(TRAITS, float(offset)), 0.1, TRAITS + 3.0, 2 * np.eye(TRAITS))
     assert_twins_agree(*dirty_table(seed, structure + slips, offset), prior if has_prior else None)

@@ -103,6 +103,7 @@ def incomplete_penguins():
     return X, y, jsc.BayesSetClassifier(blocks, draws=400).fit(X, y)
 
 
+@pytest.mark.slow
 def test_missing_values_beat_imputing_the_mean_even_with_a_trait_that_a_class_lacks(
     incomplete_penguins,
 ):
@@ -201,6 +202,7 @@ def test_draws_alone_are_marked_far_out_where_imputations_are_not(incomplete_pen
         assert found.row_status(models.class_proba(found.log_f)).tolist() == ["trusted", status]
 
 
+@pytest.mark.slow
 def test_a_class_with_no_missing_values_has_exact_folds_however_far_its_rows():
     X, y = oracles.blobs(np.random.default_rng(5), [12, 6], d=2, gap=1)
     X[0] += [7, -7]
@@ -221,6 +223,7 @@ def counts(x):
 
 
 @pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.slow
 def test_custom_model_equals_the_gamma_poisson_closed_form(grouped, tmp_path):
     rng = np.random.default_rng(2)
     y = np.repeat([0, 1], [30, 6])
@@ -274,6 +277,7 @@ class DensityOnly(dist.Normal):
         raise NotImplementedError
 
 
+@pytest.mark.slow
 def test_custom_model_that_cannot_simulate_rows_still_marks_outliers():
     def model(x):
         numpyro.sample("x", DensityOnly(numpyro.sample("mean", dist.Normal(0, 5)), 1), obs=x)

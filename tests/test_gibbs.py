@@ -162,6 +162,7 @@ def test_complete_normal_rows_get_the_closed_form_and_take_missing_values_later(
 
 
 @pytest.mark.parametrize("family", ["normal", "student"])
+@pytest.mark.slow
 def test_a_gibbs_fit_is_saved_whole(incomplete, family, tmp_path):
     X, y = incomplete
     clf = jsc.BayesSetClassifier(inference="auto", family=family, draws=200).fit(X, y)

@@ -194,6 +194,7 @@ def test_a_rows_answer_does_not_depend_on_the_others():
 
 
 @pytest.mark.parametrize("family", ["normal", "student"])
+@pytest.mark.slow
 def test_many_rows_that_lack_the_same_traits_get_the_answers_of_a_few(family):
     X, y, _ = table()
     rng = np.random.default_rng(1)

@@ -84,6 +84,7 @@ def test_every_way_to_write_a_cell_gives_scipys_probabilities():
     assert b[0] == clf.predict_b(rows.assign(lead=np.nan))[0, 0]
 
 
+@pytest.mark.slow
 def test_rounding_and_ranks_are_the_intervals_that_they_stand_for():
     X, y = birds()
     given = as_recorded(X)
@@ -179,6 +180,7 @@ def test_a_rank_must_be_on_its_scale():
         fitted().predict(as_recorded(birds()[0]).assign(fat="lots"))
 
 
+@pytest.mark.slow
 def test_an_instruments_export_from_fit_to_identify(command, tmp_path):
     X, y = birds()
     given = as_recorded(X).assign(species=y, mercury="< LOD")

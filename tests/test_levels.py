@@ -80,6 +80,7 @@ def test_units_and_the_order_of_traits_and_levels_do_not_matter():
         pytest.param({"inference": "nuts", "groups": np.arange(45) // 2}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_samplers_give_the_closed_form(settings):
     X, y, level = arrays()
     exact, expected = fit(X, y, level, groups=settings.get("groups"))

@@ -52,6 +52,7 @@ def test_one_program_over_data_sets_gives_the_estimators_answers():
 
 
 @pytest.mark.parametrize(("counts", "d"), [([10, 7, 3], 2), ([6, 6], 15)])
+@pytest.mark.slow
 def test_device_folds_equal_a_refit_of_everything(counts, d):
     X, y = oracles.blobs(np.random.default_rng(2), counts, d)
     right = oracles.refit_everything(X, y)

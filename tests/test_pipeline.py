@@ -52,6 +52,7 @@ def proba_gap(log_f, right):
 @pytest.mark.parametrize(
     "folds", [None, ROWS % 10, ROWS // 2 * 7, ROWS // 16], ids=["rows", "ten", "pairs", "blocks"]
 )
+@pytest.mark.slow
 def test_folds_are_the_gamma_poissons(folds):
     log_f, info = models.cross_validate(COUNTS, Y, 3, counts, folds=folds)
     right = refitted(gamma_poisson, COUNTS, Y, ROWS if folds is None else folds)

@@ -238,6 +238,7 @@ IRREGULAR = [
 
 
 @pytest.mark.parametrize("options", [{}, {"decimal": "point", "na": ["-999"]}], ids=str)
+@pytest.mark.slow
 def test_a_large_file_is_read_as_a_small_one_is(tmp_path, monkeypatch, options):
     for text in REGULAR + IRREGULAR:
         slowly, _ = everything_read(tmp_path, text, **options)

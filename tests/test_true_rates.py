@@ -48,6 +48,7 @@ def test_misses_intervals_and_outliers_hold_on_new_rows(shape):
     assert 0 < np.mean(flagged) < 0.02
 
 
+@pytest.mark.slow
 def test_small_classes_of_unlike_spread_are_warned_of_and_the_remedy_holds():
     def trial(seed, unlike, **settings):
         study = calibration.Study((10,) * 4, 30, unlike=unlike, settings=settings)
