@@ -35,6 +35,9 @@ class Part:
             return None
         if isinstance(record, list):
             return list(map(self.write, record))
+        return self.write_one(record)
+
+    def write_one(self, record: Any) -> dict[str, Any]:
         entry = {}
         for saved, (field, part) in self.names.items():
             value = getattr(record, field)
@@ -46,11 +49,14 @@ class Part:
             return None
         if isinstance(entry, list):
             return list(map(self.read, entry))
+        return self.kind(**self.fields_of(entry))
+
+    def fields_of(self, entry: dict[str, Any]) -> dict[str, Any]:
         fields = {}
         for saved, (field, part) in self.names.items():
             if saved in entry:
                 fields[field] = part.read(entry[saved]) if part else entry[saved]
-        return self.kind(**fields)
+        return fields
 
 
 class NewerFormatError(ValueError):

@@ -207,6 +207,18 @@ def test_a_prediction_changes_nothing_that_is_saved():
     assert pickle.dumps(clf) == before
 
 
+def test_a_saved_model_fits_nothing_for_a_row_with_missing_values(fitted, tmp_path, monkeypatch):
+    new = NEW[:50] * [1, np.nan, np.nan, 1]
+    jsc.save(fitted, tmp_path / "model")
+    afresh = pickle.loads(pickle.dumps(fitted))
+    object.__setattr__(afresh.record_.fit.folds.kept, "learners", None)
+    expected = afresh.predict_b(new)
+    monkeypatch.setattr(_folds, "fit_learners", None)
+    loaded = jsc.load(tmp_path / "model")
+    np.testing.assert_allclose(loaded.predict_b(new), expected, rtol=1e-5)
+    assert loaded.predict_set(new).shape == (50, 3)
+
+
 @pytest.mark.slow
 def test_scattered_missing_values_are_calibrated_and_covered_where_rare_patterns_share_a_trial(
     monkeypatch,

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from jsetclass import models
 from jsetclass._engine import float_type
 from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._kept_rows import order_for, rows_to_keep
+from jsetclass.estimators._kept_rows import order_for, rows_to_keep, with_fold_learners
 from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import Bars, announce
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
@@ -275,6 +275,7 @@ class BayesSetClassifier(SetEstimator):
             order=order,
             reserve=reserve,
         )
+        folds = with_fold_learners(model, folds, settings.guarantee == "per_class")
         seen = fingerprints(traits, y)
         warnings += repeat_warnings(traits, y, seen, folds.left_out_together, classes)
         warnings += unmeasured_trait_warnings(model, columns, classes)

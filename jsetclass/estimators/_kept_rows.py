@@ -1,5 +1,6 @@
 """Which labelled rows a model keeps, to choose b again for new rows that lack traits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from jaxtyping import Int
 
 from jsetclass import models
 from jsetclass._groups import Groups, by_first_appearance, shuffled
-from jsetclass.estimators._records import KeptRows
+from jsetclass.estimators._records import Evidence, KeptRows
 from jsetclass.estimators.inputs import Inputs
 
 SAMPLED_ROWS = 2000
@@ -83,3 +84,19 @@ def rows_to_keep(
     some = shuffled(len(y))
     index = np.sort(some[models.rank_in_class(classes[some]) < each])
     return kept, _kept(model, rows, y, order[index], np.ones(len(index), bool))
+
+
+def with_fold_learners(model: models.Model, folds: Evidence, by_class: bool) -> Evidence:
+    """An ensemble fits its candidates to the kept rows now, so that no prediction has to.
+
+    A guarantee ``by_class`` uses the reserve, if there is one.
+    """
+    if not model.product or not folds.kept:
+        return folds
+
+    def with_learners(kept: KeptRows) -> KeptRows:
+        ensemble = folds.fewer_traits(model, kept).ensemble
+        return replace(kept, learners=ensemble.learners if ensemble else None)
+
+    reserve = with_learners(folds.reserve) if by_class and folds.reserve else folds.reserve
+    return folds._replace(kept=with_learners(folds.kept), reserve=reserve)

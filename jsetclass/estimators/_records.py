@@ -32,7 +32,8 @@ class KeptRows:
     """Some labelled rows themselves, for choosing b again where a new row lacks traits.
 
     Those that are not ``sampled`` at random were added so that small classes have enough. Missing
-    values and intervals are filled by draws; the evidence's ``missing`` marks the former.
+    values and intervals are filled by draws; the evidence's ``missing`` marks the former. An
+    ensemble also keeps the ``learners`` that it has fitted to folds of these rows.
     """
 
     index: Int[np.ndarray, "m"]
@@ -40,6 +41,7 @@ class KeptRows:
     traits: Float[np.ndarray, "m d"]
     covariates: Float[np.ndarray, "m q"] | None
     bounds: models.Bounds | None = None
+    learners: models.FoldLearners | None = None
 
     @property
     def inputs(self) -> Inputs:
@@ -71,6 +73,13 @@ class Evidence(NamedTuple):
 
     def with_reserve(self) -> "Evidence":
         return self._replace(kept=self.reserve or self.kept)
+
+    def fewer_traits(self, model: models.Model, kept: KeptRows) -> models.FewerTraits:
+        """What leaves these kept rows out, with any of their traits hidden."""
+        groups = self.left_out_together
+        groups = None if groups is None else groups[kept.index]
+        y = self.y[kept.index]
+        return models.FewerTraits(model, kept.traits, kept.covariates, y, groups, kept.learners)
 
 
 class Caveats(NamedTuple):
@@ -154,14 +163,9 @@ class Fit:
         return replace(self, folds=self.folds.with_reserve()) if self.folds.reserve else self
 
     @cached_property
-    def fewer_traits(self) -> Any:
-        assert isinstance(self.source, ModelSource)
-        kept = self.folds.kept
-        assert kept is not None
-        y = self.folds.y[kept.index]
-        groups = self.folds.left_out_together
-        groups = None if groups is None else groups[kept.index]
-        return models.fewer_traits(self.source.model, kept.traits, kept.covariates, y, groups)
+    def fewer_traits(self) -> models.FewerTraits:
+        assert isinstance(self.source, ModelSource) and self.folds.kept
+        return self.folds.fewer_traits(self.source.model, self.folds.kept)
 
     @cached_property
     def _by_pattern(self) -> dict[bytes, np.ndarray]:

@@ -12,7 +12,7 @@ from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast as Forecast
 from jsetclass.models._given_draws import cross_validate_draws
 from jsetclass.models._hidden_traits import (
-    fewer_traits as fewer_traits,
+    FewerTraits as FewerTraits,
     patterns_to_hide as patterns_to_hide,
     with_missing_drawn as with_missing_drawn,
 )
@@ -24,6 +24,7 @@ from jsetclass.models._method import why_no_bounds as why_no_bounds, why_no_gaps
 from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import class_proba
 from jsetclass.models._saved import (
+    LEARNER as LEARNER,
     PRIOR as PRIOR,
     model_fields as model_fields,
     posterior_of as posterior_of,
@@ -43,7 +44,7 @@ from jsetclass.models.data import (
     patterns as patterns,
     rank_in_class as rank_in_class,
 )
-from jsetclass.models.ensemble import clear_gain as clear_gain
+from jsetclass.models.ensemble import FoldLearners as FoldLearners, clear_gain as clear_gain
 from jsetclass.models.montecarlo import EllipticalDraws as EllipticalDraws, gaussian_log_likelihood
 from jsetclass.models.montecarlo.custom import CustomDraws as CustomDraws
 from jsetclass.models.outliers import Reference as Reference, entry_errors as entry_errors

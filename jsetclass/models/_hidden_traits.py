@@ -13,7 +13,12 @@ from jsetclass.models.augmented import conjugate_or_surrogate
 from jsetclass.models.categories import left_out_by_trait
 from jsetclass.models.conjugate import left_out, with_conditional_draws
 from jsetclass.models.data import Bounds, Dataset, as_table, patterns, truncated_quantile
-from jsetclass.models.ensemble import EnsembleWithoutTraits, case_of, patterns_afforded
+from jsetclass.models.ensemble import (
+    EnsembleWithoutTraits,
+    FoldLearners,
+    case_of,
+    patterns_afforded,
+)
 
 # The priors are factored again for each pattern of missing values, so there are fewer than in a
 # fit.
@@ -76,13 +81,20 @@ class ClosedFormWithoutTraits:
 
 
 class FewerTraits:
-    """A model's stand-in on some complete rows, that leaves them out with any traits hidden.
+    """A model's surrogate on some complete rows, that leaves them out with any traits hidden.
 
-    No closed form can stand in for an ensemble, which may see what a normal cannot.
+    No closed form can stand in for an ensemble, which may see what a normal cannot. So that has
+    ``learners`` for each fold, which are fitted here unless they are given.
     """
 
     def __init__(
-        self, model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
+        self,
+        model: Model,
+        X: Any,
+        covariates: Any,
+        y: Int[np.ndarray, "n"],
+        groups: Any,
+        learners: FoldLearners | None = None,
     ) -> None:
         table = as_table(X, covariates)
         self.y, self.n_classes = y, len(model.counts)
@@ -92,7 +104,7 @@ class FewerTraits:
         self.ensemble = self.closed_form = None
         if model.product:
             rows = np.hstack([model.scaling.apply(table.values), self.codes])
-            self.ensemble = EnsembleWithoutTraits(model.product, rows, y, self.groups)
+            self.ensemble = EnsembleWithoutTraits(model.product, rows, y, self.groups, learners)
         elif len(model.measured):
             self.closed_form = ClosedFormWithoutTraits(model, X, covariates, y, groups)
 
@@ -111,12 +123,6 @@ class FewerTraits:
         for trait in np.flatnonzero(~categorical):
             log_f += self._by_category[trait]
         return log_f
-
-
-def fewer_traits(
-    model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
-) -> FewerTraits:
-    return FewerTraits(model, X, covariates, y, groups)
 
 
 def patterns_to_hide(

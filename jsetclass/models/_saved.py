@@ -133,6 +133,29 @@ HELD = Part(
 )
 
 
+class _LearnerPart(Part):
+    """A candidate is saved as the density that it made, so that it outlives its recipe."""
+
+    def write_one(self, record: Learner) -> dict[str, Any]:
+        kind = next(kind for kind, part in DENSITIES.items() if part.kind is type(record.density))
+        density = DENSITIES[kind].write(record.density)
+        return super().write_one(record) | {"kind": kind, "density": density}
+
+    def fields_of(self, entry: dict[str, Any]) -> dict[str, Any]:
+        return super().fields_of(entry) | {
+            "density": DENSITIES[entry["kind"]].read(entry["density"])
+        }
+
+
+LEARNER = _LearnerPart(
+    Learner,
+    name="name",
+    transform=("transform", TRANSFORM),
+    indicators=("indicators", INDICATORS),
+    reach="reach",
+)
+
+
 def _write_draws(draws: Any) -> dict[str, Any] | None:
     return {
         kind: part.write(draws) for kind, part in DRAWS.items() if part.kind is type(draws)
@@ -221,32 +244,11 @@ def model_fields(entry: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _write_learner(learner: Learner) -> dict[str, Any]:
-    """A candidate is saved as the density that it made, so that it outlives its recipe."""
-    kind = next(kind for kind, part in DENSITIES.items() if part.kind is type(learner.density))
-    return {
-        "name": learner.name,
-        "transform": TRANSFORM.write(learner.transform),
-        "indicators": INDICATORS.write(learner.indicators),
-        "reach": learner.reach,
-        "kind": kind,
-        "density": DENSITIES[kind].write(learner.density),
-    }
-
-
-def _read_learner(entry: dict[str, Any]) -> Learner:
-    density = DENSITIES[entry["kind"]].read(entry["density"])
-    transform = TRANSFORM.read(entry["transform"])
-    return Learner(
-        entry["name"], transform, density, entry["reach"], INDICATORS.read(entry.get("indicators"))
-    )
-
-
 def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
     if fitted is None:
         return None
     return {
-        "factors": list(map(_write_learner, fitted.learners)),
+        "factors": LEARNER.write(list(fitted.learners)),
         "cases": list(fitted.weights),
         "weights": np.array(list(fitted.weights.values())),
         "deviations": None if fitted.deviations is None else list(fitted.deviations.items()),
@@ -257,7 +259,7 @@ def _write_ensemble(fitted: Ensemble | None) -> dict[str, Any] | None:
 
 def _read_ensemble(entry: dict[str, Any], surrogate: ClosedForm | None) -> Ensemble:
     weights = dict(zip(entry["cases"], entry["weights"], strict=True))
-    learners = tuple(map(_read_learner, entry["factors"]))
+    learners = tuple(LEARNER.read(entry["factors"]))
     deviations = None if entry.get("deviations") is None else dict(entry["deviations"])
     held = HELD.read(entry["held"])
     return Ensemble(learners, weights, held, surrogate, deviations, entry.get("splits", 1))

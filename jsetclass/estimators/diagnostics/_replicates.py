@@ -79,7 +79,7 @@ def _trial(
     own = (pd.Series(groups).groupby(y).nunique().to_numpy() > 1)[y[rows]]
     if not tuned.class_weights[y[rows][own]].any():
         return None
-    trial = models.fewer_traits(model, kept.traits, kept.covariates, y[rows], groups[rows])
+    trial = models.FewerTraits(model, kept.traits, kept.covariates, y[rows], groups[rows])
     log_f = trial.log_f(np.zeros(len(model.traits), bool))
     b = record.fold_b()
 

@@ -66,6 +66,7 @@ KEPT = Part(
     traits="traits",
     covariates="covariates",
     bounds=("bounds", Part(models.Bounds, low="low", high="high")),
+    factors_by_fold=("learners", models.LEARNER),
 )
 EVIDENCE = Part(
     Evidence,

@@ -13,7 +13,12 @@ from jsetclass.models.ensemble._indicators import Indicators
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
 from jsetclass.models.ensemble._logistic import Logistic
 from jsetclass.models.ensemble._members import Learner
-from jsetclass.models.ensemble._posterior import Ensemble, EnsembleWithoutTraits, patterns_afforded
+from jsetclass.models.ensemble._posterior import (
+    Ensemble,
+    EnsembleWithoutTraits,
+    FoldLearners,
+    patterns_afforded,
+)
 from jsetclass.models.ensemble._quick_trial import clear_gain
 from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._tiles import MOST_CENTRES, Centres
@@ -24,6 +29,7 @@ __all__ = [
     "Centres",
     "Ensemble",
     "EnsembleWithoutTraits",
+    "FoldLearners",
     "FoldedRows",
     "Forest",
     "FrequencyTables",

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -27,6 +27,9 @@ from jsetclass.models.ensemble._split_error import (
 HIDING_FOLDS = 5
 # Nominal seconds for the new rows' patterns of missing values that are tried one by one.
 SECONDS = 10.0
+
+# For each fold, the candidates that were fitted without it.
+FoldLearners: TypeAlias = list[list[Learner]]
 
 
 def weighted(
@@ -143,10 +146,18 @@ def patterns_afforded(n: int, n_classes: int, d: int) -> int:
 
 
 class EnsembleWithoutTraits:
-    """The candidates are fitted again without each fold of these complete rows."""
+    """The candidates, fitted again without each fold of these complete rows.
+
+    A model keeps those ``learners``, so that a prediction need not fit them.
+    """
 
     def __init__(
-        self, ensemble: Ensemble, rows: Rows, y: Int[np.ndarray, "n"], groups: Groups
+        self,
+        ensemble: Ensemble,
+        rows: Rows,
+        y: Int[np.ndarray, "n"],
+        groups: Groups,
+        learners: FoldLearners | None = None,
     ) -> None:
         self.ensemble = ensemble
         fold = stratified_split(
@@ -154,14 +165,22 @@ class EnsembleWithoutTraits:
         )
         counts = np.bincount(y, minlength=len(ensemble.held.counts))
         self.folded = ensemble.held._replace(rows=rows, y=y, fold=fold, counts=counts, groups=None)
+        self.learners = self._fitted() if learners is None else learners
+
+    def _fitted(self) -> FoldLearners:
+        ensemble, fold = self.ensemble, self.folded.fold
         in_use = np.any(list(ensemble.weights.values()), axis=0) | (ensemble.deviations is None)
         names = np.array(ensemble.names)[in_use].tolist()
 
-        def fitted_without(k: int) -> tuple[Learner, ...]:
-            return on_devices(self.folded.learners(fold != k, names))
+        def fitted_without(k: int) -> list[Learner]:
+            return list(self.folded.learners(fold != k, names))
 
         with one_blas_thread():
-            self.learners = list(each_fold(fitted_without, np.unique(fold) if fold.any() else ()))
+            return list(each_fold(fitted_without, np.unique(fold) if fold.any() else ()))
+
+    @cached_property
+    def _sent(self) -> list[tuple[Learner, ...]]:
+        return [on_devices(tuple(own)) for own in self.learners]
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d
@@ -171,9 +190,10 @@ class EnsembleWithoutTraits:
         (own,) = self.ensemble.weights_for(case_of(rows[:1], d).tolist(), None)
         weights = dict(zip(self.ensemble.names, own.mean, strict=True))
         log_f = np.zeros((len(rows), n_classes))
+        sent = self._sent
 
         def score(k: int) -> None:
-            log_f[fold == k] = weighted(self.learners[k], weights, rows[fold == k], n_classes)
+            log_f[fold == k] = weighted(sent[k], weights, rows[fold == k], n_classes)
 
         with one_blas_thread():
             list(each_fold(score, range(len(self.learners))))
