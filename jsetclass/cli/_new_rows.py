@@ -70,7 +70,8 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
         )
     ranks = {name: own for i, name in enumerate(names) if (own := columns.reading(i).ranks)}
     known = {name: own for i, name in enumerate(names) if (own := columns.reading(i).categories)}
-    numeric = [name for name in names if not kinds.get(name) and name not in absent | ranks | known]
+    others = {*absent, *ranks, *known}
+    numeric = [name for name in names if not kinds.get(name) and name not in others]
     source = with_any_rows(estimator).record_.fit.source
     takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
     if isinstance(source, ModelSource) and not takes_bounds:

@@ -1,6 +1,5 @@
 """Which of a file's columns are traits, where the flags leave that open."""
 
-import re
 import shlex
 from collections.abc import Collection
 from typing import Any
@@ -52,8 +51,9 @@ def _note_helpful(table: Table, text: list[str], y: pd.Series) -> None:
 
 
 def _refuse_namesakes(table: Table, traits: list[str]) -> None:
-    for name in dict.fromkeys(re.sub(r" \(\d+\)$", "", name) for name in traits):
-        if len(alike := set(table.namesakes(name)) & set(traits)) > 1:
+    chosen = set(traits)
+    for name in dict.fromkeys(map(io.unnumbered, traits)):
+        if len(alike := chosen.intersection(table.namesakes(name))) > 1:
             raise ValueError(
                 f"the column name {name!r} is repeated among the traits; give each column its own "
                 f"name, or choose among {listed(sorted(alike))} with --traits or --drop"

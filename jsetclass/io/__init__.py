@@ -32,6 +32,7 @@ from jsetclass.io.tables import (
     tidy as tidy,
     total_lines as total_lines,
     unlabelled_lines as unlabelled_lines,
+    unnumbered as unnumbered,
     write_csv as write_csv,
     write_table as write_table,
 )

@@ -9,6 +9,7 @@ from jsetclass.io.tables._columns import (
     probability_columns,
 )
 from jsetclass.io.tables._csv_output import as_text, csv_text, from_text, write_csv
+from jsetclass.io.tables._headers import unnumbered
 from jsetclass.io.tables._output import check_name, write_table
 from jsetclass.io.tables._reading import read_table
 from jsetclass.io.tables._rows import (
@@ -48,6 +49,7 @@ __all__ = [
     "tidy",
     "total_lines",
     "unlabelled_lines",
+    "unnumbered",
     "write_csv",
     "write_table",
 ]

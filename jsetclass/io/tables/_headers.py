@@ -182,6 +182,10 @@ def numbered(name: str, number: int) -> str:
     return f"{name} ({number})"
 
 
+def unnumbered(name: str) -> str:
+    return re.sub(r" \(\d+\)$", "", name)
+
+
 def with_distinct_names(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Number the columns that have no name or a repeated one. Wholly empty ones go."""
     used = [name != "" or (cells.iloc[:, i] != "").any() for i, name in enumerate(cells.columns)]

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -25,7 +26,7 @@ from jsetclass.io.tables._cells import (
     tidy,
     usual_width,
 )
-from jsetclass.io.tables._headers import numbered
+from jsetclass.io.tables._headers import unnumbered
 from jsetclass.io.tables._names import words_of
 from jsetclass.io.tables._units import AFTER_A_NUMBER, is_unit
 
@@ -109,9 +110,16 @@ class Table:
 
     def namesakes(self, name: str) -> list[str]:
         """The columns that the file calls by this one name, if there are several."""
-        names = {folded(numbered(name, n + 1)) for n in range(self.cells.shape[1])}
-        alike = [own for own in self.cells.columns if folded(own) in names]
+        alike = self._by_repeated_name.get(folded(name), [])
         return alike if len(alike) > 1 else []
+
+    @cached_property
+    def _by_repeated_name(self) -> dict[str, list[str]]:
+        found = defaultdict(list)
+        for own in self.cells.columns:
+            if (name := unnumbered(own)) != own:
+                found[folded(name)].append(own)
+        return found
 
     @property
     def empty_labels(self) -> frozenset[str]:
