@@ -23,7 +23,8 @@ from jsetclass.models.augmented.gibbs._shapes import (
 from jsetclass.models.montecarlo import EllipticalDraws
 
 GIBBS_WARMUP = 50
-COMPILE_SECONDS = 1.5
+# Tracing and compiling a sweep of a new shape took 3 to 4 seconds on two cores.
+COMPILE_SECONDS = 3.5
 # Folds are packed so that one pack's draws take about this much memory.
 PACK_BYTES = 2**27
 
