@@ -107,8 +107,8 @@ def fit(
         table = as_table(X, covariates, bounds)
         y = _class_numbers(y, len(table.values), across_hosts)
         named = _categorical_columns(categorical, table, asked, across_hosts)
-        refuse_unknowns(table.without(named), asked.family, inference)
-        has_missing = bool(np.isnan(table.without(named).values).any())
+        refuse_unknowns(measured := table.without(named), asked.family, inference)
+        has_missing = bool(np.isnan(measured.values).any())
         request = asked.settled(has_missing, bool(table.bounds))
         clusters = group_numbers(groups, len(y))
         groups = _left_out_together(clusters, folds, len(y))
@@ -124,12 +124,11 @@ def fit(
         # The ensemble splits its rows at random, and must not depend on how they were sorted.
         order = canonical_order(table.values, y, groups) if request.family == "auto" else None
         if order is not None:
-            table, y = table.take(order), y[order]
+            table, measured, y = table.take(order), measured.take(order), y[order]
             groups, clusters = (_in_order(labels, order) for labels in (groups, clusters))
         categories = CategoricalTraits.of(table, named, y, n_classes)
         codes = categories.codes(table) if categories else None
-        table = table.without(named)
-        data, scaling = dataset_of(table, y, n_classes, request, groups, levels, across_hosts)
+        data, scaling = dataset_of(measured, y, n_classes, request, groups, levels, across_hosts)
         data = replace(
             data,
             clusters=clusters,
@@ -146,7 +145,7 @@ def fit(
             on_forecast(forecast(data, request))
         given = given_prior(prior, data, scaling) if data.d else None
         fitted = method_for(data, request)(data, given, request)
-        reference, limits, errors = _outlier_tests(fitted, table, scaling, bool(on_entry_errors))
+        reference, limits, errors = _outlier_tests(fitted, measured, scaling, bool(on_entry_errors))
 
     as_given = slice(None) if order is None else np.argsort(order)
     if on_entry_errors and errors is not None:

@@ -16,6 +16,7 @@ from jsetclass.models.conjugate import Moments, Prior, Recipe, add_grams, prior_
 from jsetclass.models.data import (
     Bounds,
     Dataset,
+    Padded,
     Rows,
     Sites,
     latent_moments,
@@ -61,6 +62,28 @@ def _censored_chunks(bounds: Bounds, missing: Bool[np.ndarray, "n d"]) -> list[_
     return [_CensoredRows(part, bounds.take(part), latent[part]) for part in parts]
 
 
+class _Kinds(NamedTuple):
+    """B kinds of incomplete rows. A kind is a class and a pattern of missing values."""
+
+    rows: Int[np.ndarray, "B r"]  # a short line repeats its last row
+    sizes: Int[np.ndarray, "B"]
+    missing: Padded
+
+
+def _kinds_of(
+    y: Int[np.ndarray, "n"], missing: Bool[np.ndarray, "n d"], rows: Int[np.ndarray, "some"]
+) -> list[_Kinds]:
+    """Kinds go together if they have about as many rows, and about as many missing values."""
+    example, kind = pattern_numbers(np.column_stack([y, np.packbits(missing, axis=1)])[rows])
+    masks = missing[rows[example]]
+    band = np.ceil(np.log2(masks.sum(axis=1).clip(FEW_MISSING)) / 1.5)[kind]
+    return [
+        _Kinds(rows[own[stack.rows]], stack.real.sum(axis=1), Padded.of(masks[stack.labels]))
+        for own in (np.flatnonzero(band == one) for one in np.unique(band))
+        for stack in stacks(kind[own], rows_at_once(missing.shape[1] ** 2))
+    ]
+
+
 class _EMState:
     """The rows as EM fills and weighs them. Classes of like size are worked on together."""
 
@@ -81,20 +104,8 @@ class _EMState:
         )
         self.sites: dict[int, Sites] = {}
 
-        # A kind is a class and a pattern of missing values.
         censored = bounds.cells.any(axis=1) if bounds else np.False_
-        self.incomplete = np.flatnonzero((self.traits < d) & ~censored)
-        example, kind = pattern_numbers(
-            np.column_stack([self.y, np.packbits(missing, axis=1)])[self.incomplete]
-        )
-        self.masks = missing[self.incomplete[example]]
-        # Kinds go together if they have about as many rows, and about as many missing values.
-        band = np.ceil(np.log2(self.masks.sum(axis=1).clip(FEW_MISSING)) / 1.5)[kind]
-        self.by_kind = [
-            stack._replace(rows=own[stack.rows])
-            for own in (np.flatnonzero(band == one) for one in np.unique(band))
-            for stack in stacks(kind[own], rows_at_once(d**2))
-        ]
+        self.by_kind = _kinds_of(self.y, missing, np.flatnonzero((self.traits < d) & ~censored))
 
         p = self.w.shape[1]
         variance = np.sum(self.w[:, -d:] ** 2, axis=0) / np.sum(~missing, axis=0)
@@ -116,21 +127,16 @@ class _EMState:
         precision = root.mT @ root[..., -d:]
         self.missing_gram[:] = 0
         p = self.w.shape[1]
-        for kinds, stack, real in self.by_kind:
-            index = self.incomplete[stack]
+        for index, sizes, missing in self.by_kind:
             c = self.y[index[:, 0]]
-            # Each kind's missing traits, padded with others, which the mask then takes out.
-            count = self.masks[kinds].sum(axis=1)
-            traits = np.argsort(~self.masks[kinds], axis=1, kind="stable")[:, : count.max()]
-            is_missing = np.arange(count.max()) < count[:, None]
-            both = is_missing[:, :, None] & is_missing[:, None, :]
+            traits, both = missing.columns, missing.real_pairs()
             pull = precision[c[:, None], :, traits]
             columns = traits + p - d
             among = np.take_along_axis(pull, columns[:, None], axis=2)
-            conditional = np.linalg.inv(np.where(both, among, np.eye(count.max()))) * both
+            conditional = np.linalg.inv(np.where(both, among, np.eye(traits.shape[1]))) * both
             self.w[index[..., None], columns[:, None]] -= self.w[index] @ pull.mT @ conditional
             cells = (c[:, None, None] * p + columns[:, :, None]) * p + columns[:, None]
-            added = real.sum(axis=1)[:, None, None] * conditional
+            added = sizes[:, None, None] * conditional
             np.add.at(self.missing_gram.reshape(-1), cells.ravel(), added.ravel())
         for number, chunk in enumerate(self.censored_chunks):
             self._fill_censored(number, chunk, precision)

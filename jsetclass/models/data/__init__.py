@@ -25,7 +25,9 @@ from jsetclass.models.data._dataset import (
 )
 from jsetclass.models.data._expectation_propagation import Sites, latent_moments
 from jsetclass.models.data._indexing import (
+    Padded,
     Stack,
+    drawn_from_columns,
     evenly_spaced,
     indices_by,
     most_seen_first,
@@ -41,6 +43,7 @@ __all__ = [
     "Bounds",
     "Dataset",
     "Levels",
+    "Padded",
     "RawTable",
     "Rows",
     "Scaling",
@@ -50,6 +53,7 @@ __all__ = [
     "as_table",
     "canonical_order",
     "checked_levels",
+    "drawn_from_columns",
     "evenly_spaced",
     "independent_columns",
     "indices_by",

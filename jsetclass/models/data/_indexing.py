@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 
 def indices_by(label: Int[np.ndarray, "n"], count: int) -> list[np.ndarray]:
@@ -68,6 +68,30 @@ def patterns(rows: Shaped[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, 
         return
     example, which = pattern_numbers(np.packbits(missing, axis=1))
     yield from zip(missing[example], indices_by(which, len(example)), strict=True)
+
+
+class Padded(NamedTuple):
+    """Each row's chosen columns, made up to one length with others, which are not ``real``."""
+
+    columns: Int[np.ndarray, "n m"]
+    real: Bool[np.ndarray, "n m"]
+
+    @classmethod
+    def of(cls, chosen: Bool[np.ndarray, "n d"]) -> "Padded":
+        count = chosen.sum(axis=1)
+        columns = np.argsort(~chosen, axis=1, kind="stable")[:, : count.max()]
+        return cls(columns, np.arange(count.max()) < count[:, None])
+
+    def real_pairs(self) -> Bool[np.ndarray, "n m m"]:
+        return self.real[:, :, None] & self.real[:, None, :]
+
+
+def drawn_from_columns(
+    X: Float[np.ndarray, "n d"], missing: Bool[np.ndarray, "n d"], rng: np.random.Generator
+) -> Float[np.ndarray, "n d"]:
+    """With each missing value, which is NaN, drawn from the other values of its column."""
+    lots = (rng.random(X.shape) * np.sum(~missing, axis=0)).astype(int)
+    return np.where(missing, np.take_along_axis(np.sort(X, axis=0), lots, axis=0), X)
 
 
 def most_seen_first(seen: Bool[np.ndarray, "m d"]) -> Int[np.ndarray, "d"]:

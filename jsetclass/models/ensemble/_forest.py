@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._arrays import PyTree
 from jsetclass._engine import rows_at_once
 from jsetclass._groups import by_first_appearance
-from jsetclass.models.data import Rows, canonical_order
+from jsetclass.models.data import Rows, canonical_order, drawn_from_columns
 from jsetclass.models.ensemble._on_host import split
 from jsetclass.models.ensemble._tiles import Started
 from jsetclass.models.ensemble._view import View
@@ -69,8 +69,7 @@ class Forest(NamedTuple):
         order = canonical_order(view.adjusted.round(6), view.y, None)
         X, seen = view.adjusted[order], view.seen[order]
         if not seen.all():
-            lots = (rng.random(X.shape) * seen.sum(axis=0)).astype(int)
-            X = np.where(seen, X, np.take_along_axis(np.sort(X, axis=0), lots, axis=0))
+            X = drawn_from_columns(X, ~seen, rng)
         # Ties between splits must not be broken by the classes' names.
         y = by_first_appearance(view.y[order])
         classes = view.y[order[np.unique(y, return_index=True)[1]]]

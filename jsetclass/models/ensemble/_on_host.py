@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import rows_at_once
-from jsetclass.models.data import Rows, with_constant
+from jsetclass._engine import rows_in_cache
+from jsetclass.models.data import Padded, Rows, with_constant
 from jsetclass.models.ensemble._tiles import FURTHEST, Centres
 
 # Below this, float32's exponential is slow, and soon 0.
 LEAST_EXPONENT = -80
-# Rows go in pieces this many times smaller than usual, which stay in the processor's cache.
-IN_CACHE = 8
 
 
 def split(
@@ -83,7 +81,7 @@ def l1_log_f(
     residual = (traits - given[:, 1:] @ trend[0, 1:]).astype(np.float32)
     k = seen.sum(axis=1)
     log_f = -(seen @ np.log(width).T)
-    step = rows_at_once(IN_CACHE * points.shape[1])
+    step = rows_in_cache(points.shape[1])
     for start in range(0, len(rows), step):
         some = slice(start, start + step)
         base = np.repeat(np.maximum(k[some, None], 1).astype(np.float32), points.shape[1], axis=1)
@@ -157,12 +155,10 @@ class TDistances:
         self, matrix: Float[np.ndarray, "S d d"], chosen: Bool[np.ndarray, "n d"]
     ) -> tuple[Float[np.ndarray, "n S m m"], Int[np.ndarray, "n m"], Bool[np.ndarray, "n m"]]:
         """The Cholesky factors over each row's chosen traits, padded; those traits; the padding."""
-        count = chosen.sum(axis=1)
-        index = np.argsort(~chosen, axis=1, kind="stable")[:, : count.max()]
-        real = np.arange(count.max()) < count[:, None]
-        both = (real[:, :, None] & real[:, None, :])[:, None]
+        index, real = padded = Padded.of(chosen)
         parts = matrix[:, index[:, :, None], index[:, None, :]].swapaxes(0, 1)
-        return np.linalg.cholesky(np.where(both, parts, np.eye(count.max()))), index, real
+        parts = np.where(padded.real_pairs()[:, None], parts, np.eye(index.shape[1]))
+        return np.linalg.cholesky(parts), index, real
 
     def _part(
         self,

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from jsetclass._groups import Groups
 from jsetclass.models._temperature import best_temperature
+from jsetclass.models.data import drawn_from_columns
 from jsetclass.models.ensemble._stacking import Scored, best_weights, softened
 
 FEWEST_FOR_A_TRIAL = 100
@@ -38,9 +39,7 @@ def _by_neighbours(
     A missing value is drawn from its column. One value for all would show which rows lack a
     trait, and the ensemble takes no evidence from that.
     """
-    missing = np.isnan(X)
-    lots = np.random.default_rng(0).random(X.shape) * np.sum(~missing, axis=0)
-    X = np.where(missing, np.take_along_axis(np.sort(X, axis=0), lots.astype(int), axis=0), X)
+    X = drawn_from_columns(X, np.isnan(X), np.random.default_rng(0))
     X = X - np.nanmean(X, axis=0)
     X = np.nan_to_num(X / np.nanstd(X, axis=0))
     d = X.shape[1]

@@ -16,10 +16,9 @@ from scipy import special
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
-from jsetclass._engine import einsum, matmul, rows_at_once
+from jsetclass._engine import einsum, matmul, rows_at_once, rows_in_cache
 from jsetclass.models.data import Rows, pattern_numbers
 from jsetclass.models.ensemble._on_host import (
-    IN_CACHE,
     TDistances,
     log_mean_power as host_log_mean_power,
 )
@@ -147,7 +146,9 @@ class TDensities(NamedTuple):
         pieces = []
         for group in groups:
             room = np.minimum(k[group], d - k[group]).max()
-            step = rows_at_once(IN_CACHE * n_groups * block + n_groups * room * (block + room))
+            step = min(
+                rows_in_cache(n_groups * block), rows_at_once(1 + n_groups * room * (block + room))
+            )
             pieces += np.split(group, range(step, len(group), step))
         for own in pieces:
             squared, log_volume = distances(rows[own])
