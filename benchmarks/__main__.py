@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks import custom_model, fits, kernels, large, release, scale, student_studies
+from benchmarks import custom_model, fits, kernels, large, scale, student_studies
 from benchmarks.processes import PeerMissingError, in_new_process
 
 CASES = {
@@ -16,8 +16,7 @@ CASES = {
         kernels.tree,
         *(fits.nuts_fit, fits.loo, fits.closed_form, custom_model.custom_model),
         *(large.million_nuts, large.million_closed_form, large.groups, large.studies, large.csv),
-        *(student_studies.student_studies, release.host_seconds_nuts, release.host_seconds_auto),
-        *(release.sweep, release.temperature, release.first_closed_form, release.first_nuts),
+        student_studies.student_studies,
     )
 }
 
@@ -56,7 +55,7 @@ def main() -> None:
         ]
 
     # Only now does this process take a device, which an accelerator would not have shared.
-    from benchmarks import results
+    from benchmarks import tables_and_plots as results
 
     arguments.out.mkdir(parents=True, exist_ok=True)
     record = {"hardware": results.hardware(), "speed": lines, "scale": series, "skipped": skipped}
@@ -70,7 +69,8 @@ def main() -> None:
         results.scale_plot(series).savefig(arguments.out / "scale.png", dpi=90)
     tables += skipped
     (arguments.out / "results.md").write_text("\n\n".join(tables) + "\n")
-    print(*tables, f"Written to {arguments.out}", sep="\n\n")
+    print(*tables, sep="\n\n")
+    print(f"Written to {arguments.out}", file=sys.stderr)
     if not all(line["agrees"] for line in lines):
         raise SystemExit("some answers disagree with their peer's")
 

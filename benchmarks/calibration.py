@@ -1,7 +1,7 @@
 """Reported rates beside true ones: python -m benchmarks.calibration [--only WORD] [--repeats R]
 
 Each study draws classes, fits on a table of them, and then classifies new rows of the same
-classes. All rows are simulated. ``benchmarks.real_data calibration`` does the like on a file.
+classes. All rows are simulated. ``benchmarks.real_rates`` does the same for real tables.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import special
 
 import jsetclass as jsc
+from benchmarks.markdown import print_header, print_row
 
 OUTLIER_LEVEL = 0.01
 # Warnings that the rates may not hold. The others are about sets that are poor but as reported.
@@ -287,14 +288,14 @@ def trial(study: Study, seed: int) -> Trial:
     )
 
 
-def line(study: Study, repeats: int) -> str:
+def cells_of(study: Study, repeats: int) -> list[str]:
     trials = [trial(study, seed) for seed in range(repeats)]
     mean = Trial(*(np.mean(values, axis=0) for values in zip(*trials, strict=True)))
     error = np.std([one.true for one in trials]) / np.sqrt(repeats)
     # The rates are those of rows with all traits, so only the target holds for rows with fewer.
     has_rates = not (study.traits_left or study.new_censored or np.isnan(mean.reported))
     held = " ".join(f"{100 * share:.0f}" for share in mean.held) if has_rates else "-"
-    cells = [
+    return [
         str(study),
         str(repeats),
         "none" if np.isnan(mean.reported) else f"{mean.reported:.1%}",
@@ -304,7 +305,6 @@ def line(study: Study, repeats: int) -> str:
         f"{mean.flagged:.1%}",
         f"{mean.doubted:.0%}",
     ]
-    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
@@ -320,15 +320,14 @@ def main() -> None:
     studies = [study for study in STUDIES if arguments.only in str(study)]
     fewer = [8 if study.slow or "family" in study.settings else 1 for study in studies]
     repeats = [max(arguments.repeats // factor, 1) for factor in fewer]
-    print(
-        "| Classes x rows, traits | Tables | Reported | True | Set size "
-        "| Intervals hold R1..R4 (%) | Flagged at 1% | Warned |"
+    print_header(
+        *("Classes x rows, traits, settings", "Tables", "Reported", "True", "Set size"),
+        *("Intervals hold (%)", "Outliers at 1%", "Warned"),
     )
-    print("|---" * 8 + "|")
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for text in pool.map(line, studies, repeats):
-            print(text, flush=True)
+        for cells in pool.map(cells_of, studies, repeats):
+            print_row(*cells)
 
 
 if __name__ == "__main__":

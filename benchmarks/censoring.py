@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jsetclass as jsc
+from benchmarks.markdown import print_header, print_row
 
 CLASSES = 3
 TRAITS = 4
@@ -20,7 +21,7 @@ CENSORED = (0.2, 0.5, 0.7)
 
 # What each habit writes for a value under the limit, given also the least that the trait can be.
 HABITS: dict[str, Callable[[float, float], object]] = {
-    "bounds": lambda limit, least: f"<{limit!r}",
+    "censored": lambda limit, least: f"<{limit!r}",
     "midpoint": lambda limit, least: (least + limit) / 2,
     "half the limit": lambda limit, least: limit / 2,
     "missing": lambda limit, least: np.nan,
@@ -53,13 +54,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", type=int, default=12)
     tables = parser.parse_args().tables
-    print(f"| Cells under the limit | {' | '.join(HABITS)} | uncensored | bounds are best in |")
-    print("|---" * (len(HABITS) + 3) + "|")
+    print_header("Cells under the limit", *HABITS, "uncensored", "Censored is best in")
     for censored in CENSORED:
         losses = pd.DataFrame([log_losses(censored, seed) for seed in range(tables)])
-        means = " | ".join(f"{loss:.3f}" for loss in losses.mean())
-        wins = np.sum(losses[list(HABITS)].idxmin(axis=1) == "bounds")
-        print(f"| {censored:.0%} | {means} | {wins} of {tables} |", flush=True)
+        means = [f"{loss:.3f}" for loss in losses.mean()]
+        wins = np.sum(losses[list(HABITS)].idxmin(axis=1) == "censored")
+        print_row(f"{censored:.0%}", *means, f"{wins} of {tables}")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ shares that are drawn from a Dirichlet(1/2), and the sets are judged on it: with
 shares, with the true ones, and with those estimated from 500 rows of it, drawn at those shares.
 The copies of a row are one group.
 
-A species list keeps a random half of the classes, in the table's own proportions.
+A species list keeps a random half of the classes, in the table's own proportions. Each cell gives
+the mean percentage missed, its 90th percentile in brackets, and the mean set size.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import jsetclass as jsc
+from benchmarks.markdown import print_header, print_row
 from benchmarks.peers import folds
 from benchmarks.real_tables import RealTable, real_tables
 
@@ -74,13 +76,13 @@ def trials(table: RealTable, family: str) -> np.ndarray:
     return np.array(found)
 
 
-def line(name: str, found: np.ndarray) -> str:
+def cells_of(found: np.ndarray) -> list[str]:
     mean = found.mean(axis=0)
     cells = [
         f"{100 * mean[i]:.1f} ({100 * np.quantile(found[:, i], 0.9):.0f}), {mean[i + 1]:.2f}"
         for i in range(0, 2 * len(COLUMNS), 2)
     ]
-    return f"| {' | '.join([name, *cells])} | {100 * mean[-2]:.1f} | {100 * mean[-1]:.0f} |"
+    return [*cells, f"{100 * mean[-2]:.1f}", f"{100 * mean[-1]:.0f}"]
 
 
 def main() -> None:
@@ -89,14 +91,12 @@ def main() -> None:
     parser.add_argument("--family", choices=("normal", "auto"), default="normal")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("Each cell: the mean % missed (its 90th percentile), and the mean set size.\n")
-    names = ["Data", *COLUMNS, "Reported for the shares (%)", "Shares' intervals hold (%)"]
-    print(f"| {' | '.join(names)} |\n{'|---' * len(names)}|")
+    print_header("Data", *COLUMNS, "Reported for the shares (%)", "Shares' intervals hold (%)")
     found = []
     for table in real_tables(arguments.folder):
         found.append(trials(table, arguments.family))
-        print(line(table.name, found[-1]), flush=True)
-    print(line("all", np.concatenate(found)))
+        print_row(table.name, *cells_of(found[-1]))
+    print_row("all", *cells_of(np.concatenate(found)))
 
 
 if __name__ == "__main__":

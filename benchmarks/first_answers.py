@@ -1,7 +1,7 @@
-"""Seconds to a first answer, beside earlier releases: python -m benchmarks.first_answers FOLDER
+"""Seconds to a first answer on the command line: python -m benchmarks.first_answers FOLDER
 
-Each command runs in a new process, imports included. A fit starts with no compiled code.
-docs/performance.md names the tables in FOLDER.
+Each command runs in a new process, imports included. A fit starts with no compiled code, and
+writes its report. Beside them stands a process that only imports the libraries that we build on.
 """
 
 import argparse
@@ -13,18 +13,9 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
+from benchmarks.markdown import print_header, print_row
 
-from benchmarks.processes import (
-    FIRST_RELEASE,
-    SECOND_RELEASE,
-    in_new_process,
-    in_release,
-    unpacked_release,
-)
-
-THIS_TREE = Path(__file__).parents[1]
+IMPORTS = "import jax, pandas, scipy.stats, sklearn.model_selection"
 FITS = {
     "hawks": "hawks.csv --label species",
     "otoliths": "otoliths_shape.csv --label pop",
@@ -32,16 +23,7 @@ FITS = {
     "deer": "deer.csv --label genus --na 38.4. --na #REF!",
     "zoolog": "zoolog.csv.gz --label Especie --na masc",
 }
-# The second release takes many minutes over the others, or cannot read them.
-COMPARED = ("hawks", "otoliths", "tephra")
-MODELS = {
-    "auto": "--auto",
-    "normal, Gibbs": "--inference auto",
-    "Student-t, Gibbs": "--inference auto --family student",
-}
-COMPLETE_TABLES = ("bones", "vehicle", "sonar", "segment")
-FEW_MISSING = 0.03
-MANY_MISSING = 0.15
+MODELS = ("--auto", "--inference auto", "--inference auto --family student")
 
 
 class Run(NamedTuple):
@@ -49,10 +31,10 @@ class Run(NamedTuple):
     gigabytes: float
 
 
-def _command(package: Path, folder: Path, *arguments: Any) -> Run:
-    """The ``folder`` holds its results and its cache."""
-    line = [sys.executable, "-m", "jsetclass", *map(str, arguments)]
-    settings = {"PYTHONPATH": str(package), "XDG_CACHE_HOME": str(folder)}
+def _python(folder: Path, *arguments: Any) -> Run:
+    """The ``folder`` holds the results and the cache of compiled code."""
+    settings = {"PYTHONPATH": str(Path(__file__).parents[1]), "XDG_CACHE_HOME": str(folder)}
+    line = [sys.executable, *map(str, arguments)]
     start = time.perf_counter()
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(
@@ -64,93 +46,32 @@ def _command(package: Path, folder: Path, *arguments: Any) -> Run:
     return Run(time.perf_counter() - start, usage.ru_maxrss / 1e6)
 
 
-def _first_fit(package: Path, data: Path, name: str) -> Run:
-    file, *flags = FITS[name].split()
-    with tempfile.TemporaryDirectory() as folder:
-        return _command(package, Path(folder), "fit", data / file, *flags, "--auto")
-
-
-def fits(data: Path) -> None:
-    print(
-        f"| fit --auto | s | GB | over the hawks | {SECOND_RELEASE} over this |\n"
-        + "|---" * 5
-        + "|"
-    )
-    runs = {}
-    with unpacked_release(SECOND_RELEASE) as release:
-        for name in FITS:
-            seconds, gigabytes = runs[name] = _first_fit(THIS_TREE, data, name)
-            gain = (
-                f"{_first_fit(release, data, name).seconds / seconds:.1f}x"
-                if name in COMPARED
-                else ""
-            )
-            over = seconds / runs["hawks"].seconds
-            print(f"| {name} | {seconds:.1f} | {gigabytes:.2f} | {over:.1f} | {gain} |", flush=True)
-
-
-def _identify(package: Path, data: Path, flags: str) -> float:
-    with tempfile.TemporaryDirectory() as name:
-        table = (
-            data / "hawks.csv",
-            "--label",
-            "species",
-            "--traits",
-            "Wing,Weight,Culmen,Hallux,Tail",
-        )
-        _command(package, Path(name), "fit", *table, *flags.split(), "--out", "m")
-        return _command(package, Path(name), "identify", "m", "Wing=215", "Weight=260").seconds
-
-
-def identify(data: Path) -> None:
-    print(f"| identify | s | {SECOND_RELEASE} over this |\n|---|---|---|")
-    with unpacked_release(SECOND_RELEASE) as release:
-        for name, flags in MODELS.items():
-            ours, theirs = (_identify(package, data, flags) for package in (THIS_TREE, release))
-            print(f"| {name} | {ours:.1f} | {theirs / ours:.1f}x |", flush=True)
-
-
-def _fit_and_predict(path: Path, missing: float, settings: dict[str, str]) -> float:
-    import jsetclass as jsc
-
-    table = pd.read_csv(path)
-    X = table.drop(columns=["class", "block", "group"], errors="ignore")
-    X = X.mask(np.random.default_rng(0).random(X.shape) < missing)
-    clf = jsc.BayesSetClassifier(progress=False, **settings)
-    start = time.perf_counter()
-    clf.fit(X, table["class"]).predict_proba(X)
-    return time.perf_counter() - start
-
-
-def missing(data: Path) -> None:
-    print(f"| auto in Python | complete, s | {FEW_MISSING:.0%} missing over that |\n|---|---|---|")
-    for name in COMPLETE_TABLES:
-        complete, some = (
-            in_new_process(_fit_and_predict, data / f"{name}.csv", share, {"family": "auto"})
-            for share in (0, FEW_MISSING)
-        )
-        print(f"| {name} | {complete:.1f} | {some / complete:.1f} |", flush=True)
-
-
-def student(data: Path) -> None:
-    """The first release has only NUTS."""
-    job = _fit_and_predict, data / "glass.csv", MANY_MISSING
-    ours = in_new_process(*job, {"family": "student", "inference": "auto"})
-    theirs = in_release(FIRST_RELEASE, *job, {"family": "student"})
-    print(
-        f"Student-t on the glass: {ours:.1f} s; {FIRST_RELEASE} takes {theirs / ours:.1f}x as long"
-    )
+def _fit(folder: Path, data: Path, words: str) -> Run:
+    file, *flags = words.split()
+    return _python(folder, "-m", "jsetclass", "fit", data / file, *flags, "--out", "model")
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (fits, identify, missing, student)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        studies[name](arguments.folder.resolve())
-        print()
+    data = parser.parse_args().folder.resolve()
+    with tempfile.TemporaryDirectory() as name:
+        imports = min(_python(Path(name), "-c", IMPORTS) for _ in range(3))
+
+    def print_run(command: str, run: Run) -> None:
+        ratio = run.seconds / imports.seconds
+        print_row(command, f"{run.seconds:.1f}", f"{ratio:.1f}x", f"{run.gigabytes:.2f}")
+
+    print_header("Command", "Seconds", "Over the imports alone", "Peak memory (GB)")
+    for table, words in FITS.items():
+        with tempfile.TemporaryDirectory() as name:
+            print_run(f"`fit --auto`, {table}", _fit(Path(name), data, f"{words} --auto"))
+    for flags in MODELS:
+        with tempfile.TemporaryDirectory() as name:
+            hawks = f"{FITS['hawks']} --traits Wing,Weight,Culmen,Hallux,Tail {flags}"
+            _fit(Path(name), data, hawks)
+            asked = ("-m", "jsetclass", "identify", "model", "Wing=215", "Weight=260")
+            print_run(f"`identify` a hawk, after `fit {flags}`", _python(Path(name), *asked))
 
 
 if __name__ == "__main__":

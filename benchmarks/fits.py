@@ -70,7 +70,7 @@ def _by_conjugate_draws(prior: Any, rng: np.random.Generator) -> tuple[np.ndarra
 
 
 def nuts_fit() -> list[dict[str, Any]]:
-    """Whole NUTS fit with LOO and tuning, 4 x 1,000 draws"""
+    """NUTS fit, LOO and tuning: 882 rows, 4 x 1,000 draws"""
     from numpyro.infer import MCMC, NUTS
 
     estimator = jsc.BayesSetClassifier(WARBLER_BLOCKS, progress=False)
@@ -124,7 +124,7 @@ def loo() -> list[dict[str, Any]]:
 
 
 def closed_form() -> list[dict[str, Any]]:
-    """Closed-form fit with LOO and tuning"""
+    """Closed-form fit, LOO and tuning: 882 rows"""
     from mapie.classification import CrossConformalClassifier
     from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 

@@ -84,7 +84,7 @@ def million_nuts() -> list[dict[str, Any]]:
 
 
 def million_closed_form() -> list[dict[str, Any]]:
-    """Closed-form LOO probabilities of the same, with honest folds"""
+    """Closed-form LOO probabilities: a million rows, 10 classes, d = 3"""
     X, y = normal_classes(MILLION)
     peer = _mass_qda(X, y)
     ours = timed(lambda: jsc.models.class_proba(jsc.models.leave_one_out(X, y, 10)), 3)

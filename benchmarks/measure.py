@@ -1,11 +1,14 @@
 """Timing, and the simulated data that the benchmarks share."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import special
 
 # The class sizes and blocks of the paper's warblers. The rows themselves are simulated.
 WARBLER_COUNTS = (409, 414, 41, 18)
@@ -68,3 +71,24 @@ def network_output(n: int, n_classes: int, seed: int = 0) -> tuple[np.ndarray, n
     np.exp(2 * proba, out=proba)
     proba /= proba.sum(axis=1, keepdims=True)
     return proba, y
+
+
+def slips() -> tuple[np.ndarray, np.ndarray]:
+    """Strongly correlated traits, a tenth of cells empty, and four values ten times too large."""
+    rng = np.random.default_rng(0)
+    y = np.repeat(np.arange(4), [150, 100, 40, 20])
+    means = 30 + 2 * rng.normal(size=(4, 1)) + 0.8 * rng.normal(size=(4, 5))
+    X = means[y] + 2 * rng.normal(size=(len(y), 1)) + 0.6 * rng.normal(size=(len(y), 5))
+    X[rng.random(X.shape) < 0.1] = np.nan
+    X[rng.choice(len(y), 4, replace=False), rng.integers(5, size=4)] *= 10
+    return X, y
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def proportional_proba(log_f: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return special.softmax(log_f + np.log(np.bincount(y)), axis=1)

@@ -5,7 +5,8 @@ multiplied by ten or by a tenth. A slip counts only if it lies outside the table
 of up to five classes is left out whole, and its rows are judged.
 
 A peer marks a row that scores above all but ``LEVEL`` of the fitted rows, each scored out of
-sample. The tables are those of ``benchmarks.real_tables``.
+sample. The tables are those of ``benchmarks.real_tables``. Each cell gives the percentage of rows
+that each of ``METHODS`` marks.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jsetclass as jsc
+from benchmarks.markdown import print_header, print_row
 from benchmarks.peers import folds
 from benchmarks.real_tables import RealTable, real_tables
 
@@ -89,26 +91,24 @@ def shares_marked(method: Callable[..., Marker], table: RealTable) -> list[float
     return [float(np.mean(own)) if own else np.nan for own in marks]
 
 
-def line(name: str, shares: np.ndarray) -> str:
+def cells_of(shares: np.ndarray) -> list[str]:
     """``shares`` are methods by kinds."""
-    cells = [
+    return [
         "-" if np.isnan(own).any() else ", ".join(f"{100 * share:.{digits}f}" for share in own)
         for own, digits in zip(shares.T, (2, 0, 0, 0), strict=True)
     ]
-    return f"| {' | '.join([name, *cells])} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
     warnings.simplefilter("ignore")
-    print(f"Each cell: the % of rows marked by {', '.join(METHODS)}.\n")
-    print(f"| Data | {' | '.join(KINDS)} |\n{'|---' * (len(KINDS) + 1)}|")
+    print_header("Data", *KINDS)
     found = []
     for table in real_tables(parser.parse_args().folder):
         found.append(np.array([shares_marked(method, table) for method in METHODS.values()]))
-        print(line(table.name, found[-1]), flush=True)
-    print(line("mean", np.nanmean(found, axis=0)))
+        print_row(table.name, *cells_of(found[-1]))
+    print_row("mean", *cells_of(np.nanmean(found, axis=0)))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The real tables of the benchmarks. docs/performance.md gives their sources."""
+"""The real tables of the benchmarks. docs/results.md gives their sources."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +10,7 @@ from sklearn import datasets
 
 import jsetclass as jsc
 from benchmarks import peers
+from jsetclass.cli import labelled_rows
 
 # Files whose columns are class, block and the traits, and perhaps a group.
 PLAIN_FILES = (
@@ -43,6 +44,16 @@ UNSEEN = {
     "openintro/hsb2": ("prog", ["id"]),
     "Stat2Data/BlueJays": ("KnownSex", ["BirdID", "Sex"]),
 }
+# Tables with their missing values: the file, and its flags as for ``jsetclass fit``.
+FIELD_FILES: dict[str, tuple[str, dict[str, Any]]] = {
+    "hawks": ("hawks", {"label": "species", "traits": "Wing,Weight,Culmen,Hallux,Tail"}),
+    "hawks, all traits": ("hawks", {"label": "species"}),
+    "finches": ("finches_snodgrass_heller", {"label": "species", "traits": "WingL,BeakH,UBeakL"}),
+    "Colombian birds": ("colombian_birds", {"label": "scientificName"}),
+    "X-ray readings": ("pxrf_niton", {"label": "NOTE", "na": ["< LOD"]}),
+    "frogs": ("anuran_calls", {"label": "Species"}),
+    "letters": ("letter_recognition", {"label": "lettr"}),
+}
 # Of a table with this many rows, the studies of numbers hold out only two of the five folds.
 LARGE = 3000
 
@@ -69,12 +80,14 @@ class RealTable(NamedTuple):
 
 
 def plain_tables(folder: Path | None) -> Iterator[RealTable]:
-    """Those of ``PLAIN_FILES`` that the folder has, with their text and their missing values."""
-    for name in PLAIN_FILES:
-        if folder and (path := folder / f"{name}.csv").exists():
+    """Those of ``PLAIN_FILES`` that the folder has, or the one file that is given in its place."""
+    if folder is None:
+        return
+    for path in [folder] if folder.is_file() else [folder / f"{name}.csv" for name in PLAIN_FILES]:
+        if path.exists():
             table = pd.read_csv(path)
             X = table.drop(columns=["class", "block", "group"], errors="ignore")
-            yield RealTable.of(name, X, table["class"], table.get("group"))
+            yield RealTable.of(path.stem, X, table["class"], table.get("group"))
 
 
 def other_tables(folder: Path | None) -> Iterator[RealTable]:
@@ -104,3 +117,10 @@ def real_tables(folder: Path | None) -> Iterator[RealTable]:
     for table in (*other_tables(folder), *plain_tables(folder)):
         if all(dtype.kind in "iuf" for dtype in table.X.dtypes):
             yield table._replace(X=table.X.to_numpy(float))
+
+
+def field_table(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The traits and class numbers of one of ``FIELD_FILES``."""
+    stem, flags = FIELD_FILES[name]
+    _, X, y, *_ = labelled_rows({"file": folder / f"{stem}.csv"} | flags)
+    return X.dropna(axis=1, how="all").to_numpy(float), pd.factorize(y, sort=True)[0]

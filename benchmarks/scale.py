@@ -3,15 +3,13 @@
 Each point runs in a process of its own, so its peak memory is its own.
 """
 
-import resource
-import sys
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 import jsetclass as jsc
-from benchmarks.measure import network_output, normal_classes, timed
+from benchmarks.measure import network_output, normal_classes, peak_gigabytes, timed
 
 FIT = {"rows": 10_000, "classes": 10, "draws": 4000}
 GRID = {"rows": 1_000_000, "classes": 10, "blocks": 5, "cells": 100_000}
@@ -52,7 +50,4 @@ def point(job: str, settings: dict[str, int]) -> dict[str, float]:
     timing = timed(
         {"fit": fit, "exact": partial(fit, inference="exact"), "grid": grid}[job](**settings), 1
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return {"first": timing.first, "later": timing.later, "peak_gb": peak / 1e9}
+    return {"first": timing.first, "later": timing.later, "peak_gb": peak_gigabytes()}

@@ -1,7 +1,8 @@
 """Log loss and set size beside tuned peers: python -m benchmarks.set_quality [FOLDER]
 
-There are three groups of tables, which ``benchmarks.real_tables`` describes. Text columns and
-missing values stay as they are. With --time it shows the seconds of one fold, on one core.
+There are three groups of tables, which ``benchmarks.real_tables`` describes. In place of the
+folder you can give one CSV file with a column ``class``. Each pair of figures is the log loss and
+the mean set size at 95% coverage. With --time it shows the seconds of one fold, on one core.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jsetclass as jsc
+from benchmarks.markdown import print_header, print_row
 from benchmarks.peers import PEERS, folds, log_loss, tuned
 from benchmarks.real_tables import RealTable, other_tables, plain_tables, unseen_tables
 
@@ -70,14 +72,8 @@ def of_peers(table: RealTable, folder: Path | None) -> dict[str, Result]:
     return found
 
 
-def _print_line(*cells: Any) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
 def print_quality(tables: Iterable[RealTable], kept: Path | None) -> None:
-    print(f"\nEach pair is the log loss, and the mean set size at {COVERAGE:.0%} coverage.\n")
-    _print_line("Data", "Best peer", "Its result", *OURS, "auto over the best peer")
-    print("|---" * (4 + len(OURS)) + "|")
+    print_header("Data", "Best peer", "Its result", *OURS, "auto over the best peer")
     ratios = []
     for table in tables:
         peers = of_peers(table, kept)
@@ -85,10 +81,10 @@ def print_quality(tables: Iterable[RealTable], kept: Path | None) -> None:
         best = min(peers, key=lambda peer: peers[peer].loss)
         ratios.append(np.divide(own["auto"], np.min(list(peers.values()), axis=0)))
         cells = [f"{loss:.3f}, {size:.2f}" for loss, size in (peers[best], *own.values())]
-        _print_line(table.name, best, *cells, "{:.2f}, {:.2f}".format(*ratios[-1]))
+        print_row(table.name, best, *cells, "{:.2f}, {:.2f}".format(*ratios[-1]))
     if ratios:
         means = np.exp(np.log(ratios).mean(axis=0))
-        _print_line("geometric mean", *[""] * (2 + len(OURS)), "{:.3f}, {:.3f}".format(*means))
+        print_row("geometric mean", *[""] * (2 + len(OURS)), "{:.3f}, {:.3f}".format(*means))
 
 
 def _seconds(method: Callable[..., Any], table: RealTable) -> float:
@@ -99,16 +95,15 @@ def _seconds(method: Callable[..., Any], table: RealTable) -> float:
 
 def print_times(tables: Iterable[RealTable], peers: list[str]) -> None:
     """Ours is that of a second fit, and so has no compiling in it."""
-    _print_line("Data", "auto", *(f"{peer} over auto" for peer in peers))
-    print("|---" * (2 + len(peers)) + "|")
+    print_header("Data", "auto", *(f"{peer} over auto" for peer in peers))
     ratios = []
     for table in tables:
         own = min(_seconds(OURS["auto"], table) for _ in range(2))
         ratios.append([_seconds(METHODS[peer], table) / own for peer in peers])
-        _print_line(table.name, f"{own:.2g} s", *(f"{ratio:.1f}x" for ratio in ratios[-1]))
+        print_row(table.name, f"{own:.2g} s", *(f"{ratio:.1f}x" for ratio in ratios[-1]))
     if ratios:
         means = np.exp(np.log(ratios).mean(axis=0))
-        _print_line("geometric mean", "", *(f"{mean:.1f}x" for mean in means))
+        print_row("geometric mean", "", *(f"{mean:.1f}x" for mean in means))
 
 
 def main() -> None:
@@ -135,6 +130,7 @@ def main() -> None:
             print_times(tables, arguments.time)
         else:
             print_quality(tables, arguments.keep)
+        print()
 
 
 if __name__ == "__main__":

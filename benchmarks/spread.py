@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jsetclass as jsc
+from benchmarks.markdown import print_header, print_row
 
 CLASSES = 4
 NEW_ROWS = 4000
@@ -81,11 +82,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", type=int, default=50)
     count = parser.parse_args().tables
-    print(f"| Table | {' | '.join(SETTINGS)} |\n{'|---' * (len(SETTINGS) + 1)}|")
+    print_header("Table", *SETTINGS)
     for case in CASES:
         mean = pd.DataFrame([trial(case, seed) for seed in range(count)]).mean()
         cells = ["{:.2f}, {:.2f}; {:.1%}, {:.1%}".format(*mean[name]) for name in SETTINGS]
-        print(f"| {case.name} | {' | '.join(cells)} |", flush=True)
+        print_row(case.name, *cells)
 
 
 if __name__ == "__main__":

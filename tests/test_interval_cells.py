@@ -243,4 +243,4 @@ def test_auto_takes_intervals_on_the_command_line(command, tmp_path, monkeypatch
 @pytest.mark.slow
 def test_bounds_beat_each_habit_on_new_rows():
     losses = pd.DataFrame([censoring.log_losses(0.5, seed, new=600) for seed in range(3)]).mean()
-    assert losses["uncensored"] < losses["bounds"] < losses.drop(["bounds", "uncensored"]).min()
+    assert losses["uncensored"] < losses["censored"] < losses.drop(["censored", "uncensored"]).min()

@@ -33,32 +33,33 @@ def _ratio(ratio: float) -> str:
     return f"{ratio:,.0f}x" if ratio >= 10 else f"{ratio:.2f}x"
 
 
-def _speed_row(line: dict[str, Any]) -> str:
-    difference = "" if line["difference"] is None else format(line["difference"], ".1g")
-    cells = [
-        line["work"],
-        line["peer"],
-        f"{line['ours_first']:.3g} / {line['ours_later']:.3g}",
-        f"{line['peer_first']:.3g} / {line['peer_later']:.3g}",
-        _ratio(line["ratio_first"]),
-        _ratio(line["ratio"]),
-        difference if line["agrees"] else f"{difference} DISAGREES",
-    ]
-    return f"| {' | '.join(cells)} |"
+def _seconds(seconds: float) -> str:
+    return f"{seconds:,.0f}" if seconds >= 10 else f"{seconds:.2g}"
 
 
 def speed_table(lines: list[dict[str, Any]]) -> str:
-    head = (
-        "| Work | Beside | Ours, first / later (s) | Peer (s) | Ratio, first | Ratio, later "
-        "| Largest difference |"
-    )
-    return "\n".join([head, "|---" * 7 + "|", *map(_speed_row, lines)])
+    rows = [
+        "| Work | Beside | Ours: first, later (s) | Peer, later (s) | Ratio | Largest difference |",
+        "|---" * 6 + "|",
+    ]
+    for before, line in zip([{}, *lines], lines, strict=False):
+        difference = "" if line["difference"] is None else format(line["difference"], ".1g")
+        cells = [
+            "" if line["work"] == before.get("work") else line["work"],
+            line["peer"],
+            f"{_seconds(line['ours_first'])}; {_seconds(line['ours_later'])}",
+            _seconds(line["peer_later"]),
+            _ratio(line["ratio"]),
+            difference if line["agrees"] else f"{difference} DISAGREES",
+        ]
+        rows.append(f"| {' | '.join(cells)} |")
+    return "\n".join(rows)
 
 
 def scale_table(series: dict[str, list[dict[str, float]]]) -> str:
     rows = [
-        f"| {name} | {point['value']:,} | {point['first']:.3g} | {point['later']:.3g} | "
-        f"{point['peak_gb']:.2f} |"
+        f"| {name} | {point['value']:,} | {_seconds(point['first'])} | "
+        f"{_seconds(point['later'])} | {point['peak_gb']:.2f} |"
         for name, points in series.items()
         for point in points
     ]
