@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
     from jsetclass.io import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BayesSetClassifier",
