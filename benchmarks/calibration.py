@@ -1,4 +1,4 @@
-"""Reported rates beside true ones: python -m benchmarks.calibration [--only WORD] [--repeats R]
+"""Reported rates beside true ones: python -m benchmarks.calibration [GROUP] [--only WORD]
 
 Each study draws classes, fits on a table of them, and then classifies new rows of the same
 classes. All rows are simulated. ``benchmarks.real_rates`` does the same for real tables.
@@ -22,6 +22,8 @@ from benchmarks.markdown import print_header, print_row
 OUTLIER_LEVEL = 0.01
 # Warnings that the rates may not hold. The others are about sets that are poor but as reported.
 DOUBT = ("to promise delta", "needs at least", "single group", "far more often", "not vouch")
+# How many tables each study draws, by its group. Those that sample take far longer.
+TABLES = {"complete": 100, "auto": 25, "incomplete": 10}
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,12 @@ class Study:
     settings: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def slow(self) -> bool:
+    def group(self) -> str:
+        if self.settings.get("family") == "auto":
+            return "auto"
         unknown = self.gaps or self.traits_left or self.censored or self.ranks or self.unmeasured
-        return bool(unknown or self.settings.get("family") == "student")
+        is_sampled = unknown or self.settings.get("family") == "student"
+        return "incomplete" if is_sampled else "complete"
 
     def __str__(self) -> str:
         alike = len(set(self.counts)) == 1
@@ -309,17 +314,16 @@ def cells_of(study: Study, repeats: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("group", nargs="?", choices=TABLES, help="by default, all three")
     parser.add_argument("--only", default="", help="run the studies whose name has these words")
-    parser.add_argument(
-        "--repeats",
-        type=int,
-        default=200,
-        help="an eighth as many with missing values, intervals or another family",
-    )
+    parser.add_argument("--tables", type=int, help="how many each study draws")
     arguments = parser.parse_args()
-    studies = [study for study in STUDIES if arguments.only in str(study)]
-    fewer = [8 if study.slow or "family" in study.settings else 1 for study in studies]
-    repeats = [max(arguments.repeats // factor, 1) for factor in fewer]
+    studies = [
+        study
+        for study in STUDIES
+        if arguments.group in (None, study.group) and arguments.only in str(study)
+    ]
+    repeats = [arguments.tables or TABLES[study.group] for study in studies]
     print_header(
         *("Classes x rows, traits, settings", "Tables", "Reported", "True", "Set size"),
         *("Intervals hold (%)", "Outliers at 1%", "Warned"),

@@ -72,6 +72,8 @@ class RealTable(NamedTuple):
         return cls(name, X.reset_index(drop=True), pd.factorize(labels, sort=True)[0], groups)
 
     def take(self, rows: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray | None]:
+        """``rows`` are numbers, or a mask."""
+        rows = np.arange(len(self.y))[rows]
         groups = None if self.groups is None else self.groups[rows]
         return self.X.take(rows, axis=0), self.y[rows], groups
 

@@ -26,6 +26,9 @@ from benchmarks.real_tables import RealTable, other_tables, plain_tables, unseen
 COVERAGE = 0.95
 # Of a larger table, only the first of the five folds is held out.
 LARGEST_IN_FULL = 2500
+# With more classes than this, the boosting peers take hours, and are left out.
+MOST_BOOSTED_CLASSES = 50
+BOOSTED = ("boosting", "CatBoost")
 
 
 class Result(NamedTuple):
@@ -61,6 +64,8 @@ def of_peers(table: RealTable, folder: Path | None) -> dict[str, Result]:
     """Their results are kept in the ``folder``, since they take far longer than ours."""
     found = {}
     for peer in PEERS:
+        if peer in BOOSTED and table.y.max() >= MOST_BOOSTED_CLASSES:
+            continue
         path = folder / f"{table.name.replace('/', '-')}, {peer}.json" if folder else None
         if path and path.exists():
             found[peer] = Result(*json.loads(path.read_text()))
