@@ -10,10 +10,13 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Bool, Float, Int, Real
 
 # On the host or on a device, or traced. Code that needs one of them says which.
 Array: TypeAlias = jax.Array | np.ndarray
+# What a public function takes: those, a number, nested lists, or a pandas object.
+ArrayLike: TypeAlias = jax.Array | npt.ArrayLike
 # Any nesting of tuples, dicts and records with arrays at its leaves.
 PyTree: TypeAlias = Any
 

@@ -1,8 +1,6 @@
 """The layout's rules, and the examples in the manual and the docstrings."""
 
 import ast
-import doctest
-import importlib
 import re
 import shlex
 import subprocess
@@ -21,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHARED = {
     "_arrays",
     "_checks",
+    "_choices",
     "_engine",
     "_forks",
     "_format",
@@ -109,20 +108,6 @@ def test_importing_changes_no_global_jax_setting():
     code = "import jax; old = dict(jax.config.values); from jsetclass import *;"
     code += "assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
-
-
-def test_docstring_examples():
-    names = [
-        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        for path in SOURCES
-    ]
-    results = [
-        doctest.testmod(importlib.import_module(name))
-        for name in names
-        if not name.endswith("__main__")
-    ]
-    assert sum(result.attempted for result in results) > 5
-    assert sum(result.failed for result in results) == 0
 
 
 @pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Proba, Sets
+from jsetclass._arrays import Array, ArrayLike, Proba, Sets
 from jsetclass._engine import column_at
 from jsetclass.rewards._base import Reward, cost
 from jsetclass.rewards._ranking import descending, running_total
@@ -31,16 +31,23 @@ class Adaptive(Reward):
     (Angelopoulos, Bates, Malik & Jordan, arXiv 2009.14193): each class after the first ``free``
     adds that much to the sum, which cuts long tails short.
 
-    ``tuning.choose_mass`` takes ``c`` from data, and an estimator does so if ``c`` is ``None``.
-    The rule maximises no reward, so ``realised`` and ``expected`` give only R = [truth in set].
+    ``tuning.choose_mass`` takes ``c`` from data, and an estimator does so if ``c`` is ``None``. The
+    rule maximises no reward, so ``realised`` and ``expected`` give only R = [truth in set].
 
-    >>> Adaptive(0.8).decide([0.6, 0.3, 0.1]).tolist()
-    [True, True, False]
+    Args:
+        c: the probability that a set must reach. It is one number, or broadcasts against the
+            probabilities: (N,) by class, or (n, 1) by row.
+        penalty: what each class after the first ``free`` adds to the sum.
+        free: how many classes pay no penalty.
+
+    Examples:
+        >>> Adaptive(0.8).decide([0.6, 0.3, 0.1]).tolist()
+        [True, True, False]
     """
 
     _costs = ("c", "penalty", "free")
 
-    def __init__(self, c: Any, penalty: Any = 0.0, free: int = 1) -> None:
+    def __init__(self, c: ArrayLike | None, penalty: float = 0.0, free: int = 1) -> None:
         self.c = None if c is None else cost("the mass c", c)
         self.penalty = checks.scalar("penalty", penalty, low=0)
         self.free = checks.whole("free", free, 0)

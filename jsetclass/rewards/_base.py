@@ -1,7 +1,7 @@
 """What all rewards share: the pytree, the checks, and tiling over rows."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Cost, Labels, Proba, Sets, is_traced, namespace
+from jsetclass._arrays import Array, ArrayLike, Cost, Labels, Proba, Sets, is_traced, namespace
 from jsetclass._invalid import empty_unless, is_class, nan_unless, valid_rows
 from jsetclass.rewards._ranking import Partition
 
@@ -49,8 +49,16 @@ def size_of(sets: Sets) -> Int[Array, "*n 1"]:
 class Reward:
     """A reward R(set, true class), and the sets that maximise its expectation.
 
-    Where several sets are equally good the largest wins, and of equally probable classes the
-    lowest column comes first.
+    Every reward is a pytree, so it can pass in and out of ``jit`` and ``vmap``. Where several sets
+    are equally good the largest wins, and of equally probable classes the lowest column comes
+    first.
+
+    Examples:
+        >>> from jsetclass.rewards import Proportion
+        >>> reward, proba = Proportion(0.25), [[0.5, 0.375, 0.125]]
+        >>> sets = reward.decide(proba)
+        >>> reward.expected(sets, proba).tolist(), reward.realised(sets, [1]).tolist()
+        ([0.625], [0.75])
     """
 
     # Attributes that broadcast against proba, other array attributes, and hashable settings.
@@ -63,11 +71,25 @@ class Reward:
         jax.tree_util.register_pytree_node_class(cls)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """Take the reward apart, for JAX.
+
+        Returns:
+            Its arrays, and its hashable settings.
+        """
         leaves = [getattr(self, name) for name in self._costs + self._tables]
         return leaves, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: list[Any]) -> Self:
+    def tree_unflatten(cls, static: tuple[Hashable, ...], leaves: list[object]) -> Self:
+        """Put a reward together again, for JAX.
+
+        Args:
+            static: the settings from ``tree_flatten``.
+            leaves: its arrays, or whatever JAX has put in their place.
+
+        Returns:
+            The reward.
+        """
         reward = object.__new__(cls)
         vars(reward).update(
             zip(cls._costs + cls._tables + cls._static, (*leaves, *static), strict=True)
@@ -81,10 +103,16 @@ class Reward:
             ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def decide(self, proba: Any) -> jax.Array:
-        """The best set for each row: probabilities (..., N) in, booleans (..., N) out.
+    def decide(self, proba: ArrayLike) -> jax.Array:
+        """The set with the greatest expected reward, for each row.
 
         Under ``jit`` or ``vmap``, a row with bad probabilities or costs gets the empty set.
+
+        Args:
+            proba: class probabilities (..., N).
+
+        Returns:
+            Booleans (..., N) that mark the classes in each set.
         """
         proba = checks.probabilities(proba, sum_to_one=self._sums_to_one, stay=True)
         if not engine.is_resident(proba, self):
@@ -97,13 +125,29 @@ class Reward:
             return sets
         return empty_unless(_valid_rows_under(self, proba, sets.shape[-1]), sets)
 
-    def realised(self, sets: Any, y: Any) -> jax.Array:
-        """R(set, y): booleans (..., N) and true classes (...) in, rewards (...) out."""
+    def realised(self, sets: ArrayLike, y: ArrayLike) -> jax.Array:
+        """What the sets have earned, once the true classes are known.
+
+        Args:
+            sets: booleans (..., N), as ``decide`` gives them.
+            y: each row's true class number, (...).
+
+        Returns:
+            R(set, y) for each row, (...).
+        """
         sets = self._sets(sets)
         return worth(self, sets, checks.class_numbers(y, sets.shape[-1], stay=True), None)
 
-    def expected(self, sets: Any, proba: Any) -> jax.Array:
-        """The sum over classes i of p_i R(set, i), for any sets (..., N); shape (...)."""
+    def expected(self, sets: ArrayLike, proba: ArrayLike) -> jax.Array:
+        """What any sets can be expected to earn.
+
+        Args:
+            sets: booleans (..., N).
+            proba: class probabilities (..., N).
+
+        Returns:
+            The sum over classes i of p_i R(set, i) for each row, (...).
+        """
         sets = self._sets(sets)
         proba = checks.probabilities(proba, sum_to_one=self._sums_to_one, stay=True)
         if self._width(proba.shape[-1]) != sets.shape[-1]:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Proba, Sets, is_traced, namespace
+from jsetclass._arrays import Array, ArrayLike, Proba, Sets, is_traced, namespace
 from jsetclass.rewards._base import Reward, size_of
 from jsetclass.rewards._ranking import Partition, descending, last_argmax, running_total
 
@@ -126,15 +126,20 @@ class KnapsackReward(Reward):
 class BlockPenalty(KnapsackReward):
     """R = [truth in set] - g(k, inside, outside), for any penalty (Proposition 2).
 
-    ``k`` is the true block's number in ``blocks``; ``inside`` and ``outside`` count the set's
-    classes in and outside it. ``g`` works elementwise on integer arrays.
+    The best set is found exactly, by a knapsack over the blocks, in O(N^3) steps for a row.
 
-    >>> g = lambda k, inside, outside: 0.1 * inside**2 + 0.5 * outside
-    >>> BlockPenalty(g, blocks=[0, 0, 1]).decide([0.5, 0.4, 0.1]).tolist()
-    [True, True, False]
+    Args:
+        g: the penalty, which works elementwise on integer arrays. ``k`` is the true block's number,
+            and ``inside`` and ``outside`` count the set's classes in and outside that block.
+        blocks: each class's block number, (N,).
+
+    Examples:
+        >>> g = lambda k, inside, outside: 0.1 * inside**2 + 0.5 * outside
+        >>> BlockPenalty(g, blocks=[0, 0, 1]).decide([0.5, 0.4, 0.1]).tolist()
+        [True, True, False]
     """
 
-    def __init__(self, g: Callable[[Any, Any, Any], Any], blocks: Any) -> None:
+    def __init__(self, g: Callable[[Array, Array, Array], Array], blocks: ArrayLike) -> None:
         def penalty(k: Array, taken: Array, size: Array) -> Array:
             return g(k, taken, size - taken)
 
@@ -144,11 +149,19 @@ class BlockPenalty(KnapsackReward):
 class WrongClassPenalty(KnapsackReward):
     """R = [truth in set] - g(k, wrong_inside, outside, size) (the Discussion's second point).
 
-    ``wrong_inside`` counts the set's classes in the true block ``k`` other than the truth.
-    ``g`` works elementwise on integer arrays, and may be negative.
+    Args:
+        g: the penalty, which works elementwise on integer arrays and may be negative.
+            ``wrong_inside`` counts the set's classes in the true block ``k``, other than the truth.
+            ``outside`` counts those of other blocks, and ``size`` all of them.
+        blocks: each class's block number, (N,).
+
+    Examples:
+        >>> g = lambda k, wrong_inside, outside, size: 0.2 * wrong_inside + 0.5 * outside
+        >>> WrongClassPenalty(g, blocks=[0, 0, 1]).decide([0.5, 0.4, 0.1]).tolist()
+        [True, True, False]
     """
 
-    def __init__(self, g: Callable[[Any, Any, Any, Any], Any], blocks: Any) -> None:
+    def __init__(self, g: Callable[[Array, Array, Array, Array], Array], blocks: ArrayLike) -> None:
         super().__init__(
             g,
             blocks,

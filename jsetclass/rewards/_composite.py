@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Blocks, Cost, Proba, Sets, is_traced
+from jsetclass._arrays import Array, ArrayLike, Blocks, Cost, Proba, Sets, is_traced
 from jsetclass.rewards._base import ByRow, Reward, batch_shape, cost
 from jsetclass.rewards._host_ranking import HostBlocks
 from jsetclass.rewards._ranking import Partition, Standing, standing
@@ -62,27 +62,29 @@ def extra_in_block(sets: Sets, a: Cost, blocks: Partition) -> Float[Array, "*n c
 class Composite(Reward):
     """An extra class from the true block costs ``a``, and each class from another block ``b``.
 
-    The best set (the paper's Corollary 3) holds class i exactly when::
+    The best set (the paper's Corollary 3) holds class i exactly when:
 
         p_i >= Q * b + P * a * [i is not first in its block]
 
     where P is the probability of i's block and Q that of all other blocks.
 
     Args:
-        a, b: costs >= 0 that broadcast against ``proba``: a number, (N,) by class, (n, 1) by row.
-            A cost by class is charged for including that class; the true block's cheapest
-            member of the set is free. ``decide`` applies the threshold above, which is the best
-            set for any ``b`` and for an ``a`` that is equal within each block.
-        blocks: each class's block number, (N,). ``None`` is one block.
+        a: the cost of an extra class from the true block, at least 0. It is one number, or
+            broadcasts against the probabilities: (N,) by class, or (n, 1) by row. A cost by class
+            is charged for including that class, and the true block's cheapest member of the set is
+            free. The threshold above gives the best set only if ``a`` is equal within each block.
+        b: the cost of a class from another block, in the same shapes.
+        blocks: each class's block number, (N,). ``None`` puts all classes in one block.
 
-    >>> Composite(a=0.2, b=0.5, blocks=[0, 0, 1]).decide([0.6, 0.3, 0.1]).tolist()
-    [True, True, False]
+    Examples:
+        >>> Composite(a=0.2, b=0.5, blocks=[0, 0, 1]).decide([0.6, 0.3, 0.1]).tolist()
+        [True, True, False]
     """
 
     _costs = ("a", "b")
     _tables = ("_blocks",)
 
-    def __init__(self, a: Any, b: Any, blocks: Any = None) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike, blocks: ArrayLike | None = None) -> None:
         self.a = cost("the cost a", a)
         self.b = cost("the cost b", b)
         self._blocks = None if blocks is None else Partition(blocks)
@@ -92,7 +94,7 @@ class Composite(Reward):
         """Each class's block, renumbered from 0."""
         return None if self._blocks is None else self._blocks.index
 
-    def soft(self, proba: Any, softness: Any) -> jax.Array:
+    def soft(self, proba: ArrayLike, softness: float | Array) -> jax.Array:
         """Each class's membership of a soft set, which has a gradient in ``proba`` and the costs.
 
         It is sigmoid((log t - log b) / softness), where t is the largest b at which the class is in
@@ -104,11 +106,12 @@ class Composite(Reward):
             softness: a positive number. As it falls to 0, the result tends to ``decide``'s.
 
         Returns:
-            (..., N), from 0 to 1. A row's sum is the soft size of its set.
+            Memberships (..., N), from 0 to 1. A row's sum is the soft size of its set.
 
-        >>> soft = Composite(a=0.2, b=0.5, blocks=[0, 0, 1]).soft([0.6, 0.3, 0.1], softness=0.5)
-        >>> [round(float(member), 2) for member in soft]
-        [0.99, 0.63, 0.05]
+        Examples:
+            >>> soft = Composite(a=0.2, b=0.5, blocks=[0, 0, 1]).soft([0.6, 0.3, 0.1], softness=0.5)
+            >>> [round(float(member), 2) for member in soft]
+            [0.99, 0.63, 0.05]
         """
         proba = checks.probabilities(proba, stay=True)
         softness = checks.scalar("softness", softness)

@@ -1,13 +1,11 @@
 """One-block rewards with a cost for each class, whose best sets are a cut-off on probability."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Cost, Proba, Sets
+from jsetclass._arrays import Array, ArrayLike, Cost, Proba, Sets
 from jsetclass.rewards._base import Reward, cost, worth
 from jsetclass.rewards._ranking import is_top
 
@@ -22,11 +20,19 @@ class Threshold(Reward):
     """R = [truth in set] - c * size (Example 3). The set is {i: p_i >= c}, and can be empty.
 
     ``tuning.choose_c`` takes ``c`` from data, at a given delta.
+
+    Args:
+        c: the cost of each class. It is one number, or broadcasts against the probabilities: (N,)
+            by class, or (n, 1) by row.
+
+    Examples:
+        >>> Threshold(0.25).decide([0.6, 0.3, 0.1]).tolist()
+        [True, True, False]
     """
 
     _costs = ("c",)
 
-    def __init__(self, c: Any) -> None:
+    def __init__(self, c: ArrayLike) -> None:
         self.c = cost("the cost c", c)
 
     def _decide(self, proba: Proba) -> Sets:
@@ -40,11 +46,19 @@ class Proportion(Reward):
     """R = [truth in set] - c * max(size - 1, 0) (Example 2).
 
     The set is the most probable class and every other class with p_i >= c.
+
+    Args:
+        c: the cost of each class after the first. It is one number, or broadcasts against the
+            probabilities: (N,) by class, or (n, 1) by row.
+
+    Examples:
+        >>> Proportion(0.2).decide([0.6, 0.3, 0.1]).tolist()
+        [True, True, False]
     """
 
     _costs = ("c",)
 
-    def __init__(self, c: Any) -> None:
+    def __init__(self, c: ArrayLike) -> None:
         self.c = cost("the cost c", c)
 
     def _decide(self, proba: Proba) -> Sets:
@@ -55,15 +69,33 @@ class Proportion(Reward):
 
 
 class Relative(Reward):
-    """``Proportion`` with c = rho * max(p), for 0 <= rho <= 1. The set is {i: p_i >= c}."""
+    """``Proportion`` with c = rho * max(p). The set holds each class with p_i >= c.
+
+    Args:
+        rho: a share from 0 to 1. It is one number, or broadcasts against the probabilities: (N,) by
+            class, or (n, 1) by row.
+
+    Examples:
+        >>> Relative(0.4).decide([0.6, 0.3, 0.1]).tolist()
+        [True, True, False]
+    """
 
     _costs = ("rho",)
 
-    def __init__(self, rho: Any) -> None:
+    def __init__(self, rho: ArrayLike) -> None:
         self.rho = cost("rho", rho, high=1)
 
-    def realised(self, sets: Any, y: Any, proba: Any = None) -> jax.Array:
-        """R(set, y). This cost depends on each row's probabilities, so ``proba`` is needed too."""
+    def realised(self, sets: ArrayLike, y: ArrayLike, proba: ArrayLike | None = None) -> jax.Array:
+        """What the sets have earned, once the true classes are known.
+
+        Args:
+            sets: booleans (..., N), as ``decide`` gives them.
+            y: each row's true class number, (...).
+            proba: probabilities (..., N). They are required, since the cost depends on them.
+
+        Returns:
+            R(set, y) for each row, (...).
+        """
         if proba is None:
             raise ValueError("Relative's cost is rho * max(p); call realised(sets, y, proba)")
         sets = self._sets(sets)

@@ -32,14 +32,17 @@ def best_subset(value: Float[Array, "*n subsets"], n_classes: int) -> Sets:
 
 
 class Exhaustive(Reward):
-    """Any reward, by exhaustive search, for up to 16 classes.
+    """Any reward, by exhaustive search.
 
-    ``reward(members, i)`` is plain Python. It gets a set as booleans (N,) and the true class's
-    number, and is called once for every pair when this object is made.
+    Args:
+        reward: ``reward(members, i)``, in plain Python. It gets a set as booleans (N,) and the true
+            class's number. It is called once for every such pair, when this object is made.
+        n_classes: N, at most 16.
 
-    >>> odds = Exhaustive(lambda members, i: members[i] / max(members.sum(), 1) ** 0.5, n_classes=3)
-    >>> odds.decide([0.5, 0.4, 0.1]).tolist()
-    [True, True, False]
+    Examples:
+        >>> odds = Exhaustive(lambda members, i: members[i] / max(members.sum(), 1) ** 0.5, 3)
+        >>> odds.decide([0.5, 0.4, 0.1]).tolist()
+        [True, True, False]
     """
 
     _tables = ("_table",)

@@ -1,13 +1,11 @@
 """Rows with several true classes: R = [every true class is in the set] - g[size]."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass._arrays import Array, Proba, Sets
+from jsetclass._arrays import Array, ArrayLike, Proba, Sets
 from jsetclass._invalid import nan_unless, valid_rows
 from jsetclass.rewards._base import Reward, by_size, check_sizes
 from jsetclass.rewards._exhaustive import best_subset, subset_number
@@ -17,13 +15,23 @@ MAX_JOINT_CLASSES = 20
 
 
 class SeveralTruths(Reward):
+    """R = [every true class is in the set] - g[size]."""
+
     _tables = ("g",)
 
-    def __init__(self, g: Any) -> None:
+    def __init__(self, g: ArrayLike) -> None:
         self.g = by_size("the penalty g", g)
 
-    def realised(self, sets: Any, y: Any) -> jax.Array:
-        """R(set, y), where ``y`` marks each row's true classes: booleans (..., N)."""
+    def realised(self, sets: ArrayLike, y: ArrayLike) -> jax.Array:
+        """What the sets have earned, once the true classes are known.
+
+        Args:
+            sets: booleans (..., N), as ``decide`` gives them.
+            y: booleans (..., N) that mark each row's true classes.
+
+        Returns:
+            R(set, y) for each row, (...).
+        """
         sets = self._sets(sets)
         y = jnp.asarray(y)
         if y.dtype != bool or y.shape[-1:] != sets.shape[-1:]:
@@ -42,8 +50,15 @@ class SeveralTruths(Reward):
 class MultiLabel(SeveralTruths, BestSize):
     """Several true classes, independent of each other (the Discussion's third point).
 
-    ``proba`` holds each label's own probability, so rows need not sum to 1. ``g`` has shape
-    (N + 1,). A set's expected reward is the product of 1 - p_i over the labels left out, less g.
+    ``proba`` holds each label's own probability, so rows need not sum to 1. A set's expected reward
+    is the product of 1 - p_i over the labels left out, less g.
+
+    Args:
+        g: the penalty for each set size from 0 to N, (N + 1,).
+
+    Examples:
+        >>> MultiLabel([0, 0.1, 0.2, 0.3]).decide([0.9, 0.8, 0.05]).tolist()
+        [True, True, False]
     """
 
     _sums_to_one = False
@@ -59,11 +74,18 @@ class MultiLabel(SeveralTruths, BestSize):
 class JointMultiLabel(SeveralTruths):
     """Several true classes with any joint distribution, for N <= 20.
 
-    ``proba`` has 2^N columns: column j is the probability that the true classes are exactly the
-    set bits of j, class i being bit i. Sets have N columns.
+    ``proba`` has 2^N columns: column j is the probability that the true classes are exactly the set
+    bits of j, class i being bit i. Sets have N columns.
+
+    Args:
+        g: the penalty for each set size from 0 to N, (N + 1,).
+
+    Examples:
+        >>> JointMultiLabel([0, 0.2, 0.4]).decide([0.0, 0.9, 0.05, 0.05]).tolist()
+        [True, False]
     """
 
-    def __init__(self, g: Any) -> None:
+    def __init__(self, g: ArrayLike) -> None:
         super().__init__(g)
         if len(self.g) - 1 > MAX_JOINT_CLASSES:
             raise ValueError(

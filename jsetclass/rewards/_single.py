@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Real
 
-from jsetclass._arrays import Array, Cost, Proba, Sets, is_traced
+from jsetclass._arrays import Array, ArrayLike, Cost, Proba, Sets, is_traced
 from jsetclass.rewards._base import Reward, cost, size_of
 from jsetclass.rewards._ranking import columns_of, is_top
 
@@ -20,13 +20,19 @@ def _one_for_all_classes(r: Cost) -> Cost:
 class Reject(Reward):
     """The right class alone earns 1, and the set of all classes earns ``r`` (Example 1).
 
-    The set is the most probable class if its probability is over ``r``, and otherwise all
-    classes. ``r`` lies from 1/N to 1.
+    The set is the most probable class if its probability is over ``r``, and otherwise all classes.
+
+    Args:
+        r: a number from 1/N to 1, or (n, 1) by row.
+
+    Examples:
+        >>> Reject(r=0.7).decide([0.6, 0.3, 0.1]).tolist()
+        [True, True, True]
     """
 
     _costs = ("r",)
 
-    def __init__(self, r: Any) -> None:
+    def __init__(self, r: ArrayLike) -> None:
         self.r = _one_for_all_classes(cost("r", r, high=1))
 
     def _costs_suit(self, n_classes: int) -> Any:
@@ -52,11 +58,18 @@ class IndifferenceZone(Reward):
 
     The last column is the zone where no population leads by the margin. The set is the most
     probable population if p >= r * p_zone, and otherwise empty.
+
+    Args:
+        r: the reward for rightly naming none. It is a positive number, or (n, 1) by row.
+
+    Examples:
+        >>> IndifferenceZone(r=1.0).decide([0.3, 0.1, 0.6]).tolist()
+        [False, False, False]
     """
 
     _costs = ("r",)
 
-    def __init__(self, r: Any) -> None:
+    def __init__(self, r: ArrayLike) -> None:
         self.r = _one_for_all_classes(cost("r", r))
         if not is_traced(self.r) and np.min(self.r) == 0:
             raise ValueError("r is 0, so abstaining never pays; give an r > 0")

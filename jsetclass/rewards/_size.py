@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Proba, Sets, is_traced
+from jsetclass._arrays import Array, ArrayLike, Proba, Sets, is_traced
 from jsetclass.rewards._base import Reward, by_size, check_sizes, size_of
 from jsetclass.rewards._ranking import descending, last_argmax, running_total
 
@@ -28,11 +28,18 @@ class MostProbable(Reward):
     """The ``m`` most probable classes (Definition 2); m = 1 is the MAP classifier.
 
     R = 1 if the set has exactly ``m`` classes and holds the truth, else 0.
+
+    Args:
+        m: a whole number from 0 to N, or (n, 1) by row.
+
+    Examples:
+        >>> MostProbable(2).decide([0.6, 0.1, 0.3]).tolist()
+        [True, False, True]
     """
 
     _costs = ("m",)
 
-    def __init__(self, m: Any = 1) -> None:
+    def __init__(self, m: int | Array = 1) -> None:
         if not is_traced(m) and (np.asarray(m).dtype.kind not in "iu" or np.min(m) < 0):
             raise ValueError(f"m is {m!r}; give a whole number from 0 to the number of classes")
         self.m = m if is_traced(m) or np.ndim(m) == 0 else np.asarray(m)
@@ -54,11 +61,21 @@ class MostProbable(Reward):
 
 
 class SizePenalty(BestSize):
-    """R = [truth in set] - g[size], for any ``g`` of shape (N + 1,) (Proposition 1)."""
+    """R = [truth in set] - g[size] (Proposition 1).
+
+    Every size is tried, so the penalty need not be convex.
+
+    Args:
+        g: the penalty for each set size from 0 to N, (N + 1,).
+
+    Examples:
+        >>> SizePenalty([0, 0, 0.2, 0.5]).decide([0.6, 0.3, 0.1]).tolist()
+        [True, True, False]
+    """
 
     _tables = ("g",)
 
-    def __init__(self, g: Any) -> None:
+    def __init__(self, g: ArrayLike) -> None:
         self.g = by_size("the penalty g", g)
 
     def _check(self, n_classes: int) -> None:
@@ -72,23 +89,46 @@ class SizePenalty(BestSize):
 
 
 class Utility(BestSize):
-    """R = u[size] if the set holds the truth, else 0, for ``u`` >= 0 of shape (N + 1,)."""
+    """R = u[size] if the set holds the truth, and otherwise 0.
+
+    Args:
+        u: the utility of each set size from 0 to N, (N + 1,). None may be negative.
+
+    Examples:
+        >>> Utility.f_beta(3).decide([0.5, 0.45, 0.05]).tolist()
+        [True, True, False]
+    """
 
     _tables = ("u",)
 
-    def __init__(self, u: Any) -> None:
+    def __init__(self, u: ArrayLike) -> None:
         self.u = by_size("the utility u", checks.in_range("the utility u", u, low=0))
 
     @classmethod
     def f_beta(cls, n_classes: int, beta: float = 1.0) -> Self:
-        """The set's F-beta score: u = (1 + beta^2) / (beta^2 + size)."""
+        """The set's F-beta score: u = (1 + beta^2) / (beta^2 + size).
+
+        Args:
+            n_classes: N.
+            beta: how much more it matters to hold the truth than to be small.
+
+        Returns:
+            The reward.
+        """
         size = np.arange(1, checks.whole("n_classes", n_classes, 1) + 1)
         weight = checks.scalar("beta", beta, low=0) ** 2
         return cls(np.append(0, (1 + weight) / (weight + size)))
 
     @classmethod
     def inverse_size(cls, n_classes: int) -> Self:
-        """u = 1 / size: the chance that a blind pick from the set is right."""
+        """u = 1 / size: the chance that a blind pick from the set is right.
+
+        Args:
+            n_classes: N.
+
+        Returns:
+            The reward.
+        """
         return cls.f_beta(n_classes, beta=0)
 
     def _check(self, n_classes: int) -> None:

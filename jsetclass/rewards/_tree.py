@@ -1,13 +1,11 @@
 """The composite reward on a class tree, with a cost for each level."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Real
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Proba, Sets
+from jsetclass._arrays import Array, ArrayLike, Proba, Sets
 from jsetclass.rewards._base import ByRow, Reward, cost
 from jsetclass.rewards._composite import extra_in_block, largest_b_on_ray
 from jsetclass.rewards._hierarchy import Hierarchy
@@ -19,26 +17,28 @@ class Tree(Reward):
     """A wrong class costs by how far from the truth it is: say wrong species, genus or family.
 
     With P_h the probability of class i's branch at level h, and P_{H+1} = 1, the best set holds i
-    exactly when::
+    exactly when:
 
         p_i >= c_0 * P_1 * [i is not first in its block] + sum over h of c_h * (P_{h+1} - P_h)
 
     Args:
-        costs: (H + 1,), each >= 0. The first is for an extra class in the true block, and the
+        costs: (H + 1,), each at least 0. The first is for an extra class in the true block, and the
             last for a class outside the truth's outermost branch.
-        levels: integers (H, N), each class's branch at each level, the inner level first. With
-            H = 1 this is ``Composite``.
-        scale: multiplies all costs. It broadcasts against ``proba``, as ``Composite``'s costs do.
+        levels: integers (H, N), each class's branch at each level, the inner level first. With H =
+            1 this is ``Composite``.
+        scale: a factor for all the costs. It is one number, or broadcasts against the
+            probabilities: (N,) by class, or (n, 1) by row.
 
-    >>> genus, family = [0, 1, 2], [0, 0, 1]
-    >>> Tree([0.1, 0.2, 0.5], [genus, family]).decide([0.5, 0.25, 0.25]).tolist()
-    [True, True, False]
+    Examples:
+        >>> genus, family = [0, 1, 2], [0, 0, 1]
+        >>> Tree([0.1, 0.2, 0.5], [genus, family]).decide([0.5, 0.25, 0.25]).tolist()
+        [True, True, False]
     """
 
     _costs = ("scale",)
     _tables = ("costs", "_levels")
 
-    def __init__(self, costs: Any, levels: Any, scale: Any = 1.0) -> None:
+    def __init__(self, costs: ArrayLike, levels: ArrayLike, scale: ArrayLike = 1.0) -> None:
         self.costs = checks.in_range("costs", costs, low=0)
         self._levels = Hierarchy(levels)
         self.scale = cost("scale", scale)
