@@ -6,12 +6,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Sets, is_traced, namespace
+from jsetclass._arrays import Array, ArrayLike, Sets, is_traced, namespace
+from jsetclass._choices import Criterion
 from jsetclass._engine import column_at, take
 from jsetclass._invalid import is_class, nan_unless, valid_rows
 from jsetclass.metrics._weights import row_weights
 
-CRITERIA = ("exact", "within_block", "covered", "block_covered")
+# The paper's four binary rewards, R1 to R4.
+CRITERIA: tuple[Criterion, ...] = ("exact", "within_block", "covered", "block_covered")
 
 
 def checked_sets(sets: Any) -> Sets:
@@ -23,12 +25,26 @@ def checked_sets(sets: Any) -> Sets:
     return sets
 
 
-def binary_rewards(sets: Any, y: Any, blocks: Any = None) -> Bool[Array, "4 n"]:
-    """Whether each row earns R1..R4: booleans (4, n), in the order of ``CRITERIA``.
+def binary_rewards(
+    sets: ArrayLike, y: ArrayLike, blocks: ArrayLike | None = None
+) -> Bool[Array, "4 n"]:
+    """Which of the paper's four criteria each row's set meets.
 
-    R1, exact: the set is the true class alone. R2, within_block: it holds the true class and
-    nothing from another block. R3, covered: it holds the true class. R4, block_covered: it holds
-    a class of the true block.
+    Under ``exact`` (R1) the set is the true class alone. Under ``within_block`` (R2) it holds the
+    true class and nothing from another block. Under ``covered`` (R3) it holds the true class, and
+    under ``block_covered`` (R4) a class of the true block. It works under ``jit`` and ``vmap``.
+
+    Args:
+        sets: booleans (n, N) that mark the classes in each row's set.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,). ``None`` puts all classes in one block.
+
+    Returns:
+        Booleans (4, n), in the order of ``CRITERIA``.
+
+    Examples:
+        >>> binary_rewards([[True, True, False]], y=[0], blocks=[0, 0, 1])[:, 0].tolist()
+        [False, True, True, True]
     """
     sets = checked_sets(sets)
     y = checks.labelled("sets", sets, y, allow_no_rows=True)
@@ -42,9 +58,25 @@ def binary_rewards(sets: Any, y: Any, blocks: Any = None) -> Bool[Array, "4 n"]:
 
 
 def non_reward_rates(
-    sets: Any, y: Any, blocks: Any = None, weights: Any = None
+    sets: ArrayLike, y: ArrayLike, blocks: ArrayLike | None = None, weights: ArrayLike | None = None
 ) -> Float[Array, "4"]:
-    """The weighted share of rows that miss R1..R4, (4,). ``weights`` is by class, (N,)."""
+    """The weighted share of rows that miss each criterion. It works under ``jit`` and ``vmap``.
+
+    Args:
+        sets: booleans (n, N) that mark the classes in each row's set.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,). ``None`` puts all classes in one block.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+
+    Returns:
+        The rates (4,), in the order of ``CRITERIA``.
+
+    Examples:
+        >>> sets = [[True, False], [True, True], [True, False], [False, True]]
+        >>> y = [0, 0, 1, 1]
+        >>> non_reward_rates(sets, y).tolist()
+        [0.5, 0.25, 0.25, 0.0]
+    """
     sets = checked_sets(sets)
     y = checks.labelled("sets", sets, y)
     missed = ~binary_rewards(sets, y, blocks)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 from scipy import special
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, ArrayLike
 from jsetclass._groups import group_numbers
 from jsetclass.metrics._binary import binary_rewards, checked_sets, non_reward_rates
 from jsetclass.metrics._weights import effective_rows, row_weights
@@ -19,7 +19,14 @@ FOLD_OVERLAP = 1.5
 
 
 class Rates(NamedTuple):
-    """Rates with their intervals. With no ``rows`` they are NaN, and print as "no rows"."""
+    """Rates with their confidence intervals. All four fields have one shape.
+
+    Attributes:
+        rate: the rates. One that has no rows is NaN.
+        low: the lower end of each interval.
+        high: the upper end.
+        rows: how many rows each rate rests on.
+    """
 
     rate: np.ndarray
     low: np.ndarray
@@ -27,7 +34,11 @@ class Rates(NamedTuple):
     rows: np.ndarray
 
     def text(self) -> list[str]:
-        """Each rate in words, such as ``'95.0% (91.2% to 97.2%)'`` or ``'no rows'``."""
+        """Each rate in words.
+
+        Returns:
+            One text for each rate, such as ``'95.0% (91.2% to 97.2%)'`` or ``'no rows'``.
+        """
         return [
             f"{rate:.1%} ({low:.1%} to {high:.1%})" if rows else "no rows"
             for rate, low, high, rows in zip(*self, strict=True)
@@ -76,19 +87,38 @@ def _by_part(
 
 
 def non_reward_intervals(
-    sets: Any,
-    y: Any,
-    blocks: Any = None,
-    weights: Any = None,
+    sets: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     level: float = 0.95,
     *,
-    groups: Any = None,
+    groups: ArrayLike | None = None,
     cross_validated: bool = False,
 ) -> Rates:
-    """The four non-reward rates with intervals.
+    """The four non-reward rates, with confidence intervals.
 
-    Unequal weights widen them, and so do ``groups`` (n,): the rows of one group count as one.
-    They are Wilson's, or for ``cross_validated`` rows wider, since folds overlap.
+    Unequal weights widen the intervals, by Kish's effective sample size.
+
+    Args:
+        sets: booleans (n, N) that mark the classes in each row's set.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,). ``None`` puts all classes in one block.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+        level: the confidence level of the intervals.
+        groups: a label for each row, (n,). The rows of one group count as one in the intervals.
+        cross_validated: whether the sets come from overlapping folds, whose errors go together. The
+            intervals are then Clopper and Pearson's for two thirds of the effective rows, and
+            otherwise Wilson's.
+
+    Returns:
+        The rates (4,), in the order of ``CRITERIA``.
+
+    Examples:
+        >>> sets = [[True, False], [True, True], [True, False], [False, True]]
+        >>> y = [0, 0, 1, 1]
+        >>> non_reward_intervals(sets, y).text()[2]
+        '25.0% (4.6% to 69.9%)'
     """
     rate = non_reward_rates(sets, y, blocks, weights)
     weight = np.asarray(row_weights(weights, np.asarray(y), np.shape(sets)[1]))
@@ -98,32 +128,94 @@ def non_reward_intervals(
 
 
 def coverage_by_class(
-    sets: Any, y: Any, level: float = 0.95, *, groups: Any = None, cross_validated: bool = False
+    sets: ArrayLike,
+    y: ArrayLike,
+    level: float = 0.95,
+    *,
+    groups: ArrayLike | None = None,
+    cross_validated: bool = False,
 ) -> Rates:
-    """For each true class, the share of its rows whose set holds it; (N,)."""
+    """For each class, the share of its rows whose set holds it.
+
+    Args:
+        sets: booleans (n, N) that mark the classes in each row's set.
+        y: each row's true class number, (n,).
+        level: as in ``non_reward_intervals``.
+        groups: as in ``non_reward_intervals``.
+        cross_validated: as in ``non_reward_intervals``.
+
+    Returns:
+        A rate for each class, (N,).
+
+    Examples:
+        >>> sets = [[True, False], [True, True], [True, False], [False, True]]
+        >>> y = [0, 0, 1, 1]
+        >>> coverage_by_class(sets, y).rate.tolist()
+        [1.0, 0.5]
+    """
     earned = binary_rewards(sets, y)[2]
     return _by_part(earned, np.asarray(y, int), np.shape(sets)[1], level, groups, cross_validated)
 
 
 def coverage_by_block(
-    sets: Any,
-    y: Any,
-    blocks: Any,
+    sets: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
     level: float = 0.95,
     *,
-    groups: Any = None,
+    groups: ArrayLike | None = None,
     cross_validated: bool = False,
 ) -> Rates:
-    """For each block in rising order, the share of its rows whose set holds a class of it; (K,)."""
+    """For each block, the share of its rows whose set holds a class of that block.
+
+    Args:
+        sets: booleans (n, N) that mark the classes in each row's set.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,).
+        level: as in ``non_reward_intervals``.
+        groups: as in ``non_reward_intervals``.
+        cross_validated: as in ``non_reward_intervals``.
+
+    Returns:
+        A rate for each of the K blocks, in rising order, (K,).
+
+    Examples:
+        >>> sets = [[True, False], [True, True], [True, False], [False, True]]
+        >>> y = [0, 0, 1, 1]
+        >>> coverage_by_block(sets, y, blocks=[0, 0]).rate.tolist()
+        [1.0]
+    """
     earned = binary_rewards(sets, y, blocks)[3]
     labels, block = np.unique(checks.block_numbers(blocks, np.shape(sets)[1]), return_inverse=True)
     return _by_part(earned, block[np.asarray(y, int)], len(labels), level, groups, cross_validated)
 
 
 def coverage_by_size(
-    sets: Any, y: Any, level: float = 0.95, *, groups: Any = None, cross_validated: bool = False
+    sets: ArrayLike,
+    y: ArrayLike,
+    level: float = 0.95,
+    *,
+    groups: ArrayLike | None = None,
+    cross_validated: bool = False,
 ) -> Rates:
-    """For each set size 0..N, the share of such sets that hold the true class; (N + 1,)."""
+    """For each set size, the share of such sets that hold the true class.
+
+    Args:
+        sets: booleans (n, N) that mark the classes in each row's set.
+        y: each row's true class number, (n,).
+        level: as in ``non_reward_intervals``.
+        groups: as in ``non_reward_intervals``.
+        cross_validated: as in ``non_reward_intervals``.
+
+    Returns:
+        A rate for each size from 0 to N, (N + 1,).
+
+    Examples:
+        >>> sets = [[True, False], [True, True], [True, False], [False, True]]
+        >>> y = [0, 0, 1, 1]
+        >>> coverage_by_size(sets, y).rows.tolist()
+        [0, 3, 1]
+    """
     sets = checked_sets(sets)
     earned = binary_rewards(sets, y)[2]
     return _by_part(earned, sets.sum(axis=1), sets.shape[1] + 1, level, groups, cross_validated)

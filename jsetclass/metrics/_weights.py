@@ -1,28 +1,43 @@
 """How much each class, and so each row, counts in a rate."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, Labels, is_traced, namespace
+from jsetclass._arrays import Array, ArrayLike, Labels, is_traced, namespace
 from jsetclass._engine import segment_sum, take
 from jsetclass._groups import Groups
 
 WEIGHTINGS = ("observation", "class", "rare")
 
 
-def class_weights(kind: Any, y: Any, n_classes: int, frequency: Any = None) -> np.ndarray:
-    """Class weights (N,) that sum to 1.
-
-    Args:
-        kind: ``"observation"`` (every row alike), ``"class"`` (every class alike), ``"rare"``
-            (proportional to 1 / frequency), or N numbers.
-        frequency: for ``"rare"``, how common each class really is. By default, its share of ``y``.
+def class_weights(
+    kind: Literal["observation", "class", "rare"] | ArrayLike,
+    y: ArrayLike,
+    n_classes: int,
+    frequency: ArrayLike | None = None,
+) -> np.ndarray:
+    """How much each class counts in a rate.
 
     A class with no rows has no rate, so its weight is shared among the others.
+
+    Args:
+        kind: ``"observation"`` counts every row alike, and ``"class"`` every class. ``"rare"`` is
+            proportional to 1 / frequency. Or give numbers (N,).
+        y: each row's true class number, (n,).
+        n_classes: N.
+        frequency: for ``"rare"``, how common each class really is, (N,). By default it is the
+            class's share of ``y``.
+
+    Returns:
+        Weights (N,) that sum to 1.
+
+    Examples:
+        >>> class_weights("rare", y=[0, 0, 0, 1], n_classes=2).tolist()
+        [0.25, 0.75]
     """
     counts = class_counts(checks.class_numbers(y, n_classes), n_classes)
     if not isinstance(kind, str):

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels, Proba, namespace
+from jsetclass._arrays import Array, ArrayLike, Labels, Proba, namespace
+from jsetclass._choices import Guarantee
 from jsetclass.rewards import Adaptive, Partition, mass_ahead
 from jsetclass.tuning._choose import chosen, up_to_p
 from jsetclass.tuning._rule import LARGEST_COST, Rule, checked_rule
@@ -51,23 +52,45 @@ class _UpToMass:
 
 
 def choose_mass(
-    proba: Any,
-    y: Any,
-    delta: float = 0.05,
-    weights: Any = None,
-    guarantee: str | None = None,
+    proba: ArrayLike,
+    y: ArrayLike,
+    delta: float | Array = 0.05,
+    weights: ArrayLike | None = None,
+    guarantee: Guarantee | None = None,
     *,
     penalty: float = 0.0,
     free: int = 1,
     confidence: float | None = None,
     random_state: int | None = None,
     across_hosts: bool = False,
-) -> Any:
+) -> float | Array:
     """The least c at which ``rewards.Adaptive(c, penalty, free)`` misses at most ``delta``.
 
-    A ``random_state`` calibrates as MAPIE does, on scores that also hold a random part of the true
-    class's own probability. That gives a larger c, and covers more than was asked. The other
-    arguments are those of ``choose_c``; ``penalty`` and ``free`` are plain numbers.
+    It works under ``jit`` and ``vmap``. At one c the sets are MAPIE's, with its default
+    ``include_last_label=True``, except that of equally probable classes we take only as many as are
+    needed.
+
+    Args:
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        delta: the share of rows that may be missed.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+        guarantee: as in ``choose_b``.
+        penalty: as in ``rewards.Adaptive``; a plain number.
+        free: as in ``rewards.Adaptive``; a plain number.
+        confidence: as in ``choose_b``.
+        random_state: a seed, to calibrate as MAPIE does. Its scores also hold a random part of the
+            true class's own probability, which gives a larger c and covers more than was asked.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows, and all get the result for all rows.
+
+    Returns:
+        The mass c: one number, or (N,) with ``guarantee="per_class"``.
+
+    Examples:
+        >>> proba, y = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]], [0, 0, 1, 1]
+        >>> round(choose_mass(proba, y, delta=0.1), 4)
+        0.6
     """
     with engine.on_all_hosts(across_hosts):
         rule = checked_rule(0.0, "covered", delta, guarantee, confidence)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels, Proba, is_traced
+from jsetclass._arrays import Array, ArrayLike, Labels, Proba, is_traced
+from jsetclass._choices import Criterion, Guarantee
 from jsetclass._invalid import nan_unless
 from jsetclass.metrics import CRITERIA, class_counts, weight_of_a_row
 from jsetclass.rewards import Hierarchy, Partition
@@ -123,14 +124,14 @@ def chosen(
 
 
 def choose_b(
-    proba: Any,
-    y: Any,
-    blocks: Any,
-    eps: Any,
-    criterion: str,
-    delta: float = 0.05,
-    weights: Any = None,
-    guarantee: str | None = None,
+    proba: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
+    eps: ArrayLike,
+    criterion: Criterion,
+    delta: float | Array = 0.05,
+    weights: ArrayLike | None = None,
+    guarantee: Guarantee | None = None,
     *,
     confidence: float | None = None,
     across_hosts: bool = False,
@@ -142,22 +143,35 @@ def choose_b(
     of the row that sets it.
 
     Args:
-        blocks, eps: or a tree's levels (H, N) and H ratios, for the costs (*eps, 1) * b of
-            ``rewards.Tree``. The criteria then speak of the inner level's blocks.
-        criterion: ``"exact"`` and ``"within_block"`` minimise their non-reward rate.
-            ``"covered"`` and ``"block_covered"`` take the largest b whose rate is at most
-            ``delta``.
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,); or the levels (H, N) of a class tree. The criteria
+            then speak of the inner level.
+        eps: the ratio a / b. A class tree takes H ratios, for the costs ``(*eps, 1) * b`` of
+            ``rewards.Tree``.
+        criterion: ``"exact"`` and ``"within_block"`` minimise their non-reward rate. ``"covered"``
+            and ``"block_covered"`` take the largest b whose rate is at most ``delta``.
+        delta: the share of rows that may be missed.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
         guarantee: ``None`` is the paper's rule, which covers slightly too little on new rows.
             ``"marginal"`` and ``"per_class"`` are split conformal: on held-out rows they cover at
-            least 1 - delta of new rows, overall or of each class.
-        confidence: the guarantee (marginal, unless you name one) then holds for this share of
-            calibration sets, and not only on average. It is a plain number, also under ``jit``.
-        across_hosts: every process of a ``jax.distributed`` job calls this with its own rows, and
-            all get the choice for all rows.
+            least 1 - delta of new rows, overall or of each class. ``"marginal"`` needs every row to
+            count alike. For block coverage by class, a block's classes all take the least of their
+            costs.
+        confidence: the share of calibration sets for which the guarantee must hold (Vovk, arXiv
+            1209.2673). By default it holds on average. With no ``guarantee`` this implies
+            ``"marginal"``. It is a plain number, also under ``jit``.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows, and all get the result for all rows.
 
-    >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
-    >>> round(choose_b(proba, [0, 0, 1, 1], [0, 1], 0.5, "covered", delta=0.25).b, 4)
-    1.5
+    Returns:
+        The costs and their rate. A chosen b stands one part in a million clear of every threshold,
+        so that ``decide`` gives that same rate in float32.
+
+    Examples:
+        >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
+        >>> round(choose_b(proba, [0, 0, 1, 1], [0, 1], 0.5, "covered", delta=0.25).b, 4)
+        1.5
     """
     with engine.on_all_hosts(across_hosts):
         blocks, eps = ray_of(blocks, eps)
@@ -166,19 +180,37 @@ def choose_b(
 
 
 def best_costs(
-    proba: Any,
-    y: Any,
-    blocks: Any,
-    criterion: str = "exact",
-    weights: Any = None,
+    proba: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
+    criterion: Criterion = "exact",
+    weights: ArrayLike | None = None,
     *,
     across_hosts: bool = False,
 ) -> Choice:
     """The (a, b) with the least non-reward rate over all a, b >= 0.
 
-    The search is one-dimensional: ``"within_block"`` is best at a = 0, where a block comes whole,
-    and ``"exact"`` at any a > 1/2, where no runner-up enters. This returns a = 1 for it.
-    Transforms, devices and hosts are as in ``choose_b``.
+    Only b needs a search. ``"within_block"`` is best at a = 0, where a block comes whole, and
+    ``"exact"`` at any a > 1/2, where no runner-up enters. It works under ``jit`` and ``vmap``.
+
+    Args:
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,).
+        criterion: ``"exact"``, for which a is returned as 1, or ``"within_block"``.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows, and all get the result for all rows.
+
+    Returns:
+        The costs and their rate.
+
+    Examples:
+        >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
+        >>> y, blocks = [0, 0, 1, 1], [0, 1]
+        >>> best = best_costs(proba, y, blocks)
+        >>> best.a, best.non_reward
+        (1.0, 0.25)
     """
     with engine.on_all_hosts(across_hosts):
         checks.one_of("criterion", criterion, CRITERIA[:2])
@@ -188,19 +220,36 @@ def best_costs(
 
 
 def choose_c(
-    proba: Any,
-    y: Any,
-    delta: float = 0.05,
-    weights: Any = None,
-    guarantee: str | None = None,
+    proba: ArrayLike,
+    y: ArrayLike,
+    delta: float | Array = 0.05,
+    weights: ArrayLike | None = None,
+    guarantee: Guarantee | None = None,
     *,
     confidence: float | None = None,
     across_hosts: bool = False,
-) -> Any:
-    """Example 3's c, for ``rewards.Threshold``: the delta-quantile of the true class's p.
+) -> float | Array:
+    """The cut-off for ``rewards.Threshold``: the delta-quantile of the true class's probability.
 
-    ``guarantee``, ``confidence``, transforms, devices and hosts are as in ``choose_b``. With
-    ``"per_class"`` the result is (N,).
+    This is the paper's Example 3. It works under ``jit`` and ``vmap``.
+
+    Args:
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        delta: the share of rows that may be missed.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+        guarantee: as in ``choose_b``.
+        confidence: as in ``choose_b``.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows, and all get the result for all rows.
+
+    Returns:
+        The cut-off c: one number, or (N,) with ``guarantee="per_class"``.
+
+    Examples:
+        >>> proba, y = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]], [0, 0, 1, 1]
+        >>> round(choose_c(proba, y, delta=0.25), 4)
+        0.6
     """
     with engine.on_all_hosts(across_hosts):
         rule = checked_rule(0.0, "covered", delta, guarantee, confidence)

@@ -1,13 +1,12 @@
 """Conformal p-values, with a class's threshold on the ray a = eps * b as its score."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels, Proba
+from jsetclass._arrays import Array, ArrayLike, Labels, Proba
+from jsetclass._choices import Criterion, Guarantee
 from jsetclass.metrics import CRITERIA, weight_of_a_row
 from jsetclass.rewards import Partition, largest_b_on_ray, standing
 from jsetclass.tuning._allowance import miss_rate_bound
@@ -77,30 +76,49 @@ def _weighted_rank(
 
 
 def p_values(
-    proba: Any,
-    calibration_proba: Any,
-    calibration_y: Any,
-    blocks: Any,
-    eps: Any,
-    criterion: str = "covered",
-    guarantee: str = "marginal",
+    proba: ArrayLike,
+    calibration_proba: ArrayLike,
+    calibration_y: ArrayLike,
+    blocks: ArrayLike,
+    eps: ArrayLike,
+    criterion: Criterion = "covered",
+    guarantee: Guarantee = "marginal",
     *,
-    scale: Any = 1.0,
-    calibration_scale: Any = 1.0,
+    scale: ArrayLike = 1.0,
+    calibration_scale: ArrayLike = 1.0,
     alike: float = 1.0,
     confidence: float | None = None,
 ) -> np.ndarray:
-    """A conformal p-value for each row of ``proba`` and each class, (n, N).
+    """A conformal p-value for each new row and class.
 
-    It is (1 + the calibration rows that fit their own class no better) / (1 + their number):
-    among all rows for ``"marginal"``, and among the class's own for ``"per_class"``. For
-    ``"covered"``, the classes with p > delta are the set that ``choose_b`` gives with the same
-    guarantee. For ``"block_covered"`` the score is that of the class's whole block. A tree is
-    as in ``choose_b``.
+    It is (1 + the calibration rows that fit their own class no better) / (1 + their number). For
+    ``"covered"``, the classes with p > delta are the set that ``choose_b`` gives under the same
+    guarantee.
 
-    ``scale`` (n,) and ``calibration_scale`` divide the scores, for a b that differs by row.
-    ``alike`` takes the place of both 1s, where that many rows are worth one independent row.
-    With a ``confidence`` it is the least delta at which that rule leaves the class out.
+    Args:
+        proba: the new rows' class probabilities, (n, N).
+        calibration_proba: those of m held-out rows, (m, N).
+        calibration_y: their true class numbers, (m,).
+        blocks: each class's block number, (N,); or the levels (H, N) of a class tree.
+        eps: the ratio a / b; for a class tree, one ratio for each of its H levels.
+        criterion: ``"covered"``; or ``"block_covered"``, which scores a class by its whole block.
+        guarantee: ``"marginal"`` compares with all calibration rows, and ``"per_class"`` with the
+            class's own.
+        scale: what divides each new row's score, (n,), if b differs by row.
+        calibration_scale: the same for the calibration rows, (m,).
+        alike: the design effect: how many rows are worth one independent row. It takes the place of
+            both 1s above.
+        confidence: as in ``choose_b``. The result is then the least delta at which that rule leaves
+            the class out.
+
+    Returns:
+        The p-values, (n, N).
+
+    Examples:
+        >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
+        >>> y, blocks = [0, 0, 1, 1], [0, 1]
+        >>> p_values([[0.9, 0.1]], proba, y, blocks, eps=0.5).tolist()
+        [[1.0, 0.2]]
     """
     checks.one_of("criterion", criterion, COVERAGE)
     checks.one_of("guarantee", guarantee, ("marginal", "per_class"))

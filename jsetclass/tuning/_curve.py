@@ -1,35 +1,66 @@
 """Exact non-reward rates as step functions of b, from one sort of the interval ends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jsetclass import _checks as checks
+from jsetclass._arrays import ArrayLike
 from jsetclass.metrics import class_counts, weight_of_a_row
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._steps import Steps
 
 
 class Curve(NamedTuple):
-    """``non_reward[..., j]`` holds for ``b[j - 1] < b <= b[j]``.
+    """The four non-reward rates, as step functions of b.
 
-    ``b`` starts at 0 and ends at inf.
+    Attributes:
+        b: the steps' ends (M,), from 0 to infinity.
+        non_reward: (4, M), in the order of ``metrics.CRITERIA``. Column j holds for ``b[j - 1] < b
+            <= b[j]``.
     """
 
     b: np.ndarray
     non_reward: np.ndarray
 
-    def at(self, b: Any) -> np.ndarray:
-        """The rates at any values of b."""
+    def at(self, b: ArrayLike) -> np.ndarray:
+        """The rates at any values of b.
+
+        Args:
+            b: costs of any shape (...).
+
+        Returns:
+            The four rates at each, (4, ...).
+        """
         return self.non_reward[
             ..., np.searchsorted(self.b, checks.in_range("the cost b", b, low=0))
         ]
 
 
-def curve(proba: Any, y: Any, blocks: Any, eps: Any, weights: Any = None) -> Curve:
+def curve(
+    proba: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
+    eps: ArrayLike,
+    weights: ArrayLike | None = None,
+) -> Curve:
     """The four non-reward rates along a = eps * b, exactly, for every b >= 0.
 
-    ``non_reward`` has shape (4, M), for R1..R4 on the M steps. A tree is as in ``choose_b``.
+    Args:
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,); or the levels (H, N) of a class tree.
+        eps: the ratio a / b; for a class tree, one ratio for each of its H levels.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+
+    Returns:
+        The rates on each of M steps.
+
+    Examples:
+        >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
+        >>> y, blocks = [0, 0, 1, 1], [0, 1]
+        >>> curve(proba, y, blocks, eps=0.5).at(1.0).tolist()
+        [0.25, 0.25, 0.25, 0.25]
     """
     blocks, eps = ray_of(blocks, eps)
     rows, partition = summarise(proba, y, blocks)

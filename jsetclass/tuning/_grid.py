@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels, Proba
+from jsetclass._arrays import Array, ArrayLike, Labels, Proba
 from jsetclass._invalid import nan_unless
 from jsetclass.metrics import class_counts, weight_of_a_row
 from jsetclass.tuning._grid_counts import bins, count_tile, weigh
@@ -30,7 +30,13 @@ ROW_BYTES = 2**15
 
 
 class Grid(NamedTuple):
-    """``non_reward[r, i, j]`` is the rate of reward R(r+1) at costs ``a[i]``, ``b[j]``."""
+    """The four non-reward rates on a grid of costs.
+
+    Attributes:
+        a: the values of a, (A,).
+        b: the values of b, (B,).
+        non_reward: (4, A, B), with the criteria in the order of ``metrics.CRITERIA``.
+    """
 
     a: Float[Array, "A"]
     b: Float[Array, "B"]
@@ -136,23 +142,39 @@ def _check_size(a: Array, b: Array) -> None:
 
 
 def grid(
-    proba: Any,
-    y: Any,
-    blocks: Any,
-    a: Any,
-    b: Any,
-    weights: Any = None,
+    proba: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
+    a: ArrayLike,
+    b: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
     across_hosts: bool = False,
 ) -> Grid:
     """The four non-reward rates of ``Composite(a[i], b[j], blocks)``, for all i and j at once.
 
-    The time is about n*N + n*A*log(B) + A*B, and no array grows as n*A*B. The values of ``a``
-    (A,) and ``b`` (B,) may come in any order. It works under ``jit`` and ``vmap``, and the rates
-    of a ``jax.Array`` stay on its devices.
+    The time is about n N + n A log(B) + A B, and no array grows as n A B. It works under ``jit``
+    and ``vmap``, and the rates of a ``jax.Array`` stay on its devices.
 
-    With ``across_hosts``, every process of a ``jax.distributed`` job calls this with its own rows,
-    and all get the rates of all rows.
+    Args:
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,).
+        a: the values of a, (A,), in any order.
+        b: the values of b, (B,), in any order.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows, and all get the result for all rows.
+
+    Returns:
+        The two axes, and the rates (4, A, B).
+
+    Examples:
+        >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
+        >>> y, blocks = [0, 0, 1, 1], [0, 1]
+        >>> rates = grid(proba, y, blocks, a=[0.5], b=[0.1, 1.0, 10.0]).non_reward
+        >>> rates[2, 0].tolist()  # how often the set lacks the true class
+        [0.0, 0.25, 1.0]
     """
     with engine.on_all_hosts(across_hosts):
         a = _axis("a", a)

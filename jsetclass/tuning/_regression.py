@@ -10,7 +10,8 @@ from jaxtyping import Float
 from scipy import special
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, ArrayLike
+from jsetclass._choices import Criterion
 from jsetclass._engine import matmul
 from jsetclass.metrics import CRITERIA, row_weights
 from jsetclass.tuning._intervals import ray_of, summarise
@@ -25,14 +26,27 @@ STEPS = 2000
 
 
 class CostRegression(NamedTuple):
-    """cost(x) = inverse link of (intercept + x @ slopes)."""
+    """A cost that depends on covariates x: the inverse link of intercept + x @ slopes.
+
+    Attributes:
+        intercept: one number.
+        slopes: one for each covariate, (q,).
+        link: ``"log"``, ``"identity"`` or ``"logit"``.
+    """
 
     intercept: float
     slopes: np.ndarray
     link: str
 
-    def cost(self, covariates: Any) -> np.ndarray:
-        """Each row's cost as a column (n, 1), ready to broadcast against probabilities."""
+    def cost(self, covariates: ArrayLike) -> np.ndarray:
+        """The cost of each row.
+
+        Args:
+            covariates: numbers (n, q).
+
+        Returns:
+            A column (n, 1), which broadcasts against probabilities.
+        """
         linear = self.intercept + _covariates(covariates, columns=len(self.slopes)) @ self.slopes
         with np.errstate(over="ignore"):
             return np.clip(LINKS[self.link][1](linear), 1e-30, 1e30)[:, None]
@@ -96,20 +110,43 @@ def regress(
 
 
 def regress_b(
-    proba: Any,
-    y: Any,
-    blocks: Any,
-    covariates: Any,
-    eps: Any,
-    criterion: str = "covered",
+    proba: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
+    covariates: ArrayLike,
+    eps: ArrayLike,
+    criterion: Criterion = "covered",
     delta: float = 0.05,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     link: str = "log",
 ) -> CostRegression:
-    """b(x) for ``Composite(eps * b, b, blocks)``, so that about ``delta`` of rows miss at every x.
+    """Let b depend on covariates, so that about ``delta`` of the rows miss at every value of them.
 
-    ``covariates`` is numeric, (n, q), with no constant column. ``link`` is ``"log"`` or
-    ``"identity"``. A tree is as in ``choose_b``, and b(x) is then the ``scale`` of ``Tree``.
+    It is a quantile regression of the rows' thresholds.
+
+    Args:
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,); or the levels (H, N) of a class tree.
+        covariates: numbers (n, q), with no constant column.
+        eps: the ratio a / b; for a class tree, one ratio for each of its H levels.
+        criterion: ``"covered"`` or ``"block_covered"``.
+        delta: the share of rows that may be missed.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+        link: ``"log"`` or ``"identity"``.
+
+    Returns:
+        b(x), for ``Composite(eps * b, b, blocks)``. For a class tree it is the ``scale`` of
+        ``Tree``.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> age = np.arange(400) % 2
+        >>> p = rng.beta(9 - 6 * age, 1)  # rows of age 1 are harder
+        >>> proba, y = np.column_stack([p, 1 - p]), np.zeros(400, int)
+        >>> b = regress_b(proba, y, [0, 1], age[:, None], eps=0.5).cost([[0], [1]])
+        >>> bool(b[0, 0] > b[1, 0])
+        True
     """
     checks.one_of("the criterion for costs that depend on covariates", criterion, COVERAGE)
     checks.one_of("link", link, ("log", "identity"))
@@ -123,14 +160,35 @@ def regress_b(
 
 
 def regress_c(
-    proba: Any,
-    y: Any,
-    covariates: Any,
+    proba: ArrayLike,
+    y: ArrayLike,
+    covariates: ArrayLike,
     delta: float = 0.05,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     link: str = "logit",
 ) -> CostRegression:
-    """c(x) for ``Threshold(c)``: the conditional delta-quantile of the true class's probability."""
+    """Let the cut-off of ``rewards.Threshold`` depend on covariates.
+
+    Args:
+        proba: class probabilities (n, N), of rows that the model was not fitted on.
+        y: each row's true class number, (n,).
+        covariates: numbers (n, q), with no constant column.
+        delta: the share of rows that may be missed.
+        weights: how much each class counts in a rate, (N,). By default every row counts alike.
+        link: ``"logit"``, ``"log"`` or ``"identity"``.
+
+    Returns:
+        c(x), the conditional delta-quantile of the true class's probability.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> age = np.arange(400) % 2
+        >>> p = rng.beta(9 - 6 * age, 1)  # rows of age 1 are harder
+        >>> proba, y = np.column_stack([p, 1 - p]), np.zeros(400, int)
+        >>> c = regress_c(proba, y, age[:, None]).cost([[0], [1]])
+        >>> bool(c[0, 0] > c[1, 0])
+        True
+    """
     checks.one_of("link", link, LINKS)
     proba = checks.probabilities(proba)
     y = checks.labelled("proba", proba, y)

@@ -31,9 +31,16 @@ UNEQUAL_WEIGHTS = (
 class Choice(NamedTuple):
     """Chosen costs, and the criterion's non-reward rate at them.
 
-    With ``guarantee="per_class"``, ``a`` and ``b`` are (N,). ``plateau`` is the interval (low,
-    high] of b with that same rate. ``unbounded`` says that every larger b would do as well.
-    A rate that b was chosen to minimise flatters; the estimators report it cross-fitted.
+    The fields are plain numbers, or arrays under ``jit`` and ``vmap``.
+
+    Attributes:
+        a: the cost of an extra class from the true block. With ``guarantee="per_class"`` it is
+            (N,).
+        b: the cost of a class from another block, in the same shape.
+        non_reward: the share of rows that miss the criterion. A rate that b was chosen to minimise
+            is too low for new rows, so the estimators report it cross-fitted.
+        plateau: the ends of the interval (low, high] of b that has the same rate.
+        unbounded: whether every larger b would do as well.
     """
 
     a: Any

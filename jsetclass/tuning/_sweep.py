@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from jsetclass._arrays import Blocks
+import numpy as np
+
+from jsetclass._arrays import ArrayLike, Blocks
 from jsetclass._engine import side_by_side
 from jsetclass.metrics import CRITERIA
 from jsetclass.tuning._choose_on_host import Chooser
@@ -13,6 +15,21 @@ from jsetclass.tuning._rule import Rule, checked_rule
 
 
 class SweepRow(NamedTuple):
+    """One combination of settings, and the costs that were chosen for it.
+
+    Attributes:
+        prior: the name of the class prior.
+        weights: the name of the weighting.
+        eps: the ratio a / b, or a class tree's tuple of ratios.
+        criterion: one of ``metrics.CRITERIA``.
+        a: the chosen a.
+        b: the chosen b.
+        non_reward: the criterion's rate at those costs.
+        b_low: the lower end of ``Choice.plateau``.
+        b_high: its upper end.
+        unbounded: whether every larger b would do as well.
+    """
+
     prior: str
     weights: str
     eps: Any  # one ratio, or a tree's tuple of them
@@ -44,26 +61,39 @@ def _lines(
 
 
 def sweep(
-    proba: Mapping[str, Any],
-    y: Any,
-    blocks: Any,
-    weights: Mapping[str, Any],
-    eps: Iterable[Any] = (0.5, 2.0),
+    proba: Mapping[str, ArrayLike],
+    y: ArrayLike,
+    blocks: ArrayLike,
+    weights: Mapping[str, ArrayLike | None],
+    eps: Iterable[ArrayLike] = (0.5, 2.0),
     delta: float = 0.05,
 ) -> list[SweepRow]:
     """Choose b by the paper's rules for every combination of settings.
 
     Args:
         proba: for each class prior's name, the left-out probabilities (n, N) under it.
+        y: each row's true class number, (n,).
+        blocks: each class's block number, (N,); or the levels (H, N) of a class tree.
         weights: for each weighting's name, its class weights (N,).
-        blocks, eps: for a tree's levels (H, N), each entry of ``eps`` holds H ratios.
+        eps: the ratios a / b to try. For a class tree, each entry holds H ratios.
+        delta: the share of rows that the two coverage criteria may miss.
+
+    Returns:
+        A row for each prior, weighting, eps and criterion.
+
+    Examples:
+        >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
+        >>> y, blocks = [0, 0, 1, 1], [0, 1]
+        >>> rows = sweep({"flat": proba}, y, blocks, {"class": [1, 1]}, eps=[0.5])
+        >>> [row.criterion for row in rows]
+        ['exact', 'within_block', 'covered', 'block_covered']
     """
     if is_tree(blocks):
         table = []
         for entry in eps:
             layout, inner = ray_of(blocks, entry)
             found = sweep(proba, y, layout, weights, [inner], delta)
-            table += [line._replace(eps=tuple(map(float, entry))) for line in found]
+            table += [line._replace(eps=tuple(np.asarray(entry, float).tolist())) for line in found]
         return table
     ratios = [checked_rule(ratio, "covered", delta, None).eps for ratio in eps]
     table = []
