@@ -103,11 +103,14 @@ def same_on_all_hosts(traced: bool, **settings: Any) -> None:
 
 @contextmanager
 def on_all_hosts(enabled: bool = True) -> Iterator[None]:
-    """A block that every process of a ``jax.distributed`` job enters, and that they leave together.
+    """A ``with`` block that all processes of a ``jax.distributed`` job enter and leave together.
 
     An error inside it on one host is raised on all of them, with its cause. A slow host is waited
     for. Every function that takes ``across_hosts`` does this already; put your own steps in it too,
     such as loading the rows. With one process it does nothing.
+
+    Args:
+        enabled: if false, the block does nothing.
     """
     if not enabled or _is_alone():
         yield

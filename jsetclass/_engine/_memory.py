@@ -118,11 +118,23 @@ def _from_parent() -> int | None:
 def memory_budget(size: int | float | str) -> Iterator[None]:
     """Limit the working memory of each device, inside a ``with`` block.
 
-    ``size`` is in bytes, or text such as ``"2GB"``. Tiles shrink to fit it, and a request whose
-    draws or grid cannot fit is refused. Each thread or process that joblib or ``multiprocessing``
-    runs meanwhile has the same budget. Outside such a block the budget is the environment variable
-    ``JSETCLASS_MEMORY``, or else half of the device's memory. On a CPU that is half of what the
-    container, the Slurm job or ``ulimit`` allows.
+    Tiles shrink to fit the budget, and a request whose draws or grid cannot fit is refused. The
+    budget does not cover your rows or the results. Each thread or process that joblib or
+    ``multiprocessing`` runs meanwhile has the same budget. Under ``vmap``, as many tables run at
+    once as it has room for; a TPU takes one on each chip, and a gradient takes the whole batch.
+
+    Outside such a block the budget is the environment variable ``JSETCLASS_MEMORY``, or else half
+    of the device's memory. On a CPU that is half of what the container, the Slurm job or ``ulimit``
+    allows.
+
+    Args:
+        size: bytes, or text such as ``"2GB"``.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> with jsc.memory_budget("500MB"):
+        ...     clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
     """
     count = _parse_size(size)
     token = _budget.set(count)

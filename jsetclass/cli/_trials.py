@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 from jsetclass import metrics, models, rewards, tuning
+from jsetclass._choices import Inference
 
 COUNTS = (400, 400, 120, 80)
 BLOCKS = np.array([0, 0, 1, 2])
@@ -44,7 +45,7 @@ def _rows() -> np.ndarray:
 
 @cache
 def _log_f() -> np.ndarray:
-    return models.leave_one_out(_rows(), Y, N)
+    return np.asarray(models.leave_one_out(_rows(), Y, N))
 
 
 def _proba() -> np.ndarray:
@@ -82,7 +83,7 @@ def _nuts() -> Prepared:
     return lambda: models.class_proba(models.leave_one_out(X, Y, N, key=key)), _proba()
 
 
-def _with_missing(inference: str) -> Prepared:
+def _with_missing(inference: Inference) -> Prepared:
     """Three missing values among a thousand rows hardly move the other rows' probabilities."""
     X = _rows().copy()
     X[range(3), range(3)] = np.nan
@@ -99,7 +100,7 @@ def _with_bounds() -> Prepared:
     near = np.where([True, False, False], _rows(), np.nan)
 
     def run() -> Any:
-        found = models.fit(_rows(), Y, bounds=(near - 0.01, near + 0.01), draws=250)[1]
+        found = models.fit(_rows(), Y, bounds=models.Bounds(near - 0.01, near + 0.01), draws=250)[1]
         return models.class_proba(found.log_f)
 
     return run, _proba()

@@ -37,10 +37,14 @@ class Sampler(NamedTuple):
 
 
 class Health(NamedTuple):
-    """For each class: its worst R-hat, least effective sample size, and divergences.
+    """The diagnostics of each class's chains.
 
-    R-hat is the split one (Gelman et al., Bayesian Data Analysis, third edition, section 11.4), or
-    for many short chains the nested one.
+    Attributes:
+        r_hat: each class's worst R-hat, (N,). It is the split one (Gelman et al., Bayesian Data
+            Analysis, third edition, section 11.4). Sixteen or more chains of under 100 draws get
+            the nested one (Margossian et al., arXiv 2110.13017).
+        ess: each class's least effective sample size, (N,).
+        divergences: how many of its steps diverged, (N,).
     """
 
     r_hat: np.ndarray
@@ -48,23 +52,43 @@ class Health(NamedTuple):
     divergences: np.ndarray
 
     def poor(self) -> np.ndarray:
-        """Which classes fail a check. Chains that never moved have R-hat inf."""
+        """Which classes have an R-hat over 1.05, an ESS under 100 or any divergence.
+
+        Returns:
+            Booleans (N,). Chains that never moved have an infinite R-hat.
+        """
         return ~((self.r_hat <= MAX_R_HAT) & (self.ess >= MIN_ESS) & (self.divergences == 0))
 
     @property
     def reliable(self) -> np.ndarray:
-        """Which classes pass them all."""
+        """Which classes pass all those checks, (N,)."""
         return ~self.poor()
 
     def worst_of(self, n_levels: int) -> "Health":
-        """From strata to classes."""
+        """Go from each class at each level of ``covariance_by`` to whole classes.
+
+        Args:
+            n_levels: the number of levels.
+
+        Returns:
+            Each class's worst figures.
+        """
         r_hat, ess, divergences = (field.reshape(n_levels, -1) for field in self)
         return Health(r_hat.max(axis=0), ess.min(axis=0), divergences.sum(axis=0))
 
     def warning(
         self, names: Sequence[str], in_32_bits: bool = False, inference: str = "nuts"
     ) -> str | None:
-        """``in_32_bits``: the model ran in float32, on values that were not standardised."""
+        """Say which classes' chains have failed, and what to do.
+
+        Args:
+            names: each class's name, (N,).
+            in_32_bits: whether the model ran in float32, on values that were not standardised.
+            inference: the sampler, ``"nuts"`` or ``"gibbs"``.
+
+        Returns:
+            The text, or ``None`` if all is well.
+        """
         poor = np.flatnonzero(self.poor())
         if not poor.size:
             return None

@@ -1,14 +1,14 @@
 """Cross-validation of a family or of a NumPyro model, as a function of arrays."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import Array, ArrayLike, is_traced
+from jsetclass._choices import NumPyroModel
 from jsetclass._invalid import is_class
 from jsetclass.models._arguments import (
     Arguments,
@@ -20,8 +20,8 @@ from jsetclass.models._arguments import (
     static_count,
 )
 from jsetclass.models._chains import Health
-from jsetclass.models._infer import draws_of, posterior_of_arguments
-from jsetclass.models._info import CrossValidation, exact_result, judged, unless_invalid
+from jsetclass.models._infer import Posterior, draws_of, posterior_of_arguments
+from jsetclass.models._info import CrossValidation, Info, exact_result, judged, unless_invalid
 from jsetclass.models._leave_one_out import normal_folds_on_device, normal_folds_on_host
 from jsetclass.models._method import checked_request
 from jsetclass.models._programs import (
@@ -119,16 +119,58 @@ def _of_all_hosts(*by_row: Any) -> tuple[list[Any], slice]:
     return joined, slice(start, start + len(by_row[0]))
 
 
+@overload
 def cross_validate(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     n_classes: int,
-    family: str | Callable[..., Any] = "normal",
+    family: Literal["normal", "student"] | NumPyroModel = "normal",
     *,
-    key: Any = None,
+    key: jax.Array | None = None,
     prior: Prior | None = None,
-    covariates: Any = None,
-    folds: Any = None,
+    covariates: ArrayLike | None = None,
+    folds: ArrayLike | None = None,
+    n_folds: int | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    refits: int = 100,
+    return_posterior: Literal[False] = False,
+    across_hosts: bool = False,
+) -> tuple[Array, Info]: ...
+
+
+@overload
+def cross_validate(
+    X: ArrayLike,
+    y: ArrayLike,
+    n_classes: int,
+    family: Literal["normal", "student"] | NumPyroModel = "normal",
+    *,
+    key: jax.Array | None = None,
+    prior: Prior | None = None,
+    covariates: ArrayLike | None = None,
+    folds: ArrayLike | None = None,
+    n_folds: int | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    refits: int = 100,
+    return_posterior: Literal[True],
+    across_hosts: bool = False,
+) -> tuple[Array, Info, Posterior]: ...
+
+
+def cross_validate(
+    X: ArrayLike,
+    y: ArrayLike,
+    n_classes: int,
+    family: Literal["normal", "student"] | NumPyroModel = "normal",
+    *,
+    key: jax.Array | None = None,
+    prior: Prior | None = None,
+    covariates: ArrayLike | None = None,
+    folds: ArrayLike | None = None,
     n_folds: int | None = None,
     chains: int = 4,
     draws: int = 1000,
@@ -136,7 +178,7 @@ def cross_validate(
     refits: int = 100,
     return_posterior: bool = False,
     across_hosts: bool = False,
-) -> Any:
+) -> tuple[Array, Info] | tuple[Array, Info, Posterior]:
     """Each row's log likelihood in each class, from a fit without the row's fold.
 
     The normal family on complete rows without covariates has a closed form. For any other, NUTS
@@ -147,23 +189,36 @@ def cross_validate(
     fields and any array that a NumPyro model reads. There a bad value gives NaN, and nothing warns.
 
     Args:
-        X, y, n_classes, family, key, prior, covariates, chains, draws, warmup: as in ``infer``.
+        X: traits (n, d). For a built-in family, NaN is a missing value.
+        y: class numbers (n,). A class with no rows predicts by its prior.
+        n_classes: N, as a plain number.
+        family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)`` or
+            ``model(x, covariates)``.
+        key: a random key. The default is ``jax.random.key(0)``.
+        prior: the prior of a built-in family. By default it is estimated from all classes.
+        covariates: numbers (n, q). A built-in family's mean depends linearly on them.
         folds: each row's fold (n,), as whole numbers. By default each row is a fold of its own.
-        n_folds: needed if ``folds`` is traced, which then counts from 0. Given alone, it asks for
-            a stratified split into so many folds.
-        refits: at most so many times, a class is drawn afresh without a fold, the worst first.
-        return_posterior: also give what ``infer`` would, from the same draws.
-        across_hosts: every process of a ``jax.distributed`` job calls this with its own rows,
-            outside ``jit``. They share the chains, and each gets the results of its own rows.
+        n_folds: given alone, the number of folds of a stratified split. It is also needed if
+            ``folds`` is traced, which must then count from 0.
+        chains: how many chains NUTS runs for each class.
+        draws: the draws of each chain.
+        warmup: each chain's steps before its draws. By default there are 50 if the posterior is
+            nearly normal, and otherwise 500.
+        refits: the most times that a class is drawn afresh without a fold, the worst first. Under
+            ``jit``, 0 saves compiling NUTS a second time.
+        return_posterior: whether also to return what ``infer`` would, from the same draws.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows, outside ``jit``. They share the chains, and each gets the results of its own rows.
 
     Returns:
         log f (n, N), and an ``Info`` that says which rows to distrust; and if asked, a
         ``Posterior``.
 
-    >>> X = [[0.1], [0.4], [0.2], [0.3], [2.0], [2.4], [1.9], [2.2]]
-    >>> log_f, info = cross_validate(X, [0, 0, 0, 0, 1, 1, 1, 1], 2, n_folds=2)
-    >>> log_f.argmax(axis=1).tolist(), bool(info.reliable.all())
-    ([0, 0, 0, 0, 1, 1, 1, 1], True)
+    Examples:
+        >>> X = [[0.1], [0.4], [0.2], [0.3], [2.0], [2.4], [1.9], [2.2]]
+        >>> log_f, info = cross_validate(X, [0, 0, 0, 0, 1, 1, 1, 1], 2, n_folds=2)
+        >>> log_f.argmax(axis=1).tolist(), bool(info.reliable.all())
+        ([0, 0, 0, 0, 1, 1, 1, 1], True)
     """
     with engine.on_all_hosts(across_hosts):
         if across_hosts:

@@ -1,6 +1,6 @@
 """From labelled rows to a fitted model and its left-out likelihoods, by the method that suits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import ArrayLike
+from jsetclass._choices import FamilyName, Inference, LeaveOut, NumPyroModel
 from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
 from jsetclass._progress import Progress
 from jsetclass.models import augmented, conjugate, ensemble, montecarlo, outliers
@@ -32,6 +34,7 @@ from jsetclass.models.categories import (
 )
 from jsetclass.models.conjugate import Prior, at_each_level, in_standard_units, in_user_units
 from jsetclass.models.data import (
+    Bounds,
     Dataset,
     Levels,
     RawTable,
@@ -47,19 +50,19 @@ from jsetclass.models.outliers import Reference, TraitLimits
 
 
 def fit(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
-    family: str | Callable[..., Any] = "normal",
-    inference: str = "nuts",
+    family: FamilyName | NumPyroModel = "normal",
+    inference: Inference = "nuts",
     prior: Prior | None = None,
-    covariates: Any = None,
+    covariates: ArrayLike | None = None,
     covariance_by: int | None = None,
     n_levels: int | None = None,
-    bounds: Any = None,
-    groups: Any = None,
-    folds: Any = None,
-    loo: str = "importance",
+    bounds: Bounds | None = None,
+    groups: ArrayLike | None = None,
+    folds: ArrayLike | None = None,
+    loo: LeaveOut = "importance",
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
@@ -68,37 +71,57 @@ def fit(
     across_hosts: bool = False,
     on_forecast: Callable[[Forecast], Any] | None = None,
     on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None = None,
-    categorical: Any = (),
+    categorical: Sequence[int] | np.ndarray = (),
 ) -> tuple[Model, Likelihood]:
-    """Fit each class, and find every row's likelihoods with that row (or its group) left out.
+    """Fit each class, and find every row's likelihoods with that row, or its group, left out.
 
-    The default prior is estimated again for each fold. Check ``model.health.warning(names)``
-    after sampling; the estimators do so for you.
+    This is the model behind ``BayesSetClassifier``. It takes every kind of data, but does not run
+    under ``jit``; ``cross_validate`` does. The default prior is estimated again for each fold.
+    After sampling, check ``model.health.warning(names)``.
 
     Args:
         X: traits (n, d), with NaN for a missing value.
-        y: class numbers 0..N-1, each with at least one row.
-        family: ``"normal"``, ``"student"``, a NumPyro model of one class's rows, or ``"auto"``: a
-            stacked ensemble of simple densities, which samples nothing. Its log f is no density.
+        y: class numbers (n,) from 0 to N - 1, each with at least one row.
+        family: ``"normal"``, ``"student"``, a NumPyro model of one class's rows, or ``"auto"``.
+            That is a stacked ensemble, which samples nothing, and whose log f is no density.
         inference: ``"nuts"``; ``"exact"``, for the normal family on complete rows; ``"gibbs"``, for
-            the built-in families; or ``"auto"``: the closed form if there is one, and else Gibbs.
+            the built-in families; or ``"auto"``, the closed form if there is one and otherwise
+            Gibbs.
+        prior: the prior of a built-in family. By default it is estimated from all classes.
         covariates: numbers (n, q) on which each class's mean depends linearly.
-        covariance_by: the column of ``covariates`` that holds each row's level, 0, 1, 2, ... Each
-            class then has a mean and a covariance for each of ``n_levels``, with rows or not.
-        bounds: ``Bounds(low, high)``, for cells of X that are known only to lie in an interval.
-            A normal or Student-t fit is then by Gibbs, even with ``inference="nuts"``.
-        groups: (n,); rows with the same value are left out together.
-        folds: (n,); the same, for rows that are independent. Each group must lie in one fold.
-        loo: ``"importance"`` reuses one set of draws; ``"refit"`` draws afresh for every fold.
-        draws, warmup: for each chain. The default warm-up depends on the family and sampler.
+        covariance_by: the column of ``covariates`` that holds each row's level: 0, 1, 2 and so on.
+            Each class then has a mean and a covariance for each level.
+        n_levels: how many such levels there are, with rows or without.
+        bounds: the cells of X that are known only to lie in an interval. A normal or Student-t fit
+            is then by Gibbs, even with ``inference="nuts"``.
+        groups: a label for each row, (n,). The rows of one group are left out together.
+        folds: the same, for rows that are independent. Each group must lie in one fold.
+        loo: ``"importance"`` reuses one set of draws, and ``"refit"`` draws afresh for every fold.
+        chains: how many chains run for each class.
+        draws: the draws of each chain.
+        warmup: each chain's steps before its draws. The default depends on the family and sampler.
+        seed: the same seed gives the same result on the same machine.
         progress: called with a stage's name, the amount just done, and the stage's total.
-        across_hosts: every process of a ``jax.distributed`` job calls this with its own rows. All
-            get the same model, and each the likelihoods of its own rows.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows. All get the same model, and each the likelihoods of its own rows. This serves the
+            normal family on complete rows, with no groups or ``covariance_by``.
         on_forecast: called before the slow work, with a rough estimate of its ``seconds``.
-        on_entry_errors: called with a mask of the cells of X that look like entry errors. A custom
-            model may expect any shape, so its rows are not searched.
-        categorical: the columns of X that hold categories, numbered 0, 1, 2, ... A built-in family
-            gives each a smoothed table of frequencies; ``"auto"`` also weighs their dependence.
+        on_entry_errors: called with a mask (n, d) of the cells that look like entry errors. A
+            custom model may expect any shape, so its rows are not searched.
+        categorical: the columns of X that hold categories, numbered 0, 1, 2 and so on. A built-in
+            family gives each a smoothed table of frequencies, and ``"auto"`` also weighs their
+            dependence.
+
+    Returns:
+        The model, and the left-out likelihoods (n, N).
+
+    Examples:
+        >>> X, y = [[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]], [0, 0, 0, 1, 1, 1]
+        >>> model, left_out = fit(X, y, inference="exact")
+        >>> left_out.log_f.argmax(axis=1).tolist()
+        [0, 0, 0, 1, 1, 1]
+        >>> model.log_likelihood([[2.2]]).log_f.argmax(axis=1).tolist()
+        [1]
     """
     with engine.on_all_hosts(across_hosts), engine.near(X):
         asked = checked_request(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._arrays import ArrayLike
 from jsetclass._engine import near
 from jsetclass._format import header, refuse_newer
 from jsetclass._pickling import PickledBySchema
@@ -128,10 +129,19 @@ class Strangers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model(PickledBySchema):
-    """What ``fit`` returns. ``prior`` is in the data's units and covers the ``measured`` traits.
+    """What ``fit`` returns.
 
-    Some names are older than the package's terms: ``stand_in`` and ``outline`` are the conjugate
-    surrogate, ``product`` is the ensemble, ``strangers`` are outliers, and gaps are missing values.
+    Some released names differ from the manual's terms. ``stand_in`` and ``outline`` are the
+    conjugate surrogate, ``product`` is the ensemble, ``strangers`` are outliers, and gaps are
+    missing values. Fields that are not listed here are the model's inner parts.
+
+    Attributes:
+        family: ``"normal"``, ``"student"``, ``"auto"`` or ``"custom"``.
+        counts: the number of rows in each class, (N,).
+        prior: the prior in use, in the data's units. It covers the ``measured`` traits.
+        health: the chains' diagnostics, or ``None`` if nothing was sampled.
+        chains: how many chains ran for each class.
+        inference: what was run: ``"nuts"``, ``"gibbs"`` or ``"exact"``.
     """
 
     family: str
@@ -173,6 +183,7 @@ class Model(PickledBySchema):
 
     @property
     def why_no_bounds(self) -> str | None:
+        """Why it refuses new rows with censored values; ``None`` if it takes them."""
         if isinstance(self.posterior, Sampled) and not self.is_custom:
             return "This model has kept no imputations, which intervals need; fit it again"
         return why_no_bounds(self.family, self.asked)
@@ -190,12 +201,26 @@ class Model(PickledBySchema):
         return self.scaling.traits
 
     def log_likelihood(
-        self, X: Any, covariates: Any = None, progress: Progress = None, *, bounds: Any = None
+        self,
+        X: ArrayLike,
+        covariates: ArrayLike | None = None,
+        progress: Progress = None,
+        *,
+        bounds: Bounds | None = None,
     ) -> Likelihood:
-        """The posterior predictive log density of each row under each class.
+        """The posterior predictive log density of each row in each class.
 
-        With ``bounds``, as in ``fit``, it is the density of a row's numbers times the probability
-        of its intervals given them.
+        With ``bounds``, it is the density of a row's numbers times the probability of its intervals
+        given them.
+
+        Args:
+            X: traits (n, d), as in ``fit``.
+            covariates: their covariates (n, q), if the model has any.
+            progress: as in ``fit``.
+            bounds: their censored values, if there are any.
+
+        Returns:
+            log f (n, N), with its status and Monte Carlo error.
         """
         table = self._checked(X, covariates, bounds)
         codes = self.categories.codes(table) if self.categories else None
@@ -215,25 +240,41 @@ class Model(PickledBySchema):
         )
 
     def rough(self) -> "Model":
-        """One that stops refining its likelihoods early, for averages over many rows."""
+        """Trade accuracy for speed, for averages over many rows.
+
+        Returns:
+            A model that stops refining its likelihoods early.
+        """
         posterior = self.posterior
         return (
             replace(self, posterior=posterior.rough()) if isinstance(posterior, Imputed) else self
         )
 
     def as_density(self) -> "Model":
-        """One whose log f is a density: itself, or for an ensemble its normal surrogate."""
+        """Get a model whose log f is a density.
+
+        Returns:
+            This model, or for an ensemble its normal surrogate.
+        """
         if not self.product:
             return self
         measured = Exact(self.outline) if len(self.measured) else NoMeasurements(len(self.counts))
         return replace(self, posterior=measured)
 
     def outlier_p_values(
-        self, X: Any, covariates: Any = None, bounds: Any = None
+        self, X: ArrayLike, covariates: ArrayLike | None = None, bounds: Bounds | None = None
     ) -> Float[np.ndarray, "n N"]:
         """For each row and class, the chance that a new row of that class lies further out.
 
-        Only the measured traits count.
+        Categorical traits do not count.
+
+        Args:
+            X: traits (n, d), as in ``fit``.
+            covariates: their covariates (n, q), if the model has any.
+            bounds: their censored values, if there are any.
+
+        Returns:
+            The p-values, (n, N).
         """
         parts = self._rows_by_level(X, covariates, bounds)
         p = np.ones((len(parts[0].where), len(self.counts)))
@@ -242,11 +283,24 @@ class Model(PickledBySchema):
         return p
 
     def strangers(
-        self, X: Any, covariates: Any, bounds: Any, level: float, among: Any = True
+        self,
+        X: ArrayLike,
+        covariates: ArrayLike | None,
+        bounds: Bounds | None,
+        level: float,
+        among: ArrayLike = True,
     ) -> Strangers:
-        """The rows whose outlier p-value is below ``level`` for every class.
+        """Find the outliers: the rows that are unlike every class.
 
-        ``among`` (n, N) or (N,) marks the classes that count. By default all do.
+        Args:
+            X: traits (n, d), as in ``fit``.
+            covariates: their covariates (n, q), if the model has any.
+            bounds: their censored values, if there are any.
+            level: an outlier's p-value is below this for every class.
+            among: booleans (n, N) or (N,) that mark the classes that count. By default all do.
+
+        Returns:
+            A mask ``found`` (n,) of the outliers, and for each of them the ``oddest`` column of X.
         """
         parts = self._rows_by_level(X, covariates, bounds)
         oddest = np.full(len(parts[0].where), -1)
@@ -259,25 +313,53 @@ class Model(PickledBySchema):
         return Strangers(oddest >= 0, self.measured[oddest[oddest >= 0]])
 
     def traits_to_blame(
-        self, X: Any, covariates: Any, bounds: Any, level: float
+        self, X: ArrayLike, covariates: ArrayLike | None, bounds: Bounds | None, level: float
     ) -> Int[np.ndarray, "few"]:
-        """The columns of X that most make these rows outliers."""
+        """Find the traits that most make these rows outliers.
+
+        Args:
+            X: traits (n, d), as in ``fit``.
+            covariates: their covariates (n, q), if the model has any.
+            bounds: their censored values, if there are any.
+            level: as in ``strangers``.
+
+        Returns:
+            A few column numbers of X.
+        """
         most = max(self._rows_by_level(X, covariates, bounds), key=lambda part: len(part.rows))
         score = most.classes.outlier_score
         return self.measured[traits_to_blame(score, most.rows, most.bounds, level)]
 
-    def strata(self, covariates: Any, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
-        """Each labelled row's place in the ``outline``: its class, at its level if it has one."""
-        return self.levels.strata(np.reshape(covariates, (len(y), -1)), y) if self.levels else y
+    def strata(self, covariates: ArrayLike | None, y: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+        """Each labelled row's place in the ``outline``.
+
+        Args:
+            covariates: their covariates (n, q), if the model has any.
+            y: class numbers (n,).
+
+        Returns:
+            Its class, or with ``covariance_by`` the number of that class at its level, (n,).
+        """
+        if self.levels is None:
+            return y
+        return self.levels.strata(np.asarray(covariates).reshape(len(y), -1), y)
 
     def variances(self) -> Float[np.ndarray, "N d"]:
-        """Of each trait in use, within each class of the ``outline``, in the data's units."""
+        """The variance of each measured trait within each class of the ``outline``.
+
+        Returns:
+            (N, d), in the data's units.
+        """
         classes, d = self.outline, self.outline.d
         scatter = np.sum(np.linalg.cholesky(classes.gram)[:, -d:, -d:] ** 2, axis=2)
         return scatter / (classes.df - d + 1)[:, None] * self.scaling.spread[-d:] ** 2
 
     def level_spreads(self) -> Float[np.ndarray, "G"]:
-        """Each level's sd over the least one's: a geometric mean over classes and directions."""
+        """How much more some levels of ``covariance_by`` vary than others.
+
+        Returns:
+            Each level's sd over the least one's, as a geometric mean over classes and directions.
+        """
         classes = self.outline
         diagonal = np.einsum("cii->ci", np.linalg.cholesky(classes.gram))[:, -classes.d :]
         log_sd = np.log(diagonal).mean(axis=1) - np.log(classes.df - classes.d + 1) / 2
@@ -295,9 +377,11 @@ class Model(PickledBySchema):
         return _surrogate_of(self.posterior, self.stand_in)
 
     def draws(self) -> dict[str, np.ndarray]:
-        """Posterior draws in the data's units, each (chain, draw, class, ...), as ArviZ wants.
+        """The posterior draws, in the data's units and in ArviZ's layout.
 
-        With ``covariance_by``, an axis of levels follows that of the classes.
+        Returns:
+            An array (chain, draw, class, ...) for each parameter. With ``covariance_by``, an axis
+            of levels follows that of the classes.
         """
         if self.product:
             raise ValueError("family='auto' makes no draws; fit with family='normal' or 'student'")

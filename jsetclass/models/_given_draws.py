@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._invalid import is_class
 from jsetclass.models._arguments import checked_classes, checked_folds
 from jsetclass.models._chains import Health, diagnose_on_device
@@ -55,30 +55,33 @@ def _program_of_draws(scheme: Scheme, by_row: Any, _: None) -> CrossValidation:
 
 
 def cross_validate_draws(
-    log_lik: Any, y: Any, folds: Any = None, n_folds: int | None = None
+    log_lik: ArrayLike, y: ArrayLike, folds: ArrayLike | None = None, n_folds: int | None = None
 ) -> CrossValidation:
     """``cross_validate`` from the draws of any other sampler, such as Stan or PyMC.
 
     Fit each class to its own rows, under a prior that has not seen them. Nothing can be refitted
-    here, so a fold that importance sampling cannot carry is only marked. It works under ``jit``
-    and ``vmap``.
+    here, so a fold that importance sampling cannot carry is only marked. It works under ``jit`` and
+    ``vmap``.
 
     Args:
         log_lik: (L, n, N), the log density of every row under each draw of each class, with the
             chains end to end.
         y: class numbers (n,).
-        folds, n_folds: as in ``cross_validate``.
+        folds: each row's fold (n,), as whole numbers. By default each row is a fold of its own.
+        n_folds: given alone, the number of folds of a stratified split. It is also needed if
+            ``folds`` is traced, which must then count from 0.
 
     Returns:
         log f (n, N), and an ``Info``. Its ``r_hat`` and ``ess`` are those of each class's summed
         log likelihood. Divergences cannot be seen here and count as 0, so read your sampler's.
 
-    >>> y = np.arange(40) % 2
-    >>> x = y + np.linspace(-0.3, 0.3, 40)
-    >>> mean = np.random.default_rng(0).normal([0, 1], 0.05, (1000, 2))
-    >>> log_f, info = cross_validate_draws(-8 * (x[:, None] - mean[:, None]) ** 2, y)
-    >>> bool((log_f.argmax(axis=1) == y).all()), bool(info.reliable.all())
-    (True, True)
+    Examples:
+        >>> y = np.arange(40) % 2
+        >>> x = y + np.linspace(-0.3, 0.3, 40)
+        >>> mean = np.random.default_rng(0).normal([0, 1], 0.05, (1000, 2))
+        >>> log_f, info = cross_validate_draws(-8 * (x[:, None] - mean[:, None]) ** 2, y)
+        >>> bool((log_f.argmax(axis=1) == y).all()), bool(info.reliable.all())
+        (True, True)
     """
     log_lik = checks.numeric("log_lik", log_lik, stay=True)
     if log_lik.ndim != 3 or len(log_lik) < FEWEST_DRAWS or not log_lik.shape[2]:

@@ -1,9 +1,8 @@
 """Each class's posterior as a pytree, and the likelihoods that it gives new rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import Array, ArrayLike, is_traced
+from jsetclass._choices import NumPyroModel
 from jsetclass.models._arguments import (
     Arguments,
     Family,
@@ -90,17 +90,32 @@ class Posterior:
     _family: Family = field(repr=False)
     _n_traits: int = field(repr=False)
 
-    def log_likelihood(self, X: Any, covariates: Any = None) -> Float[Array, "m N"]:
-        """The posterior predictive log density of each new row in each class.
+    def log_likelihood(
+        self, X: ArrayLike, covariates: ArrayLike | None = None
+    ) -> Float[Array, "m N"]:
+        """The posterior predictive log density of new rows in each class.
 
-        X (m, d) and the covariates (m, q) are as in ``infer``. A bad row under ``jit`` gives NaN.
+        Args:
+            X: the new rows' traits, (m, d).
+            covariates: their covariates (m, q), if the model has any.
+
+        Returns:
+            log f, (m, N). Under ``jit`` a bad row gives NaN.
         """
         return self._of_new_rows(X, covariates)[0]
 
-    def log_likelihood_error(self, X: Any, covariates: Any = None) -> Float[Array, "m N"]:
-        """The Monte Carlo standard error of ``log_likelihood``.
+    def log_likelihood_error(
+        self, X: ArrayLike, covariates: ArrayLike | None = None
+    ) -> Float[Array, "m N"]:
+        """The Monte Carlo error of ``log_likelihood``.
 
-        Over about 0.1, the mean rests on a few draws, and may be too low by far more than that.
+        Args:
+            X: the new rows' traits, (m, d).
+            covariates: their covariates (m, q), if the model has any.
+
+        Returns:
+            Standard errors (m, N). Over about 0.1, the mean rests on a few draws, and may be too
+            low by far more than that.
         """
         return self._of_new_rows(X, covariates)[1]
 
@@ -219,14 +234,14 @@ def _program(family: Family, _: None, by_row: Any, shared: Shared) -> Posterior:
 
 
 def infer(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     n_classes: int,
-    family: str | Callable[..., Any] = "normal",
+    family: Literal["normal", "student"] | NumPyroModel = "normal",
     *,
-    key: Any = None,
+    key: jax.Array | None = None,
     prior: Prior | None = None,
-    covariates: Any = None,
+    covariates: ArrayLike | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
@@ -234,27 +249,30 @@ def infer(
     """Each class's posterior, given its rows.
 
     The normal family on complete rows without covariates has a closed form, and NUTS draws any
-    other. It works under ``jit`` and ``vmap``, as ``cross_validate`` does.
+    other. It works under ``jit`` and ``vmap``, as ``cross_validate`` does, but has no gradient
+    through NUTS.
 
     Args:
         X: traits (n, d). For a built-in family, NaN is a missing value.
         y: class numbers (n,). A class with no rows predicts by its prior.
         n_classes: N, as a plain number.
-        family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)``,
-            or ``model(x, covariates)``.
-        key: such as ``jax.random.key(1)``. The default is ``jax.random.key(0)``.
-        prior: a ``Prior``, for a built-in family. By default it is estimated from all classes.
+        family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)`` or
+            ``model(x, covariates)``.
+        key: a random key. The default is ``jax.random.key(0)``.
+        prior: the prior of a built-in family. By default it is estimated from all classes.
         covariates: numbers (n, q). A built-in family's mean depends linearly on them.
-        chains, draws: how many chains NUTS runs, and the draws of each.
-        warmup: each chain's steps before its draws. By default 50 if the posterior is nearly
-            normal, and else 500.
+        chains: how many chains NUTS runs for each class.
+        draws: the draws of each chain.
+        warmup: each chain's steps before its draws. By default there are 50 if the posterior is
+            nearly normal, and otherwise 500.
 
     Returns:
-        A ``Posterior``, with ``log_likelihood``, ``draws`` and ``info``.
+        The posterior, with its ``log_likelihood``, ``draws`` and ``info``.
 
-    >>> posterior = infer([[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]], [0, 0, 0, 1, 1, 1], 2)
-    >>> posterior.log_likelihood([[0.3], [2.2]]).argmax(axis=1).tolist()
-    [0, 1]
+    Examples:
+        >>> posterior = infer([[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]], [0, 0, 0, 1, 1, 1], 2)
+        >>> posterior.log_likelihood([[0.3], [2.2]]).argmax(axis=1).tolist()
+        [0, 1]
     """
     given = checked_arguments(
         X, y, n_classes, family, key, prior, covariates, (chains, draws, warmup)

@@ -19,12 +19,14 @@ class Info(NamedTuple):
     """What to distrust in a cross-validation. Every field is an array, also under ``vmap``.
 
     Attributes:
-        reliable: (n,). False if any class's chains failed their checks, if the row's fold could be
-            neither reweighted nor refitted, or if a probability of the row (under a flat class
-            prior) could be off by 0.02, at three standard errors.
+        reliable: (n,). It is false if any class's chains failed their checks, if the row's fold
+            could be neither reweighted nor refitted, or if a probability of the row (under a flat
+            class prior) could be off by 0.02, at three standard errors.
         pareto_k: (n,), the tail of the importance weights of the row's fold, in its worst class.
             Over 0.7 they cannot be trusted. It is 0 for the closed form.
-        r_hat, divergences, ess: (N,), as in ``Health``. The closed form has 1, 0 and infinity.
+        r_hat: (N,), as in ``Health``. The closed form has 1.
+        divergences: (N,), as in ``Health``.
+        ess: (N,), as in ``Health``. The closed form has infinity.
         refitted: (n,), whether a class was drawn afresh without the row's fold.
         error: (n, N), the standard error of log f, from the draws and from the folds' own priors.
     """

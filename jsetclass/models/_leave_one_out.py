@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._groups import Groups
 from jsetclass._invalid import is_class, nan_unless
 from jsetclass.models._arguments import checked_prior, key_data_of, static_count
@@ -98,34 +98,50 @@ def normal_folds_on_device(
 
 
 def leave_one_out(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     n_classes: int,
     prior: Prior | None = None,
-    key: Any = None,
+    key: jax.Array | None = None,
     *,
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
-) -> Any:
-    """log f (n, N) of the normal family, each row from a fit on the others: the folds of ``fit``.
+) -> Array:
+    """Each row's log likelihood in the normal family, from a fit on the other rows.
 
-    It works under ``jit``, with ``n_classes`` static, and under ``vmap`` over X, y, the prior's
-    fields and the key. There values cannot be checked, and bad ones give NaN. A ``jax.Array`` stays
-    on its devices, and is computed in their precision. NumPy arrays get float64 from the host.
+    It works under ``jit``, and under ``vmap`` over X, y, the prior's fields and the key. There a
+    bad value gives NaN. A ``jax.Array`` stays on its devices and is computed in their precision,
+    and NumPy arrays get float64 from the host.
+
+    In float32 a probability agrees with the estimator's to about 0.002. Where two values of the
+    default prior's ``df`` tie to within rounding, a fold may take the other one, which moves its
+    probabilities by up to 0.02. A row whose log likelihoods are all below -1,000 has too few digits
+    left.
+
+    On a device, copies among the columns are found slightly otherwise. With hardly more rows than
+    traits, a fold may keep a column that the estimator drops. With over ten rows a trait, rows
+    count as distinct; if no more of them are than there are traits, the last traits are dropped.
 
     Args:
-        X: complete rows (n, d). For missing values, covariates, groups and other families, use
+        X: complete rows (n, d). For missing values, covariates, folds and other families, use
             ``cross_validate``.
-        y: class numbers (n,). A class with no rows, as a resample may have, predicts by the prior.
-        prior: a ``Prior``. By default it is estimated again for each fold.
+        y: class numbers (n,). A class with no rows predicts by its prior.
+        n_classes: N, as a plain number.
+        prior: by default it is estimated again for each fold.
         key: ``None`` for the closed form. With ``jax.random.key(s)``, NUTS makes the draws that
             ``fit`` makes with ``seed=s``.
-        chains, draws, warmup: as in ``fit``.
+        chains: how many chains NUTS runs for each class.
+        draws: the draws of each chain.
+        warmup: each chain's steps before its draws.
 
-    >>> X = [[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]]
-    >>> leave_one_out(X, [0, 0, 0, 1, 1, 1], 2).argmax(axis=1).tolist()
-    [0, 0, 0, 1, 1, 1]
+    Returns:
+        log f, (n, N).
+
+    Examples:
+        >>> X = [[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]]
+        >>> leave_one_out(X, [0, 0, 0, 1, 1, 1], 2).argmax(axis=1).tolist()
+        [0, 0, 0, 1, 1, 1]
     """
     n_classes = static_count("n_classes", n_classes, 1)
     inference = "exact" if key is None else "nuts"

@@ -83,11 +83,15 @@ class _Pair(NamedTuple):
 
 
 class Likelihood(_Pair):
-    """``log_f`` (n, N), and how each entry was obtained, as a position in ``STATUS``.
+    """Log likelihoods, and how well they were computed. It unpacks as ``log_f, status``.
 
-    It unpacks as that pair. ``error`` (n, N) is the Monte Carlo standard error of ``log_f``. A row
-    is ``repaired`` if a closed form has replaced each weak entry, or if more draws would not help
-    it, and it is then never doubtful.
+    Attributes:
+        log_f: the log likelihood of each row in each class, (n, N).
+        status: how each was obtained, (n, N): 0 to 4 for "trusted", "closed form", "smoothed",
+            "refitted" and "doubtful".
+        error: the Monte Carlo standard error of ``log_f``, (n, N).
+        repaired: for all rows or for each, whether a closed form has replaced every weak entry, or
+            more draws would not help. Such a row is never doubtful.
     """
 
     error: np.ndarray
@@ -102,7 +106,15 @@ class Likelihood(_Pair):
     def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
         return type(self)(**(self._asdict() | vars(self) | changes))
 
-    def of_rows(self, rows: Any) -> Self:
+    def of_rows(self, rows: np.ndarray | slice) -> Self:
+        """Select some rows.
+
+        Args:
+            rows: a mask, row numbers or a slice.
+
+        Returns:
+            Their likelihoods.
+        """
         repaired = self.repaired[rows] if np.ndim(self.repaired) else self.repaired
         return type(self)(self.log_f[rows], self.status[rows], self.error[rows], repaired)
 
@@ -112,15 +124,29 @@ class Likelihood(_Pair):
         return bool(self.error.any())
 
     def proba_error(self, proba: np.ndarray, temperature: float = 1.0) -> np.ndarray:
-        """The Monte Carlo standard error of each of the probabilities made from ``log_f``."""
+        """The Monte Carlo error of probabilities.
+
+        Args:
+            proba: the probabilities (n, N) that were made from ``log_f``.
+            temperature: the temperature that they were made with.
+
+        Returns:
+            The standard error of each, (n, N).
+        """
         return proba_error(proba, self.error / temperature)
 
     def row_status(self, proba: np.ndarray, temperature: float = 1.0) -> np.ndarray:
-        """For each row, one of "trusted", "closed form", "smoothed", "refitted" and "doubtful".
+        """How well each row's probabilities were computed.
 
-        It is "doubtful" if a probability has a standard error over 0.01, and otherwise the worst
-        status among the classes whose probability is over 0.001. It speaks of the Monte Carlo error
-        only: a row of no known class can be "trusted".
+        It speaks of the Monte Carlo error only, so a row of no known class can be "trusted".
+
+        Args:
+            proba: the probabilities (n, N) that were made from ``log_f``.
+            temperature: the temperature that they were made with.
+
+        Returns:
+            A word for each row, (n,). It is "doubtful" if a probability has a standard error over
+            0.01, and otherwise the worst status among the classes whose probability is over 0.001.
         """
         if np.all(self.repaired):
             return row_status(self.status, proba)

@@ -7,26 +7,33 @@ import numpy as np
 from scipy import special
 
 from jsetclass import _checks as checks
+from jsetclass._arrays import ArrayLike
 
 KNOTS = np.array([-8.0, -3.0, 0.0, 3.0, 8.0])
 
 
 def best_population_proba(
-    samples: Sequence[Any],
+    samples: Sequence[ArrayLike],
     margin: float,
-    sd: Any = 1.0,
-    prior_mean: Any = 0.0,
-    prior_sd: Any = None,
+    sd: ArrayLike = 1.0,
+    prior_mean: ArrayLike = 0.0,
+    prior_sd: ArrayLike | None = None,
 ) -> np.ndarray:
-    """The probability that each population leads all others by ``margin``, and last that none does.
+    """The probability that each normal population leads all others by a margin (Example 5).
 
     Args:
-        samples: for each of N populations, its observations.
-        sd: the known standard deviation of one observation; one number, or (N,).
-        prior_mean, prior_sd: independent normal priors on the means. ``None`` is the flat prior.
+        samples: the observations of each of N populations.
+        margin: the lead that a mean must have over all others.
+        sd: the known standard deviation of one observation: one number, or (N,).
+        prior_mean: the centre of each mean's normal prior: one number, or (N,).
+        prior_sd: that prior's standard deviation. ``None`` is the flat prior.
 
     Returns:
-        (N + 1,), as ``rewards.IndifferenceZone`` takes it.
+        (N + 1,), as ``rewards.IndifferenceZone`` takes it. The last is that none leads.
+
+    Examples:
+        >>> best_population_proba([[0.0], [0.0]], margin=0.0).round(3).tolist()
+        [0.5, 0.5, 0.0]
     """
     samples = [checks.in_range(f"sample {i}", sample) for i, sample in enumerate(samples)]
     if len(samples) < 2 or any(sample.ndim != 1 or sample.size == 0 for sample in samples):

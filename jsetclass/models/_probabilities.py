@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Proba, is_traced, namespace
+from jsetclass._arrays import Array, ArrayLike, Proba, is_traced, namespace
 
 
 def log_prior_of(class_prior: Any, n_classes: int) -> Float[Array, "N"]:
@@ -55,10 +55,24 @@ def _softmax_on_host(log_f: np.ndarray, log_prior: Array, temperature: float) ->
     return proba.reshape(log_f.shape)
 
 
-def class_proba(log_f: Any, class_prior: Any = None, temperature: Any = 1.0) -> Any:
-    """p_i proportional to class_prior_i * f_i^(1 / temperature); (n, N). ``None`` is flat.
+def class_proba(
+    log_f: ArrayLike, class_prior: ArrayLike | None = None, temperature: float | Array = 1.0
+) -> Array:
+    """Class probabilities by Bayes' rule: p_i is proportional to class_prior_i * f_i^(1 / T).
 
     It works under ``jit`` and ``vmap``, and a ``jax.Array`` stays on its devices.
+
+    Args:
+        log_f: log likelihoods, or a network's logits, (n, N).
+        class_prior: how common each class is, (N,). It need not sum to 1. ``None`` is flat.
+        temperature: T. A value over 1 makes the probabilities less sure.
+
+    Returns:
+        Probabilities (n, N).
+
+    Examples:
+        >>> class_proba(np.log([[0.2, 0.2]]), class_prior=[3, 1]).round(2).tolist()
+        [[0.75, 0.25]]
     """
     log_f = checks.numeric("log_f", log_f, stay=True)
     if is_traced(log_f, class_prior, temperature):

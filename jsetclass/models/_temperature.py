@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels
+from jsetclass._arrays import Array, ArrayLike, Labels
 from jsetclass._invalid import is_class, nan_unless
 from jsetclass.models._probabilities import log_prior_of
 
@@ -111,15 +111,32 @@ def _on_host(log_f: np.ndarray, y: np.ndarray, log_prior: Array, across_hosts: b
 
 
 def best_temperature(
-    log_f: Any, y: Any, class_prior: Any = None, *, across_hosts: bool = False
-) -> Any:
-    """The temperature T, from 0.2 to 1000, with the least log loss on left-out ``log_f`` (n, N).
+    log_f: ArrayLike,
+    y: ArrayLike,
+    class_prior: ArrayLike | None = None,
+    *,
+    across_hosts: bool = False,
+) -> float | jax.Array:
+    """The temperature with the least log loss on left-out rows.
 
     A normal prior on log T, with sd 1 below T = 1 and 3 above, is added to the summed loss. Without
-    it, classes that are never confused would drive T to its bound.
+    it, classes that are never confused would drive T to its bound. It works under ``jit`` and
+    ``vmap``.
 
-    It works under ``jit`` and ``vmap``, and is a float outside them. With ``across_hosts``, every
-    process of a ``jax.distributed`` job calls this with its own rows, and all get the same T.
+    Args:
+        log_f: left-out log likelihoods, or a network's logits, (n, N).
+        y: each row's true class number, (n,).
+        class_prior: how common each class is, (N,). It need not sum to 1. ``None`` is flat.
+        across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
+            rows, and all get the result for all rows.
+
+    Returns:
+        T, from 0.2 to 1000. Outside ``jit`` it is a float.
+
+    Examples:
+        >>> too_sure = np.tile([20.0, 0.0], (100, 1))  # and a quarter of them are wrong
+        >>> round(best_temperature(too_sure, np.repeat([0, 1], [75, 25])))
+        18
     """
     with engine.on_all_hosts(across_hosts):
         log_f = checks.numeric("log_f", log_f, stay=True)

@@ -16,12 +16,25 @@ from jsetclass.models.data import Dataset, Rows, Scaling, Stack
 
 
 class Prior(NamedTuple):
-    """In the data's units, Sigma ~ InverseWishart(df, scale), mu ~ Normal(mean, Sigma / kappa).
+    """The normal-inverse-Wishart prior of a built-in family, in the data's units.
 
-    ``mean`` is (d,) and ``scale`` (d, d); each of the four may have a leading axis of classes.
-    With q covariates, ``mean`` holds at their average, and the slopes (q, d) are matrix normal
-    around ``slopes``, with row precision ``slope_precision`` (q, q) and column covariance Sigma.
-    Left as ``None``, those two are taken from the data.
+    Sigma ~ InverseWishart(df, scale), and mu ~ Normal(mean, Sigma / kappa). Each of the first four
+    fields may have a leading axis of classes.
+
+    Attributes:
+        mean: the prior mean (d,). With covariates it holds at their average.
+        kappa: how many rows the prior mean is worth.
+        df: the degrees of freedom. A high value acts like LDA, and a low one like QDA.
+        scale: the scale matrix (d, d).
+        slopes: with q covariates, the centre (q, d) of the slopes' matrix normal prior. By default
+            it is taken from the data.
+        slope_precision: that prior's row precision (q, q), by default from the data. Its column
+            covariance is Sigma.
+
+    Examples:
+        >>> prior = Prior(mean=np.zeros(2), kappa=0.1, df=5, scale=np.eye(2))
+        >>> prior.df
+        5
     """
 
     mean: Any

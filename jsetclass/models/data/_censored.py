@@ -5,18 +5,28 @@ of its intervals, so that NaN still means a missing value. No likelihood is comp
 value.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
 
+Index: TypeAlias = int | np.integer | slice | list[int] | np.ndarray
+
 
 class Bounds(NamedTuple):
-    """Each cell's true value lies between ``low`` and ``high``, one of which may be infinite.
+    """Censored values: cells of X that are known only to lie in an interval.
 
-    Both have the shape of X, and are NaN for a cell that is a number or a missing value.
+    Attributes:
+        low: each cell's lower end (n, d), which may be minus infinity. It is NaN for a cell that is
+            a number or a missing value.
+        high: each cell's upper end, in the same way.
+
+    Examples:
+        >>> below_two = Bounds(low=np.array([[-np.inf, np.nan]]), high=np.array([[2.0, np.nan]]))
+        >>> below_two.cells.tolist()
+        [[True, False]]
     """
 
     low: Float[np.ndarray, "n width"]
@@ -24,38 +34,86 @@ class Bounds(NamedTuple):
 
     @property
     def cells(self) -> Bool[np.ndarray, "n width"]:
+        """Which cells are censored, (n, d)."""
         return ~np.isnan(self.low)
 
     @property
     def one_sided(self) -> Bool[np.ndarray, "n width"]:
+        """Which cells have an infinite end, (n, d)."""
         return np.isinf(self.high - self.low)
 
-    def take(self, where: Any) -> "Bounds":
+    def take(self, where: Index | tuple[Index, ...]) -> "Bounds":
+        """Select some rows or cells.
+
+        Args:
+            where: a NumPy index.
+
+        Returns:
+            Both ends at that index.
+        """
         return Bounds(self.low[where], self.high[where])
 
     def without(self, hidden: Bool[np.ndarray, "#n width"]) -> "Bounds":
+        """Take some cells as not censored.
+
+        Args:
+            hidden: a mask of those cells, (n, d) or (1, d).
+
+        Returns:
+            The bounds, with NaN in those cells.
+        """
         return Bounds(np.where(hidden, np.nan, self.low), np.where(hidden, np.nan, self.high))
 
     def padded(self, first: int) -> "Bounds":
-        """With so many more columns in front."""
+        """Add columns in front that are not censored.
+
+        Args:
+            first: how many to add.
+
+        Returns:
+            Bounds (n, first + d).
+        """
         return Bounds(*(np.pad(end, ((0, 0), (first, 0)), constant_values=np.nan) for end in self))
 
     def less(self, origin: Float[np.ndarray, "*#n width"]) -> "Bounds":
+        """Move both ends to another origin.
+
+        Args:
+            origin: what to subtract, (d,) or (n, d).
+
+        Returns:
+            The shifted bounds.
+        """
         return Bounds(self.low - origin, self.high - origin)
 
     def if_any(self) -> "Bounds | None":
+        """Drop bounds that say nothing.
+
+        Returns:
+            These bounds, or ``None`` if no cell is censored.
+        """
         return self if self.cells.any() else None
 
     def marks(self) -> Float[np.ndarray, "n width"]:
-        """Where to draw each interval: at its middle, or at its one end."""
+        """Where to draw each interval.
+
+        Returns:
+            Its middle, or its one finite end, (n, d).
+        """
         low = np.where(np.isinf(self.low), self.high, self.low)
         high = np.where(np.isinf(self.high), self.low, self.high)
         return low + (high - low) / 2
 
     def with_starts(self, rows: Float[np.ndarray, "n width"]) -> Float[np.ndarray, "n width"]:
-        """The rows with a first value in each interval: near its column's middle, but well inside.
+        """Put a starting value in each interval: near its column's middle, but well inside.
 
         An interval's own middle or end could lie absurdly far from every row.
+
+        Args:
+            rows: the table (n, d).
+
+        Returns:
+            A copy with those values.
         """
         rows = np.where(self.cells, np.nan, rows)
         for j in np.flatnonzero(self.cells.any(axis=0)):

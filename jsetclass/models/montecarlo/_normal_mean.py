@@ -1,7 +1,5 @@
 """The mean of normal densities over draws, as one fused product, exponential and sum."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._engine import matmul
 from jsetclass._invalid import nan_unless
 from jsetclass.models.montecarlo._elliptical import (
@@ -115,19 +113,24 @@ def _is_factor(scale_tril: Float[Array, "*n d d"]) -> Bool[jax.Array, "*n d d"]:
     return jnp.isfinite(scale_tril) & in_place
 
 
-def gaussian_log_likelihood(X: Any, mean: Any, scale_tril: Any) -> jax.Array:
-    """log f_i(x) = log of the mean over draws l of Normal(x; mean[i, l], scale_tril[i, l]).
+def gaussian_log_likelihood(X: ArrayLike, mean: ArrayLike, scale_tril: ArrayLike) -> jax.Array:
+    """The log of a normal density's mean over posterior draws that you have made yourself.
 
-    Rows are tiled and spread over the devices, so n * N * L numbers never exist at once.
-    It works under ``jit`` and ``vmap``, and a ``jax.Array`` stays on its devices.
+    Rows are tiled and spread over the devices, so n N L numbers never exist at once. It works under
+    ``jit`` and ``vmap``, and a ``jax.Array`` stays on its devices.
 
     Args:
-        X: rows, (n, d).
-        mean: (N, L, d).
-        scale_tril: the lower Cholesky factor of each covariance, (N, L, d, d).
+        X: rows (n, d).
+        mean: each class's L draws of the mean, (N, L, d).
+        scale_tril: the lower Cholesky factor of each draw's covariance, (N, L, d, d).
 
     Returns:
-        (n, N).
+        log f, (n, N).
+
+    Examples:
+        >>> log_f = gaussian_log_likelihood([[0.0]], np.zeros((1, 1, 1)), np.ones((1, 1, 1, 1)))
+        >>> round(float(log_f[0, 0]), 3)
+        -0.919
     """
     X = checks.in_range("X", X, stay=True)
     mean = checks.in_range("mean", mean, stay=True)
