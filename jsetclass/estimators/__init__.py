@@ -21,6 +21,14 @@ from jsetclass.estimators._settings import (
     paths_in as paths_in,
 )
 from jsetclass.estimators._sweep import proba_under as proba_under, weights_under as weights_under
+from jsetclass.estimators._types import (
+    ByClass as ByClass,
+    ClassPrior as ClassPrior,
+    ClassWeights as ClassWeights,
+    Column as Column,
+    ColumnNames as ColumnNames,
+    Data as Data,
+)
 from jsetclass.estimators._wrapper import SetClassifier
 from jsetclass.estimators.diagnostics import (
     MEANINGS as MEANINGS,

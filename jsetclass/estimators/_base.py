@@ -4,9 +4,9 @@ A subclass makes a ``Fit``. Everything else is a function of the ``Record``, whi
 only once it is complete, so a call that fails leaves the estimator as it was.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
 
 from jsetclass import _checks as checks, metrics, tuning
+from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
 from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema, blank
@@ -25,6 +26,7 @@ from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tu
 from jsetclass.estimators._settings import Settings, branch_names
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
+from jsetclass.estimators._types import ClassPrior, ClassWeights, Column, Data, Tunable
 from jsetclass.estimators.diagnostics import (
     candidates_in,
     fingerprints,
@@ -42,6 +44,7 @@ from jsetclass.estimators.diagnostics import (
 )
 from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
 from jsetclass.estimators.saved import restore_pickled, write_estimator
+from jsetclass.rewards import Reward
 
 
 def _if_given(class_prior: Any) -> dict[str, Any]:
@@ -62,10 +65,19 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     # Fitting and tuning.
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Fit, cross-validate and tune.
+    def fit(self, X: Data, y: Column, groups: Column | None = None) -> Self:
+        """Fit the model, cross-validate it, and choose the costs.
 
-        Rows with the same value of ``groups`` are left out together.
+        Args:
+            X: the labelled rows (n, d): an array, or a table of pandas, Polars or Arrow. NaN is a
+                missing value. At prediction a table's columns are matched by name, and extra ones
+                are passed over.
+            y: each row's class label, (n,).
+            groups: a label for each row (n,), such as the animal that it was measured on. The rows
+                of one group are left out together, so the rates are those for a new animal.
+
+        Returns:
+            The estimator itself.
         """
         return self._fit_by(self._fit, X, y, groups)
 
@@ -81,8 +93,18 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         self._record = record
         return self._warn(self.warnings_)
 
-    def retune(self, **settings: Any) -> Self:
-        """Change tuning settings in place, with no new fitting or sampling."""
+    def retune(self, **settings: Unpack[Tunable]) -> Self:
+        """Change tuning settings in place, with no new fitting or sampling.
+
+        Args:
+            **settings: any of ``blocks``, ``eps``, ``criterion``, ``delta``, ``weights``,
+                ``frequency``, ``guarantee``, ``confidence``, ``allow_empty``, ``keep_above``,
+                ``reward`` and ``link``. A ``BayesSetClassifier`` also takes ``class_prior``,
+                ``temperature`` and ``outlier_level``.
+
+        Returns:
+            The estimator itself.
+        """
         record = self.record_
         if fixed := [name for name in settings if name not in self._tunable]:
             raise ValueError(
@@ -94,11 +116,20 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         self.set_params(**settings)
         return self._warn(self.record_.tuning.warnings)
 
-    def calibrate(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def calibrate(self, X: Data, y: Column, groups: Column | None = None) -> Self:
         """Choose the costs again on held-out rows, which ``fit`` has not seen.
 
-        With a ``guarantee``, coverage then holds exactly for new rows exchangeable with these.
-        Rows with the same value of ``groups`` count for less.
+        With a ``guarantee``, coverage then holds exactly for new rows that are exchangeable with
+        these.
+
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+            y: each row's class label, (n,).
+            groups: a label for each row, (n,). The rows of one group count for less, and the
+                guarantee is then approximate.
+
+        Returns:
+            The estimator itself.
         """
         record = self.record_
         if record.settings.fixed_reward is not None:
@@ -148,64 +179,110 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     # Prediction.
 
-    def predict_proba(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
-        """Class probabilities (n, N), in the order of ``classes_``.
+    def predict_proba(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
+        """The probability of each class.
 
-        ``class_prior`` is as in ``predict_set``.
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+            class_prior: the rows' population, as in ``predict_set``.
+
+        Returns:
+            Probabilities (n, N), in the order of ``classes_``.
         """
         return self._evidence(X, class_prior).proba()
 
-    def predict(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
-        """The most probable class of each row. ``class_prior`` is as in ``predict_set``."""
+    def predict(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
+        """One forced guess for each row.
+
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+            class_prior: the rows' population, as in ``predict_set``.
+
+        Returns:
+            The label of the most probable class, (n,).
+        """
         best = self.predict_proba(X, **_if_given(class_prior)).argmax(axis=1)
         return self.classes_[best]
 
-    def predict_set(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
-        """Each row's set as booleans (n, N), in the order of ``classes_``.
+    def predict_set(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
+        """The set of classes worth keeping, for each row.
 
         Args:
-            X: the rows, with the columns seen in ``fit``.
-            class_prior: the population that they come from, if it is not the fitted one. The
+            X: the rows (n, d), with the columns seen in ``fit``.
+            class_prior: the population that the rows come from, if it is not the fitted one. The
                 probabilities follow it, and b is chosen again to miss at most ``delta`` of that
-                population. A class that it does not name is in no set. It may be class -> share;
-                a species list, as a list or set of classes; ``"flat"``; or ``"estimate"``, for
-                the ``class_shares`` of X. For shares by row, in X's order, give an array (n, N), a
-                frame with a column for each class, or a list with a mapping or species list for
-                each row. Booleans in place of shares are a species list.
+                population. A class that it does not name is in no set. It may be a mapping from
+                class to share; a species list, as a list or set of classes; ``"flat"``; or
+                ``"estimate"``, for the ``class_shares`` of X. For shares by row, in X's order, give
+                an array (n, N), a frame with a column for each class, or a list with a mapping or
+                species list for each row. Booleans in place of shares are a species list. Up to 100
+                different priors in one call each get their own b. With more, one b covers them on
+                average, and a row's set can depend on the other rows.
+
+        Returns:
+            Booleans (n, N), in the order of ``classes_``.
         """
         return predict(self.record_, X, self._evidence(X, class_prior)).sets
 
-    def predict_set_labels(self, X: Any, *, class_prior: Any = None) -> list[tuple[Any, ...]]:
-        """Each row's set as a tuple of class labels. ``class_prior`` is as in ``predict_set``."""
+    def predict_set_labels(
+        self, X: Data, *, class_prior: ClassPrior | None = None
+    ) -> list[tuple[Any, ...]]:
+        """The sets of ``predict_set``, by name.
+
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+            class_prior: the rows' population, as in ``predict_set``.
+
+        Returns:
+            A tuple of class labels for each row.
+        """
         sets = self.predict_set(X, **_if_given(class_prior))
         return [tuple(self.classes_[members].tolist()) for members in sets]
 
-    def branch_names(self, sets: Any) -> np.ndarray:
-        """For each of ``sets`` (n, N), the name of the block or branch that it fills, or ``None``.
+    def branch_names(self, sets: ArrayLike) -> np.ndarray:
+        """Name the block or branch of a class tree that each set fills.
 
-        A set of one class gets ``None`` too, since that class says more.
+        Args:
+            sets: booleans (n, N), as ``predict_set`` gives them.
+
+        Returns:
+            A name for each set, (n,). A set that fills none gets ``None``, and so does a set of one
+            class.
         """
         sets = np.asarray(sets)
         if sets.dtype != bool or sets.shape[1:] != self.classes_.shape:
             raise ValueError("sets must be booleans with one column a class, as predict_set gives")
         return branch_names(sets, self.record_.tuning.branches)
 
-    def predict_table(self, X: Any, *, class_prior: Any = None) -> pd.DataFrame:
-        """One row for each row of X: its set by name, the set's size, and the probabilities.
+    def predict_table(self, X: Data, *, class_prior: ClassPrior | None = None) -> pd.DataFrame:
+        """The sets and probabilities, as a table to read or to save.
 
-        A ``BayesSetClassifier`` adds ``status``, which speaks of the Monte Carlo error and not of
-        the identification; whether the row is a ``stranger``, unlike every class; an outlier's
-        ``odd_trait``; and the number of ``traits_used``. A class tree adds the ``branch`` that the
-        set fills. ``class_prior`` is as in ``predict_set``.
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+            class_prior: the rows' population, as in ``predict_set``.
+
+        Returns:
+            A frame with a row for each row of X: its ``set``, ``set_size``, ``most_probable`` class
+            and each probability. A ``BayesSetClassifier`` adds the ``status`` of
+            ``predict_status``; whether the row is a ``stranger``, unlike every class; such an
+            outlier's ``odd_trait``; and the number of ``traits_used``. A class tree adds the
+            ``branch`` that the set fills.
         """
         rows = self._evidence(X, class_prior)
         return prediction_table(self.record_, X, rows, predict(self.record_, X, rows))
 
-    def predict_b(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
-        """The cost b that each row and class meets, (n, N).
+    def predict_b(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
+        """The cost b that each row and class meets.
 
         It varies by row only with ``cost_covariates``, where a row lacks traits, or with a
-        ``class_prior`` by row, as in ``predict_set``.
+        ``class_prior`` by row.
+
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+            class_prior: the rows' population, as in ``predict_set``.
+
+        Returns:
+            Costs (n, N). For adaptive sets they hold 1 / c.
         """
         record = self.record_
         columns = record.fit.columns
@@ -223,29 +300,40 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         b = costs_for(populations, X, missing)
         return np.broadcast_to(choice.b if b is None else b, (n, len(self.classes_))).copy()
 
-    def predict_p_values(self, X: Any, *, class_prior: Any = None) -> np.ndarray:
-        """A conformal p-value for each row and class, (n, N); see ``tuning.p_values``.
+    def predict_p_values(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
+        """A conformal p-value for each row and class, as in ``tuning.p_values``.
 
-        ``class_prior`` is as in ``predict_set``. A class that it rules out gets 0.
+        It describes the costs alone, without ``keep_above`` or ``allow_empty``.
+
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+            class_prior: the rows' population, as in ``predict_set``.
+
+        Returns:
+            The p-values, (n, N). A class that ``class_prior`` rules out gets 0.
         """
         rows = self._evidence(X, class_prior)
         return p_values(rows.populations.record, X, rows)
 
-    def class_shares(self, X: Any, groups: Any = None) -> pd.DataFrame:
+    def class_shares(self, X: Data, groups: Column | None = None) -> pd.DataFrame:
         """Estimate how common each class is in the population that unlabelled rows come from.
 
         Counting the predicted classes would be biased wherever classes are confused. This corrects
         for the confusion that the tuning rows show, so it needs the new rows of each class to be
         like the fitted ones, and none to be of an unknown class.
 
+        It starts from EM on the probabilities (Saerens, Latinne & Decaestecker 2002). Under that
+        prior it finds the mixture of the classes' left-out probabilities that matches the sample's
+        mean. A share is the mean of bootstrap draws of that mixture, and is never quite 0.
+
         Args:
-            X: the rows, with the columns seen in ``fit``.
-            groups: (n,); rows with the same value, such as one animal's, count as one in the
-                intervals.
+            X: the rows (n, d), with the columns seen in ``fit``.
+            groups: a label for each row, (n,). The rows of one group count as one in the intervals.
 
         Returns:
             A frame by class, with its ``share`` and the ``low`` and ``high`` ends of a 95%
-            interval. That counts the chance in both this sample and the tuning rows.
+            interval. That counts the chance in both this sample and the tuning rows. It is wider
+            than it need be where classes overlap much and have few rows.
         """
         record = self.record_
         rows = self._evidence(X)
@@ -256,17 +344,17 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     # Looking at the fit.
 
-    def rates(self, *, class_prior: Any = None) -> pd.DataFrame:
+    def rates(self, *, class_prior: ClassPrior | None = None) -> pd.DataFrame:
         """The four non-reward rates, as the tuning rows show them.
 
         Args:
-            class_prior: one population, as in ``predict_set``. The rates are then those of the
-                sets that it gives, among rows with those class shares.
+            class_prior: one population, as in ``predict_set``. The rates are then those of the sets
+                that it gives, among rows with those class shares.
 
         Returns:
             A frame by criterion, with its ``rate`` and the ``low`` and ``high`` ends of a 95%
-            interval. The line ``"covered"`` is the share of sets that miss the true class.
-            Where most classes have a single row, no rate can be estimated, and all are NaN.
+            interval. The line ``"covered"`` is the share of sets that miss the true class. Where
+            most classes have a single row, no rate can be estimated, and all are NaN.
         """
         record = self.record_
         if class_prior is not None:
@@ -278,7 +366,12 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         return pd.DataFrame({"rate": rate, "low": low, "high": high}, index=list(metrics.CRITERIA))
 
     def loo_table(self) -> pd.DataFrame:
-        """The fitted rows' true classes, sets and probabilities, each row left out in turn."""
+        """What each fitted row got when it was left out.
+
+        Returns:
+            A frame with a row for each: its ``true_class``, its ``set``, whether that ``covered``
+            it, and its probabilities.
+        """
         fit = self.record_.fit
         sets = self.loo_sets_
         table = set_table(self.loo_proba_, sets, fold_status(self.record_), fit.classes)
@@ -290,23 +383,36 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     def sweep(
         self,
-        priors: Mapping[str, Any] | None = None,
-        weights: Mapping[str, Any] | None = None,
-        eps: Iterable[Any] = (0.5, 2.0),
+        priors: Mapping[str, ClassPrior] | None = None,
+        weights: Mapping[str, ClassWeights] | None = None,
+        eps: Iterable[float | Sequence[float]] = (0.5, 2.0),
         delta: float | None = None,
     ) -> pd.DataFrame:
         """The paper's Tables 3 and 4: b and its rate for every prior, weighting, eps and criterion.
 
-        ``priors`` and ``weights`` map a name to anything that ``class_prior`` and ``weights``
-        accept. By default they are the built-in choices, and the estimator's own. A minimised
-        ``non_reward`` flatters; ``cross_fitted`` is the rate with b chosen on other rows.
+        It describes the costs alone, without ``keep_above`` or ``allow_empty``.
 
-        On a class tree, each of ``eps`` is a ratio for every level, or for the inner one alone.
+        Args:
+            priors: class priors by name. By default they are the built-in ones, and the estimator's
+                own.
+            weights: weightings by name, with the same default.
+            eps: the ratios a / b to try. On a class tree, each is a ratio for every level, or for
+                the inner one alone.
+            delta: the share of rows that the coverage criteria may miss. By default it is the
+                estimator's.
+
+        Returns:
+            A frame with the columns of ``tuning.SweepRow``. A minimised ``non_reward`` is too low
+            for new rows, so ``cross_fitted`` gives the rate with b chosen on other rows.
         """
         return sweep(self.record_, priors, weights, eps, delta)
 
     def summary(self) -> str:
-        """The costs, the four rates, set sizes, the model's health and any warnings, as text."""
+        """Describe the fit in full.
+
+        Returns:
+            The costs, the four rates, set sizes, the model's health and any warnings, as text.
+        """
         return summary_text(self.record_)
 
     # The record, and views of it.
@@ -316,7 +422,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     @property
     def record_(self) -> Record:
-        """All fitted state. Its settings are the estimator's present ones."""
+        """All fitted state, for the package's own use. Its parts may change between releases."""
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
                 f"this {type(self).__name__} is not fitted yet; call fit(X, y) first"
@@ -330,44 +436,61 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         restore_pickled(self, state)
 
     def adopt(self, fit: Fit, tuned: Tuning) -> None:
-        """Take on fitted state that was made elsewhere, as ``load`` does."""
+        """Take on fitted state that was made elsewhere, as ``load`` does.
+
+        Args:
+            fit: the model and its left-out rows.
+            tuned: the costs that were chosen for them.
+        """
         self._record = Record(fit, self._settings(), tuned)
 
     def attached(self) -> dict[str, Any]:
-        """The attributes that others have set, such as scikit-learn's routing requests."""
+        """Find the attributes that others have set, such as scikit-learn's routing requests.
+
+        Returns:
+            Their values by name. A pickle keeps them.
+        """
         own = {"_record", *self.get_params(deep=False)}
         return {name: value for name, value in vars(self).items() if name not in own}
 
     @property
     def classes_(self) -> np.ndarray:
+        """The sorted class labels, (N,)."""
         return self.record_.fit.classes
 
     @property
     def blocks_(self) -> np.ndarray:
+        """Each class's block, (N,)."""
         return self.record_.tuning.blocks
 
     @property
     def class_weights_(self) -> np.ndarray:
+        """How much each class counts in a rate, (N,)."""
         return self.record_.tuning.class_weights
 
     @property
-    def reward_(self) -> Any:
+    def reward_(self) -> Reward:
+        """The reward in use, with its chosen costs."""
         return self.record_.tuning.costs.reward
 
     @property
     def choice_(self) -> tuning.Choice | None:
+        """The chosen costs and their rate; ``None`` for a fixed reward."""
         return self.record_.tuning.costs.choice
 
     @property
     def cost_model_(self) -> tuning.CostRegression | None:
+        """How the costs depend on ``cost_covariates``; ``None`` without any."""
         return self.record_.tuning.costs.regression
 
     @property
     def warnings_(self) -> list[str]:
+        """What the fit and the tuning have warned of."""
         return self.record_.warnings
 
     @property
     def loo_proba_(self) -> np.ndarray:
+        """The probabilities (n, N) that each fitted row got when it was left out."""
         return self.record_.tuning.loo_proba
 
     @property
@@ -377,6 +500,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     @property
     def n_features_in_(self) -> int:
+        """The number of columns of X."""
         count = self.record_.fit.columns.count
         if count is None:
             raise AttributeError("n_features_in_ is unknown, since the classifier does not give it")
@@ -384,6 +508,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     @property
     def feature_names_in_(self) -> np.ndarray:
+        """Their names, if X had names in text."""
         names = self.record_.fit.columns.names
         if not names or not all(isinstance(name, str) for name in names):
             raise AttributeError("feature_names_in_ needs a fit on columns that are named by text")

@@ -70,7 +70,7 @@ def weighing_for(fit: Fit, class_prior: Any, temperature: float | str) -> Weighi
 
     def learn(others: Bool[np.ndarray, "n"] | bool) -> float:
         rows = others & (shares[y] > 0)
-        return models.best_temperature(log_f[rows], y[rows], shares) if rows.any() else 1.0
+        return float(models.best_temperature(log_f[rows], y[rows], shares)) if rows.any() else 1.0
 
     by_fold = cross_fitted(fit.folds, ENOUGH_FOR_A_SMOOTH_FIT // 2, learn)
     return Weighing(shares, learn(True), counted, by_fold)

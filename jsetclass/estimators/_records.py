@@ -210,9 +210,10 @@ def proba_of(
         # The floor leaves an answer where a classifier gives 0 to every possible class.
         values = np.log(np.maximum(values, 1e-300, dtype=float) / weighing.own_prior)
     if weighing.class_prior.ndim == 1:
-        return models.class_proba(values, weighing.class_prior, weighing.temperature)
+        return np.asarray(models.class_proba(values, weighing.class_prior, weighing.temperature))
     with np.errstate(divide="ignore"):
-        return models.class_proba(values / weighing.temperature + np.log(weighing.class_prior))
+        scores = values / weighing.temperature + np.log(weighing.class_prior)
+    return np.asarray(models.class_proba(scores))
 
 
 def possible_under(weighing: Weighing | None) -> Bool[np.ndarray, "*n #N"]:
@@ -232,7 +233,9 @@ class Costs(NamedTuple):
     unit: float = 1.0
 
     def scale(self, design: np.ndarray | None) -> Any:
-        return 1.0 if self.regression is None else self.regression.cost(design) / self.unit
+        if self.regression is None or design is None:
+            return 1.0
+        return self.regression.cost(design) / self.unit
 
     def b_at(self, design: np.ndarray | None) -> RowCosts:
         if self.regression is None or self.choice is None:

@@ -1,12 +1,13 @@
 """Scorers of sets, for ``GridSearchCV`` and ``cross_val_score``."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.pipeline import Pipeline
 
 from jsetclass import _checks as checks, metrics
+from jsetclass._choices import Criterion
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators.inputs import as_labels, positions
 from jsetclass.rewards import Reward
@@ -40,11 +41,23 @@ class SetScorer:
         return float(earned[metrics.CRITERIA.index(self.metric)].sum()) / len(y)
 
 
-def set_scorer(metric: str | Reward = "covered") -> SetScorer:
-    """A scorer for which greater is better. It looks inside pipelines.
+def set_scorer(metric: Criterion | Literal["size"] | Reward = "covered") -> SetScorer:
+    """A scorer of sets for ``GridSearchCV`` and its like. Greater is better.
 
-    ``metric`` is a criterion (the share of rows that earn it), ``"size"`` (minus the mean set
-    size), or a reward (its mean). ``rewards.Utility.f_beta(N)`` balances coverage against size.
+    Args:
+        metric: a criterion, for the share of rows that meet it; ``"size"``, for minus the mean set
+            size; or a reward, for its mean. ``rewards.Utility.f_beta(N)`` balances coverage against
+            size.
+
+    Returns:
+        A function ``scorer(estimator, X, y)``. It looks inside pipelines and searches.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+        >>> jsc.set_scorer("block_covered")(clf, X, y) > 0.98
+        True
     """
     if not isinstance(metric, Reward):
         checks.one_of("metric (unless it is a reward)", metric, (*metrics.CRITERIA, "size"))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jsetclass._arrays import ArrayLike
 from jsetclass.models import best_population_proba
 from jsetclass.rewards import IndifferenceZone
 
@@ -25,21 +26,31 @@ class Selection(NamedTuple):
 
 
 def best_population(
-    samples: Mapping[Any, Any] | Sequence[Any],
+    samples: Mapping[Any, ArrayLike] | Sequence[ArrayLike],
     margin: float,
     r: float = 1.0,
     *,
-    sd: Any = 1.0,
-    prior_mean: Any = 0.0,
-    prior_sd: Any = None,
+    sd: ArrayLike = 1.0,
+    prior_mean: ArrayLike = 0.0,
+    prior_sd: ArrayLike | None = None,
 ) -> Selection:
-    """Name the normal population whose mean leads all others by ``margin``, or abstain.
+    """Name the normal population whose mean leads all others by a margin, or abstain (Example 5).
 
-    ``r`` is the reward for rightly abstaining, against 1 for naming the true leader. The other
-    arguments are those of ``models.best_population_proba``.
+    Args:
+        samples: the observations of each of N populations, by name or in a list.
+        margin: the lead that a mean must have over all others.
+        r: the reward for rightly abstaining, against 1 for naming the true leader.
+        sd: the known standard deviation of one observation: one number, or (N,).
+        prior_mean: the centre of each mean's normal prior: one number, or (N,).
+        prior_sd: that prior's standard deviation. ``None`` is the flat prior.
 
-    >>> print(best_population({"old": [0.1, -0.3, 0.2], "new": [2.4, 1.9, 2.6]}, margin=0.5))
-    new is best (p = 0.99)
+    Returns:
+        A pair that prints as a sentence. ``best`` is the leader's name or number, or ``None``.
+        ``proba`` (N + 1,) is as in ``models.best_population_proba``.
+
+    Examples:
+        >>> print(best_population({"old": [0.1, -0.3, 0.2], "new": [2.4, 1.9, 2.6]}, margin=0.5))
+        new is best (p = 0.99)
     """
     groups = samples if isinstance(samples, Mapping) else dict(enumerate(samples))
     proba = best_population_proba(list(groups.values()), margin, sd, prior_mean, prior_sd)

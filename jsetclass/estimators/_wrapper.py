@@ -1,19 +1,32 @@
 """Tuned sets on top of any scikit-learn classifier."""
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import BaseCrossValidator, BaseShuffleSplit
 from sklearn.utils import get_tags, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
+from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
+from jsetclass._choices import Criterion, Guarantee
 from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._out_of_fold import Inner, fold_numbers, out_of_fold, splits_of
 from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
 from jsetclass.estimators._settings import DEFAULT_EPS, Settings
+from jsetclass.estimators._types import (
+    ByClass,
+    ClassBlocks,
+    ClassWeights,
+    Column,
+    ColumnNames,
+    Data,
+)
 from jsetclass.estimators.diagnostics import fingerprints, repeat_warnings
 from jsetclass.estimators.inputs import (
     NO_COVARIATES,
@@ -42,37 +55,62 @@ class SetClassifier(SetEstimator):
 
     Args:
         estimator: the classifier. It is cloned, cross-validated, and then fitted on all rows.
-        cv: a number of stratified folds (grouped, if ``fit`` gets groups), any splitter, or
-            ``"prefit"`` for a classifier that is fitted already: ``fit`` then only tunes, on rows
-            that must be new to it. A ``FrozenEstimator`` is taken as prefit, and survives
-            ``clone``.
-        n_jobs: folds to fit in parallel.
+        blocks: a mapping from each class to its block, such as from species to genus. ``None`` puts
+            all classes in one block. For a class tree, map each class to its path, such as (genus,
+            family); or give a frame indexed by class, or an array (N, H).
+        cv: a number of stratified folds, which keep groups whole, or any splitter. ``"prefit"`` is
+            for a classifier that is fitted already: ``fit`` then only tunes, on rows that must be
+            new to it. A ``FrozenEstimator`` is taken as prefit, and survives ``clone``.
+        eps: the ratio a / b of the cost of an extra class from the right block to that of a class
+            from a wrong one. A class tree takes one ratio to b for each level, the inner one first.
+        criterion: what b is chosen for. Under ``"covered"`` at most ``delta`` of the sets may lack
+            the true class, and under ``"block_covered"`` the true block. ``"exact"`` makes as many
+            sets as possible the true class alone, and ``"within_block"`` the true class with
+            nothing from another block.
+        delta: the share of rows that the sets may miss, from 0 to 1; the alpha of conformal
+            prediction. At 0.05 the aim is that 95% of the sets hold the true class. A smaller value
+            gives larger sets.
+        weights: as in ``BayesSetClassifier``.
+        frequency: as in ``BayesSetClassifier``.
+        guarantee: as in ``BayesSetClassifier``.
+        confidence: as in ``BayesSetClassifier``.
+        allow_empty: as in ``BayesSetClassifier``.
+        keep_above: as in ``BayesSetClassifier``.
+        reward: as in ``BayesSetClassifier``.
+        cost_covariates: as in ``BayesSetClassifier``. The classifier sees those columns too.
+        link: as in ``BayesSetClassifier``.
+        n_jobs: how many folds to fit in parallel.
 
-    The other arguments are those of ``BayesSetClassifier``; ``cost_covariates`` stay in X.
-
-    Attributes:
-        estimator_: the fitted classifier.
-        loo_proba_, loo_rows_: out-of-fold probabilities, and the row of X that each belongs to.
-            A splitter that tests rows never or several times gives them that many entries.
+    Examples:
+        >>> import jsetclass as jsc
+        >>> from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> clf = jsc.SetClassifier(LinearDiscriminantAnalysis(), blocks).fit(X, y)
+        >>> clf.predict_set(X).shape
+        (333, 6)
     """
 
     def __init__(
         self,
-        estimator: Any,
-        blocks: Any = None,
+        estimator: BaseEstimator,
+        blocks: ClassBlocks | None = None,
         *,
-        cv: Any = 5,
+        cv: int
+        | Literal["prefit"]
+        | BaseCrossValidator
+        | BaseShuffleSplit
+        | Iterable[tuple[ArrayLike, ArrayLike]] = 5,
         eps: float | tuple[float, ...] = DEFAULT_EPS,
-        criterion: str = "covered",
+        criterion: Criterion = "covered",
         delta: float = 0.05,
-        weights: Any = "observation",
-        frequency: Any = None,
-        guarantee: str | None = None,
+        weights: ClassWeights = "observation",
+        frequency: ByClass | None = None,
+        guarantee: Guarantee | None = None,
         confidence: float | None = None,
         allow_empty: bool = True,
         reward: Reward | None = None,
-        cost_covariates: Any = None,
-        link: str = "log",
+        cost_covariates: ColumnNames | None = None,
+        link: Literal["log", "identity"] = "log",
         n_jobs: int | None = None,
         keep_above: float | None = None,
     ) -> None:
@@ -103,18 +141,30 @@ class SetClassifier(SetEstimator):
         return tags
 
     def get_metadata_routing(self) -> MetadataRouter:
+        """Tell scikit-learn that the metadata of ``fit`` may go on to the classifier.
+
+        Returns:
+            The router.
+        """
         mapping = MethodMapping().add(caller="fit", callee="fit")
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(estimator=self.estimator, method_mapping=mapping)
 
-    def fit(self, X: Any, y: Any, groups: Any = None, **params: Any) -> Self:
-        """Fit, cross-validate and tune.
+    def fit(self, X: Data, y: Column, groups: Column | None = None, **params: object) -> Self:
+        """Fit the classifier, cross-validate it, and choose the costs.
 
-        Rows with the same value of ``groups`` are left out together, also by a classifier that
-        splits by groups. ``params``, such as ``sample_weight``, go to each fit of the classifier.
-        They do not weigh the rates.
+        Args:
+            X: the labelled rows (n, d), in any form that the classifier takes.
+            y: each row's class label, (n,).
+            groups: a label for each row, (n,). The rows of one group are left out together, also by
+                a classifier that splits by groups.
+            **params: what goes to each fit of the classifier, such as ``sample_weight``. That does
+                not weigh the rates.
+
+        Returns:
+            The estimator itself.
         """
-        return self._fit_by(partial(self._fit, **params), X, y, groups)
+        return self._fit_by(partial(self._fit, **params), X, y, groups)  # type: ignore[arg-type]
 
     def _is_prefit(self) -> bool:
         if not hasattr(self.estimator, "predict_proba"):
@@ -181,9 +231,14 @@ class SetClassifier(SetEstimator):
         return cast(ClassifierSource, self.record_.fit.source)
 
     @property
-    def estimator_(self) -> Any:
+    def estimator_(self) -> BaseEstimator:
+        """The fitted classifier."""
         return self._source.classifier
 
     @property
     def loo_rows_(self) -> np.ndarray:
+        """The row of X that each row of ``loo_proba_`` belongs to.
+
+        A splitter that tests a row never or several times gives it that many entries.
+        """
         return self._source.rows

@@ -31,13 +31,17 @@ class Identification:
 
     Attributes:
         set: the classes worth keeping, the most probable first.
-        probabilities: of every class, in falling order.
-        stranger, odd_trait: whether it is unlike every class, and if so its oddest trait.
-        evidence: traits by leading classes. Each is the factor by which that measurement multiplies
-            that class's odds: the geometric mean of its effects alone and beside all the others.
+        probabilities: those of every class, in falling order.
+        stranger: whether it is an outlier, unlike every class.
+        odd_trait: an outlier's oddest trait.
+        evidence: a frame of traits by leading classes. Each entry is the factor by which that
+            measurement multiplies that class's odds. It is the geometric mean of its effects alone
+            and beside all the others, so two traits that say the same share the credit. A factor of
+            1.5 is printed as for or against.
         next_traits: for each missing trait, the chance that measuring it would bring some class to
-            95%, the most useful first. A trait that tells nothing gets 0. It is empty if all are
-            such, or if the case is settled or an outlier.
+            95%, the most useful first. It comes from animals that are simulated from normal
+            classes. It is empty if no trait would tell anything, or if the case is settled or an
+            outlier.
         measurements: the traits that were given; an interval as text.
         branch: in a class tree, the branch that the set fills, if there is one.
         ruled_out: the classes to which the class prior gives no share.
