@@ -23,11 +23,16 @@ class Dataset(NamedTuple):
 
 
 def load_penguins() -> Dataset:
-    """The 333 birds of known sex: four traits, species and sex as classes, species as blocks.
+    """The 333 Palmer penguins of known sex.
 
-    >>> X, y, blocks = load_penguins()
-    >>> X.shape, blocks["Adelie_female"]
-    ((333, 4), 'Adelie')
+    Returns:
+        A frame ``X`` (333, 4) of measurements; the labels ``y``, which join species and sex; and
+        ``blocks``, which maps each of those six classes to its species.
+
+    Examples:
+        >>> X, y, blocks = load_penguins()
+        >>> X.shape, blocks["Adelie_female"]
+        ((333, 4), 'Adelie')
     """
     with files(__name__).joinpath("penguins.csv").open(encoding="utf-8") as file:
         birds = pd.read_csv(file, index_col="bird").dropna(subset="sex")

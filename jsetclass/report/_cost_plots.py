@@ -7,7 +7,16 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jsetclass import tuning
-from jsetclass.estimators import Record, SetEstimator, proba_under, span, weights_under
+from jsetclass._choices import Criterion
+from jsetclass.estimators import (
+    ClassPrior,
+    ClassWeights,
+    Record,
+    SetEstimator,
+    proba_under,
+    span,
+    weights_under,
+)
 from jsetclass.metrics import CRITERIA
 from jsetclass.report._style import COLOURS, axes, in_percent
 from jsetclass.rewards import Composite
@@ -42,14 +51,30 @@ def _range_of_b(chosen: list[float], points: int) -> np.ndarray:
 def plot_curves(
     estimator: SetEstimator,
     *,
-    prior: Any = None,
-    weights: Any = None,
+    prior: ClassPrior | None = None,
+    weights: ClassWeights | None = None,
     eps: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The four non-reward rates against b, with each rule's choice of b (Figures 1 and 2).
 
-    ``prior``, ``weights`` and ``eps`` default to the estimator's own; its b is then drawn as well.
+    Under the estimator's own settings, its b is drawn as well.
+
+    Args:
+        estimator: a fitted estimator.
+        prior: a class prior, in place of the estimator's.
+        weights: a weighting, in place of the estimator's.
+        eps: the ratio a / b, in place of the estimator's.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+        >>> plot_curves(clf, eps=2).figure.savefig("curves.png")
     """
     ax = axes(ax, (5.6, 4.2))
     own = (
@@ -113,15 +138,23 @@ def _costs_in_use(record: Record) -> Any:
 
 def plot_contour(
     estimator: SetEstimator,
-    criterion: str = "exact",
+    criterion: Criterion = "exact",
     *,
-    prior: Any = None,
-    weights: Any = None,
+    prior: ClassPrior | None = None,
+    weights: ClassWeights | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The rate of ``"exact"`` or ``"within_block"`` over (a, b), as in Figure 3.
+    """A non-reward rate over (a, b), with its optimum and the costs in use (Figure 3).
 
-    It marks the optimum, and the costs in use.
+    Args:
+        estimator: a fitted estimator.
+        criterion: ``"exact"`` or ``"within_block"``.
+        prior: a class prior, in place of the estimator's.
+        weights: a weighting, in place of the estimator's.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     ax = axes(ax, (5.6, 4.2))
     rows, weights = _rows(estimator, prior, weights)

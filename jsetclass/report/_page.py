@@ -22,6 +22,8 @@ from matplotlib.figure import Figure
 from jsetclass import __version__, metrics
 from jsetclass.estimators import (
     MEANINGS,
+    Column,
+    Data,
     ModelSource,
     SetEstimator,
     as_labels,
@@ -158,8 +160,8 @@ def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> 
 def write_report(
     estimator: SetEstimator,
     path: str | os.PathLike[str],
-    X: Any = None,
-    y: Any = None,
+    X: Data | None = None,
+    y: Column | None = None,
     *,
     title: str = "Set classifier",
     notes: Sequence[str] = (),
@@ -167,17 +169,35 @@ def write_report(
     overwrite: bool = False,
     reword: Callable[[str], str] = str,
     warnings: Sequence[str] = (),
-    row_names: Sequence[Any] | None = None,
+    row_names: Sequence[object] | None = None,
     folder: str | os.PathLike[str] | None = None,
 ) -> Path:
-    """Write one page: what a fitted estimator does, in tables and pictures, and its settings.
+    """Write one self-contained HTML page on what a fitted estimator does, and how well.
 
     Args:
-        X, y: labelled rows, for the parts on traits. By default, those that the model keeps.
-        notes, source: on how the data were read, and (name -> text) on where they came from.
-        warnings, reword: further warnings, and what is applied to each of the estimator's.
-        row_names: one for each fitted row. By default X's index, or the row's number.
+        estimator: a fitted estimator.
+        path: the file to write.
+        X: labelled rows (n, d), for the parts on traits. By default they are those that the model
+            keeps.
+        y: their classes, (n,).
+        title: the page's heading.
+        notes: sentences on how the data were read.
+        source: where the data came from, as texts by name.
+        overwrite: whether to replace a file that is there.
+        reword: a function that is applied to each of the estimator's warnings.
+        warnings: further warnings to show.
+        row_names: a name for each fitted row. By default it is X's index, or the row's number.
         folder: where the model is saved, for the commands that use it.
+
+    Returns:
+        The file's path.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+        >>> write_report(clf, "penguins.html").name
+        'penguins.html'
     """
     refuse_existing(Path(path), overwrite)
     record = estimator.record_

@@ -1,7 +1,7 @@
 """The region of each set, over two traits."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,10 @@ from jsetclass._checks import JSetClassWarning
 from jsetclass.estimators import (
     BayesSetClassifier,
     Cells,
+    Column,
+    ColumnNames,
     Columns,
+    Data,
     Record,
     SetEstimator,
     as_labels,
@@ -182,19 +185,37 @@ def _outline_and_name(
 
 def plot_regions(
     estimator: SetEstimator,
-    X: Any,
-    y: Any = None,
-    traits: Sequence[Any] | None = None,
+    X: Data,
+    y: Column | None = None,
+    traits: ColumnNames | None = None,
     *,
     resolution: int = 150,
     ax: Axes | None = None,
 ) -> Axes:
-    """The set of a row that has just two ``traits`` (by default two that separate well).
+    """The set of a row that has just two traits, over the plane of those two.
 
-    So the region under a point of X holds its class about as often as the rule promises. Covariates
-    take their usual value. A classifier that cannot take missing values is stood in for by a new
-    one, fitted on those two traits. Single classes are tinted, larger sets grey, the empty set
-    white. An interval is drawn at its middle, or at its one end.
+    Single classes are tinted, larger sets are grey, and the empty set is white. The region under a
+    point of X holds its class about as often as the rule promises. Covariates take their usual
+    value, and an interval is drawn at its middle or at its one end. If the classifier takes no
+    missing values, a new one is fitted on those two traits.
+
+    Args:
+        estimator: a fitted estimator.
+        X: rows (n, d), which set the range of the picture.
+        y: their classes (n,). If these are given, the rows are drawn as points.
+        traits: two columns of X. By default they are two that separate the classes well.
+        resolution: the number of grid points along each axis.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+        >>> plot_regions(clf, X, y, ["bill_length_mm", "bill_depth_mm"]).get_xlabel()
+        'bill_length_mm'
     """
     columns = estimator.record_.fit.columns
     frame = columns.frame(X)

@@ -22,7 +22,15 @@ def table_size(n_classes: int) -> tuple[float, float]:
 
 
 def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
-    """The share of rows with each set size."""
+    """The share of the tuning rows with each set size.
+
+    Args:
+        estimator: a fitted estimator.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     shares = np.asarray(metrics.size_distribution(outcome_of(estimator.record_).sets))
     shares = np.trim_zeros(shares, "b")
     ax = axes(ax, (5.6, 3.2))
@@ -38,7 +46,16 @@ def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
 def plot_trade_off(
     estimator: SetEstimator, *, ax: Axes | None = None, lines: list[TradeOff] | None = None
 ) -> Axes:
-    """Mean set size against coverage, at several values of delta. ``lines`` saves finding them."""
+    """The mean set size against the coverage, at several values of delta.
+
+    Args:
+        estimator: a fitted estimator.
+        ax: the axes to draw on. By default a new figure is made.
+        lines: those points, if the report has found them already.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, (5.6, 3.6))
     lines = lines or trade_off(estimator.record_)
     ax.plot([one.covered for one in lines], [one.size for one in lines], "o-", color=COLOURS[0])
@@ -70,6 +87,13 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     """Each class's coverage with its 95% interval.
 
     Of more than 40 classes, the 40 that are most surely low are shown.
+
+    Args:
+        estimator: a fitted estimator.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
     """
     outcome = outcome_of(estimator.record_)
     ax = axes(ax, (5.6, height_for(len(estimator.classes_))))
@@ -95,7 +119,15 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
-    """True class against predicted set, as row counts. Rare sets are pooled as "other"."""
+    """True class against predicted set, as row counts. Rare sets are pooled as "other".
+
+    Args:
+        estimator: a fitted estimator.
+        ax: the axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     outcome = outcome_of(estimator.record_)
     ax = axes(ax, table_size(len(estimator.classes_)))
     sets, counts = metrics.set_table(outcome.sets, outcome.y)

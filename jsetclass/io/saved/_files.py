@@ -13,6 +13,7 @@ import sklearn
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from jsetclass._choices import NumPyroModel
 from jsetclass._engine import require_memory
 from jsetclass._format import NewerFormatError, refuse_newer
 from jsetclass._pickling import blank
@@ -70,9 +71,25 @@ def save(
     *,
     overwrite: bool = False,
 ) -> Path:
-    """Save a fitted ``BayesSetClassifier`` as a file, or in a folder as ``model.jsetclass``.
+    """Save a fitted estimator to a file that every later release will open.
 
-    An interrupted save leaves any earlier file whole. Returns the file's path.
+    An interrupted save leaves any earlier file whole.
+
+    Args:
+        estimator: a fitted ``BayesSetClassifier``, or a tuned table of probabilities. Pickle a
+            subclass, or a ``SetClassifier`` around another library's classifier.
+        path: the file; or a folder, which gets ``model.jsetclass``.
+        overwrite: whether to replace a file that is there.
+
+    Returns:
+        The file's path.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+        >>> jsc.load(jsc.save(clf, "penguins.jsetclass")).predict(X[:1]).tolist()
+        ['Adelie_male']
     """
     kinds = [name for name, kind in ESTIMATORS.items() if type(estimator) is kind]
     if not kinds:
@@ -108,10 +125,18 @@ def _read(archive: zipfile.ZipFile, path: Path, family: Callable[..., Any] | Non
     return estimator
 
 
-def load(path: str | os.PathLike[str], *, family: Callable[..., Any] | None = None) -> Any:
-    """Open a saved model, or the folder that ``jsetclass fit`` wrote. Nothing in the file is run.
+def load(
+    path: str | os.PathLike[str], *, family: NumPyroModel | None = None
+) -> BayesSetClassifier | SetClassifier:
+    """Open a saved model. Nothing in the file is run.
 
-    A model fitted with your own NumPyro model needs that function again, as ``family``.
+    Args:
+        path: the file, or the folder that ``jsetclass fit`` wrote.
+        family: the function again, for a model that was fitted with your own NumPyro model.
+
+    Returns:
+        The fitted estimator. A tuned table of probabilities is a ``SetClassifier``. If ``cv`` was a
+        splitter, it is now a ``PredefinedSplit`` of the folds that it made.
     """
     path = model_path(path)
     if not path.is_file():
@@ -134,6 +159,7 @@ def load(path: str | os.PathLike[str], *, family: Callable[..., Any] | None = No
             raise
         except FAULTS as error:
             raise ValueError(f"{damaged} ({error})") from None
-    if not isinstance(estimator, SetEstimator) or not estimator.__sklearn_is_fitted__():
+    is_ours = isinstance(estimator, BayesSetClassifier | SetClassifier)
+    if not is_ours or not estimator.__sklearn_is_fitted__():
         raise ValueError(damaged)
     return estimator

@@ -196,15 +196,19 @@ def read_table(
     usual: Mapping[str, Any] | None = None,
     faults: list[str] | None = None,
 ) -> Table:
-    """Read text, xlsx, xls, ods or Parquet of up to 256 MB, by its content and not its name.
+    """Read text, xlsx, xls, ods or Parquet, by its content and not by its name.
 
-    It may be packed by gzip or zip. The path ``-`` is standard input.
+    The limits are 256 MB for a file, 1 GB for an unpacked workbook, and 50 million cells of Parquet
+    or xlsx. A large CSV with ragged lines or cells of several lines is read line by line, and far
+    more slowly.
 
     Args:
+        path: the file, which may be packed by gzip or zip. ``-`` is standard input.
         expect: column names that help to find the header line, the sheet and the layout.
-        encoding, delimiter, decimal, sheet: as needed, where the file does not show them.
-            ``decimal`` is ``"point"`` or ``"comma"``. The sheet ``"all"`` stacks all sheets, and
-            adds a column ``sheet``.
+        encoding: such as ``"cp1250"``. By default it is detected.
+        delimiter: one character. By default it is detected.
+        decimal: ``"point"`` or ``"comma"``. By default it is detected.
+        sheet: a workbook's sheet. ``"all"`` stacks all sheets, and adds a column ``sheet``.
         na: further spellings of an empty cell.
         not_na: spellings such as ``"NA"`` that are labels here, and not empty cells.
         layout: ``"wide"`` has a row for each animal under one header line. ``"long"`` has a line
@@ -214,6 +218,14 @@ def read_table(
             settle only what this one leaves in doubt; and as ``percent``, what 1% was as a number
             in each of its columns of percentages.
         faults: a list that takes the errors about single lines, which are then passed over.
+
+    Returns:
+        The table's cells, with methods that read a column as numbers or as labels.
+
+    Examples:
+        >>> _ = Path("birds.csv").write_text("species;wing\\nreed;66,5\\nmarsh;68,0\\n")
+        >>> read_table("birds.csv").numbers("wing").tolist()
+        [66.5, 68.0]
     """
     checks.one_of("decimal", decimal, (None, "point", "comma"))
     checks.one_of("layout", layout, LAYOUTS)

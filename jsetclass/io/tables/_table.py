@@ -3,11 +3,10 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,11 +59,17 @@ def raise_all(faults: Iterable[str]) -> None:
 
 @dataclass
 class Table:
-    """``cells`` as they stand in the file, indexed by line, and ``notes`` on how they were read.
+    """A file's cells, which can be read as numbers or as labels.
 
-    Only a text file has a ``delimiter`` and an ``encoding``. ``missing`` holds further spellings
-    of an empty cell, and ``not_missing`` usual ones that are labels here. ``percent`` says for
-    some columns what 1% is as a number: 1, or 0.01.
+    Attributes:
+        cells: the cells as they stand in the file, indexed by line.
+        notes: how they were read, in sentences.
+        decimal: the decimal mark, if one was given.
+        missing: further spellings of an empty cell.
+        delimiter: that of a text file.
+        encoding: that of a text file.
+        not_missing: usual spellings of an empty cell that are labels here.
+        percent: for some columns, what 1% is as a number: 1, or 0.01.
     """
 
     cells: pd.DataFrame
@@ -91,7 +96,14 @@ class Table:
         return {}
 
     def find(self, name: object) -> str:
-        """A column's name as the file spells it. Letter case and stray spaces do not matter."""
+        """Find a column, whatever the letter case and stray spaces.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            The name as the file spells it.
+        """
         names = list(self.cells.columns)
         found = [own for own in names if own == tidy(str(name))]
         found = found or [own for own in names if folded(own) == folded(name)]
@@ -109,7 +121,14 @@ class Table:
         )
 
     def namesakes(self, name: str) -> list[str]:
-        """The columns that the file calls by this one name, if there are several."""
+        """Find the columns that the file calls by one name.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            Their numbered names, or none if the name is not repeated.
+        """
         alike = self._by_repeated_name.get(folded(name), [])
         return alike if len(alike) > 1 else []
 
@@ -135,12 +154,27 @@ class Table:
         """The decimal mark: given, or detected."""
         return self._mark
 
-    def without(self, lines: Any) -> "Table":
-        """The other rows, read as these were. It shares the notes."""
+    def without(self, lines: Sequence[int] | pd.Index) -> "Table":
+        """Drop some rows.
+
+        Args:
+            lines: their line numbers.
+
+        Returns:
+            The other rows, read as these were. That table shares the notes.
+        """
         return self._with_cells(self.cells.drop(lines))
 
     def with_column(self, name: str, cells: pd.Series) -> "Table":
-        """The same table with other cells in one column. It shares the notes."""
+        """Replace the cells of one column.
+
+        Args:
+            name: a column's name.
+            cells: the new cells, indexed by line.
+
+        Returns:
+            A new table, which shares the notes.
+        """
         return self._with_cells(self.cells.assign(**{self.find(name): cells.astype(object)}))
 
     def _with_cells(self, cells: pd.DataFrame) -> "Table":
@@ -162,6 +196,12 @@ class Table:
         """What 1% is as a number in this column, if the column holds percentages.
 
         A workbook holds 19% as 0.19, and the text "19%" is 19, unless ``percent`` says otherwise.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            1 or 0.01, or ``None`` for any other column.
         """
         name = self.find(name)
         if given := {folded(own): x for own, x in (self.percent or {}).items()}.get(folded(name)):
@@ -196,7 +236,14 @@ class Table:
         return faults.drop(fits.index[fits])
 
     def parsed(self, name: str) -> tuple[pd.Series, pd.Series]:
-        """A column's numbers, and for each bad cell what is wrong with it."""
+        """Read a column as numbers, without refusing any cell.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            The numbers, and for each bad cell what is wrong with it. Both are indexed by line.
+        """
         if (name := self.find(name)) not in self._parsed:
             values, faults = self._parse(self.cells[name])
             if self.percent and self.one_percent(name) == 1:
@@ -210,12 +257,26 @@ class Table:
         return self._parsed[name]
 
     def numbers(self, name: str) -> pd.Series:
-        """A column as numbers, with NaN for empty cells. A bad cell is an error."""
+        """Read a column as numbers. A bad cell is an error.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            The numbers by line, with NaN for an empty cell.
+        """
         self.refuse_bad_cells([name])
         return self.parsed(name)[0].copy()
 
     def intervals(self, name: str) -> pd.Series:
-        """Of the cells that are no numbers, those that are intervals, such as <0.01."""
+        """Find the cells of a column that are intervals, such as ``<0.01``.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            Each such cell as a ``pandas.Interval`` or as ``"< LOD"``, by line.
+        """
         if (name := self.find(name)) not in self._intervals:
             spelled = self.cells[name][self.parsed(name)[1].index].astype(object)
             certain = self.decimal is not None
@@ -227,7 +288,14 @@ class Table:
         return self._intervals[name]
 
     def measurements(self, name: str) -> pd.Series:
-        """As ``numbers``, but a cell may also be a ``pandas.Interval``, or "< LOD"."""
+        """Read a column as a trait for ``BayesSetClassifier``. A bad cell is an error.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            The ``numbers``, with the ``intervals`` among them.
+        """
         self.refuse_bad_cells([], traits=[name])
         values = self.parsed(name)[0].copy()
         if len(intervals := self.intervals(name)):
@@ -238,9 +306,12 @@ class Table:
     def refuse_bad_cells(
         self, names: Iterable[str], more: "Table | None" = None, traits: Iterable[str] = ()
     ) -> None:
-        """One error for these columns, here and in ``more`` rows, with a line for each spelling.
+        """Raise one ``ValueError`` for all the bad cells, with a line for each spelling.
 
-        The ``traits`` are further columns, which may hold intervals.
+        Args:
+            names: the columns that must hold numbers.
+            more: further rows of the same file, to check too.
+            traits: further columns, which may also hold intervals.
         """
         traits = list(map(self.find, traits))
         places: dict[tuple[str, str], dict[str, list[int]]] = {}
@@ -282,14 +353,26 @@ class Table:
         return self._codes[name]
 
     def text(self, name: str) -> pd.Series:
+        """Read a column as text.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            The cells by line, with stray spaces removed.
+        """
         codes, spellings = self._coded(name)
         return spellings.take(codes).set_axis(self.cells.index)
 
     def labels(self, name: str, may_be_empty: bool = False) -> pd.Series:
-        """A column as labels.
+        """Read a column as labels. Two that differ only by letter case are an error.
 
-        Labels that differ only by case are an error. So is an empty cell, unless it
-        ``may_be_empty``; it is then NaN.
+        Args:
+            name: a column's name.
+            may_be_empty: whether an empty cell is NaN, and not an error.
+
+        Returns:
+            The labels by line.
         """
         codes, spellings = self._coded_labels(name, may_be_empty)
         return spellings.take(codes).set_axis(self.cells.index)
@@ -323,7 +406,15 @@ class Table:
         return codes, firsts.mask(is_empty)
 
     def blocks(self, label: str, block: str) -> dict[str, str]:
-        """Class -> block, from two columns. A class in two blocks is an error."""
+        """Read each class's block from two columns. A class in two blocks is an error.
+
+        Args:
+            label: the column of classes.
+            block: the column of blocks.
+
+        Returns:
+            A mapping from class to block.
+        """
         of_class, classes = self._coded_labels(label)
         of_block, blocks = self._coded_labels(block)
         new = ~pd.Series(of_class * len(blocks) + of_block).duplicated().to_numpy()
