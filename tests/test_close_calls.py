@@ -73,7 +73,7 @@ def test_the_floor_is_saved_in_a_format_that_earlier_releases_refuse(tmp_path):
 def test_auto_names_both_classes_of_a_close_call(command):
     X, y = birds(0, 400)
     X.assign(species=np.array(["reed", "marsh"])[y]).to_csv("birds.csv", index=False)
-    fitted = command("fit birds.csv --label species --auto --family normal --out birds")
+    fitted = command("fit birds.csv --label species --auto --summary --family normal --out birds")
     assert "0.15 or more is kept too" in fitted
     assert "It could be" in command("identify birds wing=2 bill=0")
     assert "use --keep-above 0.15" in " ".join(command("tune birds --keep-above none").split())

@@ -4,14 +4,17 @@ A subclass makes a ``Fit``. Everything else is a function of the ``Record``, whi
 only once it is complete, so a call that fails leaves the estimator as it was.
 """
 
+import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_html_repr
 
 from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._arrays import ArrayLike
@@ -28,6 +31,7 @@ from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
 from jsetclass.estimators._types import ClassPrior, ClassWeights, Column, Data, Tunable
 from jsetclass.estimators.diagnostics import (
+    brief_html,
     candidates_in,
     fingerprints,
     fold_status,
@@ -414,6 +418,17 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             The costs, the four rates, set sizes, the model's health and any warnings, as text.
         """
         return summary_text(self.record_)
+
+    def _repr_html_(self) -> str:
+        """For a notebook: scikit-learn's diagram of the settings, and then the rates."""
+        is_drawn = get_config()["display"] == "diagram"
+        settings = (
+            estimator_html_repr(self) if is_drawn else f"<pre>{html.escape(repr(self))}</pre>"
+        )
+        return settings + (brief_html(self.record_) if self.__sklearn_is_fitted__() else "")
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     # The record, and views of it.
 

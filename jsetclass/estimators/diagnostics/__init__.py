@@ -1,5 +1,6 @@
 """What a record says to its user: warnings, the summary, tables of answers, and ``identify``."""
 
+from jsetclass.estimators.diagnostics._brief import brief_html, brief_text, poorly_covered
 from jsetclass.estimators.diagnostics._identification import Identification
 from jsetclass.estimators.diagnostics._identify import by_column, identify
 from jsetclass.estimators.diagnostics._input_warnings import (
@@ -48,6 +49,8 @@ __all__ = [
     "Identification",
     "Outcome",
     "better_family_warnings",
+    "brief_html",
+    "brief_text",
     "by_column",
     "candidates_in",
     "entry_error_warnings",
@@ -66,6 +69,7 @@ __all__ = [
     "new_status",
     "outcome_of",
     "outcomes_by_delta",
+    "poorly_covered",
     "prediction_table",
     "repeat_warnings",
     "replicate_groups",
