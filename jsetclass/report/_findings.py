@@ -1,12 +1,11 @@
-"""What the report tells of the classes, the traits and the rows."""
+"""What the report tells of delta, the classes and the traits."""
 
-from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jsetclass import models
 from jsetclass.estimators import (
     ModelSource,
     Outcome,
@@ -19,10 +18,7 @@ from jsetclass.report._traits import TraitTable
 DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)
 MOST_PAIRS = 8
 MOST_TRAITS = 12
-MOST_ROWS = 15
 MOST_CATEGORIES = 3
-# A row is worth a second look if its own class is this improbable.
-IMPROBABLE = 0.02
 
 
 class TradeOff(NamedTuple):
@@ -43,13 +39,23 @@ def trade_off(record: Record) -> list[TradeOff]:
     return [TradeOff.of(*pair) for pair in outcomes_by_delta(record, deltas).items()]
 
 
+def runs_of_like_sets(lines: list[TradeOff]) -> list[list[TradeOff]]:
+    """Neighbouring deltas that give the same figures belong on one line."""
+    return [list(run) for _, run in groupby(lines, key=lambda line: line[1:])]
+
+
 class Pair(NamedTuple):
-    """Of a class's ``rows``, so many had the ``other`` as their best guess, or in their set."""
+    """Of a class's ``rows``, a forced guess named the ``other`` for so many ``mistaken`` ones.
+
+    The sets of the ``saved`` among those still held the true class. ``kept`` counts the class's
+    sets that held the other.
+    """
 
     name: Any
     other: Any
     rows: int
     mistaken: int
+    saved: int
     kept: int
 
 
@@ -64,7 +70,9 @@ def confused_pairs(record: Record, outcome: Outcome) -> list[Pair]:
         mistaken[c] = kept[c] = 0
         other = int(np.lexsort((kept, mistaken))[-1])
         if mistaken[other] or kept[other]:
-            found.append(Pair(classes[c], classes[other], len(own), mistaken[other], kept[other]))
+            saved = outcome.sets[own[guess[own] == other], c].sum()
+            counts = (len(own), mistaken[other], saved, kept[other])
+            found.append(Pair(classes[c], classes[other], *counts))
     # A class of one or two rows is no pattern.
     found.sort(key=lambda pair: -(pair.mistaken + pair.kept / 9) / (pair.rows + 10))
     return found[:MOST_PAIRS]
@@ -81,49 +89,50 @@ def class_lines(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
     ]
 
 
-def _separation(values: pd.DataFrame, y: np.ndarray) -> pd.Series:
-    """The share of each trait's variance, in ranks, that lies between classes, beyond chance."""
-    ranks = values.rank(pct=True)
-    groups = ranks.groupby(y)
-    freedom = (groups.count() - 1).clip(lower=0).sum()
-    within = ((ranks - groups.transform("mean")) ** 2).sum() / freedom
-    # The variance of equal ranks is rounding, of which any share could seem to lie between classes.
-    return (1 - within / ranks.var()).where(ranks.nunique() > 1).fillna(0).clip(0, 1)
+def right_alone(values: pd.Series, y: np.ndarray, is_categorical: bool) -> float:
+    """How often the other rows with about the same value name a row's class by their majority.
 
-
-def _separation_of_categories(codes: pd.Series, y: np.ndarray) -> float:
-    """The same, with the chance that two rows differ in place of the variance."""
-    counts = pd.crosstab(y, codes.to_numpy()).to_numpy()
-
-    def variance(counts: np.ndarray) -> float:
-        sizes = counts.sum(axis=1)
-        return np.sum(sizes - np.sum(counts**2, axis=1) / sizes) / max(np.sum(sizes - 1), 1)
-
-    total = variance(counts.sum(axis=0, keepdims=True))
-    return float(np.clip(1 - variance(counts) / total, 0, 1)) if total else 0.0
+    Numbers are cut into ranges by rank, as many as the square root of their count. A row that
+    lacks the trait, and any tie, goes to the commonest class.
+    """
+    if not is_categorical:
+        values = np.floor(values.rank(pct=True, method="min") * np.sqrt(values.count()))
+    ranges, count = values.factorize()[0], np.bincount(y)
+    votes = np.zeros((ranges.max() + 2, len(count)))  # the last line, -1, is for missing values
+    np.add.at(votes, (ranges[ranges >= 0], y[ranges >= 0]), 1)
+    votes += (np.argsort(np.argsort(count, kind="stable")) + 1) / (len(count) + 1)
+    second, best = np.sort(np.pad(votes, ((0, 0), (1, 0))), axis=1)[ranges, -2:].T
+    own = votes[ranges, y]
+    return float(np.mean((own == best) & (own - (ranges >= 0) > second)))
 
 
 class Traits(NamedTuple):
-    """The most telling. ``wrong`` is a forced guess's errors with all traits, and without each."""
+    """The most telling. ``wrong`` is a forced guess's errors with all traits, and without each.
+
+    ``by_none`` is the share of the commonest class.
+    """
 
     names: list[Any]
     alone: list[float]
+    by_none: float
     measured: list[float]
     wrong: np.ndarray | None
 
 
 def telling_traits(record: Record, traits: TraitTable, y: np.ndarray) -> Traits:
     values = traits.marks()
-    alone = _separation(values, y)
-    for name in [name for name, reading in traits.readings.items() if reading.categories]:
-        alone.loc[name] = _separation_of_categories(values[name], y)
-    alone = alone.sort_values(ascending=False, kind="stable").iloc[:MOST_TRAITS]
-    names = alone.index.tolist()
+    alone = {
+        name: right_alone(values[name], y, bool(reading.categories))
+        for name, reading in traits.readings.items()
+    }
+    names = sorted(alone, key=lambda name: -alone[name])[:MOST_TRAITS]
     source = record.fit.source
     wrong = None
     if isinstance(source, ModelSource) and len(in_use := source.traits(record.fit.columns)) > 1:
         wrong = errors_without(record, map(in_use.index, names))
-    return Traits(names, alone.tolist(), values[names].notna().mean().tolist(), wrong)
+    measured = values[names].notna().mean().tolist()
+    by_none = np.bincount(y).max() / len(y)
+    return Traits(names, [alone[name] for name in names], by_none, measured, wrong)
 
 
 def usual_values(
@@ -149,41 +158,3 @@ def usual_values(
     return {
         record.fit.classes[c]: [text(name, rows) for name in names] for c, rows in by_class.items()
     }
-
-
-def rows_to_check(
-    record: Record, X: Any, values: pd.DataFrame | None, names: Sequence[Any]
-) -> tuple[list[tuple[Any, Any, str]], int]:
-    """Fitted rows with a wild value or an improbable label; and how many there are in all.
-
-    ``values`` are the numbers in X, and its index holds their numbers among the fitted rows.
-    """
-    classes = record.fit.classes
-    y = record.fit.folds.y
-    proba = record.tuning.loo_proba
-    reasons: dict[int, list[str]] = {}
-    source = record.fit.source
-    if values is not None:
-        values = values.dropna(axis=1, how="all")
-    if (
-        values is not None
-        and values.size
-        and record.fit.folds.kept
-        and isinstance(source, ModelSource)
-    ):
-        columns = record.fit.columns
-        covariates = columns.encoded_covariates(columns.frame(X))
-        strata = source.model.strata(covariates, y[values.index])
-        wild = models.entry_errors(values.to_numpy(), strata, covariates)
-        for i, j in np.argwhere(wild):
-            text = f"{values.columns[j]} is {values.iat[i, j]:g}, far from its class"
-            reasons.setdefault(int(values.index[i]), []).append(text)
-    own = proba[np.arange(len(y)), y]
-    # A class of one or two rows is improbable without them, through no fault of theirs.
-    can_tell = ((np.bincount(y) > 2) & record.tuning.possible)[y]
-    odd = np.flatnonzero((own < IMPROBABLE) & (proba.max(axis=1) > 0.5) & can_tell)
-    for row in odd[np.argsort(own[odd])].tolist():
-        text = f"it looks like {classes[proba[row].argmax()]} ({proba[row].max():.0%})"
-        reasons.setdefault(row, []).append(text)
-    shown = list(reasons.items())[:MOST_ROWS]
-    return [(names[row], classes[y[row]], "; ".join(why[-3:])) for row, why in shown], len(reasons)

@@ -25,12 +25,11 @@ from jsetclass.estimators import (
     Column,
     Data,
     ModelSource,
+    Record,
     SetEstimator,
-    as_labels,
-    class_numbers,
     facts,
-    kept_table,
     outcome_of,
+    poorly_covered,
     why_no_rates,
 )
 from jsetclass.io import refuse_existing, replacing
@@ -39,7 +38,7 @@ from jsetclass.report._findings import (
     TradeOff,
     class_lines,
     confused_pairs,
-    rows_to_check,
+    runs_of_like_sets,
     telling_traits,
     trade_off,
     usual_values,
@@ -50,15 +49,15 @@ from jsetclass.report._regions import (
     drawable_traits,
     plot_regions,
     regions_size,
-    varying_traits,
 )
+from jsetclass.report._rows_to_check import findings
 from jsetclass.report._set_plots import (
     height_for,
     plot_coverage,
     plot_sizes,
     plot_trade_off,
 )
-from jsetclass.report._traits import TraitTable
+from jsetclass.report._traits import ShownRows, shown_rows
 
 USUAL_TRAITS = 6
 LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "scikit-learn")
@@ -86,10 +85,12 @@ def _pictures(estimator: SetEstimator, X: Any, y: Any, lines: list[TradeOff]) ->
     n_classes = len(estimator.classes_)
     usual = (5.2, 4.2)
     plots: dict[str, tuple[Callable[..., Any], tuple[float, float]]] = {
-        "trade_off": (partial(plot_trade_off, lines=lines), (5.2, 3.6)),
-        "sizes": (plot_sizes, (5.2, 3.6)),
         "coverage": (plot_coverage, (5.2, height_for(n_classes))),
     }
+    if np.ptp(outcome_of(record).sets.sum(axis=1)):
+        plots["sizes"] = (plot_sizes, (5.2, 3.6))
+    if len(runs_of_like_sets(lines)) > 2:
+        plots["trade_off"] = (partial(plot_trade_off, lines=lines), (5.2, 3.6))
     if not record.tuning.adaptive:
         plots["curves"] = (plot_curves, usual)
     if record.tuning.block_numbers.any() and not record.tuning.adaptive:
@@ -106,42 +107,32 @@ def _pictures(estimator: SetEstimator, X: Any, y: Any, lines: list[TradeOff]) ->
     return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
 
 
-def _traits_in(estimator: SetEstimator, X: Any) -> TraitTable:
-    columns = estimator.record_.fit.columns
-    frame = columns.frame(X)
-    in_use = getattr(estimator, "traits_", None)
-    drawn = [i for i in varying_traits(columns, frame) if not in_use or columns.name(i) in in_use]
-    return TraitTable(
-        {columns.name(i): columns.read(frame, i) for i in drawn},
-        {columns.name(i): columns.reading(i) for i in drawn},
-    )
+def _on_the_traits(record: Record, rows: ShownRows | None) -> dict[str, Any]:
+    if rows is None or not rows.traits.cells:
+        return {"telling": None, "usual": None, "example": {}}
+    telling = telling_traits(record, rows.traits, rows.y)
+    return {
+        "telling": telling,
+        "usual": usual_values(record, rows.traits, telling.names[:USUAL_TRAITS], rows.y),
+        "example": {name: rows.traits.typical(name) for name in telling.names[:2]},
+    }
 
 
-def _on_the_rows(
-    estimator: SetEstimator, X: Any, y: Any, names: Sequence[Any] | None
-) -> dict[str, Any]:
-    """The parts that need rows: the caller's, or else those that the model keeps."""
-    record = estimator.record_
-    folds = record.fit.folds
-    rows = getattr(estimator, "loo_rows_", np.arange(len(folds.y)))
-    fitted = None
-    if X is None and (kept := kept_table(record)):
-        X, y, fitted = kept.X, record.fit.classes[kept.y], kept.rows
-    found: dict[str, Any] = {"X": X, "y": y, "telling": None, "usual": None, "example": {}}
-    values = None
-    if X is not None and y is not None and (traits := _traits_in(estimator, X)).cells:
-        numbers = class_numbers(as_labels(y, len(traits.marks())), record.fit.classes)
-        found["telling"] = telling_traits(record, traits, numbers)
-        telling = found["telling"].names
-        found["usual"] = usual_values(record, traits, telling[:USUAL_TRAITS], numbers)
-        found["example"] = {name: traits.typical(name) for name in telling[:2]}
-        if fitted is None and np.array_equal(numbers, folds.y):
-            fitted = rows
-            if names is None and isinstance(X, pd.DataFrame):
-                names = X.index[rows].tolist()
-        values = None if fitted is None else traits.numbers().set_axis(fitted)
-    names = [f"row {row}" for row in rows] if names is None else names
-    return found | {"to_check": rows_to_check(record, X, values, names)}
+def _row_names(estimator: SetEstimator, X: Any, rows: ShownRows | None) -> list[Any]:
+    numbers = getattr(estimator, "loo_rows_", np.arange(len(estimator.loo_proba_)))
+    if isinstance(X, pd.DataFrame) and rows and rows.fitted is not None:
+        return X.index[numbers].tolist()
+    return [f"row {number}" for number in numbers]
+
+
+def _to_check(record: Record, rows: ShownRows | None, names: Sequence[Any]) -> list[list[Any]]:
+    """Each row's name, its class, and all the reasons to check it."""
+    found = findings(record, rows)
+    reasons = found["reason"].groupby("row", sort=False).agg("; ".join)
+    classes = record.fit.classes[record.fit.folds.y[reasons.index]]
+    return [
+        [names[row], own, why] for (row, why), own in zip(reasons.items(), classes, strict=True)
+    ]
 
 
 def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> list[str]:
@@ -213,7 +204,11 @@ def write_report(
     versions = {"jsetclass": __version__, "Python": platform.python_version()} | {
         name: version(name) for name in LIBRARIES
     }
-    rows = _on_the_rows(estimator, X, y, row_names)
+    rows = shown_rows(estimator, X, y)
+    row_names = _row_names(estimator, X, rows) if row_names is None else row_names
+    if rows:
+        X, y = rows.X, rows.labels
+    on_traits = _on_the_traits(record, rows)
     lines = trade_off(record)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jsetclass.report", "."),
@@ -238,14 +233,15 @@ def write_report(
         has_rates=not why_no_rates(record, outcome),
         classes=class_lines(record, outcome),
         pairs=confused_pairs(record, outcome),
-        trade_off=lines,
-        rows=rows,
+        poorly_covered=poorly_covered(record, outcome),
+        trade_off=runs_of_like_sets(lines),
+        to_check=_to_check(record, rows, row_names),
+        **on_traits,
         has_intervals=any(own.intervals for own in record.fit.columns.readings or ()),
-        own_regions=rows["X"] is not None
-        and answers_for_two(record, record.fit.columns.frame(rows["X"])),
-        commands=_commands(estimator, folder, rows["example"]),
+        own_regions=X is not None and answers_for_two(record, record.fit.columns.frame(X)),
+        commands=_commands(estimator, folder, on_traits["example"]),
         in_python=folder is None,
-        pictures=_pictures(estimator, rows["X"], rows["y"], lines),
+        pictures=_pictures(estimator, X, y, lines),
         sweep=estimator.sweep().groupby(["prior", "weights", "eps"], sort=False),
         settings=dict(source or {}) | settings,
         versions=versions | {"device": jax.devices()[0].device_kind},

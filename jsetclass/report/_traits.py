@@ -1,11 +1,12 @@
-"""The traits of some rows, for tables that must not pass an interval off as a number."""
+"""The rows that a report describes. Its tables must not pass an interval off as a number."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators import Cells, Reading
+from jsetclass.estimators import Cells, Reading, SetEstimator, as_labels, class_numbers, kept_table
+from jsetclass.report._regions import varying_traits
 
 
 class TraitTable(NamedTuple):
@@ -61,3 +62,34 @@ class TraitTable(NamedTuple):
         index = index[np.argsort(self._marks(name)[index], kind="stable")]
         index = index[np.round(np.multiply(shares, len(index) - 1)).astype(int)]
         return self.readings[name].spelled(Cells(values[index], bounds.take(index)))
+
+
+class ShownRows(NamedTuple):
+    """The caller's labelled rows, or else those that the model keeps."""
+
+    X: Any
+    labels: Any
+    y: np.ndarray
+    traits: TraitTable
+    fitted: np.ndarray | None  # their numbers among the fitted rows, if they are such
+
+
+def shown_rows(estimator: SetEstimator, X: Any, labels: Any) -> ShownRows | None:
+    fit = estimator.record_.fit
+    fitted = None
+    if X is None and (kept := kept_table(estimator.record_)):
+        X, labels, fitted = kept.X, fit.classes[kept.y], kept.rows
+    if X is None or labels is None:
+        return None
+    columns = fit.columns
+    frame = columns.frame(X)
+    y = class_numbers(as_labels(labels, len(frame)), fit.classes)
+    if fitted is None and np.array_equal(y, fit.folds.y):
+        fitted = np.arange(len(y))
+    in_use = getattr(estimator, "traits_", None)
+    shown = [i for i in varying_traits(columns, frame) if not in_use or columns.name(i) in in_use]
+    traits = TraitTable(
+        {columns.name(i): columns.read(frame, i) for i in shown},
+        {columns.name(i): columns.reading(i) for i in shown},
+    )
+    return ShownRows(X, labels, y, traits, fitted)

@@ -1,0 +1,76 @@
+"""Fitted rows that may hold a mistake: a wild value, or an improbable label."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jsetclass import models
+from jsetclass.estimators import Column, Data, ModelSource, Record, SetEstimator
+from jsetclass.report._traits import ShownRows, shown_rows
+
+# A row is worth a second look if its own class is this improbable.
+IMPROBABLE = 0.02
+
+# The row's number, the trait, its value, and the reason in words.
+Finding = tuple[int, object, float, str]
+
+
+def _wild_values(record: Record, rows: ShownRows | None) -> Iterator[Finding]:
+    source = record.fit.source
+    if rows is None or rows.fitted is None or not isinstance(source, ModelSource):
+        return
+    values = rows.traits.numbers().dropna(axis=1, how="all")
+    if not values.size or not record.fit.folds.kept:
+        return
+    columns = record.fit.columns
+    covariates = columns.encoded_covariates(columns.frame(rows.X))
+    strata = source.model.strata(covariates, rows.y)
+    for i, j in np.argwhere(models.entry_errors(values.to_numpy(), strata, covariates)):
+        trait, value = values.columns[j], values.iat[i, j]
+        yield rows.fitted[i], trait, value, f"{trait} is {value:g}, far from its class"
+
+
+def _improbable_labels(record: Record) -> Iterator[Finding]:
+    y = record.fit.folds.y
+    proba = record.tuning.loo_proba
+    own = proba[np.arange(len(y)), y]
+    # A class of one or two rows is improbable without them, through no fault of theirs.
+    can_tell = ((np.bincount(y, minlength=proba.shape[1]) > 2) & record.tuning.possible)[y]
+    odd = np.flatnonzero((own < IMPROBABLE) & (proba.max(axis=1) > 0.5) & can_tell)
+    for row in odd[np.argsort(own[odd])]:
+        other = record.fit.classes[proba[row].argmax()]
+        yield row, None, np.nan, f"it looks like {other} ({proba[row].max():.0%})"
+
+
+def findings(record: Record, rows: ShownRows | None) -> pd.DataFrame:
+    found = [*_wild_values(record, rows), *_improbable_labels(record)]
+    table = pd.DataFrame(found, columns=["row", "trait", "value", "reason"]).astype({"row": int})
+    table.insert(0, "true_class", record.fit.classes[record.fit.folds.y[table["row"]]])
+    return table.set_index("row")
+
+
+def rows_to_check(
+    estimator: SetEstimator, X: Data | None = None, y: Column | None = None
+) -> pd.DataFrame:
+    """Every fitted value that looks like an entry error, and every label that looks wrong.
+
+    Args:
+        estimator: a fitted estimator.
+        X: the rows that it was fitted on, (n, d). By default only those that the model keeps are
+            searched for entry errors.
+        y: their classes, (n,).
+
+    Returns:
+        A frame with a line for each finding: the ``true_class``, the ``trait`` and ``value`` of a
+        wild cell, and the ``reason`` in words. Its index is the row's position in ``loo_table()``.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> X, y, blocks = jsc.datasets.load_penguins()
+        >>> X.iloc[5, 0] = 389
+        >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+        >>> rows_to_check(clf, X, y)["reason"].iloc[0]
+        'bill_length_mm is 389, far from its class'
+    """
+    return findings(estimator.record_, shown_rows(estimator, X, y))
