@@ -216,8 +216,8 @@ def test_in_the_report_a_trait_that_one_row_has_above_its_limit_tells_nothing(tm
     X["zinc"] = np.where(y == "b", 5, np.array("<5", object))
     clf = Bayes().fit(X, y)
     page = jsc.report.write_report(clf, tmp_path / "page.html", X, y).read_text()
-    alone = dict(re.findall(r'"Trait">(\w+)</td><td data-name="Tells alone">(\d+)%', page))
-    assert (alone["tin"], alone["zinc"]) == ("0", "100")
+    alone = dict(re.findall(r'"Trait">(\w+)</td><td data-name="Right by itself">(\d+)%', page))
+    assert (alone["tin"], alone["zinc"]) == ("50", "100")
     ax = jsc.report.plot_regions(clf, X, y, ["tin", "wing"], resolution=9, ax=Figure().subplots())
     assert ax.get_xlim()[0] < 28.5 and ax.get_xlim()[1] > 28.6
 
@@ -234,7 +234,7 @@ def test_auto_takes_intervals_on_the_command_line(command, tmp_path, monkeypatch
     monkeypatch.setattr("jsetclass.cli._results.finish", lambda *_, **__: None)
     X, y = birds()
     as_recorded(X).assign(species=y).to_csv(tmp_path / "x.csv", index=False)
-    said = command("fit x.csv --label species --auto")
+    said = command("fit x.csv --label species --auto --summary")
     assert "auto family" in said and "fit with --detection-limit" in said
     (tmp_path / "new.csv").write_text("wing,lead,fat\n66,<2,0\n")
     assert "traits_used" in command("predict x-model new.csv")

@@ -110,6 +110,7 @@ def test_the_command_line_tries_a_column_of_any_name(command, tmp_path, monkeypa
     table.loc[:, "source"] = np.append(1, y[1:])  # one reading is mislabelled
     table.to_csv(tmp_path / "stones.csv", index=False)
     output = command(f"fit {tmp_path}/stones.csv --label source --auto --out {tmp_path}/model")
+    output = " ".join(output.split())
     assert "give --groups 'näyte nr'" in output and "--groups day" not in output
     assert said(jsc.load(tmp_path / "model"), "lost their true class")
 

@@ -216,11 +216,18 @@ def fit(
     layout: options.Layout = None,
     memory: options.Memory = None,
     overwrite: options.Overwrite = False,
+    summary: Annotated[
+        bool,
+        typer.Option(
+            "--summary", help="With --auto, print the full summary in place of a few lines."
+        ),
+    ] = False,
 ) -> None:
     """Fit and tune a classifier on a labelled table.
 
     Writes model.jsetclass, loo_sets.csv (each row's set when it is left out), sweep.csv and
-    report.html. Rows with no label get their sets in unlabelled_sets.csv.
+    report.html. Rows with no label get their sets in unlabelled_sets.csv, and rows that look
+    mistaken are listed in rows_to_check.csv.
 
     Example: jsetclass fit birds.xlsx --label species --auto
     """

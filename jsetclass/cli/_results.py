@@ -18,12 +18,13 @@ from jsetclass.cli._inputs import PRIORS_BY_NAME
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._population import prior_for
 from jsetclass.cli._rows import other_columns
-from jsetclass.estimators import summary_text, with_any_rows
+from jsetclass.estimators import brief_text, summary_text, with_any_rows
 from jsetclass.io import (
     MODEL_FILE,
     Table,
     all_or_none,
     as_text,
+    discard,
     identifier,
     read_table,
     refuse_existing,
@@ -36,7 +37,8 @@ SETS_FILE = "loo_sets.csv"
 SWEEP_FILE = "sweep.csv"
 REPORT_FILE = "report.html"
 UNLABELLED_FILE = "unlabelled_sets.csv"
-RESULT_FILES = (MODEL_FILE, SETS_FILE, SWEEP_FILE, REPORT_FILE, UNLABELLED_FILE)
+CHECK_FILE = "rows_to_check.csv"
+RESULT_FILES = (MODEL_FILE, SETS_FILE, SWEEP_FILE, REPORT_FILE, UNLABELLED_FILE, CHECK_FILE)
 CURED_BY_AUTO = ("allow_empty=False", "family='auto'")
 
 
@@ -65,10 +67,30 @@ def folder(given: dict[str, Any]) -> Iterator[None]:
     with all_or_none() if any(path.exists() for path in paths) else nullcontext():
         yield
     if out:
-        show(
-            f"\nOpen {out / REPORT_FILE} in a browser. Beside it are {MODEL_FILE}, {SETS_FILE} and "
-            f"{SWEEP_FILE}.\nFor new rows: jsetclass predict {shlex.quote(str(out))} FILE"
-        )
+        show(f"\n{_brief_next_steps(out) if _is_brief(given) else _next_steps(out)}")
+
+
+def _is_brief(given: dict[str, Any]) -> bool:
+    return bool(given.get("auto")) and not given.get("summary")
+
+
+def _next_steps(out: Path) -> str:
+    return (
+        f"Open {out / REPORT_FILE} in a browser. Beside it are {MODEL_FILE}, {SETS_FILE} and "
+        f"{SWEEP_FILE}.\nFor new rows: jsetclass predict {shlex.quote(str(out))} FILE"
+    )
+
+
+def _brief_next_steps(out: Path) -> str:
+    model = shlex.quote(str(out))
+    steps = {
+        "Open in a browser": out / REPORT_FILE,
+        "Rows to check": out / CHECK_FILE if (out / CHECK_FILE).exists() else None,
+        "For one animal": f"jsetclass identify {model}",
+        "For a table": f"jsetclass predict {model} FILE",
+        "The full summary": f"jsetclass tune {model}, or fit with --summary",
+    }
+    return "\n".join(f"{name + ':':<19}{step}" for name, step in steps.items() if step)
 
 
 def beside(identity: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
@@ -116,7 +138,8 @@ def run_and_save(estimator: Any, given: dict[str, Any], step: Callable[[], Any])
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in estimator.warnings_:
             say(f"warning: {in_flags(message)}")
-    show(summary_text(estimator.record_, _wording(given)))
+    describe = brief_text if _is_brief(given) else summary_text
+    show(describe(estimator.record_, _wording(given)))
 
 
 def _row_names(identity: pd.DataFrame) -> list[str] | None:
@@ -136,8 +159,14 @@ def finish(estimator: Any, given: dict[str, Any], identity: pd.DataFrame, **repo
     write_csv(beside(identity, estimator.loo_table()), out / SETS_FILE, given["overwrite"])
     write_csv(estimator.sweep(), out / SWEEP_FILE, given["overwrite"])
     say("drawing the report")
-    from jsetclass.report import write_report
+    from jsetclass.report import rows_to_check, write_report
 
+    suspects = rows_to_check(estimator, report.get("X"), report.get("y"))
+    if len(suspects):
+        named = beside(identity.iloc[suspects.index], suspects) if identity.size else suspects
+        write_csv(named.reset_index(drop=bool(identity.size)), out / CHECK_FILE, given["overwrite"])
+    else:
+        discard(out / CHECK_FILE)  # an earlier model's, which --overwrite has given up
     write_report(
         estimator,
         out / REPORT_FILE,
