@@ -192,6 +192,7 @@ def test_identify_says_that_a_sum_of_other_traits_is_not_used():
 def test_the_command_line_takes_text_when_it_is_named_or_all_there_is(command, monkeypatch):
     monkeypatch.setattr(_results, "finish", lambda *_, **__: None)
     table = X.drop(columns="idle").assign(species=Y, site=np.array(["x", "y", "y"])[Y])
+    table["genus"] = np.array(["Sylvia", "Sylvia", "Iduna"])[Y]
     table.to_csv("birds.csv", index=False)
     table.drop(columns="wing").to_csv("words.csv", index=False)
 

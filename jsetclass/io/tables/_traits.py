@@ -250,7 +250,8 @@ def holds_text(table: Table, name: str) -> bool:
 def pick_categorical_traits(table: Table, taken: Collection[str], y: pd.Series) -> list[str]:
     """The text columns that could describe an animal: a few categories, which rows share.
 
-    By its name, none tells where, when or by whom a row was measured. None is the class again.
+    By its name, none tells where, when or by whom a row was measured. None follows from the class, as a
+    genus does, and none has the class follow from it.
     """
     found = []
     for name in table.cells.columns.drop(list(taken)):
@@ -260,8 +261,9 @@ def pick_categorical_traits(table: Table, taken: Collection[str], y: pd.Series) 
         count = text.nunique()
         is_shared = 1 < count <= min(MOST_CATEGORIES, len(text) / FEWEST_VALUES)
         if is_shared and not text.str.fullmatch(ONCE_A_NUMBER).all():
-            is_the_class_again = y.groupby(text).nunique().max() == 1
-            found += [name] * (not is_the_class_again)
+            pairs = pd.DataFrame({"text": text, "y": y[text.index]}).drop_duplicates()
+            gives_the_class_away = pairs["text"].is_unique or pairs["y"].is_unique
+            found += [name] * (not gives_the_class_away)
     return found
 
 
