@@ -18,7 +18,7 @@ from jsetclass.estimators._kept_rows import order_for, rows_to_keep, with_fold_l
 from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import Bars, announce
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
-from jsetclass.estimators._settings import DEFAULT_EPS, Settings
+from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._types import (
     ByClass,
     ByTrait,
@@ -163,7 +163,7 @@ class BayesSetClassifier(SetEstimator):
         family: FamilyName | NumPyroModel = "normal",
         class_prior: ClassPrior = "proportional",
         temperature: float | Literal["auto"] = 1.0,
-        eps: float | tuple[float, ...] = DEFAULT_EPS,
+        eps: float | tuple[float, ...] = 0.5,
         criterion: Criterion = "covered",
         delta: float = 0.05,
         weights: ClassWeights = "observation",

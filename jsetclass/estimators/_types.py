@@ -11,24 +11,31 @@ from jsetclass._arrays import ArrayLike
 from jsetclass._choices import Criterion, Guarantee
 from jsetclass.rewards import Reward
 
-# Rows by columns: an array, or a table of pandas, Polars or Arrow. A sparse matrix is only for a
-# classifier that takes one.
 Data: TypeAlias = pd.DataFrame | IntoDataFrame | ArrayLike | sparse.sparray | sparse.spmatrix
-# One value for each row.
+"""An array, or a table of pandas, Polars or Arrow. Only some classifiers take a sparse matrix."""
+
 Column: TypeAlias = pd.Series | ArrayLike | Sequence[Hashable]
-# Columns of X, by name or by position.
+"""One value for each row."""
+
 ColumnNames: TypeAlias = str | int | Sequence[str | int]
-# Numbers by class label, or in the order of ``classes_``.
+"""Columns of X, by name or by position."""
+
 ByClass: TypeAlias = Mapping[Any, float] | pd.Series | ArrayLike
-# One number for all traits, or numbers by trait.
+"""Numbers by class label, or in the order of ``classes_``."""
+
 ByTrait: TypeAlias = float | Mapping[Any, float]
-# Each class's block, or its path in a class tree.
+"""One number for all traits, or numbers by trait."""
+
 ClassBlocks: TypeAlias = Mapping[Any, Hashable] | pd.Series | pd.DataFrame | ArrayLike
+"""Each class's block, or its path in a class tree."""
+
 ClassWeights: TypeAlias = Literal["observation", "class", "rare"] | ByClass
-# A collection is a species list, or holds a prior for each row.
+"""How much each class counts in a rate."""
+
 ClassPrior: TypeAlias = (
     Literal["proportional", "flat", "estimate"] | ByClass | Collection[Any] | pd.DataFrame
 )
+"""Class shares. A collection is a species list, or holds a prior for each row."""
 
 
 class Tunable(TypedDict, total=False):

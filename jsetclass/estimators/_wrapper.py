@@ -18,7 +18,7 @@ from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._out_of_fold import Inner, fold_numbers, out_of_fold, splits_of
 from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
-from jsetclass.estimators._settings import DEFAULT_EPS, Settings
+from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._types import (
     ByClass,
     ClassBlocks,
@@ -100,7 +100,7 @@ class SetClassifier(SetEstimator):
         | BaseCrossValidator
         | BaseShuffleSplit
         | Iterable[tuple[ArrayLike, ArrayLike]] = 5,
-        eps: float | tuple[float, ...] = DEFAULT_EPS,
+        eps: float | tuple[float, ...] = 0.5,
         criterion: Criterion = "covered",
         delta: float = 0.05,
         weights: ClassWeights = "observation",

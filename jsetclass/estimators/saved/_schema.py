@@ -1,4 +1,4 @@
-"""An estimator as a document of the saved format. docs/saved-models.md describes each name.
+"""An estimator as a document of the saved format. docs/reference/saved-format.md has each name.
 
 A document is nested dicts. Its leaves are arrays, plain values, and whatever the user gave as a
 setting. The names are the format: they may be added to, but never changed.

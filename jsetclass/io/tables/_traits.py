@@ -250,8 +250,8 @@ def holds_text(table: Table, name: str) -> bool:
 def pick_categorical_traits(table: Table, taken: Collection[str], y: pd.Series) -> list[str]:
     """The text columns that could describe an animal: a few categories, which rows share.
 
-    By its name, none tells where, when or by whom a row was measured. None follows from the class, as a
-    genus does, and none has the class follow from it.
+    By its name, none tells where, when or by whom a row was measured. None follows from the class,
+    as a genus does, and the class follows from none.
     """
     found = []
     for name in table.cells.columns.drop(list(taken)):
