@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Cross-validation on a large (a, b) grid, over all devices of one or several hosts.
 
-Every host runs this with the same arguments, and holds only its own rows. See docs/accelerators.md.
+Every host runs this with the same arguments, and holds only its own rows. See docs/how-to/gpu.md.
 """
 
 import argparse

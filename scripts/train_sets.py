@@ -2,7 +2,7 @@
 """Learn a projection of the traits for small sets, beside one learnt for log loss.
 
 The rows are scikit-learn's handwritten digits. A third trains the projection, a third calibrates b,
-and the last third judges the sets. See docs/studies.md.
+and the last third judges the sets. See docs/how-to/studies.md.
 """
 
 import argparse

@@ -63,7 +63,7 @@ def tuning_from_numpy():
 
 
 def manual():
-    page = (Path(__file__).parents[2] / "docs/studies.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/studies.md").read_text(encoding="utf-8")
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {"print": id})
 
 
