@@ -1,6 +1,6 @@
 """What all parts of the saved format share: its number, and tables of saved names.
 
-docs/saved-models.md describes each name. Names may be added to, but never changed.
+docs/reference/saved-format.md has each name. Names may be added to, but never changed.
 """
 
 from collections.abc import Callable

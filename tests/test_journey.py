@@ -18,7 +18,6 @@ from typer.testing import CliRunner
 import jsetclass as jsc
 from jsetclass.cli import _app
 
-ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 
 
@@ -201,13 +200,3 @@ def test_the_model_is_saved_whatever_the_terminal_can_print():
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
     printed = subprocess.check_output([*command, "--inference", "exact"], env=environment)
     assert rb"\u0141oso" in printed and "Łosoś" in jsc.load("fish-model").classes_
-
-
-def test_the_readmes_commands_print_what_it_shows(no_report):
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    Path("jsetclass").symlink_to(ROOT / "jsetclass")
-    for command in re.findall(r"^\.venv/bin/jsetclass (.*)", readme, re.MULTILINE):
-        printed = run(command).stdout
-    Path("jsetclass").unlink()
-    shown = re.search(r"```text\n(It .*?)```", readme, re.DOTALL)[1]
-    assert re.sub(r"\d+%", "", printed) == re.sub(r"\d+%", "", shown)

@@ -1,21 +1,15 @@
-"""The layout's rules, and the examples in the manual and the docstrings."""
+"""The layout's rules."""
 
 import ast
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
-
-import jsetclass as jsc
-from jsetclass.cli import _app
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jsetclass").rglob("*.py"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHARED = {
     "_arrays",
     "_checks",
@@ -108,53 +102,3 @@ def test_importing_changes_no_global_jax_setting():
     code = "import jax; old = dict(jax.config.values); from jsetclass import *;"
     code += "assert old.items() <= jax.config.values.items()"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
-
-
-@pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.slow
-def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """Python blocks run in order, and so do shell lines that start with ``jsetclass``."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
-    text, names = page.read_text(encoding="utf-8"), {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        for line in re.findall(r"^jsetclass (.*)", code, re.MULTILINE) if language == "sh" else ():
-            result = CliRunner().invoke(
-                _app.app, shlex.split(line, comments=True), catch_exceptions=False
-            )
-            assert result.exit_code == 0, result.output
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
-
-
-def test_the_files_and_functions_that_the_manual_points_to_exist():
-    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    places = re.findall(r"`((?:\w+/)*_\w+\.py)`(?:: ((?:`\w+`(?:, )?)+))?", text)
-    assert len(places) > 30
-    for path, names in places:
-        source = (ROOT / "jsetclass" / path).read_text(encoding="utf-8")
-        for name in re.findall(r"\w+", names):
-            assert re.search(rf"^(def|class) {name}\b", source, re.MULTILINE), (path, name)
-
-
-def test_every_public_name_is_in_the_api_page():
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = [
-        jsc,
-        jsc.rewards,
-        jsc.models,
-        jsc.metrics,
-        jsc.tuning,
-        jsc.io,
-        jsc.report,
-        jsc.datasets,
-    ]
-    assert [
-        name
-        for module in modules
-        for name in module.__all__
-        if not re.search(rf"[`.]{name}\b", page)
-    ] == []

@@ -184,7 +184,9 @@ def names_in(entry):
 
 
 def test_the_manual_has_every_saved_name(tmp_path):
-    page = (Path(__file__).parents[1] / "docs/saved-models.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs/reference/saved-format.md").read_text(
+        encoding="utf-8"
+    )
     # One estimator inside another is kept as a pickle in format 2.
     paths = [path for path in STORED.glob("*/*.jsetclass") if path.stem != "nested"]
     opened = [jsc.load(path, family=stored_cases.counts) for path in paths]

@@ -1,6 +1,6 @@
 """Roughly how long a fit will take, from the table's shape alone.
 
-The constants are seconds on one core of the Xeon in docs/performance.md. They tell seconds from
+The constants are seconds on one core of a 2.0 GHz Xeon. They tell seconds from
 minutes and minutes from hours, and no more.
 """
 

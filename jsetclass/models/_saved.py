@@ -1,4 +1,4 @@
-"""A ``Model`` in the saved format. docs/saved-models.md describes each name."""
+"""A ``Model`` in the saved format. docs/reference/saved-format.md has each name."""
 
 from typing import TYPE_CHECKING, Any
 
