@@ -81,6 +81,16 @@ def tuned_table():
         return jsc.load(folder)
 
 
+def from_a_file():
+    """It remembers how its table was read."""
+    with tempfile.TemporaryDirectory() as folder:
+        X[TRAITS].assign(species=Y).to_csv(f"{folder}/birds.csv", sep=";", decimal=",", index=False)
+        flags = ["--label", "species", "--inference", "exact", "--na", "0", "--decimal", "comma"]
+        command = ["fit", f"{folder}/birds.csv", *flags, "--out", folder]
+        CliRunner().invoke(_app.app, command, catch_exceptions=False)
+        return jsc.load(folder)
+
+
 def with_routing():
     with sklearn.config_context(enable_metadata_routing=True):
         return bayes(random_state=np.random.RandomState(3)).set_fit_request(groups="animal")
@@ -128,7 +138,16 @@ SINCE_FORMAT_2 = {
     "bounds": with_bounds,
     "levels": lambda: bayes(X, covariates="day", covariance_by="age", inference="nuts", **SHORT),
 }
-SAVED_IN = {1: SAVED, 2: SAVED | SINCE_FORMAT_2}
+SINCE_FORMAT_3 = {
+    "categories": lambda: bayes(X[[*TRAITS, "age"]], keep_above=0.15),
+    "auto-categories": lambda: bayes(
+        INCOMPLETE.assign(age=X["age"]), family="auto", guarantee="per_class"
+    ),
+    "folds": lambda: bayes(cv=3),
+    "species-list": lambda: bayes(class_prior=["marsh", "reed"]),
+    "from-a-file": from_a_file,
+}
+SAVED_IN = {1: SAVED, 2: SAVED | SINCE_FORMAT_2, 3: SAVED | SINCE_FORMAT_2 | SINCE_FORMAT_3}
 ONLY_PICKLED = {
     "wrapper": lambda: around_lda(cv=ShuffleSplit(3, random_state=0)).fit(X[TRAITS], Y),
     "wrapper-costs": lambda: around_lda(cost_covariates="day").fit(X[[*TRAITS, "day"]], Y),
@@ -207,6 +226,8 @@ def new_rows(name):
         return with_intervals(NEW)
     if name == "array":
         return NEW[TRAITS].assign(constant=1.0).to_numpy()
+    if name == "auto-categories":
+        return NEW.assign(wing=NEW["wing"].mask(NEW.index < 3))
     return NEW[TRAITS].round() if name == "own" else NEW
 
 

@@ -95,7 +95,7 @@ def assert_stored_answers(clf, path):
             assert (np.abs(np.subtract(found[key], expected)) <= 4 * 2**0.5 * stated_error).all()
         elif np.asarray(expected).dtype.kind == "f" and np.size(expected):
             # Draws and kernels are float32, and another processor rounds their sums differently.
-            tolerance = 1e-4 if "r_hat" in found or path.stem == "auto" else 1e-6
+            tolerance = 1e-4 if "r_hat" in found or "auto" in path.stem else 1e-6
             np.testing.assert_allclose(found[key], expected, tolerance, tolerance, err_msg=key)
         elif key != "settings":
             assert found[key] == expected, key
@@ -119,6 +119,12 @@ def test_a_released_model_says_what_it_needs_a_new_fit_for(name, words, tmp_path
     assert words in " ".join(jsc.load(again).summary().split())
     assert json.loads(zipfile.ZipFile(again).read("model.json"))["jsetclass_format"] == 2
     assert "Old model" not in SAVED_IN[2][name]().summary()
+
+
+def test_format_3_keeps_how_a_table_was_read_and_the_ensembles_folds():
+    read_with = jsc.load(STORED / "format3/from-a-file.jsetclass").record_.fit.read_with
+    assert (list(read_with["na"]), read_with["decimal"]) == (["0"], "comma")
+    assert jsc.load(STORED / "format3/auto-categories.jsetclass").record_.fit.folds.kept.learners
 
 
 def test_a_format_1_file_opens_with_one_estimator_inside_another():
@@ -164,7 +170,7 @@ def test_a_released_table_still_reads_its_cells():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SAVED_IN[2] | ONLY_PICKLED)
+@pytest.mark.parametrize("name", SAVED_IN[3] | ONLY_PICKLED)
 def test_every_kind_of_model_gets_its_report_with_no_rows_given(name, tmp_path):
     for number, clf in enumerate(map(opened, STORED.glob(f"*/{name}.pickle"))):
         page = jsc.report.write_report(clf, tmp_path / f"{number}.html").read_text()
