@@ -1,1 +1,1 @@
-"""Speed, scale and set quality, beside peers. See docs/performance.md."""
+"""Speed, scale and set quality, beside peers. See docs/results.md."""

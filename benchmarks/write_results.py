@@ -47,6 +47,8 @@ def output_of(command: str, folder: Path) -> str:
 
 def with_table(page: str, command: str, table: str) -> str:
     start = page.index(BEGIN.format(command)) + len(BEGIN.format(command))
+    if not table.startswith("|"):
+        table = f"```text\n{table}\n```"
     source = f"*By `python -m {command}`, with {machine()}.*"
     return f"{page[:start]}\n\n{table}\n\n{source}\n\n{page[page.index(END, start) :]}"
 
