@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -25,8 +26,8 @@ def _in_shell(code):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     settings = os.environ | {"PATH": path, "XDG_CACHE_HOME": os.getcwd(), "PYTHONUNBUFFERED": "1"}
     command = ["bash", "-euo", "pipefail", "-c", code]
-    done = subprocess.run(command, env=settings, capture_output=True, encoding="utf-8")
-    assert done.returncode == 0, f"{code}\n{done.stderr}"
+    done = subprocess.run(command, env=settings, stdout=PIPE, stderr=STDOUT, encoding="utf-8")
+    assert done.returncode == 0, f"{code}\n{done.stdout}"
     return done.stdout
 
 

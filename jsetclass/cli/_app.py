@@ -307,7 +307,10 @@ def calibrate(
         ),
     ] = None,
     groups: options.Groups = None,
-    delta: options.Delta = None,
+    delta: Annotated[
+        float | None,
+        options.costs("The share of rows that may be missed. Default: the model's.", "X"),
+    ] = None,
     guarantee: Annotated[
         Literal["marginal", "per_class"] | None,
         options.costs("marginal or per_class. Default: the model's, or marginal.", "NAME"),

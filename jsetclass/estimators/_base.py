@@ -123,8 +123,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     def calibrate(self, X: Data, y: Column, groups: Column | None = None) -> Self:
         """Choose the costs again on held-out rows, which ``fit`` has not seen.
 
-        With a ``guarantee``, coverage then holds exactly for new rows that are exchangeable with
-        these.
+        If the estimator has a ``guarantee``, coverage then holds exactly for new rows that are
+        exchangeable with these.
 
         Args:
             X: the rows (n, d), with the columns seen in ``fit``.

@@ -131,7 +131,7 @@ class BayesSetClassifier(SetEstimator):
         prior: the prior of the classes' parameters. By default it is estimated from all classes.
         cv: a number of stratified folds, which keep groups whole, or a splitter that tests each row
             once and trains on all the others. By default each row, or each group, is left out
-            alone.
+            alone, but ``family="auto"`` takes ten or twenty folds.
         loo: ``"importance"`` takes each fold out of one set of draws. ``"refit"`` draws afresh for
             every fold, as the paper does, and is far slower.
         chains: how many chains the sampler runs for each class.

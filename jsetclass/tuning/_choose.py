@@ -139,7 +139,7 @@ def choose_b(
     """Choose b, with a = eps * b.
 
     It works under ``jit`` and ``vmap``, also over ``eps``, ``delta`` and ``weights``. Outside them
-    the result is plain numbers, wherever the rows live. Under ``grad``, b moves with the threshold
+    the result is on the host, wherever the rows live. Under ``grad``, b moves with the threshold
     of the row that sets it.
 
     Args:

@@ -52,7 +52,7 @@ def _sentences(record: Record, outcome: Outcome) -> list[str]:
     how = {
         "held-out": "that it had not seen",
         "fitted": "that it was fitted on",
-        "cross-validated": "that were each left out of the fit in turn",
+        "cross-validated": "that were each classified by a fit on other rows",
     }[kind_of_rows(record)]
     missed = outcome.rates()
     covered = metrics.CRITERIA.index("covered")
