@@ -1,4 +1,4 @@
-"""Write the tables of docs/results.md: python -m benchmarks.write_results FOLDER [--only WORD]
+"""Write the tables of docs/results.md: python -m benchmarks.write_results FOLDER [--only REGEX]
 
 Each table on that page stands between two comments, and the first one holds its command. This
 runs the commands, and puts what they print between the comments. FOLDER holds the real tables.
@@ -56,10 +56,10 @@ def with_table(page: str, command: str, table: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", default="", help="run the commands that hold this text")
+    parser.add_argument("--only", default="", help="run the commands that match this expression")
     arguments = parser.parse_args()
     for command in re.findall(BEGIN.format("(.*)"), PAGE.read_text(encoding="utf-8")):
-        if arguments.only in command:
+        if re.search(arguments.only, command):
             table = output_of(command, arguments.folder.resolve())
             page = with_table(PAGE.read_text(encoding="utf-8"), command, table)
             PAGE.write_text(page, encoding="utf-8")
