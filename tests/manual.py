@@ -24,7 +24,8 @@ BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOT
 
 def _in_shell(code):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    settings = os.environ | {"PATH": path, "XDG_CACHE_HOME": os.getcwd(), "PYTHONUNBUFFERED": "1"}
+    cache = os.path.abspath(".cache")
+    settings = os.environ | {"PATH": path, "XDG_CACHE_HOME": cache, "PYTHONUNBUFFERED": "1"}
     command = ["bash", "-euo", "pipefail", "-c", code]
     done = subprocess.run(command, env=settings, stdout=PIPE, stderr=STDOUT, encoding="utf-8")
     assert done.returncode == 0, f"{code}\n{done.stdout}"
