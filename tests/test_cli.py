@@ -89,7 +89,9 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(folder):
     parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed(page)
-    assert not {"script", "link", "a"} & {tag for tag, _ in tags}
+    assert not {"script", "link"} & {tag for tag, _ in tags}
+    places = {f"#{a['id']}" for _, a in tags if "id" in a}
+    assert {a["href"] for tag, a in tags if tag == "a"} <= places
     assert (
         page.index("set of classes worth keeping") < page.index("<table") < page.index("seed used")
     )
