@@ -20,6 +20,8 @@ FAULTS = (
 NO_REMARKS = Remarks({}, {}, [], 0)
 DATE_FIELDS = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d"}
 
+Corners = tuple[tuple[int, int], tuple[int, int]]
+
 
 class Sheet(NamedTuple):
     lines: formats.Lines
@@ -47,10 +49,10 @@ def _shown(value: Any, number_format: str = "") -> Any:
     return "" if value is None else str(value)
 
 
-def _sheet(rows: list[list[Any]], merged: Any, hidden: list[int]) -> Sheet:
+def _sheet(rows: list[list[Any]], merged: list[Corners], hidden: list[int]) -> Sheet:
     """``merged`` holds corners, from 0. A cell merged downwards stands for each of its rows."""
     notes = []
-    tall = [(top, bottom, left) for (top, left), (bottom, _) in merged or () if bottom > top]
+    tall = [(top, bottom, left) for (top, left), (bottom, _) in merged if bottom > top]
     for top, bottom, column in tall:
         if top < len(rows) and column < len(rows[top]):
             for row in rows[top + 1 : bottom + 1]:
@@ -85,10 +87,14 @@ def _visible_sheets(raw: bytes, remarks: dict[str, Remarks]) -> dict[str, Sheet]
         for about in book.sheets_metadata:
             is_visible = about.visible == calamine.SheetVisibleEnum.Visible
             if is_visible and about.typ == calamine.SheetTypeEnum.WorkSheet:
-                sheet = book.get_sheet_by_name(about.name)
+                try:
+                    sheet = book.get_sheet_by_name(about.name, load_merged_cells=True)
+                    merged = sheet.merged_cell_ranges
+                except calamine.MergedCellsNotSupported:  # an ods workbook
+                    sheet, merged = book.get_sheet_by_name(about.name, load_merged_cells=False), []
                 own = remarks.get(about.name, NO_REMARKS)
                 rows = _cells(sheet.to_python(skip_empty_area=False), own)
-                sheets[about.name] = _sheet(rows, sheet.merged_cell_ranges, own.hidden_lines)
+                sheets[about.name] = _sheet(rows, merged, own.hidden_lines)
     except BaseException as error:  # a panic in its Rust is no Exception
         if isinstance(error, KeyboardInterrupt | SystemExit | MemoryError):
             raise
