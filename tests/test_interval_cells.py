@@ -217,7 +217,8 @@ def test_in_the_report_a_trait_that_one_row_has_above_its_limit_tells_nothing(tm
     clf = Bayes().fit(X, y)
     page = jsc.report.write_report(clf, tmp_path / "page.html", X, y).read_text()
     alone = dict(re.findall(r'"Trait">(\w+)</td><td data-name="Right by itself">(\d+)%', page))
-    assert (alone["tin"], alone["zinc"]) == ("50", "100")
+    # Tin is no better than a blind guess. Zinc tells one of the three classes from the other two.
+    assert (alone["tin"], alone["zinc"]) == ("33", "67")
     ax = jsc.report.plot_regions(clf, X, y, ["tin", "wing"], resolution=9, ax=Figure().subplots())
     assert ax.get_xlim()[0] < 28.5 and ax.get_xlim()[1] > 28.6
 

@@ -56,11 +56,14 @@ def test_a_trait_by_itself_is_right_as_often_as_a_plain_vote_of_the_other_rows()
     colour = pd.Series(np.where(rng.random(200) < 0.5, y, rng.integers(12, size=200)))
     colour = colour.mask(rng.random(200) < 0.3)
 
+    fold = np.array([np.sum(y[:i] == y[i]) % 10 for i in range(200)])
+
     def guess(i):
-        votes = Counter(y[(colour == colour[i]) & (colour.index != i)])
+        votes = Counter(y[(colour == colour[i]) & (fold != fold[i])])
         return max(range(3), key=lambda c: (votes[c], np.sum(y == c)))
 
     assert right_alone(colour, y, True) == np.mean([guess(i) == y[i] for i in range(200)])
+    assert right_alone(pd.Series(np.ones(75)), np.arange(75) % 3, False) == 1 / 3
     perfect = pd.Series(y * 10.0)
     assert right_alone(perfect, y, False) == 1
     assert right_alone(perfect.where(perfect.index < 16), y, False) < np.mean(y == 1) + 0.08

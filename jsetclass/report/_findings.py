@@ -19,6 +19,7 @@ DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)
 MOST_PAIRS = 8
 MOST_TRAITS = 12
 MOST_CATEGORIES = 3
+FOLDS = 10
 
 
 class TradeOff(NamedTuple):
@@ -90,20 +91,20 @@ def class_lines(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
 
 
 def right_alone(values: pd.Series, y: np.ndarray, is_categorical: bool) -> float:
-    """How often the other rows with about the same value name a row's class by their majority.
+    """How often the other folds' rows of about the same value name a row's class by majority.
 
     Numbers are cut into ranges by rank, as many as the square root of their count. A row that
-    lacks the trait, and any tie, goes to the commonest class.
+    lacks the trait, and any tie, goes to the commonest class. Each fold takes rows of every class,
+    because a row that is left out alone would make its own class lose every tie.
     """
     if not is_categorical:
         values = np.floor(values.rank(pct=True, method="min") * np.sqrt(values.count()))
     ranges, count = values.factorize()[0], np.bincount(y)
-    votes = np.zeros((ranges.max() + 2, len(count)))  # the last line, -1, is for missing values
-    np.add.at(votes, (ranges[ranges >= 0], y[ranges >= 0]), 1)
-    votes += (np.argsort(np.argsort(count, kind="stable")) + 1) / (len(count) + 1)
-    second, best = np.sort(np.pad(votes, ((0, 0), (1, 0))), axis=1)[ranges, -2:].T
-    own = votes[ranges, y]
-    return float(np.mean((own == best) & (own - (ranges >= 0) > second)))
+    fold = pd.Series(y).groupby(y).cumcount().to_numpy() % FOLDS
+    votes = np.zeros((FOLDS, ranges.max() + 2, len(count)))  # range -1 is for missing values
+    np.add.at(votes, (fold, ranges, y), ranges >= 0)
+    guess = np.argmax(votes.sum(axis=0) - votes + count / (len(y) + 1), axis=2)
+    return float(np.mean(guess[fold, ranges] == y))
 
 
 class Traits(NamedTuple):
