@@ -72,7 +72,7 @@ def of_peers(table: RealTable, folder: Path | None) -> dict[str, Result]:
             continue
         found[peer] = judged(METHODS[peer], table)
         if path:
-            path.parent.mkdir(exist_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(found[peer]))
     return found
 
