@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 from benchmarks.markdown import print_header, print_row
 
-IMPORTS = "import jax, pandas, scipy.stats, sklearn.model_selection"
+# The garbage collector is off, as it is while the command line imports them.
+IMPORTS = "import gc; gc.disable(); import jax, pandas, scipy.stats, sklearn.base; gc.freeze()"
 FITS = {
     "hawks": "hawks.csv --label species",
     "otoliths": "otoliths_shape.csv --label pop",
