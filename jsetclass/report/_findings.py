@@ -13,6 +13,7 @@ from jsetclass.estimators import (
     errors_without,
     outcomes_by_delta,
 )
+from jsetclass.models import rank_in_class
 from jsetclass.report._traits import TraitTable
 
 DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)
@@ -100,7 +101,7 @@ def right_alone(values: pd.Series, y: np.ndarray, is_categorical: bool) -> float
     if not is_categorical:
         values = np.floor(values.rank(pct=True, method="min") * np.sqrt(values.count()))
     ranges, count = values.factorize()[0], np.bincount(y)
-    fold = pd.Series(y).groupby(y).cumcount().to_numpy() % FOLDS
+    fold = rank_in_class(y) % FOLDS
     votes = np.zeros((FOLDS, ranges.max() + 2, len(count)))  # range -1 is for missing values
     np.add.at(votes, (fold, ranges, y), ranges >= 0)
     guess = np.argmax(votes.sum(axis=0) - votes + count / (len(y) + 1), axis=2)
