@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import special
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 
 OUTLIER_LEVEL = 0.01
@@ -267,8 +268,9 @@ def trial(study: Study, seed: int) -> Trial:
         "covariates": "age" if study.covariate else None,
         "covariance_by": "adult" if study.adults else None,
         "cost_covariates": "site" if study.sites else None,
+        "mend": not study.grouped,
     }
-    clf = jsc.BayesSetClassifier(blocks, progress=False, random_state=seed, **settings)
+    clf = paper.Classifier(blocks, progress=False, random_state=seed, **settings)
     clf.set_params(**study.settings)
     with warnings.catch_warnings(action="ignore", category=jsc.JSetClassWarning):
         clf.fit(*simulation.fitted_rows())

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 
 CLASSES = 3
@@ -37,7 +38,7 @@ def log_losses(censored: float, seed: int, rows: int = 150, new: int = 1500) -> 
     X = pd.DataFrame(X)
 
     def log_loss(table: pd.DataFrame) -> float:
-        clf = jsc.BayesSetClassifier(inference="auto", progress=False, random_state=seed)
+        clf = paper.Classifier(inference="auto", progress=False, random_state=seed)
         with warnings.catch_warnings(action="ignore", category=jsc.JSetClassWarning):
             proba = clf.fit(table[:rows], y[:rows]).predict_proba(table[rows:])
         return float(-np.log(proba[np.arange(new), y[rows:]]).mean())

@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 from benchmarks.peers import folds
 from benchmarks.real_tables import RealTable, real_tables
@@ -66,7 +67,7 @@ def trial(
 def trials(table: RealTable, family: str) -> np.ndarray:
     found = []
     for fold, (train, test) in enumerate(folds(table.y, table.groups, 2)):
-        clf = jsc.BayesSetClassifier(
+        clf = paper.Classifier(
             family=family, inference="auto", guarantee="marginal", allow_empty=False, progress=False
         ).fit(*table.take(train))
         X, y, groups = table.take(test[np.isin(table.y[test], clf.classes_)])

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import jsetclass as jsc
-from benchmarks import plain_gibbs
+from benchmarks import paper, plain_gibbs
 from benchmarks.markdown import print_header, print_row
 from benchmarks.measure import Timing, peak_gigabytes, proportional_proba, slips, timed
 from benchmarks.processes import in_new_process
@@ -57,7 +57,7 @@ def _beside_plain_gibbs(X: np.ndarray, y: np.ndarray, family: str) -> str:
 
 
 def _fit_and_predict(X: np.ndarray, y: np.ndarray, family: str) -> Timing:
-    clf = jsc.BayesSetClassifier(family=family, inference="auto", progress=False)
+    clf = paper.Classifier(family=family, inference="auto", progress=False)
     return timed(lambda: clf.fit(X, y).predict_proba(X), 1)
 
 
@@ -72,7 +72,7 @@ def speed(folder: Path) -> None:
 
 
 def _first_fit(X: np.ndarray, y: np.ndarray, family: str) -> list[str]:
-    clf = jsc.BayesSetClassifier(family=family, inference="auto", progress=False)
+    clf = paper.Classifier(family=family, inference="auto", progress=False)
     seconds = timed(lambda: clf.fit(X, y), 0).first
     doubtful = np.mean(clf.loo_status_ == "doubtful")
     return [f"{seconds:.0f}", f"{peak_gigabytes():.1f}", f"{doubtful:.1%}"]

@@ -22,7 +22,7 @@ FITS = {
     "otoliths": "otoliths_shape.csv --label pop",
     "tephra": "tephra.csv --label Eruption",
     "deer": "deer.csv --label genus --na 38.4. --na #REF!",
-    "zoolog": "zoolog.csv.gz --label Especie --na masc",
+    "zoolog": "zoolog.csv.gz --label Especie --na masc --na indet --na cafa?",
 }
 MODELS = ("--auto", "--inference auto", "--inference auto --family student")
 

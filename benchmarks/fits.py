@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.measure import (
     WARBLER_BLOCKS,
     WARBLER_COUNTS,
@@ -73,7 +74,7 @@ def nuts_fit() -> list[dict[str, Any]]:
     """NUTS fit, LOO and tuning: 882 rows, 4 x 1,000 draws"""
     from numpyro.infer import MCMC, NUTS
 
-    estimator = jsc.BayesSetClassifier(WARBLER_BLOCKS, progress=False)
+    estimator = paper.Classifier(WARBLER_BLOCKS, progress=False)
     ours = timed(lambda: estimator.fit(X, Y), 20)
     prior = estimator.model_.prior[:4]
 
@@ -132,7 +133,7 @@ def closed_form() -> list[dict[str, Any]]:
         peer = CrossConformalClassifier(QuadraticDiscriminantAnalysis(), 0.95, cv=5)
         return peer.fit_conformalize(X, Y)
 
-    estimator = jsc.BayesSetClassifier(WARBLER_BLOCKS, inference="exact")
+    estimator = paper.Classifier(WARBLER_BLOCKS, inference="exact")
     ours = timed(lambda: estimator.fit(X, Y), 20)
     peer = timed(with_mapie, 20)
     differ = np.mean(ours.result.predict(X) != peer.result.predict(X))

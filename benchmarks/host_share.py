@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 from benchmarks.measure import normal_classes
 from benchmarks.processes import in_new_process
@@ -38,7 +38,7 @@ def _cpu_seconds() -> np.ndarray:
 def _later_fit(rows_a_class: int, d: int, family: str) -> np.ndarray:
     """BLAS gets one thread, since idle ones spin."""
     X, y = normal_classes([rows_a_class] * 10, d)
-    estimator = jsc.BayesSetClassifier(np.arange(10) // 2, family=family, progress=False)
+    estimator = paper.Classifier(np.arange(10) // 2, family=family, progress=False)
     devices = import_module("jsetclass._engine._devices")
     with mock.patch.object(devices, "platform", lambda: "gpu"), threadpool_limits(1):
         estimator.fit(X, y)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.measure import (
     WARBLER_BLOCKS,
     WARBLER_COUNTS,
@@ -74,7 +75,7 @@ def million_nuts() -> list[dict[str, Any]]:
     """NUTS fit, LOO and tuning: a million rows, 10 classes, d = 3"""
     X, y = normal_classes(MILLION)
     peer = _mass_qda(X, y)
-    estimator = jsc.BayesSetClassifier(np.arange(10) // 2, progress=False)
+    estimator = paper.Classifier(np.arange(10) // 2, progress=False)
     ours = timed(lambda: estimator.fit(X, y).loo_proba_, 2)
     name = "MASS's qda(CV=TRUE) (difference: p, from using all draws)"
     line = compare(name, ours, peer, _off_all_draws(estimator, X, y), 1e-3)
@@ -113,11 +114,11 @@ def studies() -> list[dict[str, Any]]:
 
     def study(X: jax.Array) -> jax.Array:
         proba = jsc.models.class_proba(jsc.models.leave_one_out(X, y, 4))
-        return jsc.tuning.choose_b(proba, y, WARBLER_BLOCKS, 0.5, "covered").b
+        return jsc.tuning.choose_b(proba, y, WARBLER_BLOCKS, 0.5, "covered", guarantee=None).b
 
     run = jax.jit(jax.vmap(study))
     ours = timed(lambda: run(tables), 3)
-    estimator = jsc.BayesSetClassifier(WARBLER_BLOCKS, inference="exact", class_prior="flat")
+    estimator = paper.Classifier(WARBLER_BLOCKS, inference="exact", class_prior="flat")
     peer = timed(lambda: np.array([estimator.fit(X, y).choice_.b for X in tables]), 0)
     difference = np.abs(ours.result / peer.result - 1).max()
     return [

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jsetclass as jsc
-from benchmarks import plain_gibbs
+from benchmarks import paper, plain_gibbs
 from benchmarks.markdown import print_header, print_row
 from benchmarks.measure import proportional_proba, slips
 from benchmarks.real_tables import field_table, other_tables
@@ -27,8 +27,8 @@ ROWS_CHECKED = 16
 def beside_closed_form(folder: Path) -> None:
     print_header("Data", "Largest error", "Rows repaired by the closed form")
     for name, X, y, groups in other_tables(folder):
-        exact = jsc.BayesSetClassifier(inference="exact").fit(X, y, groups)
-        nuts = jsc.BayesSetClassifier(progress=False).fit(X, y, groups)
+        exact = paper.Classifier(inference="exact").fit(X, y, groups)
+        nuts = paper.Classifier(progress=False).fit(X, y, groups)
         errors = nuts.loo_proba_ - exact.loo_proba_, nuts.predict_proba(X) - exact.predict_proba(X)
         statuses = nuts.loo_status_, nuts.predict_status(X)
         print_row(

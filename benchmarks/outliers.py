@@ -21,7 +21,7 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 from benchmarks.peers import folds
 from benchmarks.real_tables import RealTable, real_tables
@@ -35,7 +35,7 @@ Marker = Callable[[np.ndarray], np.ndarray]
 
 
 def ours(X: np.ndarray, y: np.ndarray, groups: Any) -> Marker:
-    clf = jsc.BayesSetClassifier(inference="exact", progress=False).fit(X, y, groups)
+    clf = paper.Classifier(inference="exact", progress=False).fit(X, y, groups)
     return lambda new: clf.predict_table(new)["stranger"].to_numpy()
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
-import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 from benchmarks.real_tables import RealTable, real_tables
 
@@ -28,7 +28,7 @@ OUTLIER_LEVEL = 0.01
 
 def one_fold(table: RealTable, train: np.ndarray, test: np.ndarray, family: str) -> list[float]:
     """The number of rows judged, and their rates. No rate speaks of a class that was not fitted."""
-    clf = jsc.BayesSetClassifier(family=family, inference="exact", guarantee="marginal")
+    clf = paper.Classifier(family=family, inference="exact", guarantee="marginal")
     clf.fit(*table.take(train))
     X, y, _ = table.take(test[np.isin(table.y[test], clf.classes_)])
     covered = clf.predict_set(X)[np.arange(len(y)), clf.classes_.searchsorted(y)]

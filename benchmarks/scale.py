@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.measure import network_output, normal_classes, peak_gigabytes, timed
 
 FIT = {"rows": 10_000, "classes": 10, "draws": 4000}
@@ -32,7 +33,7 @@ SERIES: dict[str, tuple[str, str, tuple[int, ...], dict[str, int]]] = {
 
 def fit(rows: int, classes: int, draws: int, inference: str = "nuts") -> Any:
     X, y = normal_classes([rows // classes] * classes)
-    estimator = jsc.BayesSetClassifier(
+    estimator = paper.Classifier(
         np.arange(classes) // 2, inference=inference, draws=draws // 4, progress=False
     )
     return lambda: estimator.fit(X, y)

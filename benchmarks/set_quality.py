@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 from benchmarks.peers import PEERS, folds, log_loss, tuned
 from benchmarks.real_tables import RealTable, other_tables, plain_tables, unseen_tables
@@ -43,7 +43,7 @@ def size_at_coverage(proba: np.ndarray, y: np.ndarray) -> float:
 
 
 def ours(settings: dict[str, Any], X: Any, y: np.ndarray, groups: Any, n_classes: int) -> Any:
-    clf = jsc.BayesSetClassifier(inference="auto", progress=False, **settings).fit(X, y, groups)
+    clf = paper.Classifier(inference="auto", progress=False, **settings).fit(X, y, groups)
     return lambda new: clf.predict_proba(new) @ np.eye(n_classes)[clf.classes_]
 
 

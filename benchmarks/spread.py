@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.markdown import print_header, print_row
 
 CLASSES = 4
@@ -68,7 +69,7 @@ def trial(case: Case, seed: int) -> pd.Series:
     own = (np.arange(len(truth)), truth)
     found = {}
     for name, settings in SETTINGS.items():
-        clf = jsc.BayesSetClassifier(inference="exact", guarantee="marginal", progress=False)
+        clf = paper.Classifier(inference="exact", guarantee="marginal", progress=False)
         with warnings.catch_warnings(action="ignore", category=jsc.JSetClassWarning):
             sets = clf.set_params(**settings).fit(X, y).predict_set(new)
         found[name, "log loss"] = -np.log(clf.predict_proba(new)[own]).mean()

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 
 import jsetclass as jsc
+from benchmarks import paper
 from benchmarks.measure import WARBLER_BLOCKS, WARBLER_COUNTS, Timing, compare, timed
 from benchmarks.processes import in_new_process
 
@@ -36,7 +37,7 @@ def _coverage(X: jax.Array, new: jax.Array, seed: jax.Array) -> jax.Array:
         X, Y, 4, "student", key=jax.random.key(seed), return_posterior=True
     )
     choice = jsc.tuning.choose_b(
-        jsc.models.class_proba(left_out), Y, WARBLER_BLOCKS, 0.5, "covered"
+        jsc.models.class_proba(left_out), Y, WARBLER_BLOCKS, 0.5, "covered", guarantee=None
     )
     log_f = posterior.log_likelihood(new)
     reward = jsc.rewards.Composite(choice.a, choice.b, WARBLER_BLOCKS)
@@ -56,7 +57,7 @@ def _as_one_program() -> Timing:
 
 
 def _by_estimator(inference: str, tables: slice) -> np.ndarray:
-    estimator = jsc.BayesSetClassifier(
+    estimator = paper.Classifier(
         WARBLER_BLOCKS, family="student", inference=inference, class_prior="flat", progress=False
     )
     pairs = zip(TABLES[tables], NEW[tables], strict=True)

@@ -13,12 +13,19 @@ if TYPE_CHECKING:
     from jsetclass import datasets, io, metrics, models, report, rewards, tuning
     from jsetclass._checks import JSetClassWarning
     from jsetclass._engine import memory_budget, on_all_hosts
-    from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
+    from jsetclass.estimators import (
+        PAPER,
+        BayesSetClassifier,
+        SetClassifier,
+        best_population,
+        set_scorer,
+    )
     from jsetclass.io import load, save
 
 __version__ = "0.3.0"
 
 __all__ = [
+    "PAPER",
     "BayesSetClassifier",
     "JSetClassWarning",
     "SetClassifier",
@@ -38,6 +45,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "PAPER": "estimators",
     "BayesSetClassifier": "estimators",
     "SetClassifier": "estimators",
     "best_population": "estimators",

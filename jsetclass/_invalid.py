@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool
 
 from jsetclass._arrays import Array, Labels, Sets, is_traced
@@ -23,8 +24,10 @@ def nan_unless(is_valid: Any, values: Any) -> Any:
     """Known values have been checked already, so they come back as they are."""
     if not is_traced(is_valid):
         return values
+    # A CPU's compiler drops the choice of a constant NaN if an exp follows, so compute one.
+    zero = lax.stop_gradient(values) - lax.stop_gradient(values)
     with jax.numpy_rank_promotion("allow"):
-        return jnp.where(is_valid, values, jnp.nan)
+        return jnp.where(is_valid, values, jnp.divide(zero, zero))
 
 
 def is_class(y: Labels, n_classes: int) -> Bool[Array, "*n"]:

@@ -14,6 +14,7 @@ MOVED = {
     "estimators._costs": FORMAT_1,
     "estimators._identification": "estimators",
     "io._table": "io",
+    "io.tables._cells": "_text.cells",
     "models._conjugate": FORMAT_1,
     "models._custom": FORMAT_1,
     "models._elliptical": FORMAT_1,

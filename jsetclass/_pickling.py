@@ -4,6 +4,9 @@ import inspect
 from importlib import import_module
 from typing import Any
 
+# The settings whose default does something that an estimator from before their time did not.
+SWITCHED_OFF = {"keep_above": None, "class_delta": None, "outlier_level": None, "mend": False}
+
 
 def blank(kind: str | type) -> Any:
     """An empty object of a class, or of the class with this public path. Pickles name this."""
@@ -15,10 +18,10 @@ def blank(kind: str | type) -> Any:
 
 
 def give_settings(estimator: Any, stored: dict[str, Any]) -> list[str]:
-    """Set a blank estimator's arguments, and name them. One that is newer takes its default."""
+    """Set a blank estimator's arguments, and name them. One that is newer changes nothing."""
     arguments = inspect.signature(type(estimator)).parameters
     for name, argument in arguments.items():
-        setattr(estimator, name, stored.get(name, argument.default))
+        setattr(estimator, name, stored.get(name, SWITCHED_OFF.get(name, argument.default)))
     return list(arguments)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jsetclass import BayesSetClassifier, report
+from jsetclass import PAPER, BayesSetClassifier, report
 from jsetclass.cli import (
     READING,
     labelled_rows,
@@ -44,7 +44,9 @@ def parse() -> dict[str, Any]:
     parser.add_argument("--overwrite", action="store_true")
     for name in READING:
         parser.add_argument(
-            f"--{name}", action="append" if name == "na" else "store", help="as for jsetclass fit"
+            f"--{name.replace('_', '-')}",
+            action="append" if name in ("na", "not_na") else "store",
+            help="as for jsetclass fit",
         )
     return {name: value for name, value in vars(parser.parse_args()).items() if value is not None}
 
@@ -69,7 +71,9 @@ def main() -> None:
     rows = labelled_rows(given)
     model = {name: given[name] for name in ("inference", "family", "loo")}
     tuning = tuning_settings(given, rows.y.unique(), rows.blocks)
-    clf = BayesSetClassifier(random_state=given["seed"], **model, **tuning).fit(rows.X, rows.y)
+    clf = BayesSetClassifier(random_state=given["seed"], **PAPER | model | tuning).fit(
+        rows.X, rows.y
+    )
     priors = {"flat": "flat", "proportional": "proportional"} | (
         {"real": clf.frequency} if clf.frequency else {}
     )

@@ -8,6 +8,7 @@ import argparse
 import ipaddress
 import os
 import runpy
+import socket
 import sys
 import time
 from collections import Counter
@@ -77,21 +78,29 @@ def parse() -> argparse.Namespace:
     return arguments
 
 
+def listening_address(coordinator: str) -> str:
+    """The one address that the coordinator's name stands for. It has no authentication."""
+    name, _, port = coordinator.rpartition(":")
+    name = name.strip("[]")
+    found = {own[4][0] for own in socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)}
+    address = min(map(ipaddress.ip_address, found), key=lambda one: (one.version, one))
+    # On Debian a machine's own name means 127.0.1.1, which the others cannot reach.
+    if address.is_unspecified or (address.is_loopback and name not in ("localhost", str(address))):
+        raise ValueError(
+            f"--coordinator {name} means {address} on this machine, which is not one address that "
+            "the other hosts reach; give host 0's IP address on your cluster's network"
+        )
+    return f"{address}:{port}" if address.version == 4 else f"[{address}]:{port}"
+
+
 def join(arguments: argparse.Namespace) -> int:
     """Meet the other processes, and give this one's number as its launcher counts them."""
     if arguments.coordinator:
-        name, _, port = arguments.coordinator.rpartition(":")
-        try:
-            ipaddress.ip_address(name.strip("[]"))
-            listen = arguments.coordinator
-        except ValueError:
-            # On Debian a machine's own name means 127.0.1.1, which the others cannot reach.
-            listen = f"127.0.0.1:{port}" if name == "localhost" else f"[::]:{port}"
         jax.distributed.initialize(
             arguments.coordinator,
             arguments.hosts,
             arguments.host,
-            coordinator_bind_address=listen,
+            coordinator_bind_address=listening_address(arguments.coordinator),
             initialization_timeout=START_SECONDS,
         )
     elif arguments.cluster:
@@ -203,7 +212,7 @@ def cross_validate(arguments: argparse.Namespace, host: int) -> None:
     counts = total_of_hosts(np.bincount(y, minlength=len(blocks)))
     doubtful = 0 if reliable is None else total_of_hosts(np.sum(~reliable))
     temperature = models.best_temperature(log_f, y, counts, across_hosts=True)
-    proba = models.class_proba(log_f, class_prior=counts)
+    proba = models.class_proba(log_f, counts, left_out=y)
     a = np.linspace(0, 1, arguments.grid[0])
     b = np.geomspace(0.01, 100, arguments.grid[1])
     weights = np.ones(len(blocks)) if arguments.weights == "class" else None
@@ -233,7 +242,8 @@ def cross_validate(arguments: argparse.Namespace, host: int) -> None:
 
 def main() -> None:
     arguments = parse()
-    host = join(arguments)
+    with cli.without_tracebacks():
+        host = join(arguments)
     kinds = Counter(f"{device.device_kind} ({device.platform})" for device in jax.local_devices())
     found = ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
     print(f"process {host} has {found}", file=sys.stderr, flush=True)

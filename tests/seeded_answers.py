@@ -86,7 +86,9 @@ CASES = {
 def answers_of(table, settings):
     settings = SHORT | settings
     groups = settings.pop("groups", None)
-    clf = jsc.BayesSetClassifier(birds.BLOCKS, progress=False, **settings).fit(table(X), Y, groups)
+    clf = jsc.BayesSetClassifier(
+        birds.BLOCKS, progress=False, **{"family": "normal"} | settings
+    ).fit(table(X), Y, groups)
     new = table(NEW)
     if not clf.model_.why_no_gaps:
         new.iloc[:4, 0] = np.nan

@@ -1,5 +1,6 @@
 import pickle
 
+import as_the_paper
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,7 +83,7 @@ def test_new_rows_are_covered_as_promised(raps):
 @pytest.mark.parametrize("guarantee", ["marginal", "per_class"])
 def test_an_estimator_tunes_calibrates_widens_and_saves(guarantee, tmp_path):
     reward = Adaptive(None, 0.02, 2)
-    clf = jsc.BayesSetClassifier(inference="auto", delta=0.1, guarantee=guarantee, reward=reward)
+    clf = as_the_paper.Bayes(inference="auto", delta=0.1, guarantee=guarantee, reward=reward)
     clf.fit(X[::2], Y[::2]).calibrate(X[1::2], Y[1::2])
     held = clf.predict_proba(X[1::2]), clf.classes_.searchsorted(Y[1::2])
     c = jsc.tuning.choose_mass(*held, 0.1, guarantee=guarantee, penalty=0.02, free=2)
@@ -110,14 +111,14 @@ def test_what_cannot_work_is_refused_by_name():
     with pytest.raises(ValueError, match="no c yet"):
         Adaptive(None).decide([[0.5, 0.5]])
     with pytest.raises(ValueError, match="criterion='exact'"):
-        jsc.SetClassifier(LDA(), reward=Adaptive(None), criterion="exact").fit(X, Y)
+        as_the_paper.Wrapper(LDA(), reward=Adaptive(None), criterion="exact").fit(X, Y)
     with pytest.raises(ValueError, match="fixed reward"):
-        jsc.SetClassifier(LDA(), reward=Adaptive(0.9), guarantee="marginal").fit(X, Y)
+        as_the_paper.Wrapper(LDA(), reward=Adaptive(0.9), guarantee="marginal").fit(X, Y)
 
 
 def test_the_command_line(tmp_path, command):
     X.assign(kind=Y)[1::2].to_csv("held.csv", index=False)
-    clf = jsc.BayesSetClassifier(inference="exact", reward=Adaptive(None)).fit(X[::2], Y[::2])
+    clf = as_the_paper.Bayes(inference="exact", reward=Adaptive(None)).fit(X[::2], Y[::2])
     jsc.save(clf, "model")
 
     assert "(APS)" in command("calibrate model held.csv --label kind --out held")

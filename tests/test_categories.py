@@ -169,8 +169,8 @@ def test_auto_takes_ordered_categories_and_censored_cells():
 
 
 def test_slips_among_numbers_are_still_errors_and_codes_are_checked():
-    with pytest.raises(ValueError, match="'n/a' is not a number"):
-        Classifier().fit(pd.DataFrame({"wing": ["n/a"] * 5 + ["1.5", "2", "3"]}), [0, 1] * 4)
+    with pytest.raises(ValueError, match="'1..5' is not a number"):
+        Classifier().fit(pd.DataFrame({"wing": ["1..5"] * 5 + ["1.5", "2", "3"]}), [0, 1] * 4)
     with pytest.raises(ValueError, match="row 1, trait 0 is no category's code"):
         models.fit([[0], [0.5]], [0, 1], categorical=[0])
 

@@ -2,6 +2,7 @@
 
 import pickle
 
+import as_the_paper
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -27,11 +28,11 @@ def rows(seed, counts):
 
 def bayes(**settings):
     settings = {"inference": "auto", "guarantee": "marginal", "progress": False} | settings
-    return jsc.BayesSetClassifier(**settings)
+    return as_the_paper.Bayes(**settings)
 
 
 def wrapper(**settings):
-    return jsc.SetClassifier(GaussianNB(), **{"guarantee": "marginal"} | settings)
+    return as_the_paper.Wrapper(GaussianNB(), **{"guarantee": "marginal"} | settings)
 
 
 def missed(sets, y):
@@ -187,7 +188,9 @@ def test_sets_cover_when_every_row_has_shares_of_its_own(calibrated):
 
 
 def test_a_classifier_that_gives_zero_to_every_listed_class():
-    forest = jsc.SetClassifier(RandomForestClassifier(10, random_state=0)).fit(*rows(0, [40] * 4))
+    forest = as_the_paper.Wrapper(RandomForestClassifier(10, random_state=0)).fit(
+        *rows(0, [40] * 4)
+    )
     proba = forest.predict_proba(NEW[:20], class_prior={1, 2})
     np.testing.assert_allclose(proba[:, 1:3].sum(axis=1), 1)
 

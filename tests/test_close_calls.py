@@ -20,7 +20,7 @@ def birds(seed, n):
 
 
 def estimators(**settings):
-    settings = {"allow_empty": False} | settings
+    settings = {"keep_above": None, "outlier_level": None} | settings
     return [
         jsc.BayesSetClassifier(inference="exact", **settings),
         jsc.SetClassifier(LogisticRegression(), **settings),
@@ -28,19 +28,17 @@ def estimators(**settings):
 
 
 @pytest.mark.parametrize("clf", estimators())
-def test_the_floor_adds_just_the_probable_classes_and_counts_in_the_rate(clf):
+def test_it_adds_just_the_probable_classes_and_counts_in_the_rate(clf):
     X, y = birds(0, 1000)
     new, truth = birds(1, 20_000)
     clf.fit(X, y)
     guess, b = clf.predict_set(new), clf.choice_.b
     assert guess.sum(axis=1).max() == 1
-    assert "one forced guess" in " ".join(clf.summary().split())
 
     clf.retune(keep_above=0.15)
     sets = clf.predict_set(new)
     assert np.array_equal(sets, guess | (clf.predict_proba(new) >= 0.15))
     assert clf.choice_.b == b
-    assert "one forced guess" not in " ".join(clf.summary().split())
     left_out = 1 - clf.loo_sets_[np.arange(len(y)), y].mean()
     assert clf.choice_.non_reward == pytest.approx(left_out)
     assert f"R3 covered       {left_out:.1%}" in clf.summary()
@@ -55,12 +53,12 @@ def test_an_outlier_still_gets_the_empty_set():
 
 
 @pytest.mark.parametrize("value", [0, 1, 15, "high"])
-def test_a_floor_must_be_a_probability(value):
+def test_it_must_be_a_probability(value):
     with pytest.raises(ValueError, match="keep_above"):
         estimators(keep_above=value)[0].fit(*birds(0, 40))
 
 
-def test_the_floor_is_saved(tmp_path):
+def test_it_is_saved(tmp_path):
     X, y = birds(0, 400)
     clf = estimators(keep_above=0.15)[0].fit(X, y)
     jsc.save(clf, tmp_path / "model.jsetclass")
@@ -75,4 +73,4 @@ def test_auto_names_both_classes_of_a_close_call(command):
     fitted = command("fit birds.csv --label species --auto --summary --family normal --out birds")
     assert "0.15 or more is kept too" in fitted
     assert "It could be" in command("identify birds wing=2 bill=0")
-    assert "use --keep-above 0.15" in " ".join(command("tune birds --keep-above none").split())
+    assert "is kept too" not in command("tune birds --keep-above none")

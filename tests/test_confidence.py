@@ -1,5 +1,6 @@
 import pickle
 
+import as_the_paper
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,7 +68,7 @@ def test_too_few_rows_keep_every_class_and_say_how_many_are_needed():
 
 @pytest.mark.parametrize("groups", [None, np.arange(333) // 3])
 def test_an_estimator_widens_saves_and_agrees_with_its_p_values(groups, tmp_path):
-    clf = jsc.BayesSetClassifier(BLOCKS, inference="auto", guarantee="marginal").fit(X, Y, groups)
+    clf = as_the_paper.Bayes(BLOCKS, inference="auto", guarantee="marginal").fit(X, Y, groups)
     new = X.copy()
     new.iloc[::3, 0] = np.nan
     plain = clf.predict_set(new)
@@ -93,13 +94,13 @@ def test_an_estimator_widens_saves_and_agrees_with_its_p_values(groups, tmp_path
 )
 def test_what_cannot_work_is_refused_by_name(settings, message):
     with pytest.raises(ValueError, match=message):
-        jsc.BayesSetClassifier(inference="exact", **settings).fit(X, Y)
+        as_the_paper.Bayes(inference="exact", **settings).fit(X, Y)
 
 
 def test_the_command_line_sets_keeps_and_drops_it(tmp_path, command):
     birds = pd.concat([X, Y.rename("kind")], axis=1)
     birds[1::2].to_csv("held.csv", index=False)
-    jsc.save(jsc.BayesSetClassifier(inference="exact").fit(X[::2], Y[::2]), "model")
+    jsc.save(as_the_paper.Bayes(inference="exact").fit(X[::2], Y[::2]), "model")
 
     said = "90% of calibration sets"
     assert said in command("calibrate model held.csv --label kind --confidence 0.9 --out sure")

@@ -1,6 +1,7 @@
 import pickle
 from functools import partial
 
+import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
@@ -18,12 +19,13 @@ from jsetclass._progress import Bars
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(jsc.BayesSetClassifier, inference="exact")
+Paper = partial(as_the_paper.Bayes, inference="exact")
 X, Y, BLOCKS = jsc.datasets.load_penguins()
 
 
 @pytest.fixture(scope="module")
 def clean():
-    return Exact(BLOCKS).fit(X, Y)
+    return Paper(BLOCKS).fit(X, Y)
 
 
 @parametrize_with_checks([Exact(), jsc.SetClassifier(LogisticRegression(), cv=2)])
@@ -98,15 +100,15 @@ def test_summary_and_sweep(clean):
     ],
 )
 def test_awkward_tables_give_the_clean_result(clean, change):
-    other = Exact(BLOCKS).fit(change(X), Y)
+    other = Paper(BLOCKS).fit(change(X), Y)
     np.testing.assert_allclose(other.loo_proba_, clean.loo_proba_, atol=1e-6)
     np.testing.assert_array_equal(other.predict_set(change(X)), clean.predict_set(X))
 
 
 def test_awkward_labels_and_column_order_give_the_clean_result(clean):
     numbers = dict(zip(clean.classes_, [-7, 0, 3, 10, 2**40, 2**50], strict=True))
-    by_number = Exact({numbers[c]: k for c, k in BLOCKS.items()}).fit(X, Y.map(numbers))
-    unused = Exact(BLOCKS).fit(X, pd.Categorical(Y, ["Emperor", *clean.classes_[::-1]]))
+    by_number = Paper({numbers[c]: k for c, k in BLOCKS.items()}).fit(X, Y.map(numbers))
+    unused = Paper(BLOCKS).fit(X, pd.Categorical(Y, ["Emperor", *clean.classes_[::-1]]))
     for other in (by_number, unused):
         np.testing.assert_array_equal(other.predict_set(X[X.columns[::-1]]), clean.predict_set(X))
     assert by_number.predict(X[:1]).tolist() == [numbers[clean.predict(X[:1])[0]]]
@@ -125,10 +127,9 @@ def test_small_and_unbalanced_classes(counts, d, own_blocks):
     assert clf.score(X, y) > 0.99
 
 
-def test_separated_classes_warn_of_empty_sets_and_one_block_is_unbounded():
+def test_separated_classes_get_the_papers_empty_sets_and_one_block_is_unbounded():
     X, y = oracles.blobs(np.random.default_rng(1), [60, 60], gap=5)
-    with pytest.warns(jsc.JSetClassWarning, match="empty sets.*allow_empty=False"):
-        clf = Exact([0, 1]).fit(X, y)
+    clf = Paper([0, 1]).fit(X, y)
     assert np.sum(~clf.loo_sets_.any(1)) == 6
     np.testing.assert_array_equal(clf.retune(allow_empty=False).loo_sets_, np.eye(2, dtype=bool)[y])
     assert "unbounded" in clf.retune(blocks=None).summary()

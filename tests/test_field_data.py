@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 import jsetclass as jsc
 
 pytestmark = pytest.mark.filterwarnings("ignore:the classes are so well separated")
-Exact = partial(jsc.BayesSetClassifier, inference="exact")
+Exact = partial(as_the_paper.Bayes, inference="exact")
 
 
 def birds(rng, n):
@@ -48,7 +49,7 @@ def test_costs_by_covariate_cover_each_stratum_where_one_cost_fails(guarantee):
 def test_covariates_by_nuts_match_the_closed_form_and_unseen_categories_are_named():
     X, y = birds(np.random.default_rng(1), 200)
     clf, exact = (
-        jsc.BayesSetClassifier(covariates=["age", "day"], inference=how).fit(X, y)
+        as_the_paper.Bayes(covariates=["age", "day"], inference=how).fit(X, y)
         for how in ("nuts", "exact")
     )
     assert np.abs(clf.loo_proba_ - exact.loo_proba_).max() < 0.05

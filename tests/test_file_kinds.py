@@ -217,12 +217,6 @@ def test_slips_among_labels_are_named_and_real_names_are_not():
     assert not files.label_warnings(pd.Series([*names, "type 2", "B", "sedge"]))
 
 
-def test_placeholders_are_named_and_real_zeros_are_not():
-    X = pd.DataFrame({"wing": [*range(60, 70), 0], "mass": [-999, *range(10)], "fat": range(11)})
-    found = files.placeholder_warnings(X)
-    assert len(found) == 2 and "'wing', line 10" in found[0] and "--na -999" in found[1]
-
-
 def test_tune_passes_over_a_total_under_probabilities(command, tmp_path):
     rows = [f"{'ab'[i % 2]},{0.8 - 0.6 * (i % 2):.1f},{0.2 + 0.6 * (i % 2):.1f}" for i in range(30)]
     (tmp_path / "p.csv").write_text("\n".join(["kind,p_a,p_b", *rows, "Total,15,15"]))

@@ -3,6 +3,7 @@
 import pickle
 from pathlib import Path
 
+import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
@@ -33,7 +34,7 @@ def covered(clf, X, y):
 
 @pytest.fixture(scope="module")
 def stored():
-    return pickle.dumps(jsc.BayesSetClassifier([0, 0, 1]).fit(*birds(0, 900)))
+    return pickle.dumps(as_the_paper.Bayes([0, 0, 1]).fit(*birds(0, 900)))
 
 
 @pytest.fixture
@@ -59,7 +60,7 @@ def test_each_pattern_is_covered(clf, guarantee, held_out):
 
 def test_the_cost_is_the_one_that_refitted_folds_give():
     X, y = birds(3, 10 * 4)
-    clf = jsc.BayesSetClassifier([0, 1, 2], class_prior="flat", delta=0.2).fit(X, y)
+    clf = as_the_paper.Bayes([0, 1, 2], class_prior="flat", delta=0.2).fit(X, y)
     log_f = [
         [
             oracles.niw_log_predictive(X[i], rest[labels == c], prior, [0, 1])
@@ -89,7 +90,7 @@ def test_a_row_with_no_traits_gets_every_class_and_complete_rows_are_untouched(c
 def test_a_large_table_keeps_a_sample_and_enough_of_a_rare_class(tmp_path):
     shares = (0.6, 0.39, 0.01)
     X, y = birds(4, 20_000, shares)
-    clf = jsc.BayesSetClassifier(range(3), guarantee="per_class").fit(X, y)
+    clf = as_the_paper.Bayes(range(3), guarantee="per_class").fit(X, y)
     kept = clf.record_.fit.folds.kept
     assert len(kept.index) < 2300
     assert np.sum(y[kept.index] == 2) == np.sum(y == 2)
@@ -106,7 +107,7 @@ def test_fitted_rows_with_missing_values_meet_the_costs_that_new_ones_would(tmp_
     X, y = birds(6, 300)
     X[::4] = only(X[::4], [0, 1])
     X[1] = np.nan
-    clf = jsc.BayesSetClassifier([0, 0, 1], draws=400).fit(X, y)
+    clf = as_the_paper.Bayes([0, 0, 1], draws=400).fit(X, y)
     b = clf.predict_b(X)[:, :1]
     assert b[0] < b[2]
     expected = jsc.rewards.Composite(b / 2, b, [0, 0, 1]).decide(clf.loo_proba_)

@@ -2,19 +2,19 @@
 
 from functools import partial
 
+import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
 from scipy import special
 
-import jsetclass as jsc
 from jsetclass import models
 from jsetclass._engine import _cores
 from jsetclass.models.conjugate import _update
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
-Exact = partial(jsc.BayesSetClassifier, inference="exact")
+Exact = partial(as_the_paper.Bayes, inference="exact")
 
 
 def refitted(X, y, groups=None, **settings):
@@ -24,7 +24,7 @@ def refitted(X, y, groups=None, **settings):
     proba = np.empty((len(y), y.max() + 1))
     for fold in np.unique(folds):
         out = folds == fold
-        proba[out] = jsc.BayesSetClassifier(**settings).fit(X[~out], y[~out]).predict_proba(X[out])
+        proba[out] = as_the_paper.Bayes(**settings).fit(X[~out], y[~out]).predict_proba(X[out])
     return proba
 
 
@@ -48,7 +48,7 @@ def test_covariates_and_the_class_prior_are_refitted(grouped, open_slopes):
     groups = np.arange(22) % 9 if grouped else None
     prior = models.Prior(np.zeros(4), 2.0, 7, np.eye(4)) if open_slopes else None
     settings = {"inference": "exact", "covariates": ["age", "sex"], "prior": prior}
-    found = jsc.BayesSetClassifier(**settings).fit(X, y, groups).loo_proba_
+    found = as_the_paper.Bayes(**settings).fit(X, y, groups).loo_proba_
     np.testing.assert_allclose(found, refitted(X, y, groups, **settings), atol=1e-9)
 
 

@@ -36,7 +36,7 @@ def test_work_across_hosts_names_the_release_that_it_cannot_use(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax._src.distributed", None)
     with pytest.raises(RuntimeError, match=f"across_hosts .* JAX {jax.__version__} .* one host"):
         jsc.tuning.choose_c([[0.4, 0.6]], [1], across_hosts=True)
-    assert jsc.tuning.choose_c([[0.4, 0.6]], [1]) == pytest.approx(0.6, rel=1e-5)
+    assert jsc.tuning.choose_c([[0.4, 0.6]], [1], guarantee=None) == pytest.approx(0.6, rel=1e-5)
 
 
 def test_an_option_that_xla_has_dropped_does_not_take_the_others_with_it():

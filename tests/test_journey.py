@@ -70,22 +70,22 @@ def no_report(monkeypatch):
     monkeypatch.setattr("jsetclass.report.write_report", lambda *arguments, **settings: None)
 
 
-def test_auto_stands_for_its_settings_and_other_flags_override_it(no_report):
+def test_the_defaults_are_safe_and_other_flags_override_them(no_report):
     clf = jsc.load("birds-model")
-    assert (clf.family, clf.guarantee, clf.allow_empty) == ("auto", "marginal", False)
+    assert clf.model_.family == "auto" and "marginal guarantee" in clf.summary()
     new = pd.DataFrame([[67, 16.2, 12], [660, 17, 12]], columns=TRAITS)
     assert clf.predict_set(new).any(axis=1).tolist() == [True, False]
     run("fit birds.csv --label species --auto --family normal --weights class --drop mass")
     clf = jsc.load("birds-model-2")
-    assert (clf.model_.inference, clf.guarantee, clf.traits_) == ("exact", None, ["wing", "bill"])
+    assert (clf.model_.inference, clf.traits_) == ("exact", ["wing", "bill"])
 
 
-def test_a_warning_that_auto_would_cure_names_it(no_report):
+def test_only_the_papers_rule_spends_delta_on_empty_sets(no_report):
     apart = BIRDS.assign(wing=BIRDS["wing"] + 9 * (np.arange(90) % 3), genus=BIRDS["species"])
     apart.to_csv("apart.csv", index=False)
     flags = "fit apart.csv --label species --block genus --inference exact"
-    assert "--auto does this" in " ".join(run(flags).stdout.split())
-    assert "Empty sets  0.0%" in run(f"{flags} --auto --summary --family normal").stdout
+    assert "Empty sets  4.4%" in run(f"{flags} --paper").stdout
+    assert "Empty sets  0.0%" in run(f"{flags} --summary").stdout
 
 
 def test_unlabelled_rows_are_classified_and_a_total_or_a_note_is_passed_over(no_report):
@@ -103,11 +103,14 @@ def test_unlabelled_rows_are_classified_and_a_total_or_a_note_is_passed_over(no_
     assert found["line"].tolist() == [4, 7, 10] and set(found["set"]) == {"garden"}
 
 
-def test_repeated_animals_name_the_flag_for_groups(no_report):
+def test_repeated_animals_are_left_out_whole_unless_that_is_declined(no_report):
     BIRDS.assign(ring=np.arange(90) % 15).to_csv("again.csv", index=False)
     flags = "fit again.csv --label species --inference exact"
-    assert "give --groups ring" in run(flags).stderr
-    assert "give --groups" not in run(f"{flags} --groups ring").stderr
+    assert "give --groups none" in run(f"{flags} --out found").stderr
+    assert "give --groups" not in run(f"{flags} --groups ring --out named").stderr
+    np.testing.assert_allclose(jsc.load("found").loo_proba_, jsc.load("named").loo_proba_)
+    for declined in ("--groups none", "--no-mend", "--paper"):
+        assert "leaving out each row" in run(f"{flags} --summary {declined}").stdout
 
 
 def test_any_model_answers_from_the_traits_present():

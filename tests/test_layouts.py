@@ -153,12 +153,12 @@ def test_what_cannot_be_read_is_refused_by_its_cause(fitted_rows, content, messa
 
 def test_one_run_reports_all_that_is_wrong(fitted_rows):
     table = BIRDS.assign(genus="a", age=1.5).astype(object)
-    table.loc[2, "wing"], table.loc[4, "species"], table.loc[6, "age"] = "6..5", "Reed", "old"
+    table.loc[2, "wing"], table.loc[4, "species"], table.loc[6, "age"] = "6..5", "#REF!", "old"
     table.loc[8, "ring"] = ""
     content = table.to_csv(index=False).replace("B20,", "B20,x,").replace("B22,", "B22,x,")
     with pytest.raises(ValueError, match="line 22, has 8 cells") as error:
         fitted_rows(content, traits="wing,bil", covariates="age", groups="ring")
-    for fault in ("also in line 24", "no column 'bil'", "'6..5'", "'Reed'", "'old'", "line 10"):
+    for fault in ("also in line 24", "no column 'bil'", "'6..5'", "'#REF!'", "'old'", "line 10"):
         assert fault in str(error.value)
 
 
@@ -173,13 +173,6 @@ def test_a_class_called_na_is_quoted_and_can_be_kept(fitted_rows):
     content = PLAIN.replace("marsh", "NA")
     assert any("--not-na NA" in note for note in fitted_rows(content).table.notes)
     assert set(fitted_rows(content, not_na=["NA"]).y) == {"reed", "NA"}
-
-
-def test_labels_that_mean_unknown_get_a_warning():
-    for label in ("U", "unknown", "indet."):
-        (warning,) = files.label_warnings(pd.Series(["M", "F", label] * 9))
-        assert f"--na {label}" in warning
-    assert not files.label_warnings(pd.Series(list("AEIOU") * 9))
 
 
 def test_ranges_are_intervals_and_dates_among_numbers_are_faults(fitted_rows):

@@ -220,6 +220,6 @@ def test_the_report_lists_the_wild_value_that_the_warning_names(tmp_path):
     X, y = spread.tables(spread.CASES[0], 0)[0]
     X.loc[7, "x1"] = 999
     clf = Bayes().fit(X, y)
-    assert any("'x1', row 7 is 999" in warning for warning in clf.warnings_)
+    assert any("'x1', row 7 is 999" in warning for warning in clf.notes_)
     page = jsc.report.write_report(clf, tmp_path / "page.html").read_text()
     assert page.count("far from its class") == page.count("x1 is 999, far from its class") == 1

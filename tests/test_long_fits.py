@@ -3,6 +3,7 @@
 import time
 from contextlib import closing
 
+import as_the_paper
 import numpy as np
 import oracles
 import pytest
@@ -51,7 +52,7 @@ def test_a_long_fit_names_a_faster_choice(counts, d, settings, faster):
 def test_a_short_fit_says_nothing(caplog):
     X, y, _ = jsc.datasets.load_penguins()
     assert forecast(X, np.unique(y, return_inverse=True)[1]).seconds < _progress.LONG_SECONDS
-    jsc.BayesSetClassifier(inference="auto").fit(X, y)
+    as_the_paper.Bayes(inference="auto").fit(X, y)
     assert not caplog.text
 
 
@@ -62,7 +63,7 @@ def test_the_estimate_comes_before_any_compilation(monkeypatch, capsys, compilat
     monkeypatch.setattr(Bars, "__call__", stop)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     with compilations() as seen, pytest.raises(StopError), without_tracebacks():
-        jsc.BayesSetClassifier().fit(*incomplete([10] * 3, 70))
+        as_the_paper.Bayes().fit(*incomplete([10] * 3, 70))
     said = capsys.readouterr().err
     assert "this fit may take about" in said and "with --inference auto it would take" in said
     assert not seen

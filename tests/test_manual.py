@@ -58,7 +58,7 @@ def test_the_plain_numpy_version_gives_the_packages_answers():
         np.testing.assert_allclose(grid[:, i, j], rates, atol=1e-6)
 
     largest = plain["largest_b"](proba, y, blocks, weights, 0.5, 0.1, np.arange(1, 2000) / 1000)
-    chosen = jsc.tuning.choose_b(proba, y, blocks, 0.5, "covered", 0.1, weights).b
+    chosen = jsc.tuning.choose_b(proba, y, blocks, 0.5, "covered", 0.1, weights, None).b
     assert largest <= chosen < largest + 0.001
 
 

@@ -3,6 +3,7 @@
 All use d = 4, to share compiled code.
 """
 
+import as_the_paper
 import jax
 import numpy as np
 import oracles
@@ -18,7 +19,7 @@ from jsetclass.models.montecarlo._normal import NormalTarget
 @pytest.fixture(scope="module")
 def penguins():
     X, y, blocks = jsc.datasets.load_penguins()
-    return X, y, jsc.BayesSetClassifier(blocks).fit(X, y)
+    return X, y, as_the_paper.Bayes(blocks).fit(X, y)
 
 
 def test_draws_have_the_conjugate_moments(penguins):
@@ -54,7 +55,7 @@ def test_arviz_reads_the_draws(penguins):
 
 def test_penguins_match_the_closed_form(penguins):
     X, y, clf = penguins
-    exact = jsc.BayesSetClassifier(clf.blocks, inference="exact").fit(X, y)
+    exact = as_the_paper.Bayes(clf.blocks, inference="exact").fit(X, y)
     assert not clf.model_.health.poor().any()
     assert 1e-5 < np.abs(clf.loo_proba_ - exact.loo_proba_).max() < 0.05
     assert np.abs(clf.predict_proba(X) - exact.predict_proba(X)).max() < 0.05
@@ -66,7 +67,7 @@ def test_simulated_outliers_are_repaired_and_counted():
     X, y = oracles.blobs(rng, [200, 40, 12, 1], d=4)
     X[[0, 1, 205]] += 25 * rng.normal(size=(3, 4))
     new = X * rng.choice([1, 3, 1e3, 1e25], (len(X), 1))
-    clf, exact = (jsc.BayesSetClassifier(inference=how).fit(X, y) for how in ("nuts", "exact"))
+    clf, exact = (as_the_paper.Bayes(inference=how).fit(X, y) for how in ("nuts", "exact"))
     assert np.abs(clf.loo_proba_ - exact.loo_proba_).max() < 0.05
     assert np.abs(clf.predict_proba(new) - exact.predict_proba(new)).max() < 0.05
     assert set(clf.loo_status_[[0, 1, 205]]) == {"closed form"}
@@ -77,8 +78,8 @@ def test_simulated_outliers_are_repaired_and_counted():
 def test_a_second_fit_compiles_nothing_and_repeats_itself(penguins, compilations):
     X, y, clf = penguins
     with compilations() as seen:
-        again = jsc.BayesSetClassifier(clf.blocks).fit(X, y)
-        other = jsc.BayesSetClassifier(clf.blocks, random_state=1).fit(X[5:], y[5:])
+        again = as_the_paper.Bayes(clf.blocks).fit(X, y)
+        other = as_the_paper.Bayes(clf.blocks, random_state=1).fit(X[5:], y[5:])
         for n in (1, 7, 300):
             other.predict_set(X[:n])
     assert seen == []
@@ -91,8 +92,8 @@ def test_a_second_fit_compiles_nothing_and_repeats_itself(penguins, compilations
 
 def test_retuning_never_samples(penguins, monkeypatch):
     X, y, clf = penguins
-    fresh = jsc.BayesSetClassifier(clf.blocks, class_prior="flat", delta=0.1).fit(X, y)
-    changed = jsc.BayesSetClassifier(clf.blocks).fit(X, y)
+    fresh = as_the_paper.Bayes(clf.blocks, class_prior="flat", delta=0.1).fit(X, y)
+    changed = as_the_paper.Bayes(clf.blocks).fit(X, y)
     monkeypatch.setattr(_nuts, "sample", None)
     assert (
         changed.retune(class_prior="flat", delta=0.1).reward_.b == fresh.reward_.b != clf.reward_.b
@@ -142,7 +143,7 @@ def test_chains_move_at_a_billion_rows_a_class():
 
 def test_64_bit_jax_gives_the_same_sets():
     X, y, blocks = jsc.datasets.load_penguins()
-    narrow = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+    narrow = as_the_paper.Bayes(blocks, inference="exact").fit(X, y)
     arguments = (
         narrow.loo_proba_,
         narrow.classes_.searchsorted(y),
@@ -152,7 +153,7 @@ def test_64_bit_jax_gives_the_same_sets():
     )
     with jax.enable_x64(True):
         wide, rates = (
-            jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y),
+            as_the_paper.Bayes(blocks, inference="exact").fit(X, y),
             jsc.tuning.grid(*arguments),
         )
     np.testing.assert_array_equal(wide.predict_set(X), narrow.predict_set(X))
@@ -168,4 +169,4 @@ def test_stuck_short_and_diverging_chains_are_reported():
     assert "b: R-hat inf" in health.warning("abcd")
     X, y = oracles.blobs(np.random.default_rng(3), [9, 9], d=4)
     with pytest.warns(jsc.JSetClassWarning, match="may not have converged.*Raise draws and warmup"):
-        jsc.BayesSetClassifier(draws=10, warmup=5).fit(X, y)
+        as_the_paper.Bayes(draws=10, warmup=5).fit(X, y)

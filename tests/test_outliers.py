@@ -2,6 +2,7 @@
 
 import pickle
 
+import as_the_paper
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,7 +20,7 @@ def rows(seed, each=300):
 
 
 def fitted(X, y, **settings):
-    return jsc.BayesSetClassifier(inference="auto", progress=False, **settings).fit(X, y)
+    return as_the_paper.Bayes(inference="auto", progress=False, **settings).fit(X, y)
 
 
 def marked(clf, X):

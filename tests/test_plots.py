@@ -1,3 +1,4 @@
+import as_the_paper
 import numpy as np
 import oracles
 import pytest
@@ -13,7 +14,7 @@ X, Y = oracles.blobs(np.random.default_rng(0), [30] * 26, gap=2.5)
 
 @pytest.fixture(scope="module")
 def clf():
-    return jsc.BayesSetClassifier(np.arange(26) // 2, inference="exact").fit(X, Y)
+    return as_the_paper.Bayes(np.arange(26) // 2, inference="exact").fit(X, Y)
 
 
 def drawn(plot, *arguments, **settings):
@@ -53,7 +54,7 @@ def test_set_plots_show_every_row(clf):
 
 def test_regions_are_labelled_with_the_set_found_there():
     rows, y = X[:90, :2], Y[:90]
-    clf = jsc.BayesSetClassifier(inference="exact", eps=0.1).fit(rows, y)
+    clf = as_the_paper.Bayes(inference="exact", eps=0.1).fit(rows, y)
     texts = drawn(report.plot_regions, clf, rows, y, traits=[0, 1], resolution=60).texts
     found = clf.predict_set_labels([text.get_position() for text in texts])
     assert [text.get_text() for text in texts] == ["+".join(map(str, labels)) for labels in found]
@@ -66,7 +67,7 @@ def test_the_contour_marks_the_costs_in_use(clf):
 
 
 def test_the_trade_off_is_what_retuning_gives(clf):
-    again = jsc.BayesSetClassifier(np.arange(26) // 2, inference="exact", delta=0.2).fit(X, Y)
+    again = as_the_paper.Bayes(np.arange(26) // 2, inference="exact", delta=0.2).fit(X, Y)
     sets = again.loo_sets_
     last = drawn(report.plot_trade_off, clf).lines[0].get_xydata()[-1]
     np.testing.assert_allclose(last, [sets[np.arange(len(Y)), Y].mean(), sets.sum(1).mean()])
@@ -74,7 +75,7 @@ def test_the_trade_off_is_what_retuning_gives(clf):
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: jsc.BayesSetClassifier(inference="exact"), lambda: jsc.SetClassifier(LDA())],
+    [lambda: as_the_paper.Bayes(inference="exact"), lambda: as_the_paper.Wrapper(LDA())],
     ids=["own missing values", "a surrogate"],
 )
 def test_the_region_under_a_point_holds_its_class_as_often_as_promised(make):

@@ -22,6 +22,7 @@ SHARED = {
     "_pickling",
     "_progress",
     "_scratch",
+    "_text",
 }
 CORE = {"rewards", "models", "metrics", "tuning"}
 MAY_IMPORT = {

@@ -27,7 +27,10 @@ FILES = [
     for name in names
 ]
 # The arguments whose new default CHANGELOG.md explains.
-CHANGED = {"draws"}
+CHANGED = {
+    *("draws", "family", "inference", "loo", "chains", "guarantee", "allow_empty"),
+    *("keep_above", "outlier_level"),
+}
 
 
 @pytest.mark.parametrize("commit", ["7f23042", "e80a878"])
@@ -63,7 +66,7 @@ def test_released_attributes_and_columns_are_kept():
 
 
 def test_settings_that_need_no_tuning_act_at_once():
-    clf = SAVED["prior"]().retune(delta=0.6)
+    clf = SAVED["prior"]().retune(delta=0.6, allow_empty=True, keep_above=None)
     assert not clf.predict_set(NEW).any(axis=1).all()
     assert clf.set_params(allow_empty=False).predict_set(NEW).any(axis=1).all()
     assert not clf.set_params(outlier_level=0.01).predict_set(NEW[TRAITS] * 3).any()

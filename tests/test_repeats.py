@@ -23,24 +23,25 @@ def table(seed, n=40, d=30):
 
 
 def of_repeats(clf):
-    return [warning for warning in clf.warnings_ if "repeat them exactly" in warning]
+    return [warning for warning in clf.warnings_ + clf.notes_ if "repeat them exactly" in warning]
 
 
-def test_a_table_entered_twice_flatters_and_both_remedies_hold_on_new_rows():
+def test_a_table_entered_twice_flatters_unless_the_copies_are_left_out_together():
     new, truth = table(100, n=1000)
-    missed = {"twice": [], "once": [], "grouped": []}
+    missed = {"twice": [], "once": [], "grouped": [], "mended": []}
     for seed in range(10):
         X, y = table(seed)
         fits = {
-            "twice": Exact().fit(X[TWICE], y[TWICE]),
+            "twice": Exact(mend=False, keep_above=None).fit(X[TWICE], y[TWICE]),
+            "mended": Exact().fit(X[TWICE], y[TWICE]),
             "once": Exact().fit(X, y),
             "grouped": Exact().fit(X[TWICE], y[TWICE], groups=TWICE),
         }
         for name, clf in fits.items():
-            assert bool(of_repeats(clf)) == (name == "twice")
+            assert bool(of_repeats(clf)) == (name in ("twice", "mended"))
             missed[name].append(1 - clf.predict_set(new)[np.arange(1000), truth].mean())
     assert np.mean(missed["twice"]) > 0.1
-    assert max(np.mean(missed["once"]), np.mean(missed["grouped"])) < 0.07
+    assert max(np.mean(missed[name]) for name in ("once", "grouped", "mended")) < 0.07
 
 
 def test_the_warning_names_and_counts_the_class_at_fault():
@@ -51,7 +52,7 @@ def test_the_warning_names_and_counts_the_class_at_fault():
 
 
 @pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame, sparse.csr_matrix])
-def test_a_wrapped_classifier_warns_only_where_its_folds_part_the_copies(kind):
+def test_a_wrapped_classifier_speaks_only_where_its_folds_part_the_copies(kind):
     X, y = table(0)
     X, y = kind(X[TWICE]), y[TWICE]
     assert of_repeats(Wrapped().fit(X, y))

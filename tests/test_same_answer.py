@@ -42,7 +42,7 @@ def test_the_order_of_rows_and_the_names_of_classes_change_nothing(kind):
         found = getattr(second, method)(new)[:, names]
         np.testing.assert_allclose(found, getattr(first, method)(new), atol=1e-5, err_msg=method)
     np.testing.assert_array_equal(second.predict_set(new)[:, names], first.predict_set(new))
-    np.testing.assert_allclose(second.predict_b(new), first.predict_b(new), rtol=1e-4)
+    np.testing.assert_allclose(second.predict_b(new)[:, names], first.predict_b(new), rtol=1e-4)
     if kind == "plain":
         np.testing.assert_allclose(second.loo_proba_[:, names], first.loo_proba_[order], atol=1e-5)
 
@@ -59,7 +59,7 @@ def test_the_split_has_a_stated_error_that_is_saved(tmp_path):
 def test_an_entry_error_is_named_by_its_own_row():
     X, y = rows(0, 25)
     X[37, 2] *= 1000
-    assert any("column 2, row 37" in text for text in auto().fit(X, y).warnings_)
+    assert any("column 2, row 37" in text for text in auto().fit(X, y).notes_)
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import as_the_paper
 import numpy as np
 import oracles
 import pytest
@@ -16,27 +17,32 @@ X, Y, BLOCKS = jsc.datasets.load_penguins()
 
 def test_out_of_fold_probabilities_are_scikit_learns_and_tuned_as_arrays():
     groups = np.arange(333) % 7
-    clf = jsc.SetClassifier(LDA(), BLOCKS, cv=GroupKFold(3)).fit(X, Y, groups=groups)
+    clf = as_the_paper.Wrapper(LDA(), BLOCKS, cv=GroupKFold(3)).fit(X, Y, groups=groups)
     proba = cross_val_predict(LDA(), X, Y, cv=GroupKFold(3), groups=groups, method="predict_proba")
     np.testing.assert_allclose(clf.loo_proba_, proba)
     choice = jsc.tuning.choose_b(
-        proba, np.searchsorted(clf.classes_, Y), np.repeat(range(3), 2), 0.5, "covered"
+        proba,
+        np.searchsorted(clf.classes_, Y),
+        np.repeat(range(3), 2),
+        0.5,
+        "covered",
+        guarantee=None,
     )
     assert clf.reward_.b == choice.b
     np.testing.assert_array_equal(clf.predict_set(X[X.columns[::-1]]), clf.predict_set(X))
     assert len(clf.sweep()) == 24
     with pytest.raises(ValueError, match="one group on both sides"), pytest.warns(UserWarning):
-        jsc.SetClassifier(LDA(), cv=KFold(3)).fit(X, Y, groups=groups)
+        as_the_paper.Wrapper(LDA(), cv=KFold(3)).fit(X, Y, groups=groups)
 
 
 def test_a_splitter_that_is_no_partition():
-    clf = jsc.SetClassifier(LDA(), cv=ShuffleSplit(4, test_size=50, random_state=0)).fit(X, Y)
+    clf = as_the_paper.Wrapper(LDA(), cv=ShuffleSplit(4, test_size=50, random_state=0)).fit(X, Y)
     assert clf.loo_proba_.shape == (200, 6)
     assert clf.loo_table()["true_class"].tolist() == Y.iloc[clf.loo_rows_].tolist()
 
 
 def test_a_forests_hard_votes():
-    clf = jsc.SetClassifier(RandomForestClassifier(10, random_state=0), BLOCKS).fit(X, Y)
+    clf = as_the_paper.Wrapper(RandomForestClassifier(10, random_state=0), BLOCKS).fit(X, Y)
     assert {0.0, 1.0} <= set(clf.loo_proba_.ravel())
     assert 1 - clf.loo_table()["covered"].mean() == pytest.approx(clf.choice_.non_reward)
     assert clf.choice_.non_reward <= 0.05
@@ -46,7 +52,7 @@ def test_classes_absent_from_a_fold_or_from_calibration():
     with pytest.warns(
         jsc.JSetClassWarning, match="'Chinstrap_female'.*absent from the training rows"
     ):
-        clf = jsc.SetClassifier(LDA(), BLOCKS, cv=KFold(3), guarantee="per_class").fit(X, Y)
+        clf = as_the_paper.Wrapper(LDA(), BLOCKS, cv=KFold(3), guarantee="per_class").fit(X, Y)
     assert not clf.loo_proba_[-68:, 2:4].any()
     keep = Y != "Gentoo_male"
     with pytest.warns(jsc.JSetClassWarning, match=r"at least 19 rows a class.*Gentoo_male \(0\)"):
@@ -62,9 +68,9 @@ def test_own_blocks_give_mapies_lac_sets():
     X, y = oracles.blobs(rng, [500] * 4, gap=1)
     train, held, new = np.split(rng.permutation(2000), [400, 899])
     lda = LDA().fit(X[train], y[train])
-    ours = jsc.SetClassifier(FrozenEstimator(lda), range(4), delta=0.1, guarantee="marginal").fit(
-        X[held], y[held]
-    )
+    ours = as_the_paper.Wrapper(
+        FrozenEstimator(lda), range(4), delta=0.1, guarantee="marginal"
+    ).fit(X[held], y[held])
     theirs = SplitConformalClassifier(
         lda, confidence_level=0.9, conformity_score="lac"
     ).conformalize(X[held], y[held])
@@ -82,9 +88,7 @@ def test_own_blocks_give_mapies_lac_sets():
     assert "exact on held-out rows" in ours.summary()
 
 
-@pytest.mark.parametrize(
-    "make", [lambda **k: jsc.SetClassifier(LDA(), **k), jsc.BayesSetClassifier]
-)
+@pytest.mark.parametrize("make", [lambda **k: as_the_paper.Wrapper(LDA(), **k), as_the_paper.Bayes])
 def test_calibration_covers_although_the_fit_saw_other_data(make):
     rng = np.random.default_rng(1)
     clf = make(blocks=[0, 0, 1], delta=0.2, guarantee="marginal")
@@ -104,6 +108,6 @@ def test_bad_classifiers():
     with pytest.raises(
         ValueError, match="LinearSVC gives no probabilities.*CalibratedClassifierCV"
     ):
-        jsc.SetClassifier(LinearSVC()).fit(X, Y)
+        as_the_paper.Wrapper(LinearSVC()).fit(X, Y)
     with pytest.raises(ValueError, match="needs a fitted classifier"):
-        jsc.SetClassifier(LDA(), cv="prefit").fit(X, Y)
+        as_the_paper.Wrapper(LDA(), cv="prefit").fit(X, Y)

@@ -1,5 +1,6 @@
 import pickle
 
+import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
@@ -19,7 +20,7 @@ EPS = (0.1, 0.2)
 
 
 def fitted(blocks=PATHS, eps=EPS, **settings):
-    return jsc.BayesSetClassifier(blocks, eps=eps, inference="auto", **settings).fit(X, Y)
+    return as_the_paper.Bayes(blocks, eps=eps, inference="auto", **settings).fit(X, Y)
 
 
 def sets_at(proba, b, eps=EPS):
@@ -27,7 +28,7 @@ def sets_at(proba, b, eps=EPS):
 
 
 @pytest.mark.parametrize(
-    "make", [fitted, lambda: jsc.SetClassifier(LDA(), PATHS, eps=EPS).fit(X, Y)]
+    "make", [fitted, lambda: as_the_paper.Wrapper(LDA(), PATHS, eps=EPS).fit(X, Y)]
 )
 def test_b_is_the_largest_that_covers(make):
     clf = make()
@@ -88,7 +89,7 @@ def test_the_sweep_gives_what_retuning_would():
 
 @pytest.mark.parametrize("guarantee", ["marginal", "per_class"])
 def test_guarantees_p_values_missing_values_and_saving(guarantee, tmp_path):
-    clf = jsc.BayesSetClassifier(PATHS, eps=EPS, inference="auto", delta=0.1, guarantee=guarantee)
+    clf = as_the_paper.Bayes(PATHS, eps=EPS, inference="auto", delta=0.1, guarantee=guarantee)
     clf.fit(X[::2], Y[::2]).calibrate(X[1::2], Y[1::2])
     new = X.copy()
     new.iloc[::4, 0] = np.nan
@@ -141,7 +142,7 @@ def test_the_command_line(tmp_path, command):
     def run(line):
         return " ".join(command(line).split())
 
-    fit = "fit birds.csv --label kind --inference exact --block"
+    fit = "fit birds.csv --label kind --paper --inference exact --block"
     assert "(eps = 0.25, 0.5)" in run(f"{fit} species,build --out tree")
     np.testing.assert_array_equal(jsc.load("tree").loo_sets_, fitted(eps=(0.25, 0.5)).loo_sets_)
     page = (tmp_path / "tree" / "report.html").read_text()

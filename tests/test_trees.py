@@ -80,7 +80,7 @@ def test_tuning_is_exact_on_the_host_and_under_jit(name, criterion):
         )[r]
 
     def choose(proba):
-        return jsc.tuning.choose_b(proba, y, levels, eps, criterion, 0.1)
+        return jsc.tuning.choose_b(proba, y, levels, eps, criterion, 0.1, guarantee=None)
 
     choice = choose(proba)
     assert choice.non_reward == pytest.approx(rate(choice.b))
@@ -101,7 +101,12 @@ def test_the_sweep_gives_each_rule_its_choice():
     table = jsc.tuning.sweep({"own": proba}, y, levels, {"rows": None}, eps, 0.1)
     assert [line.eps for line in table] == [eps[0]] * 4 + [eps[1]] * 4
     for line in table:
-        assert line.b == jsc.tuning.choose_b(proba, y, levels, line.eps, line.criterion, 0.1).b
+        assert (
+            line.b
+            == jsc.tuning.choose_b(
+                proba, y, levels, line.eps, line.criterion, 0.1, guarantee=None
+            ).b
+        )
 
 
 def test_costs_by_covariate_cover_each_stratum():

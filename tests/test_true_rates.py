@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
@@ -16,7 +17,7 @@ from jsetclass import metrics, models
 from jsetclass.estimators import outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
-Exact = partial(jsc.BayesSetClassifier, inference="exact")
+Exact = partial(as_the_paper.Bayes, inference="exact")
 
 
 def tables(seed, n_classes, each, d, apart, repeats=1):
@@ -93,7 +94,9 @@ def test_a_minimised_rate_is_cross_fitted():
     found = []
     for _ in range(150):
         proba, y = oracles.labelled_rows(rng, 30, 4)
-        clf = jsc.SetClassifier(given, blocks, cv="prefit", criterion="within_block").fit(proba, y)
+        clf = as_the_paper.Wrapper(given, blocks, cv="prefit", criterion="within_block").fit(
+            proba, y
+        )
         least = jsc.tuning.choose_b(proba, y, blocks, 0.5, "within_block")
         assert clf.choice_.b == pytest.approx(least.b)
         assert clf.choice_.non_reward == pytest.approx(oracles.rates(clf.loo_sets_, y, blocks)[1])

@@ -91,7 +91,7 @@ def test_curve_and_both_rules_equal_a_search_of_every_step(seed, eps):
         tuning.curve(proba, y, blocks, eps, weights).at(bs), rates, atol=1e-12
     )
     for index, criterion in enumerate(CRITERIA):
-        choice = tuning.choose_b(proba, y, blocks, eps, criterion, 0.2, weights)
+        choice = tuning.choose_b(proba, y, blocks, eps, criterion, 0.2, weights, None)
         applied = oracles.rates(
             Composite(choice.a, choice.b, blocks).decide(proba), y, blocks, weights
         )
@@ -124,7 +124,7 @@ def test_chosen_b_survives_rounding_on_votes_in_tenths():
     rng = np.random.default_rng(4)
     proba, y = oracles.dyadic_rows(rng, 300, N, total=10), rng.integers(N, size=300)
     for delta in np.linspace(0.3, 0.9, 25):
-        choice = tuning.choose_b(proba, y, PARTITIONS[2], 0.3, "covered", delta)
+        choice = tuning.choose_b(proba, y, PARTITIONS[2], 0.3, "covered", delta, guarantee=None)
         sets = Composite(choice.a, choice.b, PARTITIONS[2]).decide(proba)
         assert 1 - np.mean(np.asarray(sets)[np.arange(300), y]) == pytest.approx(choice.non_reward)
         assert choice.non_reward <= delta + 1e-12
@@ -197,7 +197,7 @@ def test_too_few_rows_warn_with_the_number_needed():
 def test_c_is_the_lower_quantile():
     proba, y = oracles.labelled_rows(np.random.default_rng(9), 100, N)
     own = np.sort(proba[np.arange(100), y])
-    c = tuning.choose_c(proba, y, delta=0.29)
+    c = tuning.choose_c(proba, y, delta=0.29, guarantee=None)
     assert c == pytest.approx(own[29], rel=1e-5)
     assert np.asarray(Threshold(c).decide(proba))[np.arange(100), y].sum() == 71
     assert tuning.choose_c(proba, y, 0.1, guarantee="marginal") == pytest.approx(own[9], rel=1e-5)

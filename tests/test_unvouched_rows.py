@@ -1,11 +1,8 @@
 """Rows that the table cannot vouch for get their true rate, or a word that there is none."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.naive_bayes import GaussianNB
 
 import jsetclass as jsc
 
@@ -77,44 +74,6 @@ def test_a_coarser_limit_than_the_fitted_one():
         np.testing.assert_array_equal(clf.predict_b(below(new, same)), clf.choice_.b)
 
 
-def replicates(seed, samples, readings):
-    X, y = rows(np.eye(3, 4), samples, seed)
-    X = X.loc[X.index.repeat(readings)]
-    return X + 0.05 * np.random.default_rng(seed).normal(size=X.shape), y.repeat(readings)
-
-
-def test_replicates_in_the_index_or_among_the_traits_get_their_rate():
-    (X, y), (new, truth) = replicates(0, 30, 4), replicates(1, 300, 1)
-    clf = pickle.loads(pickle.dumps(bayes(family="auto").fit(X, y)))
-    (warning,) = said(clf, "the index of X puts the 360 rows in 90 groups")
-    stated = float(warning.split("by group, ")[1].split("%")[0]) / 100
-    assert stated == pytest.approx(missed(clf.predict_set(new), truth), abs=0.12) and stated > 0.2
-    assert not said(clf.fit(X, y, X.index), "rows in")
-    numbered = X.assign(probe=np.random.default_rng(0).permutation(90)[X.index])
-    assert said(
-        clf.fit(numbered.reset_index(drop=True), y), "the column 'probe' puts the 360 rows in 90"
-    )
-    assert said(jsc.SetClassifier(GaussianNB()).fit(X, y), "fit with groups=X.index")
-
-
-def test_a_sorted_trait_that_parts_the_classes_names_no_replicates():
-    X, y = rows(np.array([[0, 0], [20, 1.0]]), 200, 0)
-    X = X.assign(x0=X.x0.round(1)).sort_values("x0")
-    assert not said(bayes().fit(X.reset_index(drop=True), y[X.index]), "rows in")
-
-
-def test_the_command_line_tries_a_column_of_any_name(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("jsetclass.report.write_report", lambda *_, **__: None)
-    X, y = replicates(0, 12, 4)
-    table = X.assign(source=y, **{"näyte nr": [f"N{i}" for i in X.index], "day": list("abcd") * 36})
-    table.loc[:, "source"] = np.append(1, y[1:])  # one reading is mislabelled
-    table.to_csv(tmp_path / "stones.csv", index=False)
-    output = command(f"fit {tmp_path}/stones.csv --label source --auto --out {tmp_path}/model")
-    output = " ".join(output.split())
-    assert "give --groups 'näyte nr'" in output and "--groups day" not in output
-    assert said(jsc.load(tmp_path / "model"), "lost their true class")
-
-
 def test_classes_of_one_row_have_no_rate(tmp_path):
     means = 2 * np.random.default_rng(0).normal(size=(40, 4))
     clf = bayes().fit(*rows(means, 1, 0))
@@ -135,9 +94,3 @@ def test_tight_classes_beside_a_far_larger_one(ratio, warns):
     X = means[y] * (1 + 0.05 * noise)
     assert bool(said(bayes().fit(X, y), "the class 2 varies so much more")) == warns
     assert bayes().fit(np.log(X), y).loo_proba_[np.arange(150), y].mean() > 0.95
-
-
-def test_no_gain_is_promised_from_which_values_are_missing():
-    X, y = rows(np.array([[0, 0], [1, 0.0]]), 200, 0)
-    lacks = np.random.default_rng(1).random(400) < np.where(y, 0.9, 0.05)
-    assert not said(bayes(chains=2, draws=200).fit(X.assign(x1=X.x1.mask(lacks)), y), "quick trial")

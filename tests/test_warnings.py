@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
@@ -18,6 +19,7 @@ import jsetclass as jsc
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(jsc.BayesSetClassifier, inference="exact")
+Paper = partial(as_the_paper.Bayes, inference="exact")
 X, Y, BLOCKS = jsc.datasets.load_penguins()
 
 
@@ -42,13 +44,13 @@ def test_clean_fits_and_predictions_give_no_warning():
 
 
 def test_the_summary_lists_the_classes_and_names_the_worst():
-    clf = Exact(BLOCKS).fit(X, Y)
+    clf = Paper(BLOCKS).fit(X, Y)
     text = " ".join(clf.summary().split())
     assert all(f"{name} ({count})" in text for name, count in Y.value_counts().items())
     by_class = clf.loo_table().groupby("true_class")["covered"].mean()
     assert f"Worst class {by_class.idxmin()}, covered in {by_class.min():.1%}" in text
     assert f"too little: expect up to {17 / 334:.1%} on new rows" in text
-    apart = Exact().fit(
+    apart = Paper().fit(
         np.arange(60)[:, None] % 7 + np.repeat([[0], [1e3]], 30, 0), [0] * 30 + [1] * 30
     )
     assert f"no guarantee: expect up to {1 / 61:.1%}" in " ".join(apart.summary().split())
@@ -60,28 +62,21 @@ def test_the_summary_of_sets_that_hold_every_class():
     assert "mean 8.00 (7 or more: 100.0%)" in clf.summary() and "c = inf" in clf.summary()
 
 
-def test_a_neglected_class():
-    rows, y = shifted([500, 25])
-    clf = Exact().fit(rows, np.array(["common", "rare"])[y])
-    assert "'rare' (" in said(clf) and "guarantee='per_class'" in said(clf)
-    assert clf.retune(guarantee="per_class").warnings_ == []
-    new, truth = shifted([2000, 2000], seed=1)
-    assert clf.predict_set(new)[truth == 1, 1].mean() > 0.85
-
-
 def test_weights_rows_or_groups_too_few_to_promise_delta():
     rows, y = shifted([400, 400, 10, 2])
     clf = Exact(weights="rare").fit(rows, y)
     assert "the weights leave too few rows (the class 3 has 2" in said(clf)
+    assert "the class 3 is in every set" in said(clf) and clf.loo_sets_[:, 3].mean() > 0.99
     least = float(said(clf).split("raise delta to ")[1].split()[0])
     assert "promise" not in said(clf.retune(delta=least))
     assert "promise" not in said(clf.retune(delta=0.05, weights="observation"))
-    assert "18 rows are too few" in said(Exact().fit(*shifted([9, 9])))
+    assert "18 rows are too few" in said(Paper().fit(*shifted([9, 9])))
+    assert "needs at least 19 rows but has 18" in said(Exact().fit(*shifted([9, 9])))
     assert "too few" not in said(Exact().fit(*shifted([10, 9])))
     rows, y = shifted([4, 4])
     animal = np.repeat(np.arange(8), 20)
     rows = rows[animal] + 0.05 * np.random.default_rng(0).normal(size=(160, 2))
-    clf = Exact([0, 1]).fit(rows, y[animal], animal)
+    clf = Paper([0, 1]).fit(rows, y[animal], animal)
     assert "too few groups to promise" in said(clf)
     assert "add groups" in said(clf.retune(guarantee="marginal"))
 
@@ -91,25 +86,15 @@ def test_every_set_is_full():
     tree = DecisionTreeClassifier(random_state=0)
     clf = jsc.SetClassifier(tree).fit(rows, y)
     assert "every set holds every class" in said(clf) and "probability 0" in said(clf)
-    assert jsc.SetClassifier(CalibratedClassifierCV(tree)).fit(rows, y).warnings_ == []
+    assert "probability 0" not in said(jsc.SetClassifier(CalibratedClassifierCV(tree)).fit(rows, y))
     assert "raise the reward's costs" in said(Exact(reward=jsc.rewards.Threshold(0)).fit(rows, y))
-
-
-def test_sets_that_do_worse_than_a_guess():
-    rows, y = shifted([200, 200], step=3)
-    clf = Exact([0, 1]).fit(rows, y)
-    assert "worse than one forced guess" in said(clf)
-    assert clf.retune(allow_empty=False).warnings_ == []
-    clf = Exact(reward=jsc.rewards.Threshold(0.999)).fit(rows, y)
-    assert said(clf).endswith("use allow_empty=False")
-    assert clf.retune(allow_empty=False).warnings_ == []
 
 
 def test_entry_errors_are_named_and_do_not_blind_the_test_for_outliers():
     typed = X.copy()
     typed.iloc[[4, 7], 3] = -999
     typed.iloc[200, 0] /= 10
-    clf = Exact(BLOCKS).fit(typed, Y)
+    clf = Exact(BLOCKS, mend=False).fit(typed, Y)
     for words in ("'body_mass_g', row 4 ", "'body_mass_g', row 7 ", "'bill_length_mm', row 200 "):
         assert words in said(clf)
     assert said(clf).count("column") == 3
@@ -139,8 +124,8 @@ def test_a_few_small_nestlings_are_no_entry_errors():
     rows, y = shifted([100, 100])
     young = np.arange(200) % 70 == 0
     table = pd.DataFrame(rows - 30 * young[:, None]).assign(young=young)
-    assert "entry errors" in said(Exact().fit(table.drop(columns="young"), y))
-    assert "entry errors" not in said(Exact(covariates="young").fit(table, y))
+    assert "entry errors" in Exact().fit(table.drop(columns="young"), y).summary()
+    assert "entry errors" not in Exact(covariates="young").fit(table, y).summary()
 
 
 @pytest.mark.parametrize(
@@ -175,8 +160,8 @@ def test_groups_that_look_like_weights():
         jsc.SetClassifier(LogisticRegression()).fit(rows, y, weights)
 
 
-def test_outliers_are_marked_with_their_odd_trait_and_keep_their_sets():
-    clf = Exact(BLOCKS).fit(X, Y)
+def test_outliers_are_marked_with_their_odd_trait_and_keep_the_papers_sets():
+    clf = Paper(BLOCKS).fit(X, Y)
     new = X[:6].copy()
     new.iloc[[0, 1, 2, 3], [0, 1, 2, 3]] *= np.where(np.eye(4), [10, 0.1, -1, 0], 1)
     # A Gentoo's flipper is no odd value, except on an Adelie.

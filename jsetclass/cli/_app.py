@@ -57,6 +57,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         if memory := arguments.get("memory"):
             stack.enter_context(import_module("jsetclass").memory_budget(memory))
         given = {name: value for name, value in arguments.items() if value is not None}
+        stack.enter_context(commands.as_private_as_its_input(given))
         try:
             getattr(commands, command)(given)
             sys.stdout.flush()
@@ -101,11 +102,11 @@ def fit(
         bool,
         typer.Option(
             "--auto",
-            help="Start here. It stands for --family auto --inference auto --guarantee marginal "
-            "--no-allow-empty --keep-above 0.15 --outlier-level 0.001; with --covariance-by, "
-            "--family student. Other flags override it.",
+            help="The default: the automatic family, with safe sets. Beside --family or "
+            "--covariance-by, this flag also asks for the quickest sampler.",
         ),
     ] = False,
+    paper: options.Paper = False,
     out: Annotated[
         Path | None,
         typer.Option(
@@ -116,7 +117,8 @@ def fit(
     traits: Annotated[
         str | None,
         options.columns(
-            "The traits, numbers or text. Default: the columns that look like measurements.",
+            "The traits, numbers or text; a name may hold * or ?. Default: "
+            "the columns that look like measurements.",
             "A,B,C",
         ),
     ] = None,
@@ -159,6 +161,16 @@ def fit(
         ),
     ] = None,
     groups: options.Groups = None,
+    mend: Annotated[
+        bool | None,
+        typer.Option(
+            "--mend/--no-mend",
+            help="Whether to leave replicates out together, and to take gross entry errors as "
+            "missing (default), or to fit the rows as they stand.",
+            rich_help_panel="Columns",
+            show_default=False,
+        ),
+    ] = None,
     inference: Annotated[
         Literal["nuts", "exact", "gibbs", "auto"] | None,
         options.model(
@@ -170,8 +182,8 @@ def fit(
     family: Annotated[
         Literal["normal", "student", "auto"] | None,
         options.model(
-            "normal (default); student, for heavy tails and entry errors; or auto, for classes of "
-            "any shape.",
+            "auto, for classes of any shape; normal; or student, for heavy tails. Default: auto, "
+            "or normal beside --covariance-by or another flag of this panel but --seed.",
             "NAME",
         ),
     ] = None,
@@ -201,6 +213,7 @@ def fit(
     frequency: options.Frequency = None,
     guarantee: options.Guarantee = None,
     confidence: options.Confidence = None,
+    class_delta: options.ClassDelta = None,
     allow_empty: options.AllowEmpty = None,
     keep_above: options.KeepAbove = None,
     costs: options.FixedCosts = None,
@@ -218,9 +231,7 @@ def fit(
     overwrite: options.Overwrite = False,
     summary: Annotated[
         bool,
-        typer.Option(
-            "--summary", help="With --auto, print the full summary in place of a few lines."
-        ),
+        typer.Option("--summary", help="Print the full summary in place of a few lines."),
     ] = False,
 ) -> None:
     """Fit and tune a classifier on a labelled table.
@@ -229,7 +240,7 @@ def fit(
     report.html. Rows with no label get their sets in unlabelled_sets.csv, and rows that look
     mistaken are listed in rows_to_check.csv.
 
-    Example: jsetclass fit birds.xlsx --label species --auto
+    Example: jsetclass fit birds.xlsx --label species
     """
     _run("fit", locals())
 
@@ -349,6 +360,7 @@ def tune(
         Path | None,
         typer.Option(help="A folder for the results. Default: only print them.", metavar="DIR"),
     ] = None,
+    paper: options.Paper = False,
     block: options.Block = None,
     blocks: options.Blocks = None,
     class_prior: options.ClassPrior = None,
@@ -360,6 +372,7 @@ def tune(
     frequency: options.Frequency = None,
     guarantee: options.Guarantee = None,
     confidence: options.Confidence = None,
+    class_delta: options.ClassDelta = None,
     allow_empty: options.AllowEmpty = None,
     keep_above: options.KeepAbove = None,
     costs: options.FixedCosts = None,

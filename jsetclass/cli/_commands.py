@@ -1,6 +1,7 @@
 """What each command does. ``given`` holds the arguments that the user gave."""
 
 import sys
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,14 @@ from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
 from jsetclass.cli._faults import gathered
 from jsetclass.cli._files import read, remember_reading
 from jsetclass.cli._identify import identify as identify
+from jsetclass.cli._identity import beside, earlier_identity, identity_of
 from jsetclass.cli._messages import say, show
 from jsetclass.cli._new_rows import model_input, opened, read_for
+from jsetclass.cli._population import answers
+from jsetclass.cli._unlabelled import earlier_unlabelled
 from jsetclass.datasets import load_penguins
 from jsetclass.estimators import (
+    PAPER,
     BayesSetClassifier,
     GivenProbabilities,
     SetClassifier,
@@ -25,8 +30,12 @@ from jsetclass.estimators import (
 from jsetclass.io import from_text, load, probability_columns
 from jsetclass.tuning import COVERAGE
 
-MODEL_SETTINGS = ("inference", "family", "loo", "chains", "draws", "warmup")
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
+
+
+def as_private_as_its_input(given: dict[str, Any]) -> AbstractContextManager[None]:
+    paths = [given[name] for name in ("file", "model", "source") if name in given]
+    return io.no_wider_than(path / io.MODEL_FILE if path.is_dir() else path for path in paths)
 
 
 def demo(given: dict[str, Any]) -> None:
@@ -41,7 +50,7 @@ def _fit_penguins(given: dict[str, Any]) -> None:
         f"fitting {len(X)} Palmer penguins by NUTS: species and sex are the classes, and species "
         "the blocks"
     )
-    estimator = BayesSetClassifier(blocks)
+    estimator = BayesSetClassifier(blocks, **PAPER)
     results.run_and_save(estimator, given, partial(estimator.fit, X, y))
 
     sweep = estimator.sweep()
@@ -73,7 +82,6 @@ def _fit_penguins(given: dict[str, Any]) -> None:
 
 
 def fit(given: dict[str, Any]) -> None:
-    given = inputs.with_auto(given)
     stem = "jsetclass" if str(given["file"]) == "-" else given["file"].name.split(".")[0]
     given.setdefault("out", results.new_folder(f"{stem}-model", given["overwrite"]))
     with results.folder(given):
@@ -83,7 +91,11 @@ def fit(given: dict[str, Any]) -> None:
 def _fit_table(given: dict[str, Any]) -> None:
     labelled, unlabelled = rows.rows_to_fit(given)
     table, X, y, blocks, groups, roles = labelled
-    warnings = rows.warnings_about(labelled)
+    unused = table.cells.columns.drop([*X.columns, y.name]).tolist()
+    groups = rows.found_groups(table, unused, y, given) if groups is None else groups
+    # The reader has dealt with the other kinds of fault, in its own words.
+    mend: Any = ("entry_errors",) if "groups" in given else ("entry_errors", "replicates")
+    warnings = io.label_warnings(y)
     for warning in warnings:
         say(f"warning: {warning}")
     estimator = BayesSetClassifier(
@@ -92,31 +104,30 @@ def _fit_table(given: dict[str, Any]) -> None:
         cost_covariates=roles["cost_covariates"] or None,
         prior=inputs.read_prior(given["prior"]) if "prior" in given else None,
         random_state=given.get("seed", 0),
-        **{name: given[name] for name in MODEL_SETTINGS if name in given},
+        mend=inputs.mends(given) and mend,
+        **inputs.model_settings(given),
         **rows.bounds_settings(given, table),
         **inputs.tuning_settings(given, np.unique(y), blocks),
     )
     say(f"fitting {len(X):,} rows of {y.nunique()} classes on {len(roles['traits'])} traits")
-
-    def fit_and_remember() -> None:
-        rows.check_replicates(estimator.fit(X, y, groups), labelled)
-        remember_reading(estimator, given, table, X)
-
-    results.run_and_save(estimator, given, fit_and_remember)
-    identity = rows.other_columns(table, roles["traits"]).reset_index(
-        names="input_line" if "line" in table.cells else "line"
+    results.run_and_save(
+        estimator, given, lambda: remember_reading(estimator.fit(X, y, groups), given, table, X)
     )
-    title = f"{y.name} in {given['file'].name}"
+    column = io.identifier(
+        table, [name for name in unused if name not in roles["drop"] + roles["block"]]
+    )
     results.finish(
-        estimator, given, identity, X=X, y=y, title=title, notes=table.notes, warnings=warnings
+        estimator,
+        given,
+        identity_of(table, column),
+        (identity_of(unlabelled, column), unlabelled),
+        pd.DataFrame({name: table.text(name) for name in roles["block"]}) if blocks else None,
+        X=X,
+        y=y,
+        title=f"{y.name} in {given['file'].name}",
+        notes=table.notes,
+        warnings=warnings,
     )
-    path = given["out"] / results.UNLABELLED_FILE
-    io.discard(path)  # an earlier model's, which --overwrite has given up
-    if len(unlabelled.cells):
-        found = results.answers(estimator, unlabelled, model_input(estimator, unlabelled), {}).table
-        lines = pd.DataFrame({"line": unlabelled.cells.index})
-        io.write_csv(results.beside(lines, found), path, given["overwrite"])
-        show(f"The {len(found):,} rows with no label have their sets in {path}.")
 
 
 def predict(given: dict[str, Any]) -> None:
@@ -127,7 +138,14 @@ def predict(given: dict[str, Any]) -> None:
     with gathered() as faults:
         table = read_for(estimator, given, faults)
         X = model_input(estimator, table)
-    found, copied, measured = results.answers(estimator, table, X, given)
+    own = answers(estimator, table, X, given)
+    # The file's other columns, then the results, then its traits.
+    covariates = estimator.record_.fit.columns.categories()
+    others = rows.other_columns(table, [name for name in X if name not in covariates])
+    found = beside(pd.concat([others, rows.other_columns(table, others.columns)], axis=1), own)
+    copied = found.columns[: -own.shape[1]].tolist()
+    measured = copied[others.shape[1] :]
+    found = found[[*copied[: others.shape[1]], *own, *measured]]
     if out:
         io.write_table(found, out, table, copied, given["overwrite"], measured)
         say(f"wrote {len(found):,} rows to {out}")
@@ -136,31 +154,48 @@ def predict(given: dict[str, Any]) -> None:
         sys.stdout.buffer.write(io.csv_text(found).encode())
 
 
+def _folder_of(model: Path) -> Path | None:
+    """The folder of results that a saved model belongs to, if any."""
+    return model if model.is_dir() else model.parent if model.name == io.MODEL_FILE else None
+
+
+def _earlier_rows(estimator: Any, folder: Path | None) -> tuple[pd.DataFrame, Any]:
+    """The fitted rows' names and the unlabelled rows, for ``results.finish``."""
+    if folder is None:
+        return pd.DataFrame(), None
+    identity = earlier_identity(estimator, folder / results.SETS_FILE)
+    return identity, earlier_unlabelled(estimator, folder)
+
+
 def calibrate(given: dict[str, Any]) -> None:
     source = given["model"]
     estimator = load(source)
-    folder = source if source.is_dir() else source.parent
-    in_place = given["overwrite"] and (source.is_dir() or source.name == io.MODEL_FILE)
+    folder = _folder_of(source)
+    in_place = given["overwrite"] and folder
     name = (source if source.is_dir() else source.with_suffix("")).resolve().name
     given.setdefault("out", folder if in_place else results.new_folder(f"{name}-calibrated", False))
     with results.folder(given):
         _calibrate(estimator, given, folder, name)
 
 
-def _calibrate(estimator: Any, given: dict[str, Any], folder: Path, name: str) -> None:
+def _calibrate(estimator: Any, given: dict[str, Any], folder: Path | None, name: str) -> None:
     with gathered() as faults:
         table = rows.split_by_label(read_for(estimator, given, faults), given["label"])[0]
         with faults.noted():
             X = model_input(estimator, table)
         with faults.noted():
-            groups = table.labels(given["groups"]) if "groups" in given else None
+            is_named = given.get("groups", rows.NO_GROUPS) != rows.NO_GROUPS
+            groups = table.labels(given["groups"]) if is_named else None
         y = io.as_categories(table, given["label"], estimator.classes_.tolist())
         faults += [
             f"line {line} has the class {label!r}, which the model does not know; correct it, "
             "pass it over with --na, or fit again with that class"
             for line, label in y[~y.isin(estimator.classes_)].drop_duplicates().items()
         ]
-    by_row = isinstance(estimator.weights, str) and estimator.weights == "observation"
+    if groups is None:
+        unused = rows.other_columns(table, [*X.columns, given["label"]]).columns.tolist()
+        groups = rows.found_groups(table, unused, y, given)
+    by_row = estimator.record_.settings.counts_rows_alike
     settings = {
         "guarantee": given.get("guarantee")
         or estimator.guarantee
@@ -172,9 +207,9 @@ def _calibrate(estimator: Any, given: dict[str, Any], folder: Path, name: str) -
         say("note: a guarantee is of coverage, so the costs are now chosen by --criterion covered")
         settings |= {"criterion": "covered", "reward": None}
     estimator = with_any_rows(estimator.set_params(**settings))
-    identity = results.earlier_identity(estimator, folder)
+    earlier = _earlier_rows(estimator, folder)
     results.run_and_save(estimator, given, partial(estimator.calibrate, X, y, groups))
-    results.finish(estimator, given, identity, title=f"{name}, calibrated", notes=table.notes)
+    results.finish(estimator, given, *earlier, title=f"{name}, calibrated", notes=table.notes)
 
 
 def tune(given: dict[str, Any]) -> None:
@@ -200,9 +235,9 @@ def _retune(given: dict[str, Any]) -> None:
     settings = inputs.tuning_settings(
         given, estimator.classes_, estimator.blocks, estimator.reward, estimator.eps
     )
-    identity = results.earlier_identity(estimator, source) if "out" in given else pd.DataFrame()
+    earlier = _earlier_rows(estimator, _folder_of(source) if "out" in given else None)
     results.run_and_save(estimator, given, partial(estimator.retune, **settings))
-    results.finish(estimator, given, identity, title=f"{source.name}, retuned")
+    results.finish(estimator, given, *earlier, title=f"{source.name}, retuned")
 
 
 def _tune_probabilities(given: dict[str, Any]) -> None:
@@ -225,6 +260,7 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
     say(f"taken as probabilities: {', '.join(columns.values())}")
     table.refuse_bad_cells(columns.values())
     X = pd.DataFrame({name: table.numbers(name) for name in columns.values()})
+    unused = rows.other_columns(table, [*columns.values(), *named]).columns.tolist()
     blocks = rows.blocks_in(table, given)
     if blocks and left_out:
         blocks = {
@@ -237,12 +273,13 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
     estimator = SetClassifier(
         GivenProbabilities(classes, left_out),
         cv="prefit",
+        mend=False,
         **inputs.tuning_settings(given, classes, blocks),
     )
     results.run_and_save(
         estimator, given, lambda: remember_reading(estimator.fit(X, y), given, table, X)
     )
-    identity = rows.other_columns(table, columns.values())
+    identity = identity_of(table, io.identifier(table, unused))
     results.finish(
         estimator, given, identity, title=f"{y.name} in {given['source'].name}", notes=table.notes
     )

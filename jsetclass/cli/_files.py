@@ -1,12 +1,14 @@
 """Reading a file as the flags say, and as a model remembers that its own table was read."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from jsetclass._checks import listed
 from jsetclass.cli._inputs import READING
 from jsetclass.cli._messages import say
+from jsetclass.estimators import Spelling
 from jsetclass.io import Table, read_table
 
 
@@ -43,9 +45,12 @@ def note(table: Table, text: str) -> None:
 def remember_reading(
     estimator: Any, given: dict[str, Any], table: Table, columns: Iterable[str]
 ) -> None:
-    """Have a fitted estimator keep the flags for reading, and how ``columns`` held percentages."""
+    """Have a fitted estimator keep the flags for reading, and how ``columns`` were spelled."""
     usual = {name: given[name] for name in READING if given.get(name)}
     if percent := {name: one for name in columns if (one := table.one_percent(name))}:
         usual["percent"] = percent
     record = estimator.record_
-    estimator.adopt(record.fit.with_notes(read_with=usual or None), record.tuning)
+    known = record.fit.columns
+    units = {i: unit for i, name in enumerate(columns) if (unit := table.unit(name))}
+    known = replace(known, spelling=Spelling(units=units or None))
+    estimator.adopt(record.fit.with_notes(read_with=usual or None, columns=known), record.tuning)

@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 
 from jsetclass._checks import listed
-from jsetclass.cli._messages import say
-from jsetclass.estimators import DEFAULT_EPS, branches_of, level_numbers
+from jsetclass.estimators import DEFAULT_EPS, PAPER, branches_of, level_numbers
 from jsetclass.models import Prior
 from jsetclass.rewards import Adaptive, Composite, Tree
-from jsetclass.tuning import COVERAGE
 
-AS_GIVEN = ("criterion", "delta", "allow_empty", "link", "outlier_level")
-CLEAR_OUTLIER = 0.001
-CLOSE_CALL = 0.15
+AS_GIVEN = ("criterion", "delta", "allow_empty", "link")
 PRIORS_BY_NAME = ("flat", "proportional", "estimate")
+MODEL_SETTINGS = ("inference", "family", "loo", "chains", "draws", "warmup")
 READING = ("encoding", "delimiter", "decimal", "sheet", "na", "not_na", "layout")
 
 
@@ -44,11 +41,12 @@ def _number(name: str, text: str) -> float:
         ) from None
 
 
-def optional_numbers(given: dict[str, Any]) -> dict[str, float | None]:
-    """The settings whose flag takes a number, or the word none."""
+def optional_numbers(given: dict[str, Any]) -> dict[str, Any]:
+    """The settings whose flag takes a number, or the word none or auto."""
+    words = {"none": None, "auto": "auto"}
     return {
-        name: None if given[name] == "none" else _number(name, given[name])
-        for name in ("confidence", "keep_above")
+        name: words[given[name]] if given[name] in words else _number(name, given[name])
+        for name in ("confidence", "keep_above", "class_delta", "outlier_level")
         if name in given
     }
 
@@ -171,7 +169,9 @@ def tuning_settings(
 
     ``blocks``, ``reward`` and ``eps`` hold unless a flag changes them.
     """
-    settings = {name: given[name] for name in AS_GIVEN if name in given}
+    of_paper = [name for name in PAPER if name not in (*MODEL_SETTINGS, "mend")]
+    settings = {name: PAPER[name] for name in of_paper if given.get("paper")}
+    settings |= {name: given[name] for name in AS_GIVEN if name in given}
     settings |= _layout(given, classes, blocks, eps)
     settings["reward"] = _reward(given, classes, settings, reward)
     if "class_prior" in given:
@@ -201,24 +201,18 @@ def read_prior(path: Path) -> Prior:
         ) from None
 
 
-def with_auto(given: dict[str, Any]) -> dict[str, Any]:
-    """What ``--auto`` stands for, where no other flag says otherwise or cannot go with it."""
+def model_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """The flags for the model, over what ``--auto`` or ``--paper`` stands for."""
+    named = {name: given[name] for name in MODEL_SETTINGS if name in given}
+    if given.get("paper"):
+        if given.get("auto"):
+            raise ValueError("--auto and --paper are opposites; give one of them")
+        return {name: PAPER[name] for name in MODEL_SETTINGS if name in PAPER} | named
     if not given.get("auto"):
-        return given
-    settings = {"inference": "auto", "allow_empty": False, "outlier_level": CLEAR_OUTLIER}
-    by_row = given.get("weights", "observation") == "observation"
-    covers = given.get("criterion", "covered") in COVERAGE
-    if covers and given.get("costs", "none") == "none":
-        settings["keep_above"] = CLOSE_CALL
-        if by_row:
-            settings["guarantee"] = "marginal"
-    return settings | _auto_family(given) | given
+        return named
+    family = "normal" if "prior" in given else "student" if "covariance_by" in given else "auto"
+    return {"inference": "auto", "family": family} | named
 
 
-def _auto_family(given: dict[str, Any]) -> dict[str, str]:
-    if "family" in given or "prior" in given:
-        return {}
-    if "covariance_by" not in given:
-        return {"family": "auto"}
-    say("note: the automatic family takes no --covariance-by, so --auto uses --family student")
-    return {"family": "student"}
+def mends(given: dict[str, Any]) -> bool:
+    return given.get("mend", not given.get("paper"))

@@ -11,7 +11,7 @@ from typing import Any
 
 _SETTINGS = (
     "inference|draws|family|criterion|guarantee|confidence|weights|loo|delta|class_prior"
-    "|temperature|keep_above"
+    "|temperature|keep_above|class_delta"
 )
 
 
@@ -23,6 +23,7 @@ def in_flags(text: str) -> str:
     for python, flag in [
         ("give class_prior with each prediction", "give --class-prior to predict"),
         ("give it as the groups,", "give it as --groups,"),
+        ("mend=False", "--no-mend"),
         ("allow_empty=False", "--no-allow-empty"),
         ("with detection_limit", "with --detection-limit"),
         ("cost_covariates='", "--cost-covariates '"),

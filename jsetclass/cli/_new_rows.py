@@ -34,7 +34,12 @@ def column_names(estimator: Any) -> list[Any]:
 def read_for(estimator: Any, given: dict[str, Any], faults: Faults) -> Table:
     """The file of new rows, read as the model's own table was."""
     expect = [*column_names(estimator), *filter(None, map(given.get, ("label", "groups")))]
-    return read(given["file"], given, expect, faults, estimator.record_.fit.read_with)
+    fit = estimator.record_.fit
+    units = (fit.columns.spelling and fit.columns.spelling.units) or {}
+    usual = (fit.read_with or {}) | {
+        "units": {fit.columns.name(i): own for i, own in units.items()}
+    }
+    return read(given["file"], given, expect, faults, usual)
 
 
 def _refuse_intervals(table: Table, traits: list[Any], model: models.Model) -> None:
@@ -53,6 +58,8 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     columns = estimator.record_.fit.columns
     kinds = columns.categories()
     traits = [name for name in names if name not in kinds]
+    if columns.traits is not None:
+        traits = list(map(columns.name, columns.traits))
     absent = {}
     for name in traits if columns.traits is not None else ():
         try:
@@ -70,6 +77,7 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
         )
     ranks = {name: own for i, name in enumerate(names) if (own := columns.reading(i).ranks)}
     known = {name: own for i, name in enumerate(names) if (own := columns.reading(i).categories)}
+    absent |= {name: ValueError() for name in names if name not in (*traits, *kinds)}  # row numbers
     others = {*absent, *ranks, *known}
     numeric = [name for name in names if not kinds.get(name) and name not in others]
     source = with_any_rows(estimator).record_.fit.source

@@ -40,7 +40,11 @@ Model = Annotated[
 ]
 Label = Annotated[str, columns("The column with each row's class.")]
 Groups = Annotated[
-    str | None, columns("Rows with the same value here, such as one animal's, belong together.")
+    str | None,
+    columns(
+        "Rows with the same value here, such as one animal's, belong together. "
+        "Default: a column that seems to name animals; none declines that."
+    ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
 Memory = Annotated[
@@ -100,9 +104,23 @@ Frequency = Annotated[
     str | None, costs("How common each class is, for --weights rare.", "CLASS=NUMBER,...")
 ]
 Guarantee = Annotated[
-    Literal["none", "marginal", "per_class"] | None,
+    Literal["auto", "none", "marginal", "per_class"] | None,
     costs(
-        "none (default: the paper's rule), or conformal coverage: marginal or per_class.", "NAME"
+        "Conformal coverage: marginal or per_class; or none, for the paper's rule. Default: auto, "
+        "which is marginal under any weights.",
+        "NAME",
+    ),
+]
+ClassDelta = Annotated[
+    str | None,
+    costs("The share of its rows that any one class may miss, or none. Default: 3 delta.", "X"),
+]
+Paper = Annotated[
+    bool,
+    typer.Option(
+        "--paper",
+        help="The paper's way: normal classes by NUTS, its rule for b, nothing that widens or "
+        "empties a set, and --no-mend. Other flags override it.",
     ),
 ]
 Confidence = Annotated[
@@ -116,16 +134,14 @@ Confidence = Annotated[
 AllowEmpty = Annotated[
     bool | None,
     costs(
-        "Whether a set may be empty (default), or gets the most probable class.",
+        "Whether a set may be empty, or gets the most probable class (default).",
         None,
         "--allow-empty/--no-allow-empty",
     ),
 ]
 KeepAbove = Annotated[
     str | None,
-    costs(
-        "Also keep every class that is at least this probable, such as 0.15. Default: none.", "P"
-    ),
+    costs("Also keep every class that is at least this probable, or none. Default: 0.15.", "P"),
 ]
 FixedCosts = Annotated[
     str | None,
@@ -143,8 +159,12 @@ Link = Annotated[
     costs("For --cost-covariates: log (default) or identity.", "NAME"),
 ]
 OutlierLevel = Annotated[
-    float | None,
-    costs("Give the empty set to a row whose outlier p-value is below this for every class.", "X"),
+    str | None,
+    costs(
+        "Give the empty set to a row whose outlier p-value is below this for every class; or none. "
+        "Default: 0.001.",
+        "X",
+    ),
 ]
 
 Encoding = Annotated[str | None, reading("Such as utf-8 or cp1250. Default: detected.", "NAME")]
@@ -169,7 +189,9 @@ Layout = Annotated[
 ]
 NotNa = Annotated[
     list[str] | None,
-    reading("A spelling, such as NA, that is a label and no empty cell. Can be repeated.", "TEXT"),
+    reading(
+        "A spelling, such as NA or 0, that is meant, and no empty cell. Can be repeated.", "TEXT"
+    ),
 ]
 Na = Annotated[
     list[str] | None, reading("A further spelling of an empty cell. Can be repeated.", "TEXT")

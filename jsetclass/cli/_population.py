@@ -1,12 +1,13 @@
-"""The class shares that new rows are answered under, and a note of the rate under them."""
+"""A table's answers, the class shares that they are given under, and the rate under those."""
 
 from typing import Any
 
 import pandas as pd
 
-from jsetclass.cli._inputs import class_prior
+from jsetclass._checks import listed
+from jsetclass.cli._inputs import PRIORS_BY_NAME, class_prior
 from jsetclass.cli._messages import say
-from jsetclass.estimators import shares_for, warn_of_rough_shares
+from jsetclass.estimators import shares_for, warn_of_rough_shares, with_any_rows
 from jsetclass.io import Table
 
 MOST_NOTED = 12
@@ -54,7 +55,7 @@ def _by_row(estimator: Any, table: Table, column: str) -> list[Any]:
     return [priors[text] for text in cells]
 
 
-def prior_for(estimator: Any, given: dict[str, Any], table: Table, X: pd.DataFrame) -> Any:
+def _prior_for(estimator: Any, given: dict[str, Any], table: Table, X: pd.DataFrame) -> Any:
     """The ``class_prior`` of a prediction, as the flags give it; ``None`` if they do not."""
     if "class_prior_column" in given:
         if "class_prior" in given:
@@ -69,3 +70,18 @@ def prior_for(estimator: Any, given: dict[str, Any], table: Table, X: pd.DataFra
         prior = _estimated(estimator, X)
     note_rate(estimator, prior)
     return prior
+
+
+def answers(estimator: Any, table: Table, X: pd.DataFrame, given: dict[str, Any]) -> pd.DataFrame:
+    """``X`` is the table as the model takes it."""
+    estimator = with_any_rows(estimator)
+    prior = _prior_for(estimator, given, table, X)
+    results = estimator.predict_table(X, class_prior=prior)
+    if "stranger" in results and (outliers := X.index[results["stranger"]]).size:
+        allows_all = prior is None or given.get("class_prior") in PRIORS_BY_NAME
+        every = "every class" if allows_all else "every class that the prior allows"
+        say(
+            f"note: marked as an outlier, unlike {every}: line {listed(outliers)}. "
+            "Check the odd_trait; status speaks only of the Monte Carlo error"
+        )
+    return results

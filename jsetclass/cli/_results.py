@@ -4,42 +4,34 @@ import hashlib
 import itertools
 import os
 import shlex
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from jsetclass._checks import JSetClassWarning, listed
-from jsetclass.cli._inputs import PRIORS_BY_NAME
+from jsetclass._checks import JSetClassWarning
+from jsetclass.cli._identity import beside, row_names
 from jsetclass.cli._messages import in_flags, say, show
-from jsetclass.cli._population import prior_for
-from jsetclass.cli._rows import other_columns
-from jsetclass.estimators import brief_text, summary_text, with_any_rows
+from jsetclass.cli._unlabelled import UNLABELLED_FILE, write_unlabelled
+from jsetclass.estimators import brief_text, summary_text
 from jsetclass.io import (
     MODEL_FILE,
     Table,
     all_or_none,
-    as_text,
     discard,
-    identifier,
-    read_table,
     refuse_existing,
     save,
-    tidy,
     write_csv,
 )
 
 SETS_FILE = "loo_sets.csv"
 SWEEP_FILE = "sweep.csv"
 REPORT_FILE = "report.html"
-UNLABELLED_FILE = "unlabelled_sets.csv"
 CHECK_FILE = "rows_to_check.csv"
 RESULT_FILES = (MODEL_FILE, SETS_FILE, SWEEP_FILE, REPORT_FILE, UNLABELLED_FILE, CHECK_FILE)
-CURED_BY_AUTO = ("allow_empty=False", "family='auto'")
 
 
 def new_folder(name: str | Path, overwrite: bool) -> Path:
@@ -71,7 +63,8 @@ def folder(given: dict[str, Any]) -> Iterator[None]:
 
 
 def _is_brief(given: dict[str, Any]) -> bool:
-    return bool(given.get("auto")) and not given.get("summary")
+    """Only ``fit`` has the flag --summary."""
+    return given.get("summary") is False and not given["paper"]
 
 
 def _next_steps(out: Path) -> str:
@@ -93,39 +86,12 @@ def _brief_next_steps(out: Path) -> str:
     return "\n".join(f"{name + ':':<19}{step}" for name, step in steps.items() if step)
 
 
-def beside(identity: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
-    """Identifying columns, then results.
-
-    An input column that bears a result's name is kept under another.
-    """
-    taken = {name.casefold() for name in results.columns}
-    names: list[str] = []
-    for name in identity.columns:
-        while name.casefold() in taken or name in names:
-            name = f"input_{name}"
-        names.append(name)
-    return pd.concat(
-        [identity.set_axis(names, axis=1).reset_index(drop=True), results.reset_index(drop=True)],
-        axis=1,
-    )
-
-
 def _source(path: Path | None) -> dict[str, str]:
-    source = {"command": shlex.join(["jsetclass", *sys.argv[1:]])}
-    if path and path.is_file():
-        with path.open("rb") as file:
-            source["input"] = (
-                f"{path.name}, SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
-            )
-    return source
-
-
-def _wording(given: dict[str, Any]) -> Callable[[str], str]:
-    def reword(warning: str) -> str:
-        cured = given.get("auto") is False and any(remedy in warning for remedy in CURED_BY_AUTO)
-        return in_flags(warning) + ". --auto does this for you" * cured
-
-    return reword
+    """The input by its name alone, since its path tells of the machine and its user."""
+    if not path or not path.is_file():
+        return {}
+    with path.open("rb") as file:
+        return {"input": f"{path.name}, SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"}
 
 
 def run_and_save(estimator: Any, given: dict[str, Any], step: Callable[[], Any]) -> None:
@@ -139,25 +105,27 @@ def run_and_save(estimator: Any, given: dict[str, Any], step: Callable[[], Any])
         if message not in estimator.warnings_:
             say(f"warning: {in_flags(message)}")
     describe = brief_text if _is_brief(given) else summary_text
-    show(describe(estimator.record_, _wording(given)))
+    show(describe(estimator.record_, in_flags))
 
 
-def _row_names(identity: pd.DataFrame) -> list[str] | None:
-    """Each row's identifier and line, as far as those are known."""
-    text = identity.map(tidy).astype(object)
-    line = next((name for name in ("input_line", "line") if name in text), None)
-    column = identifier(Table(text), text.columns.drop(line or [])) if len(text.columns) else None
-    if column and line:
-        return (text[column] + " (line " + text[line] + ")").tolist()
-    return text[column].tolist() if column else ("line " + text[line]).tolist() if line else None
+def finish(
+    estimator: Any,
+    given: dict[str, Any],
+    identity: pd.DataFrame,
+    unlabelled: tuple[pd.DataFrame, Table] | None = None,
+    blocks: pd.DataFrame | None = None,
+    **report: Any,
+) -> None:
+    """Write the other result files, if there is a folder. None of an earlier model's remains.
 
-
-def finish(estimator: Any, given: dict[str, Any], identity: pd.DataFrame, **report: Any) -> None:
-    """Write the other result files, if there is a folder."""
+    The fitted rows' ``blocks`` let ``tune`` take their file as a table of probabilities.
+    """
     if not (out := given.get("out")):
         return
-    write_csv(beside(identity, estimator.loo_table()), out / SETS_FILE, given["overwrite"])
+    about = identity if blocks is None else beside(identity, blocks)
+    write_csv(beside(about, estimator.loo_table()), out / SETS_FILE, given["overwrite"])
     write_csv(estimator.sweep(), out / SWEEP_FILE, given["overwrite"])
+    write_unlabelled(estimator, unlabelled, out, given["overwrite"])
     say("drawing the report")
     from jsetclass.report import rows_to_check, write_report
 
@@ -171,57 +139,9 @@ def finish(estimator: Any, given: dict[str, Any], identity: pd.DataFrame, **repo
         estimator,
         out / REPORT_FILE,
         source=_source(given.get("file") or given.get("source")),
-        reword=_wording(given),
+        reword=in_flags,
         overwrite=given["overwrite"],
-        row_names=_row_names(identity),
-        folder=out,
+        row_names=row_names(identity),
+        folder=out.resolve().name,
         **report,
     )
-
-
-def earlier_identity(estimator: Any, source: Path) -> pd.DataFrame:
-    """The fitted rows' names carry over, unless their file has been sorted or cut since."""
-    if not (source / SETS_FILE).is_file():
-        return pd.DataFrame()
-    earlier = read_table(source / SETS_FILE, expect=["true_class"]).cells
-    classes = [tidy(as_text(str(label))) for label in estimator.classes_]
-    classes = [classes[c] for c in estimator.record_.fit.folds.y]
-    if list(earlier.get("true_class", [])) == classes:
-        return earlier.loc[:, :"true_class"].iloc[:, :-1].reset_index(drop=True)
-    say(
-        f"note: {source / SETS_FILE} no longer matches the model, so its identifying columns are "
-        "left out"
-    )
-    return pd.DataFrame()
-
-
-class Answers(NamedTuple):
-    """A file's other columns, the results, and its traits.
-
-    Some columns are ``copied`` from the file, and some of those are ``measured`` traits.
-    """
-
-    table: pd.DataFrame
-    copied: list[str]
-    measured: list[str]
-
-
-def answers(estimator: Any, table: Table, X: pd.DataFrame, given: dict[str, Any]) -> Answers:
-    """``X`` is the table as the model takes it."""
-    estimator = with_any_rows(estimator)
-    prior = prior_for(estimator, given, table, X)
-    results = estimator.predict_table(X, class_prior=prior)
-    if "stranger" in results and (outliers := X.index[results["stranger"]]).size:
-        allows_all = prior is None or given.get("class_prior") in PRIORS_BY_NAME
-        every = "every class" if allows_all else "every class that the prior allows"
-        say(
-            f"note: marked as an outlier, unlike {every}: line {listed(outliers)}. "
-            "Check the odd_trait; status speaks only of the Monte Carlo error"
-        )
-    kinds = estimator.record_.fit.columns.categories()
-    identity = other_columns(table, [name for name in X if name not in kinds])
-    copied = pd.concat([identity, other_columns(table, identity.columns)], axis=1)
-    found = beside(copied, results)
-    names = found.columns[: copied.shape[1]].tolist()
-    others, traits = names[: identity.shape[1]], names[identity.shape[1] :]
-    return Answers(found[[*others, *results, *traits]], names, traits)

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Iterable
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,15 +12,15 @@ from jsetclass import io
 from jsetclass._checks import listed
 from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import note, read
-from jsetclass.cli._inputs import by_trait, flag, ordinal_traits, split
-from jsetclass.cli._messages import in_flags, say
+from jsetclass.cli._inputs import by_trait, flag, mends, ordinal_traits, split
 from jsetclass.cli._traits import ALL_TEXT, chosen_traits
-from jsetclass.estimators import UNKNOWN, groups_of, replicate_groups, with_replicate_warnings
+from jsetclass.estimators import UNKNOWN, replicates_among, with_lone_groups_split
 from jsetclass.io import Table
 
 ROLES_OF_ONE = ("label", "block", "groups", "covariance_by")
 COVARIATES = ("covariates", "cost_covariates", "covariance_by")
 ROLES_OF_MANY = ("traits", "drop", "covariates", "cost_covariates", "categorical")
+NO_GROUPS = "none"
 BY_TRAIT = ("resolution", "detection_limit")
 
 
@@ -36,6 +37,14 @@ class Labelled(NamedTuple):
 
 def _covariates(roles: dict[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(name for role in COVARIATES for name in roles[role]))
+
+
+def _matching(table: Table, name: str) -> list[str]:
+    """The columns that a pattern such as ``Coord*`` stands for, unless one has that very name."""
+    with suppress(ValueError):
+        return [table.find(name)]
+    pattern = io.folded(name).replace("[", "[[]")
+    return [own for own in table.cells if fnmatchcase(io.folded(own), pattern)] or [name]
 
 
 def _roles(table: Table, asked: dict[str, list[str]], faults: Faults) -> dict[str, list[str]]:
@@ -199,17 +208,25 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
         table = read(given["file"], given, named + sure_block_columns(given), faults)
         if asked["categorical"] == [ALL_TEXT] and ALL_TEXT not in table.cells:
             asked["categorical"] = []
+        if asked["groups"] == [NO_GROUPS] and NO_GROUPS not in table.cells:
+            asked["groups"] = []
+        asked |= {
+            role: [own for name in asked[role] for own in _matching(table, name)]
+            for role in ROLES_OF_MANY
+        }
         with faults.noted():
             asked["block"] = block_columns(table, given)
         roles = _roles(table, asked, faults)
         table, unlabelled = split_by_label(table, given["label"])
-        if given.get("auto"):
-            table = with_one_case(table, given["label"])
+        table = with_one_case(table, given["label"])
         y = table.text(given["label"])
         with faults.noted():
             y = table.labels(given["label"])
+            io.refuse_doubtful_labels(table, y)
         roles = _with_traits(table, y, roles, given)
         X = _traits(table, unlabelled, roles, given, faults)
+        with faults.noted():
+            io.refuse_doubtful_zeros(table, _measured(roles))
         if not faults and len(empty := _unmeasured_classes(X, y)):
             note(
                 table,
@@ -221,7 +238,7 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
             with faults.noted():
                 X[name] = _covariate(table, unlabelled, name, roles)
         with faults.noted():
-            groups = table.labels(given["groups"]) if "groups" in given else None
+            groups = table.labels(roles["groups"][0]) if roles["groups"] else None
         blocks = blocks_in(table, given)
     return Labelled(table, X, y, blocks, groups, roles), unlabelled
 
@@ -239,34 +256,24 @@ def bounds_settings(given: dict[str, Any], table: Table) -> dict[str, Any]:
     }
 
 
-def warnings_about(rows: Labelled) -> list[str]:
-    numbers = pd.DataFrame({name: rows.table.parsed(name)[0] for name in _measured(rows.roles)})
-    return io.label_warnings(rows.y) + io.placeholder_warnings(numbers)
-
-
-def check_replicates(estimator: Any, rows: Labelled) -> None:
-    """Try as the groups each unused column that may name replicates, and say what rate it gives.
-
-    An animal's class can change, so a column that names animals need not be nested in the classes.
-    """
-    if rows.groups is not None:
-        return
-    record = estimator.record_
-    candidates = {}
-    for name in rows.table.cells.columns.drop([*rows.X.columns, rows.y.name]):
-        text = rows.table.text(name)
-        values = text.mask(text == "")
-        groups = replicate_groups(values, record.fit.folds.y)
-        if groups is None and io.names_an_animal(rows.table, name, len(record.fit.classes)):
-            groups = groups_of(values)
-        if groups is not None:
-            candidates[f"the column {name!r}"] = groups, f"give --groups {shlex.quote(name)}"
-    tried, notes = with_replicate_warnings(record, candidates)
-    estimator.adopt(tried.fit, tried.tuning)
-    for warning in tried.fit.warnings[len(record.fit.warnings) :]:
-        say(f"warning: {in_flags(warning)}")
-    for text in notes:
-        note(rows.table, in_flags(text))
+def found_groups(table: Table, unused: list[str], y: pd.Series, given: dict[str, Any]) -> Any:
+    """The groups that one of the ``unused`` columns shows, unless the flags settle them."""
+    if "groups" in given or not mends(given):
+        return None
+    texts = {name: table.text(name) for name in unused}
+    if not (found := replicates_among({name: x.mask(x == "") for name, x in texts.items()}, y)):
+        return None
+    if not found.is_sure:
+        remedy = f"--groups {shlex.quote(found.column)}"
+        note(table, f"{found}. If a group is one animal or sample, give {remedy}")
+        return None
+    groups, caveat = with_lone_groups_split(found.groups, y)
+    note(
+        table,
+        f"{found}, which are taken for animals or samples, and left out whole{caveat}. To leave "
+        f"out single rows, give --groups {NO_GROUPS}",
+    )
+    return groups
 
 
 def other_columns(table: Table, traits: Iterable[Any]) -> pd.DataFrame:

@@ -10,6 +10,8 @@ import pandas as pd
 from jsetclass import io, models
 from jsetclass._checks import listed
 from jsetclass.cli._files import note
+from jsetclass.cli._inputs import model_settings
+from jsetclass.cli._messages import say
 from jsetclass.io import Table
 
 MOST_NOTES = 12
@@ -26,7 +28,9 @@ def _note_left_out(table: Table, left: dict[str, str]) -> None:
         reasons = pd.Series(left).str.replace(r", such as .*| \(\d+ of .*", "", regex=True)
         by_reason = [(why, list(own.index)) for why, own in reasons.groupby(reasons, sort=False)]
     for why, names in by_reason:
-        note(table, f"left out {', '.join(names)}: {why}")
+        say(f"left out {', '.join(names)}: {why}")
+        # The report may be passed on, so it shows no cell of a column that is not in use.
+        table.notes.append(f"left out {', '.join(names)}: {why.partition(', such as')[0]}")
 
 
 def _tells_the_classes_apart(table: Table, name: str, y: pd.Series) -> bool:
@@ -67,8 +71,8 @@ def chosen_traits(
 
     Text could give the class away, as a site does. So it is taken only if there is nothing else.
     """
-    family = given.get("family", "normal")
-    inference = given.get("inference", "nuts")
+    model = model_settings(given)
+    family, inference = model.get("family", "normal"), model.get("inference", "nuts")
     takes_missing = not models.why_no_gaps(family, inference)
     bounds = not models.why_no_bounds(family, inference)
     traits, left = io.pick_traits(table, taken, y, takes_missing, bounds)

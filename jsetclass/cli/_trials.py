@@ -160,7 +160,8 @@ def _temperature() -> Prepared:
 
 def _choose_b() -> Prepared:
     proba = jnp.asarray(_proba())
-    return lambda: _plain_missed(*tuning.choose_b(proba, Y, BLOCKS, 0.5, "covered")[:2]), 0.05
+    choose = partial(tuning.choose_b, proba, Y, BLOCKS, 0.5, "covered")
+    return lambda: _plain_missed(*choose()[:2]), 0.05 - 1 / len(Y)
 
 
 def _best_costs() -> Prepared:

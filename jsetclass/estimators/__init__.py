@@ -11,11 +11,16 @@ from jsetclass.estimators._records import (
     Record as Record,
     Tuning as Tuning,
 )
+from jsetclass.estimators._replicates import (
+    replicates_among as replicates_among,
+    with_lone_groups_split as with_lone_groups_split,
+)
 from jsetclass.estimators._row_warnings import warn_of_rough_shares as warn_of_rough_shares
 from jsetclass.estimators._scorers import set_scorer
 from jsetclass.estimators._selection import best_population
 from jsetclass.estimators._settings import (
     DEFAULT_EPS as DEFAULT_EPS,
+    PAPER as PAPER,
     branches_of as branches_of,
     level_numbers as level_numbers,
     paths_in as paths_in,
@@ -38,17 +43,14 @@ from jsetclass.estimators.diagnostics import (
     by_column as by_column,
     errors_without as errors_without,
     facts as facts,
-    groups_of as groups_of,
     kept_table as kept_table,
     needs_a_new_fit as needs_a_new_fit,
     outcome_of as outcome_of,
     outcomes_by_delta as outcomes_by_delta,
     poorly_covered as poorly_covered,
-    replicate_groups as replicate_groups,
     span as span,
     summary_text as summary_text,
     why_no_rates as why_no_rates,
-    with_replicate_warnings as with_replicate_warnings,
 )
 from jsetclass.estimators.inputs import (
     BELOW_LIMIT as BELOW_LIMIT,
@@ -57,6 +59,7 @@ from jsetclass.estimators.inputs import (
     Columns as Columns,
     Covariates as Covariates,
     Reading as Reading,
+    Spelling as Spelling,
     as_labels as as_labels,
     class_numbers as class_numbers,
     interval_in as interval_in,

@@ -5,6 +5,7 @@ only once it is complete, so a call that fails leaves the estimator as it was.
 """
 
 import html
+import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, Unpack
@@ -23,8 +24,16 @@ from jsetclass._engine import near
 from jsetclass._pickling import PickledBySchema, blank
 from jsetclass.estimators._coarse_cells import missing_for_costs
 from jsetclass.estimators._kept_rows import order_for, rows_to_keep
+from jsetclass.estimators._mending import Mending
 from jsetclass.estimators._populations import Populations, shares_among, with_rates_for
-from jsetclass.estimators._prediction import NewRows, costs_for, evidence_for, p_values, predict
+from jsetclass.estimators._prediction import (
+    NewRows,
+    costs_for,
+    evidence_for,
+    outlier_p_values,
+    p_values,
+    predict,
+)
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning
 from jsetclass.estimators._settings import Settings, branch_names
 from jsetclass.estimators._sweep import sweep
@@ -32,7 +41,6 @@ from jsetclass.estimators._tune import tune
 from jsetclass.estimators._types import ClassPrior, ClassWeights, Column, Data, Tunable
 from jsetclass.estimators.diagnostics import (
     brief_html,
-    candidates_in,
     fingerprints,
     fold_status,
     outcome_of,
@@ -41,9 +49,9 @@ from jsetclass.estimators.diagnostics import (
     summary_text,
     taking_any_rows,
     warn_if_doubtful,
+    warn_of_outliers,
     were_fitted,
     why_no_rates,
-    with_replicate_warnings,
     with_set_warnings,
 )
 from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
@@ -60,11 +68,14 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     _tunable: ClassVar[tuple[str, ...]] = (
         *("blocks", "eps", "criterion", "delta", "weights", "frequency"),
         *("guarantee", "confidence", "allow_empty", "keep_above", "reward", "link"),
+        *("class_delta", "outlier_level"),
     )
 
     cost_covariates: Any
+    cv: Any
+    mend: Any
 
-    def _fit(self, X: Any, y: Any, groups: Any, settings: Settings) -> Fit:
+    def _fit(self, X: Any, y: Any, groups: Any, settings: Settings, mending: Mending) -> Fit:
         raise NotImplementedError
 
     # Fitting and tuning.
@@ -78,7 +89,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
                 are passed over.
             y: each row's class label, (n,).
             groups: a label for each row (n,), such as the animal that it was measured on. The rows
-                of one group are left out together, so the rates are those for a new animal.
+                of one group are left out together, so the rates are those for a new animal. By
+                default they are looked for, as ``mend`` says.
 
         Returns:
             The estimator itself.
@@ -90,21 +102,29 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         settings.checked_rule(
             self.cost_covariates is not None and np.size(self.cost_covariates) > 0
         )
+        mending = Mending(self.mend)
         with near(X):
-            record = with_set_warnings(tune(fit(X, y, groups, settings), settings, None))
-            if groups is None and not record.held_out:
-                record = with_replicate_warnings(record, candidates_in(X, record.fit.folds.y))[0]
-        self._record = record
+            fitted = fit(X, y, groups, settings, mending)
+            fitted = fitted.with_notes(
+                notes=tuple(mending.notes), warnings=(*mending.warnings, *fitted.warnings)
+            )
+            self._record = with_set_warnings(tune(fitted, settings, None))
         return self._warn(self.warnings_)
+
+    def _fold_count(self) -> int | None:
+        """How many groups ``cv`` needs; ``None`` if it is a splitter, which may take none."""
+        if self.cv is None:
+            return 2
+        return int(self.cv) if isinstance(self.cv, numbers.Integral) else None
 
     def retune(self, **settings: Unpack[Tunable]) -> Self:
         """Change tuning settings in place, with no new fitting or sampling.
 
         Args:
             **settings: any of ``blocks``, ``eps``, ``criterion``, ``delta``, ``weights``,
-                ``frequency``, ``guarantee``, ``confidence``, ``allow_empty``, ``keep_above``,
-                ``reward`` and ``link``. A ``BayesSetClassifier`` also takes ``class_prior``,
-                ``temperature`` and ``outlier_level``.
+                ``frequency``, ``guarantee``, ``confidence``, ``class_delta``, ``allow_empty``,
+                ``keep_above``, ``outlier_level``, ``reward`` and ``link``. A
+                ``BayesSetClassifier`` also takes ``class_prior`` and ``temperature``.
 
         Returns:
             The estimator itself.
@@ -123,8 +143,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     def calibrate(self, X: Data, y: Column, groups: Column | None = None) -> Self:
         """Choose the costs again on held-out rows, which ``fit`` has not seen.
 
-        If the estimator has a ``guarantee``, coverage then holds exactly for new rows that are
-        exchangeable with these.
+        Unless ``guarantee`` is ``None``, coverage then holds exactly for new rows that are
+        exchangeable with these, outliers aside.
 
         Args:
             X: the rows (n, d), with the columns seen in ``fit``.
@@ -163,6 +183,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             level=rows.inputs and fit.columns.level_numbers(rows.inputs),
             order=order,
             reserve=reserve,
+            outlier_p=outlier_p_values(record, X, rows),
         )
         self._record = with_set_warnings(tune(fit, record.settings, held))
         return self._warn([*warnings, *self.record_.tuning.warnings])
@@ -217,16 +238,20 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
                 probabilities follow it, and b is chosen again to miss at most ``delta`` of that
                 population. A class that it does not name is in no set. It may be a mapping from
                 class to share; a species list, as a list or set of classes; ``"flat"``; or
-                ``"estimate"``, for the ``class_shares`` of X. For shares by row, in X's order, give
-                an array (n, N), a frame with a column for each class, or a list with a mapping or
-                species list for each row. Booleans in place of shares are a species list. Up to 100
-                different priors in one call each get their own b. With more, one b covers them on
-                average, and a row's set can depend on the other rows.
+                ``"estimate"``, for the ``class_shares`` of X. For shares by row, give an array (n,
+                N) or a frame with a column for each class; or a list or Series with a mapping or
+                species list for each row. A frame or Series is matched to X by its index. Booleans
+                in place of shares are a species list. Up to 100 different priors in one call each
+                get their own b. With more, one b covers them on average, and a row's set can depend
+                on the other rows.
 
         Returns:
-            Booleans (n, N), in the order of ``classes_``.
+            Booleans (n, N), in the order of ``classes_``. An outlier's set is empty.
         """
-        return predict(self.record_, X, self._evidence(X, class_prior)).sets
+        rows = self._evidence(X, class_prior)
+        found = predict(self.record_, X, rows)
+        warn_of_outliers(self.record_, rows, found.outliers)
+        return found.sets
 
     def predict_set_labels(
         self, X: Data, *, class_prior: ClassPrior | None = None
@@ -267,9 +292,9 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
         Returns:
             A frame with a row for each row of X: its ``set``, ``set_size``, ``most_probable`` class
-            and each probability. A ``BayesSetClassifier`` adds the ``status`` of
-            ``predict_status``; whether the row is a ``stranger``, unlike every class; such an
-            outlier's ``odd_trait``; and the number of ``traits_used``. A class tree adds the
+            and each probability; its ``outlier_p``; whether it is a ``stranger``, unlike every
+            class; and such an outlier's ``odd_trait``. A ``BayesSetClassifier`` adds the ``status``
+            of ``predict_status``, and the number of ``traits_used``. A class tree adds the
             ``branch`` that the set fills.
         """
         rows = self._evidence(X, class_prior)
@@ -278,8 +303,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     def predict_b(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
         """The cost b that each row and class meets.
 
-        It varies by row only with ``cost_covariates``, where a row lacks traits, or with a
-        ``class_prior`` by row.
+        It varies by class with the floor, class weights or a guarantee by class. It varies by row
+        only with ``cost_covariates``, where a row lacks traits, or with a ``class_prior`` by row.
 
         Args:
             X: the rows (n, d), with the columns seen in ``fit``.
@@ -307,7 +332,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     def predict_p_values(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
         """A conformal p-value for each row and class, as in ``tuning.p_values``.
 
-        It describes the costs alone, without ``keep_above`` or ``allow_empty``.
+        The classes with p > delta are those that the guarantee keeps. ``class_delta``,
+        ``keep_above`` and ``allow_empty`` may add to them, and an outlier has none.
 
         Args:
             X: the rows (n, d), with the columns seen in ``fit``.
@@ -394,7 +420,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     ) -> pd.DataFrame:
         """The paper's Tables 3 and 4: b and its rate for every prior, weighting, eps and criterion.
 
-        It describes the costs alone, without ``keep_above`` or ``allow_empty``.
+        It follows the paper's rules, with no guarantee and nothing that widens or empties a set.
 
         Args:
             priors: class priors by name. By default they are the built-in ones, and the estimator's
@@ -490,8 +516,18 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
 
     @property
     def choice_(self) -> tuning.Choice | None:
-        """The chosen costs and their rate; ``None`` for a fixed reward."""
-        return self.record_.tuning.costs.choice
+        """The chosen costs, and the rate of the sets; ``None`` for a fixed reward.
+
+        They are by class only with ``guarantee="per_class"``. If the floor or the weights lower
+        some classes' costs, these are the others'; ``reward_`` and ``predict_b`` have them all.
+        """
+        tuned = self.record_.tuning
+        choice = tuned.costs.choice
+        if choice is None or not np.ndim(choice.b) or tuned.rule.guarantee == "per_class":
+            return choice
+        c = int(np.argmax(choice.b))
+        plateau = (float(choice.plateau[0][c]), float(choice.plateau[1][c]))
+        return choice._replace(a=float(choice.a[c]), b=float(choice.b[c]), plateau=plateau)
 
     @property
     def cost_model_(self) -> tuning.CostRegression | None:
@@ -504,14 +540,19 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         return self.record_.warnings
 
     @property
+    def notes_(self) -> list[str]:
+        """What the fit has mended in its rows."""
+        return list(self.record_.fit.notes)
+
+    @property
     def loo_proba_(self) -> np.ndarray:
         """The probabilities (n, N) that each fitted row got when it was left out."""
         return self.record_.tuning.loo_proba
 
     @property
     def loo_sets_(self) -> np.ndarray:
-        """The sets (n, N) that the tuned costs give to ``loo_proba_``."""
-        return self.record_.decide(self.loo_proba_, self.record_.fold_b())
+        """The sets (n, N) that the fitted rows got when they were left out."""
+        return self.record_.fold_sets()
 
     @property
     def n_features_in_(self) -> int:

@@ -10,14 +10,16 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
 from jsetclass import models
+from jsetclass._checks import listed
 from jsetclass._choices import Criterion, FamilyName, Guarantee, Inference, LeaveOut, NumPyroModel
 from jsetclass._progress import shown
 from jsetclass.estimators._base import SetEstimator
 from jsetclass.estimators._kept_rows import order_for, rows_to_keep, with_fold_learners
+from jsetclass.estimators._mending import Labelled, Mending
 from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import announce
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
-from jsetclass.estimators._settings import Settings
+from jsetclass.estimators._settings import OUTLIER_LEVEL, Settings
 from jsetclass.estimators._types import (
     ByClass,
     ByTrait,
@@ -26,10 +28,11 @@ from jsetclass.estimators._types import (
     ClassWeights,
     ColumnNames,
     Data,
+    Mend,
 )
 from jsetclass.estimators.diagnostics import (
     Identification,
-    better_family_warnings,
+    copies_in,
     entry_error_warnings,
     fingerprints,
     fold_errors,
@@ -54,6 +57,7 @@ from jsetclass.estimators.inputs import (
     column_names,
     find_classes,
     readings_of,
+    with_numbers_read,
 )
 from jsetclass.rewards import Reward
 
@@ -69,18 +73,22 @@ class BayesSetClassifier(SetEstimator):
 
     Every column of X that is no covariate is a trait. For the built-in families, a column of text,
     booleans or pandas categories is a categorical trait. Beside a ``prior`` of your own, booleans
-    and numbered categories stay numbers.
+    and numbered categories stay numbers. Text such as ``"15,26"`` or ``"64.5 mm"`` is a number.
+
+    The defaults are meant to be safe. ``jsetclass.PAPER`` holds the settings of the paper.
 
     Args:
         blocks: a mapping from each class to its block, such as from species to genus. ``None`` puts
             all classes in one block. For a class tree, map each class to its path, such as (genus,
             family); or give a frame indexed by class, or an array (N, H).
-        inference: ``"nuts"``; ``"exact"`` for the closed form of the normal family on complete
-            rows; ``"gibbs"``; or ``"auto"``, which takes the closed form where there is one, and
-            otherwise Gibbs.
+        inference: ``"nuts"``, which is the default; ``"exact"`` for the closed form of the normal
+            family on complete rows; ``"gibbs"``; or ``"auto"``, which takes the closed form where
+            there is one, and otherwise Gibbs.
         family: the shape of each class: ``"normal"``, ``"student"``, or your own NumPyro model of
             one class's rows. ``"auto"`` is an ensemble of simple models for classes of any shape.
-            It samples nothing, whatever ``inference`` says.
+            It samples nothing, whatever ``inference`` says. ``None`` is ``"auto"``, unless you give
+            ``inference``, ``prior``, ``covariance_by``, ``loo``, ``chains``, ``draws`` or
+            ``warmup``. It is then ``"normal"``.
         class_prior: ``"proportional"`` to the fitted rows, ``"flat"``, a number for each class, or
             a list of the classes that can occur. A class with no share is in no set. The rates
             still weigh the rows by ``weights``; for the sets and rates of a population, give its
@@ -101,14 +109,20 @@ class BayesSetClassifier(SetEstimator):
             number for each class.
         frequency: how common each class is, for ``weights="rare"``. By default it is a
             ``class_prior`` given in numbers, or else the classes' shares of the rows.
-        guarantee: ``None`` is the paper's rule for b, which covers slightly too little.
-            ``"marginal"`` and ``"per_class"`` are the conformal rules, for all rows together or for
-            each class. They are exact after ``calibrate``, and approximate on left-out rows.
+        guarantee: ``"marginal"`` and ``"per_class"`` are the conformal rules for b, for all rows
+            together or for each class. They are exact after ``calibrate``, and approximate on
+            left-out rows. ``None`` is the paper's rule, which covers too little where rows are few.
+            ``"auto"`` is ``"marginal"``, under any ``weights``. Like the next ``"auto"`` settings,
+            it applies where b is tuned for coverage, and not to a fixed reward or a minimised rate.
         confidence: the share of calibration sets for which the guarantee must hold, such as 0.9. By
             default it holds on average. With no ``guarantee`` this implies ``"marginal"``.
-        allow_empty: if false, a row with an empty set gets its most probable class.
+        class_delta: the floor: the share of its rows that any one class may miss. A class gets the
+            lesser of the common b and its own conformal b at this level, and classes with too few
+            rows for that share one. ``"auto"`` is 3 delta, and ``None`` is no floor.
+        allow_empty: if false, as ``"auto"`` is, a row with an empty set gets its most probable
+            class.
         keep_above: every class that is at least this probable is kept too, so that a close call
-            names both classes. It only widens sets, and the reported rates include it.
+            names both classes. ``"auto"`` is 0.15.
         reward: a fixed reward from ``jsetclass.rewards``, in place of tuning. Of
             ``rewards.Adaptive(None)``, the mass is tuned.
         covariates: columns of X on which each class's mean depends. A number must be known in every
@@ -126,14 +140,20 @@ class BayesSetClassifier(SetEstimator):
         detection_limit: for each trait, what a cell ``"< LOD"`` lies below. By default it is the
             trait's least value.
         outlier_level: a row whose outlier p-value is below this for every class gets the empty set,
-            even with ``allow_empty=False``. The reported rates leave that out.
+            whatever ``allow_empty`` says, and the reported rates count it as missed. With your own
+            model the level is lowered, if far more of the fitted rows would be outliers.
+        mend: whether to act on faults in the fitted rows, as ``notes_`` then says; or the kinds to
+            act on. ``"replicates"`` takes groups from an index or a column that names animals, or
+            from exact copies. ``"entry_errors"`` counts a value far beyond every class as missing.
+            ``"row_numbers"`` leaves out a column that numbers the rows. ``"unknowns"`` refuses
+            zeros and labels that could mean "not known".
         prior: the prior of the classes' parameters. By default it is estimated from all classes.
         cv: a number of stratified folds, which keep groups whole, or a splitter that tests each row
             once and trains on all the others. By default each row, or each group, is left out
             alone, but ``family="auto"`` takes ten or twenty folds.
-        loo: ``"importance"`` takes each fold out of one set of draws. ``"refit"`` draws afresh for
-            every fold, as the paper does, and is far slower.
-        chains: how many chains the sampler runs for each class.
+        loo: ``"importance"``, the default, takes each fold out of one set of draws. ``"refit"``
+            draws afresh for every fold, as the paper does, and is far slower.
+        chains: how many chains the sampler runs for each class. The default is 4.
         draws: the draws of each chain. More of them lower the Monte Carlo error. By default a
             NumPyro model gets as many as its probabilities need, and a built-in family 1,000.
         warmup: each chain's steps before its draws. The default depends on the family and sampler.
@@ -144,23 +164,23 @@ class BayesSetClassifier(SetEstimator):
     Examples:
         >>> import jsetclass as jsc
         >>> X, y, blocks = jsc.datasets.load_penguins()
-        >>> clf = jsc.BayesSetClassifier(blocks, inference="exact", delta=0.05).fit(X, y)
+        >>> clf = jsc.BayesSetClassifier(blocks, delta=0.05).fit(X, y)
         >>> clf.predict_set_labels(X[:1])
-        [('Adelie_female', 'Adelie_male')]
-        >>> round(float(clf.rates().loc["covered", "rate"]), 3)
-        0.048
+        [('Adelie_male',)]
+        >>> bool(clf.rates().loc["covered", "rate"] <= 0.05)
+        True
         >>> clf.retune(delta=0.01).predict_set(X).shape
         (333, 6)
     """
 
-    _tunable = (*SetEstimator._tunable, "class_prior", "temperature", "outlier_level")
+    _tunable = (*SetEstimator._tunable, "class_prior", "temperature")
 
     def __init__(
         self,
         blocks: ClassBlocks | None = None,
         *,
-        inference: Inference = "nuts",
-        family: FamilyName | NumPyroModel = "normal",
+        inference: Inference | None = None,
+        family: FamilyName | NumPyroModel | None = None,
         class_prior: ClassPrior = "proportional",
         temperature: float | Literal["auto"] = 1.0,
         eps: float | tuple[float, ...] = 0.5,
@@ -168,9 +188,9 @@ class BayesSetClassifier(SetEstimator):
         delta: float = 0.05,
         weights: ClassWeights = "observation",
         frequency: ByClass | None = None,
-        guarantee: Guarantee | None = None,
+        guarantee: Guarantee | Literal["auto"] | None = "auto",
         confidence: float | None = None,
-        allow_empty: bool = True,
+        allow_empty: bool | Literal["auto"] = "auto",
         reward: Reward | None = None,
         covariates: ColumnNames | None = None,
         covariance_by: str | int | None = None,
@@ -178,16 +198,18 @@ class BayesSetClassifier(SetEstimator):
         link: Literal["log", "identity"] = "log",
         resolution: ByTrait | None = None,
         detection_limit: ByTrait | None = None,
-        outlier_level: float | None = None,
+        outlier_level: float | None = OUTLIER_LEVEL,
         prior: models.Prior | None = None,
-        loo: LeaveOut = "importance",
-        chains: int = 4,
+        loo: LeaveOut | None = None,
+        chains: int | None = None,
         draws: int | None = None,
         warmup: int | None = None,
         progress: bool = True,
         random_state: int | np.random.RandomState | None = 0,
         cv: int | BaseCrossValidator | None = None,
-        keep_above: float | None = None,
+        keep_above: float | Literal["auto"] | None = "auto",
+        class_delta: float | Literal["auto"] | None = "auto",
+        mend: Mend = True,
     ) -> None:
         self.blocks = blocks
         self.inference = inference
@@ -219,59 +241,97 @@ class BayesSetClassifier(SetEstimator):
         self.random_state = random_state
         self.cv = cv
         self.keep_above = keep_above
+        self.class_delta = class_delta
+        self.mend = mend
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = not models.why_no_gaps(self.family, self.inference)
+        tags.input_tags.allow_nan = not models.why_no_gaps(*self._method())
         return tags
 
-    def _columns_of(self, X: Any, why_no_bounds: str | None) -> Columns:
-        """Every column that is no covariate is a trait."""
+    def _method(self) -> tuple[Any, Inference]:
+        """The family and the inference. A setting of the normal family's asks for that family."""
+        of_sampler = (self.inference, self.loo, self.chains, self.draws, self.warmup)
+        is_asked = any(x is not None for x in (*of_sampler, self.prior, self.covariance_by))
+        family = ("normal" if is_asked else "auto") if self.family is None else self.family
+        return family, "nuts" if self.inference is None else self.inference
+
+    def _columns_of(self, X: Any, mending: Mending) -> Columns:
+        """Every column that is no covariate is a trait, unless it only names rows or animals."""
+        family, inference = self._method()
         names = column_names(X)
         frame = as_frame(X)
+        levels = Covariates.of_levels(self.covariance_by, frame)
+        no_numbers = [*levels.columns, *frame.columns.get_indexer(mending.no_traits)]
+        may_be_numbers = [i for i in range(frame.shape[1]) if i not in no_numbers]
+        frame, spelling, read = with_numbers_read(frame, may_be_numbers, None)
+        if read:
+            mending.note(
+                f"the column {listed(frame.columns[read])} holds numbers as text, and is read as "
+                "numbers; for categories, give it astype('category')"
+            )
         of_means = Covariates.learn("covariates", self.covariates, frame)
         of_costs = Covariates.learn("cost_covariates", self.cost_covariates, frame)
-        levels = Covariates.of_levels(self.covariance_by, frame)
         others = of_means.columns + of_costs.columns + levels.columns
         traits = [column for column in range(frame.shape[1]) if column not in others]
         if not traits:
             raise ValueError(
                 "X has no column that is a trait; give at least one beside the covariates"
             )
+        # A prior or a model of the user's is written for all the columns.
+        if self.prior is None and not callable(family):
+            traits = mending.leave_out_row_numbers(frame, traits)
+        why_no_bounds = models.why_no_bounds(family, inference)
         takes = Takes(
             why_no_bounds,
-            hidden_scale=not why_no_bounds and self.family != "auto",
-            categories=not callable(self.family),
+            hidden_scale=not why_no_bounds and family != "auto",
+            categories=not callable(family),
             only_numbers=self.prior is not None,
         )
         readings = readings_of(frame, traits, self.resolution, self.detection_limit, takes)
         of_means = of_means.without(levels)  # each level has its own mean anyway
-        return Columns(names, frame.shape[1], traits, of_means, of_costs, readings, levels)
+        return Columns(
+            names, frame.shape[1], traits, of_means, of_costs, readings, levels, spelling
+        )
 
-    def _fit(self, X: Any, y: Any, groups: Any, settings: Settings) -> Fit:
-        why_no_gaps = models.why_no_gaps(self.family, self.inference)
-        why_no_bounds = models.why_no_bounds(self.family, self.inference)
-        columns = self._columns_of(X, why_no_bounds)
-        traits, covariates, bounds = inputs = columns.model_input(X, why_no_gaps, why_no_bounds)
-        labels = as_labels(y, len(traits))
+    def _fit(self, X: Any, y: Any, groups: Any, settings: Settings, mending: Mending) -> Fit:
+        family, inference = self._method()
+        frame = as_frame(X)
+        labels = as_labels(y, len(frame))
+        if groups is None and column_names(X):
+            groups = mending.groups_in(frame, labels, self._fold_count())
+        columns = self._columns_of(X, mending)
+        why_no_gaps = models.why_no_gaps(family, inference)
+        inputs = columns.model_input(X, why_no_gaps, models.why_no_bounds(family, inference))
         classes = find_classes(labels)
+        mending.refuse_unknown_labels(classes)
         y = class_numbers(labels, classes)
         cost_design = columns.cost_design(X)
         settings.check_classes(classes, y)
+        as_given, seen = inputs, fingerprints(inputs.traits, y)
+        if groups is None:
+            groups = mending.groups_of_copies(as_given.traits, y, seen, classes, self._fold_count())
         numbered, warnings = checked_groups(groups, len(y))
-        order = order_for(self.family, inputs, y, numbered)
+        if numbered is not None:
+            warnings += lone_group_warnings(numbered, y, classes)
+        set_aside = None
+        if not callable(family):
+            inputs, set_aside = mending.without_entry_errors(
+                Labelled(X, columns, inputs, y), numbered, family == "student", not why_no_gaps
+            )
+        traits, covariates, bounds = inputs
+        order = order_for(family, inputs, y, numbered)
         fold = partition_of(self.cv, X, y, groups, order)
         groups = numbered
-        if groups is not None:
-            warnings += lone_group_warnings(groups, y, classes)
         seed = _seed_from(self.random_state)
         entry_errors: list[np.ndarray] = []
+        outlier_p: list[np.ndarray] = []
         with shown(bool(self.progress)) as bars:
             model, left_out = models.fit(
                 traits,
                 y,
-                family=self.family,
-                inference=self.inference,
+                family=family,
+                inference=inference,
                 prior=self.prior,
                 covariates=covariates,
                 covariance_by=columns.level_column(inputs),
@@ -279,8 +339,8 @@ class BayesSetClassifier(SetEstimator):
                 bounds=bounds,
                 groups=groups,
                 folds=fold,
-                loo=self.loo,
-                chains=self.chains,
+                loo="importance" if self.loo is None else self.loo,
+                chains=4 if self.chains is None else self.chains,
                 draws=self.draws,
                 warmup=self.warmup,
                 seed=seed,
@@ -288,6 +348,7 @@ class BayesSetClassifier(SetEstimator):
                 on_forecast=announce if self.progress else None,
                 on_entry_errors=entry_errors.append,
                 categorical=columns.categorical,
+                on_outlier_p_values=outlier_p.append,
             )
         names = classes.astype(str).tolist()
         if model.health and (message := model.health.warning(names, inference=model.inference)):
@@ -297,6 +358,9 @@ class BayesSetClassifier(SetEstimator):
         for errors in entry_errors:
             warnings += entry_error_warnings(errors, model.family, columns, X, inputs)
         error = left_out.error if left_out.has_errors else None
+        if set_aside and len(slipped := set_aside.rows[~set_aside.is_placeholder]):
+            # New rows have such slips as often, and then get no name. The rates count that.
+            outlier_p[0][slipped] = model.outlier_p_values(*as_given.take(slipped)).max(axis=1)
         source = ModelSource(model, seed, n_groups, left_out.status, error)
         kept, reserve = rows_to_keep(model, inputs, y, order, settings.rows_needed)
         missing = source.missing(columns, inputs)
@@ -312,14 +376,15 @@ class BayesSetClassifier(SetEstimator):
             fold=fold,
             order=order,
             reserve=reserve,
+            outlier_p=outlier_p[0],
         )
         folds = with_fold_learners(model, folds, settings.guarantee == "per_class")
-        seen = fingerprints(traits, y)
-        warnings += repeat_warnings(traits, y, seen, folds.left_out_together, classes)
+        warnings += repeat_warnings(
+            copies_in(as_given.traits, y, seen, folds.left_out_together, classes)
+        )
         warnings += unmeasured_trait_warnings(model, columns, classes)
         warnings += unlike_spread_warnings(model, inputs, y, classes)
-        warnings += better_family_warnings(model, inputs, folds, settings.temperature != 1)
-        return Fit(classes, columns, source, folds, tuple(warnings), seen)
+        return Fit(classes, columns, source, folds, tuple(warnings), seen, entry_errors=set_aside)
 
     def identify(
         self,
@@ -343,7 +408,7 @@ class BayesSetClassifier(SetEstimator):
         Examples:
             >>> import jsetclass as jsc
             >>> X, y, blocks = jsc.datasets.load_penguins()
-            >>> clf = jsc.BayesSetClassifier(inference="exact").fit(X, y.map(blocks))
+            >>> clf = jsc.BayesSetClassifier().fit(X, y.map(blocks))
             >>> clf.identify(bill_length=37, flipper=190).set
             ('Adelie',)
         """

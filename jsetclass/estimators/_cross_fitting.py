@@ -48,6 +48,28 @@ def minimising_b(
     return cross_fitted(rows, ENOUGH_FOR_A_MINIMUM, learn)
 
 
+def covered_by_own_floor(
+    rows: Evidence, chooser: tuning.Chooser, rule: tuning.Rule, weights: Any, possible: np.ndarray
+) -> Bool[np.ndarray, "n"] | None:
+    """The rows that the floor covers only because they helped to set it.
+
+    The floor of a class of nine rows lies just under the worst of them. It misses none of them, and
+    a tenth of new ones.
+    """
+    common = chooser.of_classes(possible).choose(rule._replace(class_delta=None), weights).b
+    floor = chooser.of_classes(possible).floor(rule)
+    high, y = chooser.high, rows.y
+    rests_on_it = (floor[y] <= high) & (high < np.broadcast_to(common, floor.shape)[y])
+    if not rests_on_it.any():
+        return None
+
+    def learn(others: Bool[np.ndarray, "n"]) -> Float[np.ndarray, "n 1"]:
+        return chooser.take(others).of_classes(possible).floor(rule)[y, None]
+
+    by_others = cross_fitted(rows, ENOUGH_FOR_A_SMOOTH_FIT * len(floor), learn)
+    return None if by_others is None else rests_on_it & (high < by_others[:, 0])
+
+
 def missed_at(
     b: Any, rows: Evidence, intervals: tuning.Intervals, criterion: str, weights: Any
 ) -> float:

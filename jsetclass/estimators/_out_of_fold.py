@@ -39,6 +39,11 @@ def _rows_of(value: Any, rows: np.ndarray, n: int) -> Any:
     return _safe_indexing(value, rows) if by_row and np.shape(value)[0] == n else value
 
 
+def is_pairwise(estimator: Any) -> bool:
+    """Whether its X holds distances or a kernel, with one column for each fitted row."""
+    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.pairwise
+
+
 class Inner(NamedTuple):
     estimator: Any
     arguments: dict[str, Any]  # of its fit
@@ -66,15 +71,9 @@ class Inner(NamedTuple):
             arguments[f"{prefix}groups"] = groups
         return cls(estimator, arguments)
 
-    @property
-    def pairwise(self) -> bool:
-        """Whether X holds distances or a kernel, with one column for each fitted row."""
-        known = hasattr(self.estimator, "__sklearn_tags__")
-        return known and get_tags(self.estimator).input_tags.pairwise
-
     def part(self, X: Any, rows: np.ndarray, fitted_on: np.ndarray) -> Any:
         X = _safe_indexing(X, rows)
-        return _safe_indexing(X, fitted_on, axis=1) if self.pairwise else X
+        return _safe_indexing(X, fitted_on, axis=1) if is_pairwise(self.estimator) else X
 
     def fitted(self, X: Any, labels: np.ndarray, rows: np.ndarray | None = None) -> Any:
         if rows is None:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jsetclass import models, tuning
 from jsetclass._progress import shown
@@ -23,7 +23,7 @@ from jsetclass.estimators._records import (
     proba_of,
 )
 from jsetclass.estimators._row_warnings import warn_of_new_rows, warn_of_rough_shares
-from jsetclass.estimators.inputs import Inputs
+from jsetclass.estimators.inputs import Inputs, for_rows_of
 from jsetclass.metrics import CRITERIA
 
 
@@ -49,7 +49,7 @@ class NewRows(NamedTuple):
 def evidence_for(record: Record, X: Any, progress: bool, class_prior: Any = None) -> NewRows:
     fit = record.fit
     is_given = class_prior is not None and not is_estimate(class_prior)
-    shares = shares_for(record, class_prior) if is_given else None
+    shares = shares_for(record, for_rows_of(X, class_prior)) if is_given else None
     found = inputs = missing = None
     if isinstance(fit.source, ClassifierSource):
         values = fit.source.proba(fit.columns.ordered(X), fit.classes)
@@ -94,23 +94,50 @@ def costs_for(
     return b
 
 
+class Outliers(NamedTuple):
+    """The rows that are unlike every class that they may have, and each one's oddest column."""
+
+    found: Bool[np.ndarray, "n"]
+    oddest: Int[np.ndarray, "found"]
+
+
+def outliers_among(record: Record, X: Any, rows: NewRows, level: float) -> Outliers | None:
+    """``None`` if the source has no test for them."""
+    source, columns = record.fit.source, record.fit.columns
+    if isinstance(source, ModelSource):
+        assert rows.inputs and columns.traits
+        found, oddest = source.model.strangers(*rows.inputs, level=level, among=rows.possible())
+        return Outliers(found, np.array(columns.traits)[oddest])
+    if source.ranges is None:
+        return None
+    p, furthest = source.ranges.p_values(columns.ordered(X))
+    return Outliers(p < level, furthest[p < level])
+
+
+def outlier_p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n"] | None:
+    """The largest of any class that the row may have."""
+    source = record.fit.source
+    if isinstance(source, ModelSource):
+        assert rows.inputs
+        return np.max(source.model.outlier_p_values(*rows.inputs) * rows.possible(), axis=1)
+    return source.ranges.p_values(record.fit.columns.ordered(X))[0] if source.ranges else None
+
+
 class Prediction(NamedTuple):
-    """Only an outlier level asks for ``outlier_p``."""
+    """Only an outlier level asks for the ``outliers``."""
 
     proba: Float[np.ndarray, "n N"]
     sets: Bool[np.ndarray, "n N"]
-    outlier_p: Float[np.ndarray, "n"] | None
+    outliers: Outliers | None
 
 
 def predict(record: Record, X: Any, rows: NewRows) -> Prediction:
-    source = record.fit.source
-    proba, possible = rows.proba(), rows.possible()
-    sets = record.decide(proba, costs_for(rows.populations, X, rows.missing), possible)
-    outlier_p = None
-    if isinstance(source, ModelSource) and rows.inputs and record.settings.outlier_level:
-        outlier_p = np.max(source.model.outlier_p_values(*rows.inputs) * possible, axis=1)
-        sets[outlier_p < record.settings.outlier_level] = False
-    return Prediction(proba, sets, outlier_p)
+    proba = rows.proba()
+    sets = record.decide(proba, costs_for(rows.populations, X, rows.missing), rows.possible())
+    level = record.outlier_level
+    if outliers := None if level is None else outliers_among(record, X, rows, level):
+        sets = sets & ~outliers.found[:, None]
+    return Prediction(proba, sets, outliers)
 
 
 def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:

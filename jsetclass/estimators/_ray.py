@@ -66,7 +66,7 @@ class AdaptiveRay:
         return rewards.Adaptive(tuning.mass_at(b), self.reward.penalty, self.reward.free)
 
     def intervals(self, proba: Float[np.ndarray, "n N"], y: Labels) -> tuning.Intervals:
-        high = np.tile(self.thresholds(proba, "covered")[np.arange(len(y)), y], (4, 1))
+        high = np.tile(tuning.adaptive_thresholds(proba, self.reward, y), (4, 1))
         return tuning.Intervals(np.full_like(high, -np.inf), high)
 
     def thresholds(self, proba: Float[np.ndarray, "n N"], criterion: str) -> np.ndarray:

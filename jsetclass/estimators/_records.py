@@ -17,11 +17,13 @@ from jsetclass import _checks as checks, models, rewards, tuning
 from jsetclass._groups import Groups
 from jsetclass._progress import Progress
 from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._ray import AdaptiveRay, CostRay, Ray
 from jsetclass.estimators._settings import ClassTree, Settings
 from jsetclass.estimators.inputs import Columns, Inputs, class_numbers
 
 NUMBERS_CACHED = 2**25
+MOST_TIMES_THE_LEVEL = 3
 
 # The b of each row, and under a per-class guarantee of each class. ``None`` if rows are alike.
 RowCosts: TypeAlias = Float[np.ndarray, "n #N"] | None
@@ -66,6 +68,7 @@ class Evidence(NamedTuple):
     fold: Groups = None  # of a model's ``cv``
     order: Int[np.ndarray, "n"] | None = None  # canonical, for a model that splits its rows
     reserve: KeptRows | None = None  # more of each class, for a guarantee by class
+    outlier_p: Float[np.ndarray, "n"] | None = None  # the largest of any class
 
     @property
     def left_out_together(self) -> Groups:
@@ -134,11 +137,21 @@ class ClassifierSource:
     classifier: Any
     prefit: bool
     rows: Int[np.ndarray, "n"]
+    ranges: Ranges | None = None
 
     def proba(self, X: Any, classes: np.ndarray) -> Float[np.ndarray, "n N"]:
         proba = np.asarray(checks.probabilities(self.classifier.predict_proba(X)))
         order = class_numbers(classes, np.asarray(self.classifier.classes_))
         return proba if (order == np.arange(len(order))).all() else proba[:, order]
+
+
+class EntryErrors(NamedTuple):
+    """The cells that a fit has set aside."""
+
+    rows: Int[np.ndarray, "m"]
+    traits: Int[np.ndarray, "m"]
+    values: Float[np.ndarray, "m"]
+    is_placeholder: Bool[np.ndarray, "m"]  # such as -999
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,9 +163,11 @@ class Fit:
     warnings: tuple[str, ...]
     fingerprints: UInt64[np.ndarray, "n"] | None = None  # to know the fitted rows again
     read_with: dict[str, Any] | None = None  # how the command line read the fitted table
+    notes: tuple[str, ...] = ()  # what it has mended
+    entry_errors: EntryErrors | None = None
 
     def with_notes(self, **changes: Any) -> "Fit":
-        """The same fit with other ``warnings`` or ``read_with``. It keeps what it has cached."""
+        """The same fit with other words about it. It keeps what it has cached."""
         fit = copy(self)
         vars(fit).update(changes)
         return fit
@@ -263,6 +278,7 @@ class Tuning:
     held_b: RowCosts = None
     tree: ClassTree | None = None  # ``blocks`` is its inner level
     adaptive: rewards.Adaptive | None = None  # the sets to tune, in place of costs
+    by_own_floor: Bool[np.ndarray, "n"] | None = None  # tuning rows that a floor of others' misses
 
     @cached_property
     def b_by_pattern(self) -> dict[bytes, Any]:
@@ -341,19 +357,59 @@ class Record:
         return self.fold_b()
 
     def decide(
-        self, proba: Float[np.ndarray, "n N"], b: RowCosts, possible: np.ndarray | None = None
+        self,
+        proba: Float[np.ndarray, "n N"],
+        b: RowCosts,
+        possible: np.ndarray | None = None,
+        but: Bool[np.ndarray, "n N"] | None = None,
     ) -> Bool[np.ndarray, "n N"]:
-        """``possible`` (n, N) marks the classes that each row may have, in place of the prior."""
+        """``possible`` (n, N) marks the classes that each row may have, in place of the prior.
+
+        The classes in ``but`` are not kept for their cost.
+        """
         reward = self.tuning.costs.reward if b is None else self.tuning.ray.reward_at(b)
         sets = np.asarray(rewards.best_sets(reward, proba))
-        if self.settings.keep_above is not None:
-            sets = sets | (proba >= self.settings.keep_above)
+        sets = sets if but is None else sets & ~but
+        if self.settings.close_call is not None:
+            sets = sets | (proba >= self.settings.close_call)
         possible = possible_under(self.tuning.weighing) if possible is None else possible
         sets = sets if possible.all() else sets & possible
-        return sets if self.settings.allow_empty else never_empty(sets, proba)
+        return sets if self.settings.may_be_empty else _never_empty(sets, proba)
+
+    def tuning_sets(self) -> Bool[np.ndarray, "n N"]:
+        """The sets that the tuning rows would get as new ones."""
+        rows, tuned = self.tuning_rows(), self.tuning
+        but = None
+        if tuned.by_own_floor is not None:
+            is_by_block = tuned.rule.criterion == "block_covered"
+            kind = tuned.block_numbers if is_by_block else np.arange(len(tuned.blocks))
+            but = tuned.by_own_floor[:, None] & (kind[rows.y, None] == kind)
+        return self._but_for_outliers(self.decide(rows.values, self.tuning_b(), but=but), rows)
+
+    def fold_sets(self) -> Bool[np.ndarray, "n N"]:
+        if self.tuning.calibration is None:
+            return self.tuning_sets()
+        sets = self.decide(self.tuning.loo_proba, self.fold_b())
+        return self._but_for_outliers(sets, self.fit.folds)
+
+    def _but_for_outliers(self, sets: np.ndarray, rows: Evidence) -> Bool[np.ndarray, "n N"]:
+        if self.outlier_level is None or rows.outlier_p is None:
+            return sets
+        return sets & (rows.outlier_p >= self.outlier_level)[:, None]
+
+    @property
+    def outlier_level(self) -> float | None:
+        """The p-values of a user's own model hold only if it does, so its own rows set a limit."""
+        level, source, p = self.settings.outlier_level, self.fit.source, self.fit.folds.outlier_p
+        if level is None or p is None or not isinstance(source, ModelSource):
+            return level
+        if not source.model.is_custom:
+            return level
+        allowed = min(int(2 + MOST_TIMES_THE_LEVEL * level * len(p)), len(p) - 1)
+        return min(level, float(np.partition(p, allowed)[allowed]))
 
 
-def never_empty(
+def _never_empty(
     sets: Bool[np.ndarray, "n N"], proba: Float[np.ndarray, "n N"]
 ) -> Bool[np.ndarray, "n N"]:
     empty = np.flatnonzero(~sets.any(axis=1))

@@ -75,11 +75,10 @@ def _class_without_rows(record: Record) -> str | None:
 
 
 def _too_few_for_its_share(record: Record) -> str | None:
-    """A new row that weighs w is missed for w / (1 + w) of the rate, even if no tuning row is."""
     tuned, counts = record.tuning, _counts(record)
     rule = tuned.rule
-    weight = rule.design_effect * np.asarray(metrics.weight_of_a_row(tuned.class_weights, counts))
-    heavy = np.flatnonzero(weight / (1 + weight) > rule.delta + 1e-9)
+    weight = np.asarray(metrics.weight_of_a_row(tuned.class_weights, counts))
+    heavy = np.flatnonzero(tuning.too_heavy(rule, weight))
     if not heavy.size or rule.guarantee == "per_class" or tuned.possible.sum() == 1:
         return None
     c = heavy[weight[heavy].argmax()]

@@ -1,8 +1,9 @@
 """The settings that can change with no new fit, and what they mean for given classes."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,28 @@ from jsetclass._checks import listed
 from jsetclass.estimators.inputs import by_class, class_prior_of, numbers_by_class
 
 DEFAULT_EPS = 0.5
+OUTLIER_LEVEL = 0.001
+# What "auto" stands for, where b is tuned for coverage: ``keep_above``, and the floor over delta.
+CLOSE_CALL = 0.15
+FLOOR_TIMES = 3
+
+PAPER: Mapping[str, Any] = MappingProxyType(
+    {
+        "family": "normal",
+        "inference": "nuts",
+        "guarantee": None,
+        "class_delta": None,
+        "allow_empty": True,
+        "keep_above": None,
+        "outlier_level": None,
+        "mend": False,
+    }
+)
+"""The settings that give the paper's model and sets: ``BayesSetClassifier(blocks, **PAPER)``."""
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
 class ClassTree(NamedTuple):
@@ -105,7 +128,7 @@ def branch_names(sets: Bool[np.ndarray, "n N"], branches: list[np.ndarray]) -> n
 
 @dataclass(frozen=True)
 class Settings:
-    """As the user gave them. The last three apply only to a model's likelihoods."""
+    """As the user gave them. ``class_prior`` and ``temperature`` are for a model's likelihoods."""
 
     blocks: Any
     eps: Any
@@ -114,11 +137,12 @@ class Settings:
     weights: Any
     frequency: Any
     guarantee: str | None
-    allow_empty: bool
+    allow_empty: bool | str
     reward: rewards.Reward | None
     link: str
     confidence: float | None = None
-    keep_above: float | None = None
+    keep_above: float | str | None = None
+    class_delta: float | str | None = None
     class_prior: Any = "proportional"
     temperature: float | str = 1.0
     outlier_level: float | None = None
@@ -133,15 +157,49 @@ class Settings:
     def fixed_reward(self) -> rewards.Reward | None:
         return None if self.adaptive else self.reward
 
+    @property
+    def covers(self) -> bool:
+        """Whether b is tuned for coverage. Only then does a setting of "auto" widen the sets."""
+        return self.fixed_reward is None and self.criterion in tuning.COVERAGE
+
+    @property
+    def counts_rows_alike(self) -> bool:
+        return isinstance(self.weights, str) and self.weights == "observation"
+
+    @property
+    def may_be_empty(self) -> bool:
+        return not self.covers if _is_auto(self.allow_empty) else bool(self.allow_empty)
+
+    @property
+    def close_call(self) -> Any:
+        """The probability from which every class is kept, if there is one."""
+        if _is_auto(self.keep_above):
+            return CLOSE_CALL if self.covers else None
+        return self.keep_above
+
+    def _floor(self, delta: float) -> float | None:
+        if _is_auto(self.class_delta):
+            return FLOOR_TIMES * delta if self.covers and FLOOR_TIMES * delta < 1 else None
+        if self.class_delta is None:
+            return None
+        if not self.covers:
+            raise ValueError(
+                "class_delta is for a b that is tuned for coverage; use criterion='covered' and "
+                "reward=None, or class_delta='auto'"
+            )
+        return checks.share("class_delta", self.class_delta, example=0.15)
+
     def checked_rule(self, has_cost_covariates: bool) -> tuning.Rule:
         """Check all that does not depend on the classes."""
         inner = ratios_of(self.eps)[0]
-        rule = tuning.checked_rule(
-            inner, self.criterion, self.delta, self.guarantee, self.confidence
-        )
+        guarantee = self.guarantee
+        if _is_auto(guarantee):
+            guarantee = "marginal" if self.covers else None
+        rule = tuning.checked_rule(inner, self.criterion, self.delta, guarantee, self.confidence)
+        rule = rule._replace(class_delta=self._floor(rule.delta), is_mass=bool(self.adaptive))
         checks.one_of("link", self.link, ("log", "identity"))
-        if not isinstance(self.allow_empty, bool | np.bool_):
-            raise ValueError(f"allow_empty is {self.allow_empty!r}; give True or False")
+        if not isinstance(self.allow_empty, bool | np.bool_) and not _is_auto(self.allow_empty):
+            raise ValueError(f"allow_empty is {self.allow_empty!r}; give True, False or 'auto'")
         if self.adaptive and rule.criterion != "covered":
             raise ValueError(
                 f"adaptive sets are tuned to hold the true class, not for criterion="
@@ -165,15 +223,17 @@ class Settings:
                 f"cost_covariates fits a quantile, which criterion={rule.criterion!r} has none of; "
                 "use criterion='covered' or 'block_covered'"
             )
-        if rule.guarantee == "marginal" and not (
-            isinstance(self.weights, str) and self.weights == "observation"
+        if (
+            rule.guarantee == "marginal"
+            and not self.counts_rows_alike
+            and not _is_auto(self.guarantee)
         ):
             raise ValueError(
                 "guarantee='marginal' counts every row alike; use weights='observation', "
-                "or guarantee='per_class', which holds under any weights"
+                "guarantee='auto', or guarantee='per_class'"
             )
-        if self.keep_above is not None:
-            checks.share("keep_above", self.keep_above, example=0.15)
+        if self.close_call is not None:
+            checks.share("keep_above", self.close_call, example=CLOSE_CALL)
         if self.outlier_level is not None:
             checks.share("outlier_level", self.outlier_level)
         positive = (

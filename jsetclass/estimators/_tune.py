@@ -11,6 +11,7 @@ from jsetclass import _engine as engine, metrics, tuning
 from jsetclass._groups import Groups, design_effect
 from jsetclass.estimators._cross_fitting import (
     ENOUGH_FOR_A_SMOOTH_FIT,
+    covered_by_own_floor,
     cross_fitted,
     fold_proba,
     minimising_b,
@@ -51,7 +52,7 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
     if settings.fixed_reward is None:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
-        record = _with_close_calls(_with_costs_on_device(record) or with_costs(record))
+        record = _with_rate_of_sets(_with_costs_on_device(record) or with_costs(record))
     return record
 
 
@@ -73,15 +74,17 @@ def _with(record: Record, **changes: Any) -> Record:
     return replace(record, tuning=replace(record.tuning, **changes))
 
 
-def _with_close_calls(record: Record) -> Record:
-    """The choice's rate includes the classes that ``keep_above`` adds. It does not move b."""
-    tuned = record.tuning
-    if record.settings.keep_above is None or tuned.costs.choice is None:
+def _with_rate_of_sets(record: Record) -> Record:
+    """The choice's rate is that of the sets as they are returned: widened, or empty."""
+    tuned, settings = record.tuning, record.settings
+    changes = (settings.close_call, settings.outlier_level, tuned.by_own_floor)
+    is_plain = settings.may_be_empty and all(change is None for change in changes)
+    if is_plain or tuned.costs.choice is None:
         return record
     rows = record.tuning_rows()
-    sets = record.decide(rows.values, record.tuning_b())
+    sets = record.tuning_sets()
     rates = metrics.non_reward_rates(sets, rows.y, tuned.block_numbers, tuned.class_weights)
-    rate = float(rates[metrics.CRITERIA.index(tuned.rule.criterion)])
+    rate = round(float(rates[metrics.CRITERIA.index(tuned.rule.criterion)]), 15)
     choice = tuned.costs.choice._replace(non_reward=rate)
     return _with(record, costs=tuned.costs._replace(choice=choice))
 
@@ -129,7 +132,9 @@ def _with_costs_on_device(record: Record) -> Record | None:
     if (
         tuned.adaptive
         or not tuned.possible.all()
+        or (tuned.rule.guarantee == "marginal" and not record.settings.counts_rows_alike)
         or tuned.rule.criterion not in tuning.COVERAGE
+        or tuned.rule.class_delta is not None
         or _design_effect(record, rows.y, None) != 1
     ):
         return None
@@ -138,14 +143,30 @@ def _with_costs_on_device(record: Record) -> Record | None:
     return _with(record, costs=Costs(ray.reward_at(choice.b), choice))
 
 
+def _scaled(record: Record, intervals: tuning.Intervals) -> tuning.Intervals:
+    scale = record.tuning_scale()
+    return (
+        tuning.Intervals(*(ends / scale.T for ends in intervals)) if np.ndim(scale) else intervals
+    )
+
+
+def _with_floor_cross_fitted(record: Record, intervals: tuning.Intervals) -> Record:
+    tuned, rows = record.tuning, record.tuning.calibration or record.fit.folds
+    rule, choice = tuned.rule, tuned.costs.choice
+    if rule.class_delta is None or choice is None or not np.ndim(choice.b):
+        return _with(record, by_own_floor=None)
+    scaled = _scaled(record, intervals)
+    chooser = tuning.Chooser.of(scaled, rule.criterion, rows.y, tuned.block_numbers)
+    found = covered_by_own_floor(rows, chooser, rule, tuned.class_weights, tuned.possible)
+    return _with(record, by_own_floor=found)
+
+
 def _with_choice(record: Record) -> tuple[Record, tuning.Intervals]:
     """Choose b. The intervals are those in which each tuning row earns its rewards."""
     rows = record.tuning_rows()
     tuned = record.tuning
-    scale = record.tuning_scale()
-    intervals = scaled = tuned.ray.intervals(rows.values, rows.y)
-    if np.ndim(scale):
-        scaled = tuning.Intervals(*(ends / scale.T for ends in intervals))
+    intervals = tuned.ray.intervals(rows.values, rows.y)
+    scaled = _scaled(record, intervals)
     rule = tuned.rule._replace(
         design_effect=_design_effect(record, _thresholds(scaled, tuned.rule), rows.groups)
     )
@@ -159,6 +180,7 @@ def _with_choice(record: Record) -> tuple[Record, tuning.Intervals]:
 def with_costs(record: Record) -> Record:
     """Choose b; then find the b that each tuning row would meet as a new row, and the rate."""
     record, intervals = _with_choice(record)
+    record = _with_floor_cross_fitted(record, intervals)
     rows = record.tuning_rows()
     blocks = record.tuning.block_numbers
     weights = record.tuning.class_weights

@@ -38,8 +38,14 @@ ClassPrior: TypeAlias = (
 """Class shares. A collection is a species list, or holds a prior for each row."""
 
 
+Mend: TypeAlias = (
+    bool | Collection[Literal["replicates", "entry_errors", "row_numbers", "unknowns"]]
+)
+"""Whether a fit acts on the faults that it finds, or on which kinds."""
+
+
 class Tunable(TypedDict, total=False):
-    """What ``retune`` can change. The last three need a ``BayesSetClassifier``."""
+    """What ``retune`` can change. A ``SetClassifier`` has no class prior or temperature."""
 
     blocks: ClassBlocks | None
     eps: float | tuple[float, ...]
@@ -47,10 +53,11 @@ class Tunable(TypedDict, total=False):
     delta: float
     weights: ClassWeights
     frequency: ByClass | None
-    guarantee: Guarantee | None
+    guarantee: Guarantee | Literal["auto"] | None
     confidence: float | None
-    allow_empty: bool
-    keep_above: float | None
+    allow_empty: bool | Literal["auto"]
+    keep_above: float | Literal["auto"] | None
+    class_delta: float | Literal["auto"] | None
     reward: Reward | None
     link: Literal["log", "identity"]
     class_prior: ClassPrior

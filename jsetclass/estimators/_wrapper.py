@@ -1,6 +1,7 @@
 """Tuned sets on top of any scikit-learn classifier."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self, cast
 
@@ -16,9 +17,18 @@ from jsetclass._checks import listed
 from jsetclass._choices import Criterion, Guarantee
 from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator
-from jsetclass.estimators._out_of_fold import Inner, fold_numbers, out_of_fold, splits_of
+from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._mending import Mending
+from jsetclass.estimators._out_of_fold import (
+    Inner,
+    fold_numbers,
+    is_pairwise,
+    out_of_fold,
+    splits_of,
+)
+from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
-from jsetclass.estimators._settings import Settings
+from jsetclass.estimators._settings import OUTLIER_LEVEL, Settings
 from jsetclass.estimators._types import (
     ByClass,
     ClassBlocks,
@@ -26,8 +36,9 @@ from jsetclass.estimators._types import (
     Column,
     ColumnNames,
     Data,
+    Mend,
 )
-from jsetclass.estimators.diagnostics import fingerprints, repeat_warnings
+from jsetclass.estimators.diagnostics import copies_in, fingerprints, repeat_warnings
 from jsetclass.estimators.inputs import (
     NO_COVARIATES,
     Columns,
@@ -74,11 +85,16 @@ class SetClassifier(SetEstimator):
         frequency: as in ``BayesSetClassifier``.
         guarantee: as in ``BayesSetClassifier``.
         confidence: as in ``BayesSetClassifier``.
+        class_delta: as in ``BayesSetClassifier``.
         allow_empty: as in ``BayesSetClassifier``.
         keep_above: as in ``BayesSetClassifier``.
         reward: as in ``BayesSetClassifier``.
         cost_covariates: as in ``BayesSetClassifier``. The classifier sees those columns too.
         link: as in ``BayesSetClassifier``.
+        outlier_level: a row whose outlier p-value is below this gets the empty set. The test is of
+            each numeric column's range alone, and needs a dense table of features.
+        mend: as in ``BayesSetClassifier``, for replicates and for labels such as "unknown". The
+            classifier gets X as it is.
         n_jobs: how many folds to fit in parallel.
 
     Examples:
@@ -105,14 +121,17 @@ class SetClassifier(SetEstimator):
         delta: float = 0.05,
         weights: ClassWeights = "observation",
         frequency: ByClass | None = None,
-        guarantee: Guarantee | None = None,
+        guarantee: Guarantee | Literal["auto"] | None = "auto",
         confidence: float | None = None,
-        allow_empty: bool = True,
+        allow_empty: bool | Literal["auto"] = "auto",
         reward: Reward | None = None,
         cost_covariates: ColumnNames | None = None,
         link: Literal["log", "identity"] = "log",
         n_jobs: int | None = None,
-        keep_above: float | None = None,
+        keep_above: float | Literal["auto"] | None = "auto",
+        class_delta: float | Literal["auto"] | None = "auto",
+        outlier_level: float | None = OUTLIER_LEVEL,
+        mend: Mend = True,
     ) -> None:
         self.estimator = estimator
         self.blocks = blocks
@@ -130,6 +149,9 @@ class SetClassifier(SetEstimator):
         self.link = link
         self.n_jobs = n_jobs
         self.keep_above = keep_above
+        self.class_delta = class_delta
+        self.outlier_level = outlier_level
+        self.mend = mend
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -182,7 +204,9 @@ class SetClassifier(SetEstimator):
             )
         return prefit
 
-    def _fit(self, X: Any, y: Any, groups: Any, settings: Settings, **params: Any) -> Fit:
+    def _fit(
+        self, X: Any, y: Any, groups: Any, settings: Settings, mending: Mending, **params: Any
+    ) -> Fit:
         prefit = self._is_prefit()
         names = column_names(X)
         (X,) = indexable(X)
@@ -193,6 +217,15 @@ class SetClassifier(SetEstimator):
         classes = np.asarray(self.estimator.classes_) if prefit else find_classes(labels)
         y = class_numbers(labels, classes)
         settings.check_classes(classes, y)
+        if not prefit:
+            mending.refuse_unknown_labels(classes)
+        folds_needed = 2 if prefit else self._fold_count()
+        is_given = isinstance(self.estimator, GivenProbabilities)
+        if groups is None and names and not is_given:
+            groups = mending.groups_in(as_frame(X), labels, folds_needed)
+        seen = None if prefit else fingerprints(X, y)
+        if groups is None:
+            groups = mending.groups_of_copies(X, y, seen, classes, folds_needed)
         if prefit and hasattr(self.estimator, "feature_names_in_"):
             names = list(self.estimator.feature_names_in_)
             X = in_fitted_order(X, names)
@@ -206,24 +239,28 @@ class SetClassifier(SetEstimator):
                 f"a prefit classifier is not fitted again, so it takes no {listed(params)}; leave "
                 "that out, or weigh the classes in tuning, with weights="
             )
-        if prefit:
+        inner = None if prefit else Inner.of(self.estimator, groups, params)
+        if inner is None:
             source = ClassifierSource(self.estimator, prefit, np.arange(n))
             proba = source.proba(X, classes)
-            seen = None
         else:
-            inner = Inner.of(self.estimator, groups, params)
             classifier = inner.fitted(X, labels)
             splits = splits_of(self.cv, X, y, groups)
             proba, rows, absent = out_of_fold(inner, X, labels, classes, splits, self.n_jobs)
             source = ClassifierSource(classifier, prefit, rows)
             warnings += absent
-            seen = fingerprints(X, y)
-            warnings += repeat_warnings(X, y, seen, fold_numbers(splits, n), classes)
+            warnings += repeat_warnings(copies_in(X, y, seen, fold_numbers(splits, n), classes))
+        outlier_p = None
+        has_traits = not is_given and not is_pairwise(self.estimator)
+        if has_traits and (ranges := Ranges.of(X, y, numbers, mending.no_traits)):
+            source = replace(source, ranges=ranges)
+            outlier_p = ranges.p_values(X)[0][source.rows]
         count = getattr(source.classifier, "n_features_in_", None)
         columns = Columns(names, count, None, NO_COVARIATES, of_costs)
         design = columns.cost_design(X)
         design = None if design is None else design[source.rows]
-        folds = Evidence(proba, y[source.rows], design, _groups_of_entries(numbers, source.rows))
+        of_entries = _groups_of_entries(numbers, source.rows)
+        folds = Evidence(proba, y[source.rows], design, of_entries, outlier_p=outlier_p)
         return Fit(classes, columns, source, folds, tuple(warnings), seen)
 
     @property

@@ -3,6 +3,7 @@
 from jsetclass.io._writing import (
     all_or_none as all_or_none,
     discard as discard,
+    no_wider_than as no_wider_than,
     refuse_existing as refuse_existing,
     replacing as replacing,
 )
@@ -21,13 +22,13 @@ from jsetclass.io.tables import (
     identifier as identifier,
     is_numeric as is_numeric,
     label_warnings as label_warnings,
-    names_an_animal as names_an_animal,
     pick_categorical_traits as pick_categorical_traits,
     pick_traits as pick_traits,
-    placeholder_warnings as placeholder_warnings,
     probability_columns as probability_columns,
     raise_all as raise_all,
     read_table,
+    refuse_doubtful_labels as refuse_doubtful_labels,
+    refuse_doubtful_zeros as refuse_doubtful_zeros,
     slips_of_case as slips_of_case,
     tidy as tidy,
     total_lines as total_lines,

@@ -3,7 +3,8 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import stat
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -15,6 +16,27 @@ from jsetclass import _scratch
 Drafts: TypeAlias = dict[Path, Path | None]
 
 _waiting: ContextVar[Drafts | None] = ContextVar("waiting drafts", default=None)
+_forbidden: ContextVar[int] = ContextVar("forbidden permissions", default=0)
+
+
+@contextmanager
+def no_wider_than(sources: Iterable[Path]) -> Iterator[None]:
+    """What ``replacing`` writes in here is closed to those who may not read all of these files."""
+    forbidden = _forbidden.get()
+    for source in (path.stat() for path in sources if path.is_file()):
+        if not source.st_mode & stat.S_IROTH:
+            is_our_group = os.name == "posix" and source.st_gid == os.getegid()
+            shares = source.st_mode & stat.S_IRGRP and is_our_group
+            forbidden |= stat.S_IRWXO | (0 if shares else stat.S_IRWXG)
+    token = _forbidden.set(forbidden)
+    try:
+        yield
+    finally:
+        _forbidden.reset(token)
+
+
+def _create(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o666 & ~_forbidden.get())
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
@@ -58,9 +80,9 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[IO[byte
     try:
         with _naming(path):
             target.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("xb") as file:
+            with open(draft, "xb", opener=_create) as file:
                 if target.exists():
-                    shutil.copymode(target, draft)
+                    draft.chmod(stat.S_IMODE(target.stat().st_mode) & ~_forbidden.get())
                 yield file
                 file.flush()
                 os.fsync(file.fileno())

@@ -25,6 +25,7 @@ from jsetclass.models._method import why_no_bounds as why_no_bounds, why_no_gaps
 from jsetclass.models._populations import best_population_proba
 from jsetclass.models._probabilities import class_proba
 from jsetclass.models._saved import (
+    FENCES as FENCES,
     LEARNER as LEARNER,
     PRIOR as PRIOR,
     model_fields as model_fields,
@@ -45,9 +46,15 @@ from jsetclass.models.data import (
     patterns as patterns,
     rank_in_class as rank_in_class,
 )
-from jsetclass.models.ensemble import FoldLearners as FoldLearners, clear_gain as clear_gain
+from jsetclass.models.ensemble import FoldLearners as FoldLearners
 from jsetclass.models.montecarlo import EllipticalDraws as EllipticalDraws, gaussian_log_likelihood
-from jsetclass.models.outliers import Reference as Reference, entry_errors as entry_errors
+from jsetclass.models.outliers import (
+    Fences as Fences,
+    Reference as Reference,
+    entry_errors as entry_errors,
+    fences_around as fences_around,
+    gross_errors as gross_errors,
+)
 from jsetclass.models.sampling.custom import CustomDraws as CustomDraws
 
 __all__ = [

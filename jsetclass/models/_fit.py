@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import ArrayLike
@@ -45,7 +45,6 @@ from jsetclass.models.data import (
     standardise,
     unscaled,
 )
-from jsetclass.models.outliers import Reference, TraitLimits
 from jsetclass.models.sampling import custom
 
 
@@ -72,6 +71,7 @@ def fit(
     on_forecast: Callable[[Forecast], Any] | None = None,
     on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None = None,
     categorical: Sequence[int] | np.ndarray = (),
+    on_outlier_p_values: Callable[[Float[np.ndarray, "n"]], Any] | None = None,
 ) -> tuple[Model, Likelihood]:
     """Fit each class, and find every row's likelihoods with that row, or its group, left out.
 
@@ -112,6 +112,8 @@ def fit(
         categorical: the columns of X that hold categories, numbered 0, 1, 2 and so on. A built-in
             family gives each a smoothed table of frequencies, and ``"auto"`` also weighs their
             dependence.
+        on_outlier_p_values: called with each left-out row's largest outlier p-value, (n,). Above
+            0.03 it is a lower bound. A custom model's rows are judged by the fit that has them.
 
     Returns:
         The model, and the left-out likelihoods (n, N).
@@ -169,10 +171,16 @@ def fit(
             on_forecast(forecast(data, request))
         given = given_prior(prior, data, scaling) if data.d else None
         fitted = method_for(data, request)(data, given, request)
-        reference, limits, errors = _outlier_tests(fitted, measured, scaling, bool(on_entry_errors))
+        tests = None
+        if fitted.conjugate and fitted.distance:
+            tests = outliers.fit(
+                fitted.conjugate, fitted.distance, measured, scaling, bool(on_entry_errors)
+            )
 
     as_given = slice(None) if order is None else np.argsort(order)
-    if on_entry_errors and errors is not None:
+    if on_entry_errors and tests:
+        errors = np.zeros((len(y), scaling.n_traits), bool)
+        errors[:, scaling.traits] = tests.errors
         on_entry_errors(errors[as_given])
     closed_form = fitted.conjugate
     surrogate = None if fitted.posterior.closed_form else closed_form
@@ -187,12 +195,15 @@ def fit(
         inference=request.inference,
         asked=inference,
         stand_in=surrogate.for_new_rows() if surrogate else None,
-        reference=reference,
+        reference=tests.reference if tests else None,
         given=given,
         levels=levels if data.d else None,
-        limits=limits,
+        limits=tests.limits if tests else None,
         categories=categories,
     )
+    if on_outlier_p_values:
+        own = tests.own_p_values(data) if tests else None
+        on_outlier_p_values(_largest_p_values(model, table, y, own)[as_given])
     left_out = _by_class(fitted.left_out, data)
     if request.family == "auto":
         left_out = left_out._replace(
@@ -297,18 +308,20 @@ def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
     return in_user_units(fit_by_em(data, family == "student", None).prior, scaling)
 
 
-def _outlier_tests(
-    fitted: Fitted, table: RawTable, scaling: Scaling, wants_errors: bool
-) -> tuple[Reference | None, TraitLimits | None, Bool[np.ndarray, "n traits"] | None]:
-    """What new rows are judged by, and if they are wanted, the table's entry errors."""
-    if fitted.conjugate is None or fitted.distance is None:
-        return None, None, None
-    found = outliers.fit(fitted.conjugate, fitted.distance, table, scaling, wants_errors)
-    if not wants_errors:
-        return found.reference, found.limits, None
-    errors = np.zeros((len(table.values), scaling.n_traits), bool)
-    errors[:, scaling.traits] = found.errors
-    return found.reference, found.limits, errors
+def _largest_p_values(
+    model: Model, table: RawTable, y: Int[np.ndarray, "n"], own: Float[np.ndarray, "n"] | None
+) -> Float[np.ndarray, "n"]:
+    """From each left-out row's p-value in its ``own`` class. The other classes have not seen it."""
+    rows = np.arange(len(y)) if own is None else np.flatnonzero(own < outliers.SMALL_P)
+    largest = np.ones(len(y)) if own is None else own.copy()
+    if len(rows):
+        some, q = table.take(rows), table.q
+        bounds = some.bounds and some.bounds.take(np.s_[:, q:]).if_any()
+        p = model.outlier_p_values(some.values[:, q:], some.values[:, :q] if q else None, bounds)
+        if own is not None:
+            p[np.arange(len(rows)), y[rows]] = own[rows]
+        largest[rows] = p.max(axis=1)
+    return largest
 
 
 def _by_class(found: Likelihood, data: Dataset) -> Likelihood:

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._choices import NumPyroModel
+from jsetclass._invalid import nan_unless
 from jsetclass._progress import Progress
 from jsetclass.models._arguments import (
     Arguments,
@@ -173,7 +174,7 @@ def _predictive(family: Family, rows: Any, parts: Any) -> tuple[Array, Array]:
             engine.in_any_member(~parts.is_exact), lambda: both(exact(), sampled()), exact
         )
     is_valid = parts.is_valid & valid_cells(rows, family.q, family.name != CUSTOM)[:, None]
-    return jnp.where(is_valid, found[0], np.nan), jnp.where(is_valid, found[1], np.nan)
+    return nan_unless(is_valid, found[0]), nan_unless(is_valid, found[1])
 
 
 def _by_sampling(
@@ -250,7 +251,7 @@ def _program(family: Family, _: None, by_row: Any, shared: Shared) -> Posterior:
 
     draws, health, *parts = exact_or_sampled(family, exact, sampled, rows, shared)
     is_valid = are_valid(family, rows, y, shared.prior)
-    draws, r_hat = jax.tree.map(lambda x: jnp.where(is_valid, x, np.nan), (draws, health.r_hat))
+    draws, r_hat = jax.tree.map(partial(nan_unless, is_valid), (draws, health.r_hat))
     found = (draws, health._replace(r_hat=r_hat), *parts)
     return _posterior(family, found, is_valid, rows.shape[1] - family.q)
 

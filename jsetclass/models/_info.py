@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, namespace
+from jsetclass._invalid import nan_unless
 from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import DOUBTFUL, MATTERS, REACH, flat_proba, proba_error
 from jsetclass.models.sampling import Estimates
@@ -77,4 +77,4 @@ def exact_result(log_f: Float[Array, "n N"]) -> CrossValidation:
 
 def unless_invalid(is_valid: Bool[Array, ""], found: CrossValidation) -> CrossValidation:
     log_f, info = found
-    return jnp.where(is_valid, log_f, np.nan), info._replace(reliable=info.reliable & is_valid)
+    return nan_unless(is_valid, log_f), info._replace(reliable=info.reliable & is_valid)

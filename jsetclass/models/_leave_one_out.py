@@ -22,8 +22,10 @@ from jsetclass.models.conjugate.device import (
     folds_under_given_prior,
     folds_under_own_priors,
     posteriors_from_rows,
+    refuse_coarse,
     root_of_default_prior,
     root_of_given_prior,
+    too_coarse,
 )
 from jsetclass.models.data import RawTable, as_table
 from jsetclass.models.montecarlo import NormalProblems, noise_of_draws
@@ -74,7 +76,8 @@ def normal_folds_on_device(
 ) -> Float[Array, "n N"]:
     """Each row's log likelihoods without it, by the closed form or with a ``sampler`` by NUTS.
 
-    All are NaN if a value is not finite, a class number is out of range, or the prior is invalid.
+    All are NaN if a value is not finite or too coarse, a class number is out of range, or the
+    prior is invalid.
     """
     X, y = jnp.asarray(rows[0], engine.float_type()), jnp.asarray(rows[1])
     given, key_data = shared
@@ -91,7 +94,7 @@ def normal_folds_on_device(
         posteriors = posteriors_from_rows(X, y, n_classes, prior)
         log_f += noise_of_draws(X, y, posteriors, sampler, key_data)
 
-    is_valid = is_class(y, n_classes).all()
+    is_valid = is_class(y, n_classes).all() & ~too_coarse(X, y, n_classes).any()
     for values in jax.tree.leaves((X, given, prior and prior.kappa)):
         is_valid &= jnp.isfinite(values).all()
     return nan_unless(is_valid, log_f)
@@ -152,6 +155,7 @@ def leave_one_out(
     key_data = None if key is None else key_data_of(key)
     if engine.is_resident(X) or is_traced(y, prior, key_data):
         engine.refuse_emulated_floats("leave_one_out")
+        refuse_coarse(X, y, n_classes)
         sampler = None if key is None else request.sampler(NormalProblems.default_warmup)
         static = (n_classes, sampler)
         return engine.in_place(

@@ -19,7 +19,7 @@ from jsetclass.models._chains import Health
 from jsetclass.models._method import CUSTOM
 from jsetclass.models.augmented.device import Prepared, prepared
 from jsetclass.models.conjugate import Prior
-from jsetclass.models.conjugate.device import root_of_given_prior
+from jsetclass.models.conjugate.device import refuse_coarse, root_of_given_prior, too_coarse
 from jsetclass.models.sampling import FitInputs, Host
 from jsetclass.models.sampling.custom import with_remedies
 
@@ -52,6 +52,8 @@ def as_one_program(program: Callable[..., Any], given: Arguments, static: Any, b
     family = given.family
     engine.refuse_emulated_floats("models.infer or cross_validate")
     rows, shared = given.rows, given.shared
+    if family.name != CUSTOM:
+        refuse_coarse(rows, given.y, family.settings.n_classes, family.q)
     if not family.may_be_exact:
         rows, model, prior = _refusing_gradient((rows, shared.model, shared.prior))
         shared = shared._replace(model=model, prior=prior)
@@ -100,6 +102,8 @@ def are_valid(family: Family, rows: Any, y: Any, prior: Prior | None) -> Bool[ja
     """Whether the same arguments would have passed their checks outside a transform."""
     is_valid = valid_cells(rows, family.q, family.name != CUSTOM).all()
     is_valid &= is_class(y, family.settings.n_classes).all()
+    if family.name != CUSTOM:
+        is_valid &= ~too_coarse(rows, y, family.settings.n_classes).any()
     if prior is None:
         return is_valid
     with jax.numpy_rank_promotion("allow"):
@@ -127,6 +131,7 @@ def sampled_from_host(
     with shown(progress) as report:
         host = Host(report, across_hosts)
         if given.shared.model is None:
+            refuse_coarse(given.rows, given.y, given.family.settings.n_classes, given.family.q)
             return fit(given._replace(rows=given.rows.astype(engine.float_type())), host)
 
         def of_model(model: Any, host: Host) -> T:

@@ -64,9 +64,10 @@ IMPUTATIONS = Part(
 )
 LEVELS = Part(Levels, column="column", level_count="size", class_count="n_classes")
 REFERENCE = Part(Reference, scores="scores", independent_rows="independent")
+FENCES = Part(Fences, start="start", length="length", zero="zero")
 LIMITS = Part(
     TraitLimits,
-    fences=("fences", Part(Fences, start="start", length="length", zero="zero")),
+    fences=("fences", FENCES),
     has_trait="has",
     in_distance="in_distance",
     covariate_range="covariate_range",

@@ -83,7 +83,9 @@ def plot_curves(
     rows, weights = _rows(estimator, prior, weights)
     eps = estimator.record_.tuning.rule.eps if eps is None else eps
     delta = estimator.record_.tuning.rule.delta
-    choices = [tuning.choose_b(*rows, eps, criterion, delta, weights) for criterion in CRITERIA]
+    choices = [
+        tuning.choose_b(*rows, eps, criterion, delta, weights, None) for criterion in CRITERIA
+    ]
     in_use = (
         estimator.choice_.b
         if own and estimator.choice_ and np.ndim(estimator.choice_.b) == 0

@@ -227,6 +227,7 @@ def write_report(
         shares=shares,
         warnings=[*warnings, *map(reword, record.warnings)],
         notes=notes,
+        mended=list(map(reword, record.fit.notes)),
         facts=facts(record, outcome),
         criteria=[(i, metrics.CRITERIA[i], MEANINGS[i]) for i in criteria_that_differ(record)],
         rates=outcome.rates(),

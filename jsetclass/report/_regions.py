@@ -129,6 +129,7 @@ def _sets_over(
         delta=tuned.rule.delta,
         reward=tuned.adaptive,
         progress=False,
+        mend=False,
     )
     among_all = np.eye(len(blocks), dtype=bool)[surrogate.fit(rows, y).classes_]
     return lambda points: surrogate.predict_set(points) @ among_all

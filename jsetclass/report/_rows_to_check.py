@@ -16,7 +16,7 @@ IMPROBABLE = 0.02
 Finding = tuple[int, object, float, str]
 
 
-def _wild_values(record: Record, rows: ShownRows | None) -> Iterator[Finding]:
+def _wild_values(record: Record, rows: ShownRows | None) -> Iterator[tuple[int, object, float]]:
     source = record.fit.source
     if rows is None or rows.fitted is None or not isinstance(source, ModelSource):
         return
@@ -27,8 +27,16 @@ def _wild_values(record: Record, rows: ShownRows | None) -> Iterator[Finding]:
     covariates = columns.encoded_covariates(columns.frame(rows.X))
     strata = source.model.strata(covariates, rows.y)
     for i, j in np.argwhere(models.entry_errors(values.to_numpy(), strata, covariates)):
-        trait, value = values.columns[j], values.iat[i, j]
-        yield rows.fitted[i], trait, value, f"{trait} is {value:g}, far from its class"
+        yield rows.fitted[i], values.columns[j], values.iat[i, j]
+
+
+def _entry_errors(record: Record, rows: ShownRows | None) -> Iterator[Finding]:
+    """Those that the fit has set aside, and any other values that are far from their class."""
+    found = {(row, trait): value for row, trait, value in _wild_values(record, rows)}
+    for row, trait, value, _ in zip(*record.fit.entry_errors or (), strict=True):
+        found[row, record.fit.columns.trait_name(trait)] = value
+    for (row, trait), value in sorted(found.items(), key=lambda item: item[0][0]):
+        yield row, trait, value, f"{trait} is {value:g}, far from its class"
 
 
 def _improbable_labels(record: Record) -> Iterator[Finding]:
@@ -44,7 +52,7 @@ def _improbable_labels(record: Record) -> Iterator[Finding]:
 
 
 def findings(record: Record, rows: ShownRows | None) -> pd.DataFrame:
-    found = [*_wild_values(record, rows), *_improbable_labels(record)]
+    found = [*_entry_errors(record, rows), *_improbable_labels(record)]
     table = pd.DataFrame(found, columns=["row", "trait", "value", "reason"]).astype({"row": int})
     table.insert(0, "true_class", record.fit.classes[record.fit.folds.y[table["row"]]])
     return table.set_index("row")

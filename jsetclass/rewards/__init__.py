@@ -3,7 +3,11 @@
 Classes are column numbers. Every reward is a pytree with ``decide``, ``realised`` and ``expected``.
 """
 
-from jsetclass.rewards._adaptive import Adaptive, mass_ahead as mass_ahead
+from jsetclass.rewards._adaptive import (
+    NEARLY_NOTHING as NEARLY_NOTHING,
+    Adaptive,
+    mass_ahead as mass_ahead,
+)
 from jsetclass.rewards._base import Reward, best_sets as best_sets, check_suits as check_suits
 from jsetclass.rewards._block_penalty import BlockPenalty, WrongClassPenalty
 from jsetclass.rewards._composite import (

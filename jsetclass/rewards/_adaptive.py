@@ -11,17 +11,24 @@ from jsetclass._engine import column_at
 from jsetclass.rewards._base import Reward, cost
 from jsetclass.rewards._ranking import descending, running_total
 
+# A sum within this of 1 is worked out by what it lacks, of which float32 holds more digits.
+NEARLY_NOTHING = 1e-3
 
-def mass_ahead(proba: Proba, penalty: Any, free: Any, own: Any = None) -> Float[Array, "*n N"]:
+
+def mass_ahead(
+    proba: Proba, penalty: Any, free: Any, own: Any = None
+) -> tuple[Float[Array, "*n N"], Float[Array, "*n N"]]:
     """For each class, the probability of those ranked ahead, plus the penalty for their number.
 
     With ``own``, that share of the class's own probability counts too, and so does its penalty.
+    The second result is what the sum lacks of 1, or 1 where it holds a penalty.
     """
     ordered, place = descending(proba)
     ahead = column_at(running_total(ordered)[..., None, :], place)
-    if own is None:
-        return ahead + penalty * jnp.maximum(place - free, 0)
-    return ahead + own * proba + penalty * jnp.maximum(place + 1 - free, 0)
+    after = column_at(running_total(ordered[..., ::-1])[..., None, ::-1], place + 1)
+    share, counted = (0, place) if own is None else (own, place + 1)
+    paid = penalty * jnp.maximum(counted - free, 0)
+    return ahead + share * proba + paid, jnp.where(paid > 0, 1, after + (1 - share) * proba)
 
 
 class Adaptive(Reward):
@@ -52,14 +59,27 @@ class Adaptive(Reward):
         self.penalty = checks.scalar("penalty", penalty, low=0)
         self.free = checks.whole("free", free, 0)
 
-    def _decide(self, proba: Proba) -> Sets:
+    def _for_kernels(self) -> Reward:
         if self.c is None:
             raise ValueError(
                 "Adaptive has no c yet; take one from tuning.choose_mass, or give this reward to "
                 "an estimator"
             )
-        ahead = mass_ahead(proba, self.penalty, self.free)
-        return (ahead < self.c) | (ahead == 0)
+        return _WithRest.tree_unflatten((), [self.c, 1 - self.c, self.penalty, self.free])
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets
+
+
+class _WithRest(Reward):
+    """``Adaptive`` with its ``rest``, 1 - c, taken before a kernel rounds c to float32."""
+
+    _costs = ("c", "rest", "penalty", "free")
+    c: Any
+    rest: Any
+    penalty: Any
+    free: Any
+
+    def _decide(self, proba: Proba) -> Sets:
+        ahead, rest = mass_ahead(proba, self.penalty, self.free)
+        return jnp.where(rest < NEARLY_NOTHING, rest > self.rest, ahead < self.c) | (ahead == 0)

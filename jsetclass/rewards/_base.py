@@ -117,10 +117,11 @@ class Reward:
         proba = checks.probabilities(proba, sum_to_one=self._sums_to_one, stay=True)
         if not engine.is_resident(proba, self):
             return jax.device_put(best_sets(self, proba))
+        rule = _opened(self._for_kernels())
         if proba.ndim == 1:
-            sets = engine.in_place(_decide_all, (), None, (proba, _opened(self)))
+            sets = engine.in_place(_decide_all, (), None, (proba, rule))
         else:
-            sets = engine.in_place(_decide_rows, (), proba, _opened(self), by_row=True)
+            sets = engine.in_place(_decide_rows, (), proba, rule, by_row=True)
         if not is_traced(proba, self):
             return sets
         return empty_unless(_valid_rows_under(self, proba, sets.shape[-1]), sets)
@@ -179,6 +180,10 @@ class Reward:
 
     def _row_bytes(self, columns: int) -> float:
         return 16 * columns
+
+    def _for_kernels(self) -> "Reward":
+        """The same rule, with whatever is better worked out before the costs are rounded."""
+        return self
 
     def _decide(self, proba: Proba) -> Sets:
         raise NotImplementedError
@@ -301,6 +306,7 @@ def batch_shape(reward: Reward, proba: Proba) -> list[int]:
 def best_sets(reward: Reward, proba: Proba) -> Sets:
     """``reward.decide`` for probabilities that are already checked; NumPy outside ``jit``."""
     batch, columns = batch_shape(reward, proba), proba.shape[-1]
+    reward = reward._for_kernels()
     costs = {name: getattr(reward, name) for name in reward._costs}
     xp = namespace(reward, proba)
     if costs and xp is jnp and engine.on_cpu():

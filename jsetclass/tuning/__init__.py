@@ -10,7 +10,7 @@ from jsetclass.tuning._adaptive import (
     mass_at as mass_at,
 )
 from jsetclass.tuning._choose import best_costs, choose_b, choose_c, choose_on_ray as choose_on_ray
-from jsetclass.tuning._choose_on_host import choose as choose
+from jsetclass.tuning._choose_on_host import Chooser as Chooser, choose as choose
 from jsetclass.tuning._conformal import (
     p_values,
     p_values_among as p_values_among,
@@ -28,6 +28,7 @@ from jsetclass.tuning._rule import (
     checked_rule as checked_rule,
     rows_needed as rows_needed,
     too_few_rows as too_few_rows,
+    too_heavy as too_heavy,
 )
 from jsetclass.tuning._sweep import SweepRow, sweep
 

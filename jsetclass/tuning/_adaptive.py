@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, ArrayLike, Labels, Proba, namespace
+from jsetclass._arrays import Array, ArrayLike, Labels, Proba, is_traced, namespace
 from jsetclass._choices import Guarantee
-from jsetclass.rewards import Adaptive, Partition, mass_ahead
-from jsetclass.tuning._choose import chosen, up_to_p
+from jsetclass.rewards import NEARLY_NOTHING, Adaptive, Partition, mass_ahead
+from jsetclass.tuning._choose import chosen
 from jsetclass.tuning._rule import LARGEST_COST, Rule, checked_rule
 
 
@@ -21,15 +22,21 @@ def mass_at(b: Any, xp: ModuleType = np) -> Any:
 
 
 def _tile(rows: tuple[Proba, Any], shared: tuple[float, int]) -> Float[Array, "T N"]:
+    """Each class's largest b. Near 1, it gives minus what the mass lacks of 1 instead."""
     proba, own = rows
+    ahead, rest = mass_ahead(proba, *shared, own)
     # A runner-up has at least 1 / N ahead of it, so every smaller mass keeps one class alone.
-    return 1 / jnp.maximum(mass_ahead(proba, *shared, own), 0.5 / proba.shape[1])
+    return jnp.where(rest < NEARLY_NOTHING, -rest, 1 / jnp.maximum(ahead, 0.5 / proba.shape[1]))
 
 
-def adaptive_thresholds(proba: Proba, reward: Adaptive, own: Any = None) -> Float[Array, "n N"]:
-    """The largest b at which each class is in the set."""
+def adaptive_thresholds(
+    proba: Proba, reward: Adaptive, y: Labels | None = None, own: Any = None
+) -> Float[Array, "n *N"]:
+    """The largest b at which each class is in the set, or each row's class ``y``."""
     shared = (reward.penalty, reward.free)
-    return engine.map_rows(_tile, (proba, own), shared, 32 * proba.shape[1])
+    found = engine.map_rows(_tile, (proba, own), shared, 48 * proba.shape[1])
+    found = (found if y is None else engine.column_at(found, y)).astype(float)
+    return namespace(found).where(found > 0, found, 1 / (1 + found))
 
 
 @dataclass(frozen=True)
@@ -47,8 +54,8 @@ class _UpToMass:
         own = None
         if self.seed is not None:
             own = xp.asarray(1 - np.random.RandomState(self.seed).uniform(size=(len(y), 1)))
-        every = adaptive_thresholds(proba, Adaptive(None, self.penalty, self.free), own)
-        return up_to_p((every, y), partition, rule, xp)
+        high = adaptive_thresholds(proba, Adaptive(None, self.penalty, self.free), y, own)
+        return xp.full_like(high, -np.inf), high
 
 
 def choose_mass(
@@ -56,7 +63,7 @@ def choose_mass(
     y: ArrayLike,
     delta: float | Array = 0.05,
     weights: ArrayLike | None = None,
-    guarantee: Guarantee | None = None,
+    guarantee: Guarantee | Literal["auto"] | None = "auto",
     *,
     penalty: float = 0.0,
     free: int = 1,
@@ -68,7 +75,8 @@ def choose_mass(
 
     It works under ``jit`` and ``vmap``. At one c the sets are MAPIE's, with its default
     ``include_last_label=True``, except that of equally probable classes we take only as many as are
-    needed.
+    needed. Very sure probabilities need a c within a millionth of 1. A traced c in float32 cannot
+    hold that, and then gives every class; fit a temperature first.
 
     Args:
         proba: class probabilities (n, N), of rows that the model was not fitted on.
@@ -89,13 +97,16 @@ def choose_mass(
 
     Examples:
         >>> proba, y = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]], [0, 0, 1, 1]
-        >>> round(choose_mass(proba, y, delta=0.1), 4)
+        >>> round(choose_mass(proba, y, delta=0.2), 4)
         0.6
     """
     with engine.on_all_hosts(across_hosts):
-        rule = checked_rule(0.0, "covered", delta, guarantee, confidence)
+        rule = checked_rule(0.0, "covered", delta, guarantee, confidence)._replace(is_mass=True)
         reward = Adaptive(None, penalty, free)
         seed = None if random_state is None else checks.whole("random_state", random_state, 0)
         ends = _UpToMass(reward.penalty, reward.free, seed)
         b = chosen(ends, proba, y, None, rule, weights, across_hosts).b
+        is_on_device = isinstance(proba, jax.Array) and not is_traced(b)
+        if is_on_device and np.any(np.abs(b - 1) < NEARLY_NOTHING):  # where float32 is too coarse
+            b = chosen(ends, np.asarray(proba), np.asarray(y), None, rule, weights, across_hosts).b
     return float(mass_at(b)) if isinstance(b, float) else mass_at(b, namespace(b))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,14 @@ from jsetclass.tuning._intervals import (
     ray_of,
     rows_are_valid,
 )
-from jsetclass.tuning._rule import UNEQUAL_WEIGHTS, Choice, Rule, checked_rule, too_few_rows
+from jsetclass.tuning._rule import (
+    UNEQUAL_WEIGHTS,
+    Choice,
+    Rule,
+    checked_rule,
+    too_few_rows,
+    too_heavy,
+)
 
 # The a of ``best_costs``, by criterion.
 BEST_A = {"exact": 1.0, "within_block": 0.0}
@@ -44,7 +51,7 @@ def _at_best_a(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> t
     return low[CRITERIA.index(rule.criterion)], high[CRITERIA.index(rule.criterion)]
 
 
-def up_to_p(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tuple[Any, Any]:
+def _up_to_p(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tuple[Any, Any]:
     proba, y = map(xp.asarray, rows)
     p = engine.column_at(proba, y).astype(float)
     return xp.full_like(p, -np.inf), p
@@ -120,6 +127,14 @@ def chosen(
         counts = chooser.counts
     if message := too_few_rows(rule, counts, [f"class {i}" for i in range(n_classes)]):
         checks.warn(message)
+    elif (
+        rule.guarantee == "auto"
+        and (heavy := too_heavy(rule, weight_of_a_row(weights, counts))).any()
+    ):
+        checks.warn(
+            f"class {heavy.argmax()} has too few rows for its weight at delta={rule.delta:g}, so "
+            "every set holds every class; add rows of it, or use guarantee='per_class'"
+        )
     return choice
 
 
@@ -131,7 +146,7 @@ def choose_b(
     criterion: Criterion,
     delta: float | Array = 0.05,
     weights: ArrayLike | None = None,
-    guarantee: Guarantee | None = None,
+    guarantee: Guarantee | Literal["auto"] | None = "auto",
     *,
     confidence: float | None = None,
     across_hosts: bool = False,
@@ -153,11 +168,12 @@ def choose_b(
             and ``"block_covered"`` take the largest b whose rate is at most ``delta``.
         delta: the share of rows that may be missed.
         weights: how much each class counts in a rate, (N,). By default every row counts alike.
-        guarantee: ``None`` is the paper's rule, which covers slightly too little on new rows.
-            ``"marginal"`` and ``"per_class"`` are split conformal: on held-out rows they cover at
-            least 1 - delta of new rows, overall or of each class. ``"marginal"`` needs every row to
-            count alike. For block coverage by class, a block's classes all take the least of their
-            costs.
+        guarantee: how a coverage criterion chooses b. ``"marginal"`` and ``"per_class"`` are split
+            conformal: on held-out rows they cover at least 1 - delta of new rows, overall or of
+            each class. ``"marginal"`` needs every row to count alike. ``"auto"`` is the same, but
+            also takes unequal ``weights``, and then counts the new row as one of the heaviest.
+            ``None`` is the paper's rule, which covers too little where rows are few. For block
+            coverage by class, a block's classes all take the least of their costs.
         confidence: the share of calibration sets for which the guarantee must hold (Vovk, arXiv
             1209.2673). By default it holds on average. With no ``guarantee`` this implies
             ``"marginal"``. It is a plain number, also under ``jit``.
@@ -170,7 +186,7 @@ def choose_b(
 
     Examples:
         >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
-        >>> round(choose_b(proba, [0, 0, 1, 1], [0, 1], 0.5, "covered", delta=0.25).b, 4)
+        >>> round(choose_b(proba, [0, 0, 1, 1], [0, 1], 0.5, "covered", delta=0.4).b, 4)
         1.5
     """
     with engine.on_all_hosts(across_hosts):
@@ -224,14 +240,14 @@ def choose_c(
     y: ArrayLike,
     delta: float | Array = 0.05,
     weights: ArrayLike | None = None,
-    guarantee: Guarantee | None = None,
+    guarantee: Guarantee | Literal["auto"] | None = "auto",
     *,
     confidence: float | None = None,
     across_hosts: bool = False,
 ) -> float | Array:
     """The cut-off for ``rewards.Threshold``: the delta-quantile of the true class's probability.
 
-    This is the paper's Example 3. It works under ``jit`` and ``vmap``.
+    With ``guarantee=None`` this is the paper's Example 3. It works under ``jit`` and ``vmap``.
 
     Args:
         proba: class probabilities (n, N), of rows that the model was not fitted on.
@@ -248,9 +264,9 @@ def choose_c(
 
     Examples:
         >>> proba, y = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]], [0, 0, 1, 1]
-        >>> round(choose_c(proba, y, delta=0.25), 4)
+        >>> round(choose_c(proba, y, delta=0.4), 4)
         0.6
     """
     with engine.on_all_hosts(across_hosts):
         rule = checked_rule(0.0, "covered", delta, guarantee, confidence)
-        return chosen(up_to_p, proba, y, None, rule, weights, across_hosts).b
+        return chosen(_up_to_p, proba, y, None, rule, weights, across_hosts).b

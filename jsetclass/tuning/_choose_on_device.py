@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import running, segment_max, segment_sum, take
+from jsetclass._invalid import nan_unless
 from jsetclass.metrics import class_counts, weight_of_a_row
 from jsetclass.tuning._allowance import may_miss_on_device
 from jsetclass.tuning._rule import (
@@ -126,7 +127,7 @@ def _covering(
     by_class = rule.guarantee == "per_class"
     parts = _Parts(y, len(blocks) if by_class else 1)
     new_row = 1 if rule.guarantee else 0
-    weight = jnp.ones_like(weight) if rule.guarantee else weight
+    weight = jnp.ones_like(weight) if rule.guarantee in ("marginal", "per_class") else weight
     # A product that should be a whole number of rows may have been rounded to just under it.
     rounding = 1 + 2 * jnp.finfo(weight.dtype).eps
     may_lose = rule.delta * (parts.total(weight) + new_row) * rounding - new_row
@@ -218,5 +219,5 @@ def choose_on_device(
     refused = jnp.isnan(high + weight).any()
     if rule.guarantee == "marginal":
         refused |= (weight < 1).any()
-    b, rate, lower, upper = (jnp.where(refused, np.nan, x) for x in (b, rate, lower, upper))
+    b, rate, lower, upper = (nan_unless(~refused, x) for x in (b, rate, lower, upper))
     return Choice(rule.eps * b, b, rate, (lower, upper), jnp.any(upper == np.inf))

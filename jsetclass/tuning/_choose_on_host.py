@@ -1,9 +1,9 @@
 """The rules for b in NumPy, for rows that are already reduced to intervals."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,7 +14,6 @@ from jsetclass.tuning._allowance import may_miss, weight_that_may_miss
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import (
     COVERAGE,
-    MARGIN,
     MOST_STEPS,
     SAME_RATE,
     Choice,
@@ -23,25 +22,23 @@ from jsetclass.tuning._rule import (
     largest_cost,
     log_width,
     past_the_end,
+    rows_needed,
     well_inside,
 )
 from jsetclass.tuning._steps import Steps
 
-# Each class's b, and the ends of its plateau.
-_ByClass: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-
-def _largest_with(limit: float, thresholds: np.ndarray, eps: float) -> tuple[float, float]:
+def _largest_with(limit: float, thresholds: np.ndarray, rule: Rule) -> tuple[float, float]:
     """The largest b under ``limit`` that is clear of all thresholds, and the one before it."""
     below = np.unique(np.append(0.0, thresholds[thresholds < limit]))
-    b = past_the_end(below[-1], eps, np)
+    b = past_the_end(below[-1], rule.eps, np)
     if limit < np.inf:
-        b = limit * (1 - MARGIN)
+        b = limit - rule.clearance(limit)
         for end in below[::-1][:MOST_STEPS]:
-            if end < b * (1 - MARGIN / 2):
+            if end < b - rule.clearance(b) / 2:
                 break
-            b = min(b, end * (1 - MARGIN))
-    b = min(b, largest_cost(eps, np))
+            b = min(b, end - rule.clearance(end))
+    b = min(b, largest_cost(rule.eps, np))
     return float(b), float(below[max(int(np.searchsorted(below, b)) - 1, 0)])
 
 
@@ -77,6 +74,14 @@ class Chooser:
         low, high = (ends[CRITERIA.index(criterion)] for ends in intervals)
         return cls(low, high, np.asarray(y), blocks)
 
+    def take(self, rows: Bool[np.ndarray, "n"]) -> "Chooser":
+        return replace(self, low=self.low[rows], high=self.high[rows], y=self.y[rows])
+
+    def of_classes(self, possible: Bool[np.ndarray, "N"] | bool) -> "Chooser":
+        if np.all(possible):
+            return self
+        return replace(self.take(np.asarray(possible)[self.y]), possible=possible)
+
     @cached_property
     def counts(self) -> Int[np.ndarray, "N"]:
         return np.bincount(self.y, minlength=len(self.blocks))
@@ -90,37 +95,38 @@ class Chooser:
         return bool(np.ptp(weight[self.counts > 0]) <= 1e-6 * weight.max())
 
     def choose(self, rule: Rule, weights: Any) -> Choice:
-        """Under a marginal guarantee, unequal weights give each class a b of its own."""
+        """Under ``guarantee="marginal"``, unequal weights give each class a b of its own."""
         weight = np.asarray(weight_of_a_row(weights, self.counts))
-        spread = np.ptp(weight[self.counts > 0]) / weight.max()
         b: Any
         lower: Any
         upper: Any
-        if rule.criterion not in COVERAGE:
+        if rule.criterion in COVERAGE:
+            upper = self._limit(weight, rule, self.weighs_rows_alike(weights))
+            if rule.class_delta is not None and np.any((floor := self.floor(rule)) < upper):
+                upper = np.minimum(upper, floor)
+            b, lower, upper = self._below(upper, rule)
+        else:
             lower, upper = self._best_plateau(weight, rule.eps)
             b = float(well_inside(lower, upper, rule.eps, np))
-        elif rule.guarantee == "per_class":
-            b, lower, upper = self._by_class(rule)
-        elif rule.guarantee and not self.weighs_rows_alike(weights):
-            b, lower, upper = self._by_weighted_rank(weight, rule)
-        else:
-            equal_weights = rule.guarantee or spread <= SAME_RATE
-            upper = (
-                _by_rank(self.high, rule) if equal_weights else self._by_weight(weight, rule.delta)
-            )
-            b, lower = _largest_with(upper, self.high, rule.eps)
         at_row = b[self.y] if np.ndim(b) else b
         missed = self.y[(at_row <= self.low) | (self.high < at_row)]
         rate = math.fsum(weight * np.bincount(missed, minlength=len(weight)))
         unbounded = bool(np.any(upper == np.inf))
         return Choice(rule.eps * b, b, round(rate, 15), (lower, upper), unbounded)
 
-    def _by_weight(self, weight: Float[np.ndarray, "N"], delta: float) -> float:
-        """The largest cost that loses at most delta of the weight."""
-        allowed = int(np.searchsorted(self._steps.rates(weight), delta + SAME_RATE))
+    def _limit(self, weight: Float[np.ndarray, "N"], rule: Rule, alike: bool) -> Any:
+        """The largest b that covers: one for all classes, or one for each."""
+        if rule.guarantee == "per_class":
+            return np.array([_by_rank(own, rule) for own in self._by_class])
+        if rule.guarantee and not alike:
+            by_class = self._by_weighted_rank(weight, rule)
+            return float(by_class.min()) if rule.guarantee == "auto" else by_class
+        if rule.guarantee or np.ptp(weight[self.counts > 0]) <= SAME_RATE * weight.max():
+            return _by_rank(self.high, rule)
+        allowed = int(np.searchsorted(self._steps.rates(weight), rule.delta + SAME_RATE))
         return float(min(self._steps.ends[max(allowed - 1, 0)], self.high.max()))
 
-    def _by_weighted_rank(self, weight: Float[np.ndarray, "N"], rule: Rule) -> _ByClass:
+    def _by_weighted_rank(self, weight: Float[np.ndarray, "N"], rule: Rule) -> np.ndarray:
         """Split conformal for new rows whose class shares are the weights."""
         new_row = rule.design_effect * np.where(self.counts > 0, weight, weight.max())
         allowed = weight_that_may_miss(
@@ -128,26 +134,48 @@ class Chooser:
         )
         order = np.argsort(self.high)
         lost = np.searchsorted(np.cumsum(weight[self.y[order]]), allowed + SAME_RATE, "right")
-        upper = np.where(allowed < -SAME_RATE, 0, self.high[order[lost.clip(max=len(order) - 1)]])
-        return self._below(upper, [self.high] * len(upper), rule)
+        return np.where(allowed < -SAME_RATE, 0, self.high[order[lost.clip(max=len(order) - 1)]])
 
-    def _by_class(self, rule: Rule) -> _ByClass:
+    def floor(self, rule: Rule) -> Float[np.ndarray, "N"]:
+        """Each class's own conformal b at ``class_delta``.
+
+        Classes with too few rows for that share one, if together they have enough.
+        """
+        assert rule.class_delta is not None
+        own = rule._replace(delta=rule.class_delta, guarantee="per_class", confidence=None)
+        is_small = self.counts < rows_needed(own)
+        pooled = self.high[is_small[self.y]]
+        shared = _by_rank(pooled, own) if len(pooled) >= rows_needed(own) else np.inf
+        floor = np.where(is_small, shared, [_by_rank(rows, own) for rows in self._by_class])
+        return self._by_block(np.where(self.possible, floor, np.inf), rule)
+
+    def _by_block(self, upper: Float[np.ndarray, "N"], rule: Rule) -> Float[np.ndarray, "N"]:
+        """Any class of a block can cover it, so all take the cost of the most demanding."""
+        if rule.criterion != "block_covered":
+            return upper
         blocks = np.asarray(self.blocks)
-        by_class = np.split(self.high[np.argsort(self.y)], np.cumsum(self.counts)[:-1])
-        upper = np.array([_by_rank(own, rule) for own in by_class])
-        if rule.criterion == "block_covered":
-            by_class = [self.high[blocks[self.y] == block] for block in blocks]
-        return self._below(upper, by_class, rule)
+        return np.array([upper[blocks == block].min() for block in blocks])
 
-    def _below(self, upper: np.ndarray, thresholds: list[np.ndarray], rule: Rule) -> _ByClass:
-        """Each class's b, just under its ``upper`` limit and clear of its ``thresholds``."""
+    @cached_property
+    def _by_class(self) -> list[Float[np.ndarray, "rows"]]:
+        narrow = self.y.astype(np.min_scalar_type(len(self.blocks)))  # sorts in linear time
+        return np.split(self.high[np.argsort(narrow, kind="stable")], np.cumsum(self.counts)[:-1])
+
+    def _below(self, upper: Any, rule: Rule) -> tuple[Any, Any, Any]:
+        """The b just under ``upper`` and clear of the thresholds, and the ends of its plateau."""
+        if not np.ndim(upper):
+            return *_largest_with(upper, self.high, rule), upper
         upper = np.where(self.possible, upper, upper.max(where=self.possible, initial=0))
+        upper, blocks = self._by_block(upper, rule), np.asarray(self.blocks)
+        if rule.guarantee != "per_class":
+            limits, which = np.unique(upper, return_inverse=True)
+            b, lower = np.array([_largest_with(one, self.high, rule) for one in limits])[which].T
+            return b, lower, upper
+        thresholds = self._by_class
         if rule.criterion == "block_covered":
-            # Any class of the block can cover it, so all take the cost of the most demanding.
-            blocks = np.asarray(self.blocks)
-            upper = np.array([upper[blocks == block].min() for block in blocks])
+            thresholds = [self.high[blocks[self.y] == block] for block in blocks]
         pairs = zip(upper, thresholds, strict=True)
-        b, lower = np.array([_largest_with(*pair, rule.eps) for pair in pairs]).T
+        b, lower = np.array([_largest_with(*pair, rule) for pair in pairs]).T
         return b, lower, upper
 
     @cached_property
@@ -184,8 +212,6 @@ def choose(
     possible: Bool[np.ndarray, "N"] | bool = True,
 ) -> Choice:
     """Apply a checked rule, to the rows of the classes that are ``possible`` in new rows."""
-    chooser = Chooser.of(intervals, rule.criterion, y, blocks)
-    if not np.all(possible):
-        rows = np.asarray(possible)[chooser.y]
-        chooser = Chooser(chooser.low[rows], chooser.high[rows], chooser.y[rows], blocks, possible)
-    return chooser.choose(rule, weights)
+    return (
+        Chooser.of(intervals, rule.criterion, y, blocks).of_classes(possible).choose(rule, weights)
+    )

@@ -11,7 +11,7 @@ from jsetclass.metrics import CRITERIA, weight_of_a_row
 from jsetclass.rewards import Partition, largest_b_on_ray, standing
 from jsetclass.tuning._allowance import miss_rate_bound
 from jsetclass.tuning._intervals import ray_of, summarise
-from jsetclass.tuning._rule import COVERAGE, MARGIN, Rule, checked_rule
+from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule
 
 
 def _score_tile(proba: Proba, shared: tuple[Partition, float, bool]) -> Float[Array, "T N"]:
@@ -39,7 +39,7 @@ def p_values_among(
     With ``shares``, the new rows come from a population with those class shares.
     """
     # Scores that differ only by rounding are ties, as they are for the chosen b.
-    score = score * (1 + MARGIN)
+    score = score + rule.clearance(score)
 
     def rank_among(known: np.ndarray, score: np.ndarray) -> np.ndarray:
         no_better = np.searchsorted(np.sort(known), score, side="right")

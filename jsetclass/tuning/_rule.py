@@ -4,14 +4,15 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, is_traced
 from jsetclass.metrics import CRITERIA
+from jsetclass.rewards import NEARLY_NOTHING
 from jsetclass.tuning._allowance import fewest_rows
 
-GUARANTEES = (None, "marginal", "per_class")
+GUARANTEES = ("auto", None, "marginal", "per_class")
 COVERAGE = CRITERIA[2:]
 
 # A chosen b keeps this relative distance from every threshold: eight units in float32's last
@@ -24,7 +25,7 @@ SAME_RATE = 1e-12
 MOST_STEPS = 32
 UNEQUAL_WEIGHTS = (
     "guarantee='marginal' counts every row alike, which these weights do not; "
-    "use weights='observation', or guarantee='per_class', which holds under any weights"
+    "use weights='observation', guarantee='auto', or guarantee='per_class'"
 )
 
 
@@ -51,7 +52,14 @@ class Choice(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Where rows are not independent, ``design_effect`` of them are worth one independent row."""
+    """How b is to be chosen.
+
+    Attributes:
+        guarantee: ``"auto"`` is ``"marginal"`` for rows of any weight, with one b for all classes.
+        design_effect: where rows are not independent, how many are worth one independent row.
+        class_delta: the most that any one class may miss.
+        is_mass: whether b is 1 / c, of adaptive sets.
+    """
 
     eps: float
     criterion: str
@@ -59,6 +67,15 @@ class Rule(NamedTuple):
     guarantee: str | None
     design_effect: float = 1.0
     confidence: float | None = None
+    class_delta: float | None = None
+    is_mass: bool = False
+
+    def clearance(self, threshold: Any) -> Any:
+        """How far b must stay from a threshold. A mass near 1 is known to far more digits."""
+        if not self.is_mass:
+            return MARGIN * threshold
+        rest = np.abs(threshold - 1)
+        return np.where(rest < NEARLY_NOTHING / 2, MARGIN * rest + 2.0**-50, MARGIN * threshold)
 
 
 def checked_rule(
@@ -67,6 +84,8 @@ def checked_rule(
     """A ``confidence`` with no guarantee is one of marginal coverage."""
     checks.one_of("criterion", criterion, CRITERIA)
     checks.one_of("guarantee", guarantee, GUARANTEES)
+    if guarantee == "auto" and (criterion not in COVERAGE or confidence is not None):
+        guarantee = None
     if confidence is not None:
         if is_traced(confidence):
             raise ValueError("confidence is traced; give a plain number, also under jit")
@@ -80,7 +99,7 @@ def checked_rule(
     if guarantee and criterion not in COVERAGE:
         raise ValueError(
             f"criterion={criterion!r} minimises a rate, so it has no guarantee={guarantee!r}; "
-            "use criterion='covered' or 'block_covered', or guarantee=None"
+            "use criterion='covered' or 'block_covered', or guarantee='auto'"
         )
     eps = checks.scalar("eps", eps, low=0)
     return Rule(eps, criterion, checks.share("delta", delta), guarantee, confidence=confidence)
@@ -94,7 +113,8 @@ def rows_needed(rule: Rule) -> int:
 def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     """A warning, if the guarantee can only be kept by never leaving a class out."""
     needed = rows_needed(rule)
-    asked = f"guarantee={rule.guarantee!r} at delta={rule.delta:g}"
+    kind = f"guarantee={rule.guarantee!r}" if rule.guarantee == "per_class" else "a guarantee"
+    asked = f"{kind} at delta={rule.delta:g}"
     remedy = "add rows or raise delta"
     if rule.confidence is not None:
         asked += f" and confidence={rule.confidence:g}"
@@ -102,7 +122,7 @@ def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     opening = f"{asked} needs at least {needed} rows"
     if rule.design_effect > 1:
         remedy += f" (here {rule.design_effect:.3g} rows are worth one; with groups, add groups)"
-    if rule.guarantee == "marginal" and counts.sum() < needed:
+    if rule.guarantee in ("auto", "marginal") and counts.sum() < needed:
         return f"{opening} but has {counts.sum()}, so every set holds every class; {remedy}"
     short = [
         f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed
@@ -111,6 +131,15 @@ def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
         listed = ", ".join(short[:10]) + (f" and {len(short) - 10} more" if len(short) > 10 else "")
         return f"{opening} a class. These have fewer and are in every set: {listed}; {remedy}"
     return None
+
+
+def too_heavy(rule: Rule, weight: Float[Array, "N"]) -> Bool[np.ndarray, "N"]:
+    """The classes of which one missed row would break the guarantee, by the ``weight`` of a row.
+
+    A new row that weighs w is missed for w / (1 + w) of the rate, even if no tuning row is.
+    """
+    weight = rule.design_effect * np.asarray(weight)
+    return weight / (1 + weight) > rule.delta + 1e-9
 
 
 def largest_cost(eps: Any, xp: ModuleType) -> Any:

@@ -33,7 +33,9 @@ def correlated(x):
 
 
 def fit_and_predict(rows, groups=None, y=Y, **settings):
-    clf = jsc.BayesSetClassifier(BLOCKS, progress=False, outlier_level=0.01, **settings)
+    clf = jsc.BayesSetClassifier(
+        BLOCKS, progress=False, **jsc.PAPER | {"outlier_level": 0.01} | settings
+    )
     clf.fit(rows, y, groups).predict_table(rows[:100_000])
     clf.predict_p_values(rows[:100])
 

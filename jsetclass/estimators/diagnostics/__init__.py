@@ -4,7 +4,8 @@ from jsetclass.estimators.diagnostics._brief import brief_html, brief_text, poor
 from jsetclass.estimators.diagnostics._identification import Identification
 from jsetclass.estimators.diagnostics._identify import by_column, identify
 from jsetclass.estimators.diagnostics._input_warnings import (
-    better_family_warnings,
+    cells_named,
+    copies_in,
     entry_error_warnings,
     fingerprints,
     limit_warnings,
@@ -29,14 +30,8 @@ from jsetclass.estimators.diagnostics._outcome import (
     why_no_rates,
     with_set_warnings,
 )
-from jsetclass.estimators.diagnostics._replicates import (
-    candidates_in,
-    groups_of,
-    replicate_groups,
-    with_replicate_warnings,
-)
 from jsetclass.estimators.diagnostics._summary import MEANINGS, facts, summary_text
-from jsetclass.estimators.diagnostics._tables import prediction_table, set_table
+from jsetclass.estimators.diagnostics._tables import prediction_table, set_table, warn_of_outliers
 from jsetclass.estimators.diagnostics._views import (
     errors_without,
     kept_table,
@@ -48,18 +43,17 @@ __all__ = [
     "MEANINGS",
     "Identification",
     "Outcome",
-    "better_family_warnings",
     "brief_html",
     "brief_text",
     "by_column",
-    "candidates_in",
+    "cells_named",
+    "copies_in",
     "entry_error_warnings",
     "errors_without",
     "facts",
     "fingerprints",
     "fold_errors",
     "fold_status",
-    "groups_of",
     "identify",
     "kept_table",
     "limit_warnings",
@@ -72,7 +66,6 @@ __all__ = [
     "poorly_covered",
     "prediction_table",
     "repeat_warnings",
-    "replicate_groups",
     "set_table",
     "span",
     "summary_text",
@@ -80,8 +73,8 @@ __all__ = [
     "unlike_spread_warnings",
     "unmeasured_trait_warnings",
     "warn_if_doubtful",
+    "warn_of_outliers",
     "were_fitted",
     "why_no_rates",
-    "with_replicate_warnings",
     "with_set_warnings",
 ]

@@ -8,17 +8,16 @@ import numpy as np
 
 from jsetclass import metrics
 from jsetclass.estimators._records import ModelSource, Record
-from jsetclass.estimators.diagnostics._outcome import FAR_BELOW, Outcome, outcome_of, why_no_rates
+from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of, why_no_rates
 from jsetclass.estimators.diagnostics._summary import MEANINGS, kind_of_rows
 
 CLASSES_NAMED = 5
+# A class is far below the target if it misses this much more than delta.
+FAR_BELOW = 0.15
 
 
 def poorly_covered(record: Record, outcome: Outcome) -> str | None:
-    """A sentence on the classes that are covered far below the target, even if by chance.
-
-    A warning needs more than chance, so a class of very few rows never gets one.
-    """
+    """A sentence on the classes that are covered far below the target, even if by chance."""
     coverage = outcome.coverage()
     poor = np.flatnonzero(coverage.rate < 1 - record.tuning.rule.delta - FAR_BELOW)
     if not poor.size or why_no_rates(record, outcome):
@@ -57,7 +56,7 @@ def _sentences(record: Record, outcome: Outcome) -> list[str]:
     missed = outcome.rates()
     covered = metrics.CRITERIA.index("covered")
     rate, high, low = (1 - end[covered] for end in missed[:3])
-    by_row = isinstance(record.settings.weights, str) and record.settings.weights == "observation"
+    by_row = record.settings.counts_rows_alike
     return [
         f"{what}.",
         f"It was tried on {len(outcome.y):,} rows {how}.",
@@ -88,5 +87,6 @@ def brief_html(record: Record) -> str:
             *(f"<tr><td>{'</td><td>'.join(cells)}</td></tr>" for cells in lines),
             "</table>",
         ]
+    parts += [f"<p><b>Note:</b> {html.escape(text)}.</p>" for text in record.fit.notes]
     parts += [f"<p><b>Warning:</b> {html.escape(text)}.</p>" for text in record.warnings]
     return "\n".join(parts)

@@ -110,7 +110,8 @@ class Identification:
         elif not self.stranger:
             lines += [
                 *map(self._reasons, self.evidence),
-                "No measurement is extreme, but a class that the model lacks would seldom show.",
+                "These measurements are ordinary. It could still be of a class that was not in "
+                "your table.",
             ]
         if self.unused:
             lines.append(

@@ -1,6 +1,6 @@
 """Warnings about the rows that an estimator is given."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from scipy import sparse
 
 from jsetclass import models
 from jsetclass._checks import listed
-from jsetclass.estimators._records import Evidence
 from jsetclass.estimators.inputs import (
     WEIGHTS_ARE_BY_CLASS,
     Columns,
@@ -51,13 +50,10 @@ def lone_group_warnings(groups: np.ndarray, y: np.ndarray, classes: np.ndarray) 
     ]
 
 
-def entry_error_warnings(
-    errors: Bool[np.ndarray, "n d"], family: str, columns: Columns, X: Any, inputs: Inputs
-) -> list[str]:
-    if not errors.any():
-        return []
+def cells_named(cells: Bool[np.ndarray, "n d"], columns: Columns, X: Any, inputs: Inputs) -> str:
+    """Where the first few of these cells are, and what they hold."""
     frame = columns.frame(X)
-    rows, which = np.nonzero(errors)
+    rows, which = np.nonzero(cells)
 
     def name(row: int, trait: int) -> str:
         assert columns.traits is not None
@@ -67,12 +63,21 @@ def entry_error_warnings(
 
     named = list(map(name, rows[:CELLS_NAMED].tolist(), which.tolist()))
     more = f"; and {len(rows) - CELLS_NAMED} more" if len(rows) > CELLS_NAMED else ""
+    return "; ".join(named) + more
+
+
+def entry_error_warnings(
+    errors: Bool[np.ndarray, "n d"], family: str, columns: Columns, X: Any, inputs: Inputs
+) -> list[str]:
+    """Of the far values that were fitted. They could be real, or the label could be wrong."""
+    if not errors.any():
+        return []
     remedy = "correct or remove them"
     if family == "normal":
         remedy += "; if they are real, use family='student' with inference='auto'"
     return [
         "some values lie so far from the rest of their class that they look like entry errors "
-        f"({'; '.join(named)}{more}); {remedy}"
+        f"({cells_named(errors, columns, X, inputs)}); {remedy}"
     ]
 
 
@@ -160,22 +165,6 @@ def _narrowed(
     ]
 
 
-def better_family_warnings(
-    model: models.Model, inputs: Inputs, folds: Evidence, tempered: bool
-) -> list[str]:
-    if model.family != "normal" or inputs.bounds or model.levels or not len(model.measured):
-        return []
-    traits = inputs.traits[:, model.measured]
-    gain = models.clear_gain(traits, folds.y, folds.left_out_together, folds.values, tempered)
-    if gain is None:
-        return []
-    return [
-        "the normal family suits these classes poorly: in a quick trial, other shapes lowered the "
-        f"log loss from {gain.before:.2f} to {gain.after:.2f}. Use family='auto' for better "
-        "probabilities, and most likely smaller sets"
-    ]
-
-
 def fingerprints(
     X: Any, y: Int[np.ndarray, "n"], columns: slice = slice(None)
 ) -> UInt64[np.ndarray, "n"] | None:
@@ -229,19 +218,24 @@ def _finely_measured(
     return fine
 
 
-def repeat_warnings(
+class Copies(NamedTuple):
+    text: str
+    groups: Int[np.ndarray, "n"]
+
+
+def copies_in(
     X: Any,
     y: Int[np.ndarray, "n"],
     seen: UInt64[np.ndarray, "n"] | None,
     fold: Int[np.ndarray, "n"] | None,
     classes: np.ndarray,
-) -> list[str]:
-    """A row that is left out beside its copy is no new row.
+) -> Copies | None:
+    """The rows' exact copies in other folds, if they are many. Such a row is no new row.
 
     ``seen`` are X's fingerprints. Without ``fold``, each row is a fold of its own.
     """
     if seen is None or np.sum(np.diff(np.sort(seen)) == 0) < FEWEST_REPEATS:
-        return []
+        return None
     fold = np.arange(len(y)) if fold is None else fold
     _, distinct, kind = np.unique(seen, return_index=True, return_inverse=True)
     in_several_folds = np.bincount(kind, fold != fold[distinct][kind]) > 0
@@ -250,10 +244,18 @@ def repeat_warnings(
     sizes = np.bincount(y[distinct], minlength=len(classes))
     many = repeats >= np.maximum(LEAST_SHARE * sizes, FEWEST_REPEATS)
     if not many.any():
+        return None
+    text = (
+        f"only {sizes[many].sum():,} of the {many[y].sum():,} rows of the class "
+        f"{listed(classes[many])} are distinct; the others repeat them exactly"
+    )
+    return Copies(text, pd.factorize(np.where(repeated[kind], kind, -1 - np.arange(len(y))))[0])
+
+
+def repeat_warnings(copies: Copies | None) -> list[str]:
+    if copies is None:
         return []
     return [
-        f"only {sizes[many].sum():,} of the {many[y].sum():,} rows of the class "
-        f"{listed(classes[many])} are distinct; the others repeat them exactly. A row that is left "
-        "out is then known by its copy, and new rows may be missed far more often; keep one of "
-        "each, or put the copies of a row in one group"
+        f"{copies.text}. A row that is left out is then known by its copy, and new rows may be "
+        "missed far more often; keep one of each, or put the copies of a row in one group"
     ]

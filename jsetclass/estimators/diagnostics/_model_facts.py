@@ -110,9 +110,6 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
         stay = "row stays doubtful" if counts["doubtful"] == 1 else "rows stay doubtful"
         doubtful = f"{counts['doubtful']} {stay}"
         lines.append(("Repairs", f"{repairs or 'none'}; {doubtful}"))
-    if (level := record.settings.outlier_level) is not None:
-        effect = "on new rows this can add that much to the rates below"
-        lines.append(("Outliers", f"the set is empty below outlier p = {level:g}; {effect}"))
     return lines
 
 

@@ -8,17 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import special
 
 from jsetclass import metrics, tuning
 from jsetclass._checks import listed
 from jsetclass._groups import Groups
-from jsetclass.estimators._records import ModelSource, Record, never_empty
+from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_warning
 
-# A class is far below the target if it misses this much more than delta, and beyond chance misses
-# a third of that more.
-FAR_BELOW = 0.15
+# Sets that hold this share of the wrong classes say next to nothing.
+NEARLY_ALL = 0.9
 
 
 class Outcome(NamedTuple):
@@ -57,7 +55,7 @@ class Outcome(NamedTuple):
 def outcome_of(record: Record) -> Outcome:
     """The rows of a class that the prior rules out are no part of it."""
     rows = record.tuning_rows()
-    sets = record.decide(rows.values, record.tuning_b())
+    sets = record.tuning_sets()
     tuned = record.tuning
     own = slice(None) if tuned.possible.all() else tuned.possible[rows.y]
     return Outcome(
@@ -132,17 +130,14 @@ def _classes_of_one_row(record: Record, outcome: Outcome) -> str | None:
 
 def with_set_warnings(record: Record) -> Record:
     outcome = outcome_of(record)
-    too_few = _too_few_rows(record, outcome)
+    too_few = _classes_of_one_group(record, outcome) or _too_few_rows(record, outcome)
     found = (
         _fitted_rows(record),
         _classes_of_one_row(record, outcome),
-        too_few or _all_full(record, outcome),
+        too_few or _too_heavy(record, outcome) or _all_full(record, outcome),
         _absent_class(record, outcome),
-        _too_heavy(record, outcome),
         _other_population(record, outcome),
-        _neglected_class(record, outcome),
         _neglected_level(record, outcome),
-        _well_separated(record, outcome) or _worse_than_a_guess(record, outcome),
         fold_warning(record),
     )
     warnings = tuple(text for text in found if text)
@@ -156,10 +151,6 @@ def _has_target(record: Record) -> bool:
 
 def _counts(outcome: Outcome) -> np.ndarray:
     return np.bincount(outcome.y, minlength=len(outcome.blocks))
-
-
-def _missed(sets: Bool[np.ndarray, "n N"], outcome: Outcome) -> Bool[np.ndarray, "n"]:
-    return ~sets[np.arange(len(sets)), outcome.y]
 
 
 def _fitted_rows(record: Record) -> str | None:
@@ -190,26 +181,28 @@ def _absent_class(record: Record, outcome: Outcome) -> str | None:
 
 
 def _too_heavy(record: Record, outcome: Outcome) -> str | None:
-    """A new row that weighs w is missed for w / (1 + w) of the rate, even if no tuning row is."""
-    rule = record.tuning.rule
-    c, w = heaviest_row(record, outcome)
-    if not _has_target(record) or rule.guarantee or w / (1 + w) <= rule.delta + 1e-9:
+    rule, counts = record.tuning.rule, _counts(outcome)
+    if not _has_target(record) or rule.guarantee == "per_class":
         return None
-    least = np.ceil(100 * w / (1 + w)) / 100
-    cause = f"{len(outcome.y)} rows are too few"
-    remedy = "add rows"
+    weight = np.asarray(metrics.weight_of_a_row(outcome.weights, counts))
+    if not (heavy := tuning.too_heavy(rule, weight)).any():
+        return None
+    c, w = heaviest_row(record, outcome)
+    cause, remedy = f"{len(outcome.y)} rows are too few", "add rows"
     if w > 1.001 * rule.design_effect / len(outcome.y):
         cause = (
             f"the weights leave too few rows (the class {listed(record.fit.classes[[c]])} has "
-            f"{_counts(outcome)[c]}, and {outcome.weights[c]:.0%} of the weight)"
+            f"{counts[c]}, and {outcome.weights[c]:.0%} of the weight)"
         )
-        remedy = "use weights='observation' or guarantee='per_class'"
+        remedy = "add rows of it, use weights='observation'"
     elif outcome.groups is not None:
-        cause = "there are too few groups"
-        remedy = "add groups"
+        cause, remedy = "there are too few groups", "add groups"
+    effect = "new rows may miss far more often than these"
+    if rule.guarantee:
+        effect = f"the class {listed(record.fit.classes[heavy])} is in every set"
     return (
-        f"{cause} to promise delta={rule.delta:g}, so new rows may miss far more often than these; "
-        f"{remedy}, or raise delta to {least:g}"
+        f"{cause} to promise delta={rule.delta:g}, so {effect}; {remedy}, or raise delta to "
+        f"{np.ceil(100 * w / (1 + w)) / 100:g}"
     )
 
 
@@ -224,33 +217,6 @@ def _other_population(record: Record, outcome: Outcome) -> str | None:
         "the rates count the classes by their weights, and not by class_prior. Among rows with "
         f"the prior's shares, these sets miss {rates.text()[r]}. To miss only delta of those, give "
         "class_prior with each prediction, which chooses b for that population"
-    )
-
-
-def _neglected_class(record: Record, outcome: Outcome) -> str | None:
-    rule = record.tuning.rule
-    if not _has_target(record) or rule.guarantee == "per_class":
-        return None
-    y = outcome.y
-    missed = _missed(outcome.sets, outcome)
-    if rule.criterion == "block_covered":
-        missed = ~np.asarray(metrics.binary_rewards(outcome.sets, y, outcome.blocks)[3])
-    n_classes = len(outcome.blocks)
-    share = np.bincount(y, missed, n_classes) / np.maximum(_counts(outcome), 1)
-    n = metrics.effective_rows(np.ones(len(y)), y, n_classes, outcome.groups)
-    n = np.maximum(n, _counts(outcome) / rule.design_effect)
-    tolerable = min(rule.delta + FAR_BELOW / 3, 1)
-    by_chance = special.betainc(np.maximum(n * share, 1e-9), n * (1 - share) + 1, tolerable)
-    poor = np.flatnonzero((share > rule.delta + FAR_BELOW) & (by_chance < 0.05 / n_classes))
-    if not poor.size:
-        return None
-    poor = poor[np.argsort(-share[poor], kind="stable")]
-    named = [f"{listed(record.fit.classes[[c]])} ({1 - share[c]:.0%})" for c in poor[:5]]
-    more = f" and {len(poor) - 5} more" if len(poor) > 5 else ""
-    return (
-        f"the target of {100 * (1 - rule.delta):g}% is an average, and the class "
-        f"{', '.join(named)}{more} is covered far below it; use guarantee='per_class' to cover "
-        "each class, with larger sets"
     )
 
 
@@ -273,11 +239,37 @@ def _neglected_level(record: Record, outcome: Outcome) -> str | None:
     )
 
 
-def _all_full(record: Record, outcome: Outcome) -> str | None:
-    possible = record.tuning.possible
-    if possible.sum() == 1 or not (outcome.sets == possible).all():
+def _how_full(record: Record, outcome: Outcome) -> str | None:
+    """The opening of a warning, if the sets hold nearly every class."""
+    others = record.tuning.possible.sum() - 1
+    sizes = outcome.sets.sum(axis=1)
+    extra = np.mean(sizes[sizes > 0] - 1) if sizes.any() else 0
+    if not others or extra < NEARLY_ALL * others:
         return None
-    opening = "every set holds every class, so the sets say nothing"
+    if extra == others:
+        return "every set holds every class, so the sets say nothing"
+    return f"a set holds {extra + 1:.4g} of the {others + 1} classes, which says next to nothing"
+
+
+def _classes_of_one_group(record: Record, outcome: Outcome) -> str | None:
+    if outcome.groups is None or record.tuning.calibration or not _has_target(record):
+        return None
+    if not (opening := _how_full(record, outcome)):
+        return None
+    pairs = np.unique(np.column_stack([outcome.y, outcome.groups]), axis=0)
+    lone = np.bincount(pairs[:, 0], minlength=len(outcome.blocks)) == 1
+    if not lone.any():
+        return None
+    return (
+        f"{opening}: the class {listed(record.fit.classes[lone])} has a single group, and cannot "
+        f"be known once that is left out. Such classes make {outcome.weights[lone].sum():.0%} of "
+        "the rates; add a second group of each, or leave them out"
+    )
+
+
+def _all_full(record: Record, outcome: Outcome) -> str | None:
+    if not (opening := _how_full(record, outcome)):
+        return None
     if record.tuning.costs.choice is None:
         return f"{opening}; raise the reward's costs, or use reward=None to tune them"
     # The kernels take less than this for zero.
@@ -291,49 +283,3 @@ def _all_full(record: Record, outcome: Outcome) -> str | None:
         f"{opening}: {ruled_out:.1%} of rows give their true class probability 0, and only b = 0 "
         f"covers those; {remedy}, or raise delta above that share"
     )
-
-
-def _well_separated(record: Record, outcome: Outcome) -> str | None:
-    choice = record.tuning.costs.choice
-    empty = ~outcome.sets.any(axis=1)
-    if choice is None or not _has_target(record) or not empty.any():
-        return None
-    right = outcome.proba[empty].argmax(axis=1) == outcome.y[empty]
-    if empty.sum() < _missed(outcome.sets, outcome).sum() / 3 or right.mean() <= 0.5:
-        return None
-    return (
-        f"the classes are so well separated that the rule takes a large b ({span(choice.b)}) and "
-        f"spends delta on empty sets: {empty.mean():.1%} of rows get none"
-        f"{_beside_a_guess(record, outcome, ', so ')}. Use allow_empty=False to give them their "
-        "most probable class, or lower delta"
-    )
-
-
-def _row_weight(record: Record, outcome: Outcome) -> Float[np.ndarray, "n"]:
-    """A guarantee for each class is meant to cost the common classes something."""
-    by_class = record.tuning.rule.guarantee == "per_class"
-    weights = np.ones(len(outcome.blocks)) if by_class else outcome.weights
-    return np.asarray(metrics.row_weights(weights, outcome.y, len(weights)))
-
-
-def _beside_a_guess(record: Record, outcome: Outcome, opening: str = "") -> str:
-    """The comparison in words, if the sets clearly lose it."""
-    weight = _row_weight(record, outcome)
-    missed = _missed(outcome.sets, outcome)
-    wrong = outcome.proba.argmax(axis=1) != outcome.y
-    if missed.sum() < wrong.sum() + 2 or weight[missed].sum() <= 1.25 * weight[wrong].sum():
-        return ""
-    return (
-        f"{opening}the sets do worse than one forced guess: they miss the true class in "
-        f"{weight[missed].sum():.1%} of rows, and it would in {weight[wrong].sum():.1%}"
-    )
-
-
-def _worse_than_a_guess(record: Record, outcome: Outcome) -> str | None:
-    if not (comparison := _beside_a_guess(record, outcome)):
-        return None
-    remedy = "lower delta below that" if _has_target(record) else "use criterion='covered'"
-    if record.tuning.costs.choice is None:
-        remedy = "lower the reward's costs, or use reward=None to tune them"
-    filled = outcome._replace(sets=never_empty(outcome.sets, outcome.proba))
-    return f"{comparison}; {remedy if _beside_a_guess(record, filled) else 'use allow_empty=False'}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from jsetclass import metrics, tuning
 from jsetclass._checks import listed
-from jsetclass.estimators._records import Record, Tuning
+from jsetclass.estimators._records import ModelSource, Record, Tuning
 from jsetclass.estimators._settings import level_numbers
 from jsetclass.estimators.diagnostics._model_facts import model_facts
 from jsetclass.estimators.diagnostics._outcome import (
@@ -130,20 +130,22 @@ def _size_lines(outcome: Outcome) -> list[tuple[str, str]]:
     ]
 
 
-def _close_call_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
-    if (least := record.settings.keep_above) is not None:
-        return [("Close calls", f"every class with a probability of {least:g} or more is kept too")]
-    # Rows that lack traits meet another b, so their sets say nothing of the tuned one.
-    missing = record.tuning_rows().missing
-    complete = np.ones(len(outcome.y), bool) if missing is None else ~missing.any(axis=1)
-    sizes = outcome.sets.sum(axis=1)[complete if complete.any() else slice(None)]
-    if record.tuning.costs.choice is None or sizes.max() > 1:
-        return []
-    text = (
-        "tuning has come down to one forced guess, even between two classes that are nearly as "
-        "probable; use keep_above=0.15 to name both"
-    )
-    return [("Close calls", text)]
+def _widening_lines(record: Record) -> list[tuple[str, str]]:
+    lines = []
+    if (floor := record.tuning.rule.class_delta) is not None:
+        text = f"b is lowered for a class that would miss over {100 * floor:.3g}% of its rows"
+        lines.append(("Floor", text))
+    if (least := record.settings.close_call) is not None:
+        lines.append(
+            ("Close calls", f"every class with a probability of {least:g} or more is kept too")
+        )
+    has_test = record.tuning_rows().outlier_p is not None
+    if (level := record.outlier_level) and (has_test or isinstance(record.fit.source, ModelSource)):
+        effect = "the rates below count that as a miss"
+        if not has_test:
+            effect = "on new rows this can add that much to the rates below"
+        lines.append(("Outliers", f"the set is empty below outlier p = {level:.3g}; {effect}"))
+    return lines
 
 
 def _prior_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
@@ -166,7 +168,7 @@ def facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
         *model_facts(record, outcome),
         *_tree_lines(record, outcome),
         *_cost_lines(record, outcome),
-        *_close_call_lines(record, outcome),
+        *_widening_lines(record),
         *_prior_lines(record, outcome),
         *_size_lines(outcome),
     ]
@@ -212,4 +214,5 @@ def summary_text(record: Record, reword: Callable[[str], str] = str) -> str:
         for i, rate in enumerate(outcome.rates().text()):
             criterion = metrics.CRITERIA[i]
             lines.append(f"  R{i + 1} {criterion:<14}{rate:<26}unless the set {MEANINGS[i]}")
+    lines += [_line("Note", reword(note)) for note in record.fit.notes]
     return "\n".join(lines + [_line("Warning", reword(warning)) for warning in record.warnings])

@@ -1,6 +1,6 @@
 """Answers as data frames, with their statuses and their outliers marked."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +9,20 @@ from scipy import special
 
 from jsetclass import _checks as checks, models
 from jsetclass._checks import listed
-from jsetclass.estimators._prediction import NewRows, Prediction
+from jsetclass.estimators._prediction import (
+    NewRows,
+    Outliers,
+    Prediction,
+    outlier_p_values,
+    outliers_among,
+)
 from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators._settings import branch_names
 from jsetclass.estimators.diagnostics._monte_carlo_error import new_status
-from jsetclass.estimators.inputs import Columns, Inputs, set_names
+from jsetclass.estimators.inputs import Inputs, set_names
 
-# The outlier p-value below which a row is marked, if the user has set no outlier_level.
-OUTLIER_LEVEL = 0.002
+# The outlier p-value below which a row is marked, if there is no outlier_level.
+MARKED_BELOW = 0.002
 # Where the fitted rows had far outliers of their own, a row must be very odd to be marked. A whole
 # table can still be plainly wrong: most of it lies beyond this milder level.
 ODD_LEVEL = 0.05
@@ -40,69 +46,67 @@ def set_table(
 
 def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -> pd.DataFrame:
     fit = record.fit
-    proba, sets, outlier_p = found
+    proba, sets, outliers = found
     index = X.index if isinstance(X, pd.DataFrame) else None
     status = None if rows.likelihood is None else new_status(rows)
     table = set_table(proba, sets, status, fit.classes, index)
-    if outlier_p is not None:
-        table["outlier_p"] = outlier_p
+    if outliers:
+        table["outlier_p"] = outlier_p_values(record, X, rows)
+    if outliers := outliers or outliers_among(record, X, rows, MARKED_BELOW):
+        names = np.full(len(sets), "", object)
+        names[outliers.found] = [str(fit.columns.name(position)) for position in outliers.oddest]
+        table["stranger"], table["odd_trait"] = outliers.found, names
+        warn_of_outliers(record, rows, outliers)
     if isinstance(fit.source, ModelSource) and rows.inputs:
-        model = fit.source.model
-        level = record.settings.outlier_level
-        outliers = outliers_among(model, fit.columns, rows.inputs, rows.possible(), level)
-        table["stranger"] = outliers.found
-        table["odd_trait"] = outliers.odd_trait
-        table["traits_used"] = np.sum(~np.isnan(rows.inputs.traits[:, model.traits]), axis=1)
-        if outliers.warning:
-            checks.warn(outliers.warning)
+        in_use = rows.inputs.traits[:, fit.source.model.traits]
+        table["traits_used"] = np.sum(~np.isnan(in_use), axis=1)
+        if not _are_many(record, table["stranger"].to_numpy()):
+            _warn_if_most_are_odd(record, fit.source.model, rows.inputs)
     if record.tuning.tree:
         table["branch"] = branch_names(sets, record.tuning.branches)
     return table
 
 
-class Marks(NamedTuple):
-    found: Bool[np.ndarray, "n"]
-    odd_trait: np.ndarray  # names; empty for other rows
-    warning: str | None
+def _warn(count: int, among: int, what: str, blamed: list[Any]) -> None:
+    checks.warn(
+        f"{count:,} of {among:,} rows {what}. The cause lies mostly in the "
+        f"column{'s' * (len(blamed) > 1)} {listed(blamed, 12)}; check the units and placeholders "
+        "there, or whether the rows are of another class"
+    )
 
 
-def outliers_among(
-    model: models.Model,
-    columns: Columns,
-    inputs: Inputs,
-    possible: Bool[np.ndarray, "n N"],
-    outlier_level: float | None,
-) -> Marks:
-    """The rows that are unlike every class that is ``possible`` for them."""
+def warn_of_outliers(record: Record, rows: NewRows, outliers: Outliers | None) -> None:
+    """A few are to be expected. Many show that something is wrong with the whole table."""
+    if outliers is None or not _are_many(record, outliers.found):
+        return
+    source, columns = record.fit.source, record.fit.columns
+    if isinstance(source, ModelSource) and rows.inputs:
+        level = record.outlier_level or MARKED_BELOW
+        traits = source.model.traits_to_blame(*rows.inputs.take(outliers.found), level=level)
+        blamed = list(map(columns.trait_name, traits))
+    else:
+        blamed = list(map(columns.name, pd.Series(outliers.oddest).value_counts().index[:3]))
+    what = f"are outliers, unlike every class{'' if rows.possible().all() else ' of class_prior'}"
+    what += ", so their sets are " + ("empty" if record.outlier_level else "not to be believed")
+    _warn(outliers.found.sum(), len(outliers.found), what, blamed)
 
-    def warning(rows: np.ndarray, among: int, level: float, what: str) -> str:
-        traits = model.traits_to_blame(*inputs.take(rows), level=level)
-        blamed = [columns.trait_name(i) for i in traits]
-        where = f"column{'s' * (len(blamed) > 1)} {listed(blamed, 12)}"
-        return (
-            f"{len(rows):,} of {among:,} rows {what}, so their sets are not to be believed, "
-            f"whatever their status. The cause lies mostly in the {where}; "
-            "check the units and placeholders there, or whether the rows are of another class"
+
+def _warn_if_most_are_odd(record: Record, model: models.Model, inputs: Inputs) -> None:
+    if len(inputs.traits) < FEWEST_FOR_ODD or (record.outlier_level or 0) >= ODD_LEVEL:
+        return
+    some = models.evenly_spaced(len(inputs.traits), 1000)
+    odd = some[model.strangers(*inputs.take(some), level=ODD_LEVEL).found]
+    if len(odd) > len(some) / 2:
+        what = (
+            "that were checked lie far from every class, though few are marked as outliers, so "
+            "their sets are not to be believed"
         )
-
-    n = len(inputs.traits)
-    level = outlier_level or OUTLIER_LEVEL
-    found, oddest = model.strangers(*inputs, level=level, among=possible)
-    names = np.full(n, "", object)
-    names[found] = [str(columns.trait_name(i)) for i in oddest]
-    if _are_many(found.sum(), n, level):
-        what = f"are outliers, unlike every class{'' if possible.all() else ' of class_prior'}"
-        return Marks(found, names, warning(np.flatnonzero(found), n, level, what))
-    some = models.evenly_spaced(n, 1000)
-    if n >= FEWEST_FOR_ODD and level < ODD_LEVEL:
-        odd = some[model.strangers(*inputs.take(some), level=ODD_LEVEL).found]
-        if len(odd) > len(some) / 2:
-            what = "that were checked lie far from every class, though few are marked as outliers"
-            return Marks(found, names, warning(odd, len(some), ODD_LEVEL, what))
-    return Marks(found, names, None)
+        traits = model.traits_to_blame(*inputs.take(odd), level=ODD_LEVEL)
+        _warn(len(odd), len(some), what, list(map(record.fit.columns.trait_name, traits)))
 
 
-def _are_many(count: int, n: int, level: float) -> bool:
+def _are_many(record: Record, found: Bool[np.ndarray, "n"]) -> bool:
     """Clearly more than a level lets through, when it is itself a little off."""
-    usual = min(2 * level + 0.01, 1.0)
+    count, n = found.sum(), len(found)
+    usual = min(2 * (record.outlier_level or MARKED_BELOW) + 0.01, 1.0)
     return count >= max(2, (usual + 0.04) * n) and special.bdtrc(count - 1, n, usual) < 1e-3

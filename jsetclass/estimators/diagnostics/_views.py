@@ -41,7 +41,9 @@ def kept_table(record: Record) -> KeptTable | None:
     design = fit.folds.cost_design
     found = fit.columns.decoded(kept.inputs.hiding(missing))
     found |= fit.columns.cost_covariates.decode(None if design is None else design[kept.index])
-    X = pd.DataFrame({fit.columns.name(position): found[position] for position in sorted(found)})
+    # A column that the fit has left out, such as a row number, is empty.
+    names = map(fit.columns.name, range(fit.columns.count or 0))
+    X = pd.DataFrame({name: found.get(position, np.nan) for position, name in enumerate(names)})
     return KeptTable(X, fit.folds.y[kept.index], kept.index)
 
 

@@ -1,7 +1,12 @@
 """From the user's frames, labels and cells to the numbers that the models take."""
 
 from jsetclass.estimators.inputs._categories import UNKNOWN
-from jsetclass.estimators.inputs._class_prior import CLASS_PRIORS, class_prior_of, shares_of
+from jsetclass.estimators.inputs._class_prior import (
+    CLASS_PRIORS,
+    class_prior_of,
+    for_rows_of,
+    shares_of,
+)
 from jsetclass.estimators.inputs._columns import NO_COVARIATES, Columns, Covariates, Inputs
 from jsetclass.estimators.inputs._frames import (
     WEIGHTS_ARE_BY_CLASS,
@@ -30,6 +35,7 @@ from jsetclass.estimators.inputs._readings import (
     readings_of,
     short,
 )
+from jsetclass.estimators.inputs._spelled import Spelling, with_numbers_read
 
 __all__ = [
     "BELOW_LIMIT",
@@ -42,6 +48,7 @@ __all__ = [
     "Covariates",
     "Inputs",
     "Reading",
+    "Spelling",
     "Takes",
     "as_frame",
     "as_labels",
@@ -54,6 +61,7 @@ __all__ = [
     "class_prior_of",
     "column_names",
     "find_classes",
+    "for_rows_of",
     "in_fitted_order",
     "interval_in",
     "locate",
@@ -63,4 +71,5 @@ __all__ = [
     "set_names",
     "shares_of",
     "short",
+    "with_numbers_read",
 ]

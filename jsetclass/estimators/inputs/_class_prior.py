@@ -113,6 +113,40 @@ def _table_of_shares(
     return shares / shares.sum(axis=1, keepdims=True)
 
 
+def for_rows_of(X: Any, given: Any) -> Any:
+    """A prior by row that has an index, in the order of X's rows. Any other stays as it is.
+
+    A Series is by row if it has X's labels, and holds no numbers.
+    """
+    is_series = isinstance(given, pd.Series) and given.dtype.kind not in "biuf"
+    if not (is_series or isinstance(given, pd.DataFrame)) or _is_estimate_of_shares(given):
+        return given
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    if index is not None and not given.index.equals(index):
+        if given.index.is_unique and index.isin(given.index).all():
+            given = given.loc[index]
+        elif is_series and len(given) != len(index):
+            return given
+        elif len(given) > 1:
+            absent = index[~index.isin(given.index)]
+            cause = f"lacks X's row {listed(absent)}" if len(absent) else "repeats some labels"
+            raise ValueError(
+                f"the index of class_prior {cause}; give it X's index, or for priors in X's order "
+                "an array, or for one species list a set"
+            )
+    if not is_series or len(given) != np.shape(X)[0]:
+        return given
+    return [[one] if _names_a_class(one) else one for one in given]
+
+
+def _names_a_class(value: Any) -> bool:
+    return not _is_collection(value) and not pd.isna(value) and value not in CLASS_PRIORS
+
+
+def _is_estimate_of_shares(given: Any) -> bool:
+    return isinstance(given, pd.DataFrame) and list(given) == ["share", "low", "high"]
+
+
 def shares_of(
     given: Any, classes: np.ndarray, own: Float[np.ndarray, "N"], counted: Float[np.ndarray, "N"]
 ) -> Float[np.ndarray, "#n N"]:
@@ -121,8 +155,8 @@ def shares_of(
     A class that is not named has the share 0. The classes of a species list keep the proportions
     of the model's ``own`` prior, or if that rules one out, those ``counted`` in the fitted rows.
     """
-    if isinstance(given, pd.DataFrame) and list(given) == ["share", "low", "high"]:
-        given = given["share"]  # as ``class_shares`` gives it
+    if _is_estimate_of_shares(given):
+        given = given["share"]
     if getattr(given, "ndim", 1) == 2 and np.asarray(given).dtype.kind not in "US":
         return _table_of_shares(given, classes, own, counted)
     is_sequence = _is_collection(given) and not isinstance(given, Mapping | Set)

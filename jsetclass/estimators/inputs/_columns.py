@@ -19,6 +19,7 @@ from jsetclass.estimators.inputs._frames import (
     positions,
 )
 from jsetclass.estimators.inputs._readings import Cells, Reading
+from jsetclass.estimators.inputs._spelled import Spelling, with_numbers_read
 from jsetclass.models import Bounds
 
 MAX_CATEGORIES = 50
@@ -180,6 +181,7 @@ class Columns:
     cost_covariates: Covariates
     readings: list[Reading] | None = None  # of the traits; by default, plain numbers
     covariance_by: Covariates = NO_COVARIATES
+    spelling: Spelling | None = None  # of numbers that came as text
 
     @property
     def levels(self) -> list[Any]:
@@ -237,7 +239,22 @@ class Columns:
         return in_fitted_order(X, self.names)
 
     def frame(self, X: Any) -> pd.DataFrame:
-        return as_frame(self.ordered(X), self.names)
+        frame = as_frame(self.ordered(X), self.names)
+        if self.traits is None or frame.shape[1] != self.count:
+            return frame
+        return with_numbers_read(frame, self._numeric, self.spelling or Spelling())[0]
+
+    @cached_property
+    def _numeric(self) -> list[int]:
+        """The positions of the columns that hold numbers."""
+        own = (self.reading(position) for position in self.traits or ())
+        traits = zip(self.traits or (), (one.categories or one.ranks for one in own), strict=True)
+        pairs = [
+            *traits,
+            *zip(*self.covariates, strict=True),
+            *zip(*self.cost_covariates, strict=True),
+        ]
+        return [position for position, known in pairs if not known]
 
     def categories(self) -> dict[Any, list[Any] | None]:
         """Each covariate of any kind by name, with its categories if it has any."""

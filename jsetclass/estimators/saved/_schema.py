@@ -15,10 +15,12 @@ from jsetclass._format import Part, header, refuse_newer
 from jsetclass._pickling import give_settings
 from jsetclass.estimators._cross_fitting import fold_proba
 from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._records import (
     Caveats,
     ClassifierSource,
     Costs,
+    EntryErrors,
     Evidence,
     Fit,
     KeptRows,
@@ -27,7 +29,7 @@ from jsetclass.estimators._records import (
     Weighing,
 )
 from jsetclass.estimators._settings import ClassTree
-from jsetclass.estimators.inputs import Columns, Covariates, Reading
+from jsetclass.estimators.inputs import Columns, Covariates, Reading, Spelling
 from jsetclass.estimators.saved._format1 import (
     caveats_of_format1,
     is_format1_pickle,
@@ -58,6 +60,7 @@ COLUMNS = Part(
     cost_covariates=("cost_covariates", COVARIATES),
     readings=("readings", READING),
     covariance_by=("covariance_by", COVARIATES),
+    spelling=("spelling", Part(Spelling, decimal_mark="mark", units="units")),
 )
 KEPT = Part(
     KeptRows,
@@ -81,6 +84,7 @@ EVIDENCE = Part(
     fold="fold",
     order="order",
     reserve=("reserve", KEPT),
+    outlier_p="outlier_p",
 )
 WEIGHING = Part(
     Weighing,
@@ -97,10 +101,16 @@ RULE = Part(
     guarantee="guarantee",
     rows_alike="design_effect",
     confidence="confidence",
+    class_delta="class_delta",
+    is_mass="is_mass",
 )
 CHOICE = Part(
     tuning.Choice, a="a", b="b", non_reward="non_reward", plateau="plateau", unbounded="unbounded"
 )
+ENTRY_ERRORS = Part(
+    EntryErrors, rows="rows", traits="traits", values="values", placeholder="is_placeholder"
+)
+RANGES = Part(Ranges, columns="columns", fences=("fences", models.FENCES))
 TREE = Part(ClassTree, branches="branches", eps="eps")
 REGRESSION = Part(tuning.CostRegression, intercept="intercept", slopes="slopes", link="link")
 
@@ -132,7 +142,12 @@ def _read_setting(entry: dict[str, Any]) -> Any:
 def _write_source(source: ModelSource | ClassifierSource) -> dict[str, Any]:
     if isinstance(source, ClassifierSource):
         classifier = _write_setting(source.classifier)
-        return {"classifier": classifier, "prefit": source.prefit, "fold_rows": source.rows}
+        return {
+            "classifier": classifier,
+            "prefit": source.prefit,
+            "fold_rows": source.rows,
+            "ranges": RANGES.write(source.ranges),
+        }
     return {
         "model": models.write_model(source.model),
         "seed": source.seed,
@@ -146,7 +161,9 @@ def _write_source(source: ModelSource | ClassifierSource) -> dict[str, Any]:
 def _read_source(entry: dict[str, Any]) -> ModelSource | ClassifierSource:
     if "classifier" in entry:
         classifier = _read_setting(entry["classifier"])
-        return ClassifierSource(classifier, entry["prefit"], entry["fold_rows"])
+        return ClassifierSource(
+            classifier, entry["prefit"], entry["fold_rows"], RANGES.read(entry.get("ranges"))
+        )
     model = models.Model(**models.model_fields(entry["model"]))
     prior_by_fold = entry.get("prior_by_fold", False)
     return ModelSource(
@@ -169,6 +186,8 @@ def _write_fit(fit: Fit) -> dict[str, Any]:
         "warnings": list(fit.warnings),
         "fingerprints": fit.fingerprints,
         "read_with": fit.read_with,
+        "notes": list(fit.notes),
+        "entry_errors": ENTRY_ERRORS.write(fit.entry_errors),
     }
 
 
@@ -180,6 +199,8 @@ def _read_fit(entry: dict[str, Any]) -> Fit:
         folds=EVIDENCE.read(entry["folds"]),
         fingerprints=entry.get("fingerprints"),
         read_with=entry.get("read_with"),
+        notes=tuple(entry.get("notes", ())),
+        entry_errors=ENTRY_ERRORS.read(entry.get("entry_errors")),
         warnings=tuple(entry["warnings"]),
     )
 
@@ -200,6 +221,7 @@ def _write_tuning(tuned: Tuning) -> dict[str, Any]:
         "fold_scale": tuned.fold_scale,
         "fold_b": tuned.fold_b,
         "calibration_b": tuned.held_b,
+        "by_own_floor": tuned.by_own_floor,
         "tree": TREE.write(tuned.tree),
         "adaptive": tuned.adaptive and write_reward(tuned.adaptive),
     }
@@ -220,6 +242,7 @@ def _read_tuning(entry: dict[str, Any], fit: Fit) -> Tuning:
         loo_proba=fold_proba(fit.folds, weighing),
         fold_scale=entry.get("fold_scale"),
         fold_b=entry.get("fold_b"),
+        by_own_floor=entry.get("by_own_floor"),
         held_b=entry.get("calibration_b"),
         warnings=tuple(entry["warnings"]),
         tree=TREE.read(entry.get("tree")),

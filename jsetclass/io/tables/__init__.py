@@ -1,6 +1,6 @@
 """Tables as people save them."""
 
-from jsetclass.io.tables._cells import folded, tidy
+from jsetclass._text.cells import folded, tidy
 from jsetclass.io.tables._columns import (
     as_categorical_trait,
     as_categories,
@@ -15,8 +15,8 @@ from jsetclass.io.tables._reading import read_table
 from jsetclass.io.tables._rows import (
     identifier,
     label_warnings,
-    names_an_animal,
-    placeholder_warnings,
+    refuse_doubtful_labels,
+    refuse_doubtful_zeros,
     slips_of_case,
     total_lines,
     unlabelled_lines,
@@ -38,13 +38,13 @@ __all__ = [
     "identifier",
     "is_numeric",
     "label_warnings",
-    "names_an_animal",
     "pick_categorical_traits",
     "pick_traits",
-    "placeholder_warnings",
     "probability_columns",
     "raise_all",
     "read_table",
+    "refuse_doubtful_labels",
+    "refuse_doubtful_zeros",
     "slips_of_case",
     "tidy",
     "total_lines",

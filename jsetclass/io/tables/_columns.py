@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
-from jsetclass.io.tables._cells import TURNED_INTO_A_DATE, folded
+from jsetclass._text.cells import TURNED_INTO_A_DATE, folded
 from jsetclass.io.tables._table import Table
 
 DAYS_IN_A_MONTH = 31

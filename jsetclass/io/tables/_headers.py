@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jsetclass._checks import listed
-from jsetclass.io.tables._cells import NO_NUMBER, folded, tidy
+from jsetclass._text.cells import NO_NUMBER, folded, tidy
+from jsetclass._text.units import is_unit, spelled_alike
 from jsetclass.io.tables._formats import Lines
-from jsetclass.io.tables._units import is_unit
 
 HEADER_SEARCH = 50
 STARTS_AS_A_NUMBER = r"[-+.,<>]*\d"
@@ -149,11 +149,18 @@ def transposed(lines: Lines) -> Lines:
     return [(n, list(cells)) for n, cells in enumerate(columns, 1) if set(cells) != {""}]
 
 
-def without_units(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Drop a first row that holds only units, above numbers."""
+def without_units(cells: pd.DataFrame, notes: list[str], found: dict[str, str]) -> pd.DataFrame:
+    """Drop a first row that holds only units, above numbers. They must agree with ``found``."""
     first = cells.iloc[0].tolist()
     if not _are_units(first, _numeric_columns(cells.iloc[1:HEADER_SEARCH].to_numpy().tolist())):
         return cells
+    for name, cell in zip(cells.columns, map(str, first), strict=True):
+        unit = spelled_alike(cell)
+        if is_unit(cell) and (other := found.setdefault(folded(name), unit)) != unit:
+            raise ValueError(
+                f"column {name!r} is in {cell}, by line {cells.index[0]}, but was in {other} in "
+                "the fitted table or an earlier sheet; convert it"
+            )
     units = ", ".join(str(cell) for cell in first if cell != "")
     notes.append(f"line {cells.index[0]} holds units ({units}), and was passed over")
     return cells.iloc[1:]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
-from jsetclass.io.tables import _names as names
-from jsetclass.io.tables._cells import folded
+from jsetclass._text import names
+from jsetclass._text.cells import folded
 from jsetclass.io.tables._columns import is_numeric
 from jsetclass.io.tables._headers import matches, with_distinct_names
 from jsetclass.io.tables._table import Table
@@ -31,6 +31,7 @@ class LongColumns(NamedTuple):
 
     named: int
     by_header: bool
+    is_crossed: bool
     between_share: float
     measurement: str
     value: str
@@ -54,6 +55,14 @@ def _is_crossed(table: Table, kinds: pd.Series, expected: set[str]) -> bool:
     return all(label.groupby(kinds).nunique().min() > 1 for label in labels)
 
 
+def _name_measures(kinds: pd.Series) -> bool:
+    """Such as height and width."""
+    distinct = kinds.unique()
+    if not 1 < len(distinct) <= len(kinds) / 2:
+        return False
+    return all(set(names.words_of(kind)) & names.MEASURES for kind in distinct)
+
+
 def _likeliest(table: Table, expected: set[str], asked: bool) -> LongColumns | None:
     free = [name for name in table.cells.columns if folded(name) not in expected]
     numeric = []
@@ -68,11 +77,12 @@ def _likeliest(table: Table, expected: set[str], asked: bool) -> LongColumns | N
         kinds = table.text(measurement)
         named = matches(kinds.unique(), absent) if absent else 0
         by_header = folded(measurement) in names.WHAT_WAS_MEASURED and folded(value) in names.VALUES
+        by_header = by_header or (len(values) == 1 and _name_measures(kinds))
         if named or 1 < kinds.nunique() <= len(kinds) / (1 if by_header else 2):
-            is_weighed = asked or named or by_header
-            is_weighed = is_weighed or (len(values) == 1 and _is_crossed(table, kinds, expected))
-            share = _between_share(table.parsed(value)[0], kinds) if is_weighed else 0.0
-            found.append(LongColumns(named, by_header, share, measurement, value))
+            is_meant = asked or named or by_header
+            crossed = bool(is_meant or len(values) == 1) and _is_crossed(table, kinds, expected)
+            share = _between_share(table.parsed(value)[0], kinds) if is_meant or crossed else 0.0
+            found.append(LongColumns(named, by_header, crossed, share, measurement, value))
     return max(found, default=None)
 
 
@@ -144,13 +154,25 @@ def widened(table: Table, expected: set[str], asked: bool) -> Table:
             "--layout long needs a column that names each line's measurement, and one with its "
             "value; call them 'measurement' and 'value', or leave the flag out"
         )
-    if long is None or not (asked or long.is_sure or long.between_share >= UNLIKE_QUANTITIES):
+    if long is None or not (asked or long.is_sure or long.is_crossed):
         return table
+    is_plain = asked or long.is_sure or long.between_share >= UNLIKE_QUANTITIES
     kinds = table.text(long.measurement)
     others = table.cells.columns.drop([long.measurement, long.value])
     text = pd.DataFrame({name: table.text(name) for name in others}, kinds.index)
     if (animals := _animals(text, kinds)) is not None:
-        return _pivoted(table, long, animals, expected)
+        if is_plain:
+            return _pivoted(table, long, animals, expected)
+        labels = [text[name] for name in others if folded(name) in expected]
+        is_repeated = set(names.words_of(long.measurement)) & names.OCCASIONS
+        if not is_repeated and all(label.groupby(animals).nunique().max() == 1 for label in labels):
+            raise ValueError(
+                f"each animal seems to have a line of {long.value!r} for each "
+                f"{long.measurement!r}: {listed(kinds.unique(), 4)}. If those are several traits, "
+                "give --layout long; if they are readings of one, give --layout wide"
+            )
+    if not is_plain:
+        return table
     cause = (
         f"{long.value!r} holds {listed(kinds.unique(), 4)} in turn, as {long.measurement!r} "
         f"says, but {_why_no_animals(text, kinds)}"

@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,11 @@ import pandas as pd
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass._text.cells import folded, shows_another_mark, tidy
+from jsetclass._text.names import names_a_row
 from jsetclass.io.tables import _formats as formats, _headers as headers
-from jsetclass.io.tables._cells import folded, shows_another_mark, tidy
 from jsetclass.io.tables._encodings import decode
 from jsetclass.io.tables._long import widened
-from jsetclass.io.tables._names import names_a_row
 from jsetclass.io.tables._regular import regular_rows
 from jsetclass.io.tables._sheets import chosen_sheet, stacked
 from jsetclass.io.tables._table import Table
@@ -57,13 +57,14 @@ class _Reader:
     """Turns one file's lines into cells under a header.
 
     ``expected`` holds folded column names. Lines that cannot be read go to ``faults``, if that is
-    a list.
+    a list. ``units`` are by folded name: those of an earlier file, and those under this header.
     """
 
     path: Path
     expected: set[str]
     layout: str
     faults: list[str] | None
+    units: dict[str, str]
     notes: list[str] = field(default_factory=list)
 
     def _is_transposed(self, lines: formats.Lines) -> bool:
@@ -168,7 +169,7 @@ class _Reader:
             return self.named(self.frame(sheets[name], ragged=True))
         frames = {}
         for name, lines in sheets.items():
-            one = _Reader(self.path, self.expected, self.layout, self.faults, book[name].notes)
+            one = replace(self, notes=book[name].notes)
             if len(cells := one.frame(lines, ragged=True)):
                 frames[name] = one.named(cells)
             else:
@@ -179,7 +180,9 @@ class _Reader:
     def named(self, cells: pd.DataFrame) -> pd.DataFrame:
         if len(cells) == 0:
             raise ValueError(f"{self.path} has a header but no rows; give at least one")
-        return headers.with_distinct_names(headers.without_units(cells, self.notes), self.notes)
+        return headers.with_distinct_names(
+            headers.without_units(cells, self.notes, self.units), self.notes
+        )
 
 
 def read_table(
@@ -215,8 +218,8 @@ def read_table(
             for each measurement, ``"transposed"`` a line for each trait, and ``"two-headers"`` a
             header of two lines. ``"auto"`` tells them apart.
         usual: the ``encoding``, ``delimiter``, ``decimal`` and ``sheet`` of an earlier file, which
-            settle only what this one leaves in doubt; and as ``percent``, what 1% was as a number
-            in each of its columns of percentages.
+            settle only what this one leaves in doubt; as ``percent``, what 1% was as a number in
+            each of its columns of percentages; and its columns' ``units``, which must not change.
         faults: a list that takes the errors about single lines, which are then passed over.
 
     Returns:
@@ -230,7 +233,8 @@ def read_table(
     checks.one_of("decimal", decimal, (None, "point", "comma"))
     checks.one_of("layout", layout, LAYOUTS)
     usual = usual or {}
-    reader = _Reader(Path(path), set(map(folded, expect)), layout, faults)
+    units = {folded(name): unit for name, unit in usual.get("units", {}).items()}
+    reader = _Reader(Path(path), set(map(folded, expect)), layout, faults, units)
     raw = formats.file_bytes(reader.path)
     if raw.startswith(b"%PDF"):
         raise ValueError(f"{path} is a PDF; save the table as xlsx or CSV")
@@ -258,6 +262,7 @@ def read_table(
         encoding,
         frozenset(map(folded, not_na)),
         usual.get("percent"),
+        reader.units,
     )
     if layout in ("auto", "long"):
         return widened(table, reader.expected, asked=layout == "long")

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import compute as pc, csv
 
 from jsetclass._engine import side_by_side
-from jsetclass.io.tables._cells import bytes_of, tidy
+from jsetclass._text.cells import bytes_of, tidy
 
 
 def _tidied(cells: pa.Array) -> pa.Array:

@@ -2,26 +2,19 @@
 
 import re
 import shlex
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
-from jsetclass.io.tables import _names as names
-from jsetclass.io.tables._cells import NO_LABEL, folded, tidy
-from jsetclass.io.tables._table import Table, is_mere_case
+from jsetclass._text import names
+from jsetclass._text.cells import NO_LABEL, folded, tidy
+from jsetclass._text.unknowns import doubtful_labels, doubtful_zeros
+from jsetclass.io.tables._table import Table, is_mere_case, raise_all
 
 TOTALS = r"(?i)((grand |sub)?totals?|sums?|means?|averages?):?"
 NO_CLASS = NO_LABEL | {"?", "??", "???", "-", "--", "\u2013", "\u2014", "."}
-NOT_KNOWN = (
-    r"(?i)unk(nown|n)?\.?|un(sexed|aged|identified|determined|assigned)|indet(\.|erminate|ermined)?"
-    r"|not (known|determined|recorded)|n\.?d\.?|unbekannt|unbestimmt|inconnue?"
-    r"|ind[eé]termin(ad[oa]|é)|desconocid[oa]|onbekend|ok[äa]nd|ukjent|ukendt|不明|未知"
-)
-# Among more classes than this, U is more likely a letter or a code than short for unknown.
-FEW_CLASSES = 4
-PLACEHOLDERS = (-9999, -999, -99, -9, -1, 0, 99, 999, 9999, 99999)
 LAST_ROWS = 10
 # A spelling is rare if it has at most so many rows, or this share of those of the usual one.
 RARE_ROWS = 3
@@ -75,23 +68,28 @@ def slips_of_case(text: pd.Series) -> dict[str, str]:
     }
 
 
-def label_warnings(y: pd.Series) -> list[str]:
-    """Labels that seem to name no class. They are fitted as classes all the same."""
-    counts = y.value_counts()
-    return _unknown_labels(counts) + _slipped_labels(y, counts)
-
-
-def _unknown_labels(counts: pd.Series) -> list[str]:
-    return [
-        f"the label {name!r} ({count:,} rows) was fitted as a class. If it means that the class is "
-        f"not known, give --na {shlex.quote(name)} to have those rows classified"
-        for name, count in counts.items()
-        if re.fullmatch(NOT_KNOWN, name) or (name in ("U", "u") and len(counts) <= FEW_CLASSES)
+def refuse_doubtful_labels(table: Table, y: pd.Series) -> None:
+    """Unless the table has been told that they are classes."""
+    doubtful = [
+        x for x in doubtful_labels(y.unique().tolist()) if folded(x) not in table.not_missing
     ]
+    raise_all(
+        f"the label {name!r} ({np.sum(y == name):,} rows, from line {(y == name).idxmax()}) could "
+        f"mean that the class is not known. If so, give --na {shlex.quote(name)} to have those "
+        f"rows classified; if it is a class, give --not-na {shlex.quote(name)}"
+        for name in doubtful
+    )
 
 
-def _slipped_labels(y: pd.Series, counts: pd.Series) -> list[str]:
-    """Rare labels that look like a doubt, or like a slip for a common one."""
+def refuse_doubtful_zeros(table: Table, traits: Iterable[str]) -> None:
+    numbers = pd.DataFrame({name: table.parsed(name)[0] for name in traits})
+    if "0" not in table.not_missing and (doubt := doubtful_zeros(numbers)):
+        raise ValueError(f"{doubt}. If so, give --na 0; if they are measurements, give --not-na 0")
+
+
+def label_warnings(y: pd.Series) -> list[str]:
+    """Rare labels that look like a doubt, or like a slip for a common one. They may be meant."""
+    counts = y.value_counts()
     found = []
     for name, count in counts[
         (counts <= RARE_ROWS) | counts.index.str.contains("?", regex=False)
@@ -109,43 +107,19 @@ def _slipped_labels(y: pd.Series, counts: pd.Series) -> list[str]:
     ]
 
 
-def placeholder_warnings(X: pd.DataFrame) -> list[str]:
-    """Values such as -999 that lie far outside the rest of their column."""
-    found: dict[int, list[str]] = {}
-    for name, column in X.items():
-        for value in {column.min(), column.max()} & set(PLACEHOLDERS):
-            rest = column[column != value].dropna()
-            if rest.nunique() < 5 or (np.ptp(rest) > 10 and value in (0, -1) and rest.min() < 5):
-                continue
-            room = np.ptp(rest) * (1 if value > 0 else 0.5)
-            if value > rest.max() + room or value < min(rest.min() - room, 1):
-                lines = listed(column.index[column == value], 4)
-                found.setdefault(int(value), []).append(f"column {name!r}, line {lines}")
-    return [
-        f"{value} looks like a placeholder, but was taken as a measurement "
-        f"({'; '.join(places[:6])}); if those cells are empty, give --na {value}"
-        for value, places in found.items()
-    ]
-
-
-def names_an_animal(table: Table, name: str, classes: int) -> bool:
-    """Whether a column seems by its name to tell the animal, and animals have several rows."""
-    words = set(names.words_of(name))
-    if not words & names.ANIMALS or not words <= names.ANIMALS | names.IDS | names.COUNTERS:
-        return False
-    text = table.text(name)
-    text = text[text != ""]
-    return classes < text.nunique() <= 0.8 * len(text)
-
-
 def identifier(table: Table, among: Collection[str]) -> str | None:
-    """The column that best names the rows."""
-    distinct = {name: table.text(name).nunique() / len(table.cells) for name in among}
-    fit = [
-        name
-        for name in among
-        if distinct[name] > 0.9 and not set(names.words_of(name)) & names.DATES
-    ]
-    named = [name for name in fit if names.names_a_row(name)]
-    by_text = [name for name in named + fit if len(table.parsed(name)[1])]
-    return next(iter(by_text + named), None)
+    """The column that names the rows: by its own name, or as the first one, if that is text.
+
+    Other columns can be as distinct, such as remarks or places, and must not be taken for it.
+    """
+
+    def names_rows(name: str) -> bool:
+        words = set(names.words_of(name))
+        if words & (names.DATES | names.PLACES | names.PERSONAL):
+            return False
+        is_first_text = name == table.cells.columns[0] and len(table.parsed(name)[1]) > 0
+        is_named = names.names_a_row(name) or is_first_text
+        return is_named and table.text(name).nunique() > 0.9 * len(table.cells)
+
+    found = list(filter(names_rows, among))
+    return max(found, key=lambda name: len(table.parsed(name)[1]) > 0, default=None)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from jsetclass._checks import listed
-from jsetclass.io.tables._cells import folded
+from jsetclass._text.cells import folded
 from jsetclass.io.tables._formats import Lines
 from jsetclass.io.tables._headers import HEADER_SEARCH, matches
 

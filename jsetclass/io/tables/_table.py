@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
-from jsetclass.estimators import interval_in
-from jsetclass.io.tables._cells import (
+from jsetclass._text.cells import (
     NO_LABEL,
     NO_NUMBER,
     TURNED_INTO_A_DATE,
@@ -25,15 +24,13 @@ from jsetclass.io.tables._cells import (
     tidy,
     usual_width,
 )
+from jsetclass._text.units import with_units_read
+from jsetclass.estimators import interval_in
 from jsetclass.io.tables._headers import unnumbered
-from jsetclass.io.tables._names import words_of
-from jsetclass.io.tables._units import AFTER_A_NUMBER, is_unit
 
 SPREADSHEET_FAULT = (
     r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!)|.*\(a formula with no saved value\)"
 )
-# A few values with a unit, among many without, must lie within this factor of their range.
-SAME_UNIT = 2.0
 FAULTS_LISTED = 40
 
 
@@ -70,6 +67,7 @@ class Table:
         encoding: that of a text file.
         not_missing: usual spellings of an empty cell that are labels here.
         percent: for some columns, what 1% is as a number: 1, or 0.01.
+        units: for some columns, the unit that a number may be written with.
     """
 
     cells: pd.DataFrame
@@ -80,6 +78,7 @@ class Table:
     encoding: str | None = None
     not_missing: frozenset[str] = frozenset()
     percent: Mapping[str, float] | None = None
+    units: Mapping[str, str] | None = None
 
     # These caches are no fields, since a table that an earlier release pickled has none of them.
 
@@ -212,28 +211,21 @@ class Table:
         is_text = column.dtype.kind not in "iuf"
         return 1.0 if is_text and column.astype("str").str.endswith("%").any() else None
 
-    def _read_units(self, name: str, values: pd.Series, faults: pd.Series) -> pd.Series:
-        """Fill in the numbers that have the column's one unit. It gives the faults that remain."""
-        spelled = self.cells[name][faults.index]
-        if not any(re.match(AFTER_A_NUMBER, tidy(text)) for text in spelled.unique()[:1000]):
-            return faults
-        found = spelled.astype(object).map(tidy).str.extract(AFTER_A_NUMBER).dropna()
-        numbers = self._parse(found["number"].astype(object))[0].dropna()
-        units = found["unit"][numbers.index].str.lower()
-        if not len(units):
-            return faults
-        if (units == "%").any():
-            numbers = numbers.mask(units == "%", numbers * (self.one_percent(name) or 1.0))
-        in_name = [word for word in words_of(name)[1:] if is_unit(word) and word != "in"]
-        unit = in_name[-1] if in_name else units.mode()[0]
-        bare = values.dropna()
-        fits = units == unit
-        if len(bare) > len(numbers):
-            fits &= (numbers * SAME_UNIT >= bare.min()) & (numbers <= bare.max() * SAME_UNIT)
-        faults = faults.copy()
-        faults[fits.index[~fits]] = "seems to be in another unit than its column; convert it"
-        values[fits.index[fits]] = numbers[fits]
-        return faults.drop(fits.index[fits])
+    @cached_property
+    def _units(self) -> dict[str, str | None]:
+        return {folded(name): unit for name, unit in (self.units or {}).items()}
+
+    def unit(self, name: str) -> str | None:
+        """The unit of a column's numbers, if it is written in its cells or under its header.
+
+        Args:
+            name: a column's name.
+
+        Returns:
+            Such as ``"mm"``, or ``None``.
+        """
+        self.parsed(name)
+        return self._units.get(folded(self.find(name)))
 
     def parsed(self, name: str) -> tuple[pd.Series, pd.Series]:
         """Read a column as numbers, without refusing any cell.
@@ -249,7 +241,11 @@ class Table:
             if self.percent and self.one_percent(name) == 1:
                 values = values.mask(self._percentage_cells(name), values * 100)
             if len(faults):
-                faults = self._read_units(name, values := values.copy(), faults)
+                known, one_percent = self._units.get(folded(name)), self.one_percent(name) or 1.0
+                values, faults, unit = with_units_read(
+                    self.cells[name], (values, faults), self._parse, known, one_percent
+                )
+                self._units[folded(name)] = known or unit
             if self.missing:
                 spelled = pd.Series([text.replace(",", ".") for text in self.missing], dtype=object)
                 values = values.mask(values.isin(parse_numbers(spelled, ".", True, NO_NUMBER)[0]))

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._engine import side_by_side
+from jsetclass._text import names
+from jsetclass._text.cells import ONCE_A_NUMBER, tidy
+from jsetclass._text.identifiers import ENOUGH_FOR_A_PATTERN, count_up
 from jsetclass.estimators import BELOW_LIMIT, interval_in
-from jsetclass.io.tables import _names as names
-from jsetclass.io.tables._cells import ONCE_A_NUMBER, tidy
 from jsetclass.io.tables._columns import as_categorical_trait, is_numeric
 from jsetclass.io.tables._reading import ROW_NAMES
 from jsetclass.io.tables._table import Table
@@ -20,8 +21,6 @@ FEWEST_VALUES = 3
 DERIVED = "derived from other columns, by its name"
 # Patterns that need many values to show are looked for in this many rows.
 ROWS_LOOKED_AT = 20_000
-# Fewer values than this can fall into the pattern of a code by chance.
-ENOUGH_FOR_A_PATTERN = 20
 YEARS = (1900, 2050)
 # Counts of scales, vertebrae or ovules stay below this, and at most this share of them is distinct.
 LARGEST_COUNT = 300
@@ -31,6 +30,9 @@ AGE_CODES = 12
 # Measurements with this many digits hardly ever coincide.
 LONG_CODE = 100_000
 MOST_CATEGORIES = 50
+MOST_STATES = 9
+# So many columns with one name and a number are landmarks or channels, and no place on a map.
+FEWEST_IN_A_SERIES = 4
 
 
 class Column(NamedTuple):
@@ -78,8 +80,11 @@ def _look_like_counts(values: pd.Series) -> bool:
 def _code_by_name(column: Column) -> str | None:
     name, words, values, whole = column
     plain = not set(words) & names.MEASURES
-    if plain and set(words) & names.IDS:
+    if plain and set(words) & names.IDS and (whole or words[-1] in names.IDS):
         return "an identifier, by its name"
+    is_of_a_ring = set(words) <= names.COUNTERS | names.OF_A_RING and set(words) & names.OF_A_RING
+    if is_of_a_ring and set(words) & names.RINGS:
+        return "a series or size of rings, by its name"
     if not whole or not plain or not words:
         return None
     if set(words) <= names.COUNTERS or (set(words) & names.COUNTERS and values.is_unique):
@@ -103,14 +108,7 @@ def _code_by_values(column: Column, table: Table) -> str | None:
         return None
     plain = not set(words) & names.MEASURES
     if values.is_unique:
-        counts_up = len(values) > 5 and (
-            values.is_monotonic_increasing or np.ptp(values) == len(values) - 1
-        )
-        # Measurements that lay as close together as a string of rings would also coincide.
-        counts_up |= (
-            len(values) >= ENOUGH_FOR_A_PATTERN and np.median(np.diff(np.sort(values))) == 1
-        )
-        if (counts_up and plain) or "unnamed" in words or name == ROW_NAMES:
+        if (plain and count_up(values)) or "unnamed" in words or name == ROW_NAMES:
             return "an identifier: distinct whole numbers that count up"
     elif plain and len(values) >= ENOUGH_FOR_A_PATTERN:
         counts = values.value_counts()
@@ -126,10 +124,11 @@ def _code_by_values(column: Column, table: Table) -> str | None:
 
 
 class Header(NamedTuple):
-    """What all the columns' names say together."""
+    """What all the columns' names say together. Those ``in_series`` differ only by a number."""
 
     parts: set[tuple[str, ...]]
-    has_latitude: bool
+    has_both_axes: bool
+    in_series: set[str]
     from_an_instrument: bool
 
     @classmethod
@@ -137,16 +136,35 @@ class Header(NamedTuple):
         parts = {tuple(re.findall(r"[^\W_]+", name.lower())) for name in table.cells}
         words = {word for name in table.cells for word in names.words_of(name)}
         errors = sum(own[-1] in names.ERRORS for own in parts if own)
-        return cls(parts, bool(words & {"lat", "latitude"}), errors >= 3)
+        stems = table.cells.columns.str.replace(r"\d+", "", regex=True)
+        counts = stems.value_counts()
+        in_series = set(table.cells.columns[stems.isin(counts.index[counts >= FEWEST_IN_A_SERIES])])
+        has_both_axes = bool(words & names.LATITUDES and words & names.LONGITUDES)
+        return cls(parts, has_both_axes, in_series, errors >= 3)
 
 
 def _is_a_coordinate(column: Column, header: Header) -> bool:
-    """Lateral line scales, say, are whole numbers, and have more words in their name."""
+    """The name alone will not do: it may be of a landmark, or of a lateral or long something."""
     words = set(column.words)
-    if words == {"long"}:
-        return header.has_latitude
+    if column.name in header.in_series:
+        return False
+    if words & (names.LATITUDES | names.LONGITUDES):
+        is_spelled_out = bool(
+            words & ((names.LATITUDES | names.LONGITUDES) - {"lat", "lon", "long"})
+        )
+        is_bare = words <= names.PLACES | names.DEGREES
+        limit = 90 if words & names.LATITUDES else 360
+        is_a_pair = header.has_both_axes and words <= names.PLACES | names.DEGREES | {"long"}
+        if (
+            not is_spelled_out
+            and not is_a_pair
+            and not (is_bare and column.values.abs().max() <= limit)
+        ):
+            return False
+        return not words & names.MEASURES
     is_a_count = column.whole and not words <= names.PLACES and _look_like_counts(column.values)
-    return bool(words & names.PLACES) and not words & names.MEASURES and not is_a_count
+    is_of_a_part = bool(words & {"elevation"}) and not words <= names.PLACES | names.DEGREES
+    return bool(words & names.PLACES) and not (words & names.MEASURES or is_a_count or is_of_a_part)
 
 
 def _by_other_names(column: Column, header: Header) -> str | None:
@@ -168,9 +186,12 @@ def _by_class(column: Column, y: pd.Series) -> str | None:
     values = column.values.iloc[:: len(column.values) // ROWS_LOOKED_AT + 1]
     pairs = pd.DataFrame({"value": values, "y": y[values.index]}).drop_duplicates()
     n_classes = pairs["y"].nunique()
-    if len(pairs) == n_classes > 1 and len(values) >= n_classes + FEWEST_VALUES:
-        return "constant within each class"
     distinct = pairs["value"].nunique()
+    if len(pairs) == n_classes > 1 and len(values) >= n_classes + FEWEST_VALUES:
+        # A key's character is present or absent in several classes. A code has a value for each.
+        has_states = column.whole and values.min() == 0 and values.max() <= MOST_STATES
+        is_a_character = has_states and distinct < n_classes
+        return None if is_a_character else "constant within each class"
     # A small count may truly tell the classes apart. A few large or fractional values do not vary
     # as a measurement would: they are a class's mean, or a series of rings.
     is_a_count = column.whole and (values.max() < LARGEST_COUNT or _are_steps(values))

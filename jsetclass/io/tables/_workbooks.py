@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jsetclass._checks import listed
+from jsetclass._text.cells import Percentage
 from jsetclass.io.tables import _formats as formats
-from jsetclass.io.tables._cells import Percentage
 from jsetclass.io.tables._xlsx_remarks import EXACT_DIGITS, WORKBOOK, Remarks, remarks_by_sheet
 
 FAULTS = (

@@ -19,7 +19,6 @@ from jsetclass.models.ensemble._posterior import (
     FoldLearners,
     patterns_afforded,
 )
-from jsetclass.models.ensemble._quick_trial import clear_gain
 from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._tiles import MOST_CENTRES, Centres
 from jsetclass.models.ensemble._view import Transform
@@ -41,7 +40,6 @@ __all__ = [
     "TDensities",
     "Transform",
     "case_of",
-    "clear_gain",
     "fit",
     "patterns_afforded",
     "split_count",

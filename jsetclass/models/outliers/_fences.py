@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse, special
 
+from jsetclass._engine import by_chunks
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass.models.data import Bounds, indices_by
 
@@ -82,7 +83,28 @@ class Fences(NamedTuple):
         return np.fmax(found, 0)
 
     def reach(self, values: Values) -> Float[np.ndarray, "n d"]:
-        return self.reach_by_view(values).max(axis=1)
+        """The furthest in any view. Only the few cells outside the ranges need working out."""
+        start = np.where(np.isfinite(self.length), self.start, np.inf)
+        in_logs = np.where(np.isfinite(start[2]), self.zero + np.exp(-start[2]), -np.inf)
+        lowest = np.maximum(-start[1], in_logs)
+        rows, traits = np.nonzero((values.high > start[0]) | (values.low < lowest))
+        outside = Values(*(part[rows, traits][None] for part in values))
+        reach = np.zeros(values.point.shape)
+        own = Fences(self.start[:, traits], self.length[:, traits], self.zero[traits])
+        reach[rows, traits] = own.reach_by_view(outside).max(axis=1)[0]
+        return reach
+
+    def p_values(
+        self, traits: Float[np.ndarray, "n d"]
+    ) -> tuple[Float[np.ndarray, "n"], Int[np.ndarray, "n"]]:
+        """By the fences alone; and the trait in which each row lies furthest out."""
+
+        def of_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            reach = self.reach(Values.of(traits[rows], None))
+            return p_beyond_fence(reach.max(axis=1)), reach.argmax(axis=1)
+
+        p, furthest = zip(*by_chunks(of_rows, *traits.shape), strict=True)
+        return np.concatenate(p), np.concatenate(furthest)
 
 
 def p_beyond_fence(reach: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:

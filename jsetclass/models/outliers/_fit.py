@@ -16,9 +16,12 @@ from jsetclass.models._method import MOST_REFERENCE_ROWS
 from jsetclass.models.conjugate import ConjugateFit, Distance, left_out
 from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors
+from jsetclass.models.outliers._fences import p_beyond_fence
 from jsetclass.models.outliers._limits import TraitLimits, fit_limits
 
 FEWEST_REFERENCE_ROWS = 4
+# For a fitted row with a larger p-value in its own class, a lower bound will do.
+SMALL_P = 0.03
 # More far rows than this share are the way of the data, and new rows will have them too.
 MOST_ERRORS = 0.007
 
@@ -29,12 +32,20 @@ class Reference(NamedTuple):
     scores: Float[np.ndarray, "m"]
     independent: float
 
-    def tail(self, score: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:
-        """The chance that a new row scores higher: by a t, or by rank if that gives more."""
+    def tail(
+        self, score: Float[np.ndarray, "*cells"], exact_below: float = np.inf
+    ) -> Float[np.ndarray, "*cells"]:
+        """The chance that a new row scores higher: by a t, or by rank if that gives more.
+
+        The t is slow, so a chance that is not ``exact_below`` is only the rank's.
+        """
         m = self.independent
         spread = max(self.scores.std() * np.sqrt((m + 1) / (m - 1)), 0.1)
-        by_t = special.stdtr(m - 1, (self.scores.mean() - score) / spread)
-        return np.maximum(by_t, self._by_rank(score))
+        p = self._by_rank(score)
+        small = p < exact_below
+        by_t = special.stdtr(m - 1, (self.scores.mean() - score[small]) / spread)
+        p[small] = np.maximum(by_t, p[small])
+        return p
 
     def _by_rank(self, score: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:
         """Past the highest score this falls exponentially, at the pace of the highest few."""
@@ -47,11 +58,29 @@ class Reference(NamedTuple):
 
 
 class Outliers(NamedTuple):
-    """``errors`` marks the cells that look like entry errors, in the rows that were searched."""
+    """``errors`` marks the cells that look like entry errors, in the rows that were searched.
+
+    ``distance`` is each left-out row's from its own class.
+    """
 
     reference: Reference | None
     limits: TraitLimits
     errors: Bool[np.ndarray, "searched d"]
+    distance: Distance
+
+    def own_p_values(self, data: Dataset) -> Float[np.ndarray, "n"]:
+        """Each row's p-value in its own class, as a new row would get it. A large one is rough."""
+        p = p_beyond_fence(self.limits.reach(data.rows, data.bounds).max(axis=1))
+        score = np.where(self.distance.k > 0, self.distance.score(), -np.inf)
+        if self.reference is None:
+            return np.minimum(p, self.distance.tail())
+        # Without the highest score, each row has as many above it as it would without its own.
+        others = self.reference._replace(scores=self.reference.scores[:-1])
+        by_distance = others.tail(score, SMALL_P)
+        fewer = np.flatnonzero(self.distance.k < self.limits.in_distance.sum())
+        by_model = Distance(*(field[fewer] for field in self.distance)).tail()
+        by_distance[fewer] = np.maximum(by_distance[fewer], by_model)
+        return np.minimum(p, by_distance)
 
 
 def fit(
@@ -78,7 +107,7 @@ def fit(
         hidden = np.where(np.pad(limits.in_distance, (data.q, 0), constant_values=True), 0, np.nan)
         folds = conjugate.under_own_priors(effort=0)
         distance = left_out(conjugate, folds, conjugate.points() + hidden).distance
-    return Outliers(_reference_of(data, distance, sample, suspect), limits, errors)
+    return Outliers(_reference_of(data, distance, sample, suspect), limits, errors, distance)
 
 
 def _reference_of(

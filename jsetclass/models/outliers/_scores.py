@@ -29,11 +29,11 @@ class _DistanceTest(NamedTuple):
     def _positions(self, rows: Rows) -> Iterator[tuple[np.ndarray, Position]]:
         return self.classes.positions(_only(rows, self.judged))
 
-    def _tail(self, at: Position) -> Float[np.ndarray, "*cells"]:
+    def _tail(self, at: Position, exact_below: float = np.inf) -> Float[np.ndarray, "*cells"]:
         distance = at.distance()
         if self.reference is None:
             return distance.tail()
-        p = self.reference.tail(distance.score())
+        p = self.reference.tail(distance.score(), exact_below)
         # The reference rows had more traits. They may excuse a row with fewer, but not convict it.
         has_all = at.k == self.judged.sum() > 0
         return p if has_all else np.maximum(p, distance.tail())
@@ -53,11 +53,13 @@ class _DistanceTest(NamedTuple):
                 p[censored, c] = self._replace(classes=one).p_values(placed)[:, 0]
         return p
 
-    def p_of_nearest(self, rows: Rows) -> Float[np.ndarray, "n"]:
-        p = np.empty(len(rows))
+    def are_far(self, rows: Rows, level: float) -> Bool[np.ndarray, "n"]:
+        """Whether each row's p-value is below ``level`` in its nearest class."""
+        far = np.zeros(len(rows), bool)
         for tile, at in self._positions(rows):
-            p[tile] = self._tail(at.in_class(at.distance().score().argmin(axis=-1)))[..., 0]
-        return p
+            score = at.distance().score()
+            far[tile] = self._tail(at.in_class(score.argmin(axis=-1)), level)[..., 0] < level
+        return far
 
 
 def _only(rows: Rows, traits: Bool[np.ndarray, "d"]) -> Rows:
@@ -113,7 +115,7 @@ class OutlierScore(NamedTuple):
         """Whether p < level for every class. The nearest class clears most rows at less cost."""
         found = np.ones(len(rows), bool)
         for _, _, test in self._tests():
-            found &= test.p_of_nearest(rows) < level
+            found &= test.are_far(rows, level)
         found |= p_beyond_fence(self._reach(rows, bounds).max(axis=1)) < level
         bounds = bounds and bounds.take(found).if_any()
         found[found] = self.p_values(rows[found], bounds).max(axis=1) < level

@@ -28,6 +28,7 @@ from jsetclass.models.conjugate.device._from_rows import (
     rows_left_out,
 )
 from jsetclass.models.conjugate.device._moments import members, of_own_class
+from jsetclass.models.conjugate.device._precision import refuse_coarse, too_coarse
 from jsetclass.models.conjugate.device._predictive import (
     Posteriors,
     direct_draws,
@@ -59,9 +60,11 @@ __all__ = [
     "posteriors_from_rows",
     "priors_of",
     "product",
+    "refuse_coarse",
     "root_of_default_prior",
     "root_of_given_prior",
     "rows_left_out",
     "summed",
+    "too_coarse",
     "whitening",
 ]

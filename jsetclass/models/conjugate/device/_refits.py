@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import in_any_member, in_turns
+from jsetclass._invalid import nan_unless
 from jsetclass.models.conjugate._update import ROUNDING
 from jsetclass.models.conjugate.device._columns import Columns, columns_of
 from jsetclass.models.conjugate.device._from_rows import (
@@ -101,7 +102,7 @@ def with_refits(folds: PendingFolds, fit: FoldInputs) -> Float[Array, "n N"]:
     # Under vmap few tables need refits, so they are taken one by one.
     each_table = partial(in_turns, partial(_if_pending, _refit_all), 0)
     folds = _if_pending(each_table, folds, fit)
-    return jnp.where(folds.needs[:, None] > 0, np.nan, folds.log_f)
+    return nan_unless(folds.needs[:, None] <= 0, folds.log_f)
 
 
 def each_fold_afresh(fit: FoldInputs, n_classes: int, n_folds: int) -> Float[Array, "n N"]:

@@ -24,15 +24,30 @@ PLACES = _words(
     "lat latitude lon lng longitude easting northing utm gps elevation altitude coord "
     "latitud latitudine altitud breitengrad längengrad"
 )
+LONGITUDES = _words("lon lng long longitude longitud longitudine längengrad")
+LATITUDES = _words("lat latitude latitud latitudine breitengrad")
+# What else the name of a coordinate may hold.
+DEGREES = _words(
+    "decimal dec dd deg degrees wgs verbatim minimum maximum min max in meters m n e site"
+)
+PERSONAL = _words(
+    "phone telephone tel mobile email mail address owner observer ringer bander collector note "
+    "notes comment comments remark remarks"
+)
+RINGS = _words("ring band tag")
+OF_A_RING = _words("prefix series suffix string size type")
 ERRORS = _words("error err sd se sigma unc uncertainty std stdev stderr")
 DERIVED = _words("scaled standardized standardised zscore centered centred resid residual pc")
 MEASURES = _words(
     "mm cm g kg length width depth height diameter mass weight size area thickness count angle"
+    " breadth radius volume girth span"
 )
 CIRCUMSTANCES = (DATES | IDS | NUMBER) | _words(
     "site station observer ringer bander collector recorder batch plot location locality region "
     "country source museum collection sheet note notes comment comments remark remarks"
 )
+# What differs between readings of one trait on one animal.
+OCCASIONS = CIRCUMSTANCES | _words("side visit occasion replicate repeat trial reading sex age")
 # The two columns of a long table, as tidyr, pandas and Darwin Core call them.
 WHAT_WAS_MEASURED = _words(
     "measurement measure variable trait character parameter key name metric analyte element "
