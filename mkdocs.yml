@@ -51,6 +51,7 @@ nav:
   - The method:
       - method/sets.md
       - method/models.md
+      - method/defaults.md
       - method/rates.md
       - method/paper.md
       - method/limits.md

@@ -1,6 +1,7 @@
 """A fit with no settings is safe, and the paper's is one word away. Rows are simulated."""
 
 import pickle
+import runpy
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import stored_cases
 from scipy import special
 from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import GaussianNB
@@ -106,6 +108,16 @@ def test_the_rates_count_the_outliers(make):
     rate = missed(clf.predict_set(held), truth).mean()
     assert rate > 0.05
     assert clf.rates().loc["covered", "rate"] == pytest.approx(rate) == clf.choice_.non_reward
+
+
+def test_an_own_model_finds_slips_and_no_ordinary_rows_even_if_it_does_not_hold():
+    rng, y = np.random.default_rng(0), np.arange(300) % 2
+    for spread in (0.0, 0.3):
+        X, new = rng.poisson((40 + 20 * y[:, None]) * rng.lognormal(0, spread, (2, 300, 2)))
+        clf = jsc.BayesSetClassifier(family=stored_cases.counts).fit(X, y)
+        assert np.mean(~clf.predict_set(new).any(axis=1)) < 0.02
+        assert clf.predict_table(10 * new)["set_size"].gt(0).mean() < 0.3
+        assert bool(clf.notes_) == bool(spread)
 
 
 def test_left_out_rows_are_outliers_as_often_as_new_ones():
@@ -260,6 +272,20 @@ def test_classes_of_one_group_each_are_said_to_tell_nothing():
     groups = np.where(y < 3, y, 3 + np.arange(240))
     warnings = " ".join(Exact().fit(X, y, groups).warnings_)
     assert "nothing: the class 0, 1, 2 has a single group" in warnings
+
+
+def test_the_coordinator_listens_on_one_address(monkeypatch):
+    script = runpy.run_path(str(Path(__file__).parents[1] / "scripts/cross_validate.py"))
+    known = {"first": "10.1.2.3", "itself": "127.0.1.1", "localhost": "127.0.0.1"}
+    monkeypatch.setattr(
+        "socket.getaddrinfo", lambda name, *_, **__: [(0, 0, 0, "", (known.get(name, name), 0))]
+    )
+    listening = script["listening_address"]
+    assert listening("first:8476") == "10.1.2.3:8476" and listening("[::1]:1") == "[::1]:1"
+    assert listening("localhost:1") == listening("127.0.0.1:1") == "127.0.0.1:1"
+    for name in ("itself", "0.0.0.0"):
+        with pytest.raises(ValueError, match="give host 0's IP address"):
+            listening(f"{name}:8476")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

@@ -144,11 +144,21 @@ def test_the_closed_form_is_not_upset_by_an_entry_error(clean):
 def test_a_row_number_is_no_trait(numbers, clean, tmp_path, run):
     clf = Exact().fit(X.assign(**numbers), Y)
     assert "only numbers the rows" in clf.summary()
-    assert_same_answers(clf, NEW.assign(**dict.fromkeys(numbers, 5)), clean)
+    for new in (NEW, NEW.assign(**dict.fromkeys(numbers, 5))):
+        assert_same_answers(clf, new, clean)
     assert clf.identify(wing=60).set
     assert len(Exact(mend=False).fit(X.assign(**numbers), Y).traits_) == 5
     NEW.to_csv("new.csv", index=False)
     assert "wrote 60 rows" in run(f"predict {jsc.save(clf, tmp_path)} new.csv --out sets.csv")
+
+
+def test_the_report_of_a_fit_that_has_left_out_columns(tmp_path):
+    rows, y = readings(12, 4, 0)
+    rows = rows.assign(frog=[f"f{i}" for i in rows.index], id=range(144)).reset_index(drop=True)
+    clf = Exact().fit(rows, y)
+    for name, given in (("kept", ()), ("given", (rows, y))):
+        page = jsc.report.write_report(clf, tmp_path / name, *given).read_text()
+        assert "only numbers the rows" in page and "only these two traits" in page
 
 
 def test_whole_measurements_are_no_row_numbers():
@@ -226,6 +236,7 @@ def test_a_name_alone_drops_no_measurement(tmp_path):
     table = pd.DataFrame(rng.normal(size=(90, 9)), columns=kept).assign(species=NAMES[Y])
     table = table.assign(storied=Y % 2, banded=Y // 2, species_no=Y + 1, elevation=rng.random(90))
     table = table.assign(Lat=55 + rng.random(90), Long=12 + rng.random(90))
+    table = table.assign(start_lat=table.Lat, start_lon=table.Long)
     table["band prefix"] = 1100 + 7 * (Y + (rng.random(90) < 0.3))
     assert traits_of(table, tmp_path) == [*kept, "storied", "banded"]
     assert traits_of(table, tmp_path, traits="proccoord*,Lat") == [*kept[:6], "Lat"]

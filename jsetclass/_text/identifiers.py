@@ -35,7 +35,8 @@ def numbers_the_rows(name: object, column: pd.Series) -> bool:
 
 def names_animals(name: object) -> bool:
     words = set(names.words_of(str(name)))
-    return bool(words & names.ANIMALS) and words <= names.ANIMALS | names.IDS | names.COUNTERS
+    nouns = names.ANIMALS | {"sample"}
+    return bool(words & nouns) and words <= nouns | names.IDS | names.COUNTERS
 
 
 def names_a_kind(name: object) -> bool:

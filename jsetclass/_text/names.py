@@ -26,6 +26,7 @@ PLACES = _words(
 )
 LONGITUDES = _words("lon lng long longitude longitud longitudine längengrad")
 LATITUDES = _words("lat latitude latitud latitudine breitengrad")
+ALSO_OF_ANIMALS = _words("lat lon long elevation")
 # What else the name of a coordinate may hold.
 DEGREES = _words(
     "decimal dec dd deg degrees wgs verbatim minimum maximum min max in meters m n e site"

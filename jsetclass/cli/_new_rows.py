@@ -24,11 +24,12 @@ def opened(path: Path) -> Any:
 
 
 def column_names(estimator: Any) -> list[Any]:
-    if (names := estimator.record_.fit.columns.names) is None:
+    columns = estimator.record_.fit.columns
+    if columns.names is None:
         raise ValueError(
             "this model was fitted on an array, so it knows no column names; fit it on a data frame"
         )
-    return names
+    return [name for name in columns.names if name not in columns.left_out]
 
 
 def read_for(estimator: Any, given: dict[str, Any], faults: Faults) -> Table:
@@ -58,8 +59,6 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     columns = estimator.record_.fit.columns
     kinds = columns.categories()
     traits = [name for name in names if name not in kinds]
-    if columns.traits is not None:
-        traits = list(map(columns.name, columns.traits))
     absent = {}
     for name in traits if columns.traits is not None else ():
         try:
@@ -75,9 +74,9 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
             f"note: the file has no column {listed(absent)}, so its rows are answered from the "
             f"other traits; its columns are {listed(table.cells.columns, 20)}"
         )
-    ranks = {name: own for i, name in enumerate(names) if (own := columns.reading(i).ranks)}
-    known = {name: own for i, name in enumerate(names) if (own := columns.reading(i).categories)}
-    absent |= {name: ValueError() for name in names if name not in (*traits, *kinds)}  # row numbers
+    readings = {name: columns.reading(i) for i, name in enumerate(columns.names)}
+    ranks = {name: own.ranks for name, own in readings.items() if own.ranks}
+    known = {name: own.categories for name, own in readings.items() if own.categories}
     others = {*absent, *ranks, *known}
     numeric = [name for name in names if not kinds.get(name) and name not in others]
     source = with_any_rows(estimator).record_.fit.source

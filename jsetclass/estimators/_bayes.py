@@ -18,6 +18,7 @@ from jsetclass.estimators._kept_rows import order_for, rows_to_keep, with_fold_l
 from jsetclass.estimators._mending import Labelled, Mending
 from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import announce
+from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
 from jsetclass.estimators._settings import OUTLIER_LEVEL, Settings
 from jsetclass.estimators._types import (
@@ -61,11 +62,25 @@ from jsetclass.estimators.inputs import (
 )
 from jsetclass.rewards import Reward
 
+# A user's own model that takes a larger share of its rows for outliers does not hold in its tails.
+MOST_OUTLIERS = 0.003
+
 
 def _seed_from(random_state: Any) -> int:
     if isinstance(random_state, numbers.Integral):
         return int(random_state)
     return int(check_random_state(random_state).randint(2**31))
+
+
+def _fails_in_the_tails(outlier_p: np.ndarray, mending: Mending) -> bool:
+    """Of a user's own model, by its fitted rows."""
+    count = np.sum(outlier_p < OUTLIER_LEVEL)
+    if fails := bool(count > 2 + MOST_OUTLIERS * len(outlier_p)):
+        mending.note(
+            f"your model takes {count:,} of its own rows for outliers, so new rows are judged by "
+            "each trait's range instead"
+        )
+    return fails
 
 
 class BayesSetClassifier(SetEstimator):
@@ -140,8 +155,8 @@ class BayesSetClassifier(SetEstimator):
         detection_limit: for each trait, what a cell ``"< LOD"`` lies below. By default it is the
             trait's least value.
         outlier_level: a row whose outlier p-value is below this for every class gets the empty set,
-            whatever ``allow_empty`` says, and the reported rates count it as missed. With your own
-            model the level is lowered, if far more of the fitted rows would be outliers.
+            whatever ``allow_empty`` says, and the reported rates count it as missed. If your own
+            model takes many of its rows for outliers, each trait's range is the test instead.
         mend: whether to act on faults in the fitted rows, as ``notes_`` then says; or the kinds to
             act on. ``"replicates"`` takes groups from an index or a column that names animals, or
             from exact copies. ``"entry_errors"`` counts a value far beyond every class as missing.
@@ -361,7 +376,11 @@ class BayesSetClassifier(SetEstimator):
         if set_aside and len(slipped := set_aside.rows[~set_aside.is_placeholder]):
             # New rows have such slips as often, and then get no name. The rates count that.
             outlier_p[0][slipped] = model.outlier_p_values(*as_given.take(slipped)).max(axis=1)
-        source = ModelSource(model, seed, n_groups, left_out.status, error)
+        ranges = None
+        if model.is_custom and _fails_in_the_tails(outlier_p[0], mending):
+            ranges = Ranges.of(columns.frame(X), y, groups, but=[*columns.categories()])
+            outlier_p[0] = ranges.p_values(columns.frame(X))[0] if ranges else outlier_p[0]
+        source = ModelSource(model, seed, n_groups, left_out.status, error, ranges=ranges)
         kept, reserve = rows_to_keep(model, inputs, y, order, settings.rows_needed)
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)

@@ -104,23 +104,25 @@ class Outliers(NamedTuple):
 def outliers_among(record: Record, X: Any, rows: NewRows, level: float) -> Outliers | None:
     """``None`` if the source has no test for them."""
     source, columns = record.fit.source, record.fit.columns
-    if isinstance(source, ModelSource):
-        assert rows.inputs and columns.traits
-        found, oddest = source.model.strangers(*rows.inputs, level=level, among=rows.possible())
-        return Outliers(found, np.array(columns.traits)[oddest])
-    if source.ranges is None:
+    if source.ranges:
+        p, furthest = source.ranges.p_values(columns.frame(X))
+        return Outliers(p < level, furthest[p < level])
+    if not isinstance(source, ModelSource):
         return None
-    p, furthest = source.ranges.p_values(columns.ordered(X))
-    return Outliers(p < level, furthest[p < level])
+    assert rows.inputs and columns.traits
+    found, oddest = source.model.strangers(*rows.inputs, level=level, among=rows.possible())
+    return Outliers(found, np.array(columns.traits)[oddest])
 
 
 def outlier_p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n"] | None:
     """The largest of any class that the row may have."""
     source = record.fit.source
-    if isinstance(source, ModelSource):
-        assert rows.inputs
-        return np.max(source.model.outlier_p_values(*rows.inputs) * rows.possible(), axis=1)
-    return source.ranges.p_values(record.fit.columns.ordered(X))[0] if source.ranges else None
+    if source.ranges:
+        return source.ranges.p_values(record.fit.columns.frame(X))[0]
+    if not isinstance(source, ModelSource):
+        return None
+    assert rows.inputs
+    return np.max(source.model.outlier_p_values(*rows.inputs) * rows.possible(), axis=1)
 
 
 class Prediction(NamedTuple):
@@ -134,7 +136,7 @@ class Prediction(NamedTuple):
 def predict(record: Record, X: Any, rows: NewRows) -> Prediction:
     proba = rows.proba()
     sets = record.decide(proba, costs_for(rows.populations, X, rows.missing), rows.possible())
-    level = record.outlier_level
+    level = record.settings.outlier_level
     if outliers := None if level is None else outliers_among(record, X, rows, level):
         sets = sets & ~outliers.found[:, None]
     return Prediction(proba, sets, outliers)

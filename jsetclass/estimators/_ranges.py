@@ -1,4 +1,4 @@
-"""Outliers for another classifier: rows with a number far beyond the range of every class."""
+"""Outliers where no model can judge them: rows with a number far beyond every class."""
 
 from typing import Any, NamedTuple
 

@@ -23,7 +23,6 @@ from jsetclass.estimators._settings import ClassTree, Settings
 from jsetclass.estimators.inputs import Columns, Inputs, class_numbers
 
 NUMBERS_CACHED = 2**25
-MOST_TIMES_THE_LEVEL = 3
 
 # The b of each row, and under a per-class guarantee of each class. ``None`` if rows are alike.
 RowCosts: TypeAlias = Float[np.ndarray, "n #N"] | None
@@ -100,6 +99,7 @@ class ModelSource:
 
     ``status`` and ``error`` are those of its folds; exact ones have no error. With
     ``prior_by_fold``, no fold's prior, of the classes or of their parameters, has seen its rows.
+    If there are ``ranges``, they judge outliers in place of the model.
     """
 
     model: models.Model
@@ -109,6 +109,7 @@ class ModelSource:
     error: Float[np.ndarray, "n N"] | None
     prior_by_fold: bool = True
     caveats: Caveats = field(default_factory=Caveats)
+    ranges: Ranges | None = None
 
     def inputs(self, columns: Columns, X: Any) -> Inputs:
         return columns.model_input(X, self.model.why_no_gaps, self.model.why_no_bounds)
@@ -393,20 +394,10 @@ class Record:
         return self._but_for_outliers(sets, self.fit.folds)
 
     def _but_for_outliers(self, sets: np.ndarray, rows: Evidence) -> Bool[np.ndarray, "n N"]:
-        if self.outlier_level is None or rows.outlier_p is None:
+        level = self.settings.outlier_level
+        if level is None or rows.outlier_p is None:
             return sets
-        return sets & (rows.outlier_p >= self.outlier_level)[:, None]
-
-    @property
-    def outlier_level(self) -> float | None:
-        """The p-values of a user's own model hold only if it does, so its own rows set a limit."""
-        level, source, p = self.settings.outlier_level, self.fit.source, self.fit.folds.outlier_p
-        if level is None or p is None or not isinstance(source, ModelSource):
-            return level
-        if not source.model.is_custom:
-            return level
-        allowed = min(int(2 + MOST_TIMES_THE_LEVEL * level * len(p)), len(p) - 1)
-        return min(level, float(np.partition(p, allowed)[allowed]))
+        return sets & (rows.outlier_p >= level)[:, None]
 
 
 def _never_empty(

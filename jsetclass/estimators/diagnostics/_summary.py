@@ -140,7 +140,9 @@ def _widening_lines(record: Record) -> list[tuple[str, str]]:
             ("Close calls", f"every class with a probability of {least:g} or more is kept too")
         )
     has_test = record.tuning_rows().outlier_p is not None
-    if (level := record.outlier_level) and (has_test or isinstance(record.fit.source, ModelSource)):
+    if (level := record.settings.outlier_level) and (
+        has_test or isinstance(record.fit.source, ModelSource)
+    ):
         effect = "the rates below count that as a miss"
         if not has_test:
             effect = "on new rows this can add that much to the rates below"

@@ -60,7 +60,7 @@ def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -
     if isinstance(fit.source, ModelSource) and rows.inputs:
         in_use = rows.inputs.traits[:, fit.source.model.traits]
         table["traits_used"] = np.sum(~np.isnan(in_use), axis=1)
-        if not _are_many(record, table["stranger"].to_numpy()):
+        if not fit.source.ranges and not _are_many(record, table["stranger"].to_numpy()):
             _warn_if_most_are_odd(record, fit.source.model, rows.inputs)
     if record.tuning.tree:
         table["branch"] = branch_names(sets, record.tuning.branches)
@@ -80,19 +80,21 @@ def warn_of_outliers(record: Record, rows: NewRows, outliers: Outliers | None) -
     if outliers is None or not _are_many(record, outliers.found):
         return
     source, columns = record.fit.source, record.fit.columns
-    if isinstance(source, ModelSource) and rows.inputs:
-        level = record.outlier_level or MARKED_BELOW
+    if isinstance(source, ModelSource) and rows.inputs and not source.ranges:
+        level = record.settings.outlier_level or MARKED_BELOW
         traits = source.model.traits_to_blame(*rows.inputs.take(outliers.found), level=level)
         blamed = list(map(columns.trait_name, traits))
     else:
         blamed = list(map(columns.name, pd.Series(outliers.oddest).value_counts().index[:3]))
     what = f"are outliers, unlike every class{'' if rows.possible().all() else ' of class_prior'}"
-    what += ", so their sets are " + ("empty" if record.outlier_level else "not to be believed")
+    what += ", so their sets are " + (
+        "empty" if record.settings.outlier_level else "not to be believed"
+    )
     _warn(outliers.found.sum(), len(outliers.found), what, blamed)
 
 
 def _warn_if_most_are_odd(record: Record, model: models.Model, inputs: Inputs) -> None:
-    if len(inputs.traits) < FEWEST_FOR_ODD or (record.outlier_level or 0) >= ODD_LEVEL:
+    if len(inputs.traits) < FEWEST_FOR_ODD or (record.settings.outlier_level or 0) >= ODD_LEVEL:
         return
     some = models.evenly_spaced(len(inputs.traits), 1000)
     odd = some[model.strangers(*inputs.take(some), level=ODD_LEVEL).found]
@@ -108,5 +110,5 @@ def _warn_if_most_are_odd(record: Record, model: models.Model, inputs: Inputs) -
 def _are_many(record: Record, found: Bool[np.ndarray, "n"]) -> bool:
     """Clearly more than a level lets through, when it is itself a little off."""
     count, n = found.sum(), len(found)
-    usual = min(2 * (record.outlier_level or MARKED_BELOW) + 0.01, 1.0)
+    usual = min(2 * (record.settings.outlier_level or MARKED_BELOW) + 0.01, 1.0)
     return count >= max(2, (usual + 0.04) * n) and special.bdtrc(count - 1, n, usual) < 1e-3

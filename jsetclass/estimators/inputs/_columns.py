@@ -14,6 +14,7 @@ from jsetclass.estimators.inputs._frames import (
     as_frame,
     as_numbers,
     cell,
+    column_names,
     in_fitted_order,
     locate,
     positions,
@@ -236,7 +237,19 @@ class Columns:
         return self.name(self.traits[trait])
 
     def ordered(self, X: Any) -> Any:
+        """X need not have a column that the fit has left out."""
+        given = column_names(X) if self.left_out else None
+        if given and (absent := [name for name in self.left_out if name not in given]):
+            X = as_frame(X).reindex(columns=[*given, *absent])
         return in_fitted_order(X, self.names)
+
+    @cached_property
+    def left_out(self) -> list[Any]:
+        """The names of the columns that are neither traits nor covariates, such as row numbers."""
+        if self.traits is None or self.names is None:
+            return []
+        in_use = {*map(self.name, self.traits), *self.categories()}
+        return [name for name in self.names if name not in in_use]
 
     def frame(self, X: Any) -> pd.DataFrame:
         frame = as_frame(self.ordered(X), self.names)

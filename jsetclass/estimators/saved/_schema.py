@@ -155,6 +155,7 @@ def _write_source(source: ModelSource | ClassifierSource) -> dict[str, Any]:
         "fold_status": source.status,
         "prior_by_fold": source.prior_by_fold,
         "fold_error": source.error,
+        "ranges": RANGES.write(source.ranges),
     }
 
 
@@ -174,6 +175,7 @@ def _read_source(entry: dict[str, Any]) -> ModelSource | ClassifierSource:
         error=entry.get("fold_error"),
         prior_by_fold=prior_by_fold,
         caveats=Caveats() if prior_by_fold else caveats_of_format1(model),
+        ranges=RANGES.read(entry.get("ranges")),
     )
 
 

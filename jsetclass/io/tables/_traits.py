@@ -124,47 +124,43 @@ def _code_by_values(column: Column, table: Table) -> str | None:
 
 
 class Header(NamedTuple):
-    """What all the columns' names say together. Those ``in_series`` differ only by a number."""
+    """What all the columns' names say together.
+
+    Those ``in_series`` differ only by a number. The words ``with_both_axes`` stand beside a
+    latitude in one name and beside a longitude in another, as in start_lat and start_lon.
+    """
 
     parts: set[tuple[str, ...]]
-    has_both_axes: bool
+    with_both_axes: set[frozenset[str]]
     in_series: set[str]
     from_an_instrument: bool
 
     @classmethod
     def of(cls, table: Table) -> "Header":
         parts = {tuple(re.findall(r"[^\W_]+", name.lower())) for name in table.cells}
-        words = {word for name in table.cells for word in names.words_of(name)}
+        words = [frozenset(names.words_of(name)) for name in table.cells]
         errors = sum(own[-1] in names.ERRORS for own in parts if own)
         stems = table.cells.columns.str.replace(r"\d+", "", regex=True)
         counts = stems.value_counts()
         in_series = set(table.cells.columns[stems.isin(counts.index[counts >= FEWEST_IN_A_SERIES])])
-        has_both_axes = bool(words & names.LATITUDES and words & names.LONGITUDES)
-        return cls(parts, has_both_axes, in_series, errors >= 3)
+        north, east = (
+            {own - axis for own in words if own & axis}
+            for axis in (names.LATITUDES, names.LONGITUDES)
+        )
+        return cls(parts, north & east, in_series, errors >= 3)
 
 
 def _is_a_coordinate(column: Column, header: Header) -> bool:
-    """The name alone will not do: it may be of a landmark, or of a lateral or long something."""
+    """One word will not do: it may be of a landmark, or of a lateral or long part of the animal."""
     words = set(column.words)
-    if column.name in header.in_series:
+    if column.name in header.in_series or words & names.MEASURES:
         return False
-    if words & (names.LATITUDES | names.LONGITUDES):
-        is_spelled_out = bool(
-            words & ((names.LATITUDES | names.LONGITUDES) - {"lat", "lon", "long"})
-        )
-        is_bare = words <= names.PLACES | names.DEGREES
-        limit = 90 if words & names.LATITUDES else 360
-        is_a_pair = header.has_both_axes and words <= names.PLACES | names.DEGREES | {"long"}
-        if (
-            not is_spelled_out
-            and not is_a_pair
-            and not (is_bare and column.values.abs().max() <= limit)
-        ):
-            return False
-        return not words & names.MEASURES
-    is_a_count = column.whole and not words <= names.PLACES and _look_like_counts(column.values)
-    is_of_a_part = bool(words & {"elevation"}) and not words <= names.PLACES | names.DEGREES
-    return bool(words & names.PLACES) and not (words & names.MEASURES or is_a_count or is_of_a_part)
+    if words & names.PLACES and words <= names.PLACES | names.DEGREES:
+        return True
+    if words & names.ALSO_OF_ANIMALS:
+        rest = frozenset(words - names.ALSO_OF_ANIMALS)
+        return "elevation" not in words and rest in header.with_both_axes
+    return bool(words & names.PLACES) and not (column.whole and _look_like_counts(column.values))
 
 
 def _by_other_names(column: Column, header: Header) -> str | None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -171,6 +171,13 @@ class CustomDraws:
         """Posterior predictive p-values (Gelman, Meng & Stern 1996) of each row's surprise."""
         with self._drawn() as drawn:
             scores = engine.over_rows(_surprise, rows, drawn, 16 * BLOCK_DRAWS)
+        nulls = self._simulated_scores
+        return np.transpose([tail_share(*own) for own in zip(nulls, scores.T, strict=True)])
+
+    @cached_property
+    def _simulated_scores(self) -> Float[np.ndarray, "N replicates"]:
+        """In order. Every set of a new row needs them."""
+        with self._drawn() as drawn:
             like = np.arange(REPLICATES).reshape(-1, 40) % self.examples.shape[1]
             by_class = (self.values, self.examples.astype(engine.float_type()))
 
@@ -179,8 +186,7 @@ class CustomDraws:
 
             nulls = evaluated(partial(jax.lax.map, of_class), by_class)
         # Counts tie, and rounding must not break a tie against the row.
-        nulls = np.sort(np.nan_to_num(nulls + 1e-5 * np.abs(nulls), nan=np.inf), axis=1)
-        return np.transpose([tail_share(*own) for own in zip(nulls, scores.T, strict=True)])
+        return np.sort(np.nan_to_num(nulls + 1e-5 * np.abs(nulls), nan=np.inf), axis=1)
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
