@@ -16,6 +16,7 @@ from benchmarks.markdown import print_header, print_row
 from benchmarks.measure import Timing, peak_gigabytes, proportional_proba, slips, timed
 from benchmarks.processes import in_new_process
 from benchmarks.real_tables import field_table
+from jsetclass.models._fit import default_prior
 
 LARGE_TABLES = {
     "Colombian birds": "normal",
@@ -30,7 +31,7 @@ def _beside_plain_gibbs(X: np.ndarray, y: np.ndarray, family: str) -> str:
 
     Accuracy is judged where we neither refit nor doubt, which spares the peer any fresh chains.
     """
-    prior = jsc.models.default_prior(X, y, family)
+    prior = default_prior(X, y, family)
 
     def ours(**settings: int) -> tuple[np.ndarray, np.ndarray]:
         model, left_out = jsc.models.fit(

@@ -23,8 +23,8 @@ from benchmarks.measure import (
     timed,
 )
 from benchmarks.processes import PeerMissingError
-from jsetclass import cli
-from jsetclass.models.montecarlo import mean_over_draws
+from jsetclass.cli._rows import labelled_rows
+from jsetclass.estimators._base import record_of
 
 MILLION = [100_000] * 10
 STUDIES = 1000
@@ -64,10 +64,10 @@ def _off_all_draws(estimator: Any, X: np.ndarray, y: np.ndarray) -> float:
 
     It includes what the folds' own priors change.
     """
-    model = estimator.model_
+    model: Any = record_of(estimator).fit.source.model
     rows = model.scaling.apply(X[CHECKED])
-    ours = estimator.record_.fit.folds.values[CHECKED]
-    plain = mean_over_draws(model.posterior.draws, rows, y[CHECKED]).log_f
+    ours = record_of(estimator).fit.folds.values[CHECKED]
+    plain = model.parameters.mean_density(rows, own=y[CHECKED]).log_f
     return np.abs(jsc.models.class_proba(ours) - jsc.models.class_proba(plain)).max()
 
 
@@ -130,7 +130,7 @@ def studies() -> list[dict[str, Any]]:
 
 def _read(frame: pd.DataFrame, kind: str) -> dict[str, Any]:
     def as_fit_reads_it() -> pd.DataFrame:
-        return cli.labelled_rows({"file": path, "label": "species", "block": "genus"}).X
+        return labelled_rows({"file": path, "label": "species", "block": "genus"}).X
 
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         path = Path(folder) / "birds.csv"

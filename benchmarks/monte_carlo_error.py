@@ -17,6 +17,7 @@ from benchmarks import paper, plain_gibbs
 from benchmarks.markdown import print_header, print_row
 from benchmarks.measure import proportional_proba, slips
 from benchmarks.real_tables import field_table, other_tables
+from jsetclass.models._fit import default_prior
 
 # A class this far below a row's best cannot matter, so the plain chains pass it over.
 NEGLIGIBLE = 25.0
@@ -54,7 +55,7 @@ def _errors(X: np.ndarray, y: np.ndarray, family: str) -> list[str]:
     model, left_out = fits[0]
     heavy = family == "student"
     rows = _hardest(X, y, left_out.log_f, ROWS_CHECKED)
-    priors = [jsc.models.default_prior(np.delete(X, i, 0), np.delete(y, i), family) for i in rows]
+    priors = [default_prior(np.delete(X, i, 0), np.delete(y, i), family) for i in rows]
     near = left_out.log_f[rows] > left_out.log_f[rows].max(axis=1, keepdims=True) - NEGLIGIBLE
     loo = plain_gibbs.left_out(X, y, list(rows[:, None]), priors, heavy, 8, 750, near)
     predicted = plain_gibbs.log_likelihood(X, y, model.prior, heavy, X[rows], 64, 300)

@@ -10,7 +10,7 @@ from sklearn import datasets
 
 import jsetclass as jsc
 from benchmarks import peers
-from jsetclass.cli import labelled_rows
+from jsetclass.cli._rows import labelled_rows
 
 # Files whose columns are class, block and the traits, and perhaps a group.
 PLAIN_FILES = (

@@ -7,19 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jsetclass._forks import watch_forks
-from jsetclass._old_modules import answer_for_old_modules
+from jsetclass.storage._old_modules import answer_for_old_modules
 
 if TYPE_CHECKING:
     from jsetclass import datasets, io, metrics, models, report, rewards, tuning
     from jsetclass._checks import JSetClassWarning
     from jsetclass._engine import memory_budget, on_all_hosts
-    from jsetclass.estimators import (
-        PAPER,
-        BayesSetClassifier,
-        SetClassifier,
-        best_population,
-        set_scorer,
-    )
+    from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
+    from jsetclass.estimators._settings import PAPER
     from jsetclass.io import load, save
 
 __version__ = "0.3.0"

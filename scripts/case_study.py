@@ -9,16 +9,13 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from jsetclass import PAPER, BayesSetClassifier, report
-from jsetclass.cli import (
-    READING,
-    labelled_rows,
-    show,
-    stopping_on_ctrl_c,
-    tuning_settings,
-    use_compilation_cache,
-    without_tracebacks,
-)
-from jsetclass.io import refuse_existing, replacing, write_csv
+from jsetclass._writing import refuse_existing, replacing
+from jsetclass.cli._app import use_compilation_cache
+from jsetclass.cli._inputs import READING, tuning_settings
+from jsetclass.cli._interrupts import stopping_on_ctrl_c
+from jsetclass.cli._messages import show, without_tracebacks
+from jsetclass.cli._rows import labelled_rows
+from jsetclass.io.tables import write_csv
 
 WEIGHTS = ("observation", "class", "rare")
 FILES = ("table1.csv", "table3.csv", "table4.csv", "figure1.png", "figure2.png", "figure3.png")

@@ -20,7 +20,10 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 import jsetclass as jsc
-from jsetclass import cli, models, tuning
+from jsetclass import models, tuning
+from jsetclass._engine import host_number
+from jsetclass.cli._interrupts import stopping_on_ctrl_c
+from jsetclass.cli._messages import without_tracebacks
 
 # Where launchers put a process's number. On a TPU, JAX's process_index follows the chips' wiring.
 PROCESS_NUMBERS = ("SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "TPU_WORKER_ID", "CLOUD_TPU_TASK_ID")
@@ -114,7 +117,7 @@ def join(arguments: argparse.Namespace) -> int:
     if not arguments.cluster:
         return 0
     named = [os.environ[name] for name in PROCESS_NUMBERS if name in os.environ]
-    return int(named[0]) if named else cli.host_number()
+    return int(named[0]) if named else host_number()
 
 
 def all_gpus_of_a_lone_task() -> list[int] | None:
@@ -242,15 +245,15 @@ def cross_validate(arguments: argparse.Namespace, host: int) -> None:
 
 def main() -> None:
     arguments = parse()
-    with cli.without_tracebacks():
+    with without_tracebacks():
         host = join(arguments)
     kinds = Counter(f"{device.device_kind} ({device.platform})" for device in jax.local_devices())
     found = ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
     print(f"process {host} has {found}", file=sys.stderr, flush=True)
-    with cli.without_tracebacks():
+    with without_tracebacks():
         cross_validate(arguments, host)
 
 
 if __name__ == "__main__":
-    with cli.stopping_on_ctrl_c():
+    with stopping_on_ctrl_c():
         main()

@@ -43,13 +43,16 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     """Runs a command line in the test's own folder, and gives all that it printed."""
-    from typer.testing import CliRunner
+    import commands
 
-    from jsetclass.cli import _app
-
-    monkeypatch.setattr(_app, "use_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)
-    return lambda line: CliRunner().invoke(_app.app, line.split(), catch_exceptions=False).output
+    return lambda line: commands.run(*line.split()).output
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """For a command whose report is not looked at, since that takes most of its time."""
+    monkeypatch.setattr("jsetclass.report.write_report", lambda *_, **__: None)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Every public name, argument and flag of the installed jsetclass, as plain data.
+"""Every name and argument that the reference shows, of the installed jsetclass, as plain data.
 
 ``python tests/interface.py FILE`` records them, for a commit that is being released.
 """
@@ -6,16 +6,14 @@
 import dataclasses
 import inspect
 import json
+import re
 import sys
-import typing
 from pathlib import Path
 
-import typer
-
 import jsetclass as jsc
-from jsetclass.cli import _app
 
 MODULES = ("rewards", "models", "metrics", "tuning", "io", "report", "datasets")
+MADE_BY_FITS = (jsc.models.Model, jsc.models.Posterior)
 
 
 def arguments(function):
@@ -29,49 +27,37 @@ def arguments(function):
 def members(name, kind):
     if issubclass(kind, tuple):
         yield f"{name} fields", [[field, "FIELD", None] for field in kind._fields]
-    elif dataclasses.is_dataclass(kind):
-        yield from ((f"{name}.{f.name}", []) for f in dataclasses.fields(kind) if f.name[0] != "_")
-    if not issubclass(kind, tuple | Warning) and kind is not jsc.models.Model:
+    elif not issubclass(kind, Warning) and kind not in MADE_BY_FITS:
         yield name, arguments(kind)
     ours = [base for base in kind.__mro__ if base.__module__.startswith("jsetclass")]
     for member in sorted({member for base in ours for member in vars(base)}):
-        if not member.startswith(("_", "set_")):
+        if not member.startswith(("_", "set_", "tree_")) and is_shown(kind, member):
             value = getattr(kind, member)
             yield f"{name}.{member}", arguments(value) if inspect.isroutine(value) else []
 
 
-def python_names():
+def is_shown(kind, member):
+    """By the options of the class's entry in the manual beside the installed package."""
+    pages = (Path(jsc.__file__).parents[1] / "docs/reference").glob("*.md")
+    text = "".join(page.read_text("utf-8") for page in pages)
+    options = "".join(re.findall(rf"^::: .*\.{kind.__name__}\n((?:    .*\n)*)", text, re.M))
+    if listed := re.search(r" members: \[(.*)\]", options):
+        return member in listed[1].split(", ")
+    is_field = dataclasses.is_dataclass(kind) and member in kind.__dataclass_fields__
+    return not is_field and member not in re.findall(r"\w+", options)
+
+
+def interface():
+    found = {}
     for module in (jsc, *(getattr(jsc, name) for name in MODULES)):
         for name in module.__all__:
             value = getattr(module, name)
             name = f"{module.__name__}.{name}"
             if inspect.isclass(value):
-                yield from members(name, value)
+                found |= members(name, value)
             else:
-                yield name, arguments(value) if callable(value) else []
-
-
-def choices(hint):
-    if typing.get_origin(hint) is typing.Literal:
-        return typing.get_args(hint)
-    return [choice for part in typing.get_args(hint) for choice in choices(part)]
-
-
-def flags():
-    for name, command in typer.main.get_command(_app.app).commands.items():
-        hints = typing.get_type_hints(getattr(_app, name))
-        positional = [p for p in command.params if p.param_type_name == "argument"]
-        yield f"jsetclass {name}", [[p.name, "ARGUMENT", None] for p in positional]
-        for option in (p for p in command.params if p not in positional):
-            default = None if option.required else repr(option.default)
-            for flag in option.opts + option.secondary_opts:
-                yield f"jsetclass {name} {flag}", [["value", "FLAG", default]]
-                for choice in choices(hints[option.name]):
-                    yield f"jsetclass {name} {flag} {choice}", []
-
-
-def interface():
-    return dict([*python_names(), *flags()])
+                found[name] = arguments(value) if callable(value) else []
+    return found
 
 
 if __name__ == "__main__":

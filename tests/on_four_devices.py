@@ -8,7 +8,7 @@ import oracles
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 from scipy import stats
 
-from jsetclass import _engine as engine, models, rewards, tuning
+from jsetclass import memory_budget, models, rewards, tuning
 
 BLOCKS = np.array([0, 0, 1])
 X, Y = oracles.blobs(np.random.default_rng(0), [50, 40, 30], d=2, gap=1.0)
@@ -51,14 +51,13 @@ check(split(AxisType.Explicit), run=jax.jit(steps))
 tables = X + np.random.default_rng(1).normal(size=(64, *X.shape))
 right = [models.leave_one_out(table, Y, 3, PRIOR) for table in tables]
 for kind in (AxisType.Auto, AxisType.Explicit):
-    with engine.memory_budget("1MB"):
+    with memory_budget("1MB"):
         folds = jax.jit(jax.vmap(lambda X: models.leave_one_out(X, Y, 3, PRIOR)))
         found = folds(jax.device_put(tables, split(kind)))
     np.testing.assert_allclose(found, right, rtol=2e-3, atol=1e-3)
     assert found.sharding.shard_shape(found.shape)[0] == 16
 
 with jax.default_device(devices[3]):
-    assert engine.local_devices() == [devices[3]]
     proba = models.class_proba(models.leave_one_out(X, Y, 3))
     assert rewards.Composite(0.1, 0.2, BLOCKS).decide(proba).devices() == {devices[3]}
 

@@ -141,3 +141,22 @@ def refit_everything(X, y, groups=None):
         for c in range(y.max() + 1):
             log_f[out, c] = niw_log_predictive(X[out], X[~out & (y == c)], prior)
     return log_f
+
+
+def mean_over_draws(draws, X, covariates=None):
+    """log f (n, N) of a built-in family from its named draws, by SciPy; and each term (n, N, L).
+
+    Covariates are measured from the fitted rows' mean.
+    """
+    draws = {name: np.concatenate(value) for name, value in draws.items()}
+    scale = draws.get("scale", draws.get("covariance"))
+    terms = np.zeros((len(X), *scale.shape[1::-1]))
+    for (i, x), (c, k) in itertools.product(enumerate(X), np.ndindex(terms.shape[1:])):
+        seen = ~np.isnan(x)
+        mean = draws["mean"][k, c] + (
+            0 if covariates is None else covariates[i] @ draws["slopes"][k, c]
+        )
+        nu = draws["nu"][k, c] if "nu" in draws else np.inf
+        law = stats.multivariate_t(mean[seen], scale[k, c][np.ix_(seen, seen)], nu)
+        terms[i, c, k] = law.logpdf(x[seen])
+    return special.logsumexp(terms, axis=2, b=1 / terms.shape[2]), terms

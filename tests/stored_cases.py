@@ -11,6 +11,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import commands
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -18,11 +19,9 @@ import pandas as pd
 import sklearn
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
-from typer.testing import CliRunner
 
 import jsetclass as jsc
 from jsetclass import rewards
-from jsetclass.cli import _app
 
 NAMES = np.array(["garden", "marsh", "reed"])
 BLOCKS = {"garden": "Sylvia", "marsh": "Acrocephalus", "reed": "Acrocephalus"}
@@ -77,7 +76,7 @@ def tuned_table():
     with tempfile.TemporaryDirectory() as folder:
         probability_table(HELD).assign(species=HELD_Y).to_csv(f"{folder}/p.csv", index=False)
         flags = ["--label", "species", "--delta", "0.1", "--out", folder]
-        CliRunner().invoke(_app.app, ["tune", f"{folder}/p.csv", *flags], catch_exceptions=False)
+        commands.run("tune", f"{folder}/p.csv", *flags)
         return jsc.load(folder)
 
 
@@ -86,8 +85,7 @@ def from_a_file():
     with tempfile.TemporaryDirectory() as folder:
         X[TRAITS].assign(species=Y).to_csv(f"{folder}/birds.csv", sep=";", decimal=",", index=False)
         flags = ["--label", "species", "--inference", "exact", "--na", "0", "--decimal", "comma"]
-        command = ["fit", f"{folder}/birds.csv", *flags, "--out", folder]
-        CliRunner().invoke(_app.app, command, catch_exceptions=False)
+        commands.run("fit", f"{folder}/birds.csv", *flags, "--out", folder)
         return jsc.load(folder)
 
 
@@ -205,20 +203,6 @@ def other_objects():
     }
 
 
-def parts_of_a_model():
-    """The smaller records that a model gives out, which pickle names by their modules."""
-    clf = SINCE_FORMAT_2["levels"]()
-    model = clf.model_
-    return [
-        *(model.scaling, model.levels, model.reference, model.outline),
-        model.strangers(NEW[TRAITS] * 3, np.zeros((len(NEW), 2)), None, 0.01),
-        jsc.models.Bounds(np.zeros((1, 1)), np.ones((1, 1))),
-        jsc.models.Forecast(1.0, None),
-        # Without pandas objects, which another release of pandas need not open.
-        jsc.estimators.Identification(("reed",), None, False, None, None, None, None),
-    ]
-
-
 def new_rows(name):
     if name == "table":
         return probability_table(NEW)
@@ -276,7 +260,6 @@ def write(folder):
             jsc.save(clf, folder / f"{name}.jsetclass")
         expected[name] = answers(clf, name)
     (folder / "others.pickle").write_bytes(pickle.dumps(other_objects()))
-    (folder / "parts.pickle").write_bytes(pickle.dumps(parts_of_a_model()))
     lines = [f"{json.dumps(name)}: {json.dumps(found)}" for name, found in expected.items()]
     (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

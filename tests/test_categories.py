@@ -12,9 +12,6 @@ from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.cli import _results
-from jsetclass.models.categories import Frequencies, left_out_by_trait
-from jsetclass.models.categories._frequencies import PRIOR_ROWS
 from jsetclass.report import write_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
@@ -51,6 +48,9 @@ def fitted(request):
     return Classifier(family=family).fit(X if has_numbers else X.drop(columns="wing"), Y)
 
 
+PRIOR_ROWS = 0.25 * 4.0 ** np.arange(9)
+
+
 def plain_log_proba(code, y, n_classes):
     """By scipy's Dirichlet-multinomial, for the categories that occur."""
     counts = np.array(
@@ -82,8 +82,8 @@ def test_frequencies_and_their_folds_are_the_plain_ones(groups):
     code = np.where(rng.random(60) < 0.6, y, rng.integers(12, size=60)).astype(float)
     code[::11] = np.nan
     seen = ~np.isnan(code)
-    whole = Frequencies.of(code[:, None], y, 4).log_f(code[:, None])
-    left_out = left_out_by_trait(code, y, 4, groups)
+    model, folds = jsc.models.fit(code[:, None], y, categorical=[0], groups=groups)
+    whole, left_out = model.log_likelihood(code[:, None]).log_f, folds.log_f
     fold = np.arange(60) if groups is None else groups
     for i in range(60):
         for found, rows in ((whole, seen), (left_out, seen & (fold != fold[i]))):
@@ -189,8 +189,7 @@ def test_identify_says_that_a_sum_of_other_traits_is_not_used():
     assert "Not used: total" in str(Classifier().fit(table, Y).identify(total=133, tail=66))
 
 
-def test_the_command_line_takes_text_when_it_is_named_or_all_there_is(command, monkeypatch):
-    monkeypatch.setattr(_results, "finish", lambda *_, **__: None)
+def test_the_command_line_takes_text_when_it_is_named_or_all_there_is(command, no_report):
     table = X.drop(columns="idle").assign(species=Y, site=np.array(["x", "y", "y"])[Y])
     table["genus"] = np.array(["Sylvia", "Sylvia", "Iduna"])[Y]
     table.to_csv("birds.csv", index=False)

@@ -6,10 +6,9 @@ import numpy as np
 import oracles
 import plain_censored
 import pytest
-from scipy import integrate, special, stats
+from scipy import special, stats
 
 from jsetclass import models
-from jsetclass.models.data import _truncated
 
 PRIOR = models.Prior(np.zeros(3), 0.3, 8.0, 4 * np.eye(3))
 INF = np.inf
@@ -26,23 +25,6 @@ def no_bounds(X):
 
 def below(X, limit):
     return models.Bounds(np.where(limit > X, -INF, NAN), np.where(limit > X, limit, NAN))
-
-
-@pytest.mark.parametrize(
-    ("a", "b"), [(-1, 2), (-INF, 0.3), (-INF, -40), (25, INF), (6, 6.5), (-9, INF), (1, 1.001)]
-)
-def test_the_cut_off_normal_is_scipys(a, b):
-    ends = np.array([a], float), np.array([b], float)
-    law = stats.truncnorm(a, b)
-    inside = law.median()
-    expected = stats.norm.logpdf(inside) - law.logpdf(inside)
-    np.testing.assert_allclose(_truncated.log_mass(*ends), expected, atol=1e-8)
-    np.testing.assert_allclose(_truncated.truncated_quantile(*ends, 0.5), inside)
-    mean, variance = _truncated.truncated_moments(*ends)
-    np.testing.assert_allclose([mean[0], variance[0]], law.stats(), 0.01, 1e-8)
-    t = _truncated.TruncatedT.between(*ends, 3.0)
-    total = integrate.quad(lambda x: np.exp(t.log_density(np.array(x)))[0], a, b)[0]
-    assert total == pytest.approx(1, abs=1e-6)
 
 
 def test_intervals_have_scipys_probabilities():
@@ -154,8 +136,6 @@ def test_an_outlier_is_one_only_if_its_whole_interval_is_far():
     rows = np.tile(X[y == 0].mean(axis=0), (3, 1))
     bounds = no_bounds(rows)
     bounds.low[:, 1], bounds.high[:, 1] = [-INF, -500, -INF], [500, INF, -500]
-    found, oddest = model.strangers(rows, None, bounds, 0.01)
-    assert found.tolist() == [False, False, True] and oddest.tolist() == [1]
     p = model.outlier_p_values(rows, None, bounds)
     assert p[:2, 0].min() > 0.5 and p[2].max() < 1e-4
 
@@ -197,7 +177,7 @@ def test_an_interval_that_holds_everything_is_a_missing_value(ends):
     expected = models.fit(X, y, inference="gibbs", prior=PRIOR)[1]
     np.testing.assert_allclose(softmax(found.log_f), softmax(expected.log_f), atol=0.02)
     bounds.low[1:3, 1], bounds.high[1:3, 1] = [1e300, 1e9], [INF, 1e9 + 1]
-    assert model.strangers(X[:3], None, bounds.take(slice(3)), 0.001).found[1:].all()
+    assert model.outlier_p_values(X, None, bounds)[1:3].max() < 0.001
     assert np.isfinite(model.log_likelihood(X, bounds=bounds).log_f).all()
 
 
@@ -210,3 +190,19 @@ def test_a_fold_of_coarse_ranks_is_a_fit_on_the_other_rows_prior_included():
         model = models.fit(X[~out], y[~out], bounds=bounds.take(~out))[0]
         expected = softmax(model.log_likelihood(X[out], bounds=bounds.take(out)).log_f)
         np.testing.assert_allclose(found[out], expected, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("a", "b"), [(-1, 2), (-INF, 0.3), (-INF, -40), (25, INF), (6, 6.5), (-9, INF), (1, 1.001)]
+)
+def test_an_interval_of_one_trait_has_scipys_probability_however_far_or_narrow(a, b):
+    X = np.random.default_rng(6).normal(size=(400, 1))
+    prior = models.Prior(np.zeros(1), 1.0, 3.0, np.eye(1))
+    model = models.fit(X, np.zeros(400, int), inference="auto", prior=prior)[0]
+    mean, kappa, df, scale = oracles.niw_posterior(X, prior)
+    law = stats.t(df, mean[0], np.sqrt(scale[0, 0] * (kappa + 1) / kappa / df))
+    right = np.log(law.sf(a) - law.sf(b) if a > 0 else law.cdf(b) - law.cdf(a))
+    found = model.log_likelihood(
+        [[NAN]], bounds=models.Bounds(np.full((1, 1), a), np.full((1, 1), b))
+    )
+    assert abs(found.log_f[0, 0] - right) < 4 * found.error[0, 0] + 1e-3

@@ -10,10 +10,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
+from commands import run
 
 import jsetclass as jsc
-from jsetclass.cli import _app
 
 X, Y, BLOCKS = jsc.datasets.load_penguins()
 HOSTILE = "=<script>alert(1)</script>$\\bad{$"
@@ -22,12 +21,6 @@ BLOCKS = BLOCKS | {HOSTILE: "Gentoo"}
 BIRDS = X.assign(
     kind=Y, species=Y.map(BLOCKS), year=2000 + X.index.str[3:5].astype(int)
 ).reset_index()
-
-
-def run(*arguments):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_app, "use_compilation_cache", lambda: None)
-        return CliRunner().invoke(_app.app, list(map(str, arguments)), catch_exceptions=False)
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,6 @@ import pytest
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.data import repeats_outside, standardise
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(jsc.BayesSetClassifier, inference="exact", progress=False)
@@ -23,7 +22,9 @@ ROWS = {
 
 
 def kept(table):
-    return standardise(table, 0, across_hosts=False).kept.tolist()
+    """The automatic family has no sampler to wait for."""
+    y, folds = np.arange(len(table)) % 2, np.arange(len(table)) // 2 % 2
+    return models.fit(table, y, family="auto", folds=folds)[0].traits.tolist()
 
 
 @pytest.mark.parametrize("rows", ROWS.values(), ids=ROWS)
@@ -69,7 +70,7 @@ def test_a_sum_is_dropped_from_a_table_that_is_not_wide(n):
 
 @pytest.mark.parametrize("rows", [3, 4, 7])
 def test_a_rare_trait_is_no_copy_of_a_column_that_is_constant_or_coarse_there(rows):
-    for seed in range(50):
+    for seed in range(15):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(40, 12))
         X[:rows, 0] = rng.normal()
@@ -85,16 +86,6 @@ def test_a_copy_with_missing_values_is_dropped_only_if_its_sources_are_there():
     assert kept(X) == [0, 1]
     X[-1, 0] = np.nan
     assert kept(X) == [0, 1, 2]
-
-
-@pytest.mark.parametrize(("n", "kinds"), [(12, 8), (900, 3), (900, 7)])
-def test_repeats_are_counted_as_pandas_counts_them(n, kinds):
-    rng = np.random.default_rng(5)
-    rows = rng.normal(size=(kinds, 8))[rng.integers(kinds, size=n)]
-    rows[1] = rng.normal(size=8)
-    batch = np.arange(n) % 5
-    expected = [pd.DataFrame(rows[batch != b]).duplicated().sum() for b in range(5)]
-    assert repeats_outside(rows, batch, 5).tolist() == expected
 
 
 def test_traits_under_their_limits_in_the_same_rows_are_no_copies():

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jsetclass as jsc
+from jsetclass import tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore:the classes are so well separated")
 X, Y, BLOCKS = jsc.datasets.load_penguins()
@@ -108,3 +109,18 @@ def test_the_command_line_sets_keeps_and_drops_it(tmp_path, command):
     assert said in command("tune sure --delta 0.1")
     assert said not in command("tune sure --confidence none")
     assert "--confidence none" in command("tune sure --criterion exact --guarantee none")
+
+
+@pytest.mark.parametrize("confidence", [0.6, 0.9, 0.999])
+@pytest.mark.parametrize("n", [40, 30_000])
+def test_under_jit_the_rows_that_a_confidence_may_miss_are_scipys(confidence, n):
+    own = (np.arange(n, dtype=np.float32) + 1) / (n + 1)
+    proba, y = np.column_stack([own, 1 - own]), np.zeros(n, int)
+    choose = jax.jit(lambda proba, delta: tuning.choose_c(proba, y, delta, confidence=confidence))
+    for delta in (0.001, 0.05, 0.3, 0.95):
+        c = choose(proba, delta)
+        missed = np.sum(own < c) if c > 0 else -1
+        # float32 may decide otherwise only where the confidence is met to four digits.
+        slack = 1e-3 * (1 - confidence)
+        assert stats.binom.sf(missed, n, delta) > confidence - slack
+        assert stats.binom.sf(missed + 1, n, delta) < confidence + slack

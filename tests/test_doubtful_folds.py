@@ -8,12 +8,12 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from priors import default_prior
 from scipy import special
 
 import jsetclass as jsc
 from benchmarks import plain_gibbs
 from jsetclass import models
-from jsetclass.models.augmented import _folds
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 LENGTHS = np.array([15.0, 13, 32, 36, 14])
@@ -60,7 +60,7 @@ def exact_log_f(x, rows, prior):
 
 def exact_fold(X, y, i, left_out, prior=None):
     X_rest, y_rest = np.delete(X, left_out, axis=0), np.delete(y, left_out)
-    prior = prior or models.default_prior(X_rest, y_rest, "normal")
+    prior = prior or default_prior(X_rest, y_rest)
     return np.array([exact_log_f(X[i], X_rest[y_rest == c], prior) for c in range(y.max() + 1)])
 
 
@@ -112,15 +112,9 @@ def test_so_it_does_among_many_missing_values():
     X[rng.random(X.shape) < 0.15] = np.nan
     X[0] = [20, 21, 200]
     found = models.fit(X, y, inference="gibbs")[1]
-    prior = models.default_prior(X[1:], y[1:], "normal")
+    prior = default_prior(X[1:], y[1:])
     expected = [stepping_stones(X[0], X[1:][y[1:] == c], prior) for c in (0, 1)]
     np.testing.assert_allclose(found.log_f[0], expected, atol=1.5)
-
-
-def test_an_entry_error_stays_doubtful_if_no_time_is_left_to_anneal_it(monkeypatch):
-    monkeypatch.setattr(_folds, "SECONDS_FOR_CHAINS", 0)
-    found = models.fit(*with_a_far_row(), inference="gibbs", prior=PRIOR)[1]
-    assert found.row_status(special.softmax(found.log_f, axis=1))[0] == "doubtful"
 
 
 def test_an_entry_error_in_an_incomplete_row_leaves_the_other_rows_right():
@@ -134,26 +128,6 @@ def test_an_entry_error_in_an_incomplete_row_leaves_the_other_rows_right():
     assert np.all(np.abs(found.log_f[rows] - expected) < 3 * found.error[rows] + 0.01)
     expected = [exact_log_f(x, X[y == 0], PRIOR) for x in new]
     np.testing.assert_allclose(model.log_likelihood(new).log_f[:, 0], expected, atol=0.15)
-
-
-@pytest.mark.slow
-def test_an_ordinary_row_is_annealed_to_its_plain_mean(monkeypatch):
-    """With a covariate, and with a trait that one class never has."""
-    X, y = crabs(2, [12, 12])
-    rng = np.random.default_rng(2)
-    age = X[:, 0] + rng.normal(size=24)
-    X[rng.random(X.shape) < 0.1] = np.nan
-    X[y == 1, 4] = np.nan
-    prior = PRIOR._replace(slopes=np.zeros((1, 5)), slope_precision=np.eye(1))
-    settings = {"inference": "gibbs", "prior": prior, "covariates": age}
-    plain = models.fit(X, y, **settings)[1]
-    rows = [0, 1, 12, 13]
-    monkeypatch.setattr(_folds, "_shortfall", lambda _: 500.0 * np.isin(np.arange(24), rows))
-    found = models.fit(X, y, **settings)[1]
-    assert np.all(found.status[[12, 13]] == models.STATUS.index("refitted"))
-    error = np.hypot(found.error, plain.error)[rows]
-    assert error.max() < 0.2
-    assert np.all(np.abs(found.log_f - plain.log_f)[rows] < 3 * error + 0.01)
 
 
 @pytest.mark.slow

@@ -15,7 +15,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jsetclass as jsc
-from jsetclass._progress import Bars
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(jsc.BayesSetClassifier, inference="exact")
@@ -155,16 +154,6 @@ def test_a_failed_fit_or_retune_leaves_the_estimator_as_it_was():
     np.testing.assert_array_equal(clf.predict_set(X), before)
 
 
-def test_progress_shows_only_after_a_while(capsys):
-    bars = Bars()
-    bars("sampling chains", 1, 4)
-    assert capsys.readouterr().err == ""
-    bars.bar.start_t -= 60
-    bars.bar.last_print_t -= 60
-    bars("sampling chains", 1, 4)
-    assert "sampling chains:  50%" in capsys.readouterr().err
-
-
 def with_cell(value):
     changed = X.astype(object)
     changed.iloc[5, 1] = value
@@ -217,3 +206,13 @@ def test_bad_prediction(clean):
             getattr(Exact(), method)(X)
     with pytest.raises(ValueError, match="lacks the column 'bill_length_mm'"):
         clean.predict_set(X.iloc[:, 1:])
+
+
+def test_a_setting_acts_only_once_it_is_tuned_for_and_is_saved_as_it_stands(tmp_path):
+    clf = Exact(BLOCKS).fit(X, Y)
+    sets = clf.predict_set(X)
+    clf.set_params(keep_above=0.001, outlier_level=0.5)
+    for twin in (pickle.loads(pickle.dumps(clf)), jsc.load(jsc.save(clf, tmp_path)), clf):
+        np.testing.assert_array_equal(twin.predict_set(X), sets)
+        assert twin.outlier_level == 0.5
+        assert not twin.retune().predict_set(X).any(axis=1).all()

@@ -6,6 +6,7 @@ import gzip
 import io
 import zipfile
 
+import commands
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -15,8 +16,6 @@ import pytest
 import xlsxwriter
 import xlwt
 from test_tables import CLEAN, FRAME, ROWS, read, workbook
-
-from jsetclass import io as files
 
 
 def saved(write):
@@ -203,18 +202,25 @@ def test_traits_are_chosen_as_their_owner_would(tmp_path):
     left |= {"ID": ["4711", "12.5", "99.1/69"] * 30, "y.2003": whole() % 2, "scaled.wing": real()}
     left |= {"sp.mean": np.array([1.25, 2.5, 3.75, 4.1, 5.2, 6.3])[np.arange(90) % 6]}
     left["history"] = [f"{number:07b}" for number in whole()]
-    table = read(tmp_path, pd.DataFrame({"species": y} | kept | left).to_csv(index=False))
-    traits, reasons = files.pick_traits(table, ["species"], table.labels("species"))
-    assert traits == list(kept) and list(reasons) == list(left)
-    assert reasons["kind"] == "constant within each class"
-    assert "tarsus" not in files.pick_traits(table, ["species"], takes_missing=False)[0]
+    path = tmp_path / "x.csv"
+    pd.DataFrame({"species": y} | kept | left).to_csv(path, index=False)
+    assert list(commands.rows_for_the_fit(path, label="species").X) == list(kept)
+    complete = commands.rows_for_the_fit(path, label="species", inference="exact")
+    assert "tarsus" not in complete.X
+    assert "left out kind: constant within each class" in complete.said
 
 
-def test_slips_among_labels_are_named_and_real_names_are_not():
-    names = ["reed"] * 9 + ["marsh"] * 9 + ["type 1"] * 9 + ["A"] * 9
-    (warning,) = files.label_warnings(pd.Series([*names, "reeed", "mrash", "reed?"]))
-    assert all(f"{name!r} (line" in warning for name in ("reeed", "mrash", "reed?"))
-    assert not files.label_warnings(pd.Series([*names, "type 2", "B", "sedge"]))
+def test_slips_among_labels_are_named_and_real_names_are_not(tmp_path):
+    def said(*more):
+        labels = ["reed"] * 9 + ["marsh"] * 9 + ["type 1"] * 9 + ["A"] * 9 + list(more)
+        wing = np.random.default_rng(0).normal(60, 2, 39)
+        pd.DataFrame({"y": labels, "wing": wing}).to_csv(tmp_path / "x.csv", index=False)
+        return commands.rows_for_the_fit(tmp_path / "x.csv", label="y", not_na="reed?").said
+
+    assert all(
+        f"{name!r} (line" in said("reeed", "mrash", "reed?") for name in ("reeed", "mrash", "reed?")
+    )
+    assert "look like slips" not in said("type 2", "B", "sedge")
 
 
 def test_tune_passes_over_a_total_under_probabilities(command, tmp_path):

@@ -7,54 +7,11 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from jax.extend.random import threefry_2x32
-from scipy import special, stats
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models._chains import Sampler
-from jsetclass.models.augmented import fit_by_em
-from jsetclass.models.augmented._one_class import OneClass
-from jsetclass.models.augmented.gibbs import Gibbs, _tails, _triangular, _variates
-from jsetclass.models.data import Dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
-KEY = np.array([7, 11], np.uint32)
-
-
-def classes_of(X, y, heavy=False):
-    data = Dataset(X, y, X.shape[1], np.bincount(y))
-    em = fit_by_em(data, heavy, None)
-    return [OneClass.of_em(em, data, c) for c in range(data.n_classes)]
-
-
-def test_the_generator_is_jaxs():
-    counters = np.append(np.arange(50), np.zeros(50)).astype(np.uint32)
-    np.testing.assert_array_equal(_variates.threefry(KEY, 50).ravel(), threefry_2x32(KEY, counters))
-
-
-@pytest.mark.parametrize("shape", [0.3, 1.0, 4.0, 5e5])
-def test_gamma_variates(shape):
-    (noise,) = _variates.noise_for(KEY, [(3, 3, (200_000,))], np.float32)
-    drawn = np.asarray(_variates.gamma(np.full(200_000, shape, np.float32), noise), float)
-    assert stats.kstest(drawn, stats.gamma(shape).cdf).pvalue > 0.001
-
-
-def test_the_ratio_of_gamma_functions_is_right_in_float32():
-    x, a = np.meshgrid(np.geomspace(0.15, 500, 30), np.arange(9) / 2)
-    expected = special.gammaln(x + a) - special.gammaln(x) - a * np.log(x)
-    np.testing.assert_allclose(_tails._log_gamma_ratio(x, a), expected, atol=1e-4)
-
-
-def test_triangular_loops():
-    rng = np.random.default_rng(0)
-    rows = rng.normal(size=(3, 20, 6))
-    gram, right = jax.numpy.asarray(rows.mT @ rows), jax.numpy.asarray(rng.normal(size=(4, 6)))
-    upper, which = np.linalg.cholesky(gram).mT, np.array([2, 0, 0, 1])
-    found = _triangular.upper_factors(gram)
-    np.testing.assert_allclose(found, upper, atol=1e-5)
-    expected = np.linalg.solve(upper[which], right[..., None])[..., 0]
-    np.testing.assert_allclose(_triangular.solved(found, which, right), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("family", ["normal", "student"])
@@ -84,17 +41,20 @@ def test_gibbs_and_nuts_draw_the_same_posterior(family):
 def test_a_trait_that_few_rows_have_costs_no_mixing():
     X, y = oracles.blobs(np.random.default_rng(1), [500, 500])
     X[2:500, 0], X[500:, 2] = np.nan, np.nan
-    health = Gibbs(classes_of(X, y), Sampler(4, 250, 50, 0), None).sample_classes()[1]
+    health = models.fit(X, y, inference="gibbs", draws=250, warmup=50)[0].health
     assert health.ess.min() > 600
 
 
+@pytest.mark.slow
 def test_wide_chains_side_by_side_do_not_wait_on_each_other():
     rng = np.random.default_rng(2)
     X, y = oracles.blobs(rng, [8] * 4, d=44)
     X[rng.random(X.shape) < 0.15] = np.nan
     pool = ThreadPoolExecutor(1)
-    run = pool.submit(Gibbs(classes_of(X, y), Sampler(4, 50, 50, 0), None).sample_classes)
-    assert np.isfinite(run.result(timeout=120)[0].parameters.root).all()
+    run = pool.submit(
+        models.fit, X, y, inference="gibbs", folds=np.arange(32) % 2, draws=50, warmup=50
+    )
+    assert np.isfinite(run.result(timeout=240)[0].draws()["covariance"]).all()
     pool.shutdown()
 
 

@@ -6,7 +6,6 @@ import pytest
 from scipy import special, stats
 
 from jsetclass import models
-from jsetclass.models.sampling._psis import largest_pareto_k, smoothed
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -32,24 +31,23 @@ def by_arviz(log_weights):
 
 
 @pytest.mark.parametrize("draws", [100, 4000])
-def test_the_smoothing_is_arvizs(draws):
+def test_tails_of_every_weight_are_smoothed_as_by_arviz(draws):
     rng = np.random.default_rng(draws)
     tails = [k * rng.exponential(size=draws) for k in (0.1, 0.4, 0.7, 1.5)]
-    log_weights = np.array([*tails, rng.random(draws), rng.normal(size=draws) / 50]) - 300
-    log_weights = log_weights.astype(np.float32)
-    right, right_k = by_arviz(log_weights.astype(float))
-    for found, k in (smoothed(log_weights), jax.jit(smoothed)(log_weights)):
-        np.testing.assert_allclose(k, right_k, atol=2e-3)
-        np.testing.assert_allclose(special.log_softmax(found, axis=1), right, atol=0.01)
+    own = np.float32(-300 - np.array([*tails, rng.random(draws), rng.normal(size=draws) / 50] * 2))
+    log_weights, k = by_arviz(-own.astype(float))
+    log_lik, y = own.T[..., None], np.zeros(12, int)
+    for run in (models.cross_validate_draws, jax.jit(models.cross_validate_draws)):
+        log_f, info = run(log_lik, y)
+        np.testing.assert_allclose(info.pareto_k, k, atol=2e-3)
+        np.testing.assert_allclose(log_f[:, 0], special.logsumexp(own + log_weights, 1), atol=0.01)
 
 
 def test_equal_weights_have_no_tail_and_one_that_outweighs_all_has_an_endless_one():
-    found, k = jax.jit(smoothed)(np.array([np.zeros(100), 500.0 * (np.arange(100) == 3)]))
-    assert k.tolist() == [0, np.inf]
-    np.testing.assert_allclose(
-        special.softmax(found, axis=1), [np.full(100, 0.01), np.arange(100) == 3], atol=1e-6
-    )
-    assert [largest_pareto_k(n) for n in (100, 1000, 4000)] == pytest.approx([1 / 2, 2 / 3, 0.7])
+    log_lik = np.zeros((100, 12, 1))
+    log_lik[3, 1] = -500
+    info = models.cross_validate_draws(log_lik, np.zeros(12, int))[1]
+    assert info.pareto_k[:2].tolist() == [0, np.inf] and not info.reliable[1]
 
 
 def test_leave_one_out_is_arvizs():

@@ -1,14 +1,13 @@
 """Rows that lack traits get wider sets. Rows are simulated, with d = 4 to share compiled code."""
 
 import pickle
-from pathlib import Path
 
 import as_the_paper
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
-import stored_cases
+import saved_files
 from scipy import special
 
 import jsetclass as jsc
@@ -91,9 +90,9 @@ def test_a_large_table_keeps_a_sample_and_enough_of_a_rare_class(tmp_path):
     shares = (0.6, 0.39, 0.01)
     X, y = birds(4, 20_000, shares)
     clf = as_the_paper.Bayes(range(3), guarantee="per_class").fit(X, y)
-    kept = clf.record_.fit.folds.kept
-    assert len(kept.index) < 2300
-    assert np.sum(y[kept.index] == 2) == np.sum(y == 2)
+    kept = saved_files.saved(clf)["fit"]["left_out"]["kept_rows"]["rows"]
+    assert len(kept) < 2300
+    assert np.sum(y[kept] == 2) == np.sum(y == 2)
     new, truth = birds(5, 3000)
     new = only(new, [1])
     assert pd.Series(covered(clf, new, truth)).groupby(truth).mean().min() > 0.92
@@ -115,15 +114,6 @@ def test_fitted_rows_with_missing_values_meet_the_costs_that_new_ones_would(tmp_
     assert clf.choice_.non_reward == pytest.approx(1 - clf.loo_table()["covered"].mean())
     new, truth = birds(7, 4000)
     assert covered(clf, only(new, [0, 1]), truth).mean() > 0.93
-
-
-def test_a_format_1_model_warns():
-    clf = jsc.load(Path(__file__).parent / "stored/format1/nuts.jsetclass")
-    new = stored_cases.NEW.assign(wing=np.nan)
-    new.loc[0, "bill"] = np.nan
-    with pytest.warns(jsc.JSetClassWarning, match="lack traits.*format 1.*fit it again"):
-        assert clf.predict_set(new)[0].all()
-    assert "may be too low; fit it again" in " ".join(clf.summary().split())
 
 
 def test_calibration_rows_may_have_missing_values_of_their_own(clf):

@@ -10,8 +10,6 @@ import pytest
 from scipy import special
 
 from jsetclass import models
-from jsetclass._engine import _cores
-from jsetclass.models.conjugate import _update
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(as_the_paper.Bayes, inference="exact")
@@ -80,25 +78,17 @@ def test_one_enormous_value_does_not_upset_the_other_folds():
 
 
 @pytest.mark.parametrize("grouped", [False, True])
-def test_folds_that_share_a_prior_have_not_seen_each_other(grouped, monkeypatch):
-    X, y = oracles.blobs(np.random.default_rng(3), [30, 20], gap=0.5)
-    groups = np.arange(50) % 25 if grouped else np.arange(50)
-    dealt = []
-    stratified_split = _update.stratified_split
-    monkeypatch.setattr(_update, "_seconds_allowed", lambda n: (0, 0))
-    monkeypatch.setattr(_cores, "NUMBERS_AT_ONCE", 2000)
-    monkeypatch.setattr(
-        _update,
-        "stratified_split",
-        lambda *given: dealt.append(stratified_split(*given)) or dealt[0],
+def test_in_a_large_table_no_row_has_moved_the_prior_that_scores_it(grouped):
+    """There folds share priors. A far row would widen one, and with it the class of two rows."""
+    X, y = oracles.blobs(np.random.default_rng(3), [4000, 4000, 2], d=12, gap=0.5)
+    X[0, 0] += 3000
+    groups = np.arange(8002) % 4001 if grouped else np.arange(8002)
+    found = models.fit(X, y, inference="exact", groups=groups if grouped else None)[1].log_f[0, 2]
+    unseen, seen = (
+        oracles.niw_log_predictive(X[0], X[y == 2], oracles.default_prior(X[rows], y[rows]))
+        for rows in (groups != groups[0], groups >= 0)
     )
-    found = models.fit(X, y, inference="exact", groups=groups if grouped else None)[1].log_f
-    (batch,) = dealt
-    assert batch.max() == 9
-    for i, c in np.ndindex(50, 2):
-        prior = oracles.default_prior(X[batch != batch[i]], y[batch != batch[i]])
-        rest = X[(y == c) & (groups != groups[i])]
-        assert found[i, c] == pytest.approx(oracles.niw_log_predictive(X[i], rest, prior))
+    assert abs(found - unseen) < 0.2 * abs(seen - unseen)
 
 
 def test_a_large_table_is_close_to_refitting_each_row():

@@ -5,13 +5,12 @@ from functools import cache
 import numpy as np
 import oracles
 import pytest
-from scipy import integrate, special, stats
+from priors import default_prior
+from scipy import special, stats
 
 import jsetclass as jsc
 from benchmarks import plain_gibbs
 from jsetclass import models
-from jsetclass.models.augmented.imputations._student_weight import student_log_density
-from jsetclass.models.conjugate import Position
 
 PRIOR = models.Prior(np.zeros(3), 0.3, 8.0, 4 * np.eye(3))
 
@@ -20,30 +19,15 @@ def softmax(log_f):
     return special.softmax(log_f, axis=1)
 
 
-@pytest.mark.parametrize("v", [4.0, 25.0, 3000.0])
-@pytest.mark.parametrize("nu", [0.8, 4.0, 40.0])
-@pytest.mark.parametrize("leverage", [0.01, 30.0])
-def test_the_rows_own_weight_is_integrated_out(v, nu, leverage):
-    distance = np.geomspace(1e-4, 1e7, 12)[:, None]
-    at = Position(
-        np.array(leverage), distance / (1 + leverage), 0.0, np.array(v), np.array([nu]), 2
-    )
-    w = np.geomspace(1e-16, 100, 6000)
-    shape = (1 / w + leverage) / v
-    log_t = -np.log(2 * np.pi * shape) - (v + 2) / 2 * np.log1p(distance / shape / v)
-    terms = log_t + stats.gamma(nu / 2, scale=2 / nu).logpdf(w) + np.log(w)
-    top = terms.max(axis=1)
-    expected = top + np.log(integrate.simpson(np.exp(terms - top[:, None]), x=np.log(w)))
-    np.testing.assert_allclose(student_log_density(at)[:, 0], expected, atol=0.005)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("nu", [0.02, 4.0])
-def test_far_out_the_density_falls_like_a_power_of_the_distance(nu):
-    distance = np.array([[1e20], [1e90], [1e170]])
-    at = Position(np.array(0.1), distance, 0.0, np.array(40.0), np.array([nu]), 2)
-    slopes = np.diff(student_log_density(at)[:, 0]) / np.diff(np.log(distance[:, 0]))
-    np.testing.assert_allclose(slopes, -(nu + 2) / 2, rtol=1e-4)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_far_out_the_density_falls_like_a_power_of_the_distance():
+    X, y = oracles.blobs(np.random.default_rng(2), [20])
+    model = models.fit(X, y, family="student", inference="gibbs", prior=PRIOR)[0]
+    distance = np.array([1e10, 1e19, 1e28])
+    log_f = model.log_likelihood(np.outer(distance, [1, 0, 0])).log_f[:, 0]
+    slopes = np.diff(log_f) / np.diff(np.log(distance))
+    # A t in three traits has the slope -3 - nu, and ever smaller nu take over.
+    assert -3 - np.quantile(model.draws()["nu"], 0.01) < slopes[0] <= slopes[1] < -3
 
 
 @cache
@@ -162,7 +146,7 @@ def test_an_entry_errors_own_fold_is_that_of_a_fit_without_it():
     X[rng.random(X.shape) < 0.15] = np.nan
     X[0] = [20, 21, 200]
     found = models.fit(X, y, inference="gibbs")[1]
-    prior = models.default_prior(X[1:], y[1:], "normal")
+    prior = default_prior(X[1:], y[1:])
     expected = plain_gibbs.left_out(X, y, [[0]], [prior], False, 32, 500)
     proba = softmax(found.log_f)
     assert found.row_status(proba)[0] == "refitted"

@@ -12,8 +12,8 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sends SIGINT")
 COMMAND = """
 import gc, hashlib, signal, sys, time
 signal.signal(signal.SIGINT, signal.default_int_handler)  # the test runner may ignore it
+import jsetclass as jsc, numpy as np
 from jsetclass import cli
-from jsetclass.cli import _app
 
 def ready():
     print("ready", flush=True)
@@ -27,13 +27,13 @@ def in_compiled_code():
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)  # like XLA, it never looks for signals
 
 def while_writing():
-    import jsetclass as jsc
-    from jsetclass.io._writing import replacing
-    with jsc.memory_budget("1GB"), replacing("kept.txt", overwrite=True):
-        ready()
-        time.sleep(600)
+    clf = jsc.BayesSetClassifier(inference="exact", mend=False)
+    clf.fit(np.arange(40.0)[:, None], [0, 1] * 20)
+    np.lib.format.write_array = lambda *_, **__: (ready(), time.sleep(600))
+    with jsc.memory_budget("1GB"):
+        jsc.save(clf, "kept.txt", overwrite=True)
 
-_app._run = lambda *_: (globals()[place](), print("went on"))
+jsc.datasets.load_penguins = lambda: (globals()[place](), print("went on"))
 place = sys.argv[1]
 sys.argv[1:] = ["demo"]
 cli.main()

@@ -14,7 +14,6 @@ from scipy import special
 
 import jsetclass as jsc
 from benchmarks import censoring
-from jsetclass.estimators import interval_in, kept_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Bayes = partial(jsc.BayesSetClassifier, chains=2, draws=300, progress=False)
@@ -54,14 +53,23 @@ def fitted():
     ],
 )
 def test_how_intervals_are_written(text, ends):
-    assert (interval_in(text).left, interval_in(text).right) == ends
+    rows = as_recorded(birds(1, 2)[0])
+    written, meant = (rows.assign(lead=[cell] * len(rows)) for cell in (text, pd.Interval(*ends)))
+    np.testing.assert_array_equal(fitted().predict_proba(written), fitted().predict_proba(meant))
 
 
-def test_what_is_no_interval():
-    assert {interval_in(text) for text in ("< LOD", "<loq", "BDL", "<DL")} == {"< LOD"}
-    assert not any(
-        map(interval_in, ["<", "<b>", "<NA>", "<nan", "8..3", "5-3", "2024-05", "[2, 1]", "<inf"])
-    )
+def test_the_ways_to_say_below_the_limit():
+    rows = as_recorded(birds(1, 2)[0])
+    found = [
+        fitted().predict_proba(rows.assign(lead=text)) for text in ("< LOD", "<loq", "BDL", "<DL")
+    ]
+    assert not np.ptp(found, axis=0).any()
+
+
+@pytest.mark.parametrize("text", ["<", "<b>", "<nan", "8..3", "5-3", "2024-05", "[2, 1]", "<inf"])
+def test_what_is_no_interval(text):
+    with pytest.raises(ValueError, match="lead"):
+        fitted().predict_proba(as_recorded(birds(1, 2)[0]).assign(lead=text))
 
 
 def test_every_way_to_write_a_cell_gives_scipys_probabilities():
@@ -111,8 +119,6 @@ def test_a_fit_with_intervals_is_told_saved_and_explained(tmp_path):
     for twin in (jsc.load(jsc.save(clf, tmp_path)), pickle.loads(pickle.dumps(clf))):
         pd.testing.assert_frame_equal(twin.predict_table(new), clf.predict_table(new))
         assert twin.summary() == clf.summary()
-    kept = kept_table(twin.record_).X
-    np.testing.assert_allclose(clf.predict_proba(kept), clf.predict_proba(as_recorded(birds()[0])))
     assert twin.calibrate(new, truth).predict_set(new.assign(wing=np.nan)).any(axis=1).all()
     answer = clf.identify(lead="<2", fat="much")
     assert answer.measurements.to_dict() == {"lead": "<2", "fat": "much"}
@@ -231,8 +237,7 @@ def test_a_slip_among_intervals_is_reported_and_ranges_are_a_trait(command, tmp_
     assert "line 13: '<O.5' is not a number" in said and "--traits): lead, years" in said
 
 
-def test_auto_takes_intervals_on_the_command_line(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("jsetclass.cli._results.finish", lambda *_, **__: None)
+def test_auto_takes_intervals_on_the_command_line(command, tmp_path, no_report):
     X, y = birds()
     as_recorded(X).assign(species=y).to_csv(tmp_path / "x.csv", index=False)
     said = command("fit x.csv --label species --auto --summary")

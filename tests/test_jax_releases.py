@@ -7,7 +7,6 @@ import jax
 import pytest
 
 import jsetclass as jsc
-from jsetclass._engine import _devices
 
 FIT_WITHOUT_PRIVATE_NAMES = """
 import sys
@@ -37,8 +36,3 @@ def test_work_across_hosts_names_the_release_that_it_cannot_use(monkeypatch):
     with pytest.raises(RuntimeError, match=f"across_hosts .* JAX {jax.__version__} .* one host"):
         jsc.tuning.choose_c([[0.4, 0.6]], [1], across_hosts=True)
     assert jsc.tuning.choose_c([[0.4, 0.6]], [1], guarantee=None) == pytest.approx(0.6, rel=1e-5)
-
-
-def test_an_option_that_xla_has_dropped_does_not_take_the_others_with_it():
-    assert not _devices._is_known("xla_cpu_no_such_option", False)
-    assert _devices.quick_compile()["xla_backend_optimization_level"] == 1

@@ -8,15 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import commands
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 from scipy import stats
-from typer.testing import CliRunner
 
 import jsetclass as jsc
-from jsetclass.cli import _app
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 
@@ -38,11 +37,7 @@ TRAITS = ["wing", "bill", "mass"]
 
 
 def run(command, code=0, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_app, "use_compilation_cache", lambda: None)
-        result = CliRunner().invoke(
-            _app.app, shlex.split(command), catch_exceptions=False, **options
-        )
+    result = commands.run(*shlex.split(command), **options)
     assert result.exit_code == code, result.output
     return result
 
@@ -63,11 +58,6 @@ def folder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_folder(folder, monkeypatch):
     monkeypatch.chdir(folder)
-
-
-@pytest.fixture
-def no_report(monkeypatch):
-    monkeypatch.setattr("jsetclass.report.write_report", lambda *arguments, **settings: None)
 
 
 def test_the_defaults_are_safe_and_other_flags_override_them(no_report):

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import oracles
 import pytest
+import saved_files
 from sklearn import model_selection as splitters
 
 import jsetclass as jsc
@@ -31,16 +32,19 @@ def test_a_splitter_gives_scikit_learns_cross_validated_probabilities(inference,
 @pytest.mark.parametrize("family", ["normal", "auto"])
 def test_folds_do_not_make_rows_count_as_dependent(family):
     by_row, by_fold = (exact(family=family, cv=cv).fit(X, Y) for cv in (None, 3))
-    assert by_fold.record_.tuning.rule.design_effect == 1 and "groups" not in by_fold.summary()
-    assert by_fold.model_.reference.independent == pytest.approx(
-        by_row.model_.reference.independent, rel=0.05
-    )
+    assert "groups" not in by_fold.summary()
+    files = [saved_files.saved(clf) for clf in (by_row, by_fold)]
+    worth = [
+        own["fit"]["source"]["model"]["outlier_reference"]["independent_rows"] for own in files
+    ]
+    assert files[1]["tuning"]["rule"]["design_effect"] == 1
+    assert worth[1] == pytest.approx(worth[0], rel=0.05)
     assert np.abs(by_fold.predict_proba(X) - by_row.predict_proba(X)).mean() < 0.03
     assert " 3 folds" in by_fold.summary()
 
 
 def test_a_number_of_folds_is_stratified_and_keeps_groups_whole():
-    fold = exact(cv=5).fit(X, Y, ANIMALS).record_.fit.folds.fold
+    fold = saved_files.saved(exact(cv=5).fit(X, Y, ANIMALS))["fit"]["left_out"]["fold"]
     assert (fold[::2] == fold[1::2]).all()
     assert np.bincount(3 * fold + Y).reshape(5, 3).tolist() == [[10, 8, 6]] * 5
 

@@ -6,16 +6,14 @@ import re
 import zipfile
 from pathlib import Path
 
+import commands
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import saved_files
 import xlsxwriter
-from test_tables import read, workbook
-
-import jsetclass as jsc
-from jsetclass import io as files
-from jsetclass.cli import _results, labelled_rows
+from test_tables import workbook
 
 RNG = np.random.default_rng(0)
 BIRDS = pd.DataFrame({"ring": [f"B{i}" for i in range(36)], "species": ["reed", "marsh"] * 18})
@@ -56,14 +54,13 @@ def fitted_rows(tmp_path):
     def rows(content, label="species", **flags):
         path = tmp_path / "birds"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return labelled_rows({"file": path, "label": label} | flags)
+        return commands.rows_for_the_fit(path, label=label, **flags)
 
     return rows
 
 
 @pytest.fixture
-def run(command, monkeypatch):
-    monkeypatch.setattr(_results, "finish", lambda *_, **__: None)
+def run(command, no_report):
     return command
 
 
@@ -169,9 +166,10 @@ def test_japanese_text_is_recognised(fitted_rows):
     assert list(fitted_rows(content, "種名").X) == ["翼長", "bill", "mass"]
 
 
-def test_a_class_called_na_is_quoted_and_can_be_kept(fitted_rows):
+def test_a_class_called_na_is_quoted_and_can_be_kept(fitted_rows, run):
     content = PLAIN.replace("marsh", "NA")
-    assert any("--not-na NA" in note for note in fitted_rows(content).table.notes)
+    Path("na.csv").write_text(content)
+    assert "--not-na NA" in run("fit na.csv --label species")
     assert set(fitted_rows(content, not_na=["NA"]).y) == {"reed", "NA"}
 
 
@@ -184,7 +182,7 @@ def test_ranges_are_intervals_and_dates_among_numbers_are_faults(fitted_rows):
         fitted_rows(workbook(a=rows_of(BIRDS.assign(mass=dates))))
 
 
-def test_traits_are_judged_by_their_values_too(tmp_path):
+def test_traits_are_judged_by_their_values_too(fitted_rows):
     rng = np.random.default_rng(1)
     y = np.repeat([0, 1, 2], 30)
     kept = {"ovule number": rng.integers(0, 40, 90), "lat line scales": rng.integers(30, 90, 90)}
@@ -192,8 +190,8 @@ def test_traits_are_judged_by_their_values_too(tmp_path):
     left = {"Serie": np.array([1840, 2031, 1431])[y] - 60 * (np.arange(90) < 5)}
     left |= {"Jahr": rng.integers(2001, 2020, 90), "clutch no": np.arange(90) // 4}
     left |= {"Tier": np.arange(90) % 30, "rengas": rng.permutation(np.r_[500:545, 7000:7045])}
-    table = read(tmp_path, pd.DataFrame({"y": y} | kept | left).to_csv(index=False))
-    assert files.pick_traits(table, ["y"], table.labels("y"))[0] == list(kept)
+    table = pd.DataFrame({"species": y} | kept | left)
+    assert list(fitted_rows(table.to_csv(index=False)).X) == list(kept)
 
 
 def probabilities(run, arguments):
@@ -209,7 +207,10 @@ def test_a_model_remembers_how_its_table_was_read(run):
     Path("plain.csv").write_text("wing,bill,mass\n1340.0,17.0,\n")
     pd.testing.assert_frame_equal(probabilities(run, "new.csv"), probabilities(run, "plain.csv"))
     assert run("identify m wing=1340 bill=17 mass=0") == run("identify m wing=1340 bill=17")
-    assert jsc.load("m").record_.fit.read_with == {"na": ["0"], "decimal": "comma"}
+    assert saved_files.document("m/model.jsetclass")["fit"]["read_with"] == {
+        "na": ["0"],
+        "decimal": "comma",
+    }
 
 
 @pytest.mark.parametrize("fitted", ["birds.xlsx", "birds.csv"])

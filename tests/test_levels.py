@@ -1,6 +1,7 @@
 """A covariance for each class and level. All rows are simulated."""
 
 import pickle
+import re
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,6 @@ from scipy import special
 import jsetclass as jsc
 from benchmarks import spread
 from jsetclass import models
-from jsetclass.estimators import kept_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Bayes = partial(jsc.BayesSetClassifier, covariance_by="age", inference="exact", progress=False)
@@ -148,7 +148,8 @@ def test_the_estimator_tells_saves_and_answers_by_level(tmp_path):
     within = X.drop(columns="age").groupby([X["age"], y]).transform(lambda x: x - x.mean())
     adult, juvenile = (np.linalg.det(own.cov()) for _, own in within.groupby(X["age"]))
     expected = [(adult / juvenile) ** (1 / 6), 1]
-    assert clf.model_.level_spreads()[:2] == pytest.approx(expected, abs=0.03)
+    spreads = list(map(float, re.findall(r"has ([\d.]+) times the least sd", summary)))
+    assert spreads[:2] == pytest.approx(expected, abs=0.03)
     assert any(
         "the level 'adult'" in text and "cost_covariates='age'" in text for text in clf.warnings_
     )
@@ -158,7 +159,6 @@ def test_the_estimator_tells_saves_and_answers_by_level(tmp_path):
     for twin in (jsc.load(jsc.save(clf, tmp_path)), pickle.loads(pickle.dumps(clf))):
         pd.testing.assert_frame_equal(twin.predict_table(rows), clf.predict_table(rows))
         assert twin.summary() == clf.summary()
-    pd.testing.assert_frame_equal(kept_table(twin.record_).X, X)
     assert f"of its {np.sum(new['age'] == 'adult'):,} rows" in " ".join(
         twin.calibrate(new, truth).summary().split()
     )

@@ -1,18 +1,21 @@
 """A long fit says so before it starts, and shows that it is alive. All rows are simulated."""
 
+import logging
+import sys
 import time
-from contextlib import closing
 
 import as_the_paper
+import commands
+import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import oracles
+import pandas as pd
 import pytest
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass._progress import Bars
-from jsetclass.cli import without_tracebacks
-from jsetclass.estimators import _progress
 
 
 class StopError(Exception):
@@ -51,31 +54,47 @@ def test_a_long_fit_names_a_faster_choice(counts, d, settings, faster):
 
 def test_a_short_fit_says_nothing(caplog):
     X, y, _ = jsc.datasets.load_penguins()
-    assert forecast(X, np.unique(y, return_inverse=True)[1]).seconds < _progress.LONG_SECONDS
+    assert forecast(X, np.unique(y, return_inverse=True)[1]).seconds < 20
     as_the_paper.Bayes(inference="auto").fit(X, y)
     assert not caplog.text
 
 
-def test_the_estimate_comes_before_any_compilation(monkeypatch, capsys, compilations):
-    def stop(*arguments):
-        raise StopError
+def test_the_estimate_comes_before_any_compilation(monkeypatch, compilations, tmp_path):
+    logger = logging.getLogger("jsetclass")
+    say = logger.handle
 
-    monkeypatch.setattr(Bars, "__call__", stop)
-    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    with compilations() as seen, pytest.raises(StopError), without_tracebacks():
-        as_the_paper.Bayes().fit(*incomplete([10] * 3, 70))
-    said = capsys.readouterr().err
+    def say_and_stop(record):
+        say(record)
+        raise SystemExit
+
+    monkeypatch.setattr(logger, "handle", say_and_stop)
+    X, y = incomplete([10] * 3, 70)
+    pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv(tmp_path / "x.csv", index=False)
+    with compilations() as seen:
+        flags = ("--label", "y", "--paper", "--out", tmp_path / "out")
+        said = commands.run("fit", tmp_path / "x.csv", *flags).output
     assert "this fit may take about" in said and "with --inference auto it would take" in said
     assert not seen
 
 
-def test_a_bar_shows_while_one_long_step_runs(monkeypatch, capsys):
-    monkeypatch.setattr("jsetclass._progress.QUIET_SECONDS", 0)
-    said = ""
-    with closing(Bars()) as bars:
-        bars("compiling", 0, 1)
-        for _ in range(80):
-            time.sleep(0.1)
-            if said := capsys.readouterr().err:
-                break
-    assert "compiling:   0%" in said
+@pytest.mark.slow
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_bar_shows_on_a_terminal_while_one_long_step_runs(monkeypatch, capsys, is_terminal):
+    def slow_to_compile(event, **details):
+        if not seen:
+            time.sleep(5)
+            seen.append(capsys.readouterr().err)
+
+    def counts(x):
+        rate = numpyro.sample("rate", dist.Gamma(2.0 + is_terminal, 0.2))
+        numpyro.sample("x", dist.Poisson(rate ** (1 + is_terminal)), obs=x)
+
+    seen = []
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    jax.monitoring.register_event_listener(slow_to_compile)
+    try:
+        models.infer(np.arange(20.0)[:, None], np.arange(20) % 2, 2, counts, progress=True)
+    finally:
+        jax.monitoring.unregister_event_listener(slow_to_compile)
+    assert ("0%" in seen[0]) == is_terminal

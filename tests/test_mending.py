@@ -3,6 +3,7 @@
 import pickle
 from functools import partial
 
+import commands
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +11,6 @@ from sklearn.model_selection import StratifiedKFold
 from sklearn.neighbors import KNeighborsClassifier
 
 import jsetclass as jsc
-from jsetclass.cli import labelled_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(jsc.BayesSetClassifier, inference="exact")
@@ -36,8 +36,7 @@ def clean():
 
 
 @pytest.fixture
-def run(command, monkeypatch):
-    monkeypatch.setattr("jsetclass.report.write_report", lambda *_, **__: None)
+def run(command, no_report):
     return lambda line: " ".join(command(line).split())
 
 
@@ -227,7 +226,7 @@ def test_a_letter_among_many_classes_is_a_class():
 
 def traits_of(table, tmp_path, **flags):
     table.to_csv(tmp_path / "table.csv", index=False)
-    return list(labelled_rows({"file": tmp_path / "table.csv", "label": "species"} | flags).X)
+    return list(commands.rows_for_the_fit(tmp_path / "table.csv", label="species", **flags).X)
 
 
 def test_a_name_alone_drops_no_measurement(tmp_path):

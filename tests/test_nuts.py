@@ -12,8 +12,6 @@ from scipy import special
 
 import jsetclass as jsc
 from jsetclass import models
-from jsetclass.models.montecarlo import _nuts, diagonal_powers
-from jsetclass.models.montecarlo._normal import NormalTarget
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +92,7 @@ def test_retuning_never_samples(penguins, monkeypatch):
     X, y, clf = penguins
     fresh = as_the_paper.Bayes(clf.blocks, class_prior="flat", delta=0.1).fit(X, y)
     changed = as_the_paper.Bayes(clf.blocks).fit(X, y)
-    monkeypatch.setattr(_nuts, "sample", None)
+    monkeypatch.setattr(models, "fit", None)
     assert (
         changed.retune(class_prior="flat", delta=0.1).reward_.b == fresh.reward_.b != clf.reward_.b
     )
@@ -130,15 +128,11 @@ def test_missing_values_at_prediction_equal_scipys_marginals(penguins):
 
 
 def test_chains_move_at_a_billion_rows_a_class():
-    target, sampler, problems = (
-        NormalTarget(4, 5),
-        _nuts.Sampler(4, 1000, 50, 0),
-        [diagonal_powers(1e9, 4)] * 6,
-    )
-    plans = _nuts.plan(target, sampler, problems, 4)
-    theta, health = _nuts.sample(target, sampler, problems, plans, range(6), lambda done: None)
-    assert not health.poor().any()
-    np.testing.assert_allclose(theta.std(axis=1), 1, atol=0.08)
+    """The prior stands for the rows."""
+    X, y = oracles.blobs(np.random.default_rng(4), [10] * 6, d=4, gap=0)
+    model = models.fit(X, y, prior=models.Prior(np.zeros(4), 1e9, 1e9, 1e9 * np.eye(4)))[0]
+    assert not model.health.poor().any()
+    np.testing.assert_allclose(model.draws()["mean"].std(axis=(0, 1)), 1e9**-0.5, rtol=0.08)
 
 
 def test_64_bit_jax_gives_the_same_sets():
@@ -162,11 +156,18 @@ def test_64_bit_jax_gives_the_same_sets():
 
 
 def test_stuck_short_and_diverging_chains_are_reported():
-    theta = np.random.default_rng(2).normal(size=(4, 4, 200, 2))
-    theta[1], theta[2] = 1.0, theta[2].cumsum(axis=1)
-    health = _nuts.diagnose(theta, np.array([[0], [0], [0], [3]]))
+    health = models.Health(*np.array([[1, np.inf, 1, 1], [500, 500, 20, 500], [0, 0, 0, 3]]))
     assert health.poor().tolist() == [False, True, True, True]
     assert "b: R-hat inf" in health.warning("abcd")
     X, y = oracles.blobs(np.random.default_rng(3), [9, 9], d=4)
     with pytest.warns(jsc.JSetClassWarning, match="may not have converged.*Raise draws and warmup"):
         as_the_paper.Bayes(draws=10, warmup=5).fit(X, y)
+
+
+@pytest.mark.slow
+def test_the_folds_of_a_large_table_with_a_tiny_class_and_a_slip_are_the_closed_forms():
+    X, y = oracles.blobs(np.random.default_rng(1), [400_000, 300_000, 30, 4], d=4, gap=1.0)
+    X[0, 1] = 9999
+    found, exact = (models.fit(X, y, inference=how)[1] for how in ("nuts", "exact"))
+    assert np.abs(models.class_proba(found.log_f) - models.class_proba(exact.log_f)).max() < 0.05
+    assert found.status[0, 0] == 1 and 0.1 < np.mean(found.status == 0) < 0.99

@@ -3,7 +3,6 @@
 The rows are simulated. Each model and shape compiles NUTS once, so tests share them.
 """
 
-import sys
 from functools import partial
 
 import jax
@@ -12,11 +11,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro import diagnostics
 from scipy import special, stats
 
 from jsetclass import BayesSetClassifier, JSetClassWarning, models, tuning
-from jsetclass.models._chains import diagnose
 
 Y = np.repeat([0, 1, 2], [45, 15, 4])
 COUNTS = np.random.default_rng(0).poisson(np.array([[4, 9], [7, 6], [5, 12]])[Y])
@@ -114,13 +111,6 @@ def test_progress_is_reported_and_every_stage_ends():
     assert sum(done for done, _ in refits) == refits[0][1] == info.refitted.sum()
     first = said[: [name for name, *_ in said].index("likelihood")]
     assert sum(done for _, done, _ in first) % 12 == 0 and len(first) > 2
-
-
-def test_a_pipe_gets_no_bars(monkeypatch, capsys):
-    monkeypatch.setattr("jsetclass._progress.Bars", None)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    models.infer(COUNTS, Y, 3, counts, progress=True)
-    assert capsys.readouterr().err == ""
 
 
 def test_a_masked_cell_is_missing_and_a_masked_label_is_refused():
@@ -247,18 +237,6 @@ def test_chains_in_different_modes_warn_and_mark_every_row():
     X = np.random.default_rng(0).normal(9, 0.85, (24, 1))
     with pytest.warns(JSetClassWarning, match="NUTS may not have converged"):
         assert not models.cross_validate(X, np.arange(24) % 2, 2, two_modes)[1].reliable.any()
-
-
-@pytest.mark.parametrize("shape", [(4, 301, 3), (1, 200, 3)])
-def test_the_checks_of_chains_are_numpyros(shape):
-    theta = np.random.default_rng(0).normal(size=shape)
-    for i in range(1, shape[1]):
-        theta[:, i] += np.array([0, 0.5, 0.9]) * theta[:, i - 1]
-    r_hat, ess = diagnostics.split_gelman_rubin(theta), diagnostics.effective_sample_size(theta)
-    diverged = np.arange(shape[0])
-    for run in (diagnose, jax.jit(diagnose)):
-        found = run(theta[None] + 100, diverged[None])
-        np.testing.assert_allclose(np.ravel(found), [r_hat.max(), ess.min(), diverged.sum()], 0.01)
 
 
 def branching(x):

@@ -7,7 +7,6 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as LDA
 
 import jsetclass as jsc
 from jsetclass import report
-from jsetclass.report import _regions
 
 X, Y = oracles.blobs(np.random.default_rng(0), [30] * 26, gap=2.5)
 
@@ -78,7 +77,15 @@ def test_the_trade_off_is_what_retuning_gives(clf):
     [lambda: as_the_paper.Bayes(inference="exact"), lambda: as_the_paper.Wrapper(LDA())],
     ids=["own missing values", "a surrogate"],
 )
-def test_the_region_under_a_point_holds_its_class_as_often_as_promised(make):
+def test_the_region_under_a_point_names_another_class_no_more_often_than_promised(make):
     rows, y = oracles.blobs(np.random.default_rng(1), [150] * 4, d=5, gap=1.2)
-    sets = _regions._sets_over(make().fit(rows, y), rows, y, [0, 1])(rows[:, :2])
-    assert 0.94 <= sets[np.arange(600), y].mean() < 0.985
+    ax = drawn(report.plot_regions, make().fit(rows, y), rows, y, traits=[0, 1])
+    (image,) = ax.images
+    left, right, bottom, top = image.get_extent()
+    pixels, share = image.get_array(), (rows[:, :2] - [left, bottom]) / [right - left, top - bottom]
+    under = pixels[*(share.clip(0, 0.999) * len(pixels)).astype(int).T[::-1]]
+    # A set of several classes is grey, and one of a single class has a tint of its points' colour.
+    is_single = np.ptp(under, axis=1) > 0.01
+    colours = np.array([points.get_facecolor()[0, :3] for points in ax.collections[-4:]])
+    named = np.corrcoef(under[is_single], colours)[:-4, -4:].argmax(axis=1)
+    assert is_single.mean() > 0.1 and 0.005 < np.sum(named != y[is_single]) / 600 <= 0.06

@@ -1,35 +1,26 @@
 """The layout's rules."""
 
 import ast
+import importlib
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from interface import MODULES
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jsetclass").rglob("*.py"))
-SHARED = {
-    "_arrays",
-    "_checks",
-    "_choices",
-    "_engine",
-    "_forks",
-    "_format",
-    "_groups",
-    "_invalid",
-    "_pickling",
-    "_progress",
-    "_scratch",
-    "_text",
-}
+SHARED = {path.stem for path in (ROOT / "jsetclass").glob("_[a-z]*")}
 CORE = {"rewards", "models", "metrics", "tuning"}
 MAY_IMPORT = {
     **dict.fromkeys([*SHARED, "rewards", "models", "metrics"], SHARED),
     "tuning": SHARED | {"rewards", "metrics"},
     "estimators": SHARED | CORE,
-    **dict.fromkeys(["io", "datasets"], SHARED | CORE | {"estimators"}),
+    **dict.fromkeys(["storage", "datasets"], SHARED | CORE | {"estimators"}),
+    "io": SHARED | {"estimators", "storage"},
     "report": SHARED | CORE | {"estimators", "io"},
 }
 
@@ -46,8 +37,10 @@ def imports(path):
 def test_imports_run_one_way():
     for path in SOURCES:
         place = path.relative_to(ROOT / "jsetclass").parts[0].removesuffix(".py")
-        if place not in ("cli", "__init__", "__main__", "_old_modules"):
-            own = {name[1] for name in imports(path) if name[0] == "jsetclass"}
+        if place not in ("cli", "__init__", "__main__"):
+            # The hook for pickles imports nothing until pickle calls it.
+            ours = [name for name in imports(path) if name[0] == "jsetclass"]
+            own = {name[1] for name in ours if "_pickling" not in name}
             assert own - {place, "__version__"} <= MAY_IMPORT[place], path
         if place in CORE:
             heavy = {name[0] for name in imports(path)} & {
@@ -60,14 +53,32 @@ def test_imports_run_one_way():
             assert heavy <= ({"sklearn"} if path.name == "_forest.py" else set()), path
 
 
-def test_no_package_imports_anothers_private_modules():
-    """A private module serves its own folder and the folders inside that."""
-    outside = [*(ROOT / "benchmarks").glob("*.py"), *(ROOT / "scripts").glob("*.py")]
-    for path in SOURCES + outside:
-        folder = list(path.relative_to(ROOT).parent.parts)
-        for name in (name for name in imports(path) if name[0] == "jsetclass"):
-            private = [i for i, part in enumerate(name) if re.match("_[a-z]", part)]
-            assert all(folder[:i] == name[:i] for i in private[:1]), f"{path}: {'.'.join(name)}"
+def test_the_migrations_import_no_class_of_the_package():
+    for path in (ROOT / "jsetclass/storage/migrations").glob("*.py"):
+        assert {name[1] for name in imports(path) if name[0] == "jsetclass"} <= {
+            "storage",
+            "__version__",
+        }
+
+
+@pytest.mark.parametrize("name", sorted({*MODULES, "estimators"} - {"datasets"}))
+def test_a_package_shows_only_its_public_names(name):
+    package = importlib.import_module(f"jsetclass.{name}")
+    shown = {key for key, x in vars(package).items() if key[0] != "_" and not inspect.ismodule(x)}
+    assert shown == set(package.__all__)
+
+
+def test_only_the_tests_that_say_why_use_the_packages_insides():
+    """Any folder inside a public package is private too."""
+    inside = r"(jsetclass|jsc)(\.\w+)?(\.| import (\w+, )*)_[a-z]"
+    inside += r"|from jsetclass\.\w+\.\w+|(jsetclass|jsc)\.storage|\.record_|\._record\b"
+    tests = {path for path in (ROOT / "tests").rglob("*.py") if path.parent.name != "internal"}
+    found = {
+        path.name
+        for path in tests - {Path(__file__)}
+        if re.search(inside, path.read_text("utf-8").replace('"jsetclass._pickling"', ""))
+    }
+    assert found == {"compiling.py"}
 
 
 def test_edges_read_no_private_attribute_of_another_object():
@@ -76,7 +87,10 @@ def test_edges_read_no_private_attribute_of_another_object():
             text = path.read_text(encoding="utf-8")
             for node in ast.walk(ast.parse(text)):
                 if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-                    own = ast.unparse(node.value) in ("self", "SetEstimator", "os")
+                    own = (
+                        ast.unparse(node.value) in ("self", "SetEstimator", "os")
+                        or path.name == "_base.py"
+                    )
                     assert own or node.attr == "_replace", f"{path}: {ast.unparse(node)}"
             assert not re.search(r'(get|has)attr\(\w+, "_[a-z]', text), path
 
@@ -86,9 +100,10 @@ METHODS = {
     "data": set(),
     "conjugate": {"data"},
     "outliers": {"data", "conjugate"},
-    "montecarlo": {"data", "conjugate"},
-    "sampling": {"data", "conjugate"},
-    "augmented": {"data", "conjugate", "montecarlo"},
+    "draws": {"data", "conjugate"},
+    "montecarlo": {"data", "conjugate", "draws"},
+    "sampling": {"data", "conjugate", "draws"},
+    "augmented": {"data", "conjugate", "draws", "montecarlo"},
     "ensemble": {"data", "conjugate", "augmented"},
 }
 

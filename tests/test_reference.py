@@ -55,7 +55,7 @@ def test_parameters_and_results_are_explained_and_typed(name):
     if value is jsc.JSetClassWarning or function_of(value) is not value:
         return
     explained = set(re.findall(r"^    \**(\w+):", section(value, "(?:Args|Attributes)"), re.M))
-    if is_record(value):
+    if is_record(value) or value is jsc.models.Model:
         assert explained and explained >= set(getattr(value, "_fields", ()))
         return
     signature = inspect.signature(value)

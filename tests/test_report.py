@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import jsetclass as jsc
-from jsetclass.report._findings import right_alone
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 
@@ -50,7 +49,7 @@ def test_a_tiny_class_that_is_missed_is_named_and_confusions_are_counted(tmp_pat
     ) in page
 
 
-def test_a_trait_by_itself_is_right_as_often_as_a_plain_vote_of_the_other_rows():
+def test_a_trait_by_itself_is_right_as_often_as_a_plain_vote_of_the_other_rows(tmp_path):
     rng = np.random.default_rng(0)
     y = rng.choice(3, 200, p=[0.2, 0.5, 0.3])
     colour = pd.Series(np.where(rng.random(200) < 0.5, y, rng.integers(12, size=200)))
@@ -62,11 +61,14 @@ def test_a_trait_by_itself_is_right_as_often_as_a_plain_vote_of_the_other_rows()
         votes = Counter(y[(colour == colour[i]) & (fold != fold[i])])
         return max(range(3), key=lambda c: (votes[c], np.sum(y == c)))
 
-    assert right_alone(colour, y, True) == np.mean([guess(i) == y[i] for i in range(200)])
-    assert right_alone(pd.Series(np.ones(75)), np.arange(75) % 3, False) == 1 / 3
-    perfect = pd.Series(y * 10.0)
-    assert right_alone(perfect, y, False) == 1
-    assert right_alone(perfect.where(perfect.index < 16), y, False) < np.mean(y == 1) + 0.08
+    X = pd.DataFrame(
+        {"colour": colour.map("c{}".format, "ignore"), "perfect": y * 10.0 + rng.random(200)}
+    )
+    page = re.sub("<.*?>", " ", page_of(fitted(X, y), tmp_path))
+    right = np.mean([guess(i) == y[i] for i in range(200)])
+    assert re.search(rf" colour [^a-z]* {right:.0%} ", page) and re.search(
+        r" perfect [^a-z]* (9\d|100)% ", page
+    )
 
 
 def test_auto_prints_plain_lines_and_a_file_lists_every_wild_cell(command):

@@ -33,11 +33,6 @@ def table(command):
     return table
 
 
-@pytest.fixture
-def no_report(monkeypatch):
-    monkeypatch.setattr("jsetclass.report.write_report", lambda *_, **__: None)
-
-
 def test_the_files_hold_no_unused_cell_and_no_path(table, command):
     table.loc[5, "wing"] = 640
     table.to_csv("birds.csv", index=False)

@@ -1,5 +1,6 @@
 """The automatic family gives one table one answer, and states the noise of its split."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -7,7 +8,6 @@ import pandas as pd
 import pytest
 
 import jsetclass as jsc
-from jsetclass.models.ensemble import _fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 MEANS = 1.2 * np.random.default_rng(0).normal(size=(4, 4))
@@ -63,19 +63,15 @@ def test_an_entry_error_is_named_by_its_own_row():
 
 
 @pytest.mark.slow
-def test_the_stated_error_is_the_spread_over_other_splits(monkeypatch):
+def test_the_stated_error_is_the_spread_over_other_splits():
+    """The split follows the rows' ranks, so a trait with its sign turned gives another."""
     (X, y), (new, _) = rows(0, 25), rows(1, 50)
     new = np.vstack([new, new * [1, 1, np.nan, np.nan]])
-    split, shuffled = _fit.stratified_split, _fit.shuffled
     proba, errors = [], []
-    for k in range(8):
-        monkeypatch.setattr(_fit, "shuffled", lambda n, seed, k=k: shuffled(n, [seed, k]))
-        monkeypatch.setattr(
-            _fit, "stratified_split", lambda *given, k=k: split(*given[:-1], [given[-1], k])
-        )
-        clf = auto().fit(X, y)
-        proba.append(np.vstack([clf.predict_proba(new), clf.loo_proba_]))
-        errors.append(np.vstack([clf.predict_proba_error(new), clf.loo_proba_error_]))
+    for signs in itertools.product([1, -1], [1, -1], [1, -1], [1]):
+        clf = auto().fit(X * signs, y)
+        proba.append(np.vstack([clf.predict_proba(new * signs), clf.loo_proba_]))
+        errors.append(np.vstack([clf.predict_proba_error(new * signs), clf.loo_proba_error_]))
     variance, stated = np.var(proba, axis=0, ddof=1), np.mean(np.square(errors), axis=0)
     for part in np.split(np.arange(500), [200, 400]):  # complete, incomplete and left-out rows
         assert 0.6 < np.sqrt(stated[part].mean() / variance[part].mean()) < 1.8

@@ -6,7 +6,6 @@ import pytest
 from scipy import special
 
 from jsetclass import models
-from jsetclass.models._chains import diagnose, superchains
 
 X, Y = oracles.blobs(np.random.default_rng(0), [40, 25], d=2, gap=1.0)
 
@@ -32,23 +31,3 @@ def test_short_chains_with_missing_values_agree_with_long_ones(inference, family
     long = models.fit(incomplete, Y, family=family, inference="gibbs")[1]
     assert not model.health.poor().any()
     assert np.abs(models.class_proba(short.log_f) - models.class_proba(long.log_f)).max() < 0.03
-
-
-def sticky_chains(rho):
-    """Stationary, but too slow to mix in 16 draws."""
-    rng = np.random.default_rng(1)
-    theta = rng.normal(size=(1, 256, 16, 3))
-    for t in range(1, 16):
-        theta[:, :, t] = rho * theta[:, :, t - 1] + np.sqrt(1 - rho**2) * theta[:, :, t]
-    return theta
-
-
-def test_nested_r_hat_passes_sticky_chains_and_fails_those_that_recall_their_start():
-    calm = np.zeros((1, 256), int)
-    theta = sticky_chains(0.9)
-    health = diagnose(theta, calm)
-    worth = 256 * 16**2 / np.sum(0.9 ** np.abs(np.subtract.outer(range(16), range(16))))
-    assert not health.poor() and health.ess[0] == pytest.approx(worth, rel=0.25)
-    start = np.linspace(-1, 1, 8)[np.arange(256) % superchains(256, 16), None, None]
-    assert diagnose(theta + start, calm).poor()
-    assert diagnose(theta * np.exp(start), calm).poor()

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import saved_files
 import sklearn
 import stored_cases
 from sklearn.base import clone
@@ -56,21 +57,6 @@ def test_a_loaded_model_predicts_and_retunes_exactly_as_before(tmp_path, make):
     assert loaded.retune(class_prior="flat").summary() == clf.retune(class_prior="flat").summary()
 
 
-@pytest.mark.parametrize("name", ["exact", "student"])
-def test_format_1_still_opens(name):
-    """These files were written by the release that defined format 1. Never write them again."""
-    clf, expected = (
-        jsc.load(STORED / f"format1-{name}.jsetclass"),
-        pd.read_csv(STORED / f"format1-{name}.csv"),
-    )
-    found = clf.predict_table(expected[X.columns])
-    assert found["set"].tolist() == expected["set"].tolist()
-    np.testing.assert_allclose(
-        found.filter(like="p_Adelie"), expected.filter(like="p_Adelie"), atol=1e-4
-    )
-    assert "Non-reward rates" in clf.retune(delta=0.2).summary()
-
-
 def test_nothing_is_overwritten_unasked_and_a_killed_write_leaves_the_old_model(tmp_path):
     path = jsc.save(fitted(), tmp_path)
     before = path.read_bytes()
@@ -101,6 +87,8 @@ def test_damaged_newer_and_foreign_files(tmp_path):
     for document, message in [
         ({"jsetclass_format": 5}, "format 5, newer.*upgrade"),
         ({"jsetclass_format": 1, "estimator": {"record": "Popen", "fields": {}}}, "damaged"),
+        *(({"jsetclass_format": number}, "damaged") for number in (0, 3, 4, "4", None)),
+        ([], "damaged"),
     ]:
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("model.json", json.dumps(document))
@@ -153,7 +141,7 @@ def test_a_pickle_names_no_private_class():
     for thing in (clf, clf.model_, clone(clf), fitted(cost_covariates="season").calibrate(X, Y)):
         texts = [text for _, text, _ in pickletools.genops(io.BytesIO(pickle.dumps(thing)))]
         paths = {text for text in texts if isinstance(text, str) and text.startswith("jsetclass.")}
-        package = "models" if thing is clf.model_ else "estimators"
+        package = "models" if isinstance(thing, jsc.models.Model) else "estimators"
         assert paths == {"jsetclass._pickling", f"jsetclass.{package}.{type(thing).__name__}"}
 
 
@@ -170,29 +158,61 @@ def test_a_users_subclass_is_pickled_whole():
     np.testing.assert_array_equal(again.predict_set(X), clf.predict_set(X))
 
 
-def test_a_released_pickle_opens_before_jsetclass_is_imported():
-    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['model'].family)"
-    command = [sys.executable, "-c", code, STORED / "format1/others.pickle"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "normal\n"
-
-
 def names_in(entry):
+    """The format's own, and none of the user's."""
+    if isinstance(entry, list):
+        for part in entry:
+            yield from names_in(part)
     for name, part in entry.items() if isinstance(entry, dict) else ():
-        if name not in ("settings", "sites", "routing") and not name.startswith("$"):
+        if name not in (
+            "settings",
+            "sites",
+            "routing",
+            "remarks",
+            "read_with",
+            "weights",
+            "deviations",
+            "units",
+        ):
             yield from names_in(part)
         yield name
 
 
-def test_the_manual_has_every_saved_name(tmp_path):
-    page = (Path(__file__).parents[1] / "docs/reference/saved-format.md").read_text(
-        encoding="utf-8"
-    )
-    # One estimator inside another is kept as a pickle in format 2.
-    paths = [path for path in STORED.glob("*/*.jsetclass") if path.stem != "nested"]
-    opened = [jsc.load(path, family=stored_cases.counts) for path in paths]
-    for clf in [*opened, fitted(cost_covariates="season", temperature="auto")]:
-        with zipfile.ZipFile(jsc.save(clf, tmp_path, overwrite=True)) as archive:
-            names = set(names_in(json.loads(archive.read("model.json"))))
-        assert {
-            name for name in names if not re.search(rf"[`.]{re.escape(name)}[`.]", page)
-        } == set()
+def test_the_manual_has_every_saved_name():
+    page = (Path(__file__).parents[1] / "docs/reference/saved-format.md").read_text("utf-8")
+    opened = [
+        jsc.load(path, family=stored_cases.counts) for path in STORED.glob("format3/*.jsetclass")
+    ]
+    slipped = X.assign(body_mass_g=[40_000, *X["body_mass_g"][1:]]).iloc[:, :4].map("{} u".format)
+    new = [
+        fitted(cost_covariates="season", temperature="auto"),
+        jsc.BayesSetClassifier(inference="exact").fit(slipped, Y),
+    ]
+    names = {name for clf in opened + new for name in names_in(saved_files.saved(clf))}
+    assert {name for name in names if not re.search(rf"[`.]{re.escape(name)}[`.]", page)} == set()
+
+
+def test_a_file_that_lacks_a_part_or_names_code_is_refused(tmp_path):
+    with zipfile.ZipFile(jsc.save(fitted(), tmp_path)) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    text, pickled = members["model.json"].decode(), io.BytesIO()
+    np.save(pickled, np.array([print], object), allow_pickle=True)
+    for changed in (
+        {"model.json": text.replace('"temperature"', '"heat"')},
+        {"model.json": text.replace('"predictor"', '"other"')},
+        {"model.json": text.replace('"kind": "bayes"', '"kind": "subprocess.Popen"')},
+        {"model.json": text.replace('"settings": {', '"settings": {"predict": {"value": 1}, ', 1)},
+        {"model.json": text.replace('{"$array": 0}', '{"$array": 999}')},
+        {"0.npy": pickled.getvalue()},
+    ):
+        with zipfile.ZipFile(tmp_path / "bad", "w") as archive:
+            for name, content in (members | changed).items():
+                archive.writestr(name, content)
+        with pytest.raises(ValueError, match="damaged, or is not a jsetclass model"):
+            jsc.load(tmp_path / "bad")
+
+
+def test_a_pickle_from_a_later_release_is_refused():
+    make, arguments, state = fitted().__reduce__()
+    with pytest.raises(ValueError, match="format 5, newer.*upgrade"):
+        make(*arguments).__setstate__(state | {"jsetclass_format": 5})

@@ -1,13 +1,15 @@
 import io
+import re
 import zipfile
 
+import commands
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
-from jsetclass.io import csv_text, pick_traits, read_table
-from jsetclass.io.tables import _formats, _reading
+import jsetclass as jsc
+from jsetclass.io import read_table
 
 CLEAN = (
     "ring,species,wing,mass\nA1,Rörsångare,66.5,12\n"
@@ -139,15 +141,15 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "a;b\n1,300;2", decimal="comma").numbers("a").tolist() == [1.3]
 
 
-def test_large_files_are_refused_before_they_are_read(tmp_path, monkeypatch):
+def test_large_files_are_refused_before_they_are_read(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(_formats.MAX_FILE_BYTES + 1)
+        file.truncate(2**28 + 1)
     with pytest.raises(ValueError, match="268,435,457 bytes, over the limit"):
         read_table(tmp_path / "big.csv")
-    monkeypatch.setattr(_formats, "MAX_UNPACKED_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("sheet", " " * 20_000)
-    with pytest.raises(ValueError, match="20,000 bytes unpacked"):
+        archive.writestr("sheet", " ")
+        archive.getinfo("sheet").file_size = 2**30 + 1
+    with pytest.raises(ValueError, match="1,073,741,825 bytes unpacked"):
         read_table(tmp_path / "big.xlsx")
 
 
@@ -165,7 +167,11 @@ def test_identifiers_and_dates_do_not_become_traits(tmp_path):
             "fat": [1.5, 2, *[None] * 18],
         }
     )
-    traits, left = pick_traits(read(tmp_path, frame.to_csv(index=False)), ())
+    frame.assign(species=["a", "b"] * 10).to_csv(tmp_path / "x.csv", index=False)
+    with pytest.raises(ValueError, match="column 'tail', line 2: '8..3'"):
+        commands.rows_for_the_fit(tmp_path / "x.csv", label="species")
+    X, _, said = commands.rows_for_the_fit(tmp_path / "x.csv", label="species", na="8..3")
+    traits = list(X)
     assert traits == ["wing", "tail"]
     for name, why in {
         "RecordID": "identifier",
@@ -173,20 +179,20 @@ def test_identifiers_and_dates_do_not_become_traits(tmp_path):
         "Year": "date",
         "caught": "date",
     }.items():
-        assert why in left[name]
-    assert left["fat"].startswith("mostly empty") and left["seen"].startswith("text")
+        assert re.search(rf"{name}[^:]*: [^:]*{why}", said)
+    assert "fat: mostly empty" in said and "seen: text" in said
 
 
-def test_text_stays_text_in_a_spreadsheet():
-    table = pd.DataFrame({"=a": ["=1+1", "@x", "-2+3", "-2.5", "ok"], "b": [-1.0] * 5})
-    assert csv_text(table).split() == [
-        "'=a,b",
-        "'=1+1,-1.0",
-        "'@x,-1.0",
-        "'-2+3,-1.0",
-        "-2.5,-1.0",
-        "ok,-1.0",
-    ]
+def test_text_stays_text_in_a_spreadsheet(command):
+    X = pd.DataFrame({"b": np.arange(30.0) - 5})
+    jsc.save(jsc.BayesSetClassifier(inference="exact").fit(X, X["b"] > 9), "m")
+    X[4:5].merge(pd.DataFrame({"=a": ["=1+1", "@x", "-2+3", "-2.5", "ok"]}), "cross").to_csv(
+        "x.csv", index=False
+    )
+    command("predict m x.csv --out sets.csv")
+    written = pd.read_csv("sets.csv", dtype=str)
+    assert written["'=a"].tolist() == ["'=1+1", "'@x", "'-2+3", "-2.5", "ok"]
+    assert set(written["b"]) == {"-1.0"}
 
 
 def everything_read(tmp_path, text, **options):
@@ -203,7 +209,7 @@ def everything_read(tmp_path, text, **options):
         table = read(tmp_path, text, **options)
     except ValueError as error:
         return str(error), False
-    answers = [table.notes, pick_traits(table, ()), attempt(table.blocks, "species", "genus")]
+    answers = [table.notes, attempt(table.blocks, "species", "genus")]
     for name in table.cells:
         answers += [attempt(call, name) for call in (table.numbers, table.text, table.labels)]
         answers.append(table.parsed(name)[1].to_dict())
@@ -239,11 +245,10 @@ IRREGULAR = [
 
 @pytest.mark.parametrize("options", [{}, {"decimal": "point", "na": ["-999"]}], ids=str)
 @pytest.mark.slow
-def test_a_large_file_is_read_as_a_small_one_is(tmp_path, monkeypatch, options):
+def test_a_large_file_is_read_as_a_small_one_is(tmp_path, options):
     for text in REGULAR + IRREGULAR:
         slowly, _ = everything_read(tmp_path, text, **options)
-        with monkeypatch.context() as patch:
-            patch.setattr(_reading, "LARGE_TEXT", 3000)
-            quickly, by_arrow = everything_read(tmp_path, text, **options)
+        padded = text.replace("Kärr", "Kärr" + " " * 9000)
+        quickly, by_arrow = everything_read(tmp_path, padded, **options)
         assert quickly == slowly
         assert by_arrow == (text in REGULAR)

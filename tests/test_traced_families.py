@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from priors import default_prior
 from scipy import special, stats
 
 from jsetclass import models, rewards, tuning
-from jsetclass.models.augmented import device
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 
@@ -107,20 +107,6 @@ def test_its_draws_and_new_rows_are_those_of_gibbs():
 
 
 @pytest.mark.slow
-def test_the_gradient_of_a_row_with_missing_values_is_that_of_its_marginal_density():
-    with jax.enable_x64():
-        table = device.prepared(np.column_stack([AGE, HEAVY]), Y, 3, 1, True, None)
-        model = jax.tree.map(lambda x: x[0], table.model)
-        theta = np.random.default_rng(0).normal(size=model.dimension)
-        total = jax.jit(
-            lambda theta: model.log_density(model.parameters(theta)[0], table.rows.T).sum()
-        )
-        steps = 1e-5 * np.eye(len(theta))
-        right = [(total(theta + step) - total(theta - step)) / 2e-5 for step in steps]
-        np.testing.assert_allclose(jax.grad(total)(theta), right, rtol=1e-5)
-
-
-@pytest.mark.slow
 def test_no_folds_prior_has_seen_its_rows():
     """With many traits and no signal, a prior of the whole table would favour the true class."""
     y = np.arange(24) % 2
@@ -130,9 +116,7 @@ def test_no_folds_prior_has_seen_its_rows():
         noise[0, 0] = np.nan
         log_f = models.cross_validate(noise, y, 2, draws=500)[0]
         right = models.fit(noise, y, inference="gibbs")[1].log_f
-        leaky = models.fit(
-            noise, y, inference="gibbs", prior=models.default_prior(noise, y, "normal")
-        )[1].log_f
+        leaky = models.fit(noise, y, inference="gibbs", prior=default_prior(noise, y))[1].log_f
         leads.append([np.mean(own[np.arange(24), y]) for own in (log_f, right, leaky)])
     ours, honest, leaky = np.mean(leads, axis=0)
     assert leaky - honest > 0.5 and abs(ours - honest) < 0.1

@@ -1,6 +1,7 @@
 """Reported rates against new rows. All rows are simulated; benchmarks/calibration.py has more."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import as_the_paper
 import numpy as np
@@ -14,7 +15,6 @@ from sklearn.model_selection import ShuffleSplit
 import jsetclass as jsc
 from benchmarks import calibration
 from jsetclass import metrics, models
-from jsetclass.estimators import outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 Exact = partial(as_the_paper.Bayes, inference="exact")
@@ -41,7 +41,7 @@ def test_misses_intervals_and_outliers_hold_on_new_rows(shape):
         fitted, new, truth = tables(seed, *shape)
         clf = Exact(guarantee="marginal").fit(*fitted)
         true.append(metrics.non_reward_rates(clf.predict_set(new), truth))
-        rates = outcome_of(clf.record_).rates()
+        rates = clf.rates()
         held.append((rates.low <= true[-1].round(9)) & (true[-1].round(9) <= rates.high.round(9)))
         flagged.append(np.mean(clf.predict_outlier_p_values(new[:300]).max(axis=1) < 0.01))
     assert 0.01 < np.mean(true, axis=0)[2] < 0.065
@@ -90,7 +90,7 @@ def test_a_minimised_rate_is_cross_fitted():
     rng = np.random.default_rng(0)
     blocks = np.array([0, 0, 1, 1])
     new, truth = oracles.labelled_rows(rng, 20_000, 4)
-    given = jsc.estimators.GivenProbabilities(np.arange(4))
+    given = SimpleNamespace(classes_=np.arange(4), predict_proba=np.asarray)
     found = []
     for _ in range(150):
         proba, y = oracles.labelled_rows(rng, 30, 4)
@@ -145,8 +145,8 @@ def test_both_estimators_and_calibrate_count_groups():
     (X, y, animal), new, truth = tables(0, 3, 15, 3, 3, repeats=6)
 
     def width(clf):
-        rates = outcome_of(clf.record_).rates()
-        return (rates.high - rates.low)[0]
+        rates = clf.rates()
+        return (rates.high - rates.low).iloc[0]
 
     wrapper = partial(jsc.SetClassifier, LinearDiscriminantAnalysis())
     for make in (Exact, wrapper):

@@ -105,11 +105,17 @@ def test_entry_errors_are_named_and_do_not_blind_the_test_for_outliers():
     )
 
 
+def entry_errors(rows, y):
+    found = []
+    jsc.models.fit(rows, y, inference="exact", on_entry_errors=found.append)
+    return found[0]
+
+
 @pytest.mark.parametrize("slip", [lambda x: -999, lambda x: 0, lambda x: 10 * x])
 def test_a_slip_in_a_tenth_of_the_rows_is_found(slip):
     typed = X.to_numpy().copy()
     typed[::10, 0] = slip(typed[::10, 0])
-    found = jsc.models.entry_errors(typed, Y.factorize()[0])
+    found = entry_errors(typed, Y.factorize()[0])
     np.testing.assert_array_equal(found, typed != X.to_numpy())
 
 
@@ -117,7 +123,7 @@ def test_a_slip_in_a_tenth_of_the_rows_is_found(slip):
 @pytest.mark.parametrize(("counts", "d"), [([3] * 10, 5), ([20, 20], 40), ([300, 5], 4)])
 def test_ordinary_rows_are_no_entry_errors(change, counts, d):
     tables = (oracles.blobs(np.random.default_rng(seed), counts, d) for seed in range(20))
-    assert sum(jsc.models.entry_errors(change(rows), y).any() for rows, y in tables) <= 1
+    assert sum(entry_errors(change(rows), y).any() for rows, y in tables) <= 1
 
 
 def test_a_few_small_nestlings_are_no_entry_errors():

@@ -7,12 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from jsetclass.io import all_or_none, discard, replacing
-
-
-def write(path, text):
-    with replacing(path, overwrite=True) as file:
-        file.write(text.encode())
+import jsetclass as jsc
 
 
 def contents(folder):
@@ -24,17 +19,29 @@ def test_a_link_and_its_target_s_mode_are_kept(tmp_path):
     target.write_text("old")
     target.chmod(0o600)
     link.symlink_to(target.name)
-    write(link, "new")
+    X, y, _ = jsc.datasets.load_penguins()
+    jsc.save(jsc.BayesSetClassifier(inference="exact").fit(X, y), link, overwrite=True)
     assert link.is_symlink()
-    assert target.read_text() == "new"
+    assert len(jsc.load(target).classes_) == 6
     assert target.stat().st_mode & 0o777 == 0o600
 
 
+@pytest.fixture
+def earlier(command):
+    """A table of probabilities, and a folder with earlier results."""
+    p = [0.9, 0.6, 0.8, 0.3, 0.2, 0.55] * 5
+    table = pd.DataFrame({"y": list("aaabbb") * 5, "a": p, "b": [1 - x for x in p]})
+    table.to_csv("p.csv", index=False)
+    Path("out").mkdir()
+    for name in ("model.jsetclass", "report.html", "rows_to_check.csv", "my notes.txt"):
+        Path("out", name).write_text("old")
+
+
 @pytest.mark.parametrize("failing", [0, 1, 2])
-def test_a_renaming_that_fails_puts_the_earlier_files_back(tmp_path, monkeypatch, failing):
-    for name in "abd":
-        (tmp_path / name).write_text("old")
-    before = contents(tmp_path)
+def test_a_renaming_that_fails_puts_the_earlier_files_back(
+    command, earlier, no_report, monkeypatch, failing
+):
+    before = contents("out")
     calls, replace = iter(range(99)), Path.replace
 
     def flaky(self, target):
@@ -42,28 +49,17 @@ def test_a_renaming_that_fails_puts_the_earlier_files_back(tmp_path, monkeypatch
             raise OSError(errno.EIO, "Input/output error")
         return replace(self, target)
 
-    def replace_all():
-        with all_or_none():
-            discard(tmp_path / "d")
-            for name in "acb":
-                write(tmp_path / name, "new")
-
     monkeypatch.setattr(Path, "replace", flaky)
-    with pytest.raises(OSError, match="could not be written"):
-        replace_all()
-    assert contents(tmp_path) == before
-    replace_all()
-    assert contents(tmp_path) == dict.fromkeys("abc", b"new")
+    assert "could not be written" in command("tune p.csv --label y --out out --overwrite")
+    assert contents("out") == before
+    command("tune p.csv --label y --out out --overwrite")
+    after = contents("out")
+    assert after["my notes.txt"] == b"old" != after["model.jsetclass"]
+    assert after.get("rows_to_check.csv") != b"old"
 
 
 @pytest.mark.parametrize(("room_for", "name"), [(1, "loo_sets.csv"), (3, "report.html")])
-def test_a_full_disk_leaves_the_earlier_folder_whole(command, monkeypatch, room_for, name):
-    p = [0.9, 0.6, 0.8, 0.3, 0.2, 0.55] * 5
-    table = pd.DataFrame({"y": list("aaabbb") * 5, "a": p, "b": [1 - x for x in p]})
-    table.to_csv("p.csv", index=False)
-    Path("out").mkdir()
-    for earlier in ("model.jsetclass", "report.html", "my notes.txt"):
-        Path("out", earlier).write_text("old")
+def test_a_full_disk_leaves_the_earlier_folder_whole(command, earlier, monkeypatch, room_for, name):
     before = contents("out")
     files = iter(range(99))
 

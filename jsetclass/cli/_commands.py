@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jsetclass import io
+from jsetclass._writing import no_wider_than, refuse_existing
 from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
 from jsetclass.cli._faults import gathered
 from jsetclass.cli._files import read, remember_reading
@@ -20,22 +20,30 @@ from jsetclass.cli._new_rows import model_input, opened, read_for
 from jsetclass.cli._population import answers
 from jsetclass.cli._unlabelled import earlier_unlabelled
 from jsetclass.datasets import load_penguins
-from jsetclass.estimators import (
-    PAPER,
-    BayesSetClassifier,
-    GivenProbabilities,
-    SetClassifier,
-    with_any_rows,
+from jsetclass.estimators import BayesSetClassifier, SetClassifier
+from jsetclass.estimators._base import record_of, with_any_rows
+from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._settings import PAPER
+from jsetclass.io import load
+from jsetclass.io.tables import (
+    as_categories,
+    check_name,
+    csv_text,
+    from_text,
+    identifier,
+    label_warnings,
+    probability_columns,
+    write_table,
 )
-from jsetclass.io import from_text, load, probability_columns
-from jsetclass.tuning import COVERAGE
+from jsetclass.storage._files import MODEL_FILE
+from jsetclass.tuning._rule import COVERAGE
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
 
 
 def as_private_as_its_input(given: dict[str, Any]) -> AbstractContextManager[None]:
     paths = [given[name] for name in ("file", "model", "source") if name in given]
-    return io.no_wider_than(path / io.MODEL_FILE if path.is_dir() else path for path in paths)
+    return no_wider_than(path / MODEL_FILE if path.is_dir() else path for path in paths)
 
 
 def demo(given: dict[str, Any]) -> None:
@@ -95,7 +103,7 @@ def _fit_table(given: dict[str, Any]) -> None:
     groups = rows.found_groups(table, unused, y, given) if groups is None else groups
     # The reader has dealt with the other kinds of fault, in its own words.
     mend: Any = ("entry_errors",) if "groups" in given else ("entry_errors", "replicates")
-    warnings = io.label_warnings(y)
+    warnings = label_warnings(y)
     for warning in warnings:
         say(f"warning: {warning}")
     estimator = BayesSetClassifier(
@@ -113,7 +121,7 @@ def _fit_table(given: dict[str, Any]) -> None:
     results.run_and_save(
         estimator, given, lambda: remember_reading(estimator.fit(X, y, groups), given, table, X)
     )
-    column = io.identifier(
+    column = identifier(
         table, [name for name in unused if name not in roles["drop"] + roles["block"]]
     )
     results.finish(
@@ -132,31 +140,31 @@ def _fit_table(given: dict[str, Any]) -> None:
 
 def predict(given: dict[str, Any]) -> None:
     if out := given.get("out"):
-        io.check_name(out)
-        io.refuse_existing(out, given["overwrite"])
+        check_name(out)
+        refuse_existing(out, given["overwrite"])
     estimator = opened(given["model"])
     with gathered() as faults:
         table = read_for(estimator, given, faults)
         X = model_input(estimator, table)
     own = answers(estimator, table, X, given)
     # The file's other columns, then the results, then its traits.
-    covariates = estimator.record_.fit.columns.categories()
+    covariates = record_of(estimator).fit.columns.categories()
     others = rows.other_columns(table, [name for name in X if name not in covariates])
     found = beside(pd.concat([others, rows.other_columns(table, others.columns)], axis=1), own)
     copied = found.columns[: -own.shape[1]].tolist()
     measured = copied[others.shape[1] :]
     found = found[[*copied[: others.shape[1]], *own, *measured]]
     if out:
-        io.write_table(found, out, table, copied, given["overwrite"], measured)
+        write_table(found, out, table, copied, given["overwrite"], measured)
         say(f"wrote {len(found):,} rows to {out}")
     else:
         sys.stdout.flush()
-        sys.stdout.buffer.write(io.csv_text(found).encode())
+        sys.stdout.buffer.write(csv_text(found).encode())
 
 
 def _folder_of(model: Path) -> Path | None:
     """The folder of results that a saved model belongs to, if any."""
-    return model if model.is_dir() else model.parent if model.name == io.MODEL_FILE else None
+    return model if model.is_dir() else model.parent if model.name == MODEL_FILE else None
 
 
 def _earlier_rows(estimator: Any, folder: Path | None) -> tuple[pd.DataFrame, Any]:
@@ -186,7 +194,7 @@ def _calibrate(estimator: Any, given: dict[str, Any], folder: Path | None, name:
         with faults.noted():
             is_named = given.get("groups", rows.NO_GROUPS) != rows.NO_GROUPS
             groups = table.labels(given["groups"]) if is_named else None
-        y = io.as_categories(table, given["label"], estimator.classes_.tolist())
+        y = as_categories(table, given["label"], estimator.classes_.tolist())
         faults += [
             f"line {line} has the class {label!r}, which the model does not know; correct it, "
             "pass it over with --na, or fit again with that class"
@@ -195,7 +203,7 @@ def _calibrate(estimator: Any, given: dict[str, Any], folder: Path | None, name:
     if groups is None:
         unused = rows.other_columns(table, [*X.columns, given["label"]]).columns.tolist()
         groups = rows.found_groups(table, unused, y, given)
-    by_row = estimator.record_.settings.counts_rows_alike
+    by_row = record_of(estimator).settings.counts_rows_alike
     settings = {
         "guarantee": given.get("guarantee")
         or estimator.guarantee
@@ -279,7 +287,7 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
     results.run_and_save(
         estimator, given, lambda: remember_reading(estimator.fit(X, y), given, table, X)
     )
-    identity = identity_of(table, io.identifier(table, unused))
+    identity = identity_of(table, identifier(table, unused))
     results.finish(
         estimator, given, identity, title=f"{y.name} in {given['source'].name}", notes=table.notes
     )

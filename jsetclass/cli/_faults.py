@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jsetclass.io import raise_all
+from jsetclass.io.tables import raise_all
 
 
 class Faults(list[str]):

@@ -8,7 +8,8 @@ from typing import Any
 from jsetclass._checks import listed
 from jsetclass.cli._inputs import READING
 from jsetclass.cli._messages import say
-from jsetclass.estimators import Spelling
+from jsetclass.estimators._base import record_of, with_record
+from jsetclass.estimators.inputs import Spelling
 from jsetclass.io import Table, read_table
 
 
@@ -49,8 +50,9 @@ def remember_reading(
     usual = {name: given[name] for name in READING if given.get(name)}
     if percent := {name: one for name in columns if (one := table.one_percent(name))}:
         usual["percent"] = percent
-    record = estimator.record_
+    record = record_of(estimator)
     known = record.fit.columns
     units = {i: unit for i, name in enumerate(columns) if (unit := table.unit(name))}
     known = replace(known, spelling=Spelling(units=units or None))
-    estimator.adopt(record.fit.with_notes(read_with=usual or None, columns=known), record.tuning)
+    fit = record.fit.with_notes(read_with=usual or None, columns=known)
+    with_record(estimator, replace(record, fit=fit))

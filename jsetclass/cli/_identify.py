@@ -10,13 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jsetclass._checks import listed
+from jsetclass._text.cells import folded, tidy
 from jsetclass.cli._inputs import class_prior
 from jsetclass.cli._interrupts import typed_line
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._new_rows import opened
 from jsetclass.cli._population import note_rate
-from jsetclass.estimators import UNKNOWN, BayesSetClassifier, Columns, by_column, kept_table
-from jsetclass.io import Table, as_categorical_trait, as_categories, as_ranks, folded, tidy
+from jsetclass.estimators import BayesSetClassifier
+from jsetclass.estimators._base import record_of
+from jsetclass.estimators.diagnostics import by_column, kept_table
+from jsetclass.estimators.inputs import UNKNOWN, Columns
+from jsetclass.io import Table
+from jsetclass.io.tables import as_categorical_trait, as_categories, as_ranks
 
 # The start of wing=66, of lead=<0.5, and of lead<0.5.
 NAMED = r"(?P<name>.+)(?<![<>])=|(?P<bare>[^<>=]+)(?=[<>])"
@@ -25,7 +30,7 @@ LEAVE = ("q", "quit", "exit")
 
 
 def _names(estimator: BayesSetClassifier) -> list[Any]:
-    return [*estimator.traits_, *estimator.record_.fit.columns.categories()]
+    return [*estimator.traits_, *record_of(estimator).fit.columns.categories()]
 
 
 def _name_and_text(item: str, names: list[Any]) -> tuple[str, str]:
@@ -66,18 +71,18 @@ def _value(columns: Columns, usual: dict[str, Any], name: Any, text: str) -> Any
 
 def _values(estimator: BayesSetClassifier, items: list[str]) -> dict[Any, Any]:
     """From NAME=VALUE items, or from one bare value for each column in order."""
-    columns = estimator.record_.fit.columns
+    columns = record_of(estimator).fit.columns
     names = _names(estimator)
     if len(items) == len(names) and not any(re.match(NAMED, item) for item in items):
         items = [f"{name}={item}" for name, item in zip(names, items, strict=True)]
     texts = by_column((_name_and_text(item, names) for item in items), columns)
-    usual = estimator.record_.fit.read_with or {}
+    usual = record_of(estimator).fit.read_with or {}
     return {name: _value(columns, usual, name, text) for name, text in texts.items()}
 
 
 def _warm_up(estimator: BayesSetClassifier) -> None:
     """Compile now, and fit what missing values need, so that no animal has to wait."""
-    kept = kept_table(estimator.record_)
+    kept = kept_table(record_of(estimator))
     if kept is None:
         return
     row = kept.X.iloc[int(kept.X.notna().sum(axis=1).argmax())]

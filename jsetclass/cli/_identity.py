@@ -6,8 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from jsetclass._text.cells import tidy
 from jsetclass.cli._messages import say
-from jsetclass.io import Table, as_text, identifier, read_table, tidy
+from jsetclass.estimators._base import record_of
+from jsetclass.io import Table, read_table
+from jsetclass.io.tables import as_text, identifier
 
 LINE = "line"
 
@@ -57,7 +60,7 @@ def earlier_identity(estimator: Any, path: Path) -> pd.DataFrame:
         return pd.DataFrame()
     earlier = read_table(path, expect=["true_class"]).cells
     classes = [tidy(as_text(str(label))) for label in estimator.classes_]
-    classes = [classes[c] for c in estimator.record_.fit.folds.y]
+    classes = [classes[c] for c in record_of(estimator).fit.folds.y]
     if list(earlier.get("true_class", [])) == classes:
         return identity_in(earlier.loc[:, :"true_class"].iloc[:, :-1])
     say(f"note: {path} no longer matches the model, so its rows' names are left out")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jsetclass._checks import listed
-from jsetclass.estimators import DEFAULT_EPS, PAPER, branches_of, level_numbers
+from jsetclass.estimators._settings import DEFAULT_EPS, PAPER, branches_of, level_numbers
 from jsetclass.models import Prior
 from jsetclass.rewards import Adaptive, Composite, Tree
 

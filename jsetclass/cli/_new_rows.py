@@ -6,25 +6,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jsetclass import io, models
+from jsetclass import io
 from jsetclass._checks import listed
 from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import read
 from jsetclass.cli._messages import say
-from jsetclass.estimators import UNKNOWN, ModelSource, needs_a_new_fit, with_any_rows
+from jsetclass.estimators._base import record_of, with_any_rows
+from jsetclass.estimators._records import ModelSource
+from jsetclass.estimators.inputs import UNKNOWN
 from jsetclass.io import Table
+from jsetclass.io.tables import as_categorical_trait, as_categories, as_ranks
+from jsetclass.models._state import ModelState
 
 
 def opened(path: Path) -> Any:
     """A saved model that is to answer new rows."""
     estimator = io.load(path)
-    if text := needs_a_new_fit(estimator.record_):
+    for text in record_of(estimator).fit.remarks.values():
         say(f"note: {text}")
     return estimator
 
 
 def column_names(estimator: Any) -> list[Any]:
-    columns = estimator.record_.fit.columns
+    columns = record_of(estimator).fit.columns
     if columns.names is None:
         raise ValueError(
             "this model was fitted on an array, so it knows no column names; fit it on a data frame"
@@ -35,7 +39,7 @@ def column_names(estimator: Any) -> list[Any]:
 def read_for(estimator: Any, given: dict[str, Any], faults: Faults) -> Table:
     """The file of new rows, read as the model's own table was."""
     expect = [*column_names(estimator), *filter(None, map(given.get, ("label", "groups")))]
-    fit = estimator.record_.fit
+    fit = record_of(estimator).fit
     units = (fit.columns.spelling and fit.columns.spelling.units) or {}
     usual = (fit.read_with or {}) | {
         "units": {fit.columns.name(i): own for i, own in units.items()}
@@ -43,7 +47,7 @@ def read_for(estimator: Any, given: dict[str, Any], faults: Faults) -> Table:
     return read(given["file"], given, expect, faults, usual)
 
 
-def _refuse_intervals(table: Table, traits: list[Any], model: models.Model) -> None:
+def _refuse_intervals(table: Table, traits: list[Any], model: ModelState) -> None:
     for name in traits:
         if len(lines := table.intervals(name).index):
             text = table.text(name)[lines[0]]
@@ -56,7 +60,7 @@ def _refuse_intervals(table: Table, traits: list[Any], model: models.Model) -> N
 def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     """The columns that a model needs, under its names. A trait that the file lacks is empty."""
     names = column_names(estimator)
-    columns = estimator.record_.fit.columns
+    columns = record_of(estimator).fit.columns
     kinds = columns.categories()
     traits = [name for name in names if name not in kinds]
     absent = {}
@@ -74,12 +78,12 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
             f"note: the file has no column {listed(absent)}, so its rows are answered from the "
             f"other traits; its columns are {listed(table.cells.columns, 20)}"
         )
-    readings = {name: columns.reading(i) for i, name in enumerate(columns.names)}
+    readings = {name: columns.reading(i) for i, name in enumerate(columns.names or ())}
     ranks = {name: own.ranks for name, own in readings.items() if own.ranks}
     known = {name: own.categories for name, own in readings.items() if own.categories}
     others = {*absent, *ranks, *known}
     numeric = [name for name in names if not kinds.get(name) and name not in others]
-    source = with_any_rows(estimator).record_.fit.source
+    source = record_of(with_any_rows(estimator)).fit.source
     takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
     if isinstance(source, ModelSource) and not takes_bounds:
         _refuse_intervals(table, [name for name in numeric if name in traits], source.model)
@@ -88,11 +92,11 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     def column(name: Any) -> Any:
         if name in absent:
             return np.nan
-        if kinds.get(name):
-            return io.as_categories(table, name, kinds[name], UNKNOWN in kinds[name])
+        if categories := kinds.get(name):
+            return as_categories(table, name, categories, UNKNOWN in categories)
         if name in known:
-            return io.as_categorical_trait(table, name, known[name])
-        return io.as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
+            return as_categorical_trait(table, name, known[name])
+        return as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
 
     with gathered() as faults:
         found = {}

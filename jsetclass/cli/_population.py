@@ -7,7 +7,9 @@ import pandas as pd
 from jsetclass._checks import listed
 from jsetclass.cli._inputs import PRIORS_BY_NAME, class_prior
 from jsetclass.cli._messages import say
-from jsetclass.estimators import shares_for, warn_of_rough_shares, with_any_rows
+from jsetclass.estimators._base import record_of, with_any_rows
+from jsetclass.estimators._populations import shares_for
+from jsetclass.estimators._row_warnings import warn_of_rough_shares
 from jsetclass.io import Table
 
 MOST_NOTED = 12
@@ -36,7 +38,7 @@ def _estimated(estimator: Any, X: pd.DataFrame) -> pd.Series:
 def _by_row(estimator: Any, table: Table, column: str) -> list[Any]:
     """An empty cell stands for the model's own prior."""
     cells = table.text(column)
-    priors: dict[str, Any] = {"": set(estimator.classes_[estimator.record_.tuning.possible])}
+    priors: dict[str, Any] = {"": set(estimator.classes_[record_of(estimator).tuning.possible])}
     for line, text in cells[cells != ""].drop_duplicates().items():
         try:
             if text == "estimate":
@@ -45,7 +47,7 @@ def _by_row(estimator: Any, table: Table, column: str) -> list[Any]:
                 )
             priors[text] = class_prior(text, estimator.classes_)
             if isinstance(priors[text], dict):
-                shares_for(estimator.record_, priors[text])
+                shares_for(record_of(estimator), priors[text])
         except ValueError as error:
             cause = str(error).replace("--class-prior has", "it has")
             raise ValueError(f"column {table.find(column)!r}, line {line}: {cause}") from None

@@ -13,19 +13,15 @@ from typing import Any
 import pandas as pd
 
 from jsetclass._checks import JSetClassWarning
+from jsetclass._writing import all_or_none, discard, refuse_existing
 from jsetclass.cli._identity import beside, row_names
 from jsetclass.cli._messages import in_flags, say, show
 from jsetclass.cli._unlabelled import UNLABELLED_FILE, write_unlabelled
-from jsetclass.estimators import brief_text, summary_text
-from jsetclass.io import (
-    MODEL_FILE,
-    Table,
-    all_or_none,
-    discard,
-    refuse_existing,
-    save,
-    write_csv,
-)
+from jsetclass.estimators._base import record_of
+from jsetclass.estimators.diagnostics import brief_text, summary_text
+from jsetclass.io import Table, save
+from jsetclass.io.tables import write_csv
+from jsetclass.storage._files import MODEL_FILE
 
 SETS_FILE = "loo_sets.csv"
 SWEEP_FILE = "sweep.csv"
@@ -105,7 +101,7 @@ def run_and_save(estimator: Any, given: dict[str, Any], step: Callable[[], Any])
         if message not in estimator.warnings_:
             say(f"warning: {in_flags(message)}")
     describe = brief_text if _is_brief(given) else summary_text
-    show(describe(estimator.record_, in_flags))
+    show(describe(record_of(estimator), in_flags))
 
 
 def finish(

@@ -8,14 +8,26 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jsetclass import io
 from jsetclass._checks import listed
+from jsetclass._text.cells import folded
 from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import note, read
 from jsetclass.cli._inputs import by_trait, flag, mends, ordinal_traits, split
 from jsetclass.cli._traits import ALL_TEXT, chosen_traits
-from jsetclass.estimators import UNKNOWN, replicates_among, with_lone_groups_split
+from jsetclass.estimators._replicates import replicates_among, with_lone_groups_split
+from jsetclass.estimators.inputs import UNKNOWN
 from jsetclass.io import Table
+from jsetclass.io.tables import (
+    as_ranks,
+    holds_text,
+    is_numeric,
+    pick_categorical_traits,
+    refuse_doubtful_labels,
+    refuse_doubtful_zeros,
+    slips_of_case,
+    total_lines,
+    unlabelled_lines,
+)
 
 ROLES_OF_ONE = ("label", "block", "groups", "covariance_by")
 COVARIATES = ("covariates", "cost_covariates", "covariance_by")
@@ -43,8 +55,8 @@ def _matching(table: Table, name: str) -> list[str]:
     """The columns that a pattern such as ``Coord*`` stands for, unless one has that very name."""
     with suppress(ValueError):
         return [table.find(name)]
-    pattern = io.folded(name).replace("[", "[[]")
-    return [own for own in table.cells if fnmatchcase(io.folded(own), pattern)] or [name]
+    pattern = folded(name).replace("[", "[[]")
+    return [own for own in table.cells if fnmatchcase(folded(own), pattern)] or [name]
 
 
 def _roles(table: Table, asked: dict[str, list[str]], faults: Faults) -> dict[str, list[str]]:
@@ -81,7 +93,7 @@ def _roles(table: Table, asked: dict[str, list[str]], faults: Faults) -> dict[st
 
 
 def without_totals(table: Table, label: str) -> Table:
-    if len(totals := io.total_lines(table, label)):
+    if len(totals := total_lines(table, label)):
         note(table, f"line {listed(totals)} looks like a total, and was passed over")
         return table.without(totals)
     return table
@@ -90,14 +102,14 @@ def without_totals(table: Table, label: str) -> Table:
 def split_by_label(table: Table, label: str) -> tuple[Table, Table]:
     """The rows with a label, and those without. A total at the foot is neither."""
     table = without_totals(table, label)
-    blank = io.unlabelled_lines(table, label)
+    blank = unlabelled_lines(table, label)
     if len(blank) == len(table.cells):
         raise ValueError(f"no row has a label in the column {label!r}; name another with --label")
     if not len(blank):
         return table, Table(table.cells.iloc[:0])
     text = f"line {listed(blank)} has no label, and so is not among the labelled rows"
     spellings = table.text(label)[blank].unique()
-    if words := [word for word in spellings if word and io.folded(word) not in table.missing]:
+    if words := [word for word in spellings if word and folded(word) not in table.missing]:
         remedy = f"--not-na {shlex.quote(words[0])}"
         text += f". {listed(words)} is taken as empty; if it is a class, give {remedy}"
     note(table, text)
@@ -106,7 +118,7 @@ def split_by_label(table: Table, label: str) -> tuple[Table, Table]:
 
 def with_one_case(table: Table, name: str) -> Table:
     """Rare spellings that differ from a commoner one only by letter case are taken for that."""
-    if not (slips := io.slips_of_case(table.text(name))):
+    if not (slips := slips_of_case(table.text(name))):
         return table
     pairs = ", ".join(f"{slip!r} as {usual!r}" for slip, usual in slips.items())
     note(table, f"the column {name!r} has spellings that differ only by letter case; read {pairs}")
@@ -148,13 +160,13 @@ def _with_traits(
     taken = {name for names in roles.values() for name in names}
     categorical = roles["categorical"]
     if given.get("categorical") == ALL_TEXT and not categorical:
-        categorical = io.pick_categorical_traits(table, taken, y)
+        categorical = pick_categorical_traits(table, taken, y)
     named = [name for name in categorical if name not in _covariates(roles)]
     if split(given.get("traits")):
         traits = list(dict.fromkeys(roles["traits"] + named))
     else:
         traits = chosen_traits(table, y, {*taken, *named}, roles["ordinal"] + named, given)
-    text = [name for name in traits if name not in roles["ordinal"] and io.holds_text(table, name)]
+    text = [name for name in traits if name not in roles["ordinal"] and holds_text(table, name)]
     if found := [name for name in traits if name in categorical + text]:
         note(table, f"taken as categorical traits: {', '.join(found)}")
     return roles | {"traits": traits, "categorical": list(dict.fromkeys(categorical + text))}
@@ -174,7 +186,7 @@ def _traits(
     columns = {}
     for name, ranks in ordinal_traits(given).items():
         with faults.noted():
-            columns[table.find(name)] = io.as_ranks(table, table.find(name), ranks)
+            columns[table.find(name)] = as_ranks(table, table.find(name), ranks)
     for name in [name for name in roles["traits"] if name in roles["categorical"]]:
         with faults.noted():
             labels = with_one_case(table, name).labels(name, may_be_empty=True)
@@ -188,7 +200,7 @@ def _traits(
 def _covariate(
     table: Table, unlabelled: Table, name: str, roles: dict[str, list[str]]
 ) -> pd.Series:
-    if name in roles["categorical"] + roles["covariance_by"] or not io.is_numeric(table, name):
+    if name in roles["categorical"] + roles["covariance_by"] or not is_numeric(table, name):
         labels = table.labels(name, may_be_empty=True)
         empty = f", with {UNKNOWN!r} for its {labels.isna().sum():,} empty cells" * labels.hasnans
         note(table, f"the covariate {name} is taken as categories{empty}")
@@ -222,11 +234,11 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
         y = table.text(given["label"])
         with faults.noted():
             y = table.labels(given["label"])
-            io.refuse_doubtful_labels(table, y)
+            refuse_doubtful_labels(table, y)
         roles = _with_traits(table, y, roles, given)
         X = _traits(table, unlabelled, roles, given, faults)
         with faults.noted():
-            io.refuse_doubtful_zeros(table, _measured(roles))
+            refuse_doubtful_zeros(table, _measured(roles))
         if not faults and len(empty := _unmeasured_classes(X, y)):
             note(
                 table,

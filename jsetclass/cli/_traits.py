@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jsetclass import io, models
 from jsetclass._checks import listed
 from jsetclass.cli._files import note
 from jsetclass.cli._inputs import model_settings
 from jsetclass.cli._messages import say
 from jsetclass.io import Table
+from jsetclass.io.tables import (
+    as_categorical_trait,
+    pick_categorical_traits,
+    pick_traits,
+    unnumbered,
+)
+from jsetclass.models._method import why_no_bounds, why_no_gaps
+from jsetclass.models.categories import left_out_by_trait
+from jsetclass.models.data import evenly_spaced
 
 MOST_NOTES = 12
 ALL_TEXT = "all"
@@ -34,11 +42,11 @@ def _note_left_out(table: Table, left: dict[str, str]) -> None:
 
 
 def _tells_the_classes_apart(table: Table, name: str, y: pd.Series) -> bool:
-    some = models.evenly_spaced(len(y), ROWS_TRIED)
-    codes = pd.factorize(io.as_categorical_trait(table, name, []).iloc[some])[0]
+    some = evenly_spaced(len(y), ROWS_TRIED)
+    codes = pd.factorize(as_categorical_trait(table, name, []).iloc[some])[0]
     classes = pd.factorize(y.iloc[some])[0]
     shares = np.bincount(classes) / len(classes)
-    log_f = models.left_out_by_trait(np.where(codes < 0, np.nan, codes), classes, len(shares), None)
+    log_f = left_out_by_trait(np.where(codes < 0, np.nan, codes), classes, len(shares), None)
     gain = log_f[np.arange(len(classes)), classes] - np.log(np.exp(log_f) @ shares)
     return bool(gain.mean() > CLEAR_GAIN * gain.std() / np.sqrt(len(gain)) + 1e-9)
 
@@ -56,7 +64,7 @@ def _note_helpful(table: Table, text: list[str], y: pd.Series) -> None:
 
 def _refuse_namesakes(table: Table, traits: list[str]) -> None:
     chosen = set(traits)
-    for name in dict.fromkeys(map(io.unnumbered, traits)):
+    for name in dict.fromkeys(map(unnumbered, traits)):
         if len(alike := chosen.intersection(table.namesakes(name))) > 1:
             raise ValueError(
                 f"the column name {name!r} is repeated among the traits; give each column its own "
@@ -73,11 +81,11 @@ def chosen_traits(
     """
     model = model_settings(given)
     family, inference = model.get("family", "normal"), model.get("inference", "nuts")
-    takes_missing = not models.why_no_gaps(family, inference)
-    bounds = not models.why_no_bounds(family, inference)
-    traits, left = io.pick_traits(table, taken, y, takes_missing, bounds)
+    takes_missing = not why_no_gaps(family, inference)
+    bounds = not why_no_bounds(family, inference)
+    traits, left = pick_traits(table, taken, y, takes_missing, bounds)
     traits += named
-    text = io.pick_categorical_traits(table, {*taken, *traits}, y)
+    text = pick_categorical_traits(table, {*taken, *traits}, y)
     traits = traits or text
     chosen = ", ".join(traits) or "none"
     note(table, f"taken as traits (remove some with --drop, or choose with --traits): {chosen}")

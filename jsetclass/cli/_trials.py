@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from jsetclass import metrics, models, rewards, tuning
 from jsetclass._choices import Inference
+from jsetclass.models._fitted import state_of
 
 COUNTS = (400, 400, 120, 80)
 BLOCKS = np.array([0, 0, 1, 2])
@@ -141,7 +142,7 @@ def _on_a_cpu_in_64_bits(call: Callable[[], Any]) -> Any:
 
 def _candidates() -> Prepared:
     """The ensemble's kernels on complete and incomplete rows, beside the same in 64 bits."""
-    ensemble = models.fit(_rows()[::5], Y[::5], family="auto")[0].product
+    ensemble = state_of(models.fit(_rows()[::5], Y[::5], family="auto")[0]).ensemble
     assert ensemble is not None
     rows = ensemble.held.rows.copy()
     rows[::2, 0] = np.nan

@@ -21,7 +21,6 @@ from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
 from jsetclass._engine import near
-from jsetclass._pickling import PickledBySchema, blank
 from jsetclass.estimators._coarse_cells import missing_for_costs
 from jsetclass.estimators._kept_rows import order_for, rows_to_keep
 from jsetclass.estimators._mending import Mending
@@ -34,7 +33,7 @@ from jsetclass.estimators._prediction import (
     p_values,
     predict,
 )
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, Tuning
+from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record
 from jsetclass.estimators._settings import Settings, branch_names
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
@@ -55,16 +54,12 @@ from jsetclass.estimators.diagnostics import (
     with_set_warnings,
 )
 from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
-from jsetclass.estimators.saved import restore_pickled, write_estimator
 from jsetclass.rewards import Reward
+from jsetclass.storage._pickling import PickledAsDocument, blank
 
 
-def _if_given(class_prior: Any) -> dict[str, Any]:
-    """A user's subclass may override a method with one that takes only X."""
-    return {} if class_prior is None else {"class_prior": class_prior}
-
-
-class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
+class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
+    _schema = "_estimator"
     _tunable: ClassVar[tuple[str, ...]] = (
         *("blocks", "eps", "criterion", "delta", "weights", "frequency"),
         *("guarantee", "confidence", "allow_empty", "keep_above", "reward", "link"),
@@ -98,7 +93,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         return self._fit_by(self._fit, X, y, groups)
 
     def _fit_by(self, fit: Callable[..., Fit], X: Any, y: Any, groups: Any) -> Self:
-        settings = self._settings()
+        settings = settings_of(self)
         settings.checked_rule(
             self.cost_covariates is not None and np.size(self.cost_covariates) > 0
         )
@@ -129,16 +124,16 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Returns:
             The estimator itself.
         """
-        record = self.record_
+        record = record_of(self)
         if fixed := [name for name in settings if name not in self._tunable]:
             raise ValueError(
                 f"retune cannot change {listed(fixed)}; it takes {', '.join(self._tunable)}. "
                 "For the rest use set_params and fit"
             )
-        changed = replace(record.settings, **settings)
+        changed = replace(settings_of(self), **settings)
         self._record = with_set_warnings(tune(record.fit, changed, record.tuning.calibration))
-        self.set_params(**settings)
-        return self._warn(self.record_.tuning.warnings)
+        self.__dict__.update(settings)
+        return self._warn(record_of(self).tuning.warnings)
 
     def calibrate(self, X: Data, y: Column, groups: Column | None = None) -> Self:
         """Choose the costs again on held-out rows, which ``fit`` has not seen.
@@ -155,7 +150,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Returns:
             The estimator itself.
         """
-        record = self.record_
+        record = replace(record_of(self), settings=settings_of(self))
         if record.settings.fixed_reward is not None:
             raise ValueError(
                 "a fixed reward has no costs to calibrate; call retune(reward=None) first"
@@ -186,14 +181,11 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             outlier_p=outlier_p_values(record, X, rows),
         )
         self._record = with_set_warnings(tune(fit, record.settings, held))
-        return self._warn([*warnings, *self.record_.tuning.warnings])
-
-    def _settings(self) -> Settings:
-        return Settings(**{name: getattr(self, name) for name in self._tunable})
+        return self._warn([*warnings, *record_of(self).tuning.warnings])
 
     def _evidence(self, X: Any, class_prior: Any = None) -> NewRows:
         with near(X):
-            rows = evidence_for(self.record_, X, getattr(self, "progress", False), class_prior)
+            rows = evidence_for(record_of(self), X, getattr(self, "progress", False), class_prior)
         warn_if_doubtful(rows)
         return rows
 
@@ -226,7 +218,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Returns:
             The label of the most probable class, (n,).
         """
-        best = self.predict_proba(X, **_if_given(class_prior)).argmax(axis=1)
+        best = self.predict_proba(X, class_prior=class_prior).argmax(axis=1)
         return self.classes_[best]
 
     def predict_set(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
@@ -249,8 +241,8 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             Booleans (n, N), in the order of ``classes_``. An outlier's set is empty.
         """
         rows = self._evidence(X, class_prior)
-        found = predict(self.record_, X, rows)
-        warn_of_outliers(self.record_, rows, found.outliers)
+        found = predict(record_of(self), X, rows)
+        warn_of_outliers(record_of(self), rows, found.outliers)
         return found.sets
 
     def predict_set_labels(
@@ -265,7 +257,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Returns:
             A tuple of class labels for each row.
         """
-        sets = self.predict_set(X, **_if_given(class_prior))
+        sets = self.predict_set(X, class_prior=class_prior)
         return [tuple(self.classes_[members].tolist()) for members in sets]
 
     def branch_names(self, sets: ArrayLike) -> np.ndarray:
@@ -281,7 +273,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         sets = np.asarray(sets)
         if sets.dtype != bool or sets.shape[1:] != self.classes_.shape:
             raise ValueError("sets must be booleans with one column a class, as predict_set gives")
-        return branch_names(sets, self.record_.tuning.branches)
+        return branch_names(sets, record_of(self).tuning.branches)
 
     def predict_table(self, X: Data, *, class_prior: ClassPrior | None = None) -> pd.DataFrame:
         """The sets and probabilities, as a table to read or to save.
@@ -298,7 +290,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             ``branch`` that the set fills.
         """
         rows = self._evidence(X, class_prior)
-        return prediction_table(self.record_, X, rows, predict(self.record_, X, rows))
+        return prediction_table(record_of(self), X, rows, predict(record_of(self), X, rows))
 
     def predict_b(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
         """The cost b that each row and class meets.
@@ -313,7 +305,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Returns:
             Costs (n, N). For adaptive sets they hold 1 / c.
         """
-        record = self.record_
+        record = record_of(self)
         columns = record.fit.columns
         source = record.fit.source
         X = columns.ordered(X)
@@ -365,7 +357,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             interval. That counts the chance in both this sample and the tuning rows. It is wider
             than it need be where classes overlap much and have few rows.
         """
-        record = self.record_
+        record = record_of(self)
         rows = self._evidence(X)
         groups, warnings = checked_groups(groups, len(rows.values))
         self._warn(warnings)
@@ -386,7 +378,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             interval. The line ``"covered"`` is the share of sets that miss the true class. Where
             most classes have a single row, no rate can be estimated, and all are NaN.
         """
-        record = self.record_
+        record = record_of(self)
         if class_prior is not None:
             record = with_rates_for(record, class_prior)
         outcome = outcome_of(record)
@@ -402,12 +394,12 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             A frame with a row for each: its ``true_class``, its ``set``, whether that ``covered``
             it, and its probabilities.
         """
-        fit = self.record_.fit
+        fit = record_of(self).fit
         sets = self.loo_sets_
-        table = set_table(self.loo_proba_, sets, fold_status(self.record_), fit.classes)
+        table = set_table(self.loo_proba_, sets, fold_status(record_of(self)), fit.classes)
         table.insert(0, "true_class", fit.classes[fit.folds.y])
         table.insert(3, "covered", sets[np.arange(len(sets)), fit.folds.y])
-        if self.record_.tuning.tree:
+        if record_of(self).tuning.tree:
             table["branch"] = self.branch_names(sets)
         return table
 
@@ -435,7 +427,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
             A frame with the columns of ``tuning.SweepRow``. A minimised ``non_reward`` is too low
             for new rows, so ``cross_fitted`` gives the rate with b chosen on other rows.
         """
-        return sweep(self.record_, priors, weights, eps, delta)
+        return sweep(record_of(self), priors, weights, eps, delta)
 
     def summary(self) -> str:
         """Describe the fit in full.
@@ -443,7 +435,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         Returns:
             The costs, the four rates, set sizes, the model's health and any warnings, as text.
         """
-        return summary_text(self.record_)
+        return summary_text(record_of(self))
 
     def _repr_html_(self) -> str:
         """For a notebook: scikit-learn's diagram of the settings, and then the rates."""
@@ -451,68 +443,35 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         settings = (
             estimator_html_repr(self) if is_drawn else f"<pre>{html.escape(repr(self))}</pre>"
         )
-        return settings + (brief_html(self.record_) if self.__sklearn_is_fitted__() else "")
+        return settings + (brief_html(record_of(self)) if self.__sklearn_is_fitted__() else "")
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
-    # The record, and views of it.
+    # Views of the record.
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_record" in vars(self)
 
     @property
-    def record_(self) -> Record:
-        """All fitted state, for the package's own use. Its parts may change between releases."""
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(
-                f"this {type(self).__name__} is not fitted yet; call fit(X, y) first"
-            )
-        return replace(self._record, settings=self._settings())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return write_estimator(self) | {"attached": self.attached()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore_pickled(self, state)
-
-    def adopt(self, fit: Fit, tuned: Tuning) -> None:
-        """Take on fitted state that was made elsewhere, as ``load`` does.
-
-        Args:
-            fit: the model and its left-out rows.
-            tuned: the costs that were chosen for them.
-        """
-        self._record = Record(fit, self._settings(), tuned)
-
-    def attached(self) -> dict[str, Any]:
-        """Find the attributes that others have set, such as scikit-learn's routing requests.
-
-        Returns:
-            Their values by name. A pickle keeps them.
-        """
-        own = {"_record", *self.get_params(deep=False)}
-        return {name: value for name, value in vars(self).items() if name not in own}
-
-    @property
     def classes_(self) -> np.ndarray:
         """The sorted class labels, (N,)."""
-        return self.record_.fit.classes
+        return record_of(self).fit.classes
 
     @property
     def blocks_(self) -> np.ndarray:
         """Each class's block, (N,)."""
-        return self.record_.tuning.blocks
+        return record_of(self).tuning.blocks
 
     @property
     def class_weights_(self) -> np.ndarray:
         """How much each class counts in a rate, (N,)."""
-        return self.record_.tuning.class_weights
+        return record_of(self).tuning.class_weights
 
     @property
     def reward_(self) -> Reward:
         """The reward in use, with its chosen costs."""
-        return self.record_.tuning.costs.reward
+        return record_of(self).tuning.costs.reward
 
     @property
     def choice_(self) -> tuning.Choice | None:
@@ -521,7 +480,7 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
         They are by class only with ``guarantee="per_class"``. If the floor or the weights lower
         some classes' costs, these are the others'; ``reward_`` and ``predict_b`` have them all.
         """
-        tuned = self.record_.tuning
+        tuned = record_of(self).tuning
         choice = tuned.costs.choice
         if choice is None or not np.ndim(choice.b) or tuned.rule.guarantee == "per_class":
             return choice
@@ -532,32 +491,32 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     @property
     def cost_model_(self) -> tuning.CostRegression | None:
         """How the costs depend on ``cost_covariates``; ``None`` without any."""
-        return self.record_.tuning.costs.regression
+        return record_of(self).tuning.costs.regression
 
     @property
     def warnings_(self) -> list[str]:
         """What the fit and the tuning have warned of."""
-        return self.record_.warnings
+        return record_of(self).warnings
 
     @property
     def notes_(self) -> list[str]:
         """What the fit has mended in its rows."""
-        return list(self.record_.fit.notes)
+        return list(record_of(self).fit.notes)
 
     @property
     def loo_proba_(self) -> np.ndarray:
         """The probabilities (n, N) that each fitted row got when it was left out."""
-        return self.record_.tuning.loo_proba
+        return record_of(self).tuning.loo_proba
 
     @property
     def loo_sets_(self) -> np.ndarray:
         """The sets (n, N) that the fitted rows got when they were left out."""
-        return self.record_.fold_sets()
+        return record_of(self).fold_sets()
 
     @property
     def n_features_in_(self) -> int:
         """The number of columns of X."""
-        count = self.record_.fit.columns.count
+        count = record_of(self).fit.columns.count
         if count is None:
             raise AttributeError("n_features_in_ is unknown, since the classifier does not give it")
         return count
@@ -565,16 +524,33 @@ class SetEstimator(PickledBySchema, ClassifierMixin, BaseEstimator):
     @property
     def feature_names_in_(self) -> np.ndarray:
         """Their names, if X had names in text."""
-        names = self.record_.fit.columns.names
+        names = record_of(self).fit.columns.names
         if not names or not all(isinstance(name, str) for name in names):
             raise AttributeError("feature_names_in_ needs a fit on columns that are named by text")
         return np.array(names, object)
+
+
+def settings_of(estimator: SetEstimator) -> Settings:
+    """As they stand now. They act at the next ``fit``, ``retune`` or ``calibrate``."""
+    return Settings(**{name: getattr(estimator, name) for name in estimator._tunable})
+
+
+def record_of(estimator: SetEstimator) -> Record:
+    if not estimator.__sklearn_is_fitted__():
+        raise NotFittedError(
+            f"this {type(estimator).__name__} is not fitted yet; call fit(X, y) first"
+        )
+    return estimator._record
+
+
+def with_record(estimator: SetEstimator, record: Record) -> Any:
+    """The estimator itself, which takes on fitted state that was made elsewhere."""
+    estimator._record = record
+    return estimator
 
 
 def with_any_rows(estimator: SetEstimator) -> Any:
     """A twin of a fitted estimator that takes missing and censored values, if its model can."""
     twin = blank(type(estimator))
     vars(twin).update(vars(estimator))
-    record = taking_any_rows(estimator.record_)
-    twin.adopt(record.fit, record.tuning)
-    return twin
+    return with_record(twin, taking_any_rows(record_of(estimator)))

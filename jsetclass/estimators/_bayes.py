@@ -13,7 +13,7 @@ from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass._choices import Criterion, FamilyName, Guarantee, Inference, LeaveOut, NumPyroModel
 from jsetclass._progress import shown
-from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._kept_rows import order_for, rows_to_keep, with_fold_learners
 from jsetclass.estimators._mending import Labelled, Mending
 from jsetclass.estimators._out_of_fold import partition_of
@@ -60,6 +60,8 @@ from jsetclass.estimators.inputs import (
     readings_of,
     with_numbers_read,
 )
+from jsetclass.models._fitted import state_of
+from jsetclass.models._method import why_no_bounds, why_no_gaps
 from jsetclass.rewards import Reward
 
 # A user's own model that takes a larger share of its rows for outliers does not hold in its tails.
@@ -261,7 +263,7 @@ class BayesSetClassifier(SetEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = not models.why_no_gaps(*self._method())
+        tags.input_tags.allow_nan = not why_no_gaps(*self._method())
         return tags
 
     def _method(self) -> tuple[Any, Inference]:
@@ -296,10 +298,10 @@ class BayesSetClassifier(SetEstimator):
         # A prior or a model of the user's is written for all the columns.
         if self.prior is None and not callable(family):
             traits = mending.leave_out_row_numbers(frame, traits)
-        why_no_bounds = models.why_no_bounds(family, inference)
+        no_bounds = why_no_bounds(family, inference)
         takes = Takes(
-            why_no_bounds,
-            hidden_scale=not why_no_bounds and family != "auto",
+            no_bounds,
+            hidden_scale=not no_bounds and family != "auto",
             categories=not callable(family),
             only_numbers=self.prior is not None,
         )
@@ -316,8 +318,8 @@ class BayesSetClassifier(SetEstimator):
         if groups is None and column_names(X):
             groups = mending.groups_in(frame, labels, self._fold_count())
         columns = self._columns_of(X, mending)
-        why_no_gaps = models.why_no_gaps(family, inference)
-        inputs = columns.model_input(X, why_no_gaps, models.why_no_bounds(family, inference))
+        no_gaps = why_no_gaps(family, inference)
+        inputs = columns.model_input(X, no_gaps, why_no_bounds(family, inference))
         classes = find_classes(labels)
         mending.refuse_unknown_labels(classes)
         y = class_numbers(labels, classes)
@@ -332,7 +334,7 @@ class BayesSetClassifier(SetEstimator):
         set_aside = None
         if not callable(family):
             inputs, set_aside = mending.without_entry_errors(
-                Labelled(X, columns, inputs, y), numbered, family == "student", not why_no_gaps
+                Labelled(X, columns, inputs, y), numbered, family == "student", not no_gaps
             )
         traits, covariates, bounds = inputs
         order = order_for(family, inputs, y, numbered)
@@ -342,7 +344,7 @@ class BayesSetClassifier(SetEstimator):
         entry_errors: list[np.ndarray] = []
         outlier_p: list[np.ndarray] = []
         with shown(bool(self.progress)) as bars:
-            model, left_out = models.fit(
+            fitted, left_out = models.fit(
                 traits,
                 y,
                 family=family,
@@ -365,7 +367,7 @@ class BayesSetClassifier(SetEstimator):
                 categorical=columns.categorical,
                 on_outlier_p_values=outlier_p.append,
             )
-        names = classes.astype(str).tolist()
+        model, names = state_of(fitted), classes.astype(str).tolist()
         if model.health and (message := model.health.warning(names, inference=model.inference)):
             warnings.append(message)
         n_groups = None if groups is None else int(groups.max()) + 1
@@ -380,7 +382,8 @@ class BayesSetClassifier(SetEstimator):
         if model.is_custom and _fails_in_the_tails(outlier_p[0], mending):
             ranges = Ranges.of(columns.frame(X), y, groups, but=[*columns.categories()])
             outlier_p[0] = ranges.p_values(columns.frame(X))[0] if ranges else outlier_p[0]
-        source = ModelSource(model, seed, n_groups, left_out.status, error, ranges=ranges)
+        repaired = bool(np.all(left_out.repaired))
+        source = ModelSource(model, seed, n_groups, left_out.status, error, repaired, ranges=ranges)
         kept, reserve = rows_to_keep(model, inputs, y, order, settings.rows_needed)
         missing = source.missing(columns, inputs)
         level = columns.level_numbers(inputs)
@@ -431,7 +434,9 @@ class BayesSetClassifier(SetEstimator):
             >>> clf.identify(bill_length=37, flipper=190).set
             ('Adelie',)
         """
-        return identify(self.record_, dict({} if values is None else values) | named, class_prior)
+        return identify(
+            record_of(self), dict({} if values is None else values) | named, class_prior
+        )
 
     def predict_status(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
         """How well each row's probabilities were computed.
@@ -479,25 +484,27 @@ class BayesSetClassifier(SetEstimator):
         Returns:
             The p-values, (n, N).
         """
-        return self.model_.outlier_p_values(*self._source.inputs(self.record_.fit.columns, X))
+        return self._source.model.outlier_p_values(
+            *self._source.inputs(record_of(self).fit.columns, X)
+        )
 
     @property
     def _source(self) -> ModelSource:
-        return cast(ModelSource, self.record_.fit.source)
+        return cast(ModelSource, record_of(self).fit.source)
 
     @property
     def _weighing(self) -> Weighing:
-        return cast(Weighing, self.record_.tuning.weighing)
+        return cast(Weighing, record_of(self).tuning.weighing)
 
     @property
     def model_(self) -> models.Model:
         """The fitted model, with its ``prior``, ``health`` and ``draws()``."""
-        return self._source.model
+        return models.Model(self._source.model)
 
     @property
     def traits_(self) -> list[Any]:
         """The traits in use. Constant ones, and copies of others, are dropped."""
-        return self._source.traits(self.record_.fit.columns)
+        return self._source.traits(record_of(self).fit.columns)
 
     @property
     def class_prior_(self) -> np.ndarray:
@@ -512,9 +519,9 @@ class BayesSetClassifier(SetEstimator):
     @property
     def loo_status_(self) -> np.ndarray:
         """As ``predict_status``, for the fitted rows. They can also be "smoothed" or "refitted"."""
-        return np.asarray(fold_status(self.record_))
+        return np.asarray(fold_status(record_of(self)))
 
     @property
     def loo_proba_error_(self) -> np.ndarray:
         """The Monte Carlo standard error of ``loo_proba_``, (n, N)."""
-        return fold_errors(self.record_)
+        return fold_errors(record_of(self))

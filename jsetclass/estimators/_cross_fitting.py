@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import _engine as engine, metrics, models, tuning
+from jsetclass import _engine as engine, metrics, models
 from jsetclass._groups import fold_count, stratified_split
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing, proba_of
 from jsetclass.estimators.inputs import class_prior_of
+from jsetclass.metrics._weights import row_weights
+from jsetclass.tuning._choose_on_host import Chooser, choose
+from jsetclass.tuning._intervals import Intervals
+from jsetclass.tuning._rule import Rule
 
 FOLDS = 10
 # With this many folds for each number learnt, seeing a row flatters a rate by about 0.1 point.
@@ -36,20 +40,20 @@ def cross_fitted(
 
 
 def minimising_b(
-    rows: Evidence, intervals: tuning.Intervals, blocks: Any, rule: tuning.Rule, weights: Any
+    rows: Evidence, intervals: Intervals, blocks: Any, rule: Rule, weights: Any
 ) -> Float[np.ndarray, "n 1"] | None:
     """For each row, the b that minimises the other rows' rate."""
 
     def learn(others: Bool[np.ndarray, "n"]) -> float:
-        theirs = tuning.Intervals(*(ends[:, others] for ends in intervals))
+        theirs = Intervals(*(ends[:, others] for ends in intervals))
         y = rows.y[others]
-        return tuning.choose(theirs, y, blocks, rule, weights if weights[y].any() else None).b
+        return choose(theirs, y, blocks, rule, weights if weights[y].any() else None).b
 
     return cross_fitted(rows, ENOUGH_FOR_A_MINIMUM, learn)
 
 
 def covered_by_own_floor(
-    rows: Evidence, chooser: tuning.Chooser, rule: tuning.Rule, weights: Any, possible: np.ndarray
+    rows: Evidence, chooser: Chooser, rule: Rule, weights: Any, possible: np.ndarray
 ) -> Bool[np.ndarray, "n"] | None:
     """The rows that the floor covers only because they helped to set it.
 
@@ -70,13 +74,11 @@ def covered_by_own_floor(
     return None if by_others is None else rests_on_it & (high < by_others[:, 0])
 
 
-def missed_at(
-    b: Any, rows: Evidence, intervals: tuning.Intervals, criterion: str, weights: Any
-) -> float:
+def missed_at(b: Any, rows: Evidence, intervals: Intervals, criterion: str, weights: Any) -> float:
     """The criterion's non-reward rate, where each row meets its own b (n, 1) or (n, N)."""
     low, high = (ends[metrics.CRITERIA.index(criterion)] for ends in intervals)
     b = np.broadcast_to(b, rows.values.shape)[np.arange(len(rows.y)), rows.y]
-    weight = metrics.row_weights(weights, rows.y, len(weights))
+    weight = row_weights(weights, rows.y, len(weights))
     return round(float(weight[~((low < b) & (b <= high))].sum()), 15)
 
 

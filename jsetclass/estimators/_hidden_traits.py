@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import models, tuning
 from jsetclass.estimators._cross_fitting import weighed_without
 from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, RowCosts, proba_of
+from jsetclass.models._hidden_traits import trials_of_hiding
+from jsetclass.tuning._choose_on_host import choose
+from jsetclass.tuning._intervals import Intervals
+from jsetclass.tuning._rule import COVERAGE, Rule
 
 
 class Hidden(NamedTuple):
@@ -22,7 +25,7 @@ class Hidden(NamedTuple):
     proba: Float[np.ndarray, "m N"]
     y: Int[np.ndarray, "m"]
     scale: Float[np.ndarray, "m"]
-    rule: tuning.Rule
+    rule: Rule
     weights: Float[np.ndarray, "N"] | None
 
 
@@ -39,11 +42,11 @@ def rows_to_hide_in(record: Record) -> Evidence:
 def patterns_to_hide(
     record: Record, missing: Bool[np.ndarray, "n d"], for_a_rate: bool = False
 ) -> Iterable[tuple[Any, Any]]:
-    """``models.patterns_to_hide``; none for a model that has kept no rows."""
+    """Those of ``trials_of_hiding``; none for a model that has kept no rows."""
     kept = rows_to_hide_in(record).kept
     assert isinstance(record.fit.source, ModelSource)
     return (
-        models.patterns_to_hide(record.fit.source.model, missing, len(kept.index), for_a_rate)
+        trials_of_hiding(record.fit.source.model, missing, len(kept.index), for_a_rate)
         if kept
         else ()
     )
@@ -94,8 +97,8 @@ def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
         proba, y, scale, rule, weights = with_traits_hidden(record, hidden)
         blocks = record.tuning.block_numbers
         intervals = record.tuning.ray.intervals(proba, y)
-        intervals = tuning.Intervals(*(ends / scale for ends in intervals))
-        known[key] = tuning.choose(intervals, y, blocks, rule, weights, record.tuning.possible).b
+        intervals = Intervals(*(ends / scale for ends in intervals))
+        known[key] = choose(intervals, y, blocks, rule, weights, record.tuning.possible).b
     return known[key]
 
 
@@ -113,7 +116,7 @@ def widened(
     choice = record.tuning.costs.choice
     if missing is None or choice is None:
         return b
-    covers = record.tuning.rule.criterion in tuning.COVERAGE
+    covers = record.tuning.rule.criterion in COVERAGE
     patterns = patterns_to_hide(record, missing, for_a_rate) if covers else ()
     limits = [(index, _b_without(record, hidden)) for hidden, index in patterns]
     width = max(map(np.size, [choice.b, *(limit for _, limit in limits)]))

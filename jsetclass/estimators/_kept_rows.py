@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jsetclass import models
 from jsetclass._groups import Groups, by_first_appearance, shuffled
 from jsetclass.estimators._records import Evidence, KeptRows
 from jsetclass.estimators.inputs import Inputs
+from jsetclass.models._hidden_traits import with_missing_drawn
+from jsetclass.models._state import ModelState
+from jsetclass.models.data import canonical_order, rank_in_class
 
 SAMPLED_ROWS = 2000
 ADDED_ROWS = 2000
@@ -29,7 +31,7 @@ def order_for(
     if family != "auto":
         return None
     values = [rows.traits] if rows.covariates is None else [rows.covariates, rows.traits]
-    return models.canonical_order(np.column_stack(values), y, groups)
+    return canonical_order(np.column_stack(values), y, groups)
 
 
 def _chosen(y: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
@@ -51,15 +53,15 @@ def _chosen(y: Int[np.ndarray, "n"]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kept(
-    model: models.Model, rows: Inputs, y: np.ndarray, index: np.ndarray, sampled: np.ndarray
+    model: ModelState, rows: Inputs, y: np.ndarray, index: np.ndarray, sampled: np.ndarray
 ) -> KeptRows:
     traits, covariates, bounds = rows.take(index)
-    traits = models.with_missing_drawn(model, traits, covariates, y[index], bounds)
+    traits = with_missing_drawn(model, traits, covariates, y[index], bounds)
     return KeptRows(index, sampled, traits, covariates, bounds and bounds.if_any())
 
 
 def rows_to_keep(
-    model: models.Model,
+    model: ModelState,
     rows: Inputs,
     y: Int[np.ndarray, "n"],
     order: Int[np.ndarray, "n"] | None,
@@ -82,16 +84,16 @@ def rows_to_keep(
     if (np.bincount(classes[index]) >= np.minimum(np.bincount(classes), each)).all():
         return kept, None
     some = shuffled(len(y))
-    index = np.sort(some[models.rank_in_class(classes[some]) < each])
+    index = np.sort(some[rank_in_class(classes[some]) < each])
     return kept, _kept(model, rows, y, order[index], np.ones(len(index), bool))
 
 
-def with_fold_learners(model: models.Model, folds: Evidence, by_class: bool) -> Evidence:
+def with_fold_learners(model: ModelState, folds: Evidence, by_class: bool) -> Evidence:
     """An ensemble fits its candidates to the kept rows now, so that no prediction has to.
 
     A guarantee ``by_class`` uses the reserve, if there is one.
     """
-    if not model.product or not folds.kept:
+    if not model.ensemble or not folds.kept:
         return folds
 
     def with_learners(kept: KeptRows) -> KeptRows:

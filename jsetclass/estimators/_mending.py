@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import _checks as checks, models
+from jsetclass import _checks as checks
 from jsetclass._checks import listed
 from jsetclass._groups import Groups
 from jsetclass._text.identifiers import numbers_the_rows
@@ -17,6 +17,7 @@ from jsetclass.estimators._records import EntryErrors
 from jsetclass.estimators._replicates import replicates_in, with_lone_groups_split
 from jsetclass.estimators.diagnostics import cells_named, copies_in
 from jsetclass.estimators.inputs import Columns, Inputs
+from jsetclass.models.outliers import gross_errors
 
 FAULTS = ("replicates", "entry_errors", "row_numbers", "unknowns")
 
@@ -124,7 +125,7 @@ class Mending:
         if (level := columns.level_numbers(inputs)) is not None:
             y = y + (y.max() + 1) * level.astype(int)
         rest = np.where(is_placeholder, np.nan, values) if is_placeholder.any() else values
-        wrong = is_placeholder | models.gross_errors(rest, y, inputs.covariates, groups, heavy)
+        wrong = is_placeholder | gross_errors(rest, y, inputs.covariates, groups, heavy)
         if not wrong.any():
             return inputs, None
         instead = "count as missing" if takes_missing else "are replaced by their class's median"

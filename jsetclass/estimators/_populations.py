@@ -17,7 +17,7 @@ from jsetclass.estimators._hidden_traits import kept_proba, patterns_to_hide, ro
 from jsetclass.estimators._records import ModelSource, Record, Weighing, proba_of
 from jsetclass.estimators._tune import for_population, with_costs
 from jsetclass.estimators.inputs import shares_of
-from jsetclass.models import indices_by, pattern_numbers
+from jsetclass.models.data import indices_by, pattern_numbers
 
 # Choosing b takes some milliseconds on a small table. With more distinct priors than this, all
 # rows share one choice.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import models, tuning
+from jsetclass import models
 from jsetclass._progress import shown
 from jsetclass.estimators._coarse_cells import missing_for_costs
 from jsetclass.estimators._hidden_traits import (
@@ -25,6 +25,8 @@ from jsetclass.estimators._records import (
 from jsetclass.estimators._row_warnings import warn_of_new_rows, warn_of_rough_shares
 from jsetclass.estimators.inputs import Inputs, for_rows_of
 from jsetclass.metrics import CRITERIA
+from jsetclass.tuning._conformal import p_values_among
+from jsetclass.tuning._rule import COVERAGE, Rule
 
 
 class NewRows(NamedTuple):
@@ -110,7 +112,7 @@ def outliers_among(record: Record, X: Any, rows: NewRows, level: float) -> Outli
     if not isinstance(source, ModelSource):
         return None
     assert rows.inputs and columns.traits
-    found, oddest = source.model.strangers(*rows.inputs, level=level, among=rows.possible())
+    found, oddest = source.model.outliers(*rows.inputs, level=level, among=rows.possible())
     return Outliers(found, np.array(columns.traits)[oddest])
 
 
@@ -161,12 +163,12 @@ def _p_values(
     scale: Float[np.ndarray, "n"],
     missing: Bool[np.ndarray, "n d"] | None,
 ) -> Float[np.ndarray, "n N"]:
-    def among(known: Any, y: Any, known_scale: Any, rule: tuning.Rule, index: Any) -> np.ndarray:
+    def among(known: Any, y: Any, known_scale: Any, rule: Rule, index: Any) -> np.ndarray:
         ray = record.tuning.ray
-        criterion = rule.criterion if rule.criterion in tuning.COVERAGE else "covered"
+        criterion = rule.criterion if rule.criterion in COVERAGE else "covered"
         theirs = ray.intervals(known, y).high[CRITERIA.index(criterion)] / np.ravel(known_scale)
         score = ray.thresholds(proba[index], criterion) / scale[index, None]
-        return tuning.p_values_among(theirs, y, score, rule, shares)
+        return p_values_among(theirs, y, score, rule, shares)
 
     known = record.tuning_rows()
     p = among(known.values, known.y, record.tuning_scale(), record.tuning.rule, slice(None))

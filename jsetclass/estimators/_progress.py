@@ -2,7 +2,7 @@
 
 import logging
 
-from jsetclass import models
+from jsetclass.models._forecast import Forecast
 
 LONG_SECONDS = 20
 
@@ -15,7 +15,7 @@ def _roughly(seconds: float) -> str:
     return f"{seconds / 3600:,.0f} hours"
 
 
-def announce(forecast: models.Forecast) -> None:
+def announce(forecast: Forecast) -> None:
     if forecast.seconds < LONG_SECONDS:
         return
     text = f"this fit may take about {_roughly(forecast.seconds)}"

@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jsetclass import models
 from jsetclass._groups import Groups
 from jsetclass._text.identifiers import numbers_the_rows
 from jsetclass.estimators.inputs import as_frame
+from jsetclass.models.outliers import Fences, fences_around
 
 
 def _numbers_in(X: Any, columns: Any) -> Float[np.ndarray, "n d"]:
@@ -25,7 +25,7 @@ class Ranges(NamedTuple):
     """The ``fences`` of some ``columns`` of X."""
 
     columns: Int[np.ndarray, "d"]
-    fences: models.Fences
+    fences: Fences
 
     @classmethod
     def of(cls, X: Any, y: Int[np.ndarray, "n"], groups: Groups, but: list[Any]) -> "Ranges | None":
@@ -40,7 +40,7 @@ class Ranges(NamedTuple):
         ]
         if not columns:
             return None
-        return cls(np.array(columns), models.fences_around(_numbers_in(X, columns), y, groups))
+        return cls(np.array(columns), fences_around(_numbers_in(X, columns), y, groups))
 
     def p_values(self, X: Any) -> tuple[Float[np.ndarray, "n"], Int[np.ndarray, "n"]]:
         """Each row's outlier p-value, and the column of X in which it lies furthest out."""

@@ -21,6 +21,11 @@ from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._ray import AdaptiveRay, CostRay, Ray
 from jsetclass.estimators._settings import ClassTree, Settings
 from jsetclass.estimators.inputs import Columns, Inputs, class_numbers
+from jsetclass.models._hidden_traits import FewerTraits
+from jsetclass.models._state import ModelState
+from jsetclass.models.ensemble import FoldLearners
+from jsetclass.rewards._base import best_sets
+from jsetclass.tuning._rule import Rule
 
 NUMBERS_CACHED = 2**25
 
@@ -42,7 +47,7 @@ class KeptRows:
     traits: Float[np.ndarray, "m d"]
     covariates: Float[np.ndarray, "m q"] | None
     bounds: models.Bounds | None = None
-    learners: models.FoldLearners | None = None
+    learners: FoldLearners | None = None
 
     @property
     def inputs(self) -> Inputs:
@@ -76,46 +81,37 @@ class Evidence(NamedTuple):
     def with_reserve(self) -> "Evidence":
         return self._replace(kept=self.reserve or self.kept)
 
-    def fewer_traits(self, model: models.Model, kept: KeptRows) -> models.FewerTraits:
+    def fewer_traits(self, model: ModelState, kept: KeptRows) -> FewerTraits:
         """What leaves these kept rows out, with any of their traits hidden."""
         groups = self.left_out_together
         groups = None if groups is None else groups[kept.index]
         y = self.y[kept.index]
-        return models.FewerTraits(model, kept.traits, kept.covariates, y, groups, kept.learners)
-
-
-class Caveats(NamedTuple):
-    """What a fit by an earlier release lacks, in words for its user. A new fit has none."""
-
-    priors: str | None = None
-    groups: str | None = None
-    missing_values: str | None = None
-    errors_unknown: bool = False  # of the folds' likelihoods
+        return FewerTraits(model, kept.traits, kept.covariates, y, groups, kept.learners)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSource:
     """Evidence as the log likelihoods of a Bayesian model.
 
-    ``status`` and ``error`` are those of its folds; exact ones have no error. With
-    ``prior_by_fold``, no fold's prior, of the classes or of their parameters, has seen its rows.
-    If there are ``ranges``, they judge outliers in place of the model.
+    ``status``, ``error`` and ``repaired`` are those of its folds' ``Likelihood``. Exact ones have
+    no error, and an unknown error is NaN. With ``prior_by_fold``, no fold's prior, of the classes
+    or of their parameters, has seen its rows. Any ``ranges`` judge outliers in place of the model.
     """
 
-    model: models.Model
+    model: ModelState
     seed: int
     n_groups: int | None
     status: Int[np.ndarray, "n N"]
     error: Float[np.ndarray, "n N"] | None
+    repaired: bool
     prior_by_fold: bool = True
-    caveats: Caveats = field(default_factory=Caveats)
     ranges: Ranges | None = None
 
     def inputs(self, columns: Columns, X: Any) -> Inputs:
         return columns.model_input(X, self.model.why_no_gaps, self.model.why_no_bounds)
 
     def likelihood(self, rows: Inputs, progress: Progress = None) -> models.Likelihood:
-        return self.model.log_likelihood(rows.traits, rows.covariates, progress, bounds=rows.bounds)
+        return self.model.log_likelihood(*rows, progress)
 
     def missing(self, columns: Columns, rows: Inputs) -> Bool[np.ndarray, "n used"] | None:
         """For the costs, an interval counts as missing if no fitted row had one in that trait."""
@@ -166,6 +162,7 @@ class Fit:
     read_with: dict[str, Any] | None = None  # how the command line read the fitted table
     notes: tuple[str, ...] = ()  # what it has mended
     entry_errors: EntryErrors | None = None
+    remarks: dict[str, str] = field(default_factory=dict)  # more lines of its summary, by heading
 
     def with_notes(self, **changes: Any) -> "Fit":
         """The same fit with other words about it. It keeps what it has cached."""
@@ -179,7 +176,7 @@ class Fit:
         return replace(self, folds=self.folds.with_reserve()) if self.folds.reserve else self
 
     @cached_property
-    def fewer_traits(self) -> models.FewerTraits:
+    def fewer_traits(self) -> FewerTraits:
         assert isinstance(self.source, ModelSource) and self.folds.kept
         return self.folds.fewer_traits(self.source.model, self.folds.kept)
 
@@ -269,7 +266,7 @@ class Tuning:
     blocks: np.ndarray  # each class's block label
     weighing: Weighing | None
     class_weights: Float[np.ndarray, "N"]
-    rule: tuning.Rule
+    rule: Rule
     costs: Costs
     calibration: Evidence | None
     loo_proba: Float[np.ndarray, "n N"]
@@ -312,7 +309,7 @@ class Tuning:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """All that a fitted estimator knows."""
+    """All that a fitted estimator knows. The ``settings`` are those that it was tuned with."""
 
     fit: Fit
     settings: Settings
@@ -369,7 +366,7 @@ class Record:
         The classes in ``but`` are not kept for their cost.
         """
         reward = self.tuning.costs.reward if b is None else self.tuning.ray.reward_at(b)
-        sets = np.asarray(rewards.best_sets(reward, proba))
+        sets = np.asarray(best_sets(reward, proba))
         sets = sets if but is None else sets & ~but
         if self.settings.close_call is not None:
             sets = sets | (proba >= self.settings.close_call)

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jsetclass import _checks as checks, metrics, tuning
+from jsetclass import _checks as checks
 from jsetclass._checks import listed
 from jsetclass.estimators._class_shares import Shares
 from jsetclass.estimators._hidden_traits import rows_to_hide_in
 from jsetclass.estimators._populations import Populations
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
+from jsetclass.metrics._weights import weight_of_a_row
+from jsetclass.tuning._rule import COVERAGE, rows_needed, too_heavy
 
 # Intervals whose widths add up to this leave about a fifth of a sample in the wrong class.
 ROUGH_SHARES = 2.0
@@ -29,7 +31,7 @@ def warn_of_new_rows(
 ) -> None:
     """``tuned`` are the records of the populations' parts. Each kind of warning comes once."""
     record = populations.record
-    if record.tuning.rule.criterion not in tuning.COVERAGE:
+    if record.tuning.rule.criterion not in COVERAGE:
         return
     if missing is not None and (text := _too_few_kept(record)):
         checks.warn(text)
@@ -47,10 +49,12 @@ def _counts(record: Record) -> np.ndarray:
 def _too_few_kept(record: Record) -> str | None:
     """For rows that lack traits, b is chosen on the rows that the model has kept."""
     rows, rule = rows_to_hide_in(record), record.tuning.rule
-    assert isinstance(record.fit.source, ModelSource)
     if rows.kept is None:
-        return record.fit.source.caveats.missing_values
-    counts, needed = _counts(record), tuning.rows_needed(rule)
+        return (
+            "some rows lack traits and may be covered less often than the summary says: this model "
+            "has kept no rows with which to widen their sets; fit it again"
+        )
+    counts, needed = _counts(record), rows_needed(rule)
     kept = np.bincount(rows.y[rows.kept.index], minlength=len(counts))
     short = (kept < needed) & (needed <= counts) & record.tuning.possible
     if rule.guarantee != "per_class" or not short.any():
@@ -77,8 +81,8 @@ def _class_without_rows(record: Record) -> str | None:
 def _too_few_for_its_share(record: Record) -> str | None:
     tuned, counts = record.tuning, _counts(record)
     rule = tuned.rule
-    weight = np.asarray(metrics.weight_of_a_row(tuned.class_weights, counts))
-    heavy = np.flatnonzero(tuning.too_heavy(rule, weight))
+    weight = np.asarray(weight_of_a_row(tuned.class_weights, counts))
+    heavy = np.flatnonzero(too_heavy(rule, weight))
     if not heavy.size or rule.guarantee == "per_class" or tuned.possible.sum() == 1:
         return None
     c = heavy[weight[heavy].argmax()]

@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline
 
 from jsetclass import _checks as checks, metrics
 from jsetclass._choices import Criterion
-from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators.inputs import as_labels, positions
 from jsetclass.rewards import Reward
 
@@ -37,7 +37,7 @@ class SetScorer:
         known = y[y >= 0]
         if isinstance(self.metric, Reward):
             return float(np.sum(self.metric.realised(sets, known))) / len(y)
-        earned = metrics.binary_rewards(sets, known, estimator.record_.tuning.block_numbers)
+        earned = metrics.binary_rewards(sets, known, record_of(estimator).tuning.block_numbers)
         return float(earned[metrics.CRITERIA.index(self.metric)].sum()) / len(y)
 
 

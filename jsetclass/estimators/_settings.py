@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jsetclass import _checks as checks, metrics, rewards, tuning
+from jsetclass import _checks as checks, metrics, rewards
 from jsetclass._checks import listed
 from jsetclass.estimators.inputs import by_class, class_prior_of, numbers_by_class
+from jsetclass.metrics._weights import WEIGHTINGS
+from jsetclass.rewards._base import check_suits
+from jsetclass.rewards._hierarchy import torn_branch
+from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule, rows_needed
 
 DEFAULT_EPS = 0.5
 OUTLIER_LEVEL = 0.001
@@ -102,7 +106,7 @@ def branches_of(blocks: Any, eps: Any, classes: np.ndarray) -> list[np.ndarray]:
                 f"path {listed(path)}; give one eps for each level, and each class a branch at each"
             )
     branches = [_level(level, classes) for level in zip(*paths, strict=True)]
-    if torn := rewards.torn_branch(level_numbers(branches)):
+    if torn := torn_branch(level_numbers(branches)):
         h, stray, mate = torn
         names = classes.tolist()
         raise ValueError(
@@ -160,7 +164,7 @@ class Settings:
     @property
     def covers(self) -> bool:
         """Whether b is tuned for coverage. Only then does a setting of "auto" widen the sets."""
-        return self.fixed_reward is None and self.criterion in tuning.COVERAGE
+        return self.fixed_reward is None and self.criterion in COVERAGE
 
     @property
     def counts_rows_alike(self) -> bool:
@@ -189,13 +193,13 @@ class Settings:
             )
         return checks.share("class_delta", self.class_delta, example=0.15)
 
-    def checked_rule(self, has_cost_covariates: bool) -> tuning.Rule:
+    def checked_rule(self, has_cost_covariates: bool) -> Rule:
         """Check all that does not depend on the classes."""
         inner = ratios_of(self.eps)[0]
         guarantee = self.guarantee
         if _is_auto(guarantee):
             guarantee = "marginal" if self.covers else None
-        rule = tuning.checked_rule(inner, self.criterion, self.delta, guarantee, self.confidence)
+        rule = checked_rule(inner, self.criterion, self.delta, guarantee, self.confidence)
         rule = rule._replace(class_delta=self._floor(rule.delta), is_mass=bool(self.adaptive))
         checks.one_of("link", self.link, ("log", "identity"))
         if not isinstance(self.allow_empty, bool | np.bool_) and not _is_auto(self.allow_empty):
@@ -218,7 +222,7 @@ class Settings:
                     "a fixed reward is not tuned, so it takes no guarantee, confidence or "
                     "cost_covariates; use reward=None"
                 )
-        if has_cost_covariates and rule.criterion not in tuning.COVERAGE:
+        if has_cost_covariates and rule.criterion not in COVERAGE:
             raise ValueError(
                 f"cost_covariates fits a quantile, which criterion={rule.criterion!r} has none of; "
                 "use criterion='covered' or 'block_covered'"
@@ -248,7 +252,7 @@ class Settings:
     @property
     def rows_needed(self) -> int:
         """The fewest rows of a class with which a guarantee by class could leave it out."""
-        return tuning.rows_needed(self.checked_rule(has_cost_covariates=False))
+        return rows_needed(self.checked_rule(has_cost_covariates=False))
 
     def check_classes(self, classes: np.ndarray, y: Int[np.ndarray, "n"]) -> None:
         """Check all that depends on the classes, ahead of the slow part of a fit."""
@@ -256,14 +260,14 @@ class Settings:
         branches_of(self.blocks, self.eps, classes)
         self.class_weights(self.weights, classes, y)
         if self.reward is not None:
-            rewards.check_suits(self.reward, len(classes))
+            check_suits(self.reward, len(classes))
 
     def class_weights(
         self, weights: Any, classes: np.ndarray, y: Int[np.ndarray, "n"]
     ) -> Float[np.ndarray, "N"]:
         """A weighting by name or by class. A class that the prior rules out has no weight."""
         if isinstance(weights, str):
-            checks.one_of("weights (unless given by class)", weights, metrics.WEIGHTINGS)
+            checks.one_of("weights (unless given by class)", weights, WEIGHTINGS)
         else:
             weights = numbers_by_class("weights", weights, classes)
         frequency = None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jsetclass import metrics, tuning
+from jsetclass import tuning
 from jsetclass._groups import fold_count
 from jsetclass.estimators._cross_fitting import (
     ENOUGH_FOR_A_MINIMUM,
@@ -21,6 +21,9 @@ from jsetclass.estimators._ray import CostRay
 from jsetclass.estimators._records import Record, proba_of
 from jsetclass.estimators._settings import ratios_of
 from jsetclass.estimators.inputs import CLASS_PRIORS
+from jsetclass.metrics._weights import WEIGHTINGS
+from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._rule import COVERAGE, Rule
 
 
 def _named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, Any]:
@@ -60,7 +63,7 @@ def sweep(
     else:
         priors = _named(priors, CLASS_PRIORS, record.settings.class_prior)
         proba = {name: proba_under(record, prior) for name, prior in priors.items()}
-    weights = _named(weights, metrics.WEIGHTINGS, record.settings.weights)
+    weights = _named(weights, WEIGHTINGS, record.settings.weights)
     weights = {name: weights_under(record, kind) for name, kind in weights.items()}
     delta = record.tuning.rule.delta if delta is None else delta
     ray = record.tuning.cost_ray
@@ -92,13 +95,13 @@ def _table(
     table = tuning.sweep(proba, rows.y, layout, weights, eps, delta)
     if fold_count(len(rows.y), rows.groups) >= ENOUGH_FOR_A_MINIMUM:
         return pd.DataFrame(table).assign(cross_fitted=[line.non_reward for line in table])
-    ranked = {name: tuning.summarise(values, rows.y, layout)[0] for name, values in proba.items()}
+    ranked = {name: summarise(values, rows.y, layout)[0] for name, values in proba.items()}
 
     def cross_fitted(line: tuning.SweepRow) -> float:
-        if line.criterion in tuning.COVERAGE:
+        if line.criterion in COVERAGE:
             return line.non_reward
         intervals = ranked[line.prior].on_ray(line.eps)
-        rule = tuning.Rule(line.eps, line.criterion, delta, None)
+        rule = Rule(line.eps, line.criterion, delta, None)
         b = minimising_b(rows, intervals, ray.blocks, rule, weights[line.weights])
         if b is None:
             return line.non_reward

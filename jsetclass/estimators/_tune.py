@@ -29,6 +29,13 @@ from jsetclass.estimators._records import (
     Weighing,
 )
 from jsetclass.estimators._settings import ClassTree, Settings, branches_of, ratios_of
+from jsetclass.metrics._rates import FOLD_OVERLAP
+from jsetclass.metrics._weights import row_weights
+from jsetclass.tuning._choose import choose_on_ray
+from jsetclass.tuning._choose_on_host import Chooser, choose
+from jsetclass.tuning._intervals import Intervals
+from jsetclass.tuning._regression import regress
+from jsetclass.tuning._rule import COVERAGE, Rule
 
 
 def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
@@ -89,7 +96,7 @@ def _with_rate_of_sets(record: Record) -> Record:
     return _with(record, costs=tuned.costs._replace(choice=choice))
 
 
-def _thresholds(intervals: tuning.Intervals, rule: tuning.Rule) -> Float[np.ndarray, "n"]:
+def _thresholds(intervals: Intervals, rule: Rule) -> Float[np.ndarray, "n"]:
     return intervals.high[metrics.CRITERIA.index(rule.criterion)]
 
 
@@ -100,10 +107,10 @@ def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> R
     rule = record.tuning.rule
     thresholds = _thresholds(record.tuning.ray.intervals(record.tuning.loo_proba, folds.y), rule)
     weights = settings.class_weights(settings.weights, record.fit.classes, folds.y)
-    weight = metrics.row_weights(weights, folds.y, len(weights))
+    weight = row_weights(weights, folds.y, len(weights))
 
     def regression_on(rows: Bool[np.ndarray, "n"] | bool) -> tuning.CostRegression:
-        return tuning.regress(thresholds, design, weight * rows, rule.delta, settings.link)
+        return regress(thresholds, design, weight * rows, rule.delta, settings.link)
 
     regression = regression_on(True)
     unit = float(np.median(regression.cost(design)))
@@ -119,7 +126,7 @@ def _design_effect(record: Record, thresholds: Float[np.ndarray, "n"], groups: G
     if isinstance(source, ModelSource) and source.prior_by_fold and not record.tuning.calibration:
         # With more traits than rows, left-out scores err together and so understate their spread.
         wide = len(source.model.measured) > len(thresholds)
-        return effect * (metrics.FOLD_OVERLAP if wide else 1)
+        return effect * (FOLD_OVERLAP if wide else 1)
     return effect
 
 
@@ -133,35 +140,33 @@ def _with_costs_on_device(record: Record) -> Record | None:
         tuned.adaptive
         or not tuned.possible.all()
         or (tuned.rule.guarantee == "marginal" and not record.settings.counts_rows_alike)
-        or tuned.rule.criterion not in tuning.COVERAGE
+        or tuned.rule.criterion not in COVERAGE
         or tuned.rule.class_delta is not None
         or _design_effect(record, rows.y, None) != 1
     ):
         return None
     proba, ray = record.tuning_rows().values, tuned.cost_ray
-    choice = tuning.choose_on_ray(proba, rows.y, ray.partition, tuned.rule, tuned.class_weights)
+    choice = choose_on_ray(proba, rows.y, ray.partition, tuned.rule, tuned.class_weights)
     return _with(record, costs=Costs(ray.reward_at(choice.b), choice))
 
 
-def _scaled(record: Record, intervals: tuning.Intervals) -> tuning.Intervals:
+def _scaled(record: Record, intervals: Intervals) -> Intervals:
     scale = record.tuning_scale()
-    return (
-        tuning.Intervals(*(ends / scale.T for ends in intervals)) if np.ndim(scale) else intervals
-    )
+    return Intervals(*(ends / scale.T for ends in intervals)) if np.ndim(scale) else intervals
 
 
-def _with_floor_cross_fitted(record: Record, intervals: tuning.Intervals) -> Record:
+def _with_floor_cross_fitted(record: Record, intervals: Intervals) -> Record:
     tuned, rows = record.tuning, record.tuning.calibration or record.fit.folds
     rule, choice = tuned.rule, tuned.costs.choice
     if rule.class_delta is None or choice is None or not np.ndim(choice.b):
         return _with(record, by_own_floor=None)
     scaled = _scaled(record, intervals)
-    chooser = tuning.Chooser.of(scaled, rule.criterion, rows.y, tuned.block_numbers)
+    chooser = Chooser.of(scaled, rule.criterion, rows.y, tuned.block_numbers)
     found = covered_by_own_floor(rows, chooser, rule, tuned.class_weights, tuned.possible)
     return _with(record, by_own_floor=found)
 
 
-def _with_choice(record: Record) -> tuple[Record, tuning.Intervals]:
+def _with_choice(record: Record) -> tuple[Record, Intervals]:
     """Choose b. The intervals are those in which each tuning row earns its rewards."""
     rows = record.tuning_rows()
     tuned = record.tuning
@@ -170,9 +175,7 @@ def _with_choice(record: Record) -> tuple[Record, tuning.Intervals]:
     rule = tuned.rule._replace(
         design_effect=_design_effect(record, _thresholds(scaled, tuned.rule), rows.groups)
     )
-    choice = tuning.choose(
-        scaled, rows.y, tuned.block_numbers, rule, tuned.class_weights, tuned.possible
-    )
+    choice = choose(scaled, rows.y, tuned.block_numbers, rule, tuned.class_weights, tuned.possible)
     costs = tuned.costs._replace(reward=tuned.ray.reward_at(choice.b), choice=choice)
     return _with(record, rule=rule, costs=costs), intervals
 
@@ -190,7 +193,7 @@ def with_costs(record: Record) -> Record:
     assert choice is not None
     scale = record.tuning_scale()
     b = choice.b * scale if np.ndim(scale) else None
-    if rule.criterion not in tuning.COVERAGE:
+    if rule.criterion not in COVERAGE:
         b = minimising_b(rows, intervals, blocks, rule, weights)
     b = widened(record, b, scale, rows.missing, for_a_rate=True)
     if b is not None:

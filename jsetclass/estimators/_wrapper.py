@@ -16,7 +16,7 @@ from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
 from jsetclass._choices import Criterion, Guarantee
 from jsetclass._groups import Groups, group_numbers
-from jsetclass.estimators._base import SetEstimator
+from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._mending import Mending
 from jsetclass.estimators._out_of_fold import (
@@ -265,7 +265,7 @@ class SetClassifier(SetEstimator):
 
     @property
     def _source(self) -> ClassifierSource:
-        return cast(ClassifierSource, self.record_.fit.source)
+        return cast(ClassifierSource, record_of(self).fit.source)
 
     @property
     def estimator_(self) -> BaseEstimator:

@@ -5,7 +5,6 @@ Sets are booleans (n, N), true classes are column numbers (n,), and blocks are i
 
 from jsetclass.metrics._binary import CRITERIA, binary_rewards, non_reward_rates
 from jsetclass.metrics._rates import (
-    FOLD_OVERLAP as FOLD_OVERLAP,
     Rates,
     coverage_by_block,
     coverage_by_class,
@@ -13,14 +12,7 @@ from jsetclass.metrics._rates import (
     non_reward_intervals,
 )
 from jsetclass.metrics._sizes import SetTable, set_table, size_distribution
-from jsetclass.metrics._weights import (
-    WEIGHTINGS as WEIGHTINGS,
-    class_counts as class_counts,
-    class_weights,
-    effective_rows as effective_rows,
-    row_weights as row_weights,
-    weight_of_a_row as weight_of_a_row,
-)
+from jsetclass.metrics._weights import class_weights
 
 __all__ = [
     "CRITERIA",

@@ -14,7 +14,7 @@ from jsetclass._choices import FamilyName, Inference, LeaveOut, NumPyroModel
 from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
 from jsetclass._progress import Progress
 from jsetclass.models import augmented, conjugate, ensemble, montecarlo, outliers
-from jsetclass.models._fitted import Model, likelihood_in_user_units
+from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._method import (
@@ -25,10 +25,11 @@ from jsetclass.models._method import (
     checked_request,
     refuse_unknowns,
 )
+from jsetclass.models._state import ModelState, closed_form_of, likelihood_in_user_units
 from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.categories import (
     CategoricalTraits,
-    NoMeasurements,
+    Frequencies,
     checked_columns,
     left_out_by_trait,
 )
@@ -183,18 +184,19 @@ def fit(
         errors[:, scaling.traits] = tests.errors
         on_entry_errors(errors[as_given])
     closed_form = fitted.conjugate
-    surrogate = None if fitted.posterior.closed_form else closed_form
-    model = Model(
+    surrogate = None if closed_form_of(fitted.predictor) else closed_form
+    model = ModelState(
         family=request.family,
         counts=data.class_counts,
         prior=in_user_units(closed_form.prior, scaling) if closed_form else None,
         health=fitted.health.worst_of(levels.size) if fitted.health and levels else fitted.health,
         chains=request.chains,
         scaling=scaling,
-        posterior=fitted.posterior,
+        predictor=fitted.predictor,
+        parameters=fitted.parameters,
         inference=request.inference,
         asked=inference,
-        stand_in=surrogate.for_new_rows() if surrogate else None,
+        surrogate=surrogate.for_new_rows() if surrogate else None,
         reference=tests.reference if tests else None,
         given=given,
         levels=levels if data.d else None,
@@ -214,7 +216,7 @@ def fit(
         for column in () if codes is None else codes.T:
             log_f = left_out.log_f + left_out_by_trait(column, y, n_classes, groups)
             left_out = left_out._replace(log_f=log_f)
-    return model, left_out.of_rows(as_given)
+    return Model(model), left_out.of_rows(as_given)
 
 
 def _categorical_columns(
@@ -232,9 +234,11 @@ def _categorical_columns(
 
 
 def _without_measurements(data: Dataset, given: Prior | None, request: Request) -> Fitted:
-    """The method for a table that has only categorical traits, whose part is added afterwards."""
-    posterior = NoMeasurements(len(data.class_counts))
-    return Fitted(posterior, exact_likelihood(np.zeros((data.n, data.n_classes))))
+    """The method for a table that has only categorical traits, whose folds are added afterwards."""
+    assert data.codes is not None
+    y = data.y % len(data.class_counts)  # whatever a row's level
+    predictor = Frequencies.of(data.codes, y, len(data.class_counts))
+    return Fitted(predictor, exact_likelihood(np.zeros((data.n, data.n_classes))))
 
 
 def _in_order(labels: Groups, order: Int[np.ndarray, "n"]) -> Groups:
@@ -309,7 +313,7 @@ def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
 
 
 def _largest_p_values(
-    model: Model, table: RawTable, y: Int[np.ndarray, "n"], own: Float[np.ndarray, "n"] | None
+    model: ModelState, table: RawTable, y: Int[np.ndarray, "n"], own: Float[np.ndarray, "n"] | None
 ) -> Float[np.ndarray, "n"]:
     """From each left-out row's p-value in its ``own`` class. The other classes have not seen it."""
     rows = np.arange(len(y)) if own is None else np.flatnonzero(own < outliers.SMALL_P)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._groups import group_numbers
-from jsetclass.models._fitted import Model
+from jsetclass.models._state import ModelState
 from jsetclass.models.augmented import conjugate_or_surrogate
 from jsetclass.models.categories import left_out_by_trait
 from jsetclass.models.conjugate import left_out, with_conditional_draws
@@ -27,7 +27,7 @@ PATTERNS_FOR_A_RATE = 1
 
 
 def with_missing_drawn(
-    model: Model,
+    model: ModelState,
     X: Float[np.ndarray, "n d"],
     covariates: Any,
     y: Int[np.ndarray, "n"],
@@ -51,7 +51,7 @@ def with_missing_drawn(
             *within.take(cells), np.random.default_rng(1).random(cells.sum())
         )
     drawn = model.scaling.undo(
-        with_conditional_draws(model.outline, rows, model.strata(covariates, y)), table
+        with_conditional_draws(model.closed_form, rows, model.strata(covariates, y)), table
     )
     unknown = np.isnan(table) | bounds.cells if bounds else np.isnan(table)
     return np.where(unknown, drawn, table)[:, q:]
@@ -61,14 +61,14 @@ class ClosedFormWithoutTraits:
     """A closed form on some complete rows of a model, that leaves them out with traits hidden."""
 
     def __init__(
-        self, model: Model, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
+        self, model: ModelState, X: Any, covariates: Any, y: Int[np.ndarray, "n"], groups: Any
     ) -> None:
         rows = model.scaling.apply(as_table(X, covariates).values)
         strata = model.strata(covariates, y)
-        counts = np.bincount(strata, minlength=len(model.outline.df))
+        counts = np.bincount(strata, minlength=len(model.closed_form.df))
         groups = group_numbers(groups, len(y))
         data = Dataset(rows, strata, len(model.measured), counts, groups, levels=model.levels)
-        self.fit = conjugate_or_surrogate(data, model.given, heavy=model.outline.nu is not None)
+        self.fit = conjugate_or_surrogate(data, model.given, heavy=model.closed_form.nu is not None)
         self.posteriors = list(self.fit.under_own_priors(effort=EFFORT))
 
     def log_f(self, hidden: Bool[np.ndarray, "d"]) -> Float[np.ndarray, "n N"]:
@@ -89,7 +89,7 @@ class FewerTraits:
 
     def __init__(
         self,
-        model: Model,
+        model: ModelState,
         X: Any,
         covariates: Any,
         y: Int[np.ndarray, "n"],
@@ -102,9 +102,9 @@ class FewerTraits:
         self.is_measured = np.isin(model.traits, model.measured)
         self.codes = model.categories.codes(table) if model.categories else np.zeros((len(y), 0))
         self.ensemble = self.closed_form = None
-        if model.product:
+        if model.ensemble:
             rows = np.hstack([model.scaling.apply(table.values), self.codes])
-            self.ensemble = EnsembleWithoutTraits(model.product, rows, y, self.groups, learners)
+            self.ensemble = EnsembleWithoutTraits(model.ensemble, rows, y, self.groups, learners)
         elif len(model.measured):
             self.closed_form = ClosedFormWithoutTraits(model, X, covariates, y, groups)
 
@@ -125,8 +125,8 @@ class FewerTraits:
         return log_f
 
 
-def patterns_to_hide(
-    model: Model, missing: Bool[np.ndarray, "n d"], m: int, for_a_rate: bool = False
+def trials_of_hiding(
+    model: ModelState, missing: Bool[np.ndarray, "n d"], m: int, for_a_rate: bool = False
 ) -> Iterator[tuple[Bool[np.ndarray, "#m d"], Int[np.ndarray, "some"]]]:
     """Traits to hide in m labelled rows, each time with the new rows for which that stands.
 
@@ -137,7 +137,7 @@ def patterns_to_hide(
     found = [pair for pair in patterns(missing) if pair[0].any() and not pair[0].all()]
     d = missing.shape[1]
     most = len(found)
-    if model.product:
+    if model.ensemble:
         most = PATTERNS_FOR_A_RATE if for_a_rate else patterns_afforded(m, len(model.counts), d)
     found.sort(key=lambda pair: -len(pair[1]))
     yield from found[:most]

@@ -14,8 +14,8 @@ from jsetclass._invalid import is_class, nan_unless
 from jsetclass.models._arguments import checked_prior, key_data_of, static_count
 from jsetclass.models._chains import Sampler
 from jsetclass.models._fit import dataset_of, given_prior, method_for
-from jsetclass.models._fitted import likelihood_in_user_units
 from jsetclass.models._method import Request, check_size, checked_request
+from jsetclass.models._state import likelihood_in_user_units
 from jsetclass.models.conjugate import Prior
 from jsetclass.models.conjugate.device import (
     columns_of,
@@ -28,7 +28,8 @@ from jsetclass.models.conjugate.device import (
     too_coarse,
 )
 from jsetclass.models.data import RawTable, as_table
-from jsetclass.models.montecarlo import NormalProblems, noise_of_draws
+from jsetclass.models.montecarlo import noise_of_draws
+from jsetclass.models.montecarlo._normal import NormalProblems
 
 
 def _checked_rows(X: Any, y: Any, n_classes: int) -> tuple[Float[Array, "n d"], Int[Array, "n"]]:

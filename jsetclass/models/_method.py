@@ -5,21 +5,20 @@ A method is a folder with one entry, ``fit(data, given, request) -> Fitted``. ``
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress
 from jsetclass.models._chains import Health, Sampler
 from jsetclass.models._likelihood import Likelihood
-from jsetclass.models.data import RawTable, Rows
+from jsetclass.models._predictor import Predictor
+from jsetclass.models.data import RawTable
 
 if TYPE_CHECKING:
-    from jsetclass.models.conjugate import ClosedForm, ConjugateFit, Distance
-    from jsetclass.models.montecarlo import Draws
-    from jsetclass.models.sampling.custom import CustomDraws
+    from jsetclass.models.conjugate import ConjugateFit, Distance
+    from jsetclass.models.draws import Parameters
 
 
 FAMILIES = ("normal", "student", "auto")
@@ -69,35 +68,21 @@ class Request(NamedTuple):
         return self._replace(inference="nuts" if self.family == CUSTOM else "gibbs")
 
 
-class FittedClasses(Protocol):
-    """All classes, fitted. Rows are in standard units."""
-
-    @property
-    def closed_form(self) -> "ClosedForm | None": ...
-
-    @property
-    def draws(self) -> "Draws | CustomDraws | None": ...
-
-    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        """The predictive density."""
-
-    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        """The chance that a new row of each class lies further out, if the model holds."""
-
-
 class Fitted(NamedTuple):
     """A method's result. ``left_out`` holds each row's likelihoods from a fit without its fold.
 
     A built-in family also has a ``conjugate`` fit, or a conjugate surrogate. That supplies its
     prior and its outlier scores, for which each left-out row's ``distance`` is the reference.
-    Only ``MOST_REFERENCE_ROWS`` of those are read, evenly spaced.
+    Only ``MOST_REFERENCE_ROWS`` of those are read, evenly spaced. ``parameters`` are a sampler's
+    draws, whether or not the predictor uses them.
     """
 
-    posterior: FittedClasses
+    predictor: Predictor
     left_out: Likelihood
     health: Health | None = None
     conjugate: "ConjugateFit | None" = None
     distance: "Distance | None" = None
+    parameters: "Parameters | None" = None
 
 
 def checked_request(

@@ -8,15 +8,11 @@ from matplotlib.axes import Axes
 
 from jsetclass import tuning
 from jsetclass._choices import Criterion
-from jsetclass.estimators import (
-    ClassPrior,
-    ClassWeights,
-    Record,
-    SetEstimator,
-    proba_under,
-    span,
-    weights_under,
-)
+from jsetclass.estimators._base import SetEstimator, record_of
+from jsetclass.estimators._records import Record
+from jsetclass.estimators._sweep import proba_under, weights_under
+from jsetclass.estimators._types import ClassPrior, ClassWeights
+from jsetclass.estimators.diagnostics import span
 from jsetclass.metrics import CRITERIA
 from jsetclass.report._style import COLOURS, axes, in_percent
 from jsetclass.rewards import Composite
@@ -29,7 +25,7 @@ def _rows(
     estimator: SetEstimator, prior: Any, weights: Any
 ) -> tuple[tuple[Any, Any, Any], np.ndarray]:
     """(proba, y, blocks) and class weights: as tuned, or under another prior and weighting."""
-    record = estimator.record_
+    record = record_of(estimator)
     proba, y = record.tuning_rows()[:2]
     proba = proba if prior is None else proba_under(record, prior)
     weights = record.tuning.class_weights if weights is None else weights_under(record, weights)
@@ -78,11 +74,14 @@ def plot_curves(
     """
     ax = axes(ax, (5.6, 4.2))
     own = (
-        prior is None and weights is None and eps is None and not estimator.record_.tuning.adaptive
+        prior is None
+        and weights is None
+        and eps is None
+        and not record_of(estimator).tuning.adaptive
     )
     rows, weights = _rows(estimator, prior, weights)
-    eps = estimator.record_.tuning.rule.eps if eps is None else eps
-    delta = estimator.record_.tuning.rule.delta
+    eps = record_of(estimator).tuning.rule.eps if eps is None else eps
+    delta = record_of(estimator).tuning.rule.delta
     choices = [
         tuning.choose_b(*rows, eps, criterion, delta, weights, None) for criterion in CRITERIA
     ]
@@ -95,7 +94,7 @@ def plot_curves(
     chosen = [in_use, *(choice.b for choice in choices if choice.plateau[0] > 0 or choice.b > 0.01)]
     b = np.union1d(_range_of_b(chosen, 600), [b for b in chosen if b > 0])
     rates = tuning.curve(*rows, eps, weights).at(b)
-    for i in criteria_that_differ(estimator.record_):
+    for i in criteria_that_differ(record_of(estimator)):
         criterion = CRITERIA[i]
         choice = choices[i]
         ax.step(
@@ -162,7 +161,7 @@ def plot_contour(
     rows, weights = _rows(estimator, prior, weights)
     best = tuning.best_costs(*rows, criterion, weights)
     a = np.linspace(0, 1, 101)
-    in_use = _costs_in_use(estimator.record_)
+    in_use = _costs_in_use(record_of(estimator))
     b = _range_of_b([best.b, *(() if in_use is None else in_use[1].ravel())], 200)
     rate = np.asarray(tuning.grid(*rows, a, b, weights).non_reward[CRITERIA.index(criterion)])
     # Levels crowd near the minimum, which is where the choice is made.
@@ -188,7 +187,7 @@ def plot_contour(
         at = np.minimum(in_use[0], 1).ravel(), np.maximum(in_use[1], b[0]).ravel()
         style: dict[str, Any] = {"mec": "black", "ms": 9, "clip_on": False, "zorder": 6}
         ax.plot(*at, "o", color=COLOURS[5], label=f"in use: {costs}", **style)
-    wrong = "outer branch" if estimator.record_.tuning.tree else "block"
+    wrong = "outer branch" if record_of(estimator).tuning.tree else "block"
     ax.set(
         yscale="log",
         xlabel="a, for an extra class in the right block",

@@ -6,14 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators import (
-    ModelSource,
-    Outcome,
-    Record,
-    errors_without,
-    outcomes_by_delta,
-)
-from jsetclass.models import rank_in_class
+from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators.diagnostics import Outcome, errors_without, outcomes_by_delta
+from jsetclass.models.data import rank_in_class
 from jsetclass.report._traits import TraitTable
 
 DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)

@@ -20,19 +20,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jsetclass import __version__, metrics
-from jsetclass.estimators import (
+from jsetclass._writing import refuse_existing, replacing
+from jsetclass.estimators._base import SetEstimator, record_of
+from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._types import Column, Data
+from jsetclass.estimators.diagnostics import (
     MEANINGS,
-    Column,
-    Data,
-    ModelSource,
-    Record,
-    SetEstimator,
     facts,
     outcome_of,
     poorly_covered,
     why_no_rates,
 )
-from jsetclass.io import refuse_existing, replacing
 from jsetclass.report._cost_plots import criteria_that_differ, plot_contour, plot_curves
 from jsetclass.report._findings import (
     TradeOff,
@@ -81,7 +79,7 @@ def _picture(plot: Callable[..., Any], size: tuple[float, float]) -> str:
 
 def _pictures(estimator: SetEstimator, X: Any, y: Any, lines: list[TradeOff]) -> dict[str, str]:
     """All are one column wide, so that a phone shows them whole."""
-    record = estimator.record_
+    record = record_of(estimator)
     n_classes = len(estimator.classes_)
     usual = (5.2, 4.2)
     plots: dict[str, tuple[Callable[..., Any], tuple[float, float]]] = {
@@ -137,9 +135,9 @@ def _to_check(record: Record, rows: ShownRows | None, names: Sequence[Any]) -> l
 
 def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> list[str]:
     """How to use the model: on the command line if it has a ``folder``, and else in Python."""
-    explains = example and isinstance(estimator.record_.fit.source, ModelSource)
+    explains = example and isinstance(record_of(estimator).fit.source, ModelSource)
     given = {name: float(f"{x:.4g}") if isinstance(x, float) else x for name, x in example.items()}
-    covariates = estimator.record_.fit.columns.categories()
+    covariates = record_of(estimator).fit.columns.categories()
     given |= {name: known[0] if known else 0 for name, known in covariates.items()}
     if folder is None:
         return ["clf.predict_table(new_rows)", *[f"print(clf.identify({given}))"] * bool(explains)]
@@ -191,7 +189,7 @@ def write_report(
         'penguins.html'
     """
     refuse_existing(Path(path), overwrite)
-    record = estimator.record_
+    record = record_of(estimator)
     outcome = outcome_of(record)
     earned = metrics.binary_rewards(outcome.sets, outcome.y, outcome.blocks)
     shares = metrics.size_distribution(outcome.sets)

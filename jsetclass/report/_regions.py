@@ -12,20 +12,11 @@ from matplotlib.patheffects import withStroke
 from scipy import ndimage
 
 from jsetclass._checks import JSetClassWarning
-from jsetclass.estimators import (
-    BayesSetClassifier,
-    Cells,
-    Column,
-    ColumnNames,
-    Columns,
-    Data,
-    Record,
-    SetEstimator,
-    as_labels,
-    class_numbers,
-    locate,
-    with_any_rows,
-)
+from jsetclass.estimators import BayesSetClassifier
+from jsetclass.estimators._base import SetEstimator, record_of, with_any_rows
+from jsetclass.estimators._records import Record
+from jsetclass.estimators._types import Column, ColumnNames, Data
+from jsetclass.estimators.inputs import Cells, Columns, as_labels, class_numbers, locate
 from jsetclass.report._style import COLOURS, axes, literal, set_tag, short_names
 
 MARKERS = "o^sDvP"
@@ -107,7 +98,7 @@ def _sets_over(
     estimator: SetEstimator, X: Any, y: np.ndarray | None, pair: list[int]
 ) -> Callable[[np.ndarray], np.ndarray]:
     """A function from points in the plane of these two traits to their sets."""
-    record = estimator.record_
+    record = record_of(estimator)
     columns = record.fit.columns
     frame = columns.frame(X)
     if answers_for_two(record, frame):
@@ -218,7 +209,7 @@ def plot_regions(
         >>> plot_regions(clf, X, y, ["bill_length_mm", "bill_depth_mm"]).get_xlabel()
         'bill_length_mm'
     """
-    columns = estimator.record_.fit.columns
+    columns = record_of(estimator).fit.columns
     frame = columns.frame(X)
     y = None if y is None else class_numbers(as_labels(y, len(frame)), estimator.classes_)
     values = pd.DataFrame(

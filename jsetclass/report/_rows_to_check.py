@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jsetclass import models
-from jsetclass.estimators import Column, Data, ModelSource, Record, SetEstimator
+from jsetclass.estimators._base import SetEstimator, record_of
+from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._types import Column, Data
+from jsetclass.models.outliers import entry_errors
 from jsetclass.report._traits import ShownRows, shown_rows
 
 # A row is worth a second look if its own class is this improbable.
@@ -26,7 +28,7 @@ def _wild_values(record: Record, rows: ShownRows | None) -> Iterator[tuple[int, 
     columns = record.fit.columns
     covariates = columns.encoded_covariates(columns.frame(rows.X))
     strata = source.model.strata(covariates, rows.y)
-    for i, j in np.argwhere(models.entry_errors(values.to_numpy(), strata, covariates)):
+    for i, j in np.argwhere(entry_errors(values.to_numpy(), strata, covariates)):
         yield rows.fitted[i], values.columns[j], values.iat[i, j]
 
 
@@ -81,4 +83,4 @@ def rows_to_check(
         >>> rows_to_check(clf, X, y)["reason"].iloc[0]
         'bill_length_mm is 389, far from its class'
     """
-    return findings(estimator.record_, shown_rows(estimator, X, y))
+    return findings(record_of(estimator), shown_rows(estimator, X, y))

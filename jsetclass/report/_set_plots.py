@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jsetclass import metrics
-from jsetclass.estimators import SetEstimator, outcome_of
+from jsetclass.estimators._base import SetEstimator, record_of
+from jsetclass.estimators.diagnostics import outcome_of
 from jsetclass.report._findings import TradeOff, trade_off
 from jsetclass.report._style import COLOURS, axes, in_percent, literal, set_tag, short_names
 
@@ -31,7 +32,7 @@ def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    shares = np.asarray(metrics.size_distribution(outcome_of(estimator.record_).sets))
+    shares = np.asarray(metrics.size_distribution(outcome_of(record_of(estimator)).sets))
     shares = np.trim_zeros(shares, "b")
     ax = axes(ax, (5.6, 3.2))
     bars = ax.bar(range(len(shares)), shares, color=COLOURS[0])
@@ -57,7 +58,7 @@ def plot_trade_off(
         The axes.
     """
     ax = axes(ax, (5.6, 3.6))
-    lines = lines or trade_off(estimator.record_)
+    lines = lines or trade_off(record_of(estimator))
     ax.plot([one.covered for one in lines], [one.size for one in lines], "o-", color=COLOURS[0])
     places: dict[tuple[float, float], list[str]] = {}
     for one in lines:
@@ -71,7 +72,7 @@ def plot_trade_off(
             ha="left",
             fontsize=9,
         )
-    own = TradeOff.of(np.nan, outcome_of(estimator.record_))
+    own = TradeOff.of(np.nan, outcome_of(record_of(estimator)))
     ax.plot(own.covered, own.size, "o", color=COLOURS[5], mec="black", ms=9, label="in use")
     ax.set(
         xlabel="sets that hold the true class (beside each point: delta)", ylabel="classes in a set"
@@ -95,7 +96,7 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    outcome = outcome_of(estimator.record_)
+    outcome = outcome_of(record_of(estimator))
     ax = axes(ax, (5.6, height_for(len(estimator.classes_))))
     coverage = outcome.coverage()
     shown = np.sort(np.argsort(coverage.high)[:MOST_CLASSES])
@@ -107,7 +108,7 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     for row in place[rows == 0]:
         ax.text(0.02, row, "no rows", transform=ax.get_yaxis_transform(), va="center", fontsize=9)
     target = ""
-    rule = estimator.record_.tuning.rule
+    rule = record_of(estimator).tuning.rule
     if estimator.choice_ and rule.criterion == "covered":
         ax.axvline(1 - rule.delta, color="0.4", linestyle="--", linewidth=0.8)
         target = " (dashed: target)"
@@ -128,7 +129,7 @@ def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    outcome = outcome_of(estimator.record_)
+    outcome = outcome_of(record_of(estimator))
     ax = axes(ax, table_size(len(estimator.classes_)))
     sets, counts = metrics.set_table(outcome.sets, outcome.y)
     tags, labels = short_names(estimator.classes_)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators import Cells, Reading, SetEstimator, as_labels, class_numbers, kept_table
+from jsetclass.estimators._base import SetEstimator, record_of
+from jsetclass.estimators.diagnostics import kept_table
+from jsetclass.estimators.inputs import Cells, Reading, as_labels, class_numbers
 from jsetclass.report._regions import varying_traits
 
 
@@ -75,9 +77,9 @@ class ShownRows(NamedTuple):
 
 
 def shown_rows(estimator: SetEstimator, X: Any, labels: Any) -> ShownRows | None:
-    fit = estimator.record_.fit
+    fit = record_of(estimator).fit
     fitted = None
-    if X is None and (kept := kept_table(estimator.record_)):
+    if X is None and (kept := kept_table(record_of(estimator))):
         X, labels, fitted = kept.X, fit.classes[kept.y], kept.rows
     if X is None or labels is None:
         return None

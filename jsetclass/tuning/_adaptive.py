@@ -12,7 +12,9 @@ from jaxtyping import Float
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba, is_traced, namespace
 from jsetclass._choices import Guarantee
-from jsetclass.rewards import NEARLY_NOTHING, Adaptive, Partition, mass_ahead
+from jsetclass.rewards import Adaptive
+from jsetclass.rewards._adaptive import NEARLY_NOTHING, mass_ahead
+from jsetclass.rewards._ranking import Partition
 from jsetclass.tuning._choose import chosen
 from jsetclass.tuning._rule import LARGEST_COST, Rule, checked_rule
 

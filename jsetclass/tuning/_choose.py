@@ -12,8 +12,10 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba, is_traced
 from jsetclass._choices import Criterion, Guarantee
 from jsetclass._invalid import nan_unless
-from jsetclass.metrics import CRITERIA, class_counts, weight_of_a_row
-from jsetclass.rewards import Hierarchy, Partition
+from jsetclass.metrics import CRITERIA
+from jsetclass.metrics._weights import class_counts, weight_of_a_row
+from jsetclass.rewards._hierarchy import Hierarchy
+from jsetclass.rewards._ranking import Partition
 from jsetclass.tuning._choose_on_device import choose_on_device
 from jsetclass.tuning._choose_on_host import Chooser
 from jsetclass.tuning._intervals import (

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import running, segment_max, segment_sum, take
 from jsetclass._invalid import nan_unless
-from jsetclass.metrics import class_counts, weight_of_a_row
+from jsetclass.metrics._weights import class_counts, weight_of_a_row
 from jsetclass.tuning._allowance import may_miss_on_device
 from jsetclass.tuning._rule import (
     COVERAGE,

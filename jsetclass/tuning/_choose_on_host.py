@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Blocks, Labels
-from jsetclass.metrics import CRITERIA, weight_of_a_row
+from jsetclass.metrics import CRITERIA
+from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.tuning._allowance import may_miss, weight_that_may_miss
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import (

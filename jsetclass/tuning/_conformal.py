@@ -7,8 +7,10 @@ from jaxtyping import Float, Int
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba
 from jsetclass._choices import Criterion, Guarantee
-from jsetclass.metrics import CRITERIA, weight_of_a_row
-from jsetclass.rewards import Partition, largest_b_on_ray, standing
+from jsetclass.metrics import CRITERIA
+from jsetclass.metrics._weights import weight_of_a_row
+from jsetclass.rewards._composite import largest_b_on_ray
+from jsetclass.rewards._ranking import Partition, standing
 from jsetclass.tuning._allowance import miss_rate_bound
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule

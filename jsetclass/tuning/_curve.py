@@ -6,7 +6,7 @@ import numpy as np
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import ArrayLike
-from jsetclass.metrics import class_counts, weight_of_a_row
+from jsetclass.metrics._weights import class_counts, weight_of_a_row
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._steps import Steps
 

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba
 from jsetclass._invalid import nan_unless
-from jsetclass.metrics import class_counts, weight_of_a_row
+from jsetclass.metrics._weights import class_counts, weight_of_a_row
 from jsetclass.tuning._grid_counts import bins, count_tile, weigh
 from jsetclass.tuning._intervals import (
     Rows,

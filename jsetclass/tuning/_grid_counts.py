@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Array
-from jsetclass.rewards import largest_b
+from jsetclass.rewards._composite import largest_b
 from jsetclass.tuning._intervals import Rows
 
 A_AT_ONCE = 8

@@ -11,17 +11,10 @@ from jaxtyping import Bool, Float, Shaped
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, Labels, Proba, Sets, is_traced
 from jsetclass._invalid import is_class
-from jsetclass.rewards import (
-    Hierarchy,
-    HostBlocks,
-    Partition,
-    Standing,
-    columns_of,
-    flushed,
-    largest_b,
-    largest_b_on_ray,
-    standing,
-)
+from jsetclass.rewards._composite import largest_b, largest_b_on_ray
+from jsetclass.rewards._hierarchy import Hierarchy
+from jsetclass.rewards._host_ranking import HostBlocks, flushed
+from jsetclass.rewards._ranking import Partition, Standing, columns_of, standing
 
 
 class Intervals(NamedTuple):

@@ -13,7 +13,8 @@ from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike
 from jsetclass._choices import Criterion
 from jsetclass._engine import matmul
-from jsetclass.metrics import CRITERIA, row_weights
+from jsetclass.metrics import CRITERIA
+from jsetclass.metrics._weights import row_weights
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._rule import COVERAGE, checked_rule
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, is_traced
 from jsetclass.metrics import CRITERIA
-from jsetclass.rewards import NEARLY_NOTHING
+from jsetclass.rewards._adaptive import NEARLY_NOTHING
 from jsetclass.tuning._allowance import fewest_rows
 
 GUARANTEES = ("auto", None, "marginal", "per_class")

@@ -29,11 +29,18 @@ class Compiled(NamedTuple):
     faults: list[str]
 
 
-def faults_of(lowered, platform):
+def faults_of(lowered, platform, in_64_bits):
     """What would compile, and then fail or mislead on the device."""
     text = lowered.as_text()
     if "callback" in text:
         yield "calls back to the host, which needs a CPU backend"
+    if not in_64_bits and "f64>" in text:
+        yield "has 64-bit floats, which a TPU lacks"
+    products = [
+        line for line in text.splitlines() if "stablehlo.dot_general" in line and "xf" in line
+    ]
+    if not all("HIGHEST" in line for line in products):
+        yield "has a product that an accelerator would round"
     scatters = re.findall(r'"stablehlo.scatter".*?stablehlo.return', text, re.DOTALL)
     adding = [one for one in scatters if re.search(r"stablehlo.add .*tensor<f", one)]
     if platform == "gpu" and any("unique_indices = false" in one for one in adding):
@@ -65,7 +72,7 @@ def compiled_for(device, target, program, most_seconds=60):
     finally:
         faulthandler.cancel_dump_traceback_later()
     seconds = time.perf_counter() - started
-    faults = list(faults_of(lowered, target.platform))
+    faults = list(faults_of(lowered, target.platform, program.in_64_bits))
     if seconds > (allowed := program.allowance * most_seconds):
         faults.append(f"takes over {allowed} s to compile")
     if working > target.budget:

@@ -15,7 +15,6 @@ from jsetclass.estimators.diagnostics._input_warnings import (
     unmeasured_trait_warnings,
     were_fitted,
 )
-from jsetclass.estimators.diagnostics._model_facts import needs_a_new_fit
 from jsetclass.estimators.diagnostics._monte_carlo_error import (
     fold_errors,
     fold_status,
@@ -58,7 +57,6 @@ __all__ = [
     "kept_table",
     "limit_warnings",
     "lone_group_warnings",
-    "needs_a_new_fit",
     "new_errors",
     "new_status",
     "outcome_of",

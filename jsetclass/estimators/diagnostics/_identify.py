@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass.estimators._populations import shares_for
 from jsetclass.estimators._prediction import evidence_for, predict
@@ -20,6 +19,7 @@ from jsetclass.estimators.diagnostics._monte_carlo_error import warn_if_doubtful
 from jsetclass.estimators.diagnostics._tables import prediction_table
 from jsetclass.estimators.diagnostics._views import taking_any_rows
 from jsetclass.estimators.inputs import UNKNOWN, Columns, Inputs
+from jsetclass.models._hidden_traits import with_missing_drawn
 
 MOST_EXPLAINED = 3
 # A class with this much probability is explained even if it is not in the set.
@@ -124,13 +124,13 @@ class _Animal:
         m = IMAGINED_ANIMALS
         classes = np.searchsorted(np.cumsum(proba), (np.arange(m) + 0.5) / m)
         traits, covariates, bounds = self._copies(m)
-        whole = models.with_missing_drawn(self.model, traits, covariates, classes, bounds)
+        whole = with_missing_drawn(self.model, traits, covariates, classes, bounds)
         rows = self._copies(m * len(self.lacks))
         cells = list(map(rows.cells, range(len(self.readings))))
         for trait in self.lacks:
             values = np.where(self.lacks[:, None] == trait, whole[:, trait], np.nan)
             cells[trait] = self.readings[trait].of_numbers(values.ravel())
-        rough = replace(self.source, model=self.model.as_density().rough())
+        rough = replace(self.source, model=self.model.as_rough_density())
         gain = rough.likelihood(Inputs.of(cells, rows.covariates)).log_f
         gain = (gain - rough.likelihood(self.row).log_f) / self.weighing.temperature
         with np.errstate(divide="ignore"):

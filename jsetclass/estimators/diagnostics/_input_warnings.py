@@ -7,7 +7,6 @@ import pandas as pd
 from jaxtyping import Bool, Int, UInt64
 from scipy import sparse
 
-from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass.estimators.inputs import (
     WEIGHTS_ARE_BY_CLASS,
@@ -18,6 +17,7 @@ from jsetclass.estimators.inputs import (
     cell,
     short,
 )
+from jsetclass.models._state import ModelState
 
 CELLS_NAMED = 6
 # Classes whose sd differ by this factor strain the one scale of the default prior.
@@ -91,7 +91,7 @@ def limit_warnings(columns: Columns) -> list[str]:
 
 
 def unmeasured_trait_warnings(
-    model: models.Model, columns: Columns, classes: np.ndarray
+    model: ModelState, columns: Columns, classes: np.ndarray
 ) -> list[str]:
     if model.limits is None or model.limits.has.all():
         return []
@@ -111,7 +111,7 @@ def unmeasured_trait_warnings(
 
 
 def unlike_spread_warnings(
-    model: models.Model, inputs: Inputs, y: Int[np.ndarray, "n"], classes: np.ndarray
+    model: ModelState, inputs: Inputs, y: Int[np.ndarray, "n"], classes: np.ndarray
 ) -> list[str]:
     """The default prior has one scale for all classes, which can be far from some classes' own."""
     if model.family != "normal" or model.given is not None or not len(model.measured):
@@ -122,7 +122,7 @@ def unlike_spread_warnings(
 
 
 def _widened(
-    model: models.Model, variance: pd.DataFrame, inputs: Inputs, classes: np.ndarray
+    model: ModelState, variance: pd.DataFrame, inputs: Inputs, classes: np.ndarray
 ) -> list[str]:
     """Far wider classes widen the tight ones, which then blur into each other."""
     if inputs.bounds or model.levels:  # the rows' variances are then not the model's
@@ -141,7 +141,7 @@ def _widened(
 
 
 def _narrowed(
-    model: models.Model, variance: pd.DataFrame, classes: np.ndarray, family: str
+    model: ModelState, variance: pd.DataFrame, classes: np.ndarray, family: str
 ) -> list[str]:
     """A class with no more rows than traits takes its spread in most directions from the prior.
 

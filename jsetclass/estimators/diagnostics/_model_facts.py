@@ -4,13 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_status
 from jsetclass.estimators.diagnostics._outcome import Outcome
 from jsetclass.estimators.inputs import Columns
+from jsetclass.models._likelihood import STATUS
 
 INFERENCE = {"nuts": "NUTS", "gibbs": "Gibbs", "exact": "closed form"}
 
@@ -36,48 +36,27 @@ def _bounds_lines(columns: Columns, in_use: np.ndarray) -> list[tuple[str, str]]
     return [("Bounds", "; ".join(parts))] if parts else []
 
 
-def needs_a_new_fit(record: Record) -> str | None:
-    """What a model that an earlier release fitted cannot do."""
-    source = record.fit.source
-    if not isinstance(source, ModelSource) or source.model.is_custom:
-        return None
-    if source.model.limits or source.model.categories:
-        return None
-    text = (
-        "an earlier release fitted this model, so it judges outliers by one distance alone and "
-        "misses more slips"
-    )
-    if source.model.product:
-        text += (
-            ". Its answers also depend on the order of its rows, and predict_proba_error leaves "
-            "out the noise of its split into folds"
-        )
-    return f"{text}; fit it again"
-
-
 def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     model = source.model
     columns = record.fit.columns
     traits = source.traits(columns)
     text = f"{model.family} family, {len(traits)} traits, "
     text += (
-        "no sampling" if model.product or not len(model.measured) else INFERENCE[model.inference]
+        "no sampling" if model.ensemble or not len(model.measured) else INFERENCE[model.inference]
     )
     if record.tuning.weighing and record.tuning.weighing.temperature != 1:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
-    if model.product:
+    if model.ensemble:
         unit = f"{source.n_groups} groups" if source.n_groups else "rows"
-        text += f"; leaving out the {unit} in {model.product.held.fold.max() + 1} folds"
+        text += f"; leaving out the {unit} in {model.ensemble.held.fold.max() + 1} folds"
     elif (fold := record.fit.folds.fold) is not None:
         text += f"; leaving out each of {fold.max() + 1} folds"
     elif source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
-        if source.caveats.groups:
-            text += f" ({source.caveats.groups})"
     else:
         text += "; leaving out each row"
     lines = [("Model", text)]
-    if ensemble := model.product:
+    if ensemble := model.ensemble:
         shares = ensemble.shares()
         heavy = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05]
         rest = f", and {len(shares) - len(heavy)} lighter" if len(shares) > len(heavy) else ""
@@ -86,16 +65,16 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
             ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
         )
         lines.append(("Transformed", listed(bent, 20) or "no trait"))
-    lines += [
-        ("Old model", text) for text in (source.caveats.priors, needs_a_new_fit(record)) if text
-    ]
+    lines += record.fit.remarks.items()
     if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
         why = "constant, empty, or a copy of other columns"
         why += ", or categories that no two rows share" * bool(columns.categorical)
         lines.append(("Not used", f"{listed(dropped)}: {why}"))
     if model.categories:
         named = listed(map(columns.trait_name, model.categories.columns), 12)
-        how = "" if model.product else "; each is taken as independent of the others within a class"
+        how = (
+            "" if model.ensemble else "; each is taken as independent of the others within a class"
+        )
         lines.append(("Categorical", named + how))
     lines += _bounds_lines(columns, model.traits)
     if health := model.health:
@@ -105,7 +84,7 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
             checked += f", {health.divergences.sum()} divergences"
         lines.append(("Sampler", f"{state}: {checked}"))
         counts = Counter(np.asarray(fold_status(record)))
-        repaired = [how for how in models.STATUS if how not in ("trusted", "doubtful")]
+        repaired = [how for how in STATUS if how not in ("trusted", "doubtful")]
         repairs = ", ".join(f"{counts[how]} {how}" for how in repaired if counts[how])
         stay = "row stays doubtful" if counts["doubtful"] == 1 else "rows stay doubtful"
         doubtful = f"{counts['doubtful']} {stay}"

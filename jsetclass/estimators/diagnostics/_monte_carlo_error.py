@@ -13,8 +13,7 @@ def _of_folds(record: Record) -> tuple[models.Likelihood, float]:
     source = record.fit.source
     weighing = record.tuning.weighing
     assert isinstance(source, ModelSource) and weighing is not None
-    repaired = source.model.posterior.closed_form is not None or bool(source.model.product)
-    found = models.Likelihood(record.fit.folds.values, source.status, source.error, repaired)
+    found = models.Likelihood(record.fit.folds.values, source.status, source.error, source.repaired)
     return found, weighing.temperature
 
 
@@ -26,9 +25,6 @@ def fold_status(record: Record) -> np.ndarray | None:
 
 
 def fold_errors(record: Record) -> Float[np.ndarray, "n N"]:
-    source = record.fit.source
-    if isinstance(source, ModelSource) and source.caveats.errors_unknown:
-        return np.full(source.status.shape, np.nan)
     found, temperature = _of_folds(record)
     return found.proba_error(record.tuning.loo_proba, temperature)
 

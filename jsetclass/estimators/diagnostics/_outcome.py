@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import metrics, tuning
+from jsetclass import metrics
 from jsetclass._checks import listed
 from jsetclass._groups import Groups
 from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_warning
+from jsetclass.metrics._weights import class_counts, weight_of_a_row
+from jsetclass.tuning._rule import COVERAGE, too_few_rows, too_heavy
 
 # Sets that hold this share of the wrong classes say next to nothing.
 NEARLY_ALL = 0.9
@@ -88,9 +90,7 @@ def span(values: Any) -> str:
 
 def heaviest_row(record: Record, outcome: Outcome) -> tuple[int, float]:
     """The class whose rows weigh most, and the share of a rate that one independent row has."""
-    weight = metrics.weight_of_a_row(
-        outcome.weights, metrics.class_counts(outcome.y, len(outcome.blocks))
-    )
+    weight = weight_of_a_row(outcome.weights, class_counts(outcome.y, len(outcome.blocks)))
     return int(weight.argmax()), float(weight.max() * record.tuning.rule.design_effect)
 
 
@@ -146,7 +146,7 @@ def with_set_warnings(record: Record) -> Record:
 
 def _has_target(record: Record) -> bool:
     tuned = record.tuning
-    return tuned.costs.choice is not None and tuned.rule.criterion in tuning.COVERAGE
+    return tuned.costs.choice is not None and tuned.rule.criterion in COVERAGE
 
 
 def _counts(outcome: Outcome) -> np.ndarray:
@@ -166,7 +166,7 @@ def _too_few_rows(record: Record, outcome: Outcome) -> str | None:
     if not _has_target(record):
         return None
     own = record.tuning.possible
-    return tuning.too_few_rows(record.tuning.rule, _counts(outcome)[own], record.fit.classes[own])
+    return too_few_rows(record.tuning.rule, _counts(outcome)[own], record.fit.classes[own])
 
 
 def _absent_class(record: Record, outcome: Outcome) -> str | None:
@@ -184,8 +184,8 @@ def _too_heavy(record: Record, outcome: Outcome) -> str | None:
     rule, counts = record.tuning.rule, _counts(outcome)
     if not _has_target(record) or rule.guarantee == "per_class":
         return None
-    weight = np.asarray(metrics.weight_of_a_row(outcome.weights, counts))
-    if not (heavy := tuning.too_heavy(rule, weight)).any():
+    weight = np.asarray(weight_of_a_row(outcome.weights, counts))
+    if not (heavy := too_heavy(rule, weight)).any():
         return None
     c, w = heaviest_row(record, outcome)
     cause, remedy = f"{len(outcome.y)} rows are too few", "add rows"

@@ -18,6 +18,7 @@ from jsetclass.estimators.diagnostics._outcome import (
     span,
     why_no_rates,
 )
+from jsetclass.tuning._rule import COVERAGE, Rule, rows_needed
 
 CLASSES_LISTED = 60
 LARGE_SET = 7
@@ -95,7 +96,7 @@ def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
         costs += f", and at {'least' if adaptive else 'most'} that for a row with missing values"
     if choice.unbounded:
         costs += "; b is unbounded: any larger value does as well on these rows"
-    if rule.criterion not in tuning.COVERAGE:
+    if rule.criterion not in COVERAGE:
         plateau = f"b from {choice.plateau[0]:.4g} to {choice.plateau[1]:.4g}"
         if record.tuning_b() is not None:
             plateau += "; the rates are with b chosen on other rows"
@@ -111,12 +112,12 @@ def _cost_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     ]
 
 
-def _confidence_lines(rule: tuning.Rule) -> list[tuple[str, str]]:
+def _confidence_lines(rule: Rule) -> list[tuple[str, str]]:
     if rule.confidence is None:
         return []
     each = " of each class" if rule.guarantee == "per_class" else ""
     holds = f"set to hold for {100 * rule.confidence:g}% of calibration sets, not only on average"
-    return [("Confidence", f"{holds}; that needs at least {tuning.rows_needed(rule):,} rows{each}")]
+    return [("Confidence", f"{holds}; that needs at least {rows_needed(rule):,} rows{each}")]
 
 
 def _size_lines(outcome: Outcome) -> list[tuple[str, str]]:

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jsetclass import _checks as checks, models
+from jsetclass import _checks as checks
 from jsetclass._checks import listed
 from jsetclass.estimators._prediction import (
     NewRows,
@@ -20,6 +20,8 @@ from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators._settings import branch_names
 from jsetclass.estimators.diagnostics._monte_carlo_error import new_status
 from jsetclass.estimators.inputs import Inputs, set_names
+from jsetclass.models._state import ModelState
+from jsetclass.models.data import evenly_spaced
 
 # The outlier p-value below which a row is marked, if there is no outlier_level.
 MARKED_BELOW = 0.002
@@ -93,11 +95,11 @@ def warn_of_outliers(record: Record, rows: NewRows, outliers: Outliers | None) -
     _warn(outliers.found.sum(), len(outliers.found), what, blamed)
 
 
-def _warn_if_most_are_odd(record: Record, model: models.Model, inputs: Inputs) -> None:
+def _warn_if_most_are_odd(record: Record, model: ModelState, inputs: Inputs) -> None:
     if len(inputs.traits) < FEWEST_FOR_ODD or (record.settings.outlier_level or 0) >= ODD_LEVEL:
         return
-    some = models.evenly_spaced(len(inputs.traits), 1000)
-    odd = some[model.strangers(*inputs.take(some), level=ODD_LEVEL).found]
+    some = evenly_spaced(len(inputs.traits), 1000)
+    odd = some[model.outliers(*inputs.take(some), level=ODD_LEVEL).found]
     if len(odd) > len(some) / 2:
         what = (
             "that were checked lie far from every class, though few are marked as outliers, so "

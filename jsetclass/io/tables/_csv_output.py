@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jsetclass.io._writing import replacing
+from jsetclass._writing import replacing
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _SIGNED_NUMBER = re.compile(r"[+-][\d.,]*\d([eE][+-]?\d+)?")

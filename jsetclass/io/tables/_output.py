@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jsetclass.io._writing import replacing
+from jsetclass._writing import replacing
 from jsetclass.io.tables._csv_output import csv_text, utf8_for_excel
 from jsetclass.io.tables._table import Table
 from jsetclass.io.tables._xlsx_remarks import EXACT_DIGITS

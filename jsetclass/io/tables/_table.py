@@ -25,7 +25,7 @@ from jsetclass._text.cells import (
     usual_width,
 )
 from jsetclass._text.units import with_units_read
-from jsetclass.estimators import interval_in
+from jsetclass.estimators.inputs import interval_in
 from jsetclass.io.tables._headers import unnumbered
 
 SPREADSHEET_FAULT = (
@@ -79,8 +79,6 @@ class Table:
     not_missing: frozenset[str] = frozenset()
     percent: Mapping[str, float] | None = None
     units: Mapping[str, str] | None = None
-
-    # These caches are no fields, since a table that an earlier release pickled has none of them.
 
     @cached_property
     def _parsed(self) -> dict[str, tuple[pd.Series, pd.Series]]:

@@ -12,7 +12,7 @@ from jsetclass._engine import side_by_side
 from jsetclass._text import names
 from jsetclass._text.cells import ONCE_A_NUMBER, tidy
 from jsetclass._text.identifiers import ENOUGH_FOR_A_PATTERN, count_up
-from jsetclass.estimators import BELOW_LIMIT, interval_in
+from jsetclass.estimators.inputs import BELOW_LIMIT, interval_in
 from jsetclass.io.tables._columns import as_categorical_trait, is_numeric
 from jsetclass.io.tables._reading import ROW_NAMES
 from jsetclass.io.tables._table import Table

@@ -5,8 +5,8 @@ goes through these steps, which ``_fit`` joins:
 
 1. ``_em`` finds the default prior and a start. ``_surrogate`` is the conjugate fit to its rows.
 2. ``gibbs``, or NUTS on ``_nuts_target``, draws each class's parameters.
-3. ``imputations`` averages the closed form over imputations made from those draws. Where an
-   entry error makes the draws mix slowly, collapsed chains take the imputations further.
+3. ``imputations`` makes those of the ``Conjugate`` predictor from the draws. Where an entry error
+   makes the draws mix slowly, collapsed chains take the imputations further.
 4. ``_folds`` leaves rows out by importance sampling, and ``_refits`` by fresh chains, into which
    a far row is annealed. The surrogate corrects each fold for having a prior of its own.
 """

@@ -12,10 +12,11 @@ from jsetclass.models.augmented._one_class import AugmentedDraws, OneClass
 from jsetclass.models.augmented._refits import FreshChains
 from jsetclass.models.augmented._surrogate import Surrogate
 from jsetclass.models.augmented.gibbs import GIBBS_WARMUP, Gibbs
-from jsetclass.models.augmented.imputations import Imputed, Imputer
-from jsetclass.models.conjugate import ConjugateFit, Exact, Prior, left_out, prior_shift
+from jsetclass.models.augmented.imputations import Imputer
+from jsetclass.models.conjugate import Conjugate, ConjugateFit, Prior, left_out, prior_shift
+from jsetclass.models.conjugate.predictive import whole_batches
 from jsetclass.models.data import Dataset
-from jsetclass.models.montecarlo import EllipticalDraws, sample_classes
+from jsetclass.models.montecarlo import sample_classes
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
@@ -41,15 +42,14 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     folds = imputed_folds(imputers, chains, shift, approximate.distance, budget, request)
 
     kept = tuple(engine.side_by_side(lambda imputer: imputer.upto(budget.kept), imputers))
-    posterior = Imputed(draws.parameters, kept, data.class_counts)
-    return Fitted(posterior, folds, health, surrogate, approximate.distance)
+    predictor = Conjugate(data.class_counts, None, kept, whole_batches(draws.parameters.shape[1]))
+    return Fitted(predictor, folds, health, surrogate, approximate.distance, draws.parameters)
 
 
 def _by_nuts(
     classes: list[OneClass], data: Dataset, request: Request
 ) -> tuple[AugmentedDraws, Health]:
     run = sample_classes(RowProblems(classes), data, request, refits=False)
-    assert isinstance(run.draws, EllipticalDraws)
     return AugmentedDraws(run.draws), run.health
 
 
@@ -63,5 +63,5 @@ def _with_direct_draws(data: Dataset, given: Prior | None, request: Request) -> 
     ]
     draws, health = Gibbs(classes, request.sampler(1), request.progress).sample_classes()
     folds = left_out(conjugate, conjugate.under_own_priors(request.progress))
-    posterior = Exact(exact, draws.parameters)
-    return Fitted(posterior, exact_likelihood(folds.log_f), health, conjugate, folds.distance)
+    predictor, found = Conjugate(data.class_counts, exact), exact_likelihood(folds.log_f)
+    return Fitted(predictor, found, health, conjugate, folds.distance, draws.parameters)

@@ -20,20 +20,16 @@ from jsetclass.models._method import Request
 from jsetclass.models.augmented._one_class import OneClass
 from jsetclass.models.augmented._refits import Answer, FreshChains, Length, Refit
 from jsetclass.models.augmented.imputations import (
-    URGENT,
-    Estimate,
-    Imputations,
     Imputer,
-    Refiner,
     all_left_out,
     can_collapse,
     each_left_out,
     influence,
-    mean_of,
 )
 from jsetclass.models.conjugate import Distance
+from jsetclass.models.conjugate.predictive import URGENT, Estimate, Imputations, Refiner, mean_of
 from jsetclass.models.data import Dataset, indices_by
-from jsetclass.models.montecarlo import LARGE_FOLD
+from jsetclass.models.draws import LARGE_FOLD
 
 # A row that makes up this much of its class's spread in some direction pins the imputations.
 MOST_INFLUENCE = 0.5

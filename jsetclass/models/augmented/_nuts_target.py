@@ -23,13 +23,8 @@ from jsetclass._engine import einsum, matmul, padded_length
 from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
 from jsetclass.models.augmented._one_class import ClassFrame, OneClass, class_frame, draws_in
 from jsetclass.models.data import patterns
-from jsetclass.models.montecarlo import (
-    EllipticalDraws,
-    diagonal_powers,
-    diagonal_unit,
-    off_diagonal,
-    student_constant,
-)
+from jsetclass.models.draws import EllipticalDraws, student_constant
+from jsetclass.models.montecarlo import diagonal_powers, diagonal_unit, off_diagonal
 
 # Rows are batched by their number of missing values, since the work grows with its square.
 MISSING_RANGES = ((0, 0), (1, 2), (3, np.inf))

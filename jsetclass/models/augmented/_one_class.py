@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 from jsetclass.models.augmented._em import EMFit
 from jsetclass.models.conjugate import of_class, prior_gram
 from jsetclass.models.data import Bounds, Dataset, most_seen_first
-from jsetclass.models.montecarlo import EllipticalDraws, frame_of
+from jsetclass.models.draws import EllipticalDraws
+from jsetclass.models.montecarlo import frame_of
 
 # Rows that multiply a trait's sum of squares by this would spoil a fold's coordinates in float32.
 ABSURD = 1e3

@@ -13,14 +13,12 @@ from jsetclass.models.augmented._one_class import AugmentedDraws, OneClass
 from jsetclass.models.augmented._surrogate import OtherRows, Surrogate
 from jsetclass.models.augmented.gibbs import GIBBS_WARMUP, Gibbs, gibbs_seconds, layout_of
 from jsetclass.models.augmented.imputations import (
-    Estimate,
     Imputer,
     annealed_mean,
     can_collapse,
     collapsed_seconds,
-    mean_of,
-    whole_batches,
 )
+from jsetclass.models.conjugate.predictive import Estimate, mean_of, whole_batches
 from jsetclass.models.data import Bounds, Rows
 
 

@@ -5,13 +5,12 @@ within its trait, from 0, and NaN where the value is missing.
 """
 
 from jsetclass.models.categories._frequencies import Codes, Frequencies, left_out_by_trait
-from jsetclass.models.categories._traits import CategoricalTraits, NoMeasurements, checked_columns
+from jsetclass.models.categories._traits import CategoricalTraits, checked_columns
 
 __all__ = [
     "CategoricalTraits",
     "Codes",
     "Frequencies",
-    "NoMeasurements",
     "checked_columns",
     "left_out_by_trait",
 ]

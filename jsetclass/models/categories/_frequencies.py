@@ -14,6 +14,9 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jsetclass._groups import Groups
+from jsetclass._progress import Progress
+from jsetclass.models._likelihood import Likelihood, exact_likelihood
+from jsetclass.models._predictor import StandardRows
 
 Codes: TypeAlias = Float[np.ndarray, "n c"]
 
@@ -96,6 +99,10 @@ class Frequencies(NamedTuple):
             seen = column < self.sizes[trait]
             log_f[seen] += self.table(trait)[column[seen].astype(int)]
         return log_f
+
+    def log_likelihood(self, rows: StandardRows, progress: Progress) -> Likelihood:
+        assert rows.codes is not None
+        return exact_likelihood(self.log_f(rows.codes))
 
     def drawn(self, codes: Codes, y: Int[np.ndarray, "n"]) -> Codes:
         """The codes, with each missing one drawn from its row's class."""

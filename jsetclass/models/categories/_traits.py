@@ -1,15 +1,13 @@
-"""A model's categorical traits, and what it has in place of a posterior if there are no others."""
+"""Which of a table's columns are categorical traits, and their codes."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jsetclass import _checks as checks
-from jsetclass._progress import Progress
-from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models.categories._frequencies import Codes, Frequencies
-from jsetclass.models.data import RawTable, Rows
+from jsetclass.models.data import RawTable
 
 MOST_CATEGORIES = 100_000
 
@@ -64,23 +62,3 @@ class CategoricalTraits(NamedTuple):
     def codes(self, table: RawTable) -> Codes:
         """Those of a table's rows. A category that fitting did not see is a missing value."""
         return self.frequencies.known(_codes_in(table, self.columns))
-
-
-class NoMeasurements(NamedTuple):
-    """The posterior of a model whose traits are all categorical."""
-
-    n_classes: int
-
-    @property
-    def closed_form(self) -> None:
-        return None
-
-    @property
-    def draws(self) -> None:
-        return None
-
-    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        return exact_likelihood(np.zeros((len(rows), self.n_classes)))
-
-    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        return np.ones((len(rows), self.n_classes))

@@ -1,5 +1,6 @@
 """The normal family on complete rows, in closed form. Every other built-in method builds on it."""
 
+from jsetclass.models.conjugate._closed_form import ClosedForm, Distance, Position
 from jsetclass.models.conjugate._conditional import (
     placed_in,
     placed_in_nearest,
@@ -25,15 +26,15 @@ from jsetclass.models.conjugate._niw import (
     of_class,
     prior_gram,
 )
-from jsetclass.models.conjugate._predictive import ClosedForm, Distance, Exact, Position
 from jsetclass.models.conjugate._update import ConjugateFit, FoldPosteriors, batch_count, batches_of
+from jsetclass.models.conjugate.predictive import Conjugate
 
 __all__ = [
     "ByLevel",
     "ClosedForm",
+    "Conjugate",
     "ConjugateFit",
     "Distance",
-    "Exact",
     "FoldPosteriors",
     "Moments",
     "Position",

@@ -5,7 +5,7 @@ from jaxtyping import Int
 from scipy import linalg
 
 from jsetclass._engine import rows_at_once
-from jsetclass.models.conjugate._predictive import ClosedForm
+from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.data import Bounds, Rows, latent_moments, patterns, with_constant
 
 ROUNDS = 6

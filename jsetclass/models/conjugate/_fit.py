@@ -9,17 +9,18 @@ from jaxtyping import Float, Int
 from jsetclass._engine import rows_at_once, side_by_side
 from jsetclass.models._likelihood import exact_likelihood
 from jsetclass.models._method import Fitted, Request
+from jsetclass.models.conjugate._closed_form import ClosedForm, Distance, Position
 from jsetclass.models.conjugate._niw import Prior
-from jsetclass.models.conjugate._predictive import ClosedForm, Distance, Exact, Position
 from jsetclass.models.conjugate._update import ConjugateFit, FoldPosteriors
+from jsetclass.models.conjugate.predictive import Conjugate
 from jsetclass.models.data import Dataset, Rows, indices_by
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     conjugate = ConjugateFit.of(data, given)
     folds = left_out(conjugate, conjugate.under_own_priors(request.progress))
-    posterior = Exact(conjugate.closed_form())
-    return Fitted(posterior, exact_likelihood(folds.log_f), None, conjugate, folds.distance)
+    predictor = Conjugate(data.class_counts, conjugate.closed_form())
+    return Fitted(predictor, exact_likelihood(folds.log_f), None, conjugate, folds.distance)
 
 
 class LeftOut(NamedTuple):

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._engine import rows_at_once
 from jsetclass._groups import fold_count, stratified_split
 from jsetclass._progress import Progress, stage
+from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate._empirical_bayes import (
     EXCESS_DF,
     ByLevel,
@@ -27,7 +28,6 @@ from jsetclass.models.conjugate._empirical_bayes import (
     recipe_for,
 )
 from jsetclass.models.conjugate._niw import Moments, Prior, class_moments, prior_gram
-from jsetclass.models.conjugate._predictive import ClosedForm
 from jsetclass.models.data import (
     Dataset,
     Rows,

@@ -13,7 +13,7 @@ from jsetclass.models.ensemble._indicators import Indicators
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
 from jsetclass.models.ensemble._logistic import Logistic
 from jsetclass.models.ensemble._members import Learner
-from jsetclass.models.ensemble._posterior import (
+from jsetclass.models.ensemble._predictor import (
     Ensemble,
     EnsembleWithoutTraits,
     FoldLearners,

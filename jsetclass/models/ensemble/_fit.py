@@ -29,7 +29,7 @@ from jsetclass.models.ensemble._folds import (
     each_fold,
 )
 from jsetclass.models.ensemble._intervals import as_points
-from jsetclass.models.ensemble._posterior import Ensemble, weighted
+from jsetclass.models.ensemble._predictor import Ensemble, weighted
 from jsetclass.models.ensemble._split_error import (
     deviations_of_mean,
     jackknife_deviations,
@@ -115,8 +115,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
         elif count < units:
             deviations[case] = jackknife_deviations(splits[0].by_fold[case])
     held = learning.first_of_each_class(MOST_CENTRES)
-    outline = surrogate.for_new_rows() if surrogate else None
-    ensemble = Ensemble(learners, weights, held, outline, deviations, len(splits))
+    ensemble = Ensemble(learners, weights, deviations, len(splits), held)
     likelihood = _mean_over(splits)
     if not used.all():
         blank = exact_likelihood(np.zeros((data.n - n, data.n_classes)))

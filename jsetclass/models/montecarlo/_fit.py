@@ -8,8 +8,16 @@ from jaxtyping import Float, Int
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import CLOSED_FORM, DOUBTFUL, Likelihood
 from jsetclass.models._method import Fitted, Request
-from jsetclass.models.conjugate import ConjugateFit, Prior, left_out, prior_shift
+from jsetclass.models.conjugate import (
+    ClosedForm,
+    Conjugate,
+    ConjugateFit,
+    Prior,
+    left_out,
+    prior_shift,
+)
 from jsetclass.models.data import Dataset, indices_by
+from jsetclass.models.draws import MIN_BEFORE_CLOSED_FORM, Draws, EllipticalDraws, normal_likelihood
 from jsetclass.models.montecarlo._folds import (
     Fold,
     FoldEstimate,
@@ -17,9 +25,8 @@ from jsetclass.models.montecarlo._folds import (
     pending_folds,
     with_estimates,
 )
-from jsetclass.models.montecarlo._normal import NormalProblems, SampledWithClosedForm
+from jsetclass.models.montecarlo._normal import NormalProblems
 from jsetclass.models.montecarlo._normal_large import folds_on_device, is_large
-from jsetclass.models.montecarlo._normal_moments import MIN_BEFORE_CLOSED_FORM
 from jsetclass.models.montecarlo._nuts import Run, sample_classes
 from jsetclass.models.montecarlo._refits import fresh_draws, refitted_estimate
 
@@ -31,21 +38,21 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     run = sample_classes(
         NormalProblems(closed_form, data.rows), data, request, refits=request.loo == "refit"
     )
-    posterior = SampledWithClosedForm(run.draws, closed_form)
+    predictor = Draws(run.draws, Conjugate(data.class_counts, closed_form))
 
     if request.loo != "refit" and is_large(conjugate):
-        folds, distance = folds_on_device(posterior, conjugate, request.progress)
-        return Fitted(posterior, folds, run.health, conjugate, distance)
+        folds, distance = folds_on_device(run.draws, closed_form, conjugate, request.progress)
+        return Fitted(predictor, folds, run.health, conjugate, distance, run.draws)
     exact = left_out(conjugate, conjugate.under_own_priors(request.progress))
-    drawn = _normal_folds(posterior, run, exact.log_f, data, request)
+    drawn = _normal_folds(closed_form, run, exact.log_f, data, request)
     # The closed form has each fold's own prior already.
     log_f = drawn.log_f + np.where(drawn.status == CLOSED_FORM, 0, prior_shift(conjugate, exact))
     folds = Likelihood(log_f, drawn.status, drawn.error, repaired=True)
-    return Fitted(posterior, folds, run.health, conjugate, exact.distance)
+    return Fitted(predictor, folds, run.health, conjugate, exact.distance, run.draws)
 
 
 def _normal_folds(
-    posterior: SampledWithClosedForm,
+    closed_form: ClosedForm,
     run: Run,
     exact: Float[np.ndarray, "n N"],
     data: Dataset,
@@ -53,7 +60,7 @@ def _normal_folds(
 ) -> Likelihood:
     """A fold that the draws cannot carry takes its ``exact`` value, marked ``CLOSED_FORM``."""
     least = MIN_BEFORE_CLOSED_FORM
-    first_pass = _level_by_level(posterior, exact, data, request.progress)
+    first_pass = _level_by_level(run.draws, closed_form, exact, data, request.progress)
     folds = pending_folds(data, first_pass, request.loo == "refit")
     given_up: list[Fold] = []
     if request.loo == "refit":
@@ -75,7 +82,8 @@ def _own_classes(data: Dataset) -> Int[np.ndarray, "n"] | None:
 
 
 def _level_by_level(
-    posterior: SampledWithClosedForm,
+    draws: EllipticalDraws,
+    closed_form: ClosedForm,
     exact: Float[np.ndarray, "n N"],
     data: Dataset,
     progress: Progress,
@@ -83,7 +91,9 @@ def _level_by_level(
     """The first pass. A kernel passes over classes that others outweigh, so it gets one level."""
     levels, own = data.levels, _own_classes(data)
     if levels is None:
-        return posterior.by_draws(data.rows, own, partial(np.take, exact, axis=0), progress)
+        return normal_likelihood(
+            draws, closed_form, data.rows, partial(np.take, exact, axis=0), progress, own
+        )
     shape = (data.n, data.n_classes)
     log_f, status, error = np.zeros(shape), np.zeros(shape, np.int8), np.zeros(shape, np.float32)
     for level, rows in enumerate(indices_by(data.y // levels.n_classes, levels.size)):
@@ -91,8 +101,13 @@ def _level_by_level(
             classes = levels.classes_at(level)
             within = None if own is None else own[rows] - classes.start
             at = (rows, classes)
-            found = posterior.of_classes(classes).by_draws(
-                data.rows[rows], within, partial(np.take, exact[at], axis=0), progress
+            found = normal_likelihood(
+                draws.of_classes(classes),
+                closed_form.take((classes,)),
+                data.rows[rows],
+                partial(np.take, exact[at], axis=0),
+                progress,
+                within,
             )
             log_f[at], status[at], error[at] = found.log_f, found.status, found.error
     return Likelihood(log_f, status, error, repaired=True)

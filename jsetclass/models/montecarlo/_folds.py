@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 from jsetclass._engine import rows_at_once
 from jsetclass.models._likelihood import DOUBTFUL, TRUSTED, Likelihood, Mean, batch_error
 from jsetclass.models.data import Dataset, indices_by
-from jsetclass.models.montecarlo._mean import LARGE_FOLD, Draws, by_draw, in_batches
+from jsetclass.models.draws import LARGE_FOLD, EllipticalDraws, in_batches
 
 
 class Fold(NamedTuple):
@@ -87,7 +87,7 @@ def _in_batches(folds: list[Fold], most_rows: int) -> Iterator[list[Fold]]:
 
 
 def by_importance(
-    draws: Draws, data: Dataset, folds: list[Fold], least: int
+    draws: EllipticalDraws, data: Dataset, folds: list[Fold], least: int
 ) -> tuple[list[FoldEstimate], list[Fold]]:
     """The estimates of the folds that importance sampling can carry, and the other folds.
 
@@ -107,7 +107,7 @@ def by_importance(
 
 
 def _reweighted(
-    draws: Draws, data: Dataset, folds: list[Fold], least: int
+    draws: EllipticalDraws, data: Dataset, folds: list[Fold], least: int
 ) -> tuple[list[FoldEstimate], list[Fold]]:
     """``by_importance``, for one batch of one class's folds."""
     wanted = np.concatenate([fold.wanted for fold in folds])
@@ -118,7 +118,7 @@ def _reweighted(
     # Only one large group has several chunks, whose densities are then computed twice.
     @lru_cache(maxsize=1)
     def log_densities(chunk: int) -> Float[np.ndarray, "rows L"]:
-        return by_draw(draws, data.rows[wanted[chunks[chunk]]])
+        return draws.by_draw(data.rows[wanted[chunks[chunk]]])
 
     log_weights = np.zeros((len(folds), draws.shape[1]))
     for i, chunk in enumerate(chunks):

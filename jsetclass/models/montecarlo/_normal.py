@@ -6,7 +6,6 @@ density is then exp(-|b|^2 / 2) times a power of each diagonal entry (Bartlett's
 decomposition; see Smith & Hocking 1972).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -14,28 +13,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, Key
+from jaxtyping import Float, Key
 
 from jsetclass._arrays import Array
-from jsetclass._progress import Progress, stage
-from jsetclass.models._likelihood import CLOSED_FORM, Likelihood
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
-from jsetclass.models.montecarlo._elliptical import EllipticalDraws, NormalDensity
-from jsetclass.models.montecarlo._mean import Draws
-from jsetclass.models.montecarlo._normal_moments import (
-    MIN_BEFORE_CLOSED_FORM,
-    NormalClasses,
-    normal_mean,
-)
+from jsetclass.models.draws import EllipticalDraws
 
 # By the most dimensions that they serve. Each step size takes a whole tree (7, 15 or 31 steps) a
 # little past the half orbit, where NUTS turns back.
 STEP_AND_DEPTH = ((100, (0.55, 4)), (2000, (0.26, 5)), (np.inf, (0.125, 6)))
-
-# This posterior is round whatever the data, so NUTS always needs about this many draws for one
-# independent draw of a density.
-NUTS_CORRELATION = 1.2
 
 
 def off_diagonal(d: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -145,60 +132,3 @@ class NormalProblems:
         root, log_diagonal = roots_of(theta, diagonal_powers(df, d), df, gram[:, 0, 0], p, np)
         log_det = log_diagonal.sum(axis=-1) + np.linalg.slogdet(whiten[:, -d:, -d:])[1][:, None]
         return EllipticalDraws(origin + offset, whiten, df, root, log_det.astype(theta.dtype), None)
-
-
-def error_of_normal_mean(effective: Float[Array, "n N"], n_draws: int, xp: ModuleType) -> Any:
-    """A weak mean is replaced by the exact value, and so has none."""
-    effective = xp.where(effective >= MIN_BEFORE_CLOSED_FORM, effective, np.inf)
-    return xp.sqrt(NUTS_CORRELATION * xp.maximum(1 / effective - 1 / n_draws, 0))
-
-
-@dataclass(frozen=True, eq=False)
-class SampledWithClosedForm:
-    """A mean that rests on too few draws is replaced by the exact value."""
-
-    draws: Draws
-    closed_form: ClosedForm
-
-    def of_classes(self, classes: slice) -> "SampledWithClosedForm":
-        assert isinstance(self.draws, EllipticalDraws)
-        return type(self)(self.draws.of_classes(classes), self.closed_form.take((classes,)))
-
-    def classes(self, densities: NormalDensity) -> NormalClasses:
-        exact = self.closed_form
-        return NormalClasses(densities, np.minimum(exact.df, exact.gram[:, 0, 0]))
-
-    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        def exact(some: Int[np.ndarray, "m"]) -> Float[np.ndarray, "m N"]:
-            return self.closed_form.log_likelihood(rows[some])
-
-        return self.by_draws(rows, None, exact, progress)
-
-    def by_draws(
-        self,
-        rows: Rows,
-        own: Int[np.ndarray, "n"] | None,
-        exact: Callable[[Int[np.ndarray, "m"]], Float[np.ndarray, "m N"]],
-        progress: Progress,
-    ) -> Likelihood:
-        """The means over draws. With ``own``, each row is first left out of that class.
-
-        ``exact`` gives the closed form at the numbered rows, for those means that are weak.
-        """
-        advance = stage(progress, "likelihood", len(rows))
-        shape = (len(rows), len(self.closed_form.df))
-        log_f = np.empty(shape)
-        effective = np.empty(shape, np.float32)
-        classes = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
-        for index, part, densities in self.draws.densities(rows):
-            where = slice(None) if len(index) == len(rows) else index
-            mean = normal_mean(part, classes[where], self.classes(densities), advance)
-            log_f[where], effective[where] = mean.log_f, mean.effective
-        weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
-        if len(some := np.flatnonzero(weak.any(axis=1))):
-            log_f[weak] = exact(some)[weak[some]]
-        error = error_of_normal_mean(effective, self.draws.shape[1], np)
-        return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, repaired=True)
-
-    def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        return self.closed_form.outlier_p_values(rows)

@@ -17,16 +17,17 @@ from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import CLOSED_FORM, Likelihood
 from jsetclass.models._method import MOST_REFERENCE_ROWS
-from jsetclass.models.conjugate import ConjugateFit, Distance, batch_count, left_out
+from jsetclass.models.conjugate import ClosedForm, ConjugateFit, Distance, batch_count, left_out
 from jsetclass.models.conjugate.device import Posteriors, downdated
 from jsetclass.models.data import evenly_spaced, indices_by
-from jsetclass.models.montecarlo._elliptical import split
-from jsetclass.models.montecarlo._mean import LARGE_FOLD
-from jsetclass.models.montecarlo._normal import SampledWithClosedForm, error_of_normal_mean
-from jsetclass.models.montecarlo._normal_moments import (
+from jsetclass.models.draws import (
+    LARGE_FOLD,
     MIN_BEFORE_CLOSED_FORM,
+    EllipticalDraws,
     NormalClasses,
+    error_of_normal_mean,
     normal_tile,
+    split,
 )
 
 # With fewer, the kernel does not repay its compiling, or its calls.
@@ -69,14 +70,14 @@ def _tile_of_folds(tile: Any, shared: Any) -> tuple[Array, Array, Bool[Array, "T
 
 
 def folds_on_device(
-    posterior: SampledWithClosedForm, conjugate: ConjugateFit, progress: Progress
+    draws: EllipticalDraws, closed_form: ClosedForm, conjugate: ConjugateFit, progress: Progress
 ) -> tuple[Likelihood, Distance]:
     data = conjugate.data
     shape = (data.n, data.n_classes)
     log_f, error = np.empty(shape), np.zeros(shape, np.float32)
     on_host = np.zeros(data.n, bool)
-    ((_, _, densities),) = posterior.draws.densities(data.rows[:1])
-    classes, whole = posterior.classes(densities), Posteriors.from_host(posterior.closed_form)
+    ((_, _, densities),) = draws.densities(data.rows[:1])
+    classes, whole = NormalClasses.of(densities, closed_form), Posteriors.from_host(closed_form)
     by_prior = list(conjugate.under_own_priors(progress))
     advance = stage(progress, "likelihood", data.n)
     for some in by_prior:

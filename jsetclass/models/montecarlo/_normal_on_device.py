@@ -6,14 +6,16 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from jsetclass.models._chains import Sampler
 from jsetclass.models.conjugate.device import Posteriors, members, rows_left_out
-from jsetclass.models.montecarlo._elliptical import Frame, density_of, split
-from jsetclass.models.montecarlo._mean import LARGE_FOLD
-from jsetclass.models.montecarlo._normal import NormalTarget, roots_of
-from jsetclass.models.montecarlo._normal_moments import (
+from jsetclass.models.draws import (
+    LARGE_FOLD,
     MIN_BEFORE_CLOSED_FORM,
+    Frame,
     NormalClasses,
+    density_of,
     normal_mean,
+    split,
 )
+from jsetclass.models.montecarlo._normal import NormalTarget, roots_of
 from jsetclass.models.montecarlo._nuts import chain_numbers, in_lockstep
 
 

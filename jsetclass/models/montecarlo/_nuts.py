@@ -21,7 +21,7 @@ from jsetclass._progress import stage
 from jsetclass.models._chains import Health, Sampler, branch_count, diagnose, leaders
 from jsetclass.models._method import Request
 from jsetclass.models.data import Dataset
-from jsetclass.models.montecarlo._mean import Draws
+from jsetclass.models.draws import EllipticalDraws
 
 # Padding that costs more numbers a leapfrog step than this is worth a compilation of its own.
 PADDING_WORTH_A_COMPILE = 20_000
@@ -62,7 +62,7 @@ class Problems(Protocol):
 
     def draws(
         self, theta: Float[np.ndarray, "problems L dimension"], context: list[Any]
-    ) -> Draws: ...
+    ) -> EllipticalDraws: ...
 
 
 def _shape(problem: Any) -> list[tuple[int, ...]]:
@@ -267,7 +267,7 @@ class Run(NamedTuple):
     problems: Problems
     sampler: Sampler
     plans: list[Plan]
-    draws: Draws
+    draws: EllipticalDraws
     health: Health
 
 

@@ -1,21 +1,21 @@
 """Folds by fresh draws."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import DOUBTFUL, TRUSTED, error_of_weak
 from jsetclass.models.data import Rows
+from jsetclass.models.draws import EllipticalDraws
 from jsetclass.models.montecarlo._folds import Fold, FoldEstimate
-from jsetclass.models.montecarlo._mean import Draws, mean_over_draws
 from jsetclass.models.montecarlo._nuts import Run, folds_at_once, sample
 
 
 class FoldDraws(NamedTuple):
     fold: Fold
-    draws: Draws
+    draws: EllipticalDraws
     is_healthy: bool  # whether its chains passed their checks
 
 
@@ -42,7 +42,7 @@ def fresh_draws(
 
 def refitted_estimate(drawn: FoldDraws, rows: Rows, least: int) -> FoldEstimate:
     """The mean over the fold's draws. A row is doubtful unless it has ``least`` effective ones."""
-    mean = mean_over_draws(drawn.draws, rows[drawn.fold.wanted])
+    mean: Any = drawn.draws.mean_density(rows[drawn.fold.wanted])
     weak = ~(mean.effective >= least)
     statuses = np.where(weak[:, 0] | (not drawn.is_healthy), DOUBTFUL, TRUSTED)
     return FoldEstimate(drawn.fold, mean.log_f[:, 0], error_of_weak(mean, weak)[:, 0], statuses)

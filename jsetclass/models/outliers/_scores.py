@@ -77,7 +77,7 @@ class OutlierScore(NamedTuple):
     Attributes:
         classes: what distances are measured from.
         reference: the distances of left-out rows. Without it, they get the model's own F test.
-        limits: the fences. Models that were fitted before there were any have none.
+        limits: the fences, if the model has any.
     """
 
     classes: ClosedForm

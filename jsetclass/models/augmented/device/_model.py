@@ -35,7 +35,8 @@ from jsetclass.models.conjugate.device import (
     summed,
     whitening,
 )
-from jsetclass.models.montecarlo import diagonal_unit, off_diagonal, student_constant
+from jsetclass.models.draws import student_constant
+from jsetclass.models.montecarlo import diagonal_unit, off_diagonal
 
 # In standard units. Beyond this, float32 could not square a residual.
 FURTHEST_ROW = 1e12

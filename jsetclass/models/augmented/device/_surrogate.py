@@ -32,7 +32,7 @@ from jsetclass.models.conjugate.device import (
     summed,
     whitening,
 )
-from jsetclass.models.montecarlo import student_constant
+from jsetclass.models.draws import student_constant
 
 # Folds beyond so many share their priors. A prime, so that a table's cycles do not align with it.
 MOST_PRIORS = 101

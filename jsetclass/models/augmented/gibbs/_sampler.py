@@ -20,7 +20,7 @@ from jsetclass.models.augmented.gibbs._shapes import (
     shape_for,
     sweep_seconds,
 )
-from jsetclass.models.montecarlo import EllipticalDraws
+from jsetclass.models.draws import EllipticalDraws
 
 GIBBS_WARMUP = 50
 # Tracing and compiling a sweep of a new shape took 3 to 4 seconds on two cores.

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jsetclass.models.augmented.imputations._collapsed import MOST_ODDS, CollapsedChains
 from jsetclass.models.augmented.imputations._imputer import Imputer
-from jsetclass.models.augmented.imputations._means import Estimate, weighted_mean
+from jsetclass.models.conjugate.predictive import Estimate, weighted_mean
 from jsetclass.models.data import Rows, with_constant
 
 

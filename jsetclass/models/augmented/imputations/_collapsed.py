@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float
 
 from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.augmented._one_class import OneClass
-from jsetclass.models.augmented.imputations._marginals import lower_factors, root_of
 from jsetclass.models.conjugate import Position
+from jsetclass.models.conjugate.predictive import lower_factors, root_of
 
 # With fewer chains, a sweep's time would be mostly the interpreter's.
 CHAINS = 8 * BATCHES

@@ -10,9 +10,8 @@ from jsetclass._engine import rows_in_cache
 from jsetclass.models._likelihood import BATCHES
 from jsetclass.models.augmented._one_class import AugmentedDraws, CensoredDraws, OneClass
 from jsetclass.models.augmented.imputations._collapsed import CHAINS, CollapsedChains, Schedule
-from jsetclass.models.augmented.imputations._imputations import Imputations
-from jsetclass.models.augmented.imputations._marginals import Observed, Roots, root_of, tiles
 from jsetclass.models.augmented.imputations._rare_nu import MOST_ROWS_FOR_GRID, drawn_nu, nu_grid
+from jsetclass.models.conjugate.predictive import Imputations, Observed, Roots, root_of, tiles
 
 
 def _spread_out(n_draws: int, start: int, stop: int) -> Int[np.ndarray, "count"]:

@@ -5,17 +5,21 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jsetclass.models._likelihood import BATCHES
-from jsetclass.models.augmented.imputations._ghk import ghk_path, latent_tiles, uniforms_for
-from jsetclass.models.augmented.imputations._imputations import Imputations
 from jsetclass.models.augmented.imputations._imputer import Imputer
-from jsetclass.models.augmented.imputations._marginals import (
+from jsetclass.models.conjugate.predictive import (
+    Estimate,
+    Imputations,
     Observed,
-    Removed,
     Roots,
+    ghk_path,
+    latent_tiles,
+    mean_of,
     root_of,
     tiles,
+    uniforms_for,
+    weighted_mean,
 )
-from jsetclass.models.augmented.imputations._means import Estimate, mean_of, weighted_mean
+from jsetclass.models.conjugate.predictive._marginals import Removed
 
 
 def influence(imputer: Imputer) -> Float[np.ndarray, "m"]:

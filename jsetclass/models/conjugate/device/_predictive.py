@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import float_type, matmul
-from jsetclass.models.conjugate._predictive import ClosedForm
+from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate.device._algebra import (
     LEAST_SHARE,
     applied,

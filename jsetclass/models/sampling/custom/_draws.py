@@ -13,18 +13,18 @@ from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array
-from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import (
     DOUBTFUL,
     MIN_EFFECTIVE_DRAWS,
     REPLICATES,
     Likelihood,
-    error_of_weak,
+    Mean,
     tail_share,
 )
 from jsetclass.models._method import Fitted, Request
 from jsetclass.models.conjugate import ClosedForm, Prior
 from jsetclass.models.data import Dataset, Rows, Scaling, evenly_spaced
+from jsetclass.models.draws import Draws
 from jsetclass.models.sampling._fit import FitInputs, left_out_likelihoods
 from jsetclass.models.sampling._folds import FEWEST_EFFECTIVE_DRAWS, Scheme
 from jsetclass.models.sampling._model import BLOCK_DRAWS, Drawn, log_densities
@@ -99,7 +99,8 @@ class CustomDraws:
     """Each latent site's draws (N, L, ...), and their ``weights`` unless those are equal.
 
     ``examples`` (N, m, p) are rows to simulate others like. The ``model`` is traced at each use,
-    and must still give the log densities ``probe``.
+    and must still give the log densities ``probe``. If it is ``as_written``, any scale applies to
+    new rows too, and XLA's own special functions are used.
     """
 
     values: dict[str, np.ndarray]
@@ -108,18 +109,15 @@ class CustomDraws:
     model: Callable[..., Any]
     probe: Float[np.ndarray, "few"] | None = None
     weights: Float[np.ndarray, "N L 1+B"] | None = None
-    closed_form = None
+    as_written: bool = False
 
     @property
-    def draws(self) -> "CustomDraws":
-        return self
+    def fewest_effective(self) -> int:
+        return MIN_EFFECTIVE_DRAWS if self.weights is None else FEWEST_EFFECTIVE_DRAWS
 
     @contextmanager
     def _drawn(self) -> Iterator[Drawn]:
-        """In the precision of the draws.
-
-        Those without weights were scored by XLA's own functions, and with the model's scale.
-        """
+        """In the precision of the draws."""
         first = next(iter(self.values.values()))
         size, classes = first.shape[:2], np.arange(len(first))
         with jax.enable_x64(bool(np.float64 in (first.dtype, engine.float_type()))):
@@ -128,10 +126,9 @@ class CustomDraws:
             refuse_changes(np.array(shapes == dict(model.layout.latent)), np.array(True))
             parts = [self.values[name].reshape(*size, -1) for name, _ in model.layout.latent]
             theta = np.concatenate(parts, axis=2, dtype=engine.float_type())
-            if self.weights is None:
-                drawn = Drawn(replace(model, quick=False), classes, theta, equal_weights(*size))
-            else:
-                drawn = Drawn(model, classes, theta, self.weights).predictive
+            weights = equal_weights(*size) if self.weights is None else self.weights
+            drawn = Drawn(replace(model, quick=not self.as_written), classes, theta, weights)
+            drawn = drawn if self.as_written else drawn.predictive
             if self.probe is not None:
                 refuse_changes(self.probe_by(drawn), self.probe)
             yield drawn
@@ -140,23 +137,16 @@ class CustomDraws:
         rows = self.examples[0, evenly_spaced(self.examples.shape[1], PROBES)]
         return np.array(log_densities(drawn.model, 0, drawn.theta[0, :1], rows)[1][:, 0])
 
-    def log_likelihood(self, rows: Rows, progress: Progress) -> Likelihood:
-        """A mean that rests on too few draws is marked doubtful."""
+    def mean_density(self, rows: Rows, advance: Callable[[int], Any]) -> Mean:
         with self._drawn() as drawn:
-            mean = means_of(drawn, rows, stage(progress, "likelihood", len(rows)))
-        fewest = FEWEST_EFFECTIVE_DRAWS
-        if self.weights is None:
-            mean, fewest = mean._replace(largest=None), MIN_EFFECTIVE_DRAWS
-        weak = ~(mean.effective >= fewest)
-        status = weak * np.int8(DOUBTFUL)
-        return Likelihood(mean.log_f.astype(float), status, error_of_weak(mean, weak))
+            mean = means_of(drawn, rows, advance)
+        return mean._replace(largest=None) if self.weights is None else mean
 
-    def parameters(self, scaling: Scaling) -> dict[str, np.ndarray]:
+    def by_name(self, scaling: Scaling) -> dict[str, np.ndarray]:
         with self._drawn() as drawn:
             return drawn.model.draws(drawn.theta) | self.values  # type: ignore[attr-defined]
 
     def surrogate(self) -> ClosedForm:
-        """Each class's rough centre and spread, which is enough to name a row's oddest trait."""
         n_classes, n_rows, width = self.examples.shape
         overall = self.examples.reshape(-1, width).var(axis=0)
         variance = self.examples.var(axis=1) + np.where(overall > 0, overall / 100, 1)
@@ -218,9 +208,8 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
         function, weights = model.layout.function.model, np.asarray(drawn.weights)
         draws = CustomDraws(values, examples, data.q, function, weights=weights)
         draws = replace(draws, probe=draws.probe_by(drawn.predictive))
-        return Fitted(
-            draws, Likelihood(found.log_f.astype(float), found.status, found.error), health
-        )
+        left_out = Likelihood(found.log_f.astype(float), found.status, found.error)
+        return Fitted(Draws(draws), left_out, health, parameters=draws)
 
     model = checked_model(request.model, data.q, data.rows)
     return with_remedies(fitted, model, data.rows, data.y, Host(request.progress))

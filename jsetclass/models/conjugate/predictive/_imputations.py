@@ -1,0 +1,105 @@
+"""One class's imputations, and each one's closed-form density."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass.models.conjugate._closed_form import ClosedForm
+from jsetclass.models.conjugate.predictive._absent_traits import AbsentTraits
+from jsetclass.models.conjugate.predictive._ghk import ghk_path, latent_tiles, uniforms_for
+from jsetclass.models.conjugate.predictive._marginals import Observed, Scales, root_of
+from jsetclass.models.data import Bounds, Rows, with_constant
+
+# So many rows that all lack a trait repay integrating it out once, and not row by row.
+MANY_ALIKE = 200
+
+
+class Imputations(NamedTuple):
+    """For each imputation, the inverse Cholesky factor of the class's posterior Gram matrix.
+
+    That is over the traits that the class ``has``. The others keep their prior given those, and are
+    never imputed. A class whose rows need no imputing has one root.
+    """
+
+    origin: Float[np.ndarray, "q+d"]
+    has: Bool[np.ndarray, "d"]
+    root: Float[np.ndarray, "L s s"]
+    log_weight: Float[np.ndarray, "L"]
+    df: float
+    nu: Float[np.ndarray, "L"] | None
+    prior_gram: Float[np.ndarray, "p p"]
+    prior_df: float
+
+    @classmethod
+    def of_closed_form(cls, classes: ClosedForm, c: int) -> "Imputations":
+        gram = classes.gram[c]
+        df = float(classes.df[c])
+        has = np.ones(classes.d, bool)
+        return cls(classes.origin[c], has, root_of(gram)[None], np.zeros(1), df, None, gram, df)
+
+    @property
+    def first(self) -> int:
+        return len(self.prior_gram) - len(self.has)
+
+    @property
+    def columns(self) -> Bool[np.ndarray, "p"]:
+        return np.append(np.ones(self.first, bool), self.has)
+
+    def at_most(self, count: int) -> "Imputations":
+        nu = None if self.nu is None else self.nu[:count]
+        return self._replace(root=self.root[:count], log_weight=self.log_weight[:count], nu=nu)
+
+    def scales(self, count: int) -> Scales:
+        some = self.at_most(count)
+        return Scales.of(some.root, self.first, self.df - len(self.has) + 1, some.nu)
+
+    def is_exact(self, rows: Rows, bounds: Bounds | None) -> Bool[np.ndarray, "n"]:
+        """Where one term is the whole answer."""
+        seen = ~np.isnan(rows[:, self.first - 1 :])
+        if len(self.root) > 1:
+            return ~seen.any(axis=1)
+        exact = seen[:, self.has].all(axis=1) | ~seen[:, ~self.has].any(axis=1)
+        return exact & ~bounds.cells.any(axis=1) if bounds else exact
+
+    def log_terms(
+        self,
+        rows: Rows,
+        count: int,
+        own_weight: Float[np.ndarray, "n #L"] | None = None,
+        bounds: Bounds | None = None,
+    ) -> Iterator[tuple[Int[np.ndarray, "m"], Float[np.ndarray, "m count"]]]:
+        """Tiles of rows, with their log likelihood under each of the first ``count`` imputations.
+
+        With ``own_weight``, the rows are the class's own and have no bounds, and each is first
+        taken out of it.
+        """
+        scales = self.scales(count)
+        uniforms = uniforms_for(count, len(self.has))
+        w = with_constant(rows - self.origin)
+        missing = np.isnan(w)
+        bounds = bounds and bounds.less(self.origin).padded(1).if_any()
+        w[missing | bounds.cells if bounds else missing] = 0
+        columns = self.columns
+        has_more = ~missing[:, ~columns].all(axis=1)
+
+        plain = np.flatnonzero(~has_more)
+        used = columns & ~missing[plain].all(axis=0)
+        if len(plain) < MANY_ALIKE or not used[self.first :].any():
+            used = columns
+        marginal = scales if used[columns].all() else scales.over(used[columns])
+        own = np.ix_(plain, used)
+        for tile in latent_tiles(missing[own], bounds and bounds.take(own), marginal, count):
+            index = plain[tile.rows]
+            seen = Observed(marginal.roots, w[index][:, used], tile.latent)
+            at = marginal.position(seen)
+            if own_weight is not None:
+                at = at.without_itself(own_weight[index, :count])
+            yield index, ghk_path(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
+        if (more := np.flatnonzero(has_more)).size:
+            beyond = AbsentTraits(scales, columns, self.prior_gram, self.prior_df, uniforms)
+            for some, terms in beyond.log_terms(
+                w[more], missing[more], bounds and bounds.take(more)
+            ):
+                yield more[some], terms

@@ -1,0 +1,120 @@
+"""Means over few imputations, and over more wherever the error could move a probability."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from jsetclass._engine import rows_in_cache, side_by_side
+from jsetclass._progress import Progress, stage
+from jsetclass.models._likelihood import (
+    BATCHES,
+    DOUBTFUL,
+    DOUBTFUL_ERROR,
+    Likelihood,
+    own_error,
+    proba_error,
+)
+from jsetclass.models.conjugate.predictive._means import Estimate
+
+# With more classes most cells are hopeless, and the first pass takes half as many imputations.
+FEW_CLASSES = 16
+# Work goes on until no likelihood adds more than this to the standard error of a probability.
+WANTED_ERROR = 0.003
+# Dear work, which is a fresh chain or more imputations than many, needs this many times that error.
+URGENT = 2.0
+MANY_IMPUTATIONS = 2048
+# The leading class's own likelihood is wanted to this error too, whatever the others are.
+WANTED_IN_LOGS = 0.1
+# A user may weigh the likelihoods anew, so a flat class prior and this temperature are tried too.
+HIGH_TEMPERATURE = 3.0
+
+
+# Estimates class c at some rows, from so many imputations.
+Estimator: TypeAlias = Callable[[int, Int[np.ndarray, "m"], int], Estimate]
+
+
+class Refiner:
+    """The likelihoods of n rows as they are worked out. A row's do not depend on the other rows.
+
+    ``most`` is how many imputations each class can give. ``used`` is how many each cell has had.
+    A cell that is not ``wanted`` must keep the likelihood 0, with no error.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        counts: Int[np.ndarray, "N"],
+        most: Int[np.ndarray, "N"],
+        wanted: Bool[np.ndarray, "n N"] | bool = True,
+    ) -> None:
+        self.log_prior = np.log(counts)
+        self.most = most
+        self.wanted = np.broadcast_to(wanted, (n, len(counts)))
+        self.log_f = np.where(self.wanted, 0.0, -np.inf)
+        self.error = np.zeros(self.log_f.shape, np.float32)
+        self.used = np.zeros(self.log_f.shape, np.int32)
+
+    def _in_chunks(self, rows: Int[np.ndarray, "m"]) -> Iterator[Int[np.ndarray, "few"]]:
+        step = rows_in_cache(len(self.most))
+        return (rows[start : start + step] for start in range(0, len(rows), step))
+
+    def urgency(
+        self, rows: Int[np.ndarray, "m"], error: Float[np.ndarray, "n N"]
+    ) -> Float[np.ndarray, "m N"]:
+        """What each cell's error does to the probabilities, over what is wanted."""
+        found = [np.zeros((0, len(self.most)), np.float32)]
+        for some in self._in_chunks(rows):
+            log_f = self.log_f[some]
+            own = error[some]
+            flat = special.softmax(log_f, axis=1)
+            counted = special.softmax(log_f + self.log_prior, axis=1)
+            tempered = special.softmax(log_f / HIGH_TEMPERATURE + self.log_prior, axis=1)
+            moves = [own_error(counted, own), own_error(flat, own) / 2]
+            moves.append(own_error(tempered, own / HIGH_TEMPERATURE) / 2)
+            found.append(np.max(moves, axis=0).astype(np.float32) / WANTED_ERROR)
+        return np.concatenate(found)
+
+    def start(self, estimate: Estimator, progress: Progress) -> None:
+        first = BATCHES * (2 if len(self.most) <= FEW_CLASSES else 1)
+        advance = stage(progress, "likelihood", len(self.most))
+        for _ in side_by_side(
+            lambda c: self._update(estimate, c, np.flatnonzero(self.wanted[:, c]), first),
+            range(len(self.most)),
+        ):
+            advance(1)
+
+    def refine(self, estimate: Estimator, progress: Progress) -> None:
+        rows = np.flatnonzero((self.error > WANTED_ERROR).any(axis=1))
+        while len(rows):
+            urgency = self.urgency(rows, self.error)
+            leads = self.log_f[rows] == self.log_f[rows].max(axis=1, keepdims=True)
+            wanted = (urgency > 1) | leads & (self.error[rows] > WANTED_IN_LOGS)
+            wanted &= (self.used[rows] < MANY_IMPUTATIONS) | (urgency > URGENT)
+            wanted &= self.used[rows] < self.most
+            advance = stage(progress, "more imputations", int(wanted.sum()))
+            cells = [(int(c), rows[wanted[:, c]]) for c in np.flatnonzero(wanted.any(axis=0))]
+            for done in side_by_side(lambda cells: self._more(estimate, *cells), cells):
+                advance(done)
+            rows = rows[wanted.any(axis=1)]
+
+    def _more(self, estimate: Estimator, c: int, rows: Int[np.ndarray, "m"]) -> int:
+        counts = np.minimum(4 * self.used[rows, c], self.most[c])
+        for count in np.unique(counts):
+            self._update(estimate, c, rows[counts == count], int(count))
+        return len(rows)
+
+    def _update(self, estimate: Estimator, c: int, rows: Int[np.ndarray, "m"], count: int) -> None:
+        self.log_f[rows, c], self.error[rows, c] = estimate(c, rows, count)
+        self.used[rows, c] = count
+
+    def likelihood(self, status: Int[np.ndarray, "n N"], error: np.ndarray) -> Likelihood:
+        """In a row that stays doubtful, the cells that make it so are marked."""
+        for rows in self._in_chunks(np.flatnonzero((error > DOUBTFUL_ERROR).any(axis=1))):
+            proba = special.softmax(self.log_f[rows] + self.log_prior, axis=1)
+            doubtful = proba_error(proba, error[rows]).max(axis=1) > DOUBTFUL_ERROR
+            blamed: Bool[np.ndarray, "m N"] = own_error(proba, error[rows]) > WANTED_ERROR
+            status[rows] = np.where(doubtful[:, None] & blamed, DOUBTFUL, status[rows])
+        return Likelihood(self.log_f, status, error)

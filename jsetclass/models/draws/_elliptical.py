@@ -1,0 +1,274 @@
+"""Draws of the normal and Student-t families, and their log densities as a matrix product.
+
+Each class has a frame, z = whiten @ (v - centre), in which its rows are near unit scale. Each
+draw has a ``root`` (d, p) that takes (1, z) to a standard residual, so the squared distance is
+linear in the products of (1, z) with itself.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Float
+
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array
+from jsetclass._engine import matmul
+from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
+from jsetclass.models.conjugate import ClosedForm
+from jsetclass.models.data import Rows, Scaling, patterns
+from jsetclass.models.draws._mean import draws_tile, mean_tile, row_bytes, stable_mean
+
+SplitRows: TypeAlias = Float[Array, "T q+d 2"]
+DrawnRoots: TypeAlias = Float[Array, "N L d p"]
+
+DRAWS_A_FEATURE = 4
+
+
+def split(values: Float[Array, "*shape"]) -> Float[Array, "*shape 2"]:
+    """Each value as the sum of two in the device's precision, so that 1e9 +- 1 survives."""
+    if isinstance(values, jax.Array):
+        return jnp.stack([values, jnp.zeros_like(values)], axis=-1)
+    high = values.astype(engine.float_type())
+    return np.stack([high, (values - high).astype(high.dtype)], axis=-1)
+
+
+class Frame(NamedTuple):
+    centre: Float[Array, "*N q+d 2"]
+    whiten: Float[Array, "*N q+d q+d"]
+
+    def features(self, rows: SplitRows) -> Float[Array, "F T"]:
+        """The distinct products of (1, z), for one class."""
+        difference = rows - self.centre[None]
+        z = jnp.clip(matmul(self.whiten, (difference[..., 0] + difference[..., 1]).T), -1e15, 1e15)
+        w = jnp.pad(z, ((1, 0), (0, 0)), constant_values=1)
+        i, j = np.triu_indices(len(w))
+        return w[i] * w[j]
+
+
+def distance_coefficients(root: DrawnRoots) -> Float[jax.Array, "N L F"]:
+    """The c with c @ features = |root @ (1, z)|^2, for each draw."""
+    i, j = np.triu_indices(root.shape[-1])
+
+    def one_class(root: Float[Array, "L d p"]) -> Float[Array, "L F"]:
+        # With draws last, the products run along contiguous memory.
+        columns = jnp.transpose(root, (1, 2, 0))
+        total = lax.fori_loop(
+            0, len(columns), lambda k, total: total + columns[k][i] * columns[k][j],
+            jnp.zeros((len(i), len(root)), root.dtype),
+        )  # fmt: skip
+        return (total * np.where(i == j, 1.0, 2.0)[:, None]).T
+
+    return lax.map(one_class, root)
+
+
+class NormalDensity(NamedTuple):
+    """Draw l's log density is (typical + deviation[l]) @ features.
+
+    The deviations' ``covariance`` is kept where it is much the smaller of the two.
+    """
+
+    frame: Frame
+    typical: Float[Array, "*N F"]
+    deviation: Float[Array, "*N L F"]
+    covariance: Float[Array, "*N F F"] | None = None
+
+    def log_density(self, rows: SplitRows) -> Float[Array, "L T"]:
+        return matmul(self.typical[None, :] + self.deviation, self.frame.features(rows))
+
+
+class StudentDensity(NamedTuple):
+    """Draw l's log density is constant[l] - power[l] * log(1 + distance[l] @ features)."""
+
+    frame: Frame
+    distance: Float[Array, "*N L F"]  # coefficients of the squared distance over nu
+    constant: Float[Array, "*N L"]
+    power: Float[Array, "*N L"]
+
+    def log_density(self, rows: SplitRows) -> Float[Array, "L T"]:
+        distance = jnp.maximum(matmul(self.distance, self.frame.features(rows)), 0)
+        return self.constant[:, None] - self.power[:, None] * jnp.log(1 + distance)
+
+
+def student_constant(nu: Array, traits: float | Array) -> Array:
+    """The log of a standard multivariate t's density at its centre."""
+    return gammaln((nu + traits) / 2) - gammaln(nu / 2) - traits / 2 * jnp.log(nu * np.pi)
+
+
+@jax.jit
+def density_of(
+    frame: Frame,
+    root: DrawnRoots,
+    log_det: Float[Array, "N L"],
+    nu: Float[Array, "N L"] | None,
+    traits: float,
+) -> Any:
+    """The density of ``traits`` observed traits, where ``log_det`` is that of the residual map."""
+    distance = distance_coefficients(root)
+    if nu is not None:
+        constant = log_det + student_constant(nu, traits)
+        return StudentDensity(frame, distance / nu[..., None], constant, (nu + traits) / 2)
+    coefficients = (-distance / 2).at[..., 0].add(log_det - traits / 2 * np.log(2 * np.pi))
+    typical = coefficients.mean(axis=1)
+    deviation = coefficients - typical[:, None]
+    n_draws, n_features = deviation.shape[1:]
+    if n_draws < DRAWS_A_FEATURE * n_features:
+        return NormalDensity(frame, typical, deviation)
+    return NormalDensity(frame, typical, deviation, matmul(deviation.mT, deviation) / n_draws)
+
+
+@jax.jit
+def _integrate_out(
+    root: DrawnRoots, log_det: Float[Array, "N L"], direction: Float[Array, "N p"]
+) -> tuple[DrawnRoots, Float[Array, "N L"]]:
+    """Marginalise each draw over one direction of its class's frame."""
+    image = (root * direction[:, None, None, :]).sum(axis=-1, keepdims=True)
+    length = jnp.sqrt((image**2).sum(axis=-2, keepdims=True))
+    image = image / length
+    projected = root - image * (image * root).sum(axis=-2, keepdims=True)
+    return projected, log_det - jnp.log(length[..., 0, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class EllipticalDraws:
+    """Each class's frame, and each draw's map ``root`` from (1, z) to a standard residual.
+
+    ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows.
+    """
+
+    centre: Float[np.ndarray, "N q+d"]
+    whiten: Float[np.ndarray, "N q+d q+d"]
+    weight: Float[np.ndarray, "N"]
+    root: Float[np.ndarray, "N L d p"]
+    log_det: Float[np.ndarray, "N L"]
+    nu: Float[np.ndarray, "N L"] | None
+
+    fewest_effective = MIN_EFFECTIVE_DRAWS
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Classes, and draws of each."""
+        return self.root.shape[0], self.root.shape[1]
+
+    def take(self, c: int) -> "EllipticalDraws":
+        return self.of_classes(slice(c, c + 1))
+
+    def of_classes(self, classes: slice) -> "EllipticalDraws":
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return EllipticalDraws(**jax.tree.map(lambda part: part[classes], parts))
+
+    @cached_property
+    def _complete(self) -> Any:
+        return self._density(np.zeros(self.centre.shape[1], bool), self.root)
+
+    def _density(self, missing: np.ndarray, root: DrawnRoots) -> Any:
+        whiten = self.whiten
+        log_det = self.log_det
+        if missing.any():
+            # Rows are projected off the missing directions too, or their placeholders would cancel.
+            axes, lengths = np.linalg.qr(whiten[:, :, missing])
+            whiten = (whiten - axes @ axes.mT @ whiten) * ~missing
+            log_lengths = np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2)))
+            log_det = log_det - log_lengths.sum(axis=1, keepdims=True)
+            for direction in np.moveaxis(np.pad(axes, ((0, 0), (1, 0), (0, 0))), -1, 0):
+                root, log_det = _integrate_out(root, log_det, direction)
+        traits = float(self.root.shape[2] - missing.sum())
+        return density_of(
+            Frame(split(self.centre), whiten.astype(root.dtype)), root, log_det, self.nu, traits
+        )
+
+    def densities(self, rows: Rows) -> Iterator[tuple[np.ndarray, Any, Any]]:
+        """Split rows into parts: their numbers, their form for the device, and their density."""
+        # The draws are sent once, however many patterns there are.
+        root = jax.device_put(self.root) if np.isnan(rows).any() else self.root
+        for missing, index in patterns(rows):
+            density = self._density(missing, root) if missing.any() else self._complete
+            yield index, split(np.where(missing, 0, rows[index])), density
+
+    def mean_density(
+        self, rows: Rows, advance: Callable[[int], Any] | None = None, own: np.ndarray | None = None
+    ) -> Mean:
+        """In NumPy arrays (n, N). ``own`` leaves each row out of that class."""
+        own = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
+        n_classes, n_draws = self.shape
+        shape, size = (len(rows), n_classes), row_bytes(n_draws, rows.shape[1])
+        whole = Mean(np.empty(shape), *np.empty((4, *shape), np.float32))
+        for index, part, densities in self.densities(rows):
+            shared = (densities, jax.tree_util.Partial(stable_mean))
+            found = engine.map_rows(
+                mean_tile, (part, own[index]), shared, size, 8 * n_classes, advance
+            )
+            for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
+                target[index] = values
+        return whole
+
+    def by_draw(self, rows: Rows) -> Float[np.ndarray, "n L"]:
+        """Each draw's log density, for one class and a modest number of rows."""
+        n_draws = self.shape[1]
+        size = row_bytes(8 * n_draws, rows.shape[1])
+        log_f = np.empty((len(rows), n_draws))
+        for index, part, densities in self.densities(rows):
+            log_f[index] = engine.map_rows(draws_tile, part, densities, size, 32 * n_draws)
+        return log_f
+
+    def _moments(self, c: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Class c's draws as the mean at its centre, the slopes and a root of the covariance."""
+        d = self.root.shape[2]
+        linear = self.root[c, :, :, 1:] @ self.whiten[c]
+        spread = np.linalg.inv(linear[..., -d:])
+        mean = self.centre[c, -d:] - (spread @ self.root[c, :, :, :1])[..., 0]
+        return mean, -(spread @ linear[..., :-d]).mT, spread
+
+    def by_name(self, scaling: Scaling) -> dict[str, np.ndarray]:
+        mean, slopes, spread = map(
+            np.stack, zip(*map(self._moments, range(self.shape[0])), strict=True)
+        )
+        q = slopes.shape[2]
+        unit = scaling.spread[q:]
+        mean = mean - np.einsum("cq,clqd->cld", self.centre[:, :q], slopes)
+        found = {"mean": scaling.centre[q:] + mean * unit}
+        found["covariance" if self.nu is None else "scale"] = (
+            spread @ spread.mT * np.outer(unit, unit)
+        )
+        if q:
+            found["slopes"] = slopes * unit / scaling.spread[:q, None]
+        return found if self.nu is None else found | {"nu": self.nu}
+
+    def surrogate(self) -> ClosedForm:
+        spread = np.linalg.inv(self.whiten)
+        return ClosedForm.around(self.centre, spread @ spread.mT, self.weight, self.root.shape[2])
+
+    def outlier_p_values(self, rows: Rows) -> np.ndarray:
+        """Rank each row's distance among those of rows simulated from the class's posterior."""
+        n_classes, n_draws = self.shape
+        d = self.root.shape[2]
+        rng = np.random.default_rng(0)
+        repeats = -(-REPLICATES // n_draws)
+        p = np.ones((len(rows), n_classes))
+        parts = list(patterns(rows[:, -d:]))
+        for c in range(n_classes):
+            mean, slopes, spread = self._moments(c)
+            noise = rng.standard_normal((n_draws, repeats, d))
+            if self.nu is not None:
+                nu = self.nu[c, :, None, None]
+                noise /= np.sqrt(rng.chisquare(nu, (n_draws, repeats, 1)) / nu)
+            simulated = ((mean - mean.mean(axis=0))[:, None] + noise @ spread.mT).reshape(-1, d)
+            covariance = (spread @ spread.mT).mean(axis=0)
+            shift = rows[:, :-d] - self.centre[c, :-d]
+            # Unusual covariates make the mean less certain, as leverage does in a regression.
+            widen = 1 + np.sum((shift @ self.whiten[c, :-d, :-d].T) ** 2, axis=1) / self.weight[c]
+            residual = rows[:, -d:] - mean.mean(axis=0) - shift @ slopes.mean(axis=0)
+            residual /= np.sqrt(widen)[:, None]
+            for missing, index in parts:
+                whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(~missing, ~missing)])).T
+                null, score = (
+                    np.sum((r[:, ~missing] @ whiten) ** 2, 1) for r in (simulated, residual[index])
+                )
+                p[index, c] = tail_share(np.sort(null), score)
+        return p

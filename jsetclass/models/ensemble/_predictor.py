@@ -1,0 +1,163 @@
+"""The fitted ensemble: log f is the weighted sum of the candidates' scores."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass._engine import one_blas_thread, rows_at_once
+from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
+from jsetclass._progress import Progress
+from jsetclass.models._likelihood import Likelihood, exact_likelihood
+from jsetclass.models._predictor import StandardRows
+from jsetclass.models.data import Rows
+from jsetclass.models.ensemble._folds import FoldedRows, case_of, each_fold
+from jsetclass.models.ensemble._intervals import as_points
+from jsetclass.models.ensemble._members import Learner, on_devices, scores
+from jsetclass.models.ensemble._split_error import (
+    split_error,
+)
+
+# Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
+HIDING_FOLDS = 5
+# Nominal seconds for the new rows' patterns of missing values that are tried one by one.
+SECONDS = 10.0
+
+# For each fold, the candidates that were fitted without it.
+FoldLearners: TypeAlias = list[list[Learner]]
+
+
+def weighted(
+    learners: tuple[Learner, ...], weights: Mapping[str, Any], rows: Rows, n_classes: int
+) -> Float[np.ndarray, "*sums n N"]:
+    """A learner's weight may be a vector, for several sums. With none it is not computed."""
+    in_use = tuple(learner for learner in learners if np.any(weights[learner.name]))
+    sums = np.shape(next(iter(weights.values())))
+    log_f = np.zeros((*sums, len(rows), n_classes))
+    step = rows_at_once(4 * n_classes)
+    for start in range(0, len(rows), step):
+        for learner, score in scores(in_use, rows[start : start + step]):
+            log_f[..., start : start + step, :] += np.multiply.outer(weights[learner.name], score)
+    return log_f
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """``weights`` are by case. They are means over so many ``splits`` into folds.
+
+    A case's ``deviations``, if it has any, give their Monte Carlo error. The ``held`` rows place
+    the points that stand for intervals.
+    """
+
+    learners: tuple[Learner, ...]
+    weights: dict[int, Float[np.ndarray, "M"]]
+    deviations: dict[int, Float[np.ndarray, "R M"]]
+    splits: int
+    held: FoldedRows
+
+    @property
+    def names(self) -> list[str]:
+        return [learner.name for learner in self.learners]
+
+    def shares(self) -> dict[str, float]:
+        """The candidates that carry weight for complete rows, the heaviest first."""
+        w = self.weights[self.held.d]
+        return {self.names[m]: w[m] / w.sum() for m in np.argsort(-w, kind="stable") if w[m]}
+
+    def transformed(self) -> Int[np.ndarray, "few"]:
+        """The traits that some candidate with weight sees transformed."""
+        numeric = self.held.d - self.held.categorical
+        bends = [
+            weight * learner.transform.bend[:numeric]
+            for learner, weight in zip(self.learners, self.weights[self.held.d], strict=True)
+            if learner.transform is not None
+        ]
+        return np.flatnonzero(np.any(bends, axis=0))
+
+    @cached_property
+    def _sent(self) -> tuple[Learner, ...]:
+        return on_devices(self.learners)
+
+    def log_likelihood(self, rows: StandardRows, progress: Progress) -> Likelihood:
+        """It is no density. A row with no trait gets 0."""
+        n_classes, d = len(self.held.counts), self.held.d
+        points = as_points(rows.values, rows.bounds, self.held.rows)
+        points = points if rows.codes is None else np.hstack([points, rows.codes])
+        case = case_of(points, d) * ~np.isnan(points[:, -d:]).all(axis=1)
+        log_f = np.zeros((len(points), n_classes))
+        error = np.zeros(log_f.shape, np.float32)
+        for one in np.unique(case[case > 0]).tolist():
+            mean = self.weights[one]
+            deviations = self.deviations.get(one, np.zeros((0, len(mean))))
+            # A learner with no weight is not worth computing for the error alone.
+            sums = np.vstack([mean, deviations * (mean > 0)])
+            weights = dict(zip(self.names, sums.T, strict=True))
+            own = np.flatnonzero(case == one)
+            step = rows_at_once(4 * n_classes * len(sums))
+            for some in np.split(own, range(step, len(own), step)):
+                found = weighted(self._sent, weights, points[some], n_classes)
+                log_f[some], error[some] = found[0], split_error(found[0], found[1:])
+        return exact_likelihood(log_f)._replace(error=error)
+
+
+def patterns_afforded(n: int, n_classes: int, d: int) -> int:
+    each = 0.04 + n * (4e-8 * n + 1e-6 * n_classes) * (1 + d**2 / 500)
+    return max(int(SECONDS / each), 8)
+
+
+class EnsembleWithoutTraits:
+    """The candidates, fitted again without each fold of these complete rows.
+
+    A model keeps those ``learners``, so that a prediction need not fit them.
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        rows: Rows,
+        y: Int[np.ndarray, "n"],
+        groups: Groups,
+        learners: FoldLearners | None = None,
+    ) -> None:
+        self.ensemble = ensemble
+        fold = stratified_split(
+            y, groups, min(HIDING_FOLDS, fold_count(len(y), groups)), AS_THEY_STAND
+        )
+        counts = np.bincount(y, minlength=len(ensemble.held.counts))
+        self.folded = ensemble.held._replace(rows=rows, y=y, fold=fold, counts=counts, groups=None)
+        self.learners = self._fitted() if learners is None else learners
+
+    def _fitted(self) -> FoldLearners:
+        ensemble, fold = self.ensemble, self.folded.fold
+        in_use = np.any(list(ensemble.weights.values()), axis=0)
+        names = np.array(ensemble.names)[in_use].tolist()
+
+        def fitted_without(k: int) -> list[Learner]:
+            return list(self.folded.learners(fold != k, names))
+
+        with one_blas_thread():
+            return list(each_fold(fitted_without, np.unique(fold) if fold.any() else ()))
+
+    @cached_property
+    def _sent(self) -> list[tuple[Learner, ...]]:
+        return [on_devices(tuple(own)) for own in self.learners]
+
+    def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
+        rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d
+        n_classes = len(self.folded.counts)
+        rows = np.hstack([rows[:, :-d], np.where(hidden, np.nan, rows[:, -d:])])
+        # The rows are all of one case.
+        own = self.ensemble.weights[case_of(rows[:1], d).item()]
+        weights = dict(zip(self.ensemble.names, own, strict=True))
+        log_f = np.zeros((len(rows), n_classes))
+        sent = self._sent
+
+        def score(k: int) -> None:
+            log_f[fold == k] = weighted(sent[k], weights, rows[fold == k], n_classes)
+
+        with one_blas_thread():
+            list(each_fold(score, range(len(self.learners))))
+        return log_f
