@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import oracles
@@ -85,6 +86,30 @@ def test_it_gives_its_answers_and_is_stored_again(path, tmp_path):
         assert saved_files.document(tmp_path / "model.jsetclass")["jsetclass_format"] == 4
     for one in (clf, *twins):
         assert_stored_answers(one, path)
+
+
+def arrays_in(path):
+    with zipfile.ZipFile(path) as file:
+        return [np.load(file.open(name)) for name in file.namelist() if name.endswith(".npy")]
+
+
+@pytest.mark.parametrize("number", SAVED_IN)
+def test_no_stored_array_is_lost_or_changed(number, tmp_path):
+    """Also those that no answer shows, such as the prior's. A table may be kept row by row."""
+    for path in (STORED / f"format{number}").rglob("*.jsetclass"):
+        clf = opened(path)
+        kept = {array.tobytes() for array in arrays_in(jsc.save(clf, tmp_path, overwrite=True))}
+        for old in (old for old in arrays_in(path) if old.dtype.kind == "f"):
+            # Format 1 stored the left-out probabilities, which follow from the rest.
+            follows = [
+                own.loo_proba_
+                for own in (clf, getattr(clf, "estimator_", clf))
+                if hasattr(own, "loo_proba_")
+            ]
+            is_derived = any(old.shape == own.shape and np.allclose(old, own) for own in follows)
+            assert is_derived or old.tobytes() in kept or {row.tobytes() for row in old} <= kept, (
+                path
+            )
 
 
 @pytest.mark.parametrize("name", ["exact", "student"])
