@@ -117,6 +117,13 @@ def test_new_rows_with_missing_values_are_covered_under_weights_of_their_own(fit
     )
 
 
+def test_scattered_missing_values_are_calibrated(fitted):
+    proba = fitted.predict_proba(
+        np.where(np.random.default_rng(13).random(NEW.shape) < 0.4, np.nan, NEW)
+    )
+    assert proba.max(axis=1).mean() == pytest.approx(np.mean(proba.argmax(1) == TRUTH), abs=0.05)
+
+
 def test_a_prediction_changes_nothing_that_is_saved():
     clf = Auto().fit(X, Y)
     before = pickle.dumps(clf)
@@ -135,7 +142,7 @@ def test_a_saved_model_grows_no_trees_for_a_row_with_missing_values(fitted, tmp_
 
 
 @pytest.mark.slow
-def test_scattered_missing_values_are_calibrated_and_covered_where_rare_patterns_share_a_trial():
+def test_scattered_missing_values_are_covered_where_rare_patterns_share_a_trial():
     """Twelve traits give more patterns than can each be tried."""
     rng = np.random.default_rng(13)
     rows, new = (
@@ -143,8 +150,6 @@ def test_scattered_missing_values_are_calibrated_and_covered_where_rare_patterns
     )
     new = np.where(rng.random(new.shape) < 0.4, np.nan, new)
     clf = Auto(**jsc.PAPER | {"family": "auto", "guarantee": "marginal"}).fit(rows, Y)
-    proba = clf.predict_proba(new)
-    assert proba.max(axis=1).mean() == pytest.approx(np.mean(proba.argmax(1) == TRUTH), abs=0.05)
     assert 0.93 < covered(clf, new, TRUTH) < 0.99
     np.testing.assert_array_equal(clf.predict_p_values(new) > 0.05, clf.predict_set(new))
 

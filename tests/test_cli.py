@@ -227,7 +227,7 @@ def test_case_study_writes_its_tables_and_figures_and_fills_the_cache(folder, mo
     )
     table = pd.read_csv(folder / "study/table3.csv").set_index(["eps", "prior", "criterion"])
     assert table.loc[(0.5, "proportional", "covered"), "b_observation"] == pytest.approx(
-        jsc.load(folder / "fit").reward_.b
+        jsc.load(folder / "fit").retune(guarantee=None, class_delta=None).choice_.b
     )
     assert len(list((folder / "study").glob("figure[123].png"))) == 3
     assert sys.platform != "linux" or list((folder / "cache/jsetclass/compiled").iterdir())

@@ -189,10 +189,9 @@ def test_a_scale_tempers_the_posterior_and_not_the_predictive():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("d", [40, 260], ids=["dense", "diagonal"])
-def test_too_many_parameters_for_every_control_variate_are_right_or_marked(d):
+def test_too_many_parameters_for_every_control_variate_are_right_or_marked():
     rng = np.random.default_rng(0)
-    X = rng.poisson(rng.uniform(3, 30, d) * rng.lognormal(0, 0.05, (3, d))[Y])
+    X = rng.poisson(rng.uniform(3, 30, 40) * rng.lognormal(0, 0.05, (3, 40))[Y])
     log_f, info = models.cross_validate(X, Y, 3, counts, refits=4)
     gap = proba_gap(log_f, refitted(gamma_poisson, X, Y, ROWS))
     assert info.r_hat.max() < 1.05 and not info.divergences.any()

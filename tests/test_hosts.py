@@ -131,7 +131,8 @@ jax.distributed.initialize(sys.argv[1], 2, host, coordinator_bind_address=sys.ar
 jax.devices()
 time.sleep(45 * host)
 proba = np.array([[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]])[host::2]
-print(jsc.tuning.choose_b(proba, [0, 1], [0, 1], 0.5, "covered", 0.25, across_hosts=True).b)
+rule = ("covered", 0.25, None, None)
+print(jsc.tuning.choose_b(proba, [0, 1], [0, 1], 0.5, *rule, across_hosts=True).b)
 """
 
 

@@ -191,5 +191,7 @@ def test_the_model_is_saved_whatever_the_terminal_can_print():
     BIRDS.replace("reed", "Łosoś").to_csv("fish.csv", index=False)
     command = [sys.executable, "-m", "jsetclass", "fit", "fish.csv", "--label", "species"]
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
-    printed = subprocess.check_output([*command, "--inference", "exact"], env=environment)
+    printed = subprocess.check_output(
+        [*command, "--inference", "exact", "--summary"], env=environment
+    )
     assert rb"\u0141oso" in printed and "Łosoś" in jsc.load("fish-model").classes_

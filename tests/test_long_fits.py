@@ -80,9 +80,10 @@ def test_the_estimate_comes_before_any_compilation(monkeypatch, compilations, tm
 @pytest.mark.slow
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_a_bar_shows_on_a_terminal_while_one_long_step_runs(monkeypatch, capsys, is_terminal):
-    def slow_to_compile(event, **details):
-        if not seen:
-            time.sleep(5)
+    def slow_to_compile(event, duration, **details):
+        if event.endswith("backend_compile_duration") and duration > 0.05 and not any(seen):
+            capsys.readouterr()
+            time.sleep(2)
             seen.append(capsys.readouterr().err)
 
     def counts(x):
@@ -92,9 +93,9 @@ def test_a_bar_shows_on_a_terminal_while_one_long_step_runs(monkeypatch, capsys,
     seen = []
     monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    jax.monitoring.register_event_listener(slow_to_compile)
+    jax.monitoring.register_event_duration_secs_listener(slow_to_compile)
     try:
         models.infer(np.arange(20.0)[:, None], np.arange(20) % 2, 2, counts, progress=True)
     finally:
-        jax.monitoring.unregister_event_listener(slow_to_compile)
-    assert ("0%" in seen[0]) == is_terminal
+        jax.monitoring.unregister_event_duration_listener(slow_to_compile)
+    assert ("%" in "".join(seen)) == is_terminal

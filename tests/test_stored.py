@@ -170,6 +170,12 @@ def test_a_subclass_keeps_what_it_hid_and_is_fitted_again_as_it_was(number):
     assert clf.fit(stored_cases.X[TRAITS], stored_cases.Y).predict_set(NEW).shape == (9, 3)
 
 
+@pytest.mark.parametrize("number", SAVED_IN)
+def test_a_wrapper_has_the_later_settings_switched_off(number):
+    clf = opened(STORED / f"format{number}/wrapper.pickle")
+    assert (clf.outlier_level, clf.class_delta, clf.keep_above, clf.mend) == (*[None] * 3, False)
+
+
 def test_format_3_keeps_how_a_table_was_read_and_the_ensembles_folds():
     fit = saved_files.saved(jsc.load(STORED / "format3/from-a-file.jsetclass"))["fit"]
     assert (fit["read_with"]["na"], fit["read_with"]["decimal"]) == (["0"], "comma")

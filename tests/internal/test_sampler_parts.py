@@ -8,6 +8,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+import test_doubt
 from numpyro import diagnostics
 from scipy import linalg, special
 
@@ -88,3 +89,10 @@ def test_stuck_wandering_and_diverging_chains_fail():
     theta = np.random.default_rng(2).normal(size=(4, 4, 200, 2))
     theta[1], theta[2] = 1.0, theta[2].cumsum(axis=1)
     assert diagnose(theta, np.array([[0], [0], [0], [3]])).poor().tolist() == [False, *[True] * 3]
+
+
+@pytest.mark.slow
+def test_a_diagonal_mass_matrix_is_right_or_marked(monkeypatch):
+    """A model that needs one has hundreds of parameters, and would take a minute."""
+    monkeypatch.setattr("jsetclass.models.sampling._mode.MOST_DENSE", 10)
+    test_doubt.test_too_many_parameters_for_every_control_variate_are_right_or_marked()

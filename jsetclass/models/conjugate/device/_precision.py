@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._arrays import is_traced
+from jsetclass._engine import in_place
 from jsetclass.models.conjugate.device._moments import (
     by_class,
     members,
@@ -49,12 +50,16 @@ def too_coarse(X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int) -> Bo
     return varies & (rounding > COARSEST * deviation)
 
 
+def _of_table(n_classes: int, table: tuple[Array, Array], _: None) -> Bool[Array, "d"]:
+    return too_coarse(*table, n_classes)
+
+
 def refuse_coarse(rows: Any, y: Any, n_classes: int, q: int = 0) -> None:
     """Outside a transform, for rows that a kernel is about to take."""
     if is_traced(rows, y):
         return
     with jax.core.eval_context(), jax.transfer_guard("allow"):
-        coarse = np.flatnonzero(too_coarse(rows, y, n_classes))
+        coarse = np.flatnonzero(in_place(_of_table, (n_classes,), (rows, y), None))
     if coarse.size:
         what = f"covariate {coarse[0]}" if coarse[0] < q else f"trait {coarse[0] - q}"
         raise ValueError(
