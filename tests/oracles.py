@@ -103,6 +103,15 @@ def blobs(rng, counts, d=3, gap=2.0):
 Prior = collections.namedtuple("Prior", "mean kappa df scale")
 
 
+def likeliest(evidence):
+    """The top of a parabola in the log, through the best three of 25 values from 1 to 10,000."""
+    nodes = np.linspace(0, np.log(1e4), 25)
+    values = np.array([evidence(np.exp(node)) for node in nodes])
+    three = np.clip(values.argmax(), 1, 23) + np.arange(-1, 2)
+    a, b, _ = np.polyfit(nodes[three], values[three], 2)
+    return np.exp(np.clip(-b / 2 / a, *nodes[three[::2]]) if a < 0 else nodes[values.argmax()])
+
+
 def default_prior(X, y):
     """The manual's recipe, with the evidence for each df from determinants."""
     classes = [X[y == c] for c in np.unique(y)]
@@ -124,11 +133,10 @@ def default_prior(X, y):
             total -= df / 2 * np.linalg.slogdet(scale)[1]
         return total
 
-    candidates = [
-        Prior(means.mean(0), 1 / max(between, 1), excess + d + 1, excess * covariance)
-        for excess in np.geomspace(1, 1e4, 81)
-    ]
-    return max(candidates, key=evidence)
+    def prior_at(excess):
+        return Prior(means.mean(0), 1 / max(between, 1), excess + d + 1, excess * covariance)
+
+    return prior_at(likeliest(lambda excess: evidence(prior_at(excess))))
 
 
 def refit_everything(X, y, groups=None):

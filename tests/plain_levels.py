@@ -24,7 +24,7 @@ def likeliest_excess(scatters, freedoms):
             for scatter, f in zip(scatters, freedoms, strict=True)
         )
 
-    return max(np.geomspace(1, 1e4, 81), key=evidence)
+    return oracles.likeliest(evidence)
 
 
 def standardised(scatter, covariance):

@@ -242,9 +242,13 @@ def test_a_trait_that_float32_cannot_hold_gives_nan_or_an_error():
         np.where(np.eye(90, 2), np.inf, X),
     ):
         assert np.isnan(proba(bad)).all()
-    for family in ("normal", "student"):
+    dated = X + np.array([1.7e9, 0])
+    for rows, family in ((jax.numpy.asarray(dated), "normal"), (dated, "student")):
         with pytest.raises(ValueError, match="trait 0 is so large beside its spread"):
-            models.infer(X + np.array([1.7e9, 0]), y, 3, family)
+            models.infer(rows, y, 3, family)
+    on_host, plain = models.infer(dated, y, 3), models.infer(X, y, 3)
+    np.testing.assert_allclose(on_host.log_likelihood(dated), plain.log_likelihood(X), atol=1e-4)
+    assert np.isnan(jax.jit(on_host.log_likelihood)(dated)).all()
 
 
 def test_priors_by_row_are_matched_by_their_index():

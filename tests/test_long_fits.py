@@ -83,7 +83,7 @@ def test_a_bar_shows_on_a_terminal_while_one_long_step_runs(monkeypatch, capsys,
     def slow_to_compile(event, duration, **details):
         if event.endswith("backend_compile_duration") and duration > 0.05 and not any(seen):
             capsys.readouterr()
-            time.sleep(2)
+            time.sleep(4)
             seen.append(capsys.readouterr().err)
 
     def counts(x):

@@ -109,8 +109,9 @@ def test_progress_is_reported_and_every_stage_ends():
     info = models.cross_validate(COUNTS, Y, 3, counts, progress=lambda *own: said.append(own))[1]
     refits = [own[1:] for own in said if own[0] == "refitting folds"]
     assert sum(done for done, _ in refits) == refits[0][1] == info.refitted.sum()
-    first = said[: [name for name, *_ in said].index("likelihood")]
-    assert sum(done for _, done, _ in first) % 12 == 0 and len(first) > 2
+    assert said[:2] == [("finding the modes", 0, 1), ("finding the modes", 1, 1)]
+    chains = said[2 : [name for name, *_ in said].index("likelihood")]
+    assert sum(done for _, done, _ in chains) % 12 == 0 and len(chains) > 2
 
 
 def test_a_masked_cell_is_missing_and_a_masked_label_is_refused():

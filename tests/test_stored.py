@@ -32,6 +32,9 @@ CASES = [
 MODELS = [path for number in SAVED_IN for path in stored_models.files(number)]
 BLANK_ROW = 6
 CHANGED_FOR_NO_TRAITS = ("set of missing", "b of missing", "p_values of missing")
+# For a row that lacks traits, these fit their folds again, under today's default prior.
+KEEP_ROWS = ("missing", "levels", "ensemble-missing")
+TUNED_ANEW = ("b of missing", "b of censored", "p_values of missing")
 FUNCTIONS = {"own": stored_cases.counts, "numpyro": stored_models.tempered_counts}
 
 
@@ -58,13 +61,15 @@ def assert_stored_answers(clf, path):
             # Since format 2, a row with no trait at all gets every class.
             blank, _ = found[key].pop(BLANK_ROW), expected.pop(BLANK_ROW)
             assert "set" not in key or all(blank)
-        if key == "proba_error of missing" and not np.any(expected) and model.family == "auto":
+        if key == "proba_error of missing" and not np.any(expected) and path.stem == "ensemble":
             # Since format 3, the weights that a format 2 ensemble lacks have a stated error.
             assert 0 < np.max(found[key]) < 0.05
         elif key.startswith("status") and path.parts[-3] == "format1":
             # Since format 2, a row's Monte Carlo error can make it doubtful too.
             pairs = zip(found[key], expected, strict=True)
             assert [now for now, then in pairs if now != then] in ([], ["doubtful"])
+        elif key in TUNED_ANEW and path.stem in KEEP_ROWS:
+            np.testing.assert_allclose(found[key], expected, atol=0.01, err_msg=key)
         elif key == "settings":
             assert set(expected) <= set(found[key])
         elif key.startswith("outlier_p") and path.stem in FUNCTIONS:

@@ -49,8 +49,9 @@ def test_the_closed_form_has_folds_on_the_host_and_on_the_device(prior):
     assert isinstance(on_device, jax.Array) and gap(on_device, right).max() < 0.005
 
 
-def test_the_closed_form_predicts_new_rows_with_missing_values_and_draws():
-    posterior = models.infer(X, Y, 3, prior=PRIOR)
+@pytest.mark.parametrize("place", [np.asarray, jnp.asarray], ids=["host", "device"])
+def test_the_closed_form_predicts_new_rows_with_missing_values_and_draws(place):
+    posterior = models.infer(place(X), Y, 3, prior=PRIOR)
     model = models.fit(X, Y, prior=PRIOR, inference="auto")[0]
     right = model.log_likelihood(INCOMPLETE).log_f
     np.testing.assert_allclose(posterior.log_likelihood(INCOMPLETE), right, atol=1e-3)
@@ -62,6 +63,58 @@ def test_the_closed_form_predicts_new_rows_with_missing_values_and_draws():
     assert stats.kstest(draws["covariance"][:, 0], variance.cdf).pvalue > 0.001
     centre = stats.t(14, mean[1], np.sqrt(scale[1, 1] / 14 / 10.1))
     assert stats.kstest(draws["mean"][:, 1], centre.cdf).pvalue > 0.001
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_rows_in_closed_form_compile_nothing_and_need_no_checks_of_chains(compilations):
+    rows, y = X[1:], Y[1:]
+    with compilations() as seen:
+        log_f = models.infer(rows, y, 3, chains=1, draws=50).log_likelihood(X[:1])
+        left_out = models.cross_validate(X, Y, 3)[0]
+    assert not seen
+    np.testing.assert_allclose(log_f, left_out[:1], rtol=1e-9)
+    np.testing.assert_allclose(left_out, oracles.refit_everything(X, Y), rtol=1e-6)
+
+
+def test_a_posterior_from_the_host_answers_under_jit():
+    rows = np.column_stack([X + 1000, np.ones(len(X)), X.sum(axis=1)])
+    posterior = models.infer(rows, Y, 3)
+    found = jax.jit(lambda posterior, rows: posterior.log_likelihood(rows))(posterior, rows)
+    np.testing.assert_allclose(found, posterior.log_likelihood(rows), atol=2e-3)
+
+
+def test_the_closed_form_alone_can_be_traced_and_takes_no_missing_value():
+    def log_f(X, inference="exact"):
+        posterior = models.infer(X, Y, 3, inference=inference)
+        return models.cross_validate(X, Y, 3, inference=inference)[0], posterior.log_likelihood(X)
+
+    compiled = jax.jit(log_f)
+    for found, right in zip(compiled(X), log_f(X, "auto"), strict=True):
+        assert gap(found, right).max() < 1e-3
+    assert np.isnan(compiled(INCOMPLETE)).all()
+    with pytest.raises(ValueError, match="missing"):
+        log_f(INCOMPLETE)
+    with pytest.raises(ValueError, match="no closed form with covariates"):
+        models.infer(X, Y, 3, inference="exact", covariates=AGE)
+    with pytest.raises(ValueError, match="inference is 'gibbs'"):
+        log_f(X, "gibbs")
+
+
+@pytest.mark.slow
+def test_nuts_can_be_asked_for_where_there_is_a_closed_form():
+    log_f, info = models.cross_validate(X, Y, 3, inference="nuts", prior=PRIOR)
+    right = models.cross_validate(X, Y, 3, prior=PRIOR)[0]
+    assert info.error.any() and gap(log_f, right)[info.reliable].max() < 0.02
+
+
+@pytest.mark.slow
+def test_the_gradient_under_the_default_prior_is_that_of_the_hosts_differences():
+    def total(X):
+        return models.leave_one_out(X, Y, 3)[np.arange(len(Y)), Y].sum()
+
+    direction = np.random.default_rng(2).normal(size=X.shape)
+    right = (total(X + 1e-6 * direction) - total(X - 1e-6 * direction)) / 2e-6
+    assert np.sum(jax.jit(jax.grad(total))(X) * direction) == pytest.approx(right, rel=2e-3)
 
 
 def test_a_count_of_folds_alone_is_the_same_stratified_split_traced_or_not():

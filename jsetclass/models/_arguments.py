@@ -179,6 +179,7 @@ def checked_arguments(
     key: Any,
     prior: Any,
     covariates: Any,
+    inference: Any,
     sampling: tuple[Any, Any, Any, Any],
 ) -> Arguments:
     """Of ``infer`` and ``cross_validate``. ``sampling`` is as in ``ChainSettings``."""
@@ -193,19 +194,26 @@ def checked_arguments(
     n_classes = static_count("n_classes", n_classes, 1)
     for name, value in zip(("chains", "draws", "warmup"), sampling[:3], strict=True):
         static_count(name, 1 if value is None else value, 1)
+    checks.one_of("inference", inference, ("auto", "exact", "nuts"))
     request = checked_request(
-        family, "nuts", "importance", chains, draws, warmup, has_prior=prior is not None
+        family, inference, "importance", chains, draws, warmup, has_prior=prior is not None
     )
     if is_traced(acceptance):
         raise ValueError("target_accept_prob is traced; name it in jit's static_argnames")
     if acceptance is not None:
         acceptance = checks.share("target_accept_prob", acceptance, 0.9)
     rows, q = checked_table(X, covariates, takes_missing=request.model is None)
+    if inference == "exact" and q:
+        raise ValueError(
+            "the array functions have no closed form with covariates; use inference='auto', or "
+            "models.fit(X, y, covariates=..., inference='exact')"
+        )
     y = checked_classes(y, len(rows), n_classes)
-    may_be_exact = request.family == "normal" and not q
-    may_be_sampled = not may_be_exact or is_traced(rows)
+    may_be_exact = request.family == "normal" and not q and inference != "nuts"
+    may_be_sampled = not may_be_exact or (is_traced(rows) and inference != "exact")
     if not may_be_sampled and not checks.passes_on_device(jnp.isfinite, rows):
-        may_be_sampled = bool(np.isnan(np.asarray(rows)).any())
+        refuse_unknowns(table := as_table(rows, None), request.family, inference)
+        may_be_sampled = bool(np.isnan(table.values).any())
         may_be_exact = not may_be_sampled
     check_size(
         n_classes, rows.shape[1], request._replace(inference="nuts" if may_be_sampled else "exact")

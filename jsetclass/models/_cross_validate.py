@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any, Literal, overload
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jsetclass import _engine as engine
@@ -22,7 +21,7 @@ from jsetclass.models._arguments import (
     static_count,
 )
 from jsetclass.models._chains import Health
-from jsetclass.models._infer import Posterior, draws_of, posterior_by_one_program, sampled_posterior
+from jsetclass.models._infer import Posterior, draws_of, posterior_in_place, sampled_posterior
 from jsetclass.models._info import CrossValidation, Info, exact_result, judged, unless_invalid
 from jsetclass.models._leave_one_out import normal_folds_on_device, normal_folds_on_host
 from jsetclass.models._method import checked_request
@@ -36,12 +35,7 @@ from jsetclass.models._programs import (
 )
 from jsetclass.models.augmented.device import fold_correction
 from jsetclass.models.conjugate import Prior
-from jsetclass.models.conjugate.device import (
-    FoldInputs,
-    columns_of,
-    each_fold_afresh,
-    root_of_given_prior,
-)
+from jsetclass.models.conjugate.device import each_fold_left_out
 from jsetclass.models.sampling import Host, Scheme, left_out_likelihoods
 
 
@@ -66,11 +60,7 @@ def _in_closed_form(
     X, y, fold = table
     if scheme.n_folds is None:
         return exact_result(normal_folds_on_device(n_classes, None, (X, y), (prior, None)))
-    columns = columns_of(X, jnp.ones(len(X), bool))
-    given = None if prior is None else root_of_given_prior(prior, columns.kept)
-    return exact_result(
-        each_fold_afresh(FoldInputs(X, y, fold, columns, given), n_classes, scheme.n_folds)
-    )
+    return exact_result(each_fold_left_out(X, y, n_classes, prior, fold, scheme.n_folds))
 
 
 def _program(family: Family, scheme: Scheme, by_row: Any, shared: Shared) -> CrossValidation:
@@ -130,6 +120,7 @@ def cross_validate(
     n_classes: int,
     family: Literal["normal", "student"] | NumPyroModel = "normal",
     *,
+    inference: Literal["auto", "exact", "nuts"] = "auto",
     key: jax.Array | None = None,
     prior: Prior | None = None,
     covariates: ArrayLike | None = None,
@@ -153,6 +144,7 @@ def cross_validate(
     n_classes: int,
     family: Literal["normal", "student"] | NumPyroModel = "normal",
     *,
+    inference: Literal["auto", "exact", "nuts"] = "auto",
     key: jax.Array | None = None,
     prior: Prior | None = None,
     covariates: ArrayLike | None = None,
@@ -175,6 +167,7 @@ def cross_validate(
     n_classes: int,
     family: Literal["normal", "student"] | NumPyroModel = "normal",
     *,
+    inference: Literal["auto", "exact", "nuts"] = "auto",
     key: jax.Array | None = None,
     prior: Prior | None = None,
     covariates: ArrayLike | None = None,
@@ -205,6 +198,9 @@ def cross_validate(
         n_classes: N, as a plain number.
         family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)`` or
             ``model(x, covariates)``.
+        inference: ``"auto"`` takes the closed form where there is one. Traced rows could hold NaN,
+            so NUTS is then compiled too. ``"exact"`` saves that, and a missing value is then a bad
+            one. ``"nuts"`` always samples.
         key: a random key. The default is ``jax.random.key(0)``.
         prior: the prior of a built-in family. By default it is estimated from all classes.
         covariates: numbers (n, q). A built-in family's mean depends linearly on them.
@@ -242,6 +238,7 @@ def cross_validate(
             traced = engine.under_transform(X, y, covariates, folds, key, prior)
             same = (
                 n_classes,
+                inference,
                 key is None or traced or key_data_of(key),
                 prior,
                 n_folds,
@@ -254,14 +251,16 @@ def cross_validate(
             engine.same_on_all_hosts(traced, settings=str(same))
             (X, y, covariates, folds), own = _of_all_hosts(X, y, covariates, folds)
         sampling = (chains, draws, warmup, target_accept_prob)
-        given = checked_arguments(X, y, n_classes, family, key, prior, covariates, sampling)
+        given = checked_arguments(
+            X, y, n_classes, family, key, prior, covariates, inference, sampling
+        )
         fold, scheme = checked_folds(folds, n_folds, given.y)
         scheme = scheme._replace(refits=static_count("refits", refits, 0))
         is_resident = given.is_resident or is_traced(fold)
         posterior: Any = None
         if is_resident or given.family.may_be_exact:
             if return_posterior:
-                posterior = posterior_by_one_program(given)
+                posterior = posterior_in_place(given)
                 given = given._replace(shared=given.shared._replace(drawn=draws_of(posterior)))
             if is_resident:
                 log_f, info = as_one_program(_program, given, scheme, fold)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, ArrayLike, is_traced
+from jsetclass._arrays import Array, ArrayLike, is_traced, namespace
 from jsetclass._choices import NumPyroModel
 from jsetclass._invalid import nan_unless
 from jsetclass._progress import Progress
@@ -24,7 +24,8 @@ from jsetclass.models._arguments import (
     valid_cells,
 )
 from jsetclass.models._chains import Health
-from jsetclass.models._method import CUSTOM
+from jsetclass.models._fit import dataset_of, given_prior
+from jsetclass.models._method import CUSTOM, checked_request
 from jsetclass.models._programs import (
     are_valid,
     as_one_program,
@@ -34,16 +35,16 @@ from jsetclass.models._programs import (
     warn_of_chains,
 )
 from jsetclass.models.augmented.device import RowUnits, draws_at, named_draws
-from jsetclass.models.conjugate import Prior
+from jsetclass.models.conjugate import ClosedForm, ConjugateFit, Prior
 from jsetclass.models.conjugate.device import (
     Posteriors,
     columns_of,
     direct_draws,
+    fitted,
     of_new_rows,
-    posteriors_from_rows,
-    root_of_default_prior,
-    root_of_given_prior,
+    survives_rounding,
 )
+from jsetclass.models.data import RawTable
 from jsetclass.models.sampling import (
     Drawn,
     Host,
@@ -67,6 +68,7 @@ class _Parts(NamedTuple):
     sampled: _Sampled | None
     is_exact: Bool[Array, ""]
     is_valid: Bool[Array, ""]
+    suits_devices: Bool[Array, ""]  # a fit on the host may need more digits than those have
 
 
 @partial(
@@ -143,6 +145,9 @@ def _where_they_live(family: Family, rows: Any, parts: _Parts) -> tuple[Array, A
     model = parts.sampled and parts.sampled.classes.model
     floats = engine.float_type()
     is_resident = engine.is_resident(rows, parts)
+    if parts.exact and not is_resident and parts.is_exact and parts.is_valid:
+        log_f = parts.exact.log_likelihood_on_host(rows)
+        return log_f, np.zeros_like(log_f)
     with jax.enable_x64(bool(np.float64 in (floats, getattr(model, "float_type", floats)))):
         if family.name == CUSTOM and parts.sampled and not is_resident and parts.is_valid:
             return estimates_of_new_rows(parts.sampled.classes, rows)
@@ -173,7 +178,8 @@ def _predictive(family: Family, rows: Any, parts: Any) -> tuple[Array, Array]:
         found = lax.cond(
             engine.in_any_member(~parts.is_exact), lambda: both(exact(), sampled()), exact
         )
-    is_valid = parts.is_valid & valid_cells(rows, family.q, family.name != CUSTOM)[:, None]
+    is_valid = valid_cells(rows, family.q, family.name != CUSTOM)[:, None]
+    is_valid &= parts.is_valid & parts.suits_devices
     return nan_unless(is_valid, found[0]), nan_unless(is_valid, found[1])
 
 
@@ -195,28 +201,49 @@ def _by_sampling(
     return (draws, classes.weights[..., 0]), health, _Sampled(classes, units)
 
 
-def _in_closed_form(
-    family: Family, X: Any, y: Any, shared: Shared
+def _with_direct_draws(
+    family: Family, posteriors: Posteriors, shared: Shared
 ) -> tuple[Any, Health, Posteriors]:
-    settings = family.settings
-    n_classes, n_draws = settings.n_classes, settings.chains * draws_of_a_chain(settings)
+    """Independent draws need no checks."""
+    xp, settings = namespace(posteriors), family.settings
+    n_draws = settings.chains * draws_of_a_chain(settings)
+    root = direct_draws(posteriors, n_draws, shared.key_data)
+    ones, by_trait = xp.ones_like(posteriors.df), xp.ones_like(posteriors.origin[0])
+    draws = named_draws(
+        root, None, posteriors.origin, RowUnits(0 * by_trait, by_trait, posteriors.kept)
+    )
+    health = Health(ones, np.inf * ones, xp.zeros(len(ones), int))
+    return (draws, xp.full((len(ones), n_draws), 1 / n_draws, ones.dtype)), health, posteriors
+
+
+def _in_closed_form(family: Family, X: Any, y: Any, shared: Shared) -> tuple[Any, ...]:
     columns = columns_of(X, jnp.ones(len(X), bool))
-    if shared.prior is None:
-        prior = root_of_default_prior(X, y, n_classes, columns)
-    else:
-        prior = root_of_given_prior(shared.prior, columns.kept)
-    posteriors = posteriors_from_rows(X, y, n_classes, prior)
-    key = jax.random.wrap_key_data(jnp.asarray(shared.key_data), impl="threefry2x32")
-    root = direct_draws(posteriors, n_draws, key)
-    centre = (posteriors.origin + posteriors.offset[..., 0]).T
-    units = RowUnits(jnp.zeros_like(columns.spread), jnp.ones_like(columns.spread), columns.kept)
-    ones = jnp.ones(n_classes, X.dtype)
-    health: Any = (ones, n_draws * ones, jnp.zeros(n_classes, int))
-    weights = jnp.full((n_classes, n_draws), 1 / n_draws, X.dtype)
-    return (named_draws(root, None, centre, units), weights), Health(*health), posteriors
+    posteriors = fitted(X, y, family.settings.n_classes, columns, shared.prior)
+    return _with_direct_draws(family, posteriors, shared)
 
 
-def _posterior(family: Family, found: Any, is_valid: Any, d: int) -> Posterior:
+def _exactly_on_host(given: Arguments) -> Posterior:
+    family, rows, y, shared = given
+    n_classes, d = family.settings.n_classes, rows.shape[1]
+    request = checked_request("normal", "exact", "importance", 1, None, None)
+    data, scaling = dataset_of(
+        RawTable(np.asarray(rows, float), 0, None), np.asarray(y), n_classes, request
+    )
+    # Where no trait varies, every class is alike.
+    classes = ClosedForm.around(
+        np.zeros((n_classes, 0)), np.zeros((n_classes, 0, 0)), np.ones(n_classes) + d, 0
+    )
+    if data.d:
+        classes = ConjugateFit.of(data, given_prior(shared.prior, data, scaling)).closed_form()
+    found = _with_direct_draws(family, Posteriors.of(classes, scaling), shared)
+    variance = np.linalg.diagonal(classes.gram)[:, 1:] / classes.df[:, None]
+    suits = survives_rounding(rows[:, scaling.kept], scaling.spread * variance.max(axis=0) ** 0.5)
+    return _posterior(family, (*found, None, np.array(True)), np.array(True), d, suits)
+
+
+def _posterior(
+    family: Family, found: Any, is_valid: Any, d: int, suits_devices: bool = True
+) -> Posterior:
     draws, health, exact, sampled, is_exact = found
 
     def by_chain(value: Array) -> Array:
@@ -224,7 +251,7 @@ def _posterior(family: Family, found: Any, is_valid: Any, d: int) -> Posterior:
             1, 2, 0, *range(3, value.ndim + 1)
         )
 
-    parts = _Parts(exact, sampled, is_exact, is_valid)
+    parts = _Parts(exact, sampled, is_exact, is_valid, np.array(suits_devices))
     draws, weights = jax.tree.map(by_chain, draws)
     return Posterior(draws, weights, health, parts, family, d)
 
@@ -262,6 +289,7 @@ def infer(
     n_classes: int,
     family: Literal["normal", "student"] | NumPyroModel = "normal",
     *,
+    inference: Literal["auto", "exact", "nuts"] = "auto",
     key: jax.Array | None = None,
     prior: Prior | None = None,
     covariates: ArrayLike | None = None,
@@ -283,6 +311,9 @@ def infer(
         n_classes: N, as a plain number.
         family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)`` or
             ``model(x, covariates)``.
+        inference: ``"auto"`` takes the closed form where there is one. Traced rows could hold NaN,
+            so NUTS is then compiled too. ``"exact"`` saves that, and a missing value is then a bad
+            one. ``"nuts"`` always samples.
         key: a random key. The default is ``jax.random.key(0)``.
         prior: the prior of a built-in family. By default it is estimated from all classes.
         covariates: numbers (n, q). A built-in family's mean depends linearly on them.
@@ -306,9 +337,9 @@ def infer(
         [0, 1]
     """
     sampling = (chains, draws, warmup, target_accept_prob)
-    given = checked_arguments(X, y, n_classes, family, key, prior, covariates, sampling)
+    given = checked_arguments(X, y, n_classes, family, key, prior, covariates, inference, sampling)
     if given.is_resident or given.family.may_be_exact:
-        posterior = posterior_by_one_program(given)
+        posterior = posterior_in_place(given)
     else:
         posterior = sampled_from_host(sampled_posterior, given, progress)
     if not is_traced(posterior):
@@ -316,9 +347,13 @@ def infer(
     return posterior
 
 
-def posterior_by_one_program(given: Arguments) -> Posterior:
-    posterior = as_one_program(_program, given, None, None)
-    return posterior if given.is_resident else jax.device_get(posterior)
+def posterior_in_place(given: Arguments) -> Posterior:
+    """Of rows that are on a device, or have a closed form."""
+    return (
+        as_one_program(_program, given, None, None)
+        if given.is_resident
+        else _exactly_on_host(given)
+    )
 
 
 def sampled_posterior(given: Arguments, host: Host) -> Posterior:

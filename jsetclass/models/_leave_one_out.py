@@ -19,11 +19,9 @@ from jsetclass.models._state import likelihood_in_user_units
 from jsetclass.models.conjugate import Prior
 from jsetclass.models.conjugate.device import (
     columns_of,
-    folds_under_given_prior,
-    folds_under_own_priors,
-    posteriors_from_rows,
+    each_row_left_out,
+    fitted,
     refuse_coarse,
-    root_of_default_prior,
     root_of_given_prior,
     too_coarse,
 )
@@ -62,11 +60,11 @@ def normal_folds_on_host(
     )
     if not data.d:
         return np.zeros((len(y), n_classes))
-    fitted = method_for(data, request)(data, given_prior(prior, data, scaling), request)
+    found = method_for(data, request)(data, given_prior(prior, data, scaling), request)
     names = [f"class {c}" for c in range(n_classes)]
-    if fitted.health and (message := fitted.health.warning(names)):
+    if found.health and (message := found.health.warning(names)):
         checks.warn(message)
-    return likelihood_in_user_units(fitted.left_out, data.rows, scaling).log_f
+    return likelihood_in_user_units(found.left_out, data.rows, scaling).log_f
 
 
 def normal_folds_on_device(
@@ -82,19 +80,12 @@ def normal_folds_on_device(
     """
     X, y = jnp.asarray(rows[0], engine.float_type()), jnp.asarray(rows[1])
     given, key_data = shared
-    columns = columns_of(X, jnp.ones(len(X), bool))
-
-    if given is None:
-        prior = None
-        log_f = folds_under_own_priors(X, y, n_classes, columns)
-    else:
-        prior = root_of_given_prior(given, columns.kept)
-        log_f = folds_under_given_prior(X, y, n_classes, columns, prior)
+    log_f = each_row_left_out(X, y, n_classes, given)
     if sampler is not None and key_data is not None:
-        prior = prior or root_of_default_prior(X, y, n_classes, columns)
-        posteriors = posteriors_from_rows(X, y, n_classes, prior)
+        posteriors = fitted(X, y, n_classes, columns_of(X, jnp.ones(len(X), bool)), given)
         log_f += noise_of_draws(X, y, posteriors, sampler, key_data)
 
+    prior = given and root_of_given_prior(given, jnp.ones(X.shape[1], bool))
     is_valid = is_class(y, n_classes).all() & ~too_coarse(X, y, n_classes).any()
     for values in jax.tree.leaves((X, given, prior and prior.kappa)):
         is_valid &= jnp.isfinite(values).all()
@@ -118,10 +109,8 @@ def leave_one_out(
     bad value gives NaN. A ``jax.Array`` stays on its devices and is computed in their precision,
     and NumPy arrays get float64 from the host.
 
-    In float32 a probability agrees with the estimator's to about 0.002. Where two values of the
-    default prior's ``df`` tie to within rounding, a fold may take the other one, which moves its
-    probabilities by up to 0.02. A row whose log likelihoods are all below -1,000 has too few digits
-    left.
+    In float32 a probability agrees with the estimator's to about 0.002. A row whose log likelihoods
+    are all below -1,000 has too few digits left.
 
     On a device, copies among the columns are found slightly otherwise. With hardly more rows than
     traits, a fold may keep a column that the estimator drops. With over ten rows a trait, rows

@@ -100,7 +100,7 @@ def exact_or_sampled(
 @partial(jax.jit, static_argnums=0)
 def are_valid(family: Family, rows: Any, y: Any, prior: Prior | None) -> Bool[jax.Array, ""]:
     """Whether the same arguments would have passed their checks outside a transform."""
-    is_valid = valid_cells(rows, family.q, family.name != CUSTOM).all()
+    is_valid = valid_cells(rows, family.q, family.name != CUSTOM and family.may_be_sampled).all()
     is_valid &= is_class(y, family.settings.n_classes).all()
     if family.name != CUSTOM:
         is_valid &= ~too_coarse(rows, y, family.settings.n_classes).any()

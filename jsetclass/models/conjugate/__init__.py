@@ -9,9 +9,11 @@ from jsetclass.models.conjugate._conditional import (
 from jsetclass.models.conjugate._empirical_bayes import (
     ByLevel,
     Recipe,
+    default_priors,
     for_columns,
     is_estimated,
     overlaid,
+    pooled_fit,
     prior_in_use,
     recipe_for,
 )
@@ -44,6 +46,7 @@ __all__ = [
     "at_each_level",
     "batch_count",
     "batches_of",
+    "default_priors",
     "fit",
     "for_columns",
     "in_standard_units",
@@ -54,6 +57,7 @@ __all__ = [
     "overlaid",
     "placed_in",
     "placed_in_nearest",
+    "pooled_fit",
     "prior_gram",
     "prior_in_use",
     "prior_shift",

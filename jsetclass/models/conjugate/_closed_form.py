@@ -1,6 +1,7 @@
 """The normal family's closed form: a multivariate t, with downdates for leaving rows out.
 
 It is cheap beside the Monte Carlo kernels and is their oracle, so it runs in float64 on the host.
+A ``Position`` may also be traced.
 """
 
 from collections.abc import Iterator
@@ -10,7 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jsetclass._arrays import namespace
 from jsetclass._engine import rows_in_cache
+from jsetclass.models.conjugate._algebra import log_gamma_ratio
 from jsetclass.models.conjugate._niw import gram_of
 from jsetclass.models.data import Rows, patterns, stacks
 
@@ -44,11 +47,11 @@ class Position(NamedTuple):
     residual r, ``ratio`` is r' scale^-1 r / (1 + h).
     """
 
-    leverage: Float[np.ndarray, "*#cells"]
-    ratio: Float[np.ndarray, "*cells"]
-    half_log_det: Float[np.ndarray, "*#cells"]  # of the scale
-    v: Float[np.ndarray, "*#cells"]
-    nu: Float[np.ndarray, "*#cells"] | None
+    leverage: Any
+    ratio: Any
+    half_log_det: Any  # of the scale
+    v: Any
+    nu: Any  # or ``None`` for the normal family
     k: Any  # a number, or for ``log_density`` an array
 
     def log_density(self) -> Float[np.ndarray, "*cells"]:
@@ -57,10 +60,9 @@ class Position(NamedTuple):
         Gamma((v + k)/2) / Gamma(v/2) / sqrt(pi^k det(scale) (1 + h)^k (1 + ratio)^(v + k)).
         """
         at = self._with_tails()
-        v, k = at.v, at.k
-        constant = special.gammaln((v + k) / 2) - special.gammaln(v / 2) - k / 2 * np.log(np.pi)
-        log_f = np.log1p(at.ratio) * ((v + k) / -2)
-        log_f += constant - at.half_log_det - k / 2 * np.log1p(at.leverage)
+        xp, v, k = namespace(at), at.v, at.k
+        log_f = xp.log1p(at.ratio) * ((v + k) / -2)
+        log_f += log_gamma_ratio(v, k) - k / 2 * xp.log(np.pi * (1 + at.leverage)) - at.half_log_det
         return log_f
 
     def distance(self) -> Distance:
@@ -85,18 +87,26 @@ class Position(NamedTuple):
             k=self.k,
         )
 
+    def _left_by(self, weight: Any) -> tuple[Any, Any]:
+        """The shares of kappa and det(scale) that a row leaves, by Sherman & Morrison (1950)."""
+        xp = namespace(self)
+        tiny = xp.finfo(self.ratio.dtype).eps
+        stays = xp.maximum(1 - weight * self.leverage, tiny)
+        return stays, xp.maximum(1 - weight * self.ratio * (1 + self.leverage) / stays, tiny)
+
+    def share_left(self) -> Any:
+        """Of the determinant of its class's Gram matrix, without each row."""
+        stays, share = self._left_by(1.0)
+        return stays * share
+
     def without_itself(self, weight: Float[np.ndarray, "*cells"] | float = 1.0) -> "Position":
         """As if each row, which had this weight, had been left out of the class it is put in."""
-        tiny = np.finfo(float).eps
-        distance = self.ratio * (1 + self.leverage)
-        stays = np.maximum(1 - weight * self.leverage, tiny)
-        # By Sherman & Morrison (1950), this is the share of det(scale) that is left.
-        share = np.maximum(1 - weight * distance / stays, tiny)
+        xp, (stays, share) = namespace(self), self._left_by(weight)
         return self._replace(
             leverage=self.leverage / stays,
-            ratio=distance / (stays * share * (stays + self.leverage)),
-            half_log_det=self.half_log_det + np.log(share) / 2,
-            v=self.v - 1,
+            ratio=self.ratio * (1 + self.leverage) / (stays * share * (stays + self.leverage)),
+            half_log_det=self.half_log_det + xp.log(share) / 2,
+            v=xp.maximum(self.v - 1, 1e-6),
         )
 
     def _with_tails(self) -> "Position":
@@ -104,7 +114,7 @@ class Position(NamedTuple):
         if self.nu is None:
             return self
         fewer = 1 / (1 + self.v / self.nu)
-        half_log_det = self.half_log_det + self.k / 2 * np.log(fewer)
+        half_log_det = self.half_log_det + self.k / 2 * namespace(self).log(fewer)
         return self._replace(ratio=self.ratio / fewer, half_log_det=half_log_det, v=self.v * fewer)
 
 

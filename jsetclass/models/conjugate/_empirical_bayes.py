@@ -2,20 +2,30 @@
 
 Each function works on B tables at once, such as one for each fold. ``default_priors`` gives all
 classes one prior, ``level_priors`` gives each class one for each level of ``covariance_by``, and a
-``Recipe`` says which is wanted.
+``Recipe`` says which is wanted. All but the priors by level may be traced.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import special
+from jaxtyping import Bool, Float, Int
 
+from jsetclass._arrays import Array, is_traced, namespace
+from jsetclass._engine import unfused
+from jsetclass.models.conjugate._algebra import (
+    among,
+    bounded_log_gamma,
+    congruent,
+    diagonal,
+    log_det_of_blends,
+    product,
+    whitening,
+)
 from jsetclass.models.conjugate._niw import Moments, Prior, of_columns, prior_gram
 from jsetclass.models.data import Levels
 
-# Candidates for df - d - 1: from QDA-like to, in effect, LDA.
-EXCESS_DF = np.geomspace(1, 1e4, 81)
+# Nodes for df - d - 1: from QDA-like to, in effect, LDA.
+EXCESS_DF = np.geomspace(1, 1e4, 25)
 # A variance below this share of the overall one is rounding.
 NO_VARIANCE = 1e-22
 
@@ -26,39 +36,76 @@ STRATUM_VARIANCE = 0.1
 MACKAY_ROUNDS = 3
 
 
-def _evidence_of_counts(count: Int[np.ndarray, "B N"], d: int) -> Float[np.ndarray, "B 81"]:
+def _nodes(like: Any) -> Any:
+    # A copy, since JAX remembers a constant's type by its identity, even if 64 bits are switched.
+    return namespace(like).asarray(EXCESS_DF.copy())
+
+
+def evidence_of_counts(count: Int[Array, "*B K"], kept: Bool[Array, "d"]) -> Float[Array, "*B E"]:
     """The terms of the log marginal likelihood that depend only on the classes' sizes."""
-    sizes, which = np.unique(count, return_inverse=True)
-    n = sizes[:, None, None]
-    half = (EXCESS_DF[:, None] + d + 1 - np.arange(d)) / 2
-    terms = special.gammaln(half + n / 2) - special.gammaln(half)
-    terms -= n / 2 * np.log(EXCESS_DF[:, None])
-    return terms.sum(axis=-1)[which].sum(axis=1)
+    xp, excess, d = namespace(count, kept), _nodes((count, kept)), kept.sum()
+    sizes, which = (count, ...) if xp is not np else np.unique(count, return_inverse=True)
+    n, k = sizes[..., None], xp.cumsum(kept)[:, None] + 1.0
+    terms = bounded_log_gamma(excess + n[..., None], k) - bounded_log_gamma(excess, k)
+    terms = (terms * kept[:, None]).sum(axis=-2) - d * (d + 1) / 4 * xp.log1p(n / excess)
+    return terms[which].sum(axis=-2)
+
+
+def _top_of_parabola(evidence: Float[Array, "B E"]) -> Float[Array, "B"]:
+    """Through the best three nodes. Unlike the best node, it moves little if the evidence does."""
+    xp, places = namespace(evidence), np.arange(len(EXCESS_DF))
+    top = evidence.max(axis=1, keepdims=True)
+    is_best = evidence == (unfused(top) if is_traced(top) else top)
+    best = xp.where(is_best, places, len(places)).min(axis=1).clip(1, len(places) - 2)
+    before, at, after = (
+        xp.where(places == best[:, None] + step, evidence, 0).sum(axis=1) for step in (-1, 0, 1)
+    )
+    step = (after - before) / xp.maximum(2 * (2 * at - before - after), 1e-12)
+    return xp.exp(np.log(EXCESS_DF[1]).item() * (best + step.clip(-1, 1)))
 
 
 def best_excess(
-    scatter: Float[np.ndarray, "B K d d"], count: Int[np.ndarray, "B K"]
-) -> Float[np.ndarray, "B"]:
-    """The df - d - 1 under which K scatter matrices are likeliest, if the identity is expected."""
-    d = scatter.shape[-1]
-    spread = np.linalg.eigvalsh(scatter).clip(min=0)
-    log_det = np.log1p(spread[..., None] / EXCESS_DF).sum(axis=2)
-    evidence = _evidence_of_counts(count, d)
-    evidence -= ((EXCESS_DF + d + 1 + count[..., None]) / 2 * log_det).sum(axis=1)
-    return EXCESS_DF[evidence.argmax(axis=1)]
+    scatter: Float[Array, "B K d d"],
+    count: Int[Array, "B K"],
+    kept: Bool[Array, "d"] | None = None,
+    of_counts: Float[Array, "B E"] | None = None,
+) -> Any:
+    """The df - d - 1 under which K scatter matrices are likeliest, if the identity is expected.
+
+    Where a class is like the others, its blend with the identity is near that, so nothing large has
+    to cancel.
+    """
+    d, excess = scatter.shape[-1], _nodes((scatter, count))
+    if kept is None:
+        kept = np.ones(d, bool)
+    else:
+        left_out = np.eye(d, dtype=bool) & ~kept
+        scatter = among(kept, scatter) + left_out * (count[..., None, None] - 1)
+    of_counts = evidence_of_counts(count, kept) if of_counts is None else of_counts
+    log_det = log_det_of_blends(scatter, count, excess)
+    df = excess + kept.sum() + 1 + count[..., None]
+    return _top_of_parabola(of_counts - (df / 2 * log_det).sum(axis=1))
+
+
+class Axes(NamedTuple):
+    """For moments that are not of the traits, but of ``whiten`` @ traits."""
+
+    whiten: Float[Array, "d d"]
+    restore: Float[Array, "d d"]  # its inverse
 
 
 class Pooled(NamedTuple):
     """What the classes of B tables share. ``trend`` takes the shared slopes out of a row."""
 
-    slopes: Float[np.ndarray, "B q d"]
-    slope_precision: Float[np.ndarray, "B q q"]
-    trend: Float[np.ndarray, "B q+d d"]
-    covariance: Float[np.ndarray, "B d d"]
-    whiten: Float[np.ndarray, "B d d"]
-    means: Float[np.ndarray, "B N d"]
-    centre: Float[np.ndarray, "B 1 d"]
-    between: Float[np.ndarray, "B"]  # the variance of the whitened means, or at least 1
+    slopes: Any  # (B, q, d)
+    slope_precision: Any  # (B, q, q)
+    trend: Any  # (B, q + d, d)
+    covariance: Any  # (B, d, d)
+    whiten: Any  # (B, d, d)
+    means: Any  # (B, N, d)
+    centre: Any  # (B, 1, d)
+    between: Any  # (B,): the variance of the whitened means, or at least 1
+    kept: Bool[Array, "d"] | None
 
     def prior(self) -> Prior:
         """All but its df and scale."""
@@ -68,65 +115,88 @@ class Pooled(NamedTuple):
         )
 
 
+def _shared_slopes(moments: Moments, variance: Float[Array, "B q"]) -> tuple[Any, Any]:
+    """The centre of the slopes' prior, and its precision, which is worth one row."""
+    xp, q = namespace(moments), variance.shape[1]
+    count, level, pooled = moments.rows[..., None], moments.mean()[..., :q], moments.within()
+    precision = (pooled[:, :q, :q] + product(level.mT, level * count)) / count.sum(1)[:, None].clip(
+        1
+    )
+    # This keeps collinear covariates apart.
+    precision += (
+        max(1e-6, 1e3 * float(xp.finfo(pooled.dtype).eps)) * xp.eye(q) * variance[..., None]
+    )
+    whiten = whitening(pooled[:, :q, :q] + precision)
+    return product(whiten.mT, product(whiten, pooled[:, :q, q:])), precision
+
+
 def pooled_fit(
     moments: Moments,
     q: int,
-    variance: Float[np.ndarray, "B q+d"],
-    rounding: Float[np.ndarray, "q+d"] | float,
+    variance: Float[Array, "B q+d"],
+    rounding: Any,
+    kept: Bool[Array, "d"] | None = None,
+    axes: Axes | None = None,
 ) -> Pooled:
     """The covariance is the pooled one, moved towards its diagonal if rows are few.
 
     Args:
         moments: of rows whose q covariates have mean 0.
         variance: each column's, over all classes.
-        rounding: a variance within classes that the moments cannot tell from none.
+        rounding: for each column, a variance within classes that the moments cannot tell from none.
+        kept: the traits that count, if not all do. The others are 0 in every row.
+        axes: those of the moments, if they are not the traits'.
     """
-    count = moments.rows
-    n = count.sum(axis=1)[:, None, None]
-    present = (count > 0)[..., None]
-    n_classes = present.sum(axis=1, keepdims=True)
-    means = moments.mean()
-    pooled = moments.within()
-    d = pooled.shape[-1] - q
+    xp = namespace(moments)
+    present = (moments.rows > 0)[..., None]
+    n, n_classes = moments.rows.sum(axis=1)[:, None], present.sum(axis=1)
+    means, pooled = moments.mean(), moments.within()
+    batch, width = len(pooled), pooled.shape[-1] - q
+    d = width if kept is None else kept.sum()
+    slopes, slope_precision = xp.zeros((batch, 0, width)), xp.zeros((batch, 0, 0))
+    trend = xp.broadcast_to(xp.eye(width), (batch, width, width))
+    if q:
+        slopes, slope_precision = _shared_slopes(moments, variance[:, :q])
+        trend = xp.concatenate([-slopes, trend], axis=1)
+        means, pooled = product(means, trend), congruent(trend.mT, pooled)
 
-    # The slopes' prior is worth one row, and centred on the slopes that the classes share.
-    level = means[..., :q]
-    slope_precision = (pooled[:, :q, :q] + level.mT @ (level * count[..., None])) / n
-    slope_precision += 1e-6 * np.eye(q) * variance[:, :q, None]
-    slopes = np.linalg.solve(pooled[:, :q, :q] + slope_precision, pooled[:, :q, q:])
-    trend = np.concatenate([-slopes, np.broadcast_to(np.eye(d), (len(slopes), d, d))], axis=1)
-    means = means @ trend
-
-    freedom = np.maximum(n - n_classes - q, 0)
-    covariance = trend.mT @ pooled @ trend / np.maximum(freedom, 1)
-    diagonal = np.einsum("bii->bi", covariance)
-    varies = diagonal > np.maximum(NO_VARIANCE * variance, rounding)[:, q:]
+    freedom = xp.maximum(n - n_classes - q, 0)
+    pooled = pooled / xp.maximum(freedom, 1)[..., None]
+    own = diagonal(congruent(axes.restore, pooled) if axes else pooled)
+    varies = own > xp.maximum(NO_VARIANCE * variance, rounding)[:, q:]
     # A trait that no class varies in gets a small share of its overall variance.
-    diagonal = np.where(varies, diagonal, np.where(freedom[:, 0], 1e-4, 1.0) * variance[:, q:])
-    covariance *= 1 - np.maximum((d + 1) / (freedom + d + 1), 1e-5)
-    covariance[:, np.arange(d), np.arange(d)] = diagonal
+    wanted = xp.where(varies, own, xp.where(freedom > 0, 1e-4, 1.0) * variance[:, q:])
+    shrinkage = xp.maximum((d + 1) / (freedom + d + 1), 1e-5)
+    added = (wanted - own + shrinkage * own)[..., None] * xp.eye(width)
+    covariance = (1 - shrinkage[..., None]) * pooled + (
+        congruent(axes.whiten, added) if axes else added
+    )
+    covariance = covariance if kept is None else among(kept, covariance)
 
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    centre = (means * present).sum(axis=1, keepdims=True) / n_classes
-    offsets = (means - centre) * present @ whiten.mT
-    between = np.sum(offsets**2, axis=(1, 2)) / (d * np.maximum(n_classes.ravel() - 1, 1))
-    between = np.maximum(between, 1)
-    return Pooled(slopes, slope_precision, trend, covariance, whiten, means, centre, between)
+    whiten = whitening(covariance)
+    centre = (means * present).sum(axis=1, keepdims=True) / xp.maximum(n_classes, 1)[:, None]
+    offsets = product((means - centre) * present, whiten.mT)
+    between = xp.sum(offsets**2, axis=(1, 2)) / xp.maximum(
+        d * xp.maximum(n_classes[:, 0] - 1, 1), 1
+    )
+    between = xp.maximum(between, 1)
+    return Pooled(slopes, slope_precision, trend, covariance, whiten, means, centre, between, kept)
 
 
-def default_priors(moments: Moments, pooled: Pooled) -> Prior:
+def default_priors(moments: Moments, pooled: Pooled, of_counts: Any = None) -> Prior:
     """For each of B tables, a prior between LDA and QDA, as its rows ask. Fields are (B, 1, ...).
 
-    Its df maximises the marginal likelihood, with the expected covariance held fixed.
+    Its df maximises the marginal likelihood, with the expected covariance held fixed. It is that of
+    the traits that count. ``of_counts`` is their ``evidence_of_counts``, if that is known.
     """
-    prior = pooled.prior()
-    whiten = pooled.whiten[:, None]
-    d = whiten.shape[-1]
-    gram = moments.gram + prior_gram(prior._replace(scale=0.0), moments.origin)
-    fitted = np.linalg.solve(gram[..., :-d, :-d], gram[..., :-d, -d:])
-    residual = gram[..., -d:, -d:] - gram[..., -d:, :-d] @ fitted
-    df = best_excess(whiten @ residual @ whiten.mT, moments.rows)[:, None] + d + 1
-    return prior._replace(df=df, scale=(df - d - 1)[..., None, None] * pooled.covariance[:, None])
+    prior, width = pooled.prior(), pooled.whiten.shape[-1]
+    gram = moments.gram + prior_gram(prior._replace(scale=np.zeros((0, 0))), moments.origin)
+    fitted = product(whitening(gram[..., :-width, :-width]), gram[..., :-width, -width:])
+    residual = gram[..., -width:, -width:] - product(fitted.mT, fitted)
+    residual = congruent(pooled.whiten[:, None], residual)
+    excess = best_excess(residual, moments.rows, pooled.kept, of_counts)[:, None]
+    df = excess + (width if pooled.kept is None else pooled.kept.sum()) + 1
+    return prior._replace(df=df, scale=excess[..., None, None] * pooled.covariance[:, None])
 
 
 def _size_of_levels(

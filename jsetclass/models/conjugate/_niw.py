@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks
+from jsetclass._arrays import Array, namespace
 from jsetclass._engine import sum_hosts
+from jsetclass.models.conjugate._algebra import congruent, outer, plus_corner, product
 from jsetclass.models.data import Dataset, Rows, Scaling, Stack
 
 
@@ -45,24 +47,21 @@ class Prior(NamedTuple):
     slope_precision: Any = None
 
 
-def prior_gram(
-    prior: Prior, origin: Float[np.ndarray, "*B N q+d"]
-) -> Float[np.ndarray, "*B N p p"]:
+def prior_gram(prior: Prior, origin: Float[Array, "*B N q+d"]) -> Any:
     """The prior as the Gram matrix of made-up rows. Adding the data's gives the posterior.
 
     Several priors have an axis B, then one of length 1 or N for the classes, ahead of each field.
     """
-    q, d = prior.slopes.shape[-2:]
+    xp, q = namespace(prior, origin), prior.slopes.shape[-2]
     offset = prior.mean - origin[..., q:]
-    level = np.broadcast_to(-origin[..., :q], (*offset.shape[:-1], q))
-    anchor = np.concatenate([np.ones_like(offset[..., :1]), level, offset], axis=-1)
-    gram = np.asarray(prior.kappa)[..., None, None] * anchor[..., :, None] * anchor[..., None, :]
+    level = xp.broadcast_to(-origin[..., :q], (*offset.shape[:-1], q))
+    anchor = xp.concatenate([xp.ones_like(offset[..., :1]), level, offset], axis=-1)
+    gram = xp.asarray(prior.kappa)[..., None, None] * outer(anchor)
     if q:
-        identity = np.broadcast_to(np.eye(q), (*prior.slopes.shape[:-1], q))
-        trend = np.concatenate([identity, prior.slopes], axis=-1)
-        gram[..., 1:, 1:] += trend.mT @ prior.slope_precision @ trend
-    gram[..., -d:, -d:] += prior.scale
-    return gram
+        identity = xp.broadcast_to(np.eye(q), (*prior.slopes.shape[:-1], q))
+        trend = xp.concatenate([identity, prior.slopes], axis=-1)
+        gram = plus_corner(gram, congruent(trend.mT, prior.slope_precision))
+    return plus_corner(gram, prior.scale)
 
 
 def _by_class(prior: Prior) -> dict[str, Any]:
@@ -109,19 +108,22 @@ class Moments(NamedTuple):
     A leading axis B holds several tables, such as one for each fold. A class may have no rows.
     """
 
-    rows: Int[np.ndarray, "*B N"]
-    origin: Float[np.ndarray, "*#B N q+d"]
-    gram: Float[np.ndarray, "*B N p p"]
+    rows: Any  # (*B, N), in NumPy or traced like the others
+    origin: Any  # (*#B, N, q + d)
+    gram: Any  # (*B, N, p, p)
 
     def _offset(self) -> Float[np.ndarray, "*B N q+d"]:
-        return self.gram[..., 0, 1:] / np.where(self.rows > 0, self.gram[..., 0, 0], 1)[..., None]
+        weight = namespace(self).where(self.rows > 0, self.gram[..., 0, 0], 1)
+        return self.gram[..., 0, 1:] / weight[..., None]
 
     def mean(self) -> Float[np.ndarray, "*B N q+d"]:
         return self.origin + self._offset()
 
     def within(self) -> Float[np.ndarray, "*B q+d q+d"]:
         """The scatter of rows around their own class's mean."""
-        return self.gram[..., 1:, 1:].sum(axis=-3) - self.gram[..., 0, 1:].mT @ self._offset()
+        return self.gram[..., 1:, 1:].sum(axis=-3) - product(
+            self.gram[..., 0, 1:].mT, self._offset()
+        )
 
     def scatters(self) -> Float[np.ndarray, "*B N q+d q+d"]:
         """The same, class by class."""
@@ -131,9 +133,9 @@ class Moments(NamedTuple):
         """The mean of all rows, and their scatter around it."""
         count = self.rows[..., None]
         means = self.mean()
-        centre = (count * means).sum(axis=-2) / np.maximum(count.sum(axis=-2), 1)
+        centre = (count * means).sum(axis=-2) / count.sum(axis=-2).clip(min=1)
         between = means - centre[..., None, :]
-        return centre, self.within() + between.mT @ (count * between)
+        return centre, self.within() + product(between.mT, count * between)
 
     def of_columns(self, columns: Int[np.ndarray, "kept"]) -> "Moments":
         w = np.append(0, columns + 1)

@@ -19,7 +19,7 @@ from jsetclass.models._likelihood import CLOSED_FORM, Likelihood
 from jsetclass.models._method import MOST_REFERENCE_ROWS
 from jsetclass.models.conjugate import ClosedForm, ConjugateFit, Distance, batch_count, left_out
 from jsetclass.models.conjugate.device import Posteriors, downdated
-from jsetclass.models.data import evenly_spaced, indices_by
+from jsetclass.models.data import evenly_spaced, indices_by, unscaled
 from jsetclass.models.draws import (
     LARGE_FOLD,
     MIN_BEFORE_CLOSED_FORM,
@@ -58,11 +58,11 @@ def _tile_of_folds(tile: Any, shared: Any) -> tuple[Array, Array, Bool[Array, "T
     """log f, with NaN where the closed form must step in; its error; and which rows have a NaN."""
     rows, y, _ = tile
     mean = normal_tile(tile, shared.classes)
-    high, low = (rows[..., part].T[..., None] for part in (0, 1))
-    whole, own = (downdated(high, low, y[:, None], prior) for prior in (shared.whole, shared.own))
-    shift = (own.log_f - whole.log_f)[..., 0].T
+    high, low = (rows[..., part].T for part in (0, 1))
+    whole, own = (downdated(high, y, prior, low) for prior in (shared.whole, shared.own))
+    shift = (own.log_f - whole.log_f).T
     is_own = y[:, None] == jnp.arange(len(shared.is_small))[None, :]
-    is_far = is_own & (shared.is_small[None, :] | ~(whole.is_precise & own.is_precise))
+    is_far = is_own & (shared.is_small[None, :] | ~(whole.is_precise & own.is_precise)[:, None])
     effective = jnp.where(is_far | ~jnp.isfinite(shift), 0, mean.effective)
     weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
     error = error_of_normal_mean(effective, shared.classes.densities.deviation.shape[1], jnp)
@@ -73,11 +73,15 @@ def folds_on_device(
     draws: EllipticalDraws, closed_form: ClosedForm, conjugate: ConjugateFit, progress: Progress
 ) -> tuple[Likelihood, Distance]:
     data = conjugate.data
+    as_they_are = unscaled(0, data.d)
     shape = (data.n, data.n_classes)
     log_f, error = np.empty(shape), np.zeros(shape, np.float32)
     on_host = np.zeros(data.n, bool)
     ((_, _, densities),) = draws.densities(data.rows[:1])
-    classes, whole = NormalClasses.of(densities, closed_form), Posteriors.from_host(closed_form)
+    classes, whole = (
+        NormalClasses.of(densities, closed_form),
+        Posteriors.of(closed_form, as_they_are),
+    )
     by_prior = list(conjugate.under_own_priors(progress))
     advance = stage(progress, "likelihood", data.n)
     for some in by_prior:
@@ -86,7 +90,7 @@ def folds_on_device(
             continue
         for batch, within in enumerate(indices_by(some.batch, len(some.posteriors.df))):
             index = some.rows[within]
-            own = Posteriors.from_host(some.posteriors.take((batch,)))
+            own = Posteriors.of(some.posteriors.take((batch,)), as_they_are)
             shared = _Shared(classes, whole, own, LARGE_FOLD * data.counts <= 1)
             rows = (split(data.rows.take(index, axis=0)), data.y[index], np.ones(len(index), bool))
             log_f[index], error[index], on_host[index] = engine.map_rows(

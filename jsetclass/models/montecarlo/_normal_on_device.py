@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from jsetclass._engine import matmul
 from jsetclass.models._chains import Sampler
 from jsetclass.models.conjugate.device import Posteriors, members, rows_left_out
 from jsetclass.models.draws import (
@@ -23,8 +24,8 @@ def _densities(
     posteriors: Posteriors, sampler: Sampler, key_data: UInt32[Array, "2"]
 ) -> NormalClasses:
     kept = posteriors.kept
-    d, n_classes = posteriors.origin.shape
-    df = posteriors.df[:, 0]
+    n_classes, d = posteriors.origin.shape
+    df, kappa = posteriors.df, posteriors.root[:, 0, 0] ** -2
     powers = df[:, None] - kept.sum() + jnp.maximum(jnp.cumsum(kept), 1)
     jobs = np.ndindex(n_classes, sampler.chains)
     numbers = np.array([chain_numbers(sampler, c, chain) for c, chain in jobs])
@@ -32,14 +33,16 @@ def _densities(
     theta = chains((numbers, jnp.repeat(powers, sampler.chains, axis=0)), key_data)[0]
     theta = theta.reshape(n_classes, -1, theta.shape[-1])
 
-    root, log_diagonal = roots_of(theta, powers, df, posteriors.kappa[:, 0], d + 1, jnp)
-    whiten = jnp.moveaxis(posteriors.whiten[..., 0], -1, 0) * jnp.sqrt(df)[:, None, None]
+    root, log_diagonal = roots_of(theta, powers, df, kappa, d + 1, jnp)
+    to_frame = posteriors.root[:, 1:] * jnp.sqrt(df)[:, None, None]
+    whiten = to_frame[..., 1:]
+    # The draws are about each class's mean, and the frame about its origin.
+    root += jnp.pad(matmul(root[..., 1:], to_frame[:, None, :, :1]), [(0, 0)] * 3 + [(0, d)])
     log_diagonal += jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2))[:, None]
-    centre = jnp.stack([posteriors.origin.T, posteriors.offset[..., 0].T], axis=-1)
-    frame = Frame(centre, whiten * kept[:, None])
+    frame = Frame(split(posteriors.origin), whiten * kept[:, None])
     log_det = jnp.sum(log_diagonal * kept, axis=-1)
     densities = density_of(frame, root * kept[:, None], log_det, None, kept.sum())
-    return NormalClasses(densities, jnp.minimum(df, posteriors.kappa[:, 0]))
+    return NormalClasses(densities, jnp.minimum(df, kappa))
 
 
 def noise_of_draws(

@@ -243,9 +243,9 @@ def settled(
     fewest = 2 ** (2 * DRAWS_A_TERM * potentials.target.model.dimension - 1).bit_length()
     fewest = min(max(fewest, FEWEST_DRAWS), USUAL_DRAWS)
     first = draws_of_a_chain(settings, fewest if starts_small else USUAL_DRAWS)
-    advance = stage(host.progress, "finding the modes", 1)
+    finish = stage(host.progress, "finding the modes", 1)
     chains = started(potentials, problems, wanted, settings, first)
-    advance(1)
+    finish(1)
     count = first // branches_of(first)
     if is_traced:
         score(found := _weighed(run, continued(potentials, chains, settings, count), count))

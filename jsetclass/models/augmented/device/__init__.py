@@ -2,7 +2,7 @@
 
 It is the traced twin of ``augmented``. ``_units`` standardises the rows, ``_surrogate`` finds the
 prior by EM, and ``_model`` is what NUTS then samples. The small matrices of rows have their own
-axes first, as in ``conjugate.device``.
+axes first, as in ``_small_matrices``.
 """
 
 from jsetclass.models.augmented.device._model import (

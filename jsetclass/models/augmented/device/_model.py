@@ -15,7 +15,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jsetclass._arrays import namespace
 from jsetclass._engine import in_any_member, matmul
+from jsetclass.models._small_matrices import (
+    applied,
+    diagonal,
+    marginal_distance,
+    outer,
+    product,
+    summed,
+)
 from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
 from jsetclass.models.augmented.device._surrogate import (
     TracedSurrogate,
@@ -25,16 +34,7 @@ from jsetclass.models.augmented.device._surrogate import (
     whitening_of_each,
 )
 from jsetclass.models.augmented.device._units import RowUnits
-from jsetclass.models.conjugate import Prior, is_estimated
-from jsetclass.models.conjugate.device import (
-    applied,
-    diagonal,
-    marginal_distance,
-    outer,
-    product,
-    summed,
-    whitening,
-)
+from jsetclass.models.conjugate import Prior, _algebra as algebra, is_estimated
 from jsetclass.models.draws import student_constant
 from jsetclass.models.montecarlo import diagonal_unit, off_diagonal
 
@@ -144,23 +144,21 @@ class EllipticalModel(NamedTuple):
         return lax.cond(in_any_member(missing.any()), of_incomplete, of_complete, values)
 
 
-@jax.jit
-@jax.numpy_rank_promotion("allow")
-def named_draws(
-    root: Float[Array, "N L d p"], nu: Float[Array, "N L"] | None, origin: Array, units: RowUnits
-) -> dict[str, Array]:
-    """As ``Model.draws`` names them, in the user's units. A trait that is not kept gets NaN."""
-    d, q = len(units.kept), units.q
-    lower = jnp.moveaxis(root[..., -d:], (2, 3), (0, 1))
+def named_draws(root: Any, nu: Any, origin: Any, units: RowUnits) -> dict[str, Any]:
+    """As ``Model.draws`` names them, in the user's units. A trait that is not kept gets NaN.
+
+    ``root`` is (N, L, d, p), in NumPy or traced.
+    """
+    xp, d, q = namespace(root), len(units.kept), units.q
     # Whitening the precision gives an upper root of the covariance.
-    whiten = jnp.moveaxis(whitening(product(lower.swapaxes(0, 1), lower)), (0, 1), (2, 3))
-    covariance = matmul(whiten.mT, whiten)
-    trend = -matmul(covariance, matmul(root[..., -d:].mT, root[..., :-d])).mT
+    whiten = algebra.whitening(algebra.product(root[..., -d:].mT, root[..., -d:]))
+    covariance = algebra.product(whiten.mT, whiten)
+    trend = -algebra.product(covariance, algebra.product(root[..., -d:].mT, root[..., :-d])).mT
     slopes = trend[..., 1:, :]
-    mean = origin[:, None, q:] + trend[..., 0, :] - jnp.sum(origin[:, None, :q, None] * slopes, 2)
-    unit = jnp.where(units.kept, units.spread[q:], np.nan)
+    mean = origin[:, None, q:] + trend[..., 0, :] - xp.sum(origin[:, None, :q, None] * slopes, 2)
+    unit = xp.where(units.kept, units.spread[q:], np.nan)
     found = {"mean": units.centre[q:] + mean * unit}
-    found["covariance" if nu is None else "scale"] = covariance * jnp.outer(unit, unit)
+    found["covariance" if nu is None else "scale"] = covariance * xp.outer(unit, unit)
     if q:
         found["slopes"] = slopes * unit / units.spread[:q, None]
     return found if nu is None else found | {"nu": nu}
@@ -171,7 +169,7 @@ def draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: RowUni
     """``named_draws`` of each class's theta."""
     with jax.numpy_rank_promotion("allow"):
         values = jax.vmap(lambda own, theta: jax.vmap(own.parameters)(theta)[0])(model, theta)
-    return named_draws(values.root, values.nu, model.origin, units)
+        return named_draws(values.root, values.nu, model.origin, units)
 
 
 class Prepared(NamedTuple):

@@ -8,36 +8,39 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._engine import matmul
-from jsetclass.models.augmented._em import EM_ROUNDS, NU_GRID, NU_RATE, NU_SHAPE
-from jsetclass.models.augmented._surrogate import OF_TAILS
-from jsetclass.models.conjugate import Prior, overlaid
-from jsetclass.models.conjugate.device import (
-    Others,
+from jsetclass.models._small_matrices import (
     applied,
     diagonal,
     identity,
-    log_gamma_ratio,
     marginal_distance,
-    members,
-    of_own_class,
     outer,
-    priors_of,
     product,
     summed,
     whitening,
 )
+from jsetclass.models.augmented._em import EM_ROUNDS, NU_GRID, NU_RATE, NU_SHAPE
+from jsetclass.models.augmented._surrogate import OF_TAILS
+from jsetclass.models.conjugate import (
+    Moments,
+    Position,
+    Prior,
+    default_priors,
+    overlaid,
+    pooled_fit,
+    prior_gram,
+)
+from jsetclass.models.conjugate.device import members, of_own_class
 from jsetclass.models.draws import student_constant
 
 # Folds beyond so many share their priors. A prime, so that a table's cycles do not align with it.
 MOST_PRIORS = 101
-# What keeps collinear covariates apart in float32, in units of their spread.
-SLOPE_RIDGE = 1e-4
+# What keeps collinear columns apart in float32, in units of their spread.
+RIDGE = 1e-4
 
 
 class RowMoments(NamedTuple):
@@ -74,48 +77,17 @@ def whitening_of_each(grams: Float[Array, "N p p"]) -> Float[Array, "N p p"]:
     return jnp.moveaxis(whitening(jnp.moveaxis(grams, 0, -1)), -1, 0)
 
 
-def _default_prior(
-    count: Int[Array, "N"], origin: Float[Array, "N q+d"], gram: Array, kept: Bool[Array, "d"]
-) -> Prior:
-    """``pooled_fit`` takes the shared slopes out, and the rest is as without covariates."""
-    d = len(kept)
-    q = origin.shape[1] - d
-    offset = gram[:, 0, 1:] / jnp.where(count > 0, gram[:, 0, 0], 1)[:, None]
-    means, scatter = origin + offset, gram[:, 1:, 1:] - gram[:, 1:, :1] * offset[:, None]
-    pooled, level, n = scatter.sum(axis=0), means[:, :q], jnp.maximum(count.sum(), 1)
-    precision = (pooled[:q, :q] + matmul(level.T * count, level)) / n + SLOPE_RIDGE * np.eye(q)
-    whiten = whitening(pooled[:q, :q] + precision) if q else precision
-    slopes = matmul(whiten.T, matmul(whiten, pooled[:q, q:]))
-    trend = jnp.vstack([-slopes, np.eye(d)]) * kept
-    across, with_covariates = scatter[:, :q, :q], matmul(scatter[:, :q], trend)
-    scatter = matmul(trend.T, matmul(scatter, trend))
-
-    freedom = jnp.maximum(n - jnp.sum(count > 0) - q, 0)
-    covariance = scatter.sum(axis=0) / jnp.maximum(freedom, 1)
-    # A trait that no class varies in gets a small share of its overall variance.
-    instead = jnp.where(kept & (freedom > 0), 1e-4, 1)
-    variance = jnp.where(jnp.diag(covariance) > 1e-10, jnp.diag(covariance), instead)
-    covariance *= 1 - jnp.maximum((kept.sum() + 1) / (freedom + kept.sum() + 1), 1e-5)
-    covariance = jnp.where(np.eye(d, dtype=bool), variance, covariance)
-    if q:
-        # The evidence is of what each class's own slopes leave.
-        explained = matmul(whitening_of_each(across + precision), with_covariates)
-        scatter -= matmul(explained.mT, explained)
-    classes = (count, matmul(means, trend).T, jnp.moveaxis(scatter, 0, -1))
-    found = priors_of(Others(*(x[..., None] for x in classes)), covariance[..., None], kept)
-    mean, kappa, df, scale = (field[..., 0, 0] for field in found)
+def _default_prior(moments: Moments, kept: Bool[Array, "d"]) -> Prior:
+    """Of standard rows. What EM has filled in for a trait that is not kept counts for nothing."""
+    q = moments.origin.shape[1] - len(kept)
+    used = jnp.append(jnp.ones(1 + q, bool), kept)
+    one = Moments(
+        moments.rows[None], (moments.origin * used[1:])[None], (moments.gram * outer(used))[None]
+    )
+    found = default_priors(one, pooled_fit(one, q, jnp.ones_like(one.origin[:, 0]), 1e-10, kept))
+    prior = Prior(*(field[0, 0] for field in found))
     # The kept traits' marginal then has the df that was found for them.
-    return Prior(mean, kappa, df + jnp.sum(~kept), scale, slopes, precision)
-
-
-def _prior_gram(prior: Prior, origin: Float[Array, "N q+d"]) -> Float[Array, "N p p"]:
-    """The twin of ``conjugate.prior_gram``."""
-    q, d = prior.slopes.shape
-    anchor = jnp.hstack([jnp.ones_like(origin[:, :1]), -origin[:, :q], prior.mean - origin[:, q:]])
-    gram = jnp.reshape(prior.kappa, (-1, 1, 1)) * anchor[:, :, None] * anchor[:, None]
-    trend = jnp.hstack([np.zeros((q, 1)), np.eye(q), prior.slopes])
-    gram += matmul(trend.T, matmul(prior.slope_precision, trend))
-    return gram + jnp.pad(prior.scale.reshape(-1, d, d), ((0, 0), (1 + q, 0), (1 + q, 0)))
+    return prior._replace(df=prior.df + jnp.sum(~kept))
 
 
 class TracedSurrogate(NamedTuple):
@@ -130,10 +102,10 @@ class TracedSurrogate(NamedTuple):
 
     def conjugate(self, count: Int[Array, "N"], gram: Float[Array, "N p p"]) -> Conjugate:
         """Of classes with these moments, under the prior that they make."""
-        prior = overlaid(self.given, _default_prior(count, self.origin, gram, self.kept))
-        prior_gram = _prior_gram(prior, self.origin)
+        prior = overlaid(self.given, _default_prior(Moments(count, self.origin, gram), self.kept))
+        of_prior = prior_gram(prior, self.origin)
         df = jnp.broadcast_to(prior.df, count.shape).astype(gram.dtype)
-        return Conjugate(prior_gram, df, gram + prior_gram, df + count)
+        return Conjugate(of_prior, df, gram + of_prior, df + count)
 
     def of_all_rows(self) -> Conjugate:
         n_classes = len(self.origin)
@@ -198,16 +170,14 @@ def surrogate_by_em(
 def _log_predictive(
     w: Float[Array, "p T"], gram: Float[Array, "p p T"], v: Array, nu: Array | None, d: int
 ) -> Float[Array, "T"]:
-    """The twin of ``Position.log_density``, up to a constant of the row's."""
+    """Each row has its own Gram matrix."""
     seen = ~jnp.isnan(w)
     whiten = whitening(jnp.where(outer(seen), gram, identity(gram)))
     z = applied(whiten, jnp.where(seen, w, 0))
     k, leverage = seen[-d:].sum(axis=0), summed(z[:-d] ** 2)
-    share = 1 if nu is None else 1 / (1 + v / nu)
-    widening = (1 + leverage) * share
-    log_det = summed(jnp.log(diagonal(whiten)[-d:])) - k / 2 * jnp.log(widening)
-    tail = (v * share + k) / 2 * jnp.log1p(summed(z[-d:] ** 2) / widening)
-    return log_gamma_ratio(v * share, k) + log_det - tail
+    half_log_det = -summed(jnp.log(diagonal(whiten)[-d:]))
+    ratio = summed(z[-d:] ** 2) / (1 + leverage)
+    return Position(leverage, ratio, half_log_det, v, nu, k).log_density()  # type: ignore[return-value]
 
 
 def _tile_of_shifts(tile: tuple[Array, Array], shared: Any) -> Float[Array, "T N"]:
@@ -262,9 +232,9 @@ def error_of_shift(
     """
     w = fit.rows.w(fit.origin, fit.y)
     scatter = fit.rows.grams(w, jnp.zeros_like(fit.y), 1)[0, 1:, 1:]
-    scatter += jnp.diag(SLOPE_RIDGE * jnp.diag(scatter) + (jnp.diag(scatter) == 0))
+    scatter += jnp.diag(RIDGE * jnp.diag(scatter) + (jnp.diag(scatter) == 0))
     share = fit.rows.weight * summed(matmul(whitening(scatter), w[1:]) ** 2)
-    odds = share / jnp.maximum(1 - share, SLOPE_RIDGE)
+    odds = share / jnp.maximum(1 - share, RIDGE)
     missing = jnp.max(jnp.isnan(rows[:, -len(fit.kept) :]).mean(axis=0) * fit.kept)
     leak = -jnp.expm1(-missing * odds)
     batch = fold % MOST_PRIORS

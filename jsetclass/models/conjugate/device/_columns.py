@@ -1,4 +1,4 @@
-"""Which columns a fit keeps: the twin of ``rows.standardise``, by the rule of ``rows._copies``.
+"""Which columns a fit keeps: the rule of ``data._collinear``.
 
 A column that a fit would drop cannot leave an array of fixed shape, so it is masked.
 """
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import matmul, sum_rows
-from jsetclass.models.conjugate.device._algebra import product, summed
+from jsetclass.models._small_matrices import product, summed
 from jsetclass.models.data import FEWEST_ROWS, is_exact_fit, precision_of, rounding_variance
 
 # With more rows a column than this, repeated rows are not looked for.

@@ -10,15 +10,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._engine import matmul, on_cpu, sum_rows
-from jsetclass.models.conjugate.device._algebra import product, scatter, whitening
+from jsetclass.models.conjugate._algebra import congruent, diagonal, product, whitening
+from jsetclass.models.conjugate._empirical_bayes import Axes
+from jsetclass.models.conjugate._niw import Moments
 from jsetclass.models.conjugate.device._columns import Columns
 
 # A row that a fit leaves out has this class number.
 NO_CLASS = -1
+# A subtraction that leaves less than this share of a sum of squares leaves, in float32, under
+# four good digits.
+LEAST_SHARE = 1e-3
 
 
 class Units(NamedTuple):
-    """z = whiten @ ((x - centre) / spread), in which the pooled covariance is about I.
+    """z = axes.whiten @ ((x - centre) / spread), in which the pooled covariance is about I.
 
     In a column that is not ``kept``, z is 0.
     """
@@ -26,20 +31,20 @@ class Units(NamedTuple):
     kept: Bool[Array, "d"]
     centre: Float[Array, "d"]
     spread: Float[Array, "d"]
-    whiten: Float[Array, "d d"]
-    restore: Float[Array, "d d"]  # its inverse
+    axes: Axes
 
-    def log_jacobian(self) -> Float[Array, ""]:
-        return jnp.log(jnp.diagonal(self.whiten) / self.spread).sum()
+    def variances(self, moments: Moments) -> tuple[Float[Array, "*B d"], Float[Array, "*B d"]]:
+        """Of the table's columns, within classes and overall, as shares of the whole table's."""
+        n = jnp.maximum(moments.rows.sum(axis=-1), 1)[..., None]
+        both = jnp.stack([moments.within(), moments.overall()[1]])
+        within, overall = diagonal(congruent(self.axes.restore, both)) / n
+        return within, overall
 
-
-class ClassMoments(NamedTuple):
-    """The moments of each class's rows, measured from its ``origin``, which is about their mean."""
-
-    origin: Float[Array, "d N"]
-    rows: Int[Array, "N"]
-    total: Float[Array, "d N"]
-    gram: Float[Array, "d d N"]
+    def leaves_enough(self, rest: Moments, whole: Moments) -> Bool[Array, "B"]:
+        """Whether the ``rest`` of the moments, which came by subtracting, is precise."""
+        within, overall = self.variances(rest)
+        is_enough = (within >= LEAST_SHARE * self.variances(whole)[0]) & (overall >= LEAST_SHARE)
+        return is_enough.all(axis=-1, where=self.kept)
 
 
 def members(y: Int[Array, "*n"], n_classes: int) -> Bool[Array, "N *n"]:
@@ -63,6 +68,12 @@ def of_own_class(values: Float[Array, "k N"], y: Int[Array, "*n"]) -> Float[Arra
     return jnp.where(member, values.reshape(*values.shape, *[1] * y.ndim), 0).sum(axis=1)
 
 
+def gram_of_members(z: Float[Array, "*B d m"], member: Bool[Array, "*B m"]) -> Array:
+    """The sum of w w' over the members, for w = (1, z)."""
+    w = jnp.concatenate([jnp.ones_like(z[..., :1, :]), z], axis=-2)
+    return product(w * member[..., None, :], w.mT)
+
+
 def sum_over_rows(
     kernel: Callable[[Float[Array, "d m"], Int[Array, "m"]], Any],
     X: Float[Array, "n d"],
@@ -74,7 +85,7 @@ def sum_over_rows(
 
 def in_units(
     X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int, columns: Columns
-) -> tuple[Float[Array, "d n"], Units, ClassMoments]:
+) -> tuple[Float[Array, "d n"], Units, Moments]:
     """Each row from its class's origin; 0 for a row of ``NO_CLASS``."""
     kept, centre, spread, _ = columns
     d = len(kept)
@@ -97,18 +108,18 @@ def in_units(
         return from_example(x, y) - of_own_class(offset, y)
 
     n = count.sum()
-    pooled = sum_over_rows(lambda x, y: scatter(from_origin(x, y), y != NO_CLASS), X, y) / n
+    pooled = sum_over_rows(lambda x, y: gram_of_members(from_origin(x, y), y != NO_CLASS), X, y)
+    pooled = pooled[1:, 1:] / n
     variance = jnp.maximum(jnp.diagonal(pooled), 1e-12)
     variance = jnp.where(jnp.diagonal(pooled) > 0, variance, 1e-4)
     shrunk = pooled * jnp.minimum(n / (n + d + 1), 1 - 1e-4)
     covariance = jnp.where(np.eye(d, dtype=bool), jnp.where(kept, variance, 1), shrunk)
     whiten = whitening(covariance)
 
-    def moments(x: Float[Array, "d m"], y: Int[Array, "m"]) -> tuple[Array, Array]:
+    def grams(x: Float[Array, "d m"], y: Int[Array, "m"]) -> Float[Array, "N p p"]:
         z = product(whiten, from_origin(x, y))
-        member = members(y, n_classes)
-        return by_class(z, member), jnp.moveaxis(lax.map(partial(scatter, z), member), 0, -1)
+        return lax.map(partial(gram_of_members, z), members(y, n_classes))
 
-    classes = ClassMoments(product(whiten, origin), count, *sum_over_rows(moments, X, y))
-    units = Units(kept, centre, spread, whiten, product(covariance, whiten.T))
-    return product(whiten, from_origin(X.T, y)), units, classes
+    moments = Moments(count, product(whiten, origin).T, sum_over_rows(grams, X, y))
+    units = Units(kept, centre, spread, Axes(whiten, product(covariance, whiten.T)))
+    return product(whiten, from_origin(X.T, y)), units, moments

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._arrays import is_traced
-from jsetclass._engine import in_place
+from jsetclass._engine import float_type, in_place
 from jsetclass.models.conjugate.device._moments import (
     by_class,
     members,
@@ -48,6 +48,13 @@ def too_coarse(X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int) -> Bo
     # The centres are rounded too, so a constant can seem to deviate by a part of one step.
     varies = (deviation > rounding / 2) | (rounding > count.sum(axis=1))
     return varies & (rounding > COARSEST * deviation)
+
+
+def survives_rounding(X: Float[np.ndarray, "n d"], spread: Float[np.ndarray, "d"]) -> bool:
+    """Whether a device's floats would do for the host's rows, whose classes have this spread."""
+    with np.errstate(over="ignore"):
+        lost = np.abs(X - X.astype(float_type())).mean(axis=0)
+    return bool(np.all(4 * lost <= COARSEST * spread))
 
 
 def _of_table(n_classes: int, table: tuple[Array, Array], _: None) -> Bool[Array, "d"]:

@@ -1,4 +1,4 @@
-"""The multivariate t of each class, with each row taken out of its own."""
+"""The classes' posteriors as roots, the rows' positions in them, and direct draws."""
 
 from typing import Any, NamedTuple
 
@@ -6,144 +6,151 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
-from jsetclass._engine import float_type, matmul
-from jsetclass.models.conjugate._closed_form import ClosedForm
-from jsetclass.models.conjugate.device._algebra import (
-    LEAST_SHARE,
-    applied,
-    diagonal,
-    identity,
-    log_gamma_ratio,
-    marginal_distance,
-    outer,
-    summed,
-    whitening,
-)
-from jsetclass.models.conjugate.device._moments import ClassMoments, members
-from jsetclass.models.conjugate.device._priors import Priors
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array, is_traced, namespace
+from jsetclass.models import _small_matrices as small
+from jsetclass.models.conjugate._algebra import diagonal, outer, product, whitening
+from jsetclass.models.conjugate._closed_form import ClosedForm, Position
+from jsetclass.models.conjugate.device._moments import LEAST_SHARE, members
+from jsetclass.models.data import Scaling
 
 # Classes are taken one at a time once a tile's residuals in all of them would be this many numbers.
 NUMBERS_AT_ONCE = 2**20
 
 
 class Posteriors(NamedTuple):
-    """Of each whole class, under each of B priors. Its mean is ``origin`` + ``offset``."""
+    """A ``ClosedForm`` over the ``kept`` columns, by the ``whitening`` of its Gram matrices.
 
-    kept: Bool[Array, "d"]
-    origin: Float[Array, "d N"]
-    offset: Float[Array, "d N B"]
-    kappa: Float[Array, "N B"]
-    df: Float[Array, "N B"]
-    whiten: Float[Array, "d d N B"]  # of the scale
+    It is in the table's units, and is the identity in the other columns.
+    """
 
-    @classmethod
-    def of(cls, classes: ClassMoments, priors: Priors, kept: Bool[Array, "d"]) -> "Posteriors":
-        n = classes.rows[:, None]
-        own_mean = classes.total[..., None] / jnp.maximum(n, 1)
-        difference = priors.mean - classes.origin[..., None] - own_mean
-        kappa = priors.kappa + n
-        scatter = classes.gram[..., None] - n * outer(own_mean)
-        scale = priors.scale + scatter + priors.kappa * n / kappa * outer(difference)
-        whiten = whitening(jnp.where(outer(kept)[..., None, None], scale, identity(scale)))
-        offset = own_mean + priors.kappa / kappa * difference
-        return cls(kept, classes.origin, offset, kappa, priors.df + n, whiten)
+    kept: Bool[Any, "d"]
+    origin: Float[Array, "N d"]
+    root: Float[Array, "*B N p p"]
+    df: Float[Array, "*B N"]
 
     @classmethod
-    def from_host(cls, classes: ClosedForm) -> "Posteriors":
-        """B = 1, for classes without covariates."""
-        factor = np.linalg.cholesky(classes.gram)
-        origin = classes.origin.astype(float_type())
-        offset = classes.origin - origin + factor[:, 1:, 0] / factor[:, :1, 0]
-        each = (offset, classes.gram[:, 0, 0], classes.df, np.linalg.inv(factor[:, 1:, 1:]))
-        fields: Any = [np.ones(classes.d, bool), origin.T]
-        return cls(*fields, *(np.moveaxis(field, 0, -1)[..., None] for field in each))
+    def of(cls, classes: ClosedForm, scaling: Scaling) -> "Posteriors":
+        """From classes without covariates, in the standard units of that ``scaling``."""
+        place = np.eye(scaling.n_traits)[scaling.kept]
+        kept, exact = place.any(axis=0), (scaling.centre + classes.origin * scaling.spread) @ place
+        # What a device's floats lose of the origin goes into the root.
+        origin = exact.astype(engine.float_type())
+        standard = np.zeros((len(origin), len(place) + 1, len(kept) + 1))
+        standard[:, 0, 0], standard[:, 1:, 1:] = 1, place / scaling.spread[:, None]
+        standard[:, 1:, 0] = (origin - exact)[:, scaling.kept] / scaling.spread
+        root = np.tile(np.eye(len(kept) + 1), (len(origin), 1, 1))
+        root[:, np.append(True, kept)] = whitening(classes.gram) @ standard
+        return cls(kept, origin, root, classes.df)
+
+    def log_likelihood_on_host(self, X: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n N"]:
+        kept, origin, root, df = (np.asarray(field, float) for field in self)
+        w = np.flatnonzero(np.append(1, kept))
+        factor = np.linalg.inv(root[:, w[:, None], w])
+        # Far from zero, the rows are better measured from a point among them.
+        origin, centre = origin[:, w[1:] - 1], origin[0, w[1:] - 1]
+        classes = ClosedForm(origin - centre, factor @ factor.mT, df, len(centre))
+        return classes.log_likelihood(X[:, w[1:] - 1] - centre)
+
+    def at(self, distance: Float[Array, "*B N m"]) -> Position:
+        """Of rows that have all the kept columns, at these squared distances."""
+        k, on_diagonal = self.kept.sum().astype(distance.dtype), diagonal(self.root)
+        leverage = on_diagonal[..., :1] ** 2
+        half_log_det = -jnp.log(on_diagonal[..., 1:]).sum(axis=-1, keepdims=True)
+        v = self.df[..., None] - k + 1
+        return Position(leverage, distance / (1 + leverage), half_log_det, v, None, k)
+
+
+def _residuals(root: Float[Array, "*B p p"], offsets: Float[Array, "*B d m"]) -> Any:
+    return root[..., 1:, :1] + product(root[..., 1:, 1:], offsets)
 
 
 class Downdated(NamedTuple):
     """A row ``is_precise`` unless taking it out left too little of its class for the floats."""
 
-    log_f: Float[Array, "..."]
-    is_precise: Bool[Array, "..."]
-
-
-def _log_t(
-    distance: Float[Array, "N m B"], own: Bool[Array, "N m B"], posteriors: Posteriors
-) -> Downdated:
-    """``Position.log_density``, after ``without_itself`` where the class is the row's ``own``."""
-    tiny = jnp.finfo(distance.dtype).eps
-    k = posteriors.kept.sum().astype(distance.dtype)
-    kappa = posteriors.kappa[:, None]
-    v = posteriors.df[:, None] - k + 1
-    leverage = 1 / kappa
-    stays = jnp.maximum((kappa - 1) / kappa, tiny)
-    # By Sherman and Morrison, taking the row out leaves 1 - taken of det(scale).
-    taken = jnp.minimum(distance / stays, 1 - tiny)
-    of_others = log_gamma_ratio(v, k) - k / 2 * jnp.log1p(leverage)
-    of_own = log_gamma_ratio(jnp.maximum(v - 1, tiny), k) + k / 2 * jnp.log(stays)
-    power = jnp.where(own, (v + k - 2) / 2, -(v + k) / 2)
-    tail = power * jnp.log1p(jnp.where(own, -taken, distance / (1 + leverage)))
-    log_det = summed(jnp.log(diagonal(posteriors.whiten)))[:, None]
-    log_f = jnp.where(own, of_own, of_others) - k / 2 * np.log(np.pi) + log_det + tail
-    return Downdated(log_f, ~(own & (stays * (1 - taken) < LEAST_SHARE)).any(axis=0))
+    log_f: Float[jax.Array, "..."]
+    is_precise: Bool[jax.Array, "..."]
 
 
 def downdated(
-    base: Float[Array, "d m B"],
-    z: Float[Array, "#d #m #B"],
-    y: Int[Array, "m B"],
-    posteriors: Posteriors,
+    x: Float[Array, "*B d m"], y: Int[jax.Array, "*B m"], posteriors: Posteriors, low: Any = 0.0
 ) -> Downdated:
-    """log f (N, m, B) of the rows base + z. The sum is never formed, which would round z away."""
-    kept = posteriors.kept[:, None, None]
+    """log f (*B, N, m), with each row taken out of its class if it has one.
 
-    def squared_distance(origin: Array, offset: Array, whiten: Array) -> Float[Array, "m B"]:
-        residual = z + (base - origin[:, None, None]) - offset[:, None]
-        return summed(applied(whiten[:, :, None], jnp.where(kept, residual, 0)) ** 2)
+    The rows are x + ``low``. That sum is never formed, which would round ``low`` away.
+    """
 
-    n_classes = len(posteriors.kappa)
-    by_class = (
-        posteriors.origin.T,
-        *(jnp.moveaxis(x, -2, 0) for x in (posteriors.offset, posteriors.whiten)),
-    )
-    if n_classes * base.size <= NUMBERS_AT_ONCE:
-        distance = jax.vmap(squared_distance)(*by_class)
+    def squared_distance(origin: Array, root: Array) -> Float[Array, "*B m"]:
+        offsets = jnp.where(posteriors.kept[:, None], x - origin[:, None] + low, 0)
+        return small.summed(jnp.moveaxis(_residuals(root, offsets) ** 2, -2, 0))
+
+    n_classes = len(posteriors.origin)
+    if n_classes * x.size <= NUMBERS_AT_ONCE:
+        distance = jax.vmap(squared_distance, (0, -3), -2)(posteriors.origin, posteriors.root)
     else:
-        distance = lax.map(lambda one: squared_distance(*one), by_class)
-    return _log_t(distance, members(y, n_classes), posteriors)
+        by_class = (posteriors.origin, jnp.moveaxis(posteriors.root, -3, 0))
+        distance = jnp.moveaxis(lax.map(lambda one: squared_distance(*one), by_class), 0, -2)
+    at = posteriors.at(distance)
+    without, own = at.without_itself(), jnp.moveaxis(members(y, n_classes), 0, -2)
+    is_rounding = at.share_left() < LEAST_SHARE
+    log_f = jnp.where(own, without.log_density(), at.log_density())
+    return Downdated(log_f, ~(own & is_rounding).any(axis=-2))
+
+
+def _tile_of_rows(tile: tuple[jax.Array, jax.Array], posteriors: Any) -> Downdated:
+    log_f, is_precise = downdated(tile[0].T, tile[1], posteriors)
+    return Downdated(log_f.T, is_precise)
+
+
+def rows_left_out(X: Float[Array, "n d"], y: Int[Array, "n"], posteriors: Posteriors) -> Downdated:
+    """log f (n, N), under one prior."""
+    n_classes, d = posteriors.origin.shape
+    return engine.map_rows(_tile_of_rows, (X, y), posteriors, 16 * n_classes * (d + 1))
 
 
 def of_new_rows(X: Float[Array, "m d"], posteriors: Posteriors) -> Float[Array, "m N"]:
-    """For B = 1. A row with missing values gets the marginal density of its other traits."""
-    missing = jnp.isnan(X.T) | ~posteriors.kept[:, None]
-    k = jnp.sum(~missing, axis=0)
+    """Under one prior. A row with missing values gets the marginal density of its other traits."""
+    kept = posteriors.kept[:, None]
+    missing = jnp.isnan(X.T) & kept
 
-    def one_class(c: Array) -> Float[Array, "m"]:
-        root, kappa = posteriors.whiten[:, :, c], posteriors.kappa[c]
-        residual = X.T - posteriors.origin[:, c, None] - posteriors.offset[:, c]
-        residual = applied(root, jnp.where(missing, 0, residual))
-        distance, _, whiten = marginal_distance(root, residual, missing)
-        v = posteriors.df[c] - posteriors.kept.sum() + 1
-        log_det = summed(jnp.log(diagonal(root))) + summed(jnp.log(diagonal(whiten)))
-        constant = log_gamma_ratio(v, k) - k / 2 * jnp.log(np.pi * (1 + 1 / kappa))
-        return constant + log_det - (v + k) / 2 * jnp.log1p(distance / (1 + 1 / kappa))
+    def of_complete() -> Float[Array, "N m"]:
+        return downdated(X.T, jnp.full(len(X), -1), posteriors).log_f
 
-    return lax.map(one_class, jnp.arange(len(posteriors.df))).T
+    def in_one_class(item: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
+        origin, root = item
+        residual = _residuals(root, jnp.where(kept & ~missing, X.T - origin[:, None], 0))
+        distance, _, whiten = small.marginal_distance(root[1:, 1:, None], residual, missing)
+        return distance, small.summed(jnp.log(small.diagonal(whiten)))
+
+    def of_incomplete() -> Float[Array, "N m"]:
+        distance, log_det = lax.map(in_one_class, (posteriors.origin, posteriors.root))
+        at = posteriors.at(distance)
+        at = at._replace(half_log_det=at.half_log_det - log_det, k=at.k - missing.sum(axis=0))
+        return at.log_density()
+
+    return engine.either(missing.any(), of_incomplete, of_complete).T
 
 
-def direct_draws(posteriors: Posteriors, count: int, key: Array) -> Float[Array, "N L d 1+d"]:
-    """For B = 1, by Bartlett's decomposition. Each takes (1, x - mean) to a standard residual."""
-    d, n_classes = posteriors.origin.shape
-    kept = posteriors.kept
-    of_diagonal, of_others = jax.random.split(key)
-    powers = posteriors.df - kept.sum() + jnp.maximum(jnp.cumsum(kept), 1)
-    squares = jax.random.chisquare(of_diagonal, powers[:, None], (n_classes, count, d))
-    normal = jax.random.normal(of_others, (n_classes, count, d, 1 + d))
-    lower = (
-        normal[..., 1:] * np.tri(d, k=-1) * outer(kept) + np.eye(d) * jnp.sqrt(squares)[..., None]
-    )
-    lower = matmul(lower, jnp.moveaxis(posteriors.whiten[..., 0], -1, 0)[:, None])
-    return jnp.concatenate(
-        [normal[..., :1] / jnp.sqrt(posteriors.kappa)[..., None, None], lower], -1
-    )
+def direct_draws(
+    posteriors: Posteriors, count: int, key_data: UInt32[Array, "2"]
+) -> Float[Array, "N L d p"]:
+    """By Bartlett's decomposition. Each takes (1, x - origin) to a standard residual."""
+    xp, kept = namespace(posteriors, key_data), posteriors.kept
+    n_classes, d = posteriors.origin.shape
+    shape = (n_classes, count, d)
+    powers = posteriors.df[:, None, None] - kept.sum() + xp.maximum(xp.cumsum(kept), 1)
+    squares: Array
+    normal: Array
+    if is_traced(posteriors, key_data):
+        key = jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
+        keys = jax.random.split(key)
+        squares = jax.random.chisquare(keys[0], powers, shape)
+        normal = jax.random.normal(keys[1], (*shape, 1 + d))
+    else:
+        rng = np.random.default_rng(np.asarray(key_data))
+        squares, normal = rng.chisquare(powers, shape), rng.standard_normal((*shape, 1 + d))
+    is_free = np.tri(d, 1 + d, dtype=bool) & outer(xp.append(True, kept))[1:]
+    lower = normal * is_free + np.eye(d, 1 + d, 1, bool) * xp.sqrt(squares)[..., None]
+    return product(lower, posteriors.root[:, None])

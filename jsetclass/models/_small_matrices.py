@@ -1,5 +1,6 @@
 """Many small matrices at once, as elementwise arithmetic along the batch.
 
+A matrix has its own axes first, so that a CPU's vectors and a GPU's threads run along the batch.
 A library call for each would cost more than its arithmetic, and LAPACK can deadlock on a CPU.
 """
 
@@ -8,7 +9,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Shaped
 
 from jsetclass._arrays import PyTree
@@ -17,9 +17,6 @@ from jsetclass._engine import einsum, on_cpu
 # Sums and loops of up to this length are written out, so that a CPU's compiler can fuse them.
 # For an accelerator, each step would be a few more kernels to compile.
 WRITTEN_OUT = 4
-# A subtraction that leaves less than this share of a sum of squares leaves, in float32, under
-# four good digits.
-LEAST_SHARE = 1e-3
 
 
 def _is_written_out(length: int) -> bool:
@@ -38,26 +35,19 @@ def summed(terms: Float[Array, "k *batch"]) -> Float[Array, "*batch"]:
     return sum(terms[1:], terms[0]) if _is_written_out(len(terms)) else terms.sum(axis=0)
 
 
-def product(a: Float[Array, "i k *#batch"], b: Float[Array, "k j *#batch"]) -> Array:
+def is_thin(rows: int, inner: int) -> bool:
     """A thin product is multiplied out. As a matrix product, a TPU takes seconds to compile it."""
-    is_thin = len(b) <= WRITTEN_OUT if on_cpu() else min(a.shape[:2]) <= 2 * WRITTEN_OUT
-    if not is_thin:
+    return inner > 0 and (inner <= WRITTEN_OUT if on_cpu() else min(rows, inner) <= 2 * WRITTEN_OUT)
+
+
+def product(a: Float[Array, "i k *#batch"], b: Float[Array, "k j *#batch"]) -> Array:
+    if not is_thin(*a.shape[:2]):
         return einsum("ik...,kj...->ij...", a, b)
     return summed(a.swapaxes(0, 1)[:, :, None] * b[:, None])
 
 
 def applied(a: Float[Array, "i k *#batch"], x: Float[Array, "k *#batch"]) -> Array:
     return product(a, x[:, None])[:, 0]
-
-
-def congruent(a: Float[Array, "i k *#batch"], s: Float[Array, "k k *#batch"]) -> Array:
-    """a s a'."""
-    return product(product(a, s), a.swapaxes(0, 1))
-
-
-def scatter(x: Float[Array, "d m *batch"], counted: Bool[Array, "m *batch"]) -> Array:
-    """The sum of outer(x) over the counted vectors; (d, d, *batch)."""
-    return product(x * counted, x.swapaxes(0, 1))
 
 
 def outer(x: Float[Array, "d *batch"]) -> Float[Array, "d d *batch"]:
@@ -101,40 +91,16 @@ def tridiagonal(a: Float[Array, "d d *batch"]) -> tuple[Float[Array, "d *batch"]
 
     def reflect(j: int, a: Array) -> Array:
         x = jnp.where(place > j, a[j], 0)
-        length = jnp.sqrt(summed(x**2))
+        # The floor keeps the gradient finite where there is nothing to reflect.
+        length = jnp.sqrt(jnp.maximum(summed(x**2), 1e-20))
         v = x + (place == j + 1) * jnp.where(x[j + 1] < 0, -length, length)
-        v *= lax.rsqrt(jnp.maximum(summed(v**2), jnp.finfo(a.dtype).tiny))
+        v *= lax.rsqrt(summed(v**2))
         w = applied(a, v)
         w -= v * summed(v * w)
         return a - 2 * (v[:, None] * w + w[:, None] * v)
 
     a = repeat(max(len(a) - 2, 0), reflect, a)
     return diagonal(a), summed(jnp.where(place[:, None] + 1 == place, a, 0)) ** 2
-
-
-def _stirling_series(x: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-    r = 1 / x
-    return r * (1 / 12 - r**2 * (1 / 360 - r**2 / 1260))
-
-
-def _stirling_error(x: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-    """log Gamma(x) less Stirling's formula. The series is off by about x^-7 / 1680."""
-    by_series = x**7 * jnp.finfo(x.dtype).eps > 1 / 1680
-    directly = gammaln(x) - (x - 0.5) * jnp.log(x) + x - np.log(2 * np.pi) / 2
-    return jnp.where(by_series, _stirling_series(x), directly)
-
-
-def bounded_log_gamma(t: Float[Array, "*#cells"], k: Float[Array, "*#cells"]) -> Array:
-    """log Gamma((t + k) / 2) - (t + k - 1) / 2 * log(t / 2) + t / 2, less a constant.
-
-    It tends to 0 as t grows.
-    """
-    return (t + k - 1) / 2 * jnp.log1p(k / t) - k / 2 + _stirling_error((t + k) / 2)
-
-
-def log_gamma_ratio(v: Float[Array, "*#cells"], k: Float[Array, "*#cells"]) -> Array:
-    """log Gamma((v + k) / 2) - log Gamma(v / 2)."""
-    return bounded_log_gamma(v, k) - _stirling_error(v / 2) + k / 2 * jnp.log(v / 2)
 
 
 def marginal_distance(
