@@ -52,6 +52,16 @@ def test_default_df_maximises_the_evidence():
     np.testing.assert_allclose(prior.mean, np.mean([X[y == c].mean(0) for c in range(3)], axis=0))
 
 
+def test_the_default_df_follows_the_rows_without_jumps():
+    """A fold's prior must be near the whole table's, or no weight could carry one to the other."""
+    X, y = oracles.blobs(np.random.default_rng(1), [25, 25, 25], d=2)
+    log_df = [
+        np.log(models.fit(X * np.where(y, 1, wider)[:, None], y, inference="exact")[0].prior.df)
+        for wider in np.linspace(2, 3, 60)
+    ]
+    assert np.ptp(log_df) > 0.2 and np.abs(np.diff(log_df)).max() < 0.02
+
+
 def test_covariates_equal_the_conjugate_regression():
     rng = np.random.default_rng(2)
     X, y = oracles.blobs(rng, [20, 15], d=2)
