@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from jsetclass._arrays import Array, is_traced, namespace
-from jsetclass._engine import matmul, on_cpu
+from jsetclass._engine import matmul, on_cpu, unfused
 from jsetclass.models import _small_matrices as small
 
 
@@ -29,7 +29,8 @@ def product(a: Float[Array, "*#B i k"], b: Float[Array, "*#B k j"]) -> Any:
     if not small.is_thin(*a.shape[-2:]):
         return matmul(a, b)
     if not on_cpu():
-        return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
+        # A GPU's compiler would take minutes to weigh the ways of fusing a chain of these.
+        return unfused((a[..., None] * b[..., None, :, :]).sum(axis=-2))
     return reduce(add, (a[..., k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
 
 
