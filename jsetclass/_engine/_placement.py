@@ -97,10 +97,12 @@ class _Setting(NamedTuple):
         """The bytes that the members of a ``vmap`` may take together, as for a tile.
 
         A TPU takes minutes to compile a wide batch of small tables, so there they go one by one.
-        So do Markov chains on a CPU, which in lockstep would wait for the slowest.
+        So do Markov chains on a CPU, which in lockstep would wait for the slowest. Other work on a
+        CPU is quickest if it stays near the size of the cache.
         """
-        one_by_one = self.platform == "tpu" or (self.platform == "cpu" and self.has_chains)
-        return 0 if one_by_one else self.budget // 4
+        if self.platform == "tpu" or (self.platform == "cpu" and self.has_chains):
+            return 0
+        return min(self.budget // 4, 2**26) if self.platform == "cpu" else self.budget // 4
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
