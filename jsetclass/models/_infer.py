@@ -223,12 +223,11 @@ def _in_closed_form(family: Family, X: Any, y: Any, shared: Shared) -> tuple[Any
 
 
 def _exactly_on_host(given: Arguments) -> Posterior:
-    family, rows, y, shared = given
+    family, _, y, shared = given
+    rows = np.asarray(given.rows, float)
     n_classes, d = family.settings.n_classes, rows.shape[1]
     request = checked_request("normal", "exact", "importance", 1, None, None)
-    data, scaling = dataset_of(
-        RawTable(np.asarray(rows, float), 0, None), np.asarray(y), n_classes, request
-    )
+    data, scaling = dataset_of(RawTable(rows, 0, None), np.asarray(y), n_classes, request)
     # Where no trait varies, every class is alike.
     classes = ClosedForm.around(
         np.zeros((n_classes, 0)), np.zeros((n_classes, 0, 0)), np.ones(n_classes) + d, 0
