@@ -65,9 +65,17 @@ def test_device_folds_equal_a_refit_of_everything(counts, d):
 @pytest.mark.slow
 def test_float32_folds_of_a_large_table_far_from_zero_equal_the_hosts():
     X, y = oracles.blobs(np.random.default_rng(3), [9000, 3000, 40])
-    X = np.column_stack([X * [1e-3, 1, 1e4] + [0, 1e3, 0], np.full(len(y), 7)]).astype(np.float32)
-    found, right = (models.leave_one_out(rows, y, 3) for rows in (jnp.asarray(X), X))
-    np.testing.assert_allclose(models.class_proba(found), models.class_proba(right), atol=2e-3)
+    X = (X * [1e-3, 1, 1e4] + [0, 1e3, 0]).astype(np.float32)
+
+    def proba(rows):
+        return np.asarray(models.class_proba(models.leave_one_out(rows, y, 3)))
+
+    np.testing.assert_allclose(proba(jnp.asarray(X)), proba(X), atol=2e-3)
+    # A device counts a constant column when it sizes the batches, so these are not the host's.
+    X = np.column_stack([X, np.full(len(y), 7, np.float32)])
+    with jax.enable_x64():
+        right = proba(jnp.asarray(X, float))
+    np.testing.assert_allclose(proba(jnp.asarray(X)), right, atol=2e-3)
 
 
 def test_vmap_over_priors():

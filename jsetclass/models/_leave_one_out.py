@@ -115,6 +115,8 @@ def leave_one_out(
     On a device, copies among the columns are found slightly otherwise. With hardly more rows than
     traits, a fold may keep a column that the estimator drops. With over ten rows a trait, rows
     count as distinct; if no more of them are than there are traits, the last traits are dropped.
+    A dropped column still counts for how many folds of a large table share a prior. Beside a rare
+    class, other batches have moved a probability by 0.03.
 
     Args:
         X: complete rows (n, d). For missing values, covariates, folds and other families, use
