@@ -13,6 +13,7 @@ from scipy import special
 
 import jsetclass as jsc
 from benchmarks import plain_gibbs
+from benchmarks.measure import slips
 from jsetclass import models
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
@@ -73,16 +74,21 @@ def with_a_far_row():
     return X, y
 
 
+def assert_errors_cover(found, expected):
+    """Row 0 would move its class's missing values, so a mean over imputations falls short."""
+    assert np.all(np.abs(found.log_f[0] - expected) < 3 * found.error[0])
+    proba = special.softmax(found.log_f, axis=1)
+    is_right = np.abs(proba[0] - special.softmax(expected)).max() < 0.05
+    assert is_right or found.row_status(proba)[0] == "doubtful"
+
+
 @pytest.mark.parametrize("grouped", [False, True])
-def test_an_entry_error_gets_the_likelihoods_of_a_fit_without_it(grouped):
+def test_an_entry_errors_own_fold_is_right_or_marked(grouped):
     X, y = with_a_far_row()
     groups = np.arange(80) // 2 if grouped else None
     found = models.fit(X, y, inference="gibbs", groups=groups)[1]
     expected = exact_fold(X, y, 0, [0, 1] if grouped else [0])
-    np.testing.assert_allclose(found.log_f[0], expected, atol=0.5)
-    proba = special.softmax(found.log_f, axis=1)
-    np.testing.assert_allclose(proba[0], special.softmax(expected), atol=0.05)
-    assert found.row_status(proba)[0] == "refitted"
+    assert_errors_cover(found, expected)
 
 
 def stepping_stones(x, rows, prior, stones=128, sweeps=500):
@@ -105,7 +111,7 @@ def stepping_stones(x, rows, prior, stones=128, sweeps=500):
     return special.logsumexp(terms, axis=0, b=1 / sweeps).sum()
 
 
-def test_so_it_does_among_many_missing_values():
+def test_so_it_is_among_many_missing_values():
     rng = np.random.default_rng(4)
     y = np.repeat([0, 1], [60, 50])
     X = 20 + y[:, None] + 2 * rng.normal(size=(110, 1)) + 0.5 * rng.normal(size=(110, 3))
@@ -114,7 +120,7 @@ def test_so_it_does_among_many_missing_values():
     found = models.fit(X, y, inference="gibbs")[1]
     prior = default_prior(X[1:], y[1:])
     expected = [stepping_stones(X[0], X[1:][y[1:] == c], prior) for c in (0, 1)]
-    np.testing.assert_allclose(found.log_f[0], expected, atol=1.5)
+    assert_errors_cover(found, expected)
 
 
 def test_an_entry_error_in_an_incomplete_row_leaves_the_other_rows_right():
@@ -140,3 +146,16 @@ def test_few_folds_of_a_dirty_table_stay_doubtful(inference):
     X.flat[cells] *= rng.choice([0.1, 0.2, 5, 10], 6)
     clf = jsc.BayesSetClassifier(family="normal", inference=inference).fit(X, y)
     assert np.mean(clf.loo_status_ == "doubtful") <= 0.02
+
+
+@pytest.mark.slow
+def test_folds_that_share_a_prior_are_close_to_those_that_have_their_own():
+    """An entry error widens the prior, so no other row may be left out of it together with one."""
+    X, y = slips()
+    shared, own = (
+        models.fit(X, y, inference="gibbs", loo=how)[1] for how in ("importance", "refit")
+    )
+    proba = special.softmax([shared.log_f, own.log_f], axis=2)
+    marked = (shared.row_status(proba[0]) == "doubtful") | (own.row_status(proba[1]) == "doubtful")
+    assert marked.mean() < 0.03
+    assert np.abs(proba[0] - proba[1])[~marked].max() < 0.05

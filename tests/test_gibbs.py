@@ -25,7 +25,7 @@ def test_gibbs_and_nuts_draw_the_same_posterior(family):
     X[rng.random(X.shape) < 0.25], X[y == 1, 1], X[0] = np.nan, np.nan, [np.nan] * 3 + [1]
     prior = models.Prior(np.zeros(4), 0.2, 9.0, 6 * np.eye(4))
     gibbs, nuts = (
-        models.fit(X, y, family=family, inference=how, covariates=age, prior=prior)[0]
+        models.fit(X, y, family=family, inference=how, covariates=age, prior=prior, draws=1000)[0]
         for how in ("gibbs", "nuts")
     )
     assert (gibbs.inference, gibbs.health.poor().any()) == ("gibbs", False)
@@ -82,6 +82,15 @@ def test_seeds_progress_and_no_new_compilation(incomplete, compilations):
     np.testing.assert_array_equal(first, again)
     assert 0 < np.abs(models.class_proba(first) - models.class_proba(other)).max() < 0.02
     assert short.draws()["mean"].shape == (4, 33, 2, 3)
+    assert not seen
+
+
+def test_it_compiles_nothing(compilations):
+    X, y = oracles.blobs(np.random.default_rng(5), [13, 11], d=7)
+    X[::3, 2] = np.nan
+    with compilations() as seen:
+        model = models.fit(X, y, family="student", inference="gibbs", draws=50)[0]
+        assert np.isfinite(model.log_likelihood(X).log_f).all()
     assert not seen
 
 

@@ -42,8 +42,8 @@ def incomplete(counts, d):
     [
         ([10] * 3, 70, {}, "inference='auto'"),
         ([9] * 300, 8, {"family": "student"}, "inference='auto'"),
-        ([400] * 2, 5, {"inference": "gibbs", "loo": "refit"}, "loo='importance'"),
-        ([30_000] * 2, 12, {"inference": "auto", "family": "student"}, "draws=250"),
+        ([2000] * 2, 5, {"inference": "gibbs", "loo": "refit"}, "loo='importance'"),
+        ([30_000] * 2, 12, {"inference": "auto", "family": "student", "draws": 4000}, "draws=250"),
     ],
 )
 def test_a_long_fit_names_a_faster_choice(counts, d, settings, faster):

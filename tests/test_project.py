@@ -103,8 +103,8 @@ METHODS = {
     "draws": {"data", "conjugate"},
     "montecarlo": {"data", "conjugate", "draws"},
     "sampling": {"data", "conjugate", "draws"},
-    "augmented": {"data", "conjugate", "draws", "montecarlo"},
-    "ensemble": {"data", "conjugate", "augmented"},
+    "gibbs": {"data", "conjugate", "draws", "sampling"},
+    "ensemble": {"data", "conjugate"},
 }
 
 

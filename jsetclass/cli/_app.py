@@ -196,7 +196,9 @@ def fit(
         options.model("importance (default), or refit: new draws for every fold.", "NAME"),
     ] = None,
     chains: Annotated[int | None, options.model("Chains for each class. Default: 4.", "N")] = None,
-    draws: Annotated[int | None, options.model("Draws in each chain. Default: 1000.", "N")] = None,
+    draws: Annotated[
+        int | None, options.model("Draws in each chain. Default: by the sampler.", "N")
+    ] = None,
     warmup: Annotated[
         int | None, options.model("Warm-up steps in each chain. Default: by family.", "N")
     ] = None,

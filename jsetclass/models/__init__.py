@@ -2,7 +2,7 @@
 
 Rows are arrays (n, d) with NaN for a missing value, and classes are column numbers. ``_fit`` turns
 a table into a ``data.Dataset``, and hands it to one of five methods: ``conjugate``, ``montecarlo``,
-``sampling``, ``augmented`` or ``ensemble``. Each gives a predictor for new rows (``_predictor``).
+``sampling``, ``gibbs`` or ``ensemble``. Each gives a predictor for new rows (``_predictor``).
 ``outliers`` then learns how far ordinary rows lie from their class.
 """
 

@@ -33,10 +33,10 @@ from jsetclass.models._programs import (
     sampled_from_host,
     warn_of_chains,
 )
-from jsetclass.models.augmented.device import fold_correction
 from jsetclass.models.conjugate import Prior
 from jsetclass.models.conjugate.device import each_fold_left_out
 from jsetclass.models.sampling import Host, Scheme, left_out_likelihoods
+from jsetclass.models.sampling.built_in import fold_correction
 
 
 def _by_sampling(

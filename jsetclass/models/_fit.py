@@ -13,7 +13,7 @@ from jsetclass._arrays import ArrayLike
 from jsetclass._choices import FamilyName, Inference, LeaveOut, NumPyroModel
 from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
 from jsetclass._progress import Progress
-from jsetclass.models import augmented, conjugate, ensemble, montecarlo, outliers
+from jsetclass.models import conjugate, ensemble, gibbs, montecarlo, outliers
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
@@ -26,14 +26,19 @@ from jsetclass.models._method import (
     refuse_unknowns,
 )
 from jsetclass.models._state import ModelState, closed_form_of, likelihood_in_user_units
-from jsetclass.models.augmented import fit_by_em
 from jsetclass.models.categories import (
     CategoricalTraits,
     Frequencies,
     checked_columns,
     left_out_by_trait,
 )
-from jsetclass.models.conjugate import Prior, at_each_level, in_standard_units, in_user_units
+from jsetclass.models.conjugate import (
+    Prior,
+    at_each_level,
+    conjugate_or_surrogate,
+    in_standard_units,
+    in_user_units,
+)
 from jsetclass.models.data import (
     Bounds,
     Dataset,
@@ -100,7 +105,7 @@ def fit(
         loo: ``"importance"`` reuses one set of draws, and ``"refit"`` draws afresh for every fold.
         chains: how many chains run for each class.
         draws: the draws of each chain. By default a NumPyro model gets as many as its probabilities
-            need, and a built-in family 1,000.
+            need. Gibbs makes 1,024 in all, and NUTS 1,000 a chain for complete normal rows.
         warmup: each chain's steps before its draws. The default depends on the family and sampler.
         seed: the same seed gives the same result on the same machine.
         progress: called with a stage's name, the amount just done, and the stage's total.
@@ -148,8 +153,9 @@ def fit(
         check_size(n_classes * (levels.size if levels else 1), width, request)
         _refuse_empty_classes(y, n_classes, across_hosts)
 
-        # The ensemble splits its rows at random, and must not depend on how they were sorted.
-        order = canonical_order(table.values, y, groups) if request.family == "auto" else None
+        # A method that splits its rows at random must not depend on how they were sorted.
+        splits = request.family in ("auto", "student") or has_missing or table.bounds
+        order = canonical_order(table.values, y, groups) if splits else None
         if order is not None:
             table, measured, y = table.take(order), measured.take(order), y[order]
             groups, clusters = (_in_order(labels, order) for labels in (groups, clusters))
@@ -256,7 +262,7 @@ def method_for(
     if request.family == CUSTOM:
         return custom.fit
     if request.family == "student" or request.inference == "gibbs" or not data.is_complete:
-        return augmented.fit
+        return gibbs.fit
     return conjugate.fit if request.inference == "exact" else montecarlo.fit
 
 
@@ -309,7 +315,7 @@ def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
     values = as_table(X, None).values
     scaling = standardise(values, 0, across_hosts=False)
     data = Dataset(scaling.apply(values), y, len(scaling.traits), np.bincount(y))
-    return in_user_units(fit_by_em(data, family == "student", None).prior, scaling)
+    return in_user_units(conjugate_or_surrogate(data, None, family == "student").prior, scaling)
 
 
 def _largest_p_values(

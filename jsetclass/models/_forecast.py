@@ -11,9 +11,9 @@ import numpy as np
 from jsetclass import _engine as engine
 from jsetclass._groups import fold_count
 from jsetclass.models._method import CUSTOM, Request
-from jsetclass.models.augmented.gibbs import gibbs_seconds, layout_of
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble import MOST_CENTRES, split_count
+from jsetclass.models.gibbs import PRIORS
 
 LEAPFROGS = 15
 FEWER_DRAWS = 250
@@ -46,29 +46,34 @@ def _seconds(data: Dataset, request: Request) -> float:
         return seconds
 
     # The work of one step of all classes. A refit draws about one class again.
-    each = FEWER_DRAWS if request.family == CUSTOM and not request.draws else request.fixed_draws
+    is_conjugate = request.family == "normal" and data.is_complete
+    each = request.fixed_draws if is_conjugate else request.draws or FEWER_DRAWS
     draws = request.chains * each
     steps = request.chains * (each + (request.warmup or 100)) / engine.concurrent_batches()
     refit_steps = steps * refits / data.n_classes
-    if request.family == CUSTOM or (data.is_complete and not heavy):
+    if request.family == CUSTOM or is_conjugate:
         of_rows = 2e-8 * data.n * p if request.family == CUSTOM else 0
         a_step = LEAPFROGS * (of_rows + data.n_classes * (2e-6 + 3e-8 * p**2))
         a_density = 4e-9 * p if request.family == CUSTOM else 1e-11 * p**2
         return seconds + 6 + (steps + refit_steps) * a_step + cells * draws * a_density
 
-    censored = data.bounds.cells[:, data.q :] if data.bounds else np.zeros_like(data.missing)
-    layouts = [layout_of(~data.missing[own], heavy, censored[own]) for own in data.members]
-    sweeps = gibbs_seconds(layouts, p, heavy)
-    # Each row of a small class moves it too far, and gets a short chain of its own.
-    seconds += 5 + cells * (1e-5 + 2e-8 * p**2) + 5e-5 * data.n_classes * censored.sum()
-    seconds += 400 * (data.counts * (data.counts <= 2 * p)) @ sweeps
-    seconds += (draws + refit_steps) * sweeps.sum()
+    unknown = data.missing | data.bounds.cells[:, data.q :] if data.bounds else data.missing
+    of_rows = 2e-7 * (data.n if heavy else unknown.any(axis=1).sum()) * (1 + p**2 / 400)
+    sweep = (
+        data.n_classes * (5e-6 + 5e-8 * p**2) + of_rows + 1e-8 * np.sum(unknown.sum(axis=1) ** 2)
+    )
+    seconds += cells * (1e-5 + 2e-8 * p**2) + 5e-5 * data.n_classes * np.sum(
+        unknown & ~data.missing
+    )
+    seconds += sweep * (draws + 200 * (folds if refits or data.folds_are_given else PRIORS))
     if request.inference == "gibbs":
-        return seconds + steps * sweeps.sum()
+        return seconds
     vectors = data.missing.sum() + (data.n if heavy else data.missing.any(axis=1).sum())
     a_vector = (6e-8 + 1e-9 * p**2) * (1 + data.missing.sum(axis=1).max() / 4)
-    return seconds + LEAPFROGS * steps * (
-        data.n_classes * (1e-5 + 1e-9 * p**3) + vectors * a_vector
+    return (
+        seconds
+        + 6
+        + LEAPFROGS * steps * (data.n_classes * (3e-5 + 5e-8 * p**3) + vectors * a_vector)
     )
 
 

@@ -9,9 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._groups import group_numbers
 from jsetclass.models._state import ModelState
-from jsetclass.models.augmented import conjugate_or_surrogate
 from jsetclass.models.categories import left_out_by_trait
-from jsetclass.models.conjugate import left_out, with_conditional_draws
+from jsetclass.models.conjugate import conjugate_or_surrogate, left_out, with_conditional_draws
 from jsetclass.models.data import Bounds, Dataset, as_table, patterns, truncated_quantile
 from jsetclass.models.ensemble import (
     EnsembleWithoutTraits,

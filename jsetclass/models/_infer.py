@@ -34,7 +34,6 @@ from jsetclass.models._programs import (
     sampled_from_host,
     warn_of_chains,
 )
-from jsetclass.models.augmented.device import RowUnits, draws_at, named_draws
 from jsetclass.models.conjugate import ClosedForm, ConjugateFit, Prior
 from jsetclass.models.conjugate.device import (
     Posteriors,
@@ -52,6 +51,7 @@ from jsetclass.models.sampling import (
     draws_of_a_chain,
     estimates_of_new_rows,
 )
+from jsetclass.models.sampling.built_in import RowUnits, draws_at, named_draws
 
 
 class _Sampled(NamedTuple):

@@ -17,10 +17,10 @@ from jsetclass._progress import shown
 from jsetclass.models._arguments import Arguments, Family, Shared, valid_cells
 from jsetclass.models._chains import Health
 from jsetclass.models._method import CUSTOM
-from jsetclass.models.augmented.device import Prepared, prepared
 from jsetclass.models.conjugate import Prior
 from jsetclass.models.conjugate.device import refuse_coarse, root_of_given_prior, too_coarse
 from jsetclass.models.sampling import FitInputs, Host
+from jsetclass.models.sampling.built_in import Prepared, prepared
 from jsetclass.models.sampling.custom import with_remedies
 
 T = TypeVar("T")

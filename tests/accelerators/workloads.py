@@ -15,7 +15,7 @@ Y = np.repeat(np.arange(4), [409, 414, 41, 18])
 _rng = np.random.default_rng(0)
 X = 20 + _rng.normal(size=(4, 3))[Y] + _rng.standard_t(8, size=(len(Y), 3))
 WITH_MISSING = np.where(_rng.random(X.shape) < [0.1, 0.1, 0], np.nan, X)
-CENSORED = np.where(X < 18.5, "<18.5", X.astype(object))
+
 GROUPS = np.arange(len(Y)) // 3
 
 
@@ -76,13 +76,8 @@ WORKLOADS = {
     "normal fit by NUTS": partial(fit_and_predict, X),
     "normal fit by NUTS, a million rows": large_fit,
     "normal fit by NUTS, groups": partial(fit_and_predict, X, GROUPS),
-    "normal fit by Gibbs": partial(fit_and_predict, X, inference="gibbs"),
     "missing values by NUTS": partial(fit_and_predict, WITH_MISSING, **FEW),
     "Student-t by NUTS": partial(fit_and_predict, X, family="student", **FEW),
-    "Student-t by Gibbs, missing values": partial(
-        fit_and_predict, WITH_MISSING, family="student", inference="gibbs", **FEW
-    ),
-    "censored values": partial(fit_and_predict, CENSORED, **FEW),
     "auto": large_ensemble,
     "auto, missing values": partial(fit_and_predict, WITH_MISSING, family="auto"),
     "custom model of counts": partial(fit_few_rows, X.round(), counts),

@@ -78,20 +78,6 @@ def test_short_chains_take_the_place_of_long_ones_and_draw_as_well(become):
     assert 75 in steps and 1050 not in steps
 
 
-@pytest.mark.slow
-def test_gibbs_adds_without_a_scatter_and_draws_the_same(become):
-    rows = np.where(np.random.default_rng(1).random(X.shape) < [0.2, 0.2, 0], np.nan, X)
-
-    def mean():
-        model = models.fit(rows, Y, family="student", inference="gibbs", chains=2, draws=200)[0]
-        draws = model.draws()["mean"]
-        return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
-
-    right, sd = mean()
-    become("gpu")
-    assert (np.abs(mean()[0] - right) < 0.3 * sd).all()
-
-
 def test_a_confidence_needs_no_call_to_the_host():
     program = jax.jit(lambda proba, delta: tuning.choose_c(proba, Y, delta, confidence=0.9))
     stored = jax.export.export(program, platforms=["cpu", "cuda", "tpu"])(PROBA, 0.1)

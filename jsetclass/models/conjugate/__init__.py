@@ -1,4 +1,7 @@
-"""The normal family on complete rows, in closed form. Every other built-in method builds on it."""
+"""The closed form of the normal family, and its rough fit by EM to rows that have none.
+
+Every other built-in method builds on those.
+"""
 
 from jsetclass.models.conjugate._closed_form import ClosedForm, Distance, Position
 from jsetclass.models.conjugate._conditional import (
@@ -6,16 +9,13 @@ from jsetclass.models.conjugate._conditional import (
     placed_in_nearest,
     with_conditional_draws,
 )
+from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE, fit_by_em, fit_tables_by_em
 from jsetclass.models.conjugate._empirical_bayes import (
-    ByLevel,
-    Recipe,
     default_priors,
-    for_columns,
     is_estimated,
     overlaid,
     pooled_fit,
     prior_in_use,
-    recipe_for,
 )
 from jsetclass.models.conjugate._fit import fit, left_out, prior_shift
 from jsetclass.models.conjugate._niw import (
@@ -23,37 +23,44 @@ from jsetclass.models.conjugate._niw import (
     Prior,
     add_grams,
     at_each_level,
+    by_class,
     in_standard_units,
     in_user_units,
-    of_class,
     prior_gram,
 )
-from jsetclass.models.conjugate._update import ConjugateFit, FoldPosteriors, batch_count, batches_of
+from jsetclass.models.conjugate._surrogate import Surrogate, conjugate_or_surrogate
+from jsetclass.models.conjugate._update import (
+    ConjugateFit,
+    RoughClasses,
+    batch_count,
+)
 from jsetclass.models.conjugate.predictive import Conjugate
 
 __all__ = [
-    "ByLevel",
+    "NU_RATE",
+    "NU_SHAPE",
     "ClosedForm",
     "Conjugate",
     "ConjugateFit",
     "Distance",
-    "FoldPosteriors",
     "Moments",
     "Position",
     "Prior",
-    "Recipe",
+    "RoughClasses",
+    "Surrogate",
     "add_grams",
     "at_each_level",
     "batch_count",
-    "batches_of",
+    "by_class",
+    "conjugate_or_surrogate",
     "default_priors",
     "fit",
-    "for_columns",
+    "fit_by_em",
+    "fit_tables_by_em",
     "in_standard_units",
     "in_user_units",
     "is_estimated",
     "left_out",
-    "of_class",
     "overlaid",
     "placed_in",
     "placed_in_nearest",
@@ -61,6 +68,5 @@ __all__ = [
     "prior_gram",
     "prior_in_use",
     "prior_shift",
-    "recipe_for",
     "with_conditional_draws",
 ]

@@ -106,7 +106,7 @@ class Position(NamedTuple):
             leverage=self.leverage / stays,
             ratio=self.ratio * (1 + self.leverage) / (stays * share * (stays + self.leverage)),
             half_log_det=self.half_log_det + xp.log(share) / 2,
-            v=xp.maximum(self.v - 1, 1e-6),
+            v=xp.maximum(self.v - (weight > 0), 1e-6),
         )
 
     def _with_tails(self) -> "Position":

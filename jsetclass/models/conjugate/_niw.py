@@ -4,9 +4,10 @@ Both are Gram matrices of rows w = (1, v - origin), so the posterior is their su
 Bayesian Data Analysis, third edition, section 3.6, gives the usual form).
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -64,24 +65,28 @@ def prior_gram(prior: Prior, origin: Float[Array, "*B N q+d"]) -> Any:
     return plus_corner(gram, prior.scale)
 
 
-def _by_class(prior: Prior) -> dict[str, Any]:
+# The fields that may differ by class, and the axes of one class's.
+_AXES = {"mean": 1, "kappa": 0, "df": 0, "scale": 2}
+
+
+def by_class(prior: Prior) -> dict[str, Any]:
     """The fields that have a leading axis of classes."""
-    axes = {"mean": 1, "kappa": 0, "df": 0, "scale": 2}
-    return {
-        name: getattr(prior, name) for name in axes if np.ndim(getattr(prior, name)) > axes[name]
-    }
+    fields = prior._asdict()
+    return {name: fields[name] for name, axes in _AXES.items() if np.ndim(fields[name]) > axes}
 
 
-def of_class(prior: Prior, c: int) -> Prior:
-    """One class's share of a prior."""
-    return prior._replace(**{name: field[c] for name, field in _by_class(prior).items()})
+def stacked(priors: Sequence[Any]) -> Prior:
+    """B tables' priors as one, whose fields have the axes (B, 1 or N, ...)."""
+    fields = jax.tree.map(lambda *x: np.stack(x), *priors)._asdict()
+    same = fields.keys() - by_class(priors[0]).keys()
+    return Prior(**fields | jax.tree.map(lambda x: x[:, None], {own: fields[own] for own in same}))
 
 
 def at_each_level(prior: Any, n_classes: int, n_levels: int) -> Any:
     """A user's prior for the strata: each has its class's, unless it is given its own."""
     if not isinstance(prior, Prior):
         return prior
-    fields = {name: field for name, field in _by_class(prior).items() if len(field) == n_classes}
+    fields = {name: field for name, field in by_class(prior).items() if len(field) == n_classes}
     return prior._replace(**{name: np.concatenate([fields[name]] * n_levels) for name in fields})
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -93,11 +94,28 @@ class FoldPosteriors(NamedTuple):
         return self._replace(rows=self.rows[chosen], batch=self.batch[chosen])
 
 
+class RoughClasses(NamedTuple):
+    """Each class's prior, and a conjugate posterior near its own, for a sampler to start from."""
+
+    origin: Float[np.ndarray, "N q+d"]
+    prior_gram: Float[np.ndarray, "N p p"]
+    prior_df: Float[np.ndarray, "N"]
+    gram: Float[np.ndarray, "N p p"]
+    df: Float[np.ndarray, "N"]
+    nu: Float[np.ndarray, "N"] | None
+
+    def take(self, classes: Int[np.ndarray, "some"]) -> "RoughClasses":
+        return jax.tree.map(lambda field: field[classes], self)
+
+    def closed_form(self, d: int) -> ClosedForm:
+        return ClosedForm(self.origin, self.gram, self.df, d, self.nu)
+
+
 @dataclass(frozen=True, eq=False)
 class ConjugateFit:
     """A table's sufficient statistics, and the ``prior`` that the ``recipe`` makes of them.
 
-    It is for complete normal rows. ``augmented.Surrogate`` extends it to the others.
+    It is for complete normal rows. ``Surrogate`` extends it to the others.
     """
 
     data: Dataset
@@ -128,10 +146,13 @@ class ConjugateFit:
         """What these rows count for in the moments."""
         return 1.0
 
+    def rough(self) -> RoughClasses:
+        rows, origin, gram = self.moments
+        of_prior, df = prior_gram(self.prior, origin), self.prior.df + np.zeros(len(rows))
+        return RoughClasses(origin, of_prior, df, gram + of_prior, df + rows, self.nu)
+
     def closed_form(self) -> ClosedForm:
-        moments = self.moments
-        gram = moments.gram + prior_gram(self.prior, moments.origin)
-        return ClosedForm(moments.origin, gram, self.prior.df + moments.rows, self.data.d, self.nu)
+        return self.rough().closed_form(self.data.d)
 
     def for_new_rows(self) -> ClosedForm:
         return self.closed_form()

@@ -1,7 +1,7 @@
 """The rows: standard units, collinear columns, missing and censored values, and levels."""
 
 from jsetclass.models.data._canonical import canonical_order
-from jsetclass.models.data._censored import Bounds
+from jsetclass.models.data._censored import Bounds, joined_bounds
 from jsetclass.models.data._collinear import (
     FEWEST_ROWS,
     independent_columns,
@@ -30,11 +30,11 @@ from jsetclass.models.data._indexing import (
     drawn_from_columns,
     evenly_spaced,
     indices_by,
-    most_seen_first,
     pattern_numbers,
     patterns,
     rank_in_class,
     stacks,
+    totals_by,
 )
 from jsetclass.models.data._truncated import TruncatedT, log_mass, truncated_quantile
 
@@ -58,10 +58,10 @@ __all__ = [
     "independent_columns",
     "indices_by",
     "is_exact_fit",
+    "joined_bounds",
     "latent_moments",
     "log_mass",
     "may_lose_columns",
-    "most_seen_first",
     "pattern_numbers",
     "patterns",
     "precision_of",
@@ -70,6 +70,7 @@ __all__ = [
     "rounding_variance",
     "stacks",
     "standardise",
+    "totals_by",
     "truncated_quantile",
     "unscaled",
     "with_constant",

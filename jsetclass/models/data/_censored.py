@@ -5,6 +5,7 @@ of its intervals, so that NaN still means a missing value. No likelihood is comp
 value.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -127,6 +128,15 @@ class Bounds(NamedTuple):
             room = np.minimum(size * (spread if spread > 1e-12 else 1), high - low) / 2
             column[cells] = np.clip(middle, low + room, high - room)
         return rows
+
+
+def joined_bounds(parts: Sequence[tuple[np.ndarray, Bounds | None]]) -> Bounds | None:
+    """Of several tables, one below another. Each comes with its own bounds, if it has any."""
+    if not any(bounds for _, bounds in parts):
+        return None
+    return Bounds(
+        *np.hstack([bounds or np.full((2, *rows.shape), np.nan) for rows, bounds in parts])
+    )
 
 
 def checked_bounds(bounds: Any, shape: tuple[int, ...]) -> Bounds | None:

@@ -17,6 +17,13 @@ def _order(label: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
     return np.argsort(label.astype(np.min_scalar_type(label.max(initial=0))), kind="stable")
 
 
+def totals_by(
+    values: Shaped[np.ndarray, "n width"], label: Int[np.ndarray, "n"], count: int
+) -> Float[np.ndarray, "count width"]:
+    """The sum of the rows that have each label."""
+    return np.stack([np.bincount(label, column, count) for column in values.T], 1, dtype=float)
+
+
 def rank_in_class(label: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
     """How many earlier rows have each row's label."""
     counts = np.bincount(label)
@@ -92,11 +99,6 @@ def drawn_from_columns(
     """With each missing value, which is NaN, drawn from the other values of its column."""
     lots = (rng.random(X.shape) * np.sum(~missing, axis=0)).astype(int)
     return np.where(missing, np.take_along_axis(np.sort(X, axis=0), lots, axis=0), X)
-
-
-def most_seen_first(seen: Bool[np.ndarray, "m d"]) -> Int[np.ndarray, "d"]:
-    """The order of a class's traits in which the most missing values are nested."""
-    return np.argsort(-seen.sum(axis=0), kind="stable")
 
 
 def evenly_spaced(n: int, most: int) -> Int[np.ndarray, "few"]:

@@ -5,7 +5,7 @@ draw has a ``root`` (d, p) that takes (1, z) to a standard residual, so the squa
 linear in the products of (1, z) with itself.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -159,9 +159,15 @@ class EllipticalDraws:
     def take(self, c: int) -> "EllipticalDraws":
         return self.of_classes(slice(c, c + 1))
 
+    def _arrays(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]
+
     def of_classes(self, classes: slice) -> "EllipticalDraws":
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        return EllipticalDraws(**jax.tree.map(lambda part: part[classes], parts))
+        return EllipticalDraws(*jax.tree.map(lambda part: part[classes], self._arrays()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["EllipticalDraws"]) -> "EllipticalDraws":
+        return cls(*jax.tree.map(lambda *x: np.concatenate(x), *(own._arrays() for own in parts)))
 
     @cached_property
     def _complete(self) -> Any:

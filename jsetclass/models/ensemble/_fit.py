@@ -16,8 +16,7 @@ from jsetclass._groups import fold_count, shuffled, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import Likelihood, exact_likelihood, joined
 from jsetclass.models._method import Fitted, Request
-from jsetclass.models.augmented import conjugate_or_surrogate
-from jsetclass.models.conjugate import Prior, left_out
+from jsetclass.models.conjugate import Prior, conjugate_or_surrogate, left_out
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import names_for
 from jsetclass.models.ensemble._folds import (
@@ -50,6 +49,8 @@ SPLITS = 3
 SMALL_TABLE = 1000
 # A row that lacks about so many traits takes twice as long to score.
 MISSING_FOR_TWICE = 3
+
+ROUNDS_FOR_OUTLIERS = 8
 
 
 def stacking_fold_count(n: int, folds: int) -> int:
@@ -85,7 +86,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     """The ensemble is no density, so a normal surrogate gives its outlier scores."""
     surrogate = distance = None
     if data.d:
-        surrogate = conjugate_or_surrogate(data, given, heavy=False, is_rough=True)
+        surrogate = conjugate_or_surrogate(data, given, heavy=False, rounds=ROUNDS_FOR_OUTLIERS)
         own_priors = surrogate.under_own_priors(request.progress, effort=0)
         distance = left_out(surrogate, own_priors).distance
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.augmented import fit_by_em
-from jsetclass.models.conjugate import Moments, Prior, prior_gram, prior_in_use
+from jsetclass.models.conjugate import Moments, Prior, fit_by_em, prior_gram, prior_in_use
 from jsetclass.models.data import Dataset, Rows, Stack, evenly_spaced, stacks, with_constant
 from jsetclass.models.ensemble._tiles import CentreLayout, Centres
 

@@ -50,15 +50,15 @@ class LatentTile(NamedTuple):
 
 
 def latent_tiles(
-    missing: Bool[np.ndarray, "n p"], bounds: Bounds | None, scales: Scales | None, lanes: int
+    missing: Bool[np.ndarray, "n p"], bounds: Bounds | None, scales: Scales, lanes: int
 ) -> Iterator[LatentTile]:
-    """How tight a bound is, is judged in the ``scales``, or else in standard units."""
+    """How tight a bound is, is judged in the ``scales``."""
     if bounds is None:
         for rows, columns in tiles(missing, lanes):
             yield LatentTile(rows, columns, *np.zeros((2, 0, len(rows), 1)))
         return
     cells = bounds.cells
-    centre, sd = scales.marginals() if scales else (0, 1)
+    centre, sd = scales.marginals()
     tightness = np.full(cells.shape, -1.0)
     tightness[cells] = -log_mass(*(((end - centre) / sd)[cells] for end in bounds))
     counts = cells.sum(axis=1)
@@ -84,17 +84,11 @@ class GHKPath(NamedTuple):
 
 
 def ghk_path(
-    seen: Observed,
-    at: Position,
-    tile: LatentTile,
-    uniforms: Float[np.ndarray, "b L"] | None,
-    values: Float[np.ndarray, "b m L"] | None = None,
+    seen: Observed, at: Position, tile: LatentTile, uniforms: Float[np.ndarray, "b L"]
 ) -> GHKPath:
-    """From the last cell to the first: at random, or else through these ``values``."""
+    """From the last cell to the first."""
     b = len(tile.low)
-    steering = values if uniforms is None else uniforms
-    assert steering is not None
-    noise = np.empty((b, len(tile.rows), steering.shape[-1]))
+    noise = np.empty((b, len(tile.rows), uniforms.shape[-1]))
     if not b:
         return GHKPath(at, noise, np.zeros((1, 1)))
     first = seen.k - b
@@ -109,10 +103,7 @@ def ghk_path(
         scale = np.sqrt(spread / v)
         low, high = ((end[j] * row[j] - pull[j]) / scale for end in (tile.low, tile.high))
         law = TruncatedT.between(low, high, v)
-        if uniforms is None:
-            noise[j] = steering[j] * row[j] - pull[j]
-        else:
-            noise[j] = law.quantile(uniforms[j]) * scale
+        noise[j] = law.quantile(uniforms[j]) * scale
         log_q += law.log_density(noise[j] / scale) - np.log(scale)
         pull[:j] -= row[:j] * ((noise[j] + pull[j]) / row[j])
         spread = spread + noise[j] ** 2

@@ -1,14 +1,14 @@
 """One class's imputations, and each one's closed-form density."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate.predictive._absent_traits import AbsentTraits
-from jsetclass.models.conjugate.predictive._ghk import ghk_path, latent_tiles, uniforms_for
+from jsetclass.models.conjugate.predictive._ghk import ghk_path, latent_tiles
 from jsetclass.models.conjugate.predictive._marginals import Observed, Scales, root_of
 from jsetclass.models.data import Bounds, Rows, with_constant
 
@@ -27,7 +27,7 @@ class Imputations(NamedTuple):
     has: Bool[np.ndarray, "d"]
     root: Float[np.ndarray, "L s s"]
     log_weight: Float[np.ndarray, "L"]
-    df: float
+    df: Any  # a number; or (L,), if it is several classes that have been ``joined``
     nu: Float[np.ndarray, "L"] | None
     prior_gram: Float[np.ndarray, "p p"]
     prior_df: float
@@ -38,6 +38,23 @@ class Imputations(NamedTuple):
         df = float(classes.df[c])
         has = np.ones(classes.d, bool)
         return cls(classes.origin[c], has, root_of(gram)[None], np.zeros(1), df, None, gram, df)
+
+    @classmethod
+    def joined(cls, classes: Sequence["Imputations"], count: int) -> "Imputations":
+        """``count`` of each class's, end to end. The classes have the same prior and traits."""
+        first, columns = classes[0], classes[0].columns
+        if len(classes) == 1:
+            return first.at_most(count)
+        at = np.arange(count) % len(first.root)
+        root = np.array([own.root[at] for own in classes])
+        shift = np.array([np.append(0, first.origin - own.origin)[columns] for own in classes])
+        root[..., 0] += np.einsum("clij,cj->cli", root, shift)
+        return first._replace(
+            root=np.concatenate(root),
+            log_weight=np.concatenate([own.log_weight[at] for own in classes]),
+            df=np.repeat([own.df for own in classes], count),
+            nu=None if first.nu is None else np.concatenate([own.nu[at] for own in classes]),  # type: ignore[index]
+        )
 
     @property
     def first(self) -> int:
@@ -51,10 +68,6 @@ class Imputations(NamedTuple):
         nu = None if self.nu is None else self.nu[:count]
         return self._replace(root=self.root[:count], log_weight=self.log_weight[:count], nu=nu)
 
-    def scales(self, count: int) -> Scales:
-        some = self.at_most(count)
-        return Scales.of(some.root, self.first, self.df - len(self.has) + 1, some.nu)
-
     def is_exact(self, rows: Rows, bounds: Bounds | None) -> Bool[np.ndarray, "n"]:
         """Where one term is the whole answer."""
         seen = ~np.isnan(rows[:, self.first - 1 :])
@@ -66,17 +79,16 @@ class Imputations(NamedTuple):
     def log_terms(
         self,
         rows: Rows,
-        count: int,
-        own_weight: Float[np.ndarray, "n #L"] | None = None,
-        bounds: Bounds | None = None,
-    ) -> Iterator[tuple[Int[np.ndarray, "m"], Float[np.ndarray, "m count"]]]:
-        """Tiles of rows, with their log likelihood under each of the first ``count`` imputations.
+        uniforms: Float[np.ndarray, "2+d L"],
+        bounds: Bounds | None,
+        own_weight: Float[np.ndarray, "n L"] | None,
+    ) -> Iterator[tuple[Int[np.ndarray, "m"], Float[np.ndarray, "m L"]]]:
+        """Tiles of rows, with their log likelihood under each imputation and its ``uniforms``.
 
-        With ``own_weight``, the rows are the class's own and have no bounds, and each is first
-        taken out of it.
+        Where a row has an ``own_weight`` above 0, it is first taken out of the imputation.
         """
-        scales = self.scales(count)
-        uniforms = uniforms_for(count, len(self.has))
+        scales = Scales.of(self.root, self.first, self.df - len(self.has) + 1, self.nu)
+        count = uniforms.shape[1]
         w = with_constant(rows - self.origin)
         missing = np.isnan(w)
         bounds = bounds and bounds.less(self.origin).padded(1).if_any()
@@ -95,7 +107,7 @@ class Imputations(NamedTuple):
             seen = Observed(marginal.roots, w[index][:, used], tile.latent)
             at = marginal.position(seen)
             if own_weight is not None:
-                at = at.without_itself(own_weight[index, :count])
+                at = at.without_itself(own_weight[index].astype(float))
             yield index, ghk_path(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
         if (more := np.flatnonzero(has_more)).size:
             beyond = AbsentTraits(scales, columns, self.prior_gram, self.prior_df, uniforms)

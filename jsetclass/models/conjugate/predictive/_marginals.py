@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -44,22 +44,42 @@ def tiles(
             yield alike[start : start + step], latent[start : start + step]
 
 
-class Removed(NamedTuple):
-    """Rows as each root has counted them."""
+class Latent:
+    """The normal law of m rows' k latent cells, given the rest. Later axes are the same in all.
 
-    w: Float[np.ndarray, "m p L"]
-    weight: Float[np.ndarray, "m #L"]
+    With P the precision, C C' its block on a row's latent cells and b = C^-1 (P w) on them,
+    integrating those out takes |b|^2 off the squared distance and adds log det C to half the
+    scale's. Rows of one ``pattern`` share their block.
+    """
+
+    def __init__(
+        self,
+        blocks: Float[np.ndarray, "k k patterns *L"],
+        pull: Float[np.ndarray, "k m *L"],
+        pattern: Int[np.ndarray, "m"],
+    ) -> None:
+        self.k, self.pattern, self.b = len(pull), pattern, pull
+        self.factor = _lower_factors(blocks)
+        for j in range(self.k):
+            column = self.factor[j:, j].take(pattern, axis=1)
+            self.b[j] /= column[0]
+            self.b[j + 1 :] -= column[1:] * self.b[j]
+
+    def drawn(self, noise: Float[np.ndarray, "k m *L"]) -> Float[np.ndarray, "k m *L"]:
+        """How far the cells move, C'^-1 (noise - b). Standard noise gives a conditional draw."""
+        values = noise - self.b
+        for j in reversed(range(self.k)):
+            row = self.factor[j, : j + 1].take(self.pattern, axis=1)
+            values[j] /= row[j]
+            values[:j] -= row[:j] * values[j]
+        return values
 
 
-class Observed:
+class Observed(Latent):
     """What the roots make of the traits that some rows have. ``w`` holds 0 in its ``latent``.
 
-    With P the precision, C C' its block on a row's missing values and b = C^-1 (P w) on them,
-    integrating the missing values out takes |b|^2 off the squared distance and adds log det C to
-    half the scale's.
-
-    A row may differ from root to root. It may first be ``removed`` from them, if it has missing
-    values. Where ``w`` is a residual, with no covariates left in it, the ``leverage`` is given.
+    A row may differ from root to root. Where ``w`` is a residual, with no covariates left in it,
+    the ``leverage`` is given.
     """
 
     def __init__(
@@ -67,7 +87,6 @@ class Observed:
         roots: Roots,
         w: Float[np.ndarray, "m p"] | Float[np.ndarray, "m p L"],
         latent: Int[np.ndarray, "m k"],
-        removed: Removed | None = None,
         leverage: Float[np.ndarray, "m L"] | None = None,
     ) -> None:
         m, self.k = latent.shape
@@ -77,57 +96,12 @@ class Observed:
         self.half_log_det: Float[np.ndarray, "m L"] | float = 0.0
         if not self.k:
             return
-        example, pattern = (np.arange(m), np.arange(m)) if removed else pattern_numbers(latent)
-        self.pattern: Int[np.ndarray, "m"] = pattern
+        example, pattern = pattern_numbers(latent)
         blocks = roots.precision[latent[example, :, None], latent[example, None, :]]
-        blocks = blocks.transpose(1, 2, 0, 3)
-        self.b = _times(w, roots.precision)[np.arange(m), latent.T]
-        if removed:
-            blocks += self._remove(roots, removed, z[:, roots.first :], latent)
-        self.factor = lower_factors(blocks)
-        for j in range(self.k):
-            column = self.factor[j:, j][:, self.pattern]
-            self.b[j] /= column[0]
-            self.b[j + 1 :] -= column[1:] * self.b[j]
+        pull = _times(w, roots.precision)[np.arange(m), latent.T]
+        super().__init__(blocks.transpose(1, 2, 0, 3), pull, pattern)
         self.distance = np.maximum(self.distance - _squares(self.b.swapaxes(0, 1)), 0)
-        self.half_log_det += np.log(np.einsum("jjpl->jpl", self.factor)).sum(axis=0)[self.pattern]
-
-    def _remove(
-        self,
-        roots: Roots,
-        removed: Removed,
-        residual: Float[np.ndarray, "m d L"],
-        latent: Int[np.ndarray, "m k"],
-    ) -> Float[np.ndarray, "k k m L"]:
-        """Without a row of residual r, residuals move along r, and precision is added along it.
-
-        This is ``Position.without_itself``, for a row that is then tried at other values. It
-        returns what the blocks of the precision gain.
-        """
-        tiny = np.finfo(float).eps
-        own = _times(removed.w, roots.by_column[:, roots.first :])
-        stays = np.maximum(1 - removed.weight * self.leverage, tiny)
-        share = np.maximum(1 - removed.weight * _squares(own) / stays, tiny)
-        move = removed.weight * self.leverage / stays
-        gain = removed.weight / (stays * share)
-        residual = residual + move[:, None] * own
-        along = np.einsum("mjl,mjl->ml", residual, own)
-        pull = _times(removed.w, roots.precision)[np.arange(len(latent)), latent.T]
-
-        self.leverage = self.leverage / stays
-        self.distance = _squares(residual) + gain * along**2
-        self.half_log_det = np.log(share) / 2
-        self.b += (move + gain * along) * pull
-        return gain * pull[:, None] * pull
-
-    def drawn(self, noise: Float[np.ndarray, "k m L"]) -> Float[np.ndarray, "k m L"]:
-        """The imputed values, C'^-1 (noise - b). Standard normal noise gives a conditional draw."""
-        values = noise - self.b
-        for j in reversed(range(self.k)):
-            row = self.factor[j, : j + 1][:, self.pattern]
-            values[j] /= row[j]
-            values[:j] -= row[:j] * values[j]
-        return values
+        self.half_log_det += np.log(np.einsum("jjpl->jpl", self.factor)).sum(axis=0)[pattern]
 
 
 def _times(w: np.ndarray, matrix: Float[np.ndarray, "p r #L"]) -> Float[np.ndarray, "m r L"]:
@@ -137,11 +111,8 @@ def _times(w: np.ndarray, matrix: Float[np.ndarray, "p r #L"]) -> Float[np.ndarr
     return np.moveaxis(np.matmul(*by_root), 0, -1)
 
 
-def lower_factors(matrix: Float[np.ndarray, "r k *many"]) -> Float[np.ndarray, "r k *many"]:
-    """Cholesky's, in the lower triangle. For so many small matrices this is quicker than LAPACK.
-
-    Any rows beyond the first k are solved by the factor of those.
-    """
+def _lower_factors(matrix: Float[np.ndarray, "k k *many"]) -> Float[np.ndarray, "k k *many"]:
+    """Cholesky's, in the lower triangle. For so many small matrices this is quicker than LAPACK."""
     factor = matrix.copy()
     for j in range(factor.shape[1]):
         if j:
@@ -163,11 +134,11 @@ class Scales(NamedTuple):
 
     roots: Roots
     half_log_det: Float[np.ndarray, "L"]
-    v: float
+    v: Any  # a number, or one for each root
     nu: Float[np.ndarray, "L"] | None
 
     @classmethod
-    def of(cls, root: np.ndarray, first: int, v: float, nu: np.ndarray | None) -> "Scales":
+    def of(cls, root: np.ndarray, first: int, v: Any, nu: np.ndarray | None) -> "Scales":
         half_log_det = -np.log(np.einsum("lii->li", root)[:, first:]).sum(axis=1)
         return cls(Roots(root, root.shape[-1] - first), half_log_det, v, nu)
 
@@ -190,7 +161,7 @@ class Scales(NamedTuple):
         """Roughly where each trait lies, and its sd."""
         factor = np.linalg.inv(self.roots.root[0])
         first = self.roots.first
-        sd = np.sqrt(np.sum(factor[:, first:] ** 2, axis=1) / self.v)
+        sd = np.sqrt(np.sum(factor[:, first:] ** 2, axis=1) / np.ravel(self.v)[0])
         return factor[:, 0] / factor[0, 0] * bool(first), np.where(sd > 0, sd, 1)
 
 

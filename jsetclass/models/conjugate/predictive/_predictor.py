@@ -1,18 +1,19 @@
 """Classes that answer in closed form, given each imputation of their rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Int
 
+from jsetclass._engine import side_by_side
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._predictor import StandardRows, by_censoring
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate.predictive._imputations import Imputations
-from jsetclass.models.conjugate.predictive._means import Estimate, mean_of
-from jsetclass.models.conjugate.predictive._refining import Refiner
+from jsetclass.models.conjugate.predictive._means import mean_of
+from jsetclass.models.conjugate.predictive._refining import Answer, Refiner
 
 MOST_GHK_PATHS = 16_384
 ROUGH_IMPUTATIONS = 128
@@ -56,12 +57,23 @@ class Conjugate:
     def _means(
         self, classes: Sequence[Imputations], rows: StandardRows, progress: Progress
     ) -> Likelihood:
-        def estimate(c: int, index: Int[np.ndarray, "m"], count: int) -> Estimate:
+        def of_class(job: tuple[int, Int[np.ndarray, "m"], int]) -> Answer:
+            c, index, count = job
             bounds = rows.bounds and rows.bounds.take(index)
-            return mean_of(classes[c], rows.values[index], count, bounds=bounds)
+            found = mean_of([classes[c]], rows.values[index], count, bounds)
+            return Answer(index, np.array([c]), found, count)
+
+        def estimate(
+            index: Int[np.ndarray, "m"], counts: Int[np.ndarray, "m N"]
+        ) -> Iterator[Answer]:
+            jobs = (
+                (c, index[own == count], count)
+                for c, own in enumerate(counts.T)
+                for count in np.unique(own[own > 0]).tolist()
+            )
+            return side_by_side(of_class, jobs)
 
         kept = np.array([len(own.root) for own in classes])
         work = Refiner(len(rows.values), self.counts, np.where(kept == 1, self.most_paths, kept))
-        work.start(estimate, progress)
-        work.refine(estimate, progress)
-        return work.likelihood(np.zeros(work.log_f.shape, np.int8), work.error)
+        work.run(estimate, progress)
+        return work.likelihood(np.zeros(work.log_f.shape, np.int8))

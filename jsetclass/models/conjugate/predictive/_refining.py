@@ -1,13 +1,13 @@
 """Means over few imputations, and over more wherever the error could move a probability."""
 
-from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass._engine import rows_in_cache, side_by_side
+from jsetclass._engine import rows_in_cache
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import (
     BATCHES,
@@ -23,7 +23,7 @@ from jsetclass.models.conjugate.predictive._means import Estimate
 FEW_CLASSES = 16
 # Work goes on until no likelihood adds more than this to the standard error of a probability.
 WANTED_ERROR = 0.003
-# Dear work, which is a fresh chain or more imputations than many, needs this many times that error.
+# More imputations than many need this many times that error.
 URGENT = 2.0
 MANY_IMPUTATIONS = 2048
 # The leading class's own likelihood is wanted to this error too, whatever the others are.
@@ -32,8 +32,17 @@ WANTED_IN_LOGS = 0.1
 HIGH_TEMPERATURE = 3.0
 
 
-# Estimates class c at some rows, from so many imputations.
-Estimator: TypeAlias = Callable[[int, Int[np.ndarray, "m"], int], Estimate]
+class Answer(NamedTuple):
+    """Each of some rows in each of some classes, as a mean of so many ``terms``."""
+
+    rows: Int[np.ndarray, "m"]
+    classes: Int[np.ndarray, "C"]
+    estimate: Estimate
+    terms: int
+
+
+# For some rows it is told how many imputations each class is to use at least, or 0 for none.
+Estimator: TypeAlias = Callable[[Int[np.ndarray, "m"], Int[np.ndarray, "m N"]], Iterable[Answer]]
 
 
 class Refiner:
@@ -61,14 +70,12 @@ class Refiner:
         step = rows_in_cache(len(self.most))
         return (rows[start : start + step] for start in range(0, len(rows), step))
 
-    def urgency(
-        self, rows: Int[np.ndarray, "m"], error: Float[np.ndarray, "n N"]
-    ) -> Float[np.ndarray, "m N"]:
+    def urgency(self, rows: Int[np.ndarray, "m"]) -> Float[np.ndarray, "m N"]:
         """What each cell's error does to the probabilities, over what is wanted."""
         found = [np.zeros((0, len(self.most)), np.float32)]
         for some in self._in_chunks(rows):
             log_f = self.log_f[some]
-            own = error[some]
+            own = self.error[some]
             flat = special.softmax(log_f, axis=1)
             counted = special.softmax(log_f + self.log_prior, axis=1)
             tempered = special.softmax(log_f / HIGH_TEMPERATURE + self.log_prior, axis=1)
@@ -77,41 +84,42 @@ class Refiner:
             found.append(np.max(moves, axis=0).astype(np.float32) / WANTED_ERROR)
         return np.concatenate(found)
 
-    def start(self, estimate: Estimator, progress: Progress) -> None:
+    def run(self, estimate: Estimator, progress: Progress) -> None:
         first = BATCHES * (2 if len(self.most) <= FEW_CLASSES else 1)
-        advance = stage(progress, "likelihood", len(self.most))
-        for _ in side_by_side(
-            lambda c: self._update(estimate, c, np.flatnonzero(self.wanted[:, c]), first),
-            range(len(self.most)),
-        ):
-            advance(1)
+        rows = np.arange(len(self.used))
+        self.take_in(
+            estimate(rows, np.int32(first) * self.wanted), progress, "likelihood", self.wanted
+        )
+        self.refine(estimate, progress)
+
+    def take_in(
+        self, answers: Iterable[Answer], progress: Progress, name: str, cells: np.ndarray
+    ) -> None:
+        """The answers are for the ``cells`` that are not 0."""
+        advance = stage(progress, name, int(np.count_nonzero(cells)))
+        for rows, classes, found, count in answers:
+            at = np.ix_(rows, classes)
+            self.log_f[at], self.error[at], self.used[at] = found.log_f, found.error, count
+            advance(found.log_f.size)
 
     def refine(self, estimate: Estimator, progress: Progress) -> None:
-        rows = np.flatnonzero((self.error > WANTED_ERROR).any(axis=1))
-        while len(rows):
-            urgency = self.urgency(rows, self.error)
+        rows = np.arange(len(self.used))
+        while True:
+            rows = rows[(self.error[rows] > WANTED_ERROR).any(axis=1)]
+            urgency, used = self.urgency(rows), self.used[rows]
             leads = self.log_f[rows] == self.log_f[rows].max(axis=1, keepdims=True)
             wanted = (urgency > 1) | leads & (self.error[rows] > WANTED_IN_LOGS)
-            wanted &= (self.used[rows] < MANY_IMPUTATIONS) | (urgency > URGENT)
-            wanted &= self.used[rows] < self.most
-            advance = stage(progress, "more imputations", int(wanted.sum()))
-            cells = [(int(c), rows[wanted[:, c]]) for c in np.flatnonzero(wanted.any(axis=0))]
-            for done in side_by_side(lambda cells: self._more(estimate, *cells), cells):
-                advance(done)
-            rows = rows[wanted.any(axis=1)]
+            wanted &= ((used < MANY_IMPUTATIONS) | (urgency > URGENT)) & (used < self.most)
+            if not (goes_on := wanted.any(axis=1)).any():
+                return
+            rows, counts = rows[goes_on], (np.minimum(4 * used, self.most) * wanted)[goes_on]
+            before = self.used[rows]
+            self.take_in(estimate(rows, counts), progress, "more imputations", counts)
+            rows = rows[(self.used[rows] != before).any(axis=1)]
 
-    def _more(self, estimate: Estimator, c: int, rows: Int[np.ndarray, "m"]) -> int:
-        counts = np.minimum(4 * self.used[rows, c], self.most[c])
-        for count in np.unique(counts):
-            self._update(estimate, c, rows[counts == count], int(count))
-        return len(rows)
-
-    def _update(self, estimate: Estimator, c: int, rows: Int[np.ndarray, "m"], count: int) -> None:
-        self.log_f[rows, c], self.error[rows, c] = estimate(c, rows, count)
-        self.used[rows, c] = count
-
-    def likelihood(self, status: Int[np.ndarray, "n N"], error: np.ndarray) -> Likelihood:
+    def likelihood(self, status: Int[np.ndarray, "n N"]) -> Likelihood:
         """In a row that stays doubtful, the cells that make it so are marked."""
+        error = self.error
         for rows in self._in_chunks(np.flatnonzero((error > DOUBTFUL_ERROR).any(axis=1))):
             proba = special.softmax(self.log_f[rows] + self.log_prior, axis=1)
             doubtful = proba_error(proba, error[rows]).max(axis=1) > DOUBTFUL_ERROR

@@ -25,19 +25,21 @@ class _Integrand(NamedTuple):
     h: Float[np.ndarray, "cells"]
     distance: Float[np.ndarray, "cells"]
     nu: Float[np.ndarray, "cells"]
-    v: float
+    v: Float[np.ndarray, "cells"]
     k: int
 
     @classmethod
     def at(cls, position: Position) -> "_Integrand":
         assert position.nu is not None
         distance = position.ratio * (1 + position.leverage)
-        cells = np.broadcast_arrays(position.leverage, distance, position.nu)
-        h, distance, nu = (field.ravel() for field in cells)
-        return cls(h, distance, nu, float(position.v), position.k)
+        cells = np.broadcast_arrays(position.leverage, distance, position.nu, position.v)
+        h, distance, nu, v = (field.ravel() for field in cells)
+        return cls(h, distance, nu, v, position.k)
 
     def take(self, cells: np.ndarray | slice) -> "_Integrand":
-        return self._replace(h=self.h[cells], distance=self.distance[cells], nu=self.nu[cells])
+        return _Integrand(
+            self.h[cells], self.distance[cells], self.nu[cells], self.v[cells], self.k
+        )
 
     def g(self, s: Float[np.ndarray, "nodes cells"]) -> Float[np.ndarray, "nodes cells"]:
         h, distance, nu, v, k = self.h, self.distance, self.nu, self.v, self.k

@@ -1,7 +1,7 @@
 """The normal and the Student-t, with covariates and missing values, as a ``ClassModel``.
 
 A draw is a root (d, p), triangular in its last d columns, that takes w = (1, v - origin) to a
-standard residual. As in ``montecarlo._normal``, theta is that root in the frame of the surrogate's
+standard residual. Theta is that root in the frame of the surrogate's
 posterior, where the prior is a normal density times a power of each diagonal entry.
 """
 
@@ -25,18 +25,17 @@ from jsetclass.models._small_matrices import (
     product,
     summed,
 )
-from jsetclass.models.augmented._em import NU_RATE, NU_SHAPE
-from jsetclass.models.augmented.device._surrogate import (
+from jsetclass.models.conjugate import Prior, _algebra as algebra, is_estimated
+from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE
+from jsetclass.models.draws import student_constant
+from jsetclass.models.sampling.built_in._surrogate import (
     TracedSurrogate,
     error_of_shift,
     shift_of_own_priors,
     surrogate_by_em,
     whitening_of_each,
 )
-from jsetclass.models.augmented.device._units import RowUnits
-from jsetclass.models.conjugate import Prior, _algebra as algebra, is_estimated
-from jsetclass.models.draws import student_constant
-from jsetclass.models.montecarlo import diagonal_unit, off_diagonal
+from jsetclass.models.sampling.built_in._units import RowUnits
 
 # In standard units. Beyond this, float32 could not square a residual.
 FURTHEST_ROW = 1e12
@@ -52,11 +51,26 @@ class Root(NamedTuple):
     nu: Float[Array, ""] | None
 
 
+def roots_at(theta: Any, powers: Any, p: int) -> tuple[Any, Any]:
+    """Roots (..., d, p) in their frames, and the log of each diagonal entry over its usual size.
+
+    A squared diagonal entry is about chi-squared with its ``powers``. A small class gets a smaller
+    unit for its log, since there the density ends in a steep wall.
+    """
+    xp, d = namespace(theta, powers), powers.shape[-1]
+    s = theta[..., :d] / xp.sqrt(2 * powers + 4)
+    # Rows are padded and stacked, since the gradient of an index is a scatter.
+    ends, lead = d + np.cumsum([0, *range(p - d, p)]), [(0, 0)] * (theta.ndim - 1)
+    free = [xp.pad(theta[..., a:b], [*lead, (0, p - b + a)]) for a, b in pairwise(ends)]
+    diagonal = (xp.exp(s) * xp.sqrt(powers))[..., None]
+    return xp.stack(free, axis=-2) + np.eye(d, p, p - d) * diagonal, s
+
+
 class EllipticalModel(NamedTuple):
     """``log_nu`` is the surrogate's, and ``None`` for the normal family."""
 
-    origin: Float[Array, "*N q+d"]
-    frame: Float[Array, "*N p p"]
+    origin: Any  # (*N, q + d), on the host or traced like the others
+    frame: Any  # (*N, p, p)
     prior_gram: Float[Array, "*N p p"]  # in the frame
     prior_powers: Float[Array, "*N d"]
     powers: Float[Array, "*N d"]  # of the surrogate's posterior
@@ -77,7 +91,7 @@ class EllipticalModel(NamedTuple):
     @property
     def dimension(self) -> int:
         d, p = self.powers.shape[-1], self.frame.shape[-1]
-        return d + len(off_diagonal(d, p)[0]) + (self.log_nu is not None)
+        return d * p - d * (d - 1) // 2 + (self.log_nu is not None)
 
     @property
     def predictive(self) -> None:
@@ -91,12 +105,8 @@ class EllipticalModel(NamedTuple):
 
     def parameters(self, theta: Any) -> tuple[Root, Float[Array, ""]]:
         d, p = len(self.powers), len(self.frame)
-        s = theta[:d] * diagonal_unit(self.powers)
+        root, s = roots_at(theta, self.powers, p)
         log_diagonal = s + jnp.log(self.powers) / 2
-        # Rows are padded and stacked, since the gradient of an index is a scatter.
-        ends = d + np.cumsum([0, *range(p - d, p)])
-        free = [jnp.pad(theta[a:b], (0, p - b + a)) for a, b in pairwise(ends)]
-        root = jnp.stack(free) + np.eye(d, p, p - d) * jnp.exp(log_diagonal)[:, None]
         log_prior = (
             jnp.sum(self.prior_powers * s) - jnp.sum(root * matmul(root, self.prior_gram)) / 2
         )

@@ -1,10 +1,11 @@
 """A rough fit by EM, for data with missing values, censoring or heavy tails.
 
 It follows Dempster, Laird & Rubin (1977), and for the Student-t Lange, Little & Taylor (1989). It
-supplies the default prior and the coordinates that the samplers work in. Its filled-in rows
-also make the conjugate surrogate, but the model's own predictive density never uses them.
+supplies the default prior and the samplers' start, for one table or for several at once. The
+model's own predictive density never uses its filled-in rows.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,20 +13,28 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass._engine import rows_at_once
-from jsetclass.models.conjugate import Moments, Prior, Recipe, add_grams, prior_gram, prior_in_use
+from jsetclass.models.conjugate._empirical_bayes import (
+    Recipe,
+    estimated_priors,
+    recipe_for,
+)
+from jsetclass.models.conjugate._niw import Moments, Prior, add_grams, prior_gram, stacked
+from jsetclass.models.conjugate._update import RoughClasses
 from jsetclass.models.data import (
     Bounds,
     Dataset,
     Padded,
     Rows,
     Sites,
+    joined_bounds,
     latent_moments,
     pattern_numbers,
     stacks,
+    totals_by,
     with_constant,
 )
 
-EM_ROUNDS = 25
+EM_ROUNDS = 20
 ROWS_FOR_NU = 5000
 # Padding a matrix to this size costs less than another pass would.
 FEW_MISSING = 8
@@ -35,14 +44,12 @@ NU_SHAPE, NU_RATE = 2.0, 0.1
 
 
 class EMFit(NamedTuple):
-    prior: Prior
+    classes: RoughClasses
     moments: Moments  # of the filled and weighed rows
     # w = (1, v - origin), with missing values at their expected values.
     filled: Float[np.ndarray, "n p"]
     weight: Float[np.ndarray, "n"]  # under 1 for a row far out in a heavy tail
     missing_gram: Float[np.ndarray, "N p p"]  # the spread that filled values lack
-    nu: Float[np.ndarray, "N"]
-    unknown: Float[np.ndarray, "n"]  # how many missing values a row's intervals are worth
 
 
 class _CensoredRows(NamedTuple):
@@ -87,7 +94,7 @@ def _kinds_of(
 class _EMState:
     """The rows as EM fills and weighs them. Classes of like size are worked on together."""
 
-    def __init__(self, data: Dataset, origin: Float[np.ndarray, "N q+d"]) -> None:
+    def __init__(self, data: Dataset, origin: Float[np.ndarray, "N q+d"], tables: int) -> None:
         rows, members, d, bounds = data.rows, data.members, data.d, data.bounds
         self.d = d
         self.y = data.y.astype(int)
@@ -108,13 +115,14 @@ class _EMState:
         self.by_kind = _kinds_of(self.y, missing, np.flatnonzero((self.traits < d) & ~censored))
 
         p = self.w.shape[1]
-        variance = np.sum(self.w[:, -d:] ** 2, axis=0) / np.sum(~missing, axis=0)
-        unsure = missing * variance
+        table = self.y // (len(members) // tables)
+        squares, count = (totals_by(x, table, tables) for x in (self.w[:, -d:] ** 2, ~missing))
+        unsure = missing * (squares / count)[table]
         if bounds:
             # Starts can be alike within each class, so an interval begins with its own spread.
             width = (bounds.high - bounds.low)[:, -d:]
             unsure += np.nan_to_num(np.minimum(width / np.sqrt(12), 1) ** 2)
-        by_class = np.array([unsure[own].sum(axis=0) for own in members])
+        by_class = totals_by(unsure, self.y, len(members))
         self.missing_gram = np.zeros((len(members), p, p))
         self.missing_gram[:, -d:, -d:] = by_class[..., None] * np.eye(d)
 
@@ -179,7 +187,7 @@ class _EMState:
         self.weight = (self.nu[self.y] + self.traits) / (self.nu[self.y] + distance)
 
 
-def _medians(rows: Rows, members: list[np.ndarray]) -> Float[np.ndarray, "N q+d"]:
+def _medians(rows: Rows, members: list[np.ndarray], tables: int) -> Float[np.ndarray, "B N q+d"]:
     """Where a class lacks a column, it gets the mean of the other classes' medians."""
     medians = np.full((len(members), rows.shape[1]), np.nan)
     columns = np.arange(rows.shape[1])
@@ -188,20 +196,52 @@ def _medians(rows: Rows, members: list[np.ndarray]) -> Float[np.ndarray, "N q+d"
             ranked = np.sort(rows[own], axis=0)
             count = np.sum(~np.isnan(ranked), axis=0)
             medians[c] = (ranked[(count - 1) // 2, columns] + ranked[count // 2, columns]) / 2
-    return np.where(np.isnan(medians), np.nanmean(medians, axis=0), medians)
+    by_table = medians.reshape(tables, -1, len(columns))
+    return np.where(np.isnan(by_table), np.nanmean(by_table, axis=1, keepdims=True), by_table)
 
 
-def fit_by_em(data: Dataset, heavy: bool, recipe: Recipe, rounds: int = EM_ROUNDS) -> EMFit:
-    """``heavy`` is for the Student-t. The prior is estimated anew in each round."""
-    origin = _medians(data.rows, data.members)
-    state = _EMState(data, origin)
-    for _ in range(rounds):
-        moments = Moments(data.counts, origin, state.grams())
-        prior = prior_in_use(recipe, moments, data.q)
-        factor = np.linalg.cholesky(moments.gram + prior_gram(prior, origin))
-        root = np.linalg.inv(factor)[:, -data.d :] * np.sqrt(prior.df + data.counts)[:, None, None]
-        state.fill(root)
-        if heavy:
-            state.weigh(root)
-    moments = Moments(data.counts, origin, state.grams())
-    return EMFit(prior, moments, state.w, state.weight, state.missing_gram, state.nu, state.unknown)
+def fit_by_em(
+    data: Dataset, heavy: bool, recipe: Recipe, rounds: int = EM_ROUNDS, tables: int = 1
+) -> EMFit:
+    """``heavy`` is for the Student-t. The prior is estimated anew in each round.
+
+    The classes may be those of several ``tables``, one after another. Each then has its own prior.
+    """
+    by_table = _medians(data.rows, data.members, tables)
+    origin, counts = np.concatenate(by_table), data.counts.reshape(tables, -1)
+    state = _EMState(data, origin, tables)
+    for done in range(rounds + 1):
+        gram = state.grams()
+        moments = Moments(counts, by_table, gram.reshape(*counts.shape, *gram.shape[1:]))
+        prior = estimated_priors(recipe, moments, data.q, np.ones_like(by_table[:, 0]))
+        of_prior = np.concatenate(prior_gram(prior, by_table))
+        prior_df = np.broadcast_to(prior.df, counts.shape).ravel()
+        df = prior_df + data.counts
+        if done < rounds:
+            root = np.linalg.inv(np.linalg.cholesky(gram + of_prior))[:, -data.d :]
+            root *= np.sqrt(df)[:, None, None]
+            state.fill(root)
+            if heavy:
+                state.weigh(root)
+    nu = state.nu if heavy else None
+    classes = RoughClasses(origin, of_prior, prior_df, gram + of_prior, df, nu)
+    whole = Moments(data.counts, origin, gram)
+    return EMFit(classes, whole, state.w, state.weight, state.missing_gram)
+
+
+def fit_tables_by_em(
+    tables: Sequence[Dataset], given: Sequence[Prior | None], heavy: bool
+) -> list[RoughClasses]:
+    """Each table's classes. The tables have equally many columns and classes."""
+    first, count = tables[0], tables[0].n_classes
+    data = Dataset(
+        rows=np.concatenate([own.rows for own in tables]),
+        y=np.concatenate([own.y.astype(int) + i * count for i, own in enumerate(tables)]),
+        d=first.d,
+        counts=np.concatenate([own.counts for own in tables]),
+        bounds=joined_bounds([(own.rows, own.bounds) for own in tables]),
+    )
+    recipe = recipe_for(given[0] and stacked(given), first.levels)
+    em = fit_by_em(data, heavy, recipe, tables=len(tables))
+    by_table = np.arange(data.n_classes).reshape(-1, count)
+    return [em.classes.take(own) for own in by_table]

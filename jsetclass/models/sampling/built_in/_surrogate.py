@@ -1,4 +1,4 @@
-"""The conjugate surrogate in JAX: the twin of ``_em`` and ``_surrogate``.
+"""The conjugate surrogate in JAX: the twin of ``conjugate._em``.
 
 EM fills and weighs the rows. Their moments give the default prior, and say what each fold's own
 prior would change. Gram matrices are of w = (1, v - origin), with an origin for each class.
@@ -23,8 +23,6 @@ from jsetclass.models._small_matrices import (
     summed,
     whitening,
 )
-from jsetclass.models.augmented._em import EM_ROUNDS, NU_GRID, NU_RATE, NU_SHAPE
-from jsetclass.models.augmented._surrogate import OF_TAILS
 from jsetclass.models.conjugate import (
     Moments,
     Position,
@@ -34,6 +32,7 @@ from jsetclass.models.conjugate import (
     pooled_fit,
     prior_gram,
 )
+from jsetclass.models.conjugate._em import EM_ROUNDS, NU_GRID, NU_RATE, NU_SHAPE
 from jsetclass.models.conjugate.device import members, of_own_class
 from jsetclass.models.draws import student_constant
 
@@ -41,6 +40,8 @@ from jsetclass.models.draws import student_constant
 MOST_PRIORS = 101
 # What keeps collinear columns apart in float32, in units of their spread.
 RIDGE = 1e-4
+# With heavy tails, chains under each fold's own prior have differed from its shift by this share.
+OF_TAILS = 0.06
 
 
 class RowMoments(NamedTuple):
@@ -225,7 +226,7 @@ def error_of_shift(
     shift: Float[Array, "n N"],
     fold: Int[Array, "n"],
 ) -> Float[Array, "n N"]:
-    """How far the surrogate's shift may be from the model's: ``Surrogate.shift_error``.
+    """How far the surrogate's shift may be from the model's.
 
     An outlier stays in what EM has filled in for other rows. The host runs EM again without its
     fold. Here all the rows that share that fold's prior get an error instead.

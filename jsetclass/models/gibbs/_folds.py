@@ -1,0 +1,214 @@
+"""Every row's likelihoods without its fold, under a prior that has not seen its batch of folds.
+
+A *cell* is one row's likelihood under one class. Importance sampling gives it, unless the fold or
+the prior would move the class too far, and then it is refitted. Cells whose errors could move a
+probability get more imputations, and in the end a refit. What is left then stays doubtful.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jsetclass._groups import fold_count, stratified_split
+from jsetclass._progress import stage
+from jsetclass.models._likelihood import BATCHES, REACH, REFITTED, TRUSTED, Likelihood
+from jsetclass.models._method import Request
+from jsetclass.models.conjugate import ConjugateFit, Distance, Prior, Surrogate, by_class
+from jsetclass.models.conjugate.predictive import (
+    URGENT,
+    Answer,
+    Estimate,
+    Refiner,
+    root_of,
+)
+from jsetclass.models.data import Dataset, rank_in_class
+from jsetclass.models.draws import LARGE_FOLD
+from jsetclass.models.gibbs._batches import Batch, distances, fitted_batches
+from jsetclass.models.gibbs._chains import Drawn
+from jsetclass.models.gibbs._classes import Classes
+from jsetclass.models.gibbs._refits import Refits
+from jsetclass.models.gibbs._reweighted import Reweighted
+
+# A small table has a prior for each fold, until EM would go through more rows than these in all.
+PRIORS, ROWS_FOR_PRIORS = 20, 10_000
+# A row is far if it makes up so many times its fair share of the spread.
+FAR = 4
+# A row that makes up this much of its class's spread in some direction pins the imputations.
+MOST_INFLUENCE = 0.5
+# A conjugate class is downdated exactly, until rounding sets in.
+MOST_EXACT_INFLUENCE = 1 - 1e-6
+# The first pass takes 16, 64 or 256 imputations, as about so many numbers allow.
+FIRST_NUMBERS = 12_000_000
+# A class gets new chains only if one row is unsure of it for every so many of its own.
+ROWS_FOR_ONE_UNSURE = 1000
+# Unless every fold is refitted, a refit gets this many times fewer imputations than batches share.
+REFITS_GET_FEWER = 4
+FIRST_REFIT = 256
+
+
+def _batch_numbers(fit: Surrogate, fold: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    """A fold is a batch of its own if a row of it sways the prior, or hangs on it.
+
+    The one would be missed by the others in its batch, and the other would miss them.
+    """
+    data = fit.data
+    count = max(PRIORS, ROWS_FOR_PRIORS // data.n)
+    if fold_count(data.n, data.groups) <= count:
+        return fold
+    rough, rows, p = fit.rough(), np.arange(data.n), fit.moments.gram.shape[-1]
+    root, pooled = root_of(rough.gram), root_of(rough.gram.sum(axis=0))
+    sways = fit.influence(rows, np.broadcast_to(pooled, root.shape)) * data.n / (FAR * p)
+    # Twice the slope of the row's left-out log f in the log of the prior's scale, over p.
+    hangs = fit.influence(rows, np.linalg.cholesky(rough.prior_gram).mT @ root.mT @ root)
+    hangs *= rough.df[data.y] / p / np.maximum(1 - fit.influence(rows, root), 1e-6)
+    worst = [np.argsort(-own)[: min(np.sum(own > 1), PRIORS)] for own in (sways, hangs)]
+    apart = np.isin(fold, fold[np.concatenate(worst)])
+    batch = np.where(apart, count + fold, stratified_split(data.y, data.groups, count, data.order))
+    return np.unique(batch, return_inverse=True)[1]
+
+
+def _can_be_taken_out(
+    fit: Surrogate, whole: Classes, batches: list[Batch]
+) -> Bool[np.ndarray, "n"]:
+    """The rows that importance sampling can take out of their class.
+
+    Such a row is alone in its fold, has no interval, and is a small part of the class.
+    """
+    data, y = fit.data, fit.data.y
+    found = np.zeros(data.n, bool)
+    limit = np.where(whole.are_conjugate, MOST_EXACT_INFLUENCE, MOST_INFLUENCE)
+    for batch in batches:
+        if len(batch.scaling.kept) == data.rows.shape[1]:
+            rows, gram = batch.rows, fit.moments.gram + batch.prior_gram(fit.moments.origin)
+            found[rows] = fit.influence(rows, root_of(gram)) < limit[y[rows]]
+    is_rare = (LARGE_FOLD * whole.seen <= 1) & ~whole.are_conjugate[:, None]
+    found &= ~np.any(is_rare[y] & ~data.missing, axis=1)
+    if data.groups is not None:
+        found &= np.bincount(data.groups)[data.groups] == 1
+    return found & ~data.bounds.cells.any(axis=1) if data.bounds else found
+
+
+def mass_of(fit: ConjugateFit) -> Float[np.ndarray, "n"]:
+    """How many rows of its class each is worth to a sampler. With heavy tails that is about 1."""
+    data = fit.data
+    if not isinstance(fit, Surrogate) or fit.nu is not None:
+        return np.ones(data.n)
+    share = fit.influence(np.arange(data.n), root_of(fit.rough().gram)).clip(
+        max=MOST_EXACT_INFLUENCE
+    )
+    mass = data.counts[data.y] * share / (1 - share)
+    return np.where(mass > FAR * fit.moments.gram.shape[-1], mass, 1)
+
+
+def _shortfall(distance: Distance) -> Float[np.ndarray, "n"]:
+    """How far too low a mean over a normal class's imputations may be, in the log.
+
+    A row that outweighs the rest of a class would move its missing values, and gain by that. For
+    entry errors the gain has been up to half of the row's surprise in that class. So a class may
+    yet lead if it lags by less than the surprise in the row's own. What chance gives one of n rows
+    does not count.
+    """
+    chance = np.clip(len(distance.k) * distance.tail(), np.finfo(float).tiny, 1)
+    return np.where(distance.statistic * distance.k > distance.v, -np.log(chance), 0)
+
+
+class _Cells(Refiner):
+    """A cell that is not ``refitted`` has a ``shift`` for its batch's prior, with its own error."""
+
+    def __init__(
+        self, data: Dataset, reweighted: Reweighted, refits: Refits, most: int, every_fold: bool
+    ) -> None:
+        counts = np.tile(data.class_counts, data.n_classes // len(data.class_counts))
+        wanted = data.levels.wanted(data.y) if data.levels else True
+        super().__init__(data.n, counts, np.full(data.n_classes, most), wanted)
+        self.reweighted, self.refits, self.most_refitted = (
+            reweighted,
+            refits,
+            most if every_fold else most // REFITS_GET_FEWER,
+        )
+        self.shift, self.shift_error = np.zeros((2, *self.log_f.shape), np.float32)
+        self.refitted = self.wanted.copy()
+
+    def shifted(self, answer: Answer) -> Answer:
+        at = np.ix_(answer.rows, answer.classes)
+        log_f, error, excess = answer.estimate
+        error = np.hypot(error, self.shift_error[at])
+        return answer._replace(estimate=Estimate(log_f + self.shift[at], error, excess))
+
+    def refit(self, counts: Int[np.ndarray, "n N"]) -> Iterator[Answer]:
+        self.refitted |= counts > 0
+        for answer in self.refits.answers(np.minimum(counts, self.most_refitted)):
+            is_last = answer.terms >= self.most_refitted
+            yield answer._replace(terms=int(self.most[0])) if is_last else answer
+
+    def improved(
+        self, rows: Int[np.ndarray, "m"], counts: Int[np.ndarray, "m N"]
+    ) -> Iterator[Answer]:
+        """New chains are dear, so they run only where errors are urgent."""
+        asked, is_urgent = np.zeros_like(self.used), np.zeros_like(self.refitted)
+        asked[rows], is_urgent[rows] = counts, self.urgency(rows) > URGENT
+        is_urgent &= ROWS_FOR_ONE_UNSURE * is_urgent.sum(axis=0) > self.refits.data.counts
+        is_stuck = (2 * self.shift_error**2 > self.error**2) & ~self.refitted
+        is_new = (asked > self.reweighted.at_hand) & ~is_urgent
+        shared = asked * ~(self.refitted | is_stuck | is_new)
+        own = np.where(is_stuck, np.minimum(asked, FIRST_REFIT), asked * self.refitted) * is_urgent
+        yield from map(self.shifted, self.reweighted.answers(shared))
+        yield from self.refit(own)
+
+
+def left_out(
+    fit: Surrogate,
+    given: Prior | None,
+    request: Request,
+    whole: Classes,
+    drawn: list[Drawn],
+    thinning: Int[np.ndarray, "N"],
+    most: int,
+) -> tuple[Likelihood, Distance]:
+    """From what was ``drawn`` of the ``whole`` classes. A cell gets at ``most`` so many terms."""
+    data, heavy, progress = fit.data, fit.nu is not None, request.progress
+    fold = np.arange(data.n) if data.groups is None else data.groups
+    every_fold = request.loo == "refit"
+    batch = fold if every_fold or data.folds_are_given else _batch_numbers(fit, fold)
+    batches = fitted_batches(data, batch, given, heavy, progress)
+
+    has_traits = ~data.missing.all(axis=1)
+    alone = _can_be_taken_out(fit, whole, batches) & has_traits
+    place = np.full(data.n, -1)
+    place[has_traits] = rank_in_class(data.y[has_traits])
+    rngs = np.random.default_rng([request.seed, 1]).spawn(2)
+    reweighted = Reweighted(data, np.where(alone, place, -1), whole, drawn, thinning, rngs[0])
+    cells = _Cells(
+        data,
+        reweighted,
+        Refits(data, fold, mass_of(fit), batches, whole, thinning, rngs[1]),
+        most,
+        every_fold,
+    )
+
+    p = whole.w.shape[1]
+    numbers = data.n_classes * p * (data.n + len(batches) * p)
+    affordable = min(FIRST_NUMBERS // numbers, reweighted.at_hand.max())
+    first = next((count for count in (256, 64) if count <= affordable), BATCHES)
+    stays = np.zeros((int(fold.max()) + 1, data.n_classes), bool)
+    stays[fold[has_traits & ~alone], data.y[has_traits & ~alone]] = True
+    carried = cells.wanted & ~stays[fold] & (not every_fold)
+    shares_prior = not (by_class(given) if given else data.levels)
+    advance = stage(progress, "likelihood", 1)
+    for answer, shift, error in reweighted.shifts(batches, carried, first, shares_prior):
+        at = np.ix_(answer.rows, answer.classes)
+        cells.shift[at], cells.shift_error[at], cells.refitted[at] = shift, error, ~carried[at]
+        cells.take_in([cells.shifted(answer)], None, "", carried[at])
+    advance(1)
+    counts = cells.refitted * np.int32(first)
+    cells.take_in(cells.refit(counts), progress, "refitting folds", counts)
+    cells.refine(cells.improved, progress)
+
+    distance = distances(data, batches, fit.points())
+    is_sampled = cells.error > 0
+    if not heavy:
+        far = (_shortfall(distance) / REACH).astype(np.float32)
+        cells.error = np.hypot(cells.error, far[:, None] * is_sampled)
+    status = np.where(cells.refitted & is_sampled & (not every_fold), REFITTED, TRUSTED)
+    return cells.likelihood(status.astype(np.int8)), distance
