@@ -16,11 +16,13 @@ FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
 
 
 def stage(progress: Progress, name: str, total: int) -> Callable[[int], Any]:
-    """Open a stage, and return the function that advances it."""
+    """Open a stage, and return the function that advances it from any thread."""
+    lock = threading.Lock()
 
     def advance(done: int) -> None:
         if progress:
-            progress(name, done, total)
+            with lock:
+                progress(name, done, total)
 
     advance(0)
     return advance

@@ -7,16 +7,44 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _engine as engine
+from jsetclass._groups import fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models.conjugate import (
     Distance,
     Prior,
     RoughClasses,
+    Surrogate,
     fit_tables_by_em,
     in_standard_units,
 )
+from jsetclass.models.conjugate.predictive import root_of
 from jsetclass.models.data import Bounds, Dataset, Rows, Scaling, indices_by, standardise
 from jsetclass.models.gibbs._chains import in_parts
+from jsetclass.models.gibbs._classes import FAR
+
+# A small table has a prior for each fold, until EM would go through more rows than these in all.
+PRIORS, ROWS_FOR_PRIORS = 20, 10_000
+
+
+def batch_numbers(fit: Surrogate, fold: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    """A fold is a batch of its own if a row of it sways the prior, or hangs on it.
+
+    The one would be missed by the others in its batch, and the other would miss them.
+    """
+    data = fit.data
+    count = max(PRIORS, ROWS_FOR_PRIORS // data.n)
+    if fold_count(data.n, data.groups) <= count:
+        return fold
+    rough, rows, p = fit.rough(), np.arange(data.n), fit.moments.gram.shape[-1]
+    root, pooled = root_of(rough.gram), root_of(rough.gram.sum(axis=0))
+    sways = fit.influence(rows, np.broadcast_to(pooled, root.shape)) * data.n / (FAR * p)
+    # Twice the slope of the row's left-out log f in the log of the prior's scale, over p.
+    hangs = fit.influence(rows, np.linalg.cholesky(rough.prior_gram).mT @ root.mT @ root)
+    hangs *= rough.df[data.y] / p / np.maximum(1 - fit.influence(rows, root), 1e-6)
+    worst = [np.argsort(-own)[: min(np.sum(own > 1), PRIORS)] for own in (sways, hangs)]
+    apart = np.isin(fold, fold[np.concatenate(worst)])
+    batch = np.where(apart, count + fold, stratified_split(data.y, data.groups, count, data.order))
+    return np.unique(batch, return_inverse=True)[1]
 
 
 class Batch(NamedTuple):

@@ -30,7 +30,7 @@ class Length(NamedTuple):
 
     @classmethod
     def making(cls, imputations: int, thinning: int) -> "Length":
-        """For a class whose chains needed this ``thinning``. Their spread shows what it costs."""
+        """Chains that needed ``thinning`` only warm up longer, as their errors show the rest."""
         chains = 4 if imputations < 1024 else BATCHES * max(imputations // 4096, 1)
         return cls(chains, WARMUP * thinning, imputations // chains, imputations)
 
@@ -103,9 +103,8 @@ def sample(
     count = len(classes)
     gibbs = Gibbs(classes.take(np.repeat(np.arange(count), length.chains)), rng)
     # Many short chains share a few starts, for the nested R-hat.
-    gibbs.root = np.concatenate(
-        np.array(np.split(gibbs.root, count))[:, leaders(length.chains, length.draws)]
-    )
+    starts = length.chains * np.arange(count)[:, None] + leaders(length.chains, length.draws)
+    gibbs.root = gibbs.root[starts.ravel()]
     every = max(length.chains * length.draws // length.imputations, 1)
     imputed, draws = [], []
     for step in range(-length.warmup, length.draws):

@@ -8,18 +8,31 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.conjugate import RoughClasses
+from jsetclass.models.conjugate import ConjugateFit, RoughClasses, Surrogate
 from jsetclass.models.conjugate.predictive import Imputations, root_of
 from jsetclass.models.data import Bounds, Rows, joined_bounds, totals_by, with_constant
 from jsetclass.models.draws import EllipticalDraws
+
+# A row is far if it makes up so many times its fair share of the spread.
+FAR = 4
+
+
+def mass_of(fit: ConjugateFit) -> Float[np.ndarray, "n"]:
+    """How many rows of its class each is worth to a sampler. With heavy tails that is about 1."""
+    data = fit.data
+    if not isinstance(fit, Surrogate) or fit.nu is not None:
+        return np.ones(data.n)
+    share = fit.influence(np.arange(data.n), root_of(fit.rough().gram))
+    mass = data.counts[data.y] * share / np.maximum(1 - share, 1e-6)
+    return np.where(mass > FAR * fit.moments.gram.shape[-1], mass, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Classes:
     """J classes, with their rows w = (1, v - origin) sorted by class. Each row has some trait.
 
-    A missing value is NaN, and a censored cell lies within its ``bounds``. A row that outweighs
-    the rest of its class has a ``mass`` of that many rows, and any other has 1.
+    A missing value is NaN, and a censored cell lies within its ``bounds``. Each row's ``mass``
+    is from ``mass_of``.
     """
 
     rough: RoughClasses

@@ -26,8 +26,8 @@ from jsetclass.models.gibbs._chains import (
     sample,
     seeded,
 )
-from jsetclass.models.gibbs._classes import Classes
-from jsetclass.models.gibbs._folds import left_out, mass_of
+from jsetclass.models.gibbs._classes import Classes, mass_of
+from jsetclass.models.gibbs._folds import left_out
 from jsetclass.models.sampling import built_in
 
 # Unless the user has said how many to draw, chains that fail their checks are run again, thinned.
@@ -63,7 +63,12 @@ def _drawn(
     advance = stage(
         None if by_nuts else request.progress, "sampling chains", len(classes) * length.draws
     )
-    dtype = engine.float_type()
+    dtype, size = engine.float_type(), numbers_held(classes, length)
+    engine.require_memory(
+        f"{length.chains} chains of a class of {classes.sizes[size.argmax()]:,} rows",
+        int(32 * size.max()),
+        "use fewer chains or draws",
+    )
 
     def of_part(some: Int[np.ndarray, "some"], rng: np.random.Generator) -> list[_Class]:
         own = classes.take(some)
@@ -78,7 +83,7 @@ def _drawn(
             for j, one in enumerate(imputations)
         ]
 
-    return list(seeded(of_part, [(own,) for own in in_parts(numbers_held(classes, length))], rng))
+    return list(seeded(of_part, [(own,) for own in in_parts(size)], rng))
 
 
 def _by_gibbs(classes: Classes, length: Length, request: Request) -> list[_Class]:
@@ -94,7 +99,7 @@ def _by_gibbs(classes: Classes, length: Length, request: Request) -> list[_Class
 def _imputations_afforded(classes: Classes, draws: int) -> tuple[int, int]:
     """For so many draws of a class: how many imputations the model keeps, and a fold may use."""
     room = min(IMPUTATION_BYTES * -(-draws // USUAL_DRAWS), engine.budget() // 4)
-    each = 8 * classes.rough.gram.size + (0 if classes.rough.nu is None else 4 * len(classes.y))
+    each = 8 * classes.rough.gram.size + 4 * len(classes.y)
     afforded = max(room // each // BATCHES, 4) * BATCHES
     draws = max(whole_batches(draws), 4 * BATCHES)
     return min(draws, afforded), min(MORE_FOR_FOLDS * draws, 4 * afforded)

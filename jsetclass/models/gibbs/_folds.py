@@ -10,11 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._groups import fold_count, stratified_split
-from jsetclass._progress import stage
 from jsetclass.models._likelihood import BATCHES, REACH, REFITTED, TRUSTED, Likelihood
 from jsetclass.models._method import Request
-from jsetclass.models.conjugate import ConjugateFit, Distance, Prior, Surrogate, by_class
+from jsetclass.models.conjugate import Distance, Prior, Surrogate, by_class
 from jsetclass.models.conjugate.predictive import (
     URGENT,
     Answer,
@@ -22,18 +20,14 @@ from jsetclass.models.conjugate.predictive import (
     Refiner,
     root_of,
 )
-from jsetclass.models.data import Dataset, rank_in_class
+from jsetclass.models.data import rank_in_class
 from jsetclass.models.draws import LARGE_FOLD
-from jsetclass.models.gibbs._batches import Batch, distances, fitted_batches
+from jsetclass.models.gibbs._batches import Batch, batch_numbers, distances, fitted_batches
 from jsetclass.models.gibbs._chains import Drawn
-from jsetclass.models.gibbs._classes import Classes
+from jsetclass.models.gibbs._classes import Classes, mass_of
 from jsetclass.models.gibbs._refits import Refits
 from jsetclass.models.gibbs._reweighted import Reweighted
 
-# A small table has a prior for each fold, until EM would go through more rows than these in all.
-PRIORS, ROWS_FOR_PRIORS = 20, 10_000
-# A row is far if it makes up so many times its fair share of the spread.
-FAR = 4
 # A row that makes up this much of its class's spread in some direction pins the imputations.
 MOST_INFLUENCE = 0.5
 # A conjugate class is downdated exactly, until rounding sets in.
@@ -45,27 +39,6 @@ ROWS_FOR_ONE_UNSURE = 1000
 # Unless every fold is refitted, a refit gets this many times fewer imputations than batches share.
 REFITS_GET_FEWER = 4
 FIRST_REFIT = 256
-
-
-def _batch_numbers(fit: Surrogate, fold: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
-    """A fold is a batch of its own if a row of it sways the prior, or hangs on it.
-
-    The one would be missed by the others in its batch, and the other would miss them.
-    """
-    data = fit.data
-    count = max(PRIORS, ROWS_FOR_PRIORS // data.n)
-    if fold_count(data.n, data.groups) <= count:
-        return fold
-    rough, rows, p = fit.rough(), np.arange(data.n), fit.moments.gram.shape[-1]
-    root, pooled = root_of(rough.gram), root_of(rough.gram.sum(axis=0))
-    sways = fit.influence(rows, np.broadcast_to(pooled, root.shape)) * data.n / (FAR * p)
-    # Twice the slope of the row's left-out log f in the log of the prior's scale, over p.
-    hangs = fit.influence(rows, np.linalg.cholesky(rough.prior_gram).mT @ root.mT @ root)
-    hangs *= rough.df[data.y] / p / np.maximum(1 - fit.influence(rows, root), 1e-6)
-    worst = [np.argsort(-own)[: min(np.sum(own > 1), PRIORS)] for own in (sways, hangs)]
-    apart = np.isin(fold, fold[np.concatenate(worst)])
-    batch = np.where(apart, count + fold, stratified_split(data.y, data.groups, count, data.order))
-    return np.unique(batch, return_inverse=True)[1]
 
 
 def _can_be_taken_out(
@@ -89,18 +62,6 @@ def _can_be_taken_out(
     return found & ~data.bounds.cells.any(axis=1) if data.bounds else found
 
 
-def mass_of(fit: ConjugateFit) -> Float[np.ndarray, "n"]:
-    """How many rows of its class each is worth to a sampler. With heavy tails that is about 1."""
-    data = fit.data
-    if not isinstance(fit, Surrogate) or fit.nu is not None:
-        return np.ones(data.n)
-    share = fit.influence(np.arange(data.n), root_of(fit.rough().gram)).clip(
-        max=MOST_EXACT_INFLUENCE
-    )
-    mass = data.counts[data.y] * share / (1 - share)
-    return np.where(mass > FAR * fit.moments.gram.shape[-1], mass, 1)
-
-
 def _shortfall(distance: Distance) -> Float[np.ndarray, "n"]:
     """How far too low a mean over a normal class's imputations may be, in the log.
 
@@ -117,18 +78,27 @@ class _Cells(Refiner):
     """A cell that is not ``refitted`` has a ``shift`` for its batch's prior, with its own error."""
 
     def __init__(
-        self, data: Dataset, reweighted: Reweighted, refits: Refits, most: int, every_fold: bool
+        self, reweighted: Reweighted, refits: Refits, most: int, most_refitted: int
     ) -> None:
+        data = refits.data
         counts = np.tile(data.class_counts, data.n_classes // len(data.class_counts))
         wanted = data.levels.wanted(data.y) if data.levels else True
         super().__init__(data.n, counts, np.full(data.n_classes, most), wanted)
-        self.reweighted, self.refits, self.most_refitted = (
-            reweighted,
-            refits,
-            most if every_fold else most // REFITS_GET_FEWER,
-        )
+        self.reweighted, self.refits, self.most_refitted = reweighted, refits, most_refitted
         self.shift, self.shift_error = np.zeros((2, *self.log_f.shape), np.float32)
         self.refitted = self.wanted.copy()
+
+    def first_pass(self, carried: Bool[np.ndarray, "n N"], shares_prior: bool) -> Iterator[Answer]:
+        """Importance sampling is tried on the ``carried`` cells. All others are refitted."""
+        batches, (n, p) = self.refits.batches, self.refits.whole.w.shape
+        numbers = len(self.most) * p * (n + len(batches) * p)
+        affordable = min(FIRST_NUMBERS // numbers, self.reweighted.at_hand.max())
+        count = next((own for own in (256, 64) if own <= affordable), BATCHES)
+        for answer, shift, error in self.reweighted.shifts(batches, carried, count, shares_prior):
+            at = np.ix_(answer.rows, answer.classes)
+            self.shift[at], self.shift_error[at], self.refitted[at] = shift, error, ~carried[at]
+            yield self.shifted(answer)
+        yield from self.refit(self.refitted * np.int32(count))
 
     def shifted(self, answer: Answer) -> Answer:
         at = np.ix_(answer.rows, answer.classes)
@@ -170,7 +140,7 @@ def left_out(
     data, heavy, progress = fit.data, fit.nu is not None, request.progress
     fold = np.arange(data.n) if data.groups is None else data.groups
     every_fold = request.loo == "refit"
-    batch = fold if every_fold or data.folds_are_given else _batch_numbers(fit, fold)
+    batch = fold if every_fold or data.folds_are_given else batch_numbers(fit, fold)
     batches = fitted_batches(data, batch, given, heavy, progress)
 
     has_traits = ~data.missing.all(axis=1)
@@ -179,30 +149,14 @@ def left_out(
     place[has_traits] = rank_in_class(data.y[has_traits])
     rngs = np.random.default_rng([request.seed, 1]).spawn(2)
     reweighted = Reweighted(data, np.where(alone, place, -1), whole, drawn, thinning, rngs[0])
-    cells = _Cells(
-        data,
-        reweighted,
-        Refits(data, fold, mass_of(fit), batches, whole, thinning, rngs[1]),
-        most,
-        every_fold,
-    )
+    refits = Refits(data, fold, mass_of(fit), batches, whole, thinning, rngs[1])
+    cells = _Cells(reweighted, refits, most, most if every_fold else most // REFITS_GET_FEWER)
 
-    p = whole.w.shape[1]
-    numbers = data.n_classes * p * (data.n + len(batches) * p)
-    affordable = min(FIRST_NUMBERS // numbers, reweighted.at_hand.max())
-    first = next((count for count in (256, 64) if count <= affordable), BATCHES)
     stays = np.zeros((int(fold.max()) + 1, data.n_classes), bool)
     stays[fold[has_traits & ~alone], data.y[has_traits & ~alone]] = True
     carried = cells.wanted & ~stays[fold] & (not every_fold)
     shares_prior = not (by_class(given) if given else data.levels)
-    advance = stage(progress, "likelihood", 1)
-    for answer, shift, error in reweighted.shifts(batches, carried, first, shares_prior):
-        at = np.ix_(answer.rows, answer.classes)
-        cells.shift[at], cells.shift_error[at], cells.refitted[at] = shift, error, ~carried[at]
-        cells.take_in([cells.shifted(answer)], None, "", carried[at])
-    advance(1)
-    counts = cells.refitted * np.int32(first)
-    cells.take_in(cells.refit(counts), progress, "refitting folds", counts)
+    cells.take_in(cells.first_pass(carried, shares_prior), progress, "likelihood", cells.wanted)
     cells.refine(cells.improved, progress)
 
     distance = distances(data, batches, fit.points())

@@ -95,12 +95,15 @@ class Refiner:
     def take_in(
         self, answers: Iterable[Answer], progress: Progress, name: str, cells: np.ndarray
     ) -> None:
-        """The answers are for the ``cells`` that are not 0."""
-        advance = stage(progress, name, int(np.count_nonzero(cells)))
+        """The answers are for the ``cells`` that are not 0. Some may get two, and some none."""
+        left = int(np.count_nonzero(cells))
+        advance = stage(progress, name, left)
         for rows, classes, found, count in answers:
             at = np.ix_(rows, classes)
             self.log_f[at], self.error[at], self.used[at] = found.log_f, found.error, count
-            advance(found.log_f.size)
+            advance(done := min(found.log_f.size, left))
+            left -= done
+        advance(left)
 
     def refine(self, estimate: Estimator, progress: Progress) -> None:
         rows = np.arange(len(self.used))
