@@ -117,7 +117,9 @@ class _Cells(Refiner):
     ) -> Iterator[Answer]:
         """New chains are dear, so they run only where errors are urgent."""
         asked, is_urgent = np.zeros_like(self.used), np.zeros_like(self.refitted)
-        asked[rows], is_urgent[rows] = counts, self.urgency(rows) > URGENT
+        asked[rows] = counts
+        doubtful = self.are_doubtful(rows) | self.are_doubtful(rows, flat=True)
+        is_urgent[rows] = self.urgency(rows) > np.where(doubtful, 1, URGENT)
         is_urgent &= ROWS_FOR_ONE_UNSURE * is_urgent.sum(axis=0) > self.refits.data.counts
         is_stuck = (2 * self.shift_error**2 > self.error**2) & ~self.refitted
         is_new = (asked > self.reweighted.at_hand) & ~is_urgent

@@ -120,12 +120,18 @@ class Refiner:
             self.take_in(estimate(rows, counts), progress, "more imputations", counts)
             rows = rows[(self.used[rows] != before).any(axis=1)]
 
+    def are_doubtful(
+        self, rows: Int[np.ndarray, "m"], flat: bool = False
+    ) -> Bool[np.ndarray, "m 1"]:
+        """Under the classes' own shares, or under ``flat`` ones."""
+        proba = special.softmax(self.log_f[rows] + (0 if flat else self.log_prior), axis=1)
+        return proba_error(proba, self.error[rows]).max(axis=1, keepdims=True) > DOUBTFUL_ERROR
+
     def likelihood(self, status: Int[np.ndarray, "n N"]) -> Likelihood:
         """In a row that stays doubtful, the cells that make it so are marked."""
         error = self.error
         for rows in self._in_chunks(np.flatnonzero((error > DOUBTFUL_ERROR).any(axis=1))):
             proba = special.softmax(self.log_f[rows] + self.log_prior, axis=1)
-            doubtful = proba_error(proba, error[rows]).max(axis=1) > DOUBTFUL_ERROR
             blamed: Bool[np.ndarray, "m N"] = own_error(proba, error[rows]) > WANTED_ERROR
-            status[rows] = np.where(doubtful[:, None] & blamed, DOUBTFUL, status[rows])
+            status[rows] = np.where(self.are_doubtful(rows) & blamed, DOUBTFUL, status[rows])
         return Likelihood(self.log_f, status, error)
