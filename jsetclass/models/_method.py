@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import UInt32
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress
@@ -48,10 +47,6 @@ class Request(NamedTuple):
     def fixed_draws(self) -> int:
         """Of each chain, for a sampler that does not draw until it is done."""
         return self.draws or FIXED_DRAWS
-
-    @property
-    def key_data(self) -> UInt32[np.ndarray, "2"]:
-        return np.array(divmod(self.seed, 2**32), np.uint32)
 
     def sampler(self, default_warmup: int) -> Sampler:
         return Sampler(self.chains, self.fixed_draws, self.warmup or default_warmup, self.seed)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass._engine import rows_at_once
+from jsetclass.models.conjugate._algebra import whitening
 from jsetclass.models.conjugate._empirical_bayes import (
     Recipe,
     estimated_priors,
@@ -218,7 +219,7 @@ def fit_by_em(
         prior_df = np.broadcast_to(prior.df, counts.shape).ravel()
         df = prior_df + data.counts
         if done < rounds:
-            root = np.linalg.inv(np.linalg.cholesky(gram + of_prior))[:, -data.d :]
+            root = whitening(gram + of_prior)[:, -data.d :]
             root *= np.sqrt(df)[:, None, None]
             state.fill(root)
             if heavy:

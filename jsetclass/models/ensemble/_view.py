@@ -8,7 +8,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.conjugate import Moments, Prior, fit_by_em, prior_gram, prior_in_use
-from jsetclass.models.data import Dataset, Rows, Stack, evenly_spaced, stacks, with_constant
+from jsetclass.models.data import (
+    Dataset,
+    Rows,
+    Stack,
+    evenly_spaced,
+    stacks,
+    totals_by,
+    with_constant,
+)
 from jsetclass.models.ensemble._tiles import CentreLayout, Centres
 
 # The origin's distance from the rows, as a share of their range. A negative one lies above them.
@@ -133,7 +141,7 @@ class View:
         traits[:] = transform.apply(traits)
         counts = np.bincount(y, minlength=n_classes)
         if not np.isnan(traits).any():
-            origin = _totals(rows, y, n_classes) / np.maximum(counts[:, None], 1)
+            origin = totals_by(rows, y, n_classes) / np.maximum(counts[:, None], 1)
             return cls(transform, layout, rows, seen, y, counts, origin, 0.0)
         needed = np.ceil(np.log(FILLING_ERROR) / np.log(np.isnan(traits).mean()))
         rounds = filling_rounds or int(min(needed, MOST_FILLING_ROUNDS))
@@ -155,7 +163,7 @@ class View:
         """The traits of which a class has no value. It may lie anywhere in their range."""
         if self.seen.all():
             return np.repeat(self.counts[:, None] == 0, self.d, axis=1)
-        return _totals(self.seen, self.y, len(self.counts)) == 0
+        return totals_by(self.seen, self.y, len(self.counts)) == 0
 
     @cached_property
     def _by_class(self) -> list[Stack]:
@@ -259,7 +267,3 @@ class View:
             z = root[classes] @ w
             found[index[real]] = np.einsum("bdm,bdm->bm", z, z)[real]
         return found
-
-
-def _totals(values: np.ndarray, y: Int[np.ndarray, "n"], n_classes: int) -> np.ndarray:
-    return np.column_stack([np.bincount(y, column, n_classes) for column in values.T])

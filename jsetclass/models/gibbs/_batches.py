@@ -57,6 +57,10 @@ class Batch(NamedTuple):
     scaling: Scaling
     rough: RoughClasses
 
+    @property
+    def keeps_every_column(self) -> bool:
+        return len(self.scaling.kept) == self.scaling.n_covariates + self.scaling.n_traits
+
     def prior_gram(self, origin: Float[np.ndarray, "N q+d"]) -> Float[np.ndarray, "N p p"]:
         """In the whole table's units, and about these origins. No column may have been dropped."""
         _, centre, spread, *_ = self.scaling

@@ -96,9 +96,13 @@ class Classes:
         return missing | self.bounds.cells[:, -self.d :] if self.bounds else missing
 
     @cached_property
+    def changes(self) -> Bool[np.ndarray, "n"]:
+        """The rows that differ from one imputation to the next."""
+        return (self.unknown.sum(axis=1) > 0) | (self.rough.nu is not None)
+
+    @cached_property
     def are_conjugate(self) -> Bool[np.ndarray, "J"]:
-        changes = self.unknown.any(axis=1) | (self.rough.nu is not None)
-        return (np.bincount(self.y, changes, len(self)) == 0) & (self.rough.nu is None)
+        return (np.bincount(self.y, self.changes, len(self)) == 0) & (self.rough.nu is None)
 
     @cached_property
     def order(self) -> Int[np.ndarray, "J p"]:

@@ -52,7 +52,7 @@ def _can_be_taken_out(
     found = np.zeros(data.n, bool)
     limit = np.where(whole.are_conjugate, MOST_EXACT_INFLUENCE, MOST_INFLUENCE)
     for batch in batches:
-        if len(batch.scaling.kept) == data.rows.shape[1]:
+        if batch.keeps_every_column:
             rows, gram = batch.rows, fit.moments.gram + batch.prior_gram(fit.moments.origin)
             found[rows] = fit.influence(rows, root_of(gram)) < limit[y[rows]]
     is_rare = (LARGE_FOLD * whole.seen <= 1) & ~whole.are_conjugate[:, None]

@@ -77,9 +77,8 @@ class Refits:
         answers = []
         for is_conjugate in np.unique(classes.are_conjugate):
             some = np.flatnonzero(classes.are_conjugate == is_conjugate)
-            drawn = sample(classes.take(some), Length(1, 0, 1, 1) if is_conjugate else length, rng)[
-                0
-            ]
+            needed = Length(1, 0, 1, 1) if is_conjugate else length
+            drawn = sample(classes.take(some), needed, rng)[0]
             for ((_, scaling, _), c, rows), own in zip((jobs[j] for j in some), drawn, strict=True):
                 values, bounds = in_units(scaling, self.data, rows)
                 found = mean_of([own.imputations], values, length.imputations, bounds)

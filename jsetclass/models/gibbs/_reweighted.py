@@ -123,7 +123,7 @@ class Reweighted:
                     found.append(Shifted(answer, after.log_f - before.log_f, error))
             return found
 
-        whole_width = [own for own in batches if len(own.scaling.kept) == self.data.rows.shape[1]]
+        whole_width = [own for own in batches if own.keeps_every_column]
         for found in engine.side_by_side(of_batch, whole_width):
             yield from found
 

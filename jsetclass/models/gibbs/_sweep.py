@@ -137,15 +137,14 @@ class Gibbs:
         prior_powers = rough.prior_df[:, None] - d + 1 + np.arange(d)
         self.powers = prior_powers + tiers.rows[tiers.of_trait]
 
-        changes = classes.unknown.any(axis=1) | (rough.nu is not None)
         values = np.nan_to_num(classes.w)
         self.fixed = np.zeros((len(tiers.owner), p, p))
         self.fixed[tiers.of_trait[:, -1]] = rough.prior_gram
-        still = _Lines(np.flatnonzero(~changes), tiers.of_row)
+        still = _Lines(np.flatnonzero(~classes.changes), tiers.of_row)
         w = values[still.rows] * still.real[:, None]
         still.add_grams(self.fixed, w, w)
 
-        self.lines = lines = _Lines(np.flatnonzero(changes), tiers.of_row)
+        self.lines = lines = _Lines(np.flatnonzero(classes.changes), tiers.of_row)
         real = lines.real[:, None]
         self.owner, self.w = classes.y[lines.rows], values[lines.rows] * real
         seen = ~np.isnan(classes.w[lines.rows]) & real

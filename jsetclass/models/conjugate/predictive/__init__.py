@@ -9,10 +9,9 @@ from jsetclass.models.conjugate.predictive._imputations import Imputations
 from jsetclass.models.conjugate.predictive._marginals import Latent, root_of
 from jsetclass.models.conjugate.predictive._means import Estimate, mean_of, whole_batches
 from jsetclass.models.conjugate.predictive._predictor import Conjugate
-from jsetclass.models.conjugate.predictive._refining import FEW_CLASSES, URGENT, Answer, Refiner
+from jsetclass.models.conjugate.predictive._refining import URGENT, Answer, Refiner
 
 __all__ = [
-    "FEW_CLASSES",
     "URGENT",
     "Answer",
     "Conjugate",

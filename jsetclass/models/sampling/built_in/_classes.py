@@ -49,7 +49,9 @@ def draw_classes(
     settings = ChainSettings(
         len(gram), request.chains, request.draws, request.warmup, None, largest
     )
-    inputs = pipeline.FitInputs(narrow, rows, y, np.zeros(len(y), np.int32), request.key_data)
+    inputs = pipeline.FitInputs(
+        narrow, rows, y, np.zeros(len(y), np.int32), request.sampler(0).key_data()
+    )
     drawn, health = pipeline.draw_classes(inputs, settings, Host(request.progress))
     theta = np.asarray(drawn.theta, float)
     root = roots_at(theta, model.powers[:, None], len(frame[0]))[0] @ frame[:, None]
