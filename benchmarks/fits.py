@@ -71,7 +71,7 @@ def _by_conjugate_draws(prior: Any, rng: np.random.Generator) -> tuple[np.ndarra
 
 
 def nuts_fit() -> list[dict[str, Any]]:
-    """NUTS fit, LOO and tuning: 882 rows, 4 x 1,000 draws"""
+    """NUTS fit, LOO and tuning: 882 rows, 1,024 weighted draws a class"""
     from numpyro.infer import MCMC, NUTS
 
     estimator = paper.Classifier(WARBLER_BLOCKS, progress=False)
@@ -98,7 +98,7 @@ def nuts_fit() -> list[dict[str, Any]]:
     peer = timed(plain, 3)
     draws = estimator.model_.draws()["mean"]
     difference = np.abs((draws.mean(axis=(0, 1)) - peer.result) / draws.std(axis=(0, 1))).max()
-    name = "NumPyro under jit, which only samples (difference: means, in sd)"
+    name = "NumPyro under jit, which only makes 4,000 draws (difference: means, in sd)"
     direct = timed(lambda: _by_conjugate_draws(prior, np.random.default_rng(0)), 20)
     return [
         compare(name, ours, peer, difference, 0.15),

@@ -18,6 +18,7 @@ from benchmarks.measure import (
     normal_classes,
     timed,
 )
+from jsetclass.models._fitted import state_of
 
 ROWS = 20_000
 CLASSES = 4
@@ -34,17 +35,20 @@ class _Fitted(NamedTuple):
     X: np.ndarray
     mean: np.ndarray
     tril: np.ndarray
+    weights: np.ndarray
 
     @classmethod
     def of(cls, d: int) -> "_Fitted":
         X, y = normal_classes([ROWS // CLASSES + n for n in WARBLER_COUNTS], d)
         fitted = np.concatenate([np.flatnonzero(y == c)[:n] for c, n in enumerate(WARBLER_COUNTS)])
-        model = jsc.models.fit(X[fitted], y[fitted])[0]
+        model = jsc.models.fit(X[fitted], y[fitted], draws=DRAWS // 4)[0]
         mean, covariance = (
             np.moveaxis(value.reshape(DRAWS, *value.shape[2:]), 0, 1)
             for value in (model.draws()["mean"], model.draws()["covariance"])
         )
-        return cls(model, np.delete(X, fitted, axis=0), mean, np.linalg.cholesky(covariance))
+        draws: Any = state_of(model).parameters
+        tril, weights = np.linalg.cholesky(covariance), draws.draw_weights[..., 0]
+        return cls(model, np.delete(X, fitted, axis=0), mean, tril, weights)
 
     def timed(self, repeats: int) -> Timing:
         """The path of ``fit`` and ``predict``. These classes are small, so all draws are used.
@@ -56,7 +60,9 @@ class _Fitted(NamedTuple):
         return timing._replace(result=np.where(status == 0, log_f, np.nan))
 
 
-def scipy_likelihood(X: np.ndarray, mean: np.ndarray, tril: np.ndarray) -> np.ndarray:
+def scipy_likelihood(
+    X: np.ndarray, mean: np.ndarray, tril: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """One SciPy call for each draw, on all rows, with the Cholesky factor handed over."""
     log_f = np.empty((len(X), len(mean)))
     for c in range(len(mean)):
@@ -66,10 +72,10 @@ def scipy_likelihood(X: np.ndarray, mean: np.ndarray, tril: np.ndarray) -> np.nd
         )
         # Shifting by one draw's values is much faster than a running logaddexp.
         shift = next(densities)
-        total = 1.0
-        for density in densities:
-            total = total + np.exp(density - shift)
-        log_f[:, c] = shift + np.log(total / mean.shape[1])
+        total = float(weights[c, 0])
+        for density, weight in zip(densities, weights[c, 1:], strict=True):
+            total = total + weight * np.exp(density - shift)
+        log_f[:, c] = shift + np.log(total)
     return log_f
 
 
@@ -92,16 +98,16 @@ def likelihood() -> list[dict[str, Any]]:
     """Likelihood, as a fit computes it: 20,000 rows, 4 classes, 4,000 draws, d = 3"""
     from numpyro.distributions import MultivariateNormal
 
-    _, X, mean, tril = fitted = _Fitted.of(3)
+    _, X, mean, tril, weights = fitted = _Fitted.of(3)
     ours = fitted.timed(10)
     bare = _best_tiling(lambda x, m: jnp.exp(m[:, :1] + x[:, 0]).sum(axis=0), X, mean)
 
     def log_prob(rows: Any, draws: Any) -> Any:
-        each = jax.vmap(lambda m, t: MultivariateNormal(m, scale_tril=t).log_prob(rows))(*draws)
-        return jax.nn.logsumexp(each, axis=0) - np.log(DRAWS)
+        each = jax.vmap(lambda m, t: MultivariateNormal(m, scale_tril=t).log_prob(rows))(*draws[:2])
+        return jax.nn.logsumexp(each + jnp.log(draws[2])[:, None], axis=0)
 
-    numpyro = _best_tiling(log_prob, X, (mean, tril), TILES[1:2], repeats=1)
-    loop = timed(lambda: scipy_likelihood(X, mean, tril), 0)
+    numpyro = _best_tiling(log_prob, X, (mean, tril, weights), TILES[1:2], repeats=1)
+    loop = timed(lambda: scipy_likelihood(X, mean, tril, weights), 0)
     untiled = np.moveaxis(numpyro.result, 1, 2).reshape(ROWS, CLASSES)
     return [
         compare(
@@ -124,7 +130,7 @@ def likelihood() -> list[dict[str, Any]]:
 
 def wide_likelihood() -> list[dict[str, Any]]:
     """Likelihood at d = 16"""
-    _, X, mean, tril = fitted = _Fitted.of(16)
+    _, X, mean, tril, weights = fitted = _Fitted.of(16)
     ours = fitted.timed(5)
     rng = np.random.default_rng(2)
     terms = 17 * 18 // 2
@@ -138,7 +144,9 @@ def wide_likelihood() -> list[dict[str, Any]]:
     bare = _best_tiling(
         product, rng.normal(size=(ROWS, terms)), rng.normal(size=(CLASSES, DRAWS, terms))
     )
-    difference = np.nanmax(np.abs(ours.result[::400] - scipy_likelihood(X[::400], mean, tril)))
+    difference = np.nanmax(
+        np.abs(ours.result[::400] - scipy_likelihood(X[::400], mean, tril, weights))
+    )
     return [
         compare(
             "the bare matrix product (answers checked against SciPy)",

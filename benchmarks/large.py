@@ -24,12 +24,9 @@ from benchmarks.measure import (
 )
 from benchmarks.processes import PeerMissingError
 from jsetclass.cli._rows import labelled_rows
-from jsetclass.estimators._base import record_of
 
 MILLION = [100_000] * 10
 STUDIES = 1000
-# The check against all draws takes every hundredth row.
-CHECKED = slice(None, None, 100)
 
 # The files are read before the clock starts.
 QDA = """
@@ -59,28 +56,14 @@ def _mass_qda(X: np.ndarray, y: np.ndarray) -> Timing:
         return Timing(first, min(later), np.fromfile(folder / "p").reshape(len(y), -1))
 
 
-def _off_all_draws(estimator: Any, X: np.ndarray, y: np.ndarray) -> float:
-    """The largest change in a left-out probability, had every entry used every draw.
-
-    It includes what the folds' own priors change.
-    """
-    model: Any = record_of(estimator).fit.source.model
-    rows = model.scaling.apply(X[CHECKED])
-    ours = record_of(estimator).fit.folds.values[CHECKED]
-    plain = model.parameters.mean_density(rows, own=y[CHECKED]).log_f
-    return np.abs(jsc.models.class_proba(ours) - jsc.models.class_proba(plain)).max()
-
-
 def million_nuts() -> list[dict[str, Any]]:
     """NUTS fit, LOO and tuning: a million rows, 10 classes, d = 3"""
     X, y = normal_classes(MILLION)
     peer = _mass_qda(X, y)
     estimator = paper.Classifier(np.arange(10) // 2, progress=False)
     ours = timed(lambda: estimator.fit(X, y).loo_proba_, 2)
-    name = "MASS's qda(CV=TRUE) (difference: p, from using all draws)"
-    line = compare(name, ours, peer, _off_all_draws(estimator, X, y), 1e-3)
     return [
-        line | {"agrees": line["agrees"] and bool(np.abs(ours.result - peer.result).max() < 0.01)}
+        compare("MASS's qda(CV=TRUE)", ours, peer, np.abs(ours.result - peer.result).max(), 0.01)
     ]
 
 

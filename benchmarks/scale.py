@@ -12,7 +12,7 @@ import jsetclass as jsc
 from benchmarks import paper
 from benchmarks.measure import network_output, normal_classes, peak_gigabytes, timed
 
-FIT = {"rows": 10_000, "classes": 10, "draws": 4000}
+FIT = {"rows": 10_000, "classes": 10, "draws": 1024}
 GRID = {"rows": 1_000_000, "classes": 10, "blocks": 5, "cells": 100_000}
 
 # Each series: the job, the setting that varies, its values, and the other settings.
@@ -20,7 +20,7 @@ SERIES: dict[str, tuple[str, str, tuple[int, ...], dict[str, int]]] = {
     "NUTS fit, by rows": ("fit", "rows", (10_000, 100_000, 1_000_000), FIT),
     "Closed-form fit, by rows": ("exact", "rows", (10_000, 100_000, 1_000_000), FIT),
     "NUTS fit, by classes": ("fit", "classes", (4, 16, 64), FIT),
-    "NUTS fit, by draws": ("fit", "draws", (1000, 4000, 16_000), FIT),
+    "NUTS fit, by draws": ("fit", "draws", (1024, 4096, 16_384), FIT),
     "Grid of a million rows, by cells": ("grid", "cells", (1000, 10_000, 100_000), GRID),
     "Grid of 50,000 rows in 100 blocks, by classes": (
         "grid",

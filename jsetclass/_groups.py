@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass._arrays import Array, namespace
+
 Groups: TypeAlias = Int[np.ndarray, "n"] | None
 # The order of rows that have been put in a canonical one.
 AS_THEY_STAND = slice(None)
@@ -36,6 +38,15 @@ def shuffled(n: int, seed: Any = 0) -> Int[np.ndarray, "n"]:
     return np.random.default_rng(seed).permutation(n)
 
 
+def dealing_order(y: Int[Array, "n"], seed: Any = 0) -> Any:
+    """Shuffled within each class. Dealt in this order, each hand gets its share of every class."""
+    xp = namespace(y)
+    order = xp.asarray(shuffled(len(y), seed))
+    if xp is np:
+        y = y.astype(np.min_scalar_type(y.max(initial=0)))  # sorts in linear time
+    return order[xp.argsort(y[order], stable=True)]
+
+
 def stratified_split(
     y: Int[np.ndarray, "n"],
     groups: Groups,
@@ -54,11 +65,8 @@ def stratified_split(
         batch[order] = stratified_split(by_first_appearance(y[order]), groups, count, seed=seed)
         return batch
     classes = y if groups is None else y[np.unique(groups, return_index=True)[1]]
-    order = shuffled(len(classes), seed)
-    narrow = classes.astype(np.min_scalar_type(classes.max(initial=0)))  # sorts in linear time
-    order = order[np.argsort(narrow[order], kind="stable")]
     batch = np.empty(len(classes), np.int32)
-    batch[order] = np.arange(len(classes)) % count
+    batch[dealing_order(classes, seed)] = np.arange(len(classes)) % count
     return batch if groups is None else batch[groups]
 
 

@@ -30,3 +30,11 @@ def document(path):
 def saved(estimator):
     with tempfile.TemporaryDirectory() as folder:
         return document(jsc.save(estimator, folder))
+
+
+def named(entry, name):
+    """The first value that has this name, at any depth."""
+    if not isinstance(entry, dict):
+        return None
+    found = (entry.get(name), *(named(own, name) for own in entry.values()))
+    return next((own for own in found if own is not None), None)

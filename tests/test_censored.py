@@ -145,7 +145,6 @@ def test_an_outlier_is_one_only_if_its_whole_interval_is_far():
     [
         ({"inference": "exact"}, "inference='exact', takes no intervals; inference='auto' does"),
         ({"family": lambda x: None}, "NumPyro model takes no intervals"),
-        ({"across_hosts": True}, "across_hosts sums class statistics"),
         ({"bounds": (np.zeros(3), np.ones(3))}, r"a pair \(low, high\), each with X's shape"),
         ({"bounds": (np.ones((30, 3)),) * 2}, "1 to 1 in row 0, column 0; give low < high"),
     ],

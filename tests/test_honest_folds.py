@@ -130,3 +130,24 @@ def test_missing_values_and_heavy_tails_are_close_to_a_new_fit_for_each_fold(fam
     )
     assert error.max() < 0.06
     assert error.mean() < leak.mean() / 3
+
+
+@pytest.mark.parametrize("has_prior", [False, True])
+def test_the_group_of_a_far_cell_is_fitted_afresh(has_prior):
+    X, y = oracles.blobs(np.random.default_rng(7), [20, 16], gap=0.5)
+    X[7, 1], groups = 1e4, np.arange(36) % 12
+    prior = models.Prior(np.zeros(3), 0.2, 6.0, np.eye(3)) if has_prior else None
+    found = models.fit(X, y, inference="exact", groups=groups, prior=prior)[1].log_f
+    right = (
+        oracles.refit_each_fold(X, y, prior, groups)
+        if prior
+        else oracles.refit_everything(X, y, groups)
+    )
+    np.testing.assert_allclose(found[groups == 7], right[groups == 7], rtol=1e-7)
+
+
+def test_a_group_that_dwarfs_the_others_is_left_out_whole():
+    X, y = oracles.blobs(np.random.default_rng(8), [70, 50], d=2, gap=0.5)
+    groups = np.where(np.arange(120) % 2, np.arange(120), 0)
+    found = models.fit(X, y, inference="exact", groups=groups)[1].log_f
+    np.testing.assert_allclose(found, oracles.refit_everything(X, y, groups), rtol=1e-8)

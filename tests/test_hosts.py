@@ -136,14 +136,42 @@ print(jsc.tuning.choose_b(proba, [0, 1], [0, 1], 0.5, *rule, across_hosts=True).
 """
 
 
-@pytest.mark.slow
-def test_a_slow_host_is_waited_for():
+def two_programs(code):
     with socket.create_server(("127.0.0.1", 0)) as free:
-        command = [sys.executable, "-c", LATE_HOST, f"127.0.0.1:{free.getsockname()[1]}"]
+        command = [sys.executable, "-c", code, f"127.0.0.1:{free.getsockname()[1]}"]
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "GLOO_SOCKET_IFNAME": "lo"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    hosts = [subprocess.Popen([*command, n], env=environment, text=True, **pipes) for n in "01"]
-    assert all("1.49999" in text for text in finish(*hosts))
+    return [subprocess.Popen([*command, n], env=environment, text=True, **pipes) for n in "01"]
+
+
+@pytest.mark.slow
+def test_a_slow_host_is_waited_for():
+    assert all("1.49999" in text for text in finish(*two_programs(LATE_HOST)))
+
+
+TWO_HALVES = """
+import sys, jax, numpy as np
+from jsetclass import models
+host = int(sys.argv[2])
+jax.distributed.initialize(sys.argv[1], 2, host, coordinator_bind_address=sys.argv[1])
+y, animal = np.arange(40) % 2, np.arange(40) // 4
+X = np.random.default_rng(0).normal(size=(40, 2)) + y[:, None]
+X[3, 0] = np.nan
+low, high = np.full((2, 40, 2), np.nan)
+low[30, 1], high[30, 1] = -np.inf, 0
+own = slice(16, None) if host else slice(16)
+def left_out(rows, **more):
+    bounds = models.Bounds(low[rows], high[rows]) if host or not more else None
+    more |= {"bounds": bounds, "groups": animal[rows], "inference": "auto"}
+    return models.fit(X[rows], y[rows], **more)
+found, right = left_out(own, across_hosts=True)[1].log_f, left_out(slice(None))[1].log_f
+print(len(found), np.allclose(found, right[own]))
+"""
+
+
+def test_hosts_with_groups_missing_values_and_intervals_get_their_rows_of_one_fit():
+    first, second = finish(*two_programs(TWO_HALVES))
+    assert "16 True" in first and "24 True" in second
 
 
 @pytest.mark.parametrize(

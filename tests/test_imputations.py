@@ -68,8 +68,10 @@ def plain_predictions(family):
 def test_folds_and_predictions_match_a_plain_chain_for_each(family, inference, n_folds, loo):
     X, y, new = table()
     groups = np.arange(30) % n_folds if n_folds < 30 else None
+    # At the default number of NUTS's draws, the class of two rows errs by half of the bound below.
+    draws = 1000 if inference == "nuts" else None
     model, found = models.fit(
-        X, y, family=family, inference=inference, prior=PRIOR, groups=groups, loo=loo
+        X, y, family=family, inference=inference, prior=PRIOR, groups=groups, loo=loo, draws=draws
     )
     for own, expected in (
         (found, plain_folds(family, n_folds)),

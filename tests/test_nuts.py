@@ -17,7 +17,7 @@ from jsetclass import models
 @pytest.fixture(scope="module")
 def penguins():
     X, y, blocks = jsc.datasets.load_penguins()
-    return X, y, as_the_paper.Bayes(blocks).fit(X, y)
+    return X, y, as_the_paper.Bayes(blocks, draws=1000).fit(X, y)
 
 
 def test_draws_have_the_conjugate_moments(penguins):
@@ -60,6 +60,30 @@ def test_penguins_match_the_closed_form(penguins):
     assert np.mean(clf.loo_status_ == "trusted") > 0.95
 
 
+def test_the_default_draws_are_few_and_their_weights_make_them_precise(penguins):
+    X, y, clf = penguins
+    found, exact = (
+        as_the_paper.Bayes(clf.blocks, inference=how).fit(X, y) for how in ("nuts", "exact")
+    )
+    assert found.model_.draws()["mean"].shape[:2] == (4, 256)
+    for ours, right in [
+        (found.loo_proba_, exact.loo_proba_),
+        (found.predict_proba(X), exact.predict_proba(X)),
+    ]:
+        assert 1e-5 < np.abs(ours - right).max() < 0.01
+    assert np.mean(found.loo_status_ == "trusted") > 0.7
+
+
+def test_the_weights_carry_each_folds_own_prior():
+    """The same draws under the whole table's prior are several times further from real refits."""
+    X, y = oracles.blobs(np.random.default_rng(5), [10] * 6, d=4, gap=0.7)
+    model, found = models.fit(X, y)
+    leaky, right = models.fit(X, y, prior=model.prior)[1], oracles.refit_everything(X, y)
+    drawn = (found.status == 0) & (leaky.status == 0)
+    ours, theirs = (np.abs(own.log_f - right)[drawn].mean() for own in (found, leaky))
+    assert drawn.mean() > 0.1 and ours < theirs / 2
+
+
 def test_simulated_outliers_are_repaired_and_counted():
     rng = np.random.default_rng(0)
     X, y = oracles.blobs(rng, [200, 40, 12, 1], d=4)
@@ -76,8 +100,8 @@ def test_simulated_outliers_are_repaired_and_counted():
 def test_a_second_fit_compiles_nothing_and_repeats_itself(penguins, compilations):
     X, y, clf = penguins
     with compilations() as seen:
-        again = as_the_paper.Bayes(clf.blocks).fit(X, y)
-        other = as_the_paper.Bayes(clf.blocks, random_state=1).fit(X[5:], y[5:])
+        again = as_the_paper.Bayes(clf.blocks, draws=1000).fit(X, y)
+        other = as_the_paper.Bayes(clf.blocks, draws=1000, random_state=1).fit(X[5:], y[5:])
         for n in (1, 7, 300):
             other.predict_set(X[:n])
     assert seen == []
@@ -171,3 +195,10 @@ def test_the_folds_of_a_large_table_with_a_tiny_class_and_a_slip_are_the_closed_
     found, exact = (models.fit(X, y, inference=how)[1] for how in ("nuts", "exact"))
     assert np.abs(models.class_proba(found.log_f) - models.class_proba(exact.log_f)).max() < 0.05
     assert found.status[0, 0] == 1 and 0.1 < np.mean(found.status == 0) < 0.99
+
+
+@pytest.mark.parametrize("unit", [1e-150, 1e150])
+def test_leave_one_out_samples_rows_in_any_units(unit):
+    X, y = oracles.blobs(np.random.default_rng(6), [10] * 6, d=4, gap=0.7)
+    found = models.leave_one_out(X * unit, y, 6, key=jax.random.key(0)) + 4 * np.log(unit)
+    np.testing.assert_allclose(found, models.fit(X, y)[1].log_f, atol=1e-4)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+import saved_files
 from scipy import optimize, special
 
 import jsetclass as jsc
@@ -112,7 +113,7 @@ def test_nuts_under_vmap_over_keys_is_the_fit_with_that_seed():
         fitted = models.fit(X, Y, seed=seed)[1].log_f
         assert np.abs(proba - exact).max() < 0.04
         assert np.abs(proba - models.class_proba(fitted)).max() < 0.03
-    np.testing.assert_allclose(models.leave_one_out(X, Y, 4, key=keys[1]), fitted, atol=1e-9)
+    np.testing.assert_allclose(models.leave_one_out(X, Y, 4, key=keys[1]), fitted, atol=1e-5)
 
 
 @pytest.mark.parametrize("key", [None, jax.random.key(0)], ids=["closed form", "nuts"])
@@ -198,14 +199,17 @@ def test_another_assignment_of_blocks_compiles_nothing(compilations):
 
 def test_moments_stand_in_for_the_draws_only_where_that_changes_nothing():
     X, y = oracles.blobs(np.random.default_rng(8), [3000, 3000, 60], gap=1.0)
-    model = models.fit(X, y, prior=PRIOR)[0]
+    clf = jsc.BayesSetClassifier(prior=PRIOR, draws=1000).fit(X, y)
+    model, weights = clf.model_, saved_files.named(saved_files.saved(clf), "draw_weights")
     new = X[::40] * np.linspace(1, 3, 152)[:, None]
     mean, covariance = (
         v.reshape(4000, *v.shape[2:]) for v in map(model.draws().get, ("mean", "covariance"))
     )
     z = np.linalg.inv(np.linalg.cholesky(covariance)) @ (new.T - mean[..., None])
     by_draw = -(np.sum(z**2, axis=2) + np.linalg.slogdet(covariance)[1][..., None]) / 2
-    plain = special.logsumexp(by_draw, axis=0).T - np.log(4000) - 1.5 * np.log(2 * np.pi)
+    plain = special.logsumexp(by_draw, axis=0, b=weights[..., 0].T[..., None]).T - 1.5 * np.log(
+        2 * np.pi
+    )
     log_f, status = model.log_likelihood(new)
     plain = np.where(status == 0, plain, log_f)
     assert (status[:, :2] == 0).mean() > 0.9

@@ -101,7 +101,6 @@ METHODS = {
     "conjugate": {"data"},
     "outliers": {"data", "conjugate"},
     "draws": {"data", "conjugate"},
-    "montecarlo": {"data", "conjugate", "draws"},
     "sampling": {"data", "conjugate", "draws"},
     "gibbs": {"data", "conjugate", "draws", "sampling"},
     "ensemble": {"data", "conjugate"},

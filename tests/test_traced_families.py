@@ -199,3 +199,15 @@ def test_one_program_serves_complete_and_incomplete_tables_under_vmap_over_prior
     assert posteriors.info.reliable.all(axis=1).tolist() == [True, True, False]
     with pytest.raises(ValueError, match="batch of posteriors"):
         posteriors.log_likelihood(X)
+
+
+@pytest.mark.slow
+def test_rows_that_share_priors_do_not_lose_an_entry_error_from_theirs():
+    rng = np.random.default_rng(3)
+    rows, y = oracles.blobs(rng, [150, 100, 12], d=2, gap=1.0)
+    rows[rng.random(rows.shape) < 0.05] = np.nan
+    rows[7] = [0, 999]
+    log_f, info = models.cross_validate(rows, y, 3)
+    right = models.fit(rows, y, inference="gibbs")[1]
+    sure = info.reliable & (right.row_status(models.class_proba(right.log_f)) != "doubtful")
+    assert sure.mean() > 0.9 and gap(log_f, right.log_f)[sure].max() < 0.05

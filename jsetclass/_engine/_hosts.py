@@ -154,3 +154,12 @@ def join_hosts(values: np.ndarray) -> np.ndarray:
     padding = [(0, 0)] * (values.ndim - 1) + [(0, max(lengths.max(), 1) - values.shape[-1])]
     parts = zip(gather_hosts(np.pad(values, padding)), lengths, strict=True)
     return np.concatenate([part[..., :length] for part, length in parts], axis=-1)
+
+
+def of_all_hosts(*by_row: Any) -> tuple[list[Any], slice]:
+    """Each array with every host's rows, and where this host's lie among them."""
+    barrier(**{"which arrays are given": [x is not None for x in by_row]})
+    lengths = gather_hosts(np.array(len(by_row[0])))
+    start = int(lengths[: jax.process_index()].sum())
+    joined = [None if x is None else join_hosts(np.asarray(x).T).T for x in by_row]
+    return joined, slice(start, start + len(by_row[0]))

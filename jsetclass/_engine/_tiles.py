@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 
-from jsetclass._arrays import PyTree
+from jsetclass._arrays import PyTree, is_traced
 from jsetclass._engine import _devices
+from jsetclass._engine._cores import by_chunks
 from jsetclass._engine._devices import device_count, mesh, on_cpu, replicate, shard, spread
 from jsetclass._engine._hosts import barrier
 from jsetclass._engine._memory import budget
@@ -169,10 +170,10 @@ def _map_traced(kernel: Callable[..., Any], most: int, rows: PyTree, shared: PyT
         return _tile_by_tile(kernel, tile, n, rows, shared)
 
     def split(x: jax.Array) -> jax.Array:
-        return padded(x, tile).reshape(-1, tile, *x.shape[1:])
+        return padded(x, tile).reshape(-(-n // tile), tile, *x.shape[1:])
 
     tiles = lax.map(lambda part: kernel(part, shared), jax.tree.map(split, rows))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], tiles)
+    return jax.tree.map(lambda x: x.reshape(len(x) * tile, *x.shape[2:])[:n], tiles)
 
 
 def vector_width() -> int:
@@ -187,11 +188,18 @@ def _even_tile(n: int, most: int) -> int:
     return min(most, width * max(-(-n // (width * turns)), 1))
 
 
-def sum_rows(kernel: Callable[..., PyTree], *rows: jax.Array) -> PyTree:
+def sum_rows(kernel: Callable[..., PyTree], *rows: Any) -> PyTree:
     """``kernel(present, *rows)``, which must be a sum over the rows that are ``present``.
 
-    It is for traced programs. A TPU takes the rows tile by tile, and other devices all at once.
+    NumPy and a TPU take the rows tile by tile, and other devices all at once.
     """
+    if not is_traced(rows):
+
+        def of_chunk(chunk: slice) -> PyTree:
+            return kernel(np.ones(len(rows[0][chunk]), bool), *(x[chunk] for x in rows))
+
+        parts = by_chunks(of_chunk, len(rows[0]), int(np.prod(rows[0].shape[1:])))
+        return jax.tree.map(lambda *each: sum(each), *parts)
 
     def total(rows: tuple[jax.Array, ...], _: None) -> PyTree:
         n = len(rows[0])

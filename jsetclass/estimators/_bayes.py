@@ -172,7 +172,7 @@ class BayesSetClassifier(SetEstimator):
             draws afresh for every fold, as the paper does, and is far slower.
         chains: how many chains the sampler runs for each class. The default is 4.
         draws: the draws of each chain. More of them lower the Monte Carlo error. By default a
-            NumPyro model gets as many as its probabilities need, and Gibbs makes 1,024 in all.
+            class has 1,024 in all, and more if its chains or its probabilities need them.
         warmup: each chain's steps before its draws. The default depends on the family and sampler.
         progress: whether to say beforehand that a fit will be long, through the logger
             ``jsetclass``, and to show bars on standard error.

@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, is_traced
-from jsetclass._groups import shuffled, stratified_split
-from jsetclass.models._chains import Health
-from jsetclass.models._method import CUSTOM, check_size, checked_request, refuse_unknowns
+from jsetclass._arrays import Array, is_traced, namespace
+from jsetclass._groups import dealing_order
+from jsetclass.models._method import CUSTOM, Method, check_size, checked_request, refuse_unknowns
 from jsetclass.models.conjugate import Prior, in_standard_units
 from jsetclass.models.data import Bounds, as_table, unscaled
-from jsetclass.models.sampling import ChainSettings, Drawn, Scheme
+from jsetclass.models.sampling import ChainSettings, Scheme
 from jsetclass.models.sampling.custom import NumPyroModel, checked_model
+
+# Of each chain, where the closed form makes them.
+DIRECT_DRAWS = 1000
 
 
 def checked_prior(prior: Any, n_classes: int, d: int, q: int = 0) -> Prior | None:
@@ -105,8 +107,9 @@ def checked_folds(folds: Any, n_folds: Any, y: Int[Array, "n"]) -> tuple[Int[Arr
         return np.arange(n, dtype=np.int32), Scheme(None)
     if n_folds is not None:
         n_folds = static_count("n_folds", n_folds, 2)
+    longest = n if folds is not None else -(-n // n_folds)
     if folds is None:
-        folds = _stratified(y, n_folds)
+        folds = namespace(y).argsort(dealing_order(y if is_traced(y) else np.asarray(y))) % n_folds
     folds = jnp.asarray(folds) if is_traced(folds) else np.asarray(folds)
     if folds.shape != (n,) or folds.dtype.kind not in "iu":
         raise ValueError(
@@ -126,15 +129,8 @@ def checked_folds(folds: Any, n_folds: Any, y: Int[Array, "n"]) -> tuple[Int[Arr
             )
         if (n_folds := len(numbers)) == 1:
             raise ValueError("all rows are in one fold, which leaves none to fit; give two or more")
-    return folds.astype(np.int32), Scheme(n_folds)
-
-
-def _stratified(y: Int[Array, "n"], n_folds: int) -> Int[Array, "n"]:
-    """``stratified_split``, also of traced classes."""
-    if not is_traced(y):
-        return stratified_split(np.asarray(y), None, n_folds)
-    order = jnp.asarray(shuffled(len(y)))
-    return jnp.argsort(order[jnp.argsort(y[order], stable=True)]) % n_folds
+        longest = int(np.bincount(folds).max())
+    return folds.astype(np.int32), Scheme(n_folds, longest=min(engine.padded_length(longest), n))
 
 
 class Family(NamedTuple):
@@ -143,20 +139,15 @@ class Family(NamedTuple):
     name: str
     q: int
     settings: ChainSettings
-    may_be_exact: bool  # whether the closed form may serve
-    may_be_sampled: bool  # both hold for normal rows that are traced, and so may hold NaN
+    methods: frozenset[Method]  # two, for normal rows that are traced and so may hold NaN
 
 
 class Shared(NamedTuple):
-    """The arrays that are not by row: a user's ``model`` or else the ``prior``, and the key.
-
-    ``drawn`` holds the classes' draws and their health, if those have been made already.
-    """
+    """The arrays that are not by row: a user's ``model`` or else the ``prior``, and the key."""
 
     model: NumPyroModel | None
     prior: Prior | None
     key_data: UInt32[Array, "2"]
-    drawn: tuple[Drawn, Health] | None = None
 
 
 class Arguments(NamedTuple):
@@ -181,8 +172,9 @@ def checked_arguments(
     covariates: Any,
     inference: Any,
     sampling: tuple[Any, Any, Any, Any],
+    complete_only: bool = False,
 ) -> Arguments:
-    """Of ``infer`` and ``cross_validate``. ``sampling`` is as in ``ChainSettings``."""
+    """``sampling`` is as in ``ChainSettings``. Only ``leave_one_out`` is ``complete_only``."""
     chains, draws, warmup, acceptance = sampling
     if isinstance(family, str) and family == "auto":
         raise ValueError(
@@ -209,14 +201,19 @@ def checked_arguments(
             "models.fit(X, y, covariates=..., inference='exact')"
         )
     y = checked_classes(y, len(rows), n_classes)
-    may_be_exact = request.family == "normal" and not q and inference != "nuts"
-    may_be_sampled = not may_be_exact or (is_traced(rows) and inference != "exact")
-    if not may_be_sampled and not checks.passes_on_device(jnp.isfinite, rows):
-        refuse_unknowns(table := as_table(rows, None), request.family, inference)
-        may_be_sampled = bool(np.isnan(table.values).any())
-        may_be_exact = not may_be_sampled
+    has_missing = {False} if inference == "exact" or complete_only else {False, True}
+    if not is_traced(rows):
+        has_missing = {
+            not checks.passes_on_device(jnp.isfinite, rows) and bool(np.isnan(rows).any())
+        }
+    if True in has_missing and inference == "exact":
+        refuse_unknowns(as_table(rows, None), request.family, inference)
+    methods = {request.method(own or q > 0, traces=True) for own in has_missing}
+    if Method.NUTS_ON_STATISTICS in methods and not complete_only:
+        methods = {Method.NUTS}  # which alone gives a posterior, and judges every row
+    is_exact = methods == {Method.CLOSED_FORM}
     check_size(
-        n_classes, rows.shape[1], request._replace(inference="nuts" if may_be_sampled else "exact")
+        n_classes, rows.shape[1], request._replace(inference="exact" if is_exact else "nuts")
     )
     model = request.model and checked_model(request.model, q, rows)
     key_data = np.zeros(2, np.uint32) if key is None else key_data_of(key)
@@ -224,8 +221,6 @@ def checked_arguments(
     # A CPU has no use for the bound, and would compile again whenever it changed.
     is_known = isinstance(y, np.ndarray) and not engine.on_cpu()
     largest = engine.padded_length(int(np.bincount(y).max())) if is_known else None
-    draws = request.draws if may_be_sampled else request.fixed_draws
+    draws = request.draws or DIRECT_DRAWS if is_exact else request.draws
     settings = ChainSettings(n_classes, request.chains, draws, request.warmup, acceptance, largest)
-    return Arguments(
-        Family(request.family, q, settings, may_be_exact, may_be_sampled), rows, y, shared
-    )
+    return Arguments(Family(request.family, q, settings, frozenset(methods)), rows, y, shared)

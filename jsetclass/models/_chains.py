@@ -4,28 +4,19 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 
+# Of all the chains of a class, unless the user has said how many to make.
+USUAL_DRAWS = 1024
 MAX_R_HAT = 1.05
 MIN_ESS = 100
 # So many chains, of fewer draws than this, are judged by their spread and not one by one.
 MANY_CHAINS = 16
 SHORT_CHAIN = 100
 SUPERCHAINS = 8
-SHORTEST_BRANCH = 16
-
-
-class Sampler(NamedTuple):
-    chains: int
-    draws: int
-    warmup: int
-    seed: int  # of up to 64 bits
-
-    def key_data(self) -> UInt32[np.ndarray, "2"]:
-        return np.array(divmod(self.seed, 2**32), np.uint32)
 
 
 class Health(NamedTuple):
@@ -115,17 +106,6 @@ def superchains(chains: int, draws: int) -> int:
 def leaders(chains: int, draws: int) -> Int[np.ndarray, "chains"]:
     """For each chain, the one whose starting point it shares."""
     return np.arange(chains) % superchains(chains, draws)
-
-
-def branch_count(warmup: int, draws: int) -> int:
-    """Into how many short chains each chain is split, which then run side by side.
-
-    On an accelerator each step of NUTS is hundreds of tiny kernels, one after another, and takes no
-    longer for a thousand chains than for one. So branches are half as long as their warm-up: with
-    50 steps of that, a fourteenth of the default's steps. They share their chain's start, and R-hat
-    still compares the starts.
-    """
-    return 1 if engine.on_cpu() else max(draws // max(warmup // 2, SHORTEST_BRANCH), 1)
 
 
 def _of_long_chains(values: Float[Array, "*each chains draws"], xp: Any) -> tuple[Any, Any]:

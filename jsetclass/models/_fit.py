@@ -13,13 +13,14 @@ from jsetclass._arrays import ArrayLike
 from jsetclass._choices import FamilyName, Inference, LeaveOut, NumPyroModel
 from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
 from jsetclass._progress import Progress
-from jsetclass.models import conjugate, ensemble, gibbs, montecarlo, outliers
+from jsetclass.models import conjugate, ensemble, gibbs, outliers
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._method import (
     CUSTOM,
     Fitted,
+    Method,
     Request,
     check_size,
     checked_request,
@@ -51,7 +52,15 @@ from jsetclass.models.data import (
     standardise,
     unscaled,
 )
-from jsetclass.models.sampling import custom
+from jsetclass.models.sampling import built_in, custom
+
+METHODS: dict[Method, Callable[[Dataset, Prior | None, Request], Fitted]] = {
+    Method.ENSEMBLE: ensemble.fit,
+    Method.CLOSED_FORM: conjugate.fit,
+    Method.NUTS_ON_STATISTICS: built_in.fit,
+    Method.NUTS: custom.fit,
+    Method.GIBBS: gibbs.fit,
+}
 
 
 def fit(
@@ -104,14 +113,13 @@ def fit(
         folds: the same, for rows that are independent. Each group must lie in one fold.
         loo: ``"importance"`` reuses one set of draws, and ``"refit"`` draws afresh for every fold.
         chains: how many chains run for each class.
-        draws: the draws of each chain. By default a NumPyro model gets as many as its probabilities
-            need. Gibbs makes 1,024 in all, and NUTS 1,000 a chain for complete normal rows.
+        draws: the draws of each chain. By default a class has 1,024 in all, and more if its chains
+            or its probabilities need them.
         warmup: each chain's steps before its draws. The default depends on the family and sampler.
         seed: the same seed gives the same result on the same machine.
         progress: called with a stage's name, the amount just done, and the stage's total.
         across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
-            rows. All get the same model, and each the likelihoods of its own rows. This serves the
-            normal family on complete rows, with no groups or ``covariance_by``.
+            rows. Each gathers all the rows, and gets the same model and the likelihoods of its own.
         on_forecast: called before the slow work, with a rough estimate of its ``seconds``.
         on_entry_errors: called with a mask (n, d) of the cells that look like entry errors. A
             custom model may expect any shape, so its rows are not searched.
@@ -137,21 +145,23 @@ def fit(
             family, inference, loo, chains, draws, warmup, seed, progress, prior is not None
         )
         table = as_table(X, covariates, bounds)
-        y = _class_numbers(y, len(table.values), across_hosts)
-        named = _categorical_columns(categorical, table, asked, across_hosts)
-        refuse_unknowns(measured := table.without(named), asked.family, inference)
+        y, own_rows = _class_numbers(y, len(table.values), across_hosts), slice(None)
+        named = _categorical_columns(categorical, table, asked)
+        refuse_unknowns(table.without(named), asked.family, inference)
+        if across_hosts:
+            settings = (asked._replace(progress=None, model=None), prior, covariance_by, n_levels)
+            engine.same_on_all_hosts(False, settings=str((*settings, named)), covariates=table.q)
+            table, (y, groups, folds), own_rows = _of_all_hosts(table, y, groups, folds)
+        measured = table.without(named)
         has_missing = bool(np.isnan(measured.values).any())
         request = asked.settled(has_missing, bool(table.bounds))
         clusters = group_numbers(groups, len(y))
         groups = _left_out_together(clusters, folds, len(y))
-        if across_hosts:
-            _check_across_hosts(table, groups, request, prior, covariance_by)
-        last = np.array(y.max(initial=-1))
-        n_classes = int(engine.gather_hosts(last).max() if across_hosts else last) + 1
+        n_classes = int(y.max(initial=0)) + 1
         levels = _levels_of(table, covariance_by, n_levels, n_classes, request)
         width = table.values.shape[1] - len(named)
         check_size(n_classes * (levels.size if levels else 1), width, request)
-        _refuse_empty_classes(y, n_classes, across_hosts)
+        _refuse_empty_classes(y, n_classes)
 
         # A method that splits its rows at random must not depend on how they were sorted.
         splits = request.family in ("auto", "student") or has_missing or table.bounds
@@ -161,7 +171,7 @@ def fit(
             groups, clusters = (_in_order(labels, order) for labels in (groups, clusters))
         categories = CategoricalTraits.of(table, named, y, n_classes)
         codes = categories.codes(table) if categories else None
-        data, scaling = dataset_of(measured, y, n_classes, request, groups, levels, across_hosts)
+        data, scaling = dataset_of(measured, y, n_classes, request, groups, levels)
         data = replace(
             data,
             clusters=clusters,
@@ -174,17 +184,19 @@ def fit(
                 len(named)
             )
             raise ValueError(f"{cause}; give at least one trait that can tell the classes apart")
-        if on_forecast and not across_hosts:
+        if on_forecast:
             on_forecast(forecast(data, request))
         given = given_prior(prior, data, scaling) if data.d else None
-        fitted = method_for(data, request)(data, given, request)
+        method = request.method(not data.is_complete)
+        fit_by = METHODS[method] if data.d or method is Method.ENSEMBLE else _without_measurements
+        fitted = fit_by(data, given, request)
         tests = None
         if fitted.conjugate and fitted.distance:
             tests = outliers.fit(
                 fitted.conjugate, fitted.distance, measured, scaling, bool(on_entry_errors)
             )
 
-    as_given = slice(None) if order is None else np.argsort(order)
+    as_given = own_rows if order is None else np.argsort(order)[own_rows]
     if on_entry_errors and tests:
         errors = np.zeros((len(y), scaling.n_traits), bool)
         errors[:, scaling.traits] = tests.errors
@@ -225,17 +237,22 @@ def fit(
     return Model(model), left_out.of_rows(as_given)
 
 
-def _categorical_columns(
-    named: Any, table: RawTable, request: Request, across_hosts: bool
-) -> Int[np.ndarray, "c"]:
+def _of_all_hosts(table: RawTable, *by_row: Any) -> tuple[RawTable, list[Any], slice]:
+    engine.same_on_all_hosts(False, columns=table.values.shape[1])
+    ends: Any = (None, None)
+    if engine.gather_hosts(np.array(table.bounds is not None)).any():
+        ends = table.bounds or np.full((2, *table.values.shape), np.nan)
+    (values, low, high, *others), own_rows = engine.of_all_hosts(table.values, *ends, *by_row)
+    return RawTable(values, table.q, None if low is None else Bounds(low, high)), others, own_rows
+
+
+def _categorical_columns(named: Any, table: RawTable, request: Request) -> Int[np.ndarray, "c"]:
     columns = checked_columns(named, table)
     if len(columns) and request.family == CUSTOM:
         raise ValueError(
             "categorical is for the built-in families; leave it out, and give those columns a "
             "dist.Categorical in your NumPyro model"
         )
-    if len(columns) and across_hosts:
-        raise ValueError("across_hosts takes no categorical traits; fit on one host")
     return columns
 
 
@@ -251,21 +268,6 @@ def _in_order(labels: Groups, order: Int[np.ndarray, "n"]) -> Groups:
     return None if labels is None else by_first_appearance(labels[order])
 
 
-def method_for(
-    data: Dataset, request: Request
-) -> Callable[[Dataset, Prior | None, Request], Fitted]:
-    """The ``fit`` of the one method that serves these data and this request."""
-    if request.family == "auto":
-        return ensemble.fit
-    if not data.d:
-        return _without_measurements
-    if request.family == CUSTOM:
-        return custom.fit
-    if request.family == "student" or request.inference == "gibbs" or not data.is_complete:
-        return gibbs.fit
-    return conjugate.fit if request.inference == "exact" else montecarlo.fit
-
-
 def dataset_of(
     table: RawTable,
     y: Int[np.ndarray, "n"],
@@ -273,7 +275,6 @@ def dataset_of(
     request: Request,
     groups: Groups = None,
     levels: Levels | None = None,
-    across_hosts: bool = False,
 ) -> tuple[Dataset, Scaling]:
     """The rows in standard units, and the way there. A custom model sees the user's own units."""
     values = table.bounds.with_starts(table.values) if table.bounds else table.values
@@ -282,21 +283,20 @@ def dataset_of(
     elif levels:
         # The level is no covariate of the means, and as a constant it is dropped.
         without = np.where(np.arange(values.shape[1]) == levels.column, 0, values)
-        scaling = standardise(without, table.q, across_hosts, table.bounds)
+        scaling = standardise(without, table.q, table.bounds)
     else:
-        scaling = standardise(values, table.q, across_hosts, table.bounds)
+        scaling = standardise(values, table.q, table.bounds)
     if levels:
         y, n_classes = levels.strata(values, y), levels.size * n_classes
     data = Dataset(
         rows=scaling.apply(values),
         y=y,
         d=len(scaling.traits),
-        counts=engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts),
+        counts=np.bincount(y, minlength=n_classes),
         groups=groups,
         bounds=scaling.apply_to_bounds(table.bounds),
         levels=levels,
         rounding=scaling.rounding(values),
-        across_hosts=across_hosts,
     )
     return data, scaling
 
@@ -313,7 +313,7 @@ def given_prior(prior: Prior | None, data: Dataset, scaling: Scaling) -> Prior |
 def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
     """The prior that ``fit`` estimates for these rows, with no sampling."""
     values = as_table(X, None).values
-    scaling = standardise(values, 0, across_hosts=False)
+    scaling = standardise(values, 0)
     data = Dataset(scaling.apply(values), y, len(scaling.traits), np.bincount(y))
     return in_user_units(conjugate_or_surrogate(data, None, family == "student").prior, scaling)
 
@@ -363,8 +363,8 @@ def _left_out_together(groups: Groups, folds: Any, n: int) -> Groups:
     return folds
 
 
-def _refuse_empty_classes(y: Int[np.ndarray, "n"], n_classes: int, across_hosts: bool) -> None:
-    counts = engine.sum_hosts(np.bincount(y, minlength=n_classes), across_hosts)
+def _refuse_empty_classes(y: Int[np.ndarray, "n"], n_classes: int) -> None:
+    counts = np.bincount(y, minlength=n_classes)
     if (absent := np.flatnonzero(counts == 0)).size:
         raise ValueError(
             f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."
@@ -381,26 +381,3 @@ def _levels_of(
             "or name that column in covariates"
         )
     return checked_levels(column, n_levels, table.values[:, : table.q], n_classes)
-
-
-def _check_across_hosts(
-    table: RawTable, groups: Groups, request: Request, prior: Any, covariance_by: int | None
-) -> None:
-    is_conjugate = (
-        request.family == "normal" and not table.bounds and not np.isnan(table.values).any()
-    )
-    if not is_conjugate or groups is not None or request.loo != "importance":
-        raise ValueError(
-            "across_hosts sums class statistics, so it needs family='normal', complete rows, no "
-            "groups or folds, and loo='importance'; for other models use models.cross_validate, "
-            "or fit on one host, on all its devices"
-        )
-    if covariance_by is not None:
-        raise ValueError("across_hosts takes no covariance_by; fit on one host, on all its devices")
-    engine.same_on_all_hosts(
-        False,
-        settings=request._replace(progress=None),
-        columns=table.values.shape[1],
-        covariates=table.q,
-        prior=str(prior),
-    )

@@ -11,9 +11,9 @@ import numpy as np
 from jsetclass import _engine as engine
 from jsetclass._groups import fold_count
 from jsetclass.models._method import CUSTOM, Request
+from jsetclass.models.conjugate import EM_BATCHES
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble import MOST_CENTRES, split_count
-from jsetclass.models.gibbs import PRIORS
 
 LEAPFROGS = 15
 FEWER_DRAWS = 250
@@ -47,7 +47,7 @@ def _seconds(data: Dataset, request: Request) -> float:
 
     # The work of one step of all classes. A refit draws about one class again.
     is_conjugate = request.family == "normal" and data.is_complete
-    each = request.fixed_draws if is_conjugate else request.draws or FEWER_DRAWS
+    each = request.usual_draws
     draws = request.chains * each
     steps = request.chains * (each + (request.warmup or 100)) / engine.concurrent_batches()
     refit_steps = steps * refits / data.n_classes
@@ -65,7 +65,7 @@ def _seconds(data: Dataset, request: Request) -> float:
     seconds += cells * (1e-5 + 2e-8 * p**2) + 5e-5 * data.n_classes * np.sum(
         unknown & ~data.missing
     )
-    seconds += sweep * (draws + 200 * (folds if refits or data.folds_are_given else PRIORS))
+    seconds += sweep * (draws + 200 * (folds if refits or data.folds_are_given else EM_BATCHES))
     if request.inference == "gibbs":
         return seconds
     vectors = data.missing.sum() + (data.n if heavy else data.missing.any(axis=1).sum())

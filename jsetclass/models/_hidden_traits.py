@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._groups import group_numbers
 from jsetclass.models._state import ModelState
 from jsetclass.models.categories import left_out_by_trait
-from jsetclass.models.conjugate import conjugate_or_surrogate, left_out, with_conditional_draws
+from jsetclass.models.conjugate import conjugate_or_surrogate, with_conditional_draws
 from jsetclass.models.data import Bounds, Dataset, as_table, patterns, truncated_quantile
 from jsetclass.models.ensemble import (
     EnsembleWithoutTraits,
@@ -68,14 +68,14 @@ class ClosedFormWithoutTraits:
         groups = group_numbers(groups, len(y))
         data = Dataset(rows, strata, len(model.measured), counts, groups, levels=model.levels)
         self.fit = conjugate_or_surrogate(data, model.given, heavy=model.closed_form.nu is not None)
-        self.posteriors = list(self.fit.under_own_priors(effort=EFFORT))
+        self.folds = self.fit.folds(effort=EFFORT, standard=False)
 
     def log_f(self, hidden: Bool[np.ndarray, "d"]) -> Float[np.ndarray, "n N"]:
         """Left-out log likelihoods, up to a constant. ``hidden`` is over the measured traits."""
         data = self.fit.data
         rows = data.rows.copy()
         rows[:, data.q + np.flatnonzero(hidden)] = np.nan
-        log_f = left_out(self.fit, self.posteriors, rows).log_f
+        log_f = self.folds.left_out(rows).log_f
         return data.levels.picked(log_f, data.y) if data.levels else log_f
 
 

@@ -1,6 +1,6 @@
 """A cross-validation's result, and which of its rows to distrust."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -31,7 +31,7 @@ class Info(NamedTuple):
         divergences: (N,), as in ``Health``.
         ess: (N,), as in ``Health``. The closed form has infinity.
         refitted: (n,), whether a class was drawn afresh without the row's fold.
-        error: (n, N), the standard error of log f, from the draws and from the folds' own priors.
+        error: (n, N), the standard error of log f.
     """
 
     reliable: Bool[Array, "n"]
@@ -55,11 +55,10 @@ def _reliable(by_row: tuple[Array, ...], is_poor: Bool[Array, "N"]) -> Bool[Arra
     return is_precise & ~((status == DOUBTFUL) & (proba > MATTERS)).any(axis=1)
 
 
-def judged(found: Estimates, health: Health, correction: Any = (0.0, 0.0)) -> CrossValidation:
-    """``correction`` is a term to add to log f, and that term's own error."""
+def judged(found: Estimates, health: Health) -> CrossValidation:
     xp = engine.active_namespace()
     with np.errstate(all="ignore"):
-        log_f, error = found.log_f + correction[0], xp.hypot(found.error, correction[1])
+        log_f, error = found.log_f, found.error
         by_row = (log_f, error, found.status, found.refitted)
         reliable = engine.over_rows(_reliable, by_row, health.poor(), 32 * log_f.shape[1])
     by_class = (health.r_hat, health.divergences, health.ess)

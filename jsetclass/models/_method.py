@@ -5,13 +5,14 @@ A method is a folder with one entry, ``fit(data, given, request) -> Fitted``. ``
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress
-from jsetclass.models._chains import Health, Sampler
+from jsetclass.models._chains import USUAL_DRAWS, Health
 from jsetclass.models._likelihood import Likelihood
 from jsetclass.models._predictor import Predictor
 from jsetclass.models.data import RawTable
@@ -27,7 +28,14 @@ MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
 MAX_ENSEMBLE_TRAITS = 500
 
 MOST_REFERENCE_ROWS = 20_000
-FIXED_DRAWS = 1000
+
+
+class Method(Enum):
+    ENSEMBLE = auto()
+    CLOSED_FORM = auto()
+    NUTS_ON_STATISTICS = auto()  # of complete normal rows
+    NUTS = auto()
+    GIBBS = auto()
 
 
 class Request(NamedTuple):
@@ -38,34 +46,42 @@ class Request(NamedTuple):
     inference: str
     loo: str
     chains: int
-    draws: int | None  # which only a NumPyro model settles for itself
+    draws: int | None
     warmup: int | None
     seed: int
     progress: Progress
 
     @property
-    def fixed_draws(self) -> int:
-        """Of each chain, for a sampler that does not draw until it is done."""
-        return self.draws or FIXED_DRAWS
+    def key_data(self) -> np.ndarray:
+        return np.array([0, self.seed], np.uint32)
 
-    def sampler(self, default_warmup: int) -> Sampler:
-        return Sampler(self.chains, self.fixed_draws, self.warmup or default_warmup, self.seed)
+    @property
+    def usual_draws(self) -> int:
+        """Of each chain."""
+        return self.draws or -(-USUAL_DRAWS // self.chains)
+
+    def method(self, has_missing: bool, has_censored: bool = False, traces: bool = False) -> Method:
+        """The one place that picks a method. Only a fit that never ``traces`` can use Gibbs."""
+        if self.family == "auto":
+            return Method.ENSEMBLE
+        is_conjugate = self.family == "normal" and not (has_missing or has_censored)
+        if is_conjugate and self.inference != "gibbs":
+            return Method.NUTS_ON_STATISTICS if self.inference == "nuts" else Method.CLOSED_FORM
+        return Method.NUTS if traces or self.family == CUSTOM else Method.GIBBS
 
     def settled(self, has_missing: bool, has_censored: bool) -> "Request":
-        """With the inference that serves such a table in place of ``"auto"``.
+        """With the inference that a fitted model reports, in place of ``"auto"``.
 
-        That is the closed form where there is one, and else Gibbs if the family has it. The
-        ensemble samples nothing, and of the samplers only Gibbs takes censored values.
+        NUTS can draw the classes whose folds Gibbs finds, unless they have censored values.
         """
-        if self.family == "auto":
-            return self._replace(inference="exact")
-        if has_censored:
-            return self._replace(inference="gibbs")
-        if self.inference != "auto":
-            return self
-        if self.family == "normal" and not has_missing:
-            return self._replace(inference="exact", loo="importance")
-        return self._replace(inference="nuts" if self.family == CUSTOM else "gibbs")
+        match self.method(has_missing, has_censored):
+            case Method.ENSEMBLE:
+                return self._replace(inference="exact")
+            case Method.CLOSED_FORM:
+                return self._replace(inference="exact", loo="importance")
+            case Method.GIBBS if has_censored or self.inference != "nuts":
+                return self._replace(inference="gibbs")
+        return self._replace(inference="nuts")
 
 
 class Fitted(NamedTuple):
@@ -196,7 +212,7 @@ def check_size(n_classes: int, width: int, request: Request) -> None:
             f"inference={request.inference!r}; use fewer (principal components, say)"
             f"{other if request.inference == 'nuts' else ''}"
         )
-    draws = request.chains * request.fixed_draws if request.inference != "exact" else 0
+    draws = request.chains * request.usual_draws if request.inference != "exact" else 0
     numbers = n_classes * (width + 1) ** (1 if request.family == CUSTOM else 2)
     engine.require_memory(
         f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws",

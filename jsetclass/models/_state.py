@@ -69,7 +69,7 @@ class ModelState:
     family: str
     inference: str  # "nuts", "gibbs" or "exact"
     asked: str  # the same, or "auto"
-    counts: Int[np.ndarray, "N"]  # rows in each class, on all hosts
+    counts: Int[np.ndarray, "N"]  # rows in each class
     prior: Prior | None
     given: Prior | None  # what the user set of the prior, in standard units
     health: Health | None

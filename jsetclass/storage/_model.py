@@ -44,7 +44,10 @@ CONJUGATE = Part(
 )
 PARAMETERS = one_of(
     elliptical=Part(
-        EllipticalDraws, "centre root log_det nu", whitening="whiten", sample_size="weight"
+        EllipticalDraws,
+        "centre root log_det nu draw_weights",
+        whitening="whiten",
+        sample_size="weight",
     ),
     numpyro=Part(
         CustomDraws,

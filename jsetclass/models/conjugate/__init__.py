@@ -3,7 +3,8 @@
 Every other built-in method builds on those.
 """
 
-from jsetclass.models.conjugate._closed_form import ClosedForm, Distance, Position
+from jsetclass.models.conjugate._batches import EM_BATCHES, Batches, em_batch_count
+from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate._conditional import (
     placed_in,
     placed_in_nearest,
@@ -11,13 +12,12 @@ from jsetclass.models.conjugate._conditional import (
 )
 from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE, fit_by_em, fit_tables_by_em
 from jsetclass.models.conjugate._empirical_bayes import (
-    default_priors,
     is_estimated,
-    overlaid,
-    pooled_fit,
     prior_in_use,
 )
-from jsetclass.models.conjugate._fit import fit, left_out, prior_shift
+from jsetclass.models.conjugate._fit import ConjugateFit, RoughClasses, fit
+from jsetclass.models.conjugate._folds import Folds, LeftOut
+from jsetclass.models.conjugate._frames import root_of_given_prior
 from jsetclass.models.conjugate._niw import (
     Moments,
     Prior,
@@ -25,48 +25,58 @@ from jsetclass.models.conjugate._niw import (
     at_each_level,
     by_class,
     in_standard_units,
+    in_units_of,
     in_user_units,
     prior_gram,
 )
-from jsetclass.models.conjugate._surrogate import Surrogate, conjugate_or_surrogate
-from jsetclass.models.conjugate._update import (
-    ConjugateFit,
-    RoughClasses,
-    batch_count,
+from jsetclass.models.conjugate._posteriors import (
+    Distance,
+    Position,
+    Posteriors,
+    direct_draws,
+    of_new_rows,
 )
+from jsetclass.models.conjugate._statistics import Sample, fitted
+from jsetclass.models.conjugate._surrogate import Surrogate, conjugate_or_surrogate
 from jsetclass.models.conjugate.predictive import Conjugate
 
 __all__ = [
+    "EM_BATCHES",
     "NU_RATE",
     "NU_SHAPE",
+    "Batches",
     "ClosedForm",
     "Conjugate",
     "ConjugateFit",
     "Distance",
+    "Folds",
+    "LeftOut",
     "Moments",
     "Position",
+    "Posteriors",
     "Prior",
     "RoughClasses",
+    "Sample",
     "Surrogate",
     "add_grams",
     "at_each_level",
-    "batch_count",
     "by_class",
     "conjugate_or_surrogate",
-    "default_priors",
+    "direct_draws",
+    "em_batch_count",
     "fit",
     "fit_by_em",
     "fit_tables_by_em",
+    "fitted",
     "in_standard_units",
+    "in_units_of",
     "in_user_units",
     "is_estimated",
-    "left_out",
-    "overlaid",
+    "of_new_rows",
     "placed_in",
     "placed_in_nearest",
-    "pooled_fit",
     "prior_gram",
     "prior_in_use",
-    "prior_shift",
+    "root_of_given_prior",
     "with_conditional_draws",
 ]

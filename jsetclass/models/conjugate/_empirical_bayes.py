@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._engine import unfused
-from jsetclass.models.conjugate._algebra import (
+from jsetclass.models._algebra import (
     among,
     bounded_log_gamma,
     congruent,
@@ -134,7 +134,6 @@ def pooled_fit(
     moments: Moments,
     q: int,
     variance: Float[Array, "B q+d"],
-    rounding: Any,
     kept: Bool[Array, "d"] | None = None,
     axes: Axes | None = None,
 ) -> Pooled:
@@ -143,7 +142,6 @@ def pooled_fit(
     Args:
         moments: of rows whose q covariates have mean 0.
         variance: each column's, over all classes.
-        rounding: for each column, a variance within classes that the moments cannot tell from none.
         kept: the traits that count, if not all do. The others are 0 in every row.
         axes: those of the moments, if they are not the traits'.
     """
@@ -163,7 +161,7 @@ def pooled_fit(
     freedom = xp.maximum(n - n_classes - q, 0)
     pooled = pooled / xp.maximum(freedom, 1)[..., None]
     own = diagonal(congruent(axes.restore, pooled) if axes else pooled)
-    varies = own > xp.maximum(NO_VARIANCE * variance, rounding)[:, q:]
+    varies = own > NO_VARIANCE * variance[:, q:]
     # A trait that no class varies in gets a small share of its overall variance.
     wanted = xp.where(varies, own, xp.where(freedom > 0, 1e-4, 1.0) * variance[:, q:])
     shrinkage = xp.maximum((d + 1) / (freedom + d + 1), 1e-5)
@@ -337,14 +335,16 @@ def estimated_priors(
     recipe: Recipe,
     moments: Moments,
     q: int,
-    variance: Float[np.ndarray, "B q+d"],
-    rounding: Float[np.ndarray, "q+d"] | float = 0.0,
+    variance: Float[Array, "B q+d"],
+    kept: Bool[Array, "d"] | None = None,
+    axes: Axes | None = None,
+    of_counts: Any = None,
 ) -> Prior:
-    """The priors of B tables. The other arguments are those of ``pooled_fit``."""
-    pooled = pooled_fit(moments, q, variance, rounding)
+    """The priors of B tables. See ``pooled_fit`` and ``default_priors`` for the arguments."""
+    pooled = pooled_fit(moments, q, variance, kept, axes)
     if isinstance(recipe, ByLevel):
         return level_priors(moments, pooled, recipe.n_levels)
-    return overlaid(recipe, default_priors(moments, pooled))
+    return overlaid(recipe, default_priors(moments, pooled, of_counts))
 
 
 def overlaid(given: Prior | None, default: Prior) -> Prior:

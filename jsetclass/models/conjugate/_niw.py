@@ -13,9 +13,8 @@ from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, namespace
-from jsetclass._engine import sum_hosts
-from jsetclass.models.conjugate._algebra import congruent, outer, plus_corner, product
-from jsetclass.models.data import Dataset, Rows, Scaling, Stack
+from jsetclass.models._algebra import congruent, outer, plus_corner, product
+from jsetclass.models.data import Columns, Scaling, Stack
 
 
 class Prior(NamedTuple):
@@ -142,27 +141,6 @@ class Moments(NamedTuple):
         between = means - centre[..., None, :]
         return centre, self.within() + product(between.mT, count * between)
 
-    def of_columns(self, columns: Int[np.ndarray, "kept"]) -> "Moments":
-        w = np.append(0, columns + 1)
-        return Moments(self.rows, self.origin[..., columns], self.gram[..., w[:, None], w])
-
-
-def class_moments(data: Dataset) -> Moments:
-    """Of complete rows."""
-    # Columns first, since NumPy is slow along a short axis.
-    by_class = [np.asfortranarray(data.rows.take(own, axis=0)) for own in data.members]
-    totals = sum_hosts(np.array([own.sum(axis=0) for own in by_class]), data.across_hosts)
-    origin = totals / np.maximum(data.counts[:, None], 1)
-    grams = [gram_of(own, centre) for own, centre in zip(by_class, origin, strict=True)]
-    return Moments(data.counts, origin, sum_hosts(np.array(grams), data.across_hosts))
-
-
-def gram_of(rows: Rows, origin: Float[np.ndarray, "q+d"]) -> Float[np.ndarray, "p p"]:
-    """The sum of w w' over the rows, for w = (1, v - origin)."""
-    w = np.ones((len(rows), 1 + len(origin)), order="F")
-    np.subtract(rows, origin, out=w[:, 1:])
-    return w.T @ w
-
 
 def add_grams(
     total: Float[np.ndarray, "N p p"],
@@ -176,6 +154,21 @@ def add_grams(
         own = w[index]
         total[classes] += own.mT @ (own * (weight[index] * real)[..., None])
     return total
+
+
+def in_units_of(prior: Prior, columns: Columns, q: int) -> Prior:
+    """In the standard units of these columns, with the df of its marginal over the kept traits."""
+    xp = namespace(prior, columns)
+    across, spread, kept = columns.spread[:q, None], columns.spread[q:], columns.kept[q:]
+    slopes, precision = prior.slopes if q else xp.zeros((0, len(kept))), prior.slope_precision
+    return Prior(
+        mean=xp.where(kept, (prior.mean - columns.centre[q:]) / spread, 0),
+        kappa=prior.kappa,
+        df=prior.df - xp.sum(~kept),
+        scale=prior.scale / outer(spread),
+        slopes=None if slopes is None else slopes * across / spread,
+        slope_precision=None if precision is None or not q else precision / (across * across.T),
+    )
 
 
 def in_user_units(prior: Prior, scaling: Scaling) -> Prior:
@@ -202,11 +195,11 @@ def _field(
     return value
 
 
-def _positive_definite(name: str, matrix: np.ndarray) -> np.ndarray:
+def _refuse_unless_positive_definite(name: str, matrix: np.ndarray) -> None:
     try:
         np.linalg.cholesky(matrix)
         if np.allclose(matrix, matrix.mT, atol=1e-8 * np.abs(matrix).max(initial=0)):
-            return matrix
+            return
     except np.linalg.LinAlgError:
         pass
     raise ValueError(
@@ -221,35 +214,29 @@ def in_standard_units(prior: Prior, scaling: Scaling, n_classes: int) -> Prior:
             f"prior is {prior!r:.60}; give a jsetclass.models.Prior, or use class_prior for the "
             "classes' shares"
         )
-    traits = scaling.traits
-    covariates = scaling.covariates
-    q = len(scaling.covariates)
+    q, traits = len(scaling.covariates), scaling.traits
     # A fitted model's own prior covers only the kept traits, and must be usable again.
     given = len(traits) if np.shape(prior.mean)[-1:] == (len(traits),) else scaling.n_traits
     traits = traits if given == scaling.n_traits else np.arange(given)
-    kappa = _field(prior, "kappa", (), n_classes)
-    df = _field(prior, "df", (), n_classes)
+    kappa, df = (_field(prior, name, (), n_classes) for name in ("kappa", "df"))
     if kappa.min() <= 0 or df.min() <= given - 1:
         raise ValueError(
             f"the prior has kappa {kappa} and df {df}; give kappa > 0 and df > {given - 1}"
         )
-    across = scaling.spread[:q, None]
-    spread = scaling.spread[q:]
-    scale = _field(prior, "scale", (given, given), n_classes)[..., traits[:, None], traits]
-    slopes = precision = None
-    if prior.slopes is not None:
-        slopes = _field(prior, "slopes", (scaling.n_covariates, given))[np.ix_(covariates, traits)]
-        slopes = slopes * across / spread
-    if prior.slope_precision is not None:
-        precision = _field(prior, "slope_precision", (scaling.n_covariates,) * 2)
-        precision = precision[np.ix_(covariates, covariates)] / (across * across.T)
-        precision = _positive_definite("slope_precision", precision)
-    return Prior(
-        mean=(_field(prior, "mean", (given,), n_classes)[..., traits] - scaling.centre[q:])
-        / spread,
-        kappa=kappa,
-        df=df - (given - len(traits)),
-        scale=_positive_definite("scale", scale / np.outer(spread, spread)),
-        slopes=slopes,
-        slope_precision=precision,
+    mean = _field(prior, "mean", (given,), n_classes)
+    scale = _field(prior, "scale", (given, given), n_classes)
+    shapes = {
+        "slopes": (scaling.n_covariates, given),
+        "slope_precision": (scaling.n_covariates,) * 2,
+    }
+    trend = (
+        None if getattr(prior, name) is None else _field(prior, name, shapes[name])
+        for name in shapes
     )
+    kept = np.append(scaling.covariates, scaling.n_covariates + traits)
+    prior = of_columns(Prior(mean, kappa, df, scale, *trend), kept, scaling.n_covariates)
+    found = in_units_of(prior, Columns(kept >= 0, scaling.centre, scaling.spread), q)
+    for name in ("slope_precision", "scale"):
+        if (matrix := getattr(found, name)) is not None:
+            _refuse_unless_positive_definite(name, matrix)
+    return found

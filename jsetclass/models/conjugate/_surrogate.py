@@ -7,13 +7,14 @@ class.
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate._em import EM_ROUNDS, EMFit, fit_by_em
 from jsetclass.models.conjugate._empirical_bayes import prior_in_use, recipe_for
+from jsetclass.models.conjugate._fit import ConjugateFit
 from jsetclass.models.conjugate._niw import Prior
-from jsetclass.models.conjugate._update import ConjugateFit
+from jsetclass.models.conjugate._statistics import Sample
 from jsetclass.models.data import Dataset, Rows, stacks
 
 
@@ -29,11 +30,16 @@ class Surrogate(ConjugateFit):
         data = self.data
         if not data.bounds:
             return data.rows
-        expected = self.em.filled[:, 1:] + self.moments.origin[data.y]
+        expected = self.em.rows.w[1:].T + self.moments.origin[data.y]
         return np.where(data.bounds.cells, expected, data.rows)
 
-    def row_weights(self, index: Int[np.ndarray, "*m"]) -> Float[np.ndarray, "*m 1"]:
-        return self.em.weight[index, None]
+    def sample(self) -> Sample:
+        em, (count, origin, _) = self.em, self.moments
+        rows, lacks = (
+            em.rows.w[1:].T + origin[self.data.y],
+            em.rows.missing_gram / count.clip(1)[:, None, None],
+        )
+        return super().sample()._replace(rows=rows, weight=em.rows.weight, lacks=lacks, nu=self.nu)
 
     def influence(
         self, index: Int[np.ndarray, "m"], root: Float[np.ndarray, "N p p"]
@@ -44,8 +50,8 @@ class Surrogate(ConjugateFit):
         """
         found = np.empty(len(index))
         for classes, some, _ in stacks(self.data.y[index]):
-            z = self.em.filled[index[some]] @ root[classes].mT
-            found[some] = np.sum(z**2 * self.row_weights(index[some]), axis=-1)
+            z = self.em.rows.w.T[index[some]] @ root[classes].mT
+            found[some] = np.sum(z**2 * self.em.rows.weight[index[some], None], axis=-1)
         return found
 
     def for_new_rows(self) -> ClosedForm:
@@ -59,15 +65,6 @@ class Surrogate(ConjugateFit):
         root = np.linalg.cholesky(classes.gram)[:, -d:, -d:]
         added = np.pad(more * np.sum(root**2, axis=-1), ((0, 0), (1 + self.data.q, 0)))
         return classes._replace(gram=classes.gram + added[..., None] * np.eye(added.shape[1]))
-
-    def _grams_of_stack(
-        self, index: Int[np.ndarray, "B m"], real: Bool[np.ndarray, "B m"]
-    ) -> Float[np.ndarray, "B p p"]:
-        c = self.data.y[index[:, 0]]
-        w = self.em.filled[index]
-        share = real.sum(axis=1) / self.moments.rows[c]
-        of_rows = w.mT @ (w * (real * self.em.weight[index])[..., None])
-        return of_rows + share[:, None, None] * self.em.missing_gram[c]
 
 
 def conjugate_or_surrogate(

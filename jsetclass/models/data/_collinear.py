@@ -1,20 +1,29 @@
-"""Which columns are linear copies of earlier ones.
+"""Which columns a fit keeps: those that vary, and are no linear copies of earlier ones.
 
 An exact fit shows a copy only if the rows could have told against it. They cannot where there are
 about as many sources as rows, and a repeated row is no further row. A fit is exact if it is off by
-no more than rounding. The host and the device both judge that by ``is_exact_fit``.
+no more than rounding. A column cannot leave a traced array, so the answer is a mask.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from types import ModuleType
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._arrays import Array
+from jsetclass import _engine as engine
+from jsetclass._arrays import Array, is_traced, namespace
+from jsetclass.models._algebra import (
+    among,
+    diagonal,
+    least_pivot,
+    matrix_product,
+    outer,
+    pivots,
+    whitening,
+)
 
 # A column is a copy if less than this share of its variance is its own.
 OWN_VARIANCE = 1e-11
@@ -26,227 +35,268 @@ FEWEST_ROWS = 3
 FEWEST_INCOMPLETE_ROWS = 6
 # A range below this share of the column's whole range is rounding.
 NO_RANGE = 1e-12
-# The search for repeated rows starts with a sample of so many rows a column.
+# The search for repeated rows starts with a sample of so many rows a column. Traced rows are
+# searched only if they are no more than half of that.
 SAMPLED = 20
 
 
-def rounding_variance(mean: Any, eps: Any) -> Any:
-    """What rounding can add to the variance of a column with this mean and a variance of 1.
+class Columns(NamedTuple):
+    """Only the first ``reach`` kept columns can show that another is their sum; ``None`` is all."""
 
-    ``eps`` is that of its floats. It allows for two roundings, since a sum has several.
+    kept: Bool[Any, "w"]
+    centre: Float[Any, "w"]
+    spread: Float[Any, "w"]  # the sd; 1 for a column that is not kept
+    reach: Any = None
+
+
+def rounding_variance(table: Float[Array, "n w"], mean: Float[Array, "w"]) -> Any:
+    """What rounding can add to the variance of columns with this mean and a variance of 1.
+
+    It allows for two roundings, since a sum has several. Values that float32 holds exactly may have
+    been rounded to it.
     """
-    return (2 * eps) ** 2 * (mean**2 + 1)
-
-
-def is_exact_fit(own: Any, rounding: Any, xp: ModuleType) -> Any:
-    """Whether a column is a copy. Both arguments are shares of its variance.
-
-    ``own`` is what its fit leaves, and ``rounding`` what the column's and its sources' can cause.
-    """
-    return own < xp.clip(rounding, OWN_VARIANCE, MOST_ROUNDING)
-
-
-def precision_of(table: Float[Array, "n w"], xp: ModuleType = np) -> Any:
-    """Each column's eps. Values that float32 holds exactly may have been rounded to it."""
-    if table.dtype == np.float32:
-        return xp.full(table.shape[1], np.finfo(np.float32).eps, np.float32)
-    sample = table[:: _steps(*table.shape)[0]]
+    xp, sample = namespace(table), table[:: len(table) // (SAMPLED * table.shape[1] + 1) + 1]
     with np.errstate(over="ignore"):
         # XLA may skip a cast to float32 and back.
         rounded = sample.astype(np.float32) if xp is np else lax.reduce_precision(sample, 8, 23)
     narrow = (xp.isnan(sample) | (rounded == sample)).all(axis=0)
-    return xp.where(narrow, np.finfo(np.float32).eps, np.finfo(float).eps).astype(table.dtype)
+    eps = xp.where(narrow, np.finfo(np.float32).eps, np.finfo(float).eps).astype(table.dtype)
+    return (2 * eps) ** 2 * (mean**2 + 1)
 
 
-def _steps(n: int, width: int) -> tuple[int, int]:
-    """The steps between the rows that are searched: first for a sample, then for all."""
-    return n // (SAMPLED * width + 1) + 1, 1
+def reach_of(X: Float[Array, "n w"], used: Bool[Array, "n"], width: Any) -> Any:
+    """So many of a table's ``width`` varying columns may fit another by chance.
 
-
-def _as_bytes(rows: Float[np.ndarray, "n w"]) -> np.ndarray:
-    """Each row as one item."""
-    rows = np.ascontiguousarray(rows + 0.0)  # -0.0 is 0.0
-    return rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
-
-
-def repeats_outside(
-    rows: Float[np.ndarray, "n w"], batch: Int[np.ndarray, "n"], n_batches: int
-) -> Int[np.ndarray, "batches"]:
-    """How many of the rows outside each batch repeat another of those.
-
-    It may count too few where more rows than columns are distinct anyhow.
+    That takes one fewer than there are distinct rows, or fewer still if the rows depend on each
+    other, as when they were centred within batches. So a wide table is given a wide margin.
     """
-    n, width = rows.shape
-    for step in _steps(n, width):
-        sample = _as_bytes(rows[::step])
-        own = batch[::step]
-        first, kind = np.unique(sample, return_index=True, return_inverse=True)[1:]
-        in_one_batch = np.bincount(kind, own != own[first][kind], len(first)) == 0
-        distinct = len(first) - np.bincount(own[first[in_one_batch]], minlength=n_batches)
-        if step == 1 or distinct.min() > width:
-            break
-    return len(own) - np.bincount(own, minlength=n_batches) - distinct
+    if is_traced(X, used):
+        if 2 * len(X) > SAMPLED * X.shape[1]:
+            return None
+        xp, same = namespace(X, used), (X[:, None] == X[None, :]).all(axis=2) & used
+        distinct = xp.sum(used & ~xp.tril(same, -1).any(axis=1))
+        return xp.where(width >= distinct, distinct // 2, width)
+    for step in (len(X) // (SAMPLED * X.shape[1] + 1) + 1, 1):
+        rows = np.ascontiguousarray(X[::step][used[::step]] + 0.0)  # -0.0 is 0.0
+        if (distinct := len(np.unique(rows.view(f"V{rows.itemsize * X.shape[1]}")))) > width:
+            return None
+    return distinct // 2
 
 
-def distinct_rows(rows: Float[np.ndarray, "n w"]) -> int:
-    """Their number, or else some number that is above w as it is."""
-    n, width = rows.shape
-    for step in _steps(n, width):
-        distinct = len(np.unique(_as_bytes(rows[::step])))
-        if step == 1 or distinct > width:
-            break
-    return distinct
+def _nearest(correlation: Float[Array, "*B w w"]) -> tuple[Any, Any]:
+    """How much of each column's variance any one earlier column leaves; and their correlations."""
+    earlier = namespace(correlation).tril(correlation, -1)
+    return 1 - (earlier**2).max(axis=-1), earlier
 
 
-def _reach(width: int, distinct: int | Int[np.ndarray, "B"]) -> Int[np.ndarray, "*B"]:
-    """So many of a table's columns may fit another by chance.
+def own_variances(
+    scatter: Float[Array, "*B w w"], columns: Columns, in_any_axes: Any = None
+) -> Float[Array, "*B w"]:
+    """Roughly what the earlier columns leave of each kept one, for a diagonal of about 1 or less.
 
-    That takes distinct - 1 of them, or fewer if the rows depend on each other, as when they were
-    centred within batches. So a wide table is given a wide margin.
+    ``in_any_axes`` is the same matrix after a triangular change of axes, which may be more precise.
     """
-    return np.where(width >= distinct, distinct // 2, width)
+    xp, kept = namespace(scatter, columns), columns.kept
+    near = kept if columns.reach is None else kept & (xp.cumsum(kept) <= columns.reach)
+    found = pivots(among(near, scatter if in_any_axes is None else in_any_axes))
+    if columns.reach is None:
+        return found
+    variance = xp.maximum(diagonal(scatter), least_pivot(scatter.dtype))
+    in_pairs = _nearest(among(kept, scatter / outer(xp.sqrt(variance))))[0] * variance
+    return xp.where(near | ~kept, found, in_pairs)
 
 
-def _is_copy(
-    scatter: Float[np.ndarray, "w w"],
-    rounding: Float[np.ndarray, "w"],
-    sources: list[int],
-    column: int,
-    reach: int,
-) -> bool:
-    """``rounding`` is what that can add to the diagonal of ``scatter``."""
-    if not sources:
-        return False
-    total = scatter[column, column]
-    shared = scatter[sources, column]
-    if len(sources) >= reach:
-        # Only a copy of one other column is real evidence.
-        slopes = shared / np.diag(scatter)[sources]
-        slopes *= np.arange(len(sources)) == np.argmax(shared * slopes)
-    else:
-        slopes = np.linalg.lstsq(scatter[np.ix_(sources, sources)], shared, rcond=1e-14)[0]
-    by_rounding = rounding[column] + slopes**2 @ rounding[sources]
-    return bool(is_exact_fit((total - shared @ slopes) / total, by_rounding / total, np))
+def _independent(
+    correlation: Float[Array, "w w"],
+    varying: Columns,
+    rounding: Float[Array, "w"],
+    scatter_of: Callable[[Array], Array] | None,
+    kept: Bool[Array, "w"],
+) -> Bool[Array, "w"]:
+    """By Gram and Schmidt. ``rounding`` is a share of each column's variance."""
+    xp, width = namespace(correlation), len(rounding)
+    one_column = xp.eye(width, dtype=correlation.dtype)
+    root, inner = None, correlation
+    if correlation.dtype == np.float32 and scatter_of:
+        # Its digits cannot show a copy, so the rows are whitened and summed again.
+        shifted = correlation + 1e-4 * one_column
+        root = xp.tril(matrix_product(shifted, whitening(shifted).T))
+        inner = scatter_of(whitening(shifted))
+
+    def products(weights: Float[Array, "*k w"]) -> tuple[Any, Any]:
+        """Of the combinations weights @ columns: with each column, and with themselves."""
+        weights = weights if root is None else matrix_product(weights, root)
+        pull = matrix_product(weights, inner)
+        return pull if root is None else matrix_product(pull, root.T), xp.sum(
+            pull * weights, axis=-1
+        )
+
+    def is_own(weights: Float[Array, "*k w"]) -> tuple[Any, Any]:
+        own, by_rounding = products(weights)[1], xp.sum(weights**2 * rounding, axis=-1)
+        return own >= xp.clip(by_rounding, OWN_VARIANCE, MOST_ROUNDING), own
+
+    def next_column(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        j, kept, basis = state
+        weights = one_column[j]
+        for _ in range(2):  # The second pass takes out what rounding left.
+            weights = weights - matrix_product(matrix_product(basis, products(weights)[0]), basis)
+        keep, own = is_own(weights)
+        weights = xp.where(keep & kept[j], weights / xp.sqrt(xp.maximum(own, OWN_VARIANCE)), 0)
+        return j + 1, kept & (keep | (place != j)), xp.where(place[:, None] == j, weights, basis)
+
+    place, reach = np.arange(width), width if varying.reach is None else varying.reach
+    done, kept, _ = engine.repeat_while(
+        lambda state: (state[0] < width) & (xp.sum(state[1] & (place < state[0])) < reach),
+        next_column,
+        (xp.zeros((), int), kept, 0 * one_column),
+    )
+    if varying.reach is None:
+        return kept
+    # Beyond the reach, only a copy of one other column is real evidence.
+    earlier = _nearest(correlation)[1]
+    nearest = earlier * (place == xp.abs(earlier).argmax(axis=1)[:, None])
+    return kept & ((place < done) | is_own(one_column - nearest)[0])
 
 
-def independent_columns(
-    scatter: Float[np.ndarray, "w w"],
-    varies: Bool[np.ndarray, "w"],
-    n: int,
-    distinct: int,
-    rounding: Float[np.ndarray, "w"],
-) -> list[int]:
-    """The columns that vary and are no copies, from the scatter matrix of n complete rows.
+class _Standard(NamedTuple):
+    """The ``used`` rows of a table, with the mean and the range of what each column has there."""
 
-    ``rounding`` is what that can add to each column's variance.
+    X: Float[Array, "n w"]
+    used: Bool[Array, "n"]
+    centre: Float[Array, "w"]
+    width: Float[Array, "w"]  # in units of the range, no square can overflow or vanish
+    varies: Bool[Array, "w"]
+    seen: Int[Array, "w"]  # how many values each has
+
+    @classmethod
+    def of(cls, X: Float[Array, "n w"], used: Bool[Array, "n"]) -> "_Standard":
+        xp = namespace(X, used)
+        # NumPy is slow along a short axis.
+        X = np.asfortranarray(X) if xp is np else lax.stop_gradient(X)
+        seen = used & ~xp.isnan(X.T)
+        least = xp.where(seen, X.T, np.inf).min(axis=1, initial=np.inf)
+        most = xp.where(seen, X.T, -np.inf).max(axis=1, initial=-np.inf)
+        varies = most - least > 4e-16 * xp.maximum(xp.abs(least), xp.abs(most))
+        count, least = xp.maximum(seen.sum(axis=1), 1), xp.where(seen.any(axis=1), least, 0)
+        rough = cls(X, used, least, xp.where(varies, most - least, 1), varies, count)
+        return rough._replace(centre=least + rough.width * rough.sum(lambda z: z.sum(1)) / count)
+
+    def values(self, X: Float[Array, "m w"], used: Bool[Array, "m"]) -> Float[Array, "w m"]:
+        xp, z = namespace(X, used), (X.T - self.centre[:, None]) / self.width[:, None]
+        return xp.where(used & self.varies[:, None] & ~xp.isnan(z), z, 0)
+
+    def sum(self, kernel: Callable[[Float[Array, "w m"]], Any]) -> Any:
+        """A sum over the rows, from the ``kernel`` that gives it for some of them."""
+        return engine.sum_rows(
+            lambda present, X, used: kernel(self.values(X, present & used)), self.X, self.used
+        )
+
+    def scatter(self, mixed: Callable[[Array], Array] = lambda z: z) -> Float[Array, "w w"]:
+        def sums(z: Float[Array, "w m"]) -> tuple[Array, Array]:
+            z = mixed(z)
+            return z.sum(axis=1), matrix_product(z, z.T)
+
+        total, gram = self.sum(sums)
+        return gram - outer(total) / self.seen.max()
+
+    def varying(self, scatter: Float[Array, "w w"], least_spread: Any = 0.0) -> Columns:
+        xp = namespace(self)
+        spread = self.width * xp.sqrt(xp.maximum(diagonal(scatter), 0) / self.seen)
+        return Columns(self.varies & (spread > least_spread), self.centre, spread)
+
+
+def _without_copies(
+    scatter: Float[Array, "w w"],
+    varying: Columns,
+    rounding: Float[Array, "w"],
+    table: _Standard | None = None,
+) -> Bool[Array, "w"]:
+    xp = namespace(scatter, varying)
+    length = xp.sqrt(xp.where(varying.kept, diagonal(scatter), 1))
+    correlation = among(varying.kept, scatter / outer(length))
+
+    def scatter_of(whiten: Array) -> Array:
+        assert table is not None
+        return table.scatter(partial(matrix_product, whiten * varying.kept / length))
+
+    suspect = max(30 * np.finfo(scatter.dtype).eps ** 0.5, 10 * MOST_ROUNDING)
+    judge = partial(_independent, correlation, varying, rounding, table and scatter_of)
+    is_suspect = own_variances(correlation, varying).min(initial=1) < suspect
+    return engine.unless_idle(is_suspect, judge, varying.kept)
+
+
+def _rounding_of(X: Float[Array, "n w"], varying: Columns, before: Any = 0.0) -> Float[Array, "w"]:
+    unit = namespace(varying).where(varying.kept, varying.spread, 1)
+    return rounding_variance(X, varying.kept * varying.centre / unit) + before / unit / unit
+
+
+def _with_kept(columns: Columns, kept: Bool[Array, "w"]) -> Columns:
+    return columns._replace(kept=kept, spread=namespace(columns).where(kept, columns.spread, 1))
+
+
+def columns_of(
+    X: Float[Array, "n w"], used: Any = None, least_spread: Any = 0.0, rounding: Any = 0.0
+) -> Columns:
+    """Judged on the ``used`` rows, which are complete.
+
+    A column whose sd is ``least_spread`` or less is constant. ``rounding`` is a variance that X may
+    have gained before it was in its present floats.
     """
-    reach = int(_reach(int(varies.sum()), distinct))
-    kept: list[int] = []
-    for column in np.flatnonzero(varies).tolist():
-        if n < FEWEST_ROWS or not _is_copy(scatter, n * rounding, kept, column, reach):
-            kept.append(column)
-    return kept
+    used = namespace(X).ones(len(X), bool) if used is None else used
+    table = _Standard.of(X, used)
+    varying = table.varying(scatter := table.scatter(), least_spread)
+    varying = varying._replace(reach=reach_of(table.X, used, varying.kept.sum()))
+    kept = _without_copies(scatter, varying, _rounding_of(table.X, varying, rounding), table)
+    return _with_kept(varying, kept | varying.kept & (used.sum() < FEWEST_ROWS))
 
 
-class _Part(NamedTuple):
-    """Some rows of a table, in the columns that are known in all of them and vary there."""
+def _copy_test(
+    values: Float[Any, "n w"], known: Bool[np.ndarray, "n w"], rounding: Float[Any, "w"]
+) -> Callable[[Bool[np.ndarray, "w"], int], bool]:
+    """In the rows that have a column, it is tested against the kept ones that all those have."""
 
-    columns: Int[np.ndarray, "v"]
-    scatter: Float[np.ndarray, "v v"]
-    rounding: Float[np.ndarray, "v"]
-    reach: int
+    @cache
+    def part(rows: bytes) -> tuple[np.ndarray, np.ndarray, Any]:
+        where = np.frombuffer(rows, bool)
+        own = np.where(known[where].all(axis=0), values[where], 0)
+        varies = np.ptp(own, axis=0) > NO_RANGE
+        own -= own.mean(axis=0)
+        return varies, own.T @ own / len(own), reach_of(own, where[where], varies.sum())
 
-
-@dataclass
-class _KnownCells:
-    values: Float[np.ndarray, "n w"]
-    known: Bool[np.ndarray, "n w"]
-    rounding: Float[np.ndarray, "w"]
-
-    def _columns_in(self, where: Bool[np.ndarray, "n"]) -> Int[np.ndarray, "v"]:
-        return np.flatnonzero(self.known.all(axis=0, where=where[:, None]))
-
-    def _part(self, where: Bool[np.ndarray, "n"], columns: Int[np.ndarray, "v"]) -> _Part:
-        rows = self.values[np.ix_(where, columns)]
-        varies = np.ptp(rows, axis=0) > NO_RANGE
-        rows = rows[:, varies]
-        reach = int(_reach(rows.shape[1], distinct_rows(rows))) if varies.any() else 0
-        rows -= rows.mean(axis=0)
-        columns = columns[varies]
-        return _Part(columns, rows.T @ rows, len(rows) * self.rounding[columns], reach)
-
-    @cached_property
-    def _whole(self) -> _Part:
-        """All columns without missing values are judged on this one part."""
-        everywhere = np.ones(len(self.known), bool)
-        return self._part(everywhere, self._columns_in(everywhere))
-
-    def is_copy(self, kept: list[int], column: int) -> bool:
-        """In the rows that have the column, and of the kept columns that all those rows have."""
-        where = self.known[:, column]
+    def is_copy(earlier: Bool[np.ndarray, "w"], column: int) -> bool:
+        where = known[:, column]
         if where.sum() < (FEWEST_ROWS if where.all() else FEWEST_INCOMPLETE_ROWS):
             return False
-        if where.all():
-            part = self._whole
-        else:
-            columns = self._columns_in(where)
-            if not np.isin(columns, kept).any():
-                return False
-            part = self._part(where, columns)
-        if column not in part.columns:
+        if not np.any(earlier & known.all(axis=0, where=where[:, None])):
             return False
-        sources = np.flatnonzero(np.isin(part.columns, kept)).tolist()
-        place = part.columns.tolist().index(column)
-        return _is_copy(part.scatter, part.rounding, sources, place, part.reach)
+        varies, scatter, reach = (part if where.all() else part.__wrapped__)(where.tobytes())
+        if not varies[column]:
+            return False
+        at = np.append(np.flatnonzero(earlier & varies), column)
+        own, scatter = Columns(varies[at], None, None, reach), scatter[np.ix_(at, at)]
+        return not _without_copies(scatter, own, rounding[at] / np.diag(scatter))[-1]
+
+    return is_copy
 
 
-def independent_columns_of_incomplete(
-    values: Float[np.ndarray, "n w"],
-    seen: Bool[np.ndarray, "n w"],
-    beyond: Bool[np.ndarray, "n w"] | None,
-    rounding: Float[np.ndarray, "w"],
-) -> list[int]:
-    """The columns that are no copies. All vary, and ``values`` are in units of their range.
+def columns_of_incomplete(X: Float[Array, "n w"], beyond: Any = None) -> Columns:
+    """For rows with NaN in them. Traced ones can show a copy only in those that are complete.
 
     Cells ``beyond`` a limit look alike whatever their values, so a copy must show without them too.
     """
-    views = [_KnownCells(values, seen, rounding)]
-    if beyond is not None:
-        views.append(_KnownCells(values, seen & ~beyond, rounding))
-    kept: list[int] = []
-    for column in range(values.shape[1]):
-        if not all(view.is_copy(kept, column) for view in views):
-            kept.append(column)
-    return kept
-
-
-def may_lose_columns(
-    scatter: Float[np.ndarray, "B w w"],
-    varies: Bool[np.ndarray, "B w"],
-    distinct: Int[np.ndarray, "B"],
-    full: Float[np.ndarray, "w w"],
-    rounding: Float[np.ndarray, "B w"],
-) -> Bool[np.ndarray, "B"]:
-    """A quick test of which parts of a table need ``independent_columns``.
-
-    A column that is only just kept in the whole, whose scatter is ``full``, is kept in its parts
-    too. ``rounding`` is a share of each column's variance in each part.
-    """
-    width = scatter.shape[-1]
-    whole = varies.sum(axis=1) == width
-    scatter = np.where(whole[:, None, None], scatter, np.eye(width))
-    correlation = _correlation(scatter)
-    slight = 2 * np.clip(2 * rounding.max(axis=1), OWN_VARIANCE, MOST_ROUNDING)
-    suspect = ~whole | (np.tril(correlation**2, -1).max(axis=(1, 2)) > 1 - slight)
-    reach = _reach(width, distinct).clip(min=1)
-    for rank in np.unique(reach):
-        own = reach == rank
-        least = np.linalg.eigvalsh(correlation[own, :rank, :rank])[:, 0]
-        before = np.linalg.eigvalsh(_correlation(full[:rank, :rank]))[0]
-        suspect[own] |= least < np.minimum(slight[own], before / 10)
-    return suspect
-
-
-def _correlation(scatter: Float[np.ndarray, "*B w w"]) -> Float[np.ndarray, "*B w w"]:
-    spread = np.sqrt(np.einsum("...ii->...i", scatter).clip(min=1e-300))
-    return scatter / spread[..., :, None] / spread[..., None, :]
+    xp = namespace(X)
+    table, seen = _Standard.of(X, xp.ones(len(X), bool)), ~xp.isnan(X)
+    varying = table.varying(scatter := table.scatter())
+    if xp is not np:
+        complete = seen.all(axis=1)
+        filled = xp.where(complete[:, None], X, X[complete.argmax()])
+        is_enough = complete.all() | (complete.sum() > 2 * X.shape[1])
+        is_copy = (filled != filled[0]).any(axis=0) & ~columns_of(filled, complete).kept
+        return _with_kept(varying, varying.kept & ~(is_enough & is_copy))
+    values = table.values(table.X, table.used).T
+    rounding = _rounding_of(X, varying) * np.diag(scatter) / table.seen
+    views = [seen] if beyond is None else [seen, seen & ~beyond]
+    tests, kept = [_copy_test(values, own, rounding) for own in views], np.zeros(X.shape[1], bool)
+    for column in np.flatnonzero(varying.kept).tolist():
+        kept[column] = not all(is_copy(kept, column) for is_copy in tests)
+    return _with_kept(varying, kept)

@@ -12,17 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jsetclass import _checks as checks
-from jsetclass._engine import by_chunks, gather_hosts, sum_hosts
+from jsetclass._arrays import namespace
+from jsetclass._engine import by_chunks
 from jsetclass._groups import Groups
+from jsetclass.models._indexing import indices_by
 from jsetclass.models.data._censored import Bounds, checked_bounds
-from jsetclass.models.data._collinear import (
-    distinct_rows,
-    independent_columns,
-    independent_columns_of_incomplete,
-    precision_of,
-    rounding_variance,
-)
-from jsetclass.models.data._indexing import indices_by
+from jsetclass.models.data._collinear import columns_of, columns_of_incomplete, rounding_variance
 
 Rows: TypeAlias = Float[np.ndarray, "n q+d"]
 
@@ -70,7 +65,9 @@ class Scaling(NamedTuple):
 
     def rounding(self, table: Rows) -> Float[np.ndarray, "kept"]:
         """What the rounding of the table's floats can add to each standard column's variance."""
-        return rounding_variance(self.centre / self.spread, precision_of(table)[self.kept])
+        mean = np.zeros(table.shape[1])
+        mean[self.kept] = self.centre / self.spread
+        return rounding_variance(table, mean)[self.kept]
 
     def undo(self, rows: Rows, table: Rows) -> Rows:
         """The ``table``, with these standard rows in its kept columns."""
@@ -96,51 +93,14 @@ def unscaled(n_covariates: int, n_traits: int) -> Scaling:
     return Scaling(np.arange(width), np.zeros(width), np.ones(width), n_covariates, n_traits)
 
 
-def standardise(
-    table: Rows, n_covariates: int, across_hosts: bool, bounds: Bounds | None = None
-) -> Scaling:
+def standardise(table: Rows, n_covariates: int, bounds: Bounds | None = None) -> Scaling:
     """Mean 0 and variance 1 for each column that is neither constant nor a copy of earlier ones."""
-    table = np.asfortranarray(table)  # NumPy is slow along a short axis
-    seen = ~np.isnan(table)
-    count = sum_hosts(seen.sum(axis=0), across_hosts)
-    extremes = np.stack(
-        [np.fmin.reduce(table, initial=np.inf), np.fmax.reduce(table, initial=-np.inf)]
-    )
-    extremes = gather_hosts(extremes) if across_hosts else extremes[None]
-    low = extremes[:, 0].min(axis=0)
-    high = extremes[:, 1].max(axis=0)
-    varies = np.flatnonzero(high - low > 4e-16 * np.maximum(np.abs(low), np.abs(high)))
-    seen = seen[:, varies]
-    width = (high - low)[varies]
-    low = low[varies]
-    # In units of the range, no square can overflow or vanish.
-    rows = np.zeros((len(table), 1 + len(varies)), order="F")
-    rows[:, 0] = 1
-    values = rows[:, 1:]
-    complete = bool(seen.all())
-    np.subtract(table[:, varies], low, out=values, where=complete or seen)
-    values /= width
-    mean = sum_hosts(values.sum(axis=0), across_hosts) / count[varies]
-    np.subtract(values, mean, out=values, where=complete or seen)
-    gram = sum_hosts(rows.T @ rows, across_hosts)
-    variance = np.diag(gram)[1:] / count[varies]
-    spread = np.sqrt(variance) * width
-    centre = low + mean * width
-
-    eps = precision_of(table)[varies]
-    eps = gather_hosts(eps).min(axis=0) if across_hosts else eps
-    rounding = variance * rounding_variance(centre / spread, eps)
-    beyond = bounds.one_sided[:, varies] if bounds else None
-    if complete and beyond is None and len(varies):
-        n = gram[0, 0]
-        scatter = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / n
-        distinct = sum_hosts(np.array(distinct_rows(values)), across_hosts)
-        kept = independent_columns(scatter, np.ones(len(varies), bool), n, int(distinct), rounding)
+    if bounds or np.isnan(table).any():
+        kept, centre, spread, _ = columns_of_incomplete(table, bounds and bounds.one_sided)
     else:
-        kept = independent_columns_of_incomplete(values, seen, beyond, rounding)
-    return Scaling(
-        varies[kept], centre[kept], spread[kept], n_covariates, table.shape[1] - n_covariates
-    )
+        kept, centre, spread, _ = columns_of(table)
+    at = np.flatnonzero(kept)
+    return Scaling(at, centre[at], spread[at], n_covariates, table.shape[1] - n_covariates)
 
 
 def with_constant(rows: Rows) -> Float[np.ndarray, "n p"]:
@@ -259,17 +219,17 @@ class Dataset:
     A row is q covariates and then d traits, with NaN for a missing value. A censored cell holds
     some value within its ``bounds``. With ``levels``, the classes are the strata. The rows of one
     of the ``groups`` are left out together, and those of one of the ``clusters`` are dependent.
+    Only EM takes traced rows.
     """
 
-    rows: Rows
-    y: Int[np.ndarray, "n"]
+    rows: Float[Any, "n q+d"]
+    y: Int[Any, "n"]
     d: int
-    counts: Int[np.ndarray, "N"]  # on all hosts
+    counts: Int[Any, "N"]
     groups: Groups = None
     bounds: Bounds | None = None
     levels: Levels | None = None
     rounding: Float[np.ndarray, "q+d"] | float = 0.0  # as in ``Scaling.rounding``
-    across_hosts: bool = False
     clusters: Groups = None
     folds_are_given: bool = False  # as the ``groups``, so that no method may merge them
     order: slice | None = None  # for ``stratified_split``, if the rows are in canonical order
@@ -299,7 +259,7 @@ class Dataset:
 
     @cached_property
     def missing(self) -> Bool[np.ndarray, "n d"]:
-        return np.isnan(self.rows[:, self.q :])
+        return namespace(self.rows).isnan(self.rows[:, self.q :])
 
     @cached_property
     def is_complete(self) -> bool:

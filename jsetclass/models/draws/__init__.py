@@ -1,39 +1,26 @@
 """The ``Draws`` predictor, and the kernels that average normal and t densities over draws."""
 
-from jsetclass.models.draws._elliptical import (
-    EllipticalDraws,
-    Frame,
-    density_of,
-    split,
-    student_constant,
-)
-from jsetclass.models.draws._mean import LARGE_FOLD, in_batches
+from jsetclass.models.draws._elliptical import EllipticalDraws
+from jsetclass.models.draws._mean import LARGE_FOLD
+from jsetclass.models.draws._normal_folds import line_length, means_of_lines
 from jsetclass.models.draws._normal_mean import gaussian_log_likelihood
 from jsetclass.models.draws._normal_moments import (
-    MIN_BEFORE_CLOSED_FORM,
     NormalClasses,
-    error_of_normal_mean,
-    normal_likelihood,
-    normal_mean,
-    normal_tile,
+    judged_mean,
 )
 from jsetclass.models.draws._predictor import Draws, Parameters
+from jsetclass.models.draws._roots import Root, log_density
 
 __all__ = [
     "LARGE_FOLD",
-    "MIN_BEFORE_CLOSED_FORM",
     "Draws",
     "EllipticalDraws",
-    "Frame",
     "NormalClasses",
     "Parameters",
-    "density_of",
-    "error_of_normal_mean",
+    "Root",
     "gaussian_log_likelihood",
-    "in_batches",
-    "normal_likelihood",
-    "normal_mean",
-    "normal_tile",
-    "split",
-    "student_constant",
+    "judged_mean",
+    "line_length",
+    "log_density",
+    "means_of_lines",
 ]

@@ -1,12 +1,13 @@
-"""Draws of the normal and Student-t families, and their log densities as a matrix product.
+"""Draws of the normal and Student-t families, and normal log densities as a matrix product.
 
 Each class has a frame, z = whiten @ (v - centre), in which its rows are near unit scale. Each
 draw has a ``root`` (d, p) that takes (1, z) to a standard residual, so the squared distance is
-linear in the products of (1, z) with itself.
+linear in the products of (1, z) with itself. For many normal rows that is some fifty times as quick
+as the kernel of ``_roots``.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Float
 
 from jsetclass import _engine as engine
@@ -23,7 +23,8 @@ from jsetclass._engine import matmul
 from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows, Scaling, patterns
-from jsetclass.models.draws._mean import draws_tile, mean_tile, row_bytes, stable_mean
+from jsetclass.models.draws._mean import log_mean
+from jsetclass.models.draws._roots import Root, log_density
 
 SplitRows: TypeAlias = Float[Array, "T q+d 2"]
 DrawnRoots: TypeAlias = Float[Array, "N L d p"]
@@ -71,34 +72,60 @@ def distance_coefficients(root: DrawnRoots) -> Float[jax.Array, "N L F"]:
 class NormalDensity(NamedTuple):
     """Draw l's log density is (typical + deviation[l]) @ features.
 
-    The deviations' ``covariance`` is kept where it is much the smaller of the two.
+    The deviations' ``covariance`` is kept where it is much the smaller of the two. The draws have
+    equal weights, unless there is a ``log_weight``. Those may come with the ``changes`` that a
+    jackknife makes to them, as in ``sampling._weights``.
     """
 
     frame: Frame
     typical: Float[Array, "*N F"]
     deviation: Float[Array, "*N L F"]
     covariance: Float[Array, "*N F F"] | None = None
+    log_weight: Any = None
+    changes: Float[Array, "*N L B"] | None = None
 
-    def log_density(self, rows: SplitRows) -> Float[Array, "L T"]:
-        return matmul(self.typical[None, :] + self.deviation, self.frame.features(rows))
+    def weighted(self, log_weight: Float[Array, "L"]) -> "NormalDensity":
+        """One class's. The weights sum to 1."""
+        if self.covariance is None:
+            return self._replace(log_weight=log_weight)
+        weight = jnp.exp(log_weight)
+        mean = matmul(weight, self.deviation)
+        deviation = self.deviation - mean[None]
+        covariance = matmul(deviation.T * weight[None], deviation)
+        return NormalDensity(self.frame, self.typical + mean, deviation, covariance, log_weight)
 
+    def worth(self) -> Any:
+        """The effective number of draws."""
+        if self.log_weight is None:
+            return self.deviation.shape[-2]
+        return 1 / jnp.exp(2 * self.log_weight).sum(axis=-1)
 
-class StudentDensity(NamedTuple):
-    """Draw l's log density is constant[l] - power[l] * log(1 + distance[l] @ features)."""
+    def exp_sum(self, features: Float[Array, "F T"], power: int = 1) -> Float[Array, "T"]:
+        """The sum over one class's draws of (weight * exp(deviation @ features))^power.
 
-    frame: Frame
-    distance: Float[Array, "*N L F"]  # coefficients of the squared distance over nu
-    constant: Float[Array, "*N L"]
-    power: Float[Array, "*N L"]
+        Product, exponential and sum fuse into one pass. The exponents average about zero, so the
+        sum cannot underflow. For a far row it can overflow.
+        """
+        exponent = matmul(self.deviation, power * features)
+        if self.log_weight is None:
+            return jnp.exp(exponent).sum(axis=0) / len(self.deviation) ** power
+        return jnp.exp(exponent + power * self.log_weight[:, None]).sum(axis=0)
 
-    def log_density(self, rows: SplitRows) -> Float[Array, "L T"]:
-        distance = jnp.maximum(matmul(self.distance, self.frame.features(rows)), 0)
-        return self.constant[:, None] - self.power[:, None] * jnp.log(1 + distance)
+    def exp_mean(self, features: Float[Array, "F T"]) -> tuple[Mean, Any]:
+        """The mean of exp(deviation @ features); and with ``changes``, what each does to its log.
 
-
-def student_constant(nu: Array, traits: float | Array) -> Array:
-    """The log of a standard multivariate t's density at its centre."""
-    return gammaln((nu + traits) / 2) - gammaln(nu / 2) - traits / 2 * jnp.log(nu * np.pi)
+        A row that overflows reports no effective draws.
+        """
+        moves = None
+        if self.changes is None:
+            total, squares = self.exp_sum(features), self.exp_sum(features, 2)
+        else:
+            terms, weight = jnp.exp(matmul(features.T, self.deviation.T)), jnp.exp(self.log_weight)
+            sums = matmul(terms, jnp.column_stack([weight, self.changes]))
+            total, squares = sums[:, 0], jnp.sum((terms * weight[None]) ** 2, axis=1)
+            moves = sums[:, 1:] / sums[:, :1]
+        is_sound = jnp.isfinite(squares) & (squares > 0)
+        return Mean(jnp.log(total), jnp.where(is_sound, total / squares * total, 0)), moves
 
 
 @jax.jit
@@ -106,21 +133,22 @@ def density_of(
     frame: Frame,
     root: DrawnRoots,
     log_det: Float[Array, "N L"],
-    nu: Float[Array, "N L"] | None,
     traits: float,
+    weights: Float[Array, "N L 1+B"] | None = None,
 ) -> Any:
     """The density of ``traits`` observed traits, where ``log_det`` is that of the residual map."""
     distance = distance_coefficients(root)
-    if nu is not None:
-        constant = log_det + student_constant(nu, traits)
-        return StudentDensity(frame, distance / nu[..., None], constant, (nu + traits) / 2)
     coefficients = (-distance / 2).at[..., 0].add(log_det - traits / 2 * np.log(2 * np.pi))
     typical = coefficients.mean(axis=1)
     deviation = coefficients - typical[:, None]
     n_draws, n_features = deviation.shape[1:]
-    if n_draws < DRAWS_A_FEATURE * n_features:
-        return NormalDensity(frame, typical, deviation)
-    return NormalDensity(frame, typical, deviation, matmul(deviation.mT, deviation) / n_draws)
+    found = NormalDensity(frame, typical, deviation)
+    if n_draws >= DRAWS_A_FEATURE * n_features:
+        found = found._replace(covariance=matmul(deviation.mT, deviation) / n_draws)
+    if weights is None:
+        return found
+    found = jax.vmap(NormalDensity.weighted)(found, jnp.log(weights[..., 0]))
+    return found._replace(changes=weights[..., 1:])
 
 
 @jax.jit
@@ -135,19 +163,35 @@ def _integrate_out(
     return projected, log_det - jnp.log(length[..., 0, 0])
 
 
+@jax.numpy_rank_promotion("allow")
+def _means_by_roots(rows: SplitRows, classes: Any) -> Mean:
+    def of_class(own: Any) -> Mean:
+        centre, *draws = own
+        columns = (rows - centre).sum(axis=-1).T
+
+        def of_draw(*draw: Any) -> Array:
+            return log_density(Root.of(*draw), columns, len(draw[0]))
+
+        return log_mean(jax.vmap(of_draw)(*draws))
+
+    return jax.tree.map(jnp.transpose, lax.map(of_class, classes))
+
+
 @dataclass(frozen=True, eq=False)
 class EllipticalDraws:
     """Each class's frame, and each draw's map ``root`` from (1, z) to a standard residual.
 
-    ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows.
+    ``nu`` is ``None`` for the normal. The frame is scaled as if by ``weight`` rows. Only normal
+    draws that have a closed form beside them can have unequal ``draw_weights``.
     """
 
-    centre: Float[np.ndarray, "N q+d"]
-    whiten: Float[np.ndarray, "N q+d q+d"]
-    weight: Float[np.ndarray, "N"]
-    root: Float[np.ndarray, "N L d p"]
-    log_det: Float[np.ndarray, "N L"]
+    centre: Float[Any, "N q+d"]
+    whiten: Float[Any, "N q+d q+d"]
+    weight: Float[Any, "N"]
+    root: Float[Any, "N L d p"]
+    log_det: Float[Any, "N L"]
     nu: Float[np.ndarray, "N L"] | None
+    draw_weights: Float[Any, "N L 1+B"] | None = None
 
     fewest_effective = MIN_EFFECTIVE_DRAWS
 
@@ -171,23 +215,23 @@ class EllipticalDraws:
 
     @cached_property
     def _complete(self) -> Any:
-        return self._density(np.zeros(self.centre.shape[1], bool), self.root)
+        return self.density(self.root.shape[2])
+
+    def density(self, traits: Any) -> Any:
+        """Of complete rows, if so many ``traits`` count. The arrays may be traced."""
+        frame = Frame(split(self.centre), self.whiten.astype(self.root.dtype))
+        return density_of(frame, self.root, self.log_det, 1.0 * traits, self.draw_weights)
 
     def _density(self, missing: np.ndarray, root: DrawnRoots) -> Any:
-        whiten = self.whiten
-        log_det = self.log_det
-        if missing.any():
-            # Rows are projected off the missing directions too, or their placeholders would cancel.
-            axes, lengths = np.linalg.qr(whiten[:, :, missing])
-            whiten = (whiten - axes @ axes.mT @ whiten) * ~missing
-            log_lengths = np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2)))
-            log_det = log_det - log_lengths.sum(axis=1, keepdims=True)
-            for direction in np.moveaxis(np.pad(axes, ((0, 0), (1, 0), (0, 0))), -1, 0):
-                root, log_det = _integrate_out(root, log_det, direction)
-        traits = float(self.root.shape[2] - missing.sum())
-        return density_of(
-            Frame(split(self.centre), whiten.astype(root.dtype)), root, log_det, self.nu, traits
-        )
+        # Rows are projected off the missing directions too, or their placeholders would cancel.
+        axes, lengths = np.linalg.qr(self.whiten[:, :, missing])
+        whiten = (self.whiten - axes @ axes.mT @ self.whiten) * ~missing
+        log_lengths = np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2)))
+        log_det: Any = self.log_det - log_lengths.sum(axis=1, keepdims=True)
+        for direction in np.moveaxis(np.pad(axes, ((0, 0), (1, 0), (0, 0))), -1, 0):
+            root, log_det = _integrate_out(root, log_det, direction)
+        own = replace(self, whiten=whiten, root=root, log_det=log_det)
+        return own.density(int(self.root.shape[2] - missing.sum()))
 
     def densities(self, rows: Rows) -> Iterator[tuple[np.ndarray, Any, Any]]:
         """Split rows into parts: their numbers, their form for the device, and their density."""
@@ -197,31 +241,13 @@ class EllipticalDraws:
             density = self._density(missing, root) if missing.any() else self._complete
             yield index, split(np.where(missing, 0, rows[index])), density
 
-    def mean_density(
-        self, rows: Rows, advance: Callable[[int], Any] | None = None, own: np.ndarray | None = None
-    ) -> Mean:
-        """In NumPy arrays (n, N). ``own`` leaves each row out of that class."""
-        own = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
-        n_classes, n_draws = self.shape
-        shape, size = (len(rows), n_classes), row_bytes(n_draws, rows.shape[1])
-        whole = Mean(np.empty(shape), *np.empty((4, *shape), np.float32))
-        for index, part, densities in self.densities(rows):
-            shared = (densities, jax.tree_util.Partial(stable_mean))
-            found = engine.map_rows(
-                mean_tile, (part, own[index]), shared, size, 8 * n_classes, advance
-            )
-            for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
-                target[index] = values
-        return whole
-
-    def by_draw(self, rows: Rows) -> Float[np.ndarray, "n L"]:
-        """Each draw's log density, for one class and a modest number of rows."""
-        n_draws = self.shape[1]
-        size = row_bytes(8 * n_draws, rows.shape[1])
-        log_f = np.empty((len(rows), n_draws))
-        for index, part, densities in self.densities(rows):
-            log_f[index] = engine.map_rows(draws_tile, part, densities, size, 32 * n_draws)
-        return log_f
+    def mean_density(self, rows: Rows, advance: Callable[[int], Any] | None = None) -> Mean:
+        """In NumPy arrays (n, N), of draws with equal weights."""
+        root = np.concatenate([self.root[..., :1], self.root[..., 1:] @ self.whiten[:, None]], -1)
+        shared = (split(self.centre), root.astype(self.root.dtype), self.log_det, self.nu)
+        (n_classes, n_draws), d = self.shape, self.root.shape[2]
+        size = 16 * n_draws * (d**2 if np.isnan(rows).any() else d)
+        return engine.map_rows(_means_by_roots, split(rows), shared, size, 20 * n_classes, advance)
 
     def _moments(self, c: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Class c's draws as the mean at its centre, the slopes and a root of the covariance."""

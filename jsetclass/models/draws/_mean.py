@@ -1,17 +1,9 @@
-"""Means over draws, tile by tile, for any family.
+"""The mean over draws of equal weight."""
 
-A density is a pytree whose leaves start with an axis of classes. For one class, its
-``log_density(rows)`` gives (L, T): every draw at every row of a tile.
-"""
-
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
-from jsetclass._arrays import Array, PyTree
+from jsetclass._arrays import Array
 from jsetclass.models._likelihood import (
     BATCHES,
     Mean,
@@ -52,26 +44,3 @@ def log_mean(log_f: Float[Array, "L T"]) -> Mean:
         centre=log_f.mean(axis=0),
         variance=log_f.var(axis=0),
     )
-
-
-def stable_mean(density: PyTree, rows: PyTree, sign: Float[Array, "T"]) -> Mean:
-    """The mean over draws of f^sign."""
-    return log_mean(sign[None, :] * density.log_density(rows))
-
-
-def mean_tile(tile: tuple[Any, Array], shared: tuple[Any, Any]) -> Mean:
-    rows, own = tile
-    densities, mean = shared
-
-    def one_class(item: tuple[Array, Any]) -> Mean:
-        # Leaving a row out of its class turns mean(f) into 1 / mean(1 / f): the same tile, negated.
-        sign = jnp.where(own == item[0], -1.0, 1.0)
-        found = mean(item[1], rows, sign)
-        return found._replace(log_f=sign * found.log_f)
-
-    n_classes = len(jax.tree.leaves(densities)[0])
-    return jax.tree.map(jnp.transpose, lax.map(one_class, (jnp.arange(n_classes), densities)))
-
-
-def draws_tile(rows: PyTree, densities: PyTree) -> Float[Array, "T L"]:
-    return jax.tree.map(lambda leaf: leaf[0], densities).log_density(rows).T

@@ -10,28 +10,12 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._engine import matmul
 from jsetclass._invalid import nan_unless
-from jsetclass.models._likelihood import Mean
 from jsetclass.models.draws._elliptical import Frame, NormalDensity, SplitRows, density_of, split
 from jsetclass.models.draws._mean import row_bytes
 
 # float32 reaches down to exp(-87), so exponents can be lowered this far with nothing lost, and
 # overflow later.
 HEADROOM = 50.0
-
-
-def _total(density: NormalDensity, features: Float[Array, "F T"]) -> Float[Array, "T"]:
-    # Product, exponential and sum fuse into one pass. The exponents average zero, so the sum is
-    # at least L and cannot underflow. For a far row it can overflow.
-    return jnp.exp(matmul(density.deviation, features)).sum(axis=0)
-
-
-def quick_mean(density: NormalDensity, rows: SplitRows, sign: Float[Array, "T"]) -> Mean:
-    """``stable_mean`` in two fused passes. A row that overflows reports no effective draws."""
-    features = sign[None, :] * density.frame.features(rows)
-    total = _total(density, features)
-    squares = _total(density, 2 * features)
-    log_f = matmul(density.typical, features) + jnp.log(total / len(density.deviation))
-    return Mean(log_f, jnp.where(jnp.isfinite(squares), total / squares * total, 0))
 
 
 def _likelihood_tile(
@@ -41,7 +25,7 @@ def _likelihood_tile(
 
     def one_class(density: NormalDensity) -> Array:
         features = density.frame.features(rows) * present[None, :]
-        total = _total(density, features)
+        total = jnp.exp(matmul(density.deviation, features)).sum(axis=0)
 
         def by_the_largest() -> Array:
             top = matmul(density.deviation, features).max(axis=0)
@@ -84,7 +68,7 @@ def _density_from_moments(
 
     log_det = -jnp.log(jnp.diagonal(scale_tril, axis1=-2, axis2=-1)).sum(axis=-1)
     frame = Frame(centre, whiten(typical))
-    density = density_of(frame, lax.map(solve, (scale_tril, right)), log_det, None, d)
+    density = density_of(frame, lax.map(solve, (scale_tril, right)), log_det, d)
     return NormalDensity(
         frame, density.typical.at[:, 0].add(HEADROOM), density.deviation.at[..., 0].add(-HEADROOM)
     )

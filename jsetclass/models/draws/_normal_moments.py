@@ -5,8 +5,7 @@ variance v = features' cov(c) features, and the log of the mean density is centr
 terms in v^1.5. That takes F^2 products, in place of L * F products and L exponentials.
 """
 
-from collections.abc import Callable
-from types import ModuleType
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,19 +15,19 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array
+from jsetclass._arrays import Array, namespace
 from jsetclass._engine import matmul
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import CLOSED_FORM, Likelihood, Mean
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows
 from jsetclass.models.draws._elliptical import EllipticalDraws, NormalDensity, SplitRows
-from jsetclass.models.draws._mean import mean_tile, row_bytes
-from jsetclass.models.draws._normal_mean import quick_mean
+from jsetclass.models.draws._mean import row_bytes
 
 # Where the closed form can step in, a mean needs this many effective draws. NUTS's draws are
-# correlated, and among 20,000 rows a bar of 200 let errors in probability reach 0.048.
-MIN_BEFORE_CLOSED_FORM = 500
+# correlated, and among 20,000 rows a bar of 200 let errors in probability reach 0.048. Control
+# variates remove much of that error.
+FEWEST_PLAIN, FEWEST_WEIGHTED = 500, 250
 # The normal family's posterior is round whatever the data, so NUTS always needs about this many
 # draws for one independent draw of a density.
 NUTS_CORRELATION = 1.2
@@ -49,8 +48,14 @@ class NormalClasses(NamedTuple):
     rows: Float[Array, "N"]  # what each class's posterior is worth: the less of its kappa and df
 
     @classmethod
-    def of(cls, densities: NormalDensity, exact: ClosedForm) -> "NormalClasses":
-        return cls(densities, np.minimum(exact.df, exact.gram[:, 0, 0]))
+    def of(cls, densities: NormalDensity, exact: Any) -> "NormalClasses":
+        """``exact`` has the posteriors' ``gram`` and ``df``."""
+        rows, xp = namespace(exact).minimum(exact.df, exact.gram[:, 0, 0]), namespace(exact)
+        # Where no class is large enough for moments, a pass over the draws also gives the error.
+        is_small = xp is np and rows.max() < ROWS_A_FEATURE * densities.typical.shape[1]
+        if is_small and densities.changes is not None:
+            densities = densities._replace(covariance=None)
+        return cls(densities, rows)
 
     def row_bytes(self) -> int:
         n_classes, n_draws = self.densities.deviation.shape[:2]
@@ -58,10 +63,14 @@ class NormalClasses(NamedTuple):
         return row_bytes(at_once, self.densities.frame.whiten.shape[-1]) + 32 * n_classes
 
 
+def _fewest(is_weighted: bool) -> int:
+    return FEWEST_WEIGHTED if is_weighted else FEWEST_PLAIN
+
+
 def _sums_where(
-    wanted: Bool[Array, "T"], deviation: Float[Array, "L F"], features: Float[Array, "F T"]
+    wanted: Bool[Array, "T"], density: NormalDensity, features: Float[Array, "F T"], power: int
 ) -> Float[jax.Array, "T"]:
-    """The sum over draws of exp(deviation @ features), at the ``wanted`` rows and a few others."""
+    """``exp_sum``, at the ``wanted`` rows and a few others."""
     n = len(wanted)
     size = min(max(n // PARTS, 64), n)
     nothing = jnp.ones_like(features[0])
@@ -72,7 +81,7 @@ def _sums_where(
 
         def next_part(part: jax.Array, sums: jax.Array) -> jax.Array:
             rows = lax.dynamic_slice_in_dim(order, part * size, size)
-            return sums.at[rows].set(jnp.exp(matmul(deviation, features[:, rows])).sum(axis=0))
+            return sums.at[rows].set(density.exp_sum(features[:, rows], power))
 
         return lax.fori_loop(0, -(-wanted.sum() // size), next_part, nothing)
 
@@ -80,7 +89,7 @@ def _sums_where(
 
 
 def _forecast_of_draws(
-    n_draws: int, excess: Float[Array, "T"], variance: Float[Array, "T"]
+    n_draws: Any, excess: Float[Array, "T"], variance: Float[Array, "T"]
 ) -> jax.Array:
     """Of the effective draws. log(L / those) is K(2) - 2 K(1), for the cumulant function K.
 
@@ -96,30 +105,37 @@ def _if_finite(log_f: Float[Array, "T"], effective: Float[Array, "T"]) -> Mean:
 
 
 def _mean_of_class(
-    deviation: Float[Array, "L F"],
+    density: NormalDensity,
     features: Float[Array, "F T"],
     variance: Float[Array, "T"],
     wanted: Bool[Array, "T"],
 ) -> Mean:
     """Of exp(deviation @ features): by all draws where ``wanted``, and else by its moments."""
-    n_draws = len(deviation)
-    total = _sums_where(wanted, deviation, features)
-    excess = jnp.where(wanted, jnp.log(total / n_draws), variance / 2)
-    effective = _forecast_of_draws(n_draws, excess, variance)
-    above = (effective > CLEARLY_ABOVE * MIN_BEFORE_CLOSED_FORM) & (variance < 2)
-    below = (effective < MIN_BEFORE_CLOSED_FORM / CLEARLY_BELOW) & (variance > 2)
+    total = _sums_where(wanted, density, features, 1)
+    excess = jnp.where(wanted, jnp.log(total), variance / 2)
+    effective = _forecast_of_draws(density.worth(), excess, variance)
+    fewest = _fewest(density.log_weight is not None)
+    above = (effective > CLEARLY_ABOVE * fewest) & (variance < 2)
+    below = (effective < fewest / CLEARLY_BELOW) & (variance > 2)
     unclear = wanted & ~above & ~below & jnp.isfinite(total)
-    squares = _sums_where(unclear, deviation, 2 * features)
+    squares = _sums_where(unclear, density, features, 2)
     return _if_finite(excess, jnp.where(unclear, total / squares * total, effective))
+
+
+def _by_all_draws(rows: SplitRows, density: NormalDensity) -> Mean:
+    mean, moves = density.exp_mean(features := density.frame.features(rows))
+    error = None if moves is None else jnp.linalg.norm(moves, axis=1)
+    return Mean(matmul(density.typical, features) + mean.log_f, mean.effective, error)
 
 
 def normal_tile(
     tile: tuple[SplitRows, Int[Array, "T"], Bool[Array, "T"]], classes: NormalClasses
 ) -> Mean:
+    """Each row is first left out of its ``own`` class, or of -1. Only moments can do that."""
     rows, own, present = tile
     densities = classes.densities
     if densities.covariance is None:
-        return mean_tile((rows, own), (densities, quick_mean))
+        return jax.tree.map(jnp.transpose, lax.map(partial(_by_all_draws, rows), densities))
 
     def moments(density: NormalDensity) -> tuple[Array, Array]:
         assert density.covariance is not None
@@ -140,10 +156,10 @@ def normal_tile(
 
         def by_draws() -> Mean:
             features = sign[None, :] * density.frame.features(rows)
-            return _mean_of_class(density.deviation, features, variance, wanted)
+            return _mean_of_class(density, features, variance, wanted)
 
         def by_moments_alone() -> Mean:
-            n_draws = len(density.deviation)
+            n_draws = density.worth()
             return _if_finite(variance / 2, _forecast_of_draws(n_draws, variance / 2, variance))
 
         return lax.cond(engine.in_any_member(wanted.any()), by_draws, by_moments_alone)
@@ -153,52 +169,38 @@ def normal_tile(
     return Mean((centre + sign * found.log_f).T, found.effective.T)
 
 
-def normal_mean(
-    rows: Float[Array, "n q+d 2"],
-    own: Int[Array, "n"],
-    classes: NormalClasses,
-    advance: Callable[[int], Any] | None = None,
-) -> Mean:
-    """log f and its effective draws, (n, N). A row is first left out of its ``own`` class, or -1.
+def judged_mean(mean: Any, draws: EllipticalDraws) -> tuple[Any, Any]:
+    """Which means are weak, and the others' errors.
 
-    It works under a transform.
+    A mean that has no error gets one from its effective draws, which control variates stay below.
     """
-    size, n_classes = classes.row_bytes(), len(classes.rows)
-    present = np.ones(len(rows), bool)
-    return engine.map_rows(
-        normal_tile, (rows, own, present), classes, size, 8 * n_classes, advance, True
-    )
-
-
-def error_of_normal_mean(effective: Float[Array, "n N"], n_draws: int, xp: ModuleType) -> Any:
-    """A weak mean is replaced by the exact value, and so has none."""
-    effective = xp.where(effective >= MIN_BEFORE_CLOSED_FORM, effective, np.inf)
-    return xp.sqrt(NUTS_CORRELATION * xp.maximum(1 / effective - 1 / n_draws, 0))
+    xp, weights = namespace(mean), draws.draw_weights
+    weak = ~(mean.effective >= _fewest(weights is not None))
+    if mean.error is not None:
+        return weak, xp.where(weak, 0, mean.error)
+    least = 1 / draws.shape[1] if weights is None else xp.sum(weights[..., 0] ** 2, axis=1)
+    excess = 1 / xp.where(weak, np.inf, mean.effective) - least
+    return weak, xp.sqrt(NUTS_CORRELATION * xp.maximum(excess, 0))
 
 
 def normal_likelihood(
     draws: EllipticalDraws,
     closed_form: ClosedForm,
     rows: Rows,
-    exact: Callable[[Int[np.ndarray, "m"]], Float[np.ndarray, "m N"]],
     progress: Progress,
-    own: Int[np.ndarray, "n"] | None = None,
 ) -> Likelihood:
-    """The means over draws. With ``own``, each row is first left out of that class.
-
-    ``exact`` gives the closed form at the numbered rows, for those means that are weak.
-    """
+    """The means over draws of new rows. One that is weak gives way to the ``closed_form``."""
     advance = stage(progress, "likelihood", len(rows))
     shape = (len(rows), draws.shape[0])
     log_f = np.empty(shape)
-    effective = np.empty(shape, np.float32)
-    own = np.full(len(rows), -1, np.int32) if own is None else own.astype(np.int32)
+    weak, error = np.empty(shape, bool), np.empty(shape, np.float32)
     for index, part, densities in draws.densities(rows):
         where = slice(None) if len(index) == len(rows) else index
-        mean = normal_mean(part, own[where], NormalClasses.of(densities, closed_form), advance)
-        log_f[where], effective[where] = mean.log_f, mean.effective
-    weak = ~(effective >= MIN_BEFORE_CLOSED_FORM)
+        classes = NormalClasses.of(densities, closed_form)
+        tiles = (part, np.full(len(part), -1, np.int32), np.ones(len(part), bool))
+        size = classes.row_bytes()
+        mean = engine.map_rows(normal_tile, tiles, classes, size, 8 * shape[1], advance, True)
+        log_f[where], (weak[where], error[where]) = mean.log_f, judged_mean(mean, draws)
     if len(some := np.flatnonzero(weak.any(axis=1))):
-        log_f[weak] = exact(some)[weak[some]]
-    error = error_of_normal_mean(effective, draws.shape[1], np)
+        log_f[weak] = closed_form.log_likelihood(rows[some])[weak[some]]
     return Likelihood(log_f, weak * np.int8(CLOSED_FORM), error, repaired=True)

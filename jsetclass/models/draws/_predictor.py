@@ -63,12 +63,6 @@ class Draws:
 
         def by_draws(values: Rows) -> Likelihood:
             assert isinstance(draws, EllipticalDraws) and closed_form
-            return normal_likelihood(
-                draws,
-                closed_form,
-                values,
-                lambda some: closed_form.log_likelihood(values[some]),
-                progress,
-            )
+            return normal_likelihood(draws, closed_form, values, progress)
 
         return by_censoring(rows, lambda some: exact.log_likelihood(some, progress), by_draws)

@@ -16,7 +16,7 @@ from jsetclass._groups import fold_count, shuffled, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import Likelihood, exact_likelihood, joined
 from jsetclass.models._method import Fitted, Request
-from jsetclass.models.conjugate import Prior, conjugate_or_surrogate, left_out
+from jsetclass.models.conjugate import Prior, conjugate_or_surrogate
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import names_for
 from jsetclass.models.ensemble._folds import (
@@ -87,8 +87,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     surrogate = distance = None
     if data.d:
         surrogate = conjugate_or_surrogate(data, given, heavy=False, rounds=ROUNDS_FOR_OUTLIERS)
-        own_priors = surrogate.under_own_priors(request.progress, effort=0)
-        distance = left_out(surrogate, own_priors).distance
+        distance = surrogate.folds(request.progress, 0).left_out(surrogate.points()).distance
 
     table, used = _table_of(data)
     n = len(table.y)

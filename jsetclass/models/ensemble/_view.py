@@ -147,8 +147,8 @@ class View:
         rounds = filling_rounds or int(min(needed, MOST_FILLING_ROUNDS))
         em = fit_by_em(Dataset(rows, y, d, counts), False, None, rounds)
         origin = em.moments.origin
-        filled = em.filled[:, 1:] + origin[y]
-        return cls(transform, layout, filled, seen, y, counts, origin, em.missing_gram)
+        filled = em.rows.w[1:].T + origin[y]
+        return cls(transform, layout, filled, seen, y, counts, origin, em.rows.missing_gram)
 
     @property
     def d(self) -> int:

@@ -9,7 +9,6 @@ and ``_chains`` runs many. ``_folds`` leaves rows out, under the priors of ``_ba
 need float64, so it all runs in NumPy.
 """
 
-from jsetclass.models.gibbs._batches import PRIORS
 from jsetclass.models.gibbs._fit import fit
 
-__all__ = ["PRIORS", "fit"]
+__all__ = ["fit"]

@@ -10,10 +10,12 @@ from jsetclass import _engine as engine
 from jsetclass._groups import fold_count, stratified_split
 from jsetclass._progress import Progress, stage
 from jsetclass.models.conjugate import (
+    EM_BATCHES,
     Distance,
     Prior,
     RoughClasses,
     Surrogate,
+    em_batch_count,
     fit_tables_by_em,
     in_standard_units,
 )
@@ -22,9 +24,6 @@ from jsetclass.models.data import Bounds, Dataset, Rows, Scaling, indices_by, st
 from jsetclass.models.gibbs._chains import in_parts
 from jsetclass.models.gibbs._classes import FAR
 
-# A small table has a prior for each fold, until EM would go through more rows than these in all.
-PRIORS, ROWS_FOR_PRIORS = 20, 10_000
-
 
 def batch_numbers(fit: Surrogate, fold: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
     """A fold is a batch of its own if a row of it sways the prior, or hangs on it.
@@ -32,7 +31,7 @@ def batch_numbers(fit: Surrogate, fold: Int[np.ndarray, "n"]) -> Int[np.ndarray,
     The one would be missed by the others in its batch, and the other would miss them.
     """
     data = fit.data
-    count = max(PRIORS, ROWS_FOR_PRIORS // data.n)
+    count = em_batch_count(data.n)
     if fold_count(data.n, data.groups) <= count:
         return fold
     rough, rows, p = fit.rough(), np.arange(data.n), fit.moments.gram.shape[-1]
@@ -41,7 +40,7 @@ def batch_numbers(fit: Surrogate, fold: Int[np.ndarray, "n"]) -> Int[np.ndarray,
     # Twice the slope of the row's left-out log f in the log of the prior's scale, over p.
     hangs = fit.influence(rows, np.linalg.cholesky(rough.prior_gram).mT @ root.mT @ root)
     hangs *= rough.df[data.y] / p / np.maximum(1 - fit.influence(rows, root), 1e-6)
-    worst = [np.argsort(-own)[: min(np.sum(own > 1), PRIORS)] for own in (sways, hangs)]
+    worst = [np.argsort(-own)[: min(np.sum(own > 1), EM_BATCHES)] for own in (sways, hangs)]
     apart = np.isin(fold, fold[np.concatenate(worst)])
     batch = np.where(apart, count + fold, stratified_split(data.y, data.groups, count, data.order))
     return np.unique(batch, return_inverse=True)[1]
@@ -85,7 +84,7 @@ def _together(
     for rows in members:
         others = np.delete(np.arange(data.n), rows)
         bounds = data.bounds and data.bounds.take(others).if_any()
-        scaling = standardise(data.rows[others], data.q, False, bounds)
+        scaling = standardise(data.rows[others], data.q, bounds)
         if d := len(scaling.traits):
             values, bounds = in_units(scaling, data, others)
             counts = np.bincount(data.y[others], minlength=data.n_classes)

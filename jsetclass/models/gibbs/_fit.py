@@ -8,8 +8,7 @@ from jaxtyping import Int
 
 from jsetclass import _engine as engine
 from jsetclass._progress import stage
-from jsetclass.models import conjugate
-from jsetclass.models._chains import Health, diagnose
+from jsetclass.models._chains import USUAL_DRAWS, Health, diagnose
 from jsetclass.models._likelihood import BATCHES, DOUBTFUL, exact_likelihood
 from jsetclass.models._method import Fitted, Request
 from jsetclass.models.conjugate import Conjugate, Prior, Surrogate, conjugate_or_surrogate
@@ -31,7 +30,6 @@ from jsetclass.models.gibbs._folds import left_out
 from jsetclass.models.sampling import built_in
 
 # Unless the user has said how many to draw, chains that fail their checks are run again, thinned.
-USUAL_DRAWS = 1024
 THINNINGS = (1, 4, 16)
 # For the usual number of draws. It grows with the user's, so that more draws are a remedy.
 IMPUTATION_BYTES = 2**28
@@ -110,7 +108,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     surrogate = conjugate_or_surrogate(data, given, heavy=request.family == "student")
     mass = mass_of(surrogate)
     classes = Classes.of(surrogate.rough(), data.d, data.y, data.rows, data.bounds, mass)
-    draws, by_nuts = request.draws or -(-USUAL_DRAWS // request.chains), None
+    draws, by_nuts = request.usual_draws, None
     if request.inference == "nuts":
         own = classes.in_order()
         root, nu, health = built_in.draw_classes(own.rough, data.d, own.y, own.w, request)
@@ -130,7 +128,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
                 surrogate, given, request, classes, list(drawn), np.array(thinning), most
             )
         else:
-            exact = conjugate.left_out(surrogate, surrogate.under_own_priors(request.progress))
+            exact = surrogate.folds(request.progress).left_out()
             predictor = Conjugate(data.class_counts, surrogate.closed_form())
             folds, distance = exact_likelihood(exact.log_f), exact.distance
     health = Health(*map(np.concatenate, zip(*by_class, strict=True)))

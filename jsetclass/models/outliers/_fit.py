@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass._engine import gather_hosts
 from jsetclass._groups import design_effect
 from jsetclass.models._method import MOST_REFERENCE_ROWS
-from jsetclass.models.conjugate import ConjugateFit, Distance, left_out
+from jsetclass.models.conjugate import ConjugateFit, Distance
 from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors
 from jsetclass.models.outliers._fences import p_beyond_fence
@@ -105,8 +104,7 @@ def fit(
     limits = fit_limits(data, conjugate.points(), scaling, heavy=conjugate.nu is not None)
     if not limits.in_distance.all():
         hidden = np.where(np.pad(limits.in_distance, (data.q, 0), constant_values=True), 0, np.nan)
-        folds = conjugate.under_own_priors(effort=0)
-        distance = left_out(conjugate, folds, conjugate.points() + hidden).distance
+        distance = conjugate.folds(effort=0).left_out(conjugate.points() + hidden).distance
     return Outliers(_reference_of(data, distance, sample, suspect), limits, errors, distance)
 
 
@@ -122,9 +120,6 @@ def _reference_of(
     effect = design_effect(
         scores, None if data.clusters is None else data.clusters[sample[ordinary]]
     )
-    if data.across_hosts:
-        scores = gather_hosts(np.append(scores, np.full(MOST_REFERENCE_ROWS - len(scores), np.nan)))
-        scores = scores[~np.isnan(scores)]
     if len(scores) < FEWEST_REFERENCE_ROWS:
         return None
     return Reference(np.sort(scores), max(len(scores) / effect, 2.0))

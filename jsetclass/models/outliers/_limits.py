@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jsetclass._engine import gather_hosts
 from jsetclass._groups import group_numbers
 from jsetclass.models.data import Bounds, Dataset, Rows, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors
@@ -51,25 +50,12 @@ def fit_limits(data: Dataset, points: Rows, scaling: Scaling, heavy: bool) -> Tr
     covariate_range = np.stack(
         [points[:, :q].min(axis=0, initial=np.inf), points[:, :q].max(axis=0, initial=-np.inf)]
     )
-    if data.across_hosts:
-        rows, y = _of_all_hosts(rows, y, ROWS_A_CLASS * data.n_classes)
-    if data.across_hosts and q:
-        ranges = gather_hosts(covariate_range)
-        covariate_range = np.stack([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)])
     zero = -scaling.centre[q:] / scaling.spread[q:]
     values = Values.of(rows[:, q:], data.bounds and data.bounds.take(sample))
     errors = entry_errors(values.point - zero, y, rows[:, :q], heavy)
     groups = None if data.clusters is None else group_numbers(data.clusters[sample], len(y))
     fences = fit_fences(values, errors, y, groups, zero)
     return TraitLimits(fences, _traits_of_classes(data), _varies(values.point), covariate_range)
-
-
-def _of_all_hosts(rows: Rows, y: Int[np.ndarray, "m"], most: int) -> tuple[Rows, np.ndarray]:
-    padded = np.full((most, 1 + rows.shape[1]), np.nan)
-    padded[: len(y)] = np.column_stack([y, rows])
-    gathered = np.concatenate(gather_hosts(padded))
-    gathered = gathered[~np.isnan(gathered[:, 0])]
-    return gathered[:, 1:], gathered[:, 0].astype(int)
 
 
 def _traits_of_classes(data: Dataset) -> Bool[np.ndarray, "N d"]:

@@ -12,11 +12,18 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import stage
 from jsetclass.models._chains import Health
-from jsetclass.models._likelihood import DOUBTFUL, REFITTED, TRUSTED, Mean
-from jsetclass.models.sampling._folds import Estimates, Folds, Scheme, Table, weighted_folds
+from jsetclass.models._likelihood import BATCHES, DOUBTFUL, REFITTED, TRUSTED, Mean
+from jsetclass.models.sampling._folds import (
+    Estimates,
+    Folds,
+    Scheme,
+    Table,
+    under_own_priors,
+    weighted_folds,
+)
 from jsetclass.models.sampling._model import ClassModel, Drawn, Potentials, Problem
 from jsetclass.models.sampling._nuts import ChainSettings
-from jsetclass.models.sampling._rounds import Host, Round, Run, settled
+from jsetclass.models.sampling._rounds import Host, Round, Run, draws_of_a_chain, settled
 from jsetclass.models.sampling._weights import row_bytes, weighted_mean
 
 # The cells that are refitted together, by the host and at least in lockstep.
@@ -24,13 +31,14 @@ REFITS_ON_HOST, REFITS_IN_LOCKSTEP = 16, 8
 
 
 class FitInputs(NamedTuple):
-    """``fold`` counts from 0."""
+    """``fold`` counts from 0. ``prior`` numbers each row's, if its batch has one of its own."""
 
     model: ClassModel
     rows: Float[Array, "n q+d"]
     y: Int[Array, "n"]
     fold: Int[Array, "n"]
     key_data: UInt32[Array, "2"]
+    prior: Int[Array, "n"] | None = None
 
 
 def _arithmetic() -> ExitStack:
@@ -47,7 +55,7 @@ def _arithmetic() -> ExitStack:
 
 def _run(fit: FitInputs, settings: ChainSettings, host: Host) -> Run:
     xp = engine.active_namespace()
-    table = Table.of(xp.asarray(fit.rows, engine.float_type()), fit.y, fit.fold)
+    table = Table.of(xp.asarray(fit.rows, engine.float_type()), fit.y, fit.fold, fit.prior)
     sizes = settings.n_classes, settings.largest_class or len(table.y)
     key_data = xp.asarray(fit.key_data)
     potentials = Potentials.of(fit.model, table.rows, sizes, key_data, host.across_hosts)
@@ -78,7 +86,7 @@ def _with_refits(folds: Folds, table: Table, found: Round, wanted: Array, status
 
     def with_cell(folds: Folds, j: Any) -> tuple[Folds, None]:
         in_fold = (table.fold == problems.fold[j]) & wanted[j]
-        one = Drawn(drawn.predictive.model, *(x[j][None] for x in drawn[1:]))
+        one = drawn.predictive.take((j, None))
         mean = engine.over_rows(_means_in_fold, (table.rows, in_fold), one, row_bytes(drawn))
         own_status = xp.where(health.reliable[j] & in_fold, status, DOUBTFUL)
 
@@ -99,6 +107,7 @@ class _SoFar(NamedTuple):
     worst: Int[Array, "refits"]
     n_cells: Int[Array, ""]
     done: Int[Array, ""]  # negative until the classes have been drawn
+    kept: tuple[Array, Array] | None = None  # the classes' draws and weights, if they are wanted
 
     @classmethod
     def at_first(cls, n: int, n_classes: int, refits: int, at_once: int) -> "_SoFar":
@@ -114,9 +123,12 @@ class _SoFar(NamedTuple):
 def _with_classes(so_far: _SoFar, run: Run, scheme: Scheme, found: Round) -> _SoFar:
     """Only the host has a second round, which may be of fewer classes."""
     n_classes = run.settings.n_classes
-    drawn = Drawn(found.drawn.model, *(x[:n_classes] for x in found.drawn[1:]))
+    drawn = found.drawn.take(slice(n_classes))
     advance = stage(run.host.progress, "likelihood", len(run.table.y))
-    folds = weighted_folds(drawn, run.table, scheme.n_folds, advance=advance)
+    if scheme.n_priors:
+        folds = under_own_priors(drawn, run.table, scheme, advance)
+    else:
+        folds = weighted_folds(drawn, run.table, scheme.n_folds, advance=advance)
 
     def in_columns(old: Array, new: Array) -> Array:
         if len(drawn.c) == n_classes:
@@ -125,7 +137,8 @@ def _with_classes(so_far: _SoFar, run: Run, scheme: Scheme, found: Round) -> _So
         return old
 
     folds, health = jax.tree.map(in_columns, so_far[:2], (folds, found.health))
-    return so_far._replace(folds=folds, health=health)
+    kept = so_far.kept and (drawn.theta, drawn.weights)
+    return so_far._replace(folds=folds, health=health, kept=kept)
 
 
 def _with_worst_cells(so_far: _SoFar, run: Run, scheme: Scheme) -> _SoFar:
@@ -151,9 +164,8 @@ def left_out_likelihoods(
     scheme: Scheme,
     host: Host,
     keep: bool = False,
-    given: tuple[Drawn, Health] | None = None,
 ) -> tuple[Estimates, Health, Drawn | None]:
-    """And if the host is to ``keep`` them, the classes' draws. Those may also be ``given``.
+    """And if it is to ``keep`` them, the classes' draws.
 
     The classes are the first turn of the loop that refits, so that a transform compiles NUTS once.
     """
@@ -161,7 +173,6 @@ def left_out_likelihoods(
     at_once = REFITS_ON_HOST if xp is np else n_classes
     at_once = at_once if engine.on_cpu() else max(min(REFITS_IN_LOCKSTEP, scheme.refits), n_classes)
     status = TRUSTED if scheme.every_fold else REFITTED
-    kept: list[Drawn] = []
 
     def classes() -> tuple[Problem, Array]:
         numbers = xp.arange(n_classes if xp is np else at_once)
@@ -192,7 +203,7 @@ def left_out_likelihoods(
             if host.progress:
                 host.progress("refitting folds", len(wanted), int(so_far.n_cells))
         else:
-            kept[:] = [settled(run, problems, wanted, score, scheme.n_folds, keep).drawn]
+            settled(run, problems, wanted, score, scheme.n_folds, keep)
         so_far = engine.either(
             is_first, partial(_with_worst_cells, so_far, run, scheme), lambda: so_far
         )
@@ -201,13 +212,17 @@ def left_out_likelihoods(
     with _arithmetic():
         run = _run(fit, settings, host)
         so_far = _SoFar.at_first(len(fit.y), n_classes, scheme.refits, at_once)
-        if given is not None:
-            so_far = _with_classes(so_far, run, scheme, Round(classes()[0], *given))
-            so_far = _with_worst_cells(so_far, run, scheme)._replace(done=0 * so_far.done)
-        if given is None or scheme.refits:
-            so_far = engine.repeat_while(lambda so_far: so_far.done < so_far.n_cells, turn, so_far)
+        if keep:
+            shape = (n_classes, settings.chains * draws_of_a_chain(settings))
+            widths = (fit.model.dimension, 1 + min(BATCHES, shape[1]))
+            theta, weights = (xp.zeros((*shape, own), engine.float_type()) for own in widths)
+            so_far = so_far._replace(kept=(theta, weights))
+        so_far = engine.repeat_while(lambda so_far: so_far.done < so_far.n_cells, turn, so_far)
         folds, health = so_far[:2]
         folds = folds._replace(
             status=xp.where(health.poor() & ~folds.refitted, DOUBTFUL, folds.status)
         )
-        return Estimates.of(folds, run.table.place), health, kept[0] if keep else None
+        drawn = so_far.kept and Drawn(
+            run.potentials.target.model, xp.arange(n_classes), *so_far.kept
+        )
+        return Estimates.of(folds, run.table.place), health, drawn

@@ -4,6 +4,8 @@ A row's likelihood in a class is the mean of its density over that class's draws
 out changes only the classes that have rows in it. There each draw is weighted by one over the
 product of those rows' densities. A *cell* is the rows that one fold has of one class.
 
+Where batches of folds have priors of their own, each is one more factor of their weights.
+
 ``drawn`` is a ``Drawn``, or anything else with its ``c``, ``weights``, ``predictive`` and
 ``log_density``.
 """
@@ -18,7 +20,8 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED, Mean, error_of_weak
-from jsetclass.models.sampling._model import Problem
+from jsetclass.models.conjugate import Batches
+from jsetclass.models.sampling._model import Drawn, Problem, log_posteriors
 from jsetclass.models.sampling._psis import largest_pareto_k, pareto_k, smoothed
 from jsetclass.models.sampling._weights import means_of, row_bytes, weighted_mean
 
@@ -37,6 +40,8 @@ class Scheme(NamedTuple):
     n_folds: int | None
     refits: int = 0  # at most
     every_fold: bool = False  # whether to refit even the folds that need none
+    n_priors: int = 0  # how many batches of folds have a prior of their own
+    longest: int = 1  # a bound on the rows of such a batch, and otherwise of a fold
 
 
 class Table(NamedTuple):
@@ -45,12 +50,15 @@ class Table(NamedTuple):
     rows: Float[Array, "n ..."]
     y: Int[Array, "n"]
     fold: Int[Array, "n"]
+    prior: Int[Array, "n"]  # which has not seen the fold
     cell: Int[Array, "n"]
     span: Int[Array, "n 4"]  # as in the ``Problem`` of each row's class without its cell
     place: Int[Array, "n"]  # where each of the user's rows is
 
     @classmethod
-    def of(cls, rows: Array, y: Int[Array, "n"], fold: Int[Array, "n"]) -> "Table":
+    def of(
+        cls, rows: Array, y: Int[Array, "n"], fold: Int[Array, "n"], prior: Any = None
+    ) -> "Table":
         xp = engine.active_namespace()
         rows, y, fold = map(xp.asarray, (rows, y, fold))
         order = xp.lexsort((fold, y))
@@ -59,18 +67,20 @@ class Table(NamedTuple):
         cell = engine.running(xp.add, is_first)
         (start, stop), (gap, gap_end) = _ends(y, y), _ends(cell, cell)
         span = xp.stack([start, gap, gap_end, stop], axis=1).astype(np.int32)
-        return cls(rows[order], y, fold, cell, span, xp.argsort(order))
+        prior = 0 * fold if prior is None else xp.asarray(prior)[order]
+        return cls(rows[order], y, fold, prior, cell, span, xp.argsort(order))
 
     def classes(self, c: Int[Array, "J"]) -> Problem:
         """The problems that leave nothing out."""
         xp, (start, stop) = engine.active_namespace(), _ends(self.y, c)
         span = xp.stack([start, stop, stop, stop], axis=1).astype(np.int32)
-        return Problem(c.astype(np.int32), xp.full(len(c), -1, np.int32), span, xp.zeros(len(c)))
+        none = xp.full(len(c), -1, np.int32)
+        return Problem(c.astype(np.int32), none + 1, none, span, xp.zeros(len(c)))
 
     def without_cells(self, rows: Int[Array, "J"]) -> Problem:
         """For each of these rows, its class without its fold."""
-        c, fold = (own[rows].astype(np.int32) for own in (self.y, self.fold))
-        return Problem(c, fold, self.span[rows], engine.active_namespace().zeros(len(rows)))
+        c, prior, fold = (own[rows].astype(np.int32) for own in (self.y, self.prior, self.fold))
+        return Problem(c, prior, fold, self.span[rows], engine.active_namespace().zeros(len(rows)))
 
     def is_in_large_cell(self) -> Bool[Array, "n"]:
         return is_large(self.span[:, 2] - self.span[:, 1], self.span[:, 3] - self.span[:, 0])
@@ -198,7 +208,6 @@ def _of_own_class(tile: tuple[Array, Array], drawn: Any) -> Float[Array, "T L"]:
 
 
 def _log_ratios_of_cells(drawn: Any, table: Table, n_cells: int) -> Float[Array, "cells L"]:
-    """One more cell at the end has no rows."""
     xp, n = engine.active_namespace(), len(table.y)
     length = -(-n // -(-n // ROWS_SUMMED_AT_ONCE))
 
@@ -211,7 +220,7 @@ def _log_ratios_of_cells(drawn: Any, table: Table, n_cells: int) -> Float[Array,
         log_f = log_f - log_f.max(axis=1, keepdims=True)
         return engine.add_runs(total, log_f, cell), None
 
-    nothing = xp.zeros((n_cells + 1, drawn.weights.shape[1]), engine.float_type())
+    nothing = xp.zeros((n_cells, drawn.weights.shape[1]), engine.float_type())
     return _log_ratio(engine.scan(with_rows, nothing, -(-n // length))[0])
 
 
@@ -231,30 +240,85 @@ def _without_folds(tile: tuple[Array, Array, Array], shared: tuple[Any, Array, A
         own = log_ratios[cells[:, j]]
         return None, weighted_mean(drawn.log_density(j, rows) + own, drawn.weights[j], own)
 
-    k = engine.active_namespace().where(cells == len(k) - 1, -np.inf, k[cells])
-    return _by_class(engine.scan(of_class, None, len(drawn.c))[1], k, in_large_cell, drawn.weights)
+    return _by_class(
+        engine.scan(of_class, None, len(drawn.c))[1], k[cells], in_large_cell, drawn.weights
+    )
+
+
+def _place_of(y: Int[Array, "n"], drawn: Any) -> Int[Array, "n"]:
+    return (y[:, None] == drawn.c).argmax(axis=1)
 
 
 def _without_each_cell(
-    drawn: Any, table: Table, n_folds: int, smooth: bool, advance: Callable[[int], Any]
+    drawn: Any,
+    table: Table,
+    n_folds: int,
+    smooth: bool,
+    advance: Callable[[int], Any],
+    of_prior: Any = None,
 ) -> Folds:
-    """One pass over the rows finds each cell's weights, and a second the weighted means."""
+    """One pass over the rows finds each cell's weights, and a second the weighted means.
+
+    ``of_prior`` is what the rows' own prior adds to each class's log ratios.
+    """
     xp, n, n_draws = engine.active_namespace(), len(table.y), drawn.weights.shape[1]
-    n_cells = int(table.cell[-1]) + 1 if xp is np else min(n, len(drawn.c) * n_folds)
+    n_cells = int(table.cell[-1]) + 1 if xp is np else min(n, len(drawn.c) * n_folds + 1)
     engine.require_memory(
         f"the weights of {n_draws:,} draws in {n_cells:,} pairs of a fold and a class",
         12 * n_cells * n_draws,
         "use fewer folds or draws",
     )
-    log_ratios = _log_ratios_of_cells(drawn, table, n_cells)
-    weights = engine.over_rows(_smoothed if smooth else _with_k, log_ratios, None, row_bytes(drawn))
+    # After the cells, each class has one with no rows.
+    count = n_cells + len(drawn.c)
+    log_ratios = _log_ratios_of_cells(drawn, table, count)
+    if of_prior is not None:
+        y = table.y[xp.searchsorted(table.cell, np.arange(n_cells)).clip(max=n - 1)]
+        log_ratios += of_prior[xp.append(_place_of(y, drawn), np.arange(len(drawn.c)))]
+    weigh = _smoothed if smooth else _with_k
+    log_ratios, k = engine.over_rows(weigh, log_ratios, None, row_bytes(drawn))
+    k = xp.where((np.arange(count) < n_cells) | (of_prior is not None), k, -np.inf)
     names = table.y.astype(int) * n_folds + table.fold
     wanted = drawn.c.astype(int) * n_folds + table.fold[:, None]
     at = xp.searchsorted(names, wanted).clip(max=n - 1)
-    cells = xp.where(names[at] == wanted, table.cell[at], n_cells)
-    by_row = (table.rows, cells, table.is_in_large_cell()[at])
-    shared = (drawn.predictive, *weights)
+    cells = xp.where(names[at] == wanted, table.cell[at], n_cells + np.arange(len(drawn.c)))
+    by_row = (table.rows, cells, table.is_in_large_cell()[at] & (cells < n_cells))
+    shared = (drawn.predictive, log_ratios, k)
     return engine.over_rows(_without_folds, by_row, shared, row_bytes(drawn), advance)
+
+
+def under_own_priors(
+    drawn: Drawn, table: Table, scheme: Scheme, advance: Callable[[int], Any]
+) -> Folds:
+    """Batch by batch. A prior may change what theta means, so all the rows' densities count."""
+    xp, n = engine.active_namespace(), len(table.y)
+    batches = Batches.of(table.prior - 1, scheme.n_priors, scheme.longest)
+    classes = table.classes(drawn.c)
+
+    def posteriors(prior: Any) -> Float[Array, "J L"]:
+        problems = classes._replace(prior=(classes.prior + prior).astype(np.int32))
+
+        def of_class(_: None, j: Any) -> tuple[None, Array]:
+            problem = jax.tree.map(lambda x: xp.asarray(x[j]), problems)
+            return None, log_posteriors(drawn.model, problem, drawn.theta[j], table.rows)
+
+        return engine.scan(of_class, None, len(drawn.c))[1]
+
+    whole = posteriors(0)
+
+    def of_batch(_: None, b: Any) -> tuple[None, Folds]:
+        own, rows = drawn._replace(prior=0 * drawn.c + b + 1), batches.rows[b]
+        at = xp.minimum(rows, n - 1)
+        # Padding has a class that comes after all the others.
+        y = xp.where(rows < n, table.y[at], xp.maximum(table.y[-1], drawn.c.max()) + 1)
+        part = Table.of(table.rows[at], y, table.fold[at] * (rows < n))._replace(
+            span=table.span[at]
+        )
+        of_prior = posteriors(b + 1) - whole
+        found = _without_each_cell(own, part, scheme.n_folds or n, False, int, of_prior)
+        advance(int(np.sum(rows < n)) if xp is np else 0)
+        return None, found
+
+    return jax.tree.map(batches.joined, engine.scan(of_batch, None, scheme.n_priors)[1])
 
 
 def weighted_folds(

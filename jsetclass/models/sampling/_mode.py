@@ -165,7 +165,10 @@ def _searched(potentials: Potentials, problems: Problem, wanted: Bool[Array, "J"
 
 
 def start_of(potentials: Potentials, problems: Problem, wanted: Bool[Array, "J"]) -> Start:
-    xp = engine.active_namespace()
+    xp, model = engine.active_namespace(), potentials.target.model
+    if model.is_summed:
+        z, yes = xp.zeros((len(wanted), STARTS, model.dimension)), xp.ones(len(wanted), bool)
+        return Start(z[:, 0], z[:, 0] + 1, z, z[:, 0, 0], yes, z[..., 0] > 0, yes)
     found = _searched(potentials, problems, wanted)
     (theta, root, mass), is_finite = found.best, xp.isfinite(found.value)
     best = mass.argmax(axis=1)

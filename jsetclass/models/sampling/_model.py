@@ -31,11 +31,18 @@ class ClassModel(Protocol):
     def predictive(self) -> "ClassModel | None":
         """The model that scores rows, if the likelihood in the posterior is not their density."""
 
+    @property
+    def is_summed(self) -> bool:
+        """Whether its prior holds all the rows' sufficient statistics, and is nearly standard."""
+
     def features(self, rows: Float[Array, "T q+d"]) -> PyTree:
         """What the density needs of the rows, whatever the class. The rows are the last axis."""
 
-    def of_class(self, c: Int[Array, ""]) -> "ClassModel":
-        """One class's model, to which the methods below belong."""
+    def of_class(self, c: Int[Array, ""], prior: Any = 0) -> "ClassModel":
+        """One class's model, to which the methods below belong.
+
+        Prior 0 is that of all the rows. A model may have others, which have not seen some folds.
+        """
 
     def parameters(self, theta: Float[Array, "dimension"]) -> tuple[PyTree, Float[Array, ""]]:
         """What the density needs of theta, as floats, and theta's log prior density."""
@@ -44,7 +51,7 @@ class ClassModel(Protocol):
 
 
 class Problem(NamedTuple):
-    """The posterior of class ``c``, without a ``fold`` unless that is -1.
+    """The posterior of class ``c`` under a ``prior``, without a ``fold`` unless that is -1.
 
     In the sorted table its rows run from ``span[0]`` to ``span[3]``, but for the gap from
     ``span[1]`` to ``span[2]``. The ``offset`` is taken from each row's log density, so that a sum
@@ -52,6 +59,7 @@ class Problem(NamedTuple):
     """
 
     c: Int[Array, "*J"]
+    prior: Int[Array, "*J"]
     fold: Int[Array, "*J"]
     span: Int[Array, "*J 4"]
     offset: Float[Array, "*J"]
@@ -84,7 +92,13 @@ def potential_and_slope(
     at each turn of such a loop, so there one tile holds any class, and a mask picks its rows.
     """
     problem, theta = job
-    model, n = target.model.of_class(problem.c), jax.tree.leaves(target.features)[0].shape[-1]
+    model, n = (
+        target.model.of_class(problem.c, problem.prior),
+        jax.tree.leaves(target.features)[0].shape[-1],
+    )
+    if model.is_summed:
+        with engine.full_precision(), jax.numpy_rank_promotion("allow"):
+            return jax.value_and_grad(lambda theta: -model.parameters(theta)[1])(theta)
     start, gap, gap_end, stop = jnp.unstack(problem.span)
 
     def rows_from(first: Array, count: int) -> PyTree:
@@ -161,7 +175,10 @@ class Potentials(NamedTuple):
         )
         if is_traced:
             whole = partial(jnp.zeros, dtype=np.int32)
-            job = Problem(whole(()), whole(()), whole(4), jnp.zeros(())), jnp.zeros(model.dimension)
+            job = (
+                Problem(whole(()), whole(()), whole(()), whole(4), jnp.zeros(())),
+                jnp.zeros(model.dimension),
+            )
             kind = kind._replace(one_kernel=engine.suits_one_kernel(kind.kernel, tile, job, target))
         return cls(target, kind, across_hosts)
 
@@ -181,7 +198,7 @@ def _densities(
     count: Any, model: ClassModel, c: Any, theta: Float[Array, "L D"], rows: Float[Array, "T q+d"]
 ) -> tuple[Float[Array, "L"], Float[Array, "T L"]]:
     """Of the first ``count`` rows, or of all if that is ``None``."""
-    own = model.of_class(c)
+    own = model.of_class(*c)
 
     def of_rows(features: PyTree) -> Float[Array, "T L"]:
         return _apart(jax.vmap(own.log_density, (0, None))(values, _apart(features))).T
@@ -211,15 +228,19 @@ def _filled(x: Array, length: int) -> np.ndarray:
 
 
 def log_densities(
-    model: ClassModel, c: Any, theta: Float[Array, "L D"], rows: Float[Array, "T q+d"]
+    model: ClassModel,
+    c: Any,
+    theta: Float[Array, "L D"],
+    rows: Float[Array, "T q+d"],
+    prior: Any = 0,
 ) -> tuple[Float[Array, "L"], Float[Array, "T L"]]:
     """Under each of one class's draws: the log prior density, and that of each row."""
     if engine.under_transform():
-        return _densities(None, model, c, theta, rows)
+        return _densities(None, model, (c, prior), theta, rows)
 
     def block(theta: Array, rows: Array) -> tuple[np.ndarray, np.ndarray]:
         filled = _filled(theta, BLOCK_DRAWS), _filled(rows, BLOCK_ROWS)
-        arguments = np.int32(len(rows)), model, np.int32(c), *filled
+        arguments = np.int32(len(rows)), model, (np.int32(c), np.int32(prior)), *filled
         log_prior, log_f = engine.call_compiled(_block, None, *arguments)
         return log_prior[: len(theta)], log_f[: len(rows), : len(theta)]
 
@@ -236,6 +257,37 @@ def log_densities(
     return np.concatenate([own[0] for own in blocks[0]]), log_f
 
 
+def _log_posteriors(
+    _: None, model: ClassModel, problem: Problem, theta: Float[Array, "L D"], rows: Array
+) -> Float[Array, "L"]:
+    own, start, stop = model.of_class(problem.c, problem.prior), problem.span[0], problem.span[3]
+    n = len(rows)
+    step = min(n, ROWS_IN_A_STEP if engine.on_cpu() else engine.rows_per_tile(16 * len(theta)))
+
+    def with_step(i: Any, total: Array) -> Array:
+        first = i * step + start * engine.on_cpu()
+        row = jnp.minimum(first, n - step) + jnp.arange(step)
+        features = _apart(model.features(lax.dynamic_slice_in_dim(rows, first, step)))
+        log_f = _apart(jax.vmap(own.log_density, (0, None))(values, features))
+        is_own = (row >= jnp.maximum(first, start)) & (row < stop)
+        # A constant changes no weight, and without it the sums keep their digits.
+        return total + jnp.where(is_own, log_f - log_f[:1], 0).sum(axis=1)
+
+    with engine.full_precision(), jax.numpy_rank_promotion("allow"):
+        values, log_prior = _apart(jax.vmap(own.parameters)(theta))
+        steps = -((start - stop) // step) if engine.on_cpu() else -(-n // step)
+        return lax.fori_loop(0, steps, with_step, log_prior)
+
+
+def log_posteriors(
+    model: ClassModel, problem: Problem, theta: Float[Array, "L D"], rows: Float[Array, "n q+d"]
+) -> Float[Array, "L"]:
+    """Less a constant, for a problem that leaves none of the sorted ``rows`` out."""
+    if engine.under_transform():
+        return _log_posteriors(None, model, problem, theta, rows)
+    return engine.call_compiled(_log_posteriors, None, model, problem, theta, rows)
+
+
 class Drawn(NamedTuple):
     """The draws of some problems, whose classes are ``c``, with their weights from ``_weights``."""
 
@@ -243,10 +295,15 @@ class Drawn(NamedTuple):
     c: Int[Array, "J"]
     theta: Float[Array, "J L D"]
     weights: Float[Array, "J L 1+B"]
+    prior: Int[Array, "J"] | None = None  # under which to score rows, if not the first
+
+    def take(self, some: Any) -> "Drawn":
+        return Drawn(self.model, *jax.tree.map(lambda x: x[some], self[1:]))
 
     @property
     def predictive(self) -> "Drawn":
         return self if self.model.predictive is None else self._replace(model=self.model.predictive)
 
     def log_density(self, j: Any, rows: Float[Array, "T q+d"]) -> Float[Array, "T L"]:
-        return log_densities(self.model, self.c[j], self.theta[j], rows)[1]
+        prior = 0 if self.prior is None else self.prior[j]
+        return log_densities(self.model, self.c[j], self.theta[j], rows, prior)[1]

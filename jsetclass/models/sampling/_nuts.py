@@ -219,7 +219,7 @@ def started(
 ) -> Chains:
     """Ready to make so many ``draws`` for each of the settings' chains, and then more."""
     xp = engine.active_namespace()
-    if xp is np:
+    if xp is np and not potentials.target.model.is_summed:
         engine.meanwhile(partial(_compile_a_leg, potentials, problems), potentials.target)
     start = engine.from_first_host(start_of(potentials, problems, wanted), potentials.across_hosts)
     count, dimension = start.centre.shape

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
-from jsetclass.models._chains import MAX_R_HAT, Health, diagnose, has_moved
+from jsetclass.models._chains import MAX_R_HAT, USUAL_DRAWS, Health, diagnose, has_moved
 from jsetclass.models._likelihood import DOUBTFUL, MATTERS, flat_proba, own_error
 from jsetclass.models.sampling._folds import Estimates, Folds, Table
 from jsetclass.models.sampling._model import Drawn, Potentials, Problem, log_densities
@@ -33,7 +33,7 @@ from jsetclass.models.sampling._weights import DRAWS_A_TERM, weights_of
 
 # The draws of all a problem's chains. It takes the usual number where there is only one round,
 # where the draws are kept, and where they have more to show, since the posterior is not normal.
-FEWEST_DRAWS, USUAL_DRAWS, MOST_DRAWS = 256, 1024, 4096
+FEWEST_DRAWS, MOST_DRAWS = 256, 4096
 SHORTEST_CHAIN = 16
 # A probability with a larger standard error is unsure. A little more, and its row is marked.
 WORST_ERROR = 0.006
@@ -96,7 +96,9 @@ def _weighed(run: Run, chains: Chains, count: int) -> Round:
     weights = weights_of(z, slope, xp.where(chains.is_finite, chains.diverged, z.shape[1]))
     weights = engine.choose(chains.is_finite, weights, np.float32(np.nan))
     theta = theta.astype(engine.float_type())
-    drawn = Drawn(run.potentials.target.model, chains.problem.c, theta, weights)
+    drawn = Drawn(
+        run.potentials.target.model, chains.problem.c, theta, weights, chains.problem.prior
+    )
 
     share = (np.arange(PROBES) + 0.5) / PROBES
     start, stop = chains.problem.span[:, :1], chains.problem.span[:, 3:]

@@ -21,10 +21,14 @@ from jsetclass.models.sampling._weights import weighted_mean
 
 
 class Shifts(NamedTuple):
-    """One problem's draws. ``kept`` are its rows, and ``log_posterior`` is that of its draws."""
+    """One problem's draws. ``kept`` are its rows, and ``log_posterior`` is that of its draws.
+
+    Densities are taken under the ``prior`` of the fold at hand.
+    """
 
     drawn: Drawn
     j: int
+    prior: Any
     table: Table
     kept: Int[np.ndarray, "m"]
     log_posterior: Float[np.ndarray, "L"]
@@ -32,7 +36,7 @@ class Shifts(NamedTuple):
     @classmethod
     def of(cls, drawn: Drawn, j: int, problems: Problem, table: Table) -> "Shifts":
         start, gap, gap_end, stop = problems.span[j]
-        own = cls(drawn, j, table, np.r_[start:gap, gap_end:stop], np.zeros(0))
+        own = cls(drawn, j, problems.prior[j], table, np.r_[start:gap, gap_end:stop], np.zeros(0))
         return own._replace(log_posterior=np.add(*own._sums(drawn.theta[j], own.kept)))
 
     def _sums(self, theta: Array, rows: Int[np.ndarray, "m"]) -> tuple[Array, Array]:
@@ -40,13 +44,15 @@ class Shifts(NamedTuple):
         total = np.zeros(len(theta))
         for start in range(0, max(len(rows), 1), BLOCK_ROWS):
             own = self.table.rows[rows[start : start + BLOCK_ROWS]]
-            log_prior, log_f = log_densities(self.drawn.model, self.drawn.c[self.j], theta, own)
+            log_prior, log_f = log_densities(
+                self.drawn.model, self.drawn.c[self.j], theta, own, self.prior
+            )
             total += log_f.sum(axis=0, dtype=float)
         return log_prior, total
 
     def _log_f(self, theta: Array, rows: Int[np.ndarray, "m"]) -> Float[Array, "m L"]:
         model, c = self.drawn.predictive.model, self.drawn.c[self.j]
-        return log_densities(model, c, theta, self.table.rows[rows])[1]
+        return log_densities(model, c, theta, self.table.rows[rows], self.prior)[1]
 
     def _moved(self, h: Float[Array, "L"], rest: Int[np.ndarray, "m"]) -> tuple[Array, Array]:
         """The shifted draws, and their log importance ratios for the posterior of the ``rest``."""
@@ -63,21 +69,25 @@ class Shifts(NamedTuple):
             self.drawn.weights[self.j],
             self.drawn.c[self.j],
         )
+        own = self._replace(prior=self.table.prior[rows[0]])
         in_fold = self.table.fold[self.kept] == self.table.fold[rows[0]]
         rest = self.kept[~in_fold]
         if in_fold.any() and is_large(in_fold.sum(), len(in_fold)):
             return
-        h = -self._sums(theta, self.kept[in_fold])[1] if in_fold.any() else np.zeros(len(theta))
-        moved, log_ratio = self._moved(h, rest)
+        if own.prior == self.prior:
+            h = -self._sums(theta, self.kept[in_fold])[1] if in_fold.any() else np.zeros(len(theta))
+        else:
+            h = np.add(*own._sums(theta, rest)) - self.log_posterior
+        moved, log_ratio = own._moved(h, rest)
         of_terms = log_ratio
         if len(rows) == 1:
-            moved, of_terms = self._moved(h + self._log_f(theta, rows)[0], rest)
+            moved, of_terms = own._moved(h + own._log_f(theta, rows)[0], rest)
         top = log_ratio.max()
         log_ratio, of_terms = ((x - top).astype(weights.dtype) for x in (log_ratio, of_terms))
         k = pareto_k(log_ratio[None])
         length = engine.rows_in_cache(len(theta))
         for some in (rows[start : start + length] for start in range(0, len(rows), length)):
-            mean: Any = weighted_mean(self._log_f(moved, some) + of_terms, weights, log_ratio[None])
+            mean: Any = weighted_mean(own._log_f(moved, some) + of_terms, weights, log_ratio[None])
             was_doubtful = folds.status[some, c] == DOUBTFUL
             is_better = was_doubtful | (mean.error < folds.mean.error[some, c])
             is_better &= is_carried(

@@ -55,7 +55,9 @@ def _parameters(draws: Entry | None) -> Entry | None:
         return {"kind": "numpyro", "probe": None, "weights": None, "as_written": True} | draws[
             "own"
         ]
-    return _changed(draws["elliptical"], {"kind": "elliptical"}, sample_size="frame_rows")
+    return _changed(
+        draws["elliptical"], {"kind": "elliptical", "draw_weights": None}, sample_size="frame_rows"
+    )
 
 
 def _predictor(old: Entry, parameters: Entry | None) -> Entry:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models._likelihood import BATCHES
-from jsetclass.models.conjugate._closed_form import Position
+from jsetclass.models.conjugate._posteriors import Position
 from jsetclass.models.conjugate.predictive._marginals import Observed, Scales, log_density, tiles
 from jsetclass.models.data import Bounds, TruncatedT, log_mass
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import rows_in_cache
-from jsetclass.models.conjugate._closed_form import Position
+from jsetclass.models.conjugate._posteriors import Position
 from jsetclass.models.conjugate.predictive._student_weight import student_log_density
 from jsetclass.models.data import pattern_numbers
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass.models.conjugate._closed_form import Position
+from jsetclass.models.conjugate._posteriors import Position
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(6)
 NODES_AT_ONCE = 2**14

@@ -4,16 +4,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass import _engine as engine
 from jsetclass.models._chains import Health
 from jsetclass.models._method import Request
 from jsetclass.models.conjugate import RoughClasses, add_grams
-from jsetclass.models.conjugate.predictive import root_of
 from jsetclass.models.data import rank_in_class, stacks
 from jsetclass.models.sampling import _fit as pipeline
 from jsetclass.models.sampling._nuts import ChainSettings
 from jsetclass.models.sampling._rounds import PROBES, Host
-from jsetclass.models.sampling.built_in._model import EllipticalModel, roots_at
+from jsetclass.models.sampling.built_in._model import EllipticalModel
 
 
 def draw_classes(
@@ -34,26 +32,16 @@ def draw_classes(
         rough.prior_gram, w[summed], np.ones(len(own)), stacks(own) if len(own) else ()
     )
     df = rough.prior_df + np.bincount(own, minlength=len(gram))
-    frame, place = root_of(rough.gram), np.arange(1 - d, 1)
-    model = EllipticalModel(
-        origin=np.zeros_like(rough.origin),
-        frame=frame,
-        prior_gram=frame @ gram @ frame.mT,
-        prior_powers=df[:, None] + place,
-        powers=rough.df[:, None] + place,
-        log_nu=None if rough.nu is None else np.log(rough.nu),
-    )
-    narrow = jax.tree.map(lambda x: x.astype(engine.float_type()), model)
+    classes = rough._replace(origin=0 * rough.origin, prior_gram=gram, prior_df=df).take(None)
+    model = EllipticalModel.of(classes, np.ones(d, bool))
     y, rows = y[~summed], w[~summed, 1:]
     largest = int(np.bincount(y).max())
     settings = ChainSettings(
         len(gram), request.chains, request.draws, request.warmup, None, largest
     )
     inputs = pipeline.FitInputs(
-        narrow, rows, y, np.zeros(len(y), np.int32), request.sampler(0).key_data()
+        model.narrowed(), rows, y, np.zeros(len(y), np.int32), request.key_data
     )
     drawn, health = pipeline.draw_classes(inputs, settings, Host(request.progress))
-    theta = np.asarray(drawn.theta, float)
-    root = roots_at(theta, model.powers[:, None], len(frame[0]))[0] @ frame[:, None]
-    nu = None if model.log_nu is None else np.exp(model.log_nu[:, None] + theta[..., -1] / 2)
+    root, _, nu = model.of_class(slice(None)).roots(np.asarray(drawn.theta, float))
     return root, nu, jax.device_get(health)

@@ -5,50 +5,23 @@ standard residual. Theta is that root in the frame of the surrogate's
 posterior, where the prior is a normal density times a power of each diagonal entry.
 """
 
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jsetclass._arrays import namespace
-from jsetclass._engine import in_any_member, matmul
-from jsetclass.models._small_matrices import (
-    applied,
-    diagonal,
-    marginal_distance,
-    outer,
-    product,
-    summed,
-)
-from jsetclass.models.conjugate import Prior, _algebra as algebra, is_estimated
-from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE
-from jsetclass.models.draws import student_constant
-from jsetclass.models.sampling.built_in._surrogate import (
-    TracedSurrogate,
-    error_of_shift,
-    shift_of_own_priors,
-    surrogate_by_em,
-    whitening_of_each,
-)
-from jsetclass.models.sampling.built_in._units import RowUnits
+from jsetclass._engine import float_type, matmul
+from jsetclass.models import _algebra as algebra
+from jsetclass.models.conjugate import NU_RATE, NU_SHAPE, RoughClasses
+from jsetclass.models.data import Columns
+from jsetclass.models.draws import Root, log_density
 
-# In standard units. Beyond this, float32 could not square a residual.
-FURTHEST_ROW = 1e12
-# With so few columns, a product that is written out fuses with the density's other steps.
-MOST_WRITTEN_OUT = 8
-
-
-class Root(NamedTuple):
-    """One draw. ``constant`` is the log density's, for rows with 0, 1, ..., d traits."""
-
-    root: Float[Array, "d p"]
-    constant: Float[Array, "d+1"]
-    nu: Float[Array, ""] | None
+# It makes the parameters of a trait that is not kept about standard normal.
+IDLE_POWER = 100.0
 
 
 def roots_at(theta: Any, powers: Any, p: int) -> tuple[Any, Any]:
@@ -67,26 +40,37 @@ def roots_at(theta: Any, powers: Any, p: int) -> tuple[Any, Any]:
 
 
 class EllipticalModel(NamedTuple):
-    """``log_nu`` is the surrogate's, and ``None`` for the normal family."""
+    """The leading axes are for the priors and the classes. The normal has no ``log_nu``.
 
-    origin: Any  # (*N, q + d), on the host or traced like the others
-    frame: Any  # (*N, p, p)
-    prior_gram: Float[Array, "*N p p"]  # in the frame
-    prior_powers: Float[Array, "*N d"]
-    powers: Float[Array, "*N d"]  # of the surrogate's posterior
-    log_nu: Float[Array, "*N"] | None
+    In the frame, the surrogate's Gram matrix is the identity, and the prior's is that less
+    ``of_rows``. Complete normal rows may have joined the prior. If all have, that is ``None``. A
+    trait that is not ``kept`` is 0 in every row, and its parameters play no part.
+    """
+
+    kept: Bool[Any, "*each d"]
+    origin: Float[Any, "*each q+d"]
+    frame: Float[Any, "*each p p"]
+    of_rows: Float[Any, "*each p p"] | None
+    prior_powers: Float[Any, "*each d"]
+    powers: Float[Any, "*each d"]  # of the surrogate's posterior
+    log_nu: Float[Any, "*each"] | None
 
     @classmethod
-    def of(cls, surrogate: TracedSurrogate) -> "EllipticalModel":
-        classes = surrogate.of_all_rows()
-        frame = whitening_of_each(classes.gram)
-        d = len(surrogate.kept)
+    def of(cls, classes: RoughClasses, kept: Any, is_summed: bool = False) -> "EllipticalModel":
+        """The ``classes`` have an axis for the priors."""
+        xp, frame = namespace(classes, kept), algebra.whitening(classes.gram)
         prior_powers, powers = (
-            df[:, None] - d + 1 + np.arange(d) for df in (classes.prior_df, classes.df)
+            xp.where(kept, df[..., None] - kept.sum() + xp.cumsum(kept), IDLE_POWER)
+            for df in (classes.prior_df, classes.df)
         )
-        prior_gram = matmul(frame, matmul(classes.prior_gram, frame.mT))
-        log_nu = None if surrogate.nu is None else jnp.log(surrogate.nu)
-        return cls(surrogate.origin, frame, prior_gram, prior_powers, powers, log_nu)
+        of_rows = None if is_summed else algebra.congruent(frame, classes.gram - classes.prior_gram)
+        log_nu = None if classes.nu is None else xp.log(classes.nu)
+        kept = xp.broadcast_to(kept, powers.shape)
+        return cls(kept, classes.origin, frame, of_rows, prior_powers, powers, log_nu)
+
+    def narrowed(self) -> "EllipticalModel":
+        """In the floats of the devices."""
+        return jax.tree.map(lambda x: x.astype(float_type()) if x.dtype.kind == "f" else x, self)
 
     @property
     def dimension(self) -> int:
@@ -97,123 +81,76 @@ class EllipticalModel(NamedTuple):
     def predictive(self) -> None:
         return None
 
+    @property
+    def is_summed(self) -> bool:
+        return self.of_rows is None
+
     def features(self, rows: Any) -> Float[Array, "q+d T"]:
         return rows.T
 
-    def of_class(self, c: Any) -> "EllipticalModel":
-        return jax.tree.map(lambda leaf: leaf[c], self)
+    def of_class(self, c: Any, prior: Any = 0) -> "EllipticalModel":
+        return jax.tree.map(lambda leaf: leaf[prior, c], self)
+
+    def roots(self, theta: Float[Any, "*each L D"]) -> tuple[Any, Any, Any]:
+        """Each draw's root, the log of its determinant, and its nu. It also takes NumPy arrays."""
+        xp, d, kept = namespace(self, theta), self.powers.shape[-1], self.kept[..., None, :]
+        root, s = roots_at(theta, self.powers[..., None, :], self.frame.shape[-1])
+        usual = xp.log(self.powers) / 2 + xp.log(xp.diagonal(self.frame, 0, -2, -1)[..., -d:])
+        root = algebra.matrix_product(root, self.frame[..., None, :, :])
+        nu = None if self.log_nu is None else xp.exp(self.log_nu[..., None] + theta[..., -1] / 2)
+        return (
+            (root * kept[..., None]).astype(theta.dtype),
+            xp.sum((s + usual[..., None, :]) * kept, axis=-1),
+            nu,
+        )
 
     def parameters(self, theta: Any) -> tuple[Root, Float[Array, ""]]:
         d, p = len(self.powers), len(self.frame)
         root, s = roots_at(theta, self.powers, p)
-        log_diagonal = s + jnp.log(self.powers) / 2
-        log_prior = (
-            jnp.sum(self.prior_powers * s) - jnp.sum(root * matmul(root, self.prior_gram)) / 2
+        # Terms as large as the powers have cancelled inside expm1.
+        of_diagonal = (self.prior_powers - self.powers) * s - self.powers * (
+            jnp.expm1(2 * s) / 2 - s
         )
+        free = theta[d : len(theta) - (self.log_nu is not None)]
+        log_prior = jnp.sum(of_diagonal) - jnp.sum(free**2) / 2
+        if self.of_rows is not None:
+            log_prior += jnp.sum(root * matmul(root, self.of_rows)) / 2
 
-        log_det = jnp.sum(log_diagonal + jnp.log(jnp.diag(self.frame)[-d:]))
-        root, traits = matmul(root, self.frame), np.arange(d + 1)
-        if self.log_nu is None:
-            return Root(root, log_det - traits / 2 * np.log(2 * np.pi), None), log_prior
-        log_nu = self.log_nu + theta[-1] / 2
-        nu = jnp.exp(log_nu)
-        constant = log_det + student_constant(nu, traits)
-        return Root(root, constant, nu), log_prior + NU_SHAPE * log_nu - NU_RATE * nu
+        values = Root.of(*jax.tree.map(lambda x: x[0], self.roots(theta[None])))
+        if values.nu is not None:
+            log_prior += NU_SHAPE * jnp.log(values.nu) - NU_RATE * values.nu
+        return values, log_prior
 
     def log_density(self, values: Root, columns: Any) -> Float[Array, "T"]:
-        """A missing trait is integrated out exactly."""
-        d = len(self.powers)
-        missing = jnp.isnan(columns)
-        w = jnp.where(missing, 0, columns - self.origin[:, None]).clip(-FURTHEST_ROW, FURTHEST_ROW)
-
-        def residual(values: Root) -> Float[Array, "d T"]:
-            level, slopes = values.root[:, :1], values.root[:, 1:]
-            if len(w) > MOST_WRITTEN_OUT:
-                return level + matmul(slopes, w)
-            return sum((slopes[:, j, None] * w[j] for j in range(len(w))), level)
-
-        def tail(nu: Array | None, distance: Array, k: Array | int) -> Float[Array, "T"]:
-            return distance / 2 if nu is None else (nu + k) / 2 * jnp.log(1 + distance / nu)
-
-        def of_complete(values: Root) -> Float[Array, "T"]:
-            return values.constant[d] - tail(values.nu, summed(residual(values) ** 2), d)
-
-        def of_incomplete(values: Root) -> Float[Array, "T"]:
-            root, k = values.root[:, -d:, None], d - missing.sum(axis=0)
-            fixed = lax.stop_gradient((root, residual(values)))
-            _, move, whiten = marginal_distance(*fixed, missing[-d:])
-            # By Fisher's identity, the gradient is that of the complete row's expected log density.
-            # So the missing traits' mean and covariance are held fixed.
-            covariance = product(whiten.swapaxes(0, 1), whiten) * outer(missing[-d:])
-            spread = jnp.sum(covariance * product(root.swapaxes(0, 1), root), axis=(0, 1)) / 2
-            log_det = summed(jnp.log(diagonal(whiten))) - (spread - lax.stop_gradient(spread))
-            distance = summed((residual(values) + applied(root, move)) ** 2)
-            constant = jnp.where(k == np.arange(d + 1)[:, None], values.constant[:, None], 0)
-            return summed(constant) + log_det - tail(values.nu, distance, k)
-
-        return lax.cond(in_any_member(missing.any()), of_incomplete, of_complete, values)
+        return log_density(values, columns - self.origin[:, None], self.kept.sum())
 
 
-def named_draws(root: Any, nu: Any, origin: Any, units: RowUnits) -> dict[str, Any]:
+def named_draws(root: Any, nu: Any, origin: Any, units: Columns) -> dict[str, Any]:
     """As ``Model.draws`` names them, in the user's units. A trait that is not kept gets NaN.
 
     ``root`` is (N, L, d, p), in NumPy or traced.
     """
-    xp, d, q = namespace(root), len(units.kept), units.q
+    xp, d = namespace(root), root.shape[2]
+    q, kept = len(units.kept) - d, units.kept[-d:]
     # Whitening the precision gives an upper root of the covariance.
-    whiten = algebra.whitening(algebra.product(root[..., -d:].mT, root[..., -d:]))
+    precision = algebra.product(root[..., -d:].mT, root[..., -d:])
+    whiten = algebra.whitening(algebra.among(kept, precision))
     covariance = algebra.product(whiten.mT, whiten)
     trend = -algebra.product(covariance, algebra.product(root[..., -d:].mT, root[..., :-d])).mT
     slopes = trend[..., 1:, :]
     mean = origin[:, None, q:] + trend[..., 0, :] - xp.sum(origin[:, None, :q, None] * slopes, 2)
-    unit = xp.where(units.kept, units.spread[q:], np.nan)
+    unit = xp.where(kept, units.spread[q:], np.nan)
     found = {"mean": units.centre[q:] + mean * unit}
     found["covariance" if nu is None else "scale"] = covariance * xp.outer(unit, unit)
     if q:
-        found["slopes"] = slopes * unit / units.spread[:q, None]
+        found["slopes"] = slopes * (unit / units.spread[:q, None] * units.kept[:q, None])
     return found if nu is None else found | {"nu": nu}
 
 
 @jax.jit
-def draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: RowUnits) -> Any:
+def draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: Columns) -> Any:
     """``named_draws`` of each class's theta."""
     with jax.numpy_rank_promotion("allow"):
-        values = jax.vmap(lambda own, theta: jax.vmap(own.parameters)(theta)[0])(model, theta)
-        return named_draws(values.root, values.nu, model.origin, units)
-
-
-class Prepared(NamedTuple):
-    """A table in standard units, with the model of its classes and that model's surrogate."""
-
-    model: EllipticalModel
-    rows: Float[Array, "n q+d"]
-    units: RowUnits
-    surrogate: TracedSurrogate
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def prepared(
-    rows: Float[Array, "n q+d"],
-    y: Int[Array, "n"],
-    n_classes: int,
-    q: int,
-    heavy: bool,
-    given: Prior | None,
-) -> Prepared:
-    with jax.numpy_rank_promotion("allow"):
-        units = RowUnits.of(rows, q)
-        rows = units.apply(rows)
-        given = None if given is None else units.of_prior(given)
-        surrogate = surrogate_by_em(rows, y, n_classes, heavy, units.kept, given)
-        return Prepared(EllipticalModel.of(surrogate), rows, units, surrogate)
-
-
-@partial(jax.jit, static_argnums=2)
-def fold_correction(table: Prepared, fold: Int[Array, "n"], n_folds: int) -> tuple[Array, Array]:
-    """What to add to log f for each fold's own prior and the user's units, and that sum's error."""
-    with jax.numpy_rank_promotion("allow"):
-        of_units = table.units.log_jacobian(table.rows)
-        if not is_estimated(table.surrogate.given, table.units.q):
-            return of_units, jnp.zeros_like(of_units)
-        shift = shift_of_own_priors(table.surrogate, table.rows, fold, n_folds)
-        return of_units + shift, error_of_shift(table.surrogate, table.rows, shift, fold)
+        classes = model.of_class(slice(None))
+        root, _, nu = classes.roots(theta)
+        return named_draws(root, nu, classes.origin, units)

@@ -192,7 +192,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     examples = np.stack([data.rows[own] for own in spaced])
 
     def fitted(model: NumPyroModel, host: Host) -> Fitted:
-        inputs = FitInputs(model, data.rows, data.y, fold, request.sampler(0).key_data())
+        inputs = FitInputs(model, data.rows, data.y, fold, request.key_data)
         found, health, drawn = left_out_likelihoods(inputs, settings, scheme, host, keep=True)
         assert drawn is not None
         # A far class always rests on few draws, so only each row's own class is counted.

@@ -174,7 +174,11 @@ class NumPyroModel:
         has_scale = self.scaled and any(own.scale is not None for own in self.layout.of_rows)
         return replace(self, scaled=False) if has_scale else None
 
-    def of_class(self, c: Any) -> "NumPyroModel":
+    @property
+    def is_summed(self) -> bool:
+        return False
+
+    def of_class(self, c: Any, prior: Any = 0) -> "NumPyroModel":
         return self
 
     def values_of(self, wanted: PyTree, theta: Any = None, row: Any = None) -> PyTree:

@@ -1,116 +1,80 @@
-"""Cross-validation of a family or of a NumPyro model, as a function of arrays."""
+"""``infer``, ``cross_validate`` and ``leave_one_out``, which work under ``jit`` and ``vmap``."""
 
-from functools import partial
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jsetclass import _engine as engine
-from jsetclass._arrays import Array, ArrayLike, is_traced
+from jsetclass import _checks as checks, _engine as engine
+from jsetclass._arrays import Array, ArrayLike
 from jsetclass._choices import NumPyroModel
-from jsetclass._invalid import is_class
 from jsetclass._progress import Progress
-from jsetclass.models._arguments import (
-    Arguments,
-    Family,
-    Shared,
-    checked_arguments,
-    checked_folds,
-    key_data_of,
-    static_count,
-)
-from jsetclass.models._chains import Health
-from jsetclass.models._infer import Posterior, draws_of, posterior_in_place, sampled_posterior
-from jsetclass.models._info import CrossValidation, Info, exact_result, judged, unless_invalid
-from jsetclass.models._leave_one_out import normal_folds_on_device, normal_folds_on_host
-from jsetclass.models._method import checked_request
-from jsetclass.models._programs import (
-    are_valid,
-    as_one_program,
-    exact_or_sampled,
-    posed,
-    sampled_from_host,
-    warn_of_chains,
-)
+from jsetclass.models._arguments import checked_arguments, checked_folds, key_data_of, static_count
+from jsetclass.models._info import Info
+from jsetclass.models._posterior import Posterior
+from jsetclass.models._programs import Wanted, result_of
 from jsetclass.models.conjugate import Prior
-from jsetclass.models.conjugate.device import each_fold_left_out
-from jsetclass.models.sampling import Host, Scheme, left_out_likelihoods
-from jsetclass.models.sampling.built_in import fold_correction
+from jsetclass.models.data import as_table
+from jsetclass.models.sampling import Scheme
 
 
-def _by_sampling(
-    family: Family, scheme: Scheme, by_row: Any, shared: Shared, host: Host, keep: bool = False
-) -> tuple[CrossValidation, Any]:
-    """And the draws that it is to ``keep``, with their health."""
-    fit, built_in = posed(family, by_row, shared)
-    found, health, drawn = left_out_likelihoods(
-        fit, family.settings, scheme, host, keep, shared.drawn
-    )
-    if built_in is None:
-        return judged(found, health), (drawn, health)
-    correction = fold_correction(built_in, fit.fold, scheme.n_folds or len(fit.y))
-    correction = jax.tree.map(engine.active_namespace().asarray, correction)
-    return judged(found, health, correction), (drawn, health)
+def infer(
+    X: ArrayLike,
+    y: ArrayLike,
+    n_classes: int,
+    family: Literal["normal", "student"] | NumPyroModel = "normal",
+    *,
+    inference: Literal["auto", "exact", "nuts"] = "auto",
+    key: jax.Array | None = None,
+    prior: Prior | None = None,
+    covariates: ArrayLike | None = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    target_accept_prob: float | None = None,
+    progress: bool | Progress = False,
+) -> Posterior:
+    """Each class's posterior, given its rows.
 
+    The normal family on complete rows without covariates has a closed form, and NUTS draws any
+    other. It works under ``jit`` and ``vmap``, as ``cross_validate`` does, but has no gradient
+    through NUTS.
 
-def _in_closed_form(
-    n_classes: int, scheme: Scheme, table: Any, prior: Prior | None
-) -> CrossValidation:
-    X, y, fold = table
-    if scheme.n_folds is None:
-        return exact_result(normal_folds_on_device(n_classes, None, (X, y), (prior, None)))
-    return exact_result(each_fold_left_out(X, y, n_classes, prior, fold, scheme.n_folds))
+    Args:
+        X: traits (n, d). For a built-in family, NaN is a missing value.
+        y: class numbers (n,). A class with no rows predicts by its prior.
+        n_classes: N, as a plain number.
+        family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)`` or
+            ``model(x, covariates)``.
+        inference: ``"auto"`` takes the closed form where there is one. Traced rows could hold NaN,
+            so NUTS is then compiled too. ``"exact"`` saves that, and a missing value is then a bad
+            one. ``"nuts"`` always samples.
+        key: a random key. The default is ``jax.random.key(0)``.
+        prior: the prior of a built-in family. By default it is estimated from all classes.
+        covariates: numbers (n, q). A built-in family's mean depends linearly on them.
+        chains: how many chains NUTS runs for each class.
+        draws: the draws of each chain. By default NUTS makes 1,024 in all, and outside ``jit``
+            doubles them while the chains have not mixed. The closed form makes 1,000 a chain.
+        warmup: each chain's steps before its draws. By default there are 12 if the posterior is
+            nearly normal, and otherwise 224.
+        target_accept_prob: the acceptance rate that NUTS tunes its steps to. The default is 0.8.
+            After a divergence it tries again with at least 0.9, and then 0.97.
+        progress: whether to show bars on a terminal, once the work has taken a few seconds; or a
+            function to call with a stage's name, the amount just done, and the stage's total. It
+            needs NumPy rows, outside ``jit``.
 
+    Returns:
+        The posterior, with its ``log_likelihood``, ``draws``, ``weights`` and ``info``.
 
-def _program(family: Family, scheme: Scheme, by_row: Any, shared: Shared) -> CrossValidation:
-    rows, y, fold = by_row
-    n_classes = family.settings.n_classes
-
-    def exact(rows: Array, shared: Shared) -> CrossValidation:
-        return _in_closed_form(n_classes, scheme, (rows, y, fold), shared.prior)
-
-    def sampled(rows: Array, shared: Shared) -> CrossValidation:
-        return _by_sampling(family, scheme, (rows, y, fold), shared, Host())[0]
-
-    is_valid = (
-        are_valid(family, rows, y, shared.prior) & is_class(fold, scheme.n_folds or len(y)).all()
-    )
-    return unless_invalid(is_valid, exact_or_sampled(family, exact, sampled, rows, shared))
-
-
-def _exactly_on_host(given: Arguments, fold: Any, scheme: Scheme) -> CrossValidation:
-    family, rows, y, shared = given
-    request = checked_request("normal", "exact", "importance", 1, 10, None)
-    folds = None if scheme.n_folds is None else fold
-    n_classes = family.settings.n_classes
-    return exact_result(
-        normal_folds_on_host(
-            np.asarray(rows), np.asarray(y), n_classes, shared.prior, request, folds
-        )
-    )
-
-
-def _sampled_on_host(
-    fold: Any, scheme: Scheme, keep: bool, given: Arguments, host: Host
-) -> tuple[CrossValidation, Posterior | None]:
-    family, rows, y, shared = given
-    found, drawn = _by_sampling(family, scheme, (rows, y, fold), shared, host, keep)
-    if (impossible := np.flatnonzero(~np.isfinite(found[0].max(axis=1)))).size:
-        raise ValueError(
-            f"row {impossible[0]} is impossible under its class; check that its values are ones "
-            "the model can produce"
-        )
-    given = given._replace(shared=shared._replace(drawn=drawn))
-    return found, sampled_posterior(given, host) if keep else None
-
-
-def _of_all_hosts(*by_row: Any) -> tuple[list[Any], slice]:
-    """Each array with every host's rows, and where this host's lie among them."""
-    lengths = engine.gather_hosts(np.array(len(by_row[0])))
-    start = int(lengths[: jax.process_index()].sum())
-    joined = [None if x is None else engine.join_hosts(np.asarray(x).T).T for x in by_row]
-    return joined, slice(start, start + len(by_row[0]))
+    Examples:
+        >>> posterior = infer([[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]], [0, 0, 0, 1, 1, 1], 2)
+        >>> posterior.log_likelihood([[0.3], [2.2]]).argmax(axis=1).tolist()
+        [0, 1]
+    """
+    sampling = (chains, draws, warmup, target_accept_prob)
+    given = checked_arguments(X, y, n_classes, family, key, prior, covariates, inference, sampling)
+    return result_of(given, Wanted(None, posterior=True), progress=progress).posterior
 
 
 @overload
@@ -249,29 +213,15 @@ def cross_validate(
                 refits,
             )
             engine.same_on_all_hosts(traced, settings=str(same))
-            (X, y, covariates, folds), own = _of_all_hosts(X, y, covariates, folds)
+            (X, y, covariates, folds), own = engine.of_all_hosts(X, y, covariates, folds)
         sampling = (chains, draws, warmup, target_accept_prob)
         given = checked_arguments(
             X, y, n_classes, family, key, prior, covariates, inference, sampling
         )
         fold, scheme = checked_folds(folds, n_folds, given.y)
         scheme = scheme._replace(refits=static_count("refits", refits, 0))
-        is_resident = given.is_resident or is_traced(fold)
-        posterior: Any = None
-        if is_resident or given.family.may_be_exact:
-            if return_posterior:
-                posterior = posterior_in_place(given)
-                given = given._replace(shared=given.shared._replace(drawn=draws_of(posterior)))
-            if is_resident:
-                log_f, info = as_one_program(_program, given, scheme, fold)
-            else:
-                log_f, info = _exactly_on_host(given, fold, scheme)
-        else:
-            fit = partial(_sampled_on_host, fold, scheme, return_posterior)
-            (log_f, info), posterior = sampled_from_host(fit, given, progress, across_hosts)
-    if not is_traced(log_f):
-        health = Health(*jax.device_get((info.r_hat, info.ess, info.divergences)))
-        warn_of_chains(health, given.family, is_resident)
+        wanted = Wanted(scheme, True, bool(return_posterior))
+        _, log_f, info, posterior = result_of(given, wanted, fold, progress, across_hosts)
     if across_hosts:
         by_row = ("reliable", "pareto_k", "refitted", "error")
         log_f, info = (
@@ -279,3 +229,62 @@ def cross_validate(
             info._replace(**{name: getattr(info, name)[own] for name in by_row}),
         )
     return (log_f, info, posterior) if return_posterior else (log_f, info)
+
+
+def leave_one_out(
+    X: ArrayLike,
+    y: ArrayLike,
+    n_classes: int,
+    prior: Prior | None = None,
+    key: jax.Array | None = None,
+    *,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+) -> Array:
+    """Each row's log likelihood in the normal family, from a fit on the other rows.
+
+    It works under ``jit``, and under ``vmap`` over X, y, the prior's fields and the key. There a
+    bad value gives NaN. A ``jax.Array`` stays on its devices and is computed in their precision,
+    and NumPy arrays get float64 from the host.
+
+    In float32 a probability agrees with the estimator's to about 0.002. A row whose log likelihoods
+    are all below -1,000 has too few digits left.
+
+    In a ``jax.Array`` with over ten rows a trait, rows count as distinct; if no more of them are
+    than there are traits, the last traits are dropped. A dropped column also still counts there for
+    how many folds of a large table share a prior. Beside a rare class, other batches have moved a
+    probability by 0.03.
+
+    Args:
+        X: complete rows (n, d). For missing values, covariates, folds and other families, use
+            ``cross_validate``.
+        y: class numbers (n,). A class with no rows predicts by its prior.
+        n_classes: N, as a plain number.
+        prior: by default it is estimated again for each fold.
+        key: ``None`` for the closed form. With ``jax.random.key(s)``, NUTS makes the draws that
+            ``fit`` makes with ``seed=s``. A likelihood that rests on few of them is the exact one.
+        chains: how many chains NUTS runs for each class.
+        draws: the draws of each chain. By default there are 1,024 in all.
+        warmup: each chain's steps before its draws.
+
+    Returns:
+        log f, (n, N).
+
+    Examples:
+        >>> X = [[0.1], [0.4], [0.2], [2.0], [2.4], [1.9]]
+        >>> leave_one_out(X, [0, 0, 0, 1, 1, 1], 2).argmax(axis=1).tolist()
+        [0, 0, 0, 1, 1, 1]
+    """
+    X = checks.numeric("X", X, stay=True)
+    if X.ndim == 2 and not checks.passes_on_device(jnp.isfinite, X) and not np.isfinite(X).all():
+        row, column = np.argwhere(np.isnan(as_table(X, None).values))[0]
+        raise ValueError(
+            f"row {row}, trait {column} is missing (NaN), and leave_one_out needs complete rows; "
+            "models.cross_validate and models.fit(X, y, inference='auto') take missing values"
+        )
+    inference, sampling = "exact" if key is None else "nuts", (chains, draws, warmup, None)
+    given = checked_arguments(
+        X, y, n_classes, "normal", key, prior, None, inference, sampling, True
+    )
+    return result_of(given, Wanted(Scheme(None))).log_f

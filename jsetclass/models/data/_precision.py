@@ -10,12 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jsetclass._arrays import is_traced
 from jsetclass._engine import float_type, in_place
-from jsetclass.models.conjugate.device._moments import (
-    by_class,
-    members,
-    of_own_class,
-    sum_over_rows,
-)
+from jsetclass.models._algebra import of_own_class, sum_over_rows, sums_by_class
 
 # Rounding by this share of the deviations within classes moves a probability by about 0.01.
 COARSEST = 0.05
@@ -31,8 +26,9 @@ def too_coarse(X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int) -> Bo
     top = jnp.max(X, axis=0, where=~jnp.isnan(X), initial=-jnp.inf)[:, None]
 
     def sums(x: Float[Array, "d m"], y: Int[Array, "m"]) -> tuple[Array, Array]:
-        member, seen = members(y, n_classes), ~jnp.isnan(x)
-        return by_class(jnp.where(seen, x - top, 0), member), by_class(seen.astype(x.dtype), member)
+        parts = (jnp.where(jnp.isnan(x), 0, x - top), (~jnp.isnan(x)).astype(x.dtype))
+        total, count = (sums_by_class(part, y, n_classes)[1] for part in parts)
+        return total, count
 
     total, count = sum_over_rows(sums, X, y)
     centre = top + total / jnp.maximum(count, 1)

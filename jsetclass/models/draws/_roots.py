@@ -1,0 +1,88 @@
+"""The kernel over draws: a normal or Student-t density, from the root that one draw has."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from jsetclass._engine import in_any_member, matmul
+from jsetclass.models._small_matrices import (
+    applied,
+    diagonal,
+    marginal_distance,
+    outer,
+    product,
+    summed,
+)
+
+# In standard units. Beyond this, float32 could not square a residual.
+FURTHEST_ROW = 1e12
+# With so few columns, a product that is written out fuses with the density's other steps.
+MOST_WRITTEN_OUT = 8
+
+
+@jax.custom_jvp
+def _only_its_slope(value: Array) -> Array:
+    """Zero, so that a density with no gradient need not compute the value."""
+    return jnp.zeros_like(value)
+
+
+_only_its_slope.defjvps(lambda tangent, *_: tangent)
+
+
+class Root(NamedTuple):
+    """It takes (1, v - origin) to a standard residual, and is triangular in its last d columns.
+
+    ``constant`` is the log density's, for rows with 0, 1, ..., d traits.
+    """
+
+    root: Float[Array, "d p"]
+    constant: Float[Array, "d+1"]
+    nu: Float[Array, ""] | None
+
+    @classmethod
+    def of(cls, root: Any, log_det: Any, nu: Any) -> "Root":
+        k = np.arange(len(root) + 1)
+        if nu is None:
+            return cls(root, log_det - k / 2 * np.log(2 * np.pi), None)
+        of_t = gammaln((nu + k) / 2) - gammaln(nu / 2) - k / 2 * jnp.log(nu * np.pi)
+        return cls(root, log_det + of_t, nu)
+
+
+def log_density(values: Root, columns: Float[Array, "q+d T"], kept: Any) -> Float[Array, "T"]:
+    """Of rows less their origin, if ``kept`` traits count. A missing one is integrated out."""
+    d = len(values.root)
+    missing = jnp.isnan(columns)
+    w = jnp.where(missing, 0, columns).clip(-FURTHEST_ROW, FURTHEST_ROW)
+
+    def residual(values: Root) -> Float[Array, "d T"]:
+        level, slopes = values.root[:, :1], values.root[:, 1:]
+        if len(w) > MOST_WRITTEN_OUT:
+            return level + matmul(slopes, w)
+        return sum((slopes[:, j, None] * w[j] for j in range(len(w))), level)
+
+    def tail(nu: Array | None, distance: Array, k: Array | int) -> Float[Array, "T"]:
+        return distance / 2 if nu is None else (nu + k) / 2 * jnp.log(1 + distance / nu)
+
+    def of_complete(values: Root) -> Float[Array, "T"]:
+        constant = summed(jnp.where(kept == np.arange(d + 1), values.constant, 0))
+        return constant - tail(values.nu, summed(residual(values) ** 2), kept)
+
+    def of_incomplete(values: Root) -> Float[Array, "T"]:
+        root, k = values.root[:, -d:, None], kept - missing.sum(axis=0)
+        fixed = lax.stop_gradient((root, residual(values)))
+        _, move, whiten = marginal_distance(*fixed, missing[-d:])
+        # By Fisher's identity, the gradient is that of the complete row's expected log density.
+        # So the missing traits' mean and covariance are held fixed.
+        covariance = product(whiten.swapaxes(0, 1), whiten) * outer(missing[-d:])
+        spread = jnp.sum(covariance * product(root.swapaxes(0, 1), root), axis=(0, 1)) / 2
+        log_det = summed(jnp.log(diagonal(whiten))) - _only_its_slope(spread)
+        distance = summed((residual(values) + applied(root, move)) ** 2)
+        constant = jnp.where(k == np.arange(d + 1)[:, None], values.constant[:, None], 0)
+        return summed(constant) + log_det - tail(values.nu, distance, k)
+
+    return lax.cond(in_any_member(missing.any()), of_incomplete, of_complete, values)
