@@ -1,9 +1,9 @@
 """From labelled rows to each class's predictive likelihood, for new rows and for left-out ones.
 
-Rows are arrays (n, d) with NaN for a missing value, and classes are column numbers. ``_fit`` turns
-a table into a ``data.Dataset``, and hands it to one of four methods: ``conjugate``, ``sampling``,
-``gibbs`` or ``ensemble``. Each gives a predictor for new rows (``_predictor``).
-``outliers`` then learns how far ordinary rows lie from their class.
+Rows are arrays (n, d) with NaN for a missing value, and classes are column numbers. ``_labelled``
+turns a table into a ``data.Dataset``, and ``_fit`` hands it to ``conjugate``, ``sampling``,
+``gibbs`` or ``ensemble``. Each gives a predictor for new rows (``_predictor``). ``outliers`` then
+learns how far ordinary rows lie from their class.
 """
 
 from jsetclass.models._array_functions import cross_validate, infer, leave_one_out

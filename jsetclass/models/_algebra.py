@@ -150,7 +150,7 @@ def grams_by_class(
             return gram_of(z[..., None, :, :], jnp.moveaxis(member, 0, -2))
         return jnp.moveaxis(lax.map(lambda own: gram_of(z, own), member), 0, -3)
     p, columns = z.shape[-2] + 1, np.moveaxis(z, -2, 0).reshape(z.shape[-2], y.size)
-    total = np.zeros((1 + n_classes * y.size // max(y.shape[-1], 1), p, p))
+    total = np.zeros((1 + n_classes * np.prod(y.shape[:-1], dtype=int), p, p))
     for labels, rows, real in stacks(_with_lines(y, n_classes)):
         own = real if weight is None else real * weight.ravel()[rows]
         total[labels] = gram_of(np.moveaxis(columns[:, rows], 0, 1), own)

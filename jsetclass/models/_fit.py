@@ -1,56 +1,44 @@
 """From labelled rows to a fitted model and its left-out likelihoods, by the method that suits."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import _checks as checks, _engine as engine
+from jsetclass import _engine as engine
 from jsetclass._arrays import ArrayLike
 from jsetclass._choices import FamilyName, Inference, LeaveOut, NumPyroModel
-from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
 from jsetclass._progress import Progress
 from jsetclass.models import conjugate, ensemble, gibbs, outliers
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast, forecast
+from jsetclass.models._labelled import Given, Labelled, categorical_columns, given_prior, labelled
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._method import (
-    CUSTOM,
     Fitted,
     Method,
     Request,
-    check_size,
     checked_request,
     refuse_unknowns,
 )
 from jsetclass.models._state import ModelState, closed_form_of, likelihood_in_user_units
 from jsetclass.models.categories import (
-    CategoricalTraits,
     Frequencies,
-    checked_columns,
     left_out_by_trait,
 )
 from jsetclass.models.conjugate import (
     Prior,
-    at_each_level,
     conjugate_or_surrogate,
-    in_standard_units,
     in_user_units,
 )
 from jsetclass.models.data import (
     Bounds,
     Dataset,
-    Levels,
     RawTable,
-    Scaling,
     as_table,
-    canonical_order,
-    checked_levels,
     standardise,
-    unscaled,
 )
 from jsetclass.models.sampling import built_in, custom
 
@@ -144,116 +132,86 @@ def fit(
         asked = checked_request(
             family, inference, loo, chains, draws, warmup, seed, progress, prior is not None
         )
-        table = as_table(X, covariates, bounds)
-        y, own_rows = _class_numbers(y, len(table.values), across_hosts), slice(None)
-        named = _categorical_columns(categorical, table, asked)
-        refuse_unknowns(table.without(named), asked.family, inference)
-        if across_hosts:
-            settings = (asked._replace(progress=None, model=None), prior, covariance_by, n_levels)
-            engine.same_on_all_hosts(False, settings=str((*settings, named)), covariates=table.q)
-            table, (y, groups, folds), own_rows = _of_all_hosts(table, y, groups, folds)
-        measured = table.without(named)
-        has_missing = bool(np.isnan(measured.values).any())
-        request = asked.settled(has_missing, bool(table.bounds))
-        clusters = group_numbers(groups, len(y))
-        groups = _left_out_together(clusters, folds, len(y))
-        n_classes = int(y.max(initial=0)) + 1
-        levels = _levels_of(table, covariance_by, n_levels, n_classes, request)
-        width = table.values.shape[1] - len(named)
-        check_size(n_classes * (levels.size if levels else 1), width, request)
-        _refuse_empty_classes(y, n_classes)
-
-        # A method that splits its rows at random must not depend on how they were sorted.
-        splits = request.family in ("auto", "student") or has_missing or table.bounds
-        order = canonical_order(table.values, y, groups) if splits else None
-        if order is not None:
-            table, measured, y = table.take(order), measured.take(order), y[order]
-            groups, clusters = (_in_order(labels, order) for labels in (groups, clusters))
-        categories = CategoricalTraits.of(table, named, y, n_classes)
-        codes = categories.codes(table) if categories else None
-        data, scaling = dataset_of(measured, y, n_classes, request, groups, levels)
-        data = replace(
-            data,
-            clusters=clusters,
-            folds_are_given=folds is not None,
-            order=None if order is None else AS_THEY_STAND,
-            codes=codes,
+        given, own_rows = (
+            Given.of(as_table(X, covariates, bounds), y, groups, folds, across_hosts),
+            slice(None),
         )
-        if not data.d and not categories:
-            cause = "no trait varies between rows" + ", or no two rows share a category" * bool(
-                len(named)
+        named = categorical_columns(categorical, given.table, asked)
+        refuse_unknowns(given.table.without(named), asked.family, inference)
+        if across_hosts:
+            same = (
+                asked._replace(progress=None, model=None),
+                prior,
+                covariance_by,
+                n_levels,
+                named,
             )
-            raise ValueError(f"{cause}; give at least one trait that can tell the classes apart")
+            engine.same_on_all_hosts(False, settings=str(same))
+            given, own_rows = given.of_all_hosts()
+        rows = labelled(given, asked, named, (covariance_by, n_levels))
+        data, request = rows.data, rows.request
         if on_forecast:
             on_forecast(forecast(data, request))
-        given = given_prior(prior, data, scaling) if data.d else None
+        standard = given_prior(prior, data, rows.scaling) if data.d else None
         method = request.method(not data.is_complete)
         fit_by = METHODS[method] if data.d or method is Method.ENSEMBLE else _without_measurements
-        fitted = fit_by(data, given, request)
-        tests = None
+        fitted, tests = fit_by(data, standard, request), None
         if fitted.conjugate and fitted.distance:
             tests = outliers.fit(
-                fitted.conjugate, fitted.distance, measured, scaling, bool(on_entry_errors)
+                fitted.conjugate,
+                fitted.distance,
+                rows.measured,
+                rows.scaling,
+                bool(on_entry_errors),
             )
 
-    as_given = own_rows if order is None else np.argsort(order)[own_rows]
+    model = _model_of(rows, fitted, tests, standard, inference)
+    as_given = own_rows if rows.order is None else np.argsort(rows.order)[own_rows]
     if on_entry_errors and tests:
-        errors = np.zeros((len(y), scaling.n_traits), bool)
-        errors[:, scaling.traits] = tests.errors
+        errors = np.zeros((data.n, rows.scaling.n_traits), bool)
+        errors[:, rows.scaling.traits] = tests.errors
         on_entry_errors(errors[as_given])
-    closed_form = fitted.conjugate
+    if on_outlier_p_values:
+        own = tests.own_p_values(data) if tests else None
+        on_outlier_p_values(_largest_p_values(model, rows.table, rows.y, own)[as_given])
+    return Model(model), _left_out_of(rows, fitted).of_rows(as_given)
+
+
+def _model_of(
+    rows: Labelled, fitted: Fitted, tests: Any, given: Prior | None, asked: str
+) -> ModelState:
+    data, closed_form, health = rows.data, fitted.conjugate, fitted.health
     surrogate = None if closed_form_of(fitted.predictor) else closed_form
-    model = ModelState(
-        family=request.family,
+    return ModelState(
+        family=rows.request.family,
         counts=data.class_counts,
-        prior=in_user_units(closed_form.prior, scaling) if closed_form else None,
-        health=fitted.health.worst_of(levels.size) if fitted.health and levels else fitted.health,
-        chains=request.chains,
-        scaling=scaling,
+        prior=in_user_units(closed_form.prior, rows.scaling) if closed_form else None,
+        health=health.worst_of(data.levels.size) if health and data.levels else health,
+        chains=rows.request.chains,
+        scaling=rows.scaling,
         predictor=fitted.predictor,
         parameters=fitted.parameters,
-        inference=request.inference,
-        asked=inference,
+        inference=rows.request.inference,
+        asked=asked,
         surrogate=surrogate.for_new_rows() if surrogate else None,
         reference=tests.reference if tests else None,
         given=given,
-        levels=levels if data.d else None,
+        levels=data.levels if data.d else None,
         limits=tests.limits if tests else None,
-        categories=categories,
+        categories=rows.categories,
     )
-    if on_outlier_p_values:
-        own = tests.own_p_values(data) if tests else None
-        on_outlier_p_values(_largest_p_values(model, table, y, own)[as_given])
-    left_out = _by_class(fitted.left_out, data)
-    if request.family == "auto":
-        left_out = left_out._replace(
-            log_f=left_out.log_f + scaling.log_jacobian(data.rows, data.bounds)
-        )
-    else:
-        left_out = likelihood_in_user_units(left_out, data.rows, scaling, data.bounds)
-        for column in () if codes is None else codes.T:
-            log_f = left_out.log_f + left_out_by_trait(column, y, n_classes, groups)
-            left_out = left_out._replace(log_f=log_f)
-    return Model(model), left_out.of_rows(as_given)
 
 
-def _of_all_hosts(table: RawTable, *by_row: Any) -> tuple[RawTable, list[Any], slice]:
-    engine.same_on_all_hosts(False, columns=table.values.shape[1])
-    ends: Any = (None, None)
-    if engine.gather_hosts(np.array(table.bounds is not None)).any():
-        ends = table.bounds or np.full((2, *table.values.shape), np.nan)
-    (values, low, high, *others), own_rows = engine.of_all_hosts(table.values, *ends, *by_row)
-    return RawTable(values, table.q, None if low is None else Bounds(low, high)), others, own_rows
-
-
-def _categorical_columns(named: Any, table: RawTable, request: Request) -> Int[np.ndarray, "c"]:
-    columns = checked_columns(named, table)
-    if len(columns) and request.family == CUSTOM:
-        raise ValueError(
-            "categorical is for the built-in families; leave it out, and give those columns a "
-            "dist.Categorical in your NumPyro model"
-        )
-    return columns
+def _left_out_of(rows: Labelled, fitted: Fitted) -> Likelihood:
+    """In the user's units, and with the categorical traits, which an ensemble has read already."""
+    data, found = rows.data, _by_class(fitted.left_out, rows.data)
+    if rows.request.family == "auto":
+        return found._replace(log_f=found.log_f + rows.scaling.log_jacobian(data.rows, data.bounds))
+    found = likelihood_in_user_units(found, data.rows, rows.scaling, data.bounds)
+    for column in () if data.codes is None else data.codes.T:
+        of_trait = left_out_by_trait(column, rows.y, len(data.class_counts), data.groups)
+        found = found._replace(log_f=found.log_f + of_trait)
+    return found
 
 
 def _without_measurements(data: Dataset, given: Prior | None, request: Request) -> Fitted:
@@ -262,52 +220,6 @@ def _without_measurements(data: Dataset, given: Prior | None, request: Request) 
     y = data.y % len(data.class_counts)  # whatever a row's level
     predictor = Frequencies.of(data.codes, y, len(data.class_counts))
     return Fitted(predictor, exact_likelihood(np.zeros((data.n, data.n_classes))))
-
-
-def _in_order(labels: Groups, order: Int[np.ndarray, "n"]) -> Groups:
-    return None if labels is None else by_first_appearance(labels[order])
-
-
-def dataset_of(
-    table: RawTable,
-    y: Int[np.ndarray, "n"],
-    n_classes: int,
-    request: Request,
-    groups: Groups = None,
-    levels: Levels | None = None,
-) -> tuple[Dataset, Scaling]:
-    """The rows in standard units, and the way there. A custom model sees the user's own units."""
-    values = table.bounds.with_starts(table.values) if table.bounds else table.values
-    if request.family == CUSTOM:
-        scaling = unscaled(table.q, values.shape[1] - table.q)
-    elif levels:
-        # The level is no covariate of the means, and as a constant it is dropped.
-        without = np.where(np.arange(values.shape[1]) == levels.column, 0, values)
-        scaling = standardise(without, table.q, table.bounds)
-    else:
-        scaling = standardise(values, table.q, table.bounds)
-    if levels:
-        y, n_classes = levels.strata(values, y), levels.size * n_classes
-    data = Dataset(
-        rows=scaling.apply(values),
-        y=y,
-        d=len(scaling.traits),
-        counts=np.bincount(y, minlength=n_classes),
-        groups=groups,
-        bounds=scaling.apply_to_bounds(table.bounds),
-        levels=levels,
-        rounding=scaling.rounding(values),
-    )
-    return data, scaling
-
-
-def given_prior(prior: Prior | None, data: Dataset, scaling: Scaling) -> Prior | None:
-    """The user's prior, checked, in standard units and for each stratum."""
-    if prior is None:
-        return None
-    if data.levels:
-        prior = at_each_level(prior, data.levels.n_classes, data.levels.size)
-    return in_standard_units(prior, scaling, data.n_classes)
 
 
 def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
@@ -341,43 +253,3 @@ def _by_class(found: Likelihood, data: Dataset) -> Likelihood:
     picked = partial(data.levels.picked, strata=data.y)
     error = picked(found.error) if found.has_errors else None
     return Likelihood(picked(found.log_f), picked(found.status), error, found.repaired)
-
-
-def _class_numbers(y: Any, n: int, across_hosts: bool) -> Int[np.ndarray, "n"]:
-    y = np.asarray(checks.class_numbers(y, 2**31 - 1))
-    if y.shape != (n,) or not (n or across_hosts):
-        raise ValueError(
-            f"X has {n} rows and y shape {y.shape}; give at least one row, each with a class"
-        )
-    return y
-
-
-def _left_out_together(groups: Groups, folds: Any, n: int) -> Groups:
-    if folds is None:
-        return groups
-    if np.shape(folds) != (n,):
-        raise ValueError(f"folds has shape {np.shape(folds)}; give one fold for each of {n} rows")
-    folds = np.unique(folds, return_inverse=True)[1]
-    if groups is not None and len(np.unique(groups * n + folds)) > groups.max() + 1:
-        raise ValueError("a group has rows in several folds; give all its rows the same fold")
-    return folds
-
-
-def _refuse_empty_classes(y: Int[np.ndarray, "n"], n_classes: int) -> None:
-    counts = np.bincount(y, minlength=n_classes)
-    if (absent := np.flatnonzero(counts == 0)).size:
-        raise ValueError(
-            f"class {absent[0]} has no rows; number the classes that have rows 0, 1, 2, ..."
-        )
-
-
-def _levels_of(
-    table: RawTable, column: int | None, n_levels: int | None, n_classes: int, request: Request
-) -> Levels | None:
-    if column is not None and request.family not in ("normal", "student"):
-        whose = "your own NumPyro model" if request.family == CUSTOM else "family='auto'"
-        raise ValueError(
-            f"covariance_by is for family='normal' and 'student', not {whose}; use one of those, "
-            "or name that column in covariates"
-        )
-    return checked_levels(column, n_levels, table.values[:, : table.q], n_classes)

@@ -13,23 +13,12 @@ from jaxtyping import Bool, Float
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, ArrayLike
 from jsetclass._invalid import nan_unless
-from jsetclass.models._arguments import (
-    Family,
-    checked_table,
-    valid_cells,
-)
+from jsetclass.models._arguments import Family, checked_table, valid_cells
 from jsetclass.models._chains import Health
 from jsetclass.models._method import CUSTOM
-from jsetclass.models.conjugate import (
-    ClosedForm,
-    Posteriors,
-    of_new_rows,
-)
+from jsetclass.models.conjugate import ClosedForm, Posteriors, of_new_rows
 from jsetclass.models.data import Columns
-from jsetclass.models.sampling import (
-    Drawn,
-    estimates_of_new_rows,
-)
+from jsetclass.models.sampling import Drawn, estimates_of_new_rows
 from jsetclass.models.sampling.built_in import log_jacobian, standard_rows
 
 

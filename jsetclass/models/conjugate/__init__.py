@@ -11,17 +11,13 @@ from jsetclass.models.conjugate._conditional import (
     with_conditional_draws,
 )
 from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE, fit_by_em, fit_tables_by_em
-from jsetclass.models.conjugate._empirical_bayes import (
-    is_estimated,
-    prior_in_use,
-)
+from jsetclass.models.conjugate._empirical_bayes import is_estimated, prior_in_use
 from jsetclass.models.conjugate._fit import ConjugateFit, RoughClasses, fit
 from jsetclass.models.conjugate._folds import Folds, LeftOut
 from jsetclass.models.conjugate._frames import root_of_given_prior
 from jsetclass.models.conjugate._niw import (
     Moments,
     Prior,
-    add_grams,
     at_each_level,
     by_class,
     in_standard_units,
@@ -58,7 +54,6 @@ __all__ = [
     "RoughClasses",
     "Sample",
     "Surrogate",
-    "add_grams",
     "at_each_level",
     "by_class",
     "conjugate_or_surrogate",

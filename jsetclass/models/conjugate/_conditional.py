@@ -5,6 +5,7 @@ from jaxtyping import Int
 from scipy import linalg
 
 from jsetclass._engine import rows_at_once
+from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.data import Bounds, Rows, latent_moments, patterns, with_constant
 
@@ -14,7 +15,7 @@ ROUNDS = 6
 def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: Bounds) -> Rows:
     """Each censored cell at the value that its row's class c expects. Missing values stay."""
     d = classes.d
-    root = np.linalg.inv(np.linalg.cholesky(classes.gram))[:, -d:]
+    root = whitening(classes.gram)[:, -d:]
     precision = root.mT @ root[..., -d:] * classes.df[:, None, None]
     rows = rows.copy()
     censored = np.flatnonzero(bounds.cells.any(axis=1))

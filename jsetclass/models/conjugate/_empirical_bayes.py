@@ -241,7 +241,7 @@ def _covariances(
     elsewhere = freedom.sum(axis=1, keepdims=True) - freedom
     shape = _leaning(own.sum(axis=1, keepdims=True) - own, elsewhere, excess)
 
-    whiten = np.linalg.inv(np.linalg.cholesky(shape))
+    whiten = whitening(shape)
     own = (whiten @ own @ whiten.mT).reshape(batch, -1, d, d)
     worth = best_excess(own, freedom.reshape(batch, -1))[:, None, None]
     # It is no surer than its class's shape is, nor than its level's size.

@@ -14,7 +14,6 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass.models import _small_matrices as small
 from jsetclass.models._algebra import grams_by_class, of_own_class, squares, sums_by_class
-from jsetclass.models.conjugate._niw import add_grams
 from jsetclass.models.data import (
     Bounds,
     Dataset,
@@ -98,7 +97,11 @@ class ByKind:
         self.for_nu: tuple[Any, Any] = some, data.counts // ROWS_FOR_NU + 1
 
     def grams(self, rows: Filled) -> Float[np.ndarray, "N p p"]:
-        return add_grams(rows.missing_gram, rows.w.T, rows.weight, self.by_class)
+        total = rows.missing_gram.copy()
+        for classes, index, real in self.by_class:
+            own = rows.w.T[index]
+            total[classes] += own.mT @ (own * (rows.weight[index] * real)[..., None])
+        return total
 
     def distances(self, rows: Filled, root: Float[np.ndarray, "N d p"]) -> Float[np.ndarray, "n"]:
         distance = np.empty(len(self.y))

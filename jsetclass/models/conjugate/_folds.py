@@ -19,15 +19,11 @@ from jsetclass._groups import by_first_appearance, fold_count, stratified_split
 from jsetclass._invalid import nan_unless
 from jsetclass._progress import Progress
 from jsetclass.models.conjugate._batches import Batches, batch_count
-from jsetclass.models.conjugate._empirical_bayes import (
-    ByLevel,
-)
+from jsetclass.models.conjugate._empirical_bayes import ByLevel
 from jsetclass.models.conjugate._own_priors import Pass, pass_over
 from jsetclass.models.conjugate._posteriors import Distance
 from jsetclass.models.conjugate._scores import scored_in_one_program, scored_on_the_host
-from jsetclass.models.conjugate._statistics import (
-    Sample,
-)
+from jsetclass.models.conjugate._statistics import Sample
 from jsetclass.models.data import Columns, Rows, columns_of
 
 # What a row still needs: its class without its fold; a prior without its batch; or the first pass.

@@ -4,7 +4,7 @@ Both are Gram matrices of rows w = (1, v - origin), so the posterior is their su
 Bayesian Data Analysis, third edition, section 3.6, gives the usual form).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, namespace
 from jsetclass.models._algebra import congruent, outer, plus_corner, product
-from jsetclass.models.data import Columns, Scaling, Stack
+from jsetclass.models.data import Columns, Scaling
 
 
 class Prior(NamedTuple):
@@ -140,20 +140,6 @@ class Moments(NamedTuple):
         centre = (count * means).sum(axis=-2) / count.sum(axis=-2).clip(min=1)
         between = means - centre[..., None, :]
         return centre, self.within() + product(between.mT, count * between)
-
-
-def add_grams(
-    total: Float[np.ndarray, "N p p"],
-    w: Float[np.ndarray, "n p"],
-    weight: Float[np.ndarray, "n"],
-    by_class: Iterable[Stack],
-) -> Float[np.ndarray, "N p p"]:
-    """``total`` plus each class's sum of weight * w w'."""
-    total = total.copy()
-    for classes, index, real in by_class:
-        own = w[index]
-        total[classes] += own.mT @ (own * (weight[index] * real)[..., None])
-    return total
 
 
 def in_units_of(prior: Prior, columns: Columns, q: int) -> Prior:

@@ -12,18 +12,9 @@ from jsetclass._arrays import Array, PyTree, is_traced, namespace
 from jsetclass._progress import Progress, stage
 from jsetclass.models._algebra import grams_by_class, sums_by_class
 from jsetclass.models.conjugate._batches import Batches
-from jsetclass.models.conjugate._empirical_bayes import (
-    EXCESS_DF,
-    evidence_of_counts,
-    for_columns,
-)
+from jsetclass.models.conjugate._empirical_bayes import EXCESS_DF, evidence_of_counts, for_columns
 from jsetclass.models.conjugate._niw import Moments
-from jsetclass.models.conjugate._statistics import (
-    Priors,
-    Sample,
-    Statistics,
-    lacking,
-)
+from jsetclass.models.conjugate._statistics import Priors, Sample, Statistics, lacking
 from jsetclass.models.data import Columns
 
 

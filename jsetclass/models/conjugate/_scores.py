@@ -22,10 +22,7 @@ from jsetclass.models.conjugate._own_priors import (
     skipped_unless,
 )
 from jsetclass.models.conjugate._posteriors import Distance, Position, Posteriors
-from jsetclass.models.conjugate._statistics import (
-    lacking,
-    least_share,
-)
+from jsetclass.models.conjugate._statistics import lacking, least_share
 from jsetclass.models.data import Rows, indices_by
 
 

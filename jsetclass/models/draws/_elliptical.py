@@ -20,6 +20,7 @@ from jaxtyping import Float
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._engine import matmul
+from jsetclass.models._algebra import whitening
 from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
 from jsetclass.models.conjugate import ClosedForm
 from jsetclass.models.data import Rows, Scaling, patterns
@@ -298,7 +299,7 @@ class EllipticalDraws:
             residual = rows[:, -d:] - mean.mean(axis=0) - shift @ slopes.mean(axis=0)
             residual /= np.sqrt(widen)[:, None]
             for missing, index in parts:
-                whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(~missing, ~missing)])).T
+                whiten = whitening(covariance[np.ix_(~missing, ~missing)]).T
                 null, score = (
                     np.sum((r[:, ~missing] @ whiten) ** 2, 1) for r in (simulated, residual[index])
                 )

@@ -4,11 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jsetclass._arrays import Array
-from jsetclass.models._likelihood import (
-    BATCHES,
-    Mean,
-    batch_error,
-)
+from jsetclass.models._likelihood import BATCHES, Mean, batch_error
 
 # A fold that takes this share of its class moves the posterior too far for importance sampling,
 # and the weights that would show it are too rare to be drawn.

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy import optimize
 
 from jsetclass._arrays import PyTree
+from jsetclass.models._algebra import whitening
 from jsetclass.models.data import Rows, with_constant
 from jsetclass.models.ensemble._on_host import split
 from jsetclass.models.ensemble._tiles import Started
@@ -36,7 +37,7 @@ class Logistic(NamedTuple):
         log_prior = np.log(np.maximum(np.bincount(y, minlength=shape[1]), 1e-9))
         # Steps are taken along axes on which the objective is about equally curved.
         curvature = 0.05 * design.T @ design + np.eye(shape[0]) / PRIOR_VARIANCE
-        axes = np.linalg.inv(np.linalg.cholesky(curvature)).T
+        axes = whitening(curvature).T
         design = design @ axes
         penalty = axes[1:].T @ axes[1:] / PRIOR_VARIANCE
         true = np.arange(len(y)), y

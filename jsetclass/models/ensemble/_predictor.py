@@ -17,9 +17,7 @@ from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._folds import FoldedRows, case_of, each_fold
 from jsetclass.models.ensemble._intervals import as_points
 from jsetclass.models.ensemble._members import Learner, on_devices, scores
-from jsetclass.models.ensemble._split_error import (
-    split_error,
-)
+from jsetclass.models.ensemble._split_error import split_error
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
 HIDING_FOLDS = 5

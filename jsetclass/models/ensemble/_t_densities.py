@@ -17,11 +17,9 @@ from scipy import special
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import einsum, matmul, rows_at_once, rows_in_cache
+from jsetclass.models._algebra import whitening
 from jsetclass.models.data import Rows, pattern_numbers
-from jsetclass.models.ensemble._on_host import (
-    TDistances,
-    log_mean_power as host_log_mean_power,
-)
+from jsetclass.models.ensemble._on_host import TDistances, log_mean_power as host_log_mean_power
 from jsetclass.models.ensemble._tiles import (
     Centres,
     Started,
@@ -61,14 +59,14 @@ class TDensities(NamedTuple):
         n_classes, d = blind.shape
         if blind.any():
             scale = scale + blind[:, None] * np.eye(d)
-        whiten = np.broadcast_to(np.linalg.inv(np.linalg.cholesky(scale)), (n_classes, d, d))
+        whiten = np.broadcast_to(whitening(scale), (n_classes, d, d))
         return cls(trend, whiten, np.full(n_classes, nu, float), centres)
 
     def _marginal(self, seen: Bool[np.ndarray, "d"]) -> "TDensities":
         is_shared = (self.whiten == self.whiten[0]).all()
         root = np.linalg.inv(self.whiten[:1] if is_shared else self.whiten)[:, seen]
         centres = self.centres and self.centres._replace(points=self.centres.points[..., seen])
-        whiten = np.linalg.inv(np.linalg.cholesky(root @ root.mT))
+        whiten = whitening(root @ root.mT)
         whiten = np.broadcast_to(whiten, (len(self.nu), *whiten.shape[1:]))
         return TDensities(self.trend[..., seen], whiten, self.nu, centres)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate import Moments, Prior, fit_by_em, prior_gram, prior_in_use
 from jsetclass.models.data import (
     Dataset,
@@ -260,7 +261,7 @@ class View:
         trend = np.concatenate(
             [(level - self.origin[:, self.q :])[:, None], normals.trend[:, 1:]], 1
         )
-        whiten = np.linalg.inv(np.linalg.cholesky(normals.covariance))
+        whiten = whitening(normals.covariance)
         root = np.concatenate([-whiten @ trend.mT, whiten], axis=2)
         found = np.empty(len(self.y))
         for (classes, index, real), w in zip(self._by_class, self._w, strict=True):

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jsetclass import _engine as engine
 from jsetclass._groups import fold_count, stratified_split
 from jsetclass._progress import Progress, stage
+from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate import (
     EM_BATCHES,
     Distance,
@@ -19,7 +20,6 @@ from jsetclass.models.conjugate import (
     fit_tables_by_em,
     in_standard_units,
 )
-from jsetclass.models.conjugate.predictive import root_of
 from jsetclass.models.data import Bounds, Dataset, Rows, Scaling, indices_by, standardise
 from jsetclass.models.gibbs._chains import in_parts
 from jsetclass.models.gibbs._classes import FAR
@@ -35,7 +35,7 @@ def batch_numbers(fit: Surrogate, fold: Int[np.ndarray, "n"]) -> Int[np.ndarray,
     if fold_count(data.n, data.groups) <= count:
         return fold
     rough, rows, p = fit.rough(), np.arange(data.n), fit.moments.gram.shape[-1]
-    root, pooled = root_of(rough.gram), root_of(rough.gram.sum(axis=0))
+    root, pooled = whitening(rough.gram), whitening(rough.gram.sum(axis=0))
     sways = fit.influence(rows, np.broadcast_to(pooled, root.shape)) * data.n / (FAR * p)
     # Twice the slope of the row's left-out log f in the log of the prior's scale, over p.
     hangs = fit.influence(rows, np.linalg.cholesky(rough.prior_gram).mT @ root.mT @ root)

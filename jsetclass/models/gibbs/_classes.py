@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate import ConjugateFit, RoughClasses, Surrogate
-from jsetclass.models.conjugate.predictive import Imputations, root_of
+from jsetclass.models.conjugate.predictive import Imputations
 from jsetclass.models.data import Bounds, Rows, joined_bounds, totals_by, with_constant
 from jsetclass.models.draws import EllipticalDraws
 
@@ -22,7 +23,7 @@ def mass_of(fit: ConjugateFit) -> Float[np.ndarray, "n"]:
     data = fit.data
     if not isinstance(fit, Surrogate) or fit.nu is not None:
         return np.ones(data.n)
-    share = fit.influence(np.arange(data.n), root_of(fit.rough().gram))
+    share = fit.influence(np.arange(data.n), whitening(fit.rough().gram))
     mass = data.counts[data.y] * share / np.maximum(1 - share, 1e-6)
     return np.where(mass > FAR * fit.moments.gram.shape[-1], mass, 1)
 
@@ -135,7 +136,7 @@ class Classes:
         return Imputations(
             origin=self.rough.origin[j],
             has=has,
-            root=root_of(gram[:, columns[:, None], columns]),
+            root=whitening(gram[:, columns[:, None], columns]),
             log_weight=log_weight,
             df=prior_df + int(self.sizes[j]),
             nu=nu,

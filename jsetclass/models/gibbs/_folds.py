@@ -10,16 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models._algebra import whitening
 from jsetclass.models._likelihood import BATCHES, REACH, REFITTED, TRUSTED, Likelihood
 from jsetclass.models._method import Request
 from jsetclass.models.conjugate import Distance, Prior, Surrogate, by_class
-from jsetclass.models.conjugate.predictive import (
-    URGENT,
-    Answer,
-    Estimate,
-    Refiner,
-    root_of,
-)
+from jsetclass.models.conjugate.predictive import URGENT, Answer, Estimate, Refiner
 from jsetclass.models.data import rank_in_class
 from jsetclass.models.draws import LARGE_FOLD
 from jsetclass.models.gibbs._batches import Batch, batch_numbers, distances, fitted_batches
@@ -54,7 +49,7 @@ def _can_be_taken_out(
     for batch in batches:
         if batch.keeps_every_column:
             rows, gram = batch.rows, fit.moments.gram + batch.prior_gram(fit.moments.origin)
-            found[rows] = fit.influence(rows, root_of(gram)) < limit[y[rows]]
+            found[rows] = fit.influence(rows, whitening(gram)) < limit[y[rows]]
     is_rare = (LARGE_FOLD * whole.seen <= 1) & ~whole.are_conjugate[:, None]
     found &= ~np.any(is_rare[y] & ~data.missing, axis=1)
     if data.groups is not None:

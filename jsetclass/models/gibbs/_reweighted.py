@@ -19,8 +19,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass import _engine as engine
+from jsetclass.models._algebra import whitening
 from jsetclass.models._likelihood import batch_error
-from jsetclass.models.conjugate.predictive import Answer, Estimate, Imputations, mean_of, root_of
+from jsetclass.models.conjugate.predictive import Answer, Estimate, Imputations, mean_of
 from jsetclass.models.data import Dataset
 from jsetclass.models.gibbs._batches import Batch
 from jsetclass.models.gibbs._chains import Drawn, Length, in_parts, numbers_held, sample, seeded
@@ -44,7 +45,7 @@ def _under_prior(
     change = (prior_gram - one.prior_gram)[np.ix_(one.columns, one.columns)]
     df = one.df - one.prior_df + prior_df
     found = one._replace(
-        root=root_of(gram + change), df=df, prior_gram=prior_gram, prior_df=prior_df
+        root=whitening(gram + change), df=df, prior_gram=prior_gram, prior_df=prior_df
     )
     log_weight = _log_evidence(found) - _log_evidence(one)
     if LEAST_EFFECTIVE * len(gram) * np.sum(special.softmax(log_weight) ** 2) > 1:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass.models.conjugate.predictive import Latent, root_of
+from jsetclass.models._algebra import whitening
+from jsetclass.models.conjugate.predictive import Latent
 from jsetclass.models.data import Bounds, pattern_numbers, stacks, totals_by
 from jsetclass.models.gibbs._censored import LooseTraits, moved_within
 from jsetclass.models.gibbs._classes import Classes
@@ -167,7 +168,7 @@ class Gibbs:
         df = (rough.prior_df + classes.sizes)[:, None, None]
         noise = rng.standard_normal((len(classes), d, p)) * np.minimum(2 / df**0.5, 0.3)
         standard = noise * self.is_free + np.exp(noise) * np.eye(d, p, p - d)
-        self.root = standard * np.sqrt(df) @ root_of(rough.gram)
+        self.root = standard * np.sqrt(df) @ whitening(rough.gram)
         for _ in range(SETTLING_MOVES if bounds else 0):
             self._fill(self._conditionals()[0], np.ones(len(self.w)), moves_censored=True)
 

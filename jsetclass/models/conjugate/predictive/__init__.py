@@ -6,7 +6,7 @@ closed form it runs on the host.
 """
 
 from jsetclass.models.conjugate.predictive._imputations import Imputations
-from jsetclass.models.conjugate.predictive._marginals import Latent, root_of
+from jsetclass.models.conjugate.predictive._marginals import Latent
 from jsetclass.models.conjugate.predictive._means import Estimate, mean_of, whole_batches
 from jsetclass.models.conjugate.predictive._predictor import Conjugate
 from jsetclass.models.conjugate.predictive._refining import URGENT, Answer, Refiner
@@ -20,6 +20,5 @@ __all__ = [
     "Latent",
     "Refiner",
     "mean_of",
-    "root_of",
     "whole_batches",
 ]

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate.predictive._ghk import LatentTile, ghk_path, latent_tiles
-from jsetclass.models.conjugate.predictive._marginals import Observed, Scales, log_density, root_of
+from jsetclass.models.conjugate.predictive._marginals import Observed, Scales, log_density
 from jsetclass.models.conjugate.predictive._student_weight import with_drawn_weight
 from jsetclass.models.data import Bounds
 
@@ -37,7 +38,7 @@ class AbsentTraits:
         self.whiten = np.linalg.inv(factor[:s, :s])
         self.slopes = factor[s:, :s]
         scale = factor[s:, s:] @ factor[s:, s:].T
-        self.rest = Scales.of(root_of(scale)[None], 0, prior_df - len(scale) + 1, None)
+        self.rest = Scales.of(whitening(scale)[None], 0, prior_df - len(scale) + 1, None)
 
     def log_terms(
         self, w: Float[np.ndarray, "n p"], missing: Bool[np.ndarray, "n p"], bounds: Bounds | None

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate.predictive._absent_traits import AbsentTraits
 from jsetclass.models.conjugate.predictive._ghk import ghk_path, latent_tiles
-from jsetclass.models.conjugate.predictive._marginals import Observed, Scales, root_of
+from jsetclass.models.conjugate.predictive._marginals import Observed, Scales
 from jsetclass.models.data import Bounds, Rows, with_constant
 
 # So many rows that all lack a trait repay integrating it out once, and not row by row.
@@ -37,7 +38,7 @@ class Imputations(NamedTuple):
         gram = classes.gram[c]
         df = float(classes.df[c])
         has = np.ones(classes.d, bool)
-        return cls(classes.origin[c], has, root_of(gram)[None], np.zeros(1), df, None, gram, df)
+        return cls(classes.origin[c], has, whitening(gram)[None], np.zeros(1), df, None, gram, df)
 
     @classmethod
     def joined(cls, classes: Sequence["Imputations"], count: int) -> "Imputations":

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import rows_in_cache
+from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate._posteriors import Position
 from jsetclass.models.conjugate.predictive._student_weight import student_log_density
 from jsetclass.models.data import pattern_numbers
@@ -125,10 +126,6 @@ def _squares(z: Float[np.ndarray, "m j L"]) -> Float[np.ndarray, "m L"]:
     return np.einsum("mjl,mjl->ml", z, z)
 
 
-def root_of(gram: Float[np.ndarray, "*L p p"]) -> Float[np.ndarray, "*L p p"]:
-    return np.linalg.inv(np.linalg.cholesky(gram))
-
-
 class Scales(NamedTuple):
     """Each is a multivariate t with v degrees of freedom."""
 
@@ -145,7 +142,7 @@ class Scales(NamedTuple):
     def over(self, columns: Bool[np.ndarray, "p"]) -> "Scales":
         """With the other columns, which are traits, integrated out."""
         factor = np.linalg.inv(self.roots.root)[:, columns]
-        return Scales.of(root_of(factor @ factor.mT), self.roots.first, self.v, self.nu)
+        return Scales.of(whitening(factor @ factor.mT), self.roots.first, self.v, self.nu)
 
     def position(self, seen: Observed) -> Position:
         return Position(

@@ -4,10 +4,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jsetclass.models._algebra import grams_by_class
 from jsetclass.models._chains import Health
 from jsetclass.models._method import Request
-from jsetclass.models.conjugate import RoughClasses, add_grams
-from jsetclass.models.data import rank_in_class, stacks
+from jsetclass.models.conjugate import RoughClasses
+from jsetclass.models.data import rank_in_class
 from jsetclass.models.sampling import _fit as pipeline
 from jsetclass.models.sampling._nuts import ChainSettings
 from jsetclass.models.sampling._rounds import PROBES, Host
@@ -28,9 +29,7 @@ def draw_classes(
     """
     summed = ~np.isnan(w).any(axis=1) & (rough.nu is None) & (rank_in_class(y) >= PROBES)
     own = y[summed]
-    gram = add_grams(
-        rough.prior_gram, w[summed], np.ones(len(own)), stacks(own) if len(own) else ()
-    )
+    gram = rough.prior_gram + grams_by_class(w[summed, 1:].T, own, len(rough.gram))
     df = rough.prior_df + np.bincount(own, minlength=len(gram))
     classes = rough._replace(origin=0 * rough.origin, prior_gram=gram, prior_df=df).take(None)
     model = EllipticalModel.of(classes, np.ones(d, bool))
