@@ -3,6 +3,8 @@
 The rows are simulated.
 """
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -211,3 +213,12 @@ def test_rows_that_share_priors_do_not_lose_an_entry_error_from_theirs():
     right = models.fit(rows, y, inference="gibbs")[1]
     sure = info.reliable & (right.row_status(models.class_proba(right.log_f)) != "doubtful")
     assert sure.mean() > 0.9 and gap(log_f, right.log_f)[sure].max() < 0.05
+
+
+def test_a_cpu_program_gives_lapack_no_batch_which_would_deadlock_its_devices():
+    def study(X):
+        return models.cross_validate(X, Y, 3, "student")[0]
+
+    text = jax.jit(jax.vmap(study)).lower(np.stack([X, X])).as_text()
+    shapes = re.findall(r"@lapack_\w+\(.*?: \(tensor<((?:\d+x)+)f32", text)
+    assert shapes and all(shape.count("x") == 2 for shape in shapes)

@@ -104,13 +104,29 @@ def add_runs(total: Float[Array, "C L"], values: Float[Array, "T L"], run: Int[A
     return lax.dynamic_update_slice_in_dim(total, sums, start, 0)
 
 
+def by_matrix(function: Callable[..., PyTree], *arrays: Array, axes: int) -> PyTree:
+    """A LAPACK ``function`` of arrays that share so many leading ``axes``.
+
+    A CPU's program takes the matrices one at a time. A batch would wait for XLA's threads, and if
+    each of those is a device that waits likewise, none ever goes on.
+    """
+    if not under_transform() or not _devices.on_cpu():
+        return function(*arrays)
+    lead = arrays[0].shape[:axes]
+    flat = [x.reshape(int(np.prod(lead)), *x.shape[axes:]) for x in arrays]
+    found = lax.map(lambda own: function(*own), flat)
+    return jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), found)
+
+
 def solve_positive(matrix: Float[Array, "*J P P"], vector: Float[Array, "*J P"]) -> Array:
     """For positive definite matrices."""
     if not under_transform():
         return np.linalg.solve(matrix, vector[..., None])[..., 0]
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), vector[..., None])[
-        ..., 0
-    ]
+
+    def solved(matrix: Array, column: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), column)
+
+    return by_matrix(solved, matrix, vector[..., None], axes=matrix.ndim - 2)[..., 0]
 
 
 def _sent(rows: PyTree, shared: tuple[Callable[..., PyTree], PyTree]) -> PyTree:

@@ -118,7 +118,8 @@ def _with_curvature(potentials: Potentials, problems: Problem, old: _Search) -> 
     moves = xp.concatenate([0 * probes[..., :1, :], probes.mT], axis=-2)
     values, slopes = potentials.at(problems, old.theta[..., None, :] + moves, wanted[..., None])
     hessian = (slopes[..., 1:, :] - slopes[..., :1, :]) @ probes
-    curvature, axes = xp.linalg.eigh(xp.nan_to_num((hessian + hessian.mT) / 2, posinf=0, neginf=0))
+    hessian = xp.nan_to_num((hessian + hessian.mT) / 2, posinf=0, neginf=0)
+    curvature, axes = engine.by_matrix(xp.linalg.eigh, hessian, axes=2)
     steepness = xp.maximum(xp.abs(curvature), 1e-8)
     root = probes @ axes / xp.sqrt(steepness)[..., None, :]
     slope = (slopes[..., :1, :] @ root)[..., 0, :]
@@ -178,7 +179,10 @@ def start_of(potentials: Potentials, problems: Problem, wanted: Bool[Array, "J"]
         _picked(found.is_mode, best) > 0,
     )
     away = engine.choose(mass > mass.max(axis=1)[:, None] - NEGLIGIBLE, theta - centre[:, None], 0)
-    z = away / root[:, None] if root.ndim == 2 else xp.linalg.solve(root, away.mT).mT
+    if root.ndim == 2:
+        z = away / root[:, None]
+    else:
+        z = engine.by_matrix(xp.linalg.solve, root, away.mT, axes=1).mT
     is_apart = xp.sum(z**2, axis=-1) >= 1
     is_normal = has_mode & ~is_apart.any(axis=1)
     is_one_of_modes = found.is_mode & (found.is_mode & is_apart).any(axis=1, keepdims=True)

@@ -263,7 +263,9 @@ def _learnt(path: Float[Array, "J K WINDOW 2D"], is_dense: bool) -> tuple[Array,
         return (of_z / of_slopes) ** 0.25, (of_slopes / of_z) ** 0.25
 
     def eigen(matrix: Array, least: float) -> tuple[Array, Array]:
-        values, axes = xp.linalg.eigh(xp.nan_to_num(matrix, posinf=0, neginf=0))
+        values, axes = engine.by_matrix(
+            xp.linalg.eigh, xp.nan_to_num(matrix, posinf=0, neginf=0), axes=1
+        )
         return xp.maximum(values, least)[:, None], axes
 
     of_z, of_slopes = (x.mT @ x + RIDGE * xp.eye(dimension) for x in (z, slopes))
