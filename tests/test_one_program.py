@@ -113,7 +113,7 @@ def test_nuts_under_vmap_over_keys_is_the_fit_with_that_seed():
         fitted = models.fit(X, Y, seed=seed)[1].log_f
         assert np.abs(proba - exact).max() < 0.04
         assert np.abs(proba - models.class_proba(fitted)).max() < 0.03
-    np.testing.assert_allclose(models.leave_one_out(X, Y, 4, key=keys[1]), fitted, atol=1e-5)
+    np.testing.assert_allclose(models.leave_one_out(X, Y, 4, key=keys[1]), fitted, atol=1e-9)
 
 
 @pytest.mark.parametrize("key", [None, jax.random.key(0)], ids=["closed form", "nuts"])
