@@ -63,6 +63,11 @@ def among(kept: Bool[Array, "*#B d"], a: Float[Array, "*B d d"]) -> Any:
     return namespace(kept, a).where(outer(kept), a, np.eye(a.shape[-1], dtype=bool))
 
 
+def with_design(kept: Bool[Array, "d"], width: int) -> Any:
+    """A mask of the traits, widened by the columns before them, which always count."""
+    return namespace(kept).pad(kept, (width - len(kept), 0), constant_values=True)
+
+
 def plus_corner(a: Float[Array, "*B p p"], corner: Float[Array, "*#B d d"]) -> Any:
     """With the smaller matrix added to the last rows and columns. NumPy does it in place."""
     first = a.shape[-1] - corner.shape[-1]

@@ -94,7 +94,7 @@ def _in_closed_form(family: Family, wanted: Wanted, by_row: Any, shared: Shared)
         with np.errstate(over="ignore"):
             narrow = own.origin.astype(engine.float_type())
         own = own.about(np.where(np.isfinite(narrow), narrow, own.origin))
-    as_they_are = Columns(own.kept, xp.zeros_like(rows[0]), xp.ones_like(rows[0]))
+    as_they_are = Columns.as_they_are(rows)._replace(kept=own.kept)
     draws = named_draws(direct_draws(own, n_draws, shared.key_data), None, own.origin, as_they_are)
     weights = xp.full((len(ones), n_draws), 1 / n_draws, ones.dtype)
     return found._replace(draws=(draws, weights), exact=own)

@@ -35,6 +35,9 @@ class EMFit(NamedTuple):
     moments: Moments
     rows: Filled
 
+    def filled_rows(self, y: Int[Array, "n"]) -> Float[Any, "n q+d"]:
+        return self.rows.w[1:].T + self.moments.origin[y]
+
 
 def _medians(data: Dataset, tables: int) -> Float[Any, "B N q+d"]:
     """Where a class lacks a column, it gets the mean of the other classes' medians."""

@@ -92,9 +92,9 @@ class ByKind:
             _censored_chunks(bounds.less(origin[self.y]), data.missing) if bounds else []
         )
         self.sites: dict[int, Sites] = {}
-        step = (data.counts // ROWS_FOR_NU + 1)[self.y]
-        some = np.flatnonzero(rank_in_class(self.y) % step == 0)
-        self.for_nu: tuple[Any, Any] = some, data.counts // ROWS_FOR_NU + 1
+        step = data.counts // ROWS_FOR_NU + 1
+        some = np.flatnonzero(rank_in_class(self.y) % step[self.y] == 0)
+        self.for_nu: tuple[Any, Any] = some, step
 
     def grams(self, rows: Filled) -> Float[np.ndarray, "N p p"]:
         total = rows.missing_gram.copy()

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass._arrays import namespace
 from jsetclass._progress import Progress
-from jsetclass.models._algebra import among
+from jsetclass.models._algebra import among, with_design
 from jsetclass.models._likelihood import exact_likelihood
 from jsetclass.models._method import Fitted, Request
 from jsetclass.models.conjugate._closed_form import ClosedForm
@@ -37,8 +36,7 @@ class RoughClasses(NamedTuple):
         count, origin, gram = moments
         of_prior, df = prior_gram(prior, origin), prior.df + 0.0 * count
         if kept is not None:
-            used = namespace(kept).pad(kept, (gram.shape[-1] - len(kept), 0), constant_values=True)
-            of_prior = among(used, of_prior)
+            of_prior = among(with_design(kept, gram.shape[-1]), of_prior)
         return cls(origin, of_prior, df, gram + of_prior, df + count, nu)
 
     def take(self, classes: Any) -> "RoughClasses":
@@ -46,12 +44,6 @@ class RoughClasses(NamedTuple):
 
     def closed_form(self, d: int) -> ClosedForm:
         return ClosedForm(self.origin, self.gram, self.df, d, self.nu)
-
-
-def _as_they_are(rows: Rows) -> Columns:
-    n, width = rows.shape
-    reach = reach_of(rows, np.ones(n, bool), width)
-    return Columns(np.ones(width, bool), np.zeros(width), np.ones(width), reach)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +62,7 @@ class ConjugateFit:
     def of(data: Dataset, given: Prior | None) -> "ConjugateFit":
         recipe = recipe_for(given, data.levels)
         sample = Sample(data.rows, data.y, data.n_classes, recipe, data.q)
-        moments = moments_of(sample, data.y, _as_they_are(data.rows))[1]
+        moments = moments_of(sample, data.y, Columns.as_they_are(data.rows))[1]
         return ConjugateFit(data, moments, prior_in_use(recipe, moments, data.q), recipe)
 
     @property
@@ -97,8 +89,10 @@ class ConjugateFit:
 
     def folds(self, progress: Progress = None, effort: float = 1, standard: bool = True) -> Folds:
         """``effort`` scales the number of priors. Rows that are ``standard`` keep all columns."""
-        data, sample = self.data, self.sample()
-        columns = _as_they_are(sample.rows) if standard else None
+        data, sample, columns = self.data, self.sample(), None
+        if standard:
+            reach = reach_of(sample.rows, np.ones(data.n, bool), sample.rows.shape[1])
+            columns = Columns.as_they_are(sample.rows)._replace(reach=reach)
         return Folds(
             sample, data.groups, effort=effort, order=data.order, columns=columns, progress=progress
         )

@@ -28,6 +28,7 @@ from jsetclass.models._algebra import (
     sum_over_rows,
     sums_by_class,
     whitening,
+    with_design,
 )
 from jsetclass.models.conjugate._empirical_bayes import Axes
 from jsetclass.models.conjugate._niw import Moments, Prior, prior_gram
@@ -117,8 +118,7 @@ class Frames(NamedTuple):
         return namespace(root).concatenate([root[..., :1], slopes], axis=-1)
 
     def used(self) -> Bool[Any, "p"]:
-        first = self.gram.shape[-1] - len(self.kept)
-        return namespace(self).pad(self.kept, (first, 0), constant_values=True)
+        return with_design(self.kept, self.gram.shape[-1])
 
     def under(self, prior: Prior, level: Any) -> Posteriors:
         gram, df = self.gram_under(prior, level)

@@ -12,7 +12,14 @@ from scipy import special
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass.models import _small_matrices as small
-from jsetclass.models._algebra import diagonal, log_gamma_ratio, outer, product, squares
+from jsetclass.models._algebra import (
+    diagonal,
+    log_gamma_ratio,
+    outer,
+    product,
+    squares,
+    with_design,
+)
 
 # A program takes the classes one at a time once a tile's residuals would be this many numbers.
 NUMBERS_AT_ONCE = 2**20
@@ -117,9 +124,7 @@ class Posteriors(NamedTuple):
     nu: Float[Any, "*B N"] | None = None
 
     def _slopes(self) -> Any:
-        return self.root[..., 1:] * namespace(self).pad(
-            self.kept, (self.origin.shape[-1] - len(self.kept), 0), constant_values=True
-        )
+        return self.root[..., 1:] * with_design(self.kept, self.origin.shape[-1])
 
     def about(self, origin: Float[Array, "*#B N q+d"]) -> "Posteriors":
         """The same posteriors, with another origin."""

@@ -165,15 +165,12 @@ class Statistics(NamedTuple):
         assert self.moments is not None
         moments = jax.tree.map(lambda x: x[None], self.moments) if moments is None else moments
 
-        def variances(moments: Moments) -> Array:
-            return diagonal(self._scatters(moments)[1]) / moments.rows.sum(-1).clip(1)[..., None]
-
         level = (moments.overall()[0] - self.moments.overall()[0])[:, None] * (
             np.arange(len(self.columns.kept)) < q
         )
         moments = moments._replace(origin=moments.origin - level) if q else moments
         kept = None if xp is np and kept.all() else kept
-        variance = variances(moments)
+        variance = diagonal(self._scatters(moments)[1]) / moments.rows.sum(-1).clip(1)[..., None]
         recipe = None if isinstance(self.recipe, Prior) else self.recipe
         found = estimated_priors(recipe, moments, q, variance, kept, self.axes, of_counts)
         return Priors(found, level)

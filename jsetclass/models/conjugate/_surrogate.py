@@ -30,15 +30,11 @@ class Surrogate(ConjugateFit):
         data = self.data
         if not data.bounds:
             return data.rows
-        expected = self.em.rows.w[1:].T + self.moments.origin[data.y]
-        return np.where(data.bounds.cells, expected, data.rows)
+        return np.where(data.bounds.cells, self.em.filled_rows(data.y), data.rows)
 
     def sample(self) -> Sample:
-        em, (count, origin, _) = self.em, self.moments
-        rows, lacks = (
-            em.rows.w[1:].T + origin[self.data.y],
-            em.rows.missing_gram / count.clip(1)[:, None, None],
-        )
+        em, rows = self.em, self.em.filled_rows(self.data.y)
+        lacks = em.rows.missing_gram / self.moments.rows.clip(1)[:, None, None]
         return super().sample()._replace(rows=rows, weight=em.rows.weight, lacks=lacks, nu=self.nu)
 
     def influence(

@@ -48,6 +48,12 @@ class Columns(NamedTuple):
     spread: Float[Any, "w"]  # the sd; 1 for a column that is not kept
     reach: Any = None
 
+    @classmethod
+    def as_they_are(cls, rows: Float[Array, "n w"]) -> "Columns":
+        """All kept, in the rows' own units."""
+        ones = namespace(rows).ones(rows.shape[1], rows.dtype)
+        return cls(ones > 0, 0 * ones, ones)
+
 
 def rounding_variance(table: Float[Array, "n w"], mean: Float[Array, "w"]) -> Any:
     """What rounding can add to the variance of columns with this mean and a variance of 1.
@@ -120,8 +126,8 @@ def _independent(
     if correlation.dtype == np.float32 and scatter_of:
         # Its digits cannot show a copy, so the rows are whitened and summed again.
         shifted = correlation + 1e-4 * one_column
-        root = xp.tril(matrix_product(shifted, whitening(shifted).T))
-        inner = scatter_of(whitening(shifted))
+        whiten = whitening(shifted)
+        root, inner = xp.tril(matrix_product(shifted, whiten.T)), scatter_of(whiten)
 
     def products(weights: Float[Array, "*k w"]) -> tuple[Any, Any]:
         """Of the combinations weights @ columns: with each column, and with themselves."""

@@ -147,8 +147,7 @@ class View:
         needed = np.ceil(np.log(FILLING_ERROR) / np.log(np.isnan(traits).mean()))
         rounds = filling_rounds or int(min(needed, MOST_FILLING_ROUNDS))
         em = fit_by_em(Dataset(rows, y, d, counts), False, None, rounds)
-        origin = em.moments.origin
-        filled = em.rows.w[1:].T + origin[y]
+        filled, origin = em.filled_rows(y), em.moments.origin
         return cls(transform, layout, filled, seen, y, counts, origin, em.rows.missing_gram)
 
     @property

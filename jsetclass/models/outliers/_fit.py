@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass._groups import design_effect
+from jsetclass.models._algebra import with_design
 from jsetclass.models._method import MOST_REFERENCE_ROWS
 from jsetclass.models.conjugate import ConjugateFit, Distance
 from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
@@ -103,7 +104,7 @@ def fit(
     suspect = (errors[sample] if all_rows else errors).sum(axis=1) > 0
     limits = fit_limits(data, conjugate.points(), scaling, heavy=conjugate.nu is not None)
     if not limits.in_distance.all():
-        hidden = np.where(np.pad(limits.in_distance, (data.q, 0), constant_values=True), 0, np.nan)
+        hidden = np.where(with_design(limits.in_distance, data.q + data.d), 0, np.nan)
         distance = conjugate.folds(effort=0).left_out(conjugate.points() + hidden).distance
     return Outliers(_reference_of(data, distance, sample, suspect), limits, errors, distance)
 
