@@ -103,10 +103,29 @@ def test_the_closed_form_alone_can_be_traced_and_takes_no_missing_value():
 
 
 @pytest.mark.slow
-def test_nuts_can_be_asked_for_where_there_is_a_closed_form():
-    log_f, info = models.cross_validate(X, Y, 3, inference="nuts", prior=PRIOR)
-    right = models.cross_validate(X, Y, 3, prior=PRIOR)[0]
-    assert info.error.any() and gap(log_f, right)[info.reliable].max() < 0.02
+@pytest.mark.parametrize("how", ["numpy", "folds", "jax", "jax folds", "traced"])
+def test_nuts_can_be_asked_for_where_there_is_a_closed_form(how):
+    """The last two cases sample rows, and the others statistics. One trait is constant."""
+    table = np.insert(X * [1e-3, 1, 50][: X.shape[1]] + 3, 1, 7.0, axis=1)
+    folds = {"n_folds": 10} if "folds" in how else {}
+
+    def run(table, inference="nuts"):
+        return models.cross_validate(
+            table, Y, 3, inference=inference, return_posterior=True, **folds
+        )
+
+    given = jnp.asarray(table) if "jax" in how else table
+    log_f, info, posterior = (jax.jit(run) if how == "traced" else run)(given)
+    right, _, exact = run(table, "exact")
+    assert info.error.any() and info.reliable.mean() > 0.8
+    assert gap(log_f, right)[info.reliable].max() < 0.02
+    assert np.median(np.abs(log_f - right)) < 0.05
+    for own in (posterior, models.infer(given, Y, 3, inference="nuts")):
+        assert np.median(np.abs(own.log_likelihood(table) - exact.log_likelihood(table))) < 0.03
+        assert own.log_likelihood_error(table).any() and own.info.reliable.all()
+        mean = np.einsum("clk,clkd->kd", own.weights, own.draws["mean"])
+        wanted, sd = exact.draws["mean"].mean((0, 1)), exact.draws["mean"].std((0, 1))
+        assert np.isnan(mean[:, 1]).all() and np.nanmax(np.abs(mean - wanted) / sd) < 0.1
 
 
 @pytest.mark.slow

@@ -84,6 +84,11 @@ def whitening(a: Float[Array, "*B d d"]) -> Any:
     return jnp.moveaxis(small.whitening(_batch_last(a)), (0, 1), (-2, -1))
 
 
+def root_of_inverse(a: Float[Array, "*B d d"]) -> Any:
+    """Some v with v v' = (a' a)^-1."""
+    return whitening(product(a.mT, a)).mT if is_traced(a) else np.linalg.inv(a)
+
+
 def least_pivot(dtype: Any) -> float:
     """What rounding may leave in one of the ``pivots``."""
     return max(10 * float(np.finfo(dtype).eps), 1e-10)

@@ -10,14 +10,17 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._groups import dealing_order
-from jsetclass.models._method import CUSTOM, Method, check_size, checked_request, refuse_unknowns
+from jsetclass.models._method import (
+    CUSTOM,
+    Method,
+    Request,
+    check_size,
+    checked_request,
+    refuse_unknowns,
+)
 from jsetclass.models.conjugate import Prior, in_standard_units
-from jsetclass.models.data import Bounds, as_table, unscaled
-from jsetclass.models.sampling import ChainSettings, Scheme
+from jsetclass.models.data import Bounds, Sizes, as_table, unscaled
 from jsetclass.models.sampling.custom import NumPyroModel, checked_model
-
-# Of each chain, where the closed form makes them.
-DIRECT_DRAWS = 1000
 
 
 def checked_prior(prior: Any, n_classes: int, d: int, q: int = 0) -> Prior | None:
@@ -100,11 +103,11 @@ def checked_classes(y: Any, n: int, n_classes: int) -> Int[Array, "n"]:
     return y
 
 
-def checked_folds(folds: Any, n_folds: Any, y: Int[Array, "n"]) -> tuple[Int[Array, "n"], Scheme]:
+def checked_folds(folds: Any, n_folds: Any, y: Int[Array, "n"]) -> tuple[Int[Array, "n"], Sizes]:
     """Each row's fold, counted from 0."""
     n = len(y)
     if folds is None and n_folds is None:
-        return np.arange(n, dtype=np.int32), Scheme(None)
+        return np.arange(n, dtype=np.int32), Sizes()
     if n_folds is not None:
         n_folds = static_count("n_folds", n_folds, 2)
     longest = n if folds is not None else -(-n // n_folds)
@@ -130,16 +133,46 @@ def checked_folds(folds: Any, n_folds: Any, y: Int[Array, "n"]) -> tuple[Int[Arr
         if (n_folds := len(numbers)) == 1:
             raise ValueError("all rows are in one fold, which leaves none to fit; give two or more")
         longest = int(np.bincount(folds).max())
-    return folds.astype(np.int32), Scheme(n_folds, longest=min(engine.padded_length(longest), n))
+    return folds.astype(np.int32), Sizes(n_folds, min(engine.padded_length(longest), n))
 
 
-class Family(NamedTuple):
-    """What is static about a request. The ``name`` is "normal", "student" or ``CUSTOM``."""
+def array_request(
+    family: Any,
+    inference: Any,
+    prior: Any,
+    key: Any,
+    sampling: tuple[Any, Any, Any, Any],
+    **more: Any,
+) -> Request:
+    """``sampling`` is chains, draws, warmup and target_accept_prob. ``more`` are other fields."""
+    *counts, acceptance = sampling
+    if isinstance(family, str) and family == "auto":
+        raise ValueError(
+            "family='auto' is fitted on the host, and cannot be traced; use 'normal', 'student' or "
+            "a NumPyro model, or call models.fit outside jit and vmap"
+        )
+    for name, value in zip(("chains", "draws", "warmup"), counts, strict=True):
+        static_count(name, 1 if value is None else value, 1)
+    checks.one_of("inference", inference, ("auto", "exact", "nuts"))
+    request = checked_request(
+        family, inference, "importance", *sampling[:3], has_prior=prior is not None
+    )
+    if is_traced(acceptance):
+        raise ValueError("target_accept_prob is traced; name it in jit's static_argnames")
+    if acceptance is not None:
+        acceptance = checks.share("target_accept_prob", acceptance, 0.9)
+    key_data = request.key_data if key is None else key_data_of(key)
+    return request._replace(key=key_data, target_accept_prob=acceptance, **more)
 
-    name: str
+
+class Plan(NamedTuple):
+    """What is static in a call. The ``request`` has lost its model and key to ``Shared``."""
+
+    request: Request
+    methods: tuple[Method, ...]  # two, for normal rows that are traced and so may hold NaN
+    n_classes: int
     q: int
-    settings: ChainSettings
-    methods: frozenset[Method]  # two, for normal rows that are traced and so may hold NaN
+    sizes: Sizes
 
 
 class Shared(NamedTuple):
@@ -147,80 +180,61 @@ class Shared(NamedTuple):
 
     model: NumPyroModel | None
     prior: Prior | None
-    key_data: UInt32[Array, "2"]
+    key: UInt32[Array, "2"]
 
 
 class Arguments(NamedTuple):
-    family: Family
-    rows: Float[Array, "n q+d"]
-    y: Int[Array, "n"]
+    plan: Plan
+    by_row: tuple[Float[Array, "n q+d"], Int[Array, "n"], Int[Array, "n"]]  # rows, y and folds
     shared: Shared
+    is_resident: bool  # whether it runs as one program. A key alone does not make it so
 
-    @property
-    def is_resident(self) -> bool:
-        """Whether it runs as one program. A key alone does not make it so."""
-        return engine.is_resident(self.rows) or is_traced(self.y, self.shared)
+
+def _methods(request: Request, rows: Array, needs_rows: bool, is_complete: bool) -> tuple[Any, ...]:
+    """A fit that ``needs_rows`` cannot take statistics in their place."""
+    has_missing = [False] if is_complete or request.inference == "exact" else [False, True]
+    if not is_traced(rows):
+        is_finite = checks.passes_on_device(jnp.isfinite, rows)
+        has_missing = [not is_finite and bool(np.isnan(rows).any())]
+    if any(has_missing) and request.inference == "exact":
+        refuse_unknowns(as_table(rows, None), request.family, "exact")
+    if request.inference == "nuts":  # One sampler is enough to compile.
+        has_missing = has_missing[-1:]
+    return tuple(dict.fromkeys(request.method(own or needs_rows) for own in has_missing))
 
 
 def checked_arguments(
+    request: Request,
     X: Any,
     y: Any,
     n_classes: Any,
-    family: Any,
-    key: Any,
     prior: Any,
-    covariates: Any,
-    inference: Any,
-    sampling: tuple[Any, Any, Any, Any],
-    complete_only: bool = False,
+    covariates: Any = None,
+    folds: tuple[Any, Any] = (None, None),
+    is_complete: bool = False,
 ) -> Arguments:
-    """``sampling`` is as in ``ChainSettings``. Only ``leave_one_out`` is ``complete_only``."""
-    chains, draws, warmup, acceptance = sampling
-    if isinstance(family, str) and family == "auto":
-        raise ValueError(
-            "family='auto' is fitted on the host, and cannot be traced; use 'normal', 'student' or "
-            "a NumPyro model, or call models.fit outside jit and vmap"
-        )
+    """``folds`` comes with ``n_folds``. If X ``is_complete``, a traced NaN is a bad value."""
     if isinstance(X, Bounds):
         raise ValueError("censored values cannot be traced; use models.fit(X, y, bounds=...)")
     n_classes = static_count("n_classes", n_classes, 1)
-    for name, value in zip(("chains", "draws", "warmup"), sampling[:3], strict=True):
-        static_count(name, 1 if value is None else value, 1)
-    checks.one_of("inference", inference, ("auto", "exact", "nuts"))
-    request = checked_request(
-        family, inference, "importance", chains, draws, warmup, has_prior=prior is not None
-    )
-    if is_traced(acceptance):
-        raise ValueError("target_accept_prob is traced; name it in jit's static_argnames")
-    if acceptance is not None:
-        acceptance = checks.share("target_accept_prob", acceptance, 0.9)
     rows, q = checked_table(X, covariates, takes_missing=request.model is None)
-    if inference == "exact" and q:
+    if request.inference == "exact" and q:
         raise ValueError(
             "the array functions have no closed form with covariates; use inference='auto', or "
             "models.fit(X, y, covariates=..., inference='exact')"
         )
     y = checked_classes(y, len(rows), n_classes)
-    has_missing = {False} if inference == "exact" or complete_only else {False, True}
-    if not is_traced(rows):
-        has_missing = {
-            not checks.passes_on_device(jnp.isfinite, rows) and bool(np.isnan(rows).any())
-        }
-    if True in has_missing and inference == "exact":
-        refuse_unknowns(as_table(rows, None), request.family, inference)
-    methods = {request.method(own or q > 0, traces=True) for own in has_missing}
-    if Method.NUTS_ON_STATISTICS in methods and not complete_only:
-        methods = {Method.NUTS}  # which alone gives a posterior, and judges every row
-    is_exact = methods == {Method.CLOSED_FORM}
-    check_size(
-        n_classes, rows.shape[1], request._replace(inference="exact" if is_exact else "nuts")
-    )
-    model = request.model and checked_model(request.model, q, rows)
-    key_data = np.zeros(2, np.uint32) if key is None else key_data_of(key)
-    shared = Shared(model, checked_prior(prior, n_classes, rows.shape[1] - q, q), key_data)
+    fold, sizes = checked_folds(*folds, y)
     # A CPU has no use for the bound, and would compile again whenever it changed.
-    is_known = isinstance(y, np.ndarray) and not engine.on_cpu()
-    largest = engine.padded_length(int(np.bincount(y).max())) if is_known else None
-    draws = request.draws or DIRECT_DRAWS if is_exact else request.draws
-    settings = ChainSettings(n_classes, request.chains, draws, request.warmup, acceptance, largest)
-    return Arguments(Family(request.family, q, settings, frozenset(methods)), rows, y, shared)
+    if isinstance(y, np.ndarray) and not engine.on_cpu():
+        sizes = sizes._replace(of_a_class=engine.padded_length(int(np.bincount(y).max())))
+    model = request.model and checked_model(request.model, q, rows)
+    shared = Shared(model, checked_prior(prior, n_classes, rows.shape[1] - q, q), request.key)
+    is_resident = engine.is_resident(rows) or is_traced(y, fold, shared)
+    # In a program, a fold has no fixed shape in which its statistics could reweight the draws.
+    has_ragged_folds = is_resident and bool(sizes.n_groups) and request.inference == "nuts"
+    methods = _methods(request, rows, q > 0 or has_ragged_folds, is_complete)
+    inference = "exact" if methods == (Method.CLOSED_FORM,) else "nuts"
+    check_size(n_classes, rows.shape[1], request._replace(inference=inference))
+    plan = Plan(request._replace(model=None, key=None), methods, n_classes, q, sizes)
+    return Arguments(plan, (rows, y, fold), shared, is_resident)

@@ -10,13 +10,13 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike
 from jsetclass._choices import NumPyroModel
 from jsetclass._progress import Progress
-from jsetclass.models._arguments import checked_arguments, checked_folds, key_data_of, static_count
+from jsetclass.models._arguments import array_request, checked_arguments, static_count
 from jsetclass.models._info import Info
+from jsetclass.models._method import Keeps
 from jsetclass.models._posterior import Posterior
-from jsetclass.models._programs import Wanted, result_of
+from jsetclass.models._programs import result_of
 from jsetclass.models.conjugate import Prior
 from jsetclass.models.data import as_table
-from jsetclass.models.sampling import Scheme
 
 
 def infer(
@@ -49,7 +49,8 @@ def infer(
             ``model(x, covariates)``.
         inference: ``"auto"`` takes the closed form where there is one. Traced rows could hold NaN,
             so NUTS is then compiled too. ``"exact"`` saves that, and a missing value is then a bad
-            one. ``"nuts"`` always samples.
+            one. ``"nuts"`` always samples, from sufficient statistics if the rows are known to be
+            complete and normal.
         key: a random key. The default is ``jax.random.key(0)``.
         prior: the prior of a built-in family. By default it is estimated from all classes.
         covariates: numbers (n, q). A built-in family's mean depends linearly on them.
@@ -73,8 +74,11 @@ def infer(
         [0, 1]
     """
     sampling = (chains, draws, warmup, target_accept_prob)
-    given = checked_arguments(X, y, n_classes, family, key, prior, covariates, inference, sampling)
-    return result_of(given, Wanted(None, posterior=True), progress=progress).posterior
+    request = array_request(
+        family, inference, prior, key, sampling, keeps=Keeps.POSTERIOR, leaves_out=False
+    )
+    given = checked_arguments(request, X, y, n_classes, prior, covariates)
+    return result_of(given, progress).posterior
 
 
 @overload
@@ -164,7 +168,8 @@ def cross_validate(
             ``model(x, covariates)``.
         inference: ``"auto"`` takes the closed form where there is one. Traced rows could hold NaN,
             so NUTS is then compiled too. ``"exact"`` saves that, and a missing value is then a bad
-            one. ``"nuts"`` always samples.
+            one. ``"nuts"`` always samples, from sufficient statistics if the rows are known to be
+            complete and normal.
         key: a random key. The default is ``jax.random.key(0)``.
         prior: the prior of a built-in family. By default it is estimated from all classes.
         covariates: numbers (n, q). A built-in family's mean depends linearly on them.
@@ -198,30 +203,19 @@ def cross_validate(
         ([0, 0, 0, 0, 1, 1, 1, 1], True)
     """
     with engine.on_all_hosts(across_hosts):
+        request = array_request(
+            *(family, inference, prior, key, (chains, draws, warmup, target_accept_prob)),
+            keeps=Keeps.POSTERIOR if return_posterior else Keeps.NOTHING,
+            refits=static_count("refits", refits, 0),
+            shares_chains=across_hosts,
+        )
         if across_hosts:
             traced = engine.under_transform(X, y, covariates, folds, key, prior)
-            same = (
-                n_classes,
-                inference,
-                key is None or traced or key_data_of(key),
-                prior,
-                n_folds,
-                chains,
-                draws,
-                warmup,
-                target_accept_prob,
-                refits,
-            )
+            same = (request._replace(model=None), n_classes, prior, n_folds)
             engine.same_on_all_hosts(traced, settings=str(same))
             (X, y, covariates, folds), own = engine.of_all_hosts(X, y, covariates, folds)
-        sampling = (chains, draws, warmup, target_accept_prob)
-        given = checked_arguments(
-            X, y, n_classes, family, key, prior, covariates, inference, sampling
-        )
-        fold, scheme = checked_folds(folds, n_folds, given.y)
-        scheme = scheme._replace(refits=static_count("refits", refits, 0))
-        wanted = Wanted(scheme, True, bool(return_posterior))
-        _, log_f, info, posterior = result_of(given, wanted, fold, progress, across_hosts)
+        given = checked_arguments(request, X, y, n_classes, prior, covariates, (folds, n_folds))
+        _, log_f, info, posterior = result_of(given, progress)
     if across_hosts:
         by_row = ("reliable", "pareto_k", "refitted", "error")
         log_f, info = (
@@ -284,7 +278,6 @@ def leave_one_out(
             "models.cross_validate and models.fit(X, y, inference='auto') take missing values"
         )
     inference, sampling = "exact" if key is None else "nuts", (chains, draws, warmup, None)
-    given = checked_arguments(
-        X, y, n_classes, "normal", key, prior, None, inference, sampling, True
-    )
-    return result_of(given, Wanted(Scheme(None))).log_f
+    request = array_request("normal", inference, prior, key, sampling, keeps=Keeps.NOTHING)
+    given = checked_arguments(request, X, y, n_classes, prior, is_complete=True)
+    return result_of(given, with_info=False).log_f

@@ -96,6 +96,13 @@ class Health(NamedTuple):
         )
 
 
+def exact_health(n_classes: int, dtype: Any) -> Health:
+    """Of a closed form, which has no chains to fail."""
+    xp = engine.active_namespace()
+    ones = xp.ones(n_classes, dtype)
+    return Health(ones, np.inf * ones, xp.zeros(n_classes, int))
+
+
 def superchains(chains: int, draws: int) -> int:
     """How many starting points there are. Chain i starts at point i modulo that number."""
     return (

@@ -11,7 +11,7 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import ArrayLike
 from jsetclass._choices import FamilyName, Inference, LeaveOut, NumPyroModel
 from jsetclass._progress import Progress
-from jsetclass.models import conjugate, ensemble, gibbs, outliers
+from jsetclass.models import outliers
 from jsetclass.models._fitted import Model
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._labelled import Given, Labelled, categorical_columns, given_prior, labelled
@@ -23,6 +23,7 @@ from jsetclass.models._method import (
     checked_request,
     refuse_unknowns,
 )
+from jsetclass.models._methods import METHODS
 from jsetclass.models._state import ModelState, closed_form_of, likelihood_in_user_units
 from jsetclass.models.categories import (
     Frequencies,
@@ -40,15 +41,6 @@ from jsetclass.models.data import (
     as_table,
     standardise,
 )
-from jsetclass.models.sampling import built_in, custom
-
-METHODS: dict[Method, Callable[[Dataset, Prior | None, Request], Fitted]] = {
-    Method.ENSEMBLE: ensemble.fit,
-    Method.CLOSED_FORM: conjugate.fit,
-    Method.NUTS_ON_STATISTICS: built_in.fit,
-    Method.NUTS: custom.fit,
-    Method.GIBBS: gibbs.fit,
-}
 
 
 def fit(
@@ -180,6 +172,7 @@ def fit(
 def _model_of(
     rows: Labelled, fitted: Fitted, tests: Any, given: Prior | None, asked: str
 ) -> ModelState:
+    assert fitted.predictor is not None
     data, closed_form, health = rows.data, fitted.conjugate, fitted.health
     surrogate = None if closed_form_of(fitted.predictor) else closed_form
     return ModelState(
@@ -204,6 +197,7 @@ def _model_of(
 
 def _left_out_of(rows: Labelled, fitted: Fitted) -> Likelihood:
     """In the user's units, and with the categorical traits, which an ensemble has read already."""
+    assert fitted.left_out is not None
     data, found = rows.data, _by_class(fitted.left_out, rows.data)
     if rows.request.family == "auto":
         return found._replace(log_f=found.log_f + rows.scaling.log_jacobian(data.rows, data.bounds))
@@ -219,7 +213,7 @@ def _without_measurements(data: Dataset, given: Prior | None, request: Request) 
     assert data.codes is not None
     y = data.y % len(data.class_counts)  # whatever a row's level
     predictor = Frequencies.of(data.codes, y, len(data.class_counts))
-    return Fitted(predictor, exact_likelihood(np.zeros((data.n, data.n_classes))))
+    return Fitted(exact_likelihood(np.zeros((data.n, data.n_classes))), predictor=predictor)
 
 
 def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:

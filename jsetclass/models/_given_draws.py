@@ -11,9 +11,9 @@ from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._invalid import is_class
 from jsetclass.models._arguments import checked_classes, checked_folds
 from jsetclass.models._chains import Health, diagnose
-from jsetclass.models._info import CrossValidation, judged, unless_invalid
+from jsetclass.models._info import CrossValidation, info_of, unless_invalid
 from jsetclass.models._likelihood import DOUBTFUL, MIN_EFFECTIVE_DRAWS
-from jsetclass.models.sampling import Estimates, Scheme, Table, equal_weights, weighted_folds
+from jsetclass.models.sampling import Estimates, Table, equal_weights, weighted_folds
 
 # The tail of fewer has under five weights to fit.
 FEWEST_DRAWS = 25
@@ -40,12 +40,12 @@ def _health_of_sums(log_lik: Float[Array, "n N L"], is_own: Bool[Array, "n N"]) 
     return diagnose(sums.reshape(n_classes, 4, -1, 1), xp.zeros((n_classes, 4), int), moved=True)
 
 
-def _of_draws(scheme: Scheme, by_row: Any) -> CrossValidation:
+def _of_draws(n_folds: int | None, by_row: Any) -> CrossValidation:
     xp = engine.active_namespace()
     table = Table.of(*by_row)
     _, n_classes, n_draws = table.rows.shape
     given = _Given(xp.arange(n_classes), xp.asarray(equal_weights(n_classes, n_draws)))
-    folds = weighted_folds(given, table, scheme.n_folds, smooth=True)
+    folds = weighted_folds(given, table, n_folds, smooth=True)
     health = _health_of_sums(table.rows, table.y[:, None] == given.c)
     # If a row is impossible under only some draws, then a parameter bounds the data. Without a
     # fold that parameter may lie where no draw has been, and in any class, whether or not it shows.
@@ -53,14 +53,15 @@ def _of_draws(scheme: Scheme, by_row: Any) -> CrossValidation:
     has_moving_support = (is_impossible.any(axis=2) & ~is_impossible.all(axis=2)).any()
     is_doubtful = health.poor() | (has_moving_support & (folds.pareto_k > -np.inf))
     folds = folds._replace(status=xp.where(is_doubtful, DOUBTFUL, folds.status))
-    return judged(Estimates.of(folds, table.place, MIN_EFFECTIVE_DRAWS), health)
+    found = Estimates.of(folds, table.place, MIN_EFFECTIVE_DRAWS)
+    return found.log_f, info_of(found.with_health(health))
 
 
-def _program(scheme: Scheme, by_row: Any, _: None) -> CrossValidation:
+def _program(n_folds: int | None, by_row: Any, _: None) -> CrossValidation:
     log_lik, y, fold = by_row
-    is_valid = is_class(y, log_lik.shape[1]) & is_class(fold, scheme.n_folds or len(y))
+    is_valid = is_class(y, log_lik.shape[1]) & is_class(fold, n_folds or len(y))
     with engine.full_precision():
-        found = _of_draws(scheme, by_row)
+        found = _of_draws(n_folds, by_row)
     return unless_invalid(jnp.all(is_valid) & jnp.all(log_lik < np.inf), found)
 
 
@@ -103,12 +104,12 @@ def cross_validate_draws(
     y = checked_classes(y, n, n_classes)
     if not is_traced(log_lik, y):
         _refuse_impossible_draws(log_lik, y)
-    fold, scheme = checked_folds(folds, n_folds, y)
+    fold, (n_folds, *_) = checked_folds(folds, n_folds, y)
     by_row = (log_lik.transpose(1, 2, 0), y, fold)
     if engine.is_resident(by_row):
-        return engine.in_place(_program, (scheme,), by_row, None, by_row=True)
+        return engine.in_place(_program, (n_folds,), by_row, None, by_row=True)
     with np.errstate(all="ignore"):
-        return _of_draws(scheme, by_row)
+        return _of_draws(n_folds, by_row)
 
 
 def _refuse_impossible_draws(log_lik: Float[Array, "L n N"], y: Int[Array, "n"]) -> None:

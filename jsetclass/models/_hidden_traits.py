@@ -66,9 +66,10 @@ class ClosedFormWithoutTraits:
         strata = model.strata(covariates, y)
         counts = np.bincount(strata, minlength=len(model.closed_form.df))
         groups = group_numbers(groups, len(y))
-        data = Dataset(rows, strata, len(model.measured), counts, groups, levels=model.levels)
+        d = len(model.measured)
+        data = Dataset(rows, strata, d, counts, groups, levels=model.levels, is_standard=False)
         self.fit = conjugate_or_surrogate(data, model.given, heavy=model.closed_form.nu is not None)
-        self.folds = self.fit.folds(effort=EFFORT, standard=False)
+        self.folds = self.fit.folds(effort=EFFORT)
 
     def log_f(self, hidden: Bool[np.ndarray, "d"]) -> Float[np.ndarray, "n N"]:
         """Left-out log likelihoods, up to a constant. ``hidden`` is over the measured traits."""

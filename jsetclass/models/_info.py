@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, namespace
+from jsetclass._arrays import Array
 from jsetclass._invalid import nan_unless
-from jsetclass.models._chains import Health
+from jsetclass.models._chains import exact_health
 from jsetclass.models._likelihood import DOUBTFUL, MATTERS, REACH, flat_proba, proba_error
-from jsetclass.models.sampling import Estimates
+from jsetclass.models._method import Fitted
 
 LARGEST_ERROR = 0.02
 # The standard error that is assumed of log f where a class's chains have failed. At three of them,
@@ -26,7 +26,8 @@ class Info(NamedTuple):
             off by 0.02, at three standard errors; if the row's fold could be neither reweighted nor
             refitted; or if a class whose chains failed their checks could move its answer.
         pareto_k: (n,), the tail of the importance weights of the row's fold, in its worst class.
-            Over 0.7 they cannot be trusted. It is 0 for the closed form.
+            Over 0.7 they cannot be trusted. It is 0 for complete normal rows, which
+            fall back on the closed form.
         r_hat: (N,), as in ``Health``. The closed form has 1.
         divergences: (N,), as in ``Health``.
         ess: (N,), as in ``Health``. The closed form has infinity.
@@ -55,23 +56,22 @@ def _reliable(by_row: tuple[Array, ...], is_poor: Bool[Array, "N"]) -> Bool[Arra
     return is_precise & ~((status == DOUBTFUL) & (proba > MATTERS)).any(axis=1)
 
 
-def judged(found: Estimates, health: Health) -> CrossValidation:
-    xp = engine.active_namespace()
-    with np.errstate(all="ignore"):
-        log_f, error = found.log_f, found.error
-        by_row = (log_f, error, found.status, found.refitted)
-        reliable = engine.over_rows(_reliable, by_row, health.poor(), 32 * log_f.shape[1])
+def info_of(fitted: Fitted) -> Info:
+    assert fitted.left_out is not None
+    found, health, xp = fitted.left_out, fitted.health, engine.active_namespace()
+    log_f, no = found.log_f, xp.zeros(len(found.log_f), bool)
+    if health is None:
+        health, error = exact_health(log_f.shape[1], log_f.dtype), xp.zeros_like(log_f)
+        reliable = xp.isfinite(log_f).all(axis=1)
+    else:
+        error, refitted = found.error, no[:, None] if fitted.refitted is None else fitted.refitted
+        with np.errstate(all="ignore"):
+            by_row = (log_f, error, found.status, refitted)
+            reliable = engine.over_rows(_reliable, by_row, health.poor(), 32 * log_f.shape[1])
     by_class = (health.r_hat, health.divergences, health.ess)
-    pareto_k, refitted = xp.max(found.pareto_k, axis=1), xp.any(found.refitted, axis=1)
-    return log_f, Info(reliable, pareto_k, *by_class, refitted, error)
-
-
-def exact_result(log_f: Float[Array, "n N"]) -> CrossValidation:
-    xp = namespace(log_f)
-    by_row, by_class = xp.zeros_like(log_f[:, 0]), xp.ones_like(log_f[0])
-    health = (by_class, xp.zeros(len(by_class), int), np.inf * by_class)
-    reliable = xp.isfinite(log_f).all(axis=1)
-    return log_f, Info(reliable, by_row, *health, by_row > 0, xp.zeros_like(log_f))
+    if fitted.pareto_k is None:
+        return Info(reliable, no.astype(log_f.dtype), *by_class, no, error)
+    return Info(reliable, fitted.pareto_k.max(axis=1), *by_class, refitted.any(axis=1), error)
 
 
 def unless_invalid(is_valid: Bool[Array, ""], found: CrossValidation) -> CrossValidation:

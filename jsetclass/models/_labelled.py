@@ -27,11 +27,13 @@ from jsetclass.models.data import (
     Levels,
     RawTable,
     Scaling,
+    Sizes,
     canonical_order,
     checked_levels,
     standardise,
     unscaled,
 )
+from jsetclass.models.sampling.custom import checked_model
 
 
 class Given(NamedTuple):
@@ -106,11 +108,13 @@ def labelled(
             "classes apart"
         )
     strata = levels.strata(values, y) if levels else y
+    counts = np.bincount(strata, minlength=n_classes * (levels.size if levels else 1))
+    n_groups = None if groups is None else int(groups.max()) + 1
     data = Dataset(
         rows=scaling.apply(values),
         y=strata,
         d=len(scaling.traits),
-        counts=np.bincount(strata, minlength=n_classes * (levels.size if levels else 1)),
+        counts=counts,
         groups=groups,
         bounds=scaling.apply_to_bounds(measured.bounds),
         levels=levels,
@@ -119,7 +123,10 @@ def labelled(
         folds_are_given=given.folds is not None,
         order=None if order is None else AS_THEY_STAND,
         codes=categories.codes(table) if categories else None,
+        sizes=Sizes(n_groups, of_a_class=int(counts.max())),
     )
+    if request.model:
+        request = request._replace(model=checked_model(request.model, data.q, data.rows))
     return Labelled(request, table, measured, y, order, data, scaling, categories)
 
 

@@ -1,10 +1,10 @@
 """What every method is asked and what it gives back, and which requests are refused.
 
-A method is a folder with one entry, ``fit(data, given, request) -> Fitted``. ``data`` is a
-``Dataset``, and ``given`` the user's prior in the same units, or ``None``.
+A method is one function, ``fit(data, given, request) -> Fitted``. ``data`` is a ``Dataset``, and
+``given`` the user's prior in the same units, or ``None``. The closed form and NUTS also take traced
+rows. ``models.fit`` and the array functions are views of the result.
 """
 
-from collections.abc import Callable
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,11 +15,12 @@ from jsetclass._progress import Progress
 from jsetclass.models._chains import USUAL_DRAWS, Health
 from jsetclass.models._likelihood import Likelihood
 from jsetclass.models._predictor import Predictor
-from jsetclass.models.data import RawTable
+from jsetclass.models.data import Columns, RawTable
 
 if TYPE_CHECKING:
-    from jsetclass.models.conjugate import ConjugateFit, Distance
+    from jsetclass.models.conjugate import ConjugateFit, Distance, Posteriors
     from jsetclass.models.draws import Parameters
+    from jsetclass.models.sampling import Drawn
 
 
 FAMILIES = ("normal", "student", "auto")
@@ -34,15 +35,24 @@ class Method(Enum):
     ENSEMBLE = auto()
     CLOSED_FORM = auto()
     NUTS_ON_STATISTICS = auto()  # of complete normal rows
-    NUTS = auto()
+    NUTS_ON_ROWS = auto()  # of a built-in family
+    NUTS_ON_OWN_MODEL = auto()
     GIBBS = auto()
 
 
+class Keeps(Enum):
+    """What a fit keeps of the whole classes."""
+
+    NOTHING = auto()
+    PREDICTOR = auto()  # which a file can hold
+    POSTERIOR = auto()  # which can pass through ``jit``
+
+
 class Request(NamedTuple):
-    """The arguments of ``fit`` that say what to fit, and how."""
+    """What to fit, and how. The last fields are set by the array functions."""
 
     family: str  # one of ``FAMILIES``, or ``CUSTOM`` for the user's NumPyro ``model``
-    model: Callable[..., Any] | None
+    model: Any  # a function, until it has been traced into a ``NumPyroModel``
     inference: str
     loo: str
     chains: int
@@ -50,24 +60,32 @@ class Request(NamedTuple):
     warmup: int | None
     seed: int
     progress: Progress
+    keeps: Keeps = Keeps.PREDICTOR
+    leaves_out: bool = True
+    key: Any = None  # its two words, in place of the seed
+    target_accept_prob: float | None = None
+    refits: int | None = None  # the most that NUTS may make
+    shares_chains: bool = False  # with the other hosts
 
     @property
-    def key_data(self) -> np.ndarray:
-        return np.array([0, self.seed], np.uint32)
+    def key_data(self) -> Any:
+        return np.array([0, self.seed], np.uint32) if self.key is None else self.key
 
     @property
     def usual_draws(self) -> int:
         """Of each chain."""
         return self.draws or -(-USUAL_DRAWS // self.chains)
 
-    def method(self, has_missing: bool, has_censored: bool = False, traces: bool = False) -> Method:
-        """The one place that picks a method. Only a fit that never ``traces`` can use Gibbs."""
+    def method(self, has_missing: bool, has_censored: bool = False) -> Method:
+        """The one place that picks a method. Gibbs cannot be traced, and gives no posterior."""
         if self.family == "auto":
             return Method.ENSEMBLE
+        if self.family == CUSTOM:
+            return Method.NUTS_ON_OWN_MODEL
         is_conjugate = self.family == "normal" and not (has_missing or has_censored)
         if is_conjugate and self.inference != "gibbs":
             return Method.NUTS_ON_STATISTICS if self.inference == "nuts" else Method.CLOSED_FORM
-        return Method.NUTS if traces or self.family == CUSTOM else Method.GIBBS
+        return Method.GIBBS if self.keeps is Keeps.PREDICTOR else Method.NUTS_ON_ROWS
 
     def settled(self, has_missing: bool, has_censored: bool) -> "Request":
         """With the inference that a fitted model reports, in place of ``"auto"``.
@@ -84,21 +102,41 @@ class Request(NamedTuple):
         return self._replace(inference="nuts")
 
 
-class Fitted(NamedTuple):
-    """A method's result. ``left_out`` holds each row's likelihoods from a fit without its fold.
+class Classes(NamedTuple):
+    """The makings of a ``Posterior``. The ``draws`` are by name, with axes (N, L, ...).
 
-    A built-in family also has a ``conjugate`` fit, or a conjugate surrogate. That supplies its
+    New rows are answered by the ``exact`` form or by what was ``drawn``, in its ``units`` unless
+    the model is the user's.
+    """
+
+    draws: dict[str, Any]
+    weights: Any
+    exact: "Posteriors | None" = None
+    drawn: "Drawn | None" = None
+    units: Columns | None = None
+
+
+class Fitted(NamedTuple):
+    """A method's result, with ``None`` for what was not requested or does not apply.
+
+    ``left_out`` holds each row's likelihoods from a fit without its fold, each with its status.
+    Importance weights add their ``pareto_k``, and which of them were ``refitted``.
+
+    With a ``predictor``, a built-in family has a ``conjugate`` fit or surrogate. That supplies its
     prior and its outlier scores, for which each left-out row's ``distance`` is the reference.
     Only ``MOST_REFERENCE_ROWS`` of those are read, evenly spaced. ``parameters`` are a sampler's
     draws, whether or not the predictor uses them.
     """
 
-    predictor: Predictor
-    left_out: Likelihood
+    left_out: Likelihood | None = None
     health: Health | None = None
+    predictor: Predictor | None = None
     conjugate: "ConjugateFit | None" = None
     distance: "Distance | None" = None
     parameters: "Parameters | None" = None
+    classes: Classes | None = None
+    pareto_k: Any = None
+    refitted: Any = None
 
 
 def checked_request(

@@ -1,6 +1,7 @@
 """Each class's posterior as a pytree, and the likelihoods that it gives new rows."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,38 +12,37 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, ArrayLike
+from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._invalid import nan_unless
-from jsetclass.models._arguments import Family, checked_table, valid_cells
+from jsetclass.models._arguments import checked_table, valid_cells
 from jsetclass.models._chains import Health
-from jsetclass.models._method import CUSTOM
+from jsetclass.models._method import Classes
 from jsetclass.models.conjugate import ClosedForm, Posteriors, of_new_rows
-from jsetclass.models.data import Columns
+from jsetclass.models.data import Columns, Dataset, survives_rounding
 from jsetclass.models.sampling import Drawn, estimates_of_new_rows
 from jsetclass.models.sampling.built_in import log_jacobian, standard_rows
 
 
-class Sampled(NamedTuple):
-    """``units`` are a built-in family's. A user's model sees the rows as they are."""
-
-    classes: Drawn
-    units: Columns | None
-
-
 class Parts(NamedTuple):
-    """Traced normal rows have both ``exact`` and ``sampled``, of which one holds only zeros."""
+    """As in ``Classes``. Traced normal rows have both kinds, of which one holds only zeros."""
 
     exact: Posteriors | None
-    sampled: Sampled | None
+    drawn: Drawn | None
+    units: Columns | None
     is_exact: Bool[Array, ""]
     is_valid: Bool[Array, ""]
     suits_devices: Bool[Array, ""]  # a fit on the host may need more digits than those have
+
+    @property
+    def takes_missing(self) -> bool:
+        """A user's model does not."""
+        return self.exact is not None or self.units is not None
 
 
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["draws", "weights", "info", "_parts"],
-    meta_fields=["_family", "_n_traits"],
+    meta_fields=["_n_covariates", "_n_traits"],
 )
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -63,7 +63,7 @@ class Posterior:
     weights: Float[Array, "chain draw N"]
     info: Health
     _parts: Parts = field(repr=False)
-    _family: Family = field(repr=False)
+    _n_covariates: int = field(repr=False)
     _n_traits: int = field(repr=False)
 
     def log_likelihood(
@@ -96,21 +96,20 @@ class Posterior:
         return self._of_new_rows(X, covariates)[1]
 
     def _of_new_rows(self, X: Any, covariates: Any) -> Any:
-        family = self._family
         if np.ndim(self._parts.is_valid):
             raise ValueError("this is a batch of posteriors; call its methods under jax.vmap")
-        rows, q = checked_table(X, covariates, family.name != CUSTOM)
-        if (rows.shape[1] - q, q) != (self._n_traits, family.q):
+        rows, q = checked_table(X, covariates, self._parts.takes_missing)
+        if (rows.shape[1] - q, q) != (self._n_traits, self._n_covariates):
             raise ValueError(
                 f"got {rows.shape[1] - q} traits and {q} covariates; give the {self._n_traits} "
-                f"traits and {family.q} covariates that the model was fitted on"
+                f"traits and {self._n_covariates} covariates that the model was fitted on"
             )
-        return _where_they_live(family, rows, self._parts)
+        return _where_they_live(q, rows, self._parts)
 
 
-def _where_they_live(family: Family, rows: Any, parts: Parts) -> tuple[Array, Array]:
+def _where_they_live(q: int, rows: Any, parts: Parts) -> tuple[Array, Array]:
     """A model that has needed 64 bits is run in them."""
-    model = parts.sampled and parts.sampled.classes.model
+    model = parts.drawn and parts.drawn.model
     floats = engine.float_type()
     is_resident = engine.is_resident(rows, parts)
     if parts.exact and not is_resident and parts.is_exact and parts.is_valid:
@@ -118,14 +117,14 @@ def _where_they_live(family: Family, rows: Any, parts: Parts) -> tuple[Array, Ar
         log_f = classes.log_likelihood(rows[:, np.asarray(parts.exact.kept)] - origin)
         return log_f, np.zeros_like(log_f)
     with jax.enable_x64(bool(np.float64 in (floats, getattr(model, "float_type", floats)))):
-        if family.name == CUSTOM and parts.sampled and not is_resident and parts.is_valid:
-            return estimates_of_new_rows(parts.sampled.classes, rows)
-        found = engine.in_place(_predictive, (family,), rows, parts, by_row=True)
+        if not parts.takes_missing and not is_resident and parts.is_valid:
+            return estimates_of_new_rows(parts.drawn, rows)
+        found = engine.in_place(_predictive, (q,), rows, parts, by_row=True)
         found = jax.tree.map(lambda x: x.astype(floats), found)
     return found if is_resident else jax.device_get(found)
 
 
-def _predictive(family: Family, rows: Any, parts: Any) -> tuple[Array, Array]:
+def _predictive(q: int, rows: Any, parts: Any) -> tuple[Array, Array]:
     """log f of new rows, and its standard error."""
 
     def exact() -> tuple[Array, Array]:
@@ -133,31 +132,55 @@ def _predictive(family: Family, rows: Any, parts: Any) -> tuple[Array, Array]:
         return log_f, jnp.zeros_like(log_f)
 
     def sampled() -> tuple[Array, Array]:
-        classes, units = parts.sampled
+        classes, units = parts.drawn, parts.units
         own = rows if units is None else standard_rows(rows, units)
         log_f, error = estimates_of_new_rows(classes, own)
-        return log_f if units is None else log_f + log_jacobian(own, units, family.q), error.astype(
+        return log_f if units is None else log_f + log_jacobian(own, units, q), error.astype(
             log_f.dtype
         )
 
-    if parts.exact is None or parts.sampled is None:
+    if parts.exact is None or parts.drawn is None:
         found = sampled() if parts.exact is None else exact()
     else:
         both = partial(jax.tree.map, partial(jnp.where, parts.is_exact))
         found = lax.cond(
             engine.in_any_member(~parts.is_exact), lambda: both(exact(), sampled()), exact
         )
-    is_valid = valid_cells(rows, family.q, family.name != CUSTOM)[:, None]
+    is_valid = valid_cells(rows, q, parts.takes_missing)[:, None]
     is_valid &= parts.is_valid & parts.suits_devices
     return nan_unless(is_valid, found[0]), nan_unless(is_valid, found[1])
 
 
-def posterior_of(family: Family, found: Any, parts: Parts, d: int) -> Posterior:
-    """``found`` has the draws and their weights, each with axes (N, L), and their health."""
+def _suits_devices(exact: Posteriors | None, rows: Any) -> bool:
+    if exact is None or is_traced(exact):
+        return True
+    variance = np.sum(np.linalg.inv(exact.root)[:, 1:, 1:] ** 2, axis=2) / exact.df[:, None]
+    return survives_rounding(rows[:, exact.kept], variance.max(axis=0)[exact.kept] ** 0.5)
 
+
+def posterior_of(classes: Classes, health: Health, data: Dataset, chains: int) -> Posterior:
     def by_chain(value: Array) -> Array:
-        value = value.reshape(len(value), family.settings.chains, -1, *value.shape[2:])
+        value = value.reshape(len(value), chains, -1, *value.shape[2:])
         return value.transpose(1, 2, 0, *range(3, value.ndim))
 
-    draws, weights = jax.tree.map(by_chain, found[:2])
-    return Posterior(draws, weights, found[2], parts, family, d)
+    draws, weights = jax.tree.map(by_chain, classes[:2])
+    flags = (classes.exact is not None, True, _suits_devices(classes.exact, data.rows))
+    parts = Parts._make([*classes[2:], *map(engine.active_namespace().asarray, flags)])
+    return Posterior(draws, weights, health, parts, data.q, data.d)
+
+
+def of_either(exact: Posterior, sampled: Posterior, pick: Callable[[Any, Any], Any]) -> Posterior:
+    """It has the parts of both. ``pick`` takes one of their arrays, or the other."""
+    both = ((own.draws, own.weights, own.info, own._parts.is_exact) for own in (exact, sampled))
+    draws, weights, info, is_exact = jax.tree.map(pick, *both)
+    parts = sampled._parts._replace(exact=exact._parts.exact, is_exact=is_exact)
+    parts = parts._replace(is_valid=exact._parts.is_valid, suits_devices=exact._parts.suits_devices)
+    return replace(sampled, draws=draws, weights=weights, info=info, _parts=parts)
+
+
+def marked(own: Posterior, is_valid: Bool[Array, ""]) -> Posterior:
+    """With NaN for its numbers, unless it ``is_valid``."""
+    numbers = (own.draws, own.weights, own.info.r_hat)
+    draws, weights, r_hat = jax.tree.map(partial(nan_unless, is_valid), numbers)
+    info, parts = own.info._replace(r_hat=r_hat), own._parts._replace(is_valid=is_valid)
+    return replace(own, draws=draws, weights=weights, info=info, _parts=parts)

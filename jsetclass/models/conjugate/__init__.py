@@ -10,6 +10,7 @@ from jsetclass.models.conjugate._conditional import (
     placed_in_nearest,
     with_conditional_draws,
 )
+from jsetclass.models.conjugate._draws import named_draws
 from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE, fit_by_em, fit_tables_by_em
 from jsetclass.models.conjugate._empirical_bayes import is_estimated, prior_in_use
 from jsetclass.models.conjugate._fit import ConjugateFit, RoughClasses, fit
@@ -29,7 +30,6 @@ from jsetclass.models.conjugate._posteriors import (
     Distance,
     Position,
     Posteriors,
-    direct_draws,
     of_new_rows,
 )
 from jsetclass.models.conjugate._statistics import Sample, fitted
@@ -57,7 +57,6 @@ __all__ = [
     "at_each_level",
     "by_class",
     "conjugate_or_surrogate",
-    "direct_draws",
     "em_batch_count",
     "fit",
     "fit_by_em",
@@ -67,6 +66,7 @@ __all__ = [
     "in_units_of",
     "in_user_units",
     "is_estimated",
+    "named_draws",
     "of_new_rows",
     "placed_in",
     "placed_in_nearest",

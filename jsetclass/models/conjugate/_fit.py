@@ -1,23 +1,30 @@
 """The exact method: the conjugate update of a ``Dataset``, and its folds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jsetclass._arrays import namespace
+from jsetclass._engine import float_type
 from jsetclass._progress import Progress
 from jsetclass.models._algebra import among, with_design
 from jsetclass.models._likelihood import exact_likelihood
-from jsetclass.models._method import Fitted, Request
+from jsetclass.models._method import Classes, Fitted, Keeps, Request
 from jsetclass.models.conjugate._closed_form import ClosedForm
+from jsetclass.models.conjugate._draws import direct_draws, named_draws
 from jsetclass.models.conjugate._empirical_bayes import Recipe, prior_in_use, recipe_for
 from jsetclass.models.conjugate._folds import Folds
 from jsetclass.models.conjugate._niw import Moments, Prior, prior_gram
-from jsetclass.models.conjugate._statistics import Sample, moments_of
+from jsetclass.models.conjugate._statistics import Sample, fitted, moments_of
 from jsetclass.models.conjugate.predictive import Conjugate
 from jsetclass.models.data import Columns, Dataset, Rows, reach_of
+
+# Of each chain.
+DIRECT_DRAWS = 1000
 
 
 class RoughClasses(NamedTuple):
@@ -54,16 +61,19 @@ class ConjugateFit:
     """
 
     data: Dataset
-    moments: Moments
-    prior: Prior
     recipe: Recipe
 
     @staticmethod
     def of(data: Dataset, given: Prior | None) -> "ConjugateFit":
-        recipe = recipe_for(given, data.levels)
-        sample = Sample(data.rows, data.y, data.n_classes, recipe, data.q)
-        moments = moments_of(sample, data.y, Columns.as_they_are(data.rows))[1]
-        return ConjugateFit(data, moments, prior_in_use(recipe, moments, data.q), recipe)
+        return ConjugateFit(data, recipe_for(given, data.levels))
+
+    @cached_property
+    def moments(self) -> Moments:
+        return moments_of(self.sample(), self.data.y, Columns.as_they_are(self.data.rows))[1]
+
+    @cached_property
+    def prior(self) -> Prior:
+        return prior_in_use(self.recipe, self.moments, self.data.q)
 
     @property
     def nu(self) -> Float[np.ndarray, "N"] | None:
@@ -87,19 +97,40 @@ class ConjugateFit:
         data = self.data
         return Sample(data.rows, data.y, data.n_classes, self.recipe, data.q, data.rounding)
 
-    def folds(self, progress: Progress = None, effort: float = 1, standard: bool = True) -> Folds:
-        """``effort`` scales the number of priors. Rows that are ``standard`` keep all columns."""
+    def folds(self, progress: Progress = None, effort: float = 1) -> Folds:
+        """``effort`` scales the number of priors."""
         data, sample, columns = self.data, self.sample(), None
-        if standard:
+        if data.is_standard:
             reach = reach_of(sample.rows, np.ones(data.n, bool), sample.rows.shape[1])
             columns = Columns.as_they_are(sample.rows)._replace(reach=reach)
+        groups = (data.groups, data.sizes.n_groups or 0)
         return Folds(
-            sample, data.groups, effort=effort, order=data.order, columns=columns, progress=progress
+            sample, *groups, effort=effort, order=data.order, columns=columns, progress=progress
         )
+
+    def predictor(self) -> Conjugate:
+        return Conjugate(self.data.class_counts, self.closed_form())
+
+
+def _with_direct_draws(sample: Sample, request: Request) -> Classes:
+    own, xp = fitted(sample), namespace(sample)
+    if xp is np:  # What a device's floats lose of the origin goes into the root.
+        with np.errstate(over="ignore"):
+            narrow = own.origin.astype(float_type())
+        own = own.about(np.where(np.isfinite(narrow), narrow, own.origin))
+    count = request.chains * (request.draws or DIRECT_DRAWS)
+    units = Columns.as_they_are(sample.rows)._replace(kept=own.kept)
+    draws = named_draws(direct_draws(own, count, request.key_data), None, own.origin, units)
+    return Classes(draws, xp.full((sample.n_classes, count), 1 / count, sample.rows.dtype), own)
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
-    conjugate = ConjugateFit.of(data, given)
-    folds = conjugate.folds(request.progress).left_out()
-    predictor = Conjugate(data.class_counts, conjugate.closed_form())
-    return Fitted(predictor, exact_likelihood(folds.log_f), None, conjugate, folds.distance)
+    conjugate, found = ConjugateFit.of(data, given), Fitted()
+    if request.leaves_out:
+        folds = conjugate.folds(request.progress).left_out()
+        found = Fitted(exact_likelihood(folds.log_f), conjugate=conjugate, distance=folds.distance)
+    if request.keeps is Keeps.POSTERIOR:
+        return found._replace(classes=_with_direct_draws(conjugate.sample(), request))
+    if request.keeps is Keeps.PREDICTOR:
+        return found._replace(predictor=conjugate.predictor())
+    return found

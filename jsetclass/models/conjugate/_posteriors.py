@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass import _engine as engine
@@ -15,7 +15,6 @@ from jsetclass.models import _small_matrices as small
 from jsetclass.models._algebra import (
     diagonal,
     log_gamma_ratio,
-    outer,
     product,
     squares,
     with_design,
@@ -188,26 +187,3 @@ def of_new_rows(X: Float[Array, "m d"], posteriors: Posteriors) -> Float[Array, 
         return posteriors.at(jnp.where(kept.T, X, 0)).log_density()
 
     return engine.either(missing.any(), of_incomplete, of_complete)
-
-
-def direct_draws(
-    posteriors: Posteriors, count: int, key_data: UInt32[Array, "2"]
-) -> Float[Array, "N L d p"]:
-    """By Bartlett's decomposition. Each takes (1, x - origin) to a standard residual."""
-    xp, kept = namespace(posteriors, key_data), posteriors.kept
-    n_classes, d = posteriors.origin.shape
-    shape = (n_classes, count, d)
-    powers = posteriors.df[:, None, None] - kept.sum() + xp.maximum(xp.cumsum(kept), 1)
-    chi: Array
-    normal: Array
-    if is_traced(posteriors, key_data):
-        key = jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
-        keys = jax.random.split(key)
-        chi = jax.random.chisquare(keys[0], powers, shape)
-        normal = jax.random.normal(keys[1], (*shape, 1 + d))
-    else:
-        rng = np.random.default_rng(np.asarray(key_data))
-        chi, normal = rng.chisquare(powers, shape), rng.standard_normal((*shape, 1 + d))
-    is_free = np.tri(d, 1 + d, dtype=bool) & outer(xp.append(True, kept))[1:]
-    lower = normal * is_free + np.eye(d, 1 + d, 1, bool) * xp.sqrt(chi)[..., None]
-    return product(lower, posteriors.root[:, None])

@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate._em import EM_ROUNDS, EMFit, fit_by_em
-from jsetclass.models.conjugate._empirical_bayes import prior_in_use, recipe_for
+from jsetclass.models.conjugate._empirical_bayes import recipe_for
 from jsetclass.models.conjugate._fit import ConjugateFit
-from jsetclass.models.conjugate._niw import Prior
+from jsetclass.models.conjugate._niw import Moments, Prior
 from jsetclass.models.conjugate._statistics import Sample
 from jsetclass.models.data import Dataset, Rows, stacks
 
@@ -21,6 +21,10 @@ from jsetclass.models.data import Dataset, Rows, stacks
 @dataclass(frozen=True, eq=False)
 class Surrogate(ConjugateFit):
     em: EMFit
+
+    @property
+    def moments(self) -> Moments:
+        return self.em.moments
 
     @property
     def nu(self) -> Float[np.ndarray, "N"] | None:
@@ -71,4 +75,4 @@ def conjugate_or_surrogate(
         return ConjugateFit.of(data, given)
     recipe = recipe_for(given, data.levels)
     em = fit_by_em(data, heavy, recipe, rounds)
-    return Surrogate(data, em.moments, prior_in_use(recipe, em.moments, data.q), recipe, em)
+    return Surrogate(data, recipe, em)

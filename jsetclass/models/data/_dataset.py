@@ -4,7 +4,7 @@ Its rows are in standard units, without the columns that carry nothing of their 
 ``models``, a row is v = (covariates, traits), and w = (1, v).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -212,6 +212,14 @@ def checked_levels(
     return levels if size > 1 else None
 
 
+class Sizes(NamedTuple):
+    """What shapes a program: the number of groups, and bounds on the rows of one and of a class."""
+
+    n_groups: int | None = None
+    of_a_group: int = 1
+    of_a_class: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """Labelled rows, as every method takes them.
@@ -219,7 +227,7 @@ class Dataset:
     A row is q covariates and then d traits, with NaN for a missing value. A censored cell holds
     some value within its ``bounds``. With ``levels``, the classes are the strata. The rows of one
     of the ``groups`` are left out together, and those of one of the ``clusters`` are dependent.
-    Only EM takes traced rows.
+    The array functions' rows may be traced, and are in the user's units.
     """
 
     rows: Float[Any, "n q+d"]
@@ -234,6 +242,8 @@ class Dataset:
     folds_are_given: bool = False  # as the ``groups``, so that no method may merge them
     order: slice | None = None  # for ``stratified_split``, if the rows are in canonical order
     codes: Float[np.ndarray, "n c"] | None = None  # of categorical traits, which d leaves out
+    is_standard: bool = True
+    sizes: Sizes = field(default_factory=Sizes)
 
     @property
     def n(self) -> int:
@@ -251,6 +261,11 @@ class Dataset:
     def class_counts(self) -> Int[np.ndarray, "classes"]:
         """The rows of each of the user's classes, at all levels together."""
         return self.counts.reshape(self.levels.size if self.levels else 1, -1).sum(axis=0)
+
+    @property
+    def fold(self) -> Int[Any, "n"]:
+        rows = namespace(self.y).arange(self.n, dtype=np.int32)
+        return rows if self.groups is None else self.groups
 
     @cached_property
     def members(self) -> list[Int[np.ndarray, "m"]]:

@@ -22,8 +22,8 @@ from jsetclass._arrays import Array
 from jsetclass._engine import matmul
 from jsetclass.models._algebra import whitening
 from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
-from jsetclass.models.conjugate import ClosedForm
-from jsetclass.models.data import Rows, Scaling, patterns
+from jsetclass.models.conjugate import ClosedForm, named_draws
+from jsetclass.models.data import Columns, Rows, Scaling, patterns
 from jsetclass.models.draws._mean import log_mean
 from jsetclass.models.draws._roots import Root, log_density
 
@@ -242,9 +242,13 @@ class EllipticalDraws:
             density = self._density(missing, root) if missing.any() else self._complete
             yield index, split(np.where(missing, 0, rows[index])), density
 
+    def _roots_of_rows(self) -> Float[np.ndarray, "N L d p"]:
+        """Each takes (1, v - centre) to a standard residual."""
+        return np.concatenate([self.root[..., :1], self.root[..., 1:] @ self.whiten[:, None]], -1)
+
     def mean_density(self, rows: Rows, advance: Callable[[int], Any] | None = None) -> Mean:
         """In NumPy arrays (n, N), of draws with equal weights."""
-        root = np.concatenate([self.root[..., :1], self.root[..., 1:] @ self.whiten[:, None]], -1)
+        root = self._roots_of_rows()
         shared = (split(self.centre), root.astype(self.root.dtype), self.log_det, self.nu)
         (n_classes, n_draws), d = self.shape, self.root.shape[2]
         size = 16 * n_draws * (d**2 if np.isnan(rows).any() else d)
@@ -259,19 +263,8 @@ class EllipticalDraws:
         return mean, -(spread @ linear[..., :-d]).mT, spread
 
     def by_name(self, scaling: Scaling) -> dict[str, np.ndarray]:
-        mean, slopes, spread = map(
-            np.stack, zip(*map(self._moments, range(self.shape[0])), strict=True)
-        )
-        q = slopes.shape[2]
-        unit = scaling.spread[q:]
-        mean = mean - np.einsum("cq,clqd->cld", self.centre[:, :q], slopes)
-        found = {"mean": scaling.centre[q:] + mean * unit}
-        found["covariance" if self.nu is None else "scale"] = (
-            spread @ spread.mT * np.outer(unit, unit)
-        )
-        if q:
-            found["slopes"] = slopes * unit / scaling.spread[:q, None]
-        return found if self.nu is None else found | {"nu": self.nu}
+        units = Columns(scaling.kept >= 0, scaling.centre, scaling.spread)
+        return named_draws(self._roots_of_rows(), self.nu, self.centre, units)
 
     def surrogate(self) -> ClosedForm:
         spread = np.linalg.inv(self.whiten)

@@ -120,7 +120,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     if not used.all():
         blank = exact_likelihood(np.zeros((data.n - n, data.n_classes)))
         likelihood = joined([(used, likelihood), (~used, blank)])
-    return Fitted(ensemble, likelihood, None, surrogate, distance)
+    return Fitted(likelihood, None, ensemble, surrogate, distance)
 
 
 def _table_of(data: Dataset) -> tuple[FoldedRows, Bool[np.ndarray, "n"]]:

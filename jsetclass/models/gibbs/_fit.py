@@ -129,9 +129,9 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
             )
         else:
             exact = surrogate.folds(request.progress).left_out()
-            predictor = Conjugate(data.class_counts, surrogate.closed_form())
+            predictor = surrogate.predictor()
             folds, distance = exact_likelihood(exact.log_f), exact.distance
     health = Health(*map(np.concatenate, zip(*by_class, strict=True)))
     if folds.has_errors:
         folds.status[(folds.error > 0) & health.poor()] = DOUBTFUL
-    return Fitted(predictor, folds, health, surrogate, distance, EllipticalDraws.joined(parameters))
+    return Fitted(folds, health, predictor, surrogate, distance, EllipticalDraws.joined(parameters))

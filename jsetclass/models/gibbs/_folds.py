@@ -135,8 +135,7 @@ def left_out(
 ) -> tuple[Likelihood, Distance]:
     """From what was ``drawn`` of the ``whole`` classes. A cell gets at ``most`` so many terms."""
     data, heavy, progress = fit.data, fit.nu is not None, request.progress
-    fold = np.arange(data.n) if data.groups is None else data.groups
-    every_fold = request.loo == "refit"
+    fold, every_fold = data.fold, request.loo == "refit"
     batch = fold if every_fold or data.folds_are_given else batch_numbers(fit, fold)
     batches = fitted_batches(data, batch, given, heavy, progress)
 

@@ -8,37 +8,23 @@ Read the files in this order:
 - ``_folds``, ``_psis`` and ``_shifts``: how those means leave rows out.
 - ``_rounds`` and ``_fit``: drawing until the probabilities are settled, and refits.
 
-``custom`` makes such a model of a user's NumPyro function.
+``custom`` makes such a model of a user's NumPyro function, and ``built_in`` of our own families.
 
 Only potentials, densities and the legs of NUTS are compiled. All else is written once, and runs in
 NumPy on the host, or under a transform as part of one program.
 """
 
-from jsetclass.models.sampling._fit import FitInputs, draw_classes, left_out_likelihoods
-from jsetclass.models.sampling._folds import (
-    Estimates,
-    Scheme,
-    Table,
-    estimates_of_new_rows,
-    weighted_folds,
-)
+from jsetclass.models.sampling._folds import Estimates, Table, estimates_of_new_rows, weighted_folds
 from jsetclass.models.sampling._model import Drawn
-from jsetclass.models.sampling._nuts import ChainSettings
-from jsetclass.models.sampling._rounds import Host, draws_of_a_chain
+from jsetclass.models.sampling._rounds import draws_of_a_chain
 from jsetclass.models.sampling._weights import equal_weights
 
 __all__ = [
-    "ChainSettings",
     "Drawn",
     "Estimates",
-    "FitInputs",
-    "Host",
-    "Scheme",
     "Table",
-    "draw_classes",
     "draws_of_a_chain",
     "equal_weights",
     "estimates_of_new_rows",
-    "left_out_likelihoods",
     "weighted_folds",
 ]

@@ -13,6 +13,8 @@ from jsetclass._arrays import Array
 from jsetclass._progress import stage
 from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import BATCHES, DOUBTFUL, REFITTED, TRUSTED, Mean
+from jsetclass.models._method import Fitted, Request
+from jsetclass.models.data import Dataset
 from jsetclass.models.sampling._folds import (
     Estimates,
     Folds,
@@ -39,6 +41,20 @@ class FitInputs(NamedTuple):
     fold: Int[Array, "n"]
     key_data: UInt32[Array, "2"]
     prior: Int[Array, "n"] | None = None
+
+
+def sampler_of(data: Dataset, request: Request) -> tuple[ChainSettings, Host]:
+    chains = (request.chains, request.draws, request.warmup, request.target_accept_prob)
+    settings = ChainSettings(data.n_classes, *chains, data.sizes.of_a_class)
+    return settings, Host(request.progress, request.shares_chains)
+
+
+def scheme_of(data: Dataset, request: Request) -> Scheme | None:
+    if not request.leaves_out:
+        return None
+    refits = data.n if request.refits is None else request.refits
+    every_fold = request.loo == "refit"
+    return Scheme(data.sizes.n_groups, refits, every_fold, longest=data.sizes.of_a_group)
 
 
 def _arithmetic() -> ExitStack:
@@ -158,7 +174,7 @@ def _with_worst_cells(so_far: _SoFar, run: Run, scheme: Scheme) -> _SoFar:
     return so_far._replace(worst=worst, n_cells=count)
 
 
-def left_out_likelihoods(
+def _left_out(
     fit: FitInputs,
     settings: ChainSettings,
     scheme: Scheme,
@@ -226,3 +242,14 @@ def left_out_likelihoods(
             run.potentials.target.model, xp.arange(n_classes), *so_far.kept
         )
         return Estimates.of(folds, run.table.place), health, drawn
+
+
+def sampled(
+    fit: FitInputs, settings: ChainSettings, scheme: Scheme | None, host: Host, keep: bool
+) -> tuple[Fitted, Any]:
+    """The folds of the ``scheme`` if there is one, and the classes' ``Drawn`` if they are kept."""
+    if scheme is None:
+        drawn, health = draw_classes(fit, settings, host)
+        return Fitted(health=health), drawn
+    found, health, kept = _left_out(fit, settings, scheme, host, keep)
+    return found.with_health(health), kept

@@ -19,7 +19,16 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
-from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED, TRUSTED, Mean, error_of_weak
+from jsetclass.models._chains import Health
+from jsetclass.models._likelihood import (
+    DOUBTFUL,
+    SMOOTHED,
+    TRUSTED,
+    Likelihood,
+    Mean,
+    error_of_weak,
+)
+from jsetclass.models._method import Fitted
 from jsetclass.models.conjugate import Batches
 from jsetclass.models.sampling._model import Drawn, Problem, log_posteriors
 from jsetclass.models.sampling._psis import largest_pareto_k, pareto_k, smoothed
@@ -127,6 +136,10 @@ class Estimates(NamedTuple):
         status = xp.where(weak, DOUBTFUL, folds.status).astype(np.int8)
         found = (folds.mean.log_f, error_of_weak(folds.mean, weak, xp), status, *folds[2:])
         return cls(*(x[place] for x in found))
+
+    def with_health(self, health: Health) -> Fitted:
+        left_out = Likelihood(self.log_f, self.status, self.error)
+        return Fitted(left_out, health, pareto_k=self.pareto_k, refitted=self.refitted)
 
 
 def estimates_of_new_rows(drawn: Any, rows: Float[Array, "n q+d"]) -> tuple[Array, Array]:

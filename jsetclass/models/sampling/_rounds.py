@@ -18,6 +18,7 @@ from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
 from jsetclass.models._chains import MAX_R_HAT, USUAL_DRAWS, Health, diagnose, has_moved
 from jsetclass.models._likelihood import DOUBTFUL, MATTERS, flat_proba, own_error
+from jsetclass.models._method import Request
 from jsetclass.models.sampling._folds import Estimates, Folds, Table
 from jsetclass.models.sampling._model import Drawn, Potentials, Problem, log_densities
 from jsetclass.models.sampling._nuts import (
@@ -85,7 +86,7 @@ class Round(NamedTuple):
 Score: TypeAlias = Callable[[Round], Folds | None]
 
 
-def draws_of_a_chain(settings: ChainSettings, in_all: int = USUAL_DRAWS) -> int:
+def draws_of_a_chain(settings: ChainSettings | Request, in_all: int = USUAL_DRAWS) -> int:
     return settings.draws or max(-(-in_all // settings.chains), SHORTEST_CHAIN)
 
 

@@ -16,9 +16,11 @@ from jaxtyping import Array, Bool, Float
 from jsetclass._arrays import namespace
 from jsetclass._engine import float_type, matmul
 from jsetclass.models import _algebra as algebra
-from jsetclass.models.conjugate import NU_RATE, NU_SHAPE, RoughClasses
+from jsetclass.models._method import Classes
+from jsetclass.models.conjugate import NU_RATE, NU_SHAPE, RoughClasses, named_draws
 from jsetclass.models.data import Columns
 from jsetclass.models.draws import Root, log_density
+from jsetclass.models.sampling._model import Drawn
 
 # It makes the parameters of a trait that is not kept about standard normal.
 IDLE_POWER = 100.0
@@ -125,32 +127,14 @@ class EllipticalModel(NamedTuple):
         return log_density(values, columns - self.origin[:, None], self.kept.sum())
 
 
-def named_draws(root: Any, nu: Any, origin: Any, units: Columns) -> dict[str, Any]:
-    """As ``Model.draws`` names them, in the user's units. A trait that is not kept gets NaN.
-
-    ``root`` is (N, L, d, p), in NumPy or traced.
-    """
-    xp, d = namespace(root), root.shape[2]
-    q, kept = len(units.kept) - d, units.kept[-d:]
-    # Whitening the precision gives an upper root of the covariance.
-    precision = algebra.product(root[..., -d:].mT, root[..., -d:])
-    whiten = algebra.whitening(algebra.among(kept, precision))
-    covariance = algebra.product(whiten.mT, whiten)
-    trend = -algebra.product(covariance, algebra.product(root[..., -d:].mT, root[..., :-d])).mT
-    slopes = trend[..., 1:, :]
-    mean = origin[:, None, q:] + trend[..., 0, :] - xp.sum(origin[:, None, :q, None] * slopes, 2)
-    unit = xp.where(kept, units.spread[q:], np.nan)
-    found = {"mean": units.centre[q:] + mean * unit}
-    found["covariance" if nu is None else "scale"] = covariance * xp.outer(unit, unit)
-    if q:
-        found["slopes"] = slopes * (unit / units.spread[:q, None] * units.kept[:q, None])
-    return found if nu is None else found | {"nu": nu}
-
-
 @jax.jit
-def draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: Columns) -> Any:
-    """``named_draws`` of each class's theta."""
+def _draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: Columns) -> Any:
     with jax.numpy_rank_promotion("allow"):
         classes = model.of_class(slice(None))
         root, _, nu = classes.roots(theta)
         return named_draws(root, nu, classes.origin, units)
+
+
+def classes_of(drawn: Drawn, units: Columns) -> Classes:
+    draws = _draws_at(drawn.model, drawn.theta, units)
+    return Classes(draws, drawn.weights[..., 0], None, drawn, units)

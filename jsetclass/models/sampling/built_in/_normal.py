@@ -5,7 +5,8 @@ statistics gives it exactly. It all runs on NumPy rows, and under a transform.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,20 +15,30 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._progress import stage
-from jsetclass.models._algebra import among, congruent, diagonal, grams_by_class, outer, whitening
+from jsetclass.models import conjugate
+from jsetclass.models._algebra import (
+    among,
+    congruent,
+    diagonal,
+    grams_by_class,
+    outer,
+    whitening,
+    with_design,
+)
 from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import CLOSED_FORM, Likelihood
-from jsetclass.models._method import Fitted, Request
+from jsetclass.models._method import Classes, Fitted, Keeps, Request
 from jsetclass.models.conjugate import (
     Batches,
-    Conjugate,
     ConjugateFit,
     Folds,
-    LeftOut,
+    Posteriors,
     Prior,
     RoughClasses,
+    fitted,
+    in_units_of,
 )
-from jsetclass.models.data import Dataset, indices_by, rank_in_class
+from jsetclass.models.data import Columns, Dataset, columns_of, indices_by, rank_in_class
 from jsetclass.models.draws import (
     LARGE_FOLD,
     Draws,
@@ -37,14 +48,16 @@ from jsetclass.models.draws import (
     line_length,
     means_of_lines,
 )
-from jsetclass.models.sampling._fit import FitInputs, draw_classes
+from jsetclass.models.sampling._fit import FitInputs, draw_classes, sampler_of
 from jsetclass.models.sampling._model import Drawn
 from jsetclass.models.sampling._nuts import ChainSettings
 from jsetclass.models.sampling._rounds import PROBES, Host
 from jsetclass.models.sampling._weights import weighted_mean
-from jsetclass.models.sampling.built_in._model import EllipticalModel
+from jsetclass.models.sampling.built_in._model import EllipticalModel, classes_of
+from jsetclass.models.sampling.built_in._rows import log_jacobian, standard_rows
 
 REFITS_AT_ONCE = 32
+Sampler: TypeAlias = tuple[ChainSettings, UInt32[Array, "2"], Host]
 
 
 class _Classes(NamedTuple):
@@ -77,16 +90,21 @@ class _Classes(NamedTuple):
         return xp.log(xp.where(self.kept, diagonal(self.whiten)[:, -len(self.kept) :], 1)).sum(1)
 
 
+def _as_if_standard(df: Float[Array, "J"], d: int) -> Float[Array, "J p p"]:
+    return df[:, None, None] * np.eye(d + 1, dtype=bool)
+
+
+def _model(gram: Float[Array, "J p p"], df: Float[Array, "J"], kept: Any) -> EllipticalModel:
+    classes = RoughClasses(0 * gram[:, 0, 1:], gram, df, gram, df, None)
+    return EllipticalModel.of(classes.take(None), kept, is_summed=True).narrowed()
+
+
 def _drawn(
-    gram: Float[Array, "J p p"],
-    df: Float[Array, "J"],
-    kept: Bool[Array, "d"],
-    sampler: tuple[ChainSettings, UInt32[Array, "2"], Host],
+    gram: Float[Array, "J p p"], df: Float[Array, "J"], kept: Bool[Array, "d"], sampler: Sampler
 ) -> tuple[EllipticalModel, Drawn, Health]:
     """From the Gram matrices of u. The chains are judged at made-up rows of that scale."""
-    (settings, key_data, host), xp, (count, p, _) = sampler, namespace(gram), gram.shape
-    classes = RoughClasses(xp.zeros((count, p - 1)), gram, df, gram, df, None)
-    model = EllipticalModel.of(classes.take(None), kept, is_summed=True).narrowed()
+    (settings, key_data, host), (count, p, _) = sampler, gram.shape
+    model = _model(gram, df, kept)
     y = np.repeat(np.arange(count), PROBES)
     rows = np.random.default_rng(0).standard_normal((len(y), p - 1))
     settings = settings._replace(n_classes=count, largest_class=PROBES)
@@ -220,28 +238,14 @@ def _redraw(folds: Folds, classes: _Classes, found: Any, wanted: Any, sampler: A
         draw(len(y))
 
 
-class SampledFolds(NamedTuple):
-    """A likelihood that ``is_exact`` rested on too few draws, and has no ``error``."""
-
-    draws: EllipticalDraws
-    health: Health
-    log_f: Float[Array, "n N"]
-    error: Float[Array, "n N"]
-    is_exact: Bool[Array, "n N"]
-
-
-def sampled_folds(
-    folds: Folds,
-    exact: LeftOut,
-    sampler: tuple[ChainSettings, UInt32[Array, "2"], Host],
-    every_fold: bool = False,
-    by_moments: bool = True,
-) -> SampledFolds:
+def _with_folds(
+    folds: Folds, sampler: Sampler, every_fold: bool, by_moments: bool
+) -> tuple[Fitted, Drawn]:
     """With ``every_fold``, each class is drawn afresh without each fold that has rows of it.
 
     Only ``by_moments`` are classes passed over where others outweigh them.
     """
-    xp, classes = folds.xp, _Classes.of(folds)
+    exact, classes = folds.left_out(), _Classes.of(folds)
     gram = congruent(classes.to_unit, classes.gram)
     model, drawn, health = _drawn(gram, classes.df, classes.kept, sampler)
     draws = _draws(classes, model, drawn)
@@ -250,17 +254,47 @@ def sampled_folds(
         with np.errstate(all="ignore"):
             _redraw(folds, classes, mean, ~exact.refitted, sampler)
     is_exact, error = judged_mean(_without(mean, exact.refitted[:, None]), draws)
-    return SampledFolds(draws, health, xp.where(is_exact, exact.log_f, mean.log_f), error, is_exact)
+    log_f = folds.xp.where(is_exact, exact.log_f, mean.log_f)
+    left_out = Likelihood(log_f, is_exact * np.int8(CLOSED_FORM), error, True)
+    return Fitted(left_out, health, distance=exact.distance, parameters=draws), drawn
+
+
+def _as_classes(own: Posteriors, drawn: Drawn, units: Columns) -> Classes:
+    """Theta is in the frame of a posterior, so it means the same in that posterior's own units."""
+    xp, kept, theta = namespace(own, drawn), own.kept, drawn.theta
+    model = _model(_as_if_standard(own.df, len(kept)), own.df, kept)._replace(
+        origin=(own.origin * kept)[None],
+        frame=among(with_design(kept, len(kept) + 1), own.root)[None],
+    )
+    if theta.shape[2] < model.dimension:  # The folds of NumPy rows drop what is not kept.
+        is_free = np.tri(len(kept), len(kept) + 1, dtype=bool)
+        theta = np.zeros((*theta.shape[:2], model.dimension), theta.dtype)
+        theta[..., np.append(kept, outer(np.append(True, kept))[1:][is_free])] = drawn.theta
+    drawn = drawn._replace(model=model.narrowed(), theta=xp.asarray(theta))
+    return classes_of(drawn, units._replace(kept=kept, reach=None))
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
-    conjugate = ConjugateFit.of(data, given)
-    folds = conjugate.folds(request.progress)
-    exact = folds.left_out()
-    settings = ChainSettings(data.n_classes, request.chains, request.draws, request.warmup)
-    sampler = (settings, request.key_data, Host(request.progress))
-    # A row is compared only with the strata at its own level.
-    found = sampled_folds(folds, exact, sampler, request.loo == "refit", data.levels is None)
-    predictor = Draws(found.draws, Conjugate(data.class_counts, conjugate.closed_form()))
-    left_out = Likelihood(found.log_f, found.is_exact * np.int8(CLOSED_FORM), found.error, True)
-    return Fitted(predictor, left_out, found.health, conjugate, exact.distance, found.draws)
+    units = Columns.as_they_are(data.rows)
+    if not (data.is_standard or is_traced(data.rows)):  # float32 might not hold their own units
+        if not (units := columns_of(data.rows)).kept.any():
+            return conjugate.fit(data, given, request)
+        given = given and in_units_of(given, units._replace(kept=units.kept | True), 0)
+        data = replace(data, rows=standard_rows(data.rows, units))
+    exact, (settings, host) = ConjugateFit.of(data, given), sampler_of(data, request)
+    sampler = (settings, request.key_data, host)
+    own: Any = fitted(exact.sample()) if request.keeps is Keeps.POSTERIOR else None
+    if request.leaves_out:
+        # A row is compared only with the strata at its own level.
+        folds = exact.folds(request.progress)
+        found, drawn = _with_folds(folds, sampler, request.loo == "refit", data.levels is None)
+    else:
+        _, drawn, health = _drawn(_as_if_standard(own.df, data.d), own.df, own.kept, sampler)
+        found = Fitted(health=health)
+    if request.keeps is Keeps.PREDICTOR:
+        assert found.parameters is not None
+        return found._replace(predictor=Draws(found.parameters, exact.predictor()), conjugate=exact)
+    if left_out := found.left_out:
+        log_f = left_out.log_f + log_jacobian(data.rows, units, 0)
+        found = found._replace(left_out=left_out._replace(log_f=log_f))
+    return found._replace(classes=own and _as_classes(own, drawn, units))

@@ -1,4 +1,4 @@
-"""The rows of ``infer`` and ``cross_validate`` in standard units, with their model and priors."""
+"""A built-in family by NUTS on its rows, which may be traced: their units, model and priors."""
 
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import namespace
 from jsetclass._groups import dealing_order, shuffled
 from jsetclass.models._algebra import grams_by_class, members, of_own_class, sums_by_class
+from jsetclass.models._method import Fitted, Keeps, Request
 from jsetclass.models.conjugate import (
     Moments,
     Prior,
@@ -19,10 +20,12 @@ from jsetclass.models.conjugate import (
     em_batch_count,
     fit_by_em,
     in_units_of,
+    is_estimated,
 )
 from jsetclass.models.data import Columns, Dataset, columns_of_incomplete
+from jsetclass.models.sampling._fit import FitInputs, sampled, sampler_of, scheme_of
 from jsetclass.models.sampling._folds import Scheme
-from jsetclass.models.sampling.built_in._model import EllipticalModel
+from jsetclass.models.sampling.built_in._model import EllipticalModel, classes_of
 
 # So many folds get a prior that no other shares.
 APART = 4
@@ -38,7 +41,7 @@ def log_jacobian(rows: Float[Any, "m q+d"], units: Columns, q: int) -> Float[Any
     return -xp.where(xp.isnan(rows[:, q:]), 0, xp.log(units.spread[q:])).sum(axis=1, keepdims=True)
 
 
-def own_priors(scheme: Scheme, n: int) -> Scheme:
+def _own_priors(scheme: Scheme, n: int) -> Scheme:
     """With the batches of folds that get a prior of their own."""
     n_folds, count = scheme.n_folds or n, em_batch_count(n)
     if n_folds <= count + APART:
@@ -67,7 +70,7 @@ def _batches(rows: Array, y: Array, fold: Array, n_classes: int, scheme: Scheme)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def prepared(
+def _prepared(
     by_row: tuple[Float[Array, "n q+d"], Int[Array, "n"], Int[Array, "n"]],
     given: Prior | None,
     n_classes: int,
@@ -114,3 +117,21 @@ def prepared(
             (1 + batch) * bool(scheme.n_priors),
             units,
         )
+
+
+def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
+    (settings, host), scheme = sampler_of(data, request), scheme_of(data, request)
+    if scheme is not None and is_estimated(given, data.q):
+        scheme = _own_priors(scheme, data.n)
+    by_row = (data.rows.astype(engine.float_type()), data.y, data.fold)
+    static = (data.n_classes, data.q, request.family == "student", scheme or Scheme(None))
+    model, rows, prior, units = _prepared(by_row, given, *static)
+    if not engine.under_transform():
+        rows, prior, units = jax.device_get((rows, prior, units))
+    inputs = FitInputs(model, rows, data.y, data.fold, request.key_data, prior)
+    found, drawn = sampled(inputs, settings, scheme, host, request.keeps is Keeps.POSTERIOR)
+    if own := found.left_out:
+        found = found._replace(
+            left_out=own._replace(log_f=own.log_f + log_jacobian(rows, units, data.q))
+        )
+    return found if drawn is None else found._replace(classes=classes_of(drawn, units))

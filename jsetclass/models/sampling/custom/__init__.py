@@ -1,7 +1,7 @@
 """A user's own NumPyro model: traced, checked, fitted and stored."""
 
-from jsetclass.models.sampling.custom._checks import checked_model, with_remedies
+from jsetclass.models.sampling.custom._checks import checked_model
 from jsetclass.models.sampling.custom._draws import CustomDraws, fit
 from jsetclass.models.sampling.custom._model import NumPyroModel
 
-__all__ = ["CustomDraws", "NumPyroModel", "checked_model", "fit", "with_remedies"]
+__all__ = ["CustomDraws", "NumPyroModel", "checked_model", "fit"]

@@ -1,4 +1,4 @@
-"""A user's NumPyro model in ``models.fit``: its draws, their densities and outlier scores."""
+"""The fit of a user's NumPyro model; and its stored draws, their densities and outlier scores."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,22 +17,19 @@ from jsetclass.models._likelihood import (
     DOUBTFUL,
     MIN_EFFECTIVE_DRAWS,
     REPLICATES,
-    Likelihood,
     Mean,
     tail_share,
 )
-from jsetclass.models._method import Fitted, Request
+from jsetclass.models._method import Classes, Fitted, Keeps, Request
 from jsetclass.models.conjugate import ClosedForm, Prior
 from jsetclass.models.data import Dataset, Rows, Scaling, evenly_spaced
 from jsetclass.models.draws import Draws
-from jsetclass.models.sampling._fit import FitInputs, left_out_likelihoods
-from jsetclass.models.sampling._folds import FEWEST_EFFECTIVE_DRAWS, Scheme
+from jsetclass.models.sampling._fit import FitInputs, sampled, sampler_of, scheme_of
+from jsetclass.models.sampling._folds import FEWEST_EFFECTIVE_DRAWS
 from jsetclass.models.sampling._model import BLOCK_DRAWS, Drawn, log_densities
-from jsetclass.models.sampling._nuts import ChainSettings
 from jsetclass.models.sampling._rounds import Host
 from jsetclass.models.sampling._weights import equal_weights, means_of
 from jsetclass.models.sampling.custom._checks import (
-    checked_model,
     model_of_values,
     refuse_changes,
     with_remedies,
@@ -179,37 +176,39 @@ class CustomDraws:
         return np.sort(np.nan_to_num(nulls + 1e-5 * np.abs(nulls), nan=np.inf), axis=1)
 
 
-def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
-    """With as many refits as the folds need."""
-    assert request.model is not None
-    fold = np.arange(data.n) if data.groups is None else data.groups
-    n_folds = None if data.groups is None else int(fold.max()) + 1
-    scheme = Scheme(n_folds, refits=data.n, every_fold=request.loo == "refit")
-    settings = ChainSettings(
-        data.n_classes, request.chains, request.draws, request.warmup, None, int(data.counts.max())
-    )
+def _for_storing(fitted: Fitted, data: Dataset, model: NumPyroModel, drawn: Drawn) -> Fitted:
+    assert fitted.left_out is not None
+    found = fitted.left_out._replace(log_f=fitted.left_out.log_f.astype(float))
+    # A far class always rests on few draws, so only each row's own class is counted.
+    refitted, status = (engine.column_at(x, data.y) for x in (fitted.refitted, found.status))
+    if (doubtful := np.sum(refitted & (status == DOUBTFUL))) > refitted.sum() / 10:
+        checks.warn(
+            f"{doubtful} of the {refitted.sum()} rows whose class was refitted without them "
+            "are doubtful, since NUTS failed its checks or they rest on few draws; raise draws "
+            "and warmup"
+        )
     spaced = (own[np.arange(EXAMPLES) * len(own) // EXAMPLES] for own in data.members)
     examples = np.stack([data.rows[own] for own in spaced])
+    sites = model.draws(drawn.theta)
+    values = {name: np.array(sites[name]) for name, _ in model.layout.latent}
+    function, weights = model.layout.function.model, np.asarray(drawn.weights)
+    draws = CustomDraws(values, examples, data.q, function, weights=weights)
+    draws = replace(draws, probe=draws.probe_by(drawn.predictive))
+    return fitted._replace(left_out=found, predictor=Draws(draws), parameters=draws)
+
+
+def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
+    """Outside a transform, it can say why a model fails, and turn to 64 bits."""
+    (settings, host), scheme = sampler_of(data, request), scheme_of(data, request)
 
     def fitted(model: NumPyroModel, host: Host) -> Fitted:
-        inputs = FitInputs(model, data.rows, data.y, fold, request.key_data)
-        found, health, drawn = left_out_likelihoods(inputs, settings, scheme, host, keep=True)
-        assert drawn is not None
-        # A far class always rests on few draws, so only each row's own class is counted.
-        refitted, status = (engine.column_at(x, data.y) for x in (found.refitted, found.status))
-        if (doubtful := np.sum(refitted & (status == DOUBTFUL))) > refitted.sum() / 10:
-            checks.warn(
-                f"{doubtful} of the {refitted.sum()} rows whose class was refitted without them "
-                "are doubtful, since NUTS failed its checks or they rest on few draws; raise draws "
-                "and warmup"
-            )
-        sites = model.draws(drawn.theta)
-        values = {name: np.array(sites[name]) for name, _ in model.layout.latent}
-        function, weights = model.layout.function.model, np.asarray(drawn.weights)
-        draws = CustomDraws(values, examples, data.q, function, weights=weights)
-        draws = replace(draws, probe=draws.probe_by(drawn.predictive))
-        left_out = Likelihood(found.log_f.astype(float), found.status, found.error)
-        return Fitted(Draws(draws), left_out, health, parameters=draws)
+        inputs = FitInputs(model, data.rows, data.y, data.fold, request.key_data)
+        found, drawn = sampled(inputs, settings, scheme, host, request.keeps is not Keeps.NOTHING)
+        if request.keeps is Keeps.POSTERIOR:
+            classes = Classes(model.draws(drawn.theta), drawn.weights[..., 0], drawn=drawn)
+            return found._replace(classes=classes)
+        return found if drawn is None else _for_storing(found, data, model, drawn)
 
-    model = checked_model(request.model, data.q, data.rows)
-    return with_remedies(fitted, model, data.rows, data.y, Host(request.progress))
+    if engine.under_transform():
+        return fitted(request.model, host)
+    return with_remedies(fitted, request.model, data.rows, data.y, host)

@@ -1,0 +1,17 @@
+"""Which function carries out each method."""
+
+from collections.abc import Callable
+
+from jsetclass.models import conjugate, ensemble, gibbs
+from jsetclass.models._method import Fitted, Method, Request
+from jsetclass.models.data import Dataset
+from jsetclass.models.sampling import built_in, custom
+
+METHODS: dict[Method, Callable[[Dataset, conjugate.Prior | None, Request], Fitted]] = {
+    Method.ENSEMBLE: ensemble.fit,
+    Method.CLOSED_FORM: conjugate.fit,
+    Method.NUTS_ON_STATISTICS: built_in.fit_on_statistics,
+    Method.NUTS_ON_ROWS: built_in.fit_on_rows,
+    Method.NUTS_ON_OWN_MODEL: custom.fit,
+    Method.GIBBS: gibbs.fit,
+}
