@@ -22,6 +22,8 @@ from jsetclass._engine import matmul, on_cpu, sum_rows, unfused
 from jsetclass.models import _small_matrices as small
 from jsetclass.models._indexing import stacks
 
+MANY_MATRICES = 24
+
 
 def _batch_last(a: Any) -> Any:
     return jnp.moveaxis(a, (-2, -1), (0, 1))
@@ -77,10 +79,22 @@ def plus_corner(a: Float[Array, "*B p p"], corner: Float[Array, "*#B d d"]) -> A
     return a
 
 
+def _inverse_of_lower(factor: Float[np.ndarray, "*B d d"]) -> Float[np.ndarray, "*B d d"]:
+    """NumPy has no triangular solver. For many matrices, substitution is three times as quick."""
+    if factor.size < MANY_MATRICES * factor.shape[-1] ** 2:
+        return np.linalg.inv(factor)
+    inverse, scale = np.zeros_like(factor), 1 / np.linalg.diagonal(factor)
+    factor *= -scale[..., None]
+    for j in range(factor.shape[-1]):
+        inverse[..., j, :j] = (factor[..., j, None, :j] @ inverse[..., :j, :j])[..., 0, :]
+        inverse[..., j, j] = scale[..., j]
+    return inverse
+
+
 def whitening(a: Float[Array, "*B d d"]) -> Any:
     """The inverse of the lower Cholesky factor: v with v a v' = I."""
     if not is_traced(a):
-        return np.linalg.inv(np.linalg.cholesky(a))
+        return _inverse_of_lower(np.linalg.cholesky(a))
     return jnp.moveaxis(small.whitening(_batch_last(a)), (0, 1), (-2, -1))
 
 

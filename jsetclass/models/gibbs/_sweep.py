@@ -223,8 +223,8 @@ class Gibbs:
         standard = np.zeros((count, d, p))
         standard[:, self.is_free] = self.rng.standard_normal((count, self.is_free.sum()))
         standard[:, np.arange(d), np.arange(p - d, p)] = np.sqrt(self.rng.chisquare(self.powers))
-        by_tier = np.linalg.solve(np.linalg.cholesky(gram).mT, standard[self.tiers.owner].mT)
-        return by_tier[self.tiers.of_trait, :, np.arange(d)]
+        by_tier = standard[self.tiers.owner] @ whitening(gram)
+        return by_tier[self.tiers.of_trait, np.arange(d)]
 
     def _by_row(self, weight: Float[np.ndarray, "n"] | None) -> np.ndarray | None:
         return None if weight is None else weight.take(self.lines.places).astype(np.float32)
