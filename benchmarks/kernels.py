@@ -18,7 +18,7 @@ from benchmarks.measure import (
     normal_classes,
     timed,
 )
-from jsetclass.models._fitted import state_of
+from jsetclass.models._model_view import state_of
 
 ROWS = 20_000
 CLASSES = 4

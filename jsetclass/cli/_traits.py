@@ -18,7 +18,7 @@ from jsetclass.io.tables import (
     pick_traits,
     unnumbered,
 )
-from jsetclass.models._method import why_no_bounds, why_no_gaps
+from jsetclass.models._request import why_no_bounds, why_no_gaps
 from jsetclass.models.categories import left_out_by_trait
 from jsetclass.models.data import evenly_spaced
 

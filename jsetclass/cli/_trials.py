@@ -15,7 +15,7 @@ from scipy import special, stats
 
 from jsetclass import metrics, models, rewards, tuning
 from jsetclass._choices import Inference
-from jsetclass.models._fitted import state_of
+from jsetclass.models._model_view import state_of
 
 COUNTS = (400, 400, 120, 80)
 BLOCKS = np.array([0, 0, 1, 2])

@@ -60,8 +60,8 @@ from jsetclass.estimators.inputs import (
     readings_of,
     with_numbers_read,
 )
-from jsetclass.models._fitted import state_of
-from jsetclass.models._method import why_no_bounds, why_no_gaps
+from jsetclass.models._model_view import state_of
+from jsetclass.models._request import why_no_bounds, why_no_gaps
 from jsetclass.rewards import Reward
 
 # A user's own model that takes a larger share of its rows for outliers does not hold in its tails.

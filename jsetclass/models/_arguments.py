@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._groups import dealing_order
-from jsetclass.models._method import (
+from jsetclass.models._request import (
     CUSTOM,
     Method,
     Request,

@@ -12,9 +12,9 @@ from jsetclass._choices import NumPyroModel
 from jsetclass._progress import Progress
 from jsetclass.models._arguments import array_request, checked_arguments, static_count
 from jsetclass.models._info import Info
-from jsetclass.models._method import Keeps
 from jsetclass.models._posterior import Posterior
 from jsetclass.models._programs import result_of
+from jsetclass.models._request import Keeps
 from jsetclass.models.conjugate import Prior
 from jsetclass.models.data import as_table
 

@@ -12,18 +12,13 @@ from jsetclass._arrays import ArrayLike
 from jsetclass._choices import FamilyName, Inference, LeaveOut, NumPyroModel
 from jsetclass._progress import Progress
 from jsetclass.models import outliers
-from jsetclass.models._fitted import Model
+from jsetclass.models._fitted import Fitted
 from jsetclass.models._forecast import Forecast, forecast
 from jsetclass.models._labelled import Given, Labelled, categorical_columns, given_prior, labelled
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
-from jsetclass.models._method import (
-    Fitted,
-    Method,
-    Request,
-    checked_request,
-    refuse_unknowns,
-)
 from jsetclass.models._methods import METHODS
+from jsetclass.models._model_view import Model
+from jsetclass.models._request import Method, Request, checked_request, refuse_unknowns
 from jsetclass.models._state import ModelState, closed_form_of, likelihood_in_user_units
 from jsetclass.models.categories import (
     Frequencies,

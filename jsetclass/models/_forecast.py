@@ -10,7 +10,7 @@ import numpy as np
 
 from jsetclass import _engine as engine
 from jsetclass._groups import fold_count
-from jsetclass.models._method import CUSTOM, Request
+from jsetclass.models._request import CUSTOM, Request
 from jsetclass.models.conjugate import EM_BATCHES
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble import MOST_CENTRES, split_count

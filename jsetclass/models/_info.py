@@ -9,8 +9,8 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._invalid import nan_unless
 from jsetclass.models._chains import exact_health
+from jsetclass.models._fitted import Fitted
 from jsetclass.models._likelihood import DOUBTFUL, MATTERS, REACH, flat_proba, proba_error
-from jsetclass.models._method import Fitted
 
 LARGEST_ERROR = 0.02
 # The standard error that is assumed of log f where a class's chains have failed. At three of them,

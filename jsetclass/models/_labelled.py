@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
-from jsetclass.models._method import (
+from jsetclass.models._request import (
     CUSTOM,
     Request,
     check_size,

@@ -1,9 +1,14 @@
-"""Which function carries out each method."""
+"""Which function carries out each method.
+
+Each is ``fit(data, given, request) -> Fitted``, where ``given`` is the user's prior in the units of
+the ``data``, or ``None``. The closed form and NUTS also take traced rows.
+"""
 
 from collections.abc import Callable
 
 from jsetclass.models import conjugate, ensemble, gibbs
-from jsetclass.models._method import Fitted, Method, Request
+from jsetclass.models._fitted import Fitted
+from jsetclass.models._request import Method, Request
 from jsetclass.models.data import Dataset
 from jsetclass.models.sampling import built_in, custom
 

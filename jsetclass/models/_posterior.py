@@ -16,7 +16,7 @@ from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._invalid import nan_unless
 from jsetclass.models._arguments import checked_table, valid_cells
 from jsetclass.models._chains import Health
-from jsetclass.models._method import Classes
+from jsetclass.models._fitted import ClassPosteriors
 from jsetclass.models.conjugate import ClosedForm, Posteriors, of_new_rows
 from jsetclass.models.data import Columns, Dataset, survives_rounding
 from jsetclass.models.sampling import Drawn, estimates_of_new_rows
@@ -24,7 +24,7 @@ from jsetclass.models.sampling.built_in import log_jacobian, standard_rows
 
 
 class Parts(NamedTuple):
-    """As in ``Classes``. Traced normal rows have both kinds, of which one holds only zeros."""
+    """As in ``ClassPosteriors``. Traced normal rows have both kinds, one of only zeros."""
 
     exact: Posteriors | None
     drawn: Drawn | None
@@ -158,7 +158,7 @@ def _suits_devices(exact: Posteriors | None, rows: Any) -> bool:
     return survives_rounding(rows[:, exact.kept], variance.max(axis=0)[exact.kept] ** 0.5)
 
 
-def posterior_of(classes: Classes, health: Health, data: Dataset, chains: int) -> Posterior:
+def posterior_of(classes: ClassPosteriors, health: Health, data: Dataset, chains: int) -> Posterior:
     def by_chain(value: Array) -> Array:
         value = value.reshape(len(value), chains, -1, *value.shape[2:])
         return value.transpose(1, 2, 0, *range(3, value.ndim))

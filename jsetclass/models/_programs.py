@@ -20,9 +20,9 @@ from jsetclass.models._algebra import members
 from jsetclass.models._arguments import Arguments, Plan, Shared, valid_cells
 from jsetclass.models._chains import Health, exact_health
 from jsetclass.models._info import info_of
-from jsetclass.models._method import CUSTOM, Method
 from jsetclass.models._methods import METHODS
 from jsetclass.models._posterior import marked, of_either, posterior_of
+from jsetclass.models._request import CUSTOM, Method
 from jsetclass.models.conjugate import Prior, root_of_given_prior
 from jsetclass.models.data import Dataset, refuse_coarse, too_coarse
 from jsetclass.models.sampling import draws_of_a_chain

@@ -11,8 +11,8 @@ from jsetclass._engine import near
 from jsetclass._progress import Progress
 from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
-from jsetclass.models._method import CUSTOM, refuse_unknowns, why_no_bounds, why_no_gaps
 from jsetclass.models._predictor import Predictor, StandardRows
+from jsetclass.models._request import CUSTOM, refuse_unknowns, why_no_bounds, why_no_gaps
 from jsetclass.models.categories import CategoricalTraits, Frequencies
 from jsetclass.models.conjugate import ClosedForm, Conjugate, Prior
 from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table, patterns

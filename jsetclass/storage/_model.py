@@ -3,7 +3,7 @@
 from typing import Any
 
 from jsetclass.models import Health, Model, Prior
-from jsetclass.models._fitted import state_of
+from jsetclass.models._model_view import state_of
 from jsetclass.models._state import ModelState
 from jsetclass.models.categories import CategoricalTraits, Frequencies
 from jsetclass.models.conjugate import ClosedForm, Conjugate

@@ -12,8 +12,9 @@ from jsetclass._arrays import namespace
 from jsetclass._engine import float_type
 from jsetclass._progress import Progress
 from jsetclass.models._algebra import among, with_design
+from jsetclass.models._fitted import ClassPosteriors, Fitted
 from jsetclass.models._likelihood import exact_likelihood
-from jsetclass.models._method import Classes, Fitted, Keeps, Request
+from jsetclass.models._request import Keeps, Request
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate._draws import direct_draws, named_draws
 from jsetclass.models.conjugate._empirical_bayes import Recipe, prior_in_use, recipe_for
@@ -112,7 +113,7 @@ class ConjugateFit:
         return Conjugate(self.data.class_counts, self.closed_form())
 
 
-def _with_direct_draws(sample: Sample, request: Request) -> Classes:
+def _with_direct_draws(sample: Sample, request: Request) -> ClassPosteriors:
     own, xp = fitted(sample), namespace(sample)
     if xp is np:  # What a device's floats lose of the origin goes into the root.
         with np.errstate(over="ignore"):
@@ -121,7 +122,9 @@ def _with_direct_draws(sample: Sample, request: Request) -> Classes:
     count = request.chains * (request.draws or DIRECT_DRAWS)
     units = Columns.as_they_are(sample.rows)._replace(kept=own.kept)
     draws = named_draws(direct_draws(own, count, request.key_data), None, own.origin, units)
-    return Classes(draws, xp.full((sample.n_classes, count), 1 / count, sample.rows.dtype), own)
+    return ClassPosteriors(
+        draws, xp.full((sample.n_classes, count), 1 / count, sample.rows.dtype), own
+    )
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:

@@ -14,8 +14,9 @@ from jsetclass import _engine as engine
 from jsetclass._engine import one_blas_thread
 from jsetclass._groups import fold_count, shuffled, stratified_split
 from jsetclass._progress import Progress, stage
+from jsetclass.models._fitted import Fitted
 from jsetclass.models._likelihood import Likelihood, exact_likelihood, joined
-from jsetclass.models._method import Fitted, Request
+from jsetclass.models._request import Request
 from jsetclass.models.conjugate import Prior, conjugate_or_surrogate
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import names_for

@@ -35,7 +35,7 @@ class Length(NamedTuple):
         return cls(chains, WARMUP * thinning, imputations // chains, imputations)
 
 
-class Drawn(NamedTuple):
+class ImputedClass(NamedTuple):
     """One class's imputations, and for the Student-t each of its rows' weight in each."""
 
     imputations: Imputations
@@ -94,7 +94,7 @@ def sample(
     is_kept: bool = False,
     given: Roots | None = None,
     advance: Callable[[int], Any] = lambda _: None,
-) -> tuple[list[Drawn], Roots | None]:
+) -> tuple[list[ImputedClass], Roots | None]:
     """Each class's imputations, of which a conjugate class has one.
 
     A fit that ``is_kept`` gives its draws too, and spends half its time on the rare values of nu
@@ -127,20 +127,20 @@ def sample(
     return _by_class(classes, imputed, length), _end_to_end(draws, count) if is_kept else None
 
 
-def _by_class(classes: Classes, steps: list[Imputed], length: Length) -> list[Drawn]:
+def _by_class(classes: Classes, steps: list[Imputed], length: Length) -> list[ImputedClass]:
     gram, log_weight, nu = _end_to_end([step[:-1] for step in steps], len(classes))
     order = _spread_out(gram.shape[1], length.imputations)
     if nu is None:
         kept = (order[:1] if own else order for own in classes.are_conjugate)
         return [
-            Drawn(classes.imputations(j, gram[j, at], log_weight[j, at], None), None)
+            ImputedClass(classes.imputations(j, gram[j, at], log_weight[j, at], None), None)
             for j, at in enumerate(kept)
         ]
     chain, step = np.divmod(order, len(steps))
     ends = length.chains * np.cumsum(classes.sizes[:-1])
     weights = np.split(np.array([own.row_weights for own in steps]), ends, axis=1)
     return [
-        Drawn(
+        ImputedClass(
             classes.imputations(j, gram[j, order], log_weight[j, order], nu[j, order]),
             own.reshape(len(steps), length.chains, -1)[step, chain].T,
         )

@@ -9,15 +9,16 @@ from jaxtyping import Int
 from jsetclass import _engine as engine
 from jsetclass._progress import stage
 from jsetclass.models._chains import USUAL_DRAWS, Health, diagnose
+from jsetclass.models._fitted import Fitted
 from jsetclass.models._likelihood import BATCHES, DOUBTFUL, exact_likelihood
-from jsetclass.models._method import Fitted, Request
+from jsetclass.models._request import Request
 from jsetclass.models.conjugate import Conjugate, Prior, Surrogate, conjugate_or_surrogate
 from jsetclass.models.conjugate.predictive import whole_batches
 from jsetclass.models.data import Dataset
 from jsetclass.models.draws import EllipticalDraws
 from jsetclass.models.gibbs._chains import (
     WARMUP,
-    Drawn,
+    ImputedClass,
     Length,
     Roots,
     in_parts,
@@ -38,7 +39,7 @@ MORE_FOR_FOLDS = 16
 
 
 class _Class(NamedTuple):
-    drawn: Drawn
+    drawn: ImputedClass
     parameters: EllipticalDraws
     health: Health
     thinning: int

@@ -12,13 +12,13 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models._algebra import whitening
 from jsetclass.models._likelihood import BATCHES, REACH, REFITTED, TRUSTED, Likelihood
-from jsetclass.models._method import Request
+from jsetclass.models._request import Request
 from jsetclass.models.conjugate import Distance, Prior, Surrogate, by_class
 from jsetclass.models.conjugate.predictive import URGENT, Answer, Estimate, Refiner
 from jsetclass.models.data import rank_in_class
 from jsetclass.models.draws import LARGE_FOLD
 from jsetclass.models.gibbs._batches import Batch, batch_numbers, distances, fitted_batches
-from jsetclass.models.gibbs._chains import Drawn
+from jsetclass.models.gibbs._chains import ImputedClass
 from jsetclass.models.gibbs._classes import Classes, mass_of
 from jsetclass.models.gibbs._refits import Refits
 from jsetclass.models.gibbs._reweighted import Reweighted
@@ -129,7 +129,7 @@ def left_out(
     given: Prior | None,
     request: Request,
     whole: Classes,
-    drawn: list[Drawn],
+    drawn: list[ImputedClass],
     thinning: Int[np.ndarray, "N"],
     most: int,
 ) -> tuple[Likelihood, Distance]:

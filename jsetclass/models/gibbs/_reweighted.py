@@ -24,7 +24,14 @@ from jsetclass.models._likelihood import batch_error
 from jsetclass.models.conjugate.predictive import Answer, Estimate, Imputations, mean_of
 from jsetclass.models.data import Dataset
 from jsetclass.models.gibbs._batches import Batch
-from jsetclass.models.gibbs._chains import Drawn, Length, in_parts, numbers_held, sample, seeded
+from jsetclass.models.gibbs._chains import (
+    ImputedClass,
+    Length,
+    in_parts,
+    numbers_held,
+    sample,
+    seeded,
+)
 from jsetclass.models.gibbs._classes import Classes
 
 # A prior's weights will do if they keep this share of the imputations effective.
@@ -71,7 +78,7 @@ class Reweighted:
     data: Dataset
     place: Int[np.ndarray, "n"]
     whole: Classes
-    drawn: list[Drawn]
+    drawn: list[ImputedClass]
     thinning: Int[np.ndarray, "N"]
     rng: np.random.Generator
 
@@ -80,7 +87,9 @@ class Reweighted:
         """How many imputations of each class take no new chains."""
         return np.array([len(own.imputations.root) for own in self.drawn])
 
-    def _mean(self, classes: dict[int, Drawn], rows: Int[np.ndarray, "m"], count: int) -> Estimate:
+    def _mean(
+        self, classes: dict[int, ImputedClass], rows: Int[np.ndarray, "m"], count: int
+    ) -> Estimate:
         data = self.data
         own_weight = np.zeros((len(rows), len(classes), count), np.float32)
         for i, (c, (_, weight)) in enumerate(classes.items()):
@@ -105,7 +114,7 @@ class Reweighted:
             # Subtracting a far wider prior would leave only rounding.
             is_near = np.all(size < 1e3 * np.linalg.diagonal(prior_gram), axis=1)
             own = wanted[batch.rows]
-            alike: dict[Any, dict[int, Drawn]] = defaultdict(dict)
+            alike: dict[Any, dict[int, ImputedClass]] = defaultdict(dict)
             for c in np.flatnonzero(own.any(axis=0) & is_near).tolist():
                 if one := _under_prior(few[c], grams[c], prior_gram[c], batch.rough.prior_df[c]):
                     alike[None if shares_prior else c, one.has.tobytes(), len(one.root)][c] = (

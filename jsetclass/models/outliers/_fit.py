@@ -12,7 +12,7 @@ from scipy import special
 
 from jsetclass._groups import design_effect
 from jsetclass.models._algebra import with_design
-from jsetclass.models._method import MOST_REFERENCE_ROWS
+from jsetclass.models._fitted import MOST_REFERENCE_ROWS
 from jsetclass.models.conjugate import ConjugateFit, Distance
 from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors

@@ -12,12 +12,13 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._progress import stage
 from jsetclass.models._chains import Health
+from jsetclass.models._fitted import Fitted
 from jsetclass.models._likelihood import BATCHES, DOUBTFUL, REFITTED, TRUSTED, Mean
-from jsetclass.models._method import Fitted, Request
+from jsetclass.models._request import Request
 from jsetclass.models.data import Dataset
 from jsetclass.models.sampling._folds import (
     Estimates,
-    Folds,
+    FoldMeans,
     Scheme,
     Table,
     under_own_priors,
@@ -32,7 +33,7 @@ from jsetclass.models.sampling._weights import row_bytes, weighted_mean
 REFITS_ON_HOST, REFITS_IN_LOCKSTEP = 16, 8
 
 
-class FitInputs(NamedTuple):
+class SamplerInputs(NamedTuple):
     """``fold`` counts from 0. ``prior`` numbers each row's, if its batch has one of its own."""
 
     model: ClassModel
@@ -69,7 +70,7 @@ def _arithmetic() -> ExitStack:
         return stack.pop_all()
 
 
-def _run(fit: FitInputs, settings: ChainSettings, host: Host) -> Run:
+def _run(fit: SamplerInputs, settings: ChainSettings, host: Host) -> Run:
     xp = engine.active_namespace()
     table = Table.of(xp.asarray(fit.rows, engine.float_type()), fit.y, fit.fold, fit.prior)
     sizes = settings.n_classes, settings.largest_class or len(table.y)
@@ -78,7 +79,7 @@ def _run(fit: FitInputs, settings: ChainSettings, host: Host) -> Run:
     return Run(potentials, table, settings, host)
 
 
-def draw_classes(fit: FitInputs, settings: ChainSettings, host: Host) -> tuple[Drawn, Health]:
+def draw_classes(fit: SamplerInputs, settings: ChainSettings, host: Host) -> tuple[Drawn, Health]:
     """Each class, given all of its rows."""
     with _arithmetic():
         run = _run(fit, settings, host)
@@ -96,11 +97,13 @@ def _means_in_fold(tile: tuple[Array, Array], drawn: Drawn) -> Mean:
     return engine.unless_idle(in_fold.any(), means, Mean(*[nothing] * len(Mean._fields)))
 
 
-def _with_refits(folds: Folds, table: Table, found: Round, wanted: Array, status: int) -> Folds:
+def _with_refits(
+    folds: FoldMeans, table: Table, found: Round, wanted: Array, status: int
+) -> FoldMeans:
     """A cell with healthy chains gets this ``status``."""
     xp, (problems, drawn, health) = engine.active_namespace(), found
 
-    def with_cell(folds: Folds, j: Any) -> tuple[Folds, None]:
+    def with_cell(folds: FoldMeans, j: Any) -> tuple[FoldMeans, None]:
         in_fold = (table.fold == problems.fold[j]) & wanted[j]
         one = drawn.predictive.take((j, None))
         mean = engine.over_rows(_means_in_fold, (table.rows, in_fold), one, row_bytes(drawn))
@@ -110,7 +113,7 @@ def _with_refits(folds: Folds, table: Table, found: Round, wanted: Array, status
             return engine.put(old, problems.c[j], new, in_fold)
 
         mean, refitted = jax.tree.map(put, (folds.mean, folds.refitted), (mean, in_fold))
-        return Folds(mean, put(folds.status, own_status), folds.pareto_k, refitted), None
+        return FoldMeans(mean, put(folds.status, own_status), folds.pareto_k, refitted), None
 
     return engine.scan(with_cell, folds, len(wanted))[0]
 
@@ -118,7 +121,7 @@ def _with_refits(folds: Folds, table: Table, found: Round, wanted: Array, status
 class _SoFar(NamedTuple):
     """``worst`` has a row of each of the ``n_cells`` to refit, of which some are ``done``."""
 
-    folds: Folds
+    folds: FoldMeans
     health: Health
     worst: Int[Array, "refits"]
     n_cells: Int[Array, ""]
@@ -133,7 +136,7 @@ class _SoFar(NamedTuple):
         health = Health(*(xp.zeros(n_classes, own) for own in (float, float, int)))
         zero = xp.zeros((), int)
         worst = xp.zeros(min(max(refits, 1), n), int)
-        return cls(Folds(Mean(*mean), status, k, refitted), health, worst, zero, zero - at_once)
+        return cls(FoldMeans(Mean(*mean), status, k, refitted), health, worst, zero, zero - at_once)
 
 
 def _with_classes(so_far: _SoFar, run: Run, scheme: Scheme, found: Round) -> _SoFar:
@@ -175,7 +178,7 @@ def _with_worst_cells(so_far: _SoFar, run: Run, scheme: Scheme) -> _SoFar:
 
 
 def _left_out(
-    fit: FitInputs,
+    fit: SamplerInputs,
     settings: ChainSettings,
     scheme: Scheme,
     host: Host,
@@ -207,7 +210,7 @@ def _left_out(
             own = wanted[: len(found.drawn.c)]
             return so_far._replace(folds=_with_refits(so_far.folds, run.table, found, own, status))
 
-        def score(found: Round) -> Folds:
+        def score(found: Round) -> FoldMeans:
             nonlocal so_far
             with_classes = partial(_with_classes, so_far, run, scheme, found)
             so_far = engine.either(is_first, with_classes, partial(with_cells, found))
@@ -245,7 +248,7 @@ def _left_out(
 
 
 def sampled(
-    fit: FitInputs, settings: ChainSettings, scheme: Scheme | None, host: Host, keep: bool
+    fit: SamplerInputs, settings: ChainSettings, scheme: Scheme | None, host: Host, keep: bool
 ) -> tuple[Fitted, Any]:
     """The folds of the ``scheme`` if there is one, and the classes' ``Drawn`` if they are kept."""
     if scheme is None:

@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass.models._chains import Health
+from jsetclass.models._fitted import Fitted
 from jsetclass.models._likelihood import (
     DOUBTFUL,
     SMOOTHED,
@@ -28,7 +29,6 @@ from jsetclass.models._likelihood import (
     Mean,
     error_of_weak,
 )
-from jsetclass.models._method import Fitted
 from jsetclass.models.conjugate import Batches
 from jsetclass.models.sampling._model import Drawn, Problem, log_posteriors
 from jsetclass.models.sampling._psis import largest_pareto_k, pareto_k, smoothed
@@ -108,7 +108,7 @@ def _ends(ascending: Int[Array, "n"], values: Int[Array, "J"]) -> tuple[Array, A
     return start, stop
 
 
-class Folds(NamedTuple):
+class FoldMeans(NamedTuple):
     """For each row and class, without the row's fold. ``pareto_k`` is -inf if nothing is left out.
 
     The ``status`` is ``DOUBTFUL`` where importance sampling cannot carry that cell.
@@ -130,7 +130,7 @@ class Estimates(NamedTuple):
     refitted: Bool[Array, "n N"]
 
     @classmethod
-    def of(cls, folds: Folds, place: Any, fewest: int = FEWEST_EFFECTIVE_DRAWS) -> "Estimates":
+    def of(cls, folds: FoldMeans, place: Any, fewest: int = FEWEST_EFFECTIVE_DRAWS) -> "Estimates":
         xp = engine.active_namespace()
         weak = ~(folds.mean.effective >= fewest)
         status = xp.where(weak, DOUBTFUL, folds.status).astype(np.int8)
@@ -165,15 +165,15 @@ def is_carried(
 
 def _by_class(
     mean: Mean, k: Array, in_large_cell: Array, weights: Array, is_harmonic: bool = False
-) -> Folds:
+) -> FoldMeans:
     """``mean`` has the classes first."""
     xp, mean = engine.active_namespace(), jax.tree.map(lambda x: x.T, mean)
     carried = is_carried(k, mean.effective, weights, is_harmonic) & ~in_large_cell
     status = xp.where((k == -np.inf) | carried, TRUSTED, DOUBTFUL).astype(np.int8)
-    return Folds(mean, status, k, xp.zeros(k.shape, bool))
+    return FoldMeans(mean, status, k, xp.zeros(k.shape, bool))
 
 
-def _without_each_row(tile: tuple[Array, Array, Array], drawn: Any) -> Folds:
+def _without_each_row(tile: tuple[Array, Array, Array], drawn: Any) -> FoldMeans:
     """Leaving a row out of its class turns mean(f) into 1 / mean(1 / f), so one pass does it."""
     xp = engine.active_namespace()
     rows, y, in_large_cell = tile
@@ -245,7 +245,7 @@ def _smoothed(log_ratio: Array, _: None) -> tuple[Array, Array]:
     return smoothed(log_ratio)
 
 
-def _without_folds(tile: tuple[Array, Array, Array], shared: tuple[Any, Array, Array]) -> Folds:
+def _without_folds(tile: tuple[Array, Array, Array], shared: tuple[Any, Array, Array]) -> FoldMeans:
     rows, cells, in_large_cell = tile
     drawn, log_ratios, k = shared
 
@@ -269,7 +269,7 @@ def _without_each_cell(
     smooth: bool,
     advance: Callable[[int], Any],
     of_prior: Any = None,
-) -> Folds:
+) -> FoldMeans:
     """One pass over the rows finds each cell's weights, and a second the weighted means.
 
     ``of_prior`` is what the rows' own prior adds to each class's log ratios.
@@ -301,7 +301,7 @@ def _without_each_cell(
 
 def under_own_priors(
     drawn: Drawn, table: Table, scheme: Scheme, advance: Callable[[int], Any]
-) -> Folds:
+) -> FoldMeans:
     """Batch by batch. A prior may change what theta means, so all the rows' densities count."""
     xp, n = engine.active_namespace(), len(table.y)
     batches = Batches.of(table.prior - 1, scheme.n_priors, scheme.longest)
@@ -318,7 +318,7 @@ def under_own_priors(
 
     whole = posteriors(0)
 
-    def of_batch(_: None, b: Any) -> tuple[None, Folds]:
+    def of_batch(_: None, b: Any) -> tuple[None, FoldMeans]:
         own, rows = drawn._replace(prior=0 * drawn.c + b + 1), batches.rows[b]
         at = xp.minimum(rows, n - 1)
         # Padding has a class that comes after all the others.
@@ -340,7 +340,7 @@ def weighted_folds(
     n_folds: int | None,
     smooth: bool = False,
     advance: Callable[[int], Any] = int,
-) -> Folds:
+) -> FoldMeans:
     """With a column for each of the classes that are ``drawn``.
 
     Only draws of equal weight may be smoothed, since that would undo the control variates.

@@ -18,8 +18,8 @@ from jsetclass._arrays import Array
 from jsetclass._progress import Progress, stage
 from jsetclass.models._chains import MAX_R_HAT, USUAL_DRAWS, Health, diagnose, has_moved
 from jsetclass.models._likelihood import DOUBTFUL, MATTERS, flat_proba, own_error
-from jsetclass.models._method import Request
-from jsetclass.models.sampling._folds import Estimates, Folds, Table
+from jsetclass.models._request import Request
+from jsetclass.models.sampling._folds import Estimates, FoldMeans, Table
 from jsetclass.models.sampling._model import Drawn, Potentials, Problem, log_densities
 from jsetclass.models.sampling._nuts import (
     Chains,
@@ -83,7 +83,7 @@ class Round(NamedTuple):
 
 
 # It takes in a round, and returns all the folds so far if any are wanted.
-Score: TypeAlias = Callable[[Round], Folds | None]
+Score: TypeAlias = Callable[[Round], FoldMeans | None]
 
 
 def draws_of_a_chain(settings: ChainSettings | Request, in_all: int = USUAL_DRAWS) -> int:
@@ -132,7 +132,7 @@ def _refuse_rounding(run: Run, chains: Chains, found: Round) -> None:
         raise RoundingError
 
 
-def _unsure(folds: Folds, rows: Any) -> Float[np.ndarray, "m N"]:
+def _unsure(folds: FoldMeans, rows: Any) -> Float[np.ndarray, "m N"]:
     """What each entry's error does to its probability. One that is doubtful counts as too large."""
     own = Estimates.of(jax.tree.map(lambda x: x[rows], folds), slice(None))
     proba, error = flat_proba(own.log_f, own.error, np)
@@ -141,7 +141,7 @@ def _unsure(folds: Folds, rows: Any) -> Float[np.ndarray, "m N"]:
 
 
 def _shift(
-    run: Run, found: Round, folds: Folds, wanted: Bool[np.ndarray, "J"], by_fold: bool
+    run: Run, found: Round, folds: FoldMeans, wanted: Bool[np.ndarray, "J"], by_fold: bool
 ) -> None:
     """Whole folds, or else single rows: the most unsure ones of each ``wanted`` problem."""
     table, problems = run.table, found.problems
@@ -174,7 +174,7 @@ def _rows_scored(table: Table, problems: Problem) -> Any:
     return slice(None) if problems.fold[0] < 0 else np.isin(table.fold, problems.fold)
 
 
-def _are_unsettled(run: Run, found: Round, folds: Folds) -> Bool[np.ndarray, "J"]:
+def _are_unsettled(run: Run, found: Round, folds: FoldMeans) -> Bool[np.ndarray, "J"]:
     """Whether more draws would make a problem's probabilities sure, or save it several refits."""
     table, problems, n_draws = run.table, found.problems, found.drawn.theta.shape[1]
     rows = _rows_scored(table, problems)

@@ -63,7 +63,7 @@ class Shifts(NamedTuple):
         return theta, np.add(*self._sums(theta, rest)) - self.log_posterior
 
     def improve(self, folds: Any, rows: Int[np.ndarray, "m"]) -> None:
-        """Estimate these rows of one fold anew, and write what is better into the ``Folds``."""
+        """Estimate these rows of one fold anew, and write what is better into the ``FoldMeans``."""
         theta, weights, c = (
             self.drawn.theta[self.j],
             self.drawn.weights[self.j],

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 
 from jsetclass.models._algebra import grams_by_class
 from jsetclass.models._chains import Health
-from jsetclass.models._method import Request
+from jsetclass.models._request import Request
 from jsetclass.models.conjugate import RoughClasses
 from jsetclass.models.data import rank_in_class
 from jsetclass.models.sampling import _fit as pipeline
@@ -38,7 +38,7 @@ def draw_classes(
     settings = ChainSettings(
         len(gram), request.chains, request.draws, request.warmup, None, largest
     )
-    inputs = pipeline.FitInputs(
+    inputs = pipeline.SamplerInputs(
         model.narrowed(), rows, y, np.zeros(len(y), np.int32), request.key_data
     )
     drawn, health = pipeline.draw_classes(inputs, settings, Host(request.progress))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jsetclass._arrays import namespace
 from jsetclass._engine import float_type, matmul
 from jsetclass.models import _algebra as algebra
-from jsetclass.models._method import Classes
+from jsetclass.models._fitted import ClassPosteriors
 from jsetclass.models.conjugate import NU_RATE, NU_SHAPE, RoughClasses, named_draws
 from jsetclass.models.data import Columns
 from jsetclass.models.draws import Root, log_density
@@ -135,6 +135,6 @@ def _draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: Colum
         return named_draws(root, nu, classes.origin, units)
 
 
-def classes_of(drawn: Drawn, units: Columns) -> Classes:
+def classes_of(drawn: Drawn, units: Columns) -> ClassPosteriors:
     draws = _draws_at(drawn.model, drawn.theta, units)
-    return Classes(draws, drawn.weights[..., 0], None, drawn, units)
+    return ClassPosteriors(draws, drawn.weights[..., 0], None, drawn, units)

@@ -26,8 +26,9 @@ from jsetclass.models._algebra import (
     with_design,
 )
 from jsetclass.models._chains import Health
+from jsetclass.models._fitted import ClassPosteriors, Fitted
 from jsetclass.models._likelihood import CLOSED_FORM, Likelihood
-from jsetclass.models._method import Classes, Fitted, Keeps, Request
+from jsetclass.models._request import Keeps, Request
 from jsetclass.models.conjugate import (
     Batches,
     ConjugateFit,
@@ -48,7 +49,7 @@ from jsetclass.models.draws import (
     line_length,
     means_of_lines,
 )
-from jsetclass.models.sampling._fit import FitInputs, draw_classes, sampler_of
+from jsetclass.models.sampling._fit import SamplerInputs, draw_classes, sampler_of
 from jsetclass.models.sampling._model import Drawn
 from jsetclass.models.sampling._nuts import ChainSettings
 from jsetclass.models.sampling._rounds import PROBES, Host
@@ -108,7 +109,7 @@ def _drawn(
     y = np.repeat(np.arange(count), PROBES)
     rows = np.random.default_rng(0).standard_normal((len(y), p - 1))
     settings = settings._replace(n_classes=count, largest_class=PROBES)
-    return model, *draw_classes(FitInputs(model, rows, y, 0 * y, key_data), settings, host)
+    return model, *draw_classes(SamplerInputs(model, rows, y, 0 * y, key_data), settings, host)
 
 
 def _draws(classes: _Classes, model: EllipticalModel, drawn: Drawn) -> EllipticalDraws:
@@ -259,7 +260,7 @@ def _with_folds(
     return Fitted(left_out, health, distance=exact.distance, parameters=draws), drawn
 
 
-def _as_classes(own: Posteriors, drawn: Drawn, units: Columns) -> Classes:
+def _as_classes(own: Posteriors, drawn: Drawn, units: Columns) -> ClassPosteriors:
     """Theta is in the frame of a posterior, so it means the same in that posterior's own units."""
     xp, kept, theta = namespace(own, drawn), own.kept, drawn.theta
     model = _model(_as_if_standard(own.df, len(kept)), own.df, kept)._replace(

@@ -12,7 +12,8 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import namespace
 from jsetclass._groups import dealing_order, shuffled
 from jsetclass.models._algebra import grams_by_class, members, of_own_class, sums_by_class
-from jsetclass.models._method import Fitted, Keeps, Request
+from jsetclass.models._fitted import Fitted
+from jsetclass.models._request import Keeps, Request
 from jsetclass.models.conjugate import (
     Moments,
     Prior,
@@ -23,7 +24,7 @@ from jsetclass.models.conjugate import (
     is_estimated,
 )
 from jsetclass.models.data import Columns, Dataset, columns_of_incomplete
-from jsetclass.models.sampling._fit import FitInputs, sampled, sampler_of, scheme_of
+from jsetclass.models.sampling._fit import SamplerInputs, sampled, sampler_of, scheme_of
 from jsetclass.models.sampling._folds import Scheme
 from jsetclass.models.sampling.built_in._model import EllipticalModel, classes_of
 
@@ -128,7 +129,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     model, rows, prior, units = _prepared(by_row, given, *static)
     if not engine.under_transform():
         rows, prior, units = jax.device_get((rows, prior, units))
-    inputs = FitInputs(model, rows, data.y, data.fold, request.key_data, prior)
+    inputs = SamplerInputs(model, rows, data.y, data.fold, request.key_data, prior)
     found, drawn = sampled(inputs, settings, scheme, host, request.keeps is Keeps.POSTERIOR)
     if own := found.left_out:
         found = found._replace(

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array
+from jsetclass.models._fitted import ClassPosteriors, Fitted
 from jsetclass.models._likelihood import (
     DOUBTFUL,
     MIN_EFFECTIVE_DRAWS,
@@ -20,11 +21,11 @@ from jsetclass.models._likelihood import (
     Mean,
     tail_share,
 )
-from jsetclass.models._method import Classes, Fitted, Keeps, Request
+from jsetclass.models._request import Keeps, Request
 from jsetclass.models.conjugate import ClosedForm, Prior
 from jsetclass.models.data import Dataset, Rows, Scaling, evenly_spaced
 from jsetclass.models.draws import Draws
-from jsetclass.models.sampling._fit import FitInputs, sampled, sampler_of, scheme_of
+from jsetclass.models.sampling._fit import SamplerInputs, sampled, sampler_of, scheme_of
 from jsetclass.models.sampling._folds import FEWEST_EFFECTIVE_DRAWS
 from jsetclass.models.sampling._model import BLOCK_DRAWS, Drawn, log_densities
 from jsetclass.models.sampling._rounds import Host
@@ -202,10 +203,10 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     (settings, host), scheme = sampler_of(data, request), scheme_of(data, request)
 
     def fitted(model: NumPyroModel, host: Host) -> Fitted:
-        inputs = FitInputs(model, data.rows, data.y, data.fold, request.key_data)
+        inputs = SamplerInputs(model, data.rows, data.y, data.fold, request.key_data)
         found, drawn = sampled(inputs, settings, scheme, host, request.keeps is not Keeps.NOTHING)
         if request.keeps is Keeps.POSTERIOR:
-            classes = Classes(model.draws(drawn.theta), drawn.weights[..., 0], drawn=drawn)
+            classes = ClassPosteriors(model.draws(drawn.theta), drawn.weights[..., 0], drawn=drawn)
             return found._replace(classes=classes)
         return found if drawn is None else _for_storing(found, data, model, drawn)
 

@@ -1,34 +1,19 @@
-"""What every method is asked and what it gives back, and which requests are refused.
-
-A method is one function, ``fit(data, given, request) -> Fitted``. ``data`` is a ``Dataset``, and
-``given`` the user's prior in the same units, or ``None``. The closed form and NUTS also take traced
-rows. ``models.fit`` and the array functions are views of the result.
-"""
+"""What a method is asked for, which method that takes, and which requests are refused."""
 
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress
-from jsetclass.models._chains import USUAL_DRAWS, Health
-from jsetclass.models._likelihood import Likelihood
-from jsetclass.models._predictor import Predictor
-from jsetclass.models.data import Columns, RawTable
-
-if TYPE_CHECKING:
-    from jsetclass.models.conjugate import ConjugateFit, Distance, Posteriors
-    from jsetclass.models.draws import Parameters
-    from jsetclass.models.sampling import Drawn
-
+from jsetclass.models._chains import USUAL_DRAWS
+from jsetclass.models.data import RawTable
 
 FAMILIES = ("normal", "student", "auto")
 CUSTOM = "custom"
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
 MAX_ENSEMBLE_TRAITS = 500
-
-MOST_REFERENCE_ROWS = 20_000
 
 
 class Method(Enum):
@@ -100,43 +85,6 @@ class Request(NamedTuple):
             case Method.GIBBS if has_censored or self.inference != "nuts":
                 return self._replace(inference="gibbs")
         return self._replace(inference="nuts")
-
-
-class Classes(NamedTuple):
-    """The makings of a ``Posterior``. The ``draws`` are by name, with axes (N, L, ...).
-
-    New rows are answered by the ``exact`` form or by what was ``drawn``, in its ``units`` unless
-    the model is the user's.
-    """
-
-    draws: dict[str, Any]
-    weights: Any
-    exact: "Posteriors | None" = None
-    drawn: "Drawn | None" = None
-    units: Columns | None = None
-
-
-class Fitted(NamedTuple):
-    """A method's result, with ``None`` for what was not requested or does not apply.
-
-    ``left_out`` holds each row's likelihoods from a fit without its fold, each with its status.
-    Importance weights add their ``pareto_k``, and which of them were ``refitted``.
-
-    With a ``predictor``, a built-in family has a ``conjugate`` fit or surrogate. That supplies its
-    prior and its outlier scores, for which each left-out row's ``distance`` is the reference.
-    Only ``MOST_REFERENCE_ROWS`` of those are read, evenly spaced. ``parameters`` are a sampler's
-    draws, whether or not the predictor uses them.
-    """
-
-    left_out: Likelihood | None = None
-    health: Health | None = None
-    predictor: Predictor | None = None
-    conjugate: "ConjugateFit | None" = None
-    distance: "Distance | None" = None
-    parameters: "Parameters | None" = None
-    classes: Classes | None = None
-    pareto_k: Any = None
-    refitted: Any = None
 
 
 def checked_request(
