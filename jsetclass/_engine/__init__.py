@@ -75,7 +75,6 @@ from jsetclass._engine._tiles import (
     padded,
     padded_length,
     rows_per_tile,
-    start_rows,
     sum_rows,
     vector_width,
 )
@@ -143,7 +142,6 @@ __all__ = [
     "side_by_side",
     "solve_positive",
     "spread",
-    "start_rows",
     "suits_one_kernel",
     "sum_hosts",
     "sum_rows",

@@ -241,19 +241,6 @@ def map_rows(
         arrays = jax.tree.map(jnp.asarray, (rows, shared))
         tile = rows_per_tile(row_bytes, fused)
         return on_each_device(partial(_map_traced, kernel, tile), *arrays)
-    return start_rows(kernel, rows, shared, row_bytes, out_bytes, progress, fused)()
-
-
-def start_rows(
-    kernel: Callable[[Any, Any], Any],
-    rows: PyTree,
-    shared: PyTree,
-    row_bytes: float,
-    out_bytes: int = 0,
-    progress: Callable[[int], Any] | None = None,
-    fused: bool = False,
-) -> Callable[[], PyTree]:
-    """``map_rows`` outside a transform, without waiting. It gives the function that finishes it."""
     n = len(jax.tree.leaves(rows)[0])
     tile = rows_per_tile(row_bytes, fused)
     refuse_fork()
@@ -264,14 +251,9 @@ def start_rows(
         # A compiled call takes NumPy arrays in a fraction of device_put's time.
         with jax.transfer_guard_host_to_device("allow"):
             found = _map_chunk(kernel, tile, None, _pack(rows, 0, n, length, 1), shared)
-
-        def fetch() -> PyTree:
-            result = jax.tree.map(lambda part: np.asarray(part)[:n].copy(), found)
-            if progress:
-                progress(n)
-            return result
-
-        return fetch
+        if progress:
+            progress(n)
+        return jax.tree.map(lambda part: np.asarray(part)[:n].copy(), found)
     shared = replicate(shared, devices)
 
     def launch(start: int) -> tuple[int, np.ndarray, Any]:
@@ -290,18 +272,14 @@ def start_rows(
         if progress:
             progress(int(counts.sum()))
 
-    def finish(running: tuple[int, np.ndarray, Any]) -> PyTree:
-        for start in range(length * n_devices, n, length * n_devices):
-            # The next chunk is under way before we wait for this one.
-            finished = running
-            running = launch(start)
-            collect(*finished)
-        collect(*running)
-        return result
-
-    first = launch(0)
-    result = jax.tree.map(lambda x: aligned_empty((n, *x.shape[1:]), x.dtype), first[2])
-    return partial(finish, first)
+    running = launch(0)
+    result = jax.tree.map(lambda x: aligned_empty((n, *x.shape[1:]), x.dtype), running[2])
+    for start in range(length * n_devices, n, length * n_devices):
+        # The next chunk is under way before we wait for this one.
+        finished, running = running, launch(start)
+        collect(*finished)
+    collect(*running)
+    return result
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=5)

@@ -1,9 +1,5 @@
 """The doctor's trials: each kernel on simulated rows, and its answer in float64 from the host."""
 
-import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -15,7 +11,7 @@ from scipy import special, stats
 
 from jsetclass import metrics, models, rewards, tuning
 from jsetclass._choices import Inference
-from jsetclass.models._model_view import state_of
+from jsetclass.models.ensemble import FEWEST_PAIRS_COMPILED
 
 COUNTS = (400, 400, 120, 80)
 BLOCKS = np.array([0, 0, 1, 2])
@@ -128,26 +124,17 @@ def _own_model() -> Prepared:
     return run, special.softmax(right, axis=1)
 
 
-def proba_by_candidate(densities: list[Any], rows: np.ndarray) -> np.ndarray:
-    return np.array([special.softmax(density.start(rows)(), axis=1) for density in densities])
-
-
-def _on_a_cpu_in_64_bits(call: Callable[[], Any]) -> Any:
-    """In another process, since ``JAX_PLATFORMS`` may leave this one without a CPU backend."""
-    code = "import pickle, sys; pickle.dump(pickle.load(sys.stdin.buffer)(), sys.stdout.buffer)"
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
-    command = [sys.executable, "-c", code]
-    return pickle.loads(subprocess.check_output(command, input=pickle.dumps(call), env=environment))
-
-
 def _candidates() -> Prepared:
-    """The ensemble's kernels on complete and incomplete rows, beside the same in 64 bits."""
-    ensemble = state_of(models.fit(_rows()[::5], Y[::5], family="auto")[0]).ensemble
-    assert ensemble is not None
-    rows = ensemble.held.rows.copy()
-    rows[::2, 0] = np.nan
-    run = partial(proba_by_candidate, [learner.density for learner in ensemble.learners], rows)
-    return run, _on_a_cpu_in_64_bits(run)
+    """The ensemble's kernels, which many rows send to the devices and few leave to NumPy."""
+    rows = _rows()[::5]
+    model = models.fit(rows, Y[::5], family="auto")[0]
+    times = 2 * FEWEST_PAIRS_COMPILED // len(rows) ** 2
+
+    def proba(times: int) -> np.ndarray:
+        log_f = model.log_likelihood(np.tile(rows, (times, 1))).log_f
+        return special.softmax(log_f[: len(rows)], axis=1)
+
+    return partial(proba, times), proba(1)
 
 
 def _probabilities() -> Prepared:

@@ -459,7 +459,7 @@ class BayesSetClassifier(SetEstimator):
         """The Monte Carlo error of ``predict_proba``.
 
         For the automatic family it says how much another split into folds would change. That is
-        measured on a table of up to 1,000 rows. On a larger one it is an upper bound, often five
+        measured on a table of up to 500 rows. On a larger one it is an upper bound, often five
         times too large. None is stated if the folds are those of ``cv`` or of ``loo="refit"``.
 
         Args:

@@ -12,7 +12,7 @@ import numpy as np
 from jsetclass._engine import one_blas_thread
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble import Ensemble
-from jsetclass.models.ensemble._candidates import names_for
+from jsetclass.models.ensemble._candidates import KNOWN
 from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, cases_for, thinned
 from jsetclass.models.ensemble._split_error import jackknife_deviations
 from jsetclass.models.ensemble._stacking import best_weights
@@ -38,7 +38,7 @@ def with_every_case(predictor: Any) -> Any:
     rows = {c: _trial_rows(held, c) for c in cases_for(held.d).tolist() if c not in weights}
     if not rows:
         return predictor
-    known = np.isin(predictor.names, names_for(held.d, 0))
+    known = np.isin(predictor.names, list(KNOWN))
     candidates = LearnersByFold(held, np.array(predictor.names)[known].tolist(), 0, FILLING_ROUNDS)
     among_all = np.eye(len(known))[known]
     with one_blas_thread():

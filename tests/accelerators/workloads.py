@@ -79,7 +79,6 @@ WORKLOADS = {
     "missing values by NUTS": partial(fit_and_predict, WITH_MISSING, **FEW),
     "Student-t by NUTS": partial(fit_and_predict, X, family="student", **FEW),
     "auto": large_ensemble,
-    "auto, missing values": partial(fit_and_predict, WITH_MISSING, family="auto"),
     "custom model of counts": partial(fit_few_rows, X.round(), counts),
     "custom model with a covariance": partial(fit_few_rows, X, correlated),
     "tuning from NumPy": tuning_from_numpy,

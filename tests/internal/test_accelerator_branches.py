@@ -14,6 +14,7 @@ import stored_models
 import jsetclass as jsc
 from jsetclass import metrics, models, rewards, tuning
 from jsetclass._engine import _devices, _tiles
+from jsetclass.models.ensemble import _centres
 
 BLOCKS = np.array([0, 0, 1, 2])
 X, Y = oracles.blobs(np.random.default_rng(0), [60, 50, 30, 20], gap=1.0)
@@ -144,10 +145,11 @@ def test_an_option_that_xla_has_dropped_does_not_take_the_others_with_it():
 
 @pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")
 @pytest.mark.parametrize("name", ["ensemble", "ensemble-missing", "ensemble-categories"])
-def test_an_ensembles_kernels_give_the_hosts_answers(become, name):
+def test_an_ensembles_kernels_give_the_hosts_answers(become, monkeypatch, name):
     path = stored_models.STORED / f"format3/models/{name}.jsetclass"
     rows = pd.concat(stored_models.new_rows(name, 1).values())
     right = jsc.load(path).predict_proba(rows)
     become("gpu")
+    monkeypatch.setattr(_centres, "FEWEST_PAIRS_COMPILED", 1)
     found = jsc.load(path).predict_proba(rows)
     assert 0 < np.abs(found - right).max() < 2e-3

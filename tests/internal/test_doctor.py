@@ -1,7 +1,6 @@
 """``jsetclass doctor``. No public call gives it a kernel that is broken."""
 
 import commands
-import jax
 import numpy as np
 import pytest
 
@@ -35,17 +34,3 @@ def test_a_wrong_or_broken_kernel_is_named_and_the_others_still_run(monkeypatch)
     assert result.exit_code == 1 and "jaxlib 0." in text and "x cpu" in text
     assert "broken FAILED RuntimeError: no kernel image for this device" in text
     assert "class probabilities ok" in text and "for: broken, not a number, rounded." in text
-
-
-@pytest.mark.slow
-def test_the_reference_in_64_bits_needs_no_cpu_backend(monkeypatch):
-    """With JAX_PLATFORMS=cuda there is none."""
-    local_devices = jax.local_devices
-
-    def without_cpu(backend=None):
-        assert backend is None
-        return local_devices()
-
-    monkeypatch.setattr(jax, "local_devices", without_cpu)
-    run, right = _trials._candidates()
-    np.testing.assert_allclose(run(), right, atol=1e-3)

@@ -5,6 +5,7 @@ minimise the log loss of rows that the candidates were not fitted on.
 """
 
 from jsetclass.models.ensemble._candidates import FrequencyTables
+from jsetclass.models.ensemble._centres import FEWEST_PAIRS_COMPILED, MOST_CENTRES, Centres
 from jsetclass.models.ensemble._fit import fit, split_count
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._forest import Forest
@@ -20,10 +21,10 @@ from jsetclass.models.ensemble._predictor import (
     patterns_afforded,
 )
 from jsetclass.models.ensemble._t_densities import TDensities
-from jsetclass.models.ensemble._tiles import MOST_CENTRES, Centres
 from jsetclass.models.ensemble._view import Transform
 
 __all__ = [
+    "FEWEST_PAIRS_COMPILED",
     "MOST_CENTRES",
     "Centres",
     "Ensemble",

@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from jsetclass._arrays import PyTree
 from jsetclass.models.categories import Frequencies
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._forest import Forest
@@ -20,21 +20,17 @@ from jsetclass.models.ensemble._histograms import Histograms
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
 from jsetclass.models.ensemble._logistic import Logistic
 from jsetclass.models.ensemble._t_densities import TDensities
-from jsetclass.models.ensemble._tiles import Started
 from jsetclass.models.ensemble._view import View
 
 
 class FrequencyTables(Frequencies):
     """Like naive Bayes, on the categorical traits alone. They are the rows' last columns."""
 
-    def start(self, rows: Rows, sent: PyTree = None) -> Started:
-        return partial(self.log_f, rows[:, -len(self.sizes) :])
+    def log_f(self, codes: Rows) -> Float[np.ndarray, "n N"]:
+        return super().log_f(codes[:, -len(self.sizes) :])
 
 
 Density: TypeAlias = TDensities | L1Kernels | Histograms | FrequencyTables | Logistic | Forest
-# These have JAX kernels. The others only look up or add a few numbers for each row.
-WITH_KERNELS = (TDensities, L1Kernels, Histograms)
-
 T_NU = 5
 T_STEPS = 3
 # A direction counts as if at least this share of its variance lay between classes.
@@ -125,45 +121,47 @@ FREQUENCY_TABLES = "frequency tables"
 
 
 class Candidate(NamedTuple):
-    """The ``name`` is saved with a model, and shown in its summary."""
+    """Its name is saved with a model, and shown in its summary."""
 
-    name: str
     sight: Sight
     fit: Callable[[View], Density]
-    needs_categories: bool = False
 
 
-def _on_both_views(name: str, fit: Callable[[View], Density]) -> list[Candidate]:
-    return [Candidate(name, RAW, fit), Candidate(f"transformed {name}", TRANSFORMED, fit)]
-
-
-CANDIDATES = (
-    *_on_both_views("normal", normal),
-    *_on_both_views("shared normal", shared_normal),
-    *_on_both_views("t", student),
-    *_on_both_views("kernels", partial(kernels, width=0.25)),
-    *_on_both_views("narrow shared kernels", partial(shared_kernels, width=0.25)),
-    Candidate("transformed wide shared kernels", TRANSFORMED, partial(shared_kernels, width=1.0)),
-    Candidate(
-        "transformed discriminant kernels", TRANSFORMED, partial(discriminant_kernels, width=0.25)
+# Each saves over half a percent of log loss on the benchmarks' tables, whole or with traits hidden.
+CANDIDATES = {
+    "normal": Candidate(RAW, normal),
+    "transformed normal": Candidate(TRANSFORMED, normal),
+    "kernels": Candidate(RAW, partial(kernels, width=0.25)),
+    "transformed discriminant kernels": Candidate(
+        TRANSFORMED, partial(discriminant_kernels, width=0.25)
     ),
-    Candidate("L1 kernels", RAW, partial(l1_kernels, width=0.05)),
-    Candidate("discriminant L1 kernels", RAW, partial(discriminant_l1_kernels, width=0.05)),
-    Candidate("histograms", RAW, histograms),
-    Candidate("logistic", MIXED, Logistic.of),
-    Candidate("forest", MIXED, Forest.of),
-    Candidate("mixed normal", MIXED, normal, True),
-    Candidate("mixed shared normal", MIXED, shared_normal, True),
-    Candidate("mixed discriminant kernels", MIXED, partial(discriminant_kernels, width=0.25), True),
-    Candidate("mixed L1 kernels", MIXED, partial(discriminant_l1_kernels, width=0.05), True),
-)
+    "discriminant L1 kernels": Candidate(RAW, partial(discriminant_l1_kernels, width=0.05)),
+    "histograms": Candidate(RAW, histograms),
+    "logistic": Candidate(MIXED, Logistic.of),
+    "forest": Candidate(MIXED, Forest.of),
+}
+# A stored model may have these too. It fits its candidates again, for rows that lack traits.
+OF_STORED_MODELS = {
+    "shared normal": Candidate(RAW, shared_normal),
+    "transformed shared normal": Candidate(TRANSFORMED, shared_normal),
+    "t": Candidate(RAW, student),
+    "transformed t": Candidate(TRANSFORMED, student),
+    "transformed kernels": Candidate(TRANSFORMED, partial(kernels, width=0.25)),
+    "narrow shared kernels": Candidate(RAW, partial(shared_kernels, width=0.25)),
+    "transformed narrow shared kernels": Candidate(
+        TRANSFORMED, partial(shared_kernels, width=0.25)
+    ),
+    "transformed wide shared kernels": Candidate(TRANSFORMED, partial(shared_kernels, width=1.0)),
+    "L1 kernels": Candidate(RAW, partial(l1_kernels, width=0.05)),
+    "mixed normal": Candidate(MIXED, normal),
+    "mixed shared normal": Candidate(MIXED, shared_normal),
+    "mixed discriminant kernels": Candidate(MIXED, partial(discriminant_kernels, width=0.25)),
+    "mixed L1 kernels": Candidate(MIXED, partial(discriminant_l1_kernels, width=0.05)),
+}
+KNOWN = CANDIDATES | OF_STORED_MODELS
 
 
 def names_for(numeric: int, categorical: int) -> list[str]:
     """The candidates for a table with so many traits of each kind."""
-    names = [
-        one.name
-        for one in CANDIDATES
-        if (numeric or one.sight.indicators) and (categorical or not one.needs_categories)
-    ]
+    names = [name for name, one in CANDIDATES.items() if numeric or one.sight.indicators]
     return names + [FREQUENCY_TABLES] * bool(categorical)

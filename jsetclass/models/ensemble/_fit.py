@@ -20,13 +20,13 @@ from jsetclass.models._request import Request
 from jsetclass.models.conjugate import Prior, conjugate_or_surrogate
 from jsetclass.models.data import Dataset
 from jsetclass.models.ensemble._candidates import names_for
+from jsetclass.models.ensemble._centres import MOST_CENTRES
 from jsetclass.models.ensemble._folds import (
     FoldedRows,
     LearnersByFold,
     Trial,
     case_of,
     cases_for,
-    each_fold,
 )
 from jsetclass.models.ensemble._intervals import as_points
 from jsetclass.models.ensemble._predictor import Ensemble, weighted
@@ -36,7 +36,6 @@ from jsetclass.models.ensemble._split_error import (
     split_error,
 )
 from jsetclass.models.ensemble._stacking import best_weights
-from jsetclass.models.ensemble._tiles import MOST_CENTRES
 
 # A fit without a fold has fewer rows, and so errs a little more than the whole. A large table's
 # narrow intervals would show that, so it gets twice as many folds.
@@ -47,7 +46,7 @@ MOST_ROWS = 5 * MOST_CENTRES
 MOST_BYTES_KEPT = 2**27
 # Each split costs as much as the first, and in a larger table one moves probabilities little.
 SPLITS = 3
-SMALL_TABLE = 1000
+SMALL_TABLE = 500
 # A row that lacks about so many traits takes twice as long to score.
 MISSING_FOR_TWICE = 3
 
@@ -157,9 +156,7 @@ def _stacked(
     trials = learning.trials(
         {case: learning.trial_rows(case) for case in cases}, candidates, advance
     )
-    weights = {
-        case: best_weights(trial.scored.for_newton(), trial.share) for case, trial in trials.items()
-    }
+    weights = {case: best_weights(*trial) for case, trial in trials.items()}
     by_fold = {case: trials[case].weights_by_fold(learning, weights[case]) for case in cases}
     log_f = np.empty((len(order), len(table.counts)))
     own_trials = {case: trials[case] for case in own_cases.tolist()}
@@ -209,6 +206,6 @@ def _left_out(
             log_f[own] = weighted(learners, w, table.rows[own], n_classes)
         return int(inside.sum())
 
-    for done_rows in each_fold(score, np.unique(table.fold[pending])):
+    for done_rows in engine.side_by_side(score, np.unique(table.fold[pending])):
         advance(done_rows)
     return log_f

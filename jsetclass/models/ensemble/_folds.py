@@ -6,8 +6,8 @@ shapes and centres. So a candidate needs no formula of its own for leaving rows 
 Rows with fewer traits need other weights. A *case* is a rough number of traits present.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,11 +16,9 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._groups import Groups
 from jsetclass.models.data import Rows, rank_in_class
-from jsetclass.models.ensemble._members import Learner, fit_learners, on_devices, scores
+from jsetclass.models.ensemble._centres import CentreLayout
+from jsetclass.models.ensemble._members import Learner, fit_learners, scores
 from jsetclass.models.ensemble._stacking import Scored, best_weights
-from jsetclass.models.ensemble._tiles import CentreLayout
-
-T = TypeVar("T")
 
 SHARES = np.array([0.15, 0.35, 0.6, 0.85])
 
@@ -30,11 +28,6 @@ WEIGHING_CELLS = 400_000
 # Rows with missing values cost more. A table of up to 900 rows tries so many, and a larger one more
 # by the square root of its size.
 THINNED_ROWS = 300
-
-
-def each_fold(function: Callable[[int], T], folds: Iterable[int]) -> Iterator[T]:
-    """Side by side on the host's cores. An accelerator takes one fold at a time."""
-    return engine.side_by_side(function, folds) if engine.on_cpu() else map(function, folds)
 
 
 def cases_for(d: int) -> Int[np.ndarray, "few"]:
@@ -72,9 +65,8 @@ class Trial(NamedTuple):
     ) -> Float[np.ndarray, "folds M"]:
         """The weights, as each fold's other rows would have them. ``whole`` are those of all."""
         fold = table.fold[: len(self.share)]
-        scored = self.scored.for_newton()
         folds = range(table.fold.max() + 1)
-        return np.array([best_weights(scored, self.share * (fold != k), whole) for k in folds])
+        return np.array([best_weights(self.scored, self.share * (fold != k), whole) for k in folds])
 
 
 class FoldedRows(NamedTuple):
@@ -141,7 +133,7 @@ class FoldedRows(NamedTuple):
                 for case, index, part in zip(cases, own, np.split(score, ends), strict=True):
                     found[case][names.index(learner.name), index] = part
 
-        for _ in each_fold(try_without, np.unique(self.fold)):
+        for _ in engine.side_by_side(try_without, np.unique(self.fold)):
             advance(1)
         return {
             case: Trial(Scored.of(found[case], self.y[:m], self.counts), share[:m])
@@ -169,7 +161,7 @@ class LearnersByFold:
         if fold in self.kept:
             return self.kept[fold]
         others = self.table.fold != fold
-        learners = on_devices(self.table.learners(others, names or self.names, self.filling_rounds))
+        learners = self.table.learners(others, names or self.names, self.filling_rounds)
         self.room -= sum(
             np.size(leaf) * 8 for leaf in jax.tree.leaves([own.density for own in learners])
         )

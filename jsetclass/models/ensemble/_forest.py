@@ -3,19 +3,14 @@
 scikit-learn grows the trees. They are kept as plain arrays, so that a saved model holds no code.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._arrays import PyTree
-from jsetclass._engine import rows_at_once
 from jsetclass._groups import by_first_appearance
 from jsetclass.models.data import Rows, canonical_order, drawn_from_columns
-from jsetclass.models.ensemble._on_host import split
-from jsetclass.models.ensemble._tiles import Started
-from jsetclass.models.ensemble._view import View
+from jsetclass.models.ensemble._view import View, split
 
 TREES = 16
 # A split chooses among this share of the traits, and no more than so many.
@@ -100,13 +95,7 @@ class Forest(NamedTuple):
             votes=votes,
         )
 
-    def start(self, rows: Rows, sent: PyTree = None) -> Started:
-        return partial(self._log_f, rows)
-
-    def _log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        step = rows_at_once(4 * len(self.roots))
-        if len(rows) > step:
-            return np.vstack([self._log_f(rows[i : i + step]) for i in range(0, len(rows), step)])
+    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         given, traits, seen = split(rows, self.slopes.shape[1])
         traits -= given[:, 1:] @ self.slopes
         node = np.repeat(self.roots, len(rows))

@@ -1,19 +1,12 @@
 """Class densities in which the traits are independent, and each has any shape."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass._arrays import Array, PyTree
-from jsetclass._engine import einsum, matmul
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._on_host import split
-from jsetclass.models.ensemble._tiles import Started, Tile, by_tiles, repays_compiling
-from jsetclass.models.ensemble._view import View
+from jsetclass.models.ensemble._view import View, split
 
 KNOTS = 16
 # A row counts for this much at each knot beside its own.
@@ -28,9 +21,9 @@ class Histograms(NamedTuple):
     The knots are quantiles of the residuals from a ``trend`` that all classes share.
     """
 
-    trend: Float[Array, "N 1+q d"]
-    knots: Float[Array, "d K"]
-    log_ratio: Float[Array, "d K N"]
+    trend: Float[np.ndarray, "N 1+q d"]
+    knots: Float[np.ndarray, "d K"]
+    log_ratio: Float[np.ndarray, "d K N"]
 
     @classmethod
     def of(cls, view: View) -> "Histograms":
@@ -59,24 +52,10 @@ class Histograms(NamedTuple):
         ratio = (smooth / overall + PRIOR_ROWS) / (smooth.sum(axis=1, keepdims=True) + PRIOR_ROWS)
         return cls(trend, knots, np.log(ratio) * used)
 
-    def start(self, rows: Rows, sent: PyTree = None) -> Started:
-        """log f, up to a constant of the row's."""
-        if not repays_compiling(len(rows) * self.knots.size):
-            return partial(self._on_host, rows)
-        return by_tiles(_log_f_of_tile, rows, sent or self, 2 * self.knots.size + len(self.trend))
-
-    def _on_host(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        """Up to a constant of the row's."""
         given, traits, seen = split(rows, len(self.knots))
         residual = (traits - given @ self.trend[0])[..., None]
         passed = np.clip((residual - self.knots[:, :-1]) / np.diff(self.knots), 0, 1)
         rises = np.tensordot(passed * seen[..., None], np.diff(self.log_ratio, axis=1))
         return seen @ self.log_ratio[:, 0] + rises
-
-
-def _log_f_of_tile(tile: Tile, density: Histograms) -> Float[jax.Array, "T N"]:
-    given, traits, seen = tile.split(len(density.knots))
-    residual = traits - matmul(density.trend[0].T, given)
-    low = density.knots[:, :-1, None]
-    passed = jnp.clip((residual[:, None] - low) / (density.knots[:, 1:, None] - low), 0, 1)
-    passed = jnp.concatenate([jnp.ones_like(passed[:, :1]), passed], axis=1) * seen[:, None]
-    return einsum("jkt,jkn->tn", passed, jnp.diff(density.log_ratio, axis=1, prepend=0))

@@ -1,26 +1,14 @@
 """Class densities made of heavy-tailed kernels in the L1 distance, along the traits' axes."""
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
-from jsetclass._arrays import Array, PyTree
-from jsetclass._engine import matmul
+from jsetclass._arrays import Array, namespace
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._on_host import l1_log_f
-from jsetclass.models.ensemble._tiles import (
-    Centres,
-    Started,
-    Tile,
-    by_tiles,
-    log_mean_power,
-    repays_compiling,
-)
+from jsetclass.models.ensemble._centres import Centres, log_sums, over_pairs
+from jsetclass.models.ensemble._view import split
 
 EXTRA_POWER = 5
 
@@ -28,41 +16,31 @@ EXTRA_POWER = 5
 class L1Kernels(NamedTuple):
     """Each centre adds (k + |r / width|_1)^-(k + 5) / prod(width), over a row's k traits.
 
-    r is the difference between the residuals of the row and of the centre from the ``trend``.
+    r is the difference between the residuals of the row and of the centre from the ``trend``. The
+    classes share its slopes.
     """
 
-    trend: Float[Array, "N 1+q d"]
-    width: Float[Array, "N d"]
+    trend: Float[np.ndarray, "N 1+q d"]
+    width: Float[np.ndarray, "N d"]
     centres: Centres
 
-    def start(self, rows: Rows, sent: PyTree = None) -> Started:
-        """log f, up to a constant of the row's."""
-        _, block, d = self.centres.points.shape
-        # A kernel spends as much on a missing value as on any other.
-        pairs = np.mean(~np.isnan(rows[:, -d:])) ** 2 * len(rows) * np.sum(self.centres.size)
-        if not repays_compiling(pairs):
-            trend, width = np.asarray(self.trend), np.asarray(self.width)
-            return partial(l1_log_f, trend, width, self.centres, EXTRA_POWER, rows)
-        return by_tiles(_log_f_of_tile, rows, sent or self, 2 * block + d + len(self.width))
+    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        """Up to a constant of the row's."""
+        given, traits, seen = split(rows, self.width.shape[1])
+        points, c, padding = self.centres.in_use()
+        by_trait = (np.moveaxis(points + self.trend[c, :1], 2, 0), 1 / self.width[c].T, padding)
+        by_row = (traits - given[:, 1:] @ self.trend[0, 1:], seen)
+        tiles, shared = ([x.astype(np.float32, "C") for x in own] for own in (by_row, by_trait))
+        found = over_pairs(_of_tile, tiles, shared, padding.size)
+        return self.centres.log_means(found) - seen @ np.log(self.width).T
 
 
-def _log_f_of_tile(tile: Tile, density: L1Kernels) -> Float[jax.Array, "T N"]:
-    n_classes, d = density.width.shape
-    given, traits, seen = tile.split(d)
-    k = seen.sum(axis=0)
-
-    def one_class(c: jax.Array) -> jax.Array:
-        residual = traits - matmul(density.trend[c].T, given)
-        scale = seen / density.width[c][:, None]
-
-        def nearness(points: Float[Array, "B d"]) -> Float[jax.Array, "B T"]:
-            def add_trait(j: jax.Array, total: jax.Array) -> jax.Array:
-                return total + jnp.abs(residual[j] - points[:, j, None]) * scale[j]
-
-            start = jnp.zeros((len(points), len(k)))
-            return 1 / (jnp.maximum(k, 1) + lax.fori_loop(0, d, add_trait, start, unroll=8))
-
-        log_volume = jnp.sum(seen * jnp.log(density.width[c])[:, None], axis=0)
-        return log_mean_power(nearness, k + EXTRA_POWER, density.centres, c, len(k)) - log_volume
-
-    return lax.map(one_class, jnp.arange(n_classes)).T
+def _of_tile(tile: Any, shared: Any) -> Float[Array, "T G"]:
+    (residual, seen), (points, scale, padding) = tile, shared
+    k = seen.sum(axis=1)
+    base = padding[:, None] + namespace(k).maximum(k, 1)[None, :, None]
+    for j in range(len(points)):
+        term = abs(residual[None, :, j, None] - points[j, :, None])
+        term *= scale[j, :, None, None] * seen[None, :, j, None]
+        base += term
+    return log_sums(base, k + EXTRA_POWER)

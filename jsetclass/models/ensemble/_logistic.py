@@ -1,18 +1,14 @@
 """Multinomial logistic regression, as a log f: its log odds, less those of the classes' shares."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
-from jsetclass._arrays import PyTree
 from jsetclass.models._algebra import whitening
 from jsetclass.models.data import Rows, with_constant
-from jsetclass.models.ensemble._on_host import split
-from jsetclass.models.ensemble._tiles import Started
-from jsetclass.models.ensemble._view import View
+from jsetclass.models.ensemble._view import View, split
 
 # The prior variance of a standard trait's coefficient, as in scikit-learn's default.
 PRIOR_VARIANCE = 1.0
@@ -59,7 +55,7 @@ class Logistic(NamedTuple):
         found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
         return cls(view.shared_trend[0, 1:], axes @ found.x.reshape(shape))
 
-    def start(self, rows: Rows, sent: PyTree = None) -> Started:
+    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         given, traits, seen = split(rows, len(self.coefficients) - 1)
         design = with_constant((traits - given[:, 1:] @ self.slopes) * seen)
-        return partial(np.matmul, design, self.coefficients)
+        return design @ self.coefficients

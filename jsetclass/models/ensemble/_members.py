@@ -7,20 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jsetclass import _engine as engine
-from jsetclass._arrays import PyTree
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._candidates import (
-    CANDIDATES,
     FREQUENCY_TABLES,
-    WITH_KERNELS,
+    KNOWN,
     Density,
     FrequencyTables,
     Sight,
 )
+from jsetclass.models.ensemble._centres import CentreLayout
 from jsetclass.models.ensemble._indicators import Indicators
 from jsetclass.models.ensemble._stacking import FULL_REACH, softened
-from jsetclass.models.ensemble._tiles import CentreLayout
 from jsetclass.models.ensemble._view import Transform, View
 
 # Where rows come in groups the absurd ones do too, and the reach is shorter.
@@ -35,7 +32,6 @@ class Learner(NamedTuple):
     density: Density
     reach: float
     indicators: Indicators | None = None
-    sent: PyTree = None  # the density's copy on an accelerator, which is never saved
 
     def in_view(self, rows: Rows) -> Rows:
         if self.indicators is not None:
@@ -44,17 +40,6 @@ class Learner(NamedTuple):
             return rows
         q = rows.shape[1] - len(self.transform.bend)
         return np.hstack([rows[:, :q], self.transform.apply(rows[:, q:])])
-
-
-def on_devices(learners: tuple[Learner, ...]) -> tuple[Learner, ...]:
-    """With each density sent to an accelerator once, for all the rows that it will score."""
-    if engine.on_cpu():
-        return learners
-    with_kernels = {
-        one.name: one.density for one in learners if isinstance(one.density, WITH_KERNELS)
-    }
-    sent = engine.replicate(with_kernels, engine.mesh())
-    return tuple(one._replace(sent=sent.get(one.name)) for one in learners)
 
 
 def fit_learners(
@@ -84,8 +69,9 @@ def fit_learners(
         return view, indicators
 
     learners = []
-    for name, sight, fit, _ in CANDIDATES:
-        if name in names:
+    for name in names:
+        if name in KNOWN:
+            sight, fit = KNOWN[name]
             view, indicators = seen_with(sight if categorical else sight._replace(indicators=False))
             learners.append(Learner(name, view.transform, fit(view), reach, indicators))
     if FREQUENCY_TABLES in names:
@@ -97,12 +83,10 @@ def fit_learners(
 def scores(
     learners: tuple[Learner, ...], rows: Rows
 ) -> Iterator[tuple[Learner, Float[np.ndarray, "n N"]]]:
-    """Each learner, with its softened log f. All are started before the first is waited for."""
-    started = []
+    """Each learner, with its softened log f."""
     in_view: dict[int, Rows] = {}
     for learner in learners if len(rows) else ():
         if (view := id(learner.transform)) not in in_view:
             in_view[view] = learner.in_view(rows)
-        started.append((learner, learner.density.start(in_view[view], learner.sent)))
-    for learner, log_f in started:
-        yield learner, softened(np.asarray(log_f(), float), learner.reach)
+        log_f = np.asarray(learner.density.log_f(in_view[view]), float)
+        yield learner, softened(log_f, learner.reach)

@@ -1,22 +1,21 @@
 """The fitted ensemble: log f is the weighted sum of the candidates' scores."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import one_blas_thread, rows_at_once
+from jsetclass._engine import one_blas_thread, rows_at_once, side_by_side
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._predictor import StandardRows
 from jsetclass.models.data import Rows
-from jsetclass.models.ensemble._folds import FoldedRows, case_of, each_fold
+from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._intervals import as_points
-from jsetclass.models.ensemble._members import Learner, on_devices, scores
+from jsetclass.models.ensemble._members import Learner, scores
 from jsetclass.models.ensemble._split_error import split_error
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
@@ -29,13 +28,13 @@ FoldLearners: TypeAlias = list[list[Learner]]
 
 
 def weighted(
-    learners: tuple[Learner, ...], weights: Mapping[str, Any], rows: Rows, n_classes: int
+    learners: Sequence[Learner], weights: Mapping[str, Any], rows: Rows, n_classes: int
 ) -> Float[np.ndarray, "*sums n N"]:
     """A learner's weight may be a vector, for several sums. With none it is not computed."""
     in_use = tuple(learner for learner in learners if np.any(weights[learner.name]))
     sums = np.shape(next(iter(weights.values())))
     log_f = np.zeros((*sums, len(rows), n_classes))
-    step = rows_at_once(4 * n_classes)
+    step = rows_at_once(4 * (n_classes + rows.shape[1]))
     for start in range(0, len(rows), step):
         for learner, score in scores(in_use, rows[start : start + step]):
             log_f[..., start : start + step, :] += np.multiply.outer(weights[learner.name], score)
@@ -75,10 +74,6 @@ class Ensemble:
         ]
         return np.flatnonzero(np.any(bends, axis=0))
 
-    @cached_property
-    def _sent(self) -> tuple[Learner, ...]:
-        return on_devices(self.learners)
-
     def log_likelihood(self, rows: StandardRows, progress: Progress) -> Likelihood:
         """It is no density. A row with no trait gets 0."""
         n_classes, d = len(self.held.counts), self.held.d
@@ -96,7 +91,7 @@ class Ensemble:
             own = np.flatnonzero(case == one)
             step = rows_at_once(4 * n_classes * len(sums))
             for some in np.split(own, range(step, len(own), step)):
-                found = weighted(self._sent, weights, points[some], n_classes)
+                found = weighted(self.learners, weights, points[some], n_classes)
                 log_f[some], error[some] = found[0], split_error(found[0], found[1:])
         return exact_likelihood(log_f)._replace(error=error)
 
@@ -137,11 +132,7 @@ class EnsembleWithoutTraits:
             return list(self.folded.learners(fold != k, names))
 
         with one_blas_thread():
-            return list(each_fold(fitted_without, np.unique(fold) if fold.any() else ()))
-
-    @cached_property
-    def _sent(self) -> list[tuple[Learner, ...]]:
-        return [on_devices(tuple(own)) for own in self.learners]
+            return list(side_by_side(fitted_without, np.unique(fold) if fold.any() else ()))
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d
@@ -151,11 +142,10 @@ class EnsembleWithoutTraits:
         own = self.ensemble.weights[case_of(rows[:1], d).item()]
         weights = dict(zip(self.ensemble.names, own, strict=True))
         log_f = np.zeros((len(rows), n_classes))
-        sent = self._sent
 
         def score(k: int) -> None:
-            log_f[fold == k] = weighted(sent[k], weights, rows[fold == k], n_classes)
+            log_f[fold == k] = weighted(self.learners[k], weights, rows[fold == k], n_classes)
 
         with one_blas_thread():
-            list(each_fold(score, range(len(self.learners))))
+            list(side_by_side(score, range(len(self.learners))))
         return log_f

@@ -5,16 +5,11 @@ The problem is convex, and each Newton step is a non-negative least-squares prob
 Hanson 1974).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg, optimize
-
-from jsetclass import _engine as engine
-from jsetclass._arrays import Array
 
 RIDGE = 15.0
 MOST_STEPS = 50
@@ -33,7 +28,7 @@ def softened(
     return -reach * np.log1p((log_f.max(axis=1, keepdims=True) - log_f) / reach)
 
 
-def _even(candidates: Array) -> Float[np.ndarray, "M"]:
+def _even(candidates: np.ndarray) -> Float[np.ndarray, "M"]:
     return np.full(len(candidates), 0.5 / len(candidates))
 
 
@@ -75,39 +70,6 @@ class Scored(NamedTuple):
         spread = (self.lead[:, rows, classes] - mean[:, rows]) * np.sqrt(weight)
         return _newton_point(w, mean @ share, spread @ spread.T)
 
-    def for_newton(self) -> "Scored | ScoredOnDevice":
-        if not engine.is_worth_sending(self.lead.size):
-            return self
-        return ScoredOnDevice(*jax.device_put(tuple(self)))
-
-
-class ScoredOnDevice(NamedTuple):
-    """The twin of ``Scored``, for an accelerator. The host sees only sums over the rows."""
-
-    lead: Float[jax.Array, "M n N"]
-    prior_lead: Float[jax.Array, "n N"]
-
-    def loss(self, w: Float[np.ndarray, "M"], share: Float[np.ndarray, "n"]) -> tuple[float, Any]:
-        """The objective, and the log loss's slope and curvature."""
-        log_loss, *others = jax.device_get(_log_loss_on_device(self, *jax.device_put((w, share))))
-        return log_loss + RIDGE * np.sum((w - _even(w)) ** 2), others
-
-    def newton(self, w: Float[np.ndarray, "M"], derivatives: Any, share: np.ndarray) -> np.ndarray:
-        return _newton_point(w, *derivatives)
-
-
-@jax.jit
-@jax.numpy_rank_promotion("allow")
-def _log_loss_on_device(scored: ScoredOnDevice, w: jax.Array, share: jax.Array) -> Any:
-    score = engine.unfused(jnp.sum(w[:, None, None] * scored.lead, axis=0) + scored.prior_lead)
-    total = engine.unfused(jax.nn.logsumexp(score, axis=1))
-    proba = jnp.exp(score - total[:, None])
-    mean = jnp.sum(scored.lead * proba, axis=2)
-    spread = ((scored.lead - mean[..., None]) * jnp.sqrt(share[:, None] * proba)).reshape(
-        len(w), -1
-    )
-    return jnp.sum(share * total), jnp.sum(mean * share, axis=1), engine.matmul(spread, spread.T)
-
 
 def _newton_point(
     w: Float[np.ndarray, "M"], slope: Float[np.ndarray, "M"], curvature: Float[np.ndarray, "M M"]
@@ -121,7 +83,7 @@ def _newton_point(
 
 
 def best_weights(
-    scored: Scored | ScoredOnDevice,
+    scored: Scored,
     share: Float[np.ndarray, "n"],
     start: Float[np.ndarray, "M"] | None = None,
 ) -> Float[np.ndarray, "M"]:

@@ -1,33 +1,21 @@
 """Class densities made of multivariate t's: one at the class's mean, or one on each of its rows.
 
-A row with missing values gets the marginal density. After whitening, each missing trait is a
-direction in which the row may lie anywhere, and distances are measured across those directions.
+A row with missing values gets the marginal density.
 """
 
-from functools import cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Bool, Float, Int
-from scipy import special
+from jaxtyping import Bool, Float
 
-from jsetclass import _engine as engine
-from jsetclass._arrays import Array, PyTree
-from jsetclass._engine import einsum, matmul, rows_at_once, rows_in_cache
-from jsetclass.models._algebra import whitening
-from jsetclass.models.data import Rows, pattern_numbers
-from jsetclass.models.ensemble._on_host import TDistances, log_mean_power as host_log_mean_power
-from jsetclass.models.ensemble._tiles import (
-    Centres,
-    Started,
-    Tile,
-    by_tiles,
-    log_mean_power,
-    repays_compiling,
-)
+from jsetclass._arrays import Array
+from jsetclass._engine import rows_at_once, rows_in_cache
+from jsetclass.models._algebra import matrix_product, whitening
+from jsetclass.models.conjugate import Position
+from jsetclass.models.data import Padded, Rows, pattern_numbers
+from jsetclass.models.ensemble._centres import Centres, log_sums, over_pairs
+from jsetclass.models.ensemble._view import split
 
 KERNEL_NU = 5
 # Rows with one pattern of missing values get a density over just their traits, if that saves so
@@ -41,9 +29,9 @@ class TDensities(NamedTuple):
     Any ``centres`` are residuals too, and each has a t with ``KERNEL_NU`` degrees of freedom.
     """
 
-    trend: Float[Array, "N 1+q d"]
-    whiten: Float[Array, "N d d"]
-    nu: Float[Array, "N"]
+    trend: Float[np.ndarray, "N 1+q d"]
+    whiten: Float[np.ndarray, "N d d"]
+    nu: Float[np.ndarray, "N"]
     centres: Centres | None = None
 
     @classmethod
@@ -62,155 +50,149 @@ class TDensities(NamedTuple):
         whiten = np.broadcast_to(whitening(scale), (n_classes, d, d))
         return cls(trend, whiten, np.full(n_classes, nu, float), centres)
 
+    @property
+    def distinct_whiten(self) -> Float[np.ndarray, "#N d d"]:
+        return self.whiten[:1] if (self.whiten == self.whiten[0]).all() else self.whiten
+
     def _marginal(self, seen: Bool[np.ndarray, "d"]) -> "TDensities":
-        is_shared = (self.whiten == self.whiten[0]).all()
-        root = np.linalg.inv(self.whiten[:1] if is_shared else self.whiten)[:, seen]
+        root = np.linalg.inv(self.distinct_whiten)[:, seen]
         centres = self.centres and self.centres._replace(points=self.centres.points[..., seen])
         whiten = whitening(root @ root.mT)
         whiten = np.broadcast_to(whiten, (len(self.nu), *whiten.shape[1:]))
         return TDensities(self.trend[..., seen], whiten, self.nu, centres)
 
-    @property
-    def _centre_count(self) -> int:
-        return len(self.nu) if self.centres is None else int(np.sum(self.centres.size))
-
-    def _constant(self, k: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n N"]:
-        """The log of the t's constant for rows of k traits, with the whole scale's determinant."""
-        half = np.asarray(self.nu)[:, None] / 2
-        counts, which = np.unique(k, return_inverse=True)
-        constant = special.gammaln(half + counts / 2) - special.gammaln(half)
-        constant -= counts / 2 * np.log(2 * np.pi * half)
-        constant += np.log(np.einsum("nii->ni", self.whiten)).sum(axis=1, keepdims=True)
-        return constant.T[which]
-
-    def start(self, rows: Rows, sent: PyTree = None) -> Started:
-        """log f. ``sent`` is a copy of this density that is on the devices already."""
-        d = self.whiten.shape[1]
-        n_missing = np.isnan(rows[:, -d:]).sum(axis=1)
-        on_host = (n_missing > 0) & engine.on_cpu()
-        if not repays_compiling(np.sum(~on_host) * self._centre_count):
-            on_host[:] = True
-        log_f = np.empty((len(rows), len(self.nu)))
-        # Rows are sorted into a few sizes of room for their missing values, each of which compiles
-        # once.
-        room = np.minimum(4 ** np.ceil(np.log2(n_missing.clip(4)) / 2), d) * (n_missing > 0)
-        block = 1 if self.centres is None else self.centres.points.shape[1]
-        parts = []
-        for size in np.unique(room[~on_host]).astype(int).tolist():
-            own = (room == size) & ~on_host
-            numbers = (1 + size) * (d + block) + len(self.nu)
-            parts.append((own, by_tiles(_kernel(size), rows[own], sent or self, numbers)))
-
-        def finish() -> Float[np.ndarray, "n N"]:
-            if on_host.any():
-                log_f[on_host] = self._by_pattern(rows[on_host])
-            for own, started in parts:
-                log_f[own] = started() + self._constant(d - n_missing[own])
-            return log_f
-
-        return finish
-
-    def _by_pattern(self, rows: Rows) -> Float[np.ndarray, "n N"]:
-        """On the host. Rows that share a pattern of missing values share its marginal density."""
+    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        """Rows that share a pattern of missing values share its marginal density."""
         d = self.whiten.shape[1]
         missing = np.isnan(rows[:, -d:])
         if not missing.any():
-            return self._on_host(rows, [np.arange(len(rows))])
+            return self._of_groups(rows, [np.arange(len(rows))])
         n_missing = missing.sum(axis=1)
+        centres = len(self.nu) if self.centres is None else self.centres.size.sum()
         fewer = np.minimum(n_missing, d - n_missing)
         example, pattern = pattern_numbers(np.packbits(missing, axis=1))
-        each = fewer[example] * (self._centre_count + len(self.nu) * fewer[example] ** 2 / 8)
+        each = fewer[example] * (centres + len(self.nu) * fewer[example] ** 2 / 8)
         saved = (np.bincount(pattern) - 1) * each - len(self.nu) * d**3 / 8
         log_f = np.zeros((len(rows), len(self.nu)))
         pending = n_missing < d
         for one in np.flatnonzero(saved > WORTH_A_MARGINAL):
             own = pattern == one
             known = ~np.isnan(rows[example[one]])
-            log_f[own] = self._marginal(known[-d:])._by_pattern(rows[own][:, known])
+            log_f[own] = self._marginal(known[-d:]).log_f(rows[own][:, known])
             pending &= ~own
         # The others go in groups that need matrices of about one size.
         kind = np.ceil(np.log(1 + fewer) / np.log(3)) * np.where(2 * n_missing >= d, -1, 1)
         groups = [np.flatnonzero(pending & (kind == one)) for one in np.unique(kind[pending])]
-        return log_f + self._on_host(rows, groups) if groups else log_f
+        return log_f + self._of_groups(rows, groups) if groups else log_f
 
-    def _on_host(self, rows: Rows, groups: list[np.ndarray]) -> Float[np.ndarray, "n N"]:
+    def _of_groups(self, rows: Rows, groups: list[np.ndarray]) -> Float[np.ndarray, "n N"]:
         """Each of the ``groups`` of rows is worked on together. Rows in no group get 0."""
         n_classes, d, _ = self.whiten.shape
-        distances = TDistances(np.asarray(self.trend), np.asarray(self.whiten), self.centres)
-        k = np.sum(~np.isnan(rows[:, -d:]), axis=1)
-        log_f = np.zeros((len(rows), n_classes))
-        constant = self._constant(k)
-        n_groups, block, _ = distances.points.shape
-        pieces = []
+        pairs, log_f = _Pairs(self), np.zeros((len(rows), n_classes))
+        k, (blocks, block, _) = np.sum(~np.isnan(rows[:, -d:]), axis=1), pairs.points.shape
         for group in groups:
-            room = np.minimum(k[group], d - k[group]).max()
-            step = min(
-                rows_in_cache(n_groups * block), rows_at_once(1 + n_groups * room * (block + room))
-            )
-            pieces += np.split(group, range(step, len(group), step))
-        for own in pieces:
-            squared, log_volume = distances(rows[own])
-            if self.centres is None:
-                found = -(self.nu + k[own, None]) / 2 * np.log1p(squared / self.nu)
-            else:
-                squared += KERNEL_NU
-                squared /= KERNEL_NU
-                size = np.asarray(self.centres.size)
-                found = host_log_mean_power(squared, (KERNEL_NU + k[own]) / 2, size)
-            log_f[own] = found - log_volume + constant[own]
+            step = rows_at_once(n_classes * d + blocks)
+            if k[group].min() < d:
+                room = np.minimum(k[group], d - k[group]).max()
+                step = min(step, rows_in_cache(blocks * block))
+                step = min(step, rows_at_once(1 + blocks * room * (block + room)))
+            for own in np.split(group, range(step, len(group), step)):
+                log_f[own] = pairs.log_f(rows[own])
         return log_f
 
 
-def _missing_directions(
-    whiten: Float[Array, "d d"], chosen: Bool[Array, "G d T"]
-) -> tuple[Float[jax.Array, "G d T"], Float[jax.Array, "T"]]:
-    """An orthonormal basis of each row's missing directions, and the log of their volume."""
-    room, _, n_rows = chosen.shape
-
-    def next_direction(g: jax.Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        basis, log_volume = state
-        length = jnp.sqrt(jnp.sum(basis[g] ** 2, axis=0))
-        length = jnp.where(length > 0, length, 1)
-        unit = basis[g] / length
-        later = (jnp.arange(room) > g)[:, None]
-        basis -= (later * jnp.sum(basis * unit, axis=1))[:, None] * unit
-        return basis.at[g].set(unit), log_volume + jnp.log(length)
-
-    start = (einsum("ij,gjt->git", whiten, chosen.astype(whiten.dtype)), jnp.zeros(n_rows))
-    return lax.fori_loop(0, chosen.any(axis=(1, 2)).sum(), next_direction, start)
+def _squared(rows: Float[Array, "T N d+2"], shared: tuple[Array, Array]) -> Float[Any, "G T B"]:
+    """|z - p|^2 = (z, |z|^2, 1) . (-2 p, 1, |p|^2), which takes one product."""
+    points, c = shared
+    return matrix_product(rows.swapaxes(0, 1)[c], points)
 
 
-def _log_f_of_tile(room: int, tile: Tile, density: TDensities) -> Float[jax.Array, "T N"]:
-    """Up to the t's constant. No row has more missing values than there is ``room`` for."""
-    n_classes, d, _ = density.whiten.shape
-    given, traits, seen = tile.split(d)
-    chosen = ~seen & (jnp.cumsum(~seen, axis=0) == jnp.arange(1, room + 1)[:, None, None])
-    k = seen.sum(axis=0) if room else d
+def _of_tile(tile: tuple[Array, Array], shared: tuple[Array, Array]) -> Float[Array, "T G"]:
+    return log_sums(_squared(tile[0], shared), tile[1])
 
-    def one_class(c: jax.Array) -> jax.Array:
-        whiten = density.whiten[c]
-        z = matmul(whiten, (traits - matmul(density.trend[c].T, given)) * seen)
-        log_volume = jnp.zeros(())
-        if room:
-            basis, log_volume = _missing_directions(whiten, chosen)
-            z -= jnp.sum(basis * jnp.sum(basis * z, axis=1)[:, None], axis=0)
-        length = jnp.sum(z**2, axis=0)
+
+def _whitened(
+    root: Float[np.ndarray, "#G n m m"], values: Float[np.ndarray, "G n m B"]
+) -> Float[np.ndarray, "G n B"]:
+    """The squared length of root^-1 values, which are overwritten. NumPy has no such solver."""
+    for j in range(root.shape[-1]):
+        if j:
+            values[:, :, j] -= (root[:, :, j, None, :j] @ values[:, :, :j])[:, :, 0]
+        values[:, :, j] /= root[:, :, j, j, None]
+    return np.einsum("gnmb,gnmb->gnb", values, values)
+
+
+class _Pairs:
+    """Rows against a density's ``points``, which stand in G blocks of the classes ``c``.
+
+    Its ``whiten`` also divides by the root of nu. A kernel is a power of its *base*, which is 1 and
+    the squared distance in those units.
+    """
+
+    def __init__(self, density: TDensities) -> None:
+        self.density, (n_classes, d, _) = density, density.whiten.shape
         if density.centres is None:
-            return -(density.nu[c] + k) / 2 * jnp.log1p(length / density.nu[c]) - log_volume
+            self.points, self.c = np.zeros((n_classes, 1, d)), np.arange(n_classes)
+            self.offset, whiten = np.zeros((n_classes, 1)), density.whiten
+        else:
+            self.points, self.c, padding = density.centres.in_use()
+            self.offset, whiten = 1 + padding, density.distinct_whiten
+        self.whiten = whiten / np.sqrt(density.nu[: len(whiten), None, None])
+        self.white = self.points @ self._by_block(self.whiten).mT
 
-        def nearness(points: Float[Array, "B d"]) -> Float[jax.Array, "B T"]:
-            points = matmul(points, whiten.T)
-            squared = jnp.sum(points**2, axis=1)[:, None] - 2 * matmul(points, z) + length
-            if room:
-                squared -= jnp.sum(einsum("bi,git->gbt", points, basis) ** 2, axis=0)
-            return lax.rsqrt(1 + jnp.maximum(squared, 0) / KERNEL_NU)
+    def _by_block(self, by_class: np.ndarray) -> np.ndarray:
+        return by_class if len(by_class) == 1 else by_class[self.c]
 
-        return log_mean_power(nearness, KERNEL_NU + k, density.centres, c, len(length)) - log_volume
+    @cached_property
+    def _extended(self) -> Float[np.ndarray, "G d+2 B"]:
+        length = (np.einsum("gbd,gbd->gb", self.white, self.white) + self.offset)[:, None]
+        return np.concatenate([-2 * self.white.mT, np.ones_like(length), length], axis=1)
 
-    return lax.map(one_class, jnp.arange(n_classes)).T
+    @cached_property
+    def _over_seen(self) -> tuple[Float[np.ndarray, "#N d d"], Float[np.ndarray, "G B d"]]:
+        root = np.linalg.inv(self.whiten)
+        return root @ root.mT, self.points
 
+    @cached_property
+    def _over_missing(self) -> tuple[Float[np.ndarray, "#N d d"], Float[np.ndarray, "G B d"]]:
+        return self.whiten.mT @ self.whiten, self.white @ self._by_block(self.whiten)
 
-@cache
-def _kernel(room: int) -> Any:
-    """One object for each room, by which JAX knows its compiled code."""
-    return lambda tile, density: _log_f_of_tile(room, tile, density)
+    def _part(
+        self, over: Any, chosen: Bool[np.ndarray, "n d"], rows: Float[np.ndarray, "N n d"]
+    ) -> tuple[Float[np.ndarray, "G n B"], Float[np.ndarray, "n #N"]]:
+        """u' M^-1 u and half the log determinant of M, for u = row - point on the chosen traits."""
+        (matrix, points), (index, real) = over, (padded := Padded.of(chosen))
+        parts = matrix[:, index[:, :, None], index[:, None, :]]
+        root = np.linalg.cholesky(np.where(padded.real_pairs(), parts, np.eye(index.shape[1])))
+        offsets = np.take_along_axis(rows, index[None], axis=2)[self.c][..., None]
+        offsets = offsets - points.mT[:, index]
+        if not real.all():
+            offsets *= real[..., None]
+        return _whitened(self._by_block(root), offsets), np.log(root.diagonal(0, 2, 3)).sum(2).T
+
+    def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
+        """It works over the missing traits or over the seen ones, whichever are fewer."""
+        (trend, _, nu, centres), d = self.density, self.whiten.shape[1]
+        given, traits, seen = split(rows, d)
+        residual, k = (traits - given @ trend) * seen, seen.sum(axis=1, keepdims=True)
+        power, sums = (KERNEL_NU + k[:, 0]) / 2, None
+        if 2 * k.max() <= d:
+            base, half_log_det = self._part(self._over_seen, seen, residual)
+            base += self.offset[:, None]
+        else:
+            z, shared = residual @ self.whiten.mT, (self._extended, self.c)
+            length = np.einsum("cnd,cnd->cn", z, z)[..., None]
+            extended = np.concatenate([z, length, np.ones_like(length)], axis=2).swapaxes(0, 1)
+            half_log_det = -np.log(np.linalg.diagonal(self.whiten)).sum(axis=1)
+            if centres is not None and seen.all():
+                sums = over_pairs(_of_tile, (extended, power), shared, self.offset.size)
+            else:
+                base = _squared(extended, shared)
+            if not seen.all():
+                explained, log_volume = self._part(self._over_missing, ~seen, z @ self.whiten)
+                base, half_log_det = base - explained, half_log_det + log_volume
+        if centres is None:
+            return Position(0.0, base[..., 0].T.clip(0), half_log_det, nu, None, k).log_density()
+        peak = Position(0.0, np.zeros((len(k), len(self.whiten))), half_log_det, nu[0], None, k)
+        sums = log_sums(base, power) if sums is None else sums
+        return peak.log_density() + centres.log_means(sums)

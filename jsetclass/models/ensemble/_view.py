@@ -18,7 +18,7 @@ from jsetclass.models.data import (
     totals_by,
     with_constant,
 )
-from jsetclass.models.ensemble._tiles import CentreLayout, Centres
+from jsetclass.models.ensemble._centres import CentreLayout, Centres
 
 # The origin's distance from the rows, as a share of their range. A negative one lies above them.
 OFFSETS = np.array([0.003, 0.02, 0.1, 0.4, 1.5, -0.003, -0.02, -0.1, -0.4, -1.5])
@@ -29,6 +29,17 @@ ROWS_FOR_A_TRANSFORM = 1000
 # A round of EM leaves about the missing share of the filled values' error. It stops at this share.
 FILLING_ERROR = 0.05
 MOST_FILLING_ROUNDS = 3
+# In sd. Beyond this float32 could not square a value, and any class is as wrong as another.
+FURTHEST = 1e8
+
+
+def split(
+    rows: Rows, d: int
+) -> tuple[Float[np.ndarray, "n 1+q"], Float[np.ndarray, "n d"], Bool[np.ndarray, "n d"]]:
+    """(1, covariates); the traits, with 0 for a missing value; and which of them are seen."""
+    rows = np.clip(rows, -FURTHEST, FURTHEST)
+    seen = ~np.isnan(rows[:, -d:])
+    return with_constant(rows[:, :-d]), np.where(seen, rows[:, -d:], 0), seen
 
 
 class Transform(NamedTuple):
