@@ -99,6 +99,8 @@ def in_range(
                 wanted = f"a number from {low:g} to {high:g}"
             elif low == 0:
                 wanted = "a finite number >= 0 (it cannot be negative)"
+            elif low > -np.inf:
+                wanted = f"a number >= {low:g}"
             raise ValueError(f"{name} holds {array[bad][0]:g}; give {wanted}")
     return array
 

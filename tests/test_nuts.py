@@ -99,6 +99,7 @@ def test_simulated_outliers_are_repaired_and_counted():
 
 def test_a_second_fit_compiles_nothing_and_repeats_itself(penguins, compilations):
     X, y, clf = penguins
+    clf.predict_set(X)
     with compilations() as seen:
         again = as_the_paper.Bayes(clf.blocks, draws=1000).fit(X, y)
         other = as_the_paper.Bayes(clf.blocks, draws=1000, random_state=1).fit(X[5:], y[5:])
@@ -108,7 +109,7 @@ def test_a_second_fit_compiles_nothing_and_repeats_itself(penguins, compilations
     np.testing.assert_array_equal(again.loo_proba_, clf.loo_proba_)
     assert not np.array_equal(other.model_.draws()["mean"], clf.model_.draws()["mean"])
     with compilations() as seen:
-        jsc.rewards.Threshold(0.1).decide(np.eye(37))
+        jax.jit(lambda x: x + 37)(1.0)
     assert seen, "the counter must be able to see a compilation"
 
 

@@ -252,3 +252,82 @@ def test_a_grid_too_large_is_refused():
         pytest.raises(ValueError, match=r"100,000 x 100,000.*1,024 MB; use fewer"),
     ):
         tuning.grid([[1.0, 0.0]], [0], None, np.ones(10**5), np.ones(10**5))
+
+
+def conformal_b(proba, y, blocks, is_counted, may_lose):
+    """The largest b that misses no more of the counted rows, by trying each."""
+    rows = np.flatnonzero(is_counted)
+
+    def missed(b):
+        return np.sum(
+            ~oracles.composite_sets(proba[rows], b / 2, b, blocks)[range(len(rows)), y[rows]]
+        )
+
+    return max(b for b in every_b(proba, blocks, 0.5) if missed(b) <= may_lose or b == 0)
+
+
+def same_sets(proba, blocks, b, right):
+    b, right = np.broadcast_to(b, N), np.broadcast_to(right, N)
+    return np.asarray(Composite(b / 2, b, blocks).decide(proba)) == (
+        np.transpose(
+            [
+                oracles.composite_sets(proba, own / 2, own, blocks)[:, c]
+                for c, own in enumerate(right)
+            ]
+        )
+    )
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_a_design_effect_a_floor_and_ruled_out_classes_by_trying_every_b(is_traced):
+    proba, y = oracles.labelled_rows(np.random.default_rng(5), 120, N)
+    blocks, possible = PARTITIONS[2], np.array([True, True, False, True])
+
+    def chosen(**more):
+        def choose(proba, y, more):
+            return tuning.choose_b(proba, y, blocks, 0.5, "covered", 0.2, **more).b
+
+        return (jax.jit(choose) if is_traced else choose)(proba, y, more)
+
+    def covers_alike(b, right, counted=True):
+        return same_sets(proba, blocks, b, right)[range(len(y)), y][counted].all()
+
+    def by_rank(is_counted, delta, effect=1):
+        may_lose = delta * (np.sum(is_counted) + effect) - effect + 1e-9
+        return conformal_b(proba, y, blocks, is_counted, may_lose)
+
+    common = by_rank(y >= 0, 0.2)
+    assert covers_alike(chosen(design_effect=6.0), by_rank(y >= 0, 0.2, 6))
+    assert not covers_alike(chosen(design_effect=6.0), common)
+    assert covers_alike(chosen(possible=possible), by_rank(possible[y], 0.2), possible[y])
+    floor = np.minimum(common, [by_rank(y == c, 0.2) for c in range(N)])
+    assert np.ptp(floor) > 0 and covers_alike(chosen(class_delta=0.2), floor)
+
+
+@pytest.mark.parametrize("weights", ["observation", "class"])
+def test_an_estimator_has_the_costs_that_choose_b_gives_its_left_out_rows(weights):
+    X, y = oracles.blobs(np.random.default_rng(1), [90, 60, 40, 25], gap=0.7)
+    blocks = PARTITIONS[2]
+    clf = jsc.BayesSetClassifier(blocks, inference="exact", weights=weights, delta=0.08).fit(X, y)
+
+    def choose(proba):
+        rule = (0.5, "covered", 0.08, clf.class_weights_, "weighted")
+        return tuning.choose_b(proba, y, blocks, *rule, class_delta=0.24).b
+
+    np.testing.assert_allclose(choose(clf.loo_proba_), clf.reward_.b, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(choose)(clf.loo_proba_), clf.reward_.b, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"possible": [1, 0, 1, 1]}, "give 4 booleans"),
+        ({"possible": [False] * 4}, "no class has both rows and weight"),
+        ({"design_effect": 0.5}, "design_effect holds 0.5; give a number >= 1"),
+        ({"class_delta": 1}, "class_delta is 1"),
+    ],
+)
+def test_the_further_rules_are_checked(more, message):
+    proba, y, blocks, _ = problem(0)
+    with pytest.raises(ValueError, match=message):
+        tuning.choose_b(proba, y, blocks, 0.5, "covered", **more)

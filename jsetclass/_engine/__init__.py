@@ -2,6 +2,7 @@
 
 from jsetclass._engine._batches import in_any_member, in_turns
 from jsetclass._engine._cores import (
+    WIDE,
     by_chunks,
     one_blas_thread,
     rows_at_once,
@@ -16,7 +17,6 @@ from jsetclass._engine._devices import (
     float_type,
     full_precision,
     has_64_bits,
-    is_worth_sending,
     local_devices,
     matmul,
     mesh,
@@ -55,7 +55,6 @@ from jsetclass._engine._jobs import (
     call_compiled,
     map_jobs,
     meanwhile,
-    run_in_threads,
     suits_one_kernel,
 )
 from jsetclass._engine._memory import budget, memory_budget, require_memory
@@ -80,6 +79,7 @@ from jsetclass._engine._tiles import (
 )
 
 __all__ = [
+    "WIDE",
     "JobKind",
     "active_namespace",
     "add_runs",
@@ -106,7 +106,6 @@ __all__ = [
     "in_place",
     "in_turns",
     "is_resident",
-    "is_worth_sending",
     "join_hosts",
     "local_devices",
     "map_jobs",
@@ -132,7 +131,6 @@ __all__ = [
     "rows_at_once",
     "rows_in_cache",
     "rows_per_tile",
-    "run_in_threads",
     "running",
     "same_on_all_hosts",
     "scan",

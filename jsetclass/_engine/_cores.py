@@ -1,6 +1,5 @@
 """NumPy work, shared among the host's cores."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,19 +9,27 @@ from functools import cache
 from itertools import chain, islice
 from typing import Any
 
+import jax
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-MOST_THREADS = 8
+MOST_THREADS, MOST_RUNS = 8, 32
 # NumPy works fastest on about this many numbers, which a core's cache can keep.
 NUMBERS_IN_CACHE = 2**18
 # Where a chunk only bounds the memory in use, it may hold this many.
 NUMBERS_AT_ONCE = 2**21
 # Wide rows get up to four times as many, or the threads would mostly wait for the interpreter.
 FEWEST_ROWS = 512
+# NumPy is quick along rows of so many numbers.
+WIDE = 64
 
 
+@cache
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process's affinity and its container's quota allow."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 @cache
@@ -35,23 +42,34 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """``map`` on the host's cores, for NumPy work that is independent from item to item.
+def as_in_this_thread(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With the settings that a new thread does not inherit, the memory budget among them."""
+    wide, device, errors = jax.enable_x64.value, jax.default_device.value, np.geterr()
+    context = copy_context()
 
-    Each item runs under the caller's memory budget.
-    """
+    def run(*arguments: Any) -> Any:
+        with jax.enable_x64(wide), jax.default_device(device), np.errstate(**errors):
+            return function(*arguments)
+
+    return lambda *arguments: context.copy().run(run, *arguments)
+
+
+def side_by_side(
+    function: Callable[[Any], Any], items: Iterable[Any], workers: int | None = None
+) -> Iterator[Any]:
+    """``map`` on the host's cores, for work that is independent from item to item."""
+    workers = workers or min(cores(), MOST_THREADS)
     items = iter(items)
     first = list(islice(items, 2))
-    if len(first) < 2:
-        yield from map(function, first)
+    if len(first) < 2 or workers == 1:
+        yield from map(function, chain(first, items))
         return
-    workers = min(cores(), MOST_THREADS)
-    pool = ThreadPoolExecutor(workers)
+    pool, function = ThreadPoolExecutor(workers), as_in_this_thread(function)
     running: deque[Future[Any]] = deque()
     try:
         # Only a few items are taken ahead, since each may be large.
         for item in chain(first, items):
-            running.append(pool.submit(copy_context().run, function, item))
+            running.append(pool.submit(function, item))
             if len(running) > 2 * workers:
                 yield running.popleft().result()
         while running:
@@ -68,11 +86,30 @@ def rows_at_once(numbers_a_row: int) -> int:
     return max(NUMBERS_AT_ONCE // numbers_a_row, 1)
 
 
+def chunk_rows(row_bytes: float) -> int:
+    """A power of two, for a kernel with this working memory. It depends on no machine."""
+    length = 2 ** max(int(np.log2(8 * NUMBERS_IN_CACHE / row_bytes)), 0)
+    return max(length, min(FEWEST_ROWS, 4 * length))
+
+
+def in_runs(
+    function: Callable[[slice], Any], n: int, length: int, advance: Callable[[int], Any] = int
+) -> list[Any]:
+    """``function`` of each chunk of n rows, in order.
+
+    A thread takes a run of chunks, since handing over each would cost as much as a light kernel.
+    """
+    chunks = [slice(start, min(start + length, n)) for start in range(0, max(n, 1), length)]
+    share, found = -(-len(chunks) // MOST_RUNS), []
+    runs = [chunks[start : start + share] for start in range(0, len(chunks), share)]
+    for run, results in zip(
+        runs, side_by_side(lambda run: [*map(function, run)], runs), strict=True
+    ):
+        found += results
+        advance(run[-1].stop - run[0].start)
+    return found
+
+
 def by_chunks(function: Callable[[slice], Any], n: int, width: int) -> list[Any]:
-    """``function`` of each chunk of n rows, in order. Where they end depends on no machine."""
-    length = rows_in_cache(2 * max(width, 1))  # those read, and those written
-    length = max(length, min(FEWEST_ROWS, 4 * length))
-    chunks = [slice(start, start + length) for start in range(0, max(n, 1), length)]
-    share = -(-len(chunks) // min(cores(), MOST_THREADS))
-    runs = (chunks[start : start + share] for start in range(0, len(chunks), share))
-    return list(chain.from_iterable(side_by_side(lambda run: list(map(function, run)), runs)))
+    """For a ``function`` that reads and writes so wide a table."""
+    return in_runs(function, n, chunk_rows(16 * max(width, 1)))

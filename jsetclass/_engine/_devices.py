@@ -21,7 +21,6 @@ einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 # A program may hold a user's model, so only so many are kept.
 PROGRAMS_KEPT = 128
-FEWEST_NUMBERS_SENT = 10**5
 
 
 def local_devices() -> list[Any]:
@@ -48,11 +47,6 @@ def on_cpu() -> bool:
 def on_one_cpu() -> bool:
     """Whether NumPy has the same hardware as JAX, and so may do what it does faster."""
     return on_cpu() and device_count() == 1
-
-
-def is_worth_sending(numbers: int) -> bool:
-    """Whether an accelerator should do what NumPy can: less work would not repay its compiling."""
-    return not on_cpu() and numbers >= FEWEST_NUMBERS_SENT
 
 
 def concurrent_batches() -> int:

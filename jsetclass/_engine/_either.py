@@ -5,6 +5,7 @@ Small algebra between kernels takes NumPy microseconds, and would take XLA secon
 
 from collections.abc import Callable
 from functools import partial
+from threading import Lock
 from typing import Any
 
 import jax
@@ -16,13 +17,11 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import _devices
 from jsetclass._engine._batches import in_any_member
-from jsetclass._engine._jobs import run_in_threads
+from jsetclass._engine._cores import chunk_rows, in_runs
 from jsetclass._engine._operations import segment_sum
 from jsetclass._engine._placement import under_transform
-from jsetclass._engine._tiles import map_rows
+from jsetclass._engine._tiles import aligned_empty, map_rows
 
-# NumPy works on chunks of about this size, in which a few arrays fit a core's cache.
-CHUNK_BYTES = 2**21
 # Less work than this does not repay an accelerator for compiling a kernel.
 FEWEST_BYTES_SENT = 2**26
 
@@ -134,32 +133,37 @@ def _sent(rows: PyTree, shared: tuple[Callable[..., PyTree], PyTree]) -> PyTree:
         return shared[0](rows, shared[1])
 
 
+def _room_for(n: int, like: np.ndarray) -> np.ndarray:
+    return aligned_empty((n, *like.shape[1:]), like.dtype)
+
+
 def over_rows(
     kernel: Callable[[PyTree, PyTree], PyTree],
     rows: PyTree,
     shared: PyTree,
     row_bytes: float,
     advance: Callable[[int], Any] = int,
+    in_numpy: bool = False,
 ) -> PyTree:
-    """``map_rows`` for a kernel that is written once. Outside a transform, a CPU takes NumPy."""
+    """``map_rows`` for a kernel that is written once. Outside a transform, a CPU takes NumPy.
+
+    So does any host, for work that is small or that must be ``in_numpy`` for its 64 bits.
+    """
     n = len(jax.tree.leaves(rows)[0])
-    is_large = not _devices.on_cpu() and n * row_bytes >= FEWEST_BYTES_SENT
+    is_large = not (in_numpy or _devices.on_cpu()) and n * row_bytes >= FEWEST_BYTES_SENT
     if under_transform() or is_large:
         shared = (jax.tree_util.Partial(kernel), shared)
         return map_rows(_sent, rows, shared, row_bytes, progress=advance)
-    length = 2 ** max(int(np.log2(CHUNK_BYTES / row_bytes)), 0)
     result: list[PyTree] = []
+    lock = Lock()
 
-    def of_chunk(start: int) -> tuple[int, PyTree]:
-        return start, kernel(jax.tree.map(lambda x: x[start : start + length], rows), shared)
-
-    def collect(chunk: tuple[int, PyTree]) -> None:
-        start, found = chunk
-        if not result:
-            result.append(jax.tree.map(lambda x: np.empty((n, *x.shape[1:]), x.dtype), found))
+    def of_chunk(chunk: slice) -> None:
+        found = kernel(jax.tree.map(lambda x: x[chunk], rows), shared)
+        with lock:
+            if not result:
+                result.append(jax.tree.map(partial(_room_for, n), found))
         for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(found), strict=True):
-            whole[start : start + length] = part
-        advance(min(length, n - start))
+            whole[chunk] = part
 
-    run_in_threads((partial(of_chunk, start) for start in range(0, max(n, 1), length)), collect)
+    in_runs(of_chunk, n, chunk_rows(row_bytes), advance)
     return result[0]

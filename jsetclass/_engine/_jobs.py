@@ -5,11 +5,10 @@ accelerator takes a batch in lockstep, since a step costs it no more for many jo
 """
 
 import re
-from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from itertools import chain, islice
 from threading import Lock, Thread
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ from jaxtyping import Bool
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import _devices
 from jsetclass._engine._batches import in_any_member, is_laid_out_by_compiler
+from jsetclass._engine._cores import as_in_this_thread, side_by_side
 from jsetclass._engine._hosts import sum_hosts
 from jsetclass._engine._memory import budget
 from jsetclass._engine._placement import under_transform
@@ -70,7 +70,7 @@ def suits_one_kernel(step: Callable[..., Any], static: Hashable, *arguments: PyT
 
     def in_a_thread() -> bool:
         with ThreadPoolExecutor(1) as pool:  # where the caller's trace and mesh do not reach
-            return pool.submit(_as_in_this_thread(look)).result()
+            return pool.submit(as_in_this_thread(look)).result()
 
     return _once(in_a_thread, suits_one_kernel, step, static, structure, shapes)
 
@@ -142,18 +142,6 @@ def compiled_for_threads(
     return lambda jobs, shared: run(*placed(jobs, shared))
 
 
-def _as_in_this_thread(task: Callable[[], Any]) -> Callable[[], Any]:
-    """With the settings that a new thread does not inherit."""
-    device, errors = jax.default_device.value, np.geterr()
-    wide = _devices.float_type() == np.float64
-
-    def run() -> Any:
-        with jax.enable_x64(wide), jax.default_device(device), np.errstate(**errors):
-            return task()
-
-    return run
-
-
 def meanwhile(task: Callable[[], Any], *key: PyTree) -> None:
     """Start a task whose only use is to compile, once for these shapes, if a core is free."""
 
@@ -162,24 +150,7 @@ def meanwhile(task: Callable[[], Any], *key: PyTree) -> None:
             task()
 
     if _devices.concurrent_batches() > 1:
-        _once(lambda: Thread(target=_as_in_this_thread(quietly)).start(), meanwhile, *_shapes(key))
-
-
-def run_in_threads(tasks: Iterable[Callable[[], Any]], advance: Callable[[Any], Any]) -> None:
-    """One task keeps a single core busy, so a CPU runs several. ``advance`` gets each result."""
-    tasks = iter(tasks)
-    first = list(islice(tasks, 2))
-    if len(first) < 2 or _devices.concurrent_batches() == 1:
-        for task in chain(first, tasks):
-            advance(task())
-        return
-    pool = ThreadPoolExecutor(_devices.concurrent_batches())
-    try:
-        # No list is kept here, so that each result is freed once it has been handed on.
-        for done in as_completed(pool.submit(_as_in_this_thread(t)) for t in chain(first, tasks)):
-            advance(done.result())
-    finally:
-        pool.shutdown(cancel_futures=True)
+        _once(lambda: Thread(target=as_in_this_thread(quietly)).start(), meanwhile, *_shapes(key))
 
 
 class JobKind(NamedTuple):
@@ -281,21 +252,19 @@ def map_jobs(
 
     example = (work_from(0), shared)
     run = _once(partial(_compiled_batch, kind, *example), kind._replace(bytes=0), *_shapes(example))
-    parts: dict[int, PyTree] = {}
 
-    def of_batch(number: int, start: int) -> dict[int, PyTree]:
-        batch, is_own = work_from(start)
+    def of_batch(number: int) -> tuple[PyTree, np.ndarray]:
+        batch, is_own = work_from(number * size)
         is_own &= not across_hosts or number % jax.process_count() == jax.process_index()
-        return {start: (run((batch, is_own), shared), is_own)}
+        return run((batch, is_own), shared), is_own
 
-    tasks = (partial(of_batch, *own) for own in enumerate(range(0, count, size)))
-    run_in_threads(tasks, parts.update)
-    found, is_made = zip(*(parts[start] for start in sorted(parts)), strict=True)
+    batches = side_by_side(of_batch, range(-(-count // size)), _devices.concurrent_batches())
+    found, is_made = zip(*batches, strict=True)
     made = np.flatnonzero(np.concatenate(is_made))
 
-    def gathered(*batches: np.ndarray) -> np.ndarray:
-        result = np.zeros((wanted.size, *batches[0].shape[1:]), batches[0].dtype)
-        result[own[made]] = np.concatenate(batches)[made]
+    def gathered(*parts: np.ndarray) -> np.ndarray:
+        result = np.zeros((wanted.size, *parts[0].shape[1:]), parts[0].dtype)
+        result[own[made]] = np.concatenate(parts)[made]
         result = sum_hosts(result, across_hosts).astype(result.dtype, copy=False)
         return result.reshape(shape + result.shape[1:])
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int, Shaped
 
-from jsetclass._arrays import Array, PyTree
+from jsetclass._arrays import Array, PyTree, is_traced
 from jsetclass._engine import _devices
 
 
@@ -29,16 +29,21 @@ def _by_scatter(reduce: Any, values: Array, segment: Array, count: int, axis: in
     return jnp.moveaxis(reduce(jnp.moveaxis(values, axis, 0), segment, count), 0, axis)
 
 
-def segment_sum(values: Array, segment: Int[Array, "m"], count: int, axis: int = 0) -> jax.Array:
-    """Sums within ``count`` segments, along an axis of length m."""
+def segment_sum(values: Array, segment: Int[Array, "m"], count: int, axis: int = 0) -> Any:
+    """Sums within ``count`` segments, along an axis of length m. NumPy takes only a vector."""
+    if isinstance(values, np.ndarray) and isinstance(segment, np.ndarray):
+        return np.bincount(segment, values, count)
     if _devices.on_cpu():
         return _by_scatter(jax.ops.segment_sum, values, segment, count, axis)
     with jax.numpy_rank_promotion("allow"):
         return _by_segment(jnp.sum, 0, values, segment, count, axis).astype(values.dtype)
 
 
-def segment_max(values: Array, segment: Int[Array, "m"], count: int, axis: int = 0) -> jax.Array:
+def segment_max(values: Array, segment: Int[Array, "m"], count: int, axis: int = 0) -> Any:
     """The same for the largest. An empty segment gets the least value of its type."""
+    if isinstance(values, np.ndarray) and isinstance(segment, np.ndarray):
+        np.maximum.at(found := np.full(count, -np.inf), segment, values)
+        return found
     if _devices.on_cpu():
         return _by_scatter(jax.ops.segment_max, values, segment, count, axis)
     least = jnp.iinfo(values.dtype).min if values.dtype.kind == "i" else -jnp.inf
@@ -96,4 +101,6 @@ def unfused(tree: PyTree) -> PyTree:
     It gives anything shaped like a softmax to Triton, and then searches for a tiling of all that
     leads up to it. After a long formula that search takes minutes.
     """
-    return lax.optimization_barrier(tree) if _devices.platform() == "gpu" else tree
+    return (
+        lax.optimization_barrier(tree) if _devices.platform() == "gpu" and is_traced(tree) else tree
+    )

@@ -1,18 +1,18 @@
 """For each left-out row, a class prior, a temperature and a b that were learnt from other rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass import _engine as engine, metrics, models
+from jsetclass import models
 from jsetclass._groups import fold_count, stratified_split
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing, proba_of
+from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing, proba_of, weighted
 from jsetclass.estimators.inputs import class_prior_of
 from jsetclass.metrics._weights import row_weights
-from jsetclass.tuning._choose_on_host import Chooser, choose
+from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import Rule
 
@@ -40,46 +40,43 @@ def cross_fitted(
 
 
 def minimising_b(
-    rows: Evidence, intervals: Intervals, blocks: Any, rule: Rule, weights: Any
+    rows: Evidence, chooser: Chooser, rule: Rule, weights: Any
 ) -> Float[np.ndarray, "n 1"] | None:
     """For each row, the b that minimises the other rows' rate."""
 
     def learn(others: Bool[np.ndarray, "n"]) -> float:
-        theirs = Intervals(*(ends[:, others] for ends in intervals))
-        y = rows.y[others]
-        return choose(theirs, y, blocks, rule, weights if weights[y].any() else None).b
+        theirs = replace(chooser.take(others), possible=None)
+        return theirs.choose(rule, weights if weights[theirs.y].any() else None).b
 
     return cross_fitted(rows, ENOUGH_FOR_A_MINIMUM, learn)
 
 
 def covered_by_own_floor(
-    rows: Evidence, chooser: Chooser, rule: Rule, weights: Any, possible: np.ndarray
+    rows: Evidence, chooser: Chooser, rule: Rule, weights: Any
 ) -> Bool[np.ndarray, "n"] | None:
     """The rows that the floor covers only because they helped to set it.
 
     The floor of a class of nine rows lies just under the worst of them. It misses none of them, and
     a tenth of new ones.
     """
-    common = chooser.of_classes(possible).choose(rule._replace(class_delta=None), weights).b
-    floor = chooser.of_classes(possible).floor(rule)
-    high, y = chooser.high, rows.y
+    common = chooser.choose(weighted(rule)._replace(class_delta=None), weights).b
+    floor, high, y = chooser.floor(rule), chooser.intervals.high, rows.y
     rests_on_it = (floor[y] <= high) & (high < np.broadcast_to(common, floor.shape)[y])
     if not rests_on_it.any():
         return None
 
     def learn(others: Bool[np.ndarray, "n"]) -> Float[np.ndarray, "n 1"]:
-        return chooser.take(others).of_classes(possible).floor(rule)[y, None]
+        return chooser.take(others).floor(rule)[y, None]
 
     by_others = cross_fitted(rows, ENOUGH_FOR_A_SMOOTH_FIT * len(floor), learn)
     return None if by_others is None else rests_on_it & (high < by_others[:, 0])
 
 
-def missed_at(b: Any, rows: Evidence, intervals: Intervals, criterion: str, weights: Any) -> float:
-    """The criterion's non-reward rate, where each row meets its own b (n, 1) or (n, N)."""
-    low, high = (ends[metrics.CRITERIA.index(criterion)] for ends in intervals)
+def missed_at(b: Any, rows: Evidence, intervals: Intervals, weights: Any) -> float:
+    """The non-reward rate, where each row meets its own b (n, 1) or (n, N)."""
     b = np.broadcast_to(b, rows.values.shape)[np.arange(len(rows.y)), rows.y]
     weight = row_weights(weights, rows.y, len(weights))
-    return round(float(weight[~((low < b) & (b <= high))].sum()), 15)
+    return round(float(weight[~((intervals.low < b) & (b <= intervals.high))].sum()), 15)
 
 
 def weighing_for(fit: Fit, class_prior: Any, temperature: float | str) -> Weighing | None:
@@ -104,12 +101,7 @@ def fold_proba(folds: Evidence, weighing: Weighing | None) -> Float[np.ndarray, 
     """Each row's probabilities, under a class prior and a temperature that have not seen it."""
     if weighing is None:
         return folds.values
-    is_by_row = folds.left_out_together is None and weighing.fold_temperature is None
-    is_plain = weighing.class_prior.ndim == 1 and weighing.own_prior is None
-    if is_by_row and is_plain and engine.is_worth_sending(folds.values.size):
-        proba = _weighed_on_device(folds, weighing)
-    else:
-        proba = weighed_without(folds, np.arange(len(folds.y)), folds.values, weighing)
+    proba = weighed_without(folds, np.arange(len(folds.y)), folds.values, weighing)
     if folds.missing is not None:
         blank = folds.missing.all(axis=1)
         proba[blank] = weighing.of_rows(blank).class_prior
@@ -119,24 +111,6 @@ def fold_proba(folds: Evidence, weighing: Weighing | None) -> Float[np.ndarray, 
 def _share_left(counts: Int[np.ndarray, "N"], lost: Any) -> Float[np.ndarray, "*folds N"]:
     """A class that its fold would empty keeps the weight of one row."""
     return np.maximum(counts - lost, 1) / counts
-
-
-def _tile_of_proba(tile: tuple[Any, Any], shared: tuple[Any, Any, float]) -> Any:
-    log_f, y = tile
-    shares, own_shares, temperature = shared
-    is_own = y[:, None] == np.arange(len(shares))[None, :]
-    return models.class_proba(log_f, jnp.where(is_own, own_shares[None], shares[None]), temperature)
-
-
-def _weighed_on_device(folds: Evidence, weighing: Weighing) -> Float[np.ndarray, "n N"]:
-    """``weighed_without``, for folds of one row."""
-    shares = weighing.class_prior
-    own_shares = shares * _share_left(np.bincount(folds.y), int(weighing.counted))
-    shared = (shares, own_shares, weighing.temperature)
-    size = 4 * len(shares)
-    return engine.map_rows(_tile_of_proba, (folds.values, folds.y), shared, 4 * size, size).astype(
-        float
-    )
 
 
 def weighed_without(

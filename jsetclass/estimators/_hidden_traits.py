@@ -12,10 +12,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.estimators._cross_fitting import weighed_without
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record, RowCosts, proba_of
+from jsetclass.estimators._records import (
+    Evidence,
+    Fit,
+    ModelSource,
+    Record,
+    RowCosts,
+    proba_of,
+    weighted,
+)
 from jsetclass.models._hidden_traits import trials_of_hiding
-from jsetclass.tuning._choose_on_host import choose
-from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import COVERAGE, Rule
 
 
@@ -95,10 +101,8 @@ def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
     known = record.tuning.b_by_pattern
     if (key := hidden.tobytes()) not in known:
         proba, y, scale, rule, weights = with_traits_hidden(record, hidden)
-        blocks = record.tuning.block_numbers
-        intervals = record.tuning.ray.intervals(proba, y)
-        intervals = Intervals(*(ends / scale for ends in intervals))
-        known[key] = choose(intervals, y, blocks, rule, weights, record.tuning.possible).b
+        intervals = record.tuning.ray.intervals(proba, y, rule.criterion).over(scale)
+        known[key] = record.tuning.chooser(intervals, y).choose(weighted(rule), weights).b
     return known[key]
 
 

@@ -24,7 +24,6 @@ from jsetclass.estimators._records import (
 )
 from jsetclass.estimators._row_warnings import warn_of_new_rows, warn_of_rough_shares
 from jsetclass.estimators.inputs import Inputs, for_rows_of
-from jsetclass.metrics import CRITERIA
 from jsetclass.tuning._conformal import p_values_among
 from jsetclass.tuning._rule import COVERAGE, Rule
 
@@ -166,7 +165,7 @@ def _p_values(
     def among(known: Any, y: Any, known_scale: Any, rule: Rule, index: Any) -> np.ndarray:
         ray = record.tuning.ray
         criterion = rule.criterion if rule.criterion in COVERAGE else "covered"
-        theirs = ray.intervals(known, y).high[CRITERIA.index(criterion)] / np.ravel(known_scale)
+        theirs = ray.intervals(known, y, criterion).over(known_scale).high
         score = ray.thresholds(proba[index], criterion) / scale[index, None]
         return p_values_among(theirs, y, score, rule, shares)
 

@@ -18,13 +18,15 @@ from jsetclass._groups import Groups
 from jsetclass._progress import Progress
 from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._ranges import Ranges
-from jsetclass.estimators._ray import AdaptiveRay, CostRay, Ray
-from jsetclass.estimators._settings import ClassTree, Settings
+from jsetclass.estimators._settings import ClassTree, Settings, level_numbers
 from jsetclass.estimators.inputs import Columns, Inputs, class_numbers
 from jsetclass.models._hidden_traits import FewerTraits
 from jsetclass.models._state import ModelState
 from jsetclass.models.ensemble import FoldLearners
 from jsetclass.rewards._base import best_sets
+from jsetclass.tuning._chooser import Chooser
+from jsetclass.tuning._intervals import Intervals
+from jsetclass.tuning._rays import AdaptiveRay, CostRay, Ray
 from jsetclass.tuning._rule import Rule
 
 NUMBERS_CACHED = 2**25
@@ -234,6 +236,11 @@ def possible_under(weighing: Weighing | None) -> Bool[np.ndarray, "*n #N"]:
     return np.ones(1, bool) if weighing is None else weighing.class_prior > 0
 
 
+def weighted(rule: Rule) -> Rule:
+    """An estimator's marginal guarantee holds under any weights."""
+    return rule._replace(guarantee="weighted") if rule.guarantee == "marginal" else rule
+
+
 class Costs(NamedTuple):
     """The reward in use, and unless it is fixed, how it was chosen.
 
@@ -300,11 +307,17 @@ class Tuning:
 
     @property
     def cost_ray(self) -> CostRay:
-        return CostRay(self.block_numbers, self.rule.eps, self.tree)
+        return CostRay(
+            level_numbers(self.branches), self.tree.eps if self.tree else (self.rule.eps,)
+        )
 
     @property
     def ray(self) -> Ray:
         return AdaptiveRay(self.adaptive) if self.adaptive else self.cost_ray
+
+    def chooser(self, intervals: Intervals, y: Int[np.ndarray, "n"]) -> Chooser:
+        possible = None if self.possible.all() else self.possible
+        return Chooser(intervals, y, self.block_numbers, possible)
 
 
 @dataclass(frozen=True, eq=False)

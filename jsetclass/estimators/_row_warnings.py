@@ -11,7 +11,8 @@ from jsetclass.estimators._hidden_traits import rows_to_hide_in
 from jsetclass.estimators._populations import Populations
 from jsetclass.estimators._records import Record
 from jsetclass.metrics._weights import weight_of_a_row
-from jsetclass.tuning._rule import COVERAGE, rows_needed, too_heavy
+from jsetclass.tuning._allowance import rows_needed, too_heavy
+from jsetclass.tuning._rule import COVERAGE
 
 # Intervals whose widths add up to this leave about a fifth of a sample in the wrong class.
 ROUGH_SHARES = 2.0

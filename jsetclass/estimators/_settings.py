@@ -16,7 +16,8 @@ from jsetclass.estimators.inputs import by_class, class_prior_of, numbers_by_cla
 from jsetclass.metrics._weights import WEIGHTINGS
 from jsetclass.rewards._base import check_suits
 from jsetclass.rewards._hierarchy import torn_branch
-from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule, rows_needed
+from jsetclass.tuning._allowance import rows_needed
+from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule
 
 DEFAULT_EPS = 0.5
 OUTLIER_LEVEL = 0.001
@@ -197,6 +198,7 @@ class Settings:
         """Check all that does not depend on the classes."""
         inner = ratios_of(self.eps)[0]
         guarantee = self.guarantee
+        checks.one_of("guarantee", guarantee, ("auto", None, "marginal", "per_class"))
         if _is_auto(guarantee):
             guarantee = "marginal" if self.covers else None
         rule = checked_rule(inner, self.criterion, self.delta, guarantee, self.confidence)

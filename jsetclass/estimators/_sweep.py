@@ -17,12 +17,13 @@ from jsetclass.estimators._cross_fitting import (
     missed_at,
     weighing_for,
 )
-from jsetclass.estimators._ray import CostRay
 from jsetclass.estimators._records import Record, proba_of
 from jsetclass.estimators._settings import ratios_of
 from jsetclass.estimators.inputs import CLASS_PRIORS
 from jsetclass.metrics._weights import WEIGHTINGS
+from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import summarise
+from jsetclass.tuning._rays import CostRay
 from jsetclass.tuning._rule import COVERAGE, Rule
 
 
@@ -67,16 +68,16 @@ def sweep(
     weights = {name: weights_under(record, kind) for name, kind in weights.items()}
     delta = record.tuning.rule.delta if delta is None else delta
     ray = record.tuning.cost_ray
-    if ray.tree is None:
+    if len(ray.eps) == 1:
         return _table(record, proba, weights, ray, np.atleast_1d(np.array(eps)).tolist(), delta)
     tables = []
     for entry in eps if isinstance(eps, Iterable) else [eps]:
-        ratios = ratios_of(entry) if np.ndim(entry) else (*ratios_of(entry), *ray.tree.eps[1:])
-        if len(ratios) != len(ray.tree.eps):
+        ratios = ratios_of(entry) if np.ndim(entry) else (*ratios_of(entry), *ray.eps[1:])
+        if len(ratios) != len(ray.eps):
             raise ValueError(
-                f"eps holds {entry!r}; give one ratio for each of the {len(ray.tree.eps)} levels"
+                f"eps holds {entry!r}; give one ratio for each of the {len(ray.eps)} levels"
             )
-        other = replace(ray, tree=ray.tree._replace(eps=ratios))
+        other = replace(ray, eps=ratios)
         table = _table(record, proba, weights, other, ratios[:1], delta)
         tables.append(table.assign(**{f"eps_{h + 2}": r for h, r in enumerate(ratios[1:])}))
     return pd.concat(tables, ignore_index=True)
@@ -100,11 +101,13 @@ def _table(
     def cross_fitted(line: tuning.SweepRow) -> float:
         if line.criterion in COVERAGE:
             return line.non_reward
-        intervals = ranked[line.prior].on_ray(line.eps)
+        intervals = ranked[line.prior].on_ray(line.eps, line.criterion)
         rule = Rule(line.eps, line.criterion, delta, None)
-        b = minimising_b(rows, intervals, ray.blocks, rule, weights[line.weights])
+        b = minimising_b(
+            rows, Chooser(intervals, rows.y, ray.levels[0]), rule, weights[line.weights]
+        )
         if b is None:
             return line.non_reward
-        return missed_at(b, rows, intervals, line.criterion, weights[line.weights])
+        return missed_at(b, rows, intervals, weights[line.weights])
 
     return pd.DataFrame(table).assign(cross_fitted=list(map(cross_fitted, table)))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from jsetclass import _engine as engine, metrics, tuning
+from jsetclass import metrics, tuning
 from jsetclass._groups import Groups, design_effect
 from jsetclass.estimators._cross_fitting import (
     ENOUGH_FOR_A_SMOOTH_FIT,
@@ -27,15 +27,15 @@ from jsetclass.estimators._records import (
     Record,
     Tuning,
     Weighing,
+    weighted,
 )
 from jsetclass.estimators._settings import ClassTree, Settings, branches_of, ratios_of
 from jsetclass.metrics._rates import FOLD_OVERLAP
 from jsetclass.metrics._weights import row_weights
-from jsetclass.tuning._choose import choose_on_ray
-from jsetclass.tuning._choose_on_host import Chooser, choose
+from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._regression import regress
-from jsetclass.tuning._rule import COVERAGE, Rule
+from jsetclass.tuning._rule import COVERAGE
 
 
 def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
@@ -59,7 +59,7 @@ def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
     if settings.fixed_reward is None:
         if fit.folds.cost_design is not None:
             record = _with_cost_regression(record, fit.folds.cost_design)
-        record = _with_rate_of_sets(_with_costs_on_device(record) or with_costs(record))
+        record = _with_rate_of_sets(with_costs(record))
     return record
 
 
@@ -96,16 +96,12 @@ def _with_rate_of_sets(record: Record) -> Record:
     return _with(record, costs=tuned.costs._replace(choice=choice))
 
 
-def _thresholds(intervals: Intervals, rule: Rule) -> Float[np.ndarray, "n"]:
-    return intervals.high[metrics.CRITERIA.index(rule.criterion)]
-
-
 def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> Record:
     """It is learnt from the folds alone, so that held-out rows set one number only."""
     folds = record.fit.folds
     settings = record.settings
     rule = record.tuning.rule
-    thresholds = _thresholds(record.tuning.ray.intervals(record.tuning.loo_proba, folds.y), rule)
+    thresholds = record.tuning.ray.intervals(record.tuning.loo_proba, folds.y, rule.criterion).high
     weights = settings.class_weights(settings.weights, record.fit.classes, folds.y)
     weight = row_weights(weights, folds.y, len(weights))
 
@@ -130,62 +126,33 @@ def _design_effect(record: Record, thresholds: Float[np.ndarray, "n"], groups: G
     return effect
 
 
-def _with_costs_on_device(record: Record) -> Record | None:
-    """For many independent rows that all meet one b, where there is an accelerator."""
-    tuned, rows = record.tuning, record.tuning.calibration or record.fit.folds
-    by_row = (rows.groups, rows.missing, record.fit.folds.missing, tuned.costs.regression)
-    if not engine.is_worth_sending(rows.values.size) or any(x is not None for x in by_row):
-        return None
-    if (
-        tuned.adaptive
-        or not tuned.possible.all()
-        or (tuned.rule.guarantee == "marginal" and not record.settings.counts_rows_alike)
-        or tuned.rule.criterion not in COVERAGE
-        or tuned.rule.class_delta is not None
-        or _design_effect(record, rows.y, None) != 1
-    ):
-        return None
-    proba, ray = record.tuning_rows().values, tuned.cost_ray
-    choice = choose_on_ray(proba, rows.y, ray.partition, tuned.rule, tuned.class_weights)
-    return _with(record, costs=Costs(ray.reward_at(choice.b), choice))
-
-
-def _scaled(record: Record, intervals: Intervals) -> Intervals:
-    scale = record.tuning_scale()
-    return Intervals(*(ends / scale.T for ends in intervals)) if np.ndim(scale) else intervals
-
-
-def _with_floor_cross_fitted(record: Record, intervals: Intervals) -> Record:
+def _with_floor_cross_fitted(record: Record, chooser: Chooser) -> Record:
     tuned, rows = record.tuning, record.tuning.calibration or record.fit.folds
     rule, choice = tuned.rule, tuned.costs.choice
     if rule.class_delta is None or choice is None or not np.ndim(choice.b):
         return _with(record, by_own_floor=None)
-    scaled = _scaled(record, intervals)
-    chooser = Chooser.of(scaled, rule.criterion, rows.y, tuned.block_numbers)
-    found = covered_by_own_floor(rows, chooser, rule, tuned.class_weights, tuned.possible)
-    return _with(record, by_own_floor=found)
-
-
-def _with_choice(record: Record) -> tuple[Record, Intervals]:
-    """Choose b. The intervals are those in which each tuning row earns its rewards."""
-    rows = record.tuning_rows()
-    tuned = record.tuning
-    intervals = tuned.ray.intervals(rows.values, rows.y)
-    scaled = _scaled(record, intervals)
-    rule = tuned.rule._replace(
-        design_effect=_design_effect(record, _thresholds(scaled, tuned.rule), rows.groups)
+    return _with(
+        record, by_own_floor=covered_by_own_floor(rows, chooser, rule, tuned.class_weights)
     )
-    choice = choose(scaled, rows.y, tuned.block_numbers, rule, tuned.class_weights, tuned.possible)
+
+
+def _with_choice(record: Record) -> tuple[Record, Chooser, Intervals]:
+    """Choose b. The intervals are those of each row's own cost, and the chooser's those of b."""
+    rows, tuned = record.tuning_rows(), record.tuning
+    intervals = tuned.ray.intervals(rows.values, rows.y, tuned.rule.criterion)
+    chooser = tuned.chooser(intervals.over(record.tuning_scale()), rows.y)
+    effect = _design_effect(record, chooser.intervals.high, rows.groups)
+    rule = tuned.rule._replace(design_effect=effect)
+    choice = chooser.choose(weighted(rule), tuned.class_weights)
     costs = tuned.costs._replace(reward=tuned.ray.reward_at(choice.b), choice=choice)
-    return _with(record, rule=rule, costs=costs), intervals
+    return _with(record, rule=rule, costs=costs), chooser, intervals
 
 
 def with_costs(record: Record) -> Record:
     """Choose b; then find the b that each tuning row would meet as a new row, and the rate."""
-    record, intervals = _with_choice(record)
-    record = _with_floor_cross_fitted(record, intervals)
+    record, chooser, intervals = _with_choice(record)
+    record = _with_floor_cross_fitted(record, chooser)
     rows = record.tuning_rows()
-    blocks = record.tuning.block_numbers
     weights = record.tuning.class_weights
     rule = record.tuning.rule
     costs = record.tuning.costs
@@ -194,10 +161,10 @@ def with_costs(record: Record) -> Record:
     scale = record.tuning_scale()
     b = choice.b * scale if np.ndim(scale) else None
     if rule.criterion not in COVERAGE:
-        b = minimising_b(rows, intervals, blocks, rule, weights)
+        b = minimising_b(rows, chooser, rule, weights)
     b = widened(record, b, scale, rows.missing, for_a_rate=True)
     if b is not None:
-        rate = missed_at(b, rows, intervals, rule.criterion, weights)
+        rate = missed_at(b, rows, intervals, weights)
         record = _with(record, costs=costs._replace(choice=choice._replace(non_reward=rate)))
     if record.tuning.calibration is None:
         return _with(record, fold_b=b)

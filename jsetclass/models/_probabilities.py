@@ -23,35 +23,34 @@ def log_prior_of(class_prior: Any, n_classes: int) -> Float[Array, "N"]:
 
 
 def _softmax(log_f: Float[Array, "*n N"], shared: tuple[Array, Array]) -> Proba:
-    log_prior, temperature = shared
-    score = log_f / temperature + log_prior
-    weight = jnp.exp(score - engine.unfused(lax.stop_gradient(score).max(axis=-1, keepdims=True)))
-    return weight / engine.unfused(weight.sum(axis=-1, keepdims=True))
+    (log_prior, temperature), xp = shared, log_f.__array_namespace__()
+    # NumPy is slow along a short axis, so each class's values then lie together.
+    score = (
+        np.array(log_f, float, order="F" if log_f.shape[-1] < engine.WIDE else "C")
+        if xp is np
+        else log_f
+    )
+    score /= temperature
+    score += log_prior
+    top = score if xp is np else lax.stop_gradient(score)
+    score -= engine.unfused(top.max(axis=-1, keepdims=True))
+    weight = xp.exp(score)
+    weight /= engine.unfused(weight.sum(axis=-1, keepdims=True))
+    return weight
 
 
 def _softmax_of_one(_: None, shared: tuple[Float[Array, "N"], Any]) -> Proba:
     return _softmax(*shared)
 
 
-def _softmax_on_host(log_f: np.ndarray, log_prior: Array, temperature: float) -> Proba:
+def _of_numpy_rows(log_f: np.ndarray, shared: tuple[Array, float]) -> Proba:
     rows = log_f.reshape(-1, log_f.shape[-1])
-    proba = np.empty(rows.shape)
-
-    def fill(chunk: slice) -> np.ndarray:
-        # Classes first, since NumPy is slow along a short axis.
-        part = np.divide(rows[chunk].T, temperature, dtype=float, order="C")
-        part += log_prior[:, None]
-        top = part.max(axis=0)
-        with np.errstate(invalid="ignore"):
-            part -= top
-        np.exp(part, out=part)
-        np.divide(part, part.sum(axis=0), out=proba[chunk].T)
-        return np.isfinite(top)
-
-    if not (possible := np.concatenate(engine.by_chunks(fill, *rows.shape))).all():
+    with np.errstate(invalid="ignore"):
+        proba = engine.over_rows(_softmax, rows, shared, 16 * rows.shape[1], in_numpy=True)
+    if (impossible := np.isnan(proba[:, 0])).any():
         raise ValueError(
-            f"row {possible.argmin()} has no class with a finite likelihood and a positive prior; "
-            "check both"
+            f"row {impossible.argmax()} has no class with a finite likelihood and a positive "
+            "prior; check both"
         )
     return proba.reshape(log_f.shape)
 
@@ -120,7 +119,7 @@ def class_proba(
         prior = 1.0 if class_prior is None else jnp.asarray(class_prior)
         with jax.numpy_rank_promotion("allow"):
             temperature = nan_unless(jnp.greater(temperature, 0), jnp.asarray(temperature, float))
-            return _softmax(log_f, (jnp.log(prior), temperature))
+            return _softmax(jnp.asarray(log_f), (jnp.log(prior), temperature))
     if (temperature := checks.scalar("temperature", temperature)) <= 0:
         raise ValueError(
             f"temperature is {temperature}; give a positive number, or 'auto' to an estimator"
@@ -133,4 +132,4 @@ def class_proba(
             proba = engine.in_place(_softmax, (), log_f, shared, by_row=True)
         if checks.passes_on_device(jnp.isfinite, proba):
             return proba
-    return _softmax_on_host(np.asarray(log_f), *shared)
+    return _of_numpy_rows(np.asarray(log_f), shared)

@@ -4,18 +4,15 @@ With g = log f - log f of the true class, a row's loss is log sum(prior * exp(g 
 constant. Its derivatives in 1 / T are the mean and the variance of g under the row's probabilities.
 """
 
-from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, ArrayLike, Labels
+from jsetclass._arrays import Array, ArrayLike, Labels, namespace
 from jsetclass._invalid import is_class, nan_unless
 from jsetclass.models._probabilities import log_prior_of
 
@@ -62,14 +59,13 @@ class _Search(NamedTuple):
         return _Search(found, low, high, found - u, self.count + 1)
 
 
-def _leads(
-    log_f: Float[Array, "n N"], y: Labels, log_prior: Float[Array, "N"], xp: ModuleType
-) -> Float[Array, "N n"]:
+def _leads(rows: tuple[Float[Array, "n N"], Labels], log_prior: Float[Array, "N"]) -> Any:
     """A row whose own class is ruled out has the same infinite loss at any T, and gets no leads."""
+    (log_f, y), xp = rows, namespace(rows)
     own = engine.column_at(log_f, y)
     ruled_out = own + engine.take(log_prior, y) == -np.inf
     with np.errstate(invalid="ignore"):
-        return xp.where(ruled_out, 0, xp.clip(log_f.T - own, -LARGEST_LEAD, LARGEST_LEAD))
+        return xp.where(ruled_out, 0, xp.clip(log_f.T - own, -LARGEST_LEAD, LARGEST_LEAD)).T
 
 
 def _moments(
@@ -83,31 +79,25 @@ def _moments(
     return xp.stack([mean.sum(), variance.sum()])
 
 
-def _on_device(rows: tuple[Array, Labels], log_prior: Float[Array, "N"]) -> jax.Array:
-    log_f, y = rows
+def _searched(rows: tuple[Array, Labels], log_prior: Array, across_hosts: bool = False) -> Any:
+    xp = engine.active_namespace()
+    rows = xp.asarray(rows[0]), xp.asarray(rows[1])
+    lead = engine.over_rows(_leads, rows, log_prior, 16 * len(log_prior), in_numpy=True)
 
     def advance(search: _Search) -> _Search:
-        def moments(present: Array, log_f: Array, y: Labels) -> Float[Array, "2"]:
-            lead = jnp.where(present, _leads(log_f, y, log_prior, jnp), 0)
-            return _moments(lead, log_prior, search.u, jnp)
+        def moments(present: Array, lead: Array) -> Float[Array, "2"]:
+            # NumPy is slow along a short axis.
+            lead = np.ascontiguousarray(lead.T, float) if xp is np else lead.T * present
+            return _moments(lead, log_prior, search.u, xp)
 
-        return search.advanced(engine.sum_rows(moments, *map(jnp.asarray, rows)), jnp)
+        return search.advanced(engine.sum_hosts(engine.sum_rows(moments, lead), across_hosts), xp)
 
-    found = jnp.exp(lax.while_loop(_Search.goes_on, advance, _Search()).u)
-    return nan_unless((log_f < np.inf).all() & is_class(y, len(log_prior)).all(), found)
+    return xp.exp(engine.repeat_while(_Search.goes_on, advance, _Search()).u)
 
 
-def _on_host(log_f: np.ndarray, y: np.ndarray, log_prior: Array, across_hosts: bool) -> float:
-    leads = engine.by_chunks(
-        lambda rows: np.asarray(_leads(log_f[rows], y[rows], log_prior, np), float, order="C"),
-        *log_f.shape,
-    )
-    search = _Search()
-    while search.goes_on():
-        moments = partial(_moments, log_prior=log_prior, u=search.u, xp=np)
-        total = sum(engine.side_by_side(moments, leads))
-        search = search.advanced(engine.sum_hosts(total, across_hosts), np)
-    return float(np.exp(search.u))
+def _program(rows: tuple[Array, Labels], log_prior: Float[Array, "N"]) -> jax.Array:
+    is_valid = (rows[0] < np.inf).all() & is_class(rows[1], len(log_prior)).all()
+    return nan_unless(is_valid, _searched(rows, log_prior))
 
 
 def best_temperature(
@@ -146,9 +136,9 @@ def best_temperature(
         if across_hosts:
             engine.same_on_all_hosts(traced, class_prior=np.exp(log_prior))
         if not across_hosts and (traced or engine.is_resident(log_f)):
-            found = engine.in_place(_on_device, (), (log_f, y), log_prior)
+            found = engine.in_place(_program, (), (log_f, y), log_prior)
         else:
-            found = _on_host(np.asarray(log_f), np.asarray(y), log_prior, across_hosts)
+            found = _searched((log_f, y), log_prior, across_hosts)
         if traced:
             return found
         if np.isnan(found := float(jax.device_get(found))):

@@ -2,33 +2,30 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Float, Real
+import numpy as np
+from jaxtyping import Real
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike, Proba, Sets
 from jsetclass._engine import column_at
 from jsetclass.rewards._base import Reward, cost
-from jsetclass.rewards._ranking import descending, running_total
+from jsetclass.rewards._ranking import descending, falling, most_probable, running_total
 
 # A sum within this of 1 is worked out by what it lacks, of which float32 holds more digits.
 NEARLY_NOTHING = 1e-3
 
 
-def mass_ahead(
-    proba: Proba, penalty: Any, free: Any, own: Any = None
-) -> tuple[Float[Array, "*n N"], Float[Array, "*n N"]]:
-    """For each class, the probability of those ranked ahead, plus the penalty for their number.
+def mass_ahead(ordered: Proba, penalty: Any, free: Any) -> tuple[Any, Any]:
+    """The probability of the first 0, 1, ..., N of the ``ordered``, plus their number's penalty.
 
-    With ``own``, that share of the class's own probability counts too, and so does its penalty.
-    The second result is what the sum lacks of 1, or 1 where it holds a penalty.
+    The second result is what that sum lacks of 1, or 1 where it holds a penalty.
     """
-    ordered, place = descending(proba)
-    ahead = column_at(running_total(ordered)[..., None, :], place)
-    after = column_at(running_total(ordered[..., ::-1])[..., None, ::-1], place + 1)
-    share, counted = (0, place) if own is None else (own, place + 1)
-    paid = penalty * jnp.maximum(counted - free, 0)
-    return ahead + share * proba + paid, jnp.where(paid > 0, 1, after + (1 - share) * proba)
+    xp, ahead = ordered.__array_namespace__(), running_total(ordered)
+    rest = running_total(ordered[..., ::-1])[..., ::-1]
+    if xp is np and not penalty:
+        return ahead, rest
+    paid = penalty * xp.maximum(xp.arange(ordered.shape[-1] + 1, dtype=ordered.dtype) - free, 0)
+    return ahead + paid, xp.where(paid > 0, 1, rest)
 
 
 class Adaptive(Reward):
@@ -80,6 +77,18 @@ class _WithRest(Reward):
     penalty: Any
     free: Any
 
+    def _needs_jax(self) -> bool:
+        """Only a mass by class needs each class's place."""
+        return np.shape(self.c)[-1:] not in ((), (1,))
+
+    def _goes_on(self, ahead: Array, rest: Array) -> Sets:
+        is_near = rest < NEARLY_NOTHING
+        return is_near & (rest > self.rest) | ~is_near & (ahead < self.c) | (ahead == 0)
+
     def _decide(self, proba: Proba) -> Sets:
-        ahead, rest = mass_ahead(proba, self.penalty, self.free)
-        return jnp.where(rest < NEARLY_NOTHING, rest > self.rest, ahead < self.c) | (ahead == 0)
+        if self._needs_jax():
+            ordered, place = descending(proba)
+            by_place = mass_ahead(ordered, self.penalty, self.free)
+            return self._goes_on(*(column_at(own[..., None, :], place) for own in by_place))
+        goes_on = self._goes_on(*mass_ahead(ordered := falling(proba), self.penalty, self.free))
+        return most_probable(proba, ordered, goes_on[..., :-1].sum(axis=-1, keepdims=True))

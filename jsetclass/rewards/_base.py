@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,7 @@ from jaxtyping import Bool, Float, Int, Real
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Cost, Labels, Proba, Sets, is_traced, namespace
 from jsetclass._invalid import empty_unless, is_class, nan_unless, valid_rows
-from jsetclass.rewards._ranking import Partition
-
-# The costs that differ by row, by name.
-ByRow: TypeAlias = Mapping[str, Real[Array, "n #N"]]
+from jsetclass.rewards._ranking import Partition, laid_out, rounded
 
 
 def cost(name: str, value: Any, high: float = np.inf) -> Cost:
@@ -178,6 +175,9 @@ class Reward:
         """The number of classes that so many columns of proba describe."""
         return columns
 
+    def _needs_jax(self) -> bool:
+        return False
+
     def _row_bytes(self, columns: int) -> float:
         return 16 * columns
 
@@ -186,10 +186,11 @@ class Reward:
         return self
 
     def _decide(self, proba: Proba) -> Sets:
+        """Of rows (T, N) in NumPy, unless it ``_needs_jax``; or of traced rows."""
         raise NotImplementedError
 
-    def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets | None:
-        """The same in NumPy, for a reward that has a faster way on a CPU."""
+    def _partition(self, n_classes: int) -> Partition | None:
+        """The blocks within which ``_decide`` ranks the classes, if it has any."""
         return None
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
@@ -278,7 +279,8 @@ def _with_costs(reward: Reward, costs: Mapping[str, Cost | None]) -> Reward:
 def _decide_tile(rows: tuple[Array, dict[str, Cost]], reward: Reward) -> Sets:
     proba, costs = rows
     with jax.numpy_rank_promotion("allow"):
-        return _with_costs(reward, costs)._decide(proba)
+        reward = _with_costs(reward, costs) if costs else reward
+        return reward._decide(laid_out(proba, reward._partition(proba.shape[-1])))
 
 
 def check_suits(reward: Reward, n_classes: int) -> None:
@@ -306,7 +308,7 @@ def batch_shape(reward: Reward, proba: Proba) -> list[int]:
 def best_sets(reward: Reward, proba: Proba) -> Sets:
     """``reward.decide`` for probabilities that are already checked; NumPy outside ``jit``."""
     batch, columns = batch_shape(reward, proba), proba.shape[-1]
-    reward = reward._for_kernels()
+    reward = rounded(reward._for_kernels())
     costs = {name: getattr(reward, name) for name in reward._costs}
     xp = namespace(reward, proba)
     if costs and xp is jnp and engine.on_cpu():
@@ -319,7 +321,8 @@ def best_sets(reward: Reward, proba: Proba) -> Sets:
     by_row = {name: flat(value) for name, value in costs.items() if np.ndim(value) > 1}
     shared = _with_costs(reward, dict.fromkeys(by_row))
     rows = (flat(proba), by_row)
-    sets = shared._decide_on_host(*rows) if xp is np and engine.on_one_cpu() else None
-    if sets is None:
+    if reward._needs_jax():
         sets = engine.map_rows(_decide_tile, rows, _opened(shared), reward._row_bytes(columns))
+    else:
+        sets = engine.over_rows(_decide_tile, rows, shared, reward._row_bytes(columns))
     return sets.reshape(*batch, sets.shape[-1])

@@ -79,6 +79,9 @@ class KnapsackReward(Reward):
     def _check(self, n_classes: int) -> None:
         checks.block_numbers(self._blocks.index, n_classes)
 
+    def _needs_jax(self) -> bool:
+        return True
+
     def _row_bytes(self, columns: int) -> float:
         return 4 * (len(self._hit) + 2) * (columns + 1) ** 2
 

@@ -1,7 +1,6 @@
 """The composite proportion-based reward, and the threshold that both applies and tunes it."""
 
 from contextlib import suppress
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -11,8 +10,7 @@ from jaxtyping import Float, Real
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike, Blocks, Cost, Proba, Sets, is_traced
-from jsetclass.rewards._base import ByRow, Reward, batch_shape, cost
-from jsetclass.rewards._host_ranking import HostBlocks
+from jsetclass.rewards._base import Reward, batch_shape, cost
 from jsetclass.rewards._ranking import Partition, Standing, standing
 
 
@@ -31,9 +29,9 @@ def _slope_of_ratio(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return ratio, by_top * tangents[0] - by_bottom * tangents[1]
 
 
-def _ratio(top: Proba, bottom: Proba, xp: ModuleType) -> Float[Array, "*n N"]:
+def _ratio(top: Proba, bottom: Proba) -> Float[Array, "*n N"]:
     """The largest b with top >= b * bottom, for bottom >= 0."""
-    if xp is not np:
+    if isinstance(top, jax.Array):
         return _ratio_on_device(top, bottom)
     # NumPy says for free whether a second pass is needed.
     with suppress(FloatingPointError), np.errstate(all="ignore", invalid="raise"):
@@ -42,14 +40,14 @@ def _ratio(top: Proba, bottom: Proba, xp: ModuleType) -> Float[Array, "*n N"]:
         return np.fmin(top / bottom, np.inf)  # 0 / 0 is NaN, and there every b will do
 
 
-def largest_b(p: Proba, at: Standing, a: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
+def largest_b(p: Proba, at: Standing, a: Cost) -> Float[Array, "*n N"]:
     """The largest b at which a class is in the set: (p - a * P * [not first]) / Q."""
-    return _ratio(p if at.first is True else p - at.P * xp.logical_not(at.first) * a, at.Q, xp)
+    return _ratio(p if at.first is True else p - at.P * ~at.first * a, at.Q)
 
 
-def largest_b_on_ray(p: Proba, at: Standing, eps: Cost, xp: ModuleType) -> Float[Array, "*n N"]:
+def largest_b_on_ray(p: Proba, at: Standing, eps: Cost) -> Float[Array, "*n N"]:
     """The same where a = eps * b: p / (Q + eps * P * [not first])."""
-    return _ratio(p, at.Q + at.P * xp.logical_not(at.first) * eps, xp)
+    return _ratio(p, at.Q if at.first is True else at.Q + at.P * ~at.first * eps)
 
 
 def extra_in_block(sets: Sets, a: Cost, blocks: Partition) -> Float[Array, "*n count"]:
@@ -120,7 +118,7 @@ class Composite(Reward):
         batch_shape(self, proba)
         with jax.numpy_rank_promotion("allow"):
             p = jnp.asarray(proba)
-            at = standing(p, self._blocks or Partition(None, p.shape[-1]))
+            at = standing(p, self._partition(p.shape[-1]))
             # t / b is p over this price.
             price = at.Q * self.b + at.P * jnp.logical_not(at.first) * self.a
             tiny = jnp.finfo(p.dtype).tiny ** 0.5
@@ -131,16 +129,15 @@ class Composite(Reward):
     def _check(self, n_classes: int) -> None:
         checks.block_numbers(self.blocks, n_classes)
 
-    def _decide(self, proba: Proba) -> Sets:
-        at = standing(proba, self._blocks or Partition(None, proba.shape[-1]))
-        return self.b <= largest_b(proba, at, self.a, jnp)
+    def _partition(self, n_classes: int) -> Partition:
+        return self._blocks or Partition(None, n_classes)
 
-    def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets:
-        blocks = HostBlocks(self._blocks or Partition(None, proba.shape[-1]))
-        return blocks.decide(proba, largest_b, by_row.get("a", self.a), by_row.get("b", self.b))
+    def _decide(self, proba: Proba) -> Sets:
+        at = standing(proba, self._partition(proba.shape[-1]))
+        return self.b <= largest_b(proba, at, self.a)
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
-        blocks = self._blocks or Partition(None, sets.shape[-1])
+        blocks = self._partition(sets.shape[-1])
         outside = blocks.total(sets * self.b)
         extra = extra_in_block(sets, self.a, blocks)
         return sets - blocks.by_class(extra + (outside.sum(axis=-1, keepdims=True) - outside))

@@ -70,6 +70,9 @@ class Exhaustive(Reward):
                 "n_classes"
             )
 
+    def _needs_jax(self) -> bool:
+        return True
+
     def _row_bytes(self, columns: int) -> float:
         return 16 * 2**columns
 

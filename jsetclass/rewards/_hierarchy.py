@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array, is_traced
-from jsetclass.rewards._ranking import Partition, others_by_block, weighed_rings
+from jsetclass.rewards._ranking import Partition, flushed, others_by_block, weighed_rings
 
 
 def torn_branch(levels: Int[np.ndarray, "H N"]) -> tuple[int, int, int] | None:
@@ -87,4 +87,4 @@ class Hierarchy(Partition):
         if self.outer:
             mass = mass[..., : len(self.outer[0].index)]  # opened blocks are padded
         beyond = [level.by_class(level.outside(level.total(mass))) for level in self.outer]
-        return weighed_rings([others_by_block(mass), *beyond], self.ratios)
+        return flushed(weighed_rings([others_by_block(mass), *beyond], self.ratios))

@@ -43,6 +43,9 @@ class SeveralTruths(Reward):
     def _check(self, n_classes: int) -> None:
         check_sizes("the penalty g", self.g, n_classes)
 
+    def _needs_jax(self) -> bool:
+        return True
+
     def _penalty(self, sets: Sets) -> Float[Array, "*n"]:
         return jnp.asarray(self.g)[sets.sum(axis=-1)]
 

@@ -84,7 +84,7 @@ class IndifferenceZone(Reward):
             )
 
     def _decide(self, proba: Proba) -> Sets:
-        populations = jnp.where(columns_of(proba) < proba.shape[-1] - 1, proba, -1)
+        populations = proba - 2 * (columns_of(proba) == proba.shape[-1] - 1).astype(proba.dtype)
         return is_top(populations) & (proba >= self.r * proba[..., -1:])
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:

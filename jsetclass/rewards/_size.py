@@ -9,7 +9,7 @@ from jaxtyping import Float, Real
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike, Proba, Sets, is_traced
 from jsetclass.rewards._base import Reward, by_size, check_sizes, size_of
-from jsetclass.rewards._ranking import descending, last_argmax, running_total
+from jsetclass.rewards._ranking import falling, last_argmax, most_probable, running_total
 
 
 class BestSize(Reward):
@@ -20,8 +20,8 @@ class BestSize(Reward):
         raise NotImplementedError
 
     def _decide(self, proba: Proba) -> Sets:
-        ordered, place = descending(proba)
-        return place < last_argmax(self._value_by_size(ordered))[..., None]
+        ordered = falling(proba)
+        return most_probable(proba, ordered, last_argmax(self._value_by_size(ordered))[..., None])
 
 
 class MostProbable(Reward):
@@ -42,6 +42,8 @@ class MostProbable(Reward):
     def __init__(self, m: int | Array = 1) -> None:
         if not is_traced(m) and (np.asarray(m).dtype.kind not in "iu" or np.min(m) < 0):
             raise ValueError(f"m is {m!r}; give a whole number from 0 to the number of classes")
+        if np.shape(m)[-1:] not in ((), (1,)):
+            raise ValueError(f"m has shape {np.shape(m)}; give one number, or (n, 1) for one a row")
         self.m = m if is_traced(m) or np.ndim(m) == 0 else np.asarray(m)
 
     def _check(self, n_classes: int) -> None:
@@ -54,7 +56,7 @@ class MostProbable(Reward):
         return (self.m <= n_classes) & (self.m % 1 == 0)
 
     def _decide(self, proba: Proba) -> Sets:
-        return descending(proba)[1] < self.m
+        return most_probable(proba, falling(proba), self.m)
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         return sets & (size_of(sets) == self.m)

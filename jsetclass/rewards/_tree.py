@@ -2,14 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Int, Real
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike, Proba, Sets
-from jsetclass.rewards._base import ByRow, Reward, cost
+from jsetclass.rewards._base import Reward, cost
 from jsetclass.rewards._composite import extra_in_block, largest_b_on_ray
 from jsetclass.rewards._hierarchy import Hierarchy
-from jsetclass.rewards._host_ranking import HostBlocks
 from jsetclass.rewards._ranking import standing, weighed_rings
 
 
@@ -61,14 +60,12 @@ class Tree(Reward):
                 "give each class a branch at each level"
             )
 
-    def _decide(self, proba: Proba) -> Sets:
-        at = standing(proba, self._levels.weighed(self.costs[1:]))
-        return self.scale <= largest_b_on_ray(proba, at, self.costs[0], jnp)
+    def _partition(self, n_classes: int) -> Hierarchy:
+        return self._levels.weighed(self.costs[1:])
 
-    def _decide_on_host(self, proba: Float[np.ndarray, "n N"], by_row: ByRow) -> Sets:
-        blocks = HostBlocks(self._levels.weighed(self.costs[1:]))
-        scale = by_row.get("scale", self.scale)
-        return blocks.decide(proba, largest_b_on_ray, self.costs[0], scale)
+    def _decide(self, proba: Proba) -> Sets:
+        at = standing(proba, self._partition(proba.shape[-1]))
+        return self.scale <= largest_b_on_ray(proba, at, self.costs[0])
 
     def _payoff(self, sets: Sets, proba: Proba) -> Real[Array, "*n N"]:
         blocks = self._levels

@@ -5,7 +5,6 @@ from types import ModuleType
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -14,8 +13,9 @@ from jsetclass._arrays import Array, ArrayLike, Labels, Proba, is_traced, namesp
 from jsetclass._choices import Guarantee
 from jsetclass.rewards import Adaptive
 from jsetclass.rewards._adaptive import NEARLY_NOTHING, mass_ahead
-from jsetclass.rewards._ranking import Partition
+from jsetclass.rewards._ranking import Partition, descending, falling, laid_out, place_of, rounded
 from jsetclass.tuning._choose import chosen
+from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import LARGEST_COST, Rule, checked_rule
 
 
@@ -23,21 +23,39 @@ def mass_at(b: Any, xp: ModuleType = np) -> Any:
     return 1 / xp.maximum(b, 1 / LARGEST_COST)
 
 
-def _tile(rows: tuple[Proba, Any], shared: tuple[float, int]) -> Float[Array, "T N"]:
-    """Each class's largest b. Near 1, it gives minus what the mass lacks of 1 instead."""
-    proba, own = rows
-    ahead, rest = mass_ahead(proba, *shared, own)
+def _largest_b(ahead: Array, rest: Array, n_classes: int) -> Any:
+    """Near 1, it gives minus what the mass lacks of 1 instead."""
+    xp = namespace(ahead)
     # A runner-up has at least 1 / N ahead of it, so every smaller mass keeps one class alone.
-    return jnp.where(rest < NEARLY_NOTHING, -rest, 1 / jnp.maximum(ahead, 0.5 / proba.shape[1]))
+    return xp.where(rest < NEARLY_NOTHING, -rest, 1 / xp.maximum(ahead, 0.5 / n_classes))
+
+
+def _of_every_class(proba: Proba, shared: tuple[float, int]) -> Float[Array, "T N"]:
+    ordered, place = descending(proba)
+    by_place = _largest_b(*mass_ahead(ordered, *shared), proba.shape[1])
+    return engine.column_at(by_place[:, None], place)
+
+
+def _of_own_class(rows: tuple[Proba, Labels, Any], shared: tuple[float, int]) -> Float[Array, "T"]:
+    """A ``share`` of the class's own probability may count too, and then so does its penalty."""
+    proba, (y, share) = laid_out(rows[0]), rows[1:]
+    place = place_of(proba, y) + (share is not None)
+    ahead, rest = (engine.column_at(own, place) for own in mass_ahead(falling(proba), *shared))
+    if share is not None:
+        spared = (1 - share).astype(proba.dtype) * engine.column_at(proba, y)
+        ahead, rest = ahead - spared, rest + spared
+    return _largest_b(ahead, rest, proba.shape[1])
 
 
 def adaptive_thresholds(
-    proba: Proba, reward: Adaptive, y: Labels | None = None, own: Any = None
+    proba: Proba, reward: Adaptive, y: Labels | None = None, share: Any = None
 ) -> Float[Array, "n *N"]:
     """The largest b at which each class is in the set, or each row's class ``y``."""
-    shared = (reward.penalty, reward.free)
-    found = engine.map_rows(_tile, (proba, own), shared, 48 * proba.shape[1])
-    found = (found if y is None else engine.column_at(found, y)).astype(float)
+    shared, size = rounded((reward.penalty, reward.free)), 32 * proba.shape[1]
+    if y is None:
+        found = engine.map_rows(_of_every_class, proba, shared, size).astype(float)
+    else:
+        found = engine.over_rows(_of_own_class, (proba, y, share), shared, size).astype(float)
     return namespace(found).where(found > 0, found, 1 / (1 + found))
 
 
@@ -49,15 +67,13 @@ class _UpToMass:
     free: int
     seed: int | None
 
-    def __call__(
-        self, rows: tuple[Proba, Labels], partition: Partition, rule: Rule, xp: ModuleType
-    ) -> tuple[Any, Any]:
+    def __call__(self, rows: tuple[Proba, Labels], partition: Partition, rule: Rule) -> Intervals:
+        xp, share = engine.active_namespace(), None
         proba, y = map(xp.asarray, rows)
-        own = None
         if self.seed is not None:
-            own = xp.asarray(1 - np.random.RandomState(self.seed).uniform(size=(len(y), 1)))
-        high = adaptive_thresholds(proba, Adaptive(None, self.penalty, self.free), y, own)
-        return xp.full_like(high, -np.inf), high
+            share = xp.asarray(1 - np.random.RandomState(self.seed).uniform(size=len(y)))
+        high = adaptive_thresholds(proba, Adaptive(None, self.penalty, self.free), y, share)
+        return Intervals(xp.full_like(high, -np.inf), high)
 
 
 def choose_mass(

@@ -12,10 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass._arrays import Array, namespace
 from jsetclass._engine import running
+from jsetclass.tuning._rule import Rule
 
 
 def miss_rate_bound(missed: Any, rows: Any, confidence: float | None, design_effect: float) -> Any:
@@ -30,42 +32,40 @@ def miss_rate_bound(missed: Any, rows: Any, confidence: float | None, design_eff
     return np.maximum(mean, np.where(distinct < rows, quantile, 1)[where].reshape(np.shape(mean)))
 
 
-def may_miss(rows: int, delta: float, confidence: float | None, design_effect: float = 1.0) -> int:
-    """The most of ``rows`` that may go; negative if even none would not keep the promise."""
-    on_average = math.floor(delta * (rows + design_effect) - design_effect + 1e-9)
-    if confidence is None:
-        return on_average
+def _most_missed(rows: int, delta: float, confidence: float, effect: float) -> int:
+    """Negative if even none would not keep the promise."""
 
     def is_too_many(missed: int) -> bool:
-        return (
-            special.betainc(missed / design_effect + 1, (rows - missed) / design_effect, delta)
-            < confidence
-        )
+        return special.betainc(missed / effect + 1, (rows - missed) / effect, delta) < confidence
 
-    return bisect_left(range(min(on_average + 1, rows)), True, key=is_too_many) - 1
+    return bisect_left(range(rows), True, key=is_too_many) - 1
 
 
-def weight_that_may_miss(
-    new_row: Float[np.ndarray, "N"], independent: float, delta: float, confidence: float | None
-) -> Float[np.ndarray, "N"]:
-    """``may_miss`` for rows of unequal weight, as a share of their weight, for each class.
+def surely_missable(rule: Rule, total: Float[Array, "K"], mean: Any, most_rows: int) -> Any:
+    """How much of each ``total`` weight the rule's confidence lets go.
 
-    The new row counts as missed, with the weight that it has if it is of that class (Podkopaev &
-    Ramdas, arXiv 2103.03323). A confidence takes the rows as so many ``independent`` equal ones.
+    Rows of unequal weight have a weighted ``mean`` of it. They are taken as a whole number of
+    independent and equal ones, and so are any rows in a program.
     """
-    on_average = delta * (1 + new_row) - new_row
-    if confidence is None:
-        return on_average
-    rows = max(int(independent), 1)
-    return np.minimum(on_average, may_miss(rows, delta, confidence) / rows)
+    xp, effect = namespace(total, rule.delta), rule.design_effect
+    assert rule.confidence is not None
+    on_host = np.vectorize(_most_missed, [float])
+    if xp is np and mean is None:
+        return on_host(total.astype(int), rule.delta, rule.confidence, effect)
+    rows = xp.floor(total / (effect * (1 if mean is None else mean)))
+    if xp is np:
+        missed = on_host(rows.astype(int), rule.delta, rule.confidence, 1)
+    else:
+        missed = _binomial_quantile(rows, rule.delta, rule.confidence, most_rows)
+    return missed * xp.maximum(total / xp.maximum(rows, 1), 1e-6) * (1 + 1e-12)
 
 
-def may_miss_on_device(
+def _binomial_quantile(
     rows: Float[jax.Array, "parts"], delta: Any, confidence: float, most_rows: int
 ) -> Float[jax.Array, "parts"]:
     """The largest j for which Binomial(rows, delta) exceeds j with this confidence.
 
-    That is the quantile's bound in ``may_miss``. In float32 the incomplete beta function would be
+    That is ``_most_missed``. In float32 the incomplete beta function would be
     many rows off, so the terms are built from the ratios of neighbours, outwards from the mean.
     """
     # Eight sd at the widest, beyond which the terms are nothing.
@@ -87,9 +87,41 @@ def may_miss_on_device(
     return middle[:, 0] - steps.size - 1 + allowed
 
 
-def fewest_rows(delta: float, confidence: float | None, design_effect: float) -> int:
-    """The fewest rows for which ``may_miss`` is not negative."""
-    independent = 1 / delta - 1
-    if confidence is not None:
-        independent = max(independent, math.log1p(-confidence) / math.log1p(-delta))
-    return math.ceil(design_effect * independent - 1e-9)
+def rows_needed(rule: Rule) -> int:
+    """The fewest rows with which a guarantee can leave a class out."""
+    independent = 1 / rule.delta - 1
+    if rule.confidence is not None:
+        independent = max(independent, math.log1p(-rule.confidence) / math.log1p(-rule.delta))
+    return math.ceil(rule.design_effect * independent - 1e-9)
+
+
+def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
+    """A warning, if the guarantee can only be kept by never leaving a class out."""
+    needed = rows_needed(rule)
+    kind = f"guarantee={rule.guarantee!r}" if rule.guarantee == "per_class" else "a guarantee"
+    asked = f"{kind} at delta={rule.delta:g}"
+    remedy = "add rows or raise delta"
+    if rule.confidence is not None:
+        asked += f" and confidence={rule.confidence:g}"
+        remedy = "add rows, raise delta or lower the confidence"
+    opening = f"{asked} needs at least {needed} rows"
+    if rule.design_effect > 1:
+        remedy += f" (here {rule.design_effect:.3g} rows are worth one; with groups, add groups)"
+    if rule.guarantee in ("auto", "marginal", "weighted") and counts.sum() < needed:
+        return f"{opening} but has {counts.sum()}, so every set holds every class; {remedy}"
+    short = [
+        f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed
+    ]
+    if rule.guarantee == "per_class" and short:
+        listed = ", ".join(short[:10]) + (f" and {len(short) - 10} more" if len(short) > 10 else "")
+        return f"{opening} a class. These have fewer and are in every set: {listed}; {remedy}"
+    return None
+
+
+def too_heavy(rule: Rule, weight: Float[Array, "N"]) -> Bool[np.ndarray, "N"]:
+    """The classes of which one missed row would break the guarantee, by the ``weight`` of a row.
+
+    A new row that weighs w is missed for w / (1 + w) of the rate, even if no tuning row is.
+    """
+    weight = rule.design_effect * np.asarray(weight)
+    return weight / (1 + weight) > rule.delta + 1e-9

@@ -1,143 +1,159 @@
 """The paper's two rules for b, the conformal rules, and the best (a, b): all exact."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba, is_traced
 from jsetclass._choices import Criterion, Guarantee
 from jsetclass._invalid import nan_unless
 from jsetclass.metrics import CRITERIA
-from jsetclass.metrics._weights import class_counts, weight_of_a_row
+from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.rewards._hierarchy import Hierarchy
 from jsetclass.rewards._ranking import Partition
-from jsetclass.tuning._choose_on_device import choose_on_device
-from jsetclass.tuning._choose_on_host import Chooser
-from jsetclass.tuning._intervals import (
-    checked_rows,
-    rank_rows,
-    ranked_for_host,
-    ray_of,
-    rows_are_valid,
-)
+from jsetclass.tuning._allowance import too_few_rows, too_heavy
+from jsetclass.tuning._chooser import Chooser
+from jsetclass.tuning._intervals import Intervals, checked_rows, rank_rows, ray_of, rows_are_valid
 from jsetclass.tuning._rule import (
+    COVERAGE,
     UNEQUAL_WEIGHTS,
     Choice,
     Rule,
     checked_rule,
-    too_few_rows,
-    too_heavy,
+    plain,
+    well_inside,
 )
 
+# The fields of a rule that a program takes as arguments.
+NUMBERS = ("eps", "delta", "design_effect", "class_delta")
 # The a of ``best_costs``, by criterion.
 BEST_A = {"exact": 1.0, "within_block": 0.0}
 
-# Gives each row's interval of costs: from the rows, their partition, the rule and xp.
-Ends = Callable[[tuple[Proba, Labels], Partition, Rule, ModuleType], tuple[Any, Any]]
+# Gives each row's interval of costs, from the checked rows, their partition and the rule.
+Ends = Callable[[tuple[Proba, Labels], Partition, Rule], Intervals]
 
 
-def _on_ray(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tuple[Any, Any]:
-    ranked = (ranked_for_host if xp is np else rank_rows)(rows, partition)
-    low, high = ranked.on_ray(rule.eps, xp)
-    return low[CRITERIA.index(rule.criterion)], high[CRITERIA.index(rule.criterion)]
+def _on_ray(rows: Any, partition: Partition, rule: Rule) -> Intervals:
+    return rank_rows(rows, partition).on_ray(rule.eps, rule.criterion)
 
 
-def _at_best_a(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tuple[Any, Any]:
-    ranked = (ranked_for_host if xp is np else rank_rows)(rows, partition)
-    low, high = ranked.at_fixed(BEST_A[rule.criterion], xp)
-    return low[CRITERIA.index(rule.criterion)], high[CRITERIA.index(rule.criterion)]
+def _at_best_a(rows: Any, partition: Partition, rule: Rule) -> Intervals:
+    return rank_rows(rows, partition).at_fixed(BEST_A[rule.criterion], rule.criterion)
 
 
-def _up_to_p(rows: Any, partition: Partition, rule: Rule, xp: ModuleType) -> tuple[Any, Any]:
-    proba, y = map(xp.asarray, rows)
-    p = engine.column_at(proba, y).astype(float)
-    return xp.full_like(p, -np.inf), p
+def _up_to_p(rows: Any, partition: Partition, rule: Rule) -> Intervals:
+    xp = engine.active_namespace()
+    p = engine.column_at(*map(xp.asarray, rows)).astype(float)
+    return Intervals(xp.full_like(p, -np.inf), p)
 
 
-def _program(
-    ends: Ends,
-    criterion: str,
-    guarantee: str | None,
-    confidence: float | None,
-    rows: tuple[Proba, Any],
-    shared: Any,
-) -> tuple[Choice, Array]:
-    partition, eps, delta, weights = shared
-    rule = Rule(eps, criterion, delta, guarantee, confidence=confidence)
-    low, high = ends(rows, partition, rule, jnp)
-    high = nan_unless(rows_are_valid(rows) & ~jnp.isnan(eps + delta), high)
-    choice = choose_on_device(low, high, rows[1], partition.index, rule, weights)
-    return choice, class_counts(rows[1], len(partition.index))
+@jax.custom_jvp
+def _moving_with(thresholds: Float[Array, "m"], chosen: Float[Array, "*parts"]) -> Array:
+    """The ``chosen`` thresholds, each with the gradient of the row that it belongs to.
+
+    Rows that tie share it. Stutz et al. (arXiv 2110.09192) smooth over more rows.
+    """
+    return chosen
 
 
-def _plain(value: np.ndarray) -> Any:
-    return value.astype(float) if value.ndim else value.item()
+@_moving_with.defjvp
+def _slope_of_chosen(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    thresholds, chosen = primals
+    is_chosen = (thresholds == chosen[..., None]) & (thresholds > 0) & (thresholds < np.inf)
+    share = is_chosen / jnp.maximum(is_chosen.sum(axis=-1, keepdims=True), 1)
+    return chosen, jnp.sum(share * tangents[0], axis=-1)
 
 
-def _on_devices(ends: Ends, rows: Any, partition: Partition, rule: Rule, weights: Any) -> Any:
-    """The choice, in plain numbers unless it is traced, and each class's count of rows."""
-    static = (ends, rule.criterion, rule.guarantee, rule.confidence)
-    shared = (partition.opened(), rule.eps, rule.delta, weights)
-    choice, counts = engine.in_place(_program, static, rows, shared)
-    if is_traced(choice):
-        return choice, counts
-    choice, counts = jax.device_get((choice, counts))
-    choice = jax.tree.map(_plain, choice)
-    weight_of_a_row(weights, counts)  # refuses weights that no row has
-    if np.isnan(choice.non_reward):
-        raise ValueError(UNEQUAL_WEIGHTS)
-    return choice, counts
+def _program(ends: Ends, words: Rule, rows: tuple[Proba, Any], shared: Any) -> tuple[Choice, Array]:
+    """The costs are NaN where the host would refuse a value. ``words`` lacks the rule's numbers."""
+    partition, numbers, weights, possible = shared
+    rule = words._replace(**numbers)
+    intervals = ends(rows, partition, rule)
+    fixed, numbers, weights = lax.stop_gradient((intervals, numbers, weights))
+    chooser = Chooser(fixed, rows[1], jnp.asarray(partition.index), possible)
+    _, b, rate, (lower, upper), unbounded = chooser.choose(words._replace(**numbers), weights)
+    if rule.criterion in COVERAGE:
+        # b lies within rounding of the threshold ``upper``, and moves with it.
+        moved = jnp.nan_to_num(_moving_with(intervals.high, upper))
+        b += moved - lax.stop_gradient(moved)
+    else:
+        lower, upper = (_moving_with(jnp.append(*intervals), end) for end in (lower, upper))
+        b = well_inside(lower, upper, rule.eps, jnp)
+    weight, alike = chooser.relative_weights(weights)
+    is_valid = rows_are_valid(rows) & ~jnp.isnan(sum(jax.tree.leaves(numbers)) + weight.sum())
+    is_valid &= alike | (rule.guarantee != "marginal")
+    b, rate, lower, upper = (nan_unless(is_valid, x) for x in (b, rate, lower, upper))
+    return Choice(rule.eps * b, b, rate, (lower, upper), unbounded), chooser.counts
 
 
-def choose_on_ray(
-    proba: Proba, y: Labels, partition: Partition, rule: Rule, weights: Any
-) -> Choice:
-    """Apply a checked rule to checked rows, on the devices."""
-    return _on_devices(_on_ray, (proba, y), partition, rule, weights)[0]
+def _checked_mask(possible: Any, n_classes: int) -> Any:
+    mask = possible if possible is None or is_traced(possible) else np.asarray(possible)
+    if mask is not None and (mask.dtype != bool or mask.shape != (n_classes,)):
+        raise ValueError(f"possible is {possible!r:.60}; give {n_classes} booleans, one a class")
+    return mask
 
 
 def chosen(
-    ends: Ends, proba: Any, y: Any, blocks: Any, rule: Rule, weights: Any, across_hosts: bool
+    ends: Ends,
+    proba: Any,
+    y: Any,
+    blocks: Any,
+    rule: Rule,
+    weights: Any,
+    across_hosts: bool,
+    possible: Any = None,
 ) -> Choice:
     rows, partition = checked_rows(proba, y, blocks, allow_no_rows=across_hosts)
     n_classes = len(partition.index)
+    possible = _checked_mask(possible, n_classes)
     if weights is not None:
         weights = checks.distribution("weights", weights, n_classes)
-    traced = engine.under_transform(rows, partition, rule.eps, rule.delta, weights)
+    traced = engine.under_transform(rows, partition, rule, weights, possible)
     if across_hosts:
         tree = (partition.levels, partition.ratios) if isinstance(partition, Hierarchy) else None
         blocks = partition.index if tree is None else np.concatenate(tree, axis=None)
-        engine.same_on_all_hosts(traced, rule=rule, blocks=blocks, weights=weights)
+        engine.same_on_all_hosts(traced, rule=rule, blocks=blocks, weights=weights, mask=possible)
     if not across_hosts and (traced or engine.is_resident(rows)):
-        choice, counts = _on_devices(ends, rows, partition, rule, weights)
+        numbers = {name: getattr(rule, name) for name in NUMBERS}
+        words = Rule(None, rule.criterion, None, rule.guarantee, confidence=rule.confidence)
+        shared = (partition.opened(), numbers, weights, possible)
+        choice, counts = engine.in_place(_program, (ends, words), rows, shared)
         if traced:
             return choice
+        choice, counts = jax.device_get((choice, counts))
+        weight_of_a_row(weights, counts)  # refuses weights that no row has
+        choice, is_refused = plain(choice, rule), np.isnan(choice.non_reward)
     else:
-        columns = (*ends(rows, partition, rule, np), np.asarray(rows[1]))
+        columns = (*ends(rows, partition, rule), np.asarray(rows[1]))
         low, high, y = map(engine.join_hosts, columns) if across_hosts else columns
         if not len(y):
             raise ValueError("no host has any rows; give at least one labelled row")
-        chooser = Chooser(low, high, y, partition.index)
-        if rule.guarantee == "marginal" and not chooser.weighs_rows_alike(weights):
-            raise ValueError(UNEQUAL_WEIGHTS)
-        choice = chooser.choose(rule, weights)
-        counts = chooser.counts
-    if message := too_few_rows(rule, counts, [f"class {i}" for i in range(n_classes)]):
+        chooser = Chooser(Intervals(low, high), y, partition.index, possible)
+        choice, counts = chooser.choose(rule, weights), chooser.counts
+        is_refused = rule.guarantee == "marginal" and not chooser.relative_weights(weights)[1]
+    if is_refused:
+        raise ValueError(UNEQUAL_WEIGHTS)
+    _warn_of_few_rows(rule, weights, counts, possible)
+    return choice
+
+
+def _warn_of_few_rows(rule: Rule, weights: Any, counts: Array, possible: Any) -> None:
+    classes = np.arange(len(counts)) if possible is None else np.flatnonzero(possible)
+    heavy = too_heavy(rule, weight_of_a_row(weights, counts))
+    if message := too_few_rows(rule, counts[classes], [f"class {i}" for i in classes]):
         checks.warn(message)
-    elif (
-        rule.guarantee == "auto"
-        and (heavy := too_heavy(rule, weight_of_a_row(weights, counts))).any()
-    ):
+    elif rule.guarantee in ("auto", "weighted") and heavy.any():
+        effect = "every set holds " + ("every class" if rule.guarantee == "auto" else "it")
         checks.warn(
             f"class {heavy.argmax()} has too few rows for its weight at delta={rule.delta:g}, so "
-            "every set holds every class; add rows of it, or use guarantee='per_class'"
+            f"{effect}; add rows of it, or use guarantee='per_class'"
         )
-    return choice
 
 
 def choose_b(
@@ -148,9 +164,12 @@ def choose_b(
     criterion: Criterion,
     delta: float | Array = 0.05,
     weights: ArrayLike | None = None,
-    guarantee: Guarantee | Literal["auto"] | None = "auto",
+    guarantee: Guarantee | Literal["auto", "weighted"] | None = "auto",
     *,
     confidence: float | None = None,
+    class_delta: float | Array | None = None,
+    design_effect: float | Array = 1.0,
+    possible: ArrayLike | None = None,
     across_hosts: bool = False,
 ) -> Choice:
     """Choose b, with a = eps * b.
@@ -174,17 +193,25 @@ def choose_b(
             conformal: on held-out rows they cover at least 1 - delta of new rows, overall or of
             each class. ``"marginal"`` needs every row to count alike. ``"auto"`` is the same, but
             also takes unequal ``weights``, and then counts the new row as one of the heaviest.
+            ``"weighted"`` gives it the weight of each class in turn, and so each class its own b.
             ``None`` is the paper's rule, which covers too little where rows are few. For block
             coverage by class, a block's classes all take the least of their costs.
         confidence: the share of calibration sets for which the guarantee must hold (Vovk, arXiv
             1209.2673). By default it holds on average. With no ``guarantee`` this implies
             ``"marginal"``. It is a plain number, also under ``jit``.
+        class_delta: the floor: the share of its rows that any one class may miss. A class gets the
+            lesser of the common b and its own conformal b at this level, and classes with too few
+            rows for that share one. The estimators' default is 3 delta.
+        design_effect: for a guarantee, how many of these rows are worth one independent row.
+        possible: booleans (N,) for the classes that new rows may have. The others' rows do not
+            count.
         across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
             rows, and all get the result for all rows.
 
     Returns:
         The costs and their rate. A chosen b stands one part in a million clear of every threshold,
-        so that ``decide`` gives that same rate in float32.
+        so that ``decide`` gives that same rate in float32. With ``"weighted"`` or a floor the costs
+        are by class, (N,), unless they all agree and nothing is traced.
 
     Examples:
         >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
@@ -193,8 +220,10 @@ def choose_b(
     """
     with engine.on_all_hosts(across_hosts):
         blocks, eps = ray_of(blocks, eps)
-        rule = checked_rule(eps, criterion, delta, guarantee, confidence)
-        return chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts)
+        rule = checked_rule(
+            eps, criterion, delta, guarantee, confidence, class_delta, design_effect
+        )
+        return chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts, possible)
 
 
 def best_costs(

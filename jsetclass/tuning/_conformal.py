@@ -1,32 +1,33 @@
 """Conformal p-values, with a class's threshold on the ray a = eps * b as its score."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba
 from jsetclass._choices import Criterion, Guarantee
-from jsetclass.metrics import CRITERIA
 from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.rewards._composite import largest_b_on_ray
-from jsetclass.rewards._ranking import Partition, standing
+from jsetclass.rewards._ranking import Partition, flushed, laid_out, rounded, standing
 from jsetclass.tuning._allowance import miss_rate_bound
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule
 
 
-def _score_tile(proba: Proba, shared: tuple[Partition, float, bool]) -> Float[Array, "T N"]:
-    """Each class's threshold on the ray, or the largest in its block."""
-    partition, eps, whole_block = shared
-    score = largest_b_on_ray(proba, standing(proba, partition), eps, jnp)
-    return jnp.where(whole_block, partition.by_class(partition.largest(score)), score)
+def _of_classes(proba: Proba, shared: tuple[Partition, float]) -> Float[Array, "T N"]:
+    proba = laid_out(proba, shared[0])
+    return flushed(largest_b_on_ray(proba, standing(proba, shared[0]), shared[1]))
+
+
+def _of_blocks(proba: Proba, shared: tuple[Partition, float]) -> Float[Array, "T N"]:
+    return shared[0].by_class(shared[0].largest(_of_classes(proba, shared)))
 
 
 def thresholds_on_ray(proba: Proba, partition: Partition, eps: float, criterion: str) -> np.ndarray:
     """The largest b at which each class, were it the truth, would be covered; (n, N)."""
-    shared = (partition.opened(), eps, criterion == "block_covered")
-    return engine.map_rows(_score_tile, proba, shared, 16 * proba.shape[1]).astype(np.float64)
+    kernel = _of_blocks if criterion == "block_covered" else _of_classes
+    found = engine.over_rows(kernel, proba, rounded((partition, eps)), 16 * proba.shape[1])
+    return found.astype(np.float64)
 
 
 def p_values_among(
@@ -62,7 +63,7 @@ def _weighted_rank(
     rule: Rule,
     shares: Float[np.ndarray, "N"],
 ) -> Float[np.ndarray, "n N"]:
-    """The least delta at which ``weight_that_may_miss`` lets each score go."""
+    """The least delta at which the guarantee ``weighted`` lets each score go."""
     counts = np.bincount(y, minlength=len(shares))
     weight = np.asarray(weight_of_a_row(shares, counts))
     new_row = rule.design_effect * np.where(counts > 0, weight, weight.max())
@@ -128,7 +129,7 @@ def p_values(
     rule = checked_rule(eps, criterion, 0.5, guarantee, confidence)
     alike = checks.scalar("alike", alike, low=1)
     rows, partition = summarise(calibration_proba, calibration_y, blocks)
-    known = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)] / calibration_scale
+    known = rows.on_ray(rule.eps, criterion).high / calibration_scale
     proba = checks.probabilities(proba)
     if proba.ndim != 2 or proba.shape[1] != len(partition.index):
         raise ValueError(

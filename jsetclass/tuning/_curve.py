@@ -6,6 +6,7 @@ import numpy as np
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import ArrayLike
+from jsetclass.metrics import CRITERIA
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._steps import Steps
@@ -64,13 +65,10 @@ def curve(
     """
     blocks, eps = ray_of(blocks, eps)
     rows, partition = summarise(proba, y, blocks)
-    low, high = rows.on_ray(checks.scalar("eps", eps, low=0))
-    counts = class_counts(rows.y, len(partition.index))
+    eps, counts = checks.scalar("eps", eps, low=0), class_counts(rows.y, len(partition.index))
     weight = np.asarray(weight_of_a_row(weights, counts))
-    b = np.unique(np.concatenate([[0.0, np.inf], low[low > 0], high[high > 0]]))
-
-    def rates(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        steps = Steps.of(low, high, np.asarray(rows.y), len(counts))
-        return steps.rates(weight)[np.searchsorted(steps.ends, b)]
-
-    return Curve(b, np.stack(list(map(rates, low, high))).clip(0, 1).round(15))
+    intervals = [rows.on_ray(eps, criterion) for criterion in CRITERIA]
+    ends = np.ravel(intervals)
+    b = np.unique(np.append([0.0, np.inf], ends[ends > 0]))
+    rates = [Steps.of(own, rows.y, len(counts)).rates(weight, b) for own in intervals]
+    return Curve(b, np.clip(rates, 0, 1).round(15))

@@ -1,14 +1,12 @@
 """Non-reward rates on a whole (a, b) grid: bin the interval ends, then take a running sum."""
 
 from operator import itemgetter
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba
@@ -19,7 +17,6 @@ from jsetclass.tuning._intervals import (
     Rows,
     checked_rows,
     rank_rows,
-    ranked_for_host,
     rows_are_valid,
 )
 
@@ -48,78 +45,57 @@ def _cells(a: Array, b: Array) -> int:
     return 4 * (len(a) + 1) * bins(len(b))
 
 
-def _in_batches(
-    weight: Float[Array, "slots"], cells: int, xp: ModuleType
-) -> Float[Array, "batches together"]:
+def _in_batches(weight: Float[Array, "slots"], cells: int) -> Float[Array, "batches together"]:
     """The weights, in batches whose counts fit in memory together."""
     room = min(COUNT_BYTES, engine.budget() // 4) // (4 * cells)
     together = int(np.clip(room, 1, min(len(weight), 16)))
-    padded = xp.pad(weight, (0, -len(weight) % together))
+    padded = engine.active_namespace().pad(weight, (0, -len(weight) % together))
     return padded.astype(engine.float_type()).reshape(-1, together)
 
 
-def _rates_on_host(
-    rows: Rows,
-    slot: Int[Array, "n"],
-    weight: Float[Array, "slots"],
-    a: Array,
-    b: Array,
-    across_hosts: bool,
-) -> Float[np.ndarray, "4 A B"]:
-    """With known values, rows can be sorted, and each batch of weights sent only its own."""
-    weight, merged = np.unique(weight, return_inverse=True)
-    batches = _in_batches(weight, _cells(a, b), np)
-    together = batches.shape[1]
-    costs = tuple(np.sort(values).astype(engine.float_type()) for values in (a, b))
-    # Rows whose followers leave at a similar a share a tile, which can then stop early.
+def _sorted_by_follower(rows: Rows) -> Rows:
+    """Rows whose followers leave at a similar a share a tile, which can then stop early."""
     lead = rows.follower - rows.Q * np.where(rows.leads, np.clip(rows.other_blocks, 0, 1e30), 0)
-    order = np.argsort(np.maximum(lead, 0) / np.maximum(rows.P, 1e-30))
-    batch_of, place = np.divmod(merged.astype(np.int32)[slot], together)
-    rates = None
-    for number, weight in enumerate(batches):
-        mine = order if len(batches) == 1 else order[batch_of[order] == number]
-        tile = jax.tree.map(itemgetter(mine), (rows, place))
-        steps = engine.count_rows(
-            count_tile, tile, costs, together * _cells(a, b), ROW_BYTES, across_hosts
-        )
-        rates = weigh(rates, steps, weight, len(a) + 1)
-    found = np.moveaxis(np.asarray(rates)[: len(b)], 0, -1)
-    for axis, values in ((1, a), (2, b)):
-        if (np.diff(values) < 0).any():
-            found = np.take(found, np.argsort(np.argsort(values)), axis=axis)
-    return found
+    return jax.tree.map(itemgetter(np.argsort(np.maximum(lead, 0) / rows.P.clip(1e-30))), rows)
 
 
-def _weights(weights: Any, y: Labels, counts: Int[Array, "N"]) -> tuple[Labels, Array]:
-    """Each row's slot, and the weight of a row in each slot."""
-    if weights is None:
-        return 0 * y, 1 / counts.sum()[None]
-    return y, weight_of_a_row(weights, counts)
-
-
-def _rates_on_device(labelled: tuple[Proba, Labels], shared: Any) -> Float[jax.Array, "4 A B"]:
-    """With unknown values, every batch of weights passes over all rows."""
-    partition, a, b, weights = shared
+def _rates(labelled: tuple[Proba, Labels], shared: Any, across_hosts: bool = False) -> Any:
+    """(4, A, B). A slot holds the rows of one weight, or in a program those of one class."""
+    xp, (partition, a, b, weights) = engine.active_namespace(), shared
     rows = rank_rows(labelled, partition)
-    slot, weight = _weights(weights, rows.y, class_counts(rows.y, len(partition.index)))
-    batches = _in_batches(weight, _cells(a, b), jnp)
+    rows = _sorted_by_follower(rows) if xp is np else rows
+    counts = engine.sum_hosts(class_counts(rows.y, len(partition.index)), across_hosts)
+    slot, weight = 0 * rows.y, 1 / counts.sum()[None]
+    if weights is not None:
+        slot, weight = rows.y, weight_of_a_row(weights, counts)
+        if xp is np:
+            weight, merged = np.unique(weight, return_inverse=True)
+            slot = merged.astype(np.int32)[slot]
+    batches = _in_batches(weight, _cells(a, b))
     together = batches.shape[1]
-    costs = tuple(jnp.sort(values).astype(engine.float_type()) for values in (a, b))
+    costs = tuple(xp.sort(values).astype(engine.float_type()) for values in (a, b))
 
-    def add_batch(number: int | jax.Array, rates: jax.Array | None) -> jax.Array:
-        place = jnp.where(slot // together == number, slot % together, -1)
-        steps = engine.count_rows(
-            count_tile, (rows, place), costs, together * _cells(a, b), ROW_BYTES
-        )
-        return weigh(rates, steps, batches[number], len(a) + 1)
+    def with_batch(rates: Any, number: Any) -> tuple[Any, None]:
+        is_own = slot // together == number
+        own = (rows, xp.where(is_own, slot % together, -1))
+        own = jax.tree.map(itemgetter(is_own), own) if xp is np and len(batches) > 1 else own
+        size = together * _cells(a, b)
+        steps = engine.count_rows(count_tile, own, costs, size, ROW_BYTES, across_hosts)
+        return weigh(rates, steps, batches[number], len(a) + 1), None
 
-    rates = add_batch(0, None)
+    rates = with_batch(None, 0)[0]
     if len(batches) > 1:
-        rates = lax.fori_loop(1, len(batches), add_batch, rates)
-    rates = jnp.moveaxis(rates[: len(b)], 0, -1)
+        rates = engine.scan(lambda rates, i: with_batch(rates, i + 1), rates, len(batches) - 1)[0]
+    rates = xp.moveaxis(xp.asarray(rates)[: len(b)], 0, -1)
     for axis, values in ((1, a), (2, b)):
-        rates = jnp.take(rates, jnp.argsort(jnp.argsort(values)), axis=axis)
-    return nan_unless(rows_are_valid(labelled) & ~jnp.isnan(a[:, None] + b), rates)
+        if xp is not np or (np.diff(values) < 0).any():
+            rates = xp.take(rates, xp.argsort(xp.argsort(values)), axis=axis)
+    return rates
+
+
+def _program(labelled: tuple[Proba, Labels], shared: Any) -> Float[jax.Array, "4 A B"]:
+    is_valid = rows_are_valid(labelled) & ~jnp.isnan(shared[1][:, None] + shared[2])
+    return nan_unless(is_valid, _rates(labelled, shared))
 
 
 def _axis(name: str, values: Any) -> Float[Array, "values"]:
@@ -194,13 +170,9 @@ def grid(
                 weights=weights,
             )
         elif engine.is_resident(labelled, shared):
-            rates = engine.in_place(_rates_on_device, (), labelled, shared)
+            rates = engine.in_place(_program, (), labelled, shared)
             if weights is not None and not engine.under_transform(rates):
                 # Weights that no row has are refused.
                 weight_of_a_row(weights, class_counts(jax.device_get(labelled[1]), n_classes))
             return Grid(a, b, rates)
-        rows = ranked_for_host(labelled, partition)
-        counts = engine.sum_hosts(class_counts(rows.y, n_classes), across_hosts)
-        return Grid(
-            a, b, _rates_on_host(rows, *_weights(weights, rows.y, counts), a, b, across_hosts)
-        )
+        return Grid(a, b, _rates(labelled, (partition, *shared[1:]), across_hosts))

@@ -117,7 +117,7 @@ def count_tile(
         steps, start, _ = carry
         wanted = start + jnp.arange(A_AT_ONCE)[None, :]
         column = jnp.minimum(wanted, len(a) - 1)
-        threshold = largest_b(rows.follower, rows.follower_standing, a[column], jnp)
+        threshold = largest_b(rows.follower, rows.follower_standing, a[column])
         leaves = _bin_of(b, threshold) * (wanted < len(a))
         steps = add(steps, column, _follower_changes(rows.leads, alone, leaves))
         # Thresholds fall as a rises, so once no follower matters, none will again.

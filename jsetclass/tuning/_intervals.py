@@ -1,27 +1,29 @@
 """Each row, boiled down to the interval of b on which it earns each binary reward."""
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks, _engine as engine
-from jsetclass._arrays import Array, Labels, Proba, Sets, is_traced
+from jsetclass._arrays import Array, Labels, Proba, is_traced, namespace
 from jsetclass._invalid import is_class
 from jsetclass.rewards._composite import largest_b, largest_b_on_ray
 from jsetclass.rewards._hierarchy import Hierarchy
-from jsetclass.rewards._host_ranking import HostBlocks, flushed
-from jsetclass.rewards._ranking import Partition, Standing, columns_of, standing
+from jsetclass.rewards._ranking import Partition, Standing, flushed, laid_out, rounded
 
 
 class Intervals(NamedTuple):
-    """Row j earns reward r when ``low[r, j] < b <= high[r, j]``; both (4, n)."""
+    """Row j earns a reward when ``low[j] < b <= high[j]``."""
 
-    low: Float[np.ndarray, "4 n"]
-    high: Float[np.ndarray, "4 n"]
+    low: Float[Any, "n"]
+    high: Float[Any, "n"]
+
+    def over(self, scale: Any) -> "Intervals":
+        """For rows whose costs are b times their ``scale``, which is a number or (n, 1)."""
+        return Intervals(*(ends / np.ravel(scale) for ends in self)) if np.ndim(scale) else self
 
 
 class Rows(NamedTuple):
@@ -41,77 +43,55 @@ class Rows(NamedTuple):
 
     @property
     def follower_standing(self) -> Standing:
-        return Standing(self.P, self.Q, first=False)
+        return Standing(self.P, self.Q, first=np.False_)
 
-    def at_fixed(self, a: float, xp: ModuleType = np) -> Intervals:
-        return self._intervals(largest_b(self.follower, self.follower_standing, a, xp), xp)
+    def at_fixed(self, a: float, criterion: str) -> Intervals:
+        return self._intervals(largest_b(self.follower, self.follower_standing, a), criterion)
 
-    def on_ray(self, eps: float, xp: ModuleType = np) -> Intervals:
-        return self._intervals(largest_b_on_ray(self.follower, self.follower_standing, eps, xp), xp)
+    def on_ray(self, eps: float, criterion: str) -> Intervals:
+        follower = largest_b_on_ray(self.follower, self.follower_standing, eps)
+        return self._intervals(follower, criterion)
 
-    def _intervals(self, follower: Float[Array, "n"], xp: ModuleType) -> Intervals:
-        truth = xp.where(self.leads, self.own_block, follower)
-        rival = xp.maximum(self.other_blocks, xp.where(self.leads, follower, self.own_block))
-        always = xp.full_like(truth, -np.inf)
-        return Intervals(
-            xp.stack([rival, self.other_blocks, always, always], dtype=float),
-            xp.stack([truth, truth, truth, self.own_block], dtype=float),
-        )
+    def _intervals(self, follower: Float[Array, "n"], criterion: str) -> Intervals:
+        xp = namespace(follower)
+        low, high = xp.full_like(follower, -np.inf), self.own_block
+        if criterion != "block_covered":
+            high = xp.where(self.leads, self.own_block, follower)
+        if criterion == "within_block":
+            low = self.other_blocks
+        if criterion == "exact":
+            low = xp.maximum(self.other_blocks, xp.where(self.leads, follower, self.own_block))
+        return Intervals(low.astype(float), high.astype(float))
 
 
-def _summarise_tile(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
-    proba, y = rows
-    at = standing(proba, partition)
-    block = jnp.asarray(partition.index)
-    same_block = block[None, :] == engine.take(block, y)[:, None]
-
-    def of_truth(values: Shaped[Array, "T N"]) -> Shaped[Array, "T"]:
-        return engine.column_at(values, y)
-
-    def largest(values: Float[Array, "T N"], among: Sets) -> Float[Array, "T"]:
-        return jnp.where(among, values, -jnp.inf).max(axis=1)
-
-    leads = of_truth(jnp.asarray(at.first))
-    runner_up = largest(proba, same_block & (columns_of(proba) != y[:, None]))
+def _ranked(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
+    p, y = laid_out(rows[0], partition), rows[1]
+    xp = namespace(p)
+    every, nothing = xp.ones(len(y), bool), xp.full(len(y), -np.inf, p.dtype)
+    if partition.is_trivial:
+        own, mass, top, leads, follower = y, p, p, every, nothing
+    else:
+        own, mass, top = engine.take(partition.index, y), partition.total(p), partition.largest(p)
+        leads = engine.column_at(partition.leaders(p, top), y)
+        runner_up = engine.column_at(partition.largest(engine.put(+p, y, nothing, every)), own)
+        follower = xp.where(leads, runner_up, engine.column_at(p, y))
+    outside = partition.outside(mass)
     # A block's leader has its largest threshold, and a does not enter that one.
-    entry = largest_b(proba, at._replace(first=True), 0.0, jnp)
-    return Rows(
-        y=y,
-        leads=leads,
-        follower=jnp.where(leads, runner_up, of_truth(proba)),
-        P=of_truth(at.P),
-        Q=of_truth(at.Q),
-        own_block=largest(entry, same_block),
-        other_blocks=largest(entry, ~same_block),
-    )
+    entry = largest_b(top[:, : outside.shape[1]], Standing(mass, outside, first=True), 0.0)
+    P, Q, own_block = (engine.column_at(values, own) for values in (mass, outside, entry))
+    other_blocks = engine.put(entry, own, nothing, every).max(axis=1)
+    return Rows(y, leads, *map(flushed, (follower, P, Q, own_block, other_blocks)))
 
 
-def _summarise_on_host(proba: Float[np.ndarray, "T N"], y: Labels, blocks: HostBlocks) -> Rows:
-    """``_summarise_tile`` in NumPy, block by block."""
-    p = blocks.classes_first(proba)
-    truth = (y, np.arange(len(y)))
-    own = (blocks.index[y], np.arange(len(y)))
-    mass = blocks.reduce(np.add, p)
-    top = blocks.reduce(np.maximum, p)
-    at = Standing(mass, blocks.outside(mass), first=True)
-    entry = np.asarray(largest_b(top, at, 0.0, np))
-    own_block = entry[own]
-    entry[own] = -np.inf
-
-    leads = np.ones(len(y), bool)
-    follower = np.full(len(y), -np.inf, p.dtype)
-    if not blocks.alone:
-        leads = blocks.leaders(p, top)[truth]
-        others = p.copy()
-        others[truth] = -np.inf
-        follower = np.where(leads, blocks.reduce(np.maximum, others)[own], p[truth])
-    numbers = (follower, at.P[own], at.Q[own], own_block, entry.max(axis=0))
-    return Rows(y, leads, *(flushed(np.asarray(values)) for values in numbers))
+def _rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
+    return engine.over_rows(_ranked, rows, rounded(partition), 16 * rows[0].shape[1])
 
 
 def rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
-    """On the devices, for checked rows. It works under a transform."""
-    return engine.map_rows(_summarise_tile, rows, partition, 16 * rows[0].shape[1])
+    """Of checked rows, wherever they live. Outside a transform the result is NumPy's."""
+    if engine.under_transform() or not engine.is_resident(rows):
+        return _rank_rows(rows, partition)
+    return jax.device_get(engine.in_place(_rank_rows, (), rows, partition.opened(), by_row=True))
 
 
 def is_tree(blocks: Any) -> bool:
@@ -157,19 +137,7 @@ def ray_of(blocks: Any, eps: Any) -> tuple[Any, Any]:
     return Hierarchy(blocks, [*ratios[1:], 1]), float(ratios[0])
 
 
-def ranked_for_host(rows: tuple[Any, Labels], partition: Partition) -> Rows:
-    """Each checked row's summary in NumPy, computed wherever that is fastest."""
-    proba, y = rows
-    if engine.is_resident(rows):
-        return jax.device_get(engine.in_place(rank_rows, (), rows, partition.opened(), by_row=True))
-    if not engine.on_one_cpu():
-        return rank_rows(rows, partition.opened())
-    blocks = HostBlocks(partition)
-    parts = engine.by_chunks(lambda at: _summarise_on_host(proba[at], y[at], blocks), *proba.shape)
-    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def summarise(proba: Any, y: Any, blocks: Any) -> tuple[Rows, Partition]:
     """Check the rows, and rank each once."""
     rows, partition = checked_rows(proba, y, blocks)
-    return ranked_for_host(rows, partition), partition
+    return rank_rows(rows, partition), partition

@@ -13,7 +13,6 @@ from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike
 from jsetclass._choices import Criterion
 from jsetclass._engine import matmul
-from jsetclass.metrics import CRITERIA
 from jsetclass.metrics._weights import row_weights
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._rule import COVERAGE, checked_rule
@@ -154,7 +153,7 @@ def regress_b(
     blocks, eps = ray_of(blocks, eps)
     rule = checked_rule(eps, criterion, delta, None)
     rows, partition = summarise(proba, y, blocks)
-    thresholds = rows.on_ray(rule.eps).high[CRITERIA.index(criterion)]
+    thresholds = rows.on_ray(rule.eps, criterion).high
     return regress(
         thresholds, covariates, row_weights(weights, rows.y, len(partition.index)), rule.delta, link
     )

@@ -3,16 +3,15 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from jsetclass import _checks as checks
-from jsetclass._arrays import Array, is_traced
+from jsetclass._arrays import is_traced
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards._adaptive import NEARLY_NOTHING
-from jsetclass.tuning._allowance import fewest_rows
 
-GUARANTEES = ("auto", None, "marginal", "per_class")
+GUARANTEES = ("auto", None, "marginal", "per_class", "weighted")
 COVERAGE = CRITERIA[2:]
 
 # A chosen b keeps this relative distance from every threshold: eight units in float32's last
@@ -20,7 +19,6 @@ COVERAGE = CRITERIA[2:]
 MARGIN = 2.0**-20
 # Leaves room for a = eps * b below float32's largest number.
 LARGEST_COST = 1e37
-SAME_RATE = 1e-12
 # A b steps down past at most this many thresholds that crowd just under its limit.
 MOST_STEPS = 32
 UNEQUAL_WEIGHTS = (
@@ -56,14 +54,15 @@ class Rule(NamedTuple):
 
     Attributes:
         guarantee: ``"auto"`` is ``"marginal"`` for rows of any weight, with one b for all classes.
+            Under ``"weighted"`` each class has its own.
         design_effect: where rows are not independent, how many are worth one independent row.
         class_delta: the most that any one class may miss.
         is_mass: whether b is 1 / c, of adaptive sets.
     """
 
-    eps: float
+    eps: Any
     criterion: str
-    delta: float
+    delta: Any
     guarantee: str | None
     design_effect: float = 1.0
     confidence: float | None = None
@@ -78,8 +77,26 @@ class Rule(NamedTuple):
         return np.where(rest < NEARLY_NOTHING / 2, MARGIN * rest + 2.0**-50, MARGIN * threshold)
 
 
+def plain(choice: Choice, rule: Rule) -> Choice:
+    """With plain numbers. So are costs by class that agree, but under a guarantee by class."""
+    is_one = rule.guarantee != "per_class" and np.all(
+        choice.plateau[1] == np.max(choice.plateau[1])
+    )
+    found = jax.tree.map(
+        lambda x: np.asarray(x, float) if np.ndim(x) and not is_one else np.ravel(x)[0].item(),
+        choice,
+    )
+    return found._replace(non_reward=round(found.non_reward, 15))
+
+
 def checked_rule(
-    eps: Any, criterion: Any, delta: Any, guarantee: Any, confidence: Any = None
+    eps: Any,
+    criterion: Any,
+    delta: Any,
+    guarantee: Any,
+    confidence: Any = None,
+    class_delta: Any = None,
+    design_effect: Any = 1.0,
 ) -> Rule:
     """A ``confidence`` with no guarantee is one of marginal coverage."""
     checks.one_of("criterion", criterion, CRITERIA)
@@ -102,44 +119,20 @@ def checked_rule(
             "use criterion='covered' or 'block_covered', or guarantee='auto'"
         )
     eps = checks.scalar("eps", eps, low=0)
-    return Rule(eps, criterion, checks.share("delta", delta), guarantee, confidence=confidence)
+    if class_delta is not None:
+        class_delta = checks.share("class_delta", class_delta, example=0.15)
+        if criterion not in COVERAGE:
+            raise ValueError(
+                f"criterion={criterion!r} minimises a rate, so it has no class_delta; use "
+                "criterion='covered' or 'block_covered', or class_delta=None"
+            )
+    delta, effect = checks.share("delta", delta), checks.scalar("design_effect", design_effect, 1)
+    return Rule(eps, criterion, delta, guarantee, effect, confidence, class_delta)
 
 
-def rows_needed(rule: Rule) -> int:
-    """The fewest rows with which a guarantee can leave a class out."""
-    return fewest_rows(rule.delta, rule.confidence, rule.design_effect)
-
-
-def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
-    """A warning, if the guarantee can only be kept by never leaving a class out."""
-    needed = rows_needed(rule)
-    kind = f"guarantee={rule.guarantee!r}" if rule.guarantee == "per_class" else "a guarantee"
-    asked = f"{kind} at delta={rule.delta:g}"
-    remedy = "add rows or raise delta"
-    if rule.confidence is not None:
-        asked += f" and confidence={rule.confidence:g}"
-        remedy = "add rows, raise delta or lower the confidence"
-    opening = f"{asked} needs at least {needed} rows"
-    if rule.design_effect > 1:
-        remedy += f" (here {rule.design_effect:.3g} rows are worth one; with groups, add groups)"
-    if rule.guarantee in ("auto", "marginal") and counts.sum() < needed:
-        return f"{opening} but has {counts.sum()}, so every set holds every class; {remedy}"
-    short = [
-        f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed
-    ]
-    if rule.guarantee == "per_class" and short:
-        listed = ", ".join(short[:10]) + (f" and {len(short) - 10} more" if len(short) > 10 else "")
-        return f"{opening} a class. These have fewer and are in every set: {listed}; {remedy}"
-    return None
-
-
-def too_heavy(rule: Rule, weight: Float[Array, "N"]) -> Bool[np.ndarray, "N"]:
-    """The classes of which one missed row would break the guarantee, by the ``weight`` of a row.
-
-    A new row that weighs w is missed for w / (1 + w) of the rate, even if no tuning row is.
-    """
-    weight = rule.design_effect * np.asarray(weight)
-    return weight / (1 + weight) > rule.delta + 1e-9
+def rounding_of(values: Any) -> float:
+    """The share of a sum of these that may be rounding."""
+    return max(2 * float(np.finfo(values.dtype).eps), 1e-12)
 
 
 def largest_cost(eps: Any, xp: ModuleType) -> Any:

@@ -1,62 +1,59 @@
 """One criterion's rate as a step function of b: sorted once, and then weighed in any way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-# Weights are summed as whole multiples of this, which is exact and so loses no tie.
-UNIT = 2.0**-62
-
-
-def _sorted_with(
-    values: Float[np.ndarray, "m"], codes: Int[np.ndarray, "m"]
-) -> tuple[Float[np.ndarray, "m"], Int[np.ndarray, "m"]]:
-    """Non-negative values in order, each with its code."""
-    with np.errstate(over="ignore"):
-        narrow = np.abs(values.astype(np.float32))
-    if not (narrow == values).all():
-        order = np.argsort(values)
-        return values[order], codes[order]
-    # Such a float's bits sort as it does. Sorting keys is several times faster than argsort.
-    keys = narrow.view(np.uint32).astype(np.int64) << 32 | codes
-    keys.sort()
-    return (keys >> 32).astype(np.uint32).view(np.float32).astype(float), keys & 0xFFFFFFFF
+from jsetclass._arrays import Array, Labels, namespace
+from jsetclass._engine import running, segment_sum, take
+from jsetclass.tuning._intervals import Intervals
+from jsetclass.tuning._order import sorted_with
+from jsetclass.tuning._rule import is_usable, log_width, rounding_of
 
 
 class Steps(NamedTuple):
-    """Step j is ``ends[j - 1] < b <= ends[j]``. The ends run from 0 to inf.
+    """The ``ends`` of the rows' intervals, in order from 0 to inf, and what changes at each.
 
-    A row of class c stops missing at its low end, which is a change with code N + c, and starts
-    again at its high end, with code c.
+    A row of class c stops missing past its low end, which is the change 1 + N + c, and starts again
+    past its high end, which is 1 + c.
     """
 
-    ends: Float[np.ndarray, "M"]
-    at_zero: Int[np.ndarray, "N"]  # rows that miss at b = 0
-    changes: Int[np.ndarray, "m"]
-    passed: Int[np.ndarray, "M"]  # how many changes lie before each step
+    ends: Float[Any, "M"]
+    changes: Int[Any, "M"]
+    at_zero: Float[Any, "N"]  # the rows that miss at b = 0
 
     @classmethod
-    def of(cls, low: np.ndarray, high: np.ndarray, y: np.ndarray, n_classes: int) -> "Steps":
-        """Row j earns the reward when low[j] < b <= high[j]."""
+    def of(cls, intervals: Intervals, y: Labels, n_classes: int) -> "Steps":
+        xp, (low, high) = namespace(intervals), intervals
         ever = (low < high) & (high >= 0)
         late = ever & (low >= 0)
-        ends = ever & (high < np.inf)
-        values, changes = _sorted_with(
-            np.concatenate([low[late], high[ends]]), np.concatenate([y[late] + n_classes, y[ends]])
-        )
-        passed = np.flatnonzero(np.diff(values, prepend=0.0))
-        return cls(
-            ends=np.concatenate([[0.0], values[passed], [np.inf]]),
-            at_zero=np.bincount(y[late | ~ever], minlength=n_classes),
-            changes=changes,
-            passed=np.concatenate([[0], passed, [len(values)]]),
-        )
+        changes = xp.concatenate([(y + 1 + n_classes) * late, (y + 1) * (ever & (high < np.inf))])
+        ends, changes = sorted_with(xp.concatenate([low, high]), changes)
+        ends = xp.pad(ends, 1, constant_values=(0, np.inf))
+        return cls(ends, xp.pad(changes, 1), segment_sum(1.0 * (late | ~ever), y, n_classes))
 
-    def rates(self, weight: Float[np.ndarray, "N"]) -> Float[np.ndarray, "M"]:
-        """The rate on each step, for the weight of one row of each class."""
-        whole = np.round(weight / UNIT).astype(np.int64)
-        running = np.empty(len(self.changes) + 1, np.int64)
-        running[0] = self.at_zero @ whole
-        np.take(np.append(whole, -whole), self.changes, out=running[1:], mode="clip")
-        return np.cumsum(running, out=running)[self.passed] * UNIT
+    def _added(self, weight: Float[Array, "N"]) -> Float[Any, "M+1"]:
+        """The weight that is missed before each change and after the last, less that at b = 0."""
+        xp = namespace(self, weight)
+        by_change = xp.concatenate([0 * weight[:1], weight, -weight])
+        return xp.pad(running(xp.add, take(by_change, self.changes)), (1, 0))
+
+    def rates(self, weight: Float[np.ndarray, "N"], b: Float[np.ndarray, "B"]) -> np.ndarray:
+        """``weight`` is that of one row of each class. The rows together weigh 1."""
+        unit = weight.max()  # in which rows that count alike are counted exactly
+        return self.at_zero @ weight + unit * self._added(weight / unit)[self.ends.searchsorted(b)]
+
+    def best_plateau(self, weight: Float[Array, "N"], total: Any, eps: Any) -> tuple[Any, Any]:
+        """The ends of the widest of the plateaus with the least rate."""
+        xp, ends, added = namespace(self, weight), self.ends, self._added(weight)
+        lightest = xp.where(weight > 0, weight, 1).min()
+        same = xp.minimum(2 * rounding_of(weight) * total, lightest / 2)
+        # Equal ends are one step, and steps with equal rates one plateau.
+        differs = ends[1:] != ends[:-1]
+        rate = added[running(xp.maximum, xp.arange(len(ends)) * xp.append(True, differs))]
+        closes = xp.append(differs & (abs(added[1:] - rate) > same)[:-1], True)
+        lower = xp.pad(running(xp.maximum, xp.where(closes, ends, 0))[:-1], (1, 0))
+        rate = xp.where(closes & is_usable(lower, ends, eps, xp), rate, np.inf)
+        best = xp.where(rate <= rate.min() + same, log_width(lower, ends, xp), -np.inf).argmax()
+        return lower[best], ends[best]

@@ -9,7 +9,7 @@ import numpy as np
 from jsetclass._arrays import ArrayLike, Blocks
 from jsetclass._engine import side_by_side
 from jsetclass.metrics import CRITERIA
-from jsetclass.tuning._choose_on_host import Chooser
+from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import Rows, is_tree, ray_of, summarise
 from jsetclass.tuning._rule import Rule, checked_rule
 
@@ -46,10 +46,9 @@ def _lines(
     prior: str, rows: Rows, blocks: Blocks, weights: Mapping[str, Any], delta: float, eps: float
 ) -> dict[str, list[SweepRow]]:
     """By weighting. All weightings share each criterion's sort."""
-    intervals = rows.on_ray(eps)
     lines: dict[str, list[SweepRow]] = {name: [] for name in weights}
     for criterion in CRITERIA:
-        chooser = Chooser.of(intervals, criterion, rows.y, blocks)
+        chooser = Chooser(rows.on_ray(eps, criterion), rows.y, blocks)
         for name, weight in weights.items():
             a, b, rate, plateau, unbounded = chooser.choose(
                 Rule(eps, criterion, delta, None), weight

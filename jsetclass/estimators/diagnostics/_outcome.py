@@ -15,7 +15,8 @@ from jsetclass._groups import Groups
 from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_warning
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
-from jsetclass.tuning._rule import COVERAGE, too_few_rows, too_heavy
+from jsetclass.tuning._allowance import too_few_rows, too_heavy
+from jsetclass.tuning._rule import COVERAGE
 
 # Sets that hold this share of the wrong classes say next to nothing.
 NEARLY_ALL = 0.9

@@ -18,7 +18,8 @@ from jsetclass.estimators.diagnostics._outcome import (
     span,
     why_no_rates,
 )
-from jsetclass.tuning._rule import COVERAGE, Rule, rows_needed
+from jsetclass.tuning._allowance import rows_needed
+from jsetclass.tuning._rule import COVERAGE, Rule
 
 CLASSES_LISTED = 60
 LARGE_SET = 7

@@ -32,23 +32,6 @@ class Pass(NamedTuple):
     is_precise: Bool[Array, "B"]
 
 
-def by_tiles(
-    kernel: Callable[..., PyTree], rows: PyTree, shared: PyTree, numbers: int, advance: Any = int
-) -> PyTree:
-    """``map_rows``, which leaves NumPy arrays on the host."""
-    if is_traced(rows, shared):
-        return engine.map_rows(kernel, rows, shared, 16 * numbers)
-
-    def of_tile(start: int) -> PyTree:
-        found = kernel(tile := jax.tree.map(lambda x: x[start : start + step], rows), shared)
-        advance(len(tile[0]))
-        return found
-
-    step = engine.rows_at_once(2 * numbers)
-    parts = engine.side_by_side(of_tile, range(0, len(rows[0]), step))
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
-
-
 def numbers_of_a_batch(sample: Sample, m: int) -> int:
     p = sample.rows.shape[1] + 1
     return sample.n_classes * (3 * p**2 + len(EXCESS_DF)) + m * (p + sample.n_classes)
@@ -105,7 +88,8 @@ def _own_priors(
     tiles = (z, xp.where(batches.real, y, -1), weight, wanted)
     shared = (statistics, by_lost_class)
     advance = stage(progress, "priors of folds", count)
-    return by_tiles(of_tile, tiles, shared, numbers_of_a_batch(sample, m), advance)
+    size = (4 if xp is np else 16) * numbers_of_a_batch(sample, m)
+    return engine.over_rows(of_tile, tiles, shared, size, advance, in_numpy=True)
 
 
 def pass_over(

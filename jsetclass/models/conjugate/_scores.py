@@ -17,7 +17,6 @@ from jsetclass.models._algebra import diagonal, grams_by_class, members
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate._own_priors import (
     Pass,
-    by_tiles,
     numbers_of_a_batch,
     skipped_unless,
 )
@@ -55,7 +54,9 @@ def scored_in_one_program(own: Pass, y: Array, wanted: Array) -> tuple[Array, Ar
         return engine.map_rows(_tile_of_rows, (X, y), own.statistics.posteriors(), size)
     tiles = (*map(batches.split, (X, y, wanted)), own.priors)
     numbers = numbers_of_a_batch(own.sample, batches.rows.shape[1])
-    return jax.tree.map(batches.joined, by_tiles(_tile_of_batches, tiles, frames, numbers))
+    return jax.tree.map(
+        batches.joined, engine.map_rows(_tile_of_batches, tiles, frames, 16 * numbers)
+    )
 
 
 def scored_on_the_host(

@@ -97,6 +97,4 @@ def over_pairs(
     n = len(jax.tree.leaves(rows)[0])
     if n * centres >= FEWEST_PAIRS_COMPILED:
         return engine.map_rows(kernel, rows, shared, 4 * centres, fused=True)
-    step = engine.rows_in_cache(2 * centres)
-    tiles = (jax.tree.map(lambda x, i=i: x[i : i + step], rows) for i in range(0, n, step))
-    return np.concatenate([kernel(tile, shared) for tile in tiles])
+    return engine.over_rows(kernel, rows, shared, 32 * centres, in_numpy=True)

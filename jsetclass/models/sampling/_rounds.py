@@ -149,9 +149,9 @@ def _shift(
     unsure, numbers = _unsure(folds, rows), np.arange(len(table.y))[rows]
     tasks = []
 
-    def improve(j: int, jobs: list[np.ndarray]) -> None:
-        shifts = Shifts.of(found.drawn, j, problems, table)
-        for some in jobs:
+    def improve(task: tuple[int, list[np.ndarray]]) -> None:
+        shifts = Shifts.of(found.drawn, task[0], problems, table)
+        for some in task[1]:
             shifts.improve(folds, some)
 
     for j in np.flatnonzero(wanted).tolist():
@@ -166,8 +166,8 @@ def _shift(
         urgency = np.bincount(fold, own) if by_fold else own
         worst = np.argsort(-urgency)[: min(np.count_nonzero(urgency), MOST_SHIFTS)]
         jobs = [numbers[fold == one] if by_fold else numbers[[one]] for one in worst]
-        tasks += [partial(improve, j, jobs)] if jobs else []
-    engine.run_in_threads(tasks, lambda _: None)
+        tasks += [(j, jobs)] if jobs else []
+    list(engine.side_by_side(improve, tasks, engine.concurrent_batches()))
 
 
 def _rows_scored(table: Table, problems: Problem) -> Any:

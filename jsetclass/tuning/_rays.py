@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 
 from jsetclass import rewards
 from jsetclass._arrays import Labels
-from jsetclass.estimators._settings import ClassTree, level_numbers
 from jsetclass.rewards._hierarchy import Hierarchy
 from jsetclass.rewards._ranking import Partition
 from jsetclass.tuning._adaptive import adaptive_thresholds, mass_at
@@ -21,7 +20,9 @@ class Ray(Protocol):
     def reward_at(self, b: Any) -> rewards.Reward:
         """``b`` is a number, or differs by class or by row."""
 
-    def intervals(self, proba: Float[np.ndarray, "n N"], y: Labels) -> Intervals: ...
+    def intervals(
+        self, proba: Float[np.ndarray, "n N"], y: Labels, criterion: str
+    ) -> Intervals: ...
 
     def thresholds(self, proba: Float[np.ndarray, "n N"], criterion: str) -> np.ndarray:
         """The largest b at which each class, were it the truth, would be covered."""
@@ -29,37 +30,30 @@ class Ray(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class CostRay:
-    """The costs eps * b, on blocks or on a tree."""
+    """The costs (*eps, 1) * b, on one level of blocks or on the ``levels`` of a tree."""
 
-    blocks: Int[np.ndarray, "N"]
-    eps: float
-    tree: ClassTree | None
+    levels: Int[np.ndarray, "H N"]
+    eps: tuple[float, ...]
 
     @property
     def layout(self) -> Any:
-        """What the tuning functions take as ``blocks``."""
-        if self.tree is None:
-            return self.blocks
-        return Hierarchy(level_numbers(self.tree.branches), [*self.tree.eps[1:], 1])
-
-    @property
-    def partition(self) -> Partition:
-        return Partition(self.blocks) if self.tree is None else self.layout
+        """What the tuning functions take as ``blocks``, beside the first ratio."""
+        return self.levels[0] if len(self.eps) == 1 else Hierarchy(self.levels, [*self.eps[1:], 1])
 
     def reward_at(self, b: Any) -> rewards.Reward:
-        if self.tree is None:
-            a, b = (np.minimum(cost, LARGEST_COST) for cost in (self.eps * b, b))
-            return rewards.Composite(a, b, self.blocks)
-        ratios = np.array([*self.tree.eps, 1])
-        levels = level_numbers(self.tree.branches)
+        if len(self.eps) == 1:
+            a, b = (np.minimum(cost, LARGEST_COST) for cost in (self.eps[0] * b, b))
+            return rewards.Composite(a, b, self.levels[0])
+        ratios, levels = np.array([*self.eps, 1]), self.levels
         b = np.minimum(b, LARGEST_COST / ratios.max())
         return rewards.Tree(ratios, levels, b) if np.ndim(b) else rewards.Tree(ratios * b, levels)
 
-    def intervals(self, proba: Float[np.ndarray, "n N"], y: Labels) -> Intervals:
-        return summarise(proba, y, self.layout)[0].on_ray(self.eps)
+    def intervals(self, proba: Float[np.ndarray, "n N"], y: Labels, criterion: str) -> Intervals:
+        return summarise(proba, y, self.layout)[0].on_ray(self.eps[0], criterion)
 
     def thresholds(self, proba: Float[np.ndarray, "n N"], criterion: str) -> np.ndarray:
-        return thresholds_on_ray(proba, self.partition, self.eps, criterion)
+        partition = Partition(self.layout) if len(self.eps) == 1 else self.layout
+        return thresholds_on_ray(proba, partition, self.eps[0], criterion)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +65,8 @@ class AdaptiveRay:
     def reward_at(self, b: Any) -> rewards.Reward:
         return rewards.Adaptive(mass_at(b), self.reward.penalty, self.reward.free)
 
-    def intervals(self, proba: Float[np.ndarray, "n N"], y: Labels) -> Intervals:
-        high = np.tile(adaptive_thresholds(proba, self.reward, y), (4, 1))
+    def intervals(self, proba: Float[np.ndarray, "n N"], y: Labels, criterion: str) -> Intervals:
+        high = np.asarray(adaptive_thresholds(proba, self.reward, y))
         return Intervals(np.full_like(high, -np.inf), high)
 
     def thresholds(self, proba: Float[np.ndarray, "n N"], criterion: str) -> np.ndarray:
