@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, TypeAlias
 
 from jsetclass import _scratch
+from jsetclass._wording import setting
 
 # Each file with the finished draft that is to take its place, or None if it is to go.
 Drafts: TypeAlias = dict[Path, Path | None]
@@ -41,7 +42,9 @@ def _create(path: str, flags: int) -> int:
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
     if not overwrite and os.path.lexists(path):
-        raise FileExistsError(f"{path} exists already; choose another name, or use overwrite=True")
+        raise FileExistsError(
+            f"{path} exists already; choose another name, or use {setting(overwrite=True)}"
+        )
 
 
 def _scratch_beside(path: Path) -> Path:

@@ -17,6 +17,8 @@ import xlsxwriter
 import xlwt
 from test_tables import CLEAN, FRAME, ROWS, read, workbook
 
+from jsetclass.io import read_table
+
 
 def saved(write):
     file = io.BytesIO()
@@ -236,3 +238,15 @@ def test_a_whole_column_in_the_other_decimal_mark_is_reported(command, tmp_path)
     assert "column 'mass', line 2: '0.25' is not a number where" in command(
         "fit x.csv --label kind"
     )
+
+
+def test_a_table_away_from_the_corner_keeps_its_lines_and_formats_beside_a_stray_cell(tmp_path):
+    book = openpyxl.Workbook()
+    for place, value in {"C4": "ring", "D4": "wing", "C5": 7, "D5": 66, "C7": 8, "D7": 68}.items():
+        book.active[place] = value
+    book.active["C5"].number_format = "000"
+    book.active["Z50000"] = " "
+    book.save(tmp_path / "stray.xlsx")
+    table = read_table(tmp_path / "stray.xlsx")
+    assert table.labels("ring").to_dict() == {5: "007", 7: "8"}
+    assert table.numbers("wing").tolist() == [66, 68]

@@ -195,3 +195,10 @@ def test_the_model_is_saved_whatever_the_terminal_can_print():
         [*command, "--inference", "exact", "--summary"], env=environment
     )
     assert rb"\u0141oso" in printed and "Łosoś" in jsc.load("fish-model").classes_
+
+
+def test_a_label_that_looks_like_a_setting_is_printed_as_it_is(tmp_path):
+    birds(0).replace({"reed": "delta=0.5"}).to_csv(tmp_path / "birds.csv", index=False)
+    arguments = ("--label", "species", "--out", tmp_path / "out", "--summary", "--delta", 0.001)
+    said = " ".join(commands.run("fit", tmp_path / "birds.csv", *arguments).output.split())
+    assert "delta=0.5 (30)" in said and "at --delta 0.001" in said

@@ -76,7 +76,7 @@ def test_a_wrapped_classifiers_rate_holds_for_new_animals():
         true[mend] = 1 - clf.predict_set(new)[np.arange(900), truth].mean()
     assert true[True] < 0.06 and true[False] > 0.15
     clf = jsc.SetClassifier(KNeighborsClassifier(), cv=StratifiedKFold()).fit(rows, y)
-    assert "give it as the groups" in clf.warnings_[0]
+    assert "give it as groups" in clf.warnings_[0]
 
 
 def test_a_class_of_one_animal_keeps_rows_to_fit_on():

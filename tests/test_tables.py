@@ -236,10 +236,11 @@ REGULAR += [
     long_file(end="\r\n"),
     long_file(end="\r"),
     long_file()[:-1],
+    *map(long_file, ("reed,a", '"reed,warbler"', " ", "reed\nmarsh,a,1")),
 ]
 IRREGULAR = [
     long_file(line)
-    for line in ("reed,a", "reed,a,1,7,9", '"reed\nwarbler",a,1,7', '"reed,a,1,7', 'reed, "a",1,7')
+    for line in ("reed,a,1,7,9", '"reed\nwarbler",a,1,7', '"reed,a,1,7', 'reed, "a",1,7')
 ]
 
 

@@ -15,6 +15,7 @@ import psutil
 
 from jsetclass import _scratch
 from jsetclass._engine._devices import local_devices
+from jsetclass._wording import setting
 
 CGROUPS = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -166,5 +167,5 @@ def require_memory(what: str, size: float, remedy: str) -> None:
         raise ValueError(
             f"{what} needs {size / 2**20:,.0f} MB, over the memory limit of "
             f"{budget() / 2**20:,.0f} MB; {remedy}, or raise the limit with "
-            "jsetclass.memory_budget or JSETCLASS_MEMORY"
+            f"{setting('jsetclass.memory_budget')} or JSETCLASS_MEMORY"
         )

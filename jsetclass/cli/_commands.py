@@ -15,7 +15,7 @@ from jsetclass.cli._faults import gathered
 from jsetclass.cli._files import read, remember_reading
 from jsetclass.cli._identify import identify as identify
 from jsetclass.cli._identity import beside, earlier_identity, identity_of
-from jsetclass.cli._messages import say, show
+from jsetclass.cli._messages import flag, say, show
 from jsetclass.cli._new_rows import model_input, opened, read_for
 from jsetclass.cli._population import answers
 from jsetclass.cli._unlabelled import earlier_unlabelled
@@ -236,8 +236,7 @@ def _retune(given: dict[str, Any]) -> None:
         )
     if unused := [name for name in ("block", *inputs.READING) if given.get(name)]:
         raise ValueError(
-            f"{inputs.flag(unused[0])} is for a table, not a saved model; for new blocks use "
-            "--blocks"
+            f"{flag(unused[0])} is for a table, not a saved model; for new blocks use --blocks"
         )
     estimator = load(source)
     settings = inputs.tuning_settings(
@@ -253,8 +252,7 @@ def _tune_probabilities(given: dict[str, Any]) -> None:
         name for name in ("class_prior", "temperature", "outlier_level") if name in given
     ]:
         raise ValueError(
-            f"{inputs.flag(unused[0])} needs a fitted model, not a table of probabilities; leave "
-            "it out"
+            f"{flag(unused[0])} needs a fitted model, not a table of probabilities; leave it out"
         )
     table = read(given["source"], given, [given["label"], *rows.sure_block_columns(given)])
     table = rows.without_totals(table, given["label"])

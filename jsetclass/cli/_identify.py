@@ -13,7 +13,7 @@ from jsetclass._checks import listed
 from jsetclass._text.cells import folded, tidy
 from jsetclass.cli._inputs import class_prior
 from jsetclass.cli._interrupts import typed_line
-from jsetclass.cli._messages import in_flags, say, show
+from jsetclass.cli._messages import say, show
 from jsetclass.cli._new_rows import opened
 from jsetclass.cli._population import note_rate
 from jsetclass.estimators import BayesSetClassifier
@@ -110,7 +110,7 @@ def _prompt(estimator: BayesSetClassifier, prior: Any) -> None:
             if items := shlex.split(re.sub(r"\s*=\s*", "=", line)):
                 show(f"{estimator.identify(_values(estimator, items), class_prior=prior)}\n")
         except ValueError as error:
-            say(f"error: {in_flags(str(error))}")
+            say(f"error: {error}")
 
 
 def identify(given: dict[str, Any]) -> None:

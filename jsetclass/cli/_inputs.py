@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jsetclass._checks import listed
+from jsetclass.cli._messages import flag
 from jsetclass.estimators._settings import DEFAULT_EPS, PAPER, branches_of, level_numbers
 from jsetclass.models import Prior
 from jsetclass.rewards import Adaptive, Composite, Tree
@@ -17,10 +18,6 @@ AS_GIVEN = ("criterion", "delta", "allow_empty", "link")
 PRIORS_BY_NAME = ("flat", "proportional", "estimate")
 MODEL_SETTINGS = ("inference", "family", "loo", "chains", "draws", "warmup")
 READING = ("encoding", "delimiter", "decimal", "sheet", "na", "not_na", "layout")
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def split(text: str | None) -> list[str]:
@@ -79,7 +76,7 @@ def class_prior(text: str, classes: Any) -> Any:
         names = split(re.sub("[|;]", ",", text))
     if unknown := [name for name in names or [text] if name.casefold() not in spelled]:
         raise ValueError(
-            f"--class-prior has {listed(unknown)}, which is no class of this model; give flat, "
+            f"the class prior has {listed(unknown)}, which is no class of this model; give flat, "
             f"proportional, CLASS=NUMBER,... or a list of some of {listed(classes, 30)}"
         )
     return {spelled[name.casefold()] for name in names}

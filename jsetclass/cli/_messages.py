@@ -3,39 +3,31 @@
 import logging
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_SETTINGS = (
-    "inference|draws|family|criterion|guarantee|confidence|weights|loo|delta|class_prior"
-    "|temperature|keep_above|class_delta"
-)
+from jsetclass._wording import spelled_by
+
+_OTHER_NAMES = {"reward": "costs", "jsetclass.memory_budget": "memory"}
 
 
-def in_flags(text: str) -> str:
-    """The library names its settings as Python does; here they are flags."""
-    text = re.sub(
-        rf"\b({_SETTINGS})='?([\w.]*\w)'?", lambda m: f"--{m[1].replace('_', '-')} {m[2]}", text
-    )
-    for python, flag in [
-        ("give class_prior with each prediction", "give --class-prior to predict"),
-        ("give it as the groups,", "give it as --groups,"),
-        ("mend=False", "--no-mend"),
-        ("allow_empty=False", "--no-allow-empty"),
-        ("with detection_limit", "with --detection-limit"),
-        ("cost_covariates='", "--cost-covariates '"),
-        ("covariance_by is", "--covariance-by is"),
-        ("overwrite=True", "--overwrite"),
-        ("--guarantee None", "--guarantee none"),
-        ("--confidence None", "--confidence none"),
-        ("reward=None", "--costs none"),
-        ("jsetclass.memory_budget", "--memory"),
-    ]:
-        text = text.replace(python, flag)
-    return text
+def flag(name: str, *value: Any) -> str:
+    """A setting of the library's, and any value of it, as it is typed here."""
+    name = _OTHER_NAMES.get(name, name).replace("_", "-")
+    match value:
+        case () | (True,):
+            return f"--{name}"
+        case (False,):
+            return f"--no-{name}"
+        case (None,):
+            return f"--{name} none"
+        case (float(number),):
+            return f"--{name} {number:g}"
+    return f"--{name} {shlex.quote(str(value[0]))}"
 
 
 def printable(text: str, stream: Any) -> str:
@@ -50,12 +42,12 @@ def say(text: str) -> None:
 
 
 def show(text: str) -> None:
-    print(printable(in_flags(text), sys.stdout), flush=True)
+    print(printable(text, sys.stdout), flush=True)
 
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"note: {in_flags(record.getMessage())}")
+        say(f"note: {record.getMessage()}")
 
 
 @contextmanager
@@ -63,11 +55,11 @@ def without_tracebacks() -> Iterator[None]:
     """Turn a user's mistake into a message and exit code 1, unless ``JSETCLASS_DEBUG`` is set."""
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
-        say(f"warning: {in_flags(str(message))}")
+        say(f"warning: {message}")
 
     notes = _Notes()
     logger = logging.getLogger("jsetclass")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), spelled_by(flag):
         warnings.showwarning = warn
         logger.addHandler(notes)
         try:
@@ -80,7 +72,7 @@ def without_tracebacks() -> Iterator[None]:
                 if isinstance(error, MemoryError)
                 else str(error)
             )
-            say(f"error: {in_flags(text)}")
+            say(f"error: {text}")
             raise SystemExit(1) from None
         finally:
             logger.removeHandler(notes)

@@ -49,8 +49,7 @@ def _by_row(estimator: Any, table: Table, column: str) -> list[Any]:
             if isinstance(priors[text], dict):
                 shares_for(record_of(estimator), priors[text])
         except ValueError as error:
-            cause = str(error).replace("--class-prior has", "it has")
-            raise ValueError(f"column {table.find(column)!r}, line {line}: {cause}") from None
+            raise ValueError(f"column {table.find(column)!r}, line {line}: {error}") from None
     if len(priors) <= MOST_NOTED:
         for text in filter(None, priors):
             note_rate(estimator, priors[text], f"the shares of {text!r}")

@@ -15,7 +15,7 @@ import pandas as pd
 from jsetclass._checks import JSetClassWarning
 from jsetclass._writing import all_or_none, discard, refuse_existing
 from jsetclass.cli._identity import beside, row_names
-from jsetclass.cli._messages import in_flags, say, show
+from jsetclass.cli._messages import say, show
 from jsetclass.cli._unlabelled import UNLABELLED_FILE, write_unlabelled
 from jsetclass.estimators._base import record_of
 from jsetclass.estimators.diagnostics import brief_text, summary_text
@@ -99,9 +99,9 @@ def run_and_save(estimator: Any, given: dict[str, Any], step: Callable[[], Any])
         save(estimator, out / MODEL_FILE, overwrite=given["overwrite"])
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in estimator.warnings_:
-            say(f"warning: {in_flags(message)}")
+            say(f"warning: {message}")
     describe = brief_text if _is_brief(given) else summary_text
-    show(describe(record_of(estimator), in_flags))
+    show(describe(record_of(estimator)))
 
 
 def finish(
@@ -135,7 +135,6 @@ def finish(
         estimator,
         out / REPORT_FILE,
         source=_source(given.get("file") or given.get("source")),
-        reword=in_flags,
         overwrite=given["overwrite"],
         row_names=row_names(identity),
         folder=out.resolve().name,

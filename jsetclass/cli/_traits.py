@@ -54,11 +54,11 @@ def _tells_the_classes_apart(table: Table, name: str, y: pd.Series) -> bool:
 def _note_helpful(table: Table, text: list[str], y: pd.Series) -> None:
     if helpful := [name for name in text if _tells_the_classes_apart(table, name, y)]:
         quoted = ",".join(f'"{name}"' if "," in name else name for name in helpful)
-        flag = ALL_TEXT if len(helpful) > MOST_NOTES else shlex.quote(quoted)
+        value = ALL_TEXT if len(helpful) > MOST_NOTES else shlex.quote(quoted)
         note(
             table,
             f"{listed(helpful, MOST_NOTES)} would help to tell the classes apart. If that "
-            f"describes the animal, and not its site or observer, add --categorical {flag}",
+            f"describes the animal, and not its site or observer, add --categorical {value}",
         )
 
 

@@ -13,6 +13,7 @@ from jsetclass._checks import listed
 from jsetclass._groups import Groups
 from jsetclass._text.identifiers import numbers_the_rows
 from jsetclass._text.unknowns import doubtful_labels, doubtful_zeros, placeholders_in
+from jsetclass._wording import setting
 from jsetclass.estimators._records import EntryErrors
 from jsetclass.estimators._replicates import replicates_in, with_lone_groups_split
 from jsetclass.estimators.diagnostics import cells_named, copies_in
@@ -54,7 +55,7 @@ class Mending:
         if "unknowns" in self.kinds and (labels := doubtful_labels(classes.tolist())):
             raise ValueError(
                 f"the label {listed(labels)} could mean that the class is not known. If so, leave "
-                "those rows out of the fit; if it is a class, give mend=False"
+                f"those rows out of the fit; if it is a class, give {setting(mend=False)}"
             )
 
     def leave_out_row_numbers(self, frame: pd.DataFrame, traits: list[int]) -> list[int]:
@@ -66,8 +67,8 @@ class Mending:
         if not 0 < len(found) < len(left):
             return left
         self.note(
-            f"the column {listed(frame.columns[found])} only numbers the rows, and is no trait; to "
-            "fit it, give mend=False"
+            f"the column {listed(frame.columns[found])} only numbers the rows, and is no trait; "
+            f"to fit it, give {setting(mend=False)}"
         )
         return [i for i in left if i not in found]
 
@@ -77,15 +78,15 @@ class Mending:
             return None
         if not found.is_sure or folds is None or found.groups.max() < folds:
             self.warnings.append(
-                f"{found}. If a group is one animal or sample, give it as the groups, or new ones "
-                "may be missed far more often than reported"
+                f"{found}. If a group is one animal or sample, give it as {setting('groups')}, or "
+                "new ones may be missed far more often than reported"
             )
             return None
         groups, caveat = with_lone_groups_split(found.groups, labels)
         self.no_traits.append(found.column)
         self.note(
             f"{found}, which are taken for animals or samples, and left out whole{caveat}. To "
-            "leave out single rows, give mend=False"
+            f"leave out single rows, give {setting(mend=False)}"
         )
         return groups
 
@@ -100,7 +101,7 @@ class Mending:
         groups, caveat = with_lone_groups_split(copies.groups, classes[y])
         self.note(
             f"{copies.text}. A row is left out together with its copies{caveat}. To leave out "
-            "single rows, give mend=False"
+            f"single rows, give {setting(mend=False)}"
         )
         return groups
 
@@ -117,7 +118,8 @@ class Mending:
             names = list(map(columns.trait_name, range(values.shape[1])))
             if doubt := doubtful_zeros(pd.DataFrame(values, columns=names, copy=False)):
                 raise ValueError(
-                    f"{doubt}. If so, make them NaN; if they are measurements, give mend=False"
+                    f"{doubt}. If so, make them NaN; if they are measurements, give "
+                    f"{setting(mend=False)}"
                 )
         if "entry_errors" not in self.kinds:
             return inputs, None
@@ -130,9 +132,9 @@ class Mending:
             return inputs, None
         instead = "count as missing" if takes_missing else "are replaced by their class's median"
         self.note(
-            f"some values lie so far beyond every class that they are taken for entry errors, and "
+            "some values lie so far beyond every class that they are taken for entry errors, and "
             f"{instead} ({cells_named(wrong, columns, X, inputs)}). Correct them; or to fit them "
-            "as they are, give mend=False"
+            f"as they are, give {setting(mend=False)}"
         )
         mended = inputs.hiding(wrong)
         if not takes_missing:

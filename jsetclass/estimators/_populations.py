@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._groups import Groups
+from jsetclass._wording import setting
 from jsetclass.estimators._class_shares import Shares, estimate_shares, shares_by_em
 from jsetclass.estimators._cross_fitting import fold_proba
 from jsetclass.estimators._hidden_traits import kept_proba, patterns_to_hide, rows_to_hide_in
@@ -40,8 +41,8 @@ def shares_for(record: Record, class_prior: Any) -> Float[np.ndarray, "#n N"]:
     """The shares that the user's ``class_prior`` stands for."""
     if is_estimate(class_prior):
         raise ValueError(
-            "class_prior='estimate' needs a sample of new rows, as a prediction of many has; "
-            "estimate the shares from one, and give those"
+            f"{setting(class_prior='estimate')} needs a sample of new rows, as a prediction of "
+            "many has; estimate the shares from one, and give those"
         )
     counted = _counted_shares(record)
     own = record.tuning.weighing.class_prior if record.tuning.weighing else counted

@@ -6,6 +6,7 @@ from jaxtyping import Bool
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass._wording import setting
 from jsetclass.estimators._class_shares import Shares
 from jsetclass.estimators._hidden_traits import rows_to_hide_in
 from jsetclass.estimators._populations import Populations
@@ -21,9 +22,9 @@ ROUGH_SHARES = 2.0
 def warn_of_rough_shares(estimate: Shares | pd.DataFrame) -> None:
     if np.sum(estimate.high - estimate.low) > ROUGH_SHARES:
         checks.warn(
-            "these rows say little about the class shares, so sets under class_prior='estimate' "
-            "may miss more than delta; give more rows or a species list, or use "
-            "guarantee='per_class', which holds for any shares"
+            "these rows say little about the class shares, so sets under "
+            f"{setting(class_prior='estimate')} may miss more than delta; give more rows or a "
+            f"species list, or use {setting(guarantee='per_class')}, which holds for any shares"
         )
 
 
@@ -62,9 +63,10 @@ def _too_few_kept(record: Record) -> str | None:
         return None
     return (
         f"rows that lack traits get the class {listed(record.fit.classes[short])} in every set: "
-        f"guarantee='per_class' at delta={rule.delta:g} needs {needed} rows a class, and the model "
-        f"has kept {kept[short].min()}; {'calibrate' if record.tuning.calibration else 'fit'} it "
-        "again with these settings, and it will keep enough"
+        f"{setting(guarantee='per_class')} at {setting(delta=rule.delta)} needs {needed} rows a "
+        f"class, and the model has kept {kept[short].min()}; "
+        f"{'calibrate' if record.tuning.calibration else 'fit'} it again with these settings, and "
+        "it will keep enough"
     )
 
 
@@ -75,7 +77,8 @@ def _class_without_rows(record: Record) -> str | None:
     return (
         f"class_prior gives {record.tuning.class_weights[absent].sum():.1%} to the class "
         f"{listed(record.fit.classes[absent])}, which has no rows to tune on, so its rows may be "
-        "missed at any rate; add rows of it, or use guarantee='per_class' to keep it in every set"
+        f"missed at any rate; add rows of it, or use {setting(guarantee='per_class')} to keep it "
+        "in every set"
     )
 
 
@@ -89,8 +92,9 @@ def _too_few_for_its_share(record: Record) -> str | None:
     c = heavy[weight[heavy].argmax()]
     cause = (
         f"the class {listed(record.fit.classes[[c]])} has {tuned.class_weights[c]:.0%} of "
-        f"class_prior but only {counts[c]} rows to tune on, too few for delta={rule.delta:g}"
+        f"class_prior but only {counts[c]} rows to tune on, too few for "
+        f"{setting(delta=rule.delta)}"
     )
     if rule.guarantee:
         return f"{cause}, so it is in every set; add rows of it, or raise delta"
-    return f"{cause}, so new rows may be missed far more often; use guarantee='marginal'"
+    return f"{cause}, so new rows may be missed far more often; use {setting(guarantee='marginal')}"

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jsetclass import _checks as checks, metrics, rewards
 from jsetclass._checks import listed
+from jsetclass._wording import setting
 from jsetclass.estimators.inputs import by_class, class_prior_of, numbers_by_class
 from jsetclass.metrics._weights import WEIGHTINGS
 from jsetclass.rewards._base import check_suits
@@ -189,8 +190,9 @@ class Settings:
             return None
         if not self.covers:
             raise ValueError(
-                "class_delta is for a b that is tuned for coverage; use criterion='covered' and "
-                "reward=None, or class_delta='auto'"
+                "class_delta is for a b that is tuned for coverage; use "
+                f"{setting(criterion='covered')} and {setting(reward=None)}, or "
+                f"{setting(class_delta='auto')}"
             )
         return checks.share("class_delta", self.class_delta, example=0.15)
 
@@ -208,8 +210,9 @@ class Settings:
             raise ValueError(f"allow_empty is {self.allow_empty!r}; give True, False or 'auto'")
         if self.adaptive and rule.criterion != "covered":
             raise ValueError(
-                f"adaptive sets are tuned to hold the true class, not for criterion="
-                f"{rule.criterion!r}; use criterion='covered', or reward=None"
+                "adaptive sets are tuned to hold the true class, not for "
+                f"{setting(criterion=rule.criterion)}; use {setting(criterion='covered')}, or "
+                f"{setting(reward=None)}"
             )
         if self.fixed_reward is not None:
             if not isinstance(self.reward, rewards.Reward) or isinstance(
@@ -222,12 +225,12 @@ class Settings:
             if rule.guarantee or has_cost_covariates:
                 raise ValueError(
                     "a fixed reward is not tuned, so it takes no guarantee, confidence or "
-                    "cost_covariates; use reward=None"
+                    f"cost_covariates; use {setting(reward=None)}"
                 )
         if has_cost_covariates and rule.criterion not in COVERAGE:
             raise ValueError(
-                f"cost_covariates fits a quantile, which criterion={rule.criterion!r} has none of; "
-                "use criterion='covered' or 'block_covered'"
+                f"cost_covariates fits a quantile, which {setting(criterion=rule.criterion)} has "
+                f"none of; use {setting(criterion='covered')} or 'block_covered'"
             )
         if (
             rule.guarantee == "marginal"
@@ -235,8 +238,9 @@ class Settings:
             and not _is_auto(self.guarantee)
         ):
             raise ValueError(
-                "guarantee='marginal' counts every row alike; use weights='observation', "
-                "guarantee='auto', or guarantee='per_class'"
+                f"{setting(guarantee='marginal')} counts every row alike; use "
+                f"{setting(weights='observation')}, {setting(guarantee='auto')}, or "
+                f"{setting(guarantee='per_class')}"
             )
         if self.close_call is not None:
             checks.share("keep_above", self.close_call, example=CLOSE_CALL)

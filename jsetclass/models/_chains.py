@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
+from jsetclass._wording import setting
 
 # Of all the chains of a class, unless the user has said how many to make.
 USUAL_DRAWS = 1024
@@ -83,7 +84,7 @@ class Health(NamedTuple):
             for i in poor[:5]
         )
         more = f"; and {poor.size - 5} more" if poor.size > 5 else ""
-        remedy = "tighten the prior, or for complete normal data use inference='exact'"
+        remedy = f"tighten the prior, or for complete normal data use {setting(inference='exact')}"
         if in_32_bits:
             remedy = (
                 "tighten the prior. Large values, such as counts of a million, need 64 bits: call "

@@ -10,6 +10,7 @@ import numpy as np
 
 from jsetclass import _engine as engine
 from jsetclass._groups import fold_count
+from jsetclass._wording import setting
 from jsetclass.models._request import CUSTOM, Request
 from jsetclass.models.conjugate import EM_BATCHES
 from jsetclass.models.data import Dataset
@@ -81,11 +82,11 @@ def forecast(data: Dataset, request: Request) -> Forecast:
     seconds = float(_seconds(data, request))
     automatic = request._replace(inference="auto").settled(not data.is_complete, bool(data.bounds))
     options = {
-        "inference='auto'": automatic,
-        "loo='importance'": request._replace(loo="importance"),
-        f"draws={FEWER_DRAWS}": request._replace(draws=FEWER_DRAWS),
+        setting(inference="auto"): automatic,
+        setting(loo="importance"): request._replace(loo="importance"),
+        setting(draws=FEWER_DRAWS): request._replace(draws=FEWER_DRAWS),
     }
-    for setting, other in options.items():
+    for change, other in options.items():
         if other != request and (quicker := float(_seconds(data, other))) < 0.7 * seconds:
-            return Forecast(seconds, (setting, quicker))
+            return Forecast(seconds, (change, quicker))
     return Forecast(seconds, None)

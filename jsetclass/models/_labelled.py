@@ -7,6 +7,7 @@ from jaxtyping import Int
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._groups import AS_THEY_STAND, Groups, by_first_appearance, group_numbers
+from jsetclass._wording import setting
 from jsetclass.models._request import (
     CUSTOM,
     Request,
@@ -186,9 +187,11 @@ def _levels_of(
     table: RawTable, column: int | None, n_levels: int | None, n_classes: int, request: Request
 ) -> Levels | None:
     if column is not None and request.family not in ("normal", "student"):
-        whose = "your own NumPyro model" if request.family == CUSTOM else "family='auto'"
+        whose = (
+            "your own NumPyro model" if request.family == CUSTOM else f"{setting(family='auto')}"
+        )
         raise ValueError(
-            f"covariance_by is for family='normal' and 'student', not {whose}; use one of those, "
-            "or name that column in covariates"
+            f"{setting('covariance_by')} is for {setting(family='normal')} and 'student', not "
+            f"{whose}; use one of those, or name that column in covariates"
         )
     return checked_levels(column, n_levels, table.values[:, : table.q], n_classes)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._progress import Progress
+from jsetclass._wording import setting
 from jsetclass.models._chains import USUAL_DRAWS
 from jsetclass.models.data import RawTable
 
@@ -122,23 +123,24 @@ def _refuse_combinations(request: Request, has_prior: bool) -> None:
     if family == "auto":
         if has_prior:
             raise ValueError(
-                "family='auto' estimates its own priors; leave prior out, or use "
-                "family='normal' or 'student'"
+                f"{setting(family='auto')} estimates its own priors; leave prior out, or use "
+                f"{setting(family='normal')} or 'student'"
             )
         return
     if inference == "exact" and family != "normal":
         raise ValueError(
-            f"the {family} family has no closed form for inference='exact'; use "
-            "inference='nuts' or 'auto'"
+            f"the {family} family has no closed form for {setting(inference='exact')}; use "
+            f"{setting(inference='nuts')} or 'auto'"
         )
     if inference == "gibbs" and family == CUSTOM:
         raise ValueError(
-            "inference='gibbs' is for the normal and student families; your own NumPyro model "
-            "needs inference='nuts'"
+            f"{setting(inference='gibbs')} is for the normal and student families; your own "
+            f"NumPyro model needs {setting(inference='nuts')}"
         )
     if inference == "exact" and request.loo == "refit":
         raise ValueError(
-            "loo='refit' makes new draws, which inference='exact' has none of; use inference='nuts'"
+            f"{setting(loo='refit')} makes new draws, which {setting(inference='exact')} has none "
+            f"of; use {setting(inference='nuts')}"
         )
     if has_prior and family == CUSTOM:
         raise ValueError(
@@ -150,13 +152,14 @@ def why_no_gaps(family: Any, inference: str) -> str | None:
     """Why this family, or the one so named, refuses missing values; ``None`` if it does not."""
     if callable(family) or family == CUSTOM:
         return (
-            "Your own NumPyro model needs complete rows; family='normal' and 'student' take "
-            "missing values"
+            f"Your own NumPyro model needs complete rows; {setting(family='normal')} and "
+            "'student' take missing values"
         )
     if inference == "exact" and family != "auto":
         return (
-            "The closed form, inference='exact', needs complete rows; "
-            "inference='nuts' takes missing values, and so does the quicker inference='auto'"
+            f"The closed form, {setting(inference='exact')}, needs complete rows; "
+            f"{setting(inference='nuts')} takes missing values, and so does the quicker "
+            f"{setting(inference='auto')}"
         )
     return None
 
@@ -166,7 +169,10 @@ def why_no_bounds(family: Any, inference: str) -> str | None:
     if callable(family) or family == CUSTOM:
         return "Your own NumPyro model takes no intervals; the built-in families take them"
     if inference == "exact" and family != "auto":
-        return "The closed form, inference='exact', takes no intervals; inference='auto' does"
+        return (
+            f"The closed form, {setting(inference='exact')}, takes no intervals; "
+            f"{setting(inference='auto')} does"
+        )
     return None
 
 
@@ -184,24 +190,24 @@ def check_size(n_classes: int, width: int, request: Request) -> None:
     if request.family == "auto" and width > MAX_ENSEMBLE_TRAITS:
         raise ValueError(
             f"{width:,} traits and covariates are over the limit of {MAX_ENSEMBLE_TRAITS} for "
-            "family='auto'; use fewer (principal components, say), or family='normal' "
-            "with inference='exact'"
+            f"{setting(family='auto')}; use fewer (principal components, say), or "
+            f"{setting(family='normal')} with {setting(inference='exact')}"
         )
     limit = MAX_TRAITS[request.inference]
     if request.family != CUSTOM and width > limit:
         other = (
-            f", or inference='auto', which takes {MAX_TRAITS['gibbs']}, and "
-            f"{MAX_TRAITS['exact']:,} in closed form like inference='exact'"
+            f", or {setting(inference='auto')}, which takes {MAX_TRAITS['gibbs']}, and "
+            f"{MAX_TRAITS['exact']:,} in closed form like {setting(inference='exact')}"
         )
         raise ValueError(
             f"{width:,} traits and covariates are over the limit of {limit:,} for "
-            f"inference={request.inference!r}; use fewer (principal components, say)"
-            f"{other if request.inference == 'nuts' else ''}"
+            f"{setting(inference=request.inference)}; use fewer (principal components, "
+            f"say){other if request.inference == 'nuts' else ''}"
         )
     draws = request.chains * request.usual_draws if request.inference != "exact" else 0
     numbers = n_classes * (width + 1) ** (1 if request.family == CUSTOM else 2)
     engine.require_memory(
         f"a model of {n_classes:,} classes, {width:,} traits and {draws:,} draws",
         numbers * (16 * draws + (300 if request.family == "auto" else 48)),
-        "use fewer draws or traits, or inference='exact'",
+        f"use fewer draws or traits, or {setting(inference='exact')}",
     )

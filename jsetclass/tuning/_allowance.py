@@ -17,6 +17,7 @@ from scipy import special
 
 from jsetclass._arrays import Array, namespace
 from jsetclass._engine import running
+from jsetclass._wording import setting
 from jsetclass.tuning._rule import Rule
 
 
@@ -98,11 +99,13 @@ def rows_needed(rule: Rule) -> int:
 def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     """A warning, if the guarantee can only be kept by never leaving a class out."""
     needed = rows_needed(rule)
-    kind = f"guarantee={rule.guarantee!r}" if rule.guarantee == "per_class" else "a guarantee"
-    asked = f"{kind} at delta={rule.delta:g}"
+    kind = (
+        f"{setting(guarantee=rule.guarantee)}" if rule.guarantee == "per_class" else "a guarantee"
+    )
+    asked = f"{kind} at {setting(delta=rule.delta)}"
     remedy = "add rows or raise delta"
     if rule.confidence is not None:
-        asked += f" and confidence={rule.confidence:g}"
+        asked += f" and {setting(confidence=rule.confidence)}"
         remedy = "add rows, raise delta or lower the confidence"
     opening = f"{asked} needs at least {needed} rows"
     if rule.design_effect > 1:

@@ -13,6 +13,7 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba, is_traced
 from jsetclass._choices import Criterion, Guarantee
 from jsetclass._invalid import nan_unless
+from jsetclass._wording import setting
 from jsetclass.metrics import CRITERIA
 from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.rewards._hierarchy import Hierarchy
@@ -22,7 +23,6 @@ from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import Intervals, checked_rows, rank_rows, ray_of, rows_are_valid
 from jsetclass.tuning._rule import (
     COVERAGE,
-    UNEQUAL_WEIGHTS,
     Choice,
     Rule,
     checked_rule,
@@ -138,7 +138,11 @@ def chosen(
         choice, counts = chooser.choose(rule, weights), chooser.counts
         is_refused = rule.guarantee == "marginal" and not chooser.relative_weights(weights)[1]
     if is_refused:
-        raise ValueError(UNEQUAL_WEIGHTS)
+        raise ValueError(
+            f"{setting(guarantee='marginal')} counts every row alike, which these weights do not; "
+            f"use {setting(weights='observation')}, {setting(guarantee='auto')}, or "
+            f"{setting(guarantee='per_class')}"
+        )
     _warn_of_few_rows(rule, weights, counts, possible)
     return choice
 
@@ -151,8 +155,9 @@ def _warn_of_few_rows(rule: Rule, weights: Any, counts: Array, possible: Any) ->
     elif rule.guarantee in ("auto", "weighted") and heavy.any():
         effect = "every set holds " + ("every class" if rule.guarantee == "auto" else "it")
         checks.warn(
-            f"class {heavy.argmax()} has too few rows for its weight at delta={rule.delta:g}, so "
-            f"{effect}; add rows of it, or use guarantee='per_class'"
+            f"class {heavy.argmax()} has too few rows for its weight at "
+            f"{setting(delta=rule.delta)}, so {effect}; add rows of it, or use "
+            f"{setting(guarantee='per_class')}"
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import is_traced
+from jsetclass._wording import setting
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards._adaptive import NEARLY_NOTHING
 
@@ -21,10 +22,6 @@ MARGIN = 2.0**-20
 LARGEST_COST = 1e37
 # A b steps down past at most this many thresholds that crowd just under its limit.
 MOST_STEPS = 32
-UNEQUAL_WEIGHTS = (
-    "guarantee='marginal' counts every row alike, which these weights do not; "
-    "use weights='observation', guarantee='auto', or guarantee='per_class'"
-)
 
 
 class Choice(NamedTuple):
@@ -109,22 +106,25 @@ def checked_rule(
         confidence = checks.share("confidence", confidence, example=0.9)
         if criterion not in COVERAGE:
             raise ValueError(
-                f"criterion={criterion!r} minimises a rate, so it has no confidence={confidence}; "
-                "use criterion='covered' or 'block_covered', or confidence=None"
+                f"{setting(criterion=criterion)} minimises a rate, so it has no "
+                f"{setting(confidence=confidence)}; use {setting(criterion='covered')} or "
+                f"'block_covered', or {setting(confidence=None)}"
             )
         guarantee = guarantee or "marginal"
     if guarantee and criterion not in COVERAGE:
         raise ValueError(
-            f"criterion={criterion!r} minimises a rate, so it has no guarantee={guarantee!r}; "
-            "use criterion='covered' or 'block_covered', or guarantee='auto'"
+            f"{setting(criterion=criterion)} minimises a rate, so it has no "
+            f"{setting(guarantee=guarantee)}; use {setting(criterion='covered')} or "
+            f"'block_covered', or {setting(guarantee='auto')}"
         )
     eps = checks.scalar("eps", eps, low=0)
     if class_delta is not None:
         class_delta = checks.share("class_delta", class_delta, example=0.15)
         if criterion not in COVERAGE:
             raise ValueError(
-                f"criterion={criterion!r} minimises a rate, so it has no class_delta; use "
-                "criterion='covered' or 'block_covered', or class_delta=None"
+                f"{setting(criterion=criterion)} minimises a rate, so it has no class_delta; use "
+                f"{setting(criterion='covered')} or 'block_covered', or "
+                f"{setting(class_delta=None)}"
             )
     delta, effect = checks.share("delta", delta), checks.scalar("design_effect", design_effect, 1)
     return Rule(eps, criterion, delta, guarantee, effect, confidence, class_delta)

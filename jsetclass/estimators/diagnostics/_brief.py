@@ -2,7 +2,6 @@
 
 import html
 import textwrap
-from collections.abc import Callable
 
 import numpy as np
 
@@ -67,8 +66,8 @@ def _sentences(record: Record, outcome: Outcome) -> list[str]:
     ]
 
 
-def brief_text(record: Record, reword: Callable[[str], str] = str) -> str:
-    warnings = [f"Warning: {reword(warning)}." for warning in record.warnings]
+def brief_text(record: Record) -> str:
+    warnings = [f"Warning: {warning}." for warning in record.warnings]
     return "\n".join(
         textwrap.fill(line, 100, subsequent_indent="  ", break_on_hyphens=False)
         for line in _sentences(record, outcome_of(record)) + warnings

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jsetclass._wording import setting
 from jsetclass.estimators.inputs import short
 
 MOST_NAMED = 8
@@ -83,8 +84,9 @@ class Identification:
         others = self.probabilities.drop(list(self.set))
         if len(others) and others.iloc[0] >= CLOSE:
             lines.append(
-                f"That is a close call: {others.index[0]} ({_percent(others.iloc[0])}) is left out "
-                "only because delta allows a few misses. Use keep_above=0.15 to keep such a class."
+                f"That is a close call: {others.index[0]} ({_percent(others.iloc[0])}) is left "
+                f"out only because delta allows a few misses. Use {setting(keep_above=0.15)} to "
+                "keep such a class."
             )
         return lines
 

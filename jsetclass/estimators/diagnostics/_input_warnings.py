@@ -8,6 +8,7 @@ from jaxtyping import Bool, Int, UInt64
 from scipy import sparse
 
 from jsetclass._checks import listed
+from jsetclass._wording import setting
 from jsetclass.estimators.inputs import (
     WEIGHTS_ARE_BY_CLASS,
     Columns,
@@ -74,7 +75,9 @@ def entry_error_warnings(
         return []
     remedy = "correct or remove them"
     if family == "normal":
-        remedy += "; if they are real, use family='student' with inference='auto'"
+        remedy += (
+            f"; if they are real, use {setting(family='student')} with {setting(inference='auto')}"
+        )
     return [
         "some values lie so far from the rest of their class that they look like entry errors "
         f"({cells_named(errors, columns, X, inputs)}); {remedy}"
@@ -136,7 +139,7 @@ def _widened(
         f"the class {widest} varies so much more than the others that the model gives the class "
         f"{listed(classes[tight])} up to {times[tight].max():.0f} times its own sd. The normal "
         "family's probabilities are then poor, and outliers go unmarked; take logarithms of the "
-        "traits, or for the probabilities use family='auto'"
+        f"traits, or for the probabilities use {setting(family='auto')}"
     ]
 
 
@@ -159,9 +162,9 @@ def _narrowed(
     tightest = listed(classes[sd == tight], 1)
     return [
         f"the class {listed(classes[wide])} has no more rows than there are traits, and up to "
-        f"{sd[wide].max() / tight:.0f} times the sd of the class {tightest}. "
-        "The normal family's probabilities are then poor, and new rows may be missed far more "
-        f"often than left-out ones; use family={family!r}, or fewer traits"
+        f"{sd[wide].max() / tight:.0f} times the sd of the class {tightest}. The normal family's "
+        "probabilities are then poor, and new rows may be missed far more often than left-out "
+        f"ones; use {setting(family=family)}, or fewer traits"
     ]
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import metrics
 from jsetclass._checks import listed
 from jsetclass._groups import Groups
+from jsetclass._wording import setting
 from jsetclass.estimators._records import ModelSource, Record
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_warning
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
@@ -177,7 +178,7 @@ def _absent_class(record: Record, outcome: Outcome) -> str | None:
         return None
     return (
         f"the class {listed(absent)} has no rows to tune on, so the rates say nothing about it; "
-        "add rows of it, or use guarantee='per_class' to keep it in every set"
+        f"add rows of it, or use {setting(guarantee='per_class')} to keep it in every set"
     )
 
 
@@ -195,15 +196,15 @@ def _too_heavy(record: Record, outcome: Outcome) -> str | None:
             f"the weights leave too few rows (the class {listed(record.fit.classes[[c]])} has "
             f"{counts[c]}, and {outcome.weights[c]:.0%} of the weight)"
         )
-        remedy = "add rows of it, use weights='observation'"
+        remedy = f"add rows of it, use {setting(weights='observation')}"
     elif outcome.groups is not None:
         cause, remedy = "there are too few groups", "add groups"
     effect = "new rows may miss far more often than these"
     if rule.guarantee:
         effect = f"the class {listed(record.fit.classes[heavy])} is in every set"
     return (
-        f"{cause} to promise delta={rule.delta:g}, so {effect}; {remedy}, or raise delta to "
-        f"{np.ceil(100 * w / (1 + w)) / 100:g}"
+        f"{cause} to promise {setting(delta=rule.delta)}, so {effect}; {remedy}, or raise delta "
+        f"to {np.ceil(100 * w / (1 + w)) / 100:g}"
     )
 
 
@@ -216,8 +217,8 @@ def _other_population(record: Record, outcome: Outcome) -> str | None:
         return None
     return (
         "the rates count the classes by their weights, and not by class_prior. Among rows with "
-        f"the prior's shares, these sets miss {rates.text()[r]}. To miss only delta of those, give "
-        "class_prior with each prediction, which chooses b for that population"
+        f"the prior's shares, these sets miss {rates.text()[r]}. To miss only delta of those, "
+        f"give {setting('class_prior')} with each prediction, which chooses b for that population"
     )
 
 
@@ -236,7 +237,7 @@ def _neglected_level(record: Record, outcome: Outcome) -> str | None:
     return (
         f"the target of {100 * (1 - rule.delta):g}% is an average, and the level "
         f"{', '.join(named[:5])} is covered below it; to give each level a cost of its own, fit "
-        f"with cost_covariates={columns.name(position)!r} too"
+        f"with {setting(cost_covariates=columns.name(position))} too"
     )
 
 
@@ -272,12 +273,12 @@ def _all_full(record: Record, outcome: Outcome) -> str | None:
     if not (opening := _how_full(record, outcome)):
         return None
     if record.tuning.costs.choice is None:
-        return f"{opening}; raise the reward's costs, or use reward=None to tune them"
+        return f"{opening}; raise the reward's costs, or use {setting(reward=None)} to tune them"
     # The kernels take less than this for zero.
     ruled_out = np.mean(outcome.proba[np.arange(len(outcome.y)), outcome.y] < 1e-37)
     if not ruled_out:
         return f"{opening}: the probabilities do not tell the classes apart; add traits that do"
-    remedy = "use temperature='auto'"
+    remedy = f"use {setting(temperature='auto')}"
     if not isinstance(record.fit.source, ModelSource):
         remedy = "wrap the classifier in sklearn.calibration.CalibratedClassifierCV"
     return (

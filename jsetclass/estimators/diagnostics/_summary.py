@@ -1,7 +1,6 @@
 """A record in words."""
 
 import textwrap
-from collections.abc import Callable
 
 import numpy as np
 
@@ -202,7 +201,7 @@ def _line(name: str, text: str) -> str:
     )
 
 
-def summary_text(record: Record, reword: Callable[[str], str] = str) -> str:
+def summary_text(record: Record) -> str:
     outcome = outcome_of(record)
     rows = f"{len(outcome.y):,} {kind_of_rows(record)} rows"
     n_blocks = outcome.blocks.max() + 1
@@ -218,5 +217,5 @@ def summary_text(record: Record, reword: Callable[[str], str] = str) -> str:
         for i, rate in enumerate(outcome.rates().text()):
             criterion = metrics.CRITERIA[i]
             lines.append(f"  R{i + 1} {criterion:<14}{rate:<26}unless the set {MEANINGS[i]}")
-    lines += [_line("Note", reword(note)) for note in record.fit.notes]
-    return "\n".join(lines + [_line("Warning", reword(warning)) for warning in record.warnings])
+    lines += [_line("Note", note) for note in record.fit.notes]
+    return "\n".join(lines + [_line("Warning", warning) for warning in record.warnings])

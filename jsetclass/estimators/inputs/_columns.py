@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._checks import listed
+from jsetclass._wording import setting
 from jsetclass.estimators.inputs._categories import UNKNOWN, has_categorical_type
 from jsetclass.estimators.inputs._frames import (
     as_frame,
@@ -83,8 +84,9 @@ class Covariates(NamedTuple):
             levels.sort(key=None if column.dtype.kind in "biuf" else str)
         if len(levels) > MAX_CATEGORIES:
             raise ValueError(
-                f"covariance_by is {column.name!r}, which has {len(levels)} levels, over the limit "
-                f"of {MAX_CATEGORIES}; merge them into a few, such as 'young' and 'old'"
+                f"{setting('covariance_by')} is {column.name!r}, which has {len(levels)} levels, "
+                f"over the limit of {MAX_CATEGORIES}; merge them into a few, such as 'young' and "
+                "'old'"
             )
         return cls(columns, [_with_unknown(levels, column)])
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass._wording import setting
 from jsetclass.estimators.inputs._categories import codes_in, distinct_values, has_categorical_type
 from jsetclass.estimators.inputs._frames import as_numbers, cell, locate, positions
 from jsetclass.models import Bounds
@@ -200,7 +201,8 @@ class Reading(NamedTuple):
         if np.isnan(self.limit):
             raise ValueError(
                 f"{cell(column, row)} is {column.iloc[row]!r}, but no fitted number shows where "
-                "that limit lies; write it in the cell, as in '<0.01', or fit with detection_limit"
+                "that limit lies; write it in the cell, as in '<0.01', or fit with "
+                f"{setting('detection_limit')}"
             )
         if self.assumed and not self.below_limit:
             checks.warn(assumed_limits({column.name: self}))
@@ -216,7 +218,8 @@ def assumed_limits(readings: Mapping[Any, Reading]) -> str:
     more = f" and {len(named) - 12} more" if len(named) > 12 else ""
     return (
         f"'{BELOW_LIMIT}' is taken as below the column's least fitted value "
-        f"({', '.join(named[:12])}{more}); if you know the limits, fit with detection_limit"
+        f"({', '.join(named[:12])}{more}); if you know the limits, fit with "
+        f"{setting('detection_limit')}"
     )
 
 

@@ -1,115 +1,50 @@
 """From a file's bytes to its text."""
 
-import codecs
 import re
 from pathlib import Path
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
-PAGES = [f"cp{number}" for number in (*range(1250, 1258), 932, 936, 949, 950)]
-# The letters past ASCII of the languages that each Latin code page serves. Western comes first.
-ALPHABETS = {
-    "cp1252": ("àâæçéèêëîïôœùûüÿ", "äöüßé", "åäöé", "æøåé", "áéíñóúü",
-               "àèéìòù", "áâãàçéêíóôõú", "áðéíóúýþæö", "äöõüšž", "àçéèíïóòúü"),
-    "cp1250": ("áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "ąćęłńóśźż", "áéíóöőúüű", "čćđšž", "ăâîşţ"),
-    "cp1254": ("çğıöşüâ",),
-    "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž"),
-}  # fmt: skip
+# What spreadsheet programs write.
+WINDOWS = [*(f"cp{n}" for n in (*range(1250, 1258), 874, 932, 949)), "gb18030", "big5"]
+UNICODE = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+MOST_LINES = 10_000
 
 
-def _latin_page(letters: bytes) -> str:
-    """The page in which the accents are those of one language; in doubt, the Western one."""
-    accents = bytes({byte for byte in letters if byte > 127})
-    for page, alphabets in ALPHABETS.items():
-        found = set(accents.decode(page, "replace").replace("İ", "i").lower()) - set("i°µ²³´’–—")  # noqa: RUF001
-        if any(found <= set(alphabet) for alphabet in alphabets):
-            return page
-    return "cp1252"
+def _is_utf8(raw: bytes) -> bool:
+    """UTF-16 with no mark can be valid UTF-8, but for its zeros."""
+    is_valid = raw.isascii() or raw.decode(errors="ignore").encode() == raw
+    return is_valid and b"\0" not in raw[:2000].rstrip(b"\0")
 
 
-def _decoded(raw: bytes, page: str) -> str | None:
-    try:
-        return raw.decode(page)
-    except UnicodeDecodeError:
-        return None
+def _guess(raw: bytes, usual: str | None) -> str:
+    """The ``usual`` code page if it will do, or else the likeliest encoding."""
+    import chardet
 
-
-def _is_japanese(raw: bytes) -> bool:
-    """Whether cp932 gives kana and everyday kanji, and not a letter within a Latin word.
-
-    Half of such text's bytes are ASCII letters, so a few words of it look like accented Latin.
-    """
-    words = re.findall(r"[^\x00-\x7f]+", _decoded(raw, "cp932") or "")
-    letters = "".join(words)
-    everyday = sum(b"\x81\x40" <= letter.encode("cp932") <= b"\x98\x72" for letter in letters)
-    return any(len(word) > 1 for word in words) and everyday >= 0.9 * len(letters)
-
-
-def _code_page(raw: bytes, usual: str | None, expected: set[str]) -> str:
-    """The likeliest legacy encoding.
-
-    It is the ``usual`` one if that will do, or else the only one that spells an ``expected`` name.
-    Otherwise stray accents are Latin, and words wholly past ASCII are not.
-    """
-    from charset_normalizer import from_bytes
-
-    if usual and not usual.lower().startswith("utf") and _decoded(raw, usual):
-        return usual
-    names = [name for name in expected if not name.isascii()]
-    top = raw[:100_000]
-    spelling = [
-        page
-        for page in PAGES
-        if any(name in top.decode(page, "replace").casefold() for name in names)
-    ]
-    if len(spelling) == 1:
-        return spelling[0]
-    if _is_japanese(raw):
-        return "cp932"
-    words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw[: 2**22])
-    letters = b"".join(words)
-    western = not set(letters) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}
-    long_words = [word for word in words if len(word) > 3]
-    past_ascii = sum(byte > 127 for word in long_words for byte in word)
-    if past_ascii <= 0.7 * sum(map(len, long_words)):
-        page = _latin_page(letters)
-        if western or page != "cp1252":
-            return page
-    best = from_bytes(b" ".join(words), cp_isolation=PAGES).best()
-    return best.encoding if best else "cp1252"
+    known = UNICODE
+    if b"\0" not in raw[:2000].rstrip(b"\0"):
+        # A table's numbers and repeated labels would drown the few words that tell.
+        lines = [line for line in raw.splitlines() if not line.isascii()]
+        cells = dict.fromkeys(re.split(rb'[,;\t"]', b",".join(lines[:MOST_LINES])))
+        raw, known = b" ".join(cell for cell in cells if not cell.isascii()), WINDOWS
+        # A file that is UTF-8 in part has been damaged or joined, and fits no code page.
+        if len(re.findall(rb"[\xc3-\xc5][\x80-\xbf]", raw)) * 4 >= sum(x > 127 for x in raw):
+            return "utf-8"
+        if usual and "utf" not in usual.lower() and "\ufffd" not in raw.decode(usual, "replace"):
+            return usual
+    found = chardet.detect(raw, include_encodings=known, no_match_encoding=None, compat_names=False)
+    return found["encoding"] or "cp1252"
 
 
 def decode(
-    path: Path,
-    raw: bytes,
-    encoding: str | None,
-    usual: str | None,
-    expected: set[str],
-    notes: list[str],
+    path: Path, raw: bytes, encoding: str | None, usual: str | None, notes: list[str]
 ) -> tuple[str, str]:
     """The text, and its encoding: the given one, or else one that is detected."""
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    start = raw[:2000]
-    if encoding is None and start.count(0) > len(start) / 5:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if encoding is None and not raw.isascii():
-        try:
-            raw.decode(encoding := "utf-8")
-        except UnicodeDecodeError:
-            # A file that is UTF-8 in part has been damaged or joined, and fits no code page.
-            if len(re.findall(rb"[\xc3-\xc5][\x80-\xbf]", raw)) * 4 < len(
-                re.findall(rb"[\x80-\xff]", raw)
-            ):
-                encoding = _code_page(raw, usual, expected)
-                notes.append(
-                    f"{path.name} is not UTF-8, so it was read as {encoding}; if names look "
-                    "wrong, give --encoding"
-                )
+    if encoding is None and not _is_utf8(raw):
+        encoding = _guess(raw, usual)
+        if not encoding.startswith("utf"):
+            notes.append(
+                f"{path.name} is not UTF-8, so it was read as {encoding}; if names look wrong, "
+                "give --encoding"
+            )
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError:

@@ -110,13 +110,17 @@ class _Reader:
         names, *rows = ((row + [""] * width)[:width] for _, row in [(0, header.names), *body])
         cells = pd.DataFrame(rows, [line for line, _ in body], names, dtype=object)
         cells = self._under_header(cells, lines, header)
+        if not ragged:
+            self._note_short({line: len(row) for line, row in body}, names)
+        return cells
+
+    def _note_short(self, lengths: dict[int, int], names: list[Any]) -> None:
         named = max(i for i, name in enumerate(names) if name != "") + 1
-        if not ragged and (short := [line for line, row in body if len(row) < named]):
+        if short := [line for line, length in lengths.items() if length < named]:
             self.notes.append(
                 f"line {listed(short)} has fewer cells than the header; the last ones were taken "
                 "as empty"
             )
-        return cells
 
     def _large_text(self, raw: bytes, text: str, delimiter: str) -> pd.DataFrame | None:
         """The header is found as in any file, and the rows under it are read at once."""
@@ -134,9 +138,11 @@ class _Reader:
         is_as_saved = len(raw) == len(text) and text.isascii()
         utf8 = raw if is_as_saved else text.encode(errors="surrogatepass")
         start = len("".join(top[: first_line - 1]).encode(errors="surrogatepass"))
-        if (rows := regular_rows(utf8, start, delimiter, len(header.names), first_line)) is None:
+        if (found := regular_rows(utf8, start, delimiter, len(header.names), first_line)) is None:
             return None
-        return self._under_header(rows.set_axis(header.names, axis=1), lines, header)
+        cells = self._under_header(found[0].set_axis(header.names, axis=1), lines, header)
+        self._note_short(found[1], header.names)
+        return cells
 
     def text(self, raw: bytes, text: str, delimiter: str) -> pd.DataFrame:
         if len(text) >= LARGE_TEXT and (rows := self._large_text(raw, text, delimiter)) is not None:
@@ -202,7 +208,7 @@ def read_table(
     """Read text, xlsx, xls, ods or Parquet, by its content and not by its name.
 
     The limits are 256 MB for a file, 1 GB for an unpacked workbook, and 50 million cells of Parquet
-    or xlsx. A large CSV with ragged lines or cells of several lines is read line by line, and far
+    or xlsx. A large CSV with overlong lines or cells of several lines is read line by line, and far
     more slowly.
 
     Args:
@@ -245,9 +251,7 @@ def read_table(
         cells = reader.parquet(raw)
         delimiter = encoding = None
     else:
-        text, encoding = decode(
-            reader.path, raw, encoding, usual.get("encoding"), reader.expected, reader.notes
-        )
+        text, encoding = decode(reader.path, raw, encoding, usual.get("encoding"), reader.notes)
         text, delimiter = with_delimiter(text, delimiter, usual.get("delimiter"))
         cells = reader.text(raw, text, delimiter)
     mark = MARKS[decimal or usual.get("decimal")]

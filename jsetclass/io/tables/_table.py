@@ -101,9 +101,10 @@ class Table:
         Returns:
             The name as the file spells it.
         """
+        if (exact := tidy(str(name))) in self.cells.columns:
+            return exact
         names = list(self.cells.columns)
-        found = [own for own in names if own == tidy(str(name))]
-        found = found or [own for own in names if folded(own) == folded(name)]
+        found = [own for own in names if folded(own) == folded(name)]
         if len(found) == 1:
             return found[0]
         if alike := self.namesakes(str(name)):

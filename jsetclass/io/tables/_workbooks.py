@@ -21,6 +21,8 @@ NO_REMARKS = Remarks({}, {}, [], 0)
 DATE_FIELDS = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d"}
 
 Corners = tuple[tuple[int, int], tuple[int, int]]
+# By number, from 0.
+Rows = dict[int, list[Any]]
 
 
 class Sheet(NamedTuple):
@@ -49,32 +51,44 @@ def _shown(value: Any, number_format: str = "") -> Any:
     return "" if value is None else str(value)
 
 
-def _sheet(rows: list[list[Any]], merged: list[Corners], hidden: list[int]) -> Sheet:
+def _put(rows: Rows, i: int, j: int, value: Any) -> None:
+    row = rows.setdefault(i, [])
+    row.extend([""] * (j + 1 - len(row)))
+    row[j] = value
+
+
+def _sheet(rows: Rows, merged: list[Corners], hidden: list[int]) -> Sheet:
     """``merged`` holds corners, from 0. A cell merged downwards stands for each of its rows."""
     notes = []
     tall = [(top, bottom, left) for (top, left), (bottom, _) in merged if bottom > top]
+    last = max(rows, default=0)
     for top, bottom, column in tall:
-        if top < len(rows) and column < len(rows[top]):
-            for row in rows[top + 1 : bottom + 1]:
-                row.extend([""] * (column + 1 - len(row)))
-                row[column] = rows[top][column]
+        for value in rows.get(top, [])[column : column + 1]:
+            for i in range(top + 1, min(bottom, last) + 1):
+                _put(rows, i, column, value)
     if tall:
         first = listed(sorted({top + 1 for top, _, _ in tall}))
         notes.append(f"merged cells, from line {first}, were repeated in each of their rows")
-    if hidden := [n for n in hidden if n <= len(rows) and any(cell != "" for cell in rows[n - 1])]:
+    if hidden := [n for n in hidden if any(cell != "" for cell in rows.get(n - 1, ()))]:
         notes.append(f"line {listed(hidden)} is hidden in the workbook, and was read all the same")
-    return Sheet(list(enumerate(rows, 1)), notes)
+    return Sheet([(i + 1, rows[i]) for i in sorted(rows)], notes)
 
 
-def _cells(values: list[list[Any]], remarks: Remarks) -> list[list[Any]]:
-    rows = [
-        [_shown(value, remarks.formats.get((i, j), "")) for j, value in enumerate(row)]
-        for i, row in enumerate(values)
-    ]
+def _cells(sheet: Any, remarks: Remarks) -> Rows:
+    """Empty rows are passed over, since a stray cell can put a million of them in a sheet."""
+    rows = {}
+    if sheet.start:
+        # These rows begin at the sheet's top, and at the first column that has a value.
+        left = sheet.start[1]
+        for i, row in enumerate(sheet.iter_rows()):
+            if row.count("") < len(row):
+                shown = (
+                    _shown(value, remarks.formats.get((i, j), ""))
+                    for j, value in enumerate(row, left)
+                )
+                rows[i] = [*[""] * left, *shown]
     for (i, j), value in remarks.values.items():
-        rows.extend([] for _ in range(i + 1 - len(rows)))
-        rows[i].extend([""] * (j + 1 - len(rows[i])))
-        rows[i][j] = value
+        _put(rows, i, j, value)
     return rows
 
 
@@ -93,8 +107,7 @@ def _visible_sheets(raw: bytes, remarks: dict[str, Remarks]) -> dict[str, Sheet]
                 except calamine.MergedCellsNotSupported:  # an ods workbook
                     sheet, merged = book.get_sheet_by_name(about.name, load_merged_cells=False), []
                 own = remarks.get(about.name, NO_REMARKS)
-                rows = _cells(sheet.to_python(skip_empty_area=False), own)
-                sheets[about.name] = _sheet(rows, merged, own.hidden_lines)
+                sheets[about.name] = _sheet(_cells(sheet, own), merged, own.hidden_lines)
     except BaseException as error:  # a panic in its Rust is no Exception
         if isinstance(error, KeyboardInterrupt | SystemExit | MemoryError):
             raise
