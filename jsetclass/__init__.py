@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jsetclass._forks import watch_forks
+from jsetclass._version import __version__ as __version__
 from jsetclass.storage._old_modules import answer_for_old_modules
 
 if TYPE_CHECKING:
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
     from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
     from jsetclass.estimators._settings import PAPER
     from jsetclass.io import load, save
-
-__version__ = "0.3.0"
 
 __all__ = [
     "PAPER",

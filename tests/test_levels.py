@@ -207,7 +207,7 @@ def test_from_the_command_line(command, tmp_path):
     X, y = spread.tables(spread.CASES[0], 0)[0]
     X.assign(kind=y, age=X["age"].cat.codes + 1).to_csv(tmp_path / "x.csv", index=False)
     said = command("fit x.csv --label kind --covariance-by age --inference exact --out m")
-    assert "--cost-covariates 'age' too" in " ".join(said.split())
+    assert "--cost-covariates age too" in " ".join(said.split())
     assert "a covariance for each level of" in (tmp_path / "m/report.html").read_text()
     command("predict m x.csv --out sets.csv")
     found = pd.read_csv(tmp_path / "sets.csv").filter(like="p_")

@@ -1,6 +1,7 @@
 """The layout's rules."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import re
@@ -41,7 +42,7 @@ def test_imports_run_one_way():
             # The hook for pickles imports nothing until pickle calls it.
             ours = [name for name in imports(path) if name[0] == "jsetclass"]
             own = {name[1] for name in ours if "_pickling" not in name}
-            assert own - {place, "__version__"} <= MAY_IMPORT[place], path
+            assert own - {place} <= MAY_IMPORT[place], path
         if place in CORE:
             heavy = {name[0] for name in imports(path)} & {
                 "pandas",
@@ -53,11 +54,24 @@ def test_imports_run_one_way():
             assert heavy <= ({"sklearn"} if path.name == "_forest.py" else set()), path
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    def named(parts):
+        return tuple(part for part in parts if part != "__init__")
+
+    files = {named(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    needs = {
+        module: {tuple(name if tuple(name) in files else name[:-1]) for name in imports(path)}
+        for module, path in files.items()
+    }
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert set(files) <= set(order)
+
+
 def test_the_migrations_import_no_class_of_the_package():
     for path in (ROOT / "jsetclass/storage/migrations").glob("*.py"):
         assert {name[1] for name in imports(path) if name[0] == "jsetclass"} <= {
             "storage",
-            "__version__",
+            "_version",
         }
 
 

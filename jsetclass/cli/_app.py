@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jsetclass import __version__
+from jsetclass._version import __version__
 from jsetclass.cli import _options as options
 from jsetclass.cli._interrupts import stopping_on_ctrl_c
 from jsetclass.cli._messages import say, without_tracebacks

@@ -11,7 +11,8 @@ from importlib.metadata import PackageNotFoundError, distributions, version
 import jax
 import numpy as np
 
-from jsetclass import __version__, _engine as engine
+from jsetclass import _engine as engine
+from jsetclass._version import __version__
 from jsetclass.cli._messages import show
 from jsetclass.cli._trials import TRIALS, Trial
 

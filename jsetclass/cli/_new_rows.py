@@ -12,11 +12,9 @@ from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import read
 from jsetclass.cli._messages import say
 from jsetclass.estimators._base import record_of, with_any_rows
-from jsetclass.estimators._records import ModelSource
 from jsetclass.estimators.inputs import UNKNOWN
 from jsetclass.io import Table
 from jsetclass.io.tables import as_categorical_trait, as_categories, as_ranks
-from jsetclass.models._state import ModelState
 
 
 def opened(path: Path) -> Any:
@@ -47,13 +45,13 @@ def read_for(estimator: Any, given: dict[str, Any], faults: Faults) -> Table:
     return read(given["file"], given, expect, faults, usual)
 
 
-def _refuse_intervals(table: Table, traits: list[Any], model: ModelState) -> None:
+def _refuse_intervals(table: Table, traits: list[Any], why: str) -> None:
     for name in traits:
         if len(lines := table.intervals(name).index):
             text = table.text(name)[lines[0]]
             raise ValueError(
                 f"column {name!r}, line {lines[0]}: {text!r} is an interval. "
-                f'{model.why_no_bounds}. Or take such cells as empty, with --na "{text}"'
+                f'{why}. Or take such cells as empty, with --na "{text}"'
             )
 
 
@@ -83,11 +81,10 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     known = {name: own.categories for name, own in readings.items() if own.categories}
     others = {*absent, *ranks, *known}
     numeric = [name for name in names if not kinds.get(name) and name not in others]
-    source = record_of(with_any_rows(estimator)).fit.source
-    takes_bounds = isinstance(source, ModelSource) and not source.model.why_no_bounds
-    if isinstance(source, ModelSource) and not takes_bounds:
-        _refuse_intervals(table, [name for name in numeric if name in traits], source.model)
-    censored = [name for name in numeric if takes_bounds and name in traits]
+    in_use = getattr(estimator, "traits_", None)
+    censored = [name for name in numeric if name in traits] if in_use else []
+    if in_use and (why := record_of(with_any_rows(estimator)).fit.model_source.model.why_no_bounds):
+        _refuse_intervals(table, censored, why)
 
     def column(name: Any) -> Any:
         if name in absent:
@@ -106,8 +103,8 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
         table.refuse_bad_cells([name for name in numeric if name not in censored], traits=censored)
     found |= {name: column(name) for name in numeric}
     X = pd.DataFrame({name: found[name] for name in names}, table.cells.index)
-    if isinstance(source, ModelSource):
-        _note_unused(X[traits], source.traits(columns))
+    if in_use:
+        _note_unused(X[traits], in_use)
     return X
 
 

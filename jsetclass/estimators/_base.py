@@ -22,7 +22,6 @@ from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
 from jsetclass._engine import near
 from jsetclass.estimators._coarse_cells import missing_for_costs
-from jsetclass.estimators._kept_rows import order_for, rows_to_keep
 from jsetclass.estimators._mending import Mending
 from jsetclass.estimators._populations import Populations, shares_among, with_rates_for
 from jsetclass.estimators._prediction import (
@@ -33,7 +32,7 @@ from jsetclass.estimators._prediction import (
     p_values,
     predict,
 )
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Record
+from jsetclass.estimators._records import Evidence, Fit, Record
 from jsetclass.estimators._settings import Settings, branch_names
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
@@ -157,28 +156,23 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
             )
         fit = record.fit
         rows = self._evidence(X)
-        y = class_numbers(as_labels(y, len(rows.values)), fit.classes)
+        _, values, _, inputs = rows.scores
+        y = class_numbers(as_labels(y, len(values)), fit.classes)
         groups, warnings = checked_groups(groups, len(y))
-        kept = reserve = order = None
-        if isinstance(fit.source, ModelSource) and rows.inputs:
-            order = order_for(fit.source.model.family, rows.inputs, y, groups)
-            needed = record.settings.rows_needed
-            kept, reserve = rows_to_keep(fit.source.model, rows.inputs, y, order, needed)
-            offered = fingerprints(rows.inputs.traits, y)
-        else:
-            offered = fingerprints(fit.columns.ordered(X), y)
+        order, kept, reserve = fit.source.keep(rows.scores, y, groups, record.settings.rows_needed)
+        offered = fingerprints(inputs.traits if inputs else fit.columns.ordered(X), y)
         held = Evidence(
-            rows.values,
+            values,
             y,
             fit.columns.cost_design(X),
             groups,
             rows.missing,
             kept,
             fitted=were_fitted(offered, fit.fingerprints),
-            level=rows.inputs and fit.columns.level_numbers(rows.inputs),
+            level=inputs and fit.columns.level_numbers(inputs),
             order=order,
             reserve=reserve,
-            outlier_p=outlier_p_values(record, X, rows),
+            outlier_p=outlier_p_values(record, rows),
         )
         self._record = with_set_warnings(tune(fit, record.settings, held))
         return self._warn([*warnings, *record_of(self).tuning.warnings])
@@ -241,7 +235,7 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
             Booleans (n, N), in the order of ``classes_``. An outlier's set is empty.
         """
         rows = self._evidence(X, class_prior)
-        found = predict(record_of(self), X, rows)
+        found = predict(record_of(self), rows)
         warn_of_outliers(record_of(self), rows, found.outliers)
         return found.sets
 
@@ -290,7 +284,7 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
             ``branch`` that the set fills.
         """
         rows = self._evidence(X, class_prior)
-        return prediction_table(record_of(self), X, rows, predict(record_of(self), X, rows))
+        return prediction_table(record_of(self), rows, predict(record_of(self), rows))
 
     def predict_b(self, X: Data, *, class_prior: ClassPrior | None = None) -> np.ndarray:
         """The cost b that each row and class meets.
@@ -307,14 +301,13 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
         """
         record = record_of(self)
         columns = record.fit.columns
-        source = record.fit.source
         X = columns.ordered(X)
         n = np.shape(X)[0]
         if (choice := record.tuning.costs.choice) is None:
             raise ValueError("a fixed reward has no tuned b; read its costs from reward_")
-        missing = None
-        if isinstance(source, ModelSource):
-            missing = missing_for_costs(record.fit, columns.model_input(X, None, None))
+        missing = missing_for_costs(
+            record.fit, record.fit.source.taking_any_rows().inputs(columns, X)
+        )
         populations = Populations.of(record, None, n)
         if class_prior is not None:
             populations = self._evidence(X, class_prior).populations
@@ -335,7 +328,7 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
             The p-values, (n, N). A class that ``class_prior`` rules out gets 0.
         """
         rows = self._evidence(X, class_prior)
-        return p_values(rows.populations.record, X, rows)
+        return p_values(rows.populations.record, rows)
 
     def class_shares(self, X: Data, groups: Column | None = None) -> pd.DataFrame:
         """Estimate how common each class is in the population that unlabelled rows come from.
@@ -359,9 +352,9 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
         """
         record = record_of(self)
         rows = self._evidence(X)
-        groups, warnings = checked_groups(groups, len(rows.values))
+        groups, warnings = checked_groups(groups, len(rows.scores.values))
         self._warn(warnings)
-        found = shares_among(record, rows.values, rows.missing, groups)
+        found = shares_among(record, rows.scores.values, rows.missing, groups)
         return pd.DataFrame(np.transpose(found), self.classes_, ["share", "low", "high"])
 
     # Looking at the fit.

@@ -14,13 +14,14 @@ from jsetclass._checks import listed
 from jsetclass._choices import Criterion, FamilyName, Guarantee, Inference, LeaveOut, NumPyroModel
 from jsetclass._progress import shown
 from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators._kept_rows import order_for, rows_to_keep, with_fold_learners
+from jsetclass.estimators._kept_rows import order_for, rows_to_keep
 from jsetclass.estimators._mending import Labelled, Mending
 from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import announce
 from jsetclass.estimators._ranges import Ranges
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing
+from jsetclass.estimators._records import Evidence, Fit, Weighing
 from jsetclass.estimators._settings import OUTLIER_LEVEL, Settings
+from jsetclass.estimators._sources import ModelSource
 from jsetclass.estimators._types import (
     ByClass,
     ByTrait,
@@ -400,7 +401,7 @@ class BayesSetClassifier(SetEstimator):
             reserve=reserve,
             outlier_p=outlier_p[0],
         )
-        folds = with_fold_learners(model, folds, settings.guarantee == "per_class")
+        folds = folds.with_learners(model, settings.guarantee == "per_class")
         warnings += repeat_warnings(
             copies_in(as_given.traits, y, seen, folds.left_out_together, classes)
         )
@@ -490,7 +491,7 @@ class BayesSetClassifier(SetEstimator):
 
     @property
     def _source(self) -> ModelSource:
-        return cast(ModelSource, record_of(self).fit.source)
+        return record_of(self).fit.model_source
 
     @property
     def _weighing(self) -> Weighing:
@@ -504,7 +505,7 @@ class BayesSetClassifier(SetEstimator):
     @property
     def traits_(self) -> list[Any]:
         """The traits in use. Constant ones, and copies of others, are dropped."""
-        return self._source.traits(record_of(self).fit.columns)
+        return record_of(self).fit.traits
 
     @property
     def class_prior_(self) -> np.ndarray:

@@ -7,7 +7,7 @@ as those of a laboratory with a higher detection limit. Both get the b of a row 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jsetclass.estimators._records import Fit, ModelSource
+from jsetclass.estimators._records import Fit
 from jsetclass.estimators.inputs import Inputs
 
 # An interval is no coarser if the fitted cells inside it span this share of its rows themselves.
@@ -31,10 +31,11 @@ def _are_coarser(intervals: Ends, fitted: Ends) -> Bool[np.ndarray, "m"]:
     return np.array(coarser)[which]
 
 
-def missing_for_costs(fit: Fit, rows: Inputs) -> Bool[np.ndarray, "n used"] | None:
+def missing_for_costs(fit: Fit, rows: Inputs | None) -> Bool[np.ndarray, "n used"] | None:
     """Over the traits in use; ``None`` if there is no such cell."""
-    source, kept = fit.source, fit.folds.kept
-    assert isinstance(source, ModelSource) and fit.columns.traits is not None
+    if rows is None or fit.columns.traits is None:
+        return None
+    source, kept = fit.model_source, fit.folds.kept
     missing = source.missing(fit.columns, rows)
     if not rows.bounds or kept is None:
         return missing

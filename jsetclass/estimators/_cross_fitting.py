@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import models
 from jsetclass._groups import fold_count, stratified_split
-from jsetclass.estimators._records import Evidence, Fit, ModelSource, Weighing, proba_of, weighted
+from jsetclass.estimators._records import Evidence, Fit, Weighing, proba_of, weighted
 from jsetclass.estimators.inputs import class_prior_of
 from jsetclass.metrics._weights import row_weights
 from jsetclass.tuning._chooser import Chooser
@@ -80,12 +80,12 @@ def missed_at(b: Any, rows: Evidence, intervals: Intervals, weights: Any) -> flo
 
 
 def weighing_for(fit: Fit, class_prior: Any, temperature: float | str) -> Weighing | None:
-    if not isinstance(fit.source, ModelSource):
+    if not fit.source.gives_likelihoods:
         return None
     log_f, y = fit.folds.values, fit.folds.y
     shares = class_prior_of(class_prior, fit.classes, y)
     proportional = isinstance(class_prior, str) and class_prior == "proportional"
-    counted = proportional and fit.source.prior_by_fold
+    counted = proportional and fit.model_source.prior_by_fold
     if temperature != "auto":
         return Weighing(shares, float(temperature), counted)
 

@@ -12,15 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.estimators._cross_fitting import weighed_without
-from jsetclass.estimators._records import (
-    Evidence,
-    Fit,
-    ModelSource,
-    Record,
-    RowCosts,
-    proba_of,
-    weighted,
-)
+from jsetclass.estimators._records import Evidence, Fit, Record, RowCosts, proba_of, weighted
 from jsetclass.models._hidden_traits import trials_of_hiding
 from jsetclass.tuning._rule import COVERAGE, Rule
 
@@ -50,12 +42,9 @@ def patterns_to_hide(
 ) -> Iterable[tuple[Any, Any]]:
     """Those of ``trials_of_hiding``; none for a model that has kept no rows."""
     kept = rows_to_hide_in(record).kept
-    assert isinstance(record.fit.source, ModelSource)
-    return (
-        trials_of_hiding(record.fit.source.model, missing, len(kept.index), for_a_rate)
-        if kept
-        else ()
-    )
+    if not kept:
+        return ()
+    return trials_of_hiding(record.fit.model_source.model, missing, len(kept.index), for_a_rate)
 
 
 def kept_proba(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Float[np.ndarray, "m N"]:
@@ -63,12 +52,12 @@ def kept_proba(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Float[np.nda
     fit = _fit_in_use(record)
     tuned = record.tuning
     kept = rows_to_hide_in(record).kept
-    assert kept and tuned.weighing and isinstance(fit.source, ModelSource)
+    assert kept and tuned.weighing
     if not tuned.calibration:
         return weighed_without(fit.folds, kept.index, fit.log_f_without(hidden), tuned.weighing)
     of_all = np.zeros(kept.traits.shape, bool)
-    of_all[:, fit.source.model.traits] = hidden
-    log_f = fit.source.likelihood(kept.inputs.hiding(of_all)).log_f
+    of_all[:, fit.source.traits] = hidden
+    log_f = fit.model_source.likelihood(kept.inputs.hiding(of_all)).log_f
     return proba_of(log_f, tuned.weighing.of_rows(kept.index))
 
 

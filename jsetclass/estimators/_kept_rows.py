@@ -1,17 +1,17 @@
 """Which labelled rows a model keeps, to choose b again for new rows that lack traits."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass._groups import Groups, by_first_appearance, shuffled
-from jsetclass.estimators._records import Evidence, KeptRows
 from jsetclass.estimators.inputs import Inputs
 from jsetclass.models._hidden_traits import with_missing_drawn
 from jsetclass.models._state import ModelState
-from jsetclass.models.data import canonical_order, rank_in_class
+from jsetclass.models.data import Bounds, canonical_order, rank_in_class
+from jsetclass.models.ensemble import FoldLearners
 
 SAMPLED_ROWS = 2000
 ADDED_ROWS = 2000
@@ -22,6 +22,27 @@ RESERVE_OF_A_CLASS = 500
 TIMES_NEEDED = 5
 # That is cut to this many numbers in all, as far as the guarantee allows.
 RESERVE_NUMBERS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class KeptRows:
+    """Some labelled rows themselves, for choosing b again where a new row lacks traits.
+
+    Those that are not ``sampled`` at random were added so that small classes have enough. Missing
+    values and intervals are filled by draws; the evidence's ``missing`` marks the former. An
+    ensemble also keeps the ``learners`` that it has fitted to folds of these rows.
+    """
+
+    index: Int[np.ndarray, "m"]
+    sampled: Bool[np.ndarray, "m"]
+    traits: Float[np.ndarray, "m d"]
+    covariates: Float[np.ndarray, "m q"] | None
+    bounds: Bounds | None = None
+    learners: FoldLearners | None = None
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.traits, self.covariates, self.bounds)
 
 
 def order_for(
@@ -86,19 +107,3 @@ def rows_to_keep(
     some = shuffled(len(y))
     index = np.sort(some[rank_in_class(classes[some]) < each])
     return kept, _kept(model, rows, y, order[index], np.ones(len(index), bool))
-
-
-def with_fold_learners(model: ModelState, folds: Evidence, by_class: bool) -> Evidence:
-    """An ensemble fits its candidates to the kept rows now, so that no prediction has to.
-
-    A guarantee ``by_class`` uses the reserve, if there is one.
-    """
-    if not model.ensemble or not folds.kept:
-        return folds
-
-    def with_learners(kept: KeptRows) -> KeptRows:
-        ensemble = folds.fewer_traits(model, kept).ensemble
-        return replace(kept, learners=ensemble.learners if ensemble else None)
-
-    reserve = with_learners(folds.reserve) if by_class and folds.reserve else folds.reserve
-    return folds._replace(kept=with_learners(folds.kept), reserve=reserve)

@@ -15,7 +15,7 @@ from jsetclass._wording import setting
 from jsetclass.estimators._class_shares import Shares, estimate_shares, shares_by_em
 from jsetclass.estimators._cross_fitting import fold_proba
 from jsetclass.estimators._hidden_traits import kept_proba, patterns_to_hide, rows_to_hide_in
-from jsetclass.estimators._records import ModelSource, Record, Weighing, proba_of
+from jsetclass.estimators._records import Record, Weighing, proba_of
 from jsetclass.estimators._tune import for_population, with_costs
 from jsetclass.estimators.inputs import shares_of
 from jsetclass.models.data import indices_by, pattern_numbers
@@ -159,8 +159,7 @@ def _known_rows(
         return fold_proba(rows, tuned.weighing), rows.y, rows.groups
     patterns = [] if missing is None else list(patterns_to_hide(record, missing))
     complete = n - sum(len(index) for _, index in patterns)
-    assert isinstance(record.fit.source, ModelSource)
-    proba = complete * kept_proba(record, np.zeros(len(record.fit.source.model.traits), bool))
+    proba = complete * kept_proba(record, np.zeros(len(record.fit.source.traits), bool))
     for hidden, index in patterns:
         proba += len(index) * kept_proba(record, hidden)
     kept = rows.kept.index

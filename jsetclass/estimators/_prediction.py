@@ -3,10 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jsetclass import models
-from jsetclass._progress import shown
 from jsetclass.estimators._coarse_cells import missing_for_costs
 from jsetclass.estimators._hidden_traits import (
     patterns_to_hide,
@@ -14,56 +12,40 @@ from jsetclass.estimators._hidden_traits import (
     with_traits_hidden,
 )
 from jsetclass.estimators._populations import Populations, is_estimate, shares_among, shares_for
-from jsetclass.estimators._records import (
-    ClassifierSource,
-    ModelSource,
-    Record,
-    RowCosts,
-    possible_under,
-    proba_of,
-)
+from jsetclass.estimators._records import Record, RowCosts, possible_under, proba_of
 from jsetclass.estimators._row_warnings import warn_of_new_rows, warn_of_rough_shares
-from jsetclass.estimators.inputs import Inputs, for_rows_of
+from jsetclass.estimators._sources import Scores
+from jsetclass.estimators.inputs import for_rows_of
+from jsetclass.models._state import Outliers
 from jsetclass.tuning._conformal import p_values_among
 from jsetclass.tuning._rule import COVERAGE, Rule
 
 
 class NewRows(NamedTuple):
-    """The evidence on each row and class, and the class shares that it is weighed by.
+    """The evidence, the class shares that it is weighed by, and the cells that count as missing."""
 
-    Only a model gives the rest.
-    """
-
-    values: Float[np.ndarray, "n N"]
+    scores: Scores
     populations: Populations
-    likelihood: models.Likelihood | None = None
-    inputs: Inputs | None = None
-    missing: Bool[np.ndarray, "n d"] | None = None
+    missing: Bool[np.ndarray, "n d"] | None
 
     def proba(self) -> Float[np.ndarray, "n N"]:
-        return proba_of(self.values, self.populations.weighing)
+        return proba_of(self.scores.values, self.populations.weighing)
 
     def possible(self) -> Bool[np.ndarray, "n N"]:
-        return np.broadcast_to(possible_under(self.populations.weighing), self.values.shape)
+        return np.broadcast_to(possible_under(self.populations.weighing), self.scores.values.shape)
 
 
 def evidence_for(record: Record, X: Any, progress: bool, class_prior: Any = None) -> NewRows:
     fit = record.fit
     is_given = class_prior is not None and not is_estimate(class_prior)
     shares = shares_for(record, for_rows_of(X, class_prior)) if is_given else None
-    found = inputs = missing = None
-    if isinstance(fit.source, ClassifierSource):
-        values = fit.source.proba(fit.columns.ordered(X), fit.classes)
-    else:
-        inputs = fit.source.inputs(fit.columns, X)
-        with shown(bool(progress)) as bars:
-            found = fit.source.likelihood(inputs, bars)
-        values, missing = found.log_f, missing_for_costs(fit, inputs)
+    scores = fit.source.scores(fit.columns, fit.classes, X, bool(progress))
+    values, missing = scores.values, missing_for_costs(fit, scores.inputs)
     if is_estimate(class_prior):
         estimate = shares_among(record, values, missing)
         warn_of_rough_shares(estimate)
         shares = estimate.share[None]
-    return NewRows(values, Populations.of(record, shares, len(values)), found, inputs, missing)
+    return NewRows(scores, Populations.of(record, shares, len(values)), missing)
 
 
 def _of_rows(values: np.ndarray | None, index: Any) -> Any:
@@ -95,35 +77,12 @@ def costs_for(
     return b
 
 
-class Outliers(NamedTuple):
-    """The rows that are unlike every class that they may have, and each one's oddest column."""
-
-    found: Bool[np.ndarray, "n"]
-    oddest: Int[np.ndarray, "found"]
+def outliers_among(record: Record, rows: NewRows, level: float) -> Outliers | None:
+    return record.fit.source.outliers(record.fit.columns, rows.scores, level, rows.possible())
 
 
-def outliers_among(record: Record, X: Any, rows: NewRows, level: float) -> Outliers | None:
-    """``None`` if the source has no test for them."""
-    source, columns = record.fit.source, record.fit.columns
-    if source.ranges:
-        p, furthest = source.ranges.p_values(columns.frame(X))
-        return Outliers(p < level, furthest[p < level])
-    if not isinstance(source, ModelSource):
-        return None
-    assert rows.inputs and columns.traits
-    found, oddest = source.model.outliers(*rows.inputs, level=level, among=rows.possible())
-    return Outliers(found, np.array(columns.traits)[oddest])
-
-
-def outlier_p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n"] | None:
-    """The largest of any class that the row may have."""
-    source = record.fit.source
-    if source.ranges:
-        return source.ranges.p_values(record.fit.columns.frame(X))[0]
-    if not isinstance(source, ModelSource):
-        return None
-    assert rows.inputs
-    return np.max(source.model.outlier_p_values(*rows.inputs) * rows.possible(), axis=1)
+def outlier_p_values(record: Record, rows: NewRows) -> Float[np.ndarray, "n"] | None:
+    return record.fit.source.outlier_p(record.fit.columns, rows.scores, rows.possible())
 
 
 class Prediction(NamedTuple):
@@ -134,18 +93,19 @@ class Prediction(NamedTuple):
     outliers: Outliers | None
 
 
-def predict(record: Record, X: Any, rows: NewRows) -> Prediction:
+def predict(record: Record, rows: NewRows) -> Prediction:
     proba = rows.proba()
-    sets = record.decide(proba, costs_for(rows.populations, X, rows.missing), rows.possible())
+    b = costs_for(rows.populations, rows.scores.X, rows.missing)
+    sets = record.decide(proba, b, rows.possible())
     level = record.settings.outlier_level
-    if outliers := None if level is None else outliers_among(record, X, rows, level):
+    if outliers := None if level is None else outliers_among(record, rows, level):
         sets = sets & ~outliers.found[:, None]
     return Prediction(proba, sets, outliers)
 
 
-def p_values(record: Record, X: Any, rows: NewRows) -> Float[np.ndarray, "n N"]:
+def p_values(record: Record, rows: NewRows) -> Float[np.ndarray, "n N"]:
     proba = rows.proba()
-    scale = record.tuning.costs.scale(record.fit.columns.cost_design(X))
+    scale = record.tuning.costs.scale(record.fit.columns.cost_design(rows.scores.X))
     scale = np.broadcast_to(np.ravel(scale), len(proba))
     p = np.empty(proba.shape)
     for index, own in rows.populations.parts():

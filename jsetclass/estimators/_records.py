@@ -7,22 +7,20 @@ builds another.
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, UInt64
 
-from jsetclass import _checks as checks, models, rewards, tuning
+from jsetclass import models, rewards, tuning
 from jsetclass._groups import Groups
-from jsetclass._progress import Progress
-from jsetclass.estimators._given import GivenProbabilities
-from jsetclass.estimators._ranges import Ranges
+from jsetclass.estimators._kept_rows import KeptRows
 from jsetclass.estimators._settings import ClassTree, Settings, level_numbers
-from jsetclass.estimators.inputs import Columns, Inputs, class_numbers
+from jsetclass.estimators._sources import ModelSource, Source
+from jsetclass.estimators.inputs import Columns
 from jsetclass.models._hidden_traits import FewerTraits
 from jsetclass.models._state import ModelState
-from jsetclass.models.ensemble import FoldLearners
 from jsetclass.rewards._base import best_sets
 from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import Intervals
@@ -33,27 +31,6 @@ NUMBERS_CACHED = 2**25
 
 # The b of each row, and under a per-class guarantee of each class. ``None`` if rows are alike.
 RowCosts: TypeAlias = Float[np.ndarray, "n #N"] | None
-
-
-@dataclass(frozen=True, eq=False)
-class KeptRows:
-    """Some labelled rows themselves, for choosing b again where a new row lacks traits.
-
-    Those that are not ``sampled`` at random were added so that small classes have enough. Missing
-    values and intervals are filled by draws; the evidence's ``missing`` marks the former. An
-    ensemble also keeps the ``learners`` that it has fitted to folds of these rows.
-    """
-
-    index: Int[np.ndarray, "m"]
-    sampled: Bool[np.ndarray, "m"]
-    traits: Float[np.ndarray, "m d"]
-    covariates: Float[np.ndarray, "m q"] | None
-    bounds: models.Bounds | None = None
-    learners: FoldLearners | None = None
-
-    @property
-    def inputs(self) -> Inputs:
-        return Inputs(self.traits, self.covariates, self.bounds)
 
 
 class Evidence(NamedTuple):
@@ -83,65 +60,26 @@ class Evidence(NamedTuple):
     def with_reserve(self) -> "Evidence":
         return self._replace(kept=self.reserve or self.kept)
 
+    def with_learners(self, model: ModelState, by_class: bool) -> "Evidence":
+        """Fit now what hiding traits needs, so that no prediction has to.
+
+        A guarantee ``by_class`` uses the reserve, if there is one.
+        """
+
+        def prepared(kept: KeptRows | None) -> KeptRows | None:
+            if kept is None or not model.ensemble:
+                return kept
+            return replace(kept, learners=self.fewer_traits(model, kept).learners)
+
+        reserve = prepared(self.reserve) if by_class else self.reserve
+        return self._replace(kept=prepared(self.kept), reserve=reserve)
+
     def fewer_traits(self, model: ModelState, kept: KeptRows) -> FewerTraits:
         """What leaves these kept rows out, with any of their traits hidden."""
         groups = self.left_out_together
         groups = None if groups is None else groups[kept.index]
         y = self.y[kept.index]
         return FewerTraits(model, kept.traits, kept.covariates, y, groups, kept.learners)
-
-
-@dataclass(frozen=True, eq=False)
-class ModelSource:
-    """Evidence as the log likelihoods of a Bayesian model.
-
-    ``status``, ``error`` and ``repaired`` are those of its folds' ``Likelihood``. Exact ones have
-    no error, and an unknown error is NaN. With ``prior_by_fold``, no fold's prior, of the classes
-    or of their parameters, has seen its rows. Any ``ranges`` judge outliers in place of the model.
-    """
-
-    model: ModelState
-    seed: int
-    n_groups: int | None
-    status: Int[np.ndarray, "n N"]
-    error: Float[np.ndarray, "n N"] | None
-    repaired: bool
-    prior_by_fold: bool = True
-    ranges: Ranges | None = None
-
-    def inputs(self, columns: Columns, X: Any) -> Inputs:
-        return columns.model_input(X, self.model.why_no_gaps, self.model.why_no_bounds)
-
-    def likelihood(self, rows: Inputs, progress: Progress = None) -> models.Likelihood:
-        return self.model.log_likelihood(*rows, progress)
-
-    def missing(self, columns: Columns, rows: Inputs) -> Bool[np.ndarray, "n used"] | None:
-        """For the costs, an interval counts as missing if no fitted row had one in that trait."""
-        missing = np.isnan(rows.traits)
-        if rows.bounds:
-            usual = [columns.reading(position).has_bounds for position in columns.traits or ()]
-            missing |= rows.bounds.cells & ~np.array(usual)
-        missing = missing[:, self.model.traits]
-        return missing if missing.any() else None
-
-    def traits(self, columns: Columns) -> list[Any]:
-        """The names of the traits in use."""
-        return [columns.trait_name(i) for i in self.model.traits]
-
-
-@dataclass(frozen=True, eq=False)
-class ClassifierSource:
-    """Evidence as another classifier's probabilities. ``rows`` ties each fold's to a row of X."""
-
-    classifier: Any
-    prefit: bool
-    rows: Int[np.ndarray, "n"]
-    ranges: Ranges | None = None
-
-    def proba(self, X: Any, classes: np.ndarray) -> Float[np.ndarray, "n N"]:
-        proba = np.asarray(checks.probabilities(self.classifier.predict_proba(X)))
-        order = class_numbers(classes, np.asarray(self.classifier.classes_))
-        return proba if (order == np.arange(len(order))).all() else proba[:, order]
 
 
 class EntryErrors(NamedTuple):
@@ -157,7 +95,7 @@ class EntryErrors(NamedTuple):
 class Fit:
     classes: np.ndarray
     columns: Columns
-    source: ModelSource | ClassifierSource
+    source: Source
     folds: Evidence  # for each row, from a fit without it
     warnings: tuple[str, ...]
     fingerprints: UInt64[np.ndarray, "n"] | None = None  # to know the fitted rows again
@@ -177,10 +115,20 @@ class Fit:
         """The same fit, whose kept rows are those of the reserve."""
         return replace(self, folds=self.folds.with_reserve()) if self.folds.reserve else self
 
+    @property
+    def model_source(self) -> ModelSource:
+        """For what only a ``BayesSetClassifier`` does, such as anything with kept rows."""
+        return cast(ModelSource, self.source)
+
+    @property
+    def traits(self) -> list[Any]:
+        """The names of the traits in use. Another classifier's are unknown."""
+        return [self.columns.trait_name(i) for i in self.source.traits]
+
     @cached_property
     def fewer_traits(self) -> FewerTraits:
-        assert isinstance(self.source, ModelSource) and self.folds.kept
-        return self.folds.fewer_traits(self.source.model, self.folds.kept)
+        assert self.folds.kept
+        return self.folds.fewer_traits(self.model_source.model, self.folds.kept)
 
     @cached_property
     def _by_pattern(self) -> dict[bytes, np.ndarray]:
@@ -335,13 +283,8 @@ class Record:
     @property
     def held_out(self) -> bool:
         """Whether the costs were chosen on rows that played no part in the fit."""
-        if held := self.tuning.calibration:
-            return not held.fitted
-        source = self.fit.source
-        if not isinstance(source, ClassifierSource):
-            return False
-        given = isinstance(source.classifier, GivenProbabilities)
-        return source.prefit and not (given and source.classifier.cross_validated)
+        held = self.tuning.calibration
+        return not held.fitted if held else self.fit.source.is_held_out
 
     def tuning_rows(self) -> Evidence:
         """The probabilities that chose the costs: of calibration rows if any, else of the folds."""

@@ -19,18 +19,8 @@ from jsetclass.estimators._cross_fitting import (
     weighing_for,
 )
 from jsetclass.estimators._hidden_traits import widened
-from jsetclass.estimators._records import (
-    Costs,
-    Evidence,
-    Fit,
-    ModelSource,
-    Record,
-    Tuning,
-    Weighing,
-    weighted,
-)
+from jsetclass.estimators._records import Costs, Evidence, Fit, Record, Tuning, Weighing, weighted
 from jsetclass.estimators._settings import ClassTree, Settings, branches_of, ratios_of
-from jsetclass.metrics._rates import FOLD_OVERLAP
 from jsetclass.metrics._weights import row_weights
 from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import Intervals
@@ -118,12 +108,7 @@ def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> R
 def _design_effect(record: Record, thresholds: Float[np.ndarray, "n"], groups: Groups) -> float:
     """How many tuning rows are worth one independent row."""
     effect = 1.0 if groups is None else design_effect(stats.rankdata(thresholds), groups)
-    source = record.fit.source
-    if isinstance(source, ModelSource) and source.prior_by_fold and not record.tuning.calibration:
-        # With more traits than rows, left-out scores err together and so understate their spread.
-        wide = len(source.model.measured) > len(thresholds)
-        return effect * (FOLD_OVERLAP if wide else 1)
-    return effect
+    return effect * (1 if record.tuning.calibration else record.fit.source.overlap(len(thresholds)))
 
 
 def _with_floor_cross_fitted(record: Record, chooser: Chooser) -> Record:

@@ -27,8 +27,9 @@ from jsetclass.estimators._out_of_fold import (
     splits_of,
 )
 from jsetclass.estimators._ranges import Ranges
-from jsetclass.estimators._records import ClassifierSource, Evidence, Fit
+from jsetclass.estimators._records import Evidence, Fit
 from jsetclass.estimators._settings import OUTLIER_LEVEL, Settings
+from jsetclass.estimators._sources import ClassifierSource
 from jsetclass.estimators._types import (
     ByClass,
     ClassBlocks,

@@ -1,17 +1,14 @@
 """What every method gives back. ``models.fit`` and the array functions are views of it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import Likelihood
 from jsetclass.models._predictor import Predictor
+from jsetclass.models.conjugate import ConjugateFit, Distance, Posteriors
 from jsetclass.models.data import Columns
-
-if TYPE_CHECKING:
-    from jsetclass.models.conjugate import ConjugateFit, Distance, Posteriors
-    from jsetclass.models.draws import Parameters
-    from jsetclass.models.sampling import Drawn
-
+from jsetclass.models.draws import Parameters
+from jsetclass.models.sampling import Drawn, Estimates
 
 MOST_REFERENCE_ROWS = 20_000
 
@@ -25,8 +22,8 @@ class ClassPosteriors(NamedTuple):
 
     draws: dict[str, Any]
     weights: Any
-    exact: "Posteriors | None" = None
-    drawn: "Drawn | None" = None
+    exact: Posteriors | None = None
+    drawn: Drawn | None = None
     units: Columns | None = None
 
 
@@ -45,9 +42,14 @@ class Fitted(NamedTuple):
     left_out: Likelihood | None = None
     health: Health | None = None
     predictor: Predictor | None = None
-    conjugate: "ConjugateFit | None" = None
-    distance: "Distance | None" = None
-    parameters: "Parameters | None" = None
+    conjugate: ConjugateFit | None = None
+    distance: Distance | None = None
+    parameters: Parameters | None = None
     classes: ClassPosteriors | None = None
     pareto_k: Any = None
     refitted: Any = None
+
+    @classmethod
+    def by_weights(cls, found: Estimates, health: Health) -> "Fitted":
+        left_out = Likelihood(found.log_f, found.status, found.error)
+        return cls(left_out, health, pareto_k=found.pareto_k, refitted=found.refitted)

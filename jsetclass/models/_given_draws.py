@@ -11,6 +11,7 @@ from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._invalid import is_class
 from jsetclass.models._arguments import checked_classes, checked_folds
 from jsetclass.models._chains import Health, diagnose
+from jsetclass.models._fitted import Fitted
 from jsetclass.models._info import CrossValidation, info_of, unless_invalid
 from jsetclass.models._likelihood import DOUBTFUL, MIN_EFFECTIVE_DRAWS
 from jsetclass.models.sampling import Estimates, Table, equal_weights, weighted_folds
@@ -54,7 +55,7 @@ def _of_draws(n_folds: int | None, by_row: Any) -> CrossValidation:
     is_doubtful = health.poor() | (has_moving_support & (folds.pareto_k > -np.inf))
     folds = folds._replace(status=xp.where(is_doubtful, DOUBTFUL, folds.status))
     found = Estimates.of(folds, table.place, MIN_EFFECTIVE_DRAWS)
-    return found.log_f, info_of(found.with_health(health))
+    return found.log_f, info_of(Fitted.by_weights(found, health))
 
 
 def _program(n_folds: int | None, by_row: Any, _: None) -> CrossValidation:

@@ -108,6 +108,10 @@ class FewerTraits:
         elif len(model.measured):
             self.closed_form = ClosedFormWithoutTraits(model, X, covariates, y, groups)
 
+    @property
+    def learners(self) -> FoldLearners | None:
+        return self.ensemble.learners if self.ensemble else None
+
     @cached_property
     def _by_category(self) -> list[Float[np.ndarray, "n N"]]:
         return [left_out_by_trait(own, self.y, self.n_classes, self.groups) for own in self.codes.T]

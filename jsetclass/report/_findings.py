@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 from jsetclass.estimators.diagnostics import Outcome, errors_without, outcomes_by_delta
 from jsetclass.models.data import rank_in_class
 from jsetclass.report._traits import TraitTable
@@ -123,9 +123,8 @@ def telling_traits(record: Record, traits: TraitTable, y: np.ndarray) -> Traits:
         for name, reading in traits.readings.items()
     }
     names = sorted(alone, key=lambda name: -alone[name])[:MOST_TRAITS]
-    source = record.fit.source
     wrong = None
-    if isinstance(source, ModelSource) and len(in_use := source.traits(record.fit.columns)) > 1:
+    if len(in_use := record.fit.traits) > 1:
         wrong = errors_without(record, map(in_use.index, names))
     measured = values[names].notna().mean().tolist()
     by_none = np.bincount(y).max() / len(y)

@@ -19,10 +19,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jsetclass import __version__, metrics
+from jsetclass import metrics
+from jsetclass._version import __version__
 from jsetclass._writing import refuse_existing, replacing
 from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 from jsetclass.estimators._types import Column, Data
 from jsetclass.estimators.diagnostics import (
     MEANINGS,
@@ -135,7 +136,7 @@ def _to_check(record: Record, rows: ShownRows | None, names: Sequence[Any]) -> l
 
 def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> list[str]:
     """How to use the model: on the command line if it has a ``folder``, and else in Python."""
-    explains = example and isinstance(record_of(estimator).fit.source, ModelSource)
+    explains = example and hasattr(estimator, "identify")
     given = {name: float(f"{x:.4g}") if isinstance(x, float) else x for name, x in example.items()}
     covariates = record_of(estimator).fit.columns.categories()
     given |= {name: known[0] if known else 0 for name, known in covariates.items()}
@@ -197,8 +198,8 @@ def write_report(
         name: getattr(value, "__name__", None) or repr(value)
         for name, value in estimator.get_params(False).items()
     }
-    if isinstance(record.fit.source, ModelSource):
-        settings["seed used"] = str(record.fit.source.seed)
+    if "random_state" in settings:
+        settings["seed used"] = str(record.fit.model_source.seed)
     versions = {"jsetclass": __version__, "Python": platform.python_version()} | {
         name: version(name) for name in LIBRARIES
     }

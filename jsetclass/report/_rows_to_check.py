@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 from jsetclass.estimators._types import Column, Data
 from jsetclass.models.outliers import entry_errors
 from jsetclass.report._traits import ShownRows, shown_rows
@@ -19,15 +19,14 @@ Finding = tuple[int, object, float, str]
 
 
 def _wild_values(record: Record, rows: ShownRows | None) -> Iterator[tuple[int, object, float]]:
-    source = record.fit.source
-    if rows is None or rows.fitted is None or not isinstance(source, ModelSource):
+    if rows is None or rows.fitted is None or not record.fit.folds.kept:
         return
     values = rows.traits.numbers().dropna(axis=1, how="all")
-    if not values.size or not record.fit.folds.kept:
+    if not values.size:
         return
     columns = record.fit.columns
     covariates = columns.encoded_covariates(columns.frame(rows.X))
-    strata = source.model.strata(covariates, rows.y)
+    strata = record.fit.model_source.model.strata(covariates, rows.y)
     for i, j in np.argwhere(entry_errors(values.to_numpy(), strata, covariates)):
         yield rows.fitted[i], values.columns[j], values.iat[i, j]
 

@@ -13,20 +13,19 @@ from jsetclass.estimators import BayesSetClassifier, SetClassifier
 from jsetclass.estimators._base import SetEstimator, record_of, settings_of, with_record
 from jsetclass.estimators._cross_fitting import fold_proba
 from jsetclass.estimators._given import GivenProbabilities
+from jsetclass.estimators._kept_rows import KeptRows
 from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._records import (
-    ClassifierSource,
     Costs,
     EntryErrors,
     Evidence,
     Fit,
-    KeptRows,
-    ModelSource,
     Record,
     Tuning,
     Weighing,
 )
 from jsetclass.estimators._settings import ClassTree
+from jsetclass.estimators._sources import ClassifierSource, ModelSource
 from jsetclass.estimators.inputs import Columns, Covariates, Reading, Spelling
 from jsetclass.storage._model import FENCES, LEARNER, MODEL, PRIOR
 from jsetclass.storage._parts import Custom, Part, one_of

@@ -6,7 +6,7 @@ import textwrap
 import numpy as np
 
 from jsetclass import metrics
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of, why_no_rates
 from jsetclass.estimators.diagnostics._summary import MEANINGS, kind_of_rows
 
@@ -42,8 +42,7 @@ def _sizes(outcome: Outcome) -> str:
 def _sentences(record: Record, outcome: Outcome) -> list[str]:
     fit = record.fit
     what = f"The model tells {len(fit.classes)} classes apart"
-    if isinstance(fit.source, ModelSource):
-        count = len(fit.source.traits(fit.columns))
+    if count := len(fit.source.traits):
         what += f", from {count} trait{'s' * (count > 1)}"
     if why_no_rates(record, outcome):
         return [f"{what}.", "How often it is right cannot be told from these rows."]

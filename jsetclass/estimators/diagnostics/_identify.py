@@ -13,7 +13,8 @@ from scipy import special
 from jsetclass._checks import listed
 from jsetclass.estimators._populations import shares_for
 from jsetclass.estimators._prediction import evidence_for, predict
-from jsetclass.estimators._records import ModelSource, Record, Weighing
+from jsetclass.estimators._records import Record, Weighing
+from jsetclass.estimators._sources import ModelSource
 from jsetclass.estimators.diagnostics._identification import CLOSE, SETTLED, Identification, either
 from jsetclass.estimators.diagnostics._monte_carlo_error import warn_if_doubtful
 from jsetclass.estimators.diagnostics._tables import prediction_table
@@ -75,8 +76,8 @@ class _Animal:
     """One row, whose probabilities can be asked with traits hidden or added."""
 
     def __init__(self, record: Record, row: Inputs, weighing: Weighing | None) -> None:
-        source = record.fit.source
-        assert isinstance(source, ModelSource) and weighing
+        source = record.fit.model_source
+        assert weighing
         self.source = source
         self.model = source.model
         self.weighing = weighing
@@ -161,11 +162,11 @@ def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Ide
     fit = record.fit
     row = _row(values, fit.columns)
     found = evidence_for(record, row, progress=False, class_prior=class_prior)
-    assert found.inputs is not None
+    assert found.scores.inputs is not None
     warn_if_doubtful(found)
-    prediction = predict(record, row, found)
-    answer = prediction_table(record, row, found, prediction).iloc[0]
-    animal = _Animal(record, found.inputs, found.populations.weighing)
+    prediction = predict(record, found)
+    answer = prediction_table(record, found, prediction).iloc[0]
+    animal = _Animal(record, found.scores.inputs, found.populations.weighing)
     proba = np.asarray(prediction.proba[0], float)
     members = prediction.sets[0]
     possible = found.possible()[0]
@@ -182,7 +183,7 @@ def identify(record: Record, values: Mapping[Any, Any], class_prior: Any) -> Ide
     if len(animal.lacks) and is_open and not answer["stranger"]:
         traits, chance = animal.next_traits(proba)
         next_traits = pd.Series(chance, names[traits])
-    resembles = animal.resembles(found.values[0])
+    resembles = animal.resembles(found.scores.values[0])
     return Identification(
         set=tuple(fit.classes[order[members[order]]].tolist()),
         probabilities=pd.Series(proba[order], fit.classes[order]),

@@ -6,7 +6,8 @@ import numpy as np
 
 from jsetclass._checks import listed
 from jsetclass.estimators._given import GivenProbabilities
-from jsetclass.estimators._records import ClassifierSource, ModelSource, Record
+from jsetclass.estimators._records import Record
+from jsetclass.estimators._sources import ClassifierSource, ModelSource
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_status
 from jsetclass.estimators.diagnostics._outcome import Outcome
 from jsetclass.estimators.inputs import Columns
@@ -39,7 +40,7 @@ def _bounds_lines(columns: Columns, in_use: np.ndarray) -> list[tuple[str, str]]
 def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     model = source.model
     columns = record.fit.columns
-    traits = source.traits(columns)
+    traits = record.fit.traits
     text = f"{model.family} family, {len(traits)} traits, "
     text += (
         "no sampling" if model.ensemble or not len(model.measured) else INFERENCE[model.inference]
@@ -113,4 +114,5 @@ def model_facts(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     source = record.fit.source
     if isinstance(source, ClassifierSource):
         return _classifier_lines(source)
+    source = record.fit.model_source
     return [*_model_lines(record, source), *_level_lines(record, source, outcome)]

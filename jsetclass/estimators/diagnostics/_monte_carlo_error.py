@@ -6,32 +6,29 @@ from jaxtyping import Float
 from jsetclass import _checks as checks, models
 from jsetclass._checks import listed
 from jsetclass.estimators._prediction import NewRows
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 
 
-def _of_folds(record: Record) -> tuple[models.Likelihood, float]:
-    source = record.fit.source
-    weighing = record.tuning.weighing
-    assert isinstance(source, ModelSource) and weighing is not None
-    found = models.Likelihood(record.fit.folds.values, source.status, source.error, source.repaired)
-    return found, weighing.temperature
+def _of_folds(record: Record) -> models.Likelihood | None:
+    return record.fit.source.left_out(record.fit.folds.values)
 
 
 def fold_status(record: Record) -> np.ndarray | None:
-    if not isinstance(record.fit.source, ModelSource):
+    found, tuned = _of_folds(record), record.tuning
+    if not found or not tuned.weighing:
         return None
-    found, temperature = _of_folds(record)
-    return found.row_status(record.tuning.loo_proba, temperature)
+    return found.row_status(tuned.loo_proba, tuned.weighing.temperature)
 
 
 def fold_errors(record: Record) -> Float[np.ndarray, "n N"]:
-    found, temperature = _of_folds(record)
-    return found.proba_error(record.tuning.loo_proba, temperature)
+    found, tuned = _of_folds(record), record.tuning
+    assert found and tuned.weighing
+    return found.proba_error(tuned.loo_proba, tuned.weighing.temperature)
 
 
 def _of_new_rows(rows: NewRows) -> tuple[models.Likelihood, float]:
-    assert rows.likelihood is not None and rows.populations.weighing is not None
-    return rows.likelihood, rows.populations.weighing.temperature
+    assert rows.scores.likelihood is not None and rows.populations.weighing is not None
+    return rows.scores.likelihood, rows.populations.weighing.temperature
 
 
 def new_status(rows: NewRows) -> np.ndarray:
@@ -56,13 +53,13 @@ def _warning(status: np.ndarray, kind: str) -> str | None:
 
 
 def fold_warning(record: Record) -> str | None:
-    if not isinstance(record.fit.source, ModelSource) or _of_folds(record)[0].repaired:
+    if not (found := _of_folds(record)) or found.repaired:
         return None
     return _warning(np.asarray(fold_status(record)), "left-out rows")
 
 
 def warn_if_doubtful(rows: NewRows) -> None:
-    if rows.likelihood is None or np.all(rows.likelihood.repaired):
+    if rows.scores.likelihood is None or np.all(rows.scores.likelihood.repaired):
         return
     if warning := _warning(new_status(rows), "rows"):
         checks.warn(warning)

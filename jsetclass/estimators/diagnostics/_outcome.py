@@ -13,7 +13,7 @@ from jsetclass import metrics
 from jsetclass._checks import listed
 from jsetclass._groups import Groups
 from jsetclass._wording import setting
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_warning
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
 from jsetclass.tuning._allowance import too_few_rows, too_heavy
@@ -101,7 +101,7 @@ def _lone_classes(record: Record, outcome: Outcome) -> tuple[np.ndarray, float]:
 
     When that row is left out its class is empty, which is not the class that new rows meet.
     """
-    if not isinstance(record.fit.source, ModelSource) or record.tuning.calibration:
+    if not record.fit.source.gives_likelihoods or record.tuning.calibration:
         return record.fit.classes[:0], 0.0
     lone = _counts(outcome) == 1
     return record.fit.classes[lone], float(outcome.weights[lone].sum())
@@ -279,7 +279,7 @@ def _all_full(record: Record, outcome: Outcome) -> str | None:
     if not ruled_out:
         return f"{opening}: the probabilities do not tell the classes apart; add traits that do"
     remedy = f"use {setting(temperature='auto')}"
-    if not isinstance(record.fit.source, ModelSource):
+    if not record.fit.source.gives_likelihoods:
         remedy = "wrap the classifier in sklearn.calibration.CalibratedClassifierCV"
     return (
         f"{opening}: {ruled_out:.1%} of rows give their true class probability 0, and only b = 0 "

@@ -6,7 +6,7 @@ import numpy as np
 
 from jsetclass import metrics, tuning
 from jsetclass._checks import listed
-from jsetclass.estimators._records import ModelSource, Record, Tuning
+from jsetclass.estimators._records import Record, Tuning
 from jsetclass.estimators._settings import level_numbers
 from jsetclass.estimators.diagnostics._model_facts import model_facts
 from jsetclass.estimators.diagnostics._outcome import (
@@ -142,7 +142,7 @@ def _widening_lines(record: Record) -> list[tuple[str, str]]:
         )
     has_test = record.tuning_rows().outlier_p is not None
     if (level := record.settings.outlier_level) and (
-        has_test or isinstance(record.fit.source, ModelSource)
+        has_test or record.fit.source.gives_likelihoods
     ):
         effect = "the rates below count that as a miss"
         if not has_test:

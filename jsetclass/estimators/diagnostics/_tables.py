@@ -11,16 +11,15 @@ from jsetclass import _checks as checks
 from jsetclass._checks import listed
 from jsetclass.estimators._prediction import (
     NewRows,
-    Outliers,
     Prediction,
     outlier_p_values,
     outliers_among,
 )
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 from jsetclass.estimators._settings import branch_names
 from jsetclass.estimators.diagnostics._monte_carlo_error import new_status
 from jsetclass.estimators.inputs import Inputs, set_names
-from jsetclass.models._state import ModelState
+from jsetclass.models._state import ModelState, Outliers
 from jsetclass.models.data import evenly_spaced
 
 # The outlier p-value below which a row is marked, if there is no outlier_level.
@@ -46,24 +45,25 @@ def set_table(
     return pd.DataFrame(columns, index=index)
 
 
-def prediction_table(record: Record, X: Any, rows: NewRows, found: Prediction) -> pd.DataFrame:
+def prediction_table(record: Record, rows: NewRows, found: Prediction) -> pd.DataFrame:
     fit = record.fit
+    X, _, likelihood, inputs = rows.scores
     proba, sets, outliers = found
     index = X.index if isinstance(X, pd.DataFrame) else None
-    status = None if rows.likelihood is None else new_status(rows)
+    status = None if likelihood is None else new_status(rows)
     table = set_table(proba, sets, status, fit.classes, index)
     if outliers:
-        table["outlier_p"] = outlier_p_values(record, X, rows)
-    if outliers := outliers or outliers_among(record, X, rows, MARKED_BELOW):
+        table["outlier_p"] = outlier_p_values(record, rows)
+    if outliers := outliers or outliers_among(record, rows, MARKED_BELOW):
         names = np.full(len(sets), "", object)
         names[outliers.found] = [str(fit.columns.name(position)) for position in outliers.oddest]
         table["stranger"], table["odd_trait"] = outliers.found, names
         warn_of_outliers(record, rows, outliers)
-    if isinstance(fit.source, ModelSource) and rows.inputs:
-        in_use = rows.inputs.traits[:, fit.source.model.traits]
+    if inputs:
+        in_use = inputs.traits[:, fit.source.traits]
         table["traits_used"] = np.sum(~np.isnan(in_use), axis=1)
         if not fit.source.ranges and not _are_many(record, table["stranger"].to_numpy()):
-            _warn_if_most_are_odd(record, fit.source.model, rows.inputs)
+            _warn_if_most_are_odd(record, fit.model_source.model, inputs)
     if record.tuning.tree:
         table["branch"] = branch_names(sets, record.tuning.branches)
     return table
@@ -81,13 +81,8 @@ def warn_of_outliers(record: Record, rows: NewRows, outliers: Outliers | None) -
     """A few are to be expected. Many show that something is wrong with the whole table."""
     if outliers is None or not _are_many(record, outliers.found):
         return
-    source, columns = record.fit.source, record.fit.columns
-    if isinstance(source, ModelSource) and rows.inputs and not source.ranges:
-        level = record.settings.outlier_level or MARKED_BELOW
-        traits = source.model.traits_to_blame(*rows.inputs.take(outliers.found), level=level)
-        blamed = list(map(columns.trait_name, traits))
-    else:
-        blamed = list(map(columns.name, pd.Series(outliers.oddest).value_counts().index[:3]))
+    level = record.settings.outlier_level or MARKED_BELOW
+    blamed = record.fit.source.to_blame(record.fit.columns, rows.scores, outliers, level)
     what = f"are outliers, unlike every class{'' if rows.possible().all() else ' of class_prior'}"
     what += ", so their sets are " + (
         "empty" if record.settings.outlier_level else "not to be believed"

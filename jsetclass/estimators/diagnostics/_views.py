@@ -9,18 +9,15 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jsetclass.estimators._cross_fitting import weighed_without
-from jsetclass.estimators._records import ModelSource, Record
+from jsetclass.estimators._records import Record
 from jsetclass.estimators._tune import tune
 from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of
 
 
 def taking_any_rows(record: Record) -> Record:
-    """``inference="exact"`` refuses missing and censored values, though it can answer them."""
-    source = record.fit.source
-    if not isinstance(source, ModelSource) or source.model.asked != "exact":
-        return record
-    source = replace(source, model=replace(source.model, asked="auto"))
-    return replace(record, fit=replace(record.fit, source=source))
+    source = record.fit.source.taking_any_rows()
+    is_same = source is record.fit.source
+    return record if is_same else replace(record, fit=replace(record.fit, source=source))
 
 
 class KeptTable(NamedTuple):
@@ -33,11 +30,11 @@ def kept_table(record: Record) -> KeptTable | None:
     """The fitted rows that a model keeps, as they were given."""
     fit = record.fit
     kept = fit.folds.kept
-    if kept is None or not isinstance(fit.source, ModelSource) or fit.columns.traits is None:
+    if kept is None or fit.columns.traits is None:
         return None
     missing = np.zeros(kept.traits.shape, bool)
     if fit.folds.missing is not None:
-        missing[:, fit.source.model.traits] = fit.folds.missing[kept.index]
+        missing[:, fit.source.traits] = fit.folds.missing[kept.index]
     design = fit.folds.cost_design
     found = fit.columns.decoded(kept.inputs.hiding(missing))
     found |= fit.columns.cost_covariates.decode(None if design is None else design[kept.index])
@@ -65,9 +62,9 @@ def errors_without(record: Record, traits: Iterable[int]) -> Float[np.ndarray, "
     fit = record.fit
     kept = fit.folds.kept
     weighing = record.tuning.weighing
-    if kept is None or weighing is None or not isinstance(fit.source, ModelSource):
+    if kept is None or weighing is None:
         return None
-    each = np.eye(len(fit.source.model.traits), dtype=bool)
+    each = np.eye(len(fit.source.traits), dtype=bool)
     counted = kept.sampled & record.tuning.possible[fit.folds.y[kept.index]]
 
     def wrong(hidden: Any) -> float:

@@ -10,10 +10,10 @@ from jsetclass.models.conjugate._conditional import (
     placed_in_nearest,
     with_conditional_draws,
 )
-from jsetclass.models.conjugate._draws import named_draws
+from jsetclass.models.conjugate._draws import direct_draws, named_draws
 from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE, fit_by_em, fit_tables_by_em
 from jsetclass.models.conjugate._empirical_bayes import is_estimated, prior_in_use
-from jsetclass.models.conjugate._fit import ConjugateFit, RoughClasses, fit
+from jsetclass.models.conjugate._fit import ConjugateFit, RoughClasses
 from jsetclass.models.conjugate._folds import Folds, LeftOut
 from jsetclass.models.conjugate._frames import root_of_given_prior
 from jsetclass.models.conjugate._niw import (
@@ -57,8 +57,8 @@ __all__ = [
     "at_each_level",
     "by_class",
     "conjugate_or_surrogate",
+    "direct_draws",
     "em_batch_count",
-    "fit",
     "fit_by_em",
     "fit_tables_by_em",
     "fitted",

@@ -1,4 +1,4 @@
-"""The exact method: the conjugate update of a ``Dataset``, and its folds."""
+"""The conjugate update of a ``Dataset``, and its folds."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,24 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jsetclass._arrays import namespace
-from jsetclass._engine import float_type
 from jsetclass._progress import Progress
 from jsetclass.models._algebra import among, with_design
-from jsetclass.models._fitted import ClassPosteriors, Fitted
-from jsetclass.models._likelihood import exact_likelihood
-from jsetclass.models._request import Keeps, Request
 from jsetclass.models.conjugate._closed_form import ClosedForm
-from jsetclass.models.conjugate._draws import direct_draws, named_draws
 from jsetclass.models.conjugate._empirical_bayes import Recipe, prior_in_use, recipe_for
 from jsetclass.models.conjugate._folds import Folds
 from jsetclass.models.conjugate._niw import Moments, Prior, prior_gram
-from jsetclass.models.conjugate._statistics import Sample, fitted, moments_of
+from jsetclass.models.conjugate._statistics import Sample, moments_of
 from jsetclass.models.conjugate.predictive import Conjugate
 from jsetclass.models.data import Columns, Dataset, Rows, reach_of
-
-# Of each chain.
-DIRECT_DRAWS = 1000
 
 
 class RoughClasses(NamedTuple):
@@ -111,29 +102,3 @@ class ConjugateFit:
 
     def predictor(self) -> Conjugate:
         return Conjugate(self.data.class_counts, self.closed_form())
-
-
-def _with_direct_draws(sample: Sample, request: Request) -> ClassPosteriors:
-    own, xp = fitted(sample), namespace(sample)
-    if xp is np:  # What a device's floats lose of the origin goes into the root.
-        with np.errstate(over="ignore"):
-            narrow = own.origin.astype(float_type())
-        own = own.about(np.where(np.isfinite(narrow), narrow, own.origin))
-    count = request.chains * (request.draws or DIRECT_DRAWS)
-    units = Columns.as_they_are(sample.rows)._replace(kept=own.kept)
-    draws = named_draws(direct_draws(own, count, request.key_data), None, own.origin, units)
-    return ClassPosteriors(
-        draws, xp.full((sample.n_classes, count), 1 / count, sample.rows.dtype), own
-    )
-
-
-def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
-    conjugate, found = ConjugateFit.of(data, given), Fitted()
-    if request.leaves_out:
-        folds = conjugate.folds(request.progress).left_out()
-        found = Fitted(exact_likelihood(folds.log_f), conjugate=conjugate, distance=folds.distance)
-    if request.keeps is Keeps.POSTERIOR:
-        return found._replace(classes=_with_direct_draws(conjugate.sample(), request))
-    if request.keeps is Keeps.PREDICTOR:
-        return found._replace(predictor=conjugate.predictor())
-    return found

@@ -255,4 +255,4 @@ def sampled(
         drawn, health = draw_classes(fit, settings, host)
         return Fitted(health=health), drawn
     found, health, kept = _left_out(fit, settings, scheme, host, keep)
-    return found.with_health(health), kept
+    return Fitted.by_weights(found, health), kept

@@ -19,13 +19,10 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
-from jsetclass.models._chains import Health
-from jsetclass.models._fitted import Fitted
 from jsetclass.models._likelihood import (
     DOUBTFUL,
     SMOOTHED,
     TRUSTED,
-    Likelihood,
     Mean,
     error_of_weak,
 )
@@ -136,10 +133,6 @@ class Estimates(NamedTuple):
         status = xp.where(weak, DOUBTFUL, folds.status).astype(np.int8)
         found = (folds.mean.log_f, error_of_weak(folds.mean, weak, xp), status, *folds[2:])
         return cls(*(x[place] for x in found))
-
-    def with_health(self, health: Health) -> Fitted:
-        left_out = Likelihood(self.log_f, self.status, self.error)
-        return Fitted(left_out, health, pareto_k=self.pareto_k, refitted=self.refitted)
 
 
 def estimates_of_new_rows(drawn: Any, rows: Float[Array, "n q+d"]) -> tuple[Array, Array]:

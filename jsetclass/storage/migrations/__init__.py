@@ -6,7 +6,7 @@ estimator, so those are free to change. What an old model lacks, it says in a st
 
 from typing import TYPE_CHECKING, Any
 
-from jsetclass import __version__
+from jsetclass._version import __version__
 from jsetclass.storage.migrations import _format1, _format3
 
 if TYPE_CHECKING:

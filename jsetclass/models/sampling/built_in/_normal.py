@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int, UInt32
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._progress import stage
-from jsetclass.models import conjugate
+from jsetclass.models import _exact
 from jsetclass.models._algebra import (
     among,
     congruent,
@@ -279,7 +279,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     units = Columns.as_they_are(data.rows)
     if not (data.is_standard or is_traced(data.rows)):  # float32 might not hold their own units
         if not (units := columns_of(data.rows)).kept.any():
-            return conjugate.fit(data, given, request)
+            return _exact.fit(data, given, request)
         given = given and in_units_of(given, units._replace(kept=units.kept | True), 0)
         data = replace(data, rows=standard_rows(data.rows, units))
     exact, (settings, host) = ConjugateFit.of(data, given), sampler_of(data, request)

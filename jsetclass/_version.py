@@ -1,0 +1,3 @@
+"""The release's number."""
+
+__version__ = "0.3.0"
