@@ -64,6 +64,9 @@ def side_by_side(
     if len(first) < 2 or workers == 1:
         yield from map(function, chain(first, items))
         return
+    # Until glibc has freed so large a block, it returns each item's temporaries to the system, and
+    # faulting them in again can take four times as long as the work. This block is never touched.
+    np.empty(NUMBERS_AT_ONCE)
     pool, function = ThreadPoolExecutor(workers), as_in_this_thread(function)
     running: deque[Future[Any]] = deque()
     try:

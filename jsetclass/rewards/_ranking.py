@@ -196,7 +196,12 @@ def others_by_block(mass: Float[Array, "*n count"]) -> Float[Any, "*n count"]:
         rest = jnp.where(large, 0, mass).sum(axis=-1, keepdims=True)
         return jnp.where(large, rest, mass.sum(axis=-1, keepdims=True) - mass)
     others = _reduced(np.add, mass, 1)[:, None] - mass
-    if large.any():
+    if mass.shape[1] >= WIDE and mass.flags.c_contiguous:  # where few rows are quick to pick
+        rows, columns = np.divmod(np.flatnonzero(large), mass.shape[1])
+        rest = mass[rows]
+        rest[np.arange(len(rows)), columns] = 0
+        others[rows, columns] = flushed(rest.sum(axis=1))
+    elif large.any():
         rest = flushed(_reduced(np.add, mass * ~large, 1))
         np.copyto(others, rest[:, None], where=large)
     return others
