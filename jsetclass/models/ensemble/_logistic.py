@@ -1,4 +1,7 @@
-"""Multinomial logistic regression, as a log f: its log odds, less those of the classes' shares."""
+"""Multinomial logistic regression, as a log f: its log odds, less those of the classes' shares.
+
+scikit-learn's takes no steps along whitened axes, and up to three times as long for each fold.
+"""
 
 from typing import NamedTuple
 
