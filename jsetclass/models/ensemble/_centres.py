@@ -91,10 +91,14 @@ def log_sums(base: Float[Array, "G T B"], power: Float[Array, "T"]) -> Float[Any
 
 
 def over_pairs(
-    kernel: Callable[[Any, Any], Any], rows: PyTree, shared: PyTree, centres: int
+    kernel: Callable[[Any, Any], Any],
+    rows: PyTree,
+    shared: PyTree,
+    centres: int,
+    in_numpy: bool = False,
 ) -> Float[np.ndarray, "n G"]:
     """``kernel(tile of rows, shared)``, which meets each row with so many ``centres``."""
     n = len(jax.tree.leaves(rows)[0])
-    if n * centres >= FEWEST_PAIRS_COMPILED:
+    if n * centres >= FEWEST_PAIRS_COMPILED and not in_numpy:
         return engine.map_rows(kernel, rows, shared, 4 * centres, fused=True)
     return engine.over_rows(kernel, rows, shared, 32 * centres, in_numpy=True)

@@ -11,6 +11,8 @@ from jsetclass.models.ensemble._centres import Centres, log_sums, over_pairs
 from jsetclass.models.ensemble._view import split
 
 EXTRA_POWER = 5
+# With under this share of their cells, rows are quicker in NumPy than in a compiled pass over all.
+SPARSE = 0.25
 
 
 class L1Kernels(NamedTuple):
@@ -29,9 +31,12 @@ class L1Kernels(NamedTuple):
         given, traits, seen = split(rows, self.width.shape[1])
         points, c, padding = self.centres.in_use()
         by_trait = (np.moveaxis(points + self.trend[c, :1], 2, 0), 1 / self.width[c].T, padding)
-        by_row = (traits - given[:, 1:] @ self.trend[0, 1:], seen)
+        # NumPy skips the traits that a whole tile lacks, so like rows go together.
+        order = np.lexsort(np.packbits(seen.astype(bool), axis=1).T)
+        by_row = ((traits - given[:, 1:] @ self.trend[0, 1:])[order], seen[order])
         tiles, shared = ([x.astype(np.float32, "C") for x in own] for own in (by_row, by_trait))
-        found = over_pairs(_of_tile, tiles, shared, padding.size)
+        is_sparse = seen.sum() < SPARSE * seen.size
+        found = over_pairs(_of_tile, tiles, shared, padding.size, is_sparse)[np.argsort(order)]
         return self.centres.log_means(found) - seen @ np.log(self.width).T
 
 
@@ -39,7 +44,7 @@ def _of_tile(tile: Any, shared: Any) -> Float[Array, "T G"]:
     (residual, seen), (points, scale, padding) = tile, shared
     k = seen.sum(axis=1)
     base = padding[:, None] + namespace(k).maximum(k, 1)[None, :, None]
-    for j in range(len(points)):
+    for j in np.flatnonzero(seen.any(axis=0)) if namespace(k) is np else range(len(points)):
         term = abs(residual[None, :, j, None] - points[j, :, None])
         term *= scale[j, :, None, None] * seen[None, :, j, None]
         base += term
