@@ -104,28 +104,20 @@ def checked_rule(
         if is_traced(confidence):
             raise ValueError("confidence is traced; give a plain number, also under jit")
         confidence = checks.share("confidence", confidence, example=0.9)
-        if criterion not in COVERAGE:
-            raise ValueError(
-                f"{setting(criterion=criterion)} minimises a rate, so it has no "
-                f"{setting(confidence=confidence)}; use {setting(criterion='covered')} or "
-                f"'block_covered', or {setting(confidence=None)}"
-            )
-        guarantee = guarantee or "marginal"
-    if guarantee and criterion not in COVERAGE:
-        raise ValueError(
-            f"{setting(criterion=criterion)} minimises a rate, so it has no "
-            f"{setting(guarantee=guarantee)}; use {setting(criterion='covered')} or "
-            f"'block_covered', or {setting(guarantee='auto')}"
-        )
-    eps = checks.scalar("eps", eps, low=0)
     if class_delta is not None:
         class_delta = checks.share("class_delta", class_delta, example=0.15)
-        if criterion not in COVERAGE:
+    of_coverage = {"confidence": confidence, "guarantee": guarantee, "class_delta": class_delta}
+    for name, value in of_coverage.items():
+        if value is not None and criterion not in COVERAGE:
+            unset = {name: "auto" if name == "guarantee" else None}
             raise ValueError(
-                f"{setting(criterion=criterion)} minimises a rate, so it has no class_delta; use "
-                f"{setting(criterion='covered')} or 'block_covered', or "
-                f"{setting(class_delta=None)}"
+                f"{setting(criterion=criterion)} minimises a rate, so it has no "
+                f"{setting(**{name: value})}; use {setting(criterion='covered')} or "
+                f"'block_covered', or {setting(**unset)}"
             )
+    if confidence is not None:
+        guarantee = guarantee or "marginal"
+    eps = checks.scalar("eps", eps, low=0)
     delta, effect = checks.share("delta", delta), checks.scalar("design_effect", design_effect, 1)
     return Rule(eps, criterion, delta, guarantee, effect, confidence, class_delta)
 
