@@ -198,9 +198,9 @@ def others_by_block(mass: Float[Array, "*n count"]) -> Float[Any, "*n count"]:
     others = _reduced(np.add, mass, 1)[:, None] - mass
     if mass.shape[1] >= WIDE and mass.flags.c_contiguous:  # where few rows are quick to pick
         rows, columns = np.divmod(np.flatnonzero(large), mass.shape[1])
-        rest = mass[rows]
-        rest[np.arange(len(rows)), columns] = 0
-        others[rows, columns] = flushed(rest.sum(axis=1))
+        picked = mass[rows]
+        picked[np.arange(len(rows)), columns] = 0
+        others[rows, columns] = flushed(picked.sum(axis=1))
     elif large.any():
         rest = flushed(_reduced(np.add, mass * ~large, 1))
         np.copyto(others, rest[:, None], where=large)
