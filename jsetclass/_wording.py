@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from typing import Any
 
 # Called with a setting's name, and with its value if the message gives one.
-Spelling = Callable[..., str]
+Speller = Callable[..., str]
 
 
 def _as_keyword(name: str, *value: Any) -> str:
@@ -14,7 +14,7 @@ def _as_keyword(name: str, *value: Any) -> str:
     return "=".join([name, *shown])
 
 
-_spelling: ContextVar[Spelling] = ContextVar("jsetclass_spelling", default=_as_keyword)
+_spelling: ContextVar[Speller] = ContextVar("jsetclass_spelling", default=_as_keyword)
 
 
 def setting(*names: str, **values: Any) -> str:
@@ -24,7 +24,7 @@ def setting(*names: str, **values: Any) -> str:
 
 
 @contextmanager
-def spelled_by(spelling: Spelling) -> Iterator[None]:
+def spelled_by(spelling: Speller) -> Iterator[None]:
     token = _spelling.set(spelling)
     try:
         yield

@@ -187,9 +187,7 @@ def _levels_of(
     table: RawTable, column: int | None, n_levels: int | None, n_classes: int, request: Request
 ) -> Levels | None:
     if column is not None and request.family not in ("normal", "student"):
-        whose = (
-            "your own NumPyro model" if request.family == CUSTOM else f"{setting(family='auto')}"
-        )
+        whose = "your own NumPyro model" if request.family == CUSTOM else setting(family="auto")
         raise ValueError(
             f"{setting('covariance_by')} is for {setting(family='normal')} and 'student', not "
             f"{whose}; use one of those, or name that column in covariates"

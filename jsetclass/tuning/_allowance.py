@@ -99,9 +99,7 @@ def rows_needed(rule: Rule) -> int:
 def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     """A warning, if the guarantee can only be kept by never leaving a class out."""
     needed = rows_needed(rule)
-    kind = (
-        f"{setting(guarantee=rule.guarantee)}" if rule.guarantee == "per_class" else "a guarantee"
-    )
+    kind = setting(guarantee=rule.guarantee) if rule.guarantee == "per_class" else "a guarantee"
     asked = f"{kind} at {setting(delta=rule.delta)}"
     remedy = "add rows or raise delta"
     if rule.confidence is not None:

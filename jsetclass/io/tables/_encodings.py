@@ -9,10 +9,18 @@ UNICODE = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-
 MOST_LINES = 10_000
 
 
+def _has_zeros(raw: bytes) -> bool:
+    """They show UTF-16 with no mark, which can be valid UTF-8."""
+    return b"\0" in raw[:2000].rstrip(b"\0")
+
+
 def _is_utf8(raw: bytes) -> bool:
-    """UTF-16 with no mark can be valid UTF-8, but for its zeros."""
-    is_valid = raw.isascii() or raw.decode(errors="ignore").encode() == raw
-    return is_valid and b"\0" not in raw[:2000].rstrip(b"\0")
+    try:
+        if not raw.isascii():
+            raw.decode()
+    except UnicodeDecodeError:
+        return False
+    return not _has_zeros(raw)
 
 
 def _guess(raw: bytes, usual: str | None) -> str:
@@ -20,7 +28,7 @@ def _guess(raw: bytes, usual: str | None) -> str:
     import chardet
 
     known = UNICODE
-    if b"\0" not in raw[:2000].rstrip(b"\0"):
+    if not _has_zeros(raw):
         # A table's numbers and repeated labels would drown the few words that tell.
         lines = [line for line in raw.splitlines() if not line.isascii()]
         cells = dict.fromkeys(re.split(rb'[,;\t"]', b",".join(lines[:MOST_LINES])))

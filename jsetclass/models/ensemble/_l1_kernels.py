@@ -32,7 +32,7 @@ class L1Kernels(NamedTuple):
         points, c, padding = self.centres.in_use()
         by_trait = (np.moveaxis(points + self.trend[c, :1], 2, 0), 1 / self.width[c].T, padding)
         # NumPy skips the traits that a whole tile lacks, so like rows go together.
-        order = np.lexsort(np.packbits(seen.astype(bool), axis=1).T)
+        order = np.lexsort(np.packbits(seen, axis=1).T)
         by_row = ((traits - given[:, 1:] @ self.trend[0, 1:])[order], seen[order])
         tiles, shared = ([x.astype(np.float32, "C") for x in own] for own in (by_row, by_trait))
         is_sparse = seen.sum() < SPARSE * seen.size
