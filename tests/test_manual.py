@@ -75,7 +75,8 @@ def test_the_files_and_functions_that_the_manual_points_to_exist():
     for path, names in places:
         source = (ROOT / "jsetclass" / path).read_text("utf-8")
         for name in re.findall(r"\w+", names):
-            assert re.search(rf"^(def |class )?{name}\b", source, re.MULTILINE), (path, name)
+            defined = rf"^((def|class) {name}\b|{name}(:| =))"
+            assert re.search(defined, source, re.MULTILINE), (path, name)
 
 
 def test_every_public_name_has_an_entry_in_the_reference():
