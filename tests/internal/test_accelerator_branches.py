@@ -3,6 +3,8 @@
 No public call makes a CPU take them.
 """
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,7 +104,9 @@ def test_an_estimator_that_stays_on_the_device_gives_the_hosts_answers(
     become("gpu")
     monkeypatch.setattr(_either, "FEWEST_BYTES_SENT", 1)
     monkeypatch.setattr(_centres, "FEWEST_PAIRS_COMPILED", 1)
-    found = jsc.BayesSetClassifier(BLOCKS, **settings).fit(X, Y)
+    with mock.patch.object(_either, "map_rows", wraps=_either.map_rows) as sent:
+        found = jsc.BayesSetClassifier(BLOCKS, **settings).fit(X, Y)
+    assert sent.called
     np.testing.assert_allclose(found.loo_proba_, right.loo_proba_, atol=1e-3)
     np.testing.assert_allclose(found.choice_.b, right.choice_.b, rtol=0.01)
     assert found.choice_.non_reward == pytest.approx(right.choice_.non_reward)
