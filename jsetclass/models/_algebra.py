@@ -13,9 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, Int
-from scipy import special
 
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._engine import matmul, on_cpu, sum_rows, unfused
@@ -211,27 +209,3 @@ def log_det_of_blends(
 
     ones = jnp.ones((len(excess), *middle.shape[1:]), scatter.dtype)
     return jnp.moveaxis(small.repeat(len(middle), next_pivot, (ones, 0 * ones))[1], 0, -1)
-
-
-def _stirling_error(x: Float[Array, "*cells"]) -> Any:
-    """log Gamma(x) less Stirling's formula. The series is off by about x^-7 / 1680."""
-    xp, log_gamma = (jnp, gammaln) if is_traced(x) else (np, special.gammaln)
-    r = 1 / x
-    by_series = r * (1 / 12 - r**2 * (1 / 360 - r**2 / 1260))
-    directly = log_gamma(x) - (x - 0.5) * xp.log(x) + x - np.log(2 * np.pi) / 2
-    return xp.where(x > (1680 * float(xp.finfo(x.dtype).eps)) ** (-1 / 7), by_series, directly)
-
-
-def bounded_log_gamma(t: Float[Array, "*#cells"], k: Any) -> Any:
-    """log Gamma((t + k) / 2) - (t + k - 1) / 2 * log(t / 2) + t / 2, less a constant.
-
-    It tends to 0 as t grows.
-    """
-    return (t + k - 1) / 2 * namespace(t, k).log1p(k / t) - k / 2 + _stirling_error((t + k) / 2)
-
-
-def log_gamma_ratio(v: Float[Array, "*#cells"], k: Any) -> Any:
-    """log Gamma((v + k) / 2) - log Gamma(v / 2)."""
-    if not is_traced(v, k):
-        return special.gammaln((v + k) / 2) - special.gammaln(v / 2)
-    return bounded_log_gamma(v, k) - _stirling_error(v / 2) + k / 2 * jnp.log(v / 2)

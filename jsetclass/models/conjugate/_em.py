@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, namespace
-from jsetclass.models._algebra import log_gamma_ratio, of_own_class, sums_by_class, whitening
+from jsetclass.models._algebra import of_own_class, sums_by_class, whitening
+from jsetclass.models._student_t import log_fall, log_peak
 from jsetclass.models.conjugate._empirical_bayes import Recipe, estimated_priors, recipe_for
 from jsetclass.models.conjugate._filling import ByKind, ByRow, Filled
 from jsetclass.models.conjugate._fit import RoughClasses
@@ -79,9 +80,11 @@ def _weighed(rows: Filled, distance: Array, k: Int[Array, "n"], y: Array, for_nu
     xp, (some, worth) = namespace(rows), for_nu
     # A copy, since JAX remembers a constant's type by its identity, even if 64 bits are switched.
     nu, traits = xp.asarray(NU_GRID.copy())[:, None], np.arange(len(rows.w))
-    constant = log_gamma_ratio(nu, xp.asarray(traits)) - traits / 2 * xp.log(nu)
+    constant = log_peak(nu, xp.asarray(traits)) - traits / 2 * xp.log(nu)
     distance = distance + rows.unknown / rows.weight
-    terms = of_own_class(constant, k[some]) - (nu + k[some]) / 2 * xp.log(1 + distance[some] / nu)
+    terms = of_own_class(constant, k[some]) - log_fall(
+        distance[some] / nu, nu, k[some], roughly=True
+    )
     log_p = worth * sums_by_class(terms, y[some], len(rows.nu))[1]
     best = engine.take(nu[:, 0], (log_p + NU_SHAPE * xp.log(nu) - NU_RATE * nu).argmax(axis=0))
     own = of_own_class(best[None], y)[0]

@@ -14,13 +14,13 @@ from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._engine import unfused
 from jsetclass.models._algebra import (
     among,
-    bounded_log_gamma,
     congruent,
     diagonal,
     log_det_of_blends,
     product,
     whitening,
 )
+from jsetclass.models._student_t import bounded_log_gamma
 from jsetclass.models.conjugate._niw import Moments, Prior, of_columns, prior_gram
 from jsetclass.models.data import Levels
 

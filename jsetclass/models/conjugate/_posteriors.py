@@ -14,11 +14,11 @@ from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass.models import _small_matrices as small
 from jsetclass.models._algebra import (
     diagonal,
-    log_gamma_ratio,
     product,
     squares,
     with_design,
 )
+from jsetclass.models._student_t import log_fall, log_peak
 
 # A program takes the classes one at a time once a tile's residuals would be this many numbers.
 NUMBERS_AT_ONCE = 2**20
@@ -65,9 +65,8 @@ class Position(NamedTuple):
         """
         at = self._with_tails()
         xp, v, k = namespace(at), at.v, at.k
-        log_f = xp.log1p(at.ratio) * ((v + k) / -2)
-        log_f += log_gamma_ratio(v, k) - k / 2 * xp.log(np.pi * (1 + at.leverage)) - at.half_log_det
-        return log_f
+        peak = log_peak(v, k) - k / 2 * xp.log(1 + at.leverage) - at.half_log_det
+        return peak - log_fall(at.ratio, v, k)
 
     def distance(self) -> Distance:
         at = self._with_tails()

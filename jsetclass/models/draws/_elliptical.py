@@ -22,6 +22,7 @@ from jsetclass._arrays import Array
 from jsetclass._engine import matmul
 from jsetclass.models._algebra import whitening
 from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
+from jsetclass.models._student_t import log_normal_peak
 from jsetclass.models.conjugate import ClosedForm, named_draws
 from jsetclass.models.data import Columns, Rows, Scaling, patterns
 from jsetclass.models.draws._mean import log_mean
@@ -139,7 +140,7 @@ def density_of(
 ) -> Any:
     """The density of ``traits`` observed traits, where ``log_det`` is that of the residual map."""
     distance = distance_coefficients(root)
-    coefficients = (-distance / 2).at[..., 0].add(log_det - traits / 2 * np.log(2 * np.pi))
+    coefficients = (-distance / 2).at[..., 0].add(log_det + log_normal_peak(traits))
     typical = coefficients.mean(axis=1)
     deviation = coefficients - typical[:, None]
     n_draws, n_features = deviation.shape[1:]

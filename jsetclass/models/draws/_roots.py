@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jsetclass._engine import in_any_member, matmul
@@ -18,6 +17,7 @@ from jsetclass.models._small_matrices import (
     product,
     summed,
 )
+from jsetclass.models._student_t import log_fall, log_normal_peak, log_peak
 
 # In standard units. Beyond this, float32 could not square a residual.
 FURTHEST_ROW = 1e12
@@ -48,9 +48,8 @@ class Root(NamedTuple):
     def of(cls, root: Any, log_det: Any, nu: Any) -> "Root":
         k = np.arange(len(root) + 1)
         if nu is None:
-            return cls(root, log_det - k / 2 * np.log(2 * np.pi), None)
-        of_t = gammaln((nu + k) / 2) - gammaln(nu / 2) - k / 2 * jnp.log(nu * np.pi)
-        return cls(root, log_det + of_t, nu)
+            return cls(root, log_det + log_normal_peak(k), None)
+        return cls(root, log_det + log_peak(nu, k) - k / 2 * jnp.log(nu), nu)
 
 
 def log_density(values: Root, columns: Float[Array, "q+d T"], kept: Any) -> Float[Array, "T"]:
@@ -66,7 +65,7 @@ def log_density(values: Root, columns: Float[Array, "q+d T"], kept: Any) -> Floa
         return sum((slopes[:, j, None] * w[j] for j in range(len(w))), level)
 
     def tail(nu: Array | None, distance: Array, k: Array | int) -> Float[Array, "T"]:
-        return distance / 2 if nu is None else (nu + k) / 2 * jnp.log(1 + distance / nu)
+        return distance / 2 if nu is None else log_fall(distance / nu, nu, k, roughly=True)
 
     def of_complete(values: Root) -> Float[Array, "T"]:
         constant = summed(jnp.where(kept == np.arange(d + 1), values.constant, 0))

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse, special
+from scipy import sparse
 
+from jsetclass.models._student_t import log_fall, log_peak
 from jsetclass.models.conjugate import NU_RATE, NU_SHAPE
 
 NODES = 5
@@ -61,14 +62,14 @@ class Tails:
     ) -> Float[np.ndarray, "G J"]:
         nu, (j, k) = np.exp(log_nu), self.kinds
         own = nu[:, j]
-        constant = special.gammaln((own + k) / 2) - special.gammaln(own / 2) - k / 2 * log_nu[:, j]
+        constant = log_peak(own, k) - k / 2 * log_nu[:, j]
         log_p = NU_SHAPE * log_nu - NU_RATE * nu + (self.of_kinds @ constant.T).T
         # This is most of a sweep's work, and single terms need few digits.
         distance = np.minimum(distance, 1e30).astype(np.float32)
         narrow = np.array([nu, squared_scale / nu], np.float32)
         for total, own, stretch in zip(log_p, *narrow, strict=True):
-            terms = np.log(1 + distance * stretch.take(self.owner))
-            total -= self.member @ (terms * (own.take(self.owner) + self.traits)) / 2
+            ratio = distance * stretch.take(self.owner)
+            total -= self.member @ log_fall(ratio, own.take(self.owner), self.traits, roughly=True)
         return log_p
 
     def moved(

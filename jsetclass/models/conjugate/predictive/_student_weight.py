@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass.models._student_t import log_fall, log_peak
 from jsetclass.models.conjugate._posteriors import Position
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(6)
@@ -47,7 +48,7 @@ class _Integrand(NamedTuple):
         total = (nu + k) / 2 * s
         total -= nu / 2 * w
         total += v / 2 * np.log1p(h * w)
-        total -= (v + k) / 2 * np.log1p((h + distance) * w)
+        total -= log_fall((h + distance) * w, v, k)
         return total
 
 
@@ -119,8 +120,8 @@ def _quadratures(cells: _Integrand) -> Iterator[_Nodes]:
 
 def _constant(at: Position) -> np.ndarray:
     assert at.nu is not None
-    of_t = special.gammaln((at.v + at.k) / 2) - special.gammaln(at.v / 2) - at.k / 2 * np.log(np.pi)
-    return of_t - at.half_log_det + at.nu / 2 * np.log(at.nu / 2) - special.gammaln(at.nu / 2)
+    of_weight = at.nu / 2 * np.log(at.nu / 2) - special.gammaln(at.nu / 2)
+    return log_peak(at.v, at.k) - at.half_log_det + of_weight
 
 
 def student_log_density(at: Position) -> Float[np.ndarray, "m L"]:
