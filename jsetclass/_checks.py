@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 
 from jsetclass._arrays import Array, Blocks, Labels, Proba, is_traced
-from jsetclass._engine import by_chunks
+from jsetclass._engine import map_rows
 from jsetclass._forks import refuse_fork
 from jsetclass._invalid import nan_unless
 
@@ -166,19 +166,20 @@ def probabilities(proba: Any, *, sum_to_one: bool = True, stay: bool = False) ->
         return proba
     rows = np.asarray(proba).reshape(-1, proba.shape[-1])
 
-    def look_at(chunk: slice) -> tuple[bool, np.ndarray]:
-        part = rows[chunk]
+    def sums_of(part: np.ndarray, _: None) -> np.ndarray:
+        """NaN if any value is out of bounds."""
         # Not a matrix product: BLAS threads would go on spinning while the kernels need the cores.
-        return part.min() >= 0 and (sum_to_one or part.max() <= 1), np.einsum("ij->i", part)
+        sums = np.einsum("ij->i", part).astype(float)
+        return sums if part.min() >= 0 and (sum_to_one or part.max() <= 1) else np.nan * sums
 
-    in_bounds, sums = zip(*by_chunks(look_at, *rows.shape), strict=True)
-    if not all(in_bounds):
+    sums = map_rows(sums_of, rows, None, 16 * rows.shape[1], using="numpy")
+    if np.isnan(sums).any():
         row, column = np.argwhere(~((rows >= 0) & (rows <= 1)))[0]
         raise ValueError(
             f"proba holds {rows[row, column]:g} in row {row}, column {column}; give probabilities "
             "from 0 to 1 (apply a softmax to scores or logits first)"
         )
-    if not sum_to_one or (np.abs(np.concatenate(sums) - 1) <= SUM_TOLERANCE).all():
+    if not sum_to_one or (np.abs(sums - 1) <= SUM_TOLERANCE).all():
         return proba
     totals = _rescaled_from_16_bits(rows, had_16_bits, np).sum(axis=1)
     if (off := np.flatnonzero(~(np.abs(totals - 1) <= SUM_TOLERANCE))).size:

@@ -1,12 +1,9 @@
 """What all kernels share: the memory budget, cores, devices and hosts, precision, and tiles."""
 
-from jsetclass._engine._batches import in_any_member, in_turns
+from jsetclass._engine._batches import in_any_member
 from jsetclass._engine._cores import (
     WIDE,
-    by_chunks,
     one_blas_thread,
-    rows_at_once,
-    rows_in_cache,
     side_by_side,
 )
 from jsetclass._engine._devices import (
@@ -29,11 +26,11 @@ from jsetclass._engine._devices import (
 )
 from jsetclass._engine._either import (
     active_namespace,
+    add_at,
     add_runs,
     by_matrix,
     choose,
     either,
-    over_rows,
     put,
     repeat_while,
     scan,
@@ -63,36 +60,36 @@ from jsetclass._engine._operations import (
     running,
     segment_max,
     segment_sum,
+    sorted_with,
     take,
     unfused,
 )
 from jsetclass._engine._placement import in_place, is_resident, near, under_transform
+from jsetclass._engine._rows import Using, chunks, map_rows, rows_at_once, rows_in_cache
 from jsetclass._engine._tiles import (
     aligned_empty,
-    count_rows,
-    map_rows,
     padded,
     padded_length,
     rows_per_tile,
-    sum_rows,
     vector_width,
 )
 
 __all__ = [
     "WIDE",
     "JobKind",
+    "Using",
     "active_namespace",
+    "add_at",
     "add_runs",
     "aligned_empty",
     "budget",
-    "by_chunks",
     "by_matrix",
     "call_compiled",
     "choose",
+    "chunks",
     "column_at",
     "compiled_slot",
     "concurrent_batches",
-    "count_rows",
     "device_count",
     "einsum",
     "either",
@@ -104,7 +101,6 @@ __all__ = [
     "host_number",
     "in_any_member",
     "in_place",
-    "in_turns",
     "is_resident",
     "join_hosts",
     "local_devices",
@@ -120,7 +116,6 @@ __all__ = [
     "on_cpu",
     "on_one_cpu",
     "one_blas_thread",
-    "over_rows",
     "padded",
     "padded_length",
     "put",
@@ -139,10 +134,10 @@ __all__ = [
     "shard",
     "side_by_side",
     "solve_positive",
+    "sorted_with",
     "spread",
     "suits_one_kernel",
     "sum_hosts",
-    "sum_rows",
     "take",
     "under_transform",
     "unfused",

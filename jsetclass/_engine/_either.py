@@ -4,8 +4,6 @@ Small algebra between kernels takes NumPy microseconds, and would take XLA secon
 """
 
 from collections.abc import Callable
-from functools import partial
-from threading import Lock
 from typing import Any
 
 import jax
@@ -14,16 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._arrays import Array, PyTree
+from jsetclass._arrays import Array, PyTree, is_traced
 from jsetclass._engine import _devices
 from jsetclass._engine._batches import in_any_member
-from jsetclass._engine._cores import chunk_rows, in_runs
 from jsetclass._engine._operations import segment_sum
 from jsetclass._engine._placement import under_transform
-from jsetclass._engine._tiles import aligned_empty, map_rows
-
-# Less work than this does not repay an accelerator for compiling a kernel.
-FEWEST_BYTES_SENT = 2**26
 
 
 def active_namespace() -> Any:
@@ -90,6 +83,14 @@ def put(array: Array, column: Any, values: Array, where: Bool[Array, "n"]) -> Ar
     return array
 
 
+def add_at(array: Any, index: Any, values: Array) -> Any:
+    """With ``array[index] += values``, once even if the index repeats. NumPy does it in place."""
+    if is_traced(array, values):
+        return jnp.asarray(array).at[index].set(array[index] + values)
+    array[index] += values
+    return array
+
+
 def add_runs(total: Float[Array, "C L"], values: Float[Array, "T L"], run: Int[Array, "T"]) -> Any:
     """Add each row of ``values`` to the row ``run`` of ``total``. The runs ascend by 0 or 1."""
     if not under_transform():
@@ -126,44 +127,3 @@ def solve_positive(matrix: Float[Array, "*J P P"], vector: Float[Array, "*J P"])
         return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), column)
 
     return by_matrix(solved, matrix, vector[..., None], axes=matrix.ndim - 2)[..., 0]
-
-
-def _sent(rows: PyTree, shared: tuple[Callable[..., PyTree], PyTree]) -> PyTree:
-    with _devices.full_precision(), jax.numpy_rank_promotion("allow"):
-        return shared[0](rows, shared[1])
-
-
-def _room_for(n: int, like: np.ndarray) -> np.ndarray:
-    return aligned_empty((n, *like.shape[1:]), like.dtype)
-
-
-def over_rows(
-    kernel: Callable[[PyTree, PyTree], PyTree],
-    rows: PyTree,
-    shared: PyTree,
-    row_bytes: float,
-    advance: Callable[[int], Any] = int,
-    in_numpy: bool = False,
-) -> PyTree:
-    """``map_rows`` for a kernel that is written once. Outside a transform, a CPU takes NumPy.
-
-    So does any host, for work that is small or that must be ``in_numpy`` for its 64 bits.
-    """
-    n = len(jax.tree.leaves(rows)[0])
-    is_large = not (in_numpy or _devices.on_cpu()) and n * row_bytes >= FEWEST_BYTES_SENT
-    if under_transform() or is_large:
-        shared = (jax.tree_util.Partial(kernel), shared)
-        return map_rows(_sent, rows, shared, row_bytes, progress=advance)
-    result: list[PyTree] = []
-    lock = Lock()
-
-    def of_chunk(chunk: slice) -> None:
-        found = kernel(jax.tree.map(lambda x: x[chunk], rows), shared)
-        with lock:
-            if not result:
-                result.append(jax.tree.map(partial(_room_for, n), found))
-        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(found), strict=True):
-            whole[chunk] = part
-
-    in_runs(of_chunk, n, chunk_rows(row_bytes), advance)
-    return result[0]

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Int, Shaped
+from jaxtyping import Float, Int, Shaped
+from scipy import sparse
 
 from jsetclass._arrays import Array, PyTree, is_traced
 from jsetclass._engine import _devices
@@ -30,9 +31,12 @@ def _by_scatter(reduce: Any, values: Array, segment: Array, count: int, axis: in
 
 
 def segment_sum(values: Array, segment: Int[Array, "m"], count: int, axis: int = 0) -> Any:
-    """Sums within ``count`` segments, along an axis of length m. NumPy takes only a vector."""
+    """Sums within ``count`` segments, along an axis of length m. NumPy takes only the first."""
     if isinstance(values, np.ndarray) and isinstance(segment, np.ndarray):
-        return np.bincount(segment, values, count)
+        if values.ndim == 1:
+            return np.bincount(segment, values, count)
+        m = len(segment)
+        return sparse.csc_array((np.ones(m), segment, np.arange(m + 1)), (count, m)) @ values
     if _devices.on_cpu():
         return _by_scatter(jax.ops.segment_sum, values, segment, count, axis)
     with jax.numpy_rank_promotion("allow"):
@@ -93,6 +97,26 @@ def running(operation: Any, values: Shaped[Array, "*n m"]) -> Any:
         return jnp.where(place >= shift, operation(found, jnp.roll(found, shift, axis)), found)
 
     return lax.fori_loop(0, (values.shape[-1] - 1).bit_length(), double, values)
+
+
+def sorted_with(values: Float[Any, "m"], codes: Int[Any, "m"]) -> tuple[Any, Any]:
+    """Values >= 0 in order, each with its code. Those of code 0 are dropped, or else set to 0.
+
+    A float32's bits sort as it does, and are quicker to sort and to compile.
+    """
+    if is_traced(values):
+        values, is_narrow = jnp.where((codes > 0) & (values > 0), values, 0), values.dtype == "f4"
+        keys: Any = lax.bitcast_convert_type(values, np.int32) if is_narrow else values
+        keys, codes = lax.sort((keys, codes), is_stable=False)
+        return lax.bitcast_convert_type(keys, np.float32) if is_narrow else keys, codes
+    values, codes = values[codes > 0], codes[codes > 0]
+    with np.errstate(over="ignore"):
+        narrow = np.abs(values.astype(np.float32))
+    if not (narrow == values).all():
+        order = np.argsort(values)
+        return values[order], codes[order]
+    both = np.sort(narrow.view(np.uint32).astype(np.int64) << 32 | codes)
+    return (both >> 32).astype(np.uint32).view(np.float32).astype(float), both & 0xFFFFFFFF
 
 
 def unfused(tree: PyTree) -> PyTree:

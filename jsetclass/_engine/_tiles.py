@@ -1,4 +1,4 @@
-"""Running a kernel over rows, tile by tile.
+"""How ``map_rows`` runs a compiled kernel, tile by tile.
 
 Rows go to the devices in chunks of a few fixed shapes, and a compiled loop works through as many
 tiles of a chunk as hold rows. So a new row count rarely compiles, and no tile visits the host.
@@ -12,13 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
+from jax.sharding import Mesh, PartitionSpec as P
 
-from jsetclass._arrays import PyTree, is_traced
+from jsetclass._arrays import PyTree
 from jsetclass._engine import _devices
-from jsetclass._engine._cores import by_chunks
 from jsetclass._engine._devices import device_count, mesh, on_cpu, replicate, shard, spread
-from jsetclass._engine._hosts import barrier
 from jsetclass._engine._memory import budget
 from jsetclass._engine._placement import row_split, under_transform
 from jsetclass._forks import refuse_fork
@@ -26,8 +24,8 @@ from jsetclass._forks import refuse_fork
 # On an accelerator, a chunk shrinks by this factor for as long as the rows fit.
 SHRINK = 4
 SHORTEST_CHUNK = 64
-# A TPU scatters a number at a time, so more rows gain it nothing, and they are slow to compile.
-TPU_SCATTER_ROWS = 1024
+# The tile by which a chunk of a sum is measured.
+SUMMED_ROWS = 2**12
 
 
 class Tile(NamedTuple):
@@ -188,61 +186,18 @@ def _even_tile(n: int, most: int) -> int:
     return min(most, width * max(-(-n // (width * turns)), 1))
 
 
-def sum_rows(kernel: Callable[..., PyTree], *rows: Any) -> PyTree:
-    """``kernel(present, *rows)``, which must be a sum over the rows that are ``present``.
-
-    NumPy and a TPU take the rows tile by tile, and other devices all at once.
-    """
-    if not is_traced(rows):
-
-        def of_chunk(chunk: slice) -> PyTree:
-            return kernel(np.ones(len(rows[0][chunk]), bool), *(x[chunk] for x in rows))
-
-        parts = by_chunks(of_chunk, len(rows[0]), int(np.prod(rows[0].shape[1:])))
-        return jax.tree.map(lambda *each: sum(each), *parts)
-
-    def total(rows: tuple[jax.Array, ...], _: None) -> PyTree:
-        n = len(rows[0])
-        tile = min(n, TILES["tpu"].rows)
-        by_column = [x.T for x in rows]  # or a narrow table would be padded to 128 columns
-
-        def of_tile(index: Any) -> PyTree:
-            # The last tile is moved back so as not to overhang, and then begins with counted rows.
-            present = jnp.arange(tile) >= (index + 1) * tile - n
-            parts = (lax.dynamic_slice_in_dim(x, index * tile, tile, -1) for x in by_column)
-            return kernel(present, *(part.T for part in parts))
-
-        if n == tile:
-            return kernel(jnp.ones(n, bool), *rows)
-        by_tile = lax.map(of_tile, jnp.arange(-(-n // tile)))
-        return jax.tree.map(lambda sums: sums.sum(axis=0), by_tile)
-
-    if _devices.platform() != "tpu":
-        return kernel(jnp.ones(len(rows[0]), bool), *rows)
-    return on_each_device(total, rows, None, summed=True)
-
-
-def map_rows(
+def mapped(
     kernel: Callable[[Any, Any], Any],
     rows: PyTree,
     shared: PyTree,
-    row_bytes: float,
-    out_bytes: int = 0,
-    progress: Callable[[int], Any] | None = None,
-    fused: bool = False,
+    tile: int,
+    out_bytes: int,
+    advance: Callable[[int], Any],
 ) -> PyTree:
-    """Apply ``kernel(tile of rows, shared)`` to all rows, on all of this host's devices.
-
-    ``rows`` and the result are pytrees of arrays with a row axis first. ``row_bytes`` is the
-    kernel's working memory for one row, and ``out_bytes`` its result's size if that is large.
-    The result is NumPy arrays, except under a transform.
-    """
     if under_transform(rows, shared):
         arrays = jax.tree.map(jnp.asarray, (rows, shared))
-        tile = rows_per_tile(row_bytes, fused)
         return on_each_device(partial(_map_traced, kernel, tile), *arrays)
     n = len(jax.tree.leaves(rows)[0])
-    tile = rows_per_tile(row_bytes, fused)
     refuse_fork()
     devices = mesh()
     n_devices = device_count()
@@ -251,8 +206,7 @@ def map_rows(
         # A compiled call takes NumPy arrays in a fraction of device_put's time.
         with jax.transfer_guard_host_to_device("allow"):
             found = _map_chunk(kernel, tile, None, _pack(rows, 0, n, length, 1), shared)
-        if progress:
-            progress(n)
+        advance(n)
         return jax.tree.map(lambda part: np.asarray(part)[:n].copy(), found)
     shared = replicate(shared, devices)
 
@@ -269,8 +223,7 @@ def map_rows(
             buffers = np.asarray(part).reshape(n_devices, length, *part.shape[1:])
             for buffer, count, stop in zip(buffers, counts, start + np.cumsum(counts), strict=True):
                 target[stop - count : stop] = buffer[:count]
-        if progress:
-            progress(int(counts.sum()))
+        advance(int(counts.sum()))
 
     running = launch(0)
     result = jax.tree.map(lambda x: aligned_empty((n, *x.shape[1:]), x.dtype), running[2])
@@ -282,81 +235,46 @@ def map_rows(
     return result
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=5)
+def _sum_traced(kernel: Callable[[Any, Any], PyTree], rows: PyTree, shared: PyTree) -> PyTree:
+    """A TPU takes the rows tile by tile, and other devices all at once."""
+    n = len(jax.tree.leaves(rows)[0])
+    tile = TILES["tpu"].rows
+    if _devices.platform() != "tpu" or n <= tile:
+        return kernel((rows, jnp.ones(n, bool)), shared)
+    by_column = jax.tree.map(jnp.transpose, rows)  # or a narrow table is padded to 128 columns
+
+    def of_tile(index: Any) -> PyTree:
+        # The last tile is moved back so as not to overhang, and then begins with counted rows.
+        take = partial(lax.dynamic_slice_in_dim, start_index=index * tile, slice_size=tile, axis=-1)
+        present = jnp.arange(tile) >= (index + 1) * tile - n
+        return kernel((jax.tree.map(lambda x: take(x).T, by_column), present), shared)
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, 0))
+    return lax.fori_loop(
+        0, -(-n // tile), lambda i, total: jax.tree.map(jnp.add, total, of_tile(i)), nothing
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=4)
 def _add_chunk(
-    kernel: Callable[..., Any],
-    tile: int,
-    devices: Mesh | None,
-    chunk: PyTree,
-    shared: PyTree,
-    totals: jax.Array,
-) -> jax.Array:
-    def local(chunk: PyTree, shared: PyTree) -> jax.Array:
-        (rows, count), total = chunk
+    kernel: Callable[..., Any], devices: Mesh | None, chunk: PyTree, shared: PyTree, total: PyTree
+) -> PyTree:
+    def local(chunk: PyTree, shared: PyTree) -> PyTree:
+        rows, count = chunk
+        return kernel((rows, jnp.arange(len(jax.tree.leaves(rows)[0])) < count[0]), shared)
 
-        def step(index: int | jax.Array, total: jax.Array) -> jax.Array:
-            present = index * tile + jnp.arange(tile) < count[0]
-            return kernel(total, _tile(rows, index, tile), present, shared)
-
-        return lax.fori_loop(0, -(-count[0] // tile), step, total)
-
-    return spread(local, devices)((chunk, totals), shared)
+    found = spread(local, devices, summed=True)(chunk, shared)
+    return found if total is None else jax.tree.map(jnp.add, total, found)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _no_counts(size: int, devices: Mesh | None) -> jax.Array:
-    return spread(lambda *_: jnp.zeros(size, jnp.int32), devices)((), ())
-
-
-@partial(jax.jit, static_argnums=0)
-def _sum_devices(devices: Mesh | None, totals: jax.Array) -> jax.Array:
-    return spread(lambda total, _: total, devices, summed=True)(totals, ())
-
-
-def _count_traced(
-    kernel: Callable[..., jax.Array], most: int, size: int, rows: PyTree, shared: PyTree
-) -> jax.Array:
-    n = len(jax.tree.leaves(rows)[0])
-    tile = _even_tile(n, most)
-    rows = jax.tree.map(lambda x: jnp.pad(x, (0, -n % tile)), rows)
-    return _add_chunk(kernel, tile, None, (rows, jnp.array([n])), shared, _no_counts(size, None))
-
-
-def count_rows(
-    kernel: Callable[..., jax.Array],
-    rows: PyTree,
-    shared: PyTree,
-    size: int,
-    row_bytes: float,
-    across_hosts: bool = False,
-) -> jax.Array:
-    """Integer counts (size,), built by ``kernel(counts, tile of rows, present, shared)``.
-
-    ``present`` is false for padding. Counts stay on each device until they are summed, once.
-    They are flat because a reshape inside the loop would copy them all for every tile.
-    """
-    n = len(jax.tree.leaves(rows)[0])
-    tile = rows_per_tile(row_bytes)
-    if _devices.platform() == "tpu":
-        tile = min(tile, TPU_SCATTER_ROWS)
+def summed(kernel: Callable[[Any, Any], PyTree], rows: PyTree, shared: PyTree) -> PyTree:
+    """From the host the kernel gets whole chunks, since each call makes all the sums anew."""
     if under_transform(rows, shared):
-        return on_each_device(partial(_count_traced, kernel, tile, size), rows, shared, True)
+        return on_each_device(partial(_sum_traced, kernel), rows, shared, summed=True)
     refuse_fork()
-    devices = mesh()
-    n_devices = device_count()
-    tile, length = _shapes(rows, tile)
-    shared = replicate(shared, devices)
-    totals = _no_counts(size, devices)
-    for start in range(0, n, length * n_devices):
+    n, devices, n_devices = len(jax.tree.leaves(rows)[0]), mesh(), device_count()
+    length, shared, total = _shapes(rows, SUMMED_ROWS)[1], replicate(shared, devices), None
+    for start in range(0, max(n, 1), length * n_devices):
         chunk = _pack(rows, start, min(n, start + length * n_devices), length, n_devices)
-        totals = _add_chunk(kernel, tile, devices, shard(chunk, devices), shared, totals)
-    if across_hosts and (everywhere := mesh(across_hosts)):
-        totals.block_until_ready()
-        barrier()
-        parts = [part.data for part in totals.addressable_shards]
-        sharding = NamedSharding(everywhere, P("rows"))
-        totals = jax.make_array_from_single_device_arrays(
-            (everywhere.size * size,), sharding, parts
-        )
-        devices = everywhere
-    return _sum_devices(devices, totals).addressable_data(0) if devices else totals
+        total = _add_chunk(kernel, devices, shard(chunk, devices), shared, total)
+    return jax.device_get(total)

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Array, is_traced, namespace
-from jsetclass._engine import matmul, on_cpu, sum_rows, unfused
+from jsetclass._engine import map_rows, matmul, on_cpu, unfused
 from jsetclass.models import _small_matrices as small
 from jsetclass.models._indexing import stacks
 
@@ -101,6 +101,15 @@ def root_of_inverse(a: Float[Array, "*B d d"]) -> Any:
     return whitening(product(a.mT, a)).mT if is_traced(a) else np.linalg.inv(a)
 
 
+def orthonormal(a: Float[Array, "*#B d k"], chosen: Bool[Array, "*#B k"]) -> tuple[Any, Any]:
+    """Axes that span the chosen columns, and the log of their volume. NumPy takes one choice."""
+    if not is_traced(a, chosen):
+        axes, lengths = np.linalg.qr(a[..., chosen.ravel()])
+        return axes, np.log(np.abs(diagonal(lengths))).sum(axis=-1)
+    whiten = whitening(among(chosen, product(a.mT, a)))
+    return product(a, (whiten * outer(chosen)).mT), -jnp.log(diagonal(whiten)).sum(axis=-1)
+
+
 def least_pivot(dtype: Any) -> float:
     """What rounding may leave in one of the ``pivots``."""
     return max(10 * float(np.finfo(dtype).eps), 1e-10)
@@ -155,6 +164,17 @@ def of_own_class(values: Float[Array, "k N"], y: Int[Array, "*n"]) -> Any:
     return jnp.where(member, values.reshape(*values.shape, *[1] * y.ndim), 0).sum(axis=1)
 
 
+def by_own_class(a: Float[Array, "N k p"], x: Float[Any, "p n"], y: Int[Any, "n"]) -> Any:
+    """Each row times its class's matrix, (k, n)."""
+    if is_traced(a, x, y):
+        own = of_own_class(a.reshape(len(a), -1).T, y)
+        return small.applied(own.reshape(*a.shape[1:], -1), x)
+    found = np.empty((len(y), a.shape[1]))
+    for labels, rows, _ in stacks(y):
+        found[rows] = x.T[rows] @ a[labels].mT
+    return found.T
+
+
 def gram_of(z: Float[Array, "*B k m"], weight: Any) -> Any:
     """The sum of weight * w w' over the rows, for w = (1, z)."""
     xp = namespace(z, weight)
@@ -185,7 +205,12 @@ def sum_over_rows(
     y: Int[Array, "n"],
 ) -> Any:
     """A sum over the rows that have a class, from the ``kernel`` that gives it for some of them."""
-    return sum_rows(lambda present, X, y: kernel(X.T, namespace(X, y).where(present, y, -1)), X, y)
+
+    def of_chunk(chunk: Any, _: None) -> Any:
+        (X, y), present = chunk
+        return kernel(X.T, namespace(X, y).where(present, y, -1))
+
+    return map_rows(of_chunk, (X, y), None, 16 * X.shape[1], using="numpy", summed=True)
 
 
 def log_det_of_blends(

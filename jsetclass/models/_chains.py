@@ -190,5 +190,5 @@ def diagnose(
     xp = engine.active_namespace()
     moved = has_moved(values) if moved is None else moved
     with np.errstate(all="ignore"):
-        r_hat, ess = engine.over_rows(_worst_of_each, values, None, 64 * values[0].size)
+        r_hat, ess = engine.map_rows(_worst_of_each, values, None, 64 * values[0].size)
     return Health(xp.where(moved, r_hat, np.inf), xp.where(moved, ess, 0), xp.sum(diverged, axis=1))

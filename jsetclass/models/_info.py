@@ -67,7 +67,7 @@ def info_of(fitted: Fitted) -> Info:
         error, refitted = found.error, no[:, None] if fitted.refitted is None else fitted.refitted
         with np.errstate(all="ignore"):
             by_row = (log_f, error, found.status, refitted)
-            reliable = engine.over_rows(_reliable, by_row, health.poor(), 32 * log_f.shape[1])
+            reliable = engine.map_rows(_reliable, by_row, health.poor(), 32 * log_f.shape[1])
     by_class = (health.r_hat, health.divergences, health.ess)
     if fitted.pareto_k is None:
         return Info(reliable, no.astype(log_f.dtype), *by_class, no, error)

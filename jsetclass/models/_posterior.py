@@ -128,7 +128,7 @@ def _predictive(q: int, rows: Any, parts: Any) -> tuple[Array, Array]:
     """log f of new rows, and its standard error."""
 
     def exact() -> tuple[Array, Array]:
-        log_f = engine.map_rows(of_new_rows, rows, parts.exact, 32 * rows.shape[1] ** 2)
+        log_f = engine.map_rows(of_new_rows, rows, parts.exact, 32 * parts.exact.root.size)
         return log_f, jnp.zeros_like(log_f)
 
     def sampled() -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def _softmax_of_one(_: None, shared: tuple[Float[Array, "N"], Any]) -> Proba:
 def _of_numpy_rows(log_f: np.ndarray, shared: tuple[Array, float]) -> Proba:
     rows = log_f.reshape(-1, log_f.shape[-1])
     with np.errstate(invalid="ignore"):
-        proba = engine.over_rows(_softmax, rows, shared, 16 * rows.shape[1], in_numpy=True)
+        proba = engine.map_rows(_softmax, rows, shared, 16 * rows.shape[1], using="numpy")
     if (impossible := np.isnan(proba[:, 0])).any():
         raise ValueError(
             f"row {impossible.argmax()} has no class with a finite likelihood and a positive "

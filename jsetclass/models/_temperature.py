@@ -68,9 +68,10 @@ def _leads(rows: tuple[Float[Array, "n N"], Labels], log_prior: Float[Array, "N"
         return xp.where(ruled_out, 0, xp.clip(log_f.T - own, -LARGEST_LEAD, LARGEST_LEAD)).T
 
 
-def _moments(
-    lead: Float[Array, "N n"], log_prior: Float[Array, "N"], u: Any, xp: ModuleType
-) -> Float[Array, "2"]:
+def _moments(chunk: tuple[Array, Array], shared: tuple[Array, Any]) -> Float[Array, "2"]:
+    (lead, present), (log_prior, u), xp = chunk, shared, namespace(chunk)
+    # NumPy is slow along a short axis.
+    lead = np.ascontiguousarray(lead.T, float) if xp is np else lead.T * present
     score = lead * xp.exp(-u) + log_prior[:, None]
     weight = xp.exp(score - score.max(axis=0))
     total = weight.sum(axis=0)
@@ -82,15 +83,13 @@ def _moments(
 def _searched(rows: tuple[Array, Labels], log_prior: Array, across_hosts: bool = False) -> Any:
     xp = engine.active_namespace()
     rows = xp.asarray(rows[0]), xp.asarray(rows[1])
-    lead = engine.over_rows(_leads, rows, log_prior, 16 * len(log_prior), in_numpy=True)
+    size = 16 * len(log_prior)
+    lead = engine.map_rows(_leads, rows, log_prior, size, using="numpy")
 
     def advance(search: _Search) -> _Search:
-        def moments(present: Array, lead: Array) -> Float[Array, "2"]:
-            # NumPy is slow along a short axis.
-            lead = np.ascontiguousarray(lead.T, float) if xp is np else lead.T * present
-            return _moments(lead, log_prior, search.u, xp)
-
-        return search.advanced(engine.sum_hosts(engine.sum_rows(moments, lead), across_hosts), xp)
+        shared = (log_prior, search.u)
+        moments = engine.map_rows(_moments, lead, shared, size, using="numpy", summed=True)
+        return search.advanced(engine.sum_hosts(moments, across_hosts), xp)
 
     return xp.exp(engine.repeat_while(_Search.goes_on, advance, _Search()).u)
 

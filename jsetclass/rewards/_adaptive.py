@@ -7,7 +7,7 @@ from jaxtyping import Real
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike, Proba, Sets
-from jsetclass._engine import column_at
+from jsetclass._engine import Using, column_at
 from jsetclass.rewards._base import Reward, cost
 from jsetclass.rewards._ranking import descending, falling, most_probable, running_total
 
@@ -77,16 +77,16 @@ class _WithRest(Reward):
     penalty: Any
     free: Any
 
-    def _needs_jax(self) -> bool:
+    def _using(self) -> Using:
         """Only a mass by class needs each class's place."""
-        return np.shape(self.c)[-1:] not in ((), (1,))
+        return "either" if np.shape(self.c)[-1:] in ((), (1,)) else "jax"
 
     def _goes_on(self, ahead: Array, rest: Array) -> Sets:
         is_near = rest < NEARLY_NOTHING
         return is_near & (rest > self.rest) | ~is_near & (ahead < self.c) | (ahead == 0)
 
     def _decide(self, proba: Proba) -> Sets:
-        if self._needs_jax():
+        if self._using() == "jax":
             ordered, place = descending(proba)
             by_place = mass_ahead(ordered, self.penalty, self.free)
             return self._goes_on(*(column_at(own[..., None, :], place) for own in by_place))

@@ -175,8 +175,9 @@ class Reward:
         """The number of classes that so many columns of proba describe."""
         return columns
 
-    def _needs_jax(self) -> bool:
-        return False
+    def _using(self) -> engine.Using:
+        """What can run ``_decide``."""
+        return "either"
 
     def _row_bytes(self, columns: int) -> float:
         return 16 * columns
@@ -186,7 +187,7 @@ class Reward:
         return self
 
     def _decide(self, proba: Proba) -> Sets:
-        """Of rows (T, N) in NumPy, unless it ``_needs_jax``; or of traced rows."""
+        """Of rows (T, N)."""
         raise NotImplementedError
 
     def _partition(self, n_classes: int) -> Partition | None:
@@ -321,8 +322,7 @@ def best_sets(reward: Reward, proba: Proba) -> Sets:
     by_row = {name: flat(value) for name, value in costs.items() if np.ndim(value) > 1}
     shared = _with_costs(reward, dict.fromkeys(by_row))
     rows = (flat(proba), by_row)
-    if reward._needs_jax():
-        sets = engine.map_rows(_decide_tile, rows, _opened(shared), reward._row_bytes(columns))
-    else:
-        sets = engine.over_rows(_decide_tile, rows, shared, reward._row_bytes(columns))
+    using, size = reward._using(), reward._row_bytes(columns)
+    shared = _opened(shared) if using == "jax" else shared
+    sets = engine.map_rows(_decide_tile, rows, shared, size, using=using)
     return sets.reshape(*batch, sets.shape[-1])

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Real
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike, Proba, Sets, is_traced, namespace
+from jsetclass._engine import Using
 from jsetclass.rewards._base import Reward, size_of
 from jsetclass.rewards._ranking import Partition, descending, last_argmax, running_total
 
@@ -79,8 +80,8 @@ class KnapsackReward(Reward):
     def _check(self, n_classes: int) -> None:
         checks.block_numbers(self._blocks.index, n_classes)
 
-    def _needs_jax(self) -> bool:
-        return True
+    def _using(self) -> Using:
+        return "jax"
 
     def _row_bytes(self, columns: int) -> float:
         return 4 * (len(self._hit) + 2) * (columns + 1) ** 2

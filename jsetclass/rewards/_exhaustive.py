@@ -8,7 +8,7 @@ from jaxtyping import Float, Int, Real
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, Proba, Sets
-from jsetclass._engine import matmul
+from jsetclass._engine import Using, matmul
 from jsetclass.rewards._base import Reward
 from jsetclass.rewards._ranking import last_argmax
 
@@ -70,8 +70,8 @@ class Exhaustive(Reward):
                 "n_classes"
             )
 
-    def _needs_jax(self) -> bool:
-        return True
+    def _using(self) -> Using:
+        return "jax"
 
     def _row_bytes(self, columns: int) -> float:
         return 16 * 2**columns

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass._arrays import Array, ArrayLike, Proba, Sets
+from jsetclass._engine import Using
 from jsetclass._invalid import nan_unless, valid_rows
 from jsetclass.rewards._base import Reward, by_size, check_sizes
 from jsetclass.rewards._exhaustive import best_subset, subset_number
@@ -43,8 +44,8 @@ class SeveralTruths(Reward):
     def _check(self, n_classes: int) -> None:
         check_sizes("the penalty g", self.g, n_classes)
 
-    def _needs_jax(self) -> bool:
-        return True
+    def _using(self) -> Using:
+        return "jax"
 
     def _penalty(self, sets: Sets) -> Float[Array, "*n"]:
         return jnp.asarray(self.g)[sets.sum(axis=-1)]

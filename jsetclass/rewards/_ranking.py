@@ -159,8 +159,10 @@ def _by_size(index: bytes) -> list[tuple[Int[np.ndarray, "K"], Int[np.ndarray, "
     ]
 
 
-def _reduced(how: np.ufunc, values: np.ndarray, axis: int) -> np.ndarray:
+def _reduced(how: np.ufunc, values: Array, axis: int) -> Any:
     """NumPy sums pairwise only along contiguous memory. Across it, a long sum needs more bits."""
+    if isinstance(values, jax.Array):
+        return getattr(jnp, how.__name__).reduce(values, axis)
     is_long = values.shape[axis] >= WIDE and values.strides[axis] > values.itemsize
     wider = np.float64 if how is np.add and is_long else None
     return how.reduce(values, axis, wider).astype(values.dtype, copy=False)
@@ -190,20 +192,10 @@ def is_top(values: Float[Array, "*n N"]) -> Sets:
 
 
 def others_by_block(mass: Float[Array, "*n count"]) -> Float[Any, "*n count"]:
-    """The sum of the other entries. For one that is nearly all, they are added up afresh."""
-    large = mass > NEARLY_ALL
-    if isinstance(mass, jax.Array):
-        rest = jnp.where(large, 0, mass).sum(axis=-1, keepdims=True)
-        return jnp.where(large, rest, mass.sum(axis=-1, keepdims=True) - mass)
-    others = _reduced(np.add, mass, 1)[:, None] - mass
-    if mass.shape[1] >= WIDE and mass.flags.c_contiguous:  # where few rows are quick to pick
-        rows, columns = np.divmod(np.flatnonzero(large), mass.shape[1])
-        picked = mass[rows]
-        picked[np.arange(len(rows)), columns] = 0
-        others[rows, columns] = flushed(picked.sum(axis=1))
-    elif large.any():
-        rest = flushed(_reduced(np.add, mass * ~large, 1))
-        np.copyto(others, rest[:, None], where=large)
+    """The sum of the other entries. One that is nearly all is kept out of that sum."""
+    top = mass.max(axis=-1, keepdims=True)
+    others = top * (top > NEARLY_ALL) - mass
+    others += flushed(_reduced(np.add, mass * (mass <= NEARLY_ALL), -1))[..., None]
     return others
 
 

@@ -53,9 +53,9 @@ def adaptive_thresholds(
     """The largest b at which each class is in the set, or each row's class ``y``."""
     shared, size = rounded((reward.penalty, reward.free)), 32 * proba.shape[1]
     if y is None:
-        found = engine.map_rows(_of_every_class, proba, shared, size).astype(float)
+        found = engine.map_rows(_of_every_class, proba, shared, size, using="jax").astype(float)
     else:
-        found = engine.over_rows(_of_own_class, (proba, y, share), shared, size).astype(float)
+        found = engine.map_rows(_of_own_class, (proba, y, share), shared, size).astype(float)
     return namespace(found).where(found > 0, found, 1 / (1 + found))
 
 

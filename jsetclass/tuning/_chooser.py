@@ -15,7 +15,7 @@ from jsetclass._engine import repeat_while, segment_max, segment_sum, take
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
 from jsetclass.tuning._allowance import surely_missable
 from jsetclass.tuning._intervals import Intervals
-from jsetclass.tuning._order import ordered
+from jsetclass.tuning._order import Thresholds
 from jsetclass.tuning._rule import (
     COVERAGE,
     MOST_STEPS,
@@ -40,7 +40,7 @@ def _may_lose(rule: Rule, total: Any, new_row: Any = 1.0) -> Any:
     return rule.delta * (total + new_row) * (1 + rounding_of(total)) - new_row
 
 
-def _largest_under(limit: Float[Array, "K"], thresholds: Any, rule: Rule) -> tuple[Any, Any]:
+def _largest_under(limit: Float[Array, "K"], thresholds: Thresholds, rule: Rule) -> tuple[Any, Any]:
     """The largest b under each ``limit`` that is clear of all thresholds, and the one before it."""
     xp, last = namespace(limit), thresholds.last_below(limit)
 
@@ -103,12 +103,12 @@ class Chooser:
         return Steps.of(self.intervals, self.y, len(self.blocks))
 
     @cached_property
-    def _together(self) -> Any:
-        return ordered(self._high)
+    def _together(self) -> Thresholds:
+        return Thresholds.of(self._high)
 
-    def _in_parts(self, part: Int[Array, "N"], size: int) -> Any:
+    def _in_parts(self, part: Int[Array, "N"], size: int) -> Thresholds:
         """By each class's ``part``."""
-        return ordered(self._high, None, take(part, self.y), size)
+        return self._together.in_parts(take(part, self.y), size)
 
     def relative_weights(self, weights: Any) -> tuple[Float[Array, "N"], Any]:
         """That of a row of each class, and whether all rows count alike."""
@@ -153,7 +153,9 @@ class Chooser:
         b, lower = _largest_under(by_block, self._in_parts(self.blocks, n_classes), rule)
         return b[self.blocks], lower[self.blocks], upper
 
-    def _by_rank(self, thresholds: Any, counts: Int[Array, "K"], rule: Rule) -> Float[Array, "K"]:
+    def _by_rank(
+        self, thresholds: Thresholds, counts: Int[Array, "K"], rule: Rule
+    ) -> Float[Array, "K"]:
         rows = counts.astype(self._high.dtype)
         may_lose = _may_lose(rule, rows)
         if rule.confidence is not None:
@@ -171,7 +173,7 @@ class Chooser:
         if rule.confidence is not None:
             mean = xp.sum(weight**2 * counts) / total
             may_lose = xp.minimum(may_lose, surely_missable(rule, total, mean, len(self.y)))
-        return ordered(self._high, take(weight, self.y)).quantile(may_lose)
+        return self._together.quantile(may_lose, take(weight, self.y))
 
     def floor(self, rule: Rule) -> Float[Any, "N"]:
         """Each class's own conformal b at ``class_delta``.

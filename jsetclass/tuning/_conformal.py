@@ -26,7 +26,7 @@ def _of_blocks(proba: Proba, shared: tuple[Partition, float]) -> Float[Array, "T
 def thresholds_on_ray(proba: Proba, partition: Partition, eps: float, criterion: str) -> np.ndarray:
     """The largest b at which each class, were it the truth, would be covered; (n, N)."""
     kernel = _of_blocks if criterion == "block_covered" else _of_classes
-    found = engine.over_rows(kernel, proba, rounded((partition, eps)), 16 * proba.shape[1])
+    found = engine.map_rows(kernel, proba, rounded((partition, eps)), 16 * proba.shape[1])
     return found.astype(np.float64)
 
 

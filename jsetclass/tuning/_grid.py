@@ -12,7 +12,7 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba
 from jsetclass._invalid import nan_unless
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
-from jsetclass.tuning._grid_counts import bins, count_tile, weigh
+from jsetclass.tuning._grid_counts import Counter, bins, weigh
 from jsetclass.tuning._intervals import (
     Rows,
     checked_rows,
@@ -79,8 +79,9 @@ def _rates(labelled: tuple[Proba, Labels], shared: Any, across_hosts: bool = Fal
         is_own = slot // together == number
         own = (rows, xp.where(is_own, slot % together, -1))
         own = jax.tree.map(itemgetter(is_own), own) if xp is np and len(batches) > 1 else own
-        size = together * _cells(a, b)
-        steps = engine.count_rows(count_tile, own, costs, size, ROW_BYTES, across_hosts)
+        counter = Counter(together * _cells(a, b), engine.rows_per_tile(ROW_BYTES))
+        steps = engine.map_rows(counter, own, costs, ROW_BYTES, using="jax", summed=True)
+        steps = engine.sum_hosts(steps, across_hosts)
         return weigh(rates, steps, batches[number], len(a) + 1), None
 
     rates = with_batch(None, 0)[0]

@@ -6,12 +6,12 @@ weight. There is a column for each a, and a last one for changes that are the sa
 """
 
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array
 from jsetclass.rewards._composite import largest_b
@@ -85,18 +85,17 @@ def _follower_changes(leads: Array, alone: Array, leaves: Array) -> list[Change]
     ]
 
 
-def count_tile(
+def _add_tile(
     steps: Int[jax.Array, "cells"],
     tile: tuple[Rows, Int[Array, "T"]],
-    present: Bool[Array, "T"],
     costs: tuple[Float[Array, "A"], Float[Array, "B"]],
 ) -> Int[jax.Array, "cells"]:
-    """Add a tile's changes to ``steps``. A negative slot marks a row of another batch."""
+    """Add a tile's changes to ``steps``. A negative slot marks a row that does not count."""
     rows, slot = jax.tree.map(lambda field: field[:, None], tile)
     a, b = costs
     width = len(a) + 1
     n_slots = len(steps) // (bins(len(b)) * 4 * width)
-    counted = present[:, None] & (slot >= 0)
+    counted = slot >= 0
     slot = jnp.maximum(slot, 0)
 
     def add(steps: jax.Array, column: int | Array, changes: list[Change]) -> jax.Array:
@@ -126,6 +125,28 @@ def count_tile(
 
     first = (steps, jnp.array(0), jnp.array(True))
     return lax.while_loop(lambda carry: carry[2], add_followers, first)[0]
+
+
+class Counter(NamedTuple):
+    """The kernel that gives so many ``cells`` of steps, from a ``tile`` of rows at a time."""
+
+    cells: int
+    tile: int
+
+    def __call__(self, chunk: Any, costs: tuple[Array, Array]) -> Int[jax.Array, "cells"]:
+        (rows, slot), present = chunk
+        slot, n = jnp.where(present, slot, -1), len(slot)
+        tile = min(self.tile, n)
+
+        def with_tile(i: Array, steps: jax.Array) -> jax.Array:
+            take = partial(lax.dynamic_slice_in_dim, start_index=i * tile, slice_size=tile)
+            own, slots = jax.tree.map(take, (rows, slot))
+            # The last tile is moved back so as not to overhang, and then begins with counted rows.
+            is_new = jnp.arange(tile) >= (i + 1) * tile - n
+            return _add_tile(steps, (own, jnp.where(is_new, slots, -1)), costs)
+
+        last = jnp.where(present, jnp.arange(n), -1).max()
+        return lax.fori_loop(0, last // tile + 1, with_tile, jnp.zeros(self.cells, jnp.int32))
 
 
 @partial(jax.jit, static_argnums=3)

@@ -84,7 +84,7 @@ def _ranked(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
 
 
 def _rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
-    return engine.over_rows(_ranked, rows, rounded(partition), 16 * rows[0].shape[1])
+    return engine.map_rows(_ranked, rows, rounded(partition), 16 * rows[0].shape[1])
 
 
 def rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:

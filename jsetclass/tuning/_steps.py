@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array, Labels, namespace
-from jsetclass._engine import running, segment_sum, take
+from jsetclass._engine import running, segment_sum, sorted_with, take
 from jsetclass.tuning._intervals import Intervals
-from jsetclass.tuning._order import sorted_with
 from jsetclass.tuning._rule import is_usable, log_width, rounding_of
 
 

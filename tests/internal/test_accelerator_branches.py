@@ -15,7 +15,7 @@ import stored_models
 
 import jsetclass as jsc
 from jsetclass import metrics, models, rewards, tuning
-from jsetclass._engine import _devices, _either, _tiles
+from jsetclass._engine import _devices, _rows, _tiles
 from jsetclass.models.ensemble import _centres
 
 BLOCKS = np.array([0, 0, 1, 2])
@@ -102,9 +102,9 @@ def test_an_estimator_that_stays_on_the_device_gives_the_hosts_answers(
     right = jsc.BayesSetClassifier(BLOCKS, **settings).fit(X, Y)
     right_proba = right.predict_proba(X)
     become("gpu")
-    monkeypatch.setattr(_either, "FEWEST_BYTES_SENT", 1)
+    monkeypatch.setattr(_rows, "FEWEST_BYTES_SENT", 1)
     monkeypatch.setattr(_centres, "FEWEST_PAIRS_COMPILED", 1)
-    with mock.patch.object(_either, "map_rows", wraps=_either.map_rows) as sent:
+    with mock.patch.object(_tiles, "mapped", wraps=_tiles.mapped) as sent:
         found = jsc.BayesSetClassifier(BLOCKS, **settings).fit(X, Y)
     assert sent.called
     np.testing.assert_allclose(found.loo_proba_, right.loo_proba_, atol=1e-3)

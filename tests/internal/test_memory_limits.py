@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 
 import jsetclass as jsc
 from jsetclass import models, tuning
-from jsetclass._engine import _memory, _tiles
+from jsetclass._engine import _memory, _tiles, map_rows
 
 MB = 2**20
 V1 = "memory.limit_in_bytes"
@@ -131,7 +131,7 @@ def accelerator_tiles(monkeypatch):
 
 @pytest.mark.parametrize("n", [1, 333, 5000])
 def test_transfers_are_in_proportion_to_the_rows(accelerator_tiles, n):
-    found = _tiles.map_rows(lambda rows, _: 2 * rows, np.ones((n, 3)), None, 24)
+    found = map_rows(lambda rows, _: 2 * rows, np.ones((n, 3)), None, 24, using="jax")
     assert (found == 2).all() and sum(accelerator_tiles) <= 4 * 12 * max(n, 64) + 4
 
 

@@ -8,10 +8,11 @@ none of them.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from jsetclass._arrays import Array, namespace
+from jsetclass._arrays import Array, PyTree, namespace
 from jsetclass._engine import vector_width
 from jsetclass._groups import dealing_order
 
@@ -96,9 +97,10 @@ class Batches(NamedTuple):
             return values[:, None]
         return namespace(values, self).take(values, self.rows, axis=0, mode="clip")
 
-    def joined(self, values: Shaped[Array, "B m *each"]) -> Shaped[Array, "n *each"]:
+    def joined(self, tree: PyTree) -> PyTree:
+        """Each of its arrays from (B, m, ...) to (n, ...)."""
         if self.place is None:
-            return values[:, 0]
-        flat = values.reshape(self.rows.size, *values.shape[2:])
-        at = self.batch * self.rows.shape[1] + self.place
-        return namespace(values, self).take(flat, at, axis=0, mode="clip")
+            return jax.tree.map(lambda x: x[:, 0], tree)
+        xp, at = namespace(tree, self), self.batch * self.rows.shape[1] + self.place
+        flat = jax.tree.map(lambda x: x.reshape(self.rows.size, *x.shape[2:]), tree)
+        return jax.tree.map(lambda x: xp.take(x, at, axis=0, mode="clip"), flat)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import rows_in_cache
+from jsetclass._engine import chunks, rows_in_cache
 from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate._posteriors import Position, Posteriors
 from jsetclass.models.data import Rows, patterns, stacks
@@ -54,9 +54,9 @@ class ClosedForm(NamedTuple):
         nu = None if self.nu is None else self.nu[where]
         return ClosedForm(self.origin[where], self.gram[where], self.df[where], self.d, nu)
 
-    def factored(self, seen: Int[np.ndarray, "columns"]) -> Posteriors:
+    def factored(self, seen: Bool[np.ndarray, "q+d"]) -> Posteriors:
         """Over these columns, which include all the covariates."""
-        w, lost = np.append(0, seen + 1), self.origin.shape[-1] - len(seen)
+        w, lost = np.flatnonzero(np.append(True, seen)), int(np.sum(~seen))
         root, kept = whitening(self.gram[..., w[:, None], w]), np.ones(self.d - lost, bool)
         return Posteriors(kept, self.origin[..., seen], root, self.df - lost, self.nu)
 
@@ -68,14 +68,21 @@ class ClosedForm(NamedTuple):
             yield from self.take((None,)).positions(rows, np.zeros(len(rows), np.int8))
             return
         most_rows = max(rows_in_cache(self.gram[0, :, 0].size), MIN_TILE_ROWS)
+        # A trait that no row has is cheaper to leave out than to integrate out.
+        seen = (
+            ~np.isnan(rows).all(axis=0)
+            if np.isnan(rows[:1]).any()
+            else np.ones(rows.shape[1], bool)
+        )
+        (kept, *by_fold), rows = self.factored(seen), rows if seen.all() else rows[:, seen]
         for missing, index in patterns(rows):
-            seen = np.flatnonzero(~missing)
+            lost = missing[len(missing) - len(kept) :] if missing.any() else None
             for folds, stack, _ in stacks(fold[index], most_rows):
-                marginal = self.take((folds,)).factored(seen)
-                for start in range(0, stack.shape[1], most_rows):
-                    tile = index[stack[:, start : start + most_rows]]
-                    own = rows.take(tile, axis=0)
-                    yield tile, marginal.at(own[..., seen] if missing.any() else own)
+                own = Posteriors(kept, *(None if x is None else x[folds] for x in by_fold))
+                for some in chunks(stack.shape[1], most_rows):
+                    tile = index[stack[:, some]]
+                    values = rows.take(tile, axis=0)
+                    yield tile, own.at(values if lost is None else np.nan_to_num(values), lost)
 
     def log_likelihood(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         log_f = np.empty((len(rows), len(self.df)))

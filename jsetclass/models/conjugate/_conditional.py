@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy import linalg
 
-from jsetclass._engine import rows_at_once
+from jsetclass._engine import chunks, rows_at_once
 from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.data import Bounds, Rows, latent_moments, patterns, with_constant
@@ -19,7 +19,7 @@ def placed_in(classes: ClosedForm, c: Int[np.ndarray, "n"], rows: Rows, bounds: 
     precision = root.mT @ root[..., -d:] * classes.df[:, None, None]
     rows = rows.copy()
     censored = np.flatnonzero(bounds.cells.any(axis=1))
-    for some in np.array_split(censored, len(censored) // rows_at_once(d**2) + 1):
+    for some in (censored[cut] for cut in chunks(len(censored), rows_at_once(d**2))):
         origin = classes.origin[c[some]]
         within = bounds.take(some).less(origin)
         latent = within.cells | np.isnan(rows[some])

@@ -13,16 +13,24 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, namespace
-from jsetclass.models._algebra import of_own_class, sums_by_class, whitening
+from jsetclass._arrays import Array, is_traced, namespace
+from jsetclass.models._algebra import (
+    by_own_class,
+    grams_by_class,
+    of_own_class,
+    squares,
+    sums_by_class,
+    whitening,
+)
 from jsetclass.models._student_t import log_fall, log_peak
 from jsetclass.models.conjugate._empirical_bayes import Recipe, estimated_priors, recipe_for
-from jsetclass.models.conjugate._filling import ByKind, ByRow, Filled
+from jsetclass.models.conjugate._filling import Filled, Filler
 from jsetclass.models.conjugate._fit import RoughClasses
 from jsetclass.models.conjugate._niw import Moments, Prior, stacked
-from jsetclass.models.data import Dataset, joined_bounds
+from jsetclass.models.data import Dataset, joined_bounds, rank_in_class
 
 EM_ROUNDS = 20
+ROWS_FOR_NU = 5000
 NU_GRID = np.geomspace(0.7, 100, 24)
 # nu ~ Gamma(shape, rate): mean 20, with room for very heavy tails.
 NU_SHAPE, NU_RATE = 2.0, 0.1
@@ -75,6 +83,14 @@ def _start(data: Dataset, origin: Float[Array, "B N q+d"]) -> Filled:
     return Filled(w, ones, gram.copy(), 0 * ones, xp.full(data.n_classes, np.inf, w.dtype))
 
 
+def _rows_for_nu(data: Dataset) -> tuple[Any, Any]:
+    """Some of a large class's, if they can be picked; and how many each of those stands for."""
+    if is_traced(data.y):
+        return slice(None), 1
+    step = data.counts // ROWS_FOR_NU + 1
+    return np.flatnonzero(rank_in_class(data.y) % step[data.y] == 0), step
+
+
 def _weighed(rows: Filled, distance: Array, k: Int[Array, "n"], y: Array, for_nu: Any) -> Filled:
     """Take each class's nu at the mode of its log, and give each row of k traits its weight."""
     xp, (some, worth) = namespace(rows), for_nu
@@ -107,11 +123,11 @@ def fit_by_em(
     """
     xp, by_table = namespace(data.rows, data.y), _medians(data, tables)
     origin, counts = by_table.reshape(data.n_classes, -1), data.counts.reshape(tables, -1)
-    layout = ByKind(data, origin) if xp is np else ByRow(data)
+    filler, for_nu = Filler(data, origin), _rows_for_nu(data)
     k = (data.d if kept is None else kept.sum()) - data.missing.sum(axis=1)
 
     def fitted(rows: Filled) -> EMFit:
-        gram = layout.grams(rows)
+        gram = rows.missing_gram + grams_by_class(rows.w[1:], data.y, data.n_classes, rows.weight)
         moments = Moments(counts, by_table, gram.reshape(*counts.shape, *gram.shape[1:]))
         prior = estimated_priors(recipe, moments, data.q, xp.ones_like(by_table[:, 0]), kept)
         classes = RoughClasses.of(moments, prior, None, kept)
@@ -122,9 +138,9 @@ def fit_by_em(
     def next_round(rows: Filled, _: Any) -> tuple[Filled, None]:
         classes = fitted(rows).classes
         root = whitening(classes.gram)[:, -data.d :] * xp.sqrt(classes.df)[:, None, None]
-        rows = layout.filled(rows, root)
+        rows = filler.filled(rows, root)
         if heavy:
-            rows = _weighed(rows, layout.distances(rows, root), k, data.y, layout.for_nu)
+            rows = _weighed(rows, squares(by_own_class(root, rows.w, data.y)), k, data.y, for_nu)
         return rows, None
 
     return fitted(engine.scan(next_round, _start(data, by_table), rounds)[0])

@@ -22,7 +22,7 @@ from jsetclass.models.conjugate._batches import Batches, batch_count
 from jsetclass.models.conjugate._empirical_bayes import ByLevel
 from jsetclass.models.conjugate._own_priors import Pass, pass_over
 from jsetclass.models.conjugate._posteriors import Distance
-from jsetclass.models.conjugate._scores import scored_in_one_program, scored_on_the_host
+from jsetclass.models.conjugate._scores import scored_as_a_rectangle, scored_raggedly
 from jsetclass.models.conjugate._statistics import Sample
 from jsetclass.models.data import Columns, Rows, columns_of
 
@@ -115,21 +115,26 @@ class Folds:
         # A column that only a fold drops still counts for its unit in log f.
         for_dropped = -xp.sum(xp.log(spread) * ~columns.kept)
 
-        if xp is not np:
-            own = pass_over(self.sample, classes, columns, self.batches, wanted, None)
-            log_f, is_precise = scored_in_one_program(own, classes[1], wanted)
-            found = found._replace(log_f=engine.choose(wanted, log_f + for_dropped, found.log_f))
-        elif not columns.kept[self.sample.q :].any():
+        if xp is np and not columns.kept[self.sample.q :].any():
             found.log_f[wanted], found.distance.k[wanted] = for_dropped, 0
             return found._replace(refitted=found.refitted | wanted), needs * ~wanted, kept, spread
+        if xp is not np:
+            own = pass_over(self.sample, classes, columns, self.batches, wanted, None)
+        elif is_first:
+            own = self.first_pass()
+        elif (own := self._passes.get((row, need))) is None:
+            own = pass_over(self.sample, classes, columns, None, wanted, None)
+            self._passes[row, need] = own
+        is_whole = at is None and self.groups is None and self.sample.weight is None
+        if xp is not np or (is_first and is_whole):
+            log_f, is_precise, distance = scored_as_a_rectangle(own, classes[1], wanted)
+            log_f += for_dropped
+            log_f = log_f if xp is np else engine.choose(wanted, log_f, found.log_f)
+            found = found._replace(log_f=log_f, distance=distance)
         else:
-            if not is_first and (row, need) not in self._passes:
-                self._passes[row, need] = pass_over(
-                    self.sample, classes, columns, None, wanted, None
-                )
-            own = self.first_pass() if is_first else self._passes[row, need]
             by_row, into = (classes[1], self.groups), (found.log_f, found.distance)
-            is_precise = scored_on_the_host(own, by_row, wanted, at, into)
+            rows = self.sample.rows if at is None else at
+            is_precise = scored_raggedly(own, by_row, wanted, rows, into)
             found.log_f[wanted if for_dropped else slice(0)] += for_dropped
         has_prior = own.is_precise[0 if own.batches is None else self.batch]
         needs = xp.where(wanted, xp.where(has_prior, NEEDS_CLASS * ~is_precise, NEEDS_PRIOR), needs)
@@ -142,7 +147,7 @@ class Folds:
         reach gets NaN.
         """
         xp, (n, width), dtype = self.xp, self.sample.rows.shape, self.sample.rows.dtype
-        step = partial(self._next_pass, self.sample.rows if at is None else at)
+        step = partial(self._next_pass, at)
         distance = Distance(np.zeros(n), np.zeros(n), np.ones(n)) if xp is np else None
         found = LeftOut(xp.zeros((n, self.sample.n_classes), dtype), xp.zeros(n, bool), distance)
         refits_all = xp is not np and self.groups is not None

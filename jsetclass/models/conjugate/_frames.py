@@ -120,8 +120,7 @@ class Frames(NamedTuple):
     def used(self) -> Bool[Any, "p"]:
         return with_design(self.kept, self.gram.shape[-1])
 
-    def under(self, prior: Prior, level: Any) -> Posteriors:
-        gram, df = self.gram_under(prior, level)
+    def posteriors(self, gram: Float[Any, "*B N p p"], df: Float[Any, "*B N"]) -> Posteriors:
         root = self.in_rows_units(whitening(among(self.used(), gram)))
         return Posteriors(self.kept, self.origin, root, df)
 

@@ -89,7 +89,7 @@ def _own_priors(
     shared = (statistics, by_lost_class)
     advance = stage(progress, "priors of folds", count)
     size = (4 if xp is np else 16) * numbers_of_a_batch(sample, m)
-    return engine.over_rows(of_tile, tiles, shared, size, advance, in_numpy=True)
+    return engine.map_rows(of_tile, tiles, shared, size, advance, using="numpy")
 
 
 def pass_over(

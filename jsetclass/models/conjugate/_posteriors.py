@@ -10,13 +10,12 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, is_traced, namespace
-from jsetclass.models import _small_matrices as small
+from jsetclass._arrays import Array, namespace
 from jsetclass.models._algebra import (
     diagonal,
+    orthonormal,
     product,
     squares,
-    with_design,
 )
 from jsetclass.models._student_t import log_fall, log_peak
 
@@ -121,12 +120,19 @@ class Posteriors(NamedTuple):
     df: Float[Any, "*B N"]
     nu: Float[Any, "*B N"] | None = None
 
-    def _slopes(self) -> Any:
-        return self.root[..., 1:] * with_design(self.kept, self.origin.shape[-1])
+    def _slopes(self, traits: Bool[Array, "*#B d"]) -> Any:
+        """With zeros for the other traits."""
+        q = self.origin.shape[-1] - len(self.kept)
+        used = namespace(traits).pad(
+            traits, [(0, 0)] * (traits.ndim - 1) + [(q, 0)], constant_values=True
+        )
+        return self.root[..., 1:] * used[..., None, None, :]
 
     def about(self, origin: Float[Array, "*#B N q+d"]) -> "Posteriors":
         """The same posteriors, with another origin."""
-        level = self.root[..., :1] + product(self._slopes(), (origin - self.origin)[..., None])
+        level = self.root[..., :1] + product(
+            self._slopes(self.kept), (origin - self.origin)[..., None]
+        )
         root = namespace(self).concatenate([level, self.root[..., 1:]], axis=-1)
         return self._replace(origin=origin, root=root)
 
@@ -140,49 +146,55 @@ class Posteriors(NamedTuple):
         v, nu = self.df[..., None, :] - k + 1, None if self.nu is None else self.nu[..., None, :]
         return Position(leverage.mT, (distance * (1 / (1 + leverage))).mT, half_log_det, v, nu, k)
 
-    def at(self, rows: Float[Array, "*B m q+d"]) -> Position:
-        """In cells (*B, m, N), for rows that have all the kept traits."""
-        *each, n_classes, p, _ = self.root.shape
-        first, slopes = p - len(self.kept), self._slopes()
+    def at(self, rows: Float[Array, "*B m q+d"], lost: Any = None) -> Position:
+        """In cells (*B, m, N). The rows of a line may have ``lost`` traits, (*#B, d).
 
-        def sums(z: Float[Array, "*B p m"]) -> tuple[Any, Any]:
-            return None if first == 1 else squares(z[..., :first, :]), squares(z[..., first:, :])
+        Those are integrated out, by projecting each residual off the directions that they move.
+        """
+        xp, (*_, n_classes, p, _) = namespace(self, rows), self.root.shape
+        first, seen = p - len(self.kept), self.kept if lost is None else self.kept & ~lost
+        level, slopes, axes = self.root[..., :1], self._slopes(seen), None
+        if lost is not None:
+            axes, log_volume = orthonormal(self.root[..., first:, first:], lost[..., None, :])
 
-        def of_class(origin: Array, level: Array, slopes: Array) -> tuple[Any, Any]:
-            return sums(level + product(slopes, rows.mT - origin[..., None]))
+        def sums(z: Float[Array, "*B p m"], axes: Any) -> tuple[Any, Any]:
+            residual = z[..., first:, :]
+            if axes is not None:
+                residual = residual - product(axes, product(axes.mT, residual))
+            return None if first == 1 else squares(z[..., :first, :]), squares(residual)
 
-        if not is_traced(self, rows):
-            # In float64 the origin can go into the root, and one product then serves all classes.
-            root = np.concatenate([self.about(0 * self.origin).root[..., :1], slopes], axis=-1)
+        def of_class(origin: Array, level: Array, slopes: Array, axes: Any) -> tuple[Any, Any]:
+            return sums(level + product(slopes, rows.mT - origin[..., None]), axes)
+
+        if xp is np:
+            # In float64 the origins can go into the roots, and one product then serves all classes.
+            base = self.origin[..., :1, :]
+            level = level + slopes @ (base - self.origin)[..., None]
+            root = np.concatenate([level, slopes], axis=-1).reshape(*level.shape[:-3], -1, p)
             w = np.ones((*rows.shape[:-2], p, rows.shape[-2]))
-            w[..., 1:, :] = rows.mT
-            z = root.reshape(*each, n_classes * p, p) @ w
-            return self._position(*sums(z.reshape(*each, n_classes, p, -1)))
-        by_class = (self.origin, *(jnp.moveaxis(x, -3, 0) for x in (self.root[..., :1], slopes)))
-        if n_classes * rows.size <= NUMBERS_AT_ONCE:
-            return self._position(*jax.vmap(of_class, 0, -2)(*by_class))
-        found = lax.map(lambda own: of_class(*own), by_class)
-        return self._position(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), found))
+            np.subtract(rows.mT, base.mT, out=w[..., 1:, :])
+            z = root @ w
+            found = sums(z.reshape(*z.shape[:-2], n_classes, p, -1), axes)
+        else:
+            by_class = jax.tree.map(lambda x: jnp.moveaxis(x, -3, 0), (level, slopes, axes))
+            if n_classes * rows.size <= NUMBERS_AT_ONCE:
+                found = jax.vmap(of_class, 0, -2)(self.origin, *by_class)
+            else:
+                found = lax.map(lambda own: of_class(*own), (self.origin, *by_class))
+                found = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), found)
+        at = self._position(*found)
+        if lost is None:
+            return at
+        fewer = int(lost.sum()) if xp is np else lost.sum(axis=-1)[..., None, None]
+        return at._replace(half_log_det=at.half_log_det + log_volume[..., None, :], k=at.k - fewer)
 
 
 def of_new_rows(X: Float[Array, "m d"], posteriors: Posteriors) -> Float[Array, "m N"]:
-    """Of traced rows. One with missing values gets the marginal density of its other traits."""
-    kept = posteriors.kept[:, None]
-    missing = jnp.isnan(X.T) & kept
-
-    def in_one_class(item: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
-        origin, root = item
-        offsets = jnp.where(kept & ~missing, X.T - origin[:, None], 0)
-        residual = root[1:, :1] + product(root[1:, 1:], offsets)
-        distance, _, whiten = small.marginal_distance(root[1:, 1:, None], residual, missing)
-        return distance, small.summed(jnp.log(small.diagonal(whiten)))
-
-    def of_incomplete() -> Float[Array, "m N"]:
-        distance, log_det = lax.map(in_one_class, (posteriors.origin, posteriors.root))
-        at, lost = posteriors._position(None, distance), missing.sum(axis=0)[:, None]
-        return at._replace(half_log_det=at.half_log_det - log_det.T, k=at.k - lost).log_density()
-
-    def of_complete() -> Float[Array, "m N"]:
-        return posteriors.at(jnp.where(kept.T, X, 0)).log_density()
-
-    return engine.either(missing.any(), of_incomplete, of_complete)
+    """Of traced rows, whose patterns of missing values are unknown. So each is a line."""
+    lost = jnp.isnan(X) & posteriors.kept
+    X = jnp.where(posteriors.kept & ~lost, X, 0)
+    return engine.either(
+        lost.any(),
+        lambda: posteriors.at(X[:, None], lost).log_density()[:, 0],
+        lambda: posteriors.at(X).log_density(),
+    )

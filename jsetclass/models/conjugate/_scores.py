@@ -1,6 +1,7 @@
 """The rows of a pass in their classes' posteriors, each with its own fold subtracted.
 
-A program takes its rows as a rectangle. NumPy's may lack traits or come in groups, and are ragged.
+Single, complete rows make a rectangle. Rows that lack traits or come in groups are ragged, and a
+program has none of those.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, namespace
+from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._groups import Groups
 from jsetclass.models._algebra import diagonal, grams_by_class, members
 from jsetclass.models.conjugate._closed_form import ClosedForm
@@ -21,8 +22,10 @@ from jsetclass.models.conjugate._own_priors import (
     skipped_unless,
 )
 from jsetclass.models.conjugate._posteriors import Distance, Position, Posteriors
-from jsetclass.models.conjugate._statistics import lacking, least_share
+from jsetclass.models.conjugate._statistics import Statistics, lacking, least_share
 from jsetclass.models.data import Rows, indices_by
+
+ROWS_A_COLUMN = 8
 
 
 def _without_own(at: Position, y: Int[Array, "*m"], weight: Any = 1.0) -> tuple[Any, Position, Any]:
@@ -37,29 +40,40 @@ def _without_own(at: Position, y: Int[Array, "*m"], weight: Any = 1.0) -> tuple[
     return xp.where(is_own, without.log_density(), at.log_density()), without, is_precise
 
 
-def _tile_of_rows(tile: tuple[Array, Array], posteriors: Posteriors) -> tuple[Array, Array]:
-    log_f, _, is_precise = _without_own(posteriors.at(tile[0]), tile[1])
-    return log_f, is_precise
+def _tile_of_rows(tile: tuple[Array, Array], posteriors: Posteriors) -> tuple[Array, Array, Any]:
+    log_f, in_own, is_precise = _without_own(posteriors.at(tile[0]), tile[1])
+    if is_traced(log_f):
+        return log_f, is_precise, None
+    fields = np.broadcast_arrays(*in_own.distance())
+    return log_f, is_precise, Distance(*(own[..., 0] for own in fields))
 
 
-def _tile_of_batches(tile: Any, frames: Any) -> tuple[Array, Array]:
+def _tile_of_lines(tile: Any, statistics: Statistics) -> tuple[Array, Array, Any]:
     x, y, wanted, priors = tile
-    return skipped_unless(wanted.any(), lambda: _tile_of_rows((x, y), frames.under(*priors)))
+    return skipped_unless(wanted.any(), lambda: _tile_of_rows((x, y), statistics.under(priors)))
 
 
-def scored_in_one_program(own: Pass, y: Array, wanted: Array) -> tuple[Array, Array]:
-    X, frames, batches = own.sample.rows, own.statistics.frames, own.batches
+def scored_as_a_rectangle(own: Pass, y: Array, wanted: Array) -> tuple[Array, Array, Any]:
+    """Each row's log f, and whether that is precise; and in NumPy, its distance."""
+    X, statistics, batches = own.sample.rows, own.statistics, own.batches
+    numbers = own.sample.n_classes * (X.shape[1] + 1)
     if batches is None:
-        size = 16 * own.sample.n_classes * (X.shape[1] + 1)
-        return engine.map_rows(_tile_of_rows, (X, y), own.statistics.posteriors(), size)
-    tiles = (*map(batches.split, (X, y, wanted)), own.priors)
-    numbers = numbers_of_a_batch(own.sample, batches.rows.shape[1])
-    return jax.tree.map(
-        batches.joined, engine.map_rows(_tile_of_batches, tiles, frames, 16 * numbers)
+        return engine.map_rows(
+            _tile_of_rows, (X, y), statistics.posteriors(), 16 * numbers, using="numpy"
+        )
+    (count, m), priors = batches.rows.shape, own.priors
+    # A line must be long enough to repay factoring its classes.
+    longest = max(engine.rows_in_cache(numbers), ROWS_A_COLUMN * X.shape[1])
+    if m > longest and not is_traced(X):
+        batches, m = batches.cut(longest), longest
+        priors = jax.tree.map(lambda x: x.repeat(len(batches.rows) // count, axis=0), priors)
+    tiles, size = (*map(batches.split, (X, y, wanted)), priors), numbers_of_a_batch(own.sample, m)
+    return batches.joined(
+        engine.map_rows(_tile_of_lines, tiles, statistics, 16 * size, using="numpy")
     )
 
 
-def scored_on_the_host(
+def scored_raggedly(
     own: Pass,
     classes: tuple[Int[np.ndarray, "n"], Groups],
     wanted: Bool[np.ndarray, "n"],
@@ -113,7 +127,7 @@ def _tiles_of_batches(
         return
     rows, real = own.batches.rows, own.batches.real
     step = engine.rows_at_once(2 * numbers_of_a_batch(own.sample, rows.shape[1]))
-    for some in (slice(start, start + step) for start in range(0, len(rows), step)):
+    for some in engine.chunks(len(rows), step):
         yield rows[some][real[some]], np.nonzero(real[some])[0], _under_priors(own, some)
 
 

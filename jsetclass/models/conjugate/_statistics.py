@@ -180,9 +180,13 @@ class Statistics(NamedTuple):
         given = self.recipe if isinstance(self.recipe, Prior) else None
         return self.frames.gram_under(overlaid(given, priors.prior), priors.level)
 
+    def under(self, priors: Priors) -> Posteriors:
+        gram, df = self.gram_under(priors)
+        return self.frames.posteriors(gram, namespace(gram, df).broadcast_to(df, gram.shape[:-2]))
+
     def posteriors(self) -> Posteriors:
         """The classes under their own table's prior."""
-        found = self.frames.under(*self.priors())
+        found = self.under(self.priors())
         shape = self.frames.gram.shape
         return found._replace(root=found.root.reshape(shape), df=found.df.reshape(shape[0]))
 

@@ -193,9 +193,13 @@ class _Standard(NamedTuple):
 
     def sum(self, kernel: Callable[[Float[Array, "w m"]], Any]) -> Any:
         """A sum over the rows, from the ``kernel`` that gives it for some of them."""
-        return engine.sum_rows(
-            lambda present, X, used: kernel(self.values(X, present & used)), self.X, self.used
-        )
+
+        def of_chunk(chunk: Any, _: None) -> Any:
+            (X, used), present = chunk
+            return kernel(self.values(X, present & used))
+
+        rows, size = (self.X, self.used), 16 * self.X.shape[1]
+        return engine.map_rows(of_chunk, rows, None, size, using="numpy", summed=True)
 
     def scatter(self, mixed: Callable[[Array], Array] = lambda z: z) -> Float[Array, "w w"]:
         def sums(z: Float[Array, "w m"]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import namespace
-from jsetclass._engine import by_chunks
+from jsetclass._engine import map_rows
 from jsetclass._groups import Groups
 from jsetclass.models._indexing import indices_by
 from jsetclass.models.data._censored import Bounds, checked_bounds
@@ -42,15 +42,12 @@ class Scaling(NamedTuple):
         return self.kept[self.kept < self.n_covariates]
 
     def apply(self, table: Rows) -> Rows:
-        rows = np.empty((len(table), len(self.kept)))
-
-        def fill(chunk: slice) -> None:
-            part = (table[chunk].T[self.kept] - self.centre[:, None]) / self.spread[:, None]
+        def of_rows(rows: Rows, _: None) -> Rows:
+            rows = (rows.T[self.kept] - self.centre[:, None]) / self.spread[:, None]
             # The clip keeps absurd values finite in float32; they are outliers of every class.
-            np.clip(part, -1e30, 1e30, out=rows[chunk].T)
+            return rows.clip(-1e30, 1e30, out=rows).T
 
-        by_chunks(fill, *rows.shape)
-        return rows
+        return map_rows(of_rows, table, None, 16 * len(self.kept), using="numpy")
 
     def apply_to_bounds(self, bounds: Bounds | None) -> Bounds | None:
         if bounds is None:

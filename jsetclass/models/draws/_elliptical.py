@@ -247,13 +247,21 @@ class EllipticalDraws:
         """Each takes (1, v - centre) to a standard residual."""
         return np.concatenate([self.root[..., :1], self.root[..., 1:] @ self.whiten[:, None]], -1)
 
-    def mean_density(self, rows: Rows, advance: Callable[[int], Any] | None = None) -> Mean:
+    def mean_density(self, rows: Rows, advance: Callable[[int], Any] = int) -> Mean:
         """In NumPy arrays (n, N), of draws with equal weights."""
         root = self._roots_of_rows()
         shared = (split(self.centre), root.astype(self.root.dtype), self.log_det, self.nu)
         (n_classes, n_draws), d = self.shape, self.root.shape[2]
         size = 16 * n_draws * (d**2 if np.isnan(rows).any() else d)
-        return engine.map_rows(_means_by_roots, split(rows), shared, size, 20 * n_classes, advance)
+        return engine.map_rows(
+            _means_by_roots,
+            split(rows),
+            shared,
+            size,
+            advance,
+            using="jax",
+            out_bytes=20 * n_classes,
+        )
 
     def _moments(self, c: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Class c's draws as the mean at its centre, the slopes and a root of the covariance."""

@@ -74,7 +74,7 @@ def means_of_lines(
     real: Bool[Array, "B m"],
     change: tuple[Float[Array, "B N p p"], Float[Array, "B N"]],
     shared: tuple[NormalClasses, Float[Array, "N L"]],
-    advance: Callable[[int], Any] | None = None,
+    advance: Callable[[int], Any] = int,
 ) -> Mean:
     """Each row's mean density (B, m, N), once it has been left out of its ``own`` class, or -1.
 
@@ -90,4 +90,13 @@ def means_of_lines(
     kernel = _of_short_lines if classes.densities.covariance is None else _of_long_lines
     size = m * classes.row_bytes()
     lines = (split(rows), own, real, features)
-    return engine.map_rows(kernel, lines, shared, size, 8 * m * len(log_det), advance, True)
+    return engine.map_rows(
+        kernel,
+        lines,
+        shared,
+        size,
+        advance,
+        using="jax",
+        out_bytes=8 * m * len(log_det),
+        fused=True,
+    )

@@ -81,7 +81,9 @@ def _mean_of_normals(X: Float[Array, "n d"], draws: tuple[Array, Array]) -> Floa
     densities = _density_from_moments(split(centre), mean - centre[:, None], scale_tril)
     rows = (split(X), np.ones(len(X), bool))
     size = row_bytes(n_draws, d)
-    return engine.map_rows(_likelihood_tile, rows, densities, size, 4 * n_classes, fused=True)
+    return engine.map_rows(
+        _likelihood_tile, rows, densities, size, using="jax", out_bytes=4 * n_classes, fused=True
+    )
 
 
 def _is_factor(scale_tril: Float[Array, "*n d d"]) -> Bool[jax.Array, "*n d d"]:

@@ -199,7 +199,16 @@ def normal_likelihood(
         classes = NormalClasses.of(densities, closed_form)
         tiles = (part, np.full(len(part), -1, np.int32), np.ones(len(part), bool))
         size = classes.row_bytes()
-        mean = engine.map_rows(normal_tile, tiles, classes, size, 8 * shape[1], advance, True)
+        mean = engine.map_rows(
+            normal_tile,
+            tiles,
+            classes,
+            size,
+            advance,
+            using="jax",
+            out_bytes=8 * shape[1],
+            fused=True,
+        )
         log_f[where], (weak[where], error[where]) = mean.log_f, judged_mean(mean, draws)
     if len(some := np.flatnonzero(weak.any(axis=1))):
         log_f[weak] = closed_form.log_likelihood(rows[some])[weak[some]]

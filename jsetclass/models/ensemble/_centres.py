@@ -100,5 +100,5 @@ def over_pairs(
     """``kernel(tile of rows, shared)``, which meets each row with so many ``centres``."""
     n = len(jax.tree.leaves(rows)[0])
     if n * centres >= FEWEST_PAIRS_COMPILED and not in_numpy:
-        return engine.map_rows(kernel, rows, shared, 4 * centres, fused=True)
-    return engine.over_rows(kernel, rows, shared, 32 * centres, in_numpy=True)
+        return engine.map_rows(kernel, rows, shared, 4 * centres, using="jax", fused=True)
+    return engine.map_rows(kernel, rows, shared, 32 * centres, using="numpy")

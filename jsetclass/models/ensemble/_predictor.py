@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import one_blas_thread, rows_at_once, side_by_side
+from jsetclass._engine import chunks, one_blas_thread, rows_at_once, side_by_side
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
@@ -34,10 +34,9 @@ def weighted(
     in_use = tuple(learner for learner in learners if np.any(weights[learner.name]))
     sums = np.shape(next(iter(weights.values())))
     log_f = np.zeros((*sums, len(rows), n_classes))
-    step = rows_at_once(4 * (n_classes + rows.shape[1]))
-    for start in range(0, len(rows), step):
-        for learner, score in scores(in_use, rows[start : start + step]):
-            log_f[..., start : start + step, :] += np.multiply.outer(weights[learner.name], score)
+    for some in chunks(len(rows), rows_at_once(4 * (n_classes + rows.shape[1]))):
+        for learner, score in scores(in_use, rows[some]):
+            log_f[..., some, :] += np.multiply.outer(weights[learner.name], score)
     return log_f
 
 
@@ -90,7 +89,7 @@ class Ensemble:
             weights = dict(zip(self.names, sums.T, strict=True))
             own = np.flatnonzero(case == one)
             step = rows_at_once(4 * n_classes * len(sums))
-            for some in np.split(own, range(step, len(own), step)):
+            for some in (own[cut] for cut in chunks(len(own), step)):
                 found = weighted(self.learners, weights, points[some], n_classes)
                 log_f[some], error[some] = found[0], split_error(found[0], found[1:])
         return exact_likelihood(log_f)._replace(error=error)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jsetclass._arrays import Array
-from jsetclass._engine import rows_at_once, rows_in_cache
+from jsetclass._engine import chunks, rows_at_once, rows_in_cache
 from jsetclass.models._algebra import matrix_product, whitening
 from jsetclass.models.conjugate import Position
 from jsetclass.models.data import Padded, Rows, pattern_numbers
@@ -96,8 +96,8 @@ class TDensities(NamedTuple):
                 room = np.minimum(k[group], d - k[group]).max()
                 step = min(step, rows_in_cache(blocks * block))
                 step = min(step, rows_at_once(1 + blocks * room * (block + room)))
-            for own in np.split(group, range(step, len(group), step)):
-                log_f[own] = pairs.log_f(rows[own])
+            for some in chunks(len(group), step):
+                log_f[group[some]] = pairs.log_f(rows[group[some]])
         return log_f
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse, special
 
-from jsetclass._engine import by_chunks
+from jsetclass._engine import map_rows
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass.models.data import Bounds, indices_by
 
@@ -99,12 +99,11 @@ class Fences(NamedTuple):
     ) -> tuple[Float[np.ndarray, "n"], Int[np.ndarray, "n"]]:
         """By the fences alone; and the trait in which each row lies furthest out."""
 
-        def of_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            reach = self.reach(Values.of(traits[rows], None))
+        def of_rows(rows: np.ndarray, _: None) -> tuple[np.ndarray, np.ndarray]:
+            reach = self.reach(Values.of(rows, None))
             return p_beyond_fence(reach.max(axis=1)), reach.argmax(axis=1)
 
-        p, furthest = zip(*by_chunks(of_rows, *traits.shape), strict=True)
-        return np.concatenate(p), np.concatenate(furthest)
+        return map_rows(of_rows, traits, None, 16 * traits.shape[1], using="numpy")
 
 
 def p_beyond_fence(reach: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:

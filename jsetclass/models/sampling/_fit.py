@@ -106,7 +106,7 @@ def _with_refits(
     def with_cell(folds: FoldMeans, j: Any) -> tuple[FoldMeans, None]:
         in_fold = (table.fold == problems.fold[j]) & wanted[j]
         one = drawn.predictive.take((j, None))
-        mean = engine.over_rows(_means_in_fold, (table.rows, in_fold), one, row_bytes(drawn))
+        mean = engine.map_rows(_means_in_fold, (table.rows, in_fold), one, row_bytes(drawn))
         own_status = xp.where(health.reliable[j] & in_fold, status, DOUBTFUL)
 
         def put(old: Array, new: Array) -> Array:

@@ -221,7 +221,7 @@ def _log_ratios_of_cells(drawn: Any, table: Table, n_cells: int) -> Float[Array,
         at = number * length + xp.arange(length)
         rows, y, cell = (x[xp.minimum(at, n - 1)] for x in (table.rows, table.y, table.cell))
         own = (rows, xp.where(at < n, y, -1))
-        log_f = engine.over_rows(_of_own_class, own, drawn, row_bytes(drawn))
+        log_f = engine.map_rows(_of_own_class, own, drawn, row_bytes(drawn))
         # A constant changes no weight, and without it the sums keep their digits.
         log_f = log_f - log_f.max(axis=1, keepdims=True)
         return engine.add_runs(total, log_f, cell), None
@@ -281,7 +281,7 @@ def _without_each_cell(
         y = table.y[xp.searchsorted(table.cell, np.arange(n_cells)).clip(max=n - 1)]
         log_ratios += of_prior[xp.append(_place_of(y, drawn), np.arange(len(drawn.c)))]
     weigh = _smoothed if smooth else _with_k
-    log_ratios, k = engine.over_rows(weigh, log_ratios, None, row_bytes(drawn))
+    log_ratios, k = engine.map_rows(weigh, log_ratios, None, row_bytes(drawn))
     k = xp.where((np.arange(count) < n_cells) | (of_prior is not None), k, -np.inf)
     names = table.y.astype(int) * n_folds + table.fold
     wanted = drawn.c.astype(int) * n_folds + table.fold[:, None]
@@ -289,7 +289,7 @@ def _without_each_cell(
     cells = xp.where(names[at] == wanted, table.cell[at], n_cells + np.arange(len(drawn.c)))
     by_row = (table.rows, cells, table.is_in_large_cell()[at] & (cells < n_cells))
     shared = (drawn.predictive, log_ratios, k)
-    return engine.over_rows(_without_folds, by_row, shared, row_bytes(drawn), advance)
+    return engine.map_rows(_without_folds, by_row, shared, row_bytes(drawn), advance)
 
 
 def under_own_priors(
@@ -324,7 +324,7 @@ def under_own_priors(
         advance(int(np.sum(rows < n)) if xp is np else 0)
         return None, found
 
-    return jax.tree.map(batches.joined, engine.scan(of_batch, None, scheme.n_priors)[1])
+    return batches.joined(engine.scan(of_batch, None, scheme.n_priors)[1])
 
 
 def weighted_folds(
@@ -340,7 +340,7 @@ def weighted_folds(
     """
     if n_folds is None and not smooth and drawn.predictive is drawn:
         by_row = (table.rows, table.y, table.is_in_large_cell())
-        return engine.over_rows(_without_each_row, by_row, drawn, row_bytes(drawn), advance)
+        return engine.map_rows(_without_each_row, by_row, drawn, row_bytes(drawn), advance)
     folds = _without_each_cell(drawn, table, n_folds or len(table.y), smooth, advance)
     if not smooth:
         return folds

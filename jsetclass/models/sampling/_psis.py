@@ -37,7 +37,7 @@ def _mean_log1p(factors: Float[Array, "T G"], values: Float[Array, "T M"]) -> Fl
     """The mean of log(1 + factor * value) over the values."""
     xp, size = engine.active_namespace(), values.shape[1]
     if xp is np and len(values) > ROWS_IN_CACHE:
-        parts = (slice(i, i + ROWS_IN_CACHE) for i in range(0, len(values), ROWS_IN_CACHE))
+        parts = engine.chunks(len(values), ROWS_IN_CACHE)
         return np.concatenate([_mean_log1p(factors[own], values[own]) for own in parts])
     # NumPy's log is ten times as fast as its log1p, which only a slight product would need.
     found = xp.log(1 + factors[..., None] * values[:, None]) @ xp.full(size, 1 / size, values.dtype)

@@ -86,7 +86,7 @@ class Shifts(NamedTuple):
         log_ratio, of_terms = ((x - top).astype(weights.dtype) for x in (log_ratio, of_terms))
         k = pareto_k(log_ratio[None])
         length = engine.rows_in_cache(len(theta))
-        for some in (rows[start : start + length] for start in range(0, len(rows), length)):
+        for some in (rows[cut] for cut in engine.chunks(len(rows), length)):
             mean: Any = weighted_mean(own._log_f(moved, some) + of_terms, weights, log_ratio[None])
             was_doubtful = folds.status[some, c] == DOUBTFUL
             is_better = was_doubtful | (mean.error < folds.mean.error[some, c])

@@ -122,7 +122,7 @@ def weights_of(
     """
     n_draws, count = z.shape[1], _term_counts(*z.shape[1:])[0] + 1
     draws = (z, slope, diverged <= np.sqrt(n_draws) / 2)
-    return engine.over_rows(_weights, draws, None, 8 * count * (n_draws + BATCHES * count))
+    return engine.map_rows(_weights, draws, None, 8 * count * (n_draws + BATCHES * count))
 
 
 def equal_weights(size: int, n_draws: int) -> Float[np.ndarray, "J L 1+B"]:
@@ -184,4 +184,4 @@ def _means(rows: Float[Array, "T q+d"], drawn: Drawn) -> Mean:
 def means_of(drawn: Drawn, rows: Float[Array, "n q+d"], advance: Any = int) -> Mean:
     """Each row's mean density (n, J) in each problem."""
     with np.errstate(all="ignore"):
-        return engine.over_rows(_means, rows, drawn, row_bytes(drawn), advance)
+        return engine.map_rows(_means, rows, drawn, row_bytes(drawn), advance)

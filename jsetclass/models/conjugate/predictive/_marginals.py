@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jsetclass._engine import rows_in_cache
+from jsetclass._engine import chunks, rows_in_cache
 from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate._posteriors import Position
 from jsetclass.models.conjugate.predictive._student_weight import student_log_density
@@ -41,8 +41,8 @@ def tiles(
         if k and len(alike) > step:
             alike = alike[np.argsort(pattern_numbers(missing[alike])[1], kind="stable")]
         latent = np.nonzero(missing[alike])[1].reshape(len(alike), k)
-        for start in range(0, len(alike), step):
-            yield alike[start : start + step], latent[start : start + step]
+        for some in chunks(len(alike), step):
+            yield alike[some], latent[some]
 
 
 class Latent:

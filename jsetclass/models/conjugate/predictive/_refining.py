@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jsetclass._engine import rows_in_cache
+from jsetclass._engine import chunks, rows_in_cache
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import (
     BATCHES,
@@ -67,8 +67,7 @@ class Refiner:
         self.used = np.zeros(self.log_f.shape, np.int32)
 
     def _in_chunks(self, rows: Int[np.ndarray, "m"]) -> Iterator[Int[np.ndarray, "few"]]:
-        step = rows_in_cache(len(self.most))
-        return (rows[start : start + step] for start in range(0, len(rows), step))
+        return (rows[some] for some in chunks(len(rows), rows_in_cache(len(self.most))))
 
     def urgency(self, rows: Int[np.ndarray, "m"]) -> Float[np.ndarray, "m N"]:
         """What each cell's error does to the probabilities, over what is wanted."""

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jsetclass._engine import chunks
 from jsetclass.models._student_t import log_fall, log_peak
 from jsetclass.models.conjugate._posteriors import Position
 
@@ -90,7 +91,7 @@ def _on_grids(cells: _Integrand, numbers: Int[np.ndarray, "cells"]) -> Iterator[
     for own in np.unique(band):
         count = int(2 ** (own / 2)) + 2
         alike = np.flatnonzero(band == own)
-        for some in np.array_split(alike, len(alike) * count // NODES_AT_ONCE + 1):
+        for some in (alike[cut] for cut in chunks(len(alike), max(NODES_AT_ONCE // count, 1))):
             step = (high - low)[some] / (count - 1)
             s = low[some] + step * np.arange(count)[:, None]
             g = cells.take(some).g(s)
@@ -104,10 +105,9 @@ def _quadratures(cells: _Integrand) -> Iterator[_Nodes]:
     Bent as for the log of a gamma variable, six nodes are enough.
     """
     unclear = np.ones(len(cells.h), bool)
-    step = NODES_AT_ONCE // len(NODES)
-    for start in range(0, len(unclear), step):
-        mode, sd, clear = _mode(cells.take(slice(start, start + step)))
-        some = start + np.flatnonzero(clear)
+    for cut in chunks(len(unclear), NODES_AT_ONCE // len(NODES)):
+        mode, sd, clear = _mode(cells.take(cut))
+        some = cut.start + np.flatnonzero(clear)
         unclear[some] = False
         sd = sd[clear]
         x = NODES[:, None] / 6 * sd

@@ -150,7 +150,7 @@ def _lines(folds: Folds, classes: _Classes, layout: Batches) -> Iterator[_Lines]
     (count, m), groups, y = layout.rows.shape, folds.groups, own.sample.y
     step = engine.rows_at_once(n_classes * (p**2 + m)) if xp is np else count
     members = [] if groups is None else indices_by(groups, int(groups.max()) + 1)
-    for some in (slice(start, start + step) for start in range(0, count, step)):
+    for some in engine.chunks(count, step):
         rows, real = xp.minimum(layout.rows[some], len(y) - 1), layout.real[some]
         priors = own.priors
         if own.batches is not None:

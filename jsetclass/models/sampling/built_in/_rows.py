@@ -109,7 +109,9 @@ def _prepared(
         rows, given = standard_rows(rows, units), given and in_units_of(given, units, q)
         batch = _batches(rows, y, fold, n_classes, scheme)
         numbers, size = jnp.arange(-1, scheme.n_priors), 16 * len(y) * (q + d + 4) ** 2
-        fits, levels = engine.map_rows(lambda some, _: jax.vmap(by_em)(some), numbers, None, size)
+        fits, levels = engine.map_rows(
+            lambda some, _: jax.vmap(by_em)(some), numbers, None, size, using="jax"
+        )
         whole = jax.tree.map(lambda x: x[0], fits)
         found = jax.vmap(classes)(numbers, fits.prior, levels)
         return (

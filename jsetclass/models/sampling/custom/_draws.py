@@ -158,7 +158,7 @@ class CustomDraws:
     def outlier_p_values(self, rows: Rows) -> np.ndarray:
         """Posterior predictive p-values (Gelman, Meng & Stern 1996) of each row's surprise."""
         with self._drawn() as drawn:
-            scores = engine.over_rows(_surprise, rows, drawn, 16 * BLOCK_DRAWS)
+            scores = engine.map_rows(_surprise, rows, drawn, 16 * BLOCK_DRAWS)
         nulls = self._simulated_scores
         return np.transpose([tail_share(*own) for own in zip(nulls, scores.T, strict=True)])
 
