@@ -11,7 +11,6 @@ from jsetclass.estimators.inputs import Inputs
 from jsetclass.models._hidden_traits import with_missing_drawn
 from jsetclass.models._state import ModelState
 from jsetclass.models.data import Bounds, canonical_order, rank_in_class
-from jsetclass.models.ensemble import FoldLearners
 
 SAMPLED_ROWS = 2000
 ADDED_ROWS = 2000
@@ -29,8 +28,8 @@ class KeptRows:
     """Some labelled rows themselves, for choosing b again where a new row lacks traits.
 
     Those that are not ``sampled`` at random were added so that small classes have enough. Missing
-    values and intervals are filled by draws; the evidence's ``missing`` marks the former. An
-    ensemble also keeps the ``learners`` that it has fitted to folds of these rows.
+    values and intervals are filled by draws; the evidence's ``missing`` marks the former. The
+    ``learners`` are those of the predictor's ``by_fold``, if it has any.
     """
 
     index: Int[np.ndarray, "m"]
@@ -38,7 +37,7 @@ class KeptRows:
     traits: Float[np.ndarray, "m d"]
     covariates: Float[np.ndarray, "m q"] | None
     bounds: Bounds | None = None
-    learners: FoldLearners | None = None
+    learners: Any = None
 
     @property
     def inputs(self) -> Inputs:

@@ -67,9 +67,7 @@ class Evidence(NamedTuple):
         """
 
         def prepared(kept: KeptRows | None) -> KeptRows | None:
-            if kept is None or not model.ensemble:
-                return kept
-            return replace(kept, learners=self.fewer_traits(model, kept).learners)
+            return kept and replace(kept, learners=self.fewer_traits(model, kept).learners)
 
         reserve = prepared(self.reserve) if by_class else self.reserve
         return self._replace(kept=prepared(self.kept), reserve=reserve)

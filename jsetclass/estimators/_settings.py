@@ -18,7 +18,7 @@ from jsetclass.metrics._weights import WEIGHTINGS
 from jsetclass.rewards._base import check_suits
 from jsetclass.rewards._hierarchy import torn_branch
 from jsetclass.tuning._allowance import rows_needed
-from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule
+from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule, unequal_weights_error
 
 DEFAULT_EPS = 0.5
 OUTLIER_LEVEL = 0.001
@@ -237,11 +237,7 @@ class Settings:
             and not self.counts_rows_alike
             and not _is_auto(self.guarantee)
         ):
-            raise ValueError(
-                f"{setting(guarantee='marginal')} counts every row alike; use "
-                f"{setting(weights='observation')}, {setting(guarantee='auto')}, or "
-                f"{setting(guarantee='per_class')}"
-            )
+            raise unequal_weights_error()
         if self.close_call is not None:
             checks.share("keep_above", self.close_call, example=CLOSE_CALL)
         if self.outlier_level is not None:

@@ -191,24 +191,31 @@ def _model_of(
 
 
 def _left_out_of(rows: Labelled, fitted: Fitted) -> Likelihood:
-    """In the user's units, and with the categorical traits, which an ensemble has read already."""
+    """In the user's units, and with the categorical traits, unless the method has read those."""
     assert fitted.left_out is not None
     data, found = rows.data, _by_class(fitted.left_out, rows.data)
-    if rows.request.family == "auto":
+    if fitted.predictor and fitted.predictor.reads_codes:
         return found._replace(log_f=found.log_f + rows.scaling.log_jacobian(data.rows, data.bounds))
     found = likelihood_in_user_units(found, data.rows, rows.scaling, data.bounds)
-    for column in () if data.codes is None else data.codes.T:
-        of_trait = left_out_by_trait(column, rows.y, len(data.class_counts), data.groups)
-        found = found._replace(log_f=found.log_f + of_trait)
-    return found
+    return found if data.codes is None else found._replace(log_f=found.log_f + _of_categories(data))
+
+
+def _of_categories(data: Dataset) -> Float[np.ndarray, "n N"]:
+    """Their left-out likelihoods, whatever a row's level."""
+    assert data.codes is not None
+    count = len(data.class_counts)
+    each = (left_out_by_trait(own, data.y % count, count, data.groups) for own in data.codes.T)
+    return sum(each, np.zeros((data.n, count)))
 
 
 def _without_measurements(data: Dataset, given: Prior | None, request: Request) -> Fitted:
-    """The method for a table that has only categorical traits, whose folds are added afterwards."""
+    """The method for a table that has only categorical traits."""
     assert data.codes is not None
-    y = data.y % len(data.class_counts)  # whatever a row's level
-    predictor = Frequencies.of(data.codes, y, len(data.class_counts))
-    return Fitted(exact_likelihood(np.zeros((data.n, data.n_classes))), predictor=predictor)
+    count = len(data.class_counts)
+    log_f = np.tile(_of_categories(data), data.n_classes // count)
+    return Fitted(
+        exact_likelihood(log_f), predictor=Frequencies.of(data.codes, data.y % count, count)
+    )
 
 
 def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:

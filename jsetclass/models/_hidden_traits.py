@@ -12,17 +12,11 @@ from jsetclass.models._state import ModelState
 from jsetclass.models.categories import left_out_by_trait
 from jsetclass.models.conjugate import conjugate_or_surrogate, with_conditional_draws
 from jsetclass.models.data import Bounds, Dataset, as_table, patterns, truncated_quantile
-from jsetclass.models.ensemble import (
-    EnsembleWithoutTraits,
-    FoldLearners,
-    case_of,
-    patterns_afforded,
-)
+from jsetclass.models.ensemble import case_of
 
 # The priors are factored again for each pattern of missing values, so there are fewer than in a
 # fit.
 EFFORT = 0.05
-PATTERNS_FOR_A_RATE = 1
 
 
 def with_missing_drawn(
@@ -83,8 +77,8 @@ class ClosedFormWithoutTraits:
 class FewerTraits:
     """A model's surrogate on some complete rows, that leaves them out with any traits hidden.
 
-    No closed form can stand in for an ensemble, which may see what a normal cannot. So that has
-    ``learners`` for each fold, which are fitted here unless they are given.
+    A predictor that sees what a normal cannot has ``learners`` for each fold instead, which are
+    fitted here unless they are given.
     """
 
     def __init__(
@@ -94,23 +88,21 @@ class FewerTraits:
         covariates: Any,
         y: Int[np.ndarray, "n"],
         groups: Any,
-        learners: FoldLearners | None = None,
+        learners: Any = None,
     ) -> None:
         table = as_table(X, covariates)
         self.y, self.n_classes = y, len(model.counts)
         self.groups = group_numbers(groups, len(y))
         self.is_measured = np.isin(model.traits, model.measured)
         self.codes = model.categories.codes(table) if model.categories else np.zeros((len(y), 0))
-        self.ensemble = self.closed_form = None
-        if model.ensemble:
-            rows = np.hstack([model.scaling.apply(table.values), self.codes])
-            self.ensemble = EnsembleWithoutTraits(model.ensemble, rows, y, self.groups, learners)
-        elif len(model.measured):
-            self.closed_form = ClosedFormWithoutTraits(model, X, covariates, y, groups)
+        rows = np.hstack([model.scaling.apply(table.values), self.codes])
+        self.by_fold = model.predictor.by_fold(rows, y, self.groups, learners)
+        self.learners = self.by_fold and self.by_fold.learners
+        self._given = (model, X, covariates, y, groups)
 
-    @property
-    def learners(self) -> FoldLearners | None:
-        return self.ensemble.learners if self.ensemble else None
+    @cached_property
+    def _closed_form(self) -> ClosedFormWithoutTraits:
+        return ClosedFormWithoutTraits(*self._given)
 
     @cached_property
     def _by_category(self) -> list[Float[np.ndarray, "n N"]]:
@@ -119,11 +111,11 @@ class FewerTraits:
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         """Left-out log likelihoods, up to a constant. ``hidden`` is over the model's ``traits``."""
         measured, categorical = hidden[..., self.is_measured], hidden[..., ~self.is_measured]
-        if self.ensemble:
-            return self.ensemble.log_f(np.concatenate([measured, categorical], axis=-1))
+        if self.by_fold:
+            return self.by_fold.log_f(np.concatenate([measured, categorical], axis=-1))
         log_f = np.zeros((len(self.y), self.n_classes))
-        if self.closed_form and not measured.all():
-            log_f += self.closed_form.log_f(measured)
+        if not measured.all():
+            log_f += self._closed_form.log_f(measured)
         for trait in np.flatnonzero(~categorical):
             log_f += self._by_category[trait]
         return log_f
@@ -134,15 +126,13 @@ def trials_of_hiding(
 ) -> Iterator[tuple[Bool[np.ndarray, "#m d"], Int[np.ndarray, "some"]]]:
     """Traits to hide in m labelled rows, each time with the new rows for which that stands.
 
-    Each pattern of missing values has its own trial. If an ensemble cannot afford so many, the
+    Each pattern of missing values has its own trial. If the model cannot afford so many, the
     rarer patterns of each case share one, in which each labelled row gets one of them at random.
     That is right on average, and so will do for nearly all patterns if it is only ``for_a_rate``.
     """
     found = [pair for pair in patterns(missing) if pair[0].any() and not pair[0].all()]
     d = missing.shape[1]
-    most = len(found)
-    if model.ensemble:
-        most = PATTERNS_FOR_A_RATE if for_a_rate else patterns_afforded(m, len(model.counts), d)
+    most = model.predictor.most_patterns(m, d, for_a_rate) or len(found)
     found.sort(key=lambda pair: -len(pair[1]))
     yield from found[:most]
     if found[most:]:

@@ -97,7 +97,7 @@ class Model(PickledAsDocument):
             of levels follows that of the classes.
         """
         state = self._state
-        if state.ensemble:
+        if self.family == "auto":
             raise ValueError("family='auto' makes no draws; fit with family='normal' or 'student'")
         if not len(self.measured):
             raise ValueError(

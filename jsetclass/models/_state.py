@@ -13,11 +13,10 @@ from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
 from jsetclass.models._predictor import Predictor, StandardRows
 from jsetclass.models._request import CUSTOM, refuse_unknowns, why_no_bounds, why_no_gaps
-from jsetclass.models.categories import CategoricalTraits, Frequencies
+from jsetclass.models.categories import CategoricalTraits
 from jsetclass.models.conjugate import ClosedForm, Conjugate, Prior
 from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table, patterns
 from jsetclass.models.draws import Draws, Parameters
-from jsetclass.models.ensemble import Ensemble
 from jsetclass.models.outliers import OutlierScore, Reference, TraitLimits, traits_to_blame
 
 
@@ -87,10 +86,6 @@ class ModelState:
     def is_custom(self) -> bool:
         return self.family == CUSTOM
 
-    @property
-    def ensemble(self) -> Ensemble | None:
-        return self.predictor if isinstance(self.predictor, Ensemble) else None
-
     @cached_property
     def closed_form(self) -> ClosedForm:
         """The classes in closed form: the predictor's own, or the nearest thing to it."""
@@ -132,7 +127,7 @@ class ModelState:
         for where, at, rows in self._by_level(X, covariates, bounds):
             with near(X):
                 own = self._predictors[at].log_likelihood(rows, progress)
-            if isinstance(self.predictor, Ensemble | Frequencies):  # which have read the codes
+            if self.predictor.reads_codes:
                 log_f = own.log_f + self.scaling.log_jacobian(rows.values, rows.bounds)
                 return own._replace(log_f=log_f)
             own = likelihood_in_user_units(own, rows.values, self.scaling, rows.bounds)
@@ -142,14 +137,11 @@ class ModelState:
         return joined(found)
 
     def as_rough_density(self) -> "ModelState":
-        """A quick model for averages over many rows. An ensemble is no density, and gives way."""
-        predictor = self.predictor
-        if isinstance(predictor, Conjugate):
-            predictor = predictor.rough()
-        elif self.ensemble and len(self.measured):
-            predictor = Conjugate(self.counts, self.closed_form)
-        elif self.categories and self.ensemble:
+        """A quick model for averages over many rows. A predictor that is no density gives way."""
+        predictor = self.predictor.rough()
+        if predictor is None and self.categories and not len(self.measured):
             predictor = self.categories.frequencies
+        predictor = predictor or Conjugate(self.counts, self.closed_form)
         return replace(self, predictor=predictor)
 
     def outlier_p_values(

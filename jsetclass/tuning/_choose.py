@@ -27,6 +27,7 @@ from jsetclass.tuning._rule import (
     Rule,
     checked_rule,
     plain,
+    unequal_weights_error,
     well_inside,
 )
 
@@ -138,11 +139,7 @@ def chosen(
         choice, counts = chooser.choose(rule, weights), chooser.counts
         is_refused = rule.guarantee == "marginal" and not chooser.relative_weights(weights)[1]
     if is_refused:
-        raise ValueError(
-            f"{setting(guarantee='marginal')} counts every row alike, which these weights do not; "
-            f"use {setting(weights='observation')}, {setting(guarantee='auto')}, or "
-            f"{setting(guarantee='per_class')}"
-        )
+        raise unequal_weights_error()
     _warn_of_few_rows(rule, weights, counts, possible)
     return choice
 

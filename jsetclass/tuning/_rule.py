@@ -122,6 +122,14 @@ def checked_rule(
     return Rule(eps, criterion, delta, guarantee, effect, confidence, class_delta)
 
 
+def unequal_weights_error() -> ValueError:
+    return ValueError(
+        f"{setting(guarantee='marginal')} counts every row alike, which these weights do not; "
+        f"use {setting(weights='observation')}, {setting(guarantee='auto')}, or "
+        f"{setting(guarantee='per_class')}"
+    )
+
+
 def rounding_of(values: Any) -> float:
     """The share of a sum of these that may be rounding."""
     return max(2 * float(np.finfo(values.dtype).eps), 1e-12)

@@ -42,40 +42,28 @@ def _model_lines(record: Record, source: ModelSource) -> list[tuple[str, str]]:
     columns = record.fit.columns
     traits = record.fit.traits
     text = f"{model.family} family, {len(traits)} traits, "
-    text += (
-        "no sampling" if model.ensemble or not len(model.measured) else INFERENCE[model.inference]
-    )
+    reads_codes = model.predictor.reads_codes
+    own = model.predictor.described(list(map(columns.trait_name, model.measured)))
+    text += "no sampling" if reads_codes else INFERENCE[model.inference]
     if record.tuning.weighing and record.tuning.weighing.temperature != 1:
         text += f", temperature {record.tuning.weighing.temperature:.3g}"
-    if model.ensemble:
+    if own.folds:
         unit = f"{source.n_groups} groups" if source.n_groups else "rows"
-        text += f"; leaving out the {unit} in {model.ensemble.held.fold.max() + 1} folds"
+        text += f"; leaving out the {unit} in {own.folds} folds"
     elif (fold := record.fit.folds.fold) is not None:
         text += f"; leaving out each of {fold.max() + 1} folds"
     elif source.n_groups:
         text += f"; leaving out each of {source.n_groups} groups"
     else:
         text += "; leaving out each row"
-    lines = [("Model", text)]
-    if ensemble := model.ensemble:
-        shares = ensemble.shares()
-        heavy = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05]
-        rest = f", and {len(shares) - len(heavy)} lighter" if len(shares) > len(heavy) else ""
-        bent = [columns.trait_name(model.measured[j]) for j in ensemble.transformed()]
-        lines.append(
-            ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart")
-        )
-        lines.append(("Transformed", listed(bent, 20) or "no trait"))
-    lines += record.fit.remarks.items()
+    lines = [("Model", text), *own.lines, *record.fit.remarks.items()]
     if dropped := [name for name in map(columns.name, columns.traits or ()) if name not in traits]:
         why = "constant, empty, or a copy of other columns"
         why += ", or categories that no two rows share" * bool(columns.categorical)
         lines.append(("Not used", f"{listed(dropped)}: {why}"))
     if model.categories:
         named = listed(map(columns.trait_name, model.categories.columns), 12)
-        how = (
-            "" if model.ensemble else "; each is taken as independent of the others within a class"
-        )
+        how = "" if own.folds else "; each is taken as independent of the others within a class"
         lines.append(("Categorical", named + how))
     lines += _bounds_lines(columns, model.traits)
     if health := model.health:

@@ -7,7 +7,8 @@ marginal likelihood. So a trait that is alike in all classes comes to say nothin
 A category that no row has is no evidence for any class, and counts as a missing value.
 """
 
-from typing import NamedTuple, Self, TypeAlias
+from dataclasses import dataclass
+from typing import Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,7 +17,7 @@ from scipy import special
 from jsetclass._groups import Groups
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
-from jsetclass.models._predictor import StandardRows
+from jsetclass.models._predictor import Predictor, StandardRows
 
 Codes: TypeAlias = Float[np.ndarray, "n c"]
 
@@ -62,7 +63,8 @@ def _log_predictive(
     return np.log(np.where(share > 0, proba, 1))
 
 
-class Frequencies(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Frequencies(Predictor):
     """The log probabilities of all traits' categories, one trait's ``sizes`` after another's.
 
     A category that no row had has 0 in every class.
@@ -70,6 +72,7 @@ class Frequencies(NamedTuple):
 
     log_proba: Float[np.ndarray, "K N"]
     sizes: Int[np.ndarray, "c"]
+    reads_codes = True
 
     @classmethod
     def of(cls, codes: Codes, y: Int[np.ndarray, "n"], n_classes: int) -> Self:

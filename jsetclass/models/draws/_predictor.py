@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jsetclass._progress import Progress, stage
 from jsetclass.models._likelihood import DOUBTFUL, Likelihood, Mean, error_of_weak
-from jsetclass.models._predictor import StandardRows, by_censoring
+from jsetclass.models._predictor import Predictor, StandardRows, by_censoring
 from jsetclass.models.conjugate import ClosedForm, Conjugate
 from jsetclass.models.data import Rows, Scaling
 from jsetclass.models.draws._elliptical import EllipticalDraws
@@ -36,7 +36,7 @@ class Parameters(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class Draws(Predictor):
     """A weak mean is doubtful, unless there is an ``exact`` form of the same posterior.
 
     That then gives its value, and answers censored rows.

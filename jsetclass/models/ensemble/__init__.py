@@ -16,9 +16,7 @@ from jsetclass.models.ensemble._logistic import Logistic
 from jsetclass.models.ensemble._members import Learner
 from jsetclass.models.ensemble._predictor import (
     Ensemble,
-    EnsembleWithoutTraits,
     FoldLearners,
-    patterns_afforded,
 )
 from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._view import Transform
@@ -28,7 +26,6 @@ __all__ = [
     "MOST_CENTRES",
     "Centres",
     "Ensemble",
-    "EnsembleWithoutTraits",
     "FoldLearners",
     "FoldedRows",
     "Forest",
@@ -42,6 +39,5 @@ __all__ = [
     "Transform",
     "case_of",
     "fit",
-    "patterns_afforded",
     "split_count",
 ]

@@ -7,11 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._checks import listed
 from jsetclass._engine import chunks, one_blas_thread, rows_at_once, side_by_side
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
-from jsetclass.models._predictor import StandardRows
+from jsetclass.models._predictor import Description, Predictor, StandardRows
 from jsetclass.models.data import Rows
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._intervals import as_points
@@ -41,7 +42,7 @@ def weighted(
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
+class Ensemble(Predictor):
     """``weights`` are by case. They are means over so many ``splits`` into folds.
 
     A case's ``deviations``, if it has any, give their Monte Carlo error. The ``held`` rows place
@@ -53,17 +54,18 @@ class Ensemble:
     deviations: dict[int, Float[np.ndarray, "R M"]]
     splits: int
     held: FoldedRows
+    reads_codes = True
 
     @property
     def names(self) -> list[str]:
         return [learner.name for learner in self.learners]
 
-    def shares(self) -> dict[str, float]:
+    def _shares(self) -> dict[str, float]:
         """The candidates that carry weight for complete rows, the heaviest first."""
         w = self.weights[self.held.d]
         return {self.names[m]: w[m] / w.sum() for m in np.argsort(-w, kind="stable") if w[m]}
 
-    def transformed(self) -> Int[np.ndarray, "few"]:
+    def _transformed(self) -> Int[np.ndarray, "few"]:
         """The traits that some candidate with weight sees transformed."""
         numeric = self.held.d - self.held.categorical
         bends = [
@@ -72,6 +74,26 @@ class Ensemble:
             if learner.transform is not None
         ]
         return np.flatnonzero(np.any(bends, axis=0))
+
+    def described(self, traits: Sequence[Any]) -> Description:
+        shares = self._shares()
+        heavy = [f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.05]
+        rest = f", and {len(shares) - len(heavy)} lighter" if len(shares) > len(heavy) else ""
+        lines = (
+            ("Weights", ", ".join(heavy) + rest or "none: no trait tells the classes apart"),
+            ("Transformed", listed([traits[j] for j in self._transformed()], 20) or "no trait"),
+        )
+        return Description(int(self.held.fold.max()) + 1, lines)
+
+    def rough(self) -> None:
+        return None
+
+    def by_fold(self, rows: Rows, y: Int[np.ndarray, "n"], groups: Groups, learners: Any) -> Any:
+        return _WithoutTraits(self, rows, y, groups, learners)
+
+    def most_patterns(self, rows: int, traits: int, for_a_rate: bool) -> int:
+        each = rows * (4e-8 * rows + 1e-6 * len(self.held.counts)) * (1 + traits**2 / 500)
+        return 1 if for_a_rate else max(int(SECONDS / (0.04 + each)), 8)
 
     def log_likelihood(self, rows: StandardRows, progress: Progress) -> Likelihood:
         """It is no density. A row with no trait gets 0."""
@@ -95,12 +117,7 @@ class Ensemble:
         return exact_likelihood(log_f)._replace(error=error)
 
 
-def patterns_afforded(n: int, n_classes: int, d: int) -> int:
-    each = 0.04 + n * (4e-8 * n + 1e-6 * n_classes) * (1 + d**2 / 500)
-    return max(int(SECONDS / each), 8)
-
-
-class EnsembleWithoutTraits:
+class _WithoutTraits:
     """The candidates, fitted again without each fold of these complete rows.
 
     A model keeps those ``learners``, so that a prediction need not fit them.

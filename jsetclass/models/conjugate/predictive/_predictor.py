@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jsetclass._engine import side_by_side
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
-from jsetclass.models._predictor import StandardRows, by_censoring
+from jsetclass.models._predictor import Predictor, StandardRows, by_censoring
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate.predictive._imputations import Imputations
 from jsetclass.models.conjugate.predictive._means import mean_of
@@ -20,7 +20,7 @@ ROUGH_IMPUTATIONS = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Conjugate:
+class Conjugate(Predictor):
     """It has each class's ``imputations``, or for complete normal rows the one ``closed_form``.
 
     ``counts`` are the classes' rows, which say whose errors matter most. In a class with one
