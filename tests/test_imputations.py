@@ -220,3 +220,16 @@ def test_the_fold_of_an_absurd_value_is_that_of_the_other_rows():
     found = models.fit(X, np.append(y, 0), inference="gibbs", prior=PRIOR, groups=groups)[1]
     assert found.log_f[1, 0] == pytest.approx(plain_folds("normal", 30)[1, 0], abs=0.1)
     assert np.isfinite(found.log_f).all()
+
+
+def test_rows_with_few_of_many_traits_get_the_marginal_density():
+    """One missing cell hardly moves the posterior, so the closed form is nearly the answer."""
+    rng = np.random.default_rng(0)
+    y = np.arange(400) % 2
+    X = rng.standard_normal((400, 30)) + rng.standard_normal((400, 1)) + y[:, None]
+    prior = jsc.models.Prior(np.zeros(30), 1.0, 40, np.eye(30))
+    new = np.where(rng.random((20, 30)) < 0.1, X[:20], np.nan)
+    exact = jsc.models.infer(X, y, 2, prior=prior, draws=10).log_likelihood(new)
+    X[0, 0] = np.nan
+    model = jsc.models.fit(X, y, inference="gibbs", prior=prior, draws=32)[0]
+    np.testing.assert_allclose(model.log_likelihood(new).log_f, exact, atol=0.05)

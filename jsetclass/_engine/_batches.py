@@ -18,6 +18,9 @@ from jaxtyping import Bool
 
 from jsetclass._arrays import PyTree
 
+# Were nothing fused, our programs would hold 3 to 11 times their largest array at once.
+ARRAYS_AT_ONCE = 12
+
 
 @custom_vmap
 def in_any_member(condition: Bool[jax.Array, ""]) -> Bool[jax.Array, ""]:
@@ -88,21 +91,12 @@ def _apart(function: Callable[..., Any], width: int, members: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[:size], found)
 
 
-def _peak_bytes(jaxpr: Any) -> int:
-    """The most memory that a traced program's arrays would hold at once, were nothing fused."""
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)  # JAX 0.10 wraps some in a ClosedJaxpr
-    last_use = {id(array): step for step in jaxpr.eqns for array in step.invars}
-    held: dict[int, int] = {}
-    peak = 0
-    for step in jaxpr.eqns:
-        for array in step.outvars:
-            held[id(array)] = array.aval.size * array.aval.dtype.itemsize
-        inside = [part for part in jax.tree.leaves(step.params) if hasattr(part, "eqns")]
-        peak = max(peak, sum(held.values()) + max(map(_peak_bytes, inside), default=0))
-        for array in step.invars:
-            if last_use[id(array)] is step:
-                held.pop(id(array), None)
-    return peak
+def _largest_array(jaxpr: Any) -> int:
+    """In bytes, of all that a traced program makes."""
+    steps = getattr(jaxpr, "jaxpr", jaxpr).eqns  # JAX 0.10 wraps some in a ClosedJaxpr
+    inside = [own for step in steps for own in jax.tree.leaves(step.params) if hasattr(own, "eqns")]
+    made = [x.aval.size * x.aval.dtype.itemsize for step in steps for x in step.outvars]
+    return max([1, *made, *map(_largest_array, inside)])
 
 
 def _of_some(
@@ -155,7 +149,7 @@ def in_turns(
 
     # vmap names its mesh even if there is none. Doing so here saves it a second trace.
     with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
-        width = room // max(_peak_bytes(of_leaves.trace(*leaves).jaxpr), 1)
+        width = room // (ARRAYS_AT_ONCE * _largest_array(of_leaves.trace(*leaves).jaxpr))
         differentiable = jax.custom_jvp(
             _with_batching_rule(of_leaves, width, _apart if has_chains else _together)
         )

@@ -14,7 +14,7 @@ import numpy as np
 from jsetclass import _engine as engine
 from jsetclass._version import __version__
 from jsetclass.cli._messages import show
-from jsetclass.cli._trials import TRIALS, Trial
+from jsetclass.cli._trials import TRIALS, KernelCheck
 
 LIBRARIES = ("jax", "jaxlib", "numpyro", "optax", "numpy", "scipy", "pandas", "scikit-learn")
 PLUGINS = ("jax-cuda", "jax-rocm", "jax-metal", "libtpu")
@@ -66,7 +66,7 @@ def _hardware() -> list[str]:
     return lines
 
 
-def _attempt(trial: Trial) -> tuple[bool, str]:
+def _attempt(trial: KernelCheck) -> tuple[bool, str]:
     """Whether the device's answer is right, and the rest of the trial's line."""
     try:
         run, right = trial.prepare()

@@ -9,7 +9,7 @@ from jsetclass.cli._inputs import PRIORS_BY_NAME, class_prior
 from jsetclass.cli._messages import say
 from jsetclass.estimators._base import record_of, with_any_rows
 from jsetclass.estimators._populations import shares_for
-from jsetclass.estimators._row_warnings import warn_of_rough_shares
+from jsetclass.estimators._prediction import warn_of_rough_shares
 from jsetclass.io import Table
 
 MOST_NOTED = 12

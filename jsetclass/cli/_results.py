@@ -5,23 +5,126 @@ import itertools
 import os
 import shlex
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from jsetclass import io
 from jsetclass._checks import JSetClassWarning
+from jsetclass._text.cells import folded, tidy
 from jsetclass._writing import all_or_none, discard, refuse_existing
-from jsetclass.cli._identity import beside, row_names
 from jsetclass.cli._messages import say, show
-from jsetclass.cli._unlabelled import UNLABELLED_FILE, write_unlabelled
+from jsetclass.cli._new_rows import column_names, model_input
+from jsetclass.cli._population import answers
 from jsetclass.estimators._base import record_of
 from jsetclass.estimators.diagnostics import brief_text, summary_text
-from jsetclass.io import Table, save
-from jsetclass.io.tables import write_csv
+from jsetclass.io import Table, read_table, save
+from jsetclass.io.tables import as_text, from_text, identifier, write_csv
 from jsetclass.storage._files import MODEL_FILE
+
+# What names a row in a folder of results: its line and one identifier, and no other cell.
+
+LINE = "line"
+
+
+def unreserved(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
+    """An input column that bears a result's name is kept under another."""
+    taken = {name.casefold() for name in reserved}
+    found: list[str] = []
+    for name in map(str, names):
+        while name.casefold() in taken or name in found:
+            name = f"input_{name}"
+        found.append(name)
+    return found
+
+
+def beside(identity: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Identifying columns, then results."""
+    identity = identity.set_axis(unreserved(identity.columns, results.columns), axis=1)
+    return pd.concat([identity.reset_index(drop=True), results.reset_index(drop=True)], axis=1)
+
+
+def identity_of(table: Table, column: str | None) -> pd.DataFrame:
+    """``column`` is the table's identifier, if it has one."""
+    names = pd.DataFrame({} if column is None else {column: table.text(column)}, table.cells.index)
+    return beside(names, pd.DataFrame({LINE: names.index})).iloc[:, ::-1]
+
+
+def identity_in(columns: pd.DataFrame) -> pd.DataFrame:
+    """From the columns that stand before the results in an earlier file. Those may be many."""
+    others = columns.columns.drop(LINE, errors="ignore")
+    column = identifier(Table(columns[others]), others)
+    return columns[[name for name in (LINE, column) if name in columns]].reset_index(drop=True)
+
+
+def row_names(identity: pd.DataFrame) -> list[str] | None:
+    """Each row's identifier and line, as far as those are known."""
+    text = identity.map(tidy).astype(object)
+    names = [text[name] for name in text if name != LINE]
+    if LINE not in text:
+        return names[0].tolist() if names else None
+    return (names[0] + " (line " + text[LINE] + ")" if names else "line " + text[LINE]).tolist()
+
+
+def earlier_identity(estimator: Any, path: Path) -> pd.DataFrame:
+    """The fitted rows' names carry over, unless their file has been sorted or cut since."""
+    if not path.is_file():
+        return pd.DataFrame()
+    earlier = read_table(path, expect=["true_class"]).cells
+    classes = [tidy(as_text(str(label))) for label in estimator.classes_]
+    classes = [classes[c] for c in record_of(estimator).fit.folds.y]
+    if list(earlier.get("true_class", [])) == classes:
+        return identity_in(earlier.loc[:, :"true_class"].iloc[:, :-1])
+    say(f"note: {path} no longer matches the model, so its rows' names are left out")
+    return pd.DataFrame()
+
+
+# The sets of a table's rows that have no label. They are made again whenever the model changes.
+
+UNLABELLED_FILE = "unlabelled_sets.csv"
+
+
+def write_unlabelled(
+    estimator: Any, rows: tuple[pd.DataFrame, io.Table] | None, out: Path, overwrite: bool
+) -> None:
+    """``rows`` are their names, and their table. The file keeps the traits, for the next time."""
+    path = out / UNLABELLED_FILE
+    if rows is None or not len(rows[1].cells):
+        discard(path)  # an earlier model's, which --overwrite has given up
+        return
+    identity, table = rows
+    X = model_input(estimator, table)
+    found = answers(estimator, table, X, {})
+    traits = X.set_axis(unreserved(X.columns, found.columns), axis=1)
+    write_csv(beside(identity, pd.concat([found, traits], axis=1)), path, overwrite)
+    show(f"The {len(found):,} rows with no label have their sets in {path}.")
+
+
+def earlier_unlabelled(estimator: Any, folder: Path) -> tuple[pd.DataFrame, io.Table] | None:
+    if not (folder / UNLABELLED_FILE).is_file():
+        return None
+    cells = io.read_table(folder / UNLABELLED_FILE, expect=["set", "set_size"]).cells
+    cells = cells.rename(columns=from_text).astype(object)
+    own = {name: f"input_{name}" for name in map(str, column_names(estimator))}
+    own = {renamed if renamed in cells else name: name for name, renamed in own.items()}
+    traits = cells[[name for name in own if name in cells]].rename(columns=own)
+    if traits.empty or "set" not in cells:
+        raise ValueError(
+            f"{folder / UNLABELLED_FILE} no longer has its rows' traits, so their sets cannot be "
+            "made again; move that file away, and use jsetclass predict on those rows"
+        )
+    usual = record_of(estimator).fit.read_with or {}
+    table = io.Table(
+        traits.map(lambda cell: from_text(cell) if isinstance(cell, str) else cell).astype(object),
+        missing=frozenset(map(folded, usual.get("na", ()))),
+        not_missing=frozenset(map(folded, usual.get("not_na", ()))),
+        percent=usual.get("percent"),
+    )
+    return identity_in(cells.loc[:, :"set"].iloc[:, :-1].drop(columns=own, errors="ignore")), table
+
 
 SETS_FILE = "loo_sets.csv"
 SWEEP_FILE = "sweep.csv"

@@ -10,11 +10,11 @@ import pandas as pd
 
 from jsetclass._checks import listed
 from jsetclass._text.cells import folded
-from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import note, read
 from jsetclass.cli._inputs import by_trait, flag, mends, ordinal_traits, split
+from jsetclass.cli._messages import Faults, gathered
 from jsetclass.cli._traits import ALL_TEXT, chosen_traits
-from jsetclass.estimators._replicates import replicates_among, with_lone_groups_split
+from jsetclass.estimators._mending import replicates_among, with_lone_groups_split
 from jsetclass.estimators.inputs import UNKNOWN
 from jsetclass.io import Table
 from jsetclass.io.tables import (
@@ -36,7 +36,7 @@ NO_GROUPS = "none"
 BY_TRAIT = ("resolution", "detection_limit")
 
 
-class Labelled(NamedTuple):
+class LabelledFile(NamedTuple):
     """The ``table`` holds the labelled rows alone."""
 
     table: Table
@@ -210,7 +210,7 @@ def _covariate(
     return table.numbers(name)
 
 
-def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
+def rows_to_fit(given: dict[str, Any]) -> tuple[LabelledFile, Table]:
     """The labelled rows, and the table of the others. One error has all that is wrong with them."""
     asked = {role: [given[role]] if role in given else [] for role in ROLES_OF_ONE}
     asked |= {role: split(given.get(role)) for role in ROLES_OF_MANY}
@@ -252,10 +252,10 @@ def rows_to_fit(given: dict[str, Any]) -> tuple[Labelled, Table]:
         with faults.noted():
             groups = table.labels(roles["groups"][0]) if roles["groups"] else None
         blocks = blocks_in(table, given)
-    return Labelled(table, X, y, blocks, groups, roles), unlabelled
+    return LabelledFile(table, X, y, blocks, groups, roles), unlabelled
 
 
-def labelled_rows(given: dict[str, Any]) -> Labelled:
+def labelled_rows(given: dict[str, Any]) -> LabelledFile:
     return rows_to_fit(given)[0]
 
 

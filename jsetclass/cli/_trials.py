@@ -27,7 +27,7 @@ MONTE_CARLO = 0.05
 Prepared: TypeAlias = tuple[Callable[[], Any], Any]
 
 
-class Trial(NamedTuple):
+class KernelCheck(NamedTuple):
     name: str
     prepare: Callable[[], Prepared]
     allowed: float
@@ -198,20 +198,20 @@ def _by_size() -> Prepared:
 
 
 TRIALS = (
-    Trial("closed-form folds", _closed_form, 2e-3),
-    Trial("likelihood over draws", _likelihood, 2e-3),
-    Trial("class probabilities", _probabilities, 1e-5),
-    Trial("temperature", _temperature, 1e-3),
-    Trial("choice of b", _choose_b, ONE_ROW),
-    Trial("best costs", _best_costs, ONE_ROW),
-    Trial("grid of costs", _grid, ONE_ROW),
-    Trial("composite sets", _composite, ONE_ROW),
-    Trial("sets by size", _by_size, ONE_ROW),
-    Trial("a whole study, by vmap", _studies, 2 * ONE_ROW),
-    Trial("the automatic family", _candidates, 1e-3),
-    Trial("NUTS and its folds", _nuts, MONTE_CARLO),
-    Trial("NUTS on a NumPyro model", _own_model, 0.02),
-    Trial("NUTS with missing values", partial(_with_missing, "nuts"), MONTE_CARLO),
-    Trial("Gibbs with missing values", partial(_with_missing, "gibbs"), MONTE_CARLO),
-    Trial("Gibbs with intervals", _with_bounds, MONTE_CARLO),
+    KernelCheck("closed-form folds", _closed_form, 2e-3),
+    KernelCheck("likelihood over draws", _likelihood, 2e-3),
+    KernelCheck("class probabilities", _probabilities, 1e-5),
+    KernelCheck("temperature", _temperature, 1e-3),
+    KernelCheck("choice of b", _choose_b, ONE_ROW),
+    KernelCheck("best costs", _best_costs, ONE_ROW),
+    KernelCheck("grid of costs", _grid, ONE_ROW),
+    KernelCheck("composite sets", _composite, ONE_ROW),
+    KernelCheck("sets by size", _by_size, ONE_ROW),
+    KernelCheck("a whole study, by vmap", _studies, 2 * ONE_ROW),
+    KernelCheck("the automatic family", _candidates, 1e-3),
+    KernelCheck("NUTS and its folds", _nuts, MONTE_CARLO),
+    KernelCheck("NUTS on a NumPyro model", _own_model, 0.02),
+    KernelCheck("NUTS with missing values", partial(_with_missing, "nuts"), MONTE_CARLO),
+    KernelCheck("Gibbs with missing values", partial(_with_missing, "gibbs"), MONTE_CARLO),
+    KernelCheck("Gibbs with intervals", _with_bounds, MONTE_CARLO),
 )

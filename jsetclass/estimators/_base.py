@@ -21,13 +21,13 @@ from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
 from jsetclass._engine import near
-from jsetclass.estimators._coarse_cells import missing_for_costs
 from jsetclass.estimators._mending import Mending
 from jsetclass.estimators._populations import Populations, shares_among, with_rates_for
 from jsetclass.estimators._prediction import (
     NewRows,
     costs_for,
     evidence_for,
+    missing_for_costs,
     outlier_p_values,
     p_values,
     predict,

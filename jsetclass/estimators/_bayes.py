@@ -15,13 +15,12 @@ from jsetclass._choices import Criterion, FamilyName, Guarantee, Inference, Leav
 from jsetclass._progress import shown
 from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._kept_rows import order_for, rows_to_keep
-from jsetclass.estimators._mending import Labelled, Mending
+from jsetclass.estimators._mending import LabelledFrame, Mending
 from jsetclass.estimators._out_of_fold import partition_of
 from jsetclass.estimators._progress import announce
-from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._records import Evidence, Fit, Weighing
 from jsetclass.estimators._settings import OUTLIER_LEVEL, Settings
-from jsetclass.estimators._sources import ModelSource
+from jsetclass.estimators._sources import ModelSource, Ranges
 from jsetclass.estimators._types import (
     ByClass,
     ByTrait,
@@ -335,7 +334,7 @@ class BayesSetClassifier(SetEstimator):
         set_aside = None
         if not callable(family):
             inputs, set_aside = mending.without_entry_errors(
-                Labelled(X, columns, inputs, y), numbered, family == "student", not no_gaps
+                LabelledFrame(X, columns, inputs, y), numbered, family == "student", not no_gaps
             )
         traits, covariates, bounds = inputs
         order = order_for(family, inputs, y, numbered)

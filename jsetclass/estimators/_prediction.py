@@ -3,22 +3,167 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
-from jsetclass.estimators._coarse_cells import missing_for_costs
+from jsetclass import _checks as checks
+from jsetclass._checks import listed
+from jsetclass._wording import setting
+from jsetclass.estimators._class_shares import Shares
 from jsetclass.estimators._hidden_traits import (
     patterns_to_hide,
+    rows_to_hide_in,
     widened,
     with_traits_hidden,
 )
 from jsetclass.estimators._populations import Populations, is_estimate, shares_among, shares_for
-from jsetclass.estimators._records import Record, RowCosts, possible_under, proba_of
-from jsetclass.estimators._row_warnings import warn_of_new_rows, warn_of_rough_shares
+from jsetclass.estimators._records import Fit, Record, RowCosts, possible_under, proba_of
 from jsetclass.estimators._sources import Scores
-from jsetclass.estimators.inputs import for_rows_of
+from jsetclass.estimators.inputs import Inputs, for_rows_of
+from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.models._state import Outliers
+from jsetclass.tuning._allowance import rows_needed, too_heavy
 from jsetclass.tuning._conformal import p_values_among
 from jsetclass.tuning._rule import COVERAGE, Rule
+
+# Which cells of new rows the tuned costs cannot vouch for.
+# Those are the missing values, and the intervals that say less than the fitted rows' cells did,
+# such as those of a laboratory with a higher detection limit. Both get the b of a row without that
+# trait.
+
+# An interval is no coarser if the fitted cells inside it span this share of its rows themselves.
+# So a limit that has moved past a few values changes nothing.
+NEARLY_AS_WIDE = 0.8
+
+Ends = Float[np.ndarray, "m 2"]
+
+
+def _inside(cells: Ends, interval: Float[np.ndarray, "2"]) -> Bool[np.ndarray, "m"]:
+    return (interval[0] <= cells[:, 0]) & (cells[:, 1] <= interval[1])
+
+
+def _are_coarser(intervals: Ends, fitted: Ends) -> Bool[np.ndarray, "m"]:
+    """A cell's width is counted in fitted cells that lie inside it, so that it needs no unit."""
+    distinct, which = np.unique(fitted, axis=0, return_inverse=True)
+    width = np.array([_inside(fitted, cell).sum() for cell in distinct])[which]
+    distinct, which = np.unique(intervals, axis=0, return_inverse=True)
+    within = (width[_inside(fitted, interval)] for interval in distinct)
+    coarser = [len(own) > 0 and np.median(own) < NEARLY_AS_WIDE * len(own) for own in within]
+    return np.array(coarser)[which]
+
+
+def missing_for_costs(fit: Fit, rows: Inputs | None) -> Bool[np.ndarray, "n used"] | None:
+    """Over the traits in use; ``None`` if there is no such cell."""
+    if rows is None or fit.columns.traits is None:
+        return None
+    source, kept = fit.model_source, fit.folds.kept
+    missing = source.missing(fit.columns, rows)
+    if not rows.bounds or kept is None:
+        return missing
+    if missing is None:
+        missing = np.zeros((len(rows.traits), len(source.model.traits)), bool)
+    for j, trait in enumerate(source.model.traits):
+        reading = fit.columns.reading(fit.columns.traits[trait])
+        bounds = rows.bounds.take(np.s_[:, trait])
+        with np.errstate(invalid="ignore"):
+            written = bounds.cells & ~reading.rounded(bounds) & ~missing[:, j]
+        if reading.ranks or not written.any():
+            continue
+        ends = kept.traits[:, [trait, trait]]
+        if kept.bounds:
+            own = kept.bounds.take(np.s_[:, trait])
+            ends = np.where(own.cells[:, None], np.column_stack(own), ends)
+        if fit.folds.missing is not None:
+            ends = ends[~fit.folds.missing[kept.index, j]]
+        missing[written, j] = _are_coarser(np.column_stack(bounds)[written], ends)
+    return missing if missing.any() else None
+
+
+# Warnings that the tuning rows cannot vouch for some new rows.
+
+# Intervals whose widths add up to this leave about a fifth of a sample in the wrong class.
+ROUGH_SHARES = 2.0
+
+
+def warn_of_rough_shares(estimate: Shares | pd.DataFrame) -> None:
+    if np.sum(estimate.high - estimate.low) > ROUGH_SHARES:
+        checks.warn(
+            "these rows say little about the class shares, so sets under "
+            f"{setting(class_prior='estimate')} may miss more than delta; give more rows or a "
+            f"species list, or use {setting(guarantee='per_class')}, which holds for any shares"
+        )
+
+
+def warn_of_new_rows(
+    populations: Populations, tuned: list[Record], missing: Bool[np.ndarray, "n d"] | None
+) -> None:
+    """``tuned`` are the records of the populations' parts. Each kind of warning comes once."""
+    record = populations.record
+    if record.tuning.rule.criterion not in COVERAGE:
+        return
+    if missing is not None and (text := _too_few_kept(record)):
+        checks.warn(text)
+    if populations.shares is not None:
+        for check in (_class_without_rows, _too_few_for_its_share):
+            if text := next(filter(None, map(check, tuned)), None):
+                checks.warn(text)
+
+
+def _counts(record: Record) -> np.ndarray:
+    y = (record.tuning.calibration or record.fit.folds).y
+    return np.bincount(y, minlength=len(record.fit.classes))
+
+
+def _too_few_kept(record: Record) -> str | None:
+    """For rows that lack traits, b is chosen on the rows that the model has kept."""
+    rows, rule = rows_to_hide_in(record), record.tuning.rule
+    if rows.kept is None:
+        return (
+            "some rows lack traits and may be covered less often than the summary says: this model "
+            "has kept no rows with which to widen their sets; fit it again"
+        )
+    counts, needed = _counts(record), rows_needed(rule)
+    kept = np.bincount(rows.y[rows.kept.index], minlength=len(counts))
+    short = (kept < needed) & (needed <= counts) & record.tuning.possible
+    if rule.guarantee != "per_class" or not short.any():
+        return None
+    return (
+        f"rows that lack traits get the class {listed(record.fit.classes[short])} in every set: "
+        f"{setting(guarantee='per_class')} at {setting(delta=rule.delta)} needs {needed} rows a "
+        f"class, and the model has kept {kept[short].min()}; "
+        f"{'calibrate' if record.tuning.calibration else 'fit'} it again with these settings, and "
+        "it will keep enough"
+    )
+
+
+def _class_without_rows(record: Record) -> str | None:
+    absent = record.tuning.possible & (_counts(record) == 0)
+    if not absent.any() or record.tuning.rule.guarantee == "per_class":
+        return None
+    return (
+        f"class_prior gives {record.tuning.class_weights[absent].sum():.1%} to the class "
+        f"{listed(record.fit.classes[absent])}, which has no rows to tune on, so its rows may be "
+        f"missed at any rate; add rows of it, or use {setting(guarantee='per_class')} to keep it "
+        "in every set"
+    )
+
+
+def _too_few_for_its_share(record: Record) -> str | None:
+    tuned, counts = record.tuning, _counts(record)
+    rule = tuned.rule
+    weight = np.asarray(weight_of_a_row(tuned.class_weights, counts))
+    heavy = np.flatnonzero(too_heavy(rule, weight))
+    if not heavy.size or rule.guarantee == "per_class" or tuned.possible.sum() == 1:
+        return None
+    c = heavy[weight[heavy].argmax()]
+    cause = (
+        f"the class {listed(record.fit.classes[[c]])} has {tuned.class_weights[c]:.0%} of "
+        f"class_prior but only {counts[c]} rows to tune on, too few for "
+        f"{setting(delta=rule.delta)}"
+    )
+    if rule.guarantee:
+        return f"{cause}, so it is in every set; add rows of it, or raise delta"
+    return f"{cause}, so new rows may be missed far more often; use {setting(guarantee='marginal')}"
 
 
 class NewRows(NamedTuple):

@@ -7,16 +7,90 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin
 
 from jsetclass import _checks as checks, models
 from jsetclass._groups import Groups
 from jsetclass._progress import shown
-from jsetclass.estimators._given import GivenProbabilities
+from jsetclass._text.names import numbers_the_rows
 from jsetclass.estimators._kept_rows import KeptRows, order_for, rows_to_keep
-from jsetclass.estimators._ranges import Ranges
-from jsetclass.estimators.inputs import Columns, Inputs, class_numbers
+from jsetclass.estimators.inputs import Columns, Inputs, as_frame, as_numbers, cell, class_numbers
 from jsetclass.metrics._rates import FOLD_OVERLAP
 from jsetclass.models._state import ModelState, Outliers
+from jsetclass.models.outliers import Fences, fences_around
+
+# Another classifier's probabilities, dressed as a fitted classifier so that they can be tuned.
+
+
+class GivenProbabilities(ClassifierMixin, BaseEstimator):
+    """A fitted classifier whose input is its output: one column of probabilities for each class."""
+
+    # Files round their numbers, so rows this close to 1 are rescaled.
+    ROUNDING = 0.02
+
+    def __init__(self, classes: Any, cross_validated: bool = False) -> None:
+        self.classes = classes
+        self.cross_validated = cross_validated
+
+    @property
+    def classes_(self) -> np.ndarray:
+        return np.asarray(self.classes)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        frame = as_frame(X)
+        proba = np.column_stack([as_numbers(frame.iloc[:, i]) for i in range(len(self.classes))])
+        if (bad := np.argwhere(~((proba >= 0) & (proba <= 1)))).size:
+            row, column = bad[0]
+            raise ValueError(
+                f"{cell(frame.iloc[:, column], row)} is {proba[row, column]:g}; give a "
+                "probability from 0 to 1"
+            )
+        total = proba.sum(axis=1, keepdims=True)
+        if (off := np.flatnonzero(np.abs(total - 1) > self.ROUNDING + 1e-9)).size:
+            raise ValueError(
+                f"the probabilities in {frame.index.name or 'row'} {frame.index[off[0]]} sum to "
+                f"{total[off[0], 0]:.4g}, but must sum to 1; give a column for every class"
+            )
+        return proba / total
+
+
+# Outliers where no model can judge them: rows with a number far beyond every class.
+
+
+def _numbers_in(X: Any, columns: Any) -> Float[np.ndarray, "n d"]:
+    chosen = as_frame(X).iloc[:, columns]
+    if not all(dtype.kind in "iuf" for dtype in chosen.dtypes):
+        chosen = chosen.apply(pd.to_numeric, errors="coerce")
+    values = chosen.to_numpy(float, na_value=np.nan)
+    return np.where(np.isinf(values), np.nan, values)
+
+
+class Ranges(NamedTuple):
+    """The ``fences`` of some ``columns`` of X."""
+
+    columns: Int[np.ndarray, "d"]
+    fences: Fences
+
+    @classmethod
+    def of(cls, X: Any, y: Int[np.ndarray, "n"], groups: Groups, but: list[Any]) -> "Ranges | None":
+        """Of all numeric columns ``but`` these and row numbers; ``None`` if X is no dense table."""
+        is_table = hasattr(X, "columns") or len(getattr(X, "shape", np.shape(X[:1]))) == 2
+        if sparse.issparse(X) or not is_table:
+            return None
+        columns = [
+            position
+            for position, (name, column) in enumerate(as_frame(X).items())
+            if column.dtype.kind in "iuf" and name not in but and not numbers_the_rows(name, column)
+        ]
+        if not columns:
+            return None
+        return cls(np.array(columns), fences_around(_numbers_in(X, columns), y, groups))
+
+    def p_values(self, X: Any) -> tuple[Float[np.ndarray, "n"], Int[np.ndarray, "n"]]:
+        """Each row's outlier p-value, and the column of X in which it lies furthest out."""
+        p, furthest = self.fences.p_values(_numbers_in(X, self.columns))
+        return p, self.columns[furthest]
 
 
 class Scores(NamedTuple):

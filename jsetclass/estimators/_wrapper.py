@@ -17,7 +17,6 @@ from jsetclass._checks import listed
 from jsetclass._choices import Criterion, Guarantee
 from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._mending import Mending
 from jsetclass.estimators._out_of_fold import (
     Inner,
@@ -26,10 +25,9 @@ from jsetclass.estimators._out_of_fold import (
     out_of_fold,
     splits_of,
 )
-from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._records import Evidence, Fit
 from jsetclass.estimators._settings import OUTLIER_LEVEL, Settings
-from jsetclass.estimators._sources import ClassifierSource
+from jsetclass.estimators._sources import ClassifierSource, GivenProbabilities, Ranges
 from jsetclass.estimators._types import (
     ByClass,
     ClassBlocks,

@@ -20,7 +20,7 @@ from jsetclass.models._request import (
 )
 from jsetclass.models.conjugate import Prior, in_standard_units
 from jsetclass.models.data import Bounds, Sizes, as_table, unscaled
-from jsetclass.models.sampling.custom import NumPyroModel, checked_model
+from jsetclass.models.sampling.custom import TracedModel, checked_model
 
 
 def checked_prior(prior: Any, n_classes: int, d: int, q: int = 0) -> Prior | None:
@@ -178,7 +178,7 @@ class Plan(NamedTuple):
 class Shared(NamedTuple):
     """The arrays that are not by row: a user's ``model`` or else the ``prior``, and the key."""
 
-    model: NumPyroModel | None
+    model: TracedModel | None
     prior: Prior | None
     key: UInt32[Array, "2"]
 

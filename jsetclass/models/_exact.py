@@ -15,7 +15,7 @@ from jsetclass.models.conjugate import (
     fitted,
     named_draws,
 )
-from jsetclass.models.data import Columns, Dataset
+from jsetclass.models.data import Dataset, Standardiser
 
 # Of each chain.
 DIRECT_DRAWS = 1000
@@ -28,7 +28,7 @@ def _with_direct_draws(sample: Sample, request: Request) -> ClassPosteriors:
             narrow = own.origin.astype(float_type())
         own = own.about(np.where(np.isfinite(narrow), narrow, own.origin))
     count = request.chains * (request.draws or DIRECT_DRAWS)
-    units = Columns.as_they_are(sample.rows)._replace(kept=own.kept)
+    units = Standardiser.as_they_are(sample.rows)._replace(kept=own.kept)
     draws = named_draws(direct_draws(own, count, request.key_data), None, own.origin, units)
     return ClassPosteriors(
         draws, xp.full((sample.n_classes, count), 1 / count, sample.rows.dtype), own

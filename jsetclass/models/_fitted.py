@@ -6,7 +6,7 @@ from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import Likelihood
 from jsetclass.models._predictor import Predictor
 from jsetclass.models.conjugate import ConjugateFit, Distance, Posteriors
-from jsetclass.models.data import Columns
+from jsetclass.models.data import Standardiser
 from jsetclass.models.draws import Parameters
 from jsetclass.models.sampling import Drawn, Estimates
 
@@ -24,7 +24,7 @@ class ClassPosteriors(NamedTuple):
     weights: Any
     exact: Posteriors | None = None
     drawn: Drawn | None = None
-    units: Columns | None = None
+    units: Standardiser | None = None
 
 
 class Fitted(NamedTuple):

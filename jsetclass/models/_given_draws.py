@@ -14,7 +14,7 @@ from jsetclass.models._chains import Health, diagnose
 from jsetclass.models._fitted import Fitted
 from jsetclass.models._info import CrossValidation, info_of, unless_invalid
 from jsetclass.models._likelihood import DOUBTFUL, MIN_EFFECTIVE_DRAWS
-from jsetclass.models.sampling import Estimates, Table, equal_weights, weighted_folds
+from jsetclass.models.sampling import Estimates, SortedRows, equal_weights, weighted_folds
 
 # The tail of fewer has under five weights to fit.
 FEWEST_DRAWS = 25
@@ -43,7 +43,7 @@ def _health_of_sums(log_lik: Float[Array, "n N L"], is_own: Bool[Array, "n N"]) 
 
 def _of_draws(n_folds: int | None, by_row: Any) -> CrossValidation:
     xp = engine.active_namespace()
-    table = Table.of(*by_row)
+    table = SortedRows.of(*by_row)
     _, n_classes, n_draws = table.rows.shape
     given = _Given(xp.arange(n_classes), xp.asarray(equal_weights(n_classes, n_draws)))
     folds = weighted_folds(given, table, n_folds, smooth=True)

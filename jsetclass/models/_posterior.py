@@ -18,7 +18,7 @@ from jsetclass.models._arguments import checked_table, valid_cells
 from jsetclass.models._chains import Health
 from jsetclass.models._fitted import ClassPosteriors
 from jsetclass.models.conjugate import ClosedForm, Posteriors, of_new_rows
-from jsetclass.models.data import Columns, Dataset, survives_rounding
+from jsetclass.models.data import Dataset, Standardiser, survives_rounding
 from jsetclass.models.sampling import Drawn, estimates_of_new_rows
 from jsetclass.models.sampling.built_in import log_jacobian, standard_rows
 
@@ -28,7 +28,7 @@ class Parts(NamedTuple):
 
     exact: Posteriors | None
     drawn: Drawn | None
-    units: Columns | None
+    units: Standardiser | None
     is_exact: Bool[Array, ""]
     is_valid: Bool[Array, ""]
     suits_devices: Bool[Array, ""]  # a fit on the host may need more digits than those have

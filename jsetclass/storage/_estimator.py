@@ -12,9 +12,7 @@ from jsetclass import models, tuning
 from jsetclass.estimators import BayesSetClassifier, SetClassifier
 from jsetclass.estimators._base import SetEstimator, record_of, settings_of, with_record
 from jsetclass.estimators._cross_fitting import fold_proba
-from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._kept_rows import KeptRows
-from jsetclass.estimators._ranges import Ranges
 from jsetclass.estimators._records import (
     Costs,
     EntryErrors,
@@ -25,7 +23,7 @@ from jsetclass.estimators._records import (
     Weighing,
 )
 from jsetclass.estimators._settings import ClassTree
-from jsetclass.estimators._sources import ClassifierSource, ModelSource
+from jsetclass.estimators._sources import ClassifierSource, GivenProbabilities, ModelSource, Ranges
 from jsetclass.estimators.inputs import Columns, Covariates, Reading, Spelling
 from jsetclass.storage._model import FENCES, LEARNER, MODEL, PRIOR
 from jsetclass.storage._parts import Custom, Part, one_of

@@ -14,8 +14,7 @@ from jsetclass.models.data import Rows
 from jsetclass.models.ensemble import Ensemble
 from jsetclass.models.ensemble._candidates import KNOWN
 from jsetclass.models.ensemble._folds import FoldedRows, LearnersByFold, cases_for, thinned
-from jsetclass.models.ensemble._split_error import jackknife_deviations
-from jsetclass.models.ensemble._stacking import best_weights
+from jsetclass.models.ensemble._stacking import best_weights, jackknife_deviations
 
 FILLING_ROUNDS = 6
 CENTRES = 1000

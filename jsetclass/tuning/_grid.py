@@ -14,7 +14,7 @@ from jsetclass._invalid import nan_unless
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
 from jsetclass.tuning._grid_counts import Counter, bins, weigh
 from jsetclass.tuning._intervals import (
-    Rows,
+    RankedRows,
     checked_rows,
     rank_rows,
     rows_are_valid,
@@ -53,7 +53,7 @@ def _in_batches(weight: Float[Array, "slots"], cells: int) -> Float[Array, "batc
     return padded.astype(engine.float_type()).reshape(-1, together)
 
 
-def _sorted_by_follower(rows: Rows) -> Rows:
+def _sorted_by_follower(rows: RankedRows) -> RankedRows:
     """Rows whose followers leave at a similar a share a tile, which can then stop early."""
     lead = rows.follower - rows.Q * np.where(rows.leads, np.clip(rows.other_blocks, 0, 1e30), 0)
     return jax.tree.map(itemgetter(np.argsort(np.maximum(lead, 0) / rows.P.clip(1e-30))), rows)

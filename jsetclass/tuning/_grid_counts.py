@@ -5,6 +5,7 @@ those changes, flattened from [bin of b, slot, reward, column]. A slot holds the
 weight. There is a column for each a, and a last one for changes that are the same for every a.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,7 +16,7 @@ from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array
 from jsetclass.rewards._composite import largest_b
-from jsetclass.tuning._intervals import Rows
+from jsetclass.tuning._intervals import RankedRows
 
 A_AT_ONCE = 8
 CHUNKS = 32
@@ -87,7 +88,7 @@ def _follower_changes(leads: Array, alone: Array, leaves: Array) -> list[Change]
 
 def _add_tile(
     steps: Int[jax.Array, "cells"],
-    tile: tuple[Rows, Int[Array, "T"]],
+    tile: tuple[RankedRows, Int[Array, "T"]],
     costs: tuple[Float[Array, "A"], Float[Array, "B"]],
 ) -> Int[jax.Array, "cells"]:
     """Add a tile's changes to ``steps``. A negative slot marks a row that does not count."""
@@ -127,7 +128,8 @@ def _add_tile(
     return lax.while_loop(lambda carry: carry[2], add_followers, first)[0]
 
 
-class Counter(NamedTuple):
+@dataclass(frozen=True)
+class Counter:
     """The kernel that gives so many ``cells`` of steps, from a ``tile`` of rows at a time."""
 
     cells: int

@@ -26,7 +26,7 @@ class Intervals(NamedTuple):
         return Intervals(*(ends / np.ravel(scale) for ends in self)) if np.ndim(scale) else self
 
 
-class Rows(NamedTuple):
+class RankedRows(NamedTuple):
     """All that tuning needs of each row; every field is (n,).
 
     Only one threshold in a row depends on a: that of the ``follower``, which is the runner-up of
@@ -64,7 +64,7 @@ class Rows(NamedTuple):
         return Intervals(low.astype(float), high.astype(float))
 
 
-def _ranked(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
+def _ranked(rows: tuple[Proba, Labels], partition: Partition) -> RankedRows:
     p, y = laid_out(rows[0], partition), rows[1]
     xp = namespace(p)
     every, nothing = xp.ones(len(y), bool), xp.full(len(y), -np.inf, p.dtype)
@@ -80,14 +80,14 @@ def _ranked(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
     entry = largest_b(top[:, : outside.shape[1]], Standing(mass, outside, first=True), 0.0)
     P, Q, own_block = (engine.column_at(values, own) for values in (mass, outside, entry))
     other_blocks = engine.put(entry, own, nothing, every).max(axis=1)
-    return Rows(y, leads, *map(flushed, (follower, P, Q, own_block, other_blocks)))
+    return RankedRows(y, leads, *map(flushed, (follower, P, Q, own_block, other_blocks)))
 
 
-def _rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
+def _rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> RankedRows:
     return engine.map_rows(_ranked, rows, rounded(partition), 16 * rows[0].shape[1])
 
 
-def rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> Rows:
+def rank_rows(rows: tuple[Proba, Labels], partition: Partition) -> RankedRows:
     """Of checked rows, wherever they live. Outside a transform the result is NumPy's."""
     if engine.under_transform() or not engine.is_resident(rows):
         return _rank_rows(rows, partition)
@@ -137,7 +137,7 @@ def ray_of(blocks: Any, eps: Any) -> tuple[Any, Any]:
     return Hierarchy(blocks, [*ratios[1:], 1]), float(ratios[0])
 
 
-def summarise(proba: Any, y: Any, blocks: Any) -> tuple[Rows, Partition]:
+def summarise(proba: Any, y: Any, blocks: Any) -> tuple[RankedRows, Partition]:
     """Check the rows, and rank each once."""
     rows, partition = checked_rows(proba, y, blocks)
     return rank_rows(rows, partition), partition

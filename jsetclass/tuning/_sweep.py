@@ -10,7 +10,7 @@ from jsetclass._arrays import ArrayLike, Blocks
 from jsetclass._engine import side_by_side
 from jsetclass.metrics import CRITERIA
 from jsetclass.tuning._chooser import Chooser
-from jsetclass.tuning._intervals import Rows, is_tree, ray_of, summarise
+from jsetclass.tuning._intervals import RankedRows, is_tree, ray_of, summarise
 from jsetclass.tuning._rule import Rule, checked_rule
 
 
@@ -43,7 +43,12 @@ class SweepRow(NamedTuple):
 
 
 def _lines(
-    prior: str, rows: Rows, blocks: Blocks, weights: Mapping[str, Any], delta: float, eps: float
+    prior: str,
+    rows: RankedRows,
+    blocks: Blocks,
+    weights: Mapping[str, Any],
+    delta: float,
+    eps: float,
 ) -> dict[str, list[SweepRow]]:
     """By weighting. All weightings share each criterion's sort."""
     lines: dict[str, list[SweepRow]] = {name: [] for name in weights}

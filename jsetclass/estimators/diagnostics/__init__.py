@@ -1,6 +1,5 @@
 """What a record says to its user: warnings, the summary, tables of answers, and ``identify``."""
 
-from jsetclass.estimators.diagnostics._brief import brief_html, brief_text, poorly_covered
 from jsetclass.estimators.diagnostics._identification import Identification
 from jsetclass.estimators.diagnostics._identify import by_column, identify
 from jsetclass.estimators.diagnostics._input_warnings import (
@@ -29,7 +28,14 @@ from jsetclass.estimators.diagnostics._outcome import (
     why_no_rates,
     with_set_warnings,
 )
-from jsetclass.estimators.diagnostics._summary import MEANINGS, facts, summary_text
+from jsetclass.estimators.diagnostics._summary import (
+    MEANINGS,
+    brief_html,
+    brief_text,
+    facts,
+    poorly_covered,
+    summary_text,
+)
 from jsetclass.estimators.diagnostics._tables import prediction_table, set_table, warn_of_outliers
 from jsetclass.estimators.diagnostics._views import (
     errors_without,

@@ -108,8 +108,8 @@ def unmeasured_trait_warnings(
     more = f"; and so for {len(traits) - len(named)} more traits" * (len(traits) > len(named))
     return [
         f"{'; '.join(named)}{more}. The model can only guess at such a trait in such a class, and "
-        "the rates do not vouch for new rows of it that have one; measure it in a few rows, or "
-        "leave the trait out"
+        "the reported rates may not hold for new rows of it that have one; measure it in a few "
+        "rows, or leave the trait out"
     ]
 
 

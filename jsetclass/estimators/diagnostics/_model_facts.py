@@ -5,9 +5,8 @@ from collections import Counter
 import numpy as np
 
 from jsetclass._checks import listed
-from jsetclass.estimators._given import GivenProbabilities
 from jsetclass.estimators._records import Record
-from jsetclass.estimators._sources import ClassifierSource, ModelSource
+from jsetclass.estimators._sources import ClassifierSource, GivenProbabilities, ModelSource
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_status
 from jsetclass.estimators.diagnostics._outcome import Outcome
 from jsetclass.estimators.inputs import Columns

@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
         )
 
     def coverage_by_level(self, n_levels: int) -> metrics.Rates:
-        """Each row is posed as one of a class that is its level, and covered as it is in truth."""
+        """By level, as if the levels were the classes."""
         covered = self.sets[np.arange(len(self.y)), self.y]
         sets = np.broadcast_to(covered[:, None], (len(covered), n_levels))
         return self._replace(sets=sets, y=np.asarray(self.level, int)).coverage()

@@ -15,13 +15,11 @@ from jsetclass._checks import listed
 from jsetclass._text.cells import folded, shows_another_mark, tidy
 from jsetclass._text.names import names_a_row
 from jsetclass.io.tables import _formats as formats, _headers as headers
-from jsetclass.io.tables._encodings import decode
 from jsetclass.io.tables._long import widened
 from jsetclass.io.tables._regular import regular_rows
-from jsetclass.io.tables._sheets import chosen_sheet, stacked
 from jsetclass.io.tables._table import Table
-from jsetclass.io.tables._text import text_lines, with_delimiter
-from jsetclass.io.tables._workbooks import workbook_sheets
+from jsetclass.io.tables._text import decode, text_lines, with_delimiter
+from jsetclass.io.tables._workbooks import chosen_sheet, stacked, workbook_sheets
 
 # From this many characters on, a text file is offered to the quick reader.
 LARGE_TEXT = 2**20

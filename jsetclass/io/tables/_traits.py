@@ -11,7 +11,7 @@ import pandas as pd
 from jsetclass._engine import side_by_side
 from jsetclass._text import names
 from jsetclass._text.cells import ONCE_A_NUMBER, tidy
-from jsetclass._text.identifiers import ENOUGH_FOR_A_PATTERN, count_up
+from jsetclass._text.names import ENOUGH_FOR_A_PATTERN, count_up
 from jsetclass.estimators.inputs import BELOW_LIMIT, interval_in
 from jsetclass.io.tables._columns import as_categorical_trait, is_numeric
 from jsetclass.io.tables._reading import ROW_NAMES
@@ -35,7 +35,7 @@ MOST_STATES = 9
 FEWEST_IN_A_SERIES = 4
 
 
-class Column(NamedTuple):
+class FileColumn(NamedTuple):
     name: str
     words: list[str]
     values: pd.Series  # without its empty cells
@@ -49,7 +49,7 @@ def _are_dates(whole: pd.Series) -> bool:
     return bool(np.all((year >= 1900) & (year < 2100) & (month >= 1) & (month <= 12) & (day < 40)))
 
 
-def _as_a_date(column: Column) -> str | None:
+def _as_a_date(column: FileColumn) -> str | None:
     words, values = set(column.words), column.values
     plain = not words & names.MEASURES
     if "date" in words or (column.whole and words & names.DATES and plain):
@@ -77,7 +77,7 @@ def _look_like_counts(values: pd.Series) -> bool:
     return bool(is_shared and values.max() < LARGEST_COUNT and not _come_in_runs(values))
 
 
-def _code_by_name(column: Column) -> str | None:
+def _code_by_name(column: FileColumn) -> str | None:
     name, words, values, whole = column
     plain = not set(words) & names.MEASURES
     if plain and set(words) & names.IDS and (whole or words[-1] in names.IDS):
@@ -102,7 +102,7 @@ def _code_by_name(column: Column) -> str | None:
     )
 
 
-def _code_by_values(column: Column, table: Table) -> str | None:
+def _code_by_values(column: FileColumn, table: Table) -> str | None:
     name, words, values, whole = column
     if not whole:
         return None
@@ -123,7 +123,7 @@ def _code_by_values(column: Column, table: Table) -> str | None:
     return "a code, by its leading zeros" if padded.any() else None
 
 
-class Header(NamedTuple):
+class NameClues(NamedTuple):
     """What all the columns' names say together.
 
     Those ``in_series`` differ only by a number. The words ``with_both_axes`` stand beside a
@@ -136,7 +136,7 @@ class Header(NamedTuple):
     from_an_instrument: bool
 
     @classmethod
-    def of(cls, table: Table) -> "Header":
+    def of(cls, table: Table) -> "NameClues":
         parts = {tuple(re.findall(r"[^\W_]+", name.lower())) for name in table.cells}
         words = [frozenset(names.words_of(name)) for name in table.cells]
         errors = sum(own[-1] in names.ERRORS for own in parts if own)
@@ -150,7 +150,7 @@ class Header(NamedTuple):
         return cls(parts, north & east, in_series, errors >= 3)
 
 
-def _is_a_coordinate(column: Column, header: Header) -> bool:
+def _is_a_coordinate(column: FileColumn, header: NameClues) -> bool:
     """One word will not do: it may be of a landmark, or of a lateral or long part of the animal."""
     words = set(column.words)
     if column.name in header.in_series or words & names.MEASURES:
@@ -163,7 +163,7 @@ def _is_a_coordinate(column: Column, header: Header) -> bool:
     return bool(words & names.PLACES) and not (column.whole and _look_like_counts(column.values))
 
 
-def _by_other_names(column: Column, header: Header) -> str | None:
+def _by_other_names(column: FileColumn, header: NameClues) -> str | None:
     words = column.words
     if _is_a_coordinate(column, header):
         return "a coordinate, by its name"
@@ -177,7 +177,7 @@ def _by_other_names(column: Column, header: Header) -> str | None:
     return DERIVED if set(words) & names.DERIVED else None
 
 
-def _by_class(column: Column, y: pd.Series) -> str | None:
+def _by_class(column: FileColumn, y: pd.Series) -> str | None:
     """Such a column gives the class away, and a new animal will not have it."""
     values = column.values.iloc[:: len(column.values) // ROWS_LOOKED_AT + 1]
     pairs = pd.DataFrame({"value": values, "y": y[values.index]}).drop_duplicates()
@@ -221,7 +221,12 @@ def _holds_intervals(table: Table, name: str) -> bool:
 
 
 def _why_no_trait(
-    table: Table, header: Header, y: pd.Series | None, takes_missing: bool, bounds: bool, name: str
+    table: Table,
+    header: NameClues,
+    y: pd.Series | None,
+    takes_missing: bool,
+    bounds: bool,
+    name: str,
 ) -> str | None:
     values, faults = table.parsed(name)
     values = values.dropna()
@@ -241,7 +246,7 @@ def _why_no_trait(
     whole = len(values) > 0 and all(
         (part == part.round()).all() for part in (values.iloc[:9], values)
     )
-    column = Column(name, names.words_of(name), values, whole)
+    column = FileColumn(name, names.words_of(name), values, whole)
     if why := (
         _as_a_date(column)
         or _code_by_name(column)
@@ -297,7 +302,7 @@ def pick_traits(
     takes ``bounds``, so is one that holds mostly intervals.
     """
     free = [name for name in table.cells.columns if name not in taken]
-    judge = partial(_why_no_trait, table, Header.of(table), y, takes_missing, bounds)
+    judge = partial(_why_no_trait, table, NameClues.of(table), y, takes_missing, bounds)
     reasons = dict(zip(free, side_by_side(judge, free), strict=True))
     if sum(why is None for why in reasons.values()) < 2:  # the table is one of derived values
         reasons = {name: None if why == DERIVED else why for name, why in reasons.items()}

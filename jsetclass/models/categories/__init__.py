@@ -4,8 +4,13 @@ Given the class, each is taken as independent of all other traits. A *code* is a
 within its trait, from 0, and NaN where the value is missing.
 """
 
-from jsetclass.models.categories._frequencies import Codes, Frequencies, left_out_by_trait
-from jsetclass.models.categories._traits import CategoricalTraits, checked_columns
+from jsetclass.models.categories._frequencies import (
+    CategoricalTraits,
+    Codes,
+    Frequencies,
+    checked_columns,
+    left_out_by_trait,
+)
 
 __all__ = [
     "CategoricalTraits",

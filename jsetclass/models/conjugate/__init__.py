@@ -3,14 +3,12 @@
 Every other built-in method builds on those.
 """
 
-from jsetclass.models.conjugate._batches import EM_BATCHES, Batches, em_batch_count
-from jsetclass.models.conjugate._closed_form import ClosedForm
-from jsetclass.models.conjugate._conditional import (
+from jsetclass.models.conjugate._closed_form import (
+    ClosedForm,
     placed_in,
     placed_in_nearest,
     with_conditional_draws,
 )
-from jsetclass.models.conjugate._draws import direct_draws, named_draws
 from jsetclass.models.conjugate._em import NU_RATE, NU_SHAPE, fit_by_em, fit_tables_by_em
 from jsetclass.models.conjugate._empirical_bayes import is_estimated, prior_in_use
 from jsetclass.models.conjugate._fit import ConjugateFit, RoughClasses
@@ -26,10 +24,13 @@ from jsetclass.models.conjugate._niw import (
     in_user_units,
     prior_gram,
 )
+from jsetclass.models.conjugate._own_priors import EM_BATCHES, Batches, em_batch_count
 from jsetclass.models.conjugate._posteriors import (
     Distance,
     Position,
     Posteriors,
+    direct_draws,
+    named_draws,
     of_new_rows,
 )
 from jsetclass.models.conjugate._statistics import Sample, fitted

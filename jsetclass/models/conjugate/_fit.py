@@ -16,7 +16,7 @@ from jsetclass.models.conjugate._folds import Folds
 from jsetclass.models.conjugate._niw import Moments, Prior, prior_gram
 from jsetclass.models.conjugate._statistics import Sample, moments_of
 from jsetclass.models.conjugate.predictive import Conjugate
-from jsetclass.models.data import Columns, Dataset, Rows, reach_of
+from jsetclass.models.data import Dataset, Rows, Standardiser, reach_of
 
 
 class RoughClasses(NamedTuple):
@@ -61,7 +61,7 @@ class ConjugateFit:
 
     @cached_property
     def moments(self) -> Moments:
-        return moments_of(self.sample(), self.data.y, Columns.as_they_are(self.data.rows))[1]
+        return moments_of(self.sample(), self.data.y, Standardiser.as_they_are(self.data.rows))[1]
 
     @cached_property
     def prior(self) -> Prior:
@@ -94,7 +94,7 @@ class ConjugateFit:
         data, sample, columns = self.data, self.sample(), None
         if data.is_standard:
             reach = reach_of(sample.rows, np.ones(data.n, bool), sample.rows.shape[1])
-            columns = Columns.as_they_are(sample.rows)._replace(reach=reach)
+            columns = Standardiser.as_they_are(sample.rows)._replace(reach=reach)
         groups = (data.groups, data.sizes.n_groups or 0)
         return Folds(
             sample, *groups, effort=effort, order=data.order, columns=columns, progress=progress

@@ -18,13 +18,12 @@ from jsetclass._arrays import Array, namespace
 from jsetclass._groups import by_first_appearance, fold_count, stratified_split
 from jsetclass._invalid import nan_unless
 from jsetclass._progress import Progress
-from jsetclass.models.conjugate._batches import Batches, batch_count
 from jsetclass.models.conjugate._empirical_bayes import ByLevel
-from jsetclass.models.conjugate._own_priors import Pass, pass_over
+from jsetclass.models.conjugate._own_priors import Batches, Pass, batch_count, pass_over
 from jsetclass.models.conjugate._posteriors import Distance
 from jsetclass.models.conjugate._scores import scored_as_a_rectangle, scored_raggedly
 from jsetclass.models.conjugate._statistics import Sample
-from jsetclass.models.data import Columns, Rows, columns_of
+from jsetclass.models.data import Rows, Standardiser, columns_of
 
 # What a row still needs: its class without its fold; a prior without its batch; or the first pass.
 NEEDS_CLASS, NEEDS_PRIOR, NEEDS_ALL = np.arange(1, 4, dtype=np.int32)
@@ -58,7 +57,7 @@ class Folds:
         *,
         effort: float = 1.0,
         order: slice | None = None,
-        columns: Columns | None = None,
+        columns: Standardiser | None = None,
         progress: Progress = None,
     ) -> None:
         self.sample, self.groups, self.n_groups = sample, groups, n_groups
@@ -85,7 +84,7 @@ class Folds:
             batch, count, min(int(np.bincount(batch).max()), LARGE_BATCH * -(-n // count))
         )
 
-    def _columns_of(self, used: Any, least_spread: Any = 0.0) -> Columns:
+    def _columns_of(self, used: Any, least_spread: Any = 0.0) -> Standardiser:
         return columns_of(self.sample.rows, used, least_spread, self.sample.rounding)
 
     def first_pass(self) -> Pass:
@@ -122,7 +121,9 @@ class Folds:
             own = pass_over(self.sample, classes, columns, self.batches, wanted, None)
         elif is_first:
             own = self.first_pass()
-        elif (own := self._passes.get((row, need))) is None:
+        elif (row, need) in self._passes:
+            own = self._passes[row, need]
+        else:
             own = pass_over(self.sample, classes, columns, None, wanted, None)
             self._passes[row, need] = own
         is_whole = at is None and self.groups is None and self.sample.weight is None
@@ -151,7 +152,7 @@ class Folds:
         distance = Distance(np.zeros(n), np.zeros(n), np.ones(n)) if xp is np else None
         found = LeftOut(xp.zeros((n, self.sample.n_classes), dtype), xp.zeros(n, bool), distance)
         refits_all = xp is not np and self.groups is not None
-        whole = self.columns or Columns(xp.ones(width, bool), None, xp.ones(width, dtype))
+        whole = self.columns or Standardiser(xp.ones(width, bool), None, xp.ones(width, dtype))
         state = (
             found,
             xp.full(n, NEEDS_CLASS if refits_all else NEEDS_ALL),

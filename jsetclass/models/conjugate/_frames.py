@@ -33,7 +33,7 @@ from jsetclass.models._algebra import (
 from jsetclass.models.conjugate._empirical_bayes import Axes
 from jsetclass.models.conjugate._niw import Moments, Prior, prior_gram
 from jsetclass.models.conjugate._posteriors import Posteriors
-from jsetclass.models.data import Columns
+from jsetclass.models.data import Standardiser
 
 PASSES = 3
 # The share of the diagonal that is added to it before whitening, in units of the floats' eps.
@@ -52,7 +52,7 @@ class RootPrior(NamedTuple):
     root: Float[Array, "#N d d"]
 
     @classmethod
-    def below_default(cls, columns: Columns, axes: Axes) -> "RootPrior":
+    def below_default(cls, columns: Standardiser, axes: Axes) -> "RootPrior":
         """A default prior's scale is at least this one's, and its mean never pulls a class far."""
         root = columns.spread[:, None] * axes.restore
         return cls(columns.kept, columns.centre[None], jnp.full(1, 1e-6), jnp.ones(1), root[None])
@@ -99,7 +99,7 @@ class Frames(NamedTuple):
     basis: Float[Array, "N d d"] | None
 
     @classmethod
-    def plain(cls, moments: Moments, columns: Columns, q: int) -> "Frames":
+    def plain(cls, moments: Moments, columns: Standardiser, q: int) -> "Frames":
         origin = columns.centre + moments.origin * columns.spread
         count, gram = moments.rows, moments.gram
         return cls(columns.kept[q:], origin, 1 / columns.spread, count, gram, -moments.origin, None)
@@ -126,7 +126,7 @@ class Frames(NamedTuple):
 
 
 def in_pooled_axes(
-    X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int, columns: Columns
+    X: Float[Array, "n d"], y: Int[Array, "n"], n_classes: int, columns: Standardiser
 ) -> tuple[Float[Array, "d n"], Axes, Moments]:
     """Each row from its class's mean, in axes in which the pooled covariance is about I."""
     kept, centre, spread, _ = columns

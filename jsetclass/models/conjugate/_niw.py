@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, namespace
 from jsetclass.models._algebra import congruent, outer, plus_corner, product
-from jsetclass.models.data import Columns, Scaling
+from jsetclass.models.data import Scaling, Standardiser
 
 
 class Prior(NamedTuple):
@@ -142,7 +142,7 @@ class Moments(NamedTuple):
         return centre, self.within() + product(between.mT, count * between)
 
 
-def in_units_of(prior: Prior, columns: Columns, q: int) -> Prior:
+def in_units_of(prior: Prior, columns: Standardiser, q: int) -> Prior:
     """In the standard units of these columns, with the df of its marginal over the kept traits."""
     xp = namespace(prior, columns)
     across, spread, kept = columns.spread[:q, None], columns.spread[q:], columns.kept[q:]
@@ -221,7 +221,7 @@ def in_standard_units(prior: Prior, scaling: Scaling, n_classes: int) -> Prior:
     )
     kept = np.append(scaling.covariates, scaling.n_covariates + traits)
     prior = of_columns(Prior(mean, kappa, df, scale, *trend), kept, scaling.n_covariates)
-    found = in_units_of(prior, Columns(kept >= 0, scaling.centre, scaling.spread), q)
+    found = in_units_of(prior, Standardiser(kept >= 0, scaling.centre, scaling.spread), q)
     for name in ("slope_precision", "scale"):
         if (matrix := getattr(found, name)) is not None:
             _refuse_unless_positive_definite(name, matrix)

@@ -1,4 +1,4 @@
-"""The predictive t: where rows lie in the classes' posteriors, and their densities there."""
+"""The classes' posteriors: where rows lie in them, their predictive t, and direct draws."""
 
 from typing import Any, NamedTuple
 
@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 from scipy import special
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, namespace
+from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass.models._algebra import (
+    among,
     diagonal,
     orthonormal,
+    outer,
     product,
+    root_of_inverse,
     squares,
 )
 from jsetclass.models._student_t import log_fall, log_peak
+from jsetclass.models.data import Standardiser
 
 # A program takes the classes one at a time once a tile's residuals would be this many numbers.
 NUMBERS_AT_ONCE = 2**20
@@ -198,3 +202,48 @@ def of_new_rows(X: Float[Array, "m d"], posteriors: Posteriors) -> Float[Array, 
         lambda: posteriors.at(X[:, None], lost).log_density()[:, 0],
         lambda: posteriors.at(X).log_density(),
     )
+
+
+# Direct draws from the closed form, and any sampler's draws under their usual names.
+
+
+def direct_draws(
+    posteriors: Posteriors, count: int, key_data: UInt32[Array, "2"]
+) -> Float[Array, "N L d p"]:
+    """By Bartlett's decomposition. Each takes (1, x - origin) to a standard residual."""
+    xp, kept = namespace(posteriors, key_data), posteriors.kept
+    n_classes, d = posteriors.origin.shape
+    shape = (n_classes, count, d)
+    powers = posteriors.df[:, None, None] - kept.sum() + xp.maximum(xp.cumsum(kept), 1)
+    chi: Array
+    normal: Array
+    if is_traced(posteriors, key_data):
+        key = jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
+        keys = jax.random.split(key)
+        chi = jax.random.chisquare(keys[0], powers, shape)
+        normal = jax.random.normal(keys[1], (*shape, 1 + d))
+    else:
+        rng = np.random.default_rng(np.asarray(key_data))
+        chi, normal = rng.chisquare(powers, shape), rng.standard_normal((*shape, 1 + d))
+    is_free = np.tri(d, 1 + d, dtype=bool) & outer(xp.append(True, kept))[1:]
+    lower = normal * is_free + np.eye(d, 1 + d, 1, bool) * xp.sqrt(chi)[..., None]
+    return product(lower, posteriors.root[:, None])
+
+
+def named_draws(
+    root: Float[Array, "N L d p"], nu: Any, origin: Float[Array, "N q+d"], units: Standardiser
+) -> dict[str, Any]:
+    """In the user's units. A trait that is not kept gets NaN."""
+    xp, d = namespace(root), root.shape[2]
+    q, kept = len(units.kept) - d, units.kept[-d:]
+    spread = root_of_inverse(among(kept, root[..., -d:]))
+    covariance = product(spread, spread.mT)
+    trend = -product(spread, product(product(root[..., -d:], spread).mT, root[..., :-d])).mT
+    slopes = trend[..., 1:, :]
+    mean = origin[:, None, q:] + trend[..., 0, :] - xp.sum(origin[:, None, :q, None] * slopes, 2)
+    unit = xp.where(kept, units.spread[q:], np.nan)
+    found = {"mean": units.centre[q:] + mean * unit}
+    found["covariance" if nu is None else "scale"] = covariance * xp.outer(unit, unit)
+    if q:
+        found["slopes"] = slopes * (unit / units.spread[:q, None] * units.kept[:q, None])
+    return found if nu is None else found | {"nu": nu}

@@ -33,7 +33,7 @@ from jsetclass.models.conjugate._frames import (
 )
 from jsetclass.models.conjugate._niw import Moments, Prior, in_units_of
 from jsetclass.models.conjugate._posteriors import Posteriors
-from jsetclass.models.data import Columns, columns_of, own_variances
+from jsetclass.models.data import Standardiser, columns_of, own_variances
 
 
 def least_share(dtype: Any) -> float:
@@ -64,7 +64,7 @@ class Sample(NamedTuple):
 
 
 def moments_of(
-    sample: Sample, y: Int[Array, "n"], columns: Columns
+    sample: Sample, y: Int[Array, "n"], columns: Standardiser
 ) -> tuple[Float[Array, "w n"], Moments]:
     """Of the rows that have a class in y, in standard units; and each from its class's mean."""
     xp, (kept, centre, spread, _) = namespace(sample, y, columns), columns
@@ -78,7 +78,7 @@ def moments_of(
     return x, Moments(count, origin.T, gram + count[:, None, None] * lacking(sample, columns))
 
 
-def lacking(sample: Sample, columns: Columns) -> Any:
+def lacking(sample: Sample, columns: Standardiser) -> Any:
     """What a row of each class adds to a Gram matrix beside its own products."""
     return 0 if sample.lacks is None else sample.lacks / outer(np.append(1, columns.spread))
 
@@ -97,7 +97,7 @@ class Statistics(NamedTuple):
     the units that the frames expect.
     """
 
-    columns: Columns
+    columns: Standardiser
     recipe: Recipe
     frames: Frames
     moments: Moments | None
@@ -105,7 +105,7 @@ class Statistics(NamedTuple):
 
     @classmethod
     def of(
-        cls, sample: Sample, for_prior: Any, for_classes: Any, columns: Columns
+        cls, sample: Sample, for_prior: Any, for_classes: Any, columns: Standardiser
     ) -> tuple["Statistics", Any]:
         """From each row's class for the two, or -1. It also gives the rows of the moments."""
         X, n_classes, recipe = sample.rows, sample.n_classes, sample.recipe

@@ -15,7 +15,7 @@ from jsetclass.models._indexing import (
 from jsetclass.models.data._canonical import canonical_order
 from jsetclass.models.data._censored import Bounds, joined_bounds
 from jsetclass.models.data._collinear import (
-    Columns,
+    Standardiser,
     columns_of,
     columns_of_incomplete,
     own_variances,
@@ -40,7 +40,6 @@ from jsetclass.models.data._truncated import TruncatedT, log_mass, truncated_qua
 
 __all__ = [
     "Bounds",
-    "Columns",
     "Dataset",
     "Levels",
     "Padded",
@@ -50,6 +49,7 @@ __all__ = [
     "Sites",
     "Sizes",
     "Stack",
+    "Standardiser",
     "TruncatedT",
     "as_table",
     "canonical_order",

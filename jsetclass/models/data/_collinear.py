@@ -40,7 +40,7 @@ NO_RANGE = 1e-12
 SAMPLED = 20
 
 
-class Columns(NamedTuple):
+class Standardiser(NamedTuple):
     """Only the first ``reach`` kept columns can show that another is their sum; ``None`` is all."""
 
     kept: Bool[Any, "w"]
@@ -49,7 +49,7 @@ class Columns(NamedTuple):
     reach: Any = None
 
     @classmethod
-    def as_they_are(cls, rows: Float[Array, "n w"]) -> "Columns":
+    def as_they_are(cls, rows: Float[Array, "n w"]) -> "Standardiser":
         """All kept, in the rows' own units."""
         ones = namespace(rows).ones(rows.shape[1], rows.dtype)
         return cls(ones > 0, 0 * ones, ones)
@@ -96,7 +96,7 @@ def _nearest(correlation: Float[Array, "*B w w"]) -> tuple[Any, Any]:
 
 
 def own_variances(
-    scatter: Float[Array, "*B w w"], columns: Columns, in_any_axes: Any = None
+    scatter: Float[Array, "*B w w"], columns: Standardiser, in_any_axes: Any = None
 ) -> Float[Array, "*B w"]:
     """Roughly what the earlier columns leave of each kept one, for a diagonal of about 1 or less.
 
@@ -114,7 +114,7 @@ def own_variances(
 
 def _independent(
     correlation: Float[Array, "w w"],
-    varying: Columns,
+    varying: Standardiser,
     rounding: Float[Array, "w"],
     scatter_of: Callable[[Array], Array] | None,
     kept: Bool[Array, "w"],
@@ -209,15 +209,15 @@ class _Standard(NamedTuple):
         total, gram = self.sum(sums)
         return gram - outer(total) / self.seen.max()
 
-    def varying(self, scatter: Float[Array, "w w"], least_spread: Any = 0.0) -> Columns:
+    def varying(self, scatter: Float[Array, "w w"], least_spread: Any = 0.0) -> Standardiser:
         xp = namespace(self)
         spread = self.width * xp.sqrt(xp.maximum(diagonal(scatter), 0) / self.seen)
-        return Columns(self.varies & (spread > least_spread), self.centre, spread)
+        return Standardiser(self.varies & (spread > least_spread), self.centre, spread)
 
 
 def _without_copies(
     scatter: Float[Array, "w w"],
-    varying: Columns,
+    varying: Standardiser,
     rounding: Float[Array, "w"],
     table: _Standard | None = None,
 ) -> Bool[Array, "w"]:
@@ -235,18 +235,20 @@ def _without_copies(
     return engine.unless_idle(is_suspect, judge, varying.kept)
 
 
-def _rounding_of(X: Float[Array, "n w"], varying: Columns, before: Any = 0.0) -> Float[Array, "w"]:
+def _rounding_of(
+    X: Float[Array, "n w"], varying: Standardiser, before: Any = 0.0
+) -> Float[Array, "w"]:
     unit = namespace(varying).where(varying.kept, varying.spread, 1)
     return rounding_variance(X, varying.kept * varying.centre / unit) + before / unit / unit
 
 
-def _with_kept(columns: Columns, kept: Bool[Array, "w"]) -> Columns:
+def _with_kept(columns: Standardiser, kept: Bool[Array, "w"]) -> Standardiser:
     return columns._replace(kept=kept, spread=namespace(columns).where(kept, columns.spread, 1))
 
 
 def columns_of(
     X: Float[Array, "n w"], used: Any = None, least_spread: Any = 0.0, rounding: Any = 0.0
-) -> Columns:
+) -> Standardiser:
     """Judged on the ``used`` rows, which are complete.
 
     A column whose sd is ``least_spread`` or less is constant. ``rounding`` is a variance that X may
@@ -283,13 +285,13 @@ def _copy_test(
         if not varies[column]:
             return False
         at = np.append(np.flatnonzero(earlier & varies), column)
-        own, scatter = Columns(varies[at], None, None, reach), scatter[np.ix_(at, at)]
+        own, scatter = Standardiser(varies[at], None, None, reach), scatter[np.ix_(at, at)]
         return not _without_copies(scatter, own, rounding[at] / np.diag(scatter))[-1]
 
     return is_copy
 
 
-def columns_of_incomplete(X: Float[Array, "n w"], beyond: Any = None) -> Columns:
+def columns_of_incomplete(X: Float[Array, "n w"], beyond: Any = None) -> Standardiser:
     """For rows with NaN in them. Traced ones can show a copy only in those that are complete.
 
     Cells ``beyond`` a limit look alike whatever their values, so a copy must show without them too.

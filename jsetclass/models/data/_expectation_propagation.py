@@ -24,7 +24,7 @@ class Sites(NamedTuple):
     pull: Float[np.ndarray, "m d"]
 
 
-class Latent(NamedTuple):
+class LatentMoments(NamedTuple):
     """Of the cells that are not numbers, with zeros for those that are."""
 
     mean: Float[np.ndarray, "m d"]
@@ -44,7 +44,7 @@ def latent_moments(
     bounds: Bounds,
     sites: Sites | None,
     rounds: int,
-) -> Latent:
+) -> LatentMoments:
     """Of each row's ``latent`` traits, which are missing or censored, given the rest of ``w``.
 
     ``precision`` is the traits' columns of the matrix of a row's squared distance. Earlier
@@ -59,9 +59,11 @@ def latent_moments(
     cells = bounds.cells
     low, high = bounds.take(cells)
 
-    def under(sites: Sites) -> Latent:
+    def under(sites: Sites) -> LatentMoments:
         covariance = np.linalg.inv(precision + sites.precision[..., None] * identity) * both
-        return Latent(np.einsum("mij,mj->mi", covariance, pull + sites.pull), covariance, sites)
+        return LatentMoments(
+            np.einsum("mij,mj->mi", covariance, pull + sites.pull), covariance, sites
+        )
 
     step = STEP if sites else 1.0
     found = under(sites or Sites(np.zeros(pull.shape), np.zeros(pull.shape)))

@@ -24,9 +24,8 @@ from jsetclass.models._algebra import whitening
 from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
 from jsetclass.models._student_t import log_normal_peak
 from jsetclass.models.conjugate import ClosedForm, named_draws
-from jsetclass.models.data import Columns, Rows, Scaling, patterns
-from jsetclass.models.draws._mean import log_mean
-from jsetclass.models.draws._roots import Root, log_density
+from jsetclass.models.data import Rows, Scaling, Standardiser, patterns
+from jsetclass.models.draws._roots import Root, log_density, log_mean
 
 SplitRows: TypeAlias = Float[Array, "T q+d 2"]
 DrawnRoots: TypeAlias = Float[Array, "N L d p"]
@@ -272,7 +271,7 @@ class EllipticalDraws:
         return mean, -(spread @ linear[..., :-d]).mT, spread
 
     def by_name(self, scaling: Scaling) -> dict[str, np.ndarray]:
-        units = Columns(scaling.kept >= 0, scaling.centre, scaling.spread)
+        units = Standardiser(scaling.kept >= 0, scaling.centre, scaling.spread)
         return named_draws(self._roots_of_rows(), self.nu, self.centre, units)
 
     def surrogate(self) -> ClosedForm:

@@ -11,7 +11,7 @@ from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._engine import matmul
 from jsetclass._invalid import nan_unless
 from jsetclass.models.draws._elliptical import Frame, NormalDensity, SplitRows, density_of, split
-from jsetclass.models.draws._mean import row_bytes
+from jsetclass.models.draws._roots import row_bytes
 
 # float32 reaches down to exp(-87), so exponents can be lowered this far with nothing lost, and
 # overflow later.

@@ -10,10 +10,9 @@ from jsetclass.models.ensemble._fit import fit, split_count
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._forest import Forest
 from jsetclass.models.ensemble._histograms import Histograms
-from jsetclass.models.ensemble._indicators import Indicators
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
 from jsetclass.models.ensemble._logistic import Logistic
-from jsetclass.models.ensemble._members import Learner
+from jsetclass.models.ensemble._members import Indicators, Learner
 from jsetclass.models.ensemble._predictor import (
     Ensemble,
     FoldLearners,

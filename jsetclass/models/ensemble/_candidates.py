@@ -104,7 +104,7 @@ def histograms(view: View) -> Density:
     return Histograms.of(view)
 
 
-class Sight(NamedTuple):
+class Encoding(NamedTuple):
     """How a candidate sees the rows: with skewed traits transformed, and with ``indicators``.
 
     Without those, it sees only the numeric traits.
@@ -114,16 +114,16 @@ class Sight(NamedTuple):
     indicators: bool
 
 
-RAW = Sight(False, False)
-TRANSFORMED = Sight(True, False)
-MIXED = Sight(True, True)
+RAW = Encoding(False, False)
+TRANSFORMED = Encoding(True, False)
+MIXED = Encoding(True, True)
 FREQUENCY_TABLES = "frequency tables"
 
 
 class Candidate(NamedTuple):
     """Its name is saved with a model, and shown in its summary."""
 
-    sight: Sight
+    encoding: Encoding
     fit: Callable[[View], Density]
 
 
@@ -163,5 +163,5 @@ KNOWN = CANDIDATES | OF_STORED_MODELS
 
 def names_for(numeric: int, categorical: int) -> list[str]:
     """The candidates for a table with so many traits of each kind."""
-    names = [name for name, one in CANDIDATES.items() if numeric or one.sight.indicators]
+    names = [name for name, one in CANDIDATES.items() if numeric or one.encoding.indicators]
     return names + [FREQUENCY_TABLES] * bool(categorical)

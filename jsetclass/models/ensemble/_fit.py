@@ -28,14 +28,13 @@ from jsetclass.models.ensemble._folds import (
     case_of,
     cases_for,
 )
-from jsetclass.models.ensemble._intervals import as_points
-from jsetclass.models.ensemble._predictor import Ensemble, weighted
-from jsetclass.models.ensemble._split_error import (
+from jsetclass.models.ensemble._predictor import Ensemble, as_points, weighted
+from jsetclass.models.ensemble._stacking import (
+    best_weights,
     deviations_of_mean,
     jackknife_deviations,
     split_error,
 )
-from jsetclass.models.ensemble._stacking import best_weights
 
 # A fit without a fold has fewer rows, and so errs a little more than the whole. A large table's
 # narrow intervals would show that, so it gets twice as many folds.

@@ -42,7 +42,7 @@ class ImputedClass(NamedTuple):
     row_weights: Float[np.ndarray, "m L"] | None
 
 
-class Roots(NamedTuple):
+class ChainDraws(NamedTuple):
     """The parameters of J classes, with each one's chains end to end."""
 
     root: Float[np.ndarray, "J L d p"]
@@ -92,9 +92,9 @@ def sample(
     length: Length,
     rng: np.random.Generator,
     is_kept: bool = False,
-    given: Roots | None = None,
+    given: ChainDraws | None = None,
     advance: Callable[[int], Any] = lambda _: None,
-) -> tuple[list[ImputedClass], Roots | None]:
+) -> tuple[list[ImputedClass], ChainDraws | None]:
     """Each class's imputations, of which a conjugate class has one.
 
     A fit that ``is_kept`` gives its draws too, and spends half its time on the rare values of nu
@@ -121,7 +121,7 @@ def sample(
         if imputes:
             imputed.append(found)
         if is_kept and step >= 0:
-            draws.append(Roots(gibbs.root, gibbs.nu))
+            draws.append(ChainDraws(gibbs.root, gibbs.nu))
         advance(count * (step >= 0))
 
     return _by_class(classes, imputed, length), _end_to_end(draws, count) if is_kept else None

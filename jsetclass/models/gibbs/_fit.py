@@ -18,9 +18,9 @@ from jsetclass.models.data import Dataset
 from jsetclass.models.draws import EllipticalDraws
 from jsetclass.models.gibbs._chains import (
     WARMUP,
+    ChainDraws,
     ImputedClass,
     Length,
-    Roots,
     in_parts,
     numbers_held,
     sample,
@@ -55,7 +55,10 @@ def _health(draws: EllipticalDraws, chains: int) -> Health:
 
 
 def _drawn(
-    classes: Classes, length: Length, request: Request, by_nuts: tuple[Roots, Health] | None = None
+    classes: Classes,
+    length: Length,
+    request: Request,
+    by_nuts: tuple[ChainDraws, Health] | None = None,
 ) -> list[_Class]:
     """Gibbs makes the imputations, and the draws too unless they were made ``by_nuts``."""
     rng = np.random.default_rng([request.seed, 0, length.thinning])
@@ -113,7 +116,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     if request.inference == "nuts":
         own = classes.in_order()
         root, nu, health = built_in.draw_classes(own.rough, data.d, own.y, own.w, request)
-        draws, by_nuts = root.shape[1] // request.chains, (Roots(root, nu), health)
+        draws, by_nuts = root.shape[1] // request.chains, (ChainDraws(root, nu), health)
     kept, most = _imputations_afforded(classes, request.chains * draws)
     with engine.one_blas_thread():
         if by_nuts:

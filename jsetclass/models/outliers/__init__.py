@@ -1,9 +1,8 @@
 """Rows that fit no class: outliers among new rows, and entry errors among fitted ones."""
 
 from jsetclass.models.outliers._entry_errors import entry_errors
-from jsetclass.models.outliers._fences import Fences
-from jsetclass.models.outliers._fit import SMALL_P, Outliers, Reference, fit
-from jsetclass.models.outliers._limits import TraitLimits
+from jsetclass.models.outliers._fences import Fences, TraitLimits
+from jsetclass.models.outliers._fit import SMALL_P, OutlierTests, Reference, fit
 from jsetclass.models.outliers._scores import OutlierScore, traits_to_blame
 from jsetclass.models.outliers._unfitted import fences_around, gross_errors
 
@@ -11,7 +10,7 @@ __all__ = [
     "SMALL_P",
     "Fences",
     "OutlierScore",
-    "Outliers",
+    "OutlierTests",
     "Reference",
     "TraitLimits",
     "entry_errors",

@@ -15,8 +15,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse, special
 
 from jsetclass._engine import map_rows
-from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
-from jsetclass.models.data import Bounds, indices_by
+from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, group_numbers, stratified_split
+from jsetclass.models.data import Bounds, Dataset, Rows, Scaling, evenly_spaced, indices_by
+from jsetclass.models.outliers._entry_errors import entry_errors
 
 # A class's range leaves out this share of its values at each end.
 TAIL = 0.05
@@ -39,7 +40,7 @@ POOLED_ROWS = 4
 FOLDS = 5
 
 
-class Values(NamedTuple):
+class CellValues(NamedTuple):
     """Traits in standard units. A censored cell has an expected ``point`` between its ends."""
 
     low: Float[np.ndarray, "n d"]
@@ -47,15 +48,15 @@ class Values(NamedTuple):
     high: Float[np.ndarray, "n d"]
 
     @classmethod
-    def of(cls, traits: Float[np.ndarray, "n d"], bounds: Bounds | None) -> "Values":
+    def of(cls, traits: Float[np.ndarray, "n d"], bounds: Bounds | None) -> "CellValues":
         if bounds is None:
             return cls(traits, traits, traits)
         low, high = (end[:, -traits.shape[1] :] for end in bounds)
         exact = np.isnan(low)
         return cls(np.where(exact, traits, low), traits, np.where(exact, traits, high))
 
-    def take(self, rows: np.ndarray) -> "Values":
-        return Values(*(part[rows] for part in self))
+    def take(self, rows: np.ndarray) -> "CellValues":
+        return CellValues(*(part[rows] for part in self))
 
 
 def _views(
@@ -76,19 +77,19 @@ class Fences(NamedTuple):
     length: Float[np.ndarray, "3 d"]
     zero: Float[np.ndarray, "d"]
 
-    def reach_by_view(self, values: Values) -> Float[np.ndarray, "n 3 d"]:
+    def reach_by_view(self, values: CellValues) -> Float[np.ndarray, "n 3 d"]:
         """0 inside the classes' ranges, and 1 at the fence. An interval counts by its near end."""
         with np.errstate(invalid="ignore"):
             found = (_views(values.low, values.high, self.zero) - self.start) / self.length
         return np.fmax(found, 0)
 
-    def reach(self, values: Values) -> Float[np.ndarray, "n d"]:
+    def reach(self, values: CellValues) -> Float[np.ndarray, "n d"]:
         """The furthest in any view. Only the few cells outside the ranges need working out."""
         start = np.where(np.isfinite(self.length), self.start, np.inf)
         in_logs = np.where(np.isfinite(start[2]), self.zero + np.exp(-start[2]), -np.inf)
         lowest = np.maximum(-start[1], in_logs)
         rows, traits = np.nonzero((values.high > start[0]) | (values.low < lowest))
-        outside = Values(*(part[rows, traits][None] for part in values))
+        outside = CellValues(*(part[rows, traits][None] for part in values))
         reach = np.zeros(values.point.shape)
         own = Fences(self.start[:, traits], self.length[:, traits], self.zero[traits])
         reach[rows, traits] = own.reach_by_view(outside).max(axis=1)[0]
@@ -100,7 +101,7 @@ class Fences(NamedTuple):
         """By the fences alone; and the trait in which each row lies furthest out."""
 
         def of_rows(rows: np.ndarray, _: None) -> tuple[np.ndarray, np.ndarray]:
-            reach = self.reach(Values.of(rows, None))
+            reach = self.reach(CellValues.of(rows, None))
             return p_beyond_fence(reach.max(axis=1)), reach.argmax(axis=1)
 
         return map_rows(of_rows, traits, None, 16 * traits.shape[1], using="numpy")
@@ -170,7 +171,7 @@ def _resolution(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
     return np.min(steps, axis=0, where=steps > 0, initial=np.inf)
 
 
-def _fences_of(values: Values, y: Int[np.ndarray, "n"], zero: Float[np.ndarray, "d"]) -> Fences:
+def _fences_of(values: CellValues, y: Int[np.ndarray, "n"], zero: Float[np.ndarray, "d"]) -> Fences:
     """The fences that the classes' ranges give, before any calibration."""
     members = [own for own in indices_by(y, y.max() + 1) if len(own)]
     ranges = _Ranges.of(values.point, members)
@@ -199,7 +200,7 @@ def _fences_of(values: Values, y: Int[np.ndarray, "n"], zero: Float[np.ndarray, 
 
 
 def fit_fences(
-    values: Values,
+    values: CellValues,
     errors: Bool[np.ndarray, "n d"],
     y: Int[np.ndarray, "n"],
     groups: Groups,
@@ -209,7 +210,7 @@ def fit_fences(
 
     ``errors`` marks the cells that look like entry errors, which are no part of any range.
     """
-    clean = Values(*(np.where(errors, np.nan, part) for part in values))
+    clean = CellValues(*(np.where(errors, np.nan, part) for part in values))
     fences = _fences_of(clean, y, zero)
     count = min(FOLDS, fold_count(len(y), groups))
     if count < 3:
@@ -226,3 +227,70 @@ def fit_fences(
     of_rows = np.sort(np.where(of_rows > WILD, 0, of_rows))[::-1]
     together = max(of_rows[max(int(MAY_PASS * len(y)), 2)], 1)
     return fences._replace(length=fences.length * by_trait * together)
+
+
+# What a model knows of each trait by itself: its fences, and whether it enters a distance.
+
+# Enough to place a class's 5% quantile within about 0.07 sd.
+ROWS_A_CLASS = 1000
+# A trait is nearly constant if this share of the rows have one value. Its few other values would
+# own the far end of every distance, so it is left to its fences.
+NEARLY_CONSTANT = 0.9
+
+
+class TraitLimits(NamedTuple):
+    """All is in standard units.
+
+    Attributes:
+        fences: of each trait, around all classes.
+        has: the traits that each class has a value of. A class is judged on those alone.
+        in_distance: the traits that are not nearly constant.
+        covariate_range: the least and greatest fitted value of each covariate. Beyond them a
+            class's mean may rightly lie outside the fences, so the fences do not apply.
+    """
+
+    fences: Fences
+    has: Bool[np.ndarray, "N d"]
+    in_distance: Bool[np.ndarray, "d"]
+    covariate_range: Float[np.ndarray, "2 q"]
+
+    def reach(self, rows: Rows, bounds: Bounds | None) -> Float[np.ndarray, "n d"]:
+        """How far out each value lies: 0 within some class's range, and 1 at the fence."""
+        low, high = self.covariate_range
+        covariates, traits = rows[:, : len(low)], rows[:, len(low) :]
+        applies = ((low <= covariates) & (covariates <= high)).all(axis=1, keepdims=True)
+        return np.where(applies, self.fences.reach(CellValues.of(traits, bounds)), 0)
+
+
+def fit_limits(data: Dataset, points: Rows, scaling: Scaling, heavy: bool) -> TraitLimits:
+    """``points`` are the data's rows with censored cells placed; ``heavy`` tails excuse more."""
+    q = data.q
+    sample = np.concatenate([own[evenly_spaced(len(own), ROWS_A_CLASS)] for own in data.members])
+    sample.sort()
+    rows, y = points[sample], data.y[sample]
+    covariate_range = np.stack(
+        [points[:, :q].min(axis=0, initial=np.inf), points[:, :q].max(axis=0, initial=-np.inf)]
+    )
+    zero = -scaling.centre[q:] / scaling.spread[q:]
+    values = CellValues.of(rows[:, q:], data.bounds and data.bounds.take(sample))
+    errors = entry_errors(values.point - zero, y, rows[:, :q], heavy)
+    groups = None if data.clusters is None else group_numbers(data.clusters[sample], len(y))
+    fences = fit_fences(values, errors, y, groups, zero)
+    return TraitLimits(fences, _traits_of_classes(data), _varies(values.point), covariate_range)
+
+
+def _traits_of_classes(data: Dataset) -> Bool[np.ndarray, "N d"]:
+    """A class has a trait if it has a value of it at any level."""
+    n_classes = len(data.class_counts)
+    if data.is_complete:
+        return np.ones((n_classes, data.d), bool)
+    has = np.array([~data.missing[own].all(axis=0) for own in data.members])
+    return has.reshape(-1, n_classes, data.d).sum(axis=0) > 0
+
+
+def _varies(traits: Float[np.ndarray, "m d"]) -> Bool[np.ndarray, "d"]:
+    """The traits that are not nearly constant; all of them, if there is no other."""
+    seen = np.sum(~np.isnan(traits), axis=0)
+    median = np.take_along_axis(np.sort(traits, axis=0), seen[None] // 2, axis=0)
+    varies = np.sum(traits == median, axis=0) < NEARLY_CONSTANT * seen
+    return varies if varies.any() else ~varies

@@ -16,8 +16,7 @@ from jsetclass.models._fitted import MOST_REFERENCE_ROWS
 from jsetclass.models.conjugate import ConjugateFit, Distance
 from jsetclass.models.data import Dataset, RawTable, Scaling, evenly_spaced
 from jsetclass.models.outliers._entry_errors import entry_errors
-from jsetclass.models.outliers._fences import p_beyond_fence
-from jsetclass.models.outliers._limits import TraitLimits, fit_limits
+from jsetclass.models.outliers._fences import TraitLimits, fit_limits, p_beyond_fence
 
 FEWEST_REFERENCE_ROWS = 4
 # For a fitted row with a larger p-value in its own class, a lower bound will do.
@@ -57,7 +56,7 @@ class Reference(NamedTuple):
         return share * np.exp(np.minimum(scores[-1] - score, 0) / pace)
 
 
-class Outliers(NamedTuple):
+class OutlierTests(NamedTuple):
     """``errors`` marks the cells that look like entry errors, in the rows that were searched.
 
     ``distance`` is each left-out row's from its own class.
@@ -85,7 +84,7 @@ class Outliers(NamedTuple):
 
 def fit(
     conjugate: ConjugateFit, distance: Distance, table: RawTable, scaling: Scaling, all_rows: bool
-) -> Outliers:
+) -> OutlierTests:
     """Search the user's ``table`` for entry errors, and make a reference of the other rows.
 
     One entry error in the reference would let every later one pass. The reference needs only a
@@ -106,7 +105,7 @@ def fit(
     if not limits.in_distance.all():
         hidden = np.where(with_design(limits.in_distance, data.q + data.d), 0, np.nan)
         distance = conjugate.folds(effort=0).left_out(conjugate.points() + hidden).distance
-    return Outliers(_reference_of(data, distance, sample, suspect), limits, errors, distance)
+    return OutlierTests(_reference_of(data, distance, sample, suspect), limits, errors, distance)
 
 
 def _reference_of(

@@ -8,9 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass.models.conjugate import ClosedForm, Position, placed_in, placed_in_nearest
 from jsetclass.models.data import Bounds, Rows, evenly_spaced, patterns, with_constant
-from jsetclass.models.outliers._fences import p_beyond_fence
+from jsetclass.models.outliers._fences import TraitLimits, p_beyond_fence
 from jsetclass.models.outliers._fit import Reference
-from jsetclass.models.outliers._limits import TraitLimits
 
 # A value this many sd from every class's mean is odd whatever the other traits say.
 OUT_OF_RANGE = 5.0

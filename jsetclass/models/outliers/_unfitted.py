@@ -6,8 +6,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._groups import Groups, group_numbers
 from jsetclass.models.data import evenly_spaced, indices_by
 from jsetclass.models.outliers._entry_errors import entry_errors
-from jsetclass.models.outliers._fences import Fences, Values, fit_fences
-from jsetclass.models.outliers._limits import ROWS_A_CLASS
+from jsetclass.models.outliers._fences import ROWS_A_CLASS, CellValues, Fences, fit_fences
 
 # Fences take about a second for each million cells, so a larger table gives a sample of its rows.
 MOST_CELLS = 500_000
@@ -29,7 +28,7 @@ def fences_around(
     groups = None if groups is None else group_numbers(groups[rows], len(rows))
     errors = entry_errors(traits[rows], y[rows], None, heavy)
     zero = np.zeros(traits.shape[1])
-    return fit_fences(Values.of(traits[rows], None), errors, y[rows], groups, zero)
+    return fit_fences(CellValues.of(traits[rows], None), errors, y[rows], groups, zero)
 
 
 def gross_errors(
@@ -43,6 +42,6 @@ def gross_errors(
     errors = entry_errors(traits, y, covariates, heavy)
     if (rows := np.flatnonzero(errors.any(axis=1))).size:
         errors[rows] &= (
-            fences_around(traits, y, groups, heavy).reach(Values.of(traits[rows], None)) > 1
+            fences_around(traits, y, groups, heavy).reach(CellValues.of(traits[rows], None)) > 1
         )
     return errors

@@ -14,7 +14,12 @@ Only potentials, densities and the legs of NUTS are compiled. All else is writte
 NumPy on the host, or under a transform as part of one program.
 """
 
-from jsetclass.models.sampling._folds import Estimates, Table, estimates_of_new_rows, weighted_folds
+from jsetclass.models.sampling._folds import (
+    Estimates,
+    SortedRows,
+    estimates_of_new_rows,
+    weighted_folds,
+)
 from jsetclass.models.sampling._model import Drawn
 from jsetclass.models.sampling._rounds import draws_of_a_chain
 from jsetclass.models.sampling._weights import equal_weights
@@ -22,7 +27,7 @@ from jsetclass.models.sampling._weights import equal_weights
 __all__ = [
     "Drawn",
     "Estimates",
-    "Table",
+    "SortedRows",
     "draws_of_a_chain",
     "equal_weights",
     "estimates_of_new_rows",

@@ -20,7 +20,7 @@ from jsetclass.models.sampling._folds import (
     Estimates,
     FoldMeans,
     Scheme,
-    Table,
+    SortedRows,
     under_own_priors,
     weighted_folds,
 )
@@ -72,7 +72,7 @@ def _arithmetic() -> ExitStack:
 
 def _run(fit: SamplerInputs, settings: ChainSettings, host: Host) -> Run:
     xp = engine.active_namespace()
-    table = Table.of(xp.asarray(fit.rows, engine.float_type()), fit.y, fit.fold, fit.prior)
+    table = SortedRows.of(xp.asarray(fit.rows, engine.float_type()), fit.y, fit.fold, fit.prior)
     sizes = settings.n_classes, settings.largest_class or len(table.y)
     key_data = xp.asarray(fit.key_data)
     potentials = Potentials.of(fit.model, table.rows, sizes, key_data, host.across_hosts)
@@ -98,7 +98,7 @@ def _means_in_fold(tile: tuple[Array, Array], drawn: Drawn) -> Mean:
 
 
 def _with_refits(
-    folds: FoldMeans, table: Table, found: Round, wanted: Array, status: int
+    folds: FoldMeans, table: SortedRows, found: Round, wanted: Array, status: int
 ) -> FoldMeans:
     """A cell with healthy chains gets this ``status``."""
     xp, (problems, drawn, health) = engine.active_namespace(), found

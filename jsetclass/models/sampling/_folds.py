@@ -50,7 +50,7 @@ class Scheme(NamedTuple):
     longest: int = 1  # a bound on the rows of such a batch, and otherwise of a fold
 
 
-class Table(NamedTuple):
+class SortedRows(NamedTuple):
     """Labelled rows, sorted by class and then by fold, with their cells numbered in that order."""
 
     rows: Float[Array, "n ..."]
@@ -64,7 +64,7 @@ class Table(NamedTuple):
     @classmethod
     def of(
         cls, rows: Array, y: Int[Array, "n"], fold: Int[Array, "n"], prior: Any = None
-    ) -> "Table":
+    ) -> "SortedRows":
         xp = engine.active_namespace()
         rows, y, fold = map(xp.asarray, (rows, y, fold))
         order = xp.lexsort((fold, y))
@@ -213,7 +213,7 @@ def _of_own_class(tile: tuple[Array, Array], drawn: Any) -> Float[Array, "T L"]:
     return engine.scan(with_class, nothing, len(drawn.c))[0]
 
 
-def _log_ratios_of_cells(drawn: Any, table: Table, n_cells: int) -> Float[Array, "cells L"]:
+def _log_ratios_of_cells(drawn: Any, table: SortedRows, n_cells: int) -> Float[Array, "cells L"]:
     xp, n = engine.active_namespace(), len(table.y)
     length = -(-n // -(-n // ROWS_SUMMED_AT_ONCE))
 
@@ -257,7 +257,7 @@ def _place_of(y: Int[Array, "n"], drawn: Any) -> Int[Array, "n"]:
 
 def _without_each_cell(
     drawn: Any,
-    table: Table,
+    table: SortedRows,
     n_folds: int,
     smooth: bool,
     advance: Callable[[int], Any],
@@ -293,7 +293,7 @@ def _without_each_cell(
 
 
 def under_own_priors(
-    drawn: Drawn, table: Table, scheme: Scheme, advance: Callable[[int], Any]
+    drawn: Drawn, table: SortedRows, scheme: Scheme, advance: Callable[[int], Any]
 ) -> FoldMeans:
     """Batch by batch. A prior may change what theta means, so all the rows' densities count."""
     xp, n = engine.active_namespace(), len(table.y)
@@ -316,7 +316,7 @@ def under_own_priors(
         at = xp.minimum(rows, n - 1)
         # Padding has a class that comes after all the others.
         y = xp.where(rows < n, table.y[at], xp.maximum(table.y[-1], drawn.c.max()) + 1)
-        part = Table.of(table.rows[at], y, table.fold[at] * (rows < n))._replace(
+        part = SortedRows.of(table.rows[at], y, table.fold[at] * (rows < n))._replace(
             span=table.span[at]
         )
         of_prior = posteriors(b + 1) - whole
@@ -329,7 +329,7 @@ def under_own_priors(
 
 def weighted_folds(
     drawn: Any,
-    table: Table,
+    table: SortedRows,
     n_folds: int | None,
     smooth: bool = False,
     advance: Callable[[int], Any] = int,

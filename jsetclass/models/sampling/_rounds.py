@@ -19,7 +19,7 @@ from jsetclass._progress import Progress, stage
 from jsetclass.models._chains import MAX_R_HAT, USUAL_DRAWS, Health, diagnose, has_moved
 from jsetclass.models._likelihood import DOUBTFUL, MATTERS, flat_proba, own_error
 from jsetclass.models._request import Request
-from jsetclass.models.sampling._folds import Estimates, FoldMeans, Table
+from jsetclass.models.sampling._folds import Estimates, FoldMeans, SortedRows
 from jsetclass.models.sampling._model import Drawn, Potentials, Problem, log_densities
 from jsetclass.models.sampling._nuts import (
     Chains,
@@ -71,7 +71,7 @@ class Run(NamedTuple):
     """What all the rounds of a fit share."""
 
     potentials: Potentials
-    table: Table
+    table: SortedRows
     settings: ChainSettings
     host: Host
 
@@ -170,7 +170,7 @@ def _shift(
     list(engine.side_by_side(improve, tasks, engine.concurrent_batches()))
 
 
-def _rows_scored(table: Table, problems: Problem) -> Any:
+def _rows_scored(table: SortedRows, problems: Problem) -> Any:
     return slice(None) if problems.fold[0] < 0 else np.isin(table.fold, problems.fold)
 
 

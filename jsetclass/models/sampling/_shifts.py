@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass.models._likelihood import DOUBTFUL, SMOOTHED
-from jsetclass.models.sampling._folds import Table, is_carried, is_large
+from jsetclass.models.sampling._folds import SortedRows, is_carried, is_large
 from jsetclass.models.sampling._model import BLOCK_ROWS, Drawn, Problem, log_densities
 from jsetclass.models.sampling._psis import pareto_k
 from jsetclass.models.sampling._weights import weighted_mean
@@ -29,12 +29,12 @@ class Shifts(NamedTuple):
     drawn: Drawn
     j: int
     prior: Any
-    table: Table
+    table: SortedRows
     kept: Int[np.ndarray, "m"]
     log_posterior: Float[np.ndarray, "L"]
 
     @classmethod
-    def of(cls, drawn: Drawn, j: int, problems: Problem, table: Table) -> "Shifts":
+    def of(cls, drawn: Drawn, j: int, problems: Problem, table: SortedRows) -> "Shifts":
         start, gap, gap_end, stop = problems.span[j]
         own = cls(drawn, j, problems.prior[j], table, np.r_[start:gap, gap_end:stop], np.zeros(0))
         return own._replace(log_posterior=np.add(*own._sums(drawn.theta[j], own.kept)))

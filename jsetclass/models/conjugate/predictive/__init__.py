@@ -7,9 +7,15 @@ closed form it runs on the host.
 
 from jsetclass.models.conjugate.predictive._imputations import Imputations
 from jsetclass.models.conjugate.predictive._marginals import Latent
-from jsetclass.models.conjugate.predictive._means import Estimate, mean_of, whole_batches
+from jsetclass.models.conjugate.predictive._means import (
+    URGENT,
+    Answer,
+    Estimate,
+    Refiner,
+    mean_of,
+    whole_batches,
+)
 from jsetclass.models.conjugate.predictive._predictor import Conjugate
-from jsetclass.models.conjugate.predictive._refining import URGENT, Answer, Refiner
 
 __all__ = [
     "URGENT",

@@ -11,10 +11,30 @@ from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate.predictive._absent_traits import AbsentTraits
 from jsetclass.models.conjugate.predictive._ghk import ghk_path, latent_tiles
 from jsetclass.models.conjugate.predictive._marginals import Observed, Scales
-from jsetclass.models.data import Bounds, Rows, with_constant
+from jsetclass.models.data import Bounds, Rows, patterns, with_constant
 
 # So many rows that all lack a trait repay integrating it out once, and not row by row.
 MANY_ALIKE = 200
+# So does a single row that lacks so many traits, and more than it has.
+MANY_MISSING = 24
+
+
+def _by_columns_used(
+    missing: Bool[np.ndarray, "n p"],
+    rows: Int[np.ndarray, "m"],
+    columns: Bool[np.ndarray, "p"],
+    first: int,
+) -> Iterator[tuple[Int[np.ndarray, "some"], Bool[np.ndarray, "p"]]]:
+    """Some of the ``rows``, and those of the ``columns`` over which to work them out."""
+    lacks = missing[np.ix_(rows, columns)].sum(axis=1)
+    has = columns[first:].sum() - lacks
+    is_sparse = (lacks >= MANY_MISSING) & (lacks > has) & (has > 0)
+    if is_sparse.any():
+        for lacking, own in patterns(missing[rows[is_sparse]]):
+            yield rows[is_sparse][own], columns & ~lacking
+    rows = rows[~is_sparse]
+    used = columns & ~missing[rows].all(axis=0)
+    yield rows, used if len(rows) >= MANY_ALIKE and used[first:].any() else columns
 
 
 class Imputations(NamedTuple):
@@ -98,18 +118,16 @@ class Imputations(NamedTuple):
         has_more = ~missing[:, ~columns].all(axis=1)
 
         plain = np.flatnonzero(~has_more)
-        used = columns & ~missing[plain].all(axis=0)
-        if len(plain) < MANY_ALIKE or not used[self.first :].any():
-            used = columns
-        marginal = scales if used[columns].all() else scales.over(used[columns])
-        own = np.ix_(plain, used)
-        for tile in latent_tiles(missing[own], bounds and bounds.take(own), marginal, count):
-            index = plain[tile.rows]
-            seen = Observed(marginal.roots, w[index][:, used], tile.latent)
-            at = marginal.position(seen)
-            if own_weight is not None:
-                at = at.without_itself(own_weight[index].astype(float))
-            yield index, ghk_path(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
+        for alike, used in _by_columns_used(missing, plain, columns, self.first):
+            marginal = scales if used[columns].all() else scales.over(used[columns])
+            own = np.ix_(alike, used)
+            for tile in latent_tiles(missing[own], bounds and bounds.take(own), marginal, count):
+                index = alike[tile.rows]
+                seen = Observed(marginal.roots, w[index][:, used], tile.latent)
+                at = marginal.position(seen)
+                if own_weight is not None:
+                    at = at.without_itself(own_weight[index].astype(float))
+                yield index, ghk_path(seen, at, tile, uniforms[: len(tile.low)]).log_terms()
         if (more := np.flatnonzero(has_more)).size:
             beyond = AbsentTraits(scales, columns, self.prior_gram, self.prior_df, uniforms)
             for some, terms in beyond.log_terms(

@@ -24,6 +24,10 @@ class Roots:
         self.by_column = np.ascontiguousarray(root.T)
 
     @cached_property
+    def inverse(self) -> Float[np.ndarray, "L p p"]:
+        return np.linalg.inv(self.root)
+
+    @cached_property
     def precision(self) -> Float[np.ndarray, "p p L"]:
         """The matrix of the squared distance."""
         residual = self.root[:, self.first :]
@@ -141,7 +145,7 @@ class Scales(NamedTuple):
 
     def over(self, columns: Bool[np.ndarray, "p"]) -> "Scales":
         """With the other columns, which are traits, integrated out."""
-        factor = np.linalg.inv(self.roots.root)[:, columns]
+        factor = self.roots.inverse[:, columns]
         return Scales.of(whitening(factor @ factor.mT), self.roots.first, self.v, self.nu)
 
     def position(self, seen: Observed) -> Position:

@@ -12,8 +12,7 @@ from jsetclass.models._likelihood import Likelihood, exact_likelihood
 from jsetclass.models._predictor import Predictor, StandardRows, by_censoring
 from jsetclass.models.conjugate._closed_form import ClosedForm
 from jsetclass.models.conjugate.predictive._imputations import Imputations
-from jsetclass.models.conjugate.predictive._means import mean_of
-from jsetclass.models.conjugate.predictive._refining import Answer, Refiner
+from jsetclass.models.conjugate.predictive._means import Answer, Refiner, mean_of
 
 MOST_GHK_PATHS = 16_384
 ROUGH_IMPUTATIONS = 128

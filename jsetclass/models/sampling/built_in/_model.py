@@ -18,7 +18,7 @@ from jsetclass._engine import float_type, matmul
 from jsetclass.models import _algebra as algebra
 from jsetclass.models._fitted import ClassPosteriors
 from jsetclass.models.conjugate import NU_RATE, NU_SHAPE, RoughClasses, named_draws
-from jsetclass.models.data import Columns
+from jsetclass.models.data import Standardiser
 from jsetclass.models.draws import Root, log_density
 from jsetclass.models.sampling._model import Drawn
 
@@ -128,13 +128,13 @@ class EllipticalModel(NamedTuple):
 
 
 @jax.jit
-def _draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: Columns) -> Any:
+def _draws_at(model: EllipticalModel, theta: Float[Array, "N L D"], units: Standardiser) -> Any:
     with jax.numpy_rank_promotion("allow"):
         classes = model.of_class(slice(None))
         root, _, nu = classes.roots(theta)
         return named_draws(root, nu, classes.origin, units)
 
 
-def classes_of(drawn: Drawn, units: Columns) -> ClassPosteriors:
+def classes_of(drawn: Drawn, units: Standardiser) -> ClassPosteriors:
     draws = _draws_at(drawn.model, drawn.theta, units)
     return ClassPosteriors(draws, drawn.weights[..., 0], None, drawn, units)

@@ -39,15 +39,15 @@ from jsetclass.models.conjugate import (
     fitted,
     in_units_of,
 )
-from jsetclass.models.data import Columns, Dataset, columns_of, indices_by, rank_in_class
+from jsetclass.models.data import Dataset, Standardiser, columns_of, indices_by, rank_in_class
 from jsetclass.models.draws import (
     LARGE_FOLD,
     Draws,
     EllipticalDraws,
     NormalClasses,
-    judged_mean,
     line_length,
     means_of_lines,
+    weakness_and_error,
 )
 from jsetclass.models.sampling._fit import SamplerInputs, draw_classes, sampler_of
 from jsetclass.models.sampling._model import Drawn
@@ -254,13 +254,13 @@ def _with_folds(
     if every_fold:
         with np.errstate(all="ignore"):
             _redraw(folds, classes, mean, ~exact.refitted, sampler)
-    is_exact, error = judged_mean(_without(mean, exact.refitted[:, None]), draws)
+    is_exact, error = weakness_and_error(_without(mean, exact.refitted[:, None]), draws)
     log_f = folds.xp.where(is_exact, exact.log_f, mean.log_f)
     left_out = Likelihood(log_f, is_exact * np.int8(CLOSED_FORM), error, True)
     return Fitted(left_out, health, distance=exact.distance, parameters=draws), drawn
 
 
-def _as_classes(own: Posteriors, drawn: Drawn, units: Columns) -> ClassPosteriors:
+def _as_classes(own: Posteriors, drawn: Drawn, units: Standardiser) -> ClassPosteriors:
     """Theta is in the frame of a posterior, so it means the same in that posterior's own units."""
     xp, kept, theta = namespace(own, drawn), own.kept, drawn.theta
     model = _model(_as_if_standard(own.df, len(kept)), own.df, kept)._replace(
@@ -276,7 +276,7 @@ def _as_classes(own: Posteriors, drawn: Drawn, units: Columns) -> ClassPosterior
 
 
 def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
-    units = Columns.as_they_are(data.rows)
+    units = Standardiser.as_they_are(data.rows)
     if not (data.is_standard or is_traced(data.rows)):  # float32 might not hold their own units
         if not (units := columns_of(data.rows)).kept.any():
             return _exact.fit(data, given, request)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -12,6 +13,7 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import namespace
 from jsetclass._groups import dealing_order, shuffled
 from jsetclass.models._algebra import grams_by_class, members, of_own_class, sums_by_class
+from jsetclass.models._chains import Health
 from jsetclass.models._fitted import Fitted
 from jsetclass.models._request import Keeps, Request
 from jsetclass.models.conjugate import (
@@ -23,20 +25,23 @@ from jsetclass.models.conjugate import (
     in_units_of,
     is_estimated,
 )
-from jsetclass.models.data import Columns, Dataset, columns_of_incomplete
+from jsetclass.models.data import Dataset, Standardiser, columns_of_incomplete, rank_in_class
+from jsetclass.models.sampling import _fit as pipeline
 from jsetclass.models.sampling._fit import SamplerInputs, sampled, sampler_of, scheme_of
 from jsetclass.models.sampling._folds import Scheme
+from jsetclass.models.sampling._nuts import ChainSettings
+from jsetclass.models.sampling._rounds import PROBES, Host
 from jsetclass.models.sampling.built_in._model import EllipticalModel, classes_of
 
 # So many folds get a prior that no other shares.
 APART = 4
 
 
-def standard_rows(rows: Float[Any, "m q+d"], units: Columns) -> Float[Any, "m q+d"]:
+def standard_rows(rows: Float[Any, "m q+d"], units: Standardiser) -> Float[Any, "m q+d"]:
     return namespace(rows, units).where(units.kept, (rows - units.centre) / units.spread, 0)
 
 
-def log_jacobian(rows: Float[Any, "m q+d"], units: Columns, q: int) -> Float[Any, "m 1"]:
+def log_jacobian(rows: Float[Any, "m q+d"], units: Standardiser, q: int) -> Float[Any, "m 1"]:
     """What turns a log density of these standard rows into one in the user's units."""
     xp = namespace(rows, units)
     return -xp.where(xp.isnan(rows[:, q:]), 0, xp.log(units.spread[q:])).sum(axis=1, keepdims=True)
@@ -78,7 +83,7 @@ def _prepared(
     q: int,
     heavy: bool,
     scheme: Scheme,
-) -> tuple[EllipticalModel, Float[Array, "n q+d"], Int[Array, "n"], Columns]:
+) -> tuple[EllipticalModel, Float[Array, "n q+d"], Int[Array, "n"], Standardiser]:
     """The model, the rows, the number of each one's prior, and their units.
 
     Each prior has its own frame, so that a draw means about as much under any of them.
@@ -138,3 +143,37 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
             left_out=own._replace(log_f=own.log_f + log_jacobian(rows, units, data.q))
         )
     return found if drawn is None else found._replace(classes=classes_of(drawn, units))
+
+
+# The classes of ``models.fit``, drawn by the sampling pipeline.
+
+
+def draw_classes(
+    rough: RoughClasses,
+    d: int,
+    y: Int[np.ndarray, "n"],
+    w: Float[np.ndarray, "n p"],
+    request: Request,
+) -> tuple[Float[np.ndarray, "N L d p"], Float[np.ndarray, "N L"] | None, Health]:
+    """Each draw's root and nu, given the rows w = (1, v - origin).
+
+    Complete normal rows join the prior as sufficient statistics. A few of each class stay rows,
+    since the chains are judged by their densities.
+    """
+    summed = ~np.isnan(w).any(axis=1) & (rough.nu is None) & (rank_in_class(y) >= PROBES)
+    own = y[summed]
+    gram = rough.prior_gram + grams_by_class(w[summed, 1:].T, own, len(rough.gram))
+    df = rough.prior_df + np.bincount(own, minlength=len(gram))
+    classes = rough._replace(origin=0 * rough.origin, prior_gram=gram, prior_df=df).take(None)
+    model = EllipticalModel.of(classes, np.ones(d, bool))
+    y, rows = y[~summed], w[~summed, 1:]
+    largest = int(np.bincount(y).max())
+    settings = ChainSettings(
+        len(gram), request.chains, request.draws, request.warmup, None, largest
+    )
+    inputs = pipeline.SamplerInputs(
+        model.narrowed(), rows, y, np.zeros(len(y), np.int32), request.key_data
+    )
+    drawn, health = pipeline.draw_classes(inputs, settings, Host(request.progress))
+    root, _, nu = model.of_class(slice(None)).roots(np.asarray(drawn.theta, float))
+    return root, nu, jax.device_get(health)

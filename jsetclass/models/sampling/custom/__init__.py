@@ -2,6 +2,6 @@
 
 from jsetclass.models.sampling.custom._checks import checked_model
 from jsetclass.models.sampling.custom._draws import CustomDraws, fit
-from jsetclass.models.sampling.custom._model import NumPyroModel
+from jsetclass.models.sampling.custom._model import TracedModel
 
-__all__ = ["CustomDraws", "NumPyroModel", "checked_model", "fit"]
+__all__ = ["CustomDraws", "TracedModel", "checked_model", "fit"]

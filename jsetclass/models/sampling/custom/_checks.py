@@ -25,8 +25,8 @@ from jsetclass.models.sampling.custom._model import (
     ROWS,
     THETA,
     Layout,
-    NumPyroModel,
     Trace,
+    TracedModel,
     trace_of,
 )
 from jsetclass.models.sampling.custom._program import Program
@@ -130,7 +130,7 @@ def _thetas(dimension: int) -> Float[np.ndarray, "THETAS_TRIED D"]:
 
 
 def _together_and_alone(
-    many: Program, read: Any, model: NumPyroModel, thetas: Array, rows: Array
+    many: Program, read: Any, model: TracedModel, thetas: Array, rows: Array
 ) -> dict[str, tuple[Array, Array]]:
     """Each site's log density, from all the rows at once and from each alone."""
 
@@ -155,7 +155,7 @@ def _together_and_alone(
         return jax.lax.map(at, thetas)
 
 
-def _refuse_statistics(model: NumPyroModel, many: Trace, rows: Float[Array, "n q+d"]) -> None:
+def _refuse_statistics(model: TracedModel, many: Trace, rows: Float[Array, "n q+d"]) -> None:
     """The model must give on many rows at once what it gives on each row alone."""
     # A traced value is unknown, so the check reads 1 in its place.
     known = jax.tree.map(
@@ -177,7 +177,7 @@ def _refuse_statistics(model: NumPyroModel, many: Trace, rows: Float[Array, "n q
         raise _statistics_error("density of a row depends on the other rows")
 
 
-def _model_of(function: Function, rows: Any, constrained: bool) -> NumPyroModel:
+def _model_of(function: Function, rows: Any, constrained: bool) -> TracedModel:
     """With ``rows``, it is checked on them."""
     alone, copies = None, 1
     # A model that squeezes its arrays loses an axis of one row. Any other fault shows again below.
@@ -188,7 +188,7 @@ def _model_of(function: Function, rows: Any, constrained: bool) -> NumPyroModel:
         alone and alone.program, id(function.model), rows is None, is_traced(rows)
     )
     if alone and passed:
-        return NumPyroModel(alone.read, replace(passed[0], function=function))
+        return TracedModel(alone.read, replace(passed[0], function=function))
     many = _on_many_rows(function, constrained, alone)
     alone = alone or trace_of(function, copies := 2, constrained)
     by_row, of_rows = _sites_by_row(alone, many), alone.program.following(ROWS)
@@ -200,24 +200,24 @@ def _model_of(function: Function, rows: Any, constrained: bool) -> NumPyroModel:
         and alone.shape_of(own) == many.shape_of(many.program.result.values[name])
     )
     layout = Layout(alone.program, tuple(alone.latent.items()), by_row, kept, copies, function)
-    model = NumPyroModel(alone.read, layout)
+    model = TracedModel(alone.read, layout)
     if rows is not None:
         _refuse_statistics(model, many, rows)
     passed[:] = [layout]
     return model
 
 
-def checked_model(model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"]) -> NumPyroModel:
+def checked_model(model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"]) -> TracedModel:
     """For a fit to these rows, whose first q columns are covariates."""
     return _model_of(Function(model, q, rows.shape[1]), rows, False)
 
 
-def model_of_values(function: Function) -> NumPyroModel:
+def model_of_values(function: Function) -> TracedModel:
     """For stored draws. Its theta is the latent sites' values, end to end."""
     return _model_of(function, None, True)
 
 
-def _passed_checks(_: None, model: NumPyroModel, thetas: Array, rows: Array) -> Any:
+def _passed_checks(_: None, model: TracedModel, thetas: Array, rows: Array) -> Any:
     """For each site, and each of its checks: which rows pass it at some theta."""
     wanted = model.layout.program.result.terms
 
@@ -232,7 +232,7 @@ def _passed_checks(_: None, model: NumPyroModel, thetas: Array, rows: Array) -> 
         return jax.lax.map(of_row, rows, batch_size=64)
 
 
-def _why_no_start(model: NumPyroModel, rows: np.ndarray, own: Int[np.ndarray, "m"]) -> str | None:
+def _why_no_start(model: TracedModel, rows: np.ndarray, own: Int[np.ndarray, "m"]) -> str | None:
     """Of the class whose rows are ``own``."""
     thetas = scattered(model.dimension).reshape(-1, model.dimension)[::7]
     arguments = (x.astype(engine.float_type()) for x in (thetas, rows[own if len(own) else [0]]))
@@ -258,7 +258,7 @@ def _why_no_start(model: NumPyroModel, rows: np.ndarray, own: Int[np.ndarray, "m
 
 
 def with_remedies(
-    fit: Callable[[NumPyroModel, Host], T], model: NumPyroModel, rows: Any, y: Any, host: Host
+    fit: Callable[[TracedModel, Host], T], model: TracedModel, rows: Any, y: Any, host: Host
 ) -> T:
     """``fit(model, host)`` outside a transform; again in 64 bits, if rounding hinders NUTS."""
     may_widen = engine.float_type() == np.float32 and engine.has_64_bits()
@@ -281,22 +281,22 @@ def refuse_changes(now: Float[np.ndarray, "few"], then: Float[np.ndarray, "few"]
         )
 
 
-def _probe(model: NumPyroModel) -> Float[np.ndarray, "few"]:
+def _probe(model: TracedModel) -> Float[np.ndarray, "few"]:
     rows = _any_rows(model.layout.function.width)
     return np.vstack(log_densities(model, 0, _thetas(model.dimension), rows))
 
 
-def _traced_again(function: Function, is_wide: bool, probe: np.ndarray) -> NumPyroModel:
+def _traced_again(function: Function, is_wide: bool, probe: np.ndarray) -> TracedModel:
     with jax.enable_x64(is_wide):
         model = _model_of(function, None, False)
         refuse_changes(_probe(model), probe)
     return model
 
 
-def _pickled(model: NumPyroModel) -> tuple[Any, ...]:
+def _pickled(model: TracedModel) -> tuple[Any, ...]:
     """A program cannot be pickled, so the function is."""
     with jax.enable_x64(is_wide := bool(model.float_type == np.float64)):
         return _traced_again, (model.layout.function, is_wide, _probe(model))
 
 
-copyreg.pickle(NumPyroModel, _pickled)
+copyreg.pickle(TracedModel, _pickled)

@@ -35,7 +35,7 @@ from jsetclass.models.sampling.custom._checks import (
     refuse_changes,
     with_remedies,
 )
-from jsetclass.models.sampling.custom._model import NumPyroModel
+from jsetclass.models.sampling.custom._model import TracedModel
 from jsetclass.models.sampling.custom._program import evaluated
 from jsetclass.models.sampling.custom._sites import Function, is_factor, log_prob, unvalidated
 
@@ -59,7 +59,7 @@ def _surprise(rows: Float[Array, "T q+d"], drawn: Drawn) -> Float[Array, "T N"]:
 
 
 def _simulated_surprise(
-    model: NumPyroModel, values: dict[str, Array], rows: Float[Array, "m T q+d"]
+    model: TracedModel, values: dict[str, Array], rows: Float[Array, "m T q+d"]
 ) -> Float[Array, "m*T"]:
     """The surprise of rows simulated from one class's draws, at the covariates of ``rows``.
 
@@ -177,7 +177,7 @@ class CustomDraws:
         return np.sort(np.nan_to_num(nulls + 1e-5 * np.abs(nulls), nan=np.inf), axis=1)
 
 
-def _for_storing(fitted: Fitted, data: Dataset, model: NumPyroModel, drawn: Drawn) -> Fitted:
+def _for_storing(fitted: Fitted, data: Dataset, model: TracedModel, drawn: Drawn) -> Fitted:
     assert fitted.left_out is not None
     found = fitted.left_out._replace(log_f=fitted.left_out.log_f.astype(float))
     # A far class always rests on few draws, so only each row's own class is counted.
@@ -202,7 +202,7 @@ def fit(data: Dataset, given: Prior | None, request: Request) -> Fitted:
     """Outside a transform, it can say why a model fails, and turn to 64 bits."""
     (settings, host), scheme = sampler_of(data, request), scheme_of(data, request)
 
-    def fitted(model: NumPyroModel, host: Host) -> Fitted:
+    def fitted(model: TracedModel, host: Host) -> Fitted:
         inputs = SamplerInputs(model, data.rows, data.y, data.fold, request.key_data)
         found, drawn = sampled(inputs, settings, scheme, host, request.keeps is not Keeps.NOTHING)
         if request.keeps is Keeps.POSTERIOR:

@@ -33,7 +33,7 @@ class SiteTerms(NamedTuple):
     checks: dict[str, Any]
 
 
-class Sites(NamedTuple):
+class TracedSites(NamedTuple):
     """The result of a trace. ``values`` are those of the latent and the deterministic sites."""
 
     terms: dict[str, SiteTerms]
@@ -62,8 +62,8 @@ def trace_of(function: Function, n: int, constrained: bool = False, checked: boo
     observed: list[str] = []
     plates: dict[str, int] = {}
 
-    def sites_at(theta: Array, rows: Array) -> Sites:
-        found, used = Sites({}, {}, []), 0
+    def sites_at(theta: Array, rows: Array) -> TracedSites:
+        found, used = TracedSites({}, {}, []), 0
 
         def value_of(site: Site) -> Array:
             nonlocal used
@@ -151,7 +151,7 @@ class Layout:
     meta_fields=["layout", "scaled", "quick"],
 )
 @dataclass(frozen=True, eq=False)
-class NumPyroModel:
+class TracedModel:
     """``read`` holds the arrays that it reads, which may be traced. Every class has the same."""
 
     read: tuple[Array, ...]
@@ -169,7 +169,7 @@ class NumPyroModel:
         return self.layout.program.types[THETA].dtype
 
     @property
-    def predictive(self) -> "NumPyroModel | None":
+    def predictive(self) -> "TracedModel | None":
         """As in ``numpyro.infer.log_likelihood``, a scale is no part of a row's density."""
         has_scale = self.scaled and any(own.scale is not None for own in self.layout.of_rows)
         return replace(self, scaled=False) if has_scale else None
@@ -178,7 +178,7 @@ class NumPyroModel:
     def is_summed(self) -> bool:
         return False
 
-    def of_class(self, c: Any, prior: Any = 0) -> "NumPyroModel":
+    def of_class(self, c: Any, prior: Any = 0) -> "TracedModel":
         return self
 
     def values_of(self, wanted: PyTree, theta: Any = None, row: Any = None) -> PyTree:
@@ -226,7 +226,7 @@ class NumPyroModel:
         return engine.call_compiled(_draws, None, self, theta)
 
 
-def _draws(_: None, model: NumPyroModel, theta: Float[Array, "N L D"]) -> dict[str, Array]:
+def _draws(_: None, model: TracedModel, theta: Float[Array, "N L D"]) -> dict[str, Array]:
     wanted = {name: model.layout.program.result.values[name] for name in model.layout.kept}
     with engine.full_precision():
         return jax.vmap(jax.vmap(partial(model.values_of, wanted)))(theta)
