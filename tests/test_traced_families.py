@@ -176,7 +176,8 @@ def test_its_draws_and_new_rows_are_those_of_gibbs():
     assert set(posterior.draws) == set(model.draws())
     for name, theirs in model.draws().items():
         ours, sd = posterior.draws[name], theirs.std(axis=(0, 1))
-        assert (np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) < 0.15 * sd).all(), name
+        mean = np.einsum("kdc,kdc...->c...", posterior.weights, ours)
+        assert (np.abs(mean - theirs.mean(axis=(0, 1))) < 0.15 * sd).all(), name
         np.testing.assert_allclose(ours.std(axis=(0, 1)), sd, rtol=0.2)
 
 

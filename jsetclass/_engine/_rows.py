@@ -92,7 +92,7 @@ def map_rows(
     if using == "jax" or is_large or is_in_program:
         with _devices.full_precision(), jax.numpy_rank_promotion("allow"):
             if summed:
-                return _tiles.summed(kernel, rows, shared)
+                return _tiles.summed(kernel, rows, shared, has_loops=using == "jax")
             tile = _tiles.rows_per_tile(row_bytes, fused)
             return _tiles.mapped(kernel, rows, shared, tile, out_bytes, advance)
     result: list[PyTree] = []

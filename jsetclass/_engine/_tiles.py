@@ -267,9 +267,14 @@ def _add_chunk(
     return found if total is None else jax.tree.map(jnp.add, total, found)
 
 
-def summed(kernel: Callable[[Any, Any], PyTree], rows: PyTree, shared: PyTree) -> PyTree:
-    """From the host the kernel gets whole chunks, since each call makes all the sums anew."""
+def summed(kernel: Callable[..., PyTree], rows: PyTree, shared: PyTree, has_loops: bool) -> PyTree:
+    """From the host the kernel gets whole chunks, since each call makes all the sums anew.
+
+    The compiler can split a sum over devices by itself, unless it ``has_loops`` over the rows.
+    """
     if under_transform(rows, shared):
+        if not has_loops and _devices.platform() != "tpu":
+            return _sum_traced(kernel, rows, shared)
         return on_each_device(partial(_sum_traced, kernel), rows, shared, summed=True)
     refuse_fork()
     n, devices, n_devices = len(jax.tree.leaves(rows)[0]), mesh(), device_count()

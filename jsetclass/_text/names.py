@@ -5,8 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from jsetclass._text import names
-
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -91,23 +89,23 @@ def count_up(distinct: pd.Series) -> bool:
 
 def numbers_the_rows(name: object, column: pd.Series) -> bool:
     """Whether each row has a whole number of its own, which by name or pattern measures nothing."""
-    words = set(names.words_of(str(name)))
-    if column.dtype.kind not in "iuf" or words & names.MEASURES:
+    words = set(words_of(str(name)))
+    if column.dtype.kind not in "iuf" or words & MEASURES:
         return False
     for values in (column.iloc[:100].dropna(), column.dropna()):
         if not (values == values.round()).all() or not values.is_unique:
             return False
-    is_named = bool(words & (names.IDS | names.COUNTERS | {"unnamed"})) and len(values) > 5
+    is_named = bool(words & (IDS | COUNTERS | {"unnamed"})) and len(values) > 5
     return is_named or (len(values) >= ENOUGH_FOR_A_PATTERN and count_up(values))
 
 
 def names_animals(name: object) -> bool:
-    words = set(names.words_of(str(name)))
-    nouns = names.ANIMALS | {"sample"}
-    return bool(words & nouns) and words <= nouns | names.IDS | names.COUNTERS
+    words = set(words_of(str(name)))
+    nouns = ANIMALS | {"sample"}
+    return bool(words & nouns) and words <= nouns | IDS | COUNTERS
 
 
 def names_a_kind(name: object) -> bool:
     """Such as a species, a site or a day, which many animals share."""
-    kinds = (names.CATEGORIES | names.DATES | names.PLACES) - names.ANIMALS - {"nest"}
-    return bool(set(names.words_of(str(name))) & kinds)
+    kinds = (CATEGORIES | DATES | PLACES) - ANIMALS - {"nest"}
+    return bool(set(words_of(str(name))) & kinds)

@@ -11,9 +11,10 @@ import pandas as pd
 
 from jsetclass._writing import no_wider_than, refuse_existing
 from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
+from jsetclass.cli._faults import gathered
 from jsetclass.cli._files import read, remember_reading
 from jsetclass.cli._identify import identify as identify
-from jsetclass.cli._messages import flag, gathered, say, show
+from jsetclass.cli._messages import flag, say, show
 from jsetclass.cli._new_rows import model_input, opened, read_for
 from jsetclass.cli._population import answers
 from jsetclass.cli._results import beside, earlier_identity, earlier_unlabelled, identity_of

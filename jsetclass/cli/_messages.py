@@ -1,4 +1,4 @@
-"""What the user reads on standard error, with all of a file's faults in one run."""
+"""What the user reads on standard error."""
 
 import logging
 import os
@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from jsetclass._wording import spelled_by
-from jsetclass.io.tables import raise_all
 
 _OTHER_NAMES = {"reward": "costs", "jsetclass.memory_budget": "memory"}
 
@@ -77,25 +76,3 @@ def without_tracebacks() -> Iterator[None]:
             raise SystemExit(1) from None
         finally:
             logger.removeHandler(notes)
-
-
-# All that is wrong with a file, gathered so that one run can report it.
-
-
-class Faults(list[str]):
-    @contextmanager
-    def noted(self) -> Iterator[None]:
-        """Note a user's error in this step, and go on to the next."""
-        try:
-            yield
-        except ValueError as error:
-            self.append(str(error))
-
-
-@contextmanager
-def gathered() -> Iterator[Faults]:
-    """At the end, or at an error that nothing can follow, raise all faults as one."""
-    faults = Faults()
-    with faults.noted():
-        yield faults
-    raise_all(dict.fromkeys(faults))

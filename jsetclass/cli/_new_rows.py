@@ -8,8 +8,9 @@ import pandas as pd
 
 from jsetclass import io
 from jsetclass._checks import listed
+from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import read
-from jsetclass.cli._messages import Faults, gathered, say
+from jsetclass.cli._messages import say
 from jsetclass.estimators._base import record_of, with_any_rows
 from jsetclass.estimators.inputs import UNKNOWN
 from jsetclass.io import Table

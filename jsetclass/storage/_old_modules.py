@@ -14,6 +14,7 @@ MOVED = {
     # An estimator of format 1 was pickled with all its parts.
     "estimators._columns": [FORMAT_1],
     "estimators._costs": [FORMAT_1],
+    "estimators._given": ["estimators._sources"],
     "models._conjugate": [FORMAT_1],
     "models._custom": [FORMAT_1],
     "models._elliptical": [FORMAT_1],

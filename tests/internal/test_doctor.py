@@ -23,8 +23,8 @@ def test_a_wrong_or_broken_kernel_is_named_and_the_others_still_run(monkeypatch)
         return lambda: np.asarray(run(), np.float16), right
 
     trials = [
-        _trials.Trial("broken", lambda: (crash, 0), 1),
-        _trials.Trial("not a number", lambda: (lambda: np.nan, 0), 1),
+        _trials.KernelCheck("broken", lambda: (crash, 0), 1),
+        _trials.KernelCheck("not a number", lambda: (lambda: np.nan, 0), 1),
         _trials.TRIALS[2]._replace(name="rounded", prepare=rounded),
         _trials.TRIALS[2],
     ]
