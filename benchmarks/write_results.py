@@ -2,6 +2,7 @@
 
 Each table on that page stands between two comments, and the first one holds its command. This
 runs the commands, and puts what they print between the comments. FOLDER holds the real tables.
+A command that ends in "| REGEX" keeps only the lines of figures that match it.
 """
 
 import argparse
@@ -45,11 +46,17 @@ def output_of(command: str, folder: Path) -> str:
     return "".join(lines).strip()
 
 
+def only(wanted: str, table: str) -> str:
+    """The first table's header, and the lines that match."""
+    lines = table.splitlines()
+    return "\n".join(lines[:2] + [line for line in lines[2:] if re.search(wanted, line)])
+
+
 def with_table(page: str, command: str, table: str) -> str:
     start = page.index(BEGIN.format(command)) + len(BEGIN.format(command))
     if not table.startswith("|"):
         table = f"```text\n{table}\n```"
-    source = f"*By `python -m {command}`, with {machine()}.*"
+    source = f"*By `python -m {command.partition(' | ')[0]}`, with {machine()}.*"
     return f"{page[:start]}\n\n{table}\n\n{source}\n\n{page[page.index(END, start) :]}"
 
 
@@ -60,7 +67,8 @@ def main() -> None:
     arguments = parser.parse_args()
     for command in re.findall(BEGIN.format("(.*)"), PAGE.read_text(encoding="utf-8")):
         if re.search(arguments.only, command):
-            table = output_of(command, arguments.folder.resolve())
+            program, _, wanted = command.partition(" | ")
+            table = only(wanted, output_of(program, arguments.folder.resolve()))
             page = with_table(PAGE.read_text(encoding="utf-8"), command, table)
             PAGE.write_text(page, encoding="utf-8")
 

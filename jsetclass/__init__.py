@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from jsetclass import datasets, io, metrics, models, report, rewards, tuning
     from jsetclass._checks import JSetClassWarning
     from jsetclass._engine import memory_budget, on_all_hosts
-    from jsetclass.estimators import BayesSetClassifier, SetClassifier, best_population, set_scorer
+    from jsetclass.estimators import (
+        BayesSetClassifier,
+        SetClassifier,
+        best_population,
+        compare,
+        set_scorer,
+    )
     from jsetclass.estimators._settings import PAPER
     from jsetclass.io import load, save
 
@@ -24,6 +30,7 @@ __all__ = [
     "JSetClassWarning",
     "SetClassifier",
     "best_population",
+    "compare",
     "datasets",
     "io",
     "load",
@@ -43,6 +50,7 @@ _HOMES = {
     "BayesSetClassifier": "estimators",
     "SetClassifier": "estimators",
     "best_population": "estimators",
+    "compare": "estimators",
     "set_scorer": "estimators",
     "load": "io",
     "save": "io",

@@ -105,6 +105,12 @@ def in_range(
     return array
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} is {value!r:.60}; give True or False, as a plain value")
+    return bool(value)
+
+
 def scalar(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> Any:
     """One number: a float, unless it is traced."""
     array = in_range(name, value, low, high)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 Criterion: TypeAlias = Literal["exact", "within_block", "covered", "block_covered"]
-Guarantee: TypeAlias = Literal["marginal", "per_class"]
+Guarantee: TypeAlias = Literal["marginal", "per_class", "clustered"]
 Inference: TypeAlias = Literal["nuts", "exact", "gibbs", "auto"]
 LeaveOut: TypeAlias = Literal["importance", "refit"]
 FamilyName: TypeAlias = Literal["normal", "student", "auto"]

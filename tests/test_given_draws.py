@@ -99,7 +99,7 @@ def test_chains_that_disagree_mark_every_row():
 @pytest.mark.parametrize(
     ("log_lik", "cause"),
     [
-        (LOG_LIK[0], r"give \(draws, rows, classes\)"),
+        (LOG_LIK[0], r"or \(draws, rows, classes\)"),
         (LOG_LIK[:10], "at least 25 draws"),
         (LOG_LIK[:, :59], "59 rows and y has shape"),
         (np.where(COUNTS[:, None] == 40, np.nan, LOG_LIK), "nan at draw 0, row 59, class 0"),

@@ -325,8 +325,10 @@ def calibrate(
         options.costs("The share of rows that may be missed. Default: the model's.", "X"),
     ] = None,
     guarantee: Annotated[
-        Literal["marginal", "per_class"] | None,
-        options.costs("marginal or per_class. Default: the model's, or marginal.", "NAME"),
+        Literal["marginal", "per_class", "clustered"] | None,
+        options.costs(
+            "marginal, per_class or clustered. Default: the model's, or marginal.", "NAME"
+        ),
     ] = None,
     confidence: options.Confidence = None,
     encoding: options.Encoding = None,

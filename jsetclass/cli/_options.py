@@ -104,10 +104,10 @@ Frequency = Annotated[
     str | None, costs("How common each class is, for --weights rare.", "CLASS=NUMBER,...")
 ]
 Guarantee = Annotated[
-    Literal["auto", "none", "marginal", "per_class"] | None,
+    Literal["auto", "none", "marginal", "per_class", "clustered"] | None,
     costs(
-        "Conformal coverage: marginal or per_class; or none, for the paper's rule. Default: auto, "
-        "which is marginal under any weights.",
+        "Conformal coverage: marginal, per_class or clustered; or none, for the paper's rule. "
+        "Default: auto, which is marginal under any weights.",
         "NAME",
     ),
 ]

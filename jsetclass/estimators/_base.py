@@ -470,12 +470,12 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
     def choice_(self) -> tuning.Choice | None:
         """The chosen costs, and the rate of the sets; ``None`` for a fixed reward.
 
-        They are by class only with ``guarantee="per_class"``. If the floor or the weights lower
+        They are by class only with a guarantee by class. If the floor or the weights lower
         some classes' costs, these are the others'; ``reward_`` and ``predict_b`` have them all.
         """
         tuned = record_of(self).tuning
         choice = tuned.costs.choice
-        if choice is None or not np.ndim(choice.b) or tuned.rule.guarantee == "per_class":
+        if choice is None or not np.ndim(choice.b) or tuned.rule.is_by_class:
             return choice
         c = int(np.argmax(choice.b))
         plateau = (float(choice.plateau[0][c]), float(choice.plateau[1][c]))

@@ -106,6 +106,9 @@ class BayesSetClassifier(SetEstimator):
             It samples nothing, whatever ``inference`` says. ``None`` is ``"auto"``, unless you give
             ``inference``, ``prior``, ``covariance_by``, ``loo``, ``chains``, ``draws`` or
             ``warmup``. It is then ``"normal"``.
+        joint: whether your NumPyro model is of all classes at once, so that they can share
+            parameters. It is then called as ``model(x, y)`` or ``model(x, y, covariates)``, where y
+            holds positions in ``classes_``.
         class_prior: ``"proportional"`` to the fitted rows, ``"flat"``, a number for each class, or
             a list of the classes that can occur. A class with no share is in no set. The rates
             still weigh the rows by ``weights``; for the sets and rates of a population, give its
@@ -127,7 +130,8 @@ class BayesSetClassifier(SetEstimator):
         frequency: how common each class is, for ``weights="rare"``. By default it is a
             ``class_prior`` given in numbers, or else the classes' shares of the rows.
         guarantee: ``"marginal"`` and ``"per_class"`` are the conformal rules for b, for all rows
-            together or for each class. They are exact after ``calibrate``, and approximate on
+            together or for each class; ``"clustered"`` lets classes with few rows share a b.
+            They are exact after ``calibrate``, and approximate on
             left-out rows. ``None`` is the paper's rule, which covers too little where rows are few.
             ``"auto"`` is ``"marginal"``, under any ``weights``. Like the next ``"auto"`` settings,
             it applies where b is tuned for coverage, and not to a fixed reward or a minimised rate.
@@ -227,6 +231,7 @@ class BayesSetClassifier(SetEstimator):
         keep_above: float | Literal["auto"] | None = "auto",
         class_delta: float | Literal["auto"] | None = "auto",
         mend: Mend = True,
+        joint: bool = False,
     ) -> None:
         self.blocks = blocks
         self.inference = inference
@@ -260,10 +265,11 @@ class BayesSetClassifier(SetEstimator):
         self.keep_above = keep_above
         self.class_delta = class_delta
         self.mend = mend
+        self.joint = joint
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = not why_no_gaps(*self._method())
+        tags.input_tags.allow_nan = not (callable(self.family) or why_no_gaps(*self._method()))
         return tags
 
     def _method(self) -> tuple[Any, Inference]:
@@ -366,6 +372,7 @@ class BayesSetClassifier(SetEstimator):
                 on_entry_errors=entry_errors.append,
                 categorical=columns.categorical,
                 on_outlier_p_values=outlier_p.append,
+                joint=self.joint,
             )
         model, names = state_of(fitted), classes.astype(str).tolist()
         if model.health and (message := model.health.warning(names, inference=model.inference)):
@@ -400,7 +407,7 @@ class BayesSetClassifier(SetEstimator):
             reserve=reserve,
             outlier_p=outlier_p[0],
         )
-        folds = folds.with_learners(model, settings.guarantee == "per_class")
+        folds = folds.with_learners(model, settings.guarantee in ("per_class", "clustered"))
         warnings += repeat_warnings(
             copies_in(as_given.traits, y, seen, folds.left_out_together, classes)
         )

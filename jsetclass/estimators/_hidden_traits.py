@@ -28,13 +28,13 @@ class Hidden(NamedTuple):
 
 
 def _fit_in_use(record: Record) -> Fit:
-    return record.fit.with_reserve if record.tuning.rule.guarantee == "per_class" else record.fit
+    return record.fit.with_reserve if record.tuning.rule.is_by_class else record.fit
 
 
 def rows_to_hide_in(record: Record) -> Evidence:
     """The tuning rows. Their ``kept`` ones are those in which traits are hidden."""
     rows = record.tuning.calibration or record.fit.folds
-    return rows.with_reserve() if record.tuning.rule.guarantee == "per_class" else rows
+    return rows.with_reserve() if record.tuning.rule.is_by_class else rows
 
 
 def patterns_to_hide(
@@ -74,7 +74,7 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidd
     by_row = np.allclose(
         tuned.class_weights * len(rows.y), np.bincount(rows.y, minlength=len(fit.classes))
     )
-    if by_row and rule.guarantee != "per_class":
+    if by_row and not rule.is_by_class:
         rule = rule._replace(guarantee="marginal")
         weights = None
         use = kept.sampled

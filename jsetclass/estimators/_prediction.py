@@ -101,7 +101,11 @@ def warn_of_new_rows(
     record = populations.record
     if record.tuning.rule.criterion not in COVERAGE:
         return
-    if missing is not None and (text := _too_few_kept(record)):
+    if missing is not None and (
+        text := _lack_more(record, missing)
+        if record.fit.model_source.model.is_custom
+        else _too_few_kept(record)
+    ):
         checks.warn(text)
     if populations.shares is not None:
         for check in (_class_without_rows, _too_few_for_its_share):
@@ -112,6 +116,19 @@ def warn_of_new_rows(
 def _counts(record: Record) -> np.ndarray:
     y = (record.tuning.calibration or record.fit.folds).y
     return np.bincount(y, minlength=len(record.fit.classes))
+
+
+def _lack_more(record: Record, missing: Bool[np.ndarray, "n d"]) -> str | None:
+    """A NumPyro model keeps no rows in which to hide traits, so its b stays as it is."""
+    rows = rows_to_hide_in(record)
+    most = 0 if rows.missing is None else rows.missing.sum(axis=1).max()
+    count = np.sum((missing.sum(axis=1) > most) & ~missing.all(axis=1))
+    if not count:
+        return None
+    return (
+        f"{count:,} of {len(missing):,} rows lack more traits than any tuning row, so the reported "
+        "rates may not hold for them; calibrate on rows that lack as many"
+    )
 
 
 def _too_few_kept(record: Record) -> str | None:
@@ -153,7 +170,7 @@ def _too_few_for_its_share(record: Record) -> str | None:
     rule = tuned.rule
     weight = np.asarray(weight_of_a_row(tuned.class_weights, counts))
     heavy = np.flatnonzero(too_heavy(rule, weight))
-    if not heavy.size or rule.guarantee == "per_class" or tuned.possible.sum() == 1:
+    if not heavy.size or rule.is_by_class or tuned.possible.sum() == 1:
         return None
     c = heavy[weight[heavy].argmax()]
     cause = (

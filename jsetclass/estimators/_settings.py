@@ -200,7 +200,7 @@ class Settings:
         """Check all that does not depend on the classes."""
         inner = ratios_of(self.eps)[0]
         guarantee = self.guarantee
-        checks.one_of("guarantee", guarantee, ("auto", None, "marginal", "per_class"))
+        checks.one_of("guarantee", guarantee, ("auto", None, "marginal", "per_class", "clustered"))
         if _is_auto(guarantee):
             guarantee = "marginal" if self.covers else None
         rule = checked_rule(inner, self.criterion, self.delta, guarantee, self.confidence)

@@ -93,7 +93,7 @@ def _table(
 ) -> pd.DataFrame:
     rows = record.tuning.calibration or record.fit.folds
     layout = ray.layout
-    table = tuning.sweep(proba, rows.y, layout, weights, eps, delta)
+    table = tuning.sweep(proba, rows.y, layout, weights, eps, delta, groups=rows.groups)
     if fold_count(len(rows.y), rows.groups) >= ENOUGH_FOR_A_MINIMUM:
         return pd.DataFrame(table).assign(cross_fitted=[line.non_reward for line in table])
     ranked = {name: summarise(values, rows.y, layout)[0] for name, values in proba.items()}

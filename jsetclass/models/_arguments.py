@@ -11,7 +11,6 @@ from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._groups import dealing_order
 from jsetclass.models._request import (
-    CUSTOM,
     Method,
     Request,
     check_size,
@@ -63,15 +62,20 @@ def static_count(name: str, value: Any, least: int) -> int:
     return checks.whole(name, value, least)
 
 
-def checked_table(
-    X: Any, covariates: Any, takes_missing: bool
-) -> tuple[Float[Array, "n q+d"], int]:
-    """Covariates and traits side by side, and q. JAX arrays stay where they are."""
+def checked_table(X: Any, covariates: Any, shape: Any = None) -> tuple[Float[Array, "n q+d"], int]:
+    """Covariates and traits side by side, and q. JAX arrays stay where they are.
+
+    Rows that are no vectors must have this ``shape``, and are flattened.
+    """
     X = checks.numeric("X", X, stay=True)
+    if shape is not None:
+        if X.shape[1:] != shape or not X.ndim:
+            raise ValueError(f"X has shape {X.shape}; give rows of shape {shape}, as in the fit")
+        X = X.reshape(len(X), int(np.prod(shape)))
     if X.ndim != 2 or X.shape[1] == 0:
         raise ValueError(f"X has shape {X.shape}; give a table of rows by traits")
-    if not checks.passes_on_device(_is_no_infinity if takes_missing else jnp.isfinite, X):
-        refuse_unknowns(as_table(X, None), "normal" if takes_missing else CUSTOM, "nuts")
+    if not checks.passes_on_device(_is_no_infinity, X):
+        as_table(X, None)  # which names the cell
     if covariates is None:
         return X, 0
     covariates = checks.in_range("covariates", covariates, stay=True)
@@ -142,6 +146,7 @@ def array_request(
     prior: Any,
     key: Any,
     sampling: tuple[Any, Any, Any, Any],
+    joint: Any = False,
     **more: Any,
 ) -> Request:
     """``sampling`` is chains, draws, warmup and target_accept_prob. ``more`` are other fields."""
@@ -155,7 +160,7 @@ def array_request(
         static_count(name, 1 if value is None else value, 1)
     checks.one_of("inference", inference, ("auto", "exact", "nuts"))
     request = checked_request(
-        family, inference, "importance", *sampling[:3], has_prior=prior is not None
+        family, inference, "importance", *sampling[:3], has_prior=prior is not None, joint=joint
     )
     if is_traced(acceptance):
         raise ValueError("target_accept_prob is traced; name it in jit's static_argnames")
@@ -217,7 +222,9 @@ def checked_arguments(
     if isinstance(X, Bounds):
         raise ValueError("censored values cannot be traced; use models.fit(X, y, bounds=...)")
     n_classes = static_count("n_classes", n_classes, 1)
-    rows, q = checked_table(X, covariates, takes_missing=request.model is None)
+    X = checks.numeric("X", X, stay=True)
+    shape = X.shape[1:] if request.model and X.ndim != 2 else None
+    rows, q = checked_table(X, covariates, shape)
     if request.inference == "exact" and q:
         raise ValueError(
             "the array functions have no closed form with covariates; use inference='auto', or "
@@ -228,7 +235,9 @@ def checked_arguments(
     # A CPU has no use for the bound, and would compile again whenever it changed.
     if isinstance(y, np.ndarray) and not engine.on_cpu():
         sizes = sizes._replace(of_a_class=engine.padded_length(int(np.bincount(y).max())))
-    model = request.model and checked_model(request.model, q, rows)
+    model = request.model and checked_model(
+        request.model, q, rows, shape, n_classes * request.joint
+    )
     shared = Shared(model, checked_prior(prior, n_classes, rows.shape[1] - q, q), request.key)
     is_resident = engine.is_resident(rows) or is_traced(y, fold, shared)
     # In a program, a fold has no fixed shape in which its statistics could reweight the draws.

@@ -34,6 +34,7 @@ def infer(
     warmup: int | None = None,
     target_accept_prob: float | None = None,
     progress: bool | Progress = False,
+    joint: bool = False,
 ) -> Posterior:
     """Each class's posterior, given its rows.
 
@@ -42,7 +43,8 @@ def infer(
     through NUTS.
 
     Args:
-        X: traits (n, d). For a built-in family, NaN is a missing value.
+        X: traits (n, d), with NaN for a missing value. A NumPyro model must mask those, and may
+            have rows of any shape, (n, ...).
         y: class numbers (n,). A class with no rows predicts by its prior.
         n_classes: N, as a plain number.
         family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)`` or
@@ -64,6 +66,9 @@ def infer(
         progress: whether to show bars on a terminal, once the work has taken a few seconds; or a
             function to call with a stage's name, the amount just done, and the stage's total. It
             needs NumPy rows, outside ``jit``.
+        joint: whether the NumPyro model is of all classes at once, so that they can share
+            parameters. It is then called as ``model(x, y)`` or ``model(x, y, covariates)``, and a
+            row is scored with y set to each class in turn.
 
     Returns:
         The posterior, with its ``log_likelihood``, ``draws``, ``weights`` and ``info``.
@@ -75,7 +80,7 @@ def infer(
     """
     sampling = (chains, draws, warmup, target_accept_prob)
     request = array_request(
-        family, inference, prior, key, sampling, keeps=Keeps.POSTERIOR, leaves_out=False
+        family, inference, prior, key, sampling, joint, keeps=Keeps.POSTERIOR, leaves_out=False
     )
     given = checked_arguments(request, X, y, n_classes, prior, covariates)
     return result_of(given, progress).posterior
@@ -102,6 +107,7 @@ def cross_validate(
     return_posterior: Literal[False] = False,
     across_hosts: bool = False,
     progress: bool | Progress = False,
+    joint: bool = False,
 ) -> tuple[Array, Info]: ...
 
 
@@ -126,6 +132,7 @@ def cross_validate(
     return_posterior: Literal[True],
     across_hosts: bool = False,
     progress: bool | Progress = False,
+    joint: bool = False,
 ) -> tuple[Array, Info, Posterior]: ...
 
 
@@ -149,6 +156,7 @@ def cross_validate(
     return_posterior: bool = False,
     across_hosts: bool = False,
     progress: bool | Progress = False,
+    joint: bool = False,
 ) -> tuple[Array, Info] | tuple[Array, Info, Posterior]:
     """Each row's log likelihood in each class, from a fit without the row's fold.
 
@@ -161,7 +169,8 @@ def cross_validate(
     fields and any array that a NumPyro model reads. There a bad value gives NaN, and nothing warns.
 
     Args:
-        X: traits (n, d). For a built-in family, NaN is a missing value.
+        X: traits (n, d), with NaN for a missing value. A NumPyro model must mask those, and may
+            have rows of any shape, (n, ...).
         y: class numbers (n,). A class with no rows predicts by its prior.
         n_classes: N, as a plain number.
         family: ``"normal"``, ``"student"``, or a NumPyro model of one class's rows: ``model(x)`` or
@@ -191,6 +200,9 @@ def cross_validate(
         progress: whether to show bars on a terminal, once the work has taken a few seconds; or a
             function to call with a stage's name, the amount just done, and the stage's total. It
             needs NumPy rows, outside ``jit``.
+        joint: whether the NumPyro model is of all classes at once, so that they can share
+            parameters. It is then called as ``model(x, y)`` or ``model(x, y, covariates)``, and a
+            row is scored with y set to each class in turn.
 
     Returns:
         log f (n, N), and an ``Info`` that says which rows to distrust; and if asked, a
@@ -204,7 +216,7 @@ def cross_validate(
     """
     with engine.on_all_hosts(across_hosts):
         request = array_request(
-            *(family, inference, prior, key, (chains, draws, warmup, target_accept_prob)),
+            *(family, inference, prior, key, (chains, draws, warmup, target_accept_prob), joint),
             keeps=Keeps.POSTERIOR if return_posterior else Keeps.NOTHING,
             refits=static_count("refits", refits, 0),
             shares_chains=across_hosts,

@@ -62,6 +62,7 @@ def fit(
     on_entry_errors: Callable[[Bool[np.ndarray, "n d"]], Any] | None = None,
     categorical: Sequence[int] | np.ndarray = (),
     on_outlier_p_values: Callable[[Float[np.ndarray, "n"]], Any] | None = None,
+    joint: bool = False,
 ) -> tuple[Model, Likelihood]:
     """Fit each class, and find every row's likelihoods with that row, or its group, left out.
 
@@ -103,6 +104,7 @@ def fit(
             dependence.
         on_outlier_p_values: called with each left-out row's largest outlier p-value, (n,). Above
             0.03 it is a lower bound. A custom model's rows are judged by the fit that has them.
+        joint: as in ``cross_validate``.
 
     Returns:
         The model, and the left-out likelihoods (n, N).
@@ -117,7 +119,7 @@ def fit(
     """
     with engine.on_all_hosts(across_hosts), engine.near(X):
         asked = checked_request(
-            family, inference, loo, chains, draws, warmup, seed, progress, prior is not None
+            family, inference, loo, chains, draws, warmup, seed, progress, prior is not None, joint
         )
         given, own_rows = (
             Given.of(as_table(X, covariates, bounds), y, groups, folds, across_hosts),

@@ -95,7 +95,7 @@ def labelled(
 
     # A method that splits its rows at random must not depend on how they were sorted.
     splits = request.family in ("auto", "student") or has_missing or table.bounds
-    order = canonical_order(table.values, y, groups) if splits else None
+    order = canonical_order(table.values, y, groups) if splits and not request.model else None
     if order is not None:
         table, measured, y = table.take(order), measured.take(order), y[order]
         groups, clusters = (_in_order(labels, order) for labels in (groups, clusters))
@@ -127,7 +127,8 @@ def labelled(
         sizes=Sizes(n_groups, of_a_class=int(counts.max())),
     )
     if request.model:
-        request = request._replace(model=checked_model(request.model, data.q, data.rows))
+        model = checked_model(request.model, data.q, data.rows, None, n_classes * request.joint)
+        request = request._replace(model=model)
     return Labelled(request, table, measured, y, order, data, scaling, categories)
 
 

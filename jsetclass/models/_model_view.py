@@ -94,7 +94,7 @@ class Model(PickledAsDocument):
 
         Returns:
             An array (chain, draw, class, ...) for each parameter. With ``covariance_by``, an axis
-            of levels follows that of the classes.
+            of levels follows that of the classes. A joint model has no axis of classes.
         """
         state = self._state
         if self.family == "auto":
@@ -112,6 +112,8 @@ class Model(PickledAsDocument):
         levels = (state.levels.size,) if state.levels else ()
 
         def arranged(value: np.ndarray) -> np.ndarray:
+            if getattr(state.parameters, "joint", False):
+                return value.reshape(self.chains, -1, *value.shape[2:])
             value = value.reshape(*levels, len(self.counts), self.chains, -1, *value.shape[2:])
             return np.moveaxis(value, (0, 1), (3, 2)) if levels else np.moveaxis(value, 0, 2)
 

@@ -11,15 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jsetclass import _engine as engine
+from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, is_traced
 from jsetclass._invalid import nan_unless
-from jsetclass.models._arguments import checked_table, valid_cells
+from jsetclass.models._arguments import checked_classes, checked_table, valid_cells
+from jsetclass.models._arviz import as_tree, pointwise
 from jsetclass.models._chains import Health
 from jsetclass.models._fitted import ClassPosteriors
+from jsetclass.models._request import WHY_NO_GAPS, refuse_missing
 from jsetclass.models.conjugate import ClosedForm, Posteriors, of_new_rows
 from jsetclass.models.data import Dataset, Standardiser, survives_rounding
 from jsetclass.models.sampling import Drawn, estimates_of_new_rows
+from jsetclass.models.sampling._model import JointlyDrawn
 from jsetclass.models.sampling.built_in import log_jacobian, standard_rows
 
 
@@ -35,8 +38,12 @@ class Parts(NamedTuple):
 
     @property
     def takes_missing(self) -> bool:
-        """A user's model does not."""
-        return self.exact is not None or self.units is not None
+        return self.own_model is None or self.own_model.takes_missing
+
+    @property
+    def own_model(self) -> Any:
+        is_own = self.drawn and self.exact is None and self.units is None
+        return self.drawn.model if self.drawn and is_own else None
 
 
 @partial(
@@ -52,7 +59,7 @@ class Posterior:
         draws: each parameter's draws (chain, draw, class, ...), as ArviZ wants them. They are a
             NumPyro model's latent sites, and its deterministic ones that do not depend on the rows;
             or ``mean``, with ``covariance`` or else ``scale`` and ``nu``, and with covariates
-            ``slopes``.
+            ``slopes``. A joint model's draws and weights have no axis of classes.
         weights: (chain, draw, class), which sum to 1 in each class. The draws are the posterior's
             without them too, but a weighted mean has several times less error.
         info: the chains' ``Health``: by class, ``r_hat``, ``ess``, ``divergences`` and
@@ -95,16 +102,58 @@ class Posterior:
         """
         return self._of_new_rows(X, covariates)[1]
 
+    def to_arviz(
+        self,
+        X: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Any:
+        """The draws as ArviZ takes them, for ``az.summary``, ``az.loo`` and its plots.
+
+        ArviZ knows no weights, so the draws are resampled by theirs, in order.
+
+        Args:
+            X: the fitted rows, if ``az.loo`` is to have their log likelihoods.
+            y: their class numbers, (n,).
+            covariates: their covariates (n, q), if the model has any.
+
+        Returns:
+            The group ``posterior``, and given X ``log_likelihood``: an ``InferenceData``, or from
+            ArviZ 1.0 on a ``DataTree``.
+        """
+        if is_traced(self) or np.ndim(self._parts.is_valid):
+            raise ValueError("to_arviz takes one posterior, outside jit and vmap")
+        if (X is None) != (y is None):
+            raise ValueError(
+                "the log likelihoods need both the rows and their classes; give X and y"
+            )
+        host, log_lik = jax.device_get(self), None
+        if X is not None:
+            rows = np.asarray(self._checked(X, covariates)[0], float)
+            y = np.asarray(checked_classes(y, len(rows), len(host.info.r_hat)))
+            own = host._parts.own_model and host._parts.drawn
+            units, q = host._parts.units, self._n_covariates
+            at = np.zeros(q) if units is None else units.centre[:q]
+            log_lik = pointwise(own, host.draws, rows, y, at)
+        return as_tree(host.draws, host.weights, log_lik, y)
+
     def _of_new_rows(self, X: Any, covariates: Any) -> Any:
+        rows, q = self._checked(X, covariates)
+        return _where_they_live(q, rows, self._parts)
+
+    def _checked(self, X: Any, covariates: Any) -> tuple[Array, int]:
         if np.ndim(self._parts.is_valid):
             raise ValueError("this is a batch of posteriors; call its methods under jax.vmap")
-        rows, q = checked_table(X, covariates, self._parts.takes_missing)
+        model = self._parts.own_model
+        rows, q = checked_table(X, covariates, model and model.layout.function.shape)
+        if not self._parts.takes_missing and not checks.passes_on_device(jnp.isfinite, rows):
+            refuse_missing(np.asarray(rows)[:, q:], WHY_NO_GAPS)
         if (rows.shape[1] - q, q) != (self._n_traits, self._n_covariates):
             raise ValueError(
                 f"got {rows.shape[1] - q} traits and {q} covariates; give the {self._n_traits} "
                 f"traits and {self._n_covariates} covariates that the model was fitted on"
             )
-        return _where_they_live(q, rows, self._parts)
+        return rows, q
 
 
 def _where_they_live(q: int, rows: Any, parts: Parts) -> tuple[Array, Array]:
@@ -117,7 +166,7 @@ def _where_they_live(q: int, rows: Any, parts: Parts) -> tuple[Array, Array]:
         log_f = classes.log_likelihood(rows[:, np.asarray(parts.exact.kept)] - origin)
         return log_f, np.zeros_like(log_f)
     with jax.enable_x64(bool(np.float64 in (floats, getattr(model, "float_type", floats)))):
-        if not parts.takes_missing and not is_resident and parts.is_valid:
+        if parts.own_model and not is_resident and parts.is_valid:
             return estimates_of_new_rows(parts.drawn, rows)
         found = engine.in_place(_predictive, (q,), rows, parts, by_row=True)
         found = jax.tree.map(lambda x: x.astype(floats), found)
@@ -160,6 +209,8 @@ def _suits_devices(exact: Posteriors | None, rows: Any) -> bool:
 
 def posterior_of(classes: ClassPosteriors, health: Health, data: Dataset, chains: int) -> Posterior:
     def by_chain(value: Array) -> Array:
+        if isinstance(classes.drawn, JointlyDrawn):
+            return value[0].reshape(chains, -1, *value.shape[2:])
         value = value.reshape(len(value), chains, -1, *value.shape[2:])
         return value.transpose(1, 2, 0, *range(3, value.ndim))
 

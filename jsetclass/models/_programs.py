@@ -23,7 +23,7 @@ from jsetclass.models._info import info_of
 from jsetclass.models._methods import METHODS
 from jsetclass.models._posterior import marked, of_either, posterior_of
 from jsetclass.models._request import CUSTOM, Method
-from jsetclass.models.conjugate import Prior, root_of_given_prior
+from jsetclass.models.conjugate import root_of_given_prior
 from jsetclass.models.data import Dataset, refuse_coarse, too_coarse
 from jsetclass.models.sampling import draws_of_a_chain
 
@@ -105,10 +105,11 @@ def _by_either(plan: Plan, with_info: bool, by_row: Any, shared: Shared) -> Resu
     return engine.either(~is_complete, with_sampled, without)
 
 
-def _are_valid(plan: Plan, by_row: Any, prior: Prior | None) -> Bool[jax.Array, ""]:
+def _are_valid(plan: Plan, by_row: Any, shared: Shared) -> Bool[jax.Array, ""]:
     """Whether the same arguments would have passed their checks outside a transform."""
-    (rows, y, fold), n_classes = by_row, plan.n_classes
-    is_valid = valid_cells(rows, plan.q, Method.NUTS_ON_ROWS in plan.methods).all()
+    (rows, y, fold), n_classes, (model, prior, _) = by_row, plan.n_classes, shared
+    takes_missing = model.takes_missing if model else Method.NUTS_ON_ROWS in plan.methods
+    is_valid = valid_cells(rows, plan.q, takes_missing).all()
     is_valid &= is_class(y, n_classes).all() & is_class(fold, plan.sizes.n_groups or len(y)).all()
     if plan.request.family != CUSTOM:
         is_valid &= ~too_coarse(rows, y, n_classes).any()
@@ -125,7 +126,7 @@ def _program(plan: Plan, with_info: bool, by_row: Any, shared: Shared) -> Result
     by_row = (by_row[0].astype(engine.float_type()), *by_row[1:])
     fit: Any = _by_either if len(plan.methods) > 1 else partial(_by_method, plan.methods[0])
     health, log_f, info, posterior = fit(plan, with_info, by_row, shared)
-    is_valid = _are_valid(plan, by_row, shared.prior)
+    is_valid = _are_valid(plan, by_row, shared)
     log_f, r_hat = jax.tree.map(partial(nan_unless, is_valid), (log_f, health.r_hat))
     info = info and info._replace(reliable=info.reliable & is_valid)
     return Result(

@@ -15,6 +15,10 @@ FAMILIES = ("normal", "student", "auto")
 CUSTOM = "custom"
 MAX_TRAITS = {"nuts": 100, "gibbs": 200, "exact": 2000}
 MAX_ENSEMBLE_TRAITS = 500
+WHY_NO_GAPS = (
+    "Your own NumPyro model needs complete rows, since it does not look for NaN; give its observed "
+    "site .mask(~jnp.isnan(x)), or use the normal or student family"
+)
 
 
 class Method(Enum):
@@ -46,6 +50,7 @@ class Request(NamedTuple):
     warmup: int | None
     seed: int
     progress: Progress
+    joint: bool = False  # whether the ``model`` is of all classes at once
     keeps: Keeps = Keeps.PREDICTOR
     leaves_out: bool = True
     key: Any = None  # its two words, in place of the seed
@@ -98,6 +103,7 @@ def checked_request(
     seed: int = 0,
     progress: Progress = None,
     has_prior: bool = False,
+    joint: bool = False,
 ) -> Request:
     checks.one_of("inference", inference, ("nuts", "exact", "gibbs", "auto"))
     checks.one_of("loo", loo, ("importance", "refit"))
@@ -113,6 +119,7 @@ def checked_request(
         warmup=None if warmup is None else checks.whole("warmup", warmup, 1),
         seed=checks.whole("seed", seed, 0) % 2**32,
         progress=progress,
+        joint=checks.flag("joint", joint),
     )
     _refuse_combinations(request, has_prior)
     return request
@@ -120,6 +127,11 @@ def checked_request(
 
 def _refuse_combinations(request: Request, has_prior: bool) -> None:
     family, inference = request.family, request.inference
+    if request.joint and family != CUSTOM:
+        raise ValueError(
+            "joint=True is for your own NumPyro model, model(x, y); the built-in families share "
+            "what they can through their default prior, so leave it out"
+        )
     if family == "auto":
         if has_prior:
             raise ValueError(
@@ -149,12 +161,7 @@ def _refuse_combinations(request: Request, has_prior: bool) -> None:
 
 
 def why_no_gaps(family: Any, inference: str) -> str | None:
-    """Why this family, or the one so named, refuses missing values; ``None`` if it does not."""
-    if callable(family) or family == CUSTOM:
-        return (
-            f"Your own NumPyro model needs complete rows; {setting(family='normal')} and "
-            "'student' take missing values"
-        )
+    """Why this family refuses missing values, if it does. A NumPyro model must be traced first."""
     if inference == "exact" and family != "auto":
         return (
             f"The closed form, {setting(inference='exact')}, needs complete rows; "
@@ -181,9 +188,13 @@ def refuse_unknowns(table: RawTable, family: str, inference: str) -> None:
     if table.bounds and (why := why_no_bounds(family, inference)):
         row, column = np.argwhere(table.bounds.cells)[0]
         raise ValueError(f"row {row}, trait {column - table.q} is an interval. {why}")
-    if (why := why_no_gaps(family, inference)) and np.isnan(table.values).any():
-        row, column = np.argwhere(np.isnan(table.values))[0]
-        raise ValueError(f"row {row}, trait {column - table.q} is missing (NaN). {why}")
+    refuse_missing(table.values[:, table.q :], why_no_gaps(family, inference))
+
+
+def refuse_missing(X: np.ndarray, why: str | None) -> None:
+    if why and np.isnan(X).any():
+        row, column = np.argwhere(np.isnan(X))[0]
+        raise ValueError(f"row {row}, trait {column} is missing (NaN). {why}")
 
 
 def check_size(n_classes: int, width: int, request: Request) -> None:

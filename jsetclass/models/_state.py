@@ -12,12 +12,20 @@ from jsetclass._progress import Progress
 from jsetclass.models._chains import Health
 from jsetclass.models._likelihood import TRUSTED, Likelihood, joined
 from jsetclass.models._predictor import Predictor, StandardRows
-from jsetclass.models._request import CUSTOM, refuse_unknowns, why_no_bounds, why_no_gaps
+from jsetclass.models._request import (
+    CUSTOM,
+    WHY_NO_GAPS,
+    refuse_missing,
+    refuse_unknowns,
+    why_no_bounds,
+    why_no_gaps,
+)
 from jsetclass.models.categories import CategoricalTraits
 from jsetclass.models.conjugate import ClosedForm, Conjugate, Prior
 from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table, patterns
 from jsetclass.models.draws import Draws, Parameters
 from jsetclass.models.outliers import OutlierScore, Reference, TraitLimits, traits_to_blame
+from jsetclass.models.sampling.custom import CustomDraws
 
 
 def likelihood_in_user_units(
@@ -101,6 +109,8 @@ class ModelState:
     @property
     def why_no_gaps(self) -> str | None:
         """Why it refuses new rows with missing values; ``None`` if it takes them."""
+        if isinstance(self.parameters, CustomDraws):
+            return None if self.parameters.takes_missing else WHY_NO_GAPS
         return why_no_gaps(self.family, self.asked)
 
     @property
@@ -234,6 +244,7 @@ class ModelState:
         refuse_unknowns(
             given.without(unmeasured) if self.categories else given, self.family, self.asked
         )
+        refuse_missing(table[:, q:], self.why_no_gaps if self.is_custom else None)
         if given.bounds and self.why_no_bounds:
             raise ValueError(self.why_no_bounds)
         rows = StandardRows(

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from jsetclass import tuning
+from jsetclass import _checks as checks, tuning
 from jsetclass._choices import Criterion
 from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._records import Record
@@ -16,6 +16,7 @@ from jsetclass.estimators.diagnostics import span
 from jsetclass.metrics import CRITERIA
 from jsetclass.report._style import COLOURS, axes, in_percent
 from jsetclass.rewards import Composite
+from jsetclass.tuning._rule import COVERAGE, well_inside
 
 STYLES = ("-", "--", "-.", ":")
 MARKERS = "os^D"
@@ -44,12 +45,32 @@ def _range_of_b(chosen: list[float], points: int) -> np.ndarray:
     return np.geomspace(max(min([0.03, *positive]) / 3, 1e-30), max([7, *positive]) * 3, points)
 
 
+def _refuse_settings(**settings: Any) -> None:
+    if given := [name for name, value in settings.items() if value is not None]:
+        raise ValueError(
+            f"{given[0]} is fixed once the rates are computed; leave it out, or pass an estimator"
+        )
+
+
+def _choices_on(curve: tuning.Curve, delta: float) -> list[tuning.Choice]:
+    """The paper's rules on the steps: the middle of the best ones, or the last that covers."""
+    found, lows = [], np.append(0, curve.b[:-1])
+    for criterion, rates in zip(CRITERIA, curve.non_reward, strict=True):
+        covers = criterion in COVERAGE
+        best = np.flatnonzero(rates <= (delta if covers else rates.min()))
+        j = best[-1] if covers else best[len(best) // 2]
+        b = curve.b[j] if covers and j + 1 < len(lows) else well_inside(lows[j], curve.b[j], 1, np)
+        found.append(tuning.Choice(None, float(b), rates[j], (lows[j], curve.b[j]), False))
+    return found
+
+
 def plot_curves(
-    estimator: SetEstimator,
+    estimator: SetEstimator | tuning.Curve,
     *,
     prior: ClassPrior | None = None,
     weights: ClassWeights | None = None,
     eps: float | None = None,
+    delta: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The four non-reward rates against b, with each rule's choice of b (Figures 1 and 2).
@@ -57,10 +78,11 @@ def plot_curves(
     Under the estimator's own settings, its b is drawn as well.
 
     Args:
-        estimator: a fitted estimator.
+        estimator: a fitted estimator, or the ``Curve`` that ``tuning.curve`` gives.
         prior: a class prior, in place of the estimator's.
         weights: a weighting, in place of the estimator's.
         eps: the ratio a / b, in place of the estimator's.
+        delta: the share of rows that may be missed. By default it is the estimator's, or 0.05.
         ax: the axes to draw on. By default a new figure is made.
 
     Returns:
@@ -72,29 +94,26 @@ def plot_curves(
         >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
         >>> plot_curves(clf, eps=2).figure.savefig("curves.png")
     """
+    delta = None if delta is None else checks.share("delta", delta)
+    in_use, shown, ray = 0, [0, 1, 2, 3], ""
+    if isinstance(estimator, tuning.Curve):
+        _refuse_settings(prior=prior, weights=weights, eps=eps)
+        curve, choices = estimator, _choices_on(estimator, delta := delta or 0.05)
+    else:
+        record, choice = record_of(estimator), estimator.choice_
+        is_own = all(x is None for x in (prior, weights, eps, delta, record.tuning.adaptive))
+        in_use = choice.b if is_own and choice and np.ndim(choice.b) == 0 else 0
+        rows, by_class = _rows(estimator, prior, weights)
+        eps = record.tuning.rule.eps if eps is None else eps
+        delta, shown = delta or record.tuning.rule.delta, criteria_that_differ(record)
+        choices = [tuning.choose_b(*rows, eps, own, delta, by_class, None) for own in CRITERIA]
+        curve, ray = tuning.curve(*rows, eps, by_class), f", with a = {eps:g} b"
     ax = axes(ax, (5.6, 4.2))
-    own = (
-        prior is None
-        and weights is None
-        and eps is None
-        and not record_of(estimator).tuning.adaptive
-    )
-    rows, weights = _rows(estimator, prior, weights)
-    eps = record_of(estimator).tuning.rule.eps if eps is None else eps
-    delta = record_of(estimator).tuning.rule.delta
-    choices = [
-        tuning.choose_b(*rows, eps, criterion, delta, weights, None) for criterion in CRITERIA
-    ]
-    in_use = (
-        estimator.choice_.b
-        if own and estimator.choice_ and np.ndim(estimator.choice_.b) == 0
-        else 0
-    )
     # A best plateau that reaches down to 0 must not stretch the axis; its mark goes at the edge.
     chosen = [in_use, *(choice.b for choice in choices if choice.plateau[0] > 0 or choice.b > 0.01)]
     b = np.union1d(_range_of_b(chosen, 600), [b for b in chosen if b > 0])
-    rates = tuning.curve(*rows, eps, weights).at(b)
-    for i in criteria_that_differ(record_of(estimator)):
+    rates = curve.at(b)
+    for i in shown:
         criterion = CRITERIA[i]
         choice = choices[i]
         ax.step(
@@ -114,7 +133,7 @@ def plot_curves(
         ax.axvline(in_use, color="black", linewidth=0.8, label=f"b in use = {in_use:.3g}")
     top = min(1.0, max(2.5 * choices[0].non_reward, 4 * delta))
     ax.set(xscale="log", xlim=(b[0], b[-1]), ylim=(0, top), ylabel="non-reward rate")
-    ax.set_xlabel(f"b, with a = {eps:g} b (marks: each rule's choice)")
+    ax.set_xlabel(f"b{ray} (marks: each rule's choice)")
     in_percent(ax.yaxis)
     ax.legend(
         loc="upper center",
@@ -137,8 +156,16 @@ def _costs_in_use(record: Record) -> Any:
     return None
 
 
+def _in_order(grid: tuning.Grid, criterion: Criterion) -> tuple[np.ndarray, ...]:
+    """Its distinct costs, rising, and one criterion's rates at them."""
+    (a, i), (b, j) = (np.unique(own, return_index=True) for own in (grid.a, grid.b))
+    if min(len(a), len(b)) < 2 or grid.non_reward.ndim != 3:
+        raise ValueError("a contour needs one grid with two or more values of each of a and b")
+    return a, b, np.asarray(grid.non_reward)[CRITERIA.index(criterion)][np.ix_(i, j)]
+
+
 def plot_contour(
-    estimator: SetEstimator,
+    estimator: SetEstimator | tuning.Grid,
     criterion: Criterion = "exact",
     *,
     prior: ClassPrior | None = None,
@@ -148,7 +175,7 @@ def plot_contour(
     """A non-reward rate over (a, b), with its optimum and the costs in use (Figure 3).
 
     Args:
-        estimator: a fitted estimator.
+        estimator: a fitted estimator, or the ``Grid`` that ``tuning.grid`` gives.
         criterion: ``"exact"`` or ``"within_block"``.
         prior: a class prior, in place of the estimator's.
         weights: a weighting, in place of the estimator's.
@@ -157,13 +184,20 @@ def plot_contour(
     Returns:
         The axes.
     """
+    checks.one_of("criterion", criterion, CRITERIA[:2])
+    in_use, wrong = None, "block"
+    if isinstance(estimator, tuning.Grid):
+        _refuse_settings(prior=prior, weights=weights)
+        a, b, rate = _in_order(estimator, criterion)
+        i, j = np.unravel_index(rate.argmin(), rate.shape)
+        best = tuning.Choice(a[i], b[j], rate[i, j], (b[j], b[j]), False)
+    else:
+        record, (rows, by_class) = record_of(estimator), _rows(estimator, prior, weights)
+        best, in_use = tuning.best_costs(*rows, criterion, by_class), _costs_in_use(record)
+        b = _range_of_b([best.b, *(() if in_use is None else in_use[1].ravel())], 200)
+        a, b, rate = _in_order(tuning.grid(*rows, np.linspace(0, 1, 101), b, by_class), criterion)
+        wrong = "outer branch" if record.tuning.tree else wrong
     ax = axes(ax, (5.6, 4.2))
-    rows, weights = _rows(estimator, prior, weights)
-    best = tuning.best_costs(*rows, criterion, weights)
-    a = np.linspace(0, 1, 101)
-    in_use = _costs_in_use(record_of(estimator))
-    b = _range_of_b([best.b, *(() if in_use is None else in_use[1].ravel())], 200)
-    rate = np.asarray(tuning.grid(*rows, a, b, weights).non_reward[CRITERIA.index(criterion)])
     # Levels crowd near the minimum, which is where the choice is made.
     levels = best.non_reward + np.array([-1e-5, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32])
     filled = ax.contourf(a, b, rate.T, levels, colors=_shades(len(levels)), extend="max")
@@ -187,9 +221,8 @@ def plot_contour(
         at = np.minimum(in_use[0], 1).ravel(), np.maximum(in_use[1], b[0]).ravel()
         style: dict[str, Any] = {"mec": "black", "ms": 9, "clip_on": False, "zorder": 6}
         ax.plot(*at, "o", color=COLOURS[5], label=f"in use: {costs}", **style)
-    wrong = "outer branch" if record_of(estimator).tuning.tree else "block"
     ax.set(
-        yscale="log",
+        yscale="log" if b[0] > 0 else "linear",
         xlabel="a, for an extra class in the right block",
         ylabel=f"b, for a class in a wrong {wrong}",
     )

@@ -51,7 +51,7 @@ PARAMETERS = one_of(
     ),
     numpyro=Part(
         CustomDraws,
-        "probe weights as_written",
+        "probe weights as_written joint",
         sites="values",
         example_rows="examples",
         covariate_count="q",

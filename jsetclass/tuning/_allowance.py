@@ -16,9 +16,12 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jsetclass._arrays import Array, namespace
-from jsetclass._engine import running
+from jsetclass._engine import active_namespace, running, scan
 from jsetclass._wording import setting
 from jsetclass.tuning._rule import Rule
+
+# With fewer, a cluster's b would be very unsure, and on average far too small.
+MISSES_IN_A_CLUSTER = 10
 
 
 def miss_rate_bound(missed: Any, rows: Any, confidence: float | None, design_effect: float) -> Any:
@@ -96,6 +99,26 @@ def rows_needed(rule: Rule) -> int:
     return math.ceil(rule.design_effect * independent - 1e-9)
 
 
+def clusters_by_count(counts: Int[Array, "N"], rule: Rule) -> Int[Array, "N"]:
+    """Each class's cluster. From the rarest up, classes join one until it has enough rows.
+
+    That is as many as are expected to show ``MISSES_IN_A_CLUSTER``. Rare classes with equal counts
+    stay together. The clusters depend on the labels alone, so no rows are spent on finding them,
+    as they are by Ding et al. (arXiv 2306.09335).
+    """
+    xp, order = active_namespace(), counts.argsort(stable=True)
+    enough = MISSES_IN_A_CLUSTER * rule.design_effect / rule.delta
+    rising = xp.asarray(counts[order])
+    may_start = (xp.diff(rising, prepend=rising[0]) > 0) | (rising >= enough)
+    may_start &= rising.sum() - xp.cumsum(rising) + rising >= enough
+
+    def with_class(rows: Any, i: Any) -> tuple[Any, Any]:
+        starts = may_start[i] & (rows >= enough)
+        return rows * ~starts + rising[i], starts
+
+    return xp.cumsum(scan(with_class, 0 * rising[0], len(counts))[1])[order.argsort()]
+
+
 def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     """A warning, if the guarantee can only be kept by never leaving a class out."""
     needed = rows_needed(rule)
@@ -108,7 +131,7 @@ def too_few_rows(rule: Rule, counts: Int[Array, "N"], names: Any) -> str | None:
     opening = f"{asked} needs at least {needed} rows"
     if rule.design_effect > 1:
         remedy += f" (here {rule.design_effect:.3g} rows are worth one; with groups, add groups)"
-    if rule.guarantee in ("auto", "marginal", "weighted") and counts.sum() < needed:
+    if rule.guarantee not in (None, "per_class") and counts.sum() < needed:
         return f"{opening} but has {counts.sum()}, so every set holds every class; {remedy}"
     short = [
         f"{name} ({count})" for name, count in zip(names, counts, strict=True) if count < needed

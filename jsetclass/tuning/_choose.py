@@ -71,14 +71,20 @@ def _slope_of_chosen(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return chosen, jnp.sum(share * tangents[0], axis=-1)
 
 
-def _program(ends: Ends, words: Rule, rows: tuple[Proba, Any], shared: Any) -> tuple[Choice, Array]:
+def _choice(chooser: Chooser, rule: Rule, weights: Any, by_row: Any, new: Any) -> Choice:
+    if by_row is None:
+        return chooser.choose(rule, weights)
+    return chooser.choose_by_row(rule, by_row, new)
+
+
+def _program(ends: Ends, words: Rule, given: tuple[Any, Any], shared: Any) -> tuple[Choice, Array]:
     """The costs are NaN where the host would refuse a value. ``words`` lacks the rule's numbers."""
-    partition, numbers, weights, possible = shared
+    (rows, by_row), (partition, numbers, weights, possible, new) = given, shared
     rule = words._replace(**numbers)
     intervals = ends(rows, partition, rule)
-    fixed, numbers, weights = lax.stop_gradient((intervals, numbers, weights))
+    fixed, numbers, *kinds = lax.stop_gradient((intervals, numbers, weights, by_row, new))
     chooser = Chooser(fixed, rows[1], jnp.asarray(partition.index), possible)
-    _, b, rate, (lower, upper), unbounded = chooser.choose(words._replace(**numbers), weights)
+    _, b, rate, (lower, upper), unbounded = _choice(chooser, words._replace(**numbers), *kinds)
     if rule.criterion in COVERAGE:
         # b lies within rounding of the threshold ``upper``, and moves with it.
         moved = jnp.nan_to_num(_moving_with(intervals.high, upper))
@@ -86,9 +92,11 @@ def _program(ends: Ends, words: Rule, rows: tuple[Proba, Any], shared: Any) -> t
     else:
         lower, upper = (_moving_with(jnp.append(*intervals), end) for end in (lower, upper))
         b = well_inside(lower, upper, rule.eps, jnp)
-    weight, alike = chooser.relative_weights(weights)
+    weight, alike = chooser.relative_weights(kinds[0])
     is_valid = rows_are_valid(rows) & ~jnp.isnan(sum(jax.tree.leaves(numbers)) + weight.sum())
     is_valid &= alike | (rule.guarantee != "marginal")
+    for own in jax.tree.leaves((by_row, new)):
+        is_valid &= own.sum() > 0  # which NaN is not
     b, rate, lower, upper = (nan_unless(is_valid, x) for x in (b, rate, lower, upper))
     return Choice(rule.eps * b, b, rate, (lower, upper), unbounded), chooser.counts
 
@@ -100,6 +108,39 @@ def _checked_mask(possible: Any, n_classes: int) -> Any:
     return mask
 
 
+def _checked_by_row(name: str, values: Any, n: int | None, may_be_zero: bool) -> Any:
+    if values is None:
+        return None
+    values = checks.in_range(name, values, low=0)
+    if values.ndim != 1 or n not in (None, len(values)):
+        raise ValueError(
+            f"{name} has shape {values.shape}; give one number for each "
+            + ("new row" if n is None else f"of the {n} rows")
+        )
+    if not is_traced(values) and not may_be_zero and not values.any():
+        raise ValueError(f"{name} is zero for every row; make at least one positive")
+    return values.astype(float)
+
+
+def _refuse_with_row_weights(rule: Rule, weights: Any, by_row: Any, new: Any) -> None:
+    if by_row is None and new is not None:
+        raise ValueError("new_weights are compared with the labelled rows'; give row_weights too")
+    if by_row is None:
+        return
+    others = {"weights": weights, "class_delta": rule.class_delta}
+    others |= {setting(guarantee=rule.guarantee): rule.is_by_class or None}
+    if given := [name for name, value in others.items() if value is not None]:
+        raise ValueError(
+            f"row_weights does not go with {given[0]}; leave that out, and multiply any class "
+            "weights into the rows'"
+        )
+    if new is not None and rule.guarantee is None:
+        raise ValueError(
+            "new_weights is for a guarantee of coverage; use criterion='covered' or "
+            "'block_covered' with guarantee='auto', or leave new_weights out"
+        )
+
+
 def chosen(
     ends: Ends,
     proba: Any,
@@ -109,13 +150,18 @@ def chosen(
     weights: Any,
     across_hosts: bool,
     possible: Any = None,
+    row_weights: Any = None,
+    new_weights: Any = None,
 ) -> Choice:
+    _refuse_with_row_weights(rule, weights, row_weights, new_weights)
     rows, partition = checked_rows(proba, y, blocks, allow_no_rows=across_hosts)
     n_classes = len(partition.index)
     possible = _checked_mask(possible, n_classes)
     if weights is not None:
         weights = checks.distribution("weights", weights, n_classes)
-    traced = engine.under_transform(rows, partition, rule, weights, possible)
+    by_row = _checked_by_row("row_weights", row_weights, len(rows[1]), across_hosts)
+    new = _checked_by_row("new_weights", new_weights, None, across_hosts)
+    traced = engine.under_transform(rows, partition, rule, weights, possible, by_row, new)
     if across_hosts:
         tree = (partition.levels, partition.ratios) if isinstance(partition, Hierarchy) else None
         blocks = partition.index if tree is None else np.concatenate(tree, axis=None)
@@ -123,24 +169,33 @@ def chosen(
     if not across_hosts and (traced or engine.is_resident(rows)):
         numbers = {name: getattr(rule, name) for name in NUMBERS}
         words = Rule(None, rule.criterion, None, rule.guarantee, confidence=rule.confidence)
-        shared = (partition.opened(), numbers, weights, possible)
-        choice, counts = engine.in_place(_program, (ends, words), rows, shared)
+        shared = (partition.opened(), numbers, weights, possible, new)
+        choice, counts = engine.in_place(_program, (ends, words), (rows, by_row), shared)
         if traced:
             return choice
         choice, counts = jax.device_get((choice, counts))
         weight_of_a_row(weights, counts)  # refuses weights that no row has
         choice, is_refused = plain(choice, rule), np.isnan(choice.non_reward)
     else:
-        columns = (*ends(rows, partition, rule), np.asarray(rows[1]))
-        low, high, y = map(engine.join_hosts, columns) if across_hosts else columns
+        columns = (*ends(rows, partition, rule), np.asarray(rows[1]), by_row)
+        low, high, y, by_row = jax.tree.map(engine.join_hosts, columns) if across_hosts else columns
         if not len(y):
             raise ValueError("no host has any rows; give at least one labelled row")
+        if by_row is not None:
+            counted = by_row if possible is None else by_row[possible[y]]
+            _checked_by_row("row_weights", counted, None, False)
         chooser = Chooser(Intervals(low, high), y, partition.index, possible)
-        choice, counts = chooser.choose(rule, weights), chooser.counts
+        choice, counts = _choice(chooser, rule, weights, by_row, new), chooser.counts
         is_refused = rule.guarantee == "marginal" and not chooser.relative_weights(weights)[1]
     if is_refused:
         raise unequal_weights_error()
-    _warn_of_few_rows(rule, weights, counts, possible)
+    if by_row is None:
+        _warn_of_few_rows(rule, weights, counts, possible)
+    elif rule.guarantee and (share := np.mean(np.equal(choice.b, 0))):
+        checks.warn(
+            f"{share:.1%} of new rows weigh so much beside the labelled ones that their sets hold "
+            "every class; label more rows like them, or raise delta"
+        )
     return choice
 
 
@@ -172,6 +227,8 @@ def choose_b(
     class_delta: float | Array | None = None,
     design_effect: float | Array = 1.0,
     possible: ArrayLike | None = None,
+    row_weights: ArrayLike | None = None,
+    new_weights: ArrayLike | None = None,
     across_hosts: bool = False,
 ) -> Choice:
     """Choose b, with a = eps * b.
@@ -193,7 +250,9 @@ def choose_b(
         weights: how much each class counts in a rate, (N,). By default every row counts alike.
         guarantee: how a coverage criterion chooses b. ``"marginal"`` and ``"per_class"`` are split
             conformal: on held-out rows they cover at least 1 - delta of new rows, overall or of
-            each class. ``"marginal"`` needs every row to count alike. ``"auto"`` is the same, but
+            each class. ``"clustered"`` is ``"per_class"``, except that classes with few rows
+            share a b with those of like counts, and are covered together.
+            ``"marginal"`` needs every row to count alike. ``"auto"`` is the same, but
             also takes unequal ``weights``, and then counts the new row as one of the heaviest.
             ``"weighted"`` gives it the weight of each class in turn, and so each class its own b.
             ``None`` is the paper's rule, which covers too little where rows are few. For block
@@ -207,6 +266,11 @@ def choose_b(
         design_effect: for a guarantee, how many of these rows are worth one independent row.
         possible: booleans (N,) for the classes that new rows may have. The others' rows do not
             count.
+        row_weights: how much each row counts, (n,), in place of ``weights``. Under covariate shift
+            it is the density of its covariates among new rows, over that among these.
+        new_weights: the same ratio for m new rows, (m,). Each then gets its own b, (m, 1), which
+            covers 1 - delta of such rows (Tibshirani et al., arXiv 1904.06019). Without it one b
+            serves all, as if each were as heavy as the heaviest labelled row.
         across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
             rows, and all get the result for all rows.
 
@@ -225,7 +289,8 @@ def choose_b(
         rule = checked_rule(
             eps, criterion, delta, guarantee, confidence, class_delta, design_effect
         )
-        return chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts, possible)
+        more = (possible, row_weights, new_weights)
+        return chosen(_on_ray, proba, y, blocks, rule, weights, across_hosts, *more)
 
 
 def best_costs(

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass._arrays import Array, Blocks, Labels, namespace
 from jsetclass._engine import repeat_while, running, segment_max, segment_sum, sorted_with, take
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
-from jsetclass.tuning._allowance import surely_missable
+from jsetclass.tuning._allowance import clusters_by_count, surely_missable
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rule import (
     COVERAGE,
@@ -198,7 +198,7 @@ class Chooser:
         return self._xp.where(take(self.possible, self.y), self.intervals.high, np.inf)
 
     @cached_property
-    def _steps(self) -> Steps:
+    def steps(self) -> Steps:
         return Steps.of(self.intervals, self.y, len(self.blocks))
 
     @cached_property
@@ -223,7 +223,7 @@ class Chooser:
         if rule.criterion in COVERAGE:
             b, lower, upper = self._covering(rule, weight, alike)
         else:
-            lower, upper = self._steps.best_plateau(weight, total, rule.eps)
+            lower, upper = self.steps.best_plateau(weight, total, rule.eps)
             b = well_inside(lower, upper, rule.eps, xp)
         at_row = take(b, self.y) if b.ndim else b
         missed = segment_sum(1.0 * ((at_row <= low) | (high < at_row)), self.y, len(weight))
@@ -237,11 +237,15 @@ class Chooser:
         if rule.guarantee == "per_class":
             thresholds = self._in_parts(xp.arange(n_classes), n_classes)
             upper = self._by_rank(thresholds, self.counts, rule)
+        elif rule.guarantee == "clustered":
+            thresholds, cluster = self._together, clusters_by_count(self.counts, rule)
+            sizes = segment_sum(self.counts, cluster, n_classes)
+            upper = self._by_rank(self._in_parts(cluster, n_classes), sizes, rule)[cluster]
         else:
             thresholds, upper = self._together, self._by_weight(rule, weight, alike)
         if rule.class_delta is not None:
             upper = xp.minimum(upper, self.floor(rule))
-        if rule.class_delta is None and rule.guarantee not in ("per_class", "weighted"):
+        if rule.class_delta is None and rule.guarantee != "weighted" and not rule.is_by_class:
             b, lower = _largest_under(upper, thresholds, rule)
             return b[0], lower[0], upper[0]
         upper = xp.broadcast_to(upper, n_classes)
@@ -273,6 +277,36 @@ class Chooser:
             mean = xp.sum(weight**2 * counts) / total
             may_lose = xp.minimum(may_lose, surely_missable(rule, total, mean, len(self.y)))
         return self._together.quantile(may_lose, take(weight, self.y))
+
+    def choose_by_row(self, rule: Rule, weights: Float[Array, "n"], new: Any) -> Choice:
+        """Under weights by row. Any ``new`` rows' weights (m,) give each of them its own b.
+
+        Such a row counts among the others as lost (Tibshirani et al., arXiv 1904.06019). Without
+        them, a guarantee counts one as heavy as the heaviest.
+        """
+        xp, (low, high), n = self._xp, self.intervals, len(self.y)
+        if self.possible is not None:
+            weights = weights * take(self.possible, self.y)
+        unit = weights.max()
+        weights = (weights / unit).astype(high.dtype)
+        total = weights.sum(keepdims=True)
+        if rule.criterion in COVERAGE:
+            own = 1.0 if new is None else xp.append(weights, (new / unit).astype(high.dtype))
+            may_lose = _may_lose(rule, total, own)
+            if rule.confidence is not None:
+                mean = xp.sum(weights**2) / total
+                may_lose = xp.minimum(may_lose, surely_missable(rule, total, mean, n))
+            upper = self._together.quantile(may_lose, weights)
+            b, lower = _largest_under(upper, self._together, rule)
+        else:
+            steps = Steps.of(self.intervals, xp.arange(n), n)
+            lower, upper = (end[None] for end in steps.best_plateau(weights, total[0], rule.eps))
+            b = well_inside(lower, upper, rule.eps, xp)
+        # Each of these rows meets the b of a new row with its weight.
+        rate = xp.sum(weights * ((b[:n] <= low) | (high < b[:n]))) / total[0]
+        b, lower, upper = (x[0] if new is None else x[n:, None] for x in (b, lower, upper))
+        choice = Choice(rule.eps * b, b, rate, (lower, upper), xp.any(upper == np.inf))
+        return plain(choice, rule) if xp is np else choice
 
     def floor(self, rule: Rule) -> Float[Any, "N"]:
         """Each class's own conformal b at ``class_delta``.

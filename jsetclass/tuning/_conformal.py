@@ -1,31 +1,33 @@
 """Conformal p-values, with a class's threshold on the ray a = eps * b as its score."""
 
+from typing import Literal
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba
-from jsetclass._choices import Criterion, Guarantee
+from jsetclass._choices import Criterion
 from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.rewards._composite import largest_b_on_ray
 from jsetclass.rewards._ranking import Partition, flushed, laid_out, rounded, standing
-from jsetclass.tuning._allowance import miss_rate_bound
+from jsetclass.tuning._allowance import clusters_by_count, miss_rate_bound
 from jsetclass.tuning._intervals import ray_of, summarise
 from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule
 
 
-def _of_classes(proba: Proba, shared: tuple[Partition, float]) -> Float[Array, "T N"]:
+def of_classes(proba: Proba, shared: tuple[Partition, float]) -> Float[Array, "T N"]:
     proba = laid_out(proba, shared[0])
     return flushed(largest_b_on_ray(proba, standing(proba, shared[0]), shared[1]))
 
 
 def _of_blocks(proba: Proba, shared: tuple[Partition, float]) -> Float[Array, "T N"]:
-    return shared[0].by_class(shared[0].largest(_of_classes(proba, shared)))
+    return shared[0].by_class(shared[0].largest(of_classes(proba, shared)))
 
 
 def thresholds_on_ray(proba: Proba, partition: Partition, eps: float, criterion: str) -> np.ndarray:
     """The largest b at which each class, were it the truth, would be covered; (n, N)."""
-    kernel = _of_blocks if criterion == "block_covered" else _of_classes
+    kernel = _of_blocks if criterion == "block_covered" else of_classes
     found = engine.map_rows(kernel, proba, rounded((partition, eps)), 16 * proba.shape[1])
     return found.astype(np.float64)
 
@@ -48,9 +50,14 @@ def p_values_among(
         no_better = np.searchsorted(np.sort(known), score, side="right")
         return miss_rate_bound(no_better, len(known), rule.confidence, rule.design_effect)
 
-    if rule.guarantee == "per_class":
-        by_class = [rank_among(known[y == i], column) for i, column in enumerate(score.T)]
-        return np.column_stack(by_class)
+    if rule.is_by_class:
+        part = np.arange(score.shape[1])
+        if rule.guarantee == "clustered":
+            part = np.asarray(clusters_by_count(np.bincount(y, minlength=len(part)), rule))
+        p, of_rows = np.empty(score.shape), part[y]
+        for one in np.unique(part):
+            p[:, part == one] = rank_among(known[of_rows == one], score[:, part == one])
+        return p
     if shares is None:
         return rank_among(known, score)
     return _weighted_rank(known, np.asarray(y), score, rule, shares)
@@ -85,7 +92,7 @@ def p_values(
     blocks: ArrayLike,
     eps: ArrayLike,
     criterion: Criterion = "covered",
-    guarantee: Guarantee = "marginal",
+    guarantee: Literal["marginal", "per_class"] = "marginal",
     *,
     scale: ArrayLike = 1.0,
     calibration_scale: ArrayLike = 1.0,

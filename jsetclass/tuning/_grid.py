@@ -1,7 +1,7 @@
 """Non-reward rates on a whole (a, b) grid: bin the interval ends, then take a running sum."""
 
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -118,6 +118,21 @@ def _check_size(a: Array, b: Array) -> None:
         raise ValueError(f"{what} is over the limit of {2**29:,} cells; use fewer values of a or b")
 
 
+def _standard_errors(
+    found: Grid, given: tuple[Any, ...], weights: Any, across_hosts: bool
+) -> Array:
+    """The root of the sum over rows of weight^2 (missed - rate)^2, from a grid under weight^2."""
+    (proba, y, blocks), rate = given, found.non_reward
+    xp = jnp if isinstance(rate, jax.Array) else np
+    counts = engine.sum_hosts(class_counts(y, proba.shape[1]), across_hosts)
+    squares = weight_of_a_row(weights, counts) ** 2 * counts
+    again: Any = rate
+    if weights is not None:
+        again = grid(proba, y, blocks, found.a, found.b, squares, across_hosts=across_hosts)[2]
+    return xp.sqrt(xp.maximum(again * (1 - 2 * rate) + rate**2, 0) * squares.sum())
+
+
+@overload
 def grid(
     proba: ArrayLike,
     y: ArrayLike,
@@ -127,7 +142,31 @@ def grid(
     weights: ArrayLike | None = None,
     *,
     across_hosts: bool = False,
-) -> Grid:
+    return_error: Literal[False] = False,
+) -> Grid: ...
+@overload
+def grid(
+    proba: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
+    a: ArrayLike,
+    b: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    across_hosts: bool = False,
+    return_error: Literal[True],
+) -> tuple[Grid, Array]: ...
+def grid(
+    proba: ArrayLike,
+    y: ArrayLike,
+    blocks: ArrayLike,
+    a: ArrayLike,
+    b: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    across_hosts: bool = False,
+    return_error: bool = False,
+) -> Grid | tuple[Grid, Array]:
     """The four non-reward rates of ``Composite(a[i], b[j], blocks)``, for all i and j at once.
 
     The time is about n N + n A log(B) + A B, and no array grows as n A B. It works under ``jit``
@@ -142,9 +181,11 @@ def grid(
         weights: how much each class counts in a rate, (N,). By default every row counts alike.
         across_hosts: if true, every process of a ``jax.distributed`` job calls this with its own
             rows, and all get the result for all rows.
+        return_error: whether also to return each rate's standard error, (4, A, B). It takes the
+            rows as independent, and so is too small for groups.
 
     Returns:
-        The two axes, and the rates (4, A, B).
+        The two axes, and the rates (4, A, B); and if asked, their errors.
 
     Examples:
         >>> proba = [[0.8, 0.2], [0.6, 0.4], [0.3, 0.7], [0.6, 0.4]]
@@ -170,10 +211,14 @@ def grid(
                 blocks=partition.index,
                 weights=weights,
             )
-        elif engine.is_resident(labelled, shared):
+        if not across_hosts and engine.is_resident(labelled, shared):
             rates = engine.in_place(_program, (), labelled, shared)
             if weights is not None and not engine.under_transform(rates):
                 # Weights that no row has are refused.
                 weight_of_a_row(weights, class_counts(jax.device_get(labelled[1]), n_classes))
-            return Grid(a, b, rates)
-        return Grid(a, b, _rates(labelled, (partition, *shared[1:]), across_hosts))
+        else:
+            rates = _rates(labelled, (partition, *shared[1:]), across_hosts)
+        found = Grid(a, b, rates)
+        if not return_error:
+            return found
+        return found, _standard_errors(found, (*labelled, blocks), weights, across_hosts)

@@ -12,7 +12,7 @@ from jsetclass._wording import setting
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards._adaptive import NEARLY_NOTHING
 
-GUARANTEES = ("auto", None, "marginal", "per_class", "weighted")
+GUARANTEES = ("auto", None, "marginal", "per_class", "clustered", "weighted")
 COVERAGE = CRITERIA[2:]
 
 # A chosen b keeps this relative distance from every threshold: eight units in float32's last
@@ -30,8 +30,8 @@ class Choice(NamedTuple):
     The fields are plain numbers, or arrays under ``jit`` and ``vmap``.
 
     Attributes:
-        a: the cost of an extra class from the true block. With ``guarantee="per_class"`` it is
-            (N,).
+        a: the cost of an extra class from the true block. With a guarantee by class it is (N,),
+            and with ``new_weights`` (m, 1).
         b: the cost of a class from another block, in the same shape.
         non_reward: the share of rows that miss the criterion. A rate that b was chosen to minimise
             is too low for new rows, so the estimators report it cross-fitted.
@@ -66,6 +66,11 @@ class Rule(NamedTuple):
     class_delta: float | None = None
     is_mass: bool = False
 
+    @property
+    def is_by_class(self) -> bool:
+        """Whether each class gets its b from its own rows, or from those of its cluster."""
+        return self.guarantee in ("per_class", "clustered")
+
     def clearance(self, threshold: Any) -> Any:
         """How far b must stay from a threshold. A mass near 1 is known to far more digits."""
         if not self.is_mass:
@@ -76,8 +81,10 @@ class Rule(NamedTuple):
 
 def plain(choice: Choice, rule: Rule) -> Choice:
     """With plain numbers. So are costs by class that agree, but under a guarantee by class."""
-    is_one = rule.guarantee != "per_class" and np.all(
-        choice.plateau[1] == np.max(choice.plateau[1])
+    is_one = (
+        np.ndim(choice.b) < 2
+        and not rule.is_by_class
+        and np.all(choice.plateau[1] == np.max(choice.plateau[1]))
     )
     found = jax.tree.map(
         lambda x: np.asarray(x, float) if np.ndim(x) and not is_one else np.ravel(x)[0].item(),

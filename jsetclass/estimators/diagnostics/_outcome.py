@@ -184,7 +184,7 @@ def _absent_class(record: Record, outcome: Outcome) -> str | None:
 
 def _too_heavy(record: Record, outcome: Outcome) -> str | None:
     rule, counts = record.tuning.rule, _counts(outcome)
-    if not _has_target(record) or rule.guarantee == "per_class":
+    if not _has_target(record) or rule.is_by_class:
         return None
     weight = np.asarray(weight_of_a_row(outcome.weights, counts))
     if not (heavy := too_heavy(rule, weight)).any():

@@ -7,6 +7,7 @@ Read the files in this order:
 - ``_weights``: control variates, and the means and errors that they give.
 - ``_folds``, ``_psis`` and ``_shifts``: how those means leave rows out.
 - ``_rounds`` and ``_fit``: drawing until the probabilities are settled, and refits.
+- ``_joint``: how one model of all classes passes for a model of one.
 
 ``custom`` makes such a model of a user's NumPyro function, and ``built_in`` of our own families.
 

@@ -26,7 +26,15 @@ from jsetclass.models.sampling._folds import (
 )
 from jsetclass.models.sampling._model import ClassModel, Drawn, Potentials, Problem
 from jsetclass.models.sampling._nuts import ChainSettings
-from jsetclass.models.sampling._rounds import Host, Round, Run, draws_of_a_chain, settled
+from jsetclass.models.sampling._rounds import (
+    WORST_ERROR,
+    Host,
+    Round,
+    Run,
+    draws_of_a_chain,
+    settled,
+    unsure,
+)
 from jsetclass.models.sampling._weights import row_bytes, weighted_mean
 
 # The cells that are refitted together, by the host and at least in lockstep.
@@ -42,6 +50,7 @@ class SamplerInputs(NamedTuple):
     fold: Int[Array, "n"]
     key_data: UInt32[Array, "2"]
     prior: Int[Array, "n"] | None = None
+    copies: int = 0  # of each row, for a joint model
 
 
 def sampler_of(data: Dataset, request: Request) -> tuple[ChainSettings, Host]:
@@ -72,11 +81,14 @@ def _arithmetic() -> ExitStack:
 
 def _run(fit: SamplerInputs, settings: ChainSettings, host: Host) -> Run:
     xp = engine.active_namespace()
-    table = SortedRows.of(xp.asarray(fit.rows, engine.float_type()), fit.y, fit.fold, fit.prior)
-    sizes = settings.n_classes, settings.largest_class or len(table.y)
+    rows = xp.asarray(fit.rows, engine.float_type())
+    table = SortedRows.of(rows, fit.y, fit.fold, fit.prior, bool(fit.copies))
+    # The fitted copies come first.
+    rows = table.rows[: len(rows) // max(fit.copies, 1)]
+    sizes = settings.n_classes, settings.largest_class or len(rows)
     key_data = xp.asarray(fit.key_data)
-    potentials = Potentials.of(fit.model, table.rows, sizes, key_data, host.across_hosts)
-    return Run(potentials, table, settings, host)
+    potentials = Potentials.of(fit.model, rows, sizes, key_data, host.across_hosts)
+    return Run(potentials, table, settings, host, fit.copies)
 
 
 def draw_classes(fit: SamplerInputs, settings: ChainSettings, host: Host) -> tuple[Drawn, Health]:
@@ -166,11 +178,16 @@ def _with_worst_cells(so_far: _SoFar, run: Run, scheme: Scheme) -> _SoFar:
     A class whose chains have failed would only fail again.
     """
     xp, table, folds = engine.active_namespace(), run.table, so_far.folds
-    pending = engine.column_at(folds.status, table.y) == DOUBTFUL
-    pending = pending & engine.take(so_far.health.reliable, table.y) | scheme.every_fold
+    pending = table.of_own_class(folds.status) == DOUBTFUL
+    if run.copies and scheme.n_folds and scheme.n_folds < len(table.y) // run.copies:
+        # A joint model's fold weighs on every class, so a refit is worth any unsure row.
+        error = engine.segment_max(unsure(run, folds)[:, 0], table.fold, scheme.n_folds)
+        pending |= engine.take(error, table.fold) > 2 * WORST_ERROR
+    pending = pending & table.of_own_class(so_far.health.reliable[None])
+    pending |= scheme.every_fold & (table.y < run.settings.n_classes)
     last_pending = engine.running(xp.maximum, xp.where(pending, table.cell, -1))
     is_first = last_pending != xp.append(-1, last_pending[:-1])
-    k = xp.nan_to_num(engine.column_at(folds.pareto_k, table.y), nan=1e6, posinf=1e6, neginf=0)
+    k = xp.nan_to_num(table.of_own_class(folds.pareto_k), nan=1e6, posinf=1e6, neginf=0)
     worst = xp.argsort(xp.where(is_first, -k, np.inf), stable=True)[: len(so_far.worst)]
     found = worst.astype(int), xp.minimum(is_first.sum(), scheme.refits)
     worst, count = engine.from_first_host(found, run.host.across_hosts)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array
@@ -63,13 +63,15 @@ class SortedRows(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: Array, y: Int[Array, "n"], fold: Int[Array, "n"], prior: Any = None
+        cls, rows: Array, y: Array, fold: Array, prior: Any = None, is_joint: bool = False
     ) -> "SortedRows":
+        """A joint model's rows of class 1 are only scored, and make up one cell."""
         xp = engine.active_namespace()
         rows, y, fold = map(xp.asarray, (rows, y, fold))
         order = xp.lexsort((fold, y))
         y, fold = y[order], fold[order]
-        is_first = xp.append(False, (y[1:] != y[:-1]) | (fold[1:] != fold[:-1])).astype(np.int32)
+        parts = fold * (y == 0) if is_joint else fold
+        is_first = xp.append(False, (y[1:] != y[:-1]) | (parts[1:] != parts[:-1])).astype(np.int32)
         cell = engine.running(xp.add, is_first)
         (start, stop), (gap, gap_end) = _ends(y, y), _ends(cell, cell)
         span = xp.stack([start, gap, gap_end, stop], axis=1).astype(np.int32)
@@ -87,6 +89,15 @@ class SortedRows(NamedTuple):
         """For each of these rows, its class without its fold."""
         c, prior, fold = (own[rows].astype(np.int32) for own in (self.y, self.prior, self.fold))
         return Problem(c, prior, fold, self.span[rows], engine.active_namespace().zeros(len(rows)))
+
+    def of_own_class(self, values: Shaped[Array, "#n N"]) -> Shaped[Array, "n"]:
+        """0 for a row that is only scored."""
+        is_fitted = self.y < values.shape[1]
+        if len(values) == 1:
+            return engine.take(values[0], self.y * is_fitted) * is_fitted
+        return engine.choose(
+            is_fitted, engine.column_at(values, self.y * is_fitted), values.dtype.type(0)
+        )
 
     def is_in_large_cell(self) -> Bool[Array, "n"]:
         return is_large(self.span[:, 2] - self.span[:, 1], self.span[:, 3] - self.span[:, 0])

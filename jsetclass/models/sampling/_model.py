@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int, UInt32
 
 from jsetclass import _engine as engine
-from jsetclass._arrays import Array, PyTree
+from jsetclass._arrays import Array, PyTree, is_traced
 
 # So many rows, and what is computed from them, stay in a CPU's cache.
 LONGEST_TILE = 1024
@@ -307,3 +307,22 @@ class Drawn(NamedTuple):
     def log_density(self, j: Any, rows: Float[Array, "T q+d"]) -> Float[Array, "T L"]:
         prior = 0 if self.prior is None else self.prior[j]
         return log_densities(self.model, self.c[j], self.theta[j], rows, prior)[1]
+
+
+def with_classes(rows: Float[Array, "n q+d"], y: Any) -> Float[Array, "n 1+q+d"]:
+    """The rows of a joint model, which have their class as a first column."""
+    xp = np if isinstance(rows, np.ndarray) and not is_traced(y) else jnp
+    return xp.column_stack([xp.broadcast_to(y, len(rows)).astype(rows.dtype), rows])
+
+
+class JointlyDrawn(Drawn):
+    """The one problem of a joint model, as N of them: each scores rows as if of its class."""
+
+    @classmethod
+    def of(cls, drawn: Drawn, n_classes: int) -> "JointlyDrawn":
+        xp = engine.active_namespace()
+        weights = xp.broadcast_to(drawn.weights, (n_classes, *drawn.weights.shape[1:]))
+        return cls(drawn.model, xp.arange(n_classes), drawn.theta, weights)
+
+    def log_density(self, j: Any, rows: Float[Array, "T q+d"]) -> Float[Array, "T L"]:
+        return log_densities(self.model, 0, self.theta[0], with_classes(rows, j))[1]

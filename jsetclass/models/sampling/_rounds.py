@@ -74,6 +74,7 @@ class Run(NamedTuple):
     table: SortedRows
     settings: ChainSettings
     host: Host
+    copies: int = 0  # of each row, for a joint model
 
 
 class Round(NamedTuple):
@@ -132,12 +133,20 @@ def _refuse_rounding(run: Run, chains: Chains, found: Round) -> None:
         raise RoundingError
 
 
-def _unsure(folds: FoldMeans, rows: Any) -> Float[np.ndarray, "m N"]:
+def unsure(run: Run, folds: FoldMeans, rows: Any = slice(None)) -> Float[Array, "m N"]:
     """What each entry's error does to its probability. One that is doubtful counts as too large."""
-    own = Estimates.of(jax.tree.map(lambda x: x[rows], folds), slice(None))
-    proba, error = flat_proba(own.log_f, own.error, np)
+    if not run.copies:
+        return _errors_in_proba(Estimates.of(jax.tree.map(lambda x: x[rows], folds), slice(None)))
+    by_row = run.table.place.reshape(-1, run.copies)
+    own = Estimates.of(jax.tree.map(lambda x: x[by_row, 0], folds), slice(None))
+    return _errors_in_proba(own).reshape(-1, 1)[run.table.place.argsort()][rows]
+
+
+def _errors_in_proba(own: Estimates) -> Float[Array, "m N"]:
+    xp = engine.active_namespace()
+    proba, error = flat_proba(own.log_f, own.error, xp)
     is_doubtful = (own.status == DOUBTFUL) & (proba > MATTERS)
-    return np.fmax(own_error(proba, error), np.float32(1.1 * WORST_ERROR) * is_doubtful)
+    return xp.fmax(own_error(proba, error, xp), np.float32(1.1 * WORST_ERROR) * is_doubtful)
 
 
 def _shift(
@@ -146,7 +155,7 @@ def _shift(
     """Whole folds, or else single rows: the most unsure ones of each ``wanted`` problem."""
     table, problems = run.table, found.problems
     rows = _rows_scored(table, problems)
-    unsure, numbers = _unsure(folds, rows), np.arange(len(table.y))[rows]
+    errors, numbers = np.asarray(unsure(run, folds, rows)), np.arange(len(table.y))[rows]
     tasks = []
 
     def improve(task: tuple[int, list[np.ndarray]]) -> None:
@@ -159,7 +168,7 @@ def _shift(
         is_stuck = (table.y[rows] == c) & (folds.status[rows, c] == DOUBTFUL)
         # A mean that rests on most of the draws is where they are already.
         is_far = folds.mean.effective[rows, c] < found.drawn.theta.shape[1] / 2
-        own = np.maximum(unsure[:, c] * (is_far & (unsure[:, c] > WORST_ERROR)), is_stuck)
+        own = np.maximum(errors[:, c] * (is_far & (errors[:, c] > WORST_ERROR)), is_stuck)
         own *= (fold == problems.fold[j]) | (problems.fold[j] < 0)
         if by_fold:
             own *= folds.pareto_k[rows, c] > -np.inf
@@ -174,24 +183,29 @@ def _rows_scored(table: SortedRows, problems: Problem) -> Any:
     return slice(None) if problems.fold[0] < 0 else np.isin(table.fold, problems.fold)
 
 
-def _are_unsettled(run: Run, found: Round, folds: FoldMeans) -> Bool[np.ndarray, "J"]:
-    """Whether more draws would make a problem's probabilities sure, or save it several refits."""
+def _are_unsettled(run: Run, found: Round, folds: FoldMeans, but: int = 0) -> Bool[np.ndarray, "J"]:
+    """Whether more draws would make a problem's probabilities sure, or save it several refits.
+
+    That is, ``but`` for so many of either.
+    """
     table, problems, n_draws = run.table, found.problems, found.drawn.theta.shape[1]
     rows = _rows_scored(table, problems)
-    own = _unsure(folds, rows)[:, problems.c]
+    own = np.array(unsure(run, folds, rows)[:, problems.c])
     own *= (table.fold[rows, None] == problems.fold) | (problems.fold < 0)
     # No number of draws mends an error beyond this, and none carries a large cell.
     own *= own < WORST_ERROR * MOST_DRAWS / n_draws
-    awaits_refit = (engine.column_at(folds.status, table.y) == DOUBTFUL) & (problems.fold[0] < 0)
-    own *= ~awaits_refit[rows, None]
-    tolerated = max(UNSURE_SHARE * len(table.y), n_draws / DRAWS_FOR_A_ROW)
-    is_unsure = np.sum(own > WORST_ERROR, axis=0) > tolerated
+    awaits_refit = (table.of_own_class(folds.status) == DOUBTFUL) & (problems.fold[0] < 0)
+    own *= ~(np.isin(table.fold, table.fold[awaits_refit]) if run.copies else awaits_refit)[
+        rows, None
+    ]
+    tolerated = max(UNSURE_SHARE * len(table.y) / max(run.copies, 1), n_draws / DRAWS_FOR_A_ROW)
+    is_unsure = np.sum(own > WORST_ERROR, axis=0) > tolerated + but
     if not awaits_refit.any():
         return is_unsure
     awaits_refit &= ~table.is_in_large_cell()
     first_rows = np.unique(table.cell[awaits_refit], return_index=True)[1]
     refits = np.bincount(table.y[awaits_refit][first_rows], minlength=run.settings.n_classes)
-    return is_unsure | (refits[problems.c] * FEWEST_DRAWS > n_draws)
+    return is_unsure | ((refits[problems.c] - but) * FEWEST_DRAWS > n_draws)
 
 
 def _by_shares(progress: Progress, total: int) -> Callable[[float], None] | None:
@@ -222,6 +236,10 @@ def _need_more_draws(
     goes_on = are_too_few | may_go_on & health.poor() & (health.divergences == 0)
     if are_too_few.all() or (folds := score(found)) is None:
         return goes_on
+    # A joint model's shifts take all the rows, and are wasted if they cannot settle the round.
+    is_by_row = run.copies and n_folds == len(run.table.y) // run.copies
+    if is_by_row and may_go_on and _are_unsettled(run, found, folds, MOST_SHIFTS).all():
+        return goes_on | health.reliable
     for by_fold in (True, False) if n_folds else (False,):
         _shift(run, found, folds, health.reliable & ~are_too_few, by_fold)
     return goes_on | health.reliable & _are_unsettled(run, found, folds) if may_go_on else goes_on

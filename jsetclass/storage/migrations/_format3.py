@@ -14,7 +14,10 @@ LATER_SETTINGS = {
     "outlier_level": None,
     "mend": False,
 }
-LATER_FOR_BAYES = dict.fromkeys(["covariance_by", "resolution", "detection_limit", "cv"])
+LATER_FOR_BAYES = {
+    **dict.fromkeys(["covariance_by", "resolution", "detection_limit", "cv"]),
+    "joint": False,
+}
 DENSITIES = {"ellipses": "student_t", "diamonds": "l1_kernels"}
 # A mean over imputations took whole batches of this many, and a closed form so many paths.
 BATCHES = 16
@@ -52,9 +55,13 @@ def _parameters(draws: Entry | None) -> Entry | None:
     if draws is None:
         return None
     if "own" in draws:
-        return {"kind": "numpyro", "probe": None, "weights": None, "as_written": True} | draws[
-            "own"
-        ]
+        return {
+            "kind": "numpyro",
+            "probe": None,
+            "weights": None,
+            "as_written": True,
+            "joint": False,
+        } | draws["own"]
     return _changed(
         draws["elliptical"], {"kind": "elliptical", "draw_weights": None}, sample_size="frame_rows"
     )

@@ -18,9 +18,11 @@ from jaxtyping import Float, Int
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, is_traced
+from jsetclass.models._request import WHY_NO_GAPS, refuse_missing
 from jsetclass.models.sampling._mode import scattered
-from jsetclass.models.sampling._model import log_densities
+from jsetclass.models.sampling._model import log_densities, with_classes
 from jsetclass.models.sampling._rounds import Host, NoStartError, RoundingError
+from jsetclass.models.sampling.custom._function import MANY, Function
 from jsetclass.models.sampling.custom._model import (
     ROWS,
     THETA,
@@ -30,10 +32,8 @@ from jsetclass.models.sampling.custom._model import (
     trace_of,
 )
 from jsetclass.models.sampling.custom._program import Program
-from jsetclass.models.sampling.custom._sites import SUPPORT, Function
+from jsetclass.models.sampling.custom._sites import SUPPORT, by_row
 
-# A row count that no other axis is likely to have.
-MANY = 47
 THETAS_TRIED = 4
 
 T = TypeVar("T")
@@ -48,6 +48,14 @@ def _on_many_rows(function: Function, constrained: bool, alone: Trace | None) ->
             "sites with jax.numpy, and choose with jnp.where in place of 'if' or a boolean index"
         ) from error
     except (TypeError, ValueError) as error:
+        if isinstance(error, TypeError) and "positional argument" in str(error):
+            given = ", ".join(
+                ["x", *["y"] * bool(function.classes), *["covariates"] * bool(function.q)]
+            )
+            raise ValueError(
+                f"the NumPyro model is called as model({given}) here ({error}); it gets covariates "
+                "if you give some, and each row's class y with joint=True"
+            ) from error
         if isinstance(error, TypeError) and "integer" in str(error):
             raise ValueError(
                 f"the NumPyro model needs integers, but gets its rows as floats ({error}); convert "
@@ -63,14 +71,17 @@ def _on_many_rows(function: Function, constrained: bool, alone: Trace | None) ->
         ) from error
 
 
-def _sites_by_row(alone: Trace, many: Trace) -> tuple[str, ...]:
-    """The other sites belong to the prior: latent ones, factors, and those that are conditioned."""
-    if not alone.latent or alone.latent != many.latent:
+def _sites_by_row(alone: Trace, many: Trace) -> dict[str, int]:
+    """With their axis of rows. The other sites, be they latent or not, belong to the prior."""
+    if not alone.latent:
+        raise ValueError("the NumPyro model has no latent site; give a parameter a prior")
+    if grown := [name for name in many.latent if alone.latent.get(name) != many.latent[name]]:
         raise ValueError(
-            "the NumPyro model must have latent sites, and none with a value for each row; "
-            "integrate those out (a negative binomial, say, for a Poisson with a gamma rate)"
+            f"the latent site {grown[0]!r} has a value for each row, which a new row would lack; "
+            "integrate it out (a negative binomial, say, for a Poisson with a gamma rate, or one "
+            "Normal with both variances), or for missing values use a mask"
         )
-    by_row, of_rows = [], alone.program.following(ROWS)
+    axis_of, of_rows = {}, alone.program.following(ROWS)
     for name, terms in alone.program.result.terms.items():
         shapes = (
             alone.shape_of(terms.log_prob),
@@ -83,21 +94,23 @@ def _sites_by_row(alone: Trace, many: Trace) -> tuple[str, ...]:
                 f"densities of shape {shapes[1]}; give its parameters, its plate and obs the same "
                 "axes, as with obs=x[:, 0] for a mean of shape (n,)"
             )
-        if shapes[1][:1] == (MANY,) and shapes[0] != shapes[1]:
-            by_row.append(name)
+        if len(shapes[0]) < len(shapes[1]) and MANY in shapes[1]:
+            axes = [shapes[1].index(MANY)]
+        if axes and shapes[1][axes[0]] == MANY:
+            axis_of[name] = axes[0]
         elif name in alone.observed and (axes or terms.log_prob in of_rows):
             raise ValueError(
                 f"the observed site {name!r} has no log density for each row; keep rows "
-                "as its first batch axis, outside to_event"
+                "as a batch axis, outside to_event"
             )
         elif not of_rows.isdisjoint(jax.tree.leaves(terms)):
             raise _statistics_error("prior depends on the rows that it is given")
-    if not by_row:
+    if not axis_of:
         raise ValueError(
             "the NumPyro model observes nothing row by row; give a sample site obs=x, or a factor "
             "a value for each row"
         )
-    return tuple(by_row)
+    return axis_of
 
 
 def _statistics_error(cause: str) -> ValueError:
@@ -137,18 +150,23 @@ def _together_and_alone(
     def log_probs(program: Program) -> dict[str, Any]:
         return {name: terms[:2] for name, terms in program.result.terms.items()}
 
-    def total(count: int, terms: tuple[Array, Any]) -> Array:
-        log_prob, scale = terms
-        return jnp.reshape(log_prob * (1 if scale is None else scale), (count, -1)).sum(axis=1)
+    def scaled(terms: tuple[Array, Any]) -> Array:
+        return terms[0] * (1 if terms[1] is None else terms[1])
 
     def at(theta: Array) -> dict[str, tuple[Array, Array]]:
         layout, found = model.layout, {}
         together = many.run(log_probs(many), {THETA: theta, ROWS: rows}, read)
         alone = jax.vmap(lambda row: model.values_of(log_probs(layout.program), theta, row))(rows)
+        axes = dict(zip(layout.by_row, layout.row_axes, strict=True))
         for name in together:
-            each = jax.vmap(lambda own: total(1, own)[0])(alone[name])
-            count, copies = (MANY, layout.copies) if name in layout.by_row else (1, 1)
-            found[name] = total(count, together[name]), each[:count] / copies
+            each, whole = (
+                jax.vmap(lambda own: scaled(own).sum())(alone[name]),
+                scaled(together[name]),
+            )
+            if name in axes:
+                found[name] = by_row(whole, axes[name]), each / layout.copies
+            else:
+                found[name] = whole.sum(), each[0]
         return found
 
     with engine.full_precision(), jax.numpy_rank_promotion("allow"):
@@ -191,7 +209,7 @@ def _model_of(function: Function, rows: Any, constrained: bool) -> TracedModel:
         return TracedModel(alone.read, replace(passed[0], function=function))
     many = _on_many_rows(function, constrained, alone)
     alone = alone or trace_of(function, copies := 2, constrained)
-    by_row, of_rows = _sites_by_row(alone, many), alone.program.following(ROWS)
+    axes, of_rows = _sites_by_row(alone, many), alone.program.following(ROWS)
     kept = tuple(
         name
         for name, own in alone.program.result.values.items()
@@ -199,7 +217,8 @@ def _model_of(function: Function, rows: Any, constrained: bool) -> TracedModel:
         and own not in of_rows
         and alone.shape_of(own) == many.shape_of(many.program.result.values[name])
     )
-    layout = Layout(alone.program, tuple(alone.latent.items()), by_row, kept, copies, function)
+    sites = (tuple(alone.latent.items()), tuple(axes), tuple(axes.values()))
+    layout = Layout(alone.program, *sites, kept, copies, function)
     model = TracedModel(alone.read, layout)
     if rows is not None:
         _refuse_statistics(model, many, rows)
@@ -207,9 +226,16 @@ def _model_of(function: Function, rows: Any, constrained: bool) -> TracedModel:
     return model
 
 
-def checked_model(model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"]) -> TracedModel:
-    """For a fit to these rows, whose first q columns are covariates."""
-    return _model_of(Function(model, q, rows.shape[1]), rows, False)
+def checked_model(
+    model: Callable[..., Any], q: int, rows: Float[Array, "n q+d"], shape: Any, classes: int
+) -> TracedModel:
+    """For a fit to these rows, whose first q columns are covariates. See ``Function``."""
+    function = Function(model, q, rows.shape[1] + bool(classes), shape, classes)
+    tried = with_classes(rows, np.arange(len(rows)) % classes) if classes else rows
+    found = _model_of(function, tried, False)
+    if not found.takes_missing and not is_traced(rows):
+        refuse_missing(np.asarray(rows)[:, q:], WHY_NO_GAPS)
+    return found
 
 
 def model_of_values(function: Function) -> TracedModel:
@@ -254,6 +280,11 @@ def _why_no_start(model: TracedModel, rows: np.ndarray, own: Int[np.ndarray, "m"
                 f"row {own[passes.argmin()]} is impossible under its class, at the site {name!r}; "
                 "check that its values are ones the model can produce"
             )
+    if np.isnan(rows[own]).any():
+        return (
+            "the missing values make the model's gradient NaN; replace them before you compute "
+            "with them, as in jnp.where(is_seen, x, 0)"
+        )
     return None
 
 

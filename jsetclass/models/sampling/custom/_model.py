@@ -15,9 +15,10 @@ from jaxtyping import Float
 
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, PyTree
+from jsetclass.models.sampling.custom._function import Function
 from jsetclass.models.sampling.custom._program import Program, traced
 from jsetclass.models.sampling.custom._quick import reduced
-from jsetclass.models.sampling.custom._sites import Function, Site, checks_of, is_factor, log_prob
+from jsetclass.models.sampling.custom._sites import Site, checks_of, is_factor, log_prob
 
 # The numbers of a program's two arguments.
 THETA, ROWS = 0, 1
@@ -107,16 +108,24 @@ def _total(terms: list[SiteTerms], scaled: bool) -> Float[Array, ""]:
     return jnp.where(reduce(jnp.logical_and, checks, ~jnp.isnan(total)), total, -np.inf)
 
 
+def _tests_for_nan(equation: Any) -> bool:
+    name, inputs = equation.primitive.name, equation.invars
+    if name in ("scan", "jit"):
+        return any(map(_tests_for_nan, equation.params["jaxpr"].eqns))
+    return name == "is_finite" or (name == "ne" and inputs[0] is inputs[1])
+
+
 @dataclass(frozen=True)
 class Layout:
     """Which sites are observed ``by_row``, and which values are ``kept`` as a posterior's draws.
 
-    The program is of so many ``copies`` of one row.
+    The program is of so many ``copies`` of one row. Each of those sites has the rows on an axis.
     """
 
     program: Program
     latent: tuple[tuple[str, tuple[int, ...]], ...]
     by_row: tuple[str, ...]
+    row_axes: tuple[int, ...]
     kept: tuple[str, ...]
     copies: int
     function: Function = field(compare=False)
@@ -128,6 +137,18 @@ class Layout:
     @cached_property
     def of_prior(self) -> list[SiteTerms]:
         return [own for name, own in self.program.result.terms.items() if name not in self.by_row]
+
+    @cached_property
+    def takes_missing(self) -> bool:
+        """Whether the model looks for NaN in its rows. If not, it might take one for a number."""
+        program = self.program
+        of_theta, of_row = program.following(THETA), program.following(ROWS)
+        return any(
+            _tests_for_nan(step.equation)
+            and not of_row.isdisjoint(step.inputs)
+            and (of_theta.isdisjoint(step.inputs) or step.equation.primitive.name == "scan")
+            for step in program.steps_to([own.log_prob for own in self.of_rows], ())
+        )
 
     @cached_property
     def shared(self) -> tuple[list[int], list[int]]:
@@ -173,6 +194,10 @@ class TracedModel:
         """As in ``numpyro.infer.log_likelihood``, a scale is no part of a row's density."""
         has_scale = self.scaled and any(own.scale is not None for own in self.layout.of_rows)
         return replace(self, scaled=False) if has_scale else None
+
+    @property
+    def takes_missing(self) -> bool:
+        return self.layout.takes_missing
 
     @property
     def is_summed(self) -> bool:

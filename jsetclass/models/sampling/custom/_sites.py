@@ -1,9 +1,9 @@
-"""Running a user's own NumPyro model, and reading log densities from its sites."""
+"""Reading log densities, and what NumPyro would validate, from a model's sites."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,47 +32,6 @@ def unvalidated() -> Iterator[None]:
             yield
 
 
-class Function(NamedTuple):
-    """``model(x)``, or with q > 0 ``model(x, covariates)``, for rows of this ``width`` in all."""
-
-    model: Callable[..., Any]
-    q: int
-    width: int
-
-    def trace(
-        self, rows: Float[Array, "n q+d"], value_of: Callable[[Site], Any]
-    ) -> dict[str, Site]:
-        """All its sites. ``value_of`` is asked for each latent one."""
-        from numpyro import handlers
-
-        def substituted(site: Site) -> Any:
-            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-                raise ValueError(
-                    f"the plate {site['name']!r} subsamples, but NUTS needs every row at every "
-                    "step; leave out subsample_size"
-                )
-            if site["type"] != "sample" or site["value"] is not None:
-                return None
-            if site["fn"].support.is_discrete:
-                raise ValueError(
-                    f"the latent site {site['name']!r} is discrete, which NUTS cannot draw; sum it "
-                    "out"
-                )
-            return value_of(site)
-
-        run = handlers.seed(handlers.substitute(self.model, substitute_fn=substituted), 0)
-        with unvalidated():
-            arguments = (rows[:, self.q :], rows[:, : self.q]) if self.q else (rows,)
-            return handlers.trace(run).get_trace(*arguments)
-
-    def at(self, rows: Any, values: Mapping[str, Array], observed: Any = None) -> dict[str, Site]:
-        """With these latent values, and these in place of what some sites have ``observed``."""
-        from numpyro import handlers
-
-        model = handlers.substitute(self.model, observed or {})
-        return self._replace(model=model).trace(rows, lambda site: values[site["name"]])
-
-
 def is_factor(site: Site) -> bool:
     from numpyro.distributions import Unit
 
@@ -93,6 +52,11 @@ def log_prob(site: Site) -> Array:
                 raise
             # Rows are floats, and a categorical looks its values up.
             return distribution.log_prob(jnp.asarray(value).astype(int))
+
+
+def by_row(log_probs: Array, axis: int) -> Float[Array, "n"]:
+    """Summed over all axes but that of the rows."""
+    return jnp.moveaxis(log_probs, axis, 0).reshape(log_probs.shape[axis], -1).sum(axis=1)
 
 
 def _within(constraint: Any, value: Any) -> Any:
@@ -142,6 +106,15 @@ def _checks(distribution: Any, value: Any) -> Iterator[tuple[str, Any]]:
             for inner in found if isinstance(found, list) else [found]:
                 if isinstance(inner, dist.Distribution):
                     yield from ((name, jnp.all(holds)) for name, holds in _checks(inner, None))
+
+
+def valid_log_prob(site: Site) -> Array:
+    """Scaled, and -inf for each value or argument that is invalid."""
+    found = log_prob(site) * (1 if site["scale"] is None else site["scale"])
+    with unvalidated():
+        for _, holds in _checks(site["fn"], None if is_factor(site) else site["value"]):
+            found = jnp.where(holds, found, -np.inf)
+    return found
 
 
 def checks_of(site: Site) -> dict[str, Bool[Array, ""]]:
