@@ -157,3 +157,18 @@ def test_given_draws_may_have_an_axis_of_chains():
     np.testing.assert_allclose(
         info.r_hat, [az.rhat(own, method="split") for own in sums.transpose(2, 0, 1)], 1e-4
     )
+
+
+def test_probabilities_as_people_keep_them():
+    rng = np.random.default_rng(0)
+    y, names = rng.integers(4, size=300), np.array(list("abcd"))
+    proba = special.softmax(rng.normal(size=(300, 4)) / 2 + np.eye(4)[y], axis=1)
+    named = pd.DataFrame(proba, columns=names)[names[::-1]]
+    table = jsc.compare({"plain": proba, "rounded": proba.round(2), "named": named}, names[y])
+    right = -np.log(proba[np.arange(300), y])
+    np.testing.assert_allclose(table.log_loss, right.mean(), atol=0.003)
+    assert table.elpd.isna().all()
+    without_one = jsc.compare({"plain": proba[y != 1]}, y[y != 1])
+    assert without_one.log_loss.item() == pytest.approx(right[y != 1].mean())
+    with pytest.raises(ValueError, match="does not sum to 1"):
+        jsc.compare({"halved": proba / 2}, y)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import sample
+from numpyro import factor, sample
 from scipy import special, stats
 
 import jsetclass as jsc
@@ -123,3 +123,55 @@ def test_what_cannot_be_joint_is_refused():
 
     with pytest.raises(ValueError, match="depends on the other rows"):
         models.infer(X, Y, N, counting, joint=True)
+
+
+@pytest.mark.parametrize("form", ["numbers", "indicators", "regression"])
+def test_a_model_may_not_count_the_class_prior_again(form):
+    def observing_y(x, y):
+        logits = sample("logits", dist.Normal().expand([N]))
+        if form == "regression":
+            sample("kind", dist.Categorical(logits=logits * x), obs=y)
+            return
+        if form == "numbers":
+            sample("kind", dist.Categorical(logits=logits), obs=y)
+        else:
+            sample("kind", dist.Multinomial(logits=logits), obs=jax.nn.one_hot(y, N))
+        sample("x", dist.Normal(), obs=x[:, 0] - logits[y])
+
+    with pytest.raises(ValueError, match="'kind' observes the class"):
+        models.cross_validate(X, Y, N, observing_y, joint=True)
+
+
+def test_a_model_of_the_class_given_the_traits_runs_as_its_refusal_says():
+    y = (X[:, 0] + np.random.default_rng(2).logistic(size=48) > 2).astype(int)
+    shares = np.bincount(y) / len(y)
+
+    def regression(x, y):
+        logit = sample("slope", dist.Normal(0, 2)) * (x[:, 0] - 2)
+        factor("y", dist.Bernoulli(logits=logit).log_prob(y) - jax.numpy.log(shares)[y])
+
+    log_f = models.infer(X, y, 2, regression, joint=True).log_likelihood(X)
+    slopes = np.linspace(-6, 6, 2001)
+    chance = special.expit(slopes[:, None] * (X[:, 0] - 2))
+    weights = stats.norm(0, 2).pdf(slopes) * np.where(y, chance, 1 - chance).prod(axis=1)
+    right = weights @ chance / weights.sum()
+    np.testing.assert_allclose(models.class_proba(log_f, shares)[:, 1], right, atol=0.005)
+
+
+def test_an_array_by_class_may_not_be_too_short():
+    genus = np.array([0, 0, 1])
+
+    def fitted(mean_of):
+        def model(x, y):
+            means = sample("means", dist.Normal().expand([2]))
+            sample("x", dist.Normal(mean_of(means, y)), obs=x[:, 0])
+
+        return models.infer(X, Y, N, model, joint=True).log_likelihood(X)
+
+    for short in (lambda means, y: means[y], lambda means, y: means[None][:, y][0]):
+        with pytest.raises(ValueError, match="among 2 entries, but there are 3 classes"):
+            fitted(short)
+    with pytest.raises(ValueError, match=r"through jnp\.asarray before you index"):
+        fitted(lambda means, y: means[genus[y]])
+    log_f = fitted(lambda means, y: means[jax.numpy.asarray(genus)[y]])
+    np.testing.assert_allclose(log_f, fitted(lambda means, y: means[y // 2]), atol=0.01)

@@ -20,7 +20,8 @@ from jsetclass.rewards import Composite
 
 # A probability of 0 counts as this, as in scikit-learn's log loss.
 LEAST_PROBA = np.finfo(float).eps
-SUM_TOLERANCE = 1e-3
+# Probabilities may have been rounded.
+SUM_TOLERANCE = 0.05
 
 
 class _ByRow(NamedTuple):
@@ -47,12 +48,11 @@ def _of_estimator(record: Record) -> _ByRow:
     return _ByRow(_own(record.tuning.loo_proba, y), record.fold_sets().sum(axis=1), log_f, cells)
 
 
-def _of_array(
-    name: Any, scores: Any, y: np.ndarray, n_classes: int, rule: tuple[Any, ...]
-) -> _ByRow:
-    if isinstance(scores, tuple):  # as ``cross_validate`` returns it
-        scores = scores[0]
+def _of_array(name: Any, scores: Any, y: np.ndarray, classes: np.ndarray, rule: Any) -> _ByRow:
+    if isinstance(scores, pd.DataFrame) and set(scores.columns) == set(classes):
+        scores = scores[classes]
     scores = np.asarray(checks.numeric(f"the model {name!r}", scores), float)
+    n_classes = len(classes)
     if scores.shape != (len(y), n_classes):
         raise ValueError(
             f"the model {name!r} has shape {scores.shape}; give a fitted estimator, or log f for "
@@ -62,16 +62,28 @@ def _of_array(
         raise ValueError(
             f"the model {name!r} has no finite score in row {is_valid.argmin()}; give log f"
         )
-    proba, log_f = scores, None
-    if np.abs(special.logsumexp(scores, axis=1)).max() < SUM_TOLERANCE:
-        proba = special.softmax(scores, axis=1)
-    elif scores.min() < 0 or np.abs(scores.sum(axis=1) - 1).max() > SUM_TOLERANCE:
+    is_logs = scores.min() < 0 or scores.max() > 1
+    log_f, sums = None, special.logsumexp(scores, axis=1) if is_logs else scores.sum(axis=1) - 1
+    if np.abs(sums).max() <= SUM_TOLERANCE:
+        proba = special.softmax(scores, axis=1) if is_logs else scores / (1 + sums[:, None])
+    elif is_logs:
         counts, log_f = np.bincount(y, minlength=n_classes), _own(scores, y)
         proba = np.asarray(models.class_proba(scores, counts, left_out=y))
+    else:
+        raise ValueError(
+            f"the model {name!r} looks like probabilities, but row {np.abs(sums).argmax()} does "
+            "not sum to 1; divide each row by its sum"
+        )
     blocks, eps, delta = rule
     choice = tuning.choose_b(proba, y, blocks, eps, "covered", delta)
     sets = np.asarray(Composite(choice.a, choice.b, blocks).decide(proba))
     return _ByRow(_own(proba, y), sets.sum(axis=1), log_f)
+
+
+def _classes_of(labels: np.ndarray, scores: Any) -> np.ndarray:
+    """Column numbers may skip a class that has no rows."""
+    found, columns = find_classes(labels), np.arange(np.prod(np.shape(scores)[1:], dtype=int))
+    return columns if set(found) <= set(columns) else found
 
 
 def _refuse_other_rows(records: dict[Any, Record], labels: np.ndarray) -> None:
@@ -162,7 +174,7 @@ def compare(
         fits: by name, a fitted estimator, or the log f (n, N) of ``models.cross_validate``. Arrays
             of probabilities, or of their logs, are known by their sums.
         y: each row's class, (n,). It is needed if there is no estimator. An array's columns are the
-            sorted classes.
+            sorted classes, and a frame's may be named by class.
         groups: a label for each row, (n,). The rows of one group count together in the standard
             errors. By default they are the estimators' groups.
         blocks: each class's block number (N,), for an array's sets. Those are ``choose_b``'s for
@@ -200,7 +212,8 @@ def compare(
     else:
         raise ValueError("arrays need their rows' classes; give y")
     _refuse_other_rows(records, labels)
-    classes = first.fit.classes if first else find_classes(labels)
+    arrays = {name: own[0] if isinstance(own, tuple) else own for name, own in fits.items()}
+    classes = first.fit.classes if first else _classes_of(labels, next(iter(arrays.values())))
     numbers = class_numbers(labels, classes)
     numbered = _groups_of(records, group_numbers(groups, len(numbers)))
     usual: tuple[Any, ...] = (None, DEFAULT_EPS, 0.05)
@@ -212,7 +225,7 @@ def compare(
     found = {
         name: _of_estimator(records[name])
         if name in records
-        else _of_array(name, own, numbers, len(classes), rule)
+        else _of_array(name, arrays[name], numbers, classes, rule)
         for name, own in fits.items()
     }
     proba = pd.DataFrame({name: own.proba.clip(LEAST_PROBA) for name, own in found.items()})

@@ -35,6 +35,8 @@ from jsetclass.models.sampling.custom._program import Program
 from jsetclass.models.sampling.custom._sites import SUPPORT, by_row
 
 THETAS_TRIED = 4
+# The steps by which JAX prepares an array for indexing with it.
+TO_AN_INDEX = ("lt", "add", "select_n", "broadcast_in_dim", "convert_element_type")
 
 T = TypeVar("T")
 
@@ -45,7 +47,8 @@ def _on_many_rows(function: Function, constrained: bool, alone: Trace | None) ->
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"JAX cannot trace the NumPyro model ({type(error).__name__}); compute on its rows and "
-            "sites with jax.numpy, and choose with jnp.where in place of 'if' or a boolean index"
+            "sites with jax.numpy, pass a NumPy array through jnp.asarray before you index it with "
+            "them, and choose with jnp.where in place of 'if' or a boolean index"
         ) from error
     except (TypeError, ValueError) as error:
         if isinstance(error, TypeError) and "positional argument" in str(error):
@@ -195,6 +198,28 @@ def _refuse_statistics(model: TracedModel, many: Trace, rows: Float[Array, "n q+
         raise _statistics_error("density of a row depends on the other rows")
 
 
+def _refuse_misuse_of_y(program: Program, n_classes: int) -> None:
+    """The program's arguments are x, y and any covariates."""
+    of_y_alone, as_index = program.following(1) - program.following(0), {1}
+    if names := [name for name, value in program.result.items() if value in of_y_alone]:
+        raise ValueError(
+            f"the site {names[0]!r} observes the class, so the class prior would count twice; "
+            "leave that site out, and model x given y. For a model of y given x, write a factor "
+            "of log p(y | x) less the log of that class's share of the rows"
+        )
+    for equation, inputs, outputs in program.steps:
+        name = equation.primitive.name
+        if name in TO_AN_INDEX and as_index.union(program.literals).issuperset(inputs):
+            as_index.update(() if as_index.isdisjoint(inputs) else outputs)
+        elif name == "gather" and inputs[1] in as_index:
+            axis = equation.params["dimension_numbers"].start_index_map[0]
+            if (size := program.types[inputs[0]].shape[axis]) < n_classes:
+                raise ValueError(
+                    f"the NumPyro model looks y up among {size} entries, but there are {n_classes} "
+                    f"classes, and JAX would give the rest the last entry; make it {n_classes} long"
+                )
+
+
 def _model_of(function: Function, rows: Any, constrained: bool) -> TracedModel:
     """With ``rows``, it is checked on them."""
     alone, copies = None, 1
@@ -208,6 +233,8 @@ def _model_of(function: Function, rows: Any, constrained: bool) -> TracedModel:
     if alone and passed:
         return TracedModel(alone.read, replace(passed[0], function=function))
     many = _on_many_rows(function, constrained, alone)
+    if function.classes:
+        _refuse_misuse_of_y(function.observing(engine.float_type()), function.classes)
     alone = alone or trace_of(function, copies := 2, constrained)
     axes, of_rows = _sites_by_row(alone, many), alone.program.following(ROWS)
     kept = tuple(

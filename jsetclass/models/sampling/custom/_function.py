@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jsetclass._arrays import Array
+from jsetclass.models.sampling.custom._program import Program, traced
 from jsetclass.models.sampling.custom._sites import (
     Site,
     by_row,
+    is_factor,
     log_prob,
     unvalidated,
     valid_log_prob,
@@ -75,6 +77,12 @@ def _support(site: Site) -> Array:
     return law.enumerate_support(expand=False).ravel()
 
 
+def _any_value(site: Site) -> Array:
+    if site["fn"].support.is_discrete:
+        return jnp.broadcast_to(_support(site)[0], _shape(site))
+    return site["fn"].support.feasible_like(jnp.zeros(_shape(site)))
+
+
 class Function(NamedTuple):
     """A ``model`` of rows that have this ``width``, with q covariates before their traits.
 
@@ -117,15 +125,24 @@ class Function(NamedTuple):
         model = handlers.substitute(self.model, observed or {})
         return self._replace(model=model).trace(rows, lambda site: values[site["name"]])
 
+    def observing(self, dtype: Any) -> Program:
+        """From its arguments to the value of each sample site, at any parameters."""
+
+        def observed(*arguments: Array) -> dict[str, Array]:
+            sites = _sites_of(self.model, arguments, _any_value).items()
+            return {k: v["value"] for k, v in sites if v["type"] == "sample" and not is_factor(v)}
+
+        rows = jax.ShapeDtypeStruct((MANY, self.width), dtype)
+        return traced(observed, *jax.eval_shape(self._arguments, rows))[0]
+
     def _survey(self, dtype: Any) -> tuple[dict[str, int], dict[str, tuple[int, tuple[int, ...]]]]:
         """Each site's axis of rows, if it has one; and each discrete one's values and row shape."""
         discrete = {}
 
         def any_value(site: Site) -> Array:
-            if not site["fn"].support.is_discrete:
-                return site["fn"].support.feasible_like(jnp.zeros(_shape(site)))
-            discrete[site["name"]] = len(values := _support(site)), _shape(site)
-            return jnp.broadcast_to(values[0], _shape(site))
+            if site["fn"].support.is_discrete:
+                discrete[site["name"]] = len(_support(site)), _shape(site)
+            return _any_value(site)
 
         def log_probs(rows: Array) -> dict[str, Array]:
             sites = _sites_of(self.model, self._arguments(rows), any_value).items()
