@@ -83,7 +83,7 @@ def _of_array(name: Any, scores: Any, y: np.ndarray, classes: np.ndarray, rule: 
 def _classes_of(labels: np.ndarray, scores: Any) -> np.ndarray:
     """Column numbers may skip a class that has no rows."""
     found, columns = find_classes(labels), np.arange(np.prod(np.shape(scores)[1:], dtype=int))
-    return columns if set(found) <= set(columns) else found
+    return columns if set(found) < set(columns) else found
 
 
 def _refuse_other_rows(records: dict[Any, Record], labels: np.ndarray) -> None:
