@@ -113,6 +113,16 @@ def _figure(line: Any, name: str, digits: int) -> str:
 
 def joint(folder: Path) -> None:
     shared = partial(shared_covariance, CLASSES)
+    print_header(
+        "Joint model", "Ours: first; later (s)", "NumPyro", "Errors", "Ratio", "At equal error"
+    )
+    rng, labels = np.random.default_rng(0), np.arange(880) % 4
+    rows = rng.normal(0, 1.2, (4, 3))[labels] + rng.standard_t(5, (880, 3))
+    _print_speed("Shared t: 880 simulated rows, 16 parameters", _shared_spread, rows, labels)
+    _print_speed(
+        "Shared covariance: avonet, 70 parameters", shared, *_rare_classes(folder, "avonet")
+    )
+    print()
     print_header("Data", "Covariance", "Log loss", "Set size", "elpd", "Weight", "Rows marked")
     for table in ("avonet", "leaf"):
         fit = partial(models.cross_validate, *_rare_classes(folder, table), CLASSES)
@@ -124,17 +134,6 @@ def joint(folder: Path) -> None:
             figures = map(partial(_figure, line), ("log_loss", "set_size", "elpd"), (2, 2, 0))
             marked = 1 - found[name][1].reliable.mean()
             print_row(table, name, *figures, f"{line.weight:.2f}", f"{marked:.0%}")
-    print()
-    print_header(
-        "Joint model", "Ours: first; later (s)", "NumPyro", "Errors", "Ratio", "At equal error"
-    )
-    rng, labels = np.random.default_rng(0), np.arange(880) % 4
-    rows = rng.normal(0, 1.2, (4, 3))[labels] + rng.standard_t(5, (880, 3))
-    jax.clear_caches()
-    _print_speed("Shared t: 880 simulated rows, 16 parameters", _shared_spread, rows, labels)
-    _print_speed(
-        "Shared covariance: avonet, 70 parameters", shared, *_rare_classes(folder, "avonet")
-    )
 
 
 def _ours(known: np.ndarray, y: np.ndarray, new: np.ndarray, **more: Any) -> np.ndarray:

@@ -207,7 +207,7 @@ def one_for_each_row(x):
         ),
         ({"inference": "exact", "loo": "refit"}, False, "use inference='nuts'"),
         ({"inference": "gibbs", "family": counts}, False, "model needs inference='nuts'"),
-        ({"family": one_for_each_row}, False, "none with a value for each row"),
+        ({"family": one_for_each_row}, False, "has a value for each row.*integrate it out"),
         ({"family": "cauchy"}, False, "choose one of 'normal', 'student'"),
     ],
 )

@@ -19,6 +19,8 @@ CHANGED = {
     *("draws", "family", "inference", "loo", "chains", "guarantee", "allow_empty"),
     *("keep_above", "outlier_level"),
 }
+# The fields that it says a named tuple has gained.
+GAINED = {"jsetclass.tuning.SweepRow fields": {"plateau_low", "plateau_high", "set_size"}}
 # A program that asserts what an old default gave, with the changelog's step that restores it.
 UPGRADES = {
     "how-to-guarantee.md": (
@@ -58,7 +60,8 @@ def test_every_name_and_argument_in_the_released_reference_is_kept():
         for argument, _, default in released:
             today_default = defaults.pop(argument, None)
             assert default in (None, today_default) or argument in CHANGED, f"{name}: {argument}"
-        assert None not in defaults.values(), f"{name} has gained a required part"
+        required = {argument for argument, default in defaults.items() if default is None}
+        assert required == GAINED.get(name, set()), f"{name} has gained a required part"
 
 
 def test_every_released_flag_is_kept():

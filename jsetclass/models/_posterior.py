@@ -1,6 +1,6 @@
 """Each class's posterior as a pytree, and the likelihoods that it gives new rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -107,7 +107,7 @@ class Posterior:
         X: ArrayLike | None = None,
         y: ArrayLike | None = None,
         covariates: ArrayLike | None = None,
-    ) -> Any:
+    ) -> Mapping[str, Any]:
         """The draws as ArviZ takes them, for ``az.summary``, ``az.loo`` and its plots.
 
         ArviZ knows no weights, so the draws are resampled by theirs, in order.

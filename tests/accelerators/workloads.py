@@ -4,6 +4,7 @@ import re
 from functools import partial
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -32,6 +33,13 @@ def correlated(x):
     numpyro.sample("x", dist.MultivariateNormal(mean, np.eye(d) * scale**2 + shared), obs=x)
 
 
+def joint_mixture(x, y):
+    mean = numpyro.sample("mean", dist.Normal(20, 5).expand([4, x.shape[1]]))
+    with numpyro.plate("rows", len(x), dim=-2):
+        is_wide = numpyro.sample("is_wide", dist.Bernoulli(0.1))
+        numpyro.sample("x", dist.Normal(mean[y], 1 + is_wide).mask(~jnp.isnan(x)), obs=x)
+
+
 def fit_and_predict(rows, groups=None, y=Y, **settings):
     clf = jsc.BayesSetClassifier(
         BLOCKS, progress=False, **jsc.PAPER | {"outlier_level": 0.01} | settings
@@ -40,10 +48,10 @@ def fit_and_predict(rows, groups=None, y=Y, **settings):
     clf.predict_p_values(rows[:100])
 
 
-def fit_few_rows(rows, model):
+def fit_few_rows(rows, model, **more):
     """In groups, so that some folds are reweighted and some refitted."""
     fit_and_predict(
-        rows[::9], np.arange(98) // 2, Y[::9], family=model, chains=2, draws=25, warmup=20
+        rows[::9], np.arange(98) // 2, Y[::9], family=model, chains=2, draws=25, warmup=20, **more
     )
 
 
@@ -81,8 +89,9 @@ WORKLOADS = {
     "auto": large_ensemble,
     "custom model of counts": partial(fit_few_rows, X.round(), counts),
     "custom model with a covariance": partial(fit_few_rows, X, correlated),
+    "joint model": partial(fit_few_rows, WITH_MISSING, joint_mixture, joint=True),
     "tuning from NumPy": tuning_from_numpy,
 }
 # The gradient of NumPyro's multivariate normal has a scatter, which is the model's and not ours.
 # So has the gradient of any index.
-MAY_SCATTER = {"custom model with a covariance", "pipeline: gradient of soft sets"}
+MAY_SCATTER = {"custom model with a covariance", "joint model", "pipeline: gradient of soft sets"}
