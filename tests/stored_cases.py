@@ -12,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import commands
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -54,6 +55,12 @@ def with_intervals(rows):
 def counts(x):
     rate = numpyro.sample("rate", dist.Gamma(2.0, 0.2).expand([x.shape[1]]).to_event(1))
     numpyro.sample("x", dist.Poisson(rate), obs=x)
+
+
+def shared_spread(x, y):
+    mean = numpyro.sample("mean", dist.Normal(15, 5).expand([3, 2]))
+    law = dist.Normal(mean[y], numpyro.sample("sd", dist.LogNormal().expand([2])))
+    numpyro.sample("x", law.mask(~jnp.isnan(x)), obs=x)
 
 
 def bayes(rows=X[TRAITS], groups=None, inference="exact", **settings):
@@ -145,7 +152,16 @@ SINCE_FORMAT_3 = {
     "species-list": lambda: bayes(class_prior=["marsh", "reed"]),
     "from-a-file": from_a_file,
 }
-SAVED_IN = {1: SAVED, 2: SAVED | SINCE_FORMAT_2, 3: SAVED | SINCE_FORMAT_2 | SINCE_FORMAT_3}
+WITH_FAULTS = X[TRAITS].assign(bill=X["bill"].mask(X.index == 7, -999), ring=ANIMALS)
+SINCE_FORMAT_4 = {
+    "default": lambda: jsc.BayesSetClassifier(BLOCKS).fit(WITH_FAULTS, Y),
+    "joint": lambda: bayes(INCOMPLETE, inference="nuts", family=shared_spread, joint=True),
+    "clustered": lambda: bayes(guarantee="clustered", delta=0.3),
+    "floor": lambda: bayes(class_delta=0.07, weights="class", delta=0.2),
+}
+SAVED_IN = {1: SAVED, 2: SAVED | SINCE_FORMAT_2}
+SAVED_IN[3] = SAVED_IN[2] | SINCE_FORMAT_3
+SAVED_IN[4] = SAVED_IN[3] | SINCE_FORMAT_4
 ONLY_PICKLED = {
     "wrapper": lambda: around_lda(cv=ShuffleSplit(3, random_state=0)).fit(X[TRAITS], Y),
     "wrapper-costs": lambda: around_lda(cost_covariates="day").fit(X[[*TRAITS, "day"]], Y),
@@ -210,7 +226,7 @@ def new_rows(name):
         return with_intervals(NEW)
     if name == "array":
         return NEW[TRAITS].assign(constant=1.0).to_numpy()
-    if name == "auto-categories":
+    if name in ("auto-categories", "joint"):
         return NEW.assign(wing=NEW["wing"].mask(NEW.index < 3))
     return NEW[TRAITS].round() if name == "own" else NEW
 

@@ -96,18 +96,21 @@ ODD = {"family": "auto", "is_odd": True, "n": 240}
 
 # Each model with the formats in which it is stored. Format 2 has those that differ from format 3's.
 MODELS = {
-    "draws": ((1, 2, 3), lambda: fitted(**BY_DAY, **DRAWS)),
-    "student": ((1, 3), lambda: fitted(family="student", **BY_DAY, **FEWER)),
-    "missing": ((1, 2, 3), lambda: fitted(change=with_missing, **FEWER)),
-    "numpyro": ((1, 3), lambda: fitted(change=counted, family=tempered_counts, **DRAWS)),
-    "subclass": ((1, 2, 3), lambda: Labelled(BLOCKS).fit(birds(0, 60)[0][TRAITS], birds(0, 60)[1])),
-    "censored": ((3,), lambda: fitted(change=with_censored, inference="gibbs", **FEWER)),
-    "levels": ((3,), lambda: fitted(n=240, **BY_AGE, **DRAWS)),
-    "ensemble": ((2, 3), lambda: fitted(**ODD)),
-    "ensemble-missing": ((2, 3), lambda: fitted(change=with_missing, **BY_DAY, **ODD)),
-    "ensemble-categories": ((3,), lambda: fitted(MIXED, **ODD)),
-    "categories": ((3,), lambda: fitted(MIXED, **DRAWS)),
-    "only-categories": ((3,), lambda: fitted(CATEGORIES)),
+    "draws": ((1, 2, 3, 4), lambda: fitted(**BY_DAY, **DRAWS)),
+    "student": ((1, 3, 4), lambda: fitted(family="student", **BY_DAY, **FEWER)),
+    "missing": ((1, 2, 3, 4), lambda: fitted(change=with_missing, **FEWER)),
+    "numpyro": ((1, 3, 4), lambda: fitted(change=counted, family=tempered_counts, **DRAWS)),
+    "subclass": (
+        (1, 2, 3, 4),
+        lambda: Labelled(BLOCKS).fit(birds(0, 60)[0][TRAITS], birds(0, 60)[1]),
+    ),
+    "censored": ((3, 4), lambda: fitted(change=with_censored, inference="gibbs", **FEWER)),
+    "levels": ((3, 4), lambda: fitted(n=240, **BY_AGE, **DRAWS)),
+    "ensemble": ((2, 3, 4), lambda: fitted(**ODD)),
+    "ensemble-missing": ((2, 3, 4), lambda: fitted(change=with_missing, **BY_DAY, **ODD)),
+    "ensemble-categories": ((3, 4), lambda: fitted(MIXED, **ODD)),
+    "categories": ((3, 4), lambda: fitted(MIXED, **DRAWS)),
+    "only-categories": ((3, 4), lambda: fitted(CATEGORIES)),
 }
 
 

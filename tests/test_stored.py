@@ -35,7 +35,11 @@ CHANGED_FOR_NO_TRAITS = ("set of missing", "b of missing", "p_values of missing"
 # For a row that lacks traits, these fit their folds again, under today's default prior.
 KEEP_ROWS = ("missing", "levels", "ensemble-missing")
 TUNED_ANEW = ("b of missing", "b of censored", "p_values of missing")
-FUNCTIONS = {"own": stored_cases.counts, "numpyro": stored_models.tempered_counts}
+FUNCTIONS = {
+    "own": stored_cases.counts,
+    "joint": stored_cases.shared_spread,
+    "numpyro": stored_models.tempered_counts,
+}
 
 
 def opened(path, name=None):
@@ -167,7 +171,7 @@ def test_what_format_1_did_not_keep_is_unknown_or_refused():
     assert "Old model" not in opened(STORED / "format3/student.jsetclass").summary()
 
 
-@pytest.mark.parametrize("number", SAVED_IN)
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_a_subclass_keeps_what_it_hid_and_is_fitted_again_as_it_was(number):
     clf = opened(STORED / f"format{number}/models/subclass.pickle")
     assert (type(clf), clf.label, clf.inference) == (stored_models.Labelled, "mine", "exact")
@@ -175,7 +179,7 @@ def test_a_subclass_keeps_what_it_hid_and_is_fitted_again_as_it_was(number):
     assert clf.fit(stored_cases.X[TRAITS], stored_cases.Y).predict_set(NEW).shape == (9, 3)
 
 
-@pytest.mark.parametrize("number", SAVED_IN)
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_a_wrapper_has_the_later_settings_switched_off(number):
     clf = opened(STORED / f"format{number}/wrapper.pickle")
     assert (clf.outlier_level, clf.class_delta, clf.keep_above, clf.mend) == (*[None] * 3, False)
@@ -225,7 +229,7 @@ def test_a_released_table_still_reads_its_cells():
     assert (table.numbers("wing").tolist(), table.labels("kind").tolist()) == ([1.5, 2], ["a", "b"])
 
 
-@pytest.mark.parametrize("number", [1, 3])
+@pytest.mark.parametrize("number", [1, 3, 4])
 def test_a_released_pickle_opens_before_jsetclass_is_imported(number):
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['model'].family)"
     command = [sys.executable, "-c", code, STORED / f"format{number}/others.pickle"]
@@ -233,12 +237,14 @@ def test_a_released_pickle_opens_before_jsetclass_is_imported(number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SAVED_IN[3] | ONLY_PICKLED)
+@pytest.mark.parametrize("name", SAVED_IN[4] | ONLY_PICKLED)
 def test_every_kind_of_model_gets_its_report_with_no_rows_given(name, tmp_path):
     for path in STORED.glob(f"*/{name}.pickle"):
         clf = opened(path)
         page = jsc.report.write_report(clf, tmp_path / f"{path.parent.name}.html").read_text()
-        has_rows = hasattr(clf, "model_") and name != "own" and path.parent.name != "format1"
+        has_rows = (
+            hasattr(clf, "model_") and name not in FUNCTIONS and path.parent.name != "format1"
+        )
         assert ("Usual measurements" in page) == has_rows
         assert "Surer, or smaller?" in page
 
