@@ -35,6 +35,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/case-study.md
+      - tutorials/study.md
       - tutorials/spreadsheet.md
   - How to:
       - how-to/own-model.md
