@@ -22,7 +22,7 @@ from benchmarks.markdown import print_header, print_row
 
 OUTLIER_LEVEL = 0.01
 # Warnings that the rates may not hold. The others are about sets that are poor but as reported.
-DOUBT = ("to promise delta", "needs at least", "single group", "far more often", "not vouch")
+DOUBT = ("to promise delta", "needs at least", "single group", "far more often", "may not hold")
 # How many tables each study draws, by its group. Those that sample take far longer.
 TABLES = {"complete": 100, "auto": 25, "incomplete": 10}
 
