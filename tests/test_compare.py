@@ -40,12 +40,12 @@ def test_elpd_and_its_error_are_those_of_arviz():
         "heavy": models.cross_validate(X, Y, 3, heavy, return_posterior=True, joint=True),
     }
     ours = jsc.compare({name: own[0] for name, own in found.items()}, Y)
-    theirs = az.compare(
-        {name: az.loo(own[2].to_arviz(X, Y), pointwise=True) for name, own in found.items()}
-    )
-    theirs = theirs.loc[ours.index]
-    np.testing.assert_allclose(ours.elpd, theirs.elpd_loo, atol=0.6)
-    np.testing.assert_allclose(ours.elpd_diff, -theirs.elpd_diff, atol=0.8)
+    by_arviz = {name: az.loo(own[2].to_arviz(X, Y), pointwise=True) for name, own in found.items()}
+    unrounded = {} if az.__version__.startswith("0.") else {"round_to": "none"}
+    theirs = az.compare(by_arviz, **unrounded)
+    theirs = theirs.loc[ours.index].rename(columns={"elpd_loo": "elpd"})  # as ArviZ 1 has it
+    np.testing.assert_allclose(ours.elpd, theirs.elpd, atol=0.6)
+    np.testing.assert_allclose(ours.elpd_diff, -theirs.elpd_diff.abs(), atol=0.8)
     np.testing.assert_allclose(ours.elpd_se, theirs.dse, rtol=0.05)
 
 

@@ -53,8 +53,10 @@ def cross_validated(rows=X, **more):
 
 @pytest.mark.parametrize("fold", [np.arange(48), np.arange(48) // 12, OBSERVER])
 def test_a_fold_is_left_out_of_every_class(fold):
-    log_f, info = cross_validated(folds=None if fold.max() == 47 else fold)
-    assert info.reliable.mean() > 0.7 and info.r_hat.shape == (N,)
+    folds = None if fold.max() == 47 else fold
+    assert cross_validated(folds=folds, draws=2000)[1].reliable.mean() > 0.8
+    log_f, info = cross_validated(folds=folds)
+    assert info.r_hat.shape == (N,)
     assert gap(log_f, exact(fold))[info.reliable].max() < 0.03
     assert np.median(np.abs(log_f - exact(fold))) < 0.03
     assert gap(exact(), exact(fold)).max() > 0.1
