@@ -63,6 +63,7 @@ from jsetclass.estimators.inputs import (
 from jsetclass.models._model_view import state_of
 from jsetclass.models._request import why_no_bounds, why_no_gaps
 from jsetclass.rewards import Reward
+from jsetclass.tuning._rule import BY_CLASS
 
 # A user's own model that takes a larger share of its rows for outliers does not hold in its tails.
 MOST_OUTLIERS = 0.003
@@ -407,7 +408,7 @@ class BayesSetClassifier(SetEstimator):
             reserve=reserve,
             outlier_p=outlier_p[0],
         )
-        folds = folds.with_learners(model, settings.guarantee in ("per_class", "clustered"))
+        folds = folds.with_learners(model, settings.guarantee in BY_CLASS)
         warnings += repeat_warnings(
             copies_in(as_given.traits, y, seen, folds.left_out_together, classes)
         )

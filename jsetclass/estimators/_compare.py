@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from scipy import optimize, special
 
 from jsetclass import _checks as checks, models, tuning
-from jsetclass._arrays import ArrayLike
+from jsetclass._arrays import Array, ArrayLike
+from jsetclass._engine import column_at
 from jsetclass._groups import Groups, by_first_appearance, group_numbers
 from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._records import Record
@@ -30,22 +31,19 @@ class _ByRow(NamedTuple):
     Densities can be compared only if they are ``of`` the same cells.
     """
 
-    proba: Float[np.ndarray, "n"]
+    proba: Float[Array, "n"]
     size: Int[np.ndarray, "n"]
-    log_f: Float[np.ndarray, "n"] | None
+    log_f: Float[Array, "n"] | None
     of: Any = None
-
-
-def _own(values: Any, y: Int[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
-    return np.asarray(values, float)[np.arange(len(y)), y]
 
 
 def _of_estimator(record: Record) -> _ByRow:
     fit, y, log_f, cells = record.fit, record.fit.folds.y, None, None
     if fit.source.gives_likelihoods and fit.model_source.model.predictor.rough():
         missing = () if fit.folds.missing is None else np.flatnonzero(fit.folds.missing)
-        log_f, cells = _own(fit.folds.values, y), (tuple(fit.traits), tuple(missing))
-    return _ByRow(_own(record.tuning.loo_proba, y), record.fold_sets().sum(axis=1), log_f, cells)
+        log_f, cells = column_at(fit.folds.values, y), (tuple(fit.traits), tuple(missing))
+    proba = column_at(record.tuning.loo_proba, y)
+    return _ByRow(proba, record.fold_sets().sum(axis=1), log_f, cells)
 
 
 def _of_array(name: Any, scores: Any, y: np.ndarray, classes: np.ndarray, rule: Any) -> _ByRow:
@@ -67,7 +65,7 @@ def _of_array(name: Any, scores: Any, y: np.ndarray, classes: np.ndarray, rule: 
     if np.abs(sums).max() <= SUM_TOLERANCE:
         proba = special.softmax(scores, axis=1) if is_logs else scores / (1 + sums[:, None])
     elif is_logs:
-        counts, log_f = np.bincount(y, minlength=n_classes), _own(scores, y)
+        counts, log_f = np.bincount(y, minlength=n_classes), column_at(scores, y)
         proba = np.asarray(models.class_proba(scores, counts, left_out=y))
     else:
         raise ValueError(
@@ -77,7 +75,7 @@ def _of_array(name: Any, scores: Any, y: np.ndarray, classes: np.ndarray, rule: 
     blocks, eps, delta = rule
     choice = tuning.choose_b(proba, y, blocks, eps, "covered", delta)
     sets = np.asarray(Composite(choice.a, choice.b, blocks).decide(proba))
-    return _ByRow(_own(proba, y), sets.sum(axis=1), log_f)
+    return _ByRow(column_at(proba, y), sets.sum(axis=1), log_f)
 
 
 def _classes_of(labels: np.ndarray, scores: Any) -> np.ndarray:

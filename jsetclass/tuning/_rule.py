@@ -13,6 +13,7 @@ from jsetclass.metrics import CRITERIA
 from jsetclass.rewards._adaptive import NEARLY_NOTHING
 
 GUARANTEES = ("auto", None, "marginal", "per_class", "clustered", "weighted")
+BY_CLASS = ("per_class", "clustered")
 COVERAGE = CRITERIA[2:]
 
 # A chosen b keeps this relative distance from every threshold: eight units in float32's last
@@ -69,7 +70,7 @@ class Rule(NamedTuple):
     @property
     def is_by_class(self) -> bool:
         """Whether each class gets its b from its own rows, or from those of its cluster."""
-        return self.guarantee in ("per_class", "clustered")
+        return self.guarantee in BY_CLASS
 
     def clearance(self, threshold: Any) -> Any:
         """How far b must stay from a threshold. A mass near 1 is known to far more digits."""
