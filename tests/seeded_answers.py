@@ -90,7 +90,7 @@ def answers_of(table, settings):
         birds.BLOCKS, progress=False, **{"family": "normal"} | settings
     ).fit(table(X), Y, groups)
     new = table(NEW)
-    if not clf.model_.why_no_gaps:
+    if clf.__sklearn_tags__().input_tags.allow_nan:
         new.iloc[:4, 0] = np.nan
     found = {
         "loo_proba": clf.loo_proba_,

@@ -20,12 +20,6 @@ from jsetclass._engine import map_rows, matmul, on_cpu, unfused
 from jsetclass.models import _small_matrices as small
 from jsetclass.models._indexing import stacks
 
-MANY_MATRICES = 24
-
-
-def _batch_last(a: Any) -> Any:
-    return jnp.moveaxis(a, (-2, -1), (0, 1))
-
 
 def product(a: Float[Array, "*#B i k"], b: Float[Array, "*#B k j"]) -> Any:
     if not is_traced(a, b):
@@ -55,7 +49,7 @@ def outer(x: Any) -> Any:
 def diagonal(a: Float[Array, "*B d d"]) -> Any:
     if not is_traced(a):
         return np.linalg.diagonal(a)
-    return jnp.moveaxis(small.diagonal(_batch_last(a)), 0, -1)
+    return jnp.moveaxis(small.diagonal(small.batch_last(a)), 0, -1)
 
 
 def among(kept: Bool[Array, "*#B d"], a: Float[Array, "*B d d"]) -> Any:
@@ -77,37 +71,16 @@ def plus_corner(a: Float[Array, "*B p p"], corner: Float[Array, "*#B d d"]) -> A
     return a
 
 
-def _inverse_of_lower(factor: Float[np.ndarray, "*B d d"]) -> Float[np.ndarray, "*B d d"]:
-    """NumPy has no triangular solver. For many matrices, substitution is three times as quick."""
-    if factor.size < MANY_MATRICES * factor.shape[-1] ** 2:
-        return np.linalg.inv(factor)
-    inverse, scale = np.zeros_like(factor), 1 / np.linalg.diagonal(factor)
-    factor *= -scale[..., None]
-    for j in range(factor.shape[-1]):
-        inverse[..., j, :j] = (factor[..., j, None, :j] @ inverse[..., :j, :j])[..., 0, :]
-        inverse[..., j, j] = scale[..., j]
-    return inverse
-
-
 def whitening(a: Float[Array, "*B d d"]) -> Any:
     """The inverse of the lower Cholesky factor: v with v a v' = I."""
-    if not is_traced(a):
-        return _inverse_of_lower(np.linalg.cholesky(a))
-    return jnp.moveaxis(small.whitening(_batch_last(a)), (0, 1), (-2, -1))
+    xp = namespace(a)
+    found = small.batch_first(small.whitening(small.batch_last(xp.asarray(a))))
+    return np.ascontiguousarray(found) if xp is np else found
 
 
 def root_of_inverse(a: Float[Array, "*B d d"]) -> Any:
     """Some v with v v' = (a' a)^-1."""
     return whitening(product(a.mT, a)).mT if is_traced(a) else np.linalg.inv(a)
-
-
-def orthonormal(a: Float[Array, "*#B d k"], chosen: Bool[Array, "*#B k"]) -> tuple[Any, Any]:
-    """Axes that span the chosen columns, and the log of their volume. NumPy takes one choice."""
-    if not is_traced(a, chosen):
-        axes, lengths = np.linalg.qr(a[..., chosen.ravel()])
-        return axes, np.log(np.abs(diagonal(lengths))).sum(axis=-1)
-    whiten = whitening(among(chosen, product(a.mT, a)))
-    return product(a, (whiten * outer(chosen)).mT), -jnp.log(diagonal(whiten)).sum(axis=-1)
 
 
 def least_pivot(dtype: Any) -> float:
@@ -124,9 +97,7 @@ def pivots(a: Float[Array, "*B d d"]) -> Any:
 
 def squares(z: Float[Array, "*B k m"]) -> Any:
     """Each row's sum of squares."""
-    if is_traced(z):
-        return small.summed(jnp.moveaxis(z**2, -2, 0))
-    return np.einsum("...km,...km->...m", z, z)
+    return small.squares(namespace(z).moveaxis(z, -2, 0))
 
 
 def members(y: Int[Array, "*n"], n_classes: int) -> Bool[Array, "N *n"]:
@@ -220,7 +191,7 @@ def log_det_of_blends(
     if not is_traced(scatter, n):
         n, spread = n[..., None], np.linalg.eigvalsh(scatter).clip(min=0)
         return np.log1p((spread - n)[..., None] / (excess + n[..., None])).sum(axis=-2)
-    middle, before = small.tridiagonal(_batch_last(scatter))
+    middle, before = small.tridiagonal(small.batch_last(scatter))
     excess = excess.reshape(-1, *[1] * (middle.ndim - 1))
     share = 1 / (excess + n)
 

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+# Padding a matrix to this size costs less than another pass would.
+FEW_MISSING = 8
+
 
 def indices_by(label: Int[np.ndarray, "n"], count: int) -> list[np.ndarray]:
     """The rows that have each label 0..count-1."""
@@ -77,6 +80,24 @@ def patterns(rows: Shaped[np.ndarray, "n width"]) -> Iterator[tuple[np.ndarray, 
     yield from zip(missing[example], indices_by(which, len(example)), strict=True)
 
 
+def kinds_of_rows(
+    label: Int[np.ndarray, "n"], missing: Bool[np.ndarray, "n d"], most_rows: int
+) -> Iterator[Stack]:
+    """Lines of rows with one label and one pattern of missing values. A line has its rows' label.
+
+    Lines go together if they are about as long, and lack about as many values, or none.
+    """
+    if not missing.any():
+        yield from stacks(label, most_rows)
+        return
+    kind = pattern_numbers(np.column_stack([label, np.packbits(missing, axis=1)]))[1]
+    count = missing.sum(axis=1)
+    band = np.ceil(np.log2(count.clip(FEW_MISSING)) / 1.5) * (count > 0)
+    for own in (np.flatnonzero(band == one) for one in np.unique(band)):
+        for _, rows, real in stacks(kind[own], most_rows):
+            yield Stack(label[own[rows[:, 0]]], own[rows], real)
+
+
 class Padded(NamedTuple):
     """Each row's chosen columns, made up to one length with others, which are not ``real``."""
 
@@ -88,9 +109,6 @@ class Padded(NamedTuple):
         count = chosen.sum(axis=1)
         columns = np.argsort(~chosen, axis=1, kind="stable")[:, : count.max()]
         return cls(columns, np.arange(count.max()) < count[:, None])
-
-    def real_pairs(self) -> Bool[np.ndarray, "n m m"]:
-        return self.real[:, :, None] & self.real[:, None, :]
 
 
 def drawn_from_columns(

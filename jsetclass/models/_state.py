@@ -25,7 +25,6 @@ from jsetclass.models.conjugate import ClosedForm, Conjugate, Prior
 from jsetclass.models.data import Bounds, Levels, Rows, Scaling, as_table, patterns
 from jsetclass.models.draws import Draws, Parameters
 from jsetclass.models.outliers import OutlierScore, Reference, TraitLimits, traits_to_blame
-from jsetclass.models.sampling.custom import CustomDraws
 
 
 def likelihood_in_user_units(
@@ -109,8 +108,8 @@ class ModelState:
     @property
     def why_no_gaps(self) -> str | None:
         """Why it refuses new rows with missing values; ``None`` if it takes them."""
-        if isinstance(self.parameters, CustomDraws):
-            return None if self.parameters.takes_missing else WHY_NO_GAPS
+        if self.parameters and not self.parameters.takes_missing:
+            return WHY_NO_GAPS
         return why_no_gaps(self.family, self.asked)
 
     @property

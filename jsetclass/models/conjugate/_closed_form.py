@@ -10,7 +10,14 @@ from scipy import linalg
 from jsetclass._engine import chunks, rows_at_once, rows_in_cache
 from jsetclass.models._algebra import whitening
 from jsetclass.models.conjugate._posteriors import Position, Posteriors
-from jsetclass.models.data import Bounds, Rows, latent_moments, patterns, stacks, with_constant
+from jsetclass.models.data import (
+    Bounds,
+    Rows,
+    kinds_of_rows,
+    latent_moments,
+    patterns,
+    with_constant,
+)
 
 MIN_TILE_ROWS = 64
 
@@ -76,14 +83,15 @@ class ClosedForm(NamedTuple):
             else np.ones(rows.shape[1], bool)
         )
         (kept, *by_fold), rows = self.factored(seen), rows if seen.all() else rows[:, seen]
-        for missing, index in patterns(rows):
-            lost = missing[len(missing) - len(kept) :] if missing.any() else None
-            for folds, stack, _ in stacks(fold[index], most_rows):
-                own = Posteriors(kept, *(None if x is None else x[folds] for x in by_fold))
+        missing = np.isnan(rows[:, rows.shape[1] - len(kept) :])
+        for folds, stack, _ in kinds_of_rows(fold, missing, most_rows):
+            for lines in chunks(len(stack), rows_at_once(self.gram[0].size)):
+                own = folds[lines] if len(self.df) > 1 else slice(1)
+                classes = Posteriors(kept, *(None if x is None else x[own] for x in by_fold))
+                lost = missing[stack[lines, 0]]
                 for some in chunks(stack.shape[1], most_rows):
-                    tile = index[stack[:, some]]
-                    values = rows.take(tile, axis=0)
-                    yield tile, own.at(values if lost is None else np.nan_to_num(values), lost)
+                    tile = stack[lines, some]
+                    yield tile, classes.at(rows.take(tile, axis=0), lost if lost.any() else None)
 
     def log_likelihood(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         log_f = np.empty((len(rows), len(self.df)))

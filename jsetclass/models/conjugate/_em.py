@@ -16,16 +16,16 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _engine as engine
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass.models._algebra import (
-    among,
     by_own_class,
     grams_by_class,
     of_own_class,
-    outer,
     product,
     squares,
     sums_by_class,
     whitening,
 )
+from jsetclass.models._latent import Latent
+from jsetclass.models._small_matrices import batch_first, batch_last
 from jsetclass.models._student_t import log_fall, log_peak
 from jsetclass.models.conjugate._empirical_bayes import Recipe, estimated_priors, recipe_for
 from jsetclass.models.conjugate._fit import RoughClasses
@@ -36,18 +36,14 @@ from jsetclass.models.data import (
     Padded,
     Sites,
     joined_bounds,
+    kinds_of_rows,
     latent_moments,
-    pattern_numbers,
     rank_in_class,
-    stacks,
 )
 
 # EM's E-step: each unknown cell moves to what its class expects, given the rest of its row.
 # One small block is inverted for all the rows of a kind. A program cannot know the kinds, so there
 # each row is one.
-
-# Padding a matrix to this size costs less than another pass would.
-FEW_MISSING = 8
 
 
 class Filled(NamedTuple):
@@ -86,18 +82,14 @@ class _Kinds(NamedTuple):
 
 
 def _kinds_of(y: Int[Any, "n"], missing: Bool[Any, "n d"], censored: Any) -> list[_Kinds]:
-    """Kinds go together if they have about as many rows, and about as many missing values."""
     if is_traced(y, missing):
         every = np.broadcast_to(np.arange(missing.shape[1]), missing.shape)
         return [_Kinds(np.arange(len(y))[:, None], np.ones(len(y), int), Padded(every, missing))]
     rows = np.flatnonzero(missing.any(axis=1) & ~censored)
-    example, kind = pattern_numbers(np.column_stack([y, np.packbits(missing, axis=1)])[rows])
-    masks = missing[rows[example]]
-    band = np.ceil(np.log2(masks.sum(axis=1).clip(FEW_MISSING)) / 1.5)[kind]
+    most_rows = engine.rows_at_once(missing.shape[1] ** 2)
     return [
-        _Kinds(rows[own[stack.rows]], stack.real.sum(axis=1), Padded.of(masks[stack.labels]))
-        for own in (np.flatnonzero(band == one) for one in np.unique(band))
-        for stack in stacks(kind[own], engine.rows_at_once(missing.shape[1] ** 2))
+        _Kinds(rows[own], real.sum(axis=1), Padded.of(missing[rows[own[:, 0]]]))
+        for _, own, real in kinds_of_rows(y[rows], missing[rows], most_rows)
     ]
 
 
@@ -116,14 +108,14 @@ class Filler:
 
     def _with_kinds(self, precision: Float[Array, "N d p"], kinds: _Kinds, rows: Filled) -> Filled:
         (index, sizes, (traits, real)), (n_classes, d, p) = kinds, precision.shape
-        c, pairs = self.y[index[:, 0], None], outer(real)
-        pull = precision[c, traits]
+        c = self.y[index[:, 0], None]
+        pull = product(precision[c, traits], rows.w.T[index].mT).swapaxes(0, 1)
         block = precision[c[..., None], traits[..., None], traits[:, None] + p - d]
-        whiten = whitening(among(real, block))
+        latent = Latent(batch_last(block)[..., None], pull, real.T[..., None])
+        # It puts each of a kind's missing cells in its own column.
         place = (traits[..., None] + p - d == np.arange(p)).astype(pull.dtype)
-        # The covariance of a kind's missing cells, with each in its own column.
-        spread = product(product(whiten.mT, whiten) * pairs, place)
-        w = engine.add_at(rows.w.T, index, -product(product(rows.w.T[index], pull.mT), spread))
+        w = engine.add_at(rows.w.T, index, product(latent.moves().transpose(1, 2, 0), place))
+        spread = product(batch_first(latent.covariance()[..., 0]), place)
         added = (spread * sizes[:, None, None]).reshape(-1, p)
         added = engine.segment_sum(added, (c * p + traits + p - d).ravel(), n_classes * p)
         return rows._replace(w=w.T, missing_gram=rows.missing_gram + added.reshape(-1, p, p))

@@ -14,12 +14,14 @@ from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass.models._algebra import (
     among,
     diagonal,
-    orthonormal,
     outer,
     product,
     root_of_inverse,
     squares,
+    with_design,
 )
+from jsetclass.models._latent import integrated_out
+from jsetclass.models._small_matrices import batch_last
 from jsetclass.models._student_t import log_fall, log_peak
 from jsetclass.models.data import Standardiser
 
@@ -59,7 +61,7 @@ class Position(NamedTuple):
     half_log_det: Any  # of the scale
     v: Any
     nu: Any  # or ``None`` for the normal family
-    k: Any  # a number, or for ``log_density`` an array
+    k: Any  # a number, or one for each line of rows
 
     def log_density(self) -> Float[np.ndarray, "*cells"]:
         """The log of
@@ -73,7 +75,7 @@ class Position(NamedTuple):
 
     def distance(self) -> Distance:
         at = self._with_tails()
-        return Distance(at.ratio * at.v / max(at.k, 1), np.asarray(at.k), at.v)
+        return Distance(at.ratio * at.v / np.maximum(at.k, 1), np.asarray(at.k), at.v)
 
     def in_class(self, c: Int[Array, "*m"]) -> "Position":
         """From cells (*m, N) to (*m, 1): each row in one class."""
@@ -124,19 +126,13 @@ class Posteriors(NamedTuple):
     df: Float[Any, "*B N"]
     nu: Float[Any, "*B N"] | None = None
 
-    def _slopes(self, traits: Bool[Array, "*#B d"]) -> Any:
-        """With zeros for the other traits."""
-        q = self.origin.shape[-1] - len(self.kept)
-        used = namespace(traits).pad(
-            traits, [(0, 0)] * (traits.ndim - 1) + [(q, 0)], constant_values=True
-        )
-        return self.root[..., 1:] * used[..., None, None, :]
+    def _slopes(self) -> Any:
+        """With zeros for the traits that are not kept."""
+        return self.root[..., 1:] * with_design(self.kept, self.origin.shape[-1])
 
     def about(self, origin: Float[Array, "*#B N q+d"]) -> "Posteriors":
         """The same posteriors, with another origin."""
-        level = self.root[..., :1] + product(
-            self._slopes(self.kept), (origin - self.origin)[..., None]
-        )
+        level = self.root[..., :1] + product(self._slopes(), (origin - self.origin)[..., None])
         root = namespace(self).concatenate([level, self.root[..., 1:]], axis=-1)
         return self._replace(origin=origin, root=root)
 
@@ -151,24 +147,26 @@ class Posteriors(NamedTuple):
         return Position(leverage.mT, (distance * (1 / (1 + leverage))).mT, half_log_det, v, nu, k)
 
     def at(self, rows: Float[Array, "*B m q+d"], lost: Any = None) -> Position:
-        """In cells (*B, m, N). The rows of a line may have ``lost`` traits, (*#B, d).
-
-        Those are integrated out, by projecting each residual off the directions that they move.
-        """
+        """In cells (*B, m, N). The rows of a line may have ``lost`` traits, (*B, d)."""
         xp, (*_, n_classes, p, _) = namespace(self, rows), self.root.shape
-        first, seen = p - len(self.kept), self.kept if lost is None else self.kept & ~lost
-        level, slopes, axes = self.root[..., :1], self._slopes(seen), None
-        if lost is not None:
-            axes, log_volume = orthonormal(self.root[..., first:, first:], lost[..., None, :])
+        first, level, slopes = p - len(self.kept), self.root[..., :1], self._slopes()
 
-        def sums(z: Float[Array, "*B p m"], axes: Any) -> tuple[Any, Any]:
-            residual = z[..., first:, :]
-            if axes is not None:
-                residual = residual - product(axes, product(axes.mT, residual))
-            return None if first == 1 else squares(z[..., :first, :]), squares(residual)
+        def offsets(origin: Float[Array, "*#B q+d"]) -> Float[Array, "*B q+d m"]:
+            found = rows.mT - origin[..., None]
+            return found if lost is None else xp.where(xp.isnan(rows.mT), 0, found)
 
-        def of_class(origin: Array, level: Array, slopes: Array, axes: Any) -> tuple[Any, Any]:
-            return sums(level + product(slopes, rows.mT - origin[..., None]), axes)
+        def sums(z: Float[Array, "*B p m"], slopes: Array) -> tuple[Any, Any, Any]:
+            leverage = None if first == 1 else squares(z[..., :first, :])
+            if lost is None:
+                return leverage, squares(z[..., first:, :]), None
+            root, missing = batch_last(slopes[..., first:, first - 1 :]), xp.moveaxis(lost, -1, 0)
+            root = xp.expand_dims(root, (*range(2, 2 + z.ndim - root.ndim), -1))
+            missing = xp.expand_dims(missing, tuple(range(missing.ndim, z.ndim)))
+            left, latent = integrated_out(root, xp.moveaxis(z[..., first:, :], -2, 0), missing)
+            return leverage, squares(xp.moveaxis(left, 0, -2)), latent.half_log_det()
+
+        def of_class(origin: Array, level: Array, slopes: Array) -> tuple[Any, Any, Any]:
+            return sums(level + product(slopes, offsets(origin)), slopes)
 
         if xp is np:
             # In float64 the origins can go into the roots, and one product then serves all classes.
@@ -176,27 +174,27 @@ class Posteriors(NamedTuple):
             level = level + slopes @ (base - self.origin)[..., None]
             root = np.concatenate([level, slopes], axis=-1).reshape(*level.shape[:-3], -1, p)
             w = np.ones((*rows.shape[:-2], p, rows.shape[-2]))
-            np.subtract(rows.mT, base.mT, out=w[..., 1:, :])
+            w[..., 1:, :] = offsets(base[..., 0, :])
             z = root @ w
-            found = sums(z.reshape(*z.shape[:-2], n_classes, p, -1), axes)
+            found = sums(z.reshape(*z.shape[:-2], n_classes, p, -1), slopes)
         else:
-            by_class = jax.tree.map(lambda x: jnp.moveaxis(x, -3, 0), (level, slopes, axes))
+            by_class = jax.tree.map(lambda x: jnp.moveaxis(x, -3, 0), (level, slopes))
             if n_classes * rows.size <= NUMBERS_AT_ONCE:
                 found = jax.vmap(of_class, 0, -2)(self.origin, *by_class)
             else:
                 found = lax.map(lambda own: of_class(*own), (self.origin, *by_class))
                 found = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), found)
-        at = self._position(*found)
+        at = self._position(*found[:2])
         if lost is None:
             return at
-        fewer = int(lost.sum()) if xp is np else lost.sum(axis=-1)[..., None, None]
-        return at._replace(half_log_det=at.half_log_det + log_volume[..., None, :], k=at.k - fewer)
+        fewer = lost.sum(axis=-1)[..., None, None]
+        return at._replace(half_log_det=at.half_log_det + found[2].mT, k=at.k - fewer)
 
 
 def of_new_rows(X: Float[Array, "m d"], posteriors: Posteriors) -> Float[Array, "m N"]:
     """Of traced rows, whose patterns of missing values are unknown. So each is a line."""
     lost = jnp.isnan(X) & posteriors.kept
-    X = jnp.where(posteriors.kept & ~lost, X, 0)
+    X = jnp.where(posteriors.kept, X, 0)
     return engine.either(
         lost.any(),
         lambda: posteriors.at(X[:, None], lost).log_density()[:, 0],

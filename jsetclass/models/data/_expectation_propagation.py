@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jsetclass.models._latent import Latent
+from jsetclass.models._small_matrices import batch_first, batch_last
 from jsetclass.models.data._censored import Bounds
 from jsetclass.models.data._truncated import truncated_moments
 
@@ -52,18 +54,14 @@ def latent_moments(
     """
     d = latent.shape[1]
     known = np.hstack([w[:, :-d], np.where(latent, 0, w[:, -d:])])
-    pull = -np.einsum("mp,mpd->md", known, precision)
-    both = latent[:, :, None] & latent[:, None, :]
-    identity = np.eye(d)
-    precision = np.where(both, precision[:, -d:], identity)
+    pull = np.einsum("mp,mpd->md", known, precision)
     cells = bounds.cells
     low, high = bounds.take(cells)
 
     def under(sites: Sites) -> LatentMoments:
-        covariance = np.linalg.inv(precision + sites.precision[..., None] * identity) * both
-        return LatentMoments(
-            np.einsum("mij,mj->mi", covariance, pull + sites.pull), covariance, sites
-        )
+        block = precision[:, -d:] + sites.precision[..., None] * np.eye(d)
+        law = Latent(batch_last(block), (pull - sites.pull).T, latent.T)
+        return LatentMoments(law.moves().T, batch_first(law.covariance()), sites)
 
     step = STEP if sites else 1.0
     found = under(sites or Sites(np.zeros(pull.shape), np.zeros(pull.shape)))

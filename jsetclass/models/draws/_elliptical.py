@@ -21,6 +21,7 @@ from jsetclass import _engine as engine
 from jsetclass._arrays import Array
 from jsetclass._engine import matmul
 from jsetclass.models._algebra import whitening
+from jsetclass.models._latent import integrated_out
 from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
 from jsetclass.models._student_t import log_normal_peak
 from jsetclass.models.conjugate import ClosedForm, named_draws
@@ -157,11 +158,10 @@ def _integrate_out(
     root: DrawnRoots, log_det: Float[Array, "N L"], direction: Float[Array, "N p"]
 ) -> tuple[DrawnRoots, Float[Array, "N L"]]:
     """Marginalise each draw over one direction of its class's frame."""
-    image = (root * direction[:, None, None, :]).sum(axis=-1, keepdims=True)
-    length = jnp.sqrt((image**2).sum(axis=-2, keepdims=True))
-    image = image / length
-    projected = root - image * (image * root).sum(axis=-2, keepdims=True)
-    return projected, log_det - jnp.log(length[..., 0, 0])
+    columns = root.transpose(2, 0, 1, 3)
+    image = (columns * direction[None, :, None]).sum(axis=-1, keepdims=True)
+    projected, latent = integrated_out(image[:, None], columns, np.ones((1, 1, 1, 1), bool))
+    return projected.transpose(1, 2, 0, 3), log_det - latent.half_log_det()[..., 0]
 
 
 @jax.numpy_rank_promotion("allow")
@@ -195,6 +195,7 @@ class EllipticalDraws:
     draw_weights: Float[Any, "N L 1+B"] | None = None
 
     fewest_effective = MIN_EFFECTIVE_DRAWS
+    takes_missing = True
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -23,6 +23,10 @@ class Parameters(Protocol):
     def fewest_effective(self) -> int:
         """A mean that rests on fewer effective draws is weak."""
 
+    @property
+    def takes_missing(self) -> bool:
+        """Whether a new row may lack traits."""
+
     def mean_density(self, rows: Rows, advance: Callable[[int], Any]) -> Mean: ...
 
     def outlier_p_values(self, rows: Rows) -> Float[np.ndarray, "n N"]:

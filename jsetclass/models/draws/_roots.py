@@ -9,15 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jsetclass._engine import in_any_member, matmul
+from jsetclass.models._latent import integrated_out
 from jsetclass.models._likelihood import BATCHES, Mean, batch_error
-from jsetclass.models._small_matrices import (
-    applied,
-    diagonal,
-    marginal_distance,
-    outer,
-    product,
-    summed,
-)
+from jsetclass.models._small_matrices import applied, product, summed
 from jsetclass.models._student_t import log_fall, log_normal_peak, log_peak
 
 # In standard units. Beyond this, float32 could not square a residual.
@@ -75,13 +69,12 @@ def log_density(values: Root, columns: Float[Array, "q+d T"], kept: Any) -> Floa
     def of_incomplete(values: Root) -> Float[Array, "T"]:
         root, k = values.root[:, -d:, None], kept - missing.sum(axis=0)
         fixed = lax.stop_gradient((root, residual(values)))
-        _, move, whiten = marginal_distance(*fixed, missing[-d:])
+        latent = integrated_out(*fixed, missing[-d:])[1]
         # By Fisher's identity, the gradient is that of the complete row's expected log density.
         # So the missing traits' mean and covariance are held fixed.
-        covariance = product(whiten.swapaxes(0, 1), whiten) * outer(missing[-d:])
-        spread = jnp.sum(covariance * product(root.swapaxes(0, 1), root), axis=(0, 1)) / 2
-        log_det = summed(jnp.log(diagonal(whiten))) - _only_its_slope(spread)
-        distance = summed((residual(values) + applied(root, move)) ** 2)
+        spread = jnp.sum(latent.covariance() * product(root.swapaxes(0, 1), root), axis=(0, 1)) / 2
+        log_det = -latent.half_log_det() - _only_its_slope(spread)
+        distance = summed((residual(values) + applied(root, latent.moves())) ** 2)
         constant = jnp.where(k == np.arange(d + 1)[:, None], values.constant[:, None], 0)
         return summed(constant) + log_det - tail(values.nu, distance, k)
 

@@ -12,6 +12,8 @@ from jaxtyping import Bool, Float
 from jsetclass._arrays import Array
 from jsetclass._engine import chunks, rows_at_once, rows_in_cache
 from jsetclass.models._algebra import matrix_product, whitening
+from jsetclass.models._latent import Latent
+from jsetclass.models._small_matrices import batch_last
 from jsetclass.models.conjugate import Position
 from jsetclass.models.data import Padded, Rows, pattern_numbers
 from jsetclass.models.ensemble._centres import Centres, log_sums, over_pairs
@@ -111,17 +113,6 @@ def _of_tile(tile: tuple[Array, Array], shared: tuple[Array, Array]) -> Float[Ar
     return log_sums(_squared(tile[0], shared), tile[1])
 
 
-def _whitened(
-    root: Float[np.ndarray, "#G n m m"], values: Float[np.ndarray, "G n m B"]
-) -> Float[np.ndarray, "G n B"]:
-    """The squared length of root^-1 values, which are overwritten. NumPy has no such solver."""
-    for j in range(root.shape[-1]):
-        if j:
-            values[:, :, j] -= (root[:, :, j, None, :j] @ values[:, :, :j])[:, :, 0]
-        values[:, :, j] /= root[:, :, j, j, None]
-    return np.einsum("gnmb,gnmb->gnb", values, values)
-
-
 class _Pairs:
     """Rows against a density's ``points``, which stand in G blocks of the classes ``c``.
 
@@ -161,14 +152,13 @@ class _Pairs:
         self, over: Any, chosen: Bool[np.ndarray, "n d"], rows: Float[np.ndarray, "N n d"]
     ) -> tuple[Float[np.ndarray, "G n B"], Float[np.ndarray, "n #N"]]:
         """u' M^-1 u and half the log determinant of M, for u = row - point on the chosen traits."""
-        (matrix, points), (index, real) = over, (padded := Padded.of(chosen))
-        parts = matrix[:, index[:, :, None], index[:, None, :]]
-        root = np.linalg.cholesky(np.where(padded.real_pairs(), parts, np.eye(index.shape[1])))
+        (matrix, points), (index, real) = over, Padded.of(chosen)
+        block = matrix[:, index[:, :, None], index[:, None, :]]
         offsets = np.take_along_axis(rows, index[None], axis=2)[self.c][..., None]
-        offsets = offsets - points.mT[:, index]
-        if not real.all():
-            offsets *= real[..., None]
-        return _whitened(self._by_block(root), offsets), np.log(root.diagonal(0, 2, 3)).sum(2).T
+        offsets = (offsets - points.mT[:, index]).transpose(2, 0, 1, 3)
+        unpadded = None if real.all() else real.T[:, None, :, None]
+        latent = Latent(batch_last(block)[..., None], offsets, unpadded, self.c)
+        return latent.explained(), latent.half_log_det()[..., 0].T
 
     def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         """It works over the missing traits or over the seen ones, whichever are fewer."""

@@ -9,14 +9,13 @@ halved, a new *tier* of traits begins, and its regressions use only those rows. 
 data augmentation (Li 1988; Liu 1993).
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass.models._algebra import whitening
-from jsetclass.models.conjugate.predictive import Latent
+from jsetclass.models._latent import Latent
 from jsetclass.models.data import Bounds, pattern_numbers, stacks, totals_by
 from jsetclass.models.gibbs._classes import Classes
 from jsetclass.models.gibbs._tails import Tails
@@ -25,7 +24,7 @@ from jsetclass.models.gibbs._tails import Tails
 
 
 def moved_within(
-    images: Iterable[Float[np.ndarray, "_some m"]],
+    images: Float[np.ndarray, "b r m"],
     residual: Float[np.ndarray, "r m"],
     weight: Float[np.ndarray, "m"],
     room: Float[np.ndarray, "2 b m"],
@@ -38,13 +37,12 @@ def moved_within(
     """
     steps, heights = rng.random(room.shape[1:]), rng.standard_exponential(room.shape[1:]) / weight
     for image, low, high, step, height in zip(images, *room, steps, heights, strict=True):
-        own = residual[: len(image)]
         length = np.einsum("jm,jm->m", image, image)
-        centre = -np.einsum("jm,jm->m", image, own) / length
+        centre = -np.einsum("jm,jm->m", image, residual) / length
         reach = np.sqrt(centre**2 + 2 * height / length)
         start = np.maximum(centre - reach, low)
         step[:] = start + step * (np.minimum(centre + reach, high) - start)
-        own += image * step
+        residual += image * step
     return steps
 
 
@@ -183,6 +181,14 @@ def _tiles(
     return found
 
 
+class _Conditional(NamedTuple):
+    """A tile's unknown cells, the law of a step from there, and each pattern's block."""
+
+    values: Float[np.ndarray, "k m"]
+    latent: Latent
+    block: Float[np.ndarray, "k k patterns"]
+
+
 class Imputed(NamedTuple):
     """One imputation of each class."""
 
@@ -242,35 +248,36 @@ class Gibbs:
         for _ in range(SETTLING_MOVES if bounds else 0):
             self._fill(self._conditionals()[0], np.ones(len(self.w)), moves_censored=True)
 
-    def _conditionals(self) -> tuple[list[tuple[np.ndarray, Latent]], Float[np.ndarray, "n"]]:
-        """Each tile's cells, with the law of a step from there; and the rows' squared distances."""
+    def _conditionals(self) -> tuple[list[_Conditional], Float[np.ndarray, "n"]]:
+        """Each tile's, and the rows' squared distances."""
         root = self.root * self.has[..., None]
         precision = root.mT @ root
         pull = self.lines.times(self.w, precision[self.tiers.owner])
         distance = np.einsum("np,np->n", self.w, pull)
         found = []
         for tile in self.tiles:
-            latent = Latent(precision.take(tile.blocks), pull.take(tile.cells), tile.pattern)
-            of_missing = latent.b[: tile.n_missing]
-            distance[tile.rows] -= np.einsum("km,km->m", of_missing, of_missing)
-            found.append((self.w.take(tile.cells), latent))
+            block = precision.take(tile.blocks)
+            latent = Latent(block, pull.take(tile.cells), pattern=tile.pattern)
+            distance[tile.rows] -= latent.explained(tile.n_missing)
+            found.append(_Conditional(self.w.take(tile.cells), latent, block))
         return found, np.maximum(distance, 0)
 
     def _fill(
         self,
-        conditionals: list[tuple[np.ndarray, Latent]],
+        conditionals: list[_Conditional],
         weight: Float[np.ndarray, "n"],
         moves_censored: bool,
     ) -> None:
         """Censored cells move with the missing ones integrated out. Then those are drawn."""
-        for tile, (values, latent) in zip(self.tiles, conditionals, strict=True):
+        for tile, (values, latent, block) in zip(self.tiles, conditionals, strict=True):
             first, k, own = tile.n_missing, len(values), weight[tile.rows]
             noise = latent.b.copy()
             noise[:first] = self.rng.standard_normal((first, len(own))) / np.sqrt(own)
             if moves_censored and first < k:
-                images = (latent.factor[i, first : i + 1][:, tile.pattern] for i in range(first, k))
+                columns = block[:, first:].take(tile.pattern, axis=2)
+                images = np.einsum("ikm,kjm->jim", latent.whiten[first:], columns)
                 moved_within(images, noise[first:], own, tile.bounds - values[first:], self.rng)
-            values = values + latent.drawn(noise)
+            values = values + latent.moves(noise)
             if first < k:
                 np.clip(values[first:], *tile.bounds, out=values[first:])
             self.w.put(tile.cells, values)

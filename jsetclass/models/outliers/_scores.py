@@ -34,8 +34,8 @@ class _DistanceTest(NamedTuple):
             return distance.tail()
         p = self.reference.tail(distance.score(), exact_below)
         # The reference rows had more traits. They may excuse a row with fewer, but not convict it.
-        has_all = at.k == self.judged.sum() > 0
-        return p if has_all else np.maximum(p, distance.tail())
+        has_all = (distance.k == self.judged.sum()) & (distance.k > 0)
+        return p if has_all.all() else np.where(has_all, p, np.maximum(p, distance.tail()))
 
     def p_values(self, rows: Rows, bounds: Bounds | None = None) -> Float[np.ndarray, "n N"]:
         """A censored cell stands where each class in turn expects it."""

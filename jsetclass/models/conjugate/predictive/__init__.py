@@ -6,7 +6,6 @@ closed form it runs on the host.
 """
 
 from jsetclass.models.conjugate.predictive._imputations import Imputations
-from jsetclass.models.conjugate.predictive._marginals import Latent
 from jsetclass.models.conjugate.predictive._means import (
     URGENT,
     Answer,
@@ -23,7 +22,6 @@ __all__ = [
     "Conjugate",
     "Estimate",
     "Imputations",
-    "Latent",
     "Refiner",
     "mean_of",
     "whole_batches",

@@ -74,7 +74,9 @@ class AbsentTraits:
             distance = at.ratio * (1 + at.leverage)
             spread = np.sqrt((1 / weight + at.leverage + distance) / chi_squared)
             noise = special.ndtri(self.uniforms[2 : 2 + n_missing, None]) * spread
-            filled[np.arange(len(w)), tile.latent.T] = seen.drawn(np.vstack([noise, within.noise]))
+            filled[np.arange(len(w)), tile.latent.T] = seen.latent.moves(
+                np.vstack([noise, within.noise])
+            )
         return log_f - within.log_density, filled, weight
 
     def _given(

@@ -73,7 +73,7 @@ def latent_tiles(
 
 
 class GHKPath(NamedTuple):
-    """``noise`` is the censored cells as ``Observed.drawn`` takes them. Densities are of that."""
+    """``noise`` is the censored cells as ``Latent.moves`` takes them. Densities are of that."""
 
     at: Position  # of the rows with those cells
     noise: Float[np.ndarray, "b m L"]
@@ -92,20 +92,23 @@ def ghk_path(
     if not b:
         return GHKPath(at, noise, np.zeros((1, 1)))
     first = seen.k - b
-    pull = np.broadcast_to(-seen.b[first:], noise.shape).copy()
+    whiten, pull = seen.latent.whiten[first:, first:], seen.latent.b[first:]
+    of_later_cells = np.zeros(noise.shape)
     # A Student-t predicts about the same shape, with fewer degrees of freedom.
     fewer = 1.0 if at.nu is None else 1 / (1 + at.v / at.nu)
     v = at.v * fewer + at.k
     spread = (1 + at.leverage) * (fewer + at.ratio)
     log_q = np.zeros(noise.shape[1:])
     for j in reversed(range(b)):
-        row = seen.factor[first + j, first : first + j + 1][:, seen.pattern]
         scale = np.sqrt(spread / v)
-        low, high = ((end[j] * row[j] - pull[j]) / scale for end in (tile.low, tile.high))
+        low, high = (
+            ((end[j] - of_later_cells[j]) / whiten[j, j] + pull[j]) / scale
+            for end in (tile.low, tile.high)
+        )
         law = TruncatedT.between(low, high, v)
         noise[j] = law.quantile(uniforms[j]) * scale
         log_q += law.log_density(noise[j] / scale) - np.log(scale)
-        pull[:j] -= row[:j] * ((noise[j] + pull[j]) / row[j])
+        of_later_cells[:j] += whiten[j, :j] * (noise[j] - pull[j])
         spread = spread + noise[j] ** 2
         v = v + 1
     ratio = at.ratio + np.sum(noise**2, axis=0) / (1 + at.leverage)

@@ -9,6 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._engine import chunks, rows_in_cache
 from jsetclass.models._algebra import whitening
+from jsetclass.models._latent import Latent
+from jsetclass.models._small_matrices import squares
 from jsetclass.models.conjugate._posteriors import Position
 from jsetclass.models.conjugate.predictive._student_weight import student_log_density
 from jsetclass.models.data import pattern_numbers
@@ -49,38 +51,7 @@ def tiles(
             yield alike[some], latent[some]
 
 
-class Latent:
-    """The normal law of m rows' k latent cells, given the rest. Later axes are the same in all.
-
-    With P the precision, C C' its block on a row's latent cells and b = C^-1 (P w) on them,
-    integrating those out takes |b|^2 off the squared distance and adds log det C to half the
-    scale's. Rows of one ``pattern`` share their block.
-    """
-
-    def __init__(
-        self,
-        blocks: Float[np.ndarray, "k k patterns *L"],
-        pull: Float[np.ndarray, "k m *L"],
-        pattern: Int[np.ndarray, "m"],
-    ) -> None:
-        self.k, self.pattern, self.b = len(pull), pattern, pull
-        self.factor = _lower_factors(blocks)
-        for j in range(self.k):
-            column = self.factor[j:, j].take(pattern, axis=1)
-            self.b[j] /= column[0]
-            self.b[j + 1 :] -= column[1:] * self.b[j]
-
-    def drawn(self, noise: Float[np.ndarray, "k m *L"]) -> Float[np.ndarray, "k m *L"]:
-        """How far the cells move, C'^-1 (noise - b). Standard noise gives a conditional draw."""
-        values = noise - self.b
-        for j in reversed(range(self.k)):
-            row = self.factor[j, : j + 1].take(self.pattern, axis=1)
-            values[j] /= row[j]
-            values[:j] -= row[:j] * values[j]
-        return values
-
-
-class Observed(Latent):
+class Observed:
     """What the roots make of the traits that some rows have. ``w`` holds 0 in its ``latent``.
 
     A row may differ from root to root. Where ``w`` is a residual, with no covariates left in it,
@@ -95,18 +66,18 @@ class Observed(Latent):
         leverage: Float[np.ndarray, "m L"] | None = None,
     ) -> None:
         m, self.k = latent.shape
-        z = _times(w, roots.by_column)
-        self.leverage = _squares(z[:, : roots.first]) if leverage is None else leverage
-        self.distance = _squares(z[:, roots.first :])
+        z = _times(w, roots.by_column).swapaxes(0, 1)
+        self.leverage = squares(z[: roots.first]) if leverage is None else leverage
+        self.distance = squares(z[roots.first :])
         self.half_log_det: Float[np.ndarray, "m L"] | float = 0.0
         if not self.k:
             return
         example, pattern = pattern_numbers(latent)
-        blocks = roots.precision[latent[example, :, None], latent[example, None, :]]
+        columns = latent[example].T
         pull = _times(w, roots.precision)[np.arange(m), latent.T]
-        super().__init__(blocks.transpose(1, 2, 0, 3), pull, pattern)
-        self.distance = np.maximum(self.distance - _squares(self.b.swapaxes(0, 1)), 0)
-        self.half_log_det += np.log(np.einsum("jjpl->jpl", self.factor)).sum(axis=0)[pattern]
+        self.latent = Latent(roots.precision[columns[:, None], columns], pull, pattern=pattern)
+        self.distance = np.maximum(self.distance - self.latent.explained(), 0)
+        self.half_log_det = self.latent.half_log_det()[pattern]
 
 
 def _times(w: np.ndarray, matrix: Float[np.ndarray, "p r #L"]) -> Float[np.ndarray, "m r L"]:
@@ -114,20 +85,6 @@ def _times(w: np.ndarray, matrix: Float[np.ndarray, "p r #L"]) -> Float[np.ndarr
         return (w @ matrix.reshape(len(matrix), -1)).reshape(len(w), *matrix.shape[1:])
     by_root = [np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in (w, matrix)]
     return np.moveaxis(np.matmul(*by_root), 0, -1)
-
-
-def _lower_factors(matrix: Float[np.ndarray, "k k *many"]) -> Float[np.ndarray, "k k *many"]:
-    """Cholesky's, in the lower triangle. For so many small matrices this is quicker than LAPACK."""
-    factor = matrix.copy()
-    for j in range(factor.shape[1]):
-        if j:
-            factor[j:, j] -= np.einsum("ik...,k...->i...", factor[j:, :j], factor[j, :j])
-        factor[j:, j] /= np.sqrt(factor[j, j])
-    return factor
-
-
-def _squares(z: Float[np.ndarray, "m j L"]) -> Float[np.ndarray, "m L"]:
-    return np.einsum("mjl,mjl->ml", z, z)
 
 
 class Scales(NamedTuple):
