@@ -8,7 +8,9 @@ devices, and fetched only to say what is wrong with it.
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Int
 
 from jsetclass._arrays import Array, Blocks, Labels, Proba, is_traced
 from jsetclass._engine import map_rows
@@ -33,8 +36,23 @@ class JSetClassWarning(UserWarning):
     """A result was returned, but something about it needs the user's attention."""
 
 
+_is_quiet = ContextVar("jsetclass_is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without our warnings. Unlike a filter, it holds in this thread alone."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if _is_quiet.get():
+        return
     frame = sys._getframe()
     level = 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
@@ -48,6 +66,12 @@ def listed(items: Any, most: int = 8) -> str:
     shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def span(values: Any) -> str:
+    low = np.min(values)
+    high = np.max(values)
+    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
 
 
 @partial(jax.jit, static_argnums=0)
@@ -257,3 +281,12 @@ def distribution(name: str, values: Any, n_classes: int) -> Array:
     if values.sum() == 0:
         raise ValueError(f"{name} is zero for every class; make at least one positive")
     return values / values.sum(dtype=np.float64)
+
+
+def torn_branch(levels: Int[np.ndarray, "H N"]) -> tuple[int, int, int] | None:
+    """A level and two classes that share a branch there, but not at the next level out."""
+    for h in range(len(levels) - 1):
+        _, first, branch = np.unique(levels[h], return_index=True, return_inverse=True)
+        if (torn := np.flatnonzero(levels[h + 1] != levels[h + 1][first[branch]])).size:
+            return h, int(torn[0]), int(first[branch[torn[0]]])
+    return None

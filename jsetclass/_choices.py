@@ -4,6 +4,14 @@ from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 Criterion: TypeAlias = Literal["exact", "within_block", "covered", "block_covered"]
+COVERAGE = ("covered", "block_covered")
+# What it takes to earn each of the paper's R1..R4.
+MEANINGS = (
+    "is the true class alone",
+    "holds the true class and no other block",
+    "holds the true class",
+    "holds a class of the true block",
+)
 Guarantee: TypeAlias = Literal["marginal", "per_class", "clustered"]
 Inference: TypeAlias = Literal["nuts", "exact", "gibbs", "auto"]
 LeaveOut: TypeAlias = Literal["importance", "refit"]

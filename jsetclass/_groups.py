@@ -1,9 +1,10 @@
 """Rows that belong together, such as those of one animal. Groups are numbered from 0."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Array, namespace
 
@@ -88,3 +89,13 @@ def design_effect(values: Float[np.ndarray, "n"], groups: Groups) -> float:
     within = np.sum((values - means[groups]) ** 2) / (n - len(sizes))
     shared = max(between - within, 0) * (len(sizes) - 1) / (n - typical)
     return 1 + (typical - 1) * float(shared / (shared + within) if shared else 0)
+
+
+def by_other_folds(
+    fold: Int[np.ndarray, "n"], learn: Callable[[Bool[np.ndarray, "n"]], Any]
+) -> Float[np.ndarray, "n 1"]:
+    """``learn`` gets the rows to learn from, and gives one value for all rows, or one for each."""
+    found = np.empty((len(fold), 1))
+    for k in np.unique(fold):
+        found[fold == k] = np.broadcast_to(learn(fold != k), found.shape)[fold == k]
+    return found

@@ -95,6 +95,20 @@ def test_only_the_tests_that_say_why_use_the_packages_insides():
     assert found == {"compiling.py"}
 
 
+def test_the_report_and_the_command_line_use_only_what_a_user_could():
+    """Of the estimators and what lies below them. The types are in the reference."""
+    for path in [*ROOT.glob("jsetclass/report/*.py"), *ROOT.glob("jsetclass/cli/*.py")]:
+        for _, package, *rest in (name for name in imports(path) if name[0] == "jsetclass"):
+            if package in CORE | {"estimators"} and rest and rest[0] != "_types":
+                public = importlib.import_module(f"jsetclass.{package}").__all__
+                assert rest[0] in public, f"{path} imports {package}.{'.'.join(rest)}"
+
+
+def test_only_tuning_knows_its_chooser():
+    users = {path.parent.name for path in SOURCES if any("_chooser" in x for x in imports(path))}
+    assert users == {"tuning"}
+
+
 def test_edges_read_no_private_attribute_of_another_object():
     for path in SOURCES:
         if path.relative_to(ROOT / "jsetclass").parts[0] in ("cli", "io", "report", "estimators"):

@@ -318,9 +318,41 @@ def test_an_estimator_has_the_costs_that_choose_b_gives_its_left_out_rows(weight
     np.testing.assert_allclose(jax.jit(choose)(clf.loo_proba_), clf.reward_.b, rtol=1e-5)
 
 
+def test_b_is_the_largest_that_covers_rows_with_their_own_scale():
+    rng = np.random.default_rng(2)
+    (proba, y), blocks = oracles.labelled_rows(rng, 199, N), PARTITIONS[2]
+    scale = rng.lognormal(size=(199, 1))
+
+    def choose(scale):
+        return tuning.choose_b(proba, y, blocks, 0.5, "covered", 0.1, scale=scale[:, 0]).b
+
+    def missed(b):
+        return np.sum(~Composite(b * scale / 2, b * scale, blocks).decide(proba)[np.arange(199), y])
+
+    b = choose(scale)
+    assert missed(b) == 19 < missed(b * 1.0001)
+    assert jax.jit(choose)(scale) == pytest.approx(b, rel=1e-5)
+    assert np.isnan(jax.jit(choose)(0 * scale))
+
+
+def test_adaptive_sets_take_the_further_rules():
+    proba, y = oracles.labelled_rows(np.random.default_rng(3), 400, N)
+    reward = jsc.rewards.Adaptive(None, 0.05, 2)
+
+    def mass(**more):
+        return 1 / tuning.choose_b(proba, y, None, 0, "covered", 0.2, adaptive=reward, **more).b
+
+    assert mass() == tuning.choose_mass(proba, y, 0.2, penalty=0.05, free=2)
+    covered = jsc.rewards.Adaptive(mass(class_delta=0.1), 0.05, 2).decide(proba)[np.arange(400), y]
+    assert min(covered[y == c].mean() for c in range(N)) >= 0.9
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [
+        ({"scale": np.zeros(40)}, "scale holds 0"),
+        ({"scale": [1, 2]}, "one number for each of the 40 rows"),
+        ({"adaptive": True}, "give rewards.Adaptive"),
         ({"possible": [1, 0, 1, 1]}, "give 4 booleans"),
         ({"possible": [False] * 4}, "no class has both rows and weight"),
         ({"design_effect": 0.5}, "design_effect holds 0.5; give a number >= 1"),

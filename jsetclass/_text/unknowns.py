@@ -7,6 +7,8 @@ import pandas as pd
 
 from jsetclass._checks import listed
 
+# A covariate's category for the rows in which it is empty.
+UNKNOWN = "unknown"
 PLACEHOLDERS = (-9999, -999, -99, -9, -1, 0, 99, 999, 9999, 99999)
 # One or two zeros among measurements are slips. More could be a structure that some animals lack.
 FEWEST_ZEROS = 3

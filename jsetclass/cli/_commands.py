@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jsetclass._choices import COVERAGE
 from jsetclass._writing import no_wider_than, refuse_existing
 from jsetclass.cli import _inputs as inputs, _results as results, _rows as rows
 from jsetclass.cli._faults import gathered
 from jsetclass.cli._files import read, remember_reading
 from jsetclass.cli._identify import identify as identify
 from jsetclass.cli._messages import flag, say, show
-from jsetclass.cli._new_rows import model_input, opened, read_for
+from jsetclass.cli._new_rows import covariates_of, model_input, opened, read_for, with_any_rows
 from jsetclass.cli._population import answers
 from jsetclass.cli._results import beside, earlier_identity, earlier_unlabelled, identity_of
 from jsetclass.datasets import load_penguins
-from jsetclass.estimators import BayesSetClassifier, SetClassifier
-from jsetclass.estimators._base import record_of, with_any_rows
-from jsetclass.estimators._settings import PAPER
-from jsetclass.estimators._sources import GivenProbabilities
+from jsetclass.estimators import PAPER, BayesSetClassifier, GivenProbabilities, SetClassifier
 from jsetclass.io import load
 from jsetclass.io.tables import (
     as_categories,
@@ -35,7 +33,6 @@ from jsetclass.io.tables import (
     write_table,
 )
 from jsetclass.storage._files import MODEL_FILE
-from jsetclass.tuning._rule import COVERAGE
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
 
@@ -147,7 +144,7 @@ def predict(given: dict[str, Any]) -> None:
         X = model_input(estimator, table)
     own = answers(estimator, table, X, given)
     # The file's other columns, then the results, then its traits.
-    covariates = record_of(estimator).fit.columns.categories()
+    covariates = covariates_of(estimator)
     others = rows.other_columns(table, [name for name in X if name not in covariates])
     found = beside(pd.concat([others, rows.other_columns(table, others.columns)], axis=1), own)
     copied = found.columns[: -own.shape[1]].tolist()
@@ -202,7 +199,7 @@ def _calibrate(estimator: Any, given: dict[str, Any], folder: Path | None, name:
     if groups is None:
         unused = rows.other_columns(table, [*X.columns, given["label"]]).columns.tolist()
         groups = rows.found_groups(table, unused, y, given)
-    by_row = record_of(estimator).settings.counts_rows_alike
+    by_row = isinstance(estimator.weights, str) and estimator.weights == "observation"
     settings = {
         "guarantee": given.get("guarantee")
         or estimator.guarantee

@@ -1,15 +1,15 @@
 """Reading a file as the flags say, and as a model remembers that its own table was read."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from jsetclass._checks import listed
+from jsetclass._text.cells import folded
 from jsetclass.cli._inputs import READING
 from jsetclass.cli._messages import say
-from jsetclass.estimators._base import record_of, with_record
-from jsetclass.estimators.inputs import Spelling
 from jsetclass.io import Table, read_table
 
 
@@ -37,6 +37,12 @@ def read(
     return table
 
 
+def as_fitted(cells: pd.DataFrame, usual: Mapping[str, Any]) -> Table:
+    """Cells of text, to be read as the fitted table's were."""
+    missing, not_missing = (frozenset(map(folded, usual.get(key, ()))) for key in ("na", "not_na"))
+    return Table(cells, missing=missing, not_missing=not_missing, percent=usual.get("percent"))
+
+
 def note(table: Table, text: str) -> None:
     """Say a choice that was made about the table, and keep it for the report."""
     table.notes.append(text)
@@ -50,9 +56,5 @@ def remember_reading(
     usual = {name: given[name] for name in READING if given.get(name)}
     if percent := {name: one for name in columns if (one := table.one_percent(name))}:
         usual["percent"] = percent
-    record = record_of(estimator)
-    known = record.fit.columns
-    units = {i: unit for i, name in enumerate(columns) if (unit := table.unit(name))}
-    known = replace(known, spelling=Spelling(units=units or None))
-    fit = record.fit.with_notes(read_with=usual or None, columns=known)
-    with_record(estimator, replace(record, fit=fit))
+    units = {name: unit for name in columns if (unit := table.unit(name))}
+    estimator.reading_ = usual | {"units": units}

@@ -2,26 +2,22 @@
 
 import re
 import shlex
-import warnings
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jsetclass._checks import listed
-from jsetclass._text.cells import folded, tidy
+from jsetclass._checks import listed, quietly
+from jsetclass._frames import by_column
+from jsetclass._text.cells import tidy
+from jsetclass.cli._files import as_fitted
 from jsetclass.cli._inputs import class_prior
 from jsetclass.cli._interrupts import typed_line
 from jsetclass.cli._messages import say, show
-from jsetclass.cli._new_rows import opened
+from jsetclass.cli._new_rows import as_coded, covariates_of, opened
 from jsetclass.cli._population import note_rate
 from jsetclass.estimators import BayesSetClassifier
-from jsetclass.estimators._base import record_of
-from jsetclass.estimators.diagnostics import by_column, kept_table
-from jsetclass.estimators.inputs import UNKNOWN, Columns
-from jsetclass.io import Table
-from jsetclass.io.tables import as_categorical_trait, as_categories, as_ranks
 
 # The start of wing=66, of lead=<0.5, and of lead<0.5.
 NAMED = r"(?P<name>.+)(?<![<>])=|(?P<bare>[^<>=]+)(?=[<>])"
@@ -30,7 +26,7 @@ LEAVE = ("q", "quit", "exit")
 
 
 def _names(estimator: BayesSetClassifier) -> list[Any]:
-    return [*estimator.traits_, *record_of(estimator).fit.columns.categories()]
+    return [*estimator.traits_, *covariates_of(estimator)]
 
 
 def _name_and_text(item: str, names: list[Any]) -> tuple[str, str]:
@@ -39,25 +35,15 @@ def _name_and_text(item: str, names: list[Any]) -> tuple[str, str]:
     return (named["name"] or named["bare"]).strip(), item[named.end() :].strip()
 
 
-def _value(columns: Columns, usual: dict[str, Any], name: Any, text: str) -> Any:
+def _value(columns: pd.DataFrame, usual: dict[str, Any], name: Any, text: str) -> Any:
     """A category, a rank, an interval or a number, read as the fitted table's cells were."""
-    cell = Table(
-        pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object),
-        missing=frozenset(map(folded, usual.get("na", ()))),
-        not_missing=frozenset(map(folded, usual.get("not_na", ()))),
-        percent=usual.get("percent"),
-    )
-    if known := columns.categories().get(name):
-        return as_categories(cell, str(name), known, UNKNOWN in known).iloc[0]
-    position = columns.names.index(name) if columns.names else name
-    if known := columns.reading(position).categories:
-        return (
-            np.nan
-            if text == NOT_GIVEN and text not in known
-            else as_categorical_trait(cell, str(name), known).iloc[0]
-        )
-    if ranks := columns.reading(position).ranks:
-        return as_ranks(cell, str(name), ranks).iloc[0]
+    cell = as_fitted(pd.DataFrame({str(name): [tidy(text.rstrip(",;"))]}, dtype=object), usual)
+    column = columns.loc[name]
+    if known := column["categories"]:
+        is_trait = column["role"] == "trait" and not column["ordered"]
+        if is_trait and text == NOT_GIVEN and text not in known:
+            return np.nan
+        return as_coded(cell, str(name), column).iloc[0]
     if len(interval := cell.intervals(str(name))):
         return interval.iloc[0]
     number, faults = cell.parsed(str(name))
@@ -71,22 +57,21 @@ def _value(columns: Columns, usual: dict[str, Any], name: Any, text: str) -> Any
 
 def _values(estimator: BayesSetClassifier, items: list[str]) -> dict[Any, Any]:
     """From NAME=VALUE items, or from one bare value for each column in order."""
-    columns = record_of(estimator).fit.columns
+    columns = estimator.columns_
     names = _names(estimator)
     if len(items) == len(names) and not any(re.match(NAMED, item) for item in items):
         items = [f"{name}={item}" for name, item in zip(names, items, strict=True)]
-    texts = by_column((_name_and_text(item, names) for item in items), columns)
-    usual = record_of(estimator).fit.read_with or {}
-    return {name: _value(columns, usual, name, text) for name, text in texts.items()}
+    texts = by_column((_name_and_text(item, names) for item in items), columns.index.tolist())
+    return {name: _value(columns, estimator.reading_, name, text) for name, text in texts.items()}
 
 
 def _warm_up(estimator: BayesSetClassifier) -> None:
     """Compile now, and fit what missing values need, so that no animal has to wait."""
-    kept = kept_table(record_of(estimator))
+    kept = estimator.kept_rows_
     if kept is None:
         return
-    row = kept.X.iloc[int(kept.X.notna().sum(axis=1).argmax())]
-    with warnings.catch_warnings(action="ignore"):
+    row = kept.iloc[int(kept.notna().sum(axis=1).argmax())]
+    with quietly():
         for count in {len(estimator.traits_) * share // 4 for share in range(4)}:
             estimator.identify(row.drop(estimator.traits_[:count]))
 

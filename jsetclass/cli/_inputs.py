@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jsetclass._checks import listed
+from jsetclass._class_trees import branches_of, level_numbers
 from jsetclass.cli._messages import flag
-from jsetclass.estimators._settings import DEFAULT_EPS, PAPER, branches_of, level_numbers
+from jsetclass.estimators import PAPER, BayesSetClassifier
 from jsetclass.models import Prior
 from jsetclass.rewards import Adaptive, Composite, Tree
 
@@ -160,7 +161,7 @@ def _reward(given: dict[str, Any], classes: Any, layout: dict[str, Any], reward:
 
 
 def tuning_settings(
-    given: dict[str, Any], classes: Any, blocks: Any, reward: Any = None, eps: Any = DEFAULT_EPS
+    given: dict[str, Any], classes: Any, blocks: Any, reward: Any = None, eps: Any = None
 ) -> dict[str, Any]:
     """The tuning flags as the estimators name them.
 
@@ -169,7 +170,7 @@ def tuning_settings(
     of_paper = [name for name in PAPER if name not in (*MODEL_SETTINGS, "mend")]
     settings = {name: PAPER[name] for name in of_paper if given.get("paper")}
     settings |= {name: given[name] for name in AS_GIVEN if name in given}
-    settings |= _layout(given, classes, blocks, eps)
+    settings |= _layout(given, classes, blocks, BayesSetClassifier().eps if eps is None else eps)
     settings["reward"] = _reward(given, classes, settings, reward)
     if "class_prior" in given:
         settings["class_prior"] = class_prior(given["class_prior"], classes)

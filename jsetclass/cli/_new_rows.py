@@ -1,5 +1,6 @@
 """A file's rows, as a fitted model takes them."""
 
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,10 @@ import pandas as pd
 
 from jsetclass import io
 from jsetclass._checks import listed
+from jsetclass._text.unknowns import UNKNOWN
 from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import read
 from jsetclass.cli._messages import say
-from jsetclass.estimators._base import record_of, with_any_rows
-from jsetclass.estimators.inputs import UNKNOWN
 from jsetclass.io import Table
 from jsetclass.io.tables import as_categorical_trait, as_categories, as_ranks
 
@@ -20,49 +20,64 @@ from jsetclass.io.tables import as_categorical_trait, as_categories, as_ranks
 def opened(path: Path) -> Any:
     """A saved model that is to answer new rows."""
     estimator = io.load(path)
-    for text in record_of(estimator).fit.remarks.values():
+    if text := dict(estimator.facts_).get("Old model"):
         say(f"note: {text}")
     return estimator
 
 
+def with_any_rows(estimator: Any) -> Any:
+    """The estimator, or a copy of it that takes missing and censored values."""
+    is_strict = getattr(estimator, "inference", None) == "exact"
+    return copy(estimator).set_params(inference="auto") if is_strict else estimator
+
+
 def column_names(estimator: Any) -> list[Any]:
-    columns = record_of(estimator).fit.columns
-    if columns.names is None:
+    columns = estimator.columns_
+    if isinstance(columns.index, pd.RangeIndex):
         raise ValueError(
             "this model was fitted on an array, so it knows no column names; fit it on a data frame"
         )
-    return [name for name in columns.names if name not in columns.left_out]
+    return columns.index[columns["role"] != "left out"].tolist()
+
+
+def covariates_of(estimator: Any) -> dict[Any, list[Any] | None]:
+    """Each one's categories, if it has any."""
+    columns = estimator.columns_
+    return columns["categories"][columns["role"] == "covariate"].to_dict()
 
 
 def read_for(estimator: Any, given: dict[str, Any], faults: Faults) -> Table:
     """The file of new rows, read as the model's own table was."""
     expect = [*column_names(estimator), *filter(None, map(given.get, ("label", "groups")))]
-    fit = record_of(estimator).fit
-    units = (fit.columns.spelling and fit.columns.spelling.units) or {}
-    usual = (fit.read_with or {}) | {
-        "units": {fit.columns.name(i): own for i, own in units.items()}
-    }
-    return read(given["file"], given, expect, faults, usual)
+    return read(given["file"], given, expect, faults, estimator.reading_)
 
 
-def _refuse_intervals(table: Table, traits: list[Any], why: str) -> None:
+def as_coded(table: Table, name: Any, column: pd.Series) -> Any:
+    """A column of categories or ranks. ``column`` is its line of ``columns_``."""
+    known = column["categories"]
+    if column["role"] == "covariate":
+        return as_categories(table, name, known, UNKNOWN in known)
+    return (as_ranks if column["ordered"] else as_categorical_trait)(table, name, known)
+
+
+def _refuse_intervals(table: Table, traits: list[Any]) -> None:
     for name in traits:
         if len(lines := table.intervals(name).index):
             text = table.text(name)[lines[0]]
             raise ValueError(
-                f"column {name!r}, line {lines[0]}: {text!r} is an interval. "
-                f'{why}. Or take such cells as empty, with --na "{text}"'
+                f"column {name!r}, line {lines[0]}: {text!r} is an interval. Your own NumPyro "
+                f'model takes no intervals; take such cells as empty, with --na "{text}"'
             )
 
 
 def model_input(estimator: Any, table: Table) -> pd.DataFrame:
     """The columns that a model needs, under its names. A trait that the file lacks is empty."""
     names = column_names(estimator)
-    columns = record_of(estimator).fit.columns
-    kinds = columns.categories()
+    columns, kinds = estimator.columns_, covariates_of(estimator)
+    in_use = getattr(estimator, "traits_", None)
     traits = [name for name in names if name not in kinds]
     absent = {}
-    for name in traits if columns.traits is not None else ():
+    for name in traits if in_use is not None else ():
         try:
             table.find(name)
         except ValueError as error:
@@ -76,24 +91,18 @@ def model_input(estimator: Any, table: Table) -> pd.DataFrame:
             f"note: the file has no column {listed(absent)}, so its rows are answered from the "
             f"other traits; its columns are {listed(table.cells.columns, 20)}"
         )
-    readings = {name: columns.reading(i) for i, name in enumerate(columns.names or ())}
-    ranks = {name: own.ranks for name, own in readings.items() if own.ranks}
-    known = {name: own.categories for name, own in readings.items() if own.categories}
-    others = {*absent, *ranks, *known}
-    numeric = [name for name in names if not kinds.get(name) and name not in others]
-    in_use = getattr(estimator, "traits_", None)
+    coded = columns[columns["categories"].notna()]
+    numeric = [name for name in names if name not in coded.index and name not in absent]
     censored = [name for name in numeric if name in traits] if in_use else []
-    if in_use and (why := record_of(with_any_rows(estimator)).fit.model_source.model.why_no_bounds):
-        _refuse_intervals(table, censored, why)
+    if in_use and estimator.model_.family == "custom":
+        _refuse_intervals(table, censored)
 
     def column(name: Any) -> Any:
         if name in absent:
             return np.nan
-        if categories := kinds.get(name):
-            return as_categories(table, name, categories, UNKNOWN in categories)
-        if name in known:
-            return as_categorical_trait(table, name, known[name])
-        return as_ranks(table, name, ranks[name]) if name in ranks else table.measurements(name)
+        if name in coded.index:
+            return as_coded(table, name, coded.loc[name])
+        return table.measurements(name)
 
     with gathered() as faults:
         found = {}

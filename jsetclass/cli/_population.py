@@ -2,14 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jsetclass._checks import listed
+from jsetclass._checks import distribution, listed
 from jsetclass.cli._inputs import PRIORS_BY_NAME, class_prior
 from jsetclass.cli._messages import say
-from jsetclass.estimators._base import record_of, with_any_rows
-from jsetclass.estimators._populations import shares_for
-from jsetclass.estimators._prediction import warn_of_rough_shares
+from jsetclass.cli._new_rows import with_any_rows
 from jsetclass.io import Table
 
 MOST_NOTED = 12
@@ -28,7 +27,6 @@ def note_rate(estimator: Any, prior: Any, whose: str = "these class shares") -> 
 
 def _estimated(estimator: Any, X: pd.DataFrame) -> pd.Series:
     shares = estimator.class_shares(X).sort_values("share", ascending=False, kind="stable")
-    warn_of_rough_shares(shares)
     say("note: estimated class shares, with 95% intervals:")
     for label, share, low, high in shares.itertuples():
         say(f"  {label}: {share:.1%} ({low:.1%} to {high:.1%})")
@@ -38,7 +36,8 @@ def _estimated(estimator: Any, X: pd.DataFrame) -> pd.Series:
 def _by_row(estimator: Any, table: Table, column: str) -> list[Any]:
     """An empty cell stands for the model's own prior."""
     cells = table.text(column)
-    priors: dict[str, Any] = {"": set(estimator.classes_[record_of(estimator).tuning.possible])}
+    own = getattr(estimator, "class_prior_", np.ones(len(estimator.classes_)))
+    priors: dict[str, Any] = {"": set(estimator.classes_[own > 0])}
     for line, text in cells[cells != ""].drop_duplicates().items():
         try:
             if text == "estimate":
@@ -47,7 +46,7 @@ def _by_row(estimator: Any, table: Table, column: str) -> list[Any]:
                 )
             priors[text] = class_prior(text, estimator.classes_)
             if isinstance(priors[text], dict):
-                shares_for(record_of(estimator), priors[text])
+                distribution("class_prior", list(priors[text].values()), len(priors[text]))
         except ValueError as error:
             raise ValueError(f"column {table.find(column)!r}, line {line}: {error}") from None
     if len(priors) <= MOST_NOTED:
@@ -67,9 +66,7 @@ def _prior_for(estimator: Any, given: dict[str, Any], table: Table, X: pd.DataFr
     if "class_prior" not in given:
         return None
     prior = class_prior(given["class_prior"], estimator.classes_)
-    if prior == "estimate":
-        prior = _estimated(estimator, X)
-    note_rate(estimator, prior)
+    note_rate(estimator, _estimated(estimator, X) if prior == "estimate" else prior)
     return prior
 
 

@@ -14,13 +14,12 @@ import pandas as pd
 
 from jsetclass import io
 from jsetclass._checks import JSetClassWarning
-from jsetclass._text.cells import folded, tidy
+from jsetclass._text.cells import tidy
 from jsetclass._writing import all_or_none, discard, refuse_existing
+from jsetclass.cli._files import as_fitted
 from jsetclass.cli._messages import say, show
 from jsetclass.cli._new_rows import column_names, model_input
 from jsetclass.cli._population import answers
-from jsetclass.estimators._base import record_of
-from jsetclass.estimators.diagnostics import brief_text, summary_text
 from jsetclass.io import Table, read_table, save
 from jsetclass.io.tables import as_text, from_text, identifier, write_csv
 from jsetclass.storage._files import MODEL_FILE
@@ -75,7 +74,7 @@ def earlier_identity(estimator: Any, path: Path) -> pd.DataFrame:
         return pd.DataFrame()
     earlier = read_table(path, expect=["true_class"]).cells
     classes = [tidy(as_text(str(label))) for label in estimator.classes_]
-    classes = [classes[c] for c in record_of(estimator).fit.folds.y]
+    classes = [classes[c] for c in estimator.loo_y_]
     if list(earlier.get("true_class", [])) == classes:
         return identity_in(earlier.loc[:, :"true_class"].iloc[:, :-1])
     say(f"note: {path} no longer matches the model, so its rows' names are left out")
@@ -116,13 +115,8 @@ def earlier_unlabelled(estimator: Any, folder: Path) -> tuple[pd.DataFrame, io.T
             f"{folder / UNLABELLED_FILE} no longer has its rows' traits, so their sets cannot be "
             "made again; move that file away, and use jsetclass predict on those rows"
         )
-    usual = record_of(estimator).fit.read_with or {}
-    table = io.Table(
-        traits.map(lambda cell: from_text(cell) if isinstance(cell, str) else cell).astype(object),
-        missing=frozenset(map(folded, usual.get("na", ()))),
-        not_missing=frozenset(map(folded, usual.get("not_na", ()))),
-        percent=usual.get("percent"),
-    )
+    texts = traits.map(lambda cell: from_text(cell) if isinstance(cell, str) else cell)
+    table = as_fitted(texts.astype(object), estimator.reading_)
     return identity_in(cells.loc[:, :"set"].iloc[:, :-1].drop(columns=own, errors="ignore")), table
 
 
@@ -203,8 +197,7 @@ def run_and_save(estimator: Any, given: dict[str, Any], step: Callable[[], Any])
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message not in estimator.warnings_:
             say(f"warning: {message}")
-    describe = brief_text if _is_brief(given) else summary_text
-    show(describe(record_of(estimator)))
+    show(estimator.summary(brief=_is_brief(given)))
 
 
 def finish(

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jsetclass._checks import listed
+from jsetclass._replicates import replicates_among, with_lone_groups_split
 from jsetclass._text.cells import folded
+from jsetclass._text.unknowns import UNKNOWN
 from jsetclass.cli._faults import Faults, gathered
 from jsetclass.cli._files import note, read
 from jsetclass.cli._inputs import by_trait, flag, mends, ordinal_traits, split
 from jsetclass.cli._traits import ALL_TEXT, chosen_traits
-from jsetclass.estimators._mending import replicates_among, with_lone_groups_split
-from jsetclass.estimators.inputs import UNKNOWN
 from jsetclass.io import Table
 from jsetclass.io.tables import (
     as_ranks,

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import get_tags
 
+from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass.cli._files import note
 from jsetclass.cli._inputs import model_settings
 from jsetclass.cli._messages import say
+from jsetclass.estimators import BayesSetClassifier
 from jsetclass.io import Table
 from jsetclass.io.tables import (
     as_categorical_trait,
@@ -18,9 +21,6 @@ from jsetclass.io.tables import (
     pick_traits,
     unnumbered,
 )
-from jsetclass.models._request import why_no_bounds, why_no_gaps
-from jsetclass.models.categories import left_out_by_trait
-from jsetclass.models.data import evenly_spaced
 
 MOST_NOTES = 12
 ALL_TEXT = "all"
@@ -42,11 +42,13 @@ def _note_left_out(table: Table, left: dict[str, str]) -> None:
 
 
 def _tells_the_classes_apart(table: Table, name: str, y: pd.Series) -> bool:
-    some = evenly_spaced(len(y), ROWS_TRIED)
+    some = slice(None, None, -(-len(y) // ROWS_TRIED))
     codes = pd.factorize(as_categorical_trait(table, name, []).iloc[some])[0]
     classes = pd.factorize(y.iloc[some])[0]
-    shares = np.bincount(classes) / len(classes)
-    log_f = left_out_by_trait(np.where(codes < 0, np.nan, codes), classes, len(shares), None)
+    if codes.max() < 1 or classes.max() < 1:
+        return False
+    shares, trait = np.bincount(classes) / len(classes), np.where(codes < 0, np.nan, codes)
+    log_f = models.fit(trait[:, None], classes, inference="auto", categorical=[0])[1].log_f
     gain = log_f[np.arange(len(classes)), classes] - np.log(np.exp(log_f) @ shares)
     return bool(gain.mean() > CLEAR_GAIN * gain.std() / np.sqrt(len(gain)) + 1e-9)
 
@@ -79,11 +81,8 @@ def chosen_traits(
 
     Text could give the class away, as a site does. So it is taken only if there is nothing else.
     """
-    model = model_settings(given)
-    family, inference = model.get("family", "normal"), model.get("inference", "nuts")
-    takes_missing = not why_no_gaps(family, inference)
-    bounds = not why_no_bounds(family, inference)
-    traits, left = pick_traits(table, taken, y, takes_missing, bounds)
+    takes_missing = get_tags(BayesSetClassifier(**model_settings(given))).input_tags.allow_nan
+    traits, left = pick_traits(table, taken, y, takes_missing)
     traits += named
     text = pick_categorical_traits(table, {*taken, *traits}, y)
     traits = traits or text

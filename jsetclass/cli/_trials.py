@@ -11,9 +11,10 @@ from scipy import special, stats
 
 from jsetclass import metrics, models, rewards, tuning
 from jsetclass._choices import Inference
-from jsetclass.models.ensemble import FEWEST_PAIRS_COMPILED
 
 COUNTS = (400, 400, 120, 80)
+# The ensemble compiles its kernels for so many copies of its rows.
+MANY_TIMES = 100
 BLOCKS = np.array([0, 0, 1, 2])
 N = len(COUNTS)
 Y = np.repeat(np.arange(N), COUNTS)
@@ -128,13 +129,12 @@ def _candidates() -> Prepared:
     """The ensemble's kernels, which many rows send to the devices and few leave to NumPy."""
     rows = _rows()[::5]
     model = models.fit(rows, Y[::5], family="auto")[0]
-    times = 2 * FEWEST_PAIRS_COMPILED // len(rows) ** 2
 
     def proba(times: int) -> np.ndarray:
         log_f = model.log_likelihood(np.tile(rows, (times, 1))).log_f
         return special.softmax(log_f[: len(rows)], axis=1)
 
-    return partial(proba, times), proba(1)
+    return partial(proba, MANY_TIMES), proba(1)
 
 
 def _probabilities() -> Prepared:

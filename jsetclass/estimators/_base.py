@@ -20,7 +20,9 @@ from sklearn.utils import estimator_html_repr
 from jsetclass import _checks as checks, metrics, tuning
 from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
+from jsetclass._class_trees import branch_names
 from jsetclass._engine import near
+from jsetclass._frames import as_labels, by_column, checked_groups, class_numbers
 from jsetclass.estimators._mending import Mending
 from jsetclass.estimators._populations import Populations, shares_among, with_rates_for
 from jsetclass.estimators._prediction import (
@@ -33,26 +35,27 @@ from jsetclass.estimators._prediction import (
     predict,
 )
 from jsetclass.estimators._records import Evidence, Fit, Record
-from jsetclass.estimators._settings import Settings, branch_names
+from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._sweep import sweep
 from jsetclass.estimators._tune import tune
 from jsetclass.estimators._types import ClassPrior, ClassWeights, Column, Data, Tunable
 from jsetclass.estimators.diagnostics import (
+    Outcome,
     brief_html,
+    brief_text,
+    facts,
     fingerprints,
     fold_status,
     outcome_of,
     prediction_table,
     set_table,
     summary_text,
-    taking_any_rows,
     warn_if_doubtful,
     warn_of_outliers,
     were_fitted,
-    why_no_rates,
     with_set_warnings,
 )
-from jsetclass.estimators.inputs import as_labels, checked_groups, class_numbers
+from jsetclass.estimators.inputs import Spelling
 from jsetclass.rewards import Reward
 from jsetclass.storage._pickling import PickledAsDocument, blank
 
@@ -123,16 +126,18 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
         Returns:
             The estimator itself.
         """
+        self._record = with_set_warnings(self._tuned(settings_of(self), settings))
+        self.__dict__.update(settings)
+        return self._warn(record_of(self).tuning.warnings)
+
+    def _tuned(self, settings: Settings, changes: Tunable) -> Record:
         record = record_of(self)
-        if fixed := [name for name in settings if name not in self._tunable]:
+        if fixed := [name for name in changes if name not in self._tunable]:
             raise ValueError(
                 f"retune cannot change {listed(fixed)}; it takes {', '.join(self._tunable)}. "
                 "For the rest use set_params and fit"
             )
-        changed = replace(settings_of(self), **settings)
-        self._record = with_set_warnings(tune(record.fit, changed, record.tuning.calibration))
-        self.__dict__.update(settings)
-        return self._warn(record_of(self).tuning.warnings)
+        return tune(record.fit, replace(settings, **changes), record.tuning.calibration)
 
     def calibrate(self, X: Data, y: Column, groups: Column | None = None) -> Self:
         """Choose the costs again on held-out rows, which ``fit`` has not seen.
@@ -359,6 +364,37 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
 
     # Looking at the fit.
 
+    def outcome(self, **settings: Unpack[Tunable]) -> Outcome:
+        """The rows that b was chosen on, with their sets: those of ``calibrate``, or of ``fit``.
+
+        Args:
+            **settings: as in ``retune``, to see what it would give. The estimator stays as it is.
+
+        Returns:
+            The rows, as arrays. Those of a class that the prior rules out are not among them.
+
+        Examples:
+            >>> import jsetclass as jsc
+            >>> X, y, blocks = jsc.datasets.load_penguins()
+            >>> clf = jsc.BayesSetClassifier(blocks, inference="exact").fit(X, y)
+            >>> bool(clf.outcome(delta=0.01).sets.sum() > clf.outcome().sets.sum())
+            True
+        """
+        record = record_of(self)
+        return outcome_of(self._tuned(record.settings, settings) if settings else record)
+
+    def as_read(self, X: Data) -> pd.DataFrame:
+        """Show how the estimator reads a table.
+
+        Args:
+            X: the rows (n, d), with the columns seen in ``fit``.
+
+        Returns:
+            A frame with the fitted columns, in their order. A model's traits are floats, with a
+            ``pandas.Interval`` for a censored cell; or pandas categories, which may be ordered.
+        """
+        return record_of(self).fit.columns.as_read(X)
+
     def rates(self, *, class_prior: ClassPrior | None = None) -> pd.DataFrame:
         """The four non-reward rates, as the tuning rows show them.
 
@@ -376,7 +412,7 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
             record = with_rates_for(record, class_prior)
         outcome = outcome_of(record)
         rate, low, high, _ = outcome.rates()
-        if why_no_rates(record, outcome):
+        if not outcome.has_rates:
             rate, low, high = np.full(4, np.nan), np.zeros(4), np.ones(4)
         return pd.DataFrame({"rate": rate, "low": low, "high": high}, index=list(metrics.CRITERIA))
 
@@ -422,13 +458,16 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
         """
         return sweep(record_of(self), priors, weights, eps, delta)
 
-    def summary(self) -> str:
-        """Describe the fit in full.
+    def summary(self, *, brief: bool = False) -> str:
+        """Describe the fit.
+
+        Args:
+            brief: whether to give only a few plain sentences, and the warnings.
 
         Returns:
             The costs, the four rates, set sizes, the model's health and any warnings, as text.
         """
-        return summary_text(record_of(self))
+        return (brief_text if brief else summary_text)(record_of(self))
 
     def _repr_html_(self) -> str:
         """For a notebook: scikit-learn's diagram of the settings, and then the rates."""
@@ -445,6 +484,12 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_record" in vars(self)
+
+    def __copy__(self) -> Self:
+        """The record is never changed, so copies share it."""
+        twin = blank(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     @property
     def classes_(self) -> np.ndarray:
@@ -497,6 +542,46 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
         return list(record_of(self).fit.notes)
 
     @property
+    def facts_(self) -> list[tuple[str, str]]:
+        """The summary's lines on the model, its costs and its set sizes: headings and texts."""
+        return facts(record_of(self), self.outcome())
+
+    @property
+    def columns_(self) -> pd.DataFrame:
+        """A line for each column of X, by name or by position.
+
+        Its ``role`` is ``"trait"``, ``"covariate"`` or ``"left out"``. It may have a list of
+        ``categories``, which may be ``ordered``. So many fitted cells were ``intervals``.
+        """
+        return record_of(self).fit.columns.described()
+
+    @property
+    def reading_(self) -> dict[str, Any]:
+        """How the fitted table's file was read, as ``io.read_table`` takes it for ``usual``.
+
+        It can be set after ``fit``, as the command line does, and is saved with the estimator.
+        """
+        fit = record_of(self).fit
+        units = (fit.columns.spelling or Spelling()).units or {}
+        return (fit.read_with or {}) | {"units": {fit.columns.name(i): units[i] for i in units}}
+
+    @reading_.setter
+    def reading_(self, reading: Mapping[str, Any]) -> None:
+        record, flags = record_of(self), dict(reading)
+        columns = record.fit.columns
+        units = by_column(flags.pop("units", {}).items(), names := columns.labels)
+        units = {names.index(name): unit for name, unit in units.items()}
+        spelling = (columns.spelling or Spelling())._replace(units=units or None)
+        columns = replace(columns, spelling=spelling)
+        fit = record.fit.with_notes(read_with=flags or None, columns=columns)
+        self._record = replace(record, fit=fit)
+
+    @property
+    def loo_y_(self) -> np.ndarray:
+        """The class of each row of ``loo_proba_``, as a position in ``classes_``, (n,)."""
+        return record_of(self).fit.folds.y
+
+    @property
     def loo_proba_(self) -> np.ndarray:
         """The probabilities (n, N) that each fitted row got when it was left out."""
         return record_of(self).tuning.loo_proba
@@ -540,10 +625,3 @@ def with_record(estimator: SetEstimator, record: Record) -> Any:
     """The estimator itself, which takes on fitted state that was made elsewhere."""
     estimator._record = record
     return estimator
-
-
-def with_any_rows(estimator: SetEstimator) -> Any:
-    """A twin of a fitted estimator that takes missing and censored values, if its model can."""
-    twin = blank(type(estimator))
-    vars(twin).update(vars(estimator))
-    return with_record(twin, taking_any_rows(record_of(estimator)))

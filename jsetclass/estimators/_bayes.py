@@ -1,8 +1,8 @@
 """The Bayesian estimator: a model for each class, leave-one-out, and tuned sets."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any, Literal, cast
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,14 @@ from sklearn.utils import check_random_state
 from jsetclass import models
 from jsetclass._checks import listed
 from jsetclass._choices import Criterion, FamilyName, Guarantee, Inference, LeaveOut, NumPyroModel
+from jsetclass._frames import (
+    as_frame,
+    as_labels,
+    checked_groups,
+    class_numbers,
+    column_names,
+    find_classes,
+)
 from jsetclass._progress import shown
 from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._kept_rows import order_for, rows_to_keep
@@ -35,31 +43,23 @@ from jsetclass.estimators.diagnostics import (
     Identification,
     copies_in,
     entry_error_warnings,
+    entry_errors_in,
+    error_without,
     fingerprints,
     fold_errors,
     fold_status,
     identify,
+    kept_table,
     limit_warnings,
     lone_group_warnings,
     new_errors,
     new_status,
     repeat_warnings,
+    taking_any_rows,
     unlike_spread_warnings,
     unmeasured_trait_warnings,
 )
-from jsetclass.estimators.inputs import (
-    Columns,
-    Covariates,
-    Takes,
-    as_frame,
-    as_labels,
-    checked_groups,
-    class_numbers,
-    column_names,
-    find_classes,
-    readings_of,
-    with_numbers_read,
-)
+from jsetclass.estimators.inputs import Columns, Covariates, Takes, readings_of, with_numbers_read
 from jsetclass.models._model_view import state_of
 from jsetclass.models._request import why_no_bounds, why_no_gaps
 from jsetclass.rewards import Reward
@@ -101,7 +101,8 @@ class BayesSetClassifier(SetEstimator):
             family); or give a frame indexed by class, or an array (N, H).
         inference: ``"nuts"``, which is the default; ``"exact"`` for the closed form of the normal
             family on complete rows; ``"gibbs"``; or ``"auto"``, which takes the closed form where
-            there is one, and otherwise Gibbs.
+            there is one, and otherwise Gibbs. After an exact fit, ``set_params(inference="auto")``
+            lets new rows have missing and censored values.
         family: the shape of each class: ``"normal"``, ``"student"``, or your own NumPyro model of
             one class's rows. ``"auto"`` is an ensemble of simple models for classes of any shape.
             It samples nothing, whatever ``inference`` says. ``None`` is ``"auto"``, unless you give
@@ -272,6 +273,13 @@ class BayesSetClassifier(SetEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = not (callable(self.family) or why_no_gaps(*self._method()))
         return tags
+
+    def set_params(self, **params: Any) -> Self:
+        """A fitted closed form takes missing and censored values once ``inference`` allows them."""
+        super().set_params(**params)
+        if self.__sklearn_is_fitted__() and params.get("inference") not in (None, "exact"):
+            self._record = taking_any_rows(self._record)
+        return self
 
     def _method(self) -> tuple[Any, Inference]:
         """The family and the inference. A setting of the normal family's asks for that family."""
@@ -496,6 +504,31 @@ class BayesSetClassifier(SetEstimator):
             *self._source.inputs(record_of(self).fit.columns, X)
         )
 
+    def entry_errors(self, X: Data | None = None) -> pd.DataFrame:
+        """The fitted values that were set aside, and any others that lie far from their class.
+
+        Args:
+            X: the rows that were fitted, (n, d). By default only ``kept_rows_`` are searched, and
+                a model that keeps none searches none.
+
+        Returns:
+            A frame with each one's ``trait`` and ``value``, by the position of its row.
+        """
+        return entry_errors_in(record_of(self), X)
+
+    def error_without(self, traits: Sequence[Hashable]) -> float:
+        """How often a forced guess would be wrong if these traits were not measured.
+
+        It is a quick trial on ``kept_rows_``, each left out, with any missing values filled.
+
+        Args:
+            traits: some of ``traits_``. Give none for the figure to compare with.
+
+        Returns:
+            The share of those rows whose most probable class is not their own.
+        """
+        return error_without(record_of(self), [traits] if isinstance(traits, str) else list(traits))
+
     @property
     def _source(self) -> ModelSource:
         return record_of(self).fit.model_source
@@ -513,6 +546,16 @@ class BayesSetClassifier(SetEstimator):
     def traits_(self) -> list[Any]:
         """The traits in use. Constant ones, and copies of others, are dropped."""
         return record_of(self).fit.traits
+
+    @property
+    def kept_rows_(self) -> pd.DataFrame | None:
+        """The fitted rows that the estimator keeps, and saves, by their positions; or ``None``."""
+        return kept_table(record_of(self))
+
+    @property
+    def seed_(self) -> int:
+        """The ``random_state`` that repeats the fit."""
+        return self._source.seed
 
     @property
     def class_prior_(self) -> np.ndarray:

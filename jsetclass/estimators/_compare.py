@@ -11,12 +11,12 @@ from scipy import optimize, special
 from jsetclass import _checks as checks, models, tuning
 from jsetclass._arrays import Array, ArrayLike
 from jsetclass._engine import column_at
+from jsetclass._frames import as_labels, class_numbers, find_classes
 from jsetclass._groups import Groups, by_first_appearance, group_numbers
 from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._records import Record
 from jsetclass.estimators._settings import DEFAULT_EPS
 from jsetclass.estimators._types import Column
-from jsetclass.estimators.inputs import as_labels, class_numbers, find_classes
 from jsetclass.rewards import Composite
 
 # A probability of 0 counts as this, as in scikit-learn's log loss.

@@ -1,20 +1,15 @@
 """For each left-out row, a class prior, a temperature and a b that were learnt from other rows."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass import models
-from jsetclass._groups import fold_count, stratified_split
-from jsetclass.estimators._records import Evidence, Fit, Weighing, proba_of, weighted
+from jsetclass._groups import by_other_folds, fold_count, stratified_split
+from jsetclass.estimators._records import Evidence, Fit, Weighing, proba_of
 from jsetclass.estimators.inputs import class_prior_of
-from jsetclass.metrics._weights import row_weights
-from jsetclass.tuning._chooser import Chooser
-from jsetclass.tuning._intervals import Intervals
-from jsetclass.tuning._rule import Rule
 
 FOLDS = 10
 # With this many folds for each number learnt, seeing a row flatters a rate by about 0.1 point.
@@ -22,61 +17,19 @@ ENOUGH_FOR_A_SMOOTH_FIT = 1000
 ENOUGH_FOR_A_MINIMUM = 10_000
 
 
-def cross_fitted(
-    rows: Evidence, enough: int, learn: Callable[[Bool[np.ndarray, "n"]], Any]
-) -> Float[np.ndarray, "n 1"] | None:
-    """``learn`` gets the rows to learn from, and gives one value for all rows, or one for each.
-
-    The result is ``None`` if there are ``enough`` folds to do without.
-    """
+def folds_for(rows: Evidence, enough: int) -> Int[np.ndarray, "n"] | None:
+    """Each row's fold; ``None`` if there are ``enough`` rows or groups to do without."""
     folds = fold_count(len(rows.y), rows.groups)
     if not 1 < folds < enough:
         return None
-    fold = stratified_split(rows.y, rows.groups, min(FOLDS, folds), rows.order)
-    found = np.empty((len(fold), 1))
-    for k in range(min(FOLDS, folds)):
-        found[fold == k] = np.broadcast_to(learn(fold != k), found.shape)[fold == k]
-    return found
+    return stratified_split(rows.y, rows.groups, min(FOLDS, folds), rows.order)
 
 
-def minimising_b(
-    rows: Evidence, chooser: Chooser, rule: Rule, weights: Any
+def cross_fitted(
+    rows: Evidence, enough: int, learn: Callable[[Bool[np.ndarray, "n"]], Any]
 ) -> Float[np.ndarray, "n 1"] | None:
-    """For each row, the b that minimises the other rows' rate."""
-
-    def learn(others: Bool[np.ndarray, "n"]) -> float:
-        theirs = replace(chooser.take(others), possible=None)
-        return theirs.choose(rule, weights if weights[theirs.y].any() else None).b
-
-    return cross_fitted(rows, ENOUGH_FOR_A_MINIMUM, learn)
-
-
-def covered_by_own_floor(
-    rows: Evidence, chooser: Chooser, rule: Rule, weights: Any
-) -> Bool[np.ndarray, "n"] | None:
-    """The rows that the floor covers only because they helped to set it.
-
-    The floor of a class of nine rows lies just under the worst of them. It misses none of them, and
-    a tenth of new ones.
-    """
-    common = chooser.choose(weighted(rule)._replace(class_delta=None), weights).b
-    floor, high, y = chooser.floor(rule), chooser.intervals.high, rows.y
-    rests_on_it = (floor[y] <= high) & (high < np.broadcast_to(common, floor.shape)[y])
-    if not rests_on_it.any():
-        return None
-
-    def learn(others: Bool[np.ndarray, "n"]) -> Float[np.ndarray, "n 1"]:
-        return chooser.take(others).floor(rule)[y, None]
-
-    by_others = cross_fitted(rows, ENOUGH_FOR_A_SMOOTH_FIT * len(floor), learn)
-    return None if by_others is None else rests_on_it & (high < by_others[:, 0])
-
-
-def missed_at(b: Any, rows: Evidence, intervals: Intervals, weights: Any) -> float:
-    """The non-reward rate, where each row meets its own b (n, 1) or (n, N)."""
-    b = np.broadcast_to(b, rows.values.shape)[np.arange(len(rows.y)), rows.y]
-    weight = row_weights(weights, rows.y, len(weights))
-    return round(float(weight[~((intervals.low < b) & (b <= intervals.high))].sum()), 15)
+    fold = folds_for(rows, enough)
+    return None if fold is None else by_other_folds(fold, learn)
 
 
 def weighing_for(fit: Fit, class_prior: Any, temperature: float | str) -> Weighing | None:

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jsetclass._choices import COVERAGE
 from jsetclass.estimators._cross_fitting import weighed_without
-from jsetclass.estimators._records import Evidence, Fit, Record, RowCosts, proba_of, weighted
+from jsetclass.estimators._records import Evidence, Fit, Record, RowCosts, proba_of
 from jsetclass.models._hidden_traits import trials_of_hiding
-from jsetclass.tuning._rule import COVERAGE, Rule
+from jsetclass.tuning._rule import Rule
 
 
 class Hidden(NamedTuple):
@@ -89,9 +90,7 @@ def with_traits_hidden(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Hidd
 def _b_without(record: Record, hidden: Bool[np.ndarray, "#m d"]) -> Any:
     known = record.tuning.b_by_pattern
     if (key := hidden.tobytes()) not in known:
-        proba, y, scale, rule, weights = with_traits_hidden(record, hidden)
-        intervals = record.tuning.ray.intervals(proba, y, rule.criterion).over(scale)
-        known[key] = record.tuning.chooser(intervals, y).choose(weighted(rule), weights).b
+        known[key] = record.tuning.choose(*with_traits_hidden(record, hidden)).b
     return known[key]
 
 

@@ -17,13 +17,8 @@ from sklearn.utils.validation import has_fit_parameter
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass._frames import WEIGHTS_ARE_BY_CLASS, as_labels, checked_groups, class_numbers
 from jsetclass._groups import Groups, fold_count, stratified_split
-from jsetclass.estimators.inputs import (
-    WEIGHTS_ARE_BY_CLASS,
-    as_labels,
-    checked_groups,
-    class_numbers,
-)
 
 
 def _last_step(estimator: Any) -> tuple[str, Any]:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass._choices import COVERAGE
 from jsetclass._wording import setting
 from jsetclass.estimators._class_shares import Shares
 from jsetclass.estimators._hidden_traits import (
@@ -24,7 +25,7 @@ from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.models._state import Outliers
 from jsetclass.tuning._allowance import rows_needed, too_heavy
 from jsetclass.tuning._conformal import p_values_among
-from jsetclass.tuning._rule import COVERAGE, Rule
+from jsetclass.tuning._rule import Rule
 
 # Which cells of new rows the tuned costs cannot vouch for.
 # Those are the missing values, and the intervals that say less than the fitted rows' cells did,

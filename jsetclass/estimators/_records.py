@@ -13,17 +13,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, UInt64
 
-from jsetclass import models, rewards, tuning
+from jsetclass import _checks as checks, models, rewards, tuning
+from jsetclass._class_trees import ClassTree, level_numbers
 from jsetclass._groups import Groups
 from jsetclass.estimators._kept_rows import KeptRows
-from jsetclass.estimators._settings import ClassTree, Settings, level_numbers
+from jsetclass.estimators._settings import Settings
 from jsetclass.estimators._sources import ModelSource, Source
 from jsetclass.estimators.inputs import Columns
 from jsetclass.models._hidden_traits import FewerTraits
 from jsetclass.models._state import ModelState
 from jsetclass.rewards._base import best_sets
-from jsetclass.tuning._chooser import Chooser
-from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._rays import AdaptiveRay, CostRay, Ray
 from jsetclass.tuning._rule import Rule
 
@@ -261,9 +260,28 @@ class Tuning:
     def ray(self) -> Ray:
         return AdaptiveRay(self.adaptive) if self.adaptive else self.cost_ray
 
-    def chooser(self, intervals: Intervals, y: Int[np.ndarray, "n"]) -> Chooser:
-        possible = None if self.possible.all() else self.possible
-        return Chooser(intervals, y, self.block_numbers, possible)
+    def choose(
+        self, proba: Float[np.ndarray, "n N"], y: Any, scale: Any, rule: Rule, weights: Any
+    ) -> tuning.Choice:
+        """Every b that a row is answered with comes from here."""
+        ray, rule = self.cost_ray, weighted(rule)
+        with checks.quietly():  # our own warnings have the classes' names
+            return tuning.choose_b(
+                proba,
+                y,
+                ray.levels if self.tree else ray.levels[0],
+                ray.eps if self.tree else rule.eps,
+                rule.criterion,
+                rule.delta,
+                weights,
+                rule.guarantee,
+                confidence=rule.confidence,
+                class_delta=rule.class_delta,
+                design_effect=rule.design_effect,
+                possible=None if self.possible.all() else self.possible,
+                scale=np.ravel(scale) if np.ndim(scale) else None,
+                adaptive=self.adaptive,
+            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from sklearn.pipeline import Pipeline
 
 from jsetclass import _checks as checks, metrics
 from jsetclass._choices import Criterion
+from jsetclass._frames import as_labels, positions
 from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators.inputs import as_labels, positions
 from jsetclass.rewards import Reward
 
 

@@ -11,11 +11,13 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 
 from jsetclass import _checks as checks, models
+from jsetclass._frames import as_frame, as_numbers, cell, class_numbers
 from jsetclass._groups import Groups
 from jsetclass._progress import shown
 from jsetclass._text.names import numbers_the_rows
 from jsetclass.estimators._kept_rows import KeptRows, order_for, rows_to_keep
-from jsetclass.estimators.inputs import Columns, Inputs, as_frame, as_numbers, cell, class_numbers
+from jsetclass.estimators._types import Column, Data
+from jsetclass.estimators.inputs import Columns, Inputs
 from jsetclass.metrics._rates import FOLD_OVERLAP
 from jsetclass.models._state import ModelState, Outliers
 from jsetclass.models.outliers import Fences, fences_around
@@ -24,22 +26,44 @@ from jsetclass.models.outliers import Fences, fences_around
 
 
 class GivenProbabilities(ClassifierMixin, BaseEstimator):
-    """A fitted classifier whose input is its output: one column of probabilities for each class."""
+    """A fitted classifier whose input is its output, for a ``SetClassifier`` that can be saved.
+
+    Args:
+        classes: the class of each column of probabilities, (N,).
+        cross_validated: whether the rows to tune on were left out in turn, and not held out.
+
+    Examples:
+        >>> import jsetclass as jsc
+        >>> given = GivenProbabilities(["reed", "marsh"])
+        >>> clf = jsc.SetClassifier(given, cv="prefit", delta=0.2)
+        >>> clf = clf.fit([[0.9, 0.1], [0.1, 0.9]] * 10, ["reed", "marsh"] * 10)
+        >>> clf.predict_set_labels([[0.95, 0.05]])
+        [('reed',)]
+    """
 
     # Files round their numbers, so rows this close to 1 are rescaled.
     ROUNDING = 0.02
 
-    def __init__(self, classes: Any, cross_validated: bool = False) -> None:
+    def __init__(self, classes: Column, cross_validated: bool = False) -> None:
         self.classes = classes
         self.cross_validated = cross_validated
 
     @property
     def classes_(self) -> np.ndarray:
+        """The same, as an array."""
         return np.asarray(self.classes)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Data) -> np.ndarray:
+        """Check the probabilities.
+
+        Args:
+            X: a column for each class, (n, N). Each row sums to 1, within 0.02.
+
+        Returns:
+            The same, scaled to sum to 1.
+        """
         frame = as_frame(X)
-        proba = np.column_stack([as_numbers(frame.iloc[:, i]) for i in range(len(self.classes))])
+        proba = np.column_stack([as_numbers(frame.iloc[:, i]) for i in range(len(self.classes_))])
         if (bad := np.argwhere(~((proba >= 0) & (proba <= 1)))).size:
             row, column = bad[0]
             raise ValueError(

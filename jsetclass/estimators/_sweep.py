@@ -9,22 +9,21 @@ import pandas as pd
 from jaxtyping import Float
 
 from jsetclass import tuning
-from jsetclass._groups import fold_count
+from jsetclass._choices import COVERAGE
+from jsetclass._class_trees import ratios_of
 from jsetclass.estimators._cross_fitting import (
     ENOUGH_FOR_A_MINIMUM,
     fold_proba,
-    minimising_b,
-    missed_at,
+    folds_for,
     weighing_for,
 )
 from jsetclass.estimators._records import Record, proba_of
-from jsetclass.estimators._settings import ratios_of
 from jsetclass.estimators.inputs import CLASS_PRIORS
 from jsetclass.metrics._weights import WEIGHTINGS
-from jsetclass.tuning._chooser import Chooser
+from jsetclass.tuning._cross_fitting import Folded, missed_at
 from jsetclass.tuning._intervals import summarise
 from jsetclass.tuning._rays import CostRay
-from jsetclass.tuning._rule import COVERAGE, Rule
+from jsetclass.tuning._rule import Rule
 
 
 def _named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, Any]:
@@ -40,7 +39,7 @@ def _named(choices: Any, built_in: tuple[str, ...], own: Any) -> Mapping[str, An
     }
 
 
-def proba_under(record: Record, class_prior: Any) -> Float[np.ndarray, "n N"]:
+def _proba_under(record: Record, class_prior: Any) -> Float[np.ndarray, "n N"]:
     """The tuning rows' probabilities under another class prior."""
     weighing = weighing_for(record.fit, class_prior, record.settings.temperature)
     if weighing is None:
@@ -50,7 +49,7 @@ def proba_under(record: Record, class_prior: Any) -> Float[np.ndarray, "n N"]:
     return fold_proba(record.fit.folds, weighing)
 
 
-def weights_under(record: Record, weights: Any) -> Float[np.ndarray, "N"]:
+def _weights_under(record: Record, weights: Any) -> Float[np.ndarray, "N"]:
     """The tuning rows' class weights under another weighting."""
     y = (record.tuning.calibration or record.fit.folds).y
     return record.settings.class_weights(weights, record.fit.classes, y)
@@ -63,9 +62,9 @@ def sweep(
         proba = {"classifier's own": record.tuning_rows().values}
     else:
         priors = _named(priors, CLASS_PRIORS, record.settings.class_prior)
-        proba = {name: proba_under(record, prior) for name, prior in priors.items()}
+        proba = {name: _proba_under(record, prior) for name, prior in priors.items()}
     weights = _named(weights, WEIGHTINGS, record.settings.weights)
-    weights = {name: weights_under(record, kind) for name, kind in weights.items()}
+    weights = {name: _weights_under(record, kind) for name, kind in weights.items()}
     delta = record.tuning.rule.delta if delta is None else delta
     ray = record.tuning.cost_ray
     if len(ray.eps) == 1:
@@ -94,7 +93,7 @@ def _table(
     rows = record.tuning.calibration or record.fit.folds
     layout = ray.layout
     table = tuning.sweep(proba, rows.y, layout, weights, eps, delta, groups=rows.groups)
-    if fold_count(len(rows.y), rows.groups) >= ENOUGH_FOR_A_MINIMUM:
+    if (fold := folds_for(rows, ENOUGH_FOR_A_MINIMUM)) is None:
         return pd.DataFrame(table).assign(cross_fitted=[line.non_reward for line in table])
     ranked = {name: summarise(values, rows.y, layout)[0] for name, values in proba.items()}
 
@@ -102,12 +101,8 @@ def _table(
         if line.criterion in COVERAGE:
             return line.non_reward
         intervals = ranked[line.prior].on_ray(line.eps, line.criterion)
-        rule = Rule(line.eps, line.criterion, delta, None)
-        b = minimising_b(
-            rows, Chooser(intervals, rows.y, ray.levels[0]), rule, weights[line.weights]
-        )
-        if b is None:
-            return line.non_reward
-        return missed_at(b, rows, intervals, weights[line.weights])
+        folded = Folded(intervals, rows.y, ray.levels[0], weights[line.weights], fold)
+        b = folded.minimising_b(Rule(line.eps, line.criterion, delta, None))
+        return missed_at(b, intervals, rows.y, weights[line.weights])
 
     return pd.DataFrame(table).assign(cross_fitted=list(map(cross_fitted, table)))

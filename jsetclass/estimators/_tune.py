@@ -1,6 +1,7 @@
 """From a fit and settings to a record. It never samples."""
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,24 +9,24 @@ from jaxtyping import Bool, Float
 from scipy import stats
 
 from jsetclass import metrics, tuning
-from jsetclass._groups import Groups, design_effect
+from jsetclass._choices import COVERAGE
+from jsetclass._class_trees import ClassTree, branches_of, ratios_of
+from jsetclass._groups import design_effect
 from jsetclass.estimators._cross_fitting import (
+    ENOUGH_FOR_A_MINIMUM,
     ENOUGH_FOR_A_SMOOTH_FIT,
-    covered_by_own_floor,
     cross_fitted,
     fold_proba,
-    minimising_b,
-    missed_at,
+    folds_for,
     weighing_for,
 )
 from jsetclass.estimators._hidden_traits import widened
 from jsetclass.estimators._records import Costs, Evidence, Fit, Record, Tuning, Weighing, weighted
-from jsetclass.estimators._settings import ClassTree, Settings, branches_of, ratios_of
+from jsetclass.estimators._settings import Settings
 from jsetclass.metrics._weights import row_weights
-from jsetclass.tuning._chooser import Chooser
+from jsetclass.tuning._cross_fitting import Folded, missed_at
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._regression import regress
-from jsetclass.tuning._rule import COVERAGE
 
 
 def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
@@ -64,7 +65,7 @@ def for_population(record: Record, weighing: Weighing, shares: Float[np.ndarray,
     record = _with(record, weighing=weighing, class_weights=shares, loo_proba=loo_proba)
     if tuned.costs.choice is None:
         return record
-    return _with_choice(record)[0]
+    return _with_choice(record)
 
 
 def _with(record: Record, **changes: Any) -> Record:
@@ -105,51 +106,52 @@ def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> R
     return _with(record, costs=Costs(None, None, regression, unit), fold_scale=scale)
 
 
-def _design_effect(record: Record, thresholds: Float[np.ndarray, "n"], groups: Groups) -> float:
+def _intervals(record: Record, rows: Evidence) -> Intervals:
+    """Of each tuning row's own cost."""
+    return record.tuning.ray.intervals(rows.values, rows.y, record.tuning.rule.criterion)
+
+
+def _design_effect(record: Record, rows: Evidence) -> float:
     """How many tuning rows are worth one independent row."""
-    effect = 1.0 if groups is None else design_effect(stats.rankdata(thresholds), groups)
-    return effect * (1 if record.tuning.calibration else record.fit.source.overlap(len(thresholds)))
+    effect = 1 if record.tuning.calibration else record.fit.source.overlap(len(rows.y))
+    if rows.groups is None:
+        return float(effect)
+    thresholds = _intervals(record, rows).over(record.tuning_scale()).high
+    return effect * design_effect(stats.rankdata(thresholds), rows.groups)
 
 
-def _with_floor_cross_fitted(record: Record, chooser: Chooser) -> Record:
-    tuned, rows = record.tuning, record.tuning.calibration or record.fit.folds
-    rule, choice = tuned.rule, tuned.costs.choice
-    if rule.class_delta is None or choice is None or not np.ndim(choice.b):
-        return _with(record, by_own_floor=None)
-    return _with(
-        record, by_own_floor=covered_by_own_floor(rows, chooser, rule, tuned.class_weights)
-    )
-
-
-def _with_choice(record: Record) -> tuple[Record, Chooser, Intervals]:
-    """Choose b. The intervals are those of each row's own cost, and the chooser's those of b."""
+def _with_choice(record: Record) -> Record:
     rows, tuned = record.tuning_rows(), record.tuning
-    intervals = tuned.ray.intervals(rows.values, rows.y, tuned.rule.criterion)
-    chooser = tuned.chooser(intervals.over(record.tuning_scale()), rows.y)
-    effect = _design_effect(record, chooser.intervals.high, rows.groups)
-    rule = tuned.rule._replace(design_effect=effect)
-    choice = chooser.choose(weighted(rule), tuned.class_weights)
+    rule = tuned.rule._replace(design_effect=_design_effect(record, rows))
+    choice = tuned.choose(rows.values, rows.y, record.tuning_scale(), rule, tuned.class_weights)
     costs = tuned.costs._replace(reward=tuned.ray.reward_at(choice.b), choice=choice)
-    return _with(record, rule=rule, costs=costs), chooser, intervals
+    return _with(record, rule=rule, costs=costs)
 
 
 def with_costs(record: Record) -> Record:
     """Choose b; then find the b that each tuning row would meet as a new row, and the rate."""
-    record, chooser, intervals = _with_choice(record)
-    record = _with_floor_cross_fitted(record, chooser)
-    rows = record.tuning_rows()
-    weights = record.tuning.class_weights
-    rule = record.tuning.rule
-    costs = record.tuning.costs
-    choice = costs.choice
+    record = _with_choice(record)
+    rows, tuned, scale = record.tuning_rows(), record.tuning, record.tuning_scale()
+    weights, rule, costs, choice = tuned.class_weights, tuned.rule, tuned.costs, tuned.costs.choice
     assert choice is not None
-    scale = record.tuning_scale()
+    intervals = cache(partial(_intervals, record, rows))
+
+    def folded(enough: int) -> Folded | None:
+        if (fold := folds_for(rows, enough)) is None:
+            return None
+        return Folded(intervals().over(scale), rows.y, tuned.block_numbers, weights, fold)
+
+    has_floor = rule.class_delta is not None and np.ndim(choice.b)
+    folds = folded(ENOUGH_FOR_A_SMOOTH_FIT * len(weights)) if has_floor else None
+    by_own_floor = folds and folds.covered_by_own_floor(weighted(rule), tuned.possible)
+    record = _with(record, by_own_floor=by_own_floor)
     b = choice.b * scale if np.ndim(scale) else None
     if rule.criterion not in COVERAGE:
-        b = minimising_b(rows, chooser, rule, weights)
+        folds = folded(ENOUGH_FOR_A_MINIMUM)
+        b = folds and folds.minimising_b(rule)
     b = widened(record, b, scale, rows.missing, for_a_rate=True)
     if b is not None:
-        rate = missed_at(b, rows, intervals, weights)
+        rate = missed_at(b, intervals(), rows.y, weights)
         record = _with(record, costs=costs._replace(choice=choice._replace(non_reward=rate)))
     if record.tuning.calibration is None:
         return _with(record, fold_b=b)

@@ -15,6 +15,15 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from jsetclass._arrays import ArrayLike
 from jsetclass._checks import listed
 from jsetclass._choices import Criterion, Guarantee
+from jsetclass._frames import (
+    as_frame,
+    as_labels,
+    checked_groups,
+    class_numbers,
+    column_names,
+    find_classes,
+    in_fitted_order,
+)
 from jsetclass._groups import Groups, group_numbers
 from jsetclass.estimators._base import SetEstimator, record_of
 from jsetclass.estimators._mending import Mending
@@ -38,18 +47,7 @@ from jsetclass.estimators._types import (
     Mend,
 )
 from jsetclass.estimators.diagnostics import copies_in, fingerprints, repeat_warnings
-from jsetclass.estimators.inputs import (
-    NO_COVARIATES,
-    Columns,
-    Covariates,
-    as_frame,
-    as_labels,
-    checked_groups,
-    class_numbers,
-    column_names,
-    find_classes,
-    in_fitted_order,
-)
+from jsetclass.estimators.inputs import NO_COVARIATES, Columns, Covariates
 from jsetclass.rewards import Reward
 
 

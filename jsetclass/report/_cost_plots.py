@@ -7,36 +7,32 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jsetclass import _checks as checks, tuning
-from jsetclass._choices import Criterion
-from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators._records import Record
-from jsetclass.estimators._sweep import proba_under, weights_under
+from jsetclass._checks import span
+from jsetclass._choices import COVERAGE, Criterion
+from jsetclass.estimators import BayesSetClassifier, Outcome
 from jsetclass.estimators._types import ClassPrior, ClassWeights
-from jsetclass.estimators.diagnostics import span
 from jsetclass.metrics import CRITERIA
-from jsetclass.report._style import COLOURS, axes, in_percent
-from jsetclass.rewards import Composite
-from jsetclass.tuning._rule import COVERAGE, well_inside
+from jsetclass.report._style import COLOURS, Estimator, axes, in_percent
+from jsetclass.rewards import Composite, Tree
 
 STYLES = ("-", "--", "-.", ":")
 MARKERS = "os^D"
 
 
-def _rows(
-    estimator: SetEstimator, prior: Any, weights: Any
-) -> tuple[tuple[Any, Any, Any], np.ndarray]:
-    """(proba, y, blocks) and class weights: as tuned, or under another prior and weighting."""
-    record = record_of(estimator)
-    proba, y = record.tuning_rows()[:2]
-    proba = proba if prior is None else proba_under(record, prior)
-    weights = record.tuning.class_weights if weights is None else weights_under(record, weights)
-    return (proba, y, record.tuning.cost_ray.layout), weights
+def _outcome_under(estimator: Estimator, prior: Any, weights: Any) -> Outcome:
+    """The rows under this prior, with this weighting; by default, as they were tuned."""
+    unguaranteed: dict[str, Any] = {"guarantee": None, "confidence": None}
+    outcome = estimator.outcome(**{} if weights is None else {"weights": weights} | unguaranteed)
+    if prior is None:
+        return outcome
+    if not isinstance(estimator, BayesSetClassifier):
+        raise ValueError("a SetClassifier's class prior is inside its classifier; leave prior out")
+    return estimator.outcome(class_prior=prior)._replace(weights=outcome.weights)
 
 
-def criteria_that_differ(record: Record) -> list[int]:
+def criteria_that_differ(outcome: Outcome) -> list[int]:
     """With one block, or a block for each class, the block criteria say nothing of their own."""
-    blocks = record.tuning.block_numbers
-    in_use = CRITERIA.index(record.tuning.rule.criterion)
+    blocks, in_use = outcome.blocks, CRITERIA.index(outcome.criterion)
     return [0, 1, 2, 3] if 0 < blocks.max() < len(blocks) - 1 else sorted({0, 2, in_use})
 
 
@@ -59,13 +55,13 @@ def _choices_on(curve: tuning.Curve, delta: float) -> list[tuning.Choice]:
         covers = criterion in COVERAGE
         best = np.flatnonzero(rates <= (delta if covers else rates.min()))
         j = best[-1] if covers else best[len(best) // 2]
-        b = curve.b[j] if covers and j + 1 < len(lows) else well_inside(lows[j], curve.b[j], 1, np)
+        b = curve.b[j] if np.isfinite(curve.b[j]) else max(2 * lows[j], 1)
         found.append(tuning.Choice(None, float(b), rates[j], (lows[j], curve.b[j]), False))
     return found
 
 
 def plot_curves(
-    estimator: SetEstimator | tuning.Curve,
+    estimator: Estimator | tuning.Curve,
     *,
     prior: ClassPrior | None = None,
     weights: ClassWeights | None = None,
@@ -100,12 +96,12 @@ def plot_curves(
         _refuse_settings(prior=prior, weights=weights, eps=eps)
         curve, choices = estimator, _choices_on(estimator, delta := delta or 0.05)
     else:
-        record, choice = record_of(estimator), estimator.choice_
-        is_own = all(x is None for x in (prior, weights, eps, delta, record.tuning.adaptive))
+        outcome, choice = _outcome_under(estimator, prior, weights), estimator.choice_
+        is_own = all(x is None for x in (prior, weights, eps, delta, outcome.adaptive))
         in_use = choice.b if is_own and choice and np.ndim(choice.b) == 0 else 0
-        rows, by_class = _rows(estimator, prior, weights)
-        eps = record.tuning.rule.eps if eps is None else eps
-        delta, shown = delta or record.tuning.rule.delta, criteria_that_differ(record)
+        rows, by_class = (outcome.proba, outcome.y, outcome.layout), outcome.weights
+        eps = outcome.eps[0] if eps is None else eps
+        delta, shown = delta or outcome.delta, criteria_that_differ(outcome)
         choices = [tuning.choose_b(*rows, eps, own, delta, by_class, None) for own in CRITERIA]
         curve, ray = tuning.curve(*rows, eps, by_class), f", with a = {eps:g} b"
     ax = axes(ax, (5.6, 4.2))
@@ -146,13 +142,13 @@ def plot_curves(
     return ax
 
 
-def _costs_in_use(record: Record) -> Any:
+def _costs_in_use(estimator: Estimator, outcome: Outcome) -> Any:
     """(a, b), if the sets are among those that the contour maps."""
-    reward, choice = record.tuning.costs[:2]
-    if choice and not record.tuning.adaptive:
-        return np.broadcast_arrays(choice.a, choice.b)
-    if isinstance(reward, Composite) and not record.tuning.tree:
+    reward, is_tree = estimator.reward_, len(outcome.eps) > 1
+    if isinstance(reward, Composite) and not is_tree:
         return np.broadcast_arrays(reward.a, reward.b)
+    if isinstance(reward, Tree) and estimator.choice_:
+        return np.broadcast_arrays(*np.multiply.outer(np.take(reward.costs, [0, -1]), reward.scale))
     return None
 
 
@@ -165,7 +161,7 @@ def _in_order(grid: tuning.Grid, criterion: Criterion) -> tuple[np.ndarray, ...]
 
 
 def plot_contour(
-    estimator: SetEstimator | tuning.Grid,
+    estimator: Estimator | tuning.Grid,
     criterion: Criterion = "exact",
     *,
     prior: ClassPrior | None = None,
@@ -192,11 +188,13 @@ def plot_contour(
         i, j = np.unravel_index(rate.argmin(), rate.shape)
         best = tuning.Choice(a[i], b[j], rate[i, j], (b[j], b[j]), False)
     else:
-        record, (rows, by_class) = record_of(estimator), _rows(estimator, prior, weights)
-        best, in_use = tuning.best_costs(*rows, criterion, by_class), _costs_in_use(record)
+        outcome = _outcome_under(estimator, prior, weights)
+        rows, by_class = (outcome.proba, outcome.y, outcome.layout), outcome.weights
+        best = tuning.best_costs(*rows, criterion, by_class)
+        in_use = _costs_in_use(estimator, outcome)
         b = _range_of_b([best.b, *(() if in_use is None else in_use[1].ravel())], 200)
         a, b, rate = _in_order(tuning.grid(*rows, np.linspace(0, 1, 101), b, by_class), criterion)
-        wrong = "outer branch" if record.tuning.tree else wrong
+        wrong = "outer branch" if len(outcome.eps) > 1 else wrong
     ax = axes(ax, (5.6, 4.2))
     # Levels crowd near the minimum, which is where the choice is made.
     levels = best.non_reward + np.array([-1e-5, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32])

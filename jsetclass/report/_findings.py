@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators._records import Record
-from jsetclass.estimators.diagnostics import Outcome, errors_without, outcomes_by_delta
-from jsetclass.models.data import rank_in_class
-from jsetclass.report._traits import TraitTable
+from jsetclass.estimators import Outcome
+from jsetclass.report._style import Estimator
+from jsetclass.report._traits import is_unordered, keeps_rows, marks, quantiles, shares
 
 DELTAS = (0.01, 0.02, 0.05, 0.1, 0.2)
 MOST_PAIRS = 8
@@ -31,9 +30,12 @@ class TradeOff(NamedTuple):
         return cls(delta, float(covered), float(sizes.mean()), float(np.mean(sizes == 1)))
 
 
-def trade_off(record: Record) -> list[TradeOff]:
-    deltas = sorted({*DELTAS, record.tuning.rule.delta})
-    return [TradeOff.of(*pair) for pair in outcomes_by_delta(record, deltas).items()]
+def trade_off(estimator: Estimator) -> list[TradeOff]:
+    own = estimator.outcome()
+    return [
+        TradeOff.of(delta, estimator.outcome(delta=delta, criterion="covered", reward=own.adaptive))
+        for delta in sorted({*DELTAS, own.delta})
+    ]
 
 
 def runs_of_like_sets(lines: list[TradeOff]) -> list[list[TradeOff]]:
@@ -56,9 +58,9 @@ class Pair(NamedTuple):
     kept: int
 
 
-def confused_pairs(record: Record, outcome: Outcome) -> list[Pair]:
+def confused_pairs(outcome: Outcome) -> list[Pair]:
     """For each class that is most often mistaken, the class that it is taken for."""
-    classes = record.fit.classes
+    classes = outcome.classes
     found = []
     guess = outcome.proba.argmax(axis=1)
     for c, own in pd.Series(outcome.y).groupby(outcome.y).indices.items():
@@ -75,11 +77,11 @@ def confused_pairs(record: Record, outcome: Outcome) -> list[Pair]:
     return found[:MOST_PAIRS]
 
 
-def class_lines(record: Record, outcome: Outcome) -> list[dict[str, Any]]:
+def class_lines(outcome: Outcome) -> list[dict[str, Any]]:
     coverage = outcome.coverage()
-    sizes = np.bincount(outcome.y, outcome.sets.sum(axis=1), len(record.fit.classes))
-    paths = [" in ".join(map(str, path)) for path in zip(*record.tuning.branches, strict=True)]
-    fields = (record.fit.classes, paths, coverage.rows, coverage.text(), sizes)
+    sizes = np.bincount(outcome.y, outcome.sets.sum(axis=1), len(outcome.classes))
+    paths = [" in ".join(map(str, path)) for path in zip(*outcome.branches, strict=True)]
+    fields = (outcome.classes, paths, coverage.rows, coverage.text(), sizes)
     return [
         {"name": name, "block": block, "rows": rows, "coverage": text, "size": size / max(rows, 1)}
         for name, block, rows, text, size in zip(*fields, strict=True)
@@ -96,7 +98,7 @@ def right_alone(values: pd.Series, y: np.ndarray, is_categorical: bool) -> float
     if not is_categorical:
         values = np.floor(values.rank(pct=True, method="min") * np.sqrt(values.count()))
     ranges, count = values.factorize()[0], np.bincount(y)
-    fold = rank_in_class(y) % FOLDS
+    fold = pd.Series(y).groupby(y).cumcount().to_numpy() % FOLDS
     votes = np.zeros((FOLDS, ranges.max() + 2, len(count)))  # range -1 is for missing values
     np.add.at(votes, (fold, ranges, y), ranges >= 0)
     guess = np.argmax(votes.sum(axis=0) - votes + count / (len(y) + 1), axis=2)
@@ -116,41 +118,35 @@ class Traits(NamedTuple):
     wrong: np.ndarray | None
 
 
-def telling_traits(record: Record, traits: TraitTable, y: np.ndarray) -> Traits:
-    values = traits.marks()
+def telling_traits(estimator: Estimator, traits: pd.DataFrame, y: np.ndarray) -> Traits:
     alone = {
-        name: right_alone(values[name], y, bool(reading.categories))
-        for name, reading in traits.readings.items()
+        name: right_alone(pd.Series(marks(column)), y, is_unordered(column))
+        for name, column in traits.items()
     }
     names = sorted(alone, key=lambda name: -alone[name])[:MOST_TRAITS]
     wrong = None
-    if len(in_use := record.fit.traits) > 1:
-        wrong = errors_without(record, map(in_use.index, names))
-    measured = values[names].notna().mean().tolist()
+    if keeps_rows(estimator) and len(estimator.traits_) > 1:
+        wrong = np.array([estimator.error_without(own) for own in ([], *([one] for one in names))])
+    measured = traits[names].notna().mean().tolist()
     by_none = np.bincount(y).max() / len(y)
     return Traits(names, [alone[name] for name in names], by_none, measured, wrong)
 
 
-def usual_values(
-    record: Record, traits: TraitTable, names: list[Any], y: np.ndarray
-) -> dict[Any, list[str]]:
+def _usual(column: pd.Series) -> str:
+    if is_unordered(column):
+        commonest = shares(column).iloc[:MOST_CATEGORIES].items()
+        return ", ".join(f"{one} {share:.0%}" for one, share in commonest) or "not recorded"
+    if not (found := quantiles(column, [0.1, 0.5, 0.9])):
+        return "not measured"
+    if all(isinstance(x, float) for x in found):  # beside a limit, rounding could cross it
+        found = [float(f"{x:.{3 + (abs(x) >= 1000)}g}") for x in found]
+    low, middle, high = (f"{x:g}" if isinstance(x, float) else str(x) for x in found)
+    return middle if low == high else f"{middle} ({low} to {high})"
+
+
+def usual_values(traits: pd.DataFrame, y: np.ndarray, classes: np.ndarray) -> dict[Any, list[str]]:
     """For each class and trait: the median, and the range of the middle 80%.
 
     Of categories, it gives the commonest with their shares.
     """
-
-    def text(name: Any, rows: np.ndarray) -> str:
-        if traits.readings[name].categories:
-            shares = traits.shares(name, rows).iloc[:MOST_CATEGORIES].items()
-            return ", ".join(f"{one} {share:.0%}" for one, share in shares) or "not recorded"
-        if not (found := traits.quantiles(name, [0.1, 0.5, 0.9], rows)):
-            return "not measured"
-        if all(isinstance(x, float) for x in found):  # beside a limit, rounding could cross it
-            found = [float(f"{x:.{3 + (abs(x) >= 1000)}g}") for x in found]
-        low, middle, high = (f"{x:g}" if isinstance(x, float) else str(x) for x in found)
-        return middle if low == high else f"{middle} ({low} to {high})"
-
-    by_class = pd.Series(y).groupby(y).indices
-    return {
-        record.fit.classes[c]: [text(name, rows) for name in names] for c, rows in by_class.items()
-    }
+    return {classes[c]: [_usual(own[name]) for name in own] for c, own in traits.groupby(y)}

@@ -20,18 +20,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jsetclass import metrics
+from jsetclass._choices import MEANINGS
 from jsetclass._version import __version__
 from jsetclass._writing import refuse_existing, replacing
-from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators._records import Record
+from jsetclass.estimators import BayesSetClassifier, Outcome
 from jsetclass.estimators._types import Column, Data
-from jsetclass.estimators.diagnostics import (
-    MEANINGS,
-    facts,
-    outcome_of,
-    poorly_covered,
-    why_no_rates,
-)
 from jsetclass.report._cost_plots import criteria_that_differ, plot_contour, plot_curves
 from jsetclass.report._findings import (
     TradeOff,
@@ -49,14 +42,15 @@ from jsetclass.report._regions import (
     plot_regions,
     regions_size,
 )
-from jsetclass.report._rows_to_check import findings
+from jsetclass.report._rows_to_check import rows_to_check
 from jsetclass.report._set_plots import (
     height_for,
     plot_coverage,
     plot_sizes,
     plot_trade_off,
 )
-from jsetclass.report._traits import ShownRows, shown_rows
+from jsetclass.report._style import Estimator
+from jsetclass.report._traits import ShownRows, are_fitted, is_unordered, shown_rows, typical
 
 USUAL_TRAITS = 6
 LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "scikit-learn")
@@ -78,67 +72,62 @@ def _picture(plot: Callable[..., Any], size: tuple[float, float]) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-def _pictures(estimator: SetEstimator, X: Any, y: Any, lines: list[TradeOff]) -> dict[str, str]:
+def _pictures(
+    estimator: Estimator, outcome: Outcome, X: Any, y: Any, lines: list[TradeOff]
+) -> dict[str, str]:
     """All are one column wide, so that a phone shows them whole."""
-    record = record_of(estimator)
     n_classes = len(estimator.classes_)
     usual = (5.2, 4.2)
     plots: dict[str, tuple[Callable[..., Any], tuple[float, float]]] = {
         "coverage": (plot_coverage, (5.2, height_for(n_classes))),
     }
-    if np.ptp(outcome_of(record).sets.sum(axis=1)):
+    if np.ptp(outcome.sets.sum(axis=1)):
         plots["sizes"] = (plot_sizes, (5.2, 3.6))
     if len(runs_of_like_sets(lines)) > 2:
         plots["trade_off"] = (partial(plot_trade_off, lines=lines), (5.2, 3.6))
-    if not record.tuning.adaptive:
+    if not outcome.adaptive:
         plots["curves"] = (plot_curves, usual)
-    if record.tuning.block_numbers.any() and not record.tuning.adaptive:
-        for criterion in (metrics.CRITERIA[i] for i in criteria_that_differ(record) if i < 2):
+    if outcome.blocks.any() and not outcome.adaptive:
+        for criterion in (metrics.CRITERIA[i] for i in criteria_that_differ(outcome) if i < 2):
             plots[criterion] = (partial(plot_contour, criterion=criterion), usual)
-    columns = record.fit.columns
     if (
         X is not None
         and n_classes <= MOST_IN_LEGEND
-        and len(drawable_traits(columns, columns.frame(X))) > 1
+        and len(drawable_traits(estimator, estimator.as_read(X))) > 1
     ):
         regions = partial(plot_regions, X=X, y=y, resolution=110)
         plots["regions"] = (regions, regions_size(estimator.classes_))
     return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
 
 
-def _on_the_traits(record: Record, rows: ShownRows | None) -> dict[str, Any]:
-    if rows is None or not rows.traits.cells:
+def _on_the_traits(estimator: Estimator, rows: ShownRows | None) -> dict[str, Any]:
+    if rows is None or rows.traits.empty:
         return {"telling": None, "usual": None, "example": {}}
-    telling = telling_traits(record, rows.traits, rows.y)
-    return {
-        "telling": telling,
-        "usual": usual_values(record, rows.traits, telling.names[:USUAL_TRAITS], rows.y),
-        "example": {name: rows.traits.typical(name) for name in telling.names[:2]},
-    }
+    telling = telling_traits(estimator, rows.traits, rows.y)
+    usual = usual_values(rows.traits[telling.names[:USUAL_TRAITS]], rows.y, estimator.classes_)
+    example = {name: typical(rows.traits[name]) for name in telling.names[:2]}
+    return {"telling": telling, "usual": usual, "example": example}
 
 
-def _row_names(estimator: SetEstimator, X: Any, rows: ShownRows | None) -> list[Any]:
+def _row_names(estimator: Estimator, X: Any, y: Any) -> list[Any]:
     numbers = getattr(estimator, "loo_rows_", np.arange(len(estimator.loo_proba_)))
-    if isinstance(X, pd.DataFrame) and rows and rows.fitted is not None:
+    if isinstance(X, pd.DataFrame) and are_fitted(estimator, X, y):
         return X.index[numbers].tolist()
     return [f"row {number}" for number in numbers]
 
 
-def _to_check(record: Record, rows: ShownRows | None, names: Sequence[Any]) -> list[list[Any]]:
+def _to_check(found: pd.DataFrame, names: Sequence[Any]) -> list[list[Any]]:
     """Each row's name, its class, and all the reasons to check it."""
-    found = findings(record, rows)
-    reasons = found["reason"].groupby("row", sort=False).agg("; ".join)
-    classes = record.fit.classes[record.fit.folds.y[reasons.index]]
-    return [
-        [names[row], own, why] for (row, why), own in zip(reasons.items(), classes, strict=True)
-    ]
+    by_row = found.groupby("row", sort=False).agg({"true_class": "first", "reason": "; ".join})
+    return [[names[row], own, why] for row, own, why in by_row.itertuples()]
 
 
-def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> list[str]:
+def _commands(estimator: Estimator, folder: Any, example: dict[Any, Any]) -> list[str]:
     """How to use the model: on the command line if it has a ``folder``, and else in Python."""
     explains = example and hasattr(estimator, "identify")
     given = {name: float(f"{x:.4g}") if isinstance(x, float) else x for name, x in example.items()}
-    covariates = record_of(estimator).fit.columns.categories()
+    columns = estimator.columns_
+    covariates = columns["categories"][columns["role"] == "covariate"]
     given |= {name: known[0] if known else 0 for name, known in covariates.items()}
     if folder is None:
         return ["clf.predict_table(new_rows)", *[f"print(clf.identify({given}))"] * bool(explains)]
@@ -148,7 +137,7 @@ def _commands(estimator: SetEstimator, folder: Any, example: dict[Any, Any]) -> 
 
 
 def write_report(
-    estimator: SetEstimator,
+    estimator: Estimator,
     path: str | os.PathLike[str],
     X: Data | None = None,
     y: Column | None = None,
@@ -190,25 +179,26 @@ def write_report(
         'penguins.html'
     """
     refuse_existing(Path(path), overwrite)
-    record = record_of(estimator)
-    outcome = outcome_of(record)
+    outcome, columns = estimator.outcome(), estimator.columns_
     earned = metrics.binary_rewards(outcome.sets, outcome.y, outcome.blocks)
     shares = metrics.size_distribution(outcome.sets)
     settings = {
         name: getattr(value, "__name__", None) or repr(value)
         for name, value in estimator.get_params(False).items()
     }
-    if "random_state" in settings:
-        settings["seed used"] = str(record.fit.model_source.seed)
+    if isinstance(estimator, BayesSetClassifier):
+        settings["seed used"] = str(estimator.seed_)
     versions = {"jsetclass": __version__, "Python": platform.python_version()} | {
         name: version(name) for name in LIBRARIES
     }
     rows = shown_rows(estimator, X, y)
-    row_names = _row_names(estimator, X, rows) if row_names is None else row_names
+    row_names = _row_names(estimator, X, y) if row_names is None else row_names
+    to_check = _to_check(rows_to_check(estimator, X, y), row_names)
     if rows:
-        X, y = rows.X, rows.labels
-    on_traits = _on_the_traits(record, rows)
-    lines = trade_off(record)
+        X, y = rows.X, estimator.classes_[rows.y]
+    on_traits = _on_the_traits(estimator, rows)
+    lines = trade_off(estimator)
+    counts = np.bincount(outcome.y, minlength=len(outcome.classes))
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("jsetclass.report", "."),
         autoescape=True,
@@ -217,31 +207,34 @@ def write_report(
     pages.filters |= {"percent": "{:.1%}".format, "short": "{:.3g}".format, "count": "{:,}".format}
     page = pages.get_template("page.html").render(
         title=title,
-        record=record,
+        estimator=estimator,
         outcome=outcome,
         traits=getattr(estimator, "traits_", []),
         covered=earned[2].mean(),
         block_covered=earned[3].mean(),
         guess=np.mean(outcome.proba.argmax(axis=1) == outcome.y),
         shares=shares,
-        warnings=[*warnings, *map(reword, record.warnings)],
+        warnings=[*warnings, *map(reword, estimator.warnings_)],
         notes=notes,
-        mended=list(map(reword, record.fit.notes)),
-        facts=facts(record, outcome),
-        criteria=[(i, metrics.CRITERIA[i], MEANINGS[i]) for i in criteria_that_differ(record)],
+        mended=list(map(reword, estimator.notes_)),
+        facts=estimator.facts_,
+        criteria=[(i, metrics.CRITERIA[i], MEANINGS[i]) for i in criteria_that_differ(outcome)],
         rates=outcome.rates(),
-        has_rates=not why_no_rates(record, outcome),
-        classes=class_lines(record, outcome),
-        pairs=confused_pairs(record, outcome),
-        poorly_covered=poorly_covered(record, outcome),
+        has_rates=outcome.has_rates,
+        is_weighted=not np.allclose(outcome.weights, counts / counts.sum()),
+        classes=class_lines(outcome),
+        pairs=confused_pairs(outcome),
+        poorly_covered=outcome.poorly_covered(),
         trade_off=runs_of_like_sets(lines),
-        to_check=_to_check(record, rows, row_names),
+        to_check=to_check,
         **on_traits,
-        has_intervals=any(own.intervals for own in record.fit.columns.readings or ()),
-        own_regions=X is not None and answers_for_two(record, record.fit.columns.frame(X)),
+        has_intervals=columns["intervals"].any(),
+        has_covariates=(columns["role"] == "covariate").any(),
+        has_categories=rows and any(is_unordered(own) for _, own in rows.traits.items()),
+        own_regions=X is not None and answers_for_two(estimator, estimator.as_read(X)),
         commands=_commands(estimator, folder, on_traits["example"]),
         in_python=folder is None,
-        pictures=_pictures(estimator, X, y, lines),
+        pictures=_pictures(estimator, outcome, X, y, lines),
         sweep=estimator.sweep().groupby(["prior", "weights", "eps"], sort=False),
         settings=dict(source or {}) | settings,
         versions=versions | {"device": jax.devices()[0].device_kind},

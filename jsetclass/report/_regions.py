@@ -1,7 +1,7 @@
 """The region of each set, over two traits."""
 
-import warnings
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,12 @@ from matplotlib.colors import to_rgb
 from matplotlib.patheffects import withStroke
 from scipy import ndimage
 
-from jsetclass._checks import JSetClassWarning
+from jsetclass._checks import quietly
+from jsetclass._frames import as_labels, class_numbers, locate
 from jsetclass.estimators import BayesSetClassifier
-from jsetclass.estimators._base import SetEstimator, record_of, with_any_rows
-from jsetclass.estimators._records import Record
 from jsetclass.estimators._types import Column, ColumnNames, Data
-from jsetclass.estimators.inputs import Cells, Columns, as_labels, class_numbers, locate
-from jsetclass.report._style import COLOURS, axes, literal, set_tag, short_names
+from jsetclass.report._style import COLOURS, Estimator, axes, literal, set_tag, short_names
+from jsetclass.report._traits import is_unordered, keeps_rows, marks, varying_traits
 
 MARKERS = "o^sDvP"
 MOST_POINTS = 1500
@@ -36,17 +35,14 @@ def regions_size(classes: np.ndarray) -> tuple[float, float]:
     return 5.2, 4.6 + 0.2 * np.ceil(len(labels) / _legend_columns(labels))
 
 
-def drawable_traits(columns: Columns, frame: pd.DataFrame) -> list[int]:
+def drawable_traits(estimator: Estimator, frame: pd.DataFrame) -> list[int]:
     """The positions of the traits that vary, and have an order."""
-    return [i for i in varying_traits(columns, frame) if not columns.reading(i).categories]
+    return [i for i in varying_traits(estimator, frame) if not is_unordered(frame.iloc[:, i])]
 
 
-def varying_traits(columns: Columns, frame: pd.DataFrame) -> list[int]:
-    traits = columns.traits
-    if traits is None:
-        numeric = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
-        traits = [i for i in numeric if i not in columns.cost_covariates.columns]
-    return [i for i in traits if frame.iloc[:, i].nunique() > 1]
+def _ranks(column: pd.Series) -> list[Any]:
+    """An ordinal trait's. They are drawn at 0, 1, 2 and so on."""
+    return column.cat.categories.tolist() if isinstance(column.dtype, pd.CategoricalDtype) else []
 
 
 def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
@@ -72,53 +68,55 @@ def _most_telling(values: pd.DataFrame, y: np.ndarray | None) -> list[int]:
     return [first, min(values.columns.drop(first), key=lambda column: overlap([first, column]))]
 
 
-def _plane(
-    columns: Columns, frame: pd.DataFrame, pair: list[int], points: np.ndarray
-) -> pd.DataFrame:
-    """Rows at ``points``, with no other trait. Covariates take their usual value."""
+def _plane(frame: pd.DataFrame, absent: Any, pair: list[int], points: np.ndarray) -> pd.DataFrame:
+    """Rows at ``points``, without the ``absent`` traits. Covariates take their usual value."""
     plane = {}
-    for i, name in enumerate(frame.columns):
+    for i, (name, column) in enumerate(frame.items()):
         if i in pair:
-            plane[name] = columns.reading(i).as_given(Cells(points[:, pair.index(i)]))
-        elif i in (columns.traits or ()):
+            plane[name] = at = points[:, pair.index(i)]
+            if ranks := _ranks(column):
+                codes = at.round().clip(0, len(ranks) - 1).astype(int)
+                plane[name] = pd.Categorical.from_codes(codes, dtype=column.dtype)
+        elif i in absent:
             plane[name] = np.full(len(points), np.nan)
         else:
-            known = frame[name].dropna().sort_values()
+            known = column.dropna().sort_values()
             usual = known.iloc[len(known) // 2] if len(known) else np.nan
-            plane[name] = pd.Series(usual, range(len(points)), frame[name].dtype)
+            plane[name] = pd.Series(usual, range(len(points)), column.dtype)
     return pd.DataFrame(plane)
 
 
-def answers_for_two(record: Record, frame: pd.DataFrame) -> bool:
+def answers_for_two(estimator: Estimator, frame: pd.DataFrame) -> bool:
     """Whether the classifier itself can answer a row that has just two traits."""
-    return record.fit.folds.kept is not None or frame.shape[1] == 2
+    return frame.shape[1] == 2 or keeps_rows(estimator)
 
 
 def _sets_over(
-    estimator: SetEstimator, X: Any, y: np.ndarray | None, pair: list[int]
+    estimator: Estimator, X: Any, frame: pd.DataFrame, y: np.ndarray | None, pair: list[int]
 ) -> Callable[[np.ndarray], np.ndarray]:
     """A function from points in the plane of these two traits to their sets."""
-    record = record_of(estimator)
-    columns = record.fit.columns
-    frame = columns.frame(X)
-    if answers_for_two(record, frame):
-        any_rows = with_any_rows(estimator)
+    if answers_for_two(estimator, frame):
+        columns = estimator.columns_
+        absent = np.flatnonzero(columns["role"] == "trait")
+        is_named = not isinstance(columns.index, pd.RangeIndex)
+        if isinstance(estimator, BayesSetClassifier):
+            estimator = copy(estimator).set_params(inference="auto")
 
         def by_the_estimator(points: np.ndarray) -> np.ndarray:
-            plane = _plane(columns, frame, pair, points)
-            return any_rows.predict_set(plane if columns.names else plane.to_numpy())
+            plane = _plane(frame, absent, pair, points)
+            return estimator.predict_set(plane if is_named else plane.to_numpy())
 
         return by_the_estimator
     y = class_numbers(estimator.predict(X), estimator.classes_) if y is None else y
-    rows = np.column_stack([columns.read(frame, i).values for i in pair])
-    tuned = record.tuning
-    blocks = dict(enumerate(zip(*tuned.branches, strict=True)))
+    rows = np.column_stack([marks(frame.iloc[:, i]) for i in pair])
+    outcome = estimator.outcome()
+    blocks = dict(enumerate(zip(*outcome.branches, strict=True)))
     surrogate = BayesSetClassifier(
         blocks,
         family="auto",
-        eps=tuned.tree.eps if tuned.tree else (tuned.rule.eps,),
-        delta=tuned.rule.delta,
-        reward=tuned.adaptive,
+        eps=outcome.eps,
+        delta=outcome.delta,
+        reward=outcome.adaptive,
         progress=False,
         mend=False,
     )
@@ -176,7 +174,7 @@ def _outline_and_name(
 
 
 def plot_regions(
-    estimator: SetEstimator,
+    estimator: Estimator,
     X: Data,
     y: Column | None = None,
     traits: ColumnNames | None = None,
@@ -209,12 +207,9 @@ def plot_regions(
         >>> plot_regions(clf, X, y, ["bill_length_mm", "bill_depth_mm"]).get_xlabel()
         'bill_length_mm'
     """
-    columns = record_of(estimator).fit.columns
-    frame = columns.frame(X)
+    frame = estimator.as_read(X)
     y = None if y is None else class_numbers(as_labels(y, len(frame)), estimator.classes_)
-    values = pd.DataFrame(
-        {i: columns.read(frame, i).values for i in drawable_traits(columns, frame)}
-    )
+    values = pd.DataFrame({i: marks(frame.iloc[:, i]) for i in drawable_traits(estimator, frame)})
     pair = locate("traits", traits, frame) or (
         _most_telling(values, y) if values.shape[1] > 1 else []
     )
@@ -224,16 +219,16 @@ def plot_regions(
             "covariates"
         )
     low, high = values[pair].quantile([0.002, 0.998]).to_numpy()
-    readings = [columns.reading(i) for i in pair]
+    ranks = [_ranks(frame.iloc[:, i]) for i in pair]
     # Nearly all cells of a trait may lie at one value, such as its detection limit.
     width = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
-    margin = width * [0.5 / (len(own.ranks) - 1) if own.ranks else 0.06 for own in readings]
+    margin = width * [0.5 / (len(own) - 1) if own else 0.06 for own in ranks]
     low = low - margin
     high = high + margin
     across, up = np.linspace(low, high, resolution).T
     grid = np.stack(np.meshgrid(across, up), axis=-1)
-    with warnings.catch_warnings(action="ignore", category=JSetClassWarning):  # of no user's row
-        found = _traced(_sets_over(estimator, X, y, pair), grid)
+    with quietly():  # these are no user's rows
+        found = _traced(_sets_over(estimator, X, frame, y, pair), grid)
     sets, region = np.unique(found, axis=0, return_inverse=True)
     region = region.reshape(resolution, resolution)
 
@@ -285,9 +280,9 @@ def plot_regions(
                 handletextpad=0.2,
                 **place,
             )
-    for axis, own in zip((ax.xaxis, ax.yaxis), readings, strict=True):
-        if own.ranks:
-            axis.set_ticks(own.places, [literal(rank, 10) for rank in own.ranks])
+    for axis, own in zip((ax.xaxis, ax.yaxis), ranks, strict=True):
+        if own:
+            axis.set_ticks(range(len(own)), [literal(rank, 10) for rank in own])
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set(xlabel=literal(frame.columns[pair[0]], 50), ylabel=literal(frame.columns[pair[1]], 50))
     return ax

@@ -5,10 +5,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jsetclass import metrics
-from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators.diagnostics import outcome_of
 from jsetclass.report._findings import TradeOff, trade_off
-from jsetclass.report._style import COLOURS, axes, in_percent, literal, set_tag, short_names
+from jsetclass.report._style import (
+    COLOURS,
+    Estimator,
+    axes,
+    in_percent,
+    literal,
+    set_tag,
+    short_names,
+)
 
 MOST_CLASSES = 40
 MOST_SETS = 36
@@ -22,7 +28,7 @@ def table_size(n_classes: int) -> tuple[float, float]:
     return (8.0 if n_classes <= 12 else 11.0), height_for(n_classes) + 2.6
 
 
-def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
+def plot_sizes(estimator: Estimator, *, ax: Axes | None = None) -> Axes:
     """The share of the tuning rows with each set size.
 
     Args:
@@ -32,7 +38,7 @@ def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    shares = np.asarray(metrics.size_distribution(outcome_of(record_of(estimator)).sets))
+    shares = np.asarray(metrics.size_distribution(estimator.outcome().sets))
     shares = np.trim_zeros(shares, "b")
     ax = axes(ax, (5.6, 3.2))
     bars = ax.bar(range(len(shares)), shares, color=COLOURS[0])
@@ -45,7 +51,7 @@ def plot_sizes(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_trade_off(
-    estimator: SetEstimator, *, ax: Axes | None = None, lines: list[TradeOff] | None = None
+    estimator: Estimator, *, ax: Axes | None = None, lines: list[TradeOff] | None = None
 ) -> Axes:
     """The mean set size against the coverage, at several values of delta.
 
@@ -58,7 +64,7 @@ def plot_trade_off(
         The axes.
     """
     ax = axes(ax, (5.6, 3.6))
-    lines = lines or trade_off(record_of(estimator))
+    lines = lines or trade_off(estimator)
     ax.plot([one.covered for one in lines], [one.size for one in lines], "o-", color=COLOURS[0])
     places: dict[tuple[float, float], list[str]] = {}
     for one in lines:
@@ -72,7 +78,7 @@ def plot_trade_off(
             ha="left",
             fontsize=9,
         )
-    own = TradeOff.of(np.nan, outcome_of(record_of(estimator)))
+    own = TradeOff.of(np.nan, estimator.outcome())
     ax.plot(own.covered, own.size, "o", color=COLOURS[5], mec="black", ms=9, label="in use")
     ax.set(
         xlabel="sets that hold the true class (beside each point: delta)", ylabel="classes in a set"
@@ -84,7 +90,7 @@ def plot_trade_off(
     return ax
 
 
-def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
+def plot_coverage(estimator: Estimator, *, ax: Axes | None = None) -> Axes:
     """Each class's coverage with its 95% interval.
 
     Of more than 40 classes, the 40 that are most surely low are shown.
@@ -96,7 +102,7 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    outcome = outcome_of(record_of(estimator))
+    outcome = estimator.outcome()
     ax = axes(ax, (5.6, height_for(len(estimator.classes_))))
     coverage = outcome.coverage()
     shown = np.sort(np.argsort(coverage.high)[:MOST_CLASSES])
@@ -108,9 +114,8 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     for row in place[rows == 0]:
         ax.text(0.02, row, "no rows", transform=ax.get_yaxis_transform(), va="center", fontsize=9)
     target = ""
-    rule = record_of(estimator).tuning.rule
-    if estimator.choice_ and rule.criterion == "covered":
-        ax.axvline(1 - rule.delta, color="0.4", linestyle="--", linewidth=0.8)
+    if estimator.choice_ and outcome.criterion == "covered":
+        ax.axvline(1 - outcome.delta, color="0.4", linestyle="--", linewidth=0.8)
         target = " (dashed: target)"
     ax.set_yticks(place, list(map(literal, estimator.classes_[shown])), fontsize=9)
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=f"coverage{target}")
@@ -119,7 +124,7 @@ def plot_coverage(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
+def plot_set_table(estimator: Estimator, *, ax: Axes | None = None) -> Axes:
     """True class against predicted set, as row counts. Rare sets are pooled as "other".
 
     Args:
@@ -129,7 +134,7 @@ def plot_set_table(estimator: SetEstimator, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    outcome = outcome_of(record_of(estimator))
+    outcome = estimator.outcome()
     ax = axes(ax, table_size(len(estimator.classes_)))
     sets, counts = metrics.set_table(outcome.sets, outcome.y)
     tags, labels = short_names(estimator.classes_)

@@ -1,11 +1,15 @@
 """What all pictures share."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
+
+from jsetclass.estimators import BayesSetClassifier, SetClassifier
+
+Estimator: TypeAlias = BayesSetClassifier | SetClassifier
 
 # Okabe and Ito's palette, for colour-blind readers. Nothing relies on colour alone.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")

@@ -1,97 +1,100 @@
 """The rows that a report describes. Its tables must not pass an interval off as a number."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators._base import SetEstimator, record_of
-from jsetclass.estimators.diagnostics import kept_table
-from jsetclass.estimators.inputs import Cells, Reading, as_labels, class_numbers
-from jsetclass.report._regions import varying_traits
+from jsetclass._frames import as_labels, class_numbers
+from jsetclass._wording import interval_text
+from jsetclass.estimators import BayesSetClassifier
+from jsetclass.report._style import Estimator
 
 
-class TraitTable(NamedTuple):
-    """Both are by the trait's name."""
+def keeps_rows(estimator: Estimator) -> TypeGuard[BayesSetClassifier]:
+    return isinstance(estimator, BayesSetClassifier) and estimator.kept_rows_ is not None
 
-    cells: dict[Any, Cells]
-    readings: dict[Any, Reading]
 
-    def marks(self) -> pd.DataFrame:
-        """A value for every cell that is not missing. It will do for putting them in order."""
-        return pd.DataFrame({name: self._marks(name) for name in self.cells})
+def varying_traits(estimator: Estimator, frame: pd.DataFrame) -> list[int]:
+    """Their positions in a frame from ``as_read``. Another classifier's must be numbers."""
+    others = np.flatnonzero(estimator.columns_["role"] != "trait")
+    is_read = isinstance(estimator, BayesSetClassifier)
+    return [
+        i
+        for i, (_, column) in enumerate(frame.items())
+        if i not in others and (is_read or column.dtype.kind in "iuf") and column.nunique() > 1
+    ]
 
-    def _marks(self, name: Any) -> np.ndarray:
-        """So that <2 comes before 2, and >2 after it, each is moved a hair to its open side."""
-        values, bounds = self.cells[name]
-        if bounds is None:
-            return values
-        open_side = np.where(np.isinf(bounds.low), -np.inf, np.inf)
-        return np.where(bounds.one_sided, np.nextafter(values, open_side), values)
 
-    def numbers(self) -> pd.DataFrame:
-        """Only the cells that were given as numbers."""
-        return pd.DataFrame({name: self._numbers(name) for name in self.cells})
+def is_unordered(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered
 
-    def _numbers(self, name: Any) -> np.ndarray:
-        values, bounds = self.cells[name]
-        if self.readings[name].categories:
-            return np.full(len(values), np.nan)
-        if bounds is None:
-            return values
-        return np.where(bounds.cells & ~self.readings[name].rounded(bounds), np.nan, values)
 
-    def shares(self, name: Any, rows: Any = slice(None)) -> pd.Series:
-        """Of a categorical trait's categories among the rows that have one, the commonest first."""
-        cells = pd.Series(self.readings[name].as_given(Cells(self.cells[name].values[rows])))
-        shares = cells.value_counts(normalize=True)
-        return shares[shares > 0]
+def _mark(cell: Any) -> float:
+    """So that <2 comes before 2, and >2 after it, each is moved a hair to its open side."""
+    if not isinstance(cell, pd.Interval):
+        return cell
+    if np.isinf(cell.left):
+        return np.nextafter(cell.right, cell.left)
+    return np.nextafter(cell.left, cell.right) if np.isinf(cell.right) else cell.mid
 
-    def typical(self, name: Any) -> Any:
-        if self.readings[name].categories:
-            return self.shares(name).index[0]
-        return self.quantiles(name, [0.5])[0]
 
-    def quantiles(self, name: Any, shares: list[float], rows: Any = slice(None)) -> list[Any]:
-        """Among intervals or ranks, each is the nearest cell. With no values there are none."""
-        values, bounds = self.cells[name]
-        index = np.arange(len(values))[rows]
-        index = index[~np.isnan(values[index])]
-        if not len(index):
-            return []
-        if bounds is None or not np.isnan(self._numbers(name)[index]).any():
-            return np.quantile(values[index], shares).tolist()
-        index = index[np.argsort(self._marks(name)[index], kind="stable")]
-        index = index[np.round(np.multiply(shares, len(index) - 1)).astype(int)]
-        return self.readings[name].spelled(Cells(values[index], bounds.take(index)))
+def marks(column: pd.Series) -> np.ndarray:
+    """A number for every cell that is not missing. It will do for putting them in order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return np.where(column.isna(), np.nan, column.cat.codes)
+    if column.dtype.kind == "O":
+        return np.array(list(map(_mark, column)), float)
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def shares(column: pd.Series) -> pd.Series:
+    """Of the categories among the rows that have one, the commonest first."""
+    found = column.value_counts(normalize=True)
+    return found[found > 0]
+
+
+def quantiles(column: pd.Series, levels: list[float]) -> list[Any]:
+    """Among intervals or ranks, each is the nearest cell. With no values there are none."""
+    column = column.dropna().infer_objects()
+    if column.empty:
+        return []
+    if column.dtype.kind != "O":
+        return np.quantile(marks(column), levels).tolist()
+    nearest = np.round(np.multiply(levels, len(column) - 1)).astype(int)
+    cells = column.iloc[np.argsort(marks(column), kind="stable")[nearest]].tolist()
+    return [interval_text(x.left, x.right) if isinstance(x, pd.Interval) else x for x in cells]
+
+
+def typical(column: pd.Series) -> Any:
+    return shares(column).index[0] if is_unordered(column) else quantiles(column, [0.5])[0]
 
 
 class ShownRows(NamedTuple):
     """The caller's labelled rows, or else those that the model keeps."""
 
     X: Any
-    labels: Any
     y: np.ndarray
-    traits: TraitTable
-    fitted: np.ndarray | None  # their numbers among the fitted rows, if they are such
+    traits: pd.DataFrame
 
 
-def shown_rows(estimator: SetEstimator, X: Any, labels: Any) -> ShownRows | None:
-    fit = record_of(estimator).fit
-    fitted = None
-    if X is None and (kept := kept_table(record_of(estimator))):
-        X, labels, fitted = kept.X, fit.classes[kept.y], kept.rows
+def shown_rows(estimator: Estimator, X: Any, labels: Any) -> ShownRows | None:
+    if X is None and (kept := getattr(estimator, "kept_rows_", None)) is not None:
+        X, labels = kept, estimator.classes_[estimator.loo_y_[kept.index]]
     if X is None or labels is None:
         return None
-    columns = fit.columns
-    frame = columns.frame(X)
-    y = class_numbers(as_labels(labels, len(frame)), fit.classes)
-    if fitted is None and np.array_equal(y, fit.folds.y):
-        fitted = np.arange(len(y))
-    in_use = getattr(estimator, "traits_", None)
-    shown = [i for i in varying_traits(columns, frame) if not in_use or columns.name(i) in in_use]
-    traits = TraitTable(
-        {columns.name(i): columns.read(frame, i) for i in shown},
-        {columns.name(i): columns.reading(i) for i in shown},
-    )
-    return ShownRows(X, labels, y, traits, fitted)
+    frame = estimator.as_read(X)
+    y = class_numbers(as_labels(labels, len(frame)), estimator.classes_)
+    shown = varying_traits(estimator, frame)
+    if isinstance(estimator, BayesSetClassifier):
+        frame = frame.set_axis(estimator.columns_.index, axis=1)
+        in_use = set(estimator.traits_)
+        shown = [i for i in shown if frame.columns[i] in in_use]
+    return ShownRows(X, y, frame.iloc[:, shown])
+
+
+def are_fitted(estimator: Estimator, X: Any, labels: Any) -> bool:
+    """Whether the caller's rows have the classes of the fitted ones, in their order."""
+    if X is None or labels is None:
+        return False
+    return np.array_equal(np.ravel(labels), estimator.classes_[estimator.loo_y_])

@@ -9,16 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsetclass._arrays import Array, is_traced
+from jsetclass._checks import torn_branch
 from jsetclass.rewards._ranking import Partition, flushed, others_by_block, weighed_rings
-
-
-def torn_branch(levels: Int[np.ndarray, "H N"]) -> tuple[int, int, int] | None:
-    """A level and two classes that share a branch there, but not at the next level out."""
-    for h in range(len(levels) - 1):
-        _, first, branch = np.unique(levels[h], return_index=True, return_inverse=True)
-        if (torn := np.flatnonzero(levels[h + 1] != levels[h + 1][first[branch]])).size:
-            return h, int(torn[0]), int(first[branch[torn[0]]])
-    return None
 
 
 def _checked_levels(levels: Any) -> Int[np.ndarray, "H N"]:

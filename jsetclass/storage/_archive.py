@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jsetclass.estimators._settings import paths_in
+from jsetclass._class_trees import paths_in
 
 DOCUMENT = "model.json"
 GENERATORS = {

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.model_selection import PredefinedSplit
 
 from jsetclass import models, tuning
+from jsetclass._class_trees import ClassTree
 from jsetclass.estimators import BayesSetClassifier, SetClassifier
 from jsetclass.estimators._base import SetEstimator, record_of, settings_of, with_record
 from jsetclass.estimators._cross_fitting import fold_proba
@@ -22,7 +23,6 @@ from jsetclass.estimators._records import (
     Tuning,
     Weighing,
 )
-from jsetclass.estimators._settings import ClassTree
 from jsetclass.estimators._sources import ClassifierSource, GivenProbabilities, ModelSource, Ranges
 from jsetclass.estimators.inputs import Columns, Covariates, Reading, Spelling
 from jsetclass.storage._model import FENCES, LEARNER, MODEL, PRIOR

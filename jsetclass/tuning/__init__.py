@@ -4,8 +4,7 @@
 one block, and ``weights`` is by class, (N,), or ``None`` to count every row alike.
 """
 
-from jsetclass.tuning._adaptive import choose_mass
-from jsetclass.tuning._choose import best_costs, choose_b, choose_c
+from jsetclass.tuning._choose import best_costs, choose_b, choose_c, choose_mass
 from jsetclass.tuning._conformal import p_values
 from jsetclass.tuning._curve import Curve, curve
 from jsetclass.tuning._grid import Grid, grid

@@ -11,10 +11,11 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jsetclass._arrays import Labels
+from jsetclass._choices import COVERAGE
 from jsetclass._groups import Groups
-from jsetclass.tuning._chooser import Steps
 from jsetclass.tuning._intervals import Intervals
-from jsetclass.tuning._rule import COVERAGE, Rule
+from jsetclass.tuning._rule import Rule
+from jsetclass.tuning._sorted import Steps
 
 REPLICATES = 200
 LEVEL = 0.95

@@ -7,13 +7,13 @@ from jaxtyping import Float, Int
 
 from jsetclass import _checks as checks, _engine as engine
 from jsetclass._arrays import Array, ArrayLike, Labels, Proba
-from jsetclass._choices import Criterion
+from jsetclass._choices import COVERAGE, Criterion
 from jsetclass.metrics._weights import weight_of_a_row
 from jsetclass.rewards._composite import largest_b_on_ray
 from jsetclass.rewards._ranking import Partition, flushed, laid_out, rounded, standing
 from jsetclass.tuning._allowance import clusters_by_count, miss_rate_bound
 from jsetclass.tuning._intervals import ray_of, summarise
-from jsetclass.tuning._rule import COVERAGE, Rule, checked_rule
+from jsetclass.tuning._rule import Rule, checked_rule
 
 
 def of_classes(proba: Proba, shared: tuple[Partition, float]) -> Float[Array, "T N"]:

@@ -8,8 +8,8 @@ from jsetclass import _checks as checks
 from jsetclass._arrays import ArrayLike
 from jsetclass.metrics import CRITERIA
 from jsetclass.metrics._weights import class_counts, weight_of_a_row
-from jsetclass.tuning._chooser import Steps
 from jsetclass.tuning._intervals import ray_of, summarise
+from jsetclass.tuning._sorted import Steps
 
 
 class Curve(NamedTuple):

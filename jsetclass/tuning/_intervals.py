@@ -22,8 +22,8 @@ class Intervals(NamedTuple):
     high: Float[Any, "n"]
 
     def over(self, scale: Any) -> "Intervals":
-        """For rows whose costs are b times their ``scale``, which is a number or (n, 1)."""
-        return Intervals(*(ends / np.ravel(scale) for ends in self)) if np.ndim(scale) else self
+        """For rows whose costs are b times their ``scale``, if they have one each."""
+        return Intervals(*(ends / scale.ravel() for ends in self)) if np.ndim(scale) else self
 
 
 class RankedRows(NamedTuple):

@@ -11,11 +11,11 @@ from scipy import special
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import Array, ArrayLike
-from jsetclass._choices import Criterion
+from jsetclass._choices import COVERAGE, Criterion
 from jsetclass._engine import matmul
 from jsetclass.metrics._weights import row_weights
 from jsetclass.tuning._intervals import ray_of, summarise
-from jsetclass.tuning._rule import COVERAGE, checked_rule
+from jsetclass.tuning._rule import checked_rule
 
 LINKS = {
     "log": (np.log, np.exp),

@@ -8,13 +8,13 @@ import numpy as np
 
 from jsetclass import _checks as checks
 from jsetclass._arrays import is_traced
+from jsetclass._choices import COVERAGE
 from jsetclass._wording import setting
 from jsetclass.metrics import CRITERIA
 from jsetclass.rewards._adaptive import NEARLY_NOTHING
 
 GUARANTEES = ("auto", None, "marginal", "per_class", "clustered", "weighted")
 BY_CLASS = ("per_class", "clustered")
-COVERAGE = CRITERIA[2:]
 
 # A chosen b keeps this relative distance from every threshold: eight units in float32's last
 # place, so that rounding in ``decide`` cannot move a row to the other side.
@@ -59,9 +59,9 @@ class Rule(NamedTuple):
     """
 
     eps: Any
-    criterion: str
+    criterion: Any
     delta: Any
-    guarantee: str | None
+    guarantee: Any
     design_effect: float = 1.0
     confidence: float | None = None
     class_delta: float | None = None

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jsetclass.cli import _doctor, _trials
+from jsetclass.models.ensemble import _centres
 
 
 @pytest.mark.slow
@@ -34,3 +35,8 @@ def test_a_wrong_or_broken_kernel_is_named_and_the_others_still_run(monkeypatch)
     assert result.exit_code == 1 and "jaxlib 0." in text and "x cpu" in text
     assert "broken FAILED RuntimeError: no kernel image for this device" in text
     assert "class probabilities ok" in text and "for: broken, not a number, rounded." in text
+
+
+def test_the_ensembles_trial_has_rows_enough_to_reach_its_kernels():
+    rows = len(_trials.Y[::5])
+    assert _trials.MANY_TIMES * rows**2 >= 2 * _centres.FEWEST_PAIRS_COMPILED

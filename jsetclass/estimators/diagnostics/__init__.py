@@ -1,7 +1,7 @@
 """What a record says to its user: warnings, the summary, tables of answers, and ``identify``."""
 
 from jsetclass.estimators.diagnostics._identification import Identification
-from jsetclass.estimators.diagnostics._identify import by_column, identify
+from jsetclass.estimators.diagnostics._identify import identify
 from jsetclass.estimators.diagnostics._input_warnings import (
     cells_named,
     copies_in,
@@ -21,40 +21,27 @@ from jsetclass.estimators.diagnostics._monte_carlo_error import (
     new_status,
     warn_if_doubtful,
 )
-from jsetclass.estimators.diagnostics._outcome import (
-    Outcome,
-    outcome_of,
-    span,
-    why_no_rates,
-    with_set_warnings,
-)
-from jsetclass.estimators.diagnostics._summary import (
-    MEANINGS,
-    brief_html,
-    brief_text,
-    facts,
-    poorly_covered,
-    summary_text,
-)
+from jsetclass.estimators.diagnostics._outcome import Outcome, outcome_of
+from jsetclass.estimators.diagnostics._set_warnings import with_set_warnings
+from jsetclass.estimators.diagnostics._summary import brief_html, brief_text, facts, summary_text
 from jsetclass.estimators.diagnostics._tables import prediction_table, set_table, warn_of_outliers
 from jsetclass.estimators.diagnostics._views import (
-    errors_without,
+    entry_errors_in,
+    error_without,
     kept_table,
-    outcomes_by_delta,
     taking_any_rows,
 )
 
 __all__ = [
-    "MEANINGS",
     "Identification",
     "Outcome",
     "brief_html",
     "brief_text",
-    "by_column",
     "cells_named",
     "copies_in",
     "entry_error_warnings",
-    "errors_without",
+    "entry_errors_in",
+    "error_without",
     "facts",
     "fingerprints",
     "fold_errors",
@@ -66,12 +53,9 @@ __all__ = [
     "new_errors",
     "new_status",
     "outcome_of",
-    "outcomes_by_delta",
-    "poorly_covered",
     "prediction_table",
     "repeat_warnings",
     "set_table",
-    "span",
     "summary_text",
     "taking_any_rows",
     "unlike_spread_warnings",
@@ -79,6 +63,5 @@ __all__ = [
     "warn_if_doubtful",
     "warn_of_outliers",
     "were_fitted",
-    "why_no_rates",
     "with_set_warnings",
 ]

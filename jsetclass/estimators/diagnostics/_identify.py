@@ -1,7 +1,6 @@
 """One animal, answered and explained."""
 
-import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +10,17 @@ from jaxtyping import Float
 from scipy import special
 
 from jsetclass._checks import listed
+from jsetclass._frames import by_column
+from jsetclass._text.unknowns import UNKNOWN
 from jsetclass.estimators._populations import shares_for
 from jsetclass.estimators._prediction import evidence_for, predict
 from jsetclass.estimators._records import Record, Weighing
 from jsetclass.estimators._sources import ModelSource
-from jsetclass.estimators.diagnostics._identification import CLOSE, SETTLED, Identification, either
+from jsetclass.estimators.diagnostics._identification import CLOSE, SETTLED, Identification
 from jsetclass.estimators.diagnostics._monte_carlo_error import warn_if_doubtful
 from jsetclass.estimators.diagnostics._tables import prediction_table
 from jsetclass.estimators.diagnostics._views import taking_any_rows
-from jsetclass.estimators.inputs import UNKNOWN, Columns, Inputs
+from jsetclass.estimators.inputs import Columns, Inputs
 from jsetclass.models._hidden_traits import with_missing_drawn
 
 MOST_EXPLAINED = 3
@@ -35,41 +36,12 @@ BEYOND_CHANCE = 5.0
 LEAST_INFORMATION = 0.002
 
 
-def _column_for(name: Any, columns: Columns) -> Any:
-    """The column that a name stands for: in any letter case, or by a start that only it has."""
-    known = [columns.name(position) for position in range(columns.count or 0)]
-    typed = str(name).casefold()
-    for found in (
-        [own for own in known if str(own) == str(name)],
-        [own for own in known if str(own).casefold() == typed],
-        [own for own in known if typed and str(own).casefold().startswith(typed)],
-    ):
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise ValueError(f"{name!r} could be {either(list(map(repr, found)))}; spell it out")
-    close = difflib.get_close_matches(str(name), list(map(str, known)), 1)
-    hint = f"; did you mean {close[0]!r}?" if close else "."
-    raise ValueError(f"the model has no trait {name!r}{hint} It knows {listed(known, 40)}")
-
-
-def by_column(pairs: Iterable[tuple[Any, Any]], columns: Columns) -> dict[Any, Any]:
-    """Column -> value, from pairs of a name as typed and a value."""
-    given = {}
-    for typed, value in pairs:
-        if (name := _column_for(typed, columns)) in given:
-            raise ValueError(f"{name!r} is given twice; give it once")
-        given[name] = value
-    return given
-
-
 def _row(values: Mapping[Any, Any], columns: Columns) -> pd.DataFrame:
-    given = by_column(values.items(), columns)
+    given = by_column(values.items(), columns.labels)
     needed = [name for name, known in columns.categories().items() if UNKNOWN not in (known or ())]
     if absent := [name for name in needed if name not in given]:
         raise ValueError(f"this model also needs {listed(absent)}; give a value for each")
-    names = map(columns.name, range(columns.count or 0))
-    return pd.DataFrame({name: [given.get(name, np.nan)] for name in names})
+    return pd.DataFrame({name: [given.get(name, np.nan)] for name in columns.labels})
 
 
 class _Animal:

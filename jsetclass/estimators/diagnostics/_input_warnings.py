@@ -8,16 +8,9 @@ from jaxtyping import Bool, Int, UInt64
 from scipy import sparse
 
 from jsetclass._checks import listed
+from jsetclass._frames import WEIGHTS_ARE_BY_CLASS, as_frame, cell
 from jsetclass._wording import setting
-from jsetclass.estimators.inputs import (
-    WEIGHTS_ARE_BY_CLASS,
-    Columns,
-    Inputs,
-    as_frame,
-    assumed_limits,
-    cell,
-    short,
-)
+from jsetclass.estimators.inputs import Columns, Inputs, assumed_limits, short
 from jsetclass.models._state import ModelState
 
 CELLS_NAMED = 6

@@ -8,7 +8,7 @@ from jsetclass._checks import listed
 from jsetclass.estimators._records import Record
 from jsetclass.estimators._sources import ClassifierSource, GivenProbabilities, ModelSource
 from jsetclass.estimators.diagnostics._monte_carlo_error import fold_status
-from jsetclass.estimators.diagnostics._outcome import Outcome
+from jsetclass.estimators.diagnostics._outcome import Outcome, coverage_by_level
 from jsetclass.estimators.inputs import Columns
 from jsetclass.models._likelihood import STATUS
 
@@ -84,7 +84,7 @@ def _level_lines(record: Record, source: ModelSource, outcome: Outcome) -> list[
     columns = record.fit.columns
     if not source.model.levels:
         return []
-    coverage = outcome.coverage_by_level(len(columns.levels))
+    coverage = coverage_by_level(outcome, len(columns.levels))
     spreads = source.model.level_spreads()
     each = [
         f"{level} has {spread:.2f} times the least sd, and "

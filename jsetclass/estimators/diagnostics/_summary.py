@@ -6,37 +6,29 @@ import textwrap
 import numpy as np
 
 from jsetclass import metrics, tuning
-from jsetclass._checks import listed
+from jsetclass._checks import listed, span
+from jsetclass._choices import COVERAGE, MEANINGS
+from jsetclass._class_trees import level_numbers
 from jsetclass.estimators._records import Record, Tuning
-from jsetclass.estimators._settings import level_numbers
 from jsetclass.estimators.diagnostics._model_facts import model_facts
 from jsetclass.estimators.diagnostics._outcome import (
     Outcome,
     heaviest_row,
     outcome_of,
     rates_under_prior,
-    span,
-    why_no_rates,
 )
 from jsetclass.tuning._allowance import rows_needed
-from jsetclass.tuning._rule import COVERAGE, Rule
+from jsetclass.tuning._rule import Rule
 
 CLASSES_LISTED = 60
 LARGE_SET = 7
-# What it takes to earn each of the paper's R1..R4.
-MEANINGS = (
-    "is the true class alone",
-    "holds the true class and no other block",
-    "holds the true class",
-    "holds a class of the true block",
-)
 
 
 def _promise(record: Record, outcome: Outcome, choice: tuning.Choice) -> str:
     guarantee = record.tuning.rule.guarantee
     if record.tuning.calibration and not record.held_out:
         return "no guarantee, since the model was fitted on these rows"
-    if why_no_rates(record, outcome):
+    if not outcome.has_rates:
         return "an aim that these rows cannot check"
     if guarantee is None:
         w = heaviest_row(record, outcome)[1]
@@ -190,12 +182,6 @@ def _class_lines(record: Record, outcome: Outcome) -> list[tuple[str, str]]:
     ]
 
 
-def kind_of_rows(record: Record) -> str:
-    if record.held_out:
-        return "held-out"
-    return "fitted" if record.tuning.calibration else "cross-validated"
-
-
 def _line(name: str, text: str) -> str:
     return textwrap.fill(
         text, 100, initial_indent=f"{name:<12}", subsequent_indent=" " * 12, break_on_hyphens=False
@@ -204,13 +190,13 @@ def _line(name: str, text: str) -> str:
 
 def summary_text(record: Record) -> str:
     outcome = outcome_of(record)
-    rows = f"{len(outcome.y):,} {kind_of_rows(record)} rows"
+    rows = f"{len(outcome.y):,} {outcome.rows} rows"
     n_blocks = outcome.blocks.max() + 1
     blocks = "1 block" if n_blocks == 1 else f"{n_blocks} blocks"
     lines = [_line("Data", f"{rows}, {len(record.fit.classes)} classes in {blocks}")]
     classes, worst = _class_lines(record, outcome)
     lines += [_line(*fact) for fact in (classes, *facts(record, outcome))]
-    if why_no_rates(record, outcome):
+    if not outcome.has_rates:
         lines.append(_line("Rates", "none can be estimated, since most classes have a single row"))
     else:
         counted = "" if outcome.groups is None else ", counting groups"
@@ -223,25 +209,6 @@ def summary_text(record: Record) -> str:
 
 
 # A record in a few plain sentences, for the terminal and for a notebook.
-
-CLASSES_NAMED = 5
-# A class is far below the target if it misses this much more than delta.
-FAR_BELOW = 0.15
-
-
-def poorly_covered(record: Record, outcome: Outcome) -> str | None:
-    """A sentence on the classes that are covered far below the target, even if by chance."""
-    coverage = outcome.coverage()
-    poor = np.flatnonzero(coverage.rate < 1 - record.tuning.rule.delta - FAR_BELOW)
-    if not poor.size or why_no_rates(record, outcome):
-        return None
-    named = [
-        f"{record.fit.classes[c]} (covered in {round(coverage.rate[c] * coverage.rows[c]):,} of "
-        f"its {coverage.rows[c]:,} rows)"
-        for c in poor[np.argsort(coverage.high[poor], kind="stable")][:CLASSES_NAMED]
-    ]
-    more = f" and {len(poor) - len(named)} more" * (len(poor) > len(named))
-    return f"The overall rate may not hold for {', '.join(named)}{more}."
 
 
 def _sizes(outcome: Outcome) -> str:
@@ -258,13 +225,13 @@ def _sentences(record: Record, outcome: Outcome) -> list[str]:
     what = f"The model tells {len(fit.classes)} classes apart"
     if count := len(fit.source.traits):
         what += f", from {count} trait{'s' * (count > 1)}"
-    if why_no_rates(record, outcome):
+    if not outcome.has_rates:
         return [f"{what}.", "How often it is right cannot be told from these rows."]
     how = {
         "held-out": "that it had not seen",
         "fitted": "that it was fitted on",
         "cross-validated": "that were each classified by a fit on other rows",
-    }[kind_of_rows(record)]
+    }[outcome.rows]
     missed = outcome.rates()
     covered = metrics.CRITERIA.index("covered")
     rate, high, low = (1 - end[covered] for end in missed[:3])
@@ -275,7 +242,7 @@ def _sentences(record: Record, outcome: Outcome) -> list[str]:
         f"The set held the true class for {rate:.1%} of them (95% interval: {low:.1%} to "
         f"{high:.1%}){'' if by_row else ', with the classes weighed as you asked'}.",
         _sizes(outcome),
-        *filter(None, [poorly_covered(record, outcome)]),
+        *filter(None, [outcome.poorly_covered()]),
     ]
 
 
@@ -291,7 +258,7 @@ def brief_html(record: Record) -> str:
     """The same, with the table of all four rates."""
     outcome = outcome_of(record)
     parts = [f"<p>{html.escape(' '.join(_sentences(record, outcome)))}</p>"]
-    if not why_no_rates(record, outcome):
+    if outcome.has_rates:
         lines = zip(metrics.CRITERIA, MEANINGS, outcome.rates().text(), strict=True)
         parts += [
             "<table><tr><th>Criterion</th><th>A row misses unless its set</th>"

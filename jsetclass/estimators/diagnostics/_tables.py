@@ -9,6 +9,8 @@ from scipy import special
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
+from jsetclass._class_trees import branch_names
+from jsetclass._frames import set_names
 from jsetclass.estimators._prediction import (
     NewRows,
     Prediction,
@@ -16,9 +18,8 @@ from jsetclass.estimators._prediction import (
     outliers_among,
 )
 from jsetclass.estimators._records import Record
-from jsetclass.estimators._settings import branch_names
 from jsetclass.estimators.diagnostics._monte_carlo_error import new_status
-from jsetclass.estimators.inputs import Inputs, set_names
+from jsetclass.estimators.inputs import Inputs
 from jsetclass.models._state import ModelState, Outliers
 from jsetclass.models.data import evenly_spaced
 

@@ -1,6 +1,5 @@
 """From the user's frames, labels and cells to the numbers that the models take."""
 
-from jsetclass.estimators.inputs._categories import UNKNOWN
 from jsetclass.estimators.inputs._class_prior import (
     CLASS_PRIORS,
     class_prior_of,
@@ -8,23 +7,6 @@ from jsetclass.estimators.inputs._class_prior import (
     shares_of,
 )
 from jsetclass.estimators.inputs._columns import NO_COVARIATES, Columns, Covariates, Inputs
-from jsetclass.estimators.inputs._frames import (
-    WEIGHTS_ARE_BY_CLASS,
-    as_frame,
-    as_labels,
-    as_numbers,
-    by_class,
-    cell,
-    checked_groups,
-    class_numbers,
-    column_names,
-    find_classes,
-    in_fitted_order,
-    locate,
-    numbers_by_class,
-    positions,
-    set_names,
-)
 from jsetclass.estimators.inputs._readings import (
     BELOW_LIMIT,
     Cells,
@@ -41,8 +23,6 @@ __all__ = [
     "BELOW_LIMIT",
     "CLASS_PRIORS",
     "NO_COVARIATES",
-    "UNKNOWN",
-    "WEIGHTS_ARE_BY_CLASS",
     "Cells",
     "Columns",
     "Covariates",
@@ -50,25 +30,11 @@ __all__ = [
     "Reading",
     "Spelling",
     "Takes",
-    "as_frame",
-    "as_labels",
-    "as_numbers",
     "assumed_limits",
-    "by_class",
-    "cell",
-    "checked_groups",
-    "class_numbers",
     "class_prior_of",
-    "column_names",
-    "find_classes",
     "for_rows_of",
-    "in_fitted_order",
     "interval_in",
-    "locate",
-    "numbers_by_class",
-    "positions",
     "readings_of",
-    "set_names",
     "shares_of",
     "short",
     "with_numbers_read",

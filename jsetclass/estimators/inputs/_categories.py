@@ -9,10 +9,7 @@ from jaxtyping import Float
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
-from jsetclass.estimators.inputs._frames import cell
-
-# A covariate's category for the rows in which it is empty.
-UNKNOWN = "unknown"
+from jsetclass._frames import cell
 
 
 def has_categorical_type(column: pd.Series) -> bool:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
-from jsetclass.estimators.inputs._frames import numbers_by_class
+from jsetclass._frames import numbers_by_class
 
 CLASS_PRIORS = ("flat", "proportional")
 

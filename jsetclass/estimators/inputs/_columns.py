@@ -9,9 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._checks import listed
-from jsetclass._wording import setting
-from jsetclass.estimators.inputs._categories import UNKNOWN, has_categorical_type
-from jsetclass.estimators.inputs._frames import (
+from jsetclass._frames import (
     as_frame,
     as_numbers,
     cell,
@@ -20,6 +18,9 @@ from jsetclass.estimators.inputs._frames import (
     locate,
     positions,
 )
+from jsetclass._text.unknowns import UNKNOWN
+from jsetclass._wording import setting
+from jsetclass.estimators.inputs._categories import has_categorical_type
 from jsetclass.estimators.inputs._readings import Cells, Reading
 from jsetclass.estimators.inputs._spelled import Spelling, with_numbers_read
 from jsetclass.models import Bounds
@@ -234,6 +235,11 @@ class Columns:
     def name(self, position: int) -> Any:
         return self.names[position] if self.names else position
 
+    @property
+    def labels(self) -> list[Any]:
+        """The names, or an array's positions."""
+        return list(map(self.name, range(self.count or 0)))
+
     def trait_name(self, trait: int) -> Any:
         assert self.traits is not None
         return self.name(self.traits[trait])
@@ -279,17 +285,39 @@ class Columns:
             for position, known in zip(*covariates, strict=True)
         }
 
+    def described(self) -> pd.DataFrame:
+        """As ``columns_`` gives them."""
+        covariates, lines = self.categories(), []
+        for position, name in enumerate(self.labels):
+            own = self.reading(position)
+            role = "covariate" if name in covariates else "trait"
+            known = covariates.get(name) or own.ranks or own.categories
+            role = "left out" if name in self.left_out else role
+            lines.append((role, known and list(known), bool(own.ranks), own.intervals))
+        index = pd.Index(self.names, object, tupleize_cols=False) if self.names else None
+        return pd.DataFrame(lines, index, ["role", "categories", "ordered", "intervals"])
+
+    def as_read(self, X: Any) -> pd.DataFrame:
+        frame = self._whole_frame(X).copy(deep=False)
+        for position in self.traits or ():
+            frame.isetitem(position, self.reading(position).as_given(self.read(frame, position)))
+        return frame
+
     def cost_design(self, X: Any) -> Float[np.ndarray, "n k"] | None:
         return self.cost_covariates.encode(self.frame(X)) if self.cost_covariates.columns else None
 
-    def model_input(self, X: Any, why_no_gaps: str | None, why_no_bounds: str | None) -> Inputs:
-        assert self.traits is not None
+    def _whole_frame(self, X: Any) -> pd.DataFrame:
         frame = self.frame(X)
-        if frame.shape[1] != self.count:
+        if self.traits and frame.shape[1] != self.count:
             raise ValueError(
                 f"X has {frame.shape[1]} features, but BayesSetClassifier is expecting "
                 f"{self.count} features as input; give the columns that it was fitted on"
             )
+        return frame
+
+    def model_input(self, X: Any, why_no_gaps: str | None, why_no_bounds: str | None) -> Inputs:
+        assert self.traits is not None
+        frame = self._whole_frame(X)
         traits = [self.read(frame, position) for position in self.traits]
         for position, (values, bounds) in zip(self.traits, traits, strict=True):
             if why_no_bounds and bounds:

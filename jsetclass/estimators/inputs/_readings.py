@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
-from jsetclass._wording import setting
+from jsetclass._frames import as_numbers, cell, locate, positions
+from jsetclass._wording import interval_text, setting
 from jsetclass.estimators.inputs._categories import codes_in, distinct_values, has_categorical_type
-from jsetclass.estimators.inputs._frames import as_numbers, cell, locate, positions
 from jsetclass.models import Bounds
 
 # Below a detection limit that the cell does not give.
@@ -53,12 +53,6 @@ def interval_in(text: str, number: Callable[[str], float] = float) -> pd.Interva
     except ValueError:
         return None
     return pd.Interval(low, high) if low <= high and not np.isinf([low, high]).all() else None
-
-
-def interval_text(low: float, high: float) -> str:
-    if np.isinf(low):
-        return f"<{high:g}"
-    return f">{low:g}" if np.isinf(high) else f"[{low:g}, {high:g}]"
 
 
 def _ends(cell: Any) -> tuple[float, float]:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jsetclass._frames import cell
 from jsetclass._text.cells import NO_NUMBER, decimal_mark, parse_numbers, shows_another_mark, tidy
 from jsetclass._text.units import with_units_read
-from jsetclass.estimators.inputs._frames import cell
 from jsetclass.estimators.inputs._readings import interval_in
 
 

@@ -225,7 +225,6 @@ def _why_no_trait(
     header: NameClues,
     y: pd.Series | None,
     takes_missing: bool,
-    bounds: bool,
     name: str,
 ) -> str | None:
     values, faults = table.parsed(name)
@@ -237,7 +236,7 @@ def _why_no_trait(
             return "beyond a limit in every row"
         values = pd.Series([end for own in intervals for end in (own.left, own.right)])
         values = values[np.isfinite(values)]
-    bounds = bounds and has_intervals
+    bounds = takes_missing and has_intervals
     if not bounds and not is_numeric(table, name):
         if not len(faults):
             return "empty"
@@ -294,15 +293,14 @@ def pick_traits(
     taken: Collection[str],
     y: pd.Series | None = None,
     takes_missing: bool = True,
-    bounds: bool = True,
 ) -> tuple[list[str], dict[str, str]]:
     """The columns that look like measurements, and for each other one the reason it was left.
 
-    Unless ``takes_missing`` is true, a column that is over half empty is left. Unless the model
-    takes ``bounds``, so is one that holds mostly intervals.
+    Unless ``takes_missing`` is true, a column that is over half empty is left. So is one that
+    holds mostly intervals, since such a model takes none of those either.
     """
     free = [name for name in table.cells.columns if name not in taken]
-    judge = partial(_why_no_trait, table, NameClues.of(table), y, takes_missing, bounds)
+    judge = partial(_why_no_trait, table, NameClues.of(table), y, takes_missing)
     reasons = dict(zip(free, side_by_side(judge, free), strict=True))
     if sum(why is None for why in reasons.values()) < 2:  # the table is one of derived values
         reasons = {name: None if why == DERIVED else why for name, why in reasons.items()}

@@ -5,7 +5,7 @@ minimise the log loss of rows that the candidates were not fitted on.
 """
 
 from jsetclass.models.ensemble._candidates import FrequencyTables
-from jsetclass.models.ensemble._centres import FEWEST_PAIRS_COMPILED, MOST_CENTRES, Centres
+from jsetclass.models.ensemble._centres import MOST_CENTRES, Centres
 from jsetclass.models.ensemble._fit import fit, split_count
 from jsetclass.models.ensemble._folds import FoldedRows, case_of
 from jsetclass.models.ensemble._forest import Forest
@@ -21,7 +21,6 @@ from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._view import Transform
 
 __all__ = [
-    "FEWEST_PAIRS_COMPILED",
     "MOST_CENTRES",
     "Centres",
     "Ensemble",

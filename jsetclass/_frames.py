@@ -1,7 +1,8 @@
 """From arrays, frames and labels to numbers, with errors that name the row and column."""
 
+import difflib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -258,3 +259,30 @@ def checked_groups(groups: Any, n: int) -> tuple[Int[np.ndarray, "n"] | None, li
         f"value were left out together; {WEIGHTS_ARE_BY_CLASS}. If they do name groups, pass them "
         "as text"
     ]
+
+
+def _column_for(name: Any, known: list[Any]) -> Any:
+    """The column that a name stands for: in any letter case, or by a start that only it has."""
+    typed = str(name).casefold()
+    for found in (
+        [own for own in known if str(own) == str(name)],
+        [own for own in known if str(own).casefold() == typed],
+        [own for own in known if typed and str(own).casefold().startswith(typed)],
+    ):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise ValueError(f"{name!r} could be {' or '.join(map(repr, found))}; spell it out")
+    close = difflib.get_close_matches(str(name), list(map(str, known)), 1)
+    hint = f"; did you mean {close[0]!r}?" if close else "."
+    raise ValueError(f"the model has no trait {name!r}{hint} It knows {listed(known, 40)}")
+
+
+def by_column(pairs: Iterable[tuple[Any, Any]], known: list[Any]) -> dict[Any, Any]:
+    """Column -> value, from pairs of a name as typed and a value."""
+    given = {}
+    for typed, value in pairs:
+        if (name := _column_for(typed, known)) in given:
+            raise ValueError(f"{name!r} is given twice; give it once")
+        given[name] = value
+    return given
