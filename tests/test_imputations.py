@@ -213,6 +213,21 @@ def test_what_stays_doubtful_is_warned_of_and_more_draws_end_that():
     assert np.mean(longer.predict_status(marked) == "doubtful") < 0.5
 
 
+def test_a_mislabelled_row_that_is_ordinary_in_other_classes_is_not_doubtful():
+    rng = np.random.default_rng(0)
+    y = np.repeat([0, 1, 2], [12, 60, 60])
+    X = rng.normal(size=(132, 3)) + np.array([40, -1, 1])[y, None]
+    X[1::9, 1] = np.nan
+    X[0] = 0
+    found = models.fit(X, y, inference="gibbs", prior=PRIOR._replace(kappa=1e-4))[1]
+    proba = softmax(found.log_f)
+    plain = plain_gibbs.log_likelihood(
+        X[1:], y[1:], PRIOR._replace(kappa=1e-4), False, X[:1], 16, 200
+    )
+    np.testing.assert_allclose(proba[0], softmax(plain)[0], atol=0.01)
+    assert proba[0].max() < 0.9 and found.row_status(proba)[0] != "doubtful"
+
+
 def test_the_fold_of_an_absurd_value_is_that_of_the_other_rows():
     X, y, _ = table()
     X = np.vstack([X, [1e7, 0, 1]])

@@ -114,12 +114,14 @@ def fitted_batches(
     return found
 
 
-def distances(data: Dataset, batches: list[Batch], points: Rows) -> Distance:
-    """Of each row from the rough fit of its class, without its batch."""
+def distances(
+    data: Dataset, batches: list[Batch], points: Rows, c: Int[np.ndarray, "n"]
+) -> Distance:
+    """Of each row from the rough fit of its class c, without its batch."""
     found = Distance(np.zeros(data.n), np.zeros(data.n), np.ones(data.n))
     for rows, scaling, rough in batches:
         classes = rough.closed_form(len(scaling.traits)).take(np.s_[:, None])
-        for tile, at in classes.positions(scaling.apply(points[rows]), data.y[rows]):
+        for tile, at in classes.positions(scaling.apply(points[rows]), c[rows]):
             for field, values in zip(found, at.distance(), strict=True):
                 field[rows[tile]] = np.broadcast_to(values, (*tile.shape, 1))[..., 0]
     return found

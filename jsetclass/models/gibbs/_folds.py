@@ -153,8 +153,8 @@ def _shortfall(distance: Distance) -> Float[np.ndarray, "n"]:
 
     A row that outweighs the rest of a class would move its missing values, and gain by that. For
     entry errors the gain has been up to half of the row's surprise in that class. So a class may
-    yet lead if it lags by less than the surprise in the row's own. What chance gives one of n rows
-    does not count.
+    yet lead if it lags by less than the surprise in the leading class, or in the row's own if that
+    is less. What chance gives one of n rows does not count.
     """
     chance = np.clip(len(distance.k) * distance.tail(), np.finfo(float).tiny, 1)
     return np.where(distance.statistic * distance.k > distance.v, -np.log(chance), 0)
@@ -246,10 +246,11 @@ def left_out(
     cells.take_in(cells.first_pass(carried, shares_prior), progress, "likelihood", cells.wanted)
     cells.refine(cells.improved, progress)
 
-    distance = distances(data, batches, fit.points())
+    distance = distances(data, batches, fit.points(), data.y)
     is_sampled = cells.error > 0
     if not heavy:
-        far = (_shortfall(distance) / REACH).astype(np.float32)
+        of_leader = distances(data, batches, fit.points(), cells.log_f.argmax(axis=1))
+        far = (np.minimum(_shortfall(distance), _shortfall(of_leader)) / REACH).astype(np.float32)
         cells.error = np.hypot(cells.error, far[:, None] * is_sampled)
     status = np.where(cells.refitted & is_sampled & (not every_fold), REFITTED, TRUSTED)
     return cells.likelihood(status.astype(np.int8)), distance

@@ -12,7 +12,7 @@ under the table's prior alone, where all batches share them.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -36,6 +36,9 @@ from jsetclass.models.gibbs._classes import Classes
 
 # A prior's weights will do if they keep this share of the imputations effective.
 LEAST_EFFECTIVE = 0.5
+
+# A batch, and some of its rows.
+_Piece: TypeAlias = tuple[Batch, Int[np.ndarray, "m"]]
 
 
 def _log_evidence(one: Imputations) -> Float[np.ndarray, "L"]:
@@ -101,40 +104,65 @@ class Reweighted:
             each, data.rows[rows], count, bounds, own_weight if own_weight.any() else None
         )
 
+    def _under_prior_of(
+        self, batch: Batch, grams: dict[int, np.ndarray], count: int
+    ) -> dict[int, ImputedClass]:
+        """Those of the classes with ``grams`` whose weights can carry the batch's prior."""
+        classes = np.array(list(grams))
+        rough, own = self.whole.rough.take(classes), batch.rough.take(classes)
+        prior_gram = batch._replace(rough=own).prior_gram(rough.origin)
+        # Subtracting a far wider prior would leave only rounding.
+        is_near = np.linalg.diagonal(rough.prior_gram) < 1e3 * np.linalg.diagonal(prior_gram)
+        found = {}
+        for i in np.flatnonzero(is_near.all(axis=1)):
+            drawn = self.drawn[c := int(classes[i])]
+            few = drawn.imputations.at_most(count)
+            if one := _under_prior(few, grams[c], prior_gram[i], own.prior_df[i]):
+                found[c] = drawn._replace(imputations=one)
+        return found
+
+    def _shifts(self, classes: list[int], pieces: list[_Piece], count: int) -> list[Shifted]:
+        """Under the table's prior, the pieces' rows can all be taken together."""
+        factors = (np.linalg.inv(self.drawn[c].imputations.root[:count]) for c in classes)
+        grams = {c: factor @ factor.mT for c, factor in zip(classes, factors, strict=True)}
+        every_row = np.concatenate([rows for _, rows in pieces])
+        of_table = self._mean({c: self.drawn[c] for c in classes}, every_row, count)
+        found, end = [], 0
+        for batch, rows in pieces:
+            end += len(rows)
+            if carried := self._under_prior_of(batch, grams, count):
+                cells = np.s_[end - len(rows) : end, np.isin(classes, list(carried))]
+                before = Estimate(*(field[cells] for field in of_table))
+                after = self._mean(carried, rows, count)
+                error = batch_error(np.moveaxis(after.excess - before.excess, -1, 0), np)
+                error = np.maximum(error, after.error - before.error)
+                answer = Answer(rows, np.array(list(carried)), before, count)
+                found.append(Shifted(answer, after.log_f - before.log_f, error))
+        return found
+
     def shifts(
         self, batches: list[Batch], wanted: Bool[np.ndarray, "n N"], count: int, shares_prior: bool
     ) -> Iterator[Shifted]:
         """For the ``wanted`` cells, but for those whose batch's prior the weights cannot carry."""
-        few = [own.imputations.at_most(count) for own in self.drawn]
-        grams = [factor @ factor.mT for factor in (np.linalg.inv(own.root) for own in few)]
-        size = np.linalg.diagonal(self.whole.rough.prior_gram)
+        alike = defaultdict(list)
+        for c in np.flatnonzero(wanted.any(axis=0)).tolist():
+            one = self.drawn[c].imputations
+            alike[None if shares_prior else c, one.has.tobytes(), len(one.root[:count])].append(c)
 
-        def of_batch(batch: Batch) -> list[Shifted]:
-            prior_gram = batch.prior_gram(self.whole.rough.origin)
-            # Subtracting a far wider prior would leave only rounding.
-            is_near = np.all(size < 1e3 * np.linalg.diagonal(prior_gram), axis=1)
-            own = wanted[batch.rows]
-            alike: dict[Any, dict[int, ImputedClass]] = defaultdict(dict)
-            for c in np.flatnonzero(own.any(axis=0) & is_near).tolist():
-                if one := _under_prior(few[c], grams[c], prior_gram[c], batch.rough.prior_df[c]):
-                    alike[None if shares_prior else c, one.has.tobytes(), len(one.root)][c] = (
-                        self.drawn[c]._replace(imputations=one)
-                    )
-            found = []
-            for by_class in alike.values():
-                classes = list(by_class)
-                rows = batch.rows[own[:, classes].any(axis=1)]
-                for part in in_parts(np.full(len(rows), len(classes) * count)):
-                    before = self._mean({c: self.drawn[c] for c in classes}, rows[part], count)
-                    after = self._mean(by_class, rows[part], count)
-                    error = batch_error(np.moveaxis(after.excess - before.excess, -1, 0), np)
-                    error = np.maximum(error, after.error - before.error)
-                    answer = Answer(rows[part], np.array(classes), before, count)
-                    found.append(Shifted(answer, after.log_f - before.log_f, error))
-            return found
+        def jobs() -> Iterator[tuple[list[int], list[_Piece]]]:
+            for classes in alike.values():
+                is_wanted, size = wanted[:, classes].any(axis=1), len(classes) * count
+                pieces = [
+                    (batch, rows[part])
+                    for batch in batches
+                    if batch.keeps_every_column and len(rows := batch.rows[is_wanted[batch.rows]])
+                    for part in in_parts(np.full(len(rows), size))
+                ]
+                sizes = np.array([size * len(rows) for _, rows in pieces])
+                for part in in_parts(sizes) if pieces else ():
+                    yield classes, [pieces[i] for i in part]
 
-        whole_width = [own for own in batches if own.keeps_every_column]
-        for found in engine.side_by_side(of_batch, whole_width):
+        for found in engine.side_by_side(lambda job: self._shifts(*job, count), jobs()):
             yield from found
 
     def answers(self, counts: Int[np.ndarray, "n N"]) -> Iterator[Answer]:
