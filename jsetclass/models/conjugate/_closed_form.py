@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import linalg
 
 from jsetclass._engine import chunks, rows_at_once, rows_in_cache
 from jsetclass.models._algebra import whitening
+from jsetclass.models._latent import integrated_out
+from jsetclass.models._small_matrices import applied, batch_last, squares
 from jsetclass.models.conjugate._posteriors import Position, Posteriors
 from jsetclass.models.data import (
     Bounds,
     Rows,
     kinds_of_rows,
     latent_moments,
-    patterns,
     with_constant,
 )
 
@@ -141,18 +141,19 @@ def placed_in_nearest(classes: ClosedForm, rows: Rows, bounds: Bounds) -> Rows:
 
 def with_conditional_draws(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "n"]) -> Rows:
     """Each missing value gets one draw from its class, given the rest of the row."""
-    rng = np.random.default_rng(0)
-    rows = rows.copy()
-    for missing, index in patterns(rows):
-        w = np.append(0, np.argsort(missing, kind="stable") + 1)
-        known = len(w) - missing.sum()
-        for c in dict.fromkeys(y[index].tolist()) if missing.any() else ():
-            own = index[y[index] == c]
-            factor = np.linalg.cholesky(classes.gram[c][np.ix_(w, w)])
-            seen = with_constant((rows[own] - classes.origin[c])[:, ~missing])
-            z = linalg.solve_triangular(factor[:known, :known], seen.T, lower=True)
-            v = classes.df[c] - missing.sum() + 1
-            spread = np.sqrt((1 + np.sum(z**2, axis=0)) / rng.chisquare(v, len(own)))
-            z = np.vstack([z, spread * rng.standard_normal((missing.sum(), len(own)))])
-            rows[np.ix_(own, missing)] = classes.origin[c, missing] + (factor[known:] @ z).T
+    rng, d, root = np.random.default_rng(0), classes.d, whitening(classes.gram)
+    rows, incomplete = rows.copy(), np.flatnonzero(np.isnan(rows).any(axis=1))
+    for some in (incomplete[cut] for cut in chunks(len(incomplete), rows_at_once(root[0].size))):
+        own, origin, missing = (
+            batch_last(root[y[some]]),
+            classes.origin[y[some]],
+            np.isnan(rows[some]),
+        )
+        z = applied(own, with_constant(np.nan_to_num(rows[some] - origin)).T)
+        left, latent = integrated_out(own[-d:, -d:], z[-d:], missing.T[-d:])
+        v = classes.df[y[some]] - missing.sum(axis=1) + 1
+        spread = np.sqrt((1 + squares(z[:-d]) + squares(left)) / rng.chisquare(v))
+        moves = latent.moves(spread * rng.standard_normal(latent.b.shape))
+        origin[missing] += moves.T[np.arange(len(moves)) < missing.sum(axis=1, keepdims=True)]
+        rows[some] = np.where(missing, origin, rows[some])
     return rows

@@ -23,6 +23,7 @@ from jsetclass._engine import matmul
 from jsetclass.models._algebra import whitening
 from jsetclass.models._latent import integrated_out
 from jsetclass.models._likelihood import MIN_EFFECTIVE_DRAWS, REPLICATES, Mean, tail_share
+from jsetclass.models._small_matrices import batch_first, batch_last
 from jsetclass.models._student_t import log_normal_peak
 from jsetclass.models.conjugate import ClosedForm, named_draws
 from jsetclass.models.data import Rows, Scaling, Standardiser, patterns
@@ -226,10 +227,11 @@ class EllipticalDraws:
 
     def _density(self, missing: np.ndarray, root: DrawnRoots) -> Any:
         # Rows are projected off the missing directions too, or their placeholders would cancel.
-        axes, lengths = np.linalg.qr(self.whiten[:, :, missing])
-        whiten = (self.whiten - axes @ axes.mT @ self.whiten) * ~missing
-        log_lengths = np.log(np.abs(np.diagonal(lengths, axis1=1, axis2=2)))
-        log_det: Any = self.log_det - log_lengths.sum(axis=1, keepdims=True)
+        frame = batch_last(self.whiten)
+        left, latent = integrated_out(frame[..., None], frame.mT, missing[:, None, None])
+        whiten = left.swapaxes(0, 1) * ~missing
+        log_det: Any = self.log_det - latent.half_log_det()
+        axes = self.whiten[..., missing] @ batch_first(latent.whiten[..., 0]).mT
         for direction in np.moveaxis(np.pad(axes, ((0, 0), (1, 0), (0, 0))), -1, 0):
             root, log_det = _integrate_out(root, log_det, direction)
         own = replace(self, whiten=whiten, root=root, log_det=log_det)

@@ -151,7 +151,7 @@ class Reweighted:
 
         def jobs() -> Iterator[tuple[list[int], list[_Piece]]]:
             for classes in alike.values():
-                is_wanted, size = wanted[:, classes].any(axis=1), len(classes) * count
+                is_wanted, size = wanted[:, classes].sum(axis=1) > 0, len(classes) * count
                 pieces = [
                     (batch, rows[part])
                     for batch in batches
@@ -162,7 +162,7 @@ class Reweighted:
                 for part in in_parts(sizes) if pieces else ():
                     yield classes, [pieces[i] for i in part]
 
-        for found in engine.side_by_side(lambda job: self._shifts(*job, count), jobs()):
+        for found in engine.side_by_side(lambda job: self._shifts(job[0], job[1], count), jobs()):
             yield from found
 
     def answers(self, counts: Int[np.ndarray, "n N"]) -> Iterator[Answer]:
