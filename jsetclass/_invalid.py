@@ -2,7 +2,8 @@
 
 A check turns a bad number into NaN, and each result that rests on a bad value is NaN too. A set
 cannot be NaN. So a bad row gets the empty set, and the traced array of sets is noted here with its
-valid rows, for any rate that is then taken of it.
+valid rows, for any rate that is then taken of it. The note cannot travel with the array, since
+users are promised plain booleans. A rate of sets that they have altered takes a bad row for a miss.
 """
 
 import weakref

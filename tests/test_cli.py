@@ -56,6 +56,29 @@ def test_outliers_and_left_out_rows_are_called_what_they_are(folder):
     assert "approximate on cross" in run("tune", folder / "fit/loo_sets.csv", *flags).stdout
 
 
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [("", "Total,300,150,1500,30000\nMean,39,19,188,3700\n"), ("```csv\r\n", "```\r\n")],
+)
+def test_totals_and_fences_are_no_new_rows(folder, tmp_path, before, after):
+    text = BIRDS[["bird", *X]][:8].to_csv(index=False)
+    (tmp_path / "clean.csv").write_text(text)
+    (tmp_path / "saved.csv").write_text(before + text + after, newline="")
+    clean, saved = (
+        run("predict", folder / "fit", tmp_path / x) for x in ("clean.csv", "saved.csv")
+    )
+    assert saved.stdout == clean.stdout and len(clean.stdout.splitlines()) == 9
+    assert ("line 10, 11 looks like a total" in saved.stderr) == ("Total" in after)
+
+
+def test_a_last_bird_in_average_condition_is_answered(folder, tmp_path):
+    for state in (["good"] * 7 + ["average"], ["average", "good"] * 3 + ["average"] * 2):
+        rows = BIRDS[["bird", *X]][:8].assign(state=state)
+        rows = rows if state[0] == "good" else rows.iloc[:, ::-1]
+        rows.to_csv(tmp_path / "new.csv", index=False)
+        assert len(run("predict", folder / "fit", tmp_path / "new.csv").stdout.splitlines()) == 9
+
+
 def test_fit_and_predict_equal_the_estimator(folder):
     clf, sets = (
         jsc.BayesSetClassifier(BLOCKS, inference="exact").fit(X, Y),

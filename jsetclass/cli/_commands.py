@@ -140,7 +140,7 @@ def predict(given: dict[str, Any]) -> None:
         refuse_existing(out, given["overwrite"])
     estimator = opened(given["model"])
     with gathered() as faults:
-        table = read_for(estimator, given, faults)
+        table = rows.without_totals(read_for(estimator, given, faults), None)
         X = model_input(estimator, table)
     own = answers(estimator, table, X, given)
     # The file's other columns, then the results, then its traits.

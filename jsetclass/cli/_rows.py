@@ -92,7 +92,7 @@ def _roles(table: Table, asked: dict[str, list[str]], faults: Faults) -> dict[st
     return roles
 
 
-def without_totals(table: Table, label: str) -> Table:
+def without_totals(table: Table, label: str | None) -> Table:
     if len(totals := total_lines(table, label)):
         note(table, f"line {listed(totals)} looks like a total, and was passed over")
         return table.without(totals)

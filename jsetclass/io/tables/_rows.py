@@ -30,12 +30,21 @@ def unlabelled_lines(table: Table, label: str) -> pd.Index:
     return text.index[text.isin(found)] if found else text.index[:0]
 
 
-def total_lines(table: Table, label: str) -> pd.Index:
-    """Rows at the table's foot that say "Total" or the like, and belong to no class."""
+def total_lines(table: Table, label: str | None) -> pd.Index:
+    """Rows at the table's foot that say "Total" or the like, and belong to no class.
+
+    With no ``label`` to tell, they must end the table, and begin with a word that their column has
+    nowhere else.
+    """
     foot = table.cells.iloc[-LAST_ROWS:].map(tidy).astype(str)
     says = foot.apply(lambda column: column.str.fullmatch(TOTALS))
     if not says.any(axis=None):
         return foot.index[:0]
+    if label is None:
+        begins = (foot != "").cumsum(axis=1).eq(1) & says
+        for name in foot.columns[begins.any()]:
+            begins[name] &= ~table.text(name).duplicated(keep=False)[foot.index]
+        return foot.index[begins.any(axis=1)[::-1].cummin()[::-1]]
     text = table.text(label)
     alone = ~text.duplicated(keep=False)[foot.index] & says[table.find(label)]
     return foot.index[alone | (says.any(axis=1) & foot.index.isin(unlabelled_lines(table, label)))]

@@ -109,6 +109,8 @@ def with_delimiter(text: str, delimiter: str | None, usual: str | None = None) -
 
     The ``usual`` one of earlier files is the first to be tried.
     """
+    if text.startswith(("```", "~~~")):  # Markdown's fences, around a table from a page or a chat
+        text = re.sub(r"(?m)^(```|~~~)\w*[ \t]*(?=\r?$)", "", text)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text):
         delimiter = delimiter or declared[1]
         text = text[declared.end() :]

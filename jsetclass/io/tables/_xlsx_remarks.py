@@ -1,7 +1,7 @@
 """What an xlsx sheet says beside its values, which calamine does not hand on.
 
 That is each cell's number format, formulas that were never calculated, error values, whole numbers
-too long for a float, and hidden rows.
+too long for a float, and hidden rows. openpyxl needs two passes for those, and four times as long.
 """
 
 import posixpath
