@@ -45,7 +45,7 @@ def _tells_the_classes_apart(table: Table, name: str, y: pd.Series) -> bool:
     some = slice(None, None, -(-len(y) // ROWS_TRIED))
     codes = pd.factorize(as_categorical_trait(table, name, []).iloc[some])[0]
     classes = pd.factorize(y.iloc[some])[0]
-    if codes.max() < 1 or classes.max() < 1:
+    if not 1 < codes.max() + 1 < np.sum(codes >= 0):  # one category, or none that rows share
         return False
     shares, trait = np.bincount(classes) / len(classes), np.where(codes < 0, np.nan, codes)
     log_f = models.fit(trait[:, None], classes, inference="auto", categorical=[0])[1].log_f

@@ -11,10 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
 from jsetclass._groups import Groups
-from jsetclass._replicates import (
-    replicates_in,
-    with_lone_groups_split,
-)
+from jsetclass._replicates import replicates_in, with_lone_groups_split
 from jsetclass._text.names import numbers_the_rows
 from jsetclass._text.unknowns import doubtful_labels, doubtful_zeros, placeholders_in
 from jsetclass._wording import setting

@@ -43,12 +43,7 @@ from jsetclass.report._regions import (
     regions_size,
 )
 from jsetclass.report._rows_to_check import rows_to_check
-from jsetclass.report._set_plots import (
-    height_for,
-    plot_coverage,
-    plot_sizes,
-    plot_trade_off,
-)
+from jsetclass.report._set_plots import height_for, plot_coverage, plot_sizes, plot_trade_off
 from jsetclass.report._style import Estimator
 from jsetclass.report._traits import ShownRows, are_fitted, is_unordered, shown_rows, typical
 

@@ -13,11 +13,7 @@ from jsetclass.rewards._ranking import Partition
 from jsetclass.tuning._adaptive import UpToMass, mass_at
 from jsetclass.tuning._chosen import Ends, chosen
 from jsetclass.tuning._intervals import Intervals, rank_rows, ray_of
-from jsetclass.tuning._rule import (
-    Choice,
-    Rule,
-    checked_rule,
-)
+from jsetclass.tuning._rule import Choice, Rule, checked_rule
 
 # The a of ``best_costs``, by criterion.
 BEST_A = {"exact": 1.0, "within_block": 0.0}

@@ -21,13 +21,7 @@ from jsetclass.rewards._ranking import Partition
 from jsetclass.tuning._allowance import too_few_rows, too_heavy
 from jsetclass.tuning._chooser import Chooser
 from jsetclass.tuning._intervals import Intervals, checked_rows, rows_are_valid
-from jsetclass.tuning._rule import (
-    Choice,
-    Rule,
-    plain,
-    unequal_weights_error,
-    well_inside,
-)
+from jsetclass.tuning._rule import Choice, Rule, plain, unequal_weights_error, well_inside
 
 # The fields of a rule that a program takes as arguments.
 NUMBERS = ("eps", "delta", "design_effect", "class_delta")

@@ -9,11 +9,7 @@ from jsetclass._arrays import Array, Labels, namespace
 from jsetclass._engine import running, segment_sum, sorted_with, take
 from jsetclass.metrics._weights import class_counts
 from jsetclass.tuning._intervals import Intervals
-from jsetclass.tuning._rule import (
-    is_usable,
-    log_width,
-    rounding_of,
-)
+from jsetclass.tuning._rule import is_usable, log_width, rounding_of
 
 
 class Thresholds(NamedTuple):

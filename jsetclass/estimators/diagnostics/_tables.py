@@ -11,12 +11,7 @@ from jsetclass import _checks as checks
 from jsetclass._checks import listed
 from jsetclass._class_trees import branch_names
 from jsetclass._frames import set_names
-from jsetclass.estimators._prediction import (
-    NewRows,
-    Prediction,
-    outlier_p_values,
-    outliers_among,
-)
+from jsetclass.estimators._prediction import NewRows, Prediction, outlier_p_values, outliers_among
 from jsetclass.estimators._records import Record
 from jsetclass.estimators.diagnostics._monte_carlo_error import new_status
 from jsetclass.estimators.inputs import Inputs

@@ -11,13 +11,7 @@ from jsetclass.models._algebra import whitening
 from jsetclass.models._latent import integrated_out
 from jsetclass.models._small_matrices import applied, batch_last, squares
 from jsetclass.models.conjugate._posteriors import Position, Posteriors
-from jsetclass.models.data import (
-    Bounds,
-    Rows,
-    kinds_of_rows,
-    latent_moments,
-    with_constant,
-)
+from jsetclass.models.data import Bounds, Rows, kinds_of_rows, latent_moments, with_constant
 
 MIN_TILE_ROWS = 64
 

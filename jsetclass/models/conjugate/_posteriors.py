@@ -113,6 +113,22 @@ class Position(NamedTuple):
         return self._replace(ratio=self.ratio / fewer, half_log_det=half_log_det, v=self.v * fewer)
 
 
+def _of_seen(
+    root: Float[Array, "*#cells d d"],
+    residual: Float[Array, "*cells d m"],
+    lost: Bool[Array, "*B d"],
+) -> tuple[Float[Any, "*cells m"], Float[Any, "*cells 1"]]:
+    """Without the lost traits: the squared distances, and the change in ``half_log_det``.
+
+    The cells are lines of rows, and may be classes too.
+    """
+    xp, axes = namespace(root, residual, lost), residual.ndim
+    root = batch_last(root[(None,) * (axes - root.ndim)])[..., None]
+    lost = xp.expand_dims(xp.moveaxis(lost, -1, 0), tuple(range(lost.ndim, axes)))
+    left, latent = integrated_out(root, xp.moveaxis(residual, -2, 0), lost)
+    return squares(xp.moveaxis(left, 0, -2)), latent.half_log_det()
+
+
 class Posteriors(NamedTuple):
     """Each ``root`` is the inverse Cholesky factor of a class's Gram matrix of w = (1, v - origin).
 
@@ -159,11 +175,7 @@ class Posteriors(NamedTuple):
             leverage = None if first == 1 else squares(z[..., :first, :])
             if lost is None:
                 return leverage, squares(z[..., first:, :]), None
-            root, missing = batch_last(slopes[..., first:, first - 1 :]), xp.moveaxis(lost, -1, 0)
-            root = xp.expand_dims(root, (*range(2, 2 + z.ndim - root.ndim), -1))
-            missing = xp.expand_dims(missing, tuple(range(missing.ndim, z.ndim)))
-            left, latent = integrated_out(root, xp.moveaxis(z[..., first:, :], -2, 0), missing)
-            return leverage, squares(xp.moveaxis(left, 0, -2)), latent.half_log_det()
+            return leverage, *_of_seen(slopes[..., first:, first - 1 :], z[..., first:, :], lost)
 
         def of_class(origin: Array, level: Array, slopes: Array) -> tuple[Any, Any, Any]:
             return sums(level + product(slopes, offsets(origin)), slopes)

@@ -13,10 +13,7 @@ from jsetclass.models.ensemble._histograms import Histograms
 from jsetclass.models.ensemble._l1_kernels import L1Kernels
 from jsetclass.models.ensemble._logistic import Logistic
 from jsetclass.models.ensemble._members import Indicators, Learner
-from jsetclass.models.ensemble._predictor import (
-    Ensemble,
-    FoldLearners,
-)
+from jsetclass.models.ensemble._predictor import Ensemble, FoldLearners
 from jsetclass.models.ensemble._t_densities import TDensities
 from jsetclass.models.ensemble._view import Transform
 
