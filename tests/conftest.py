@@ -30,6 +30,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_xdist_setupnodes():
+    """ArviZ stamps a file at its first import of a day, and fails if two workers do so at once."""
+    import arviz  # noqa: F401
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
