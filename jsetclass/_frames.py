@@ -286,3 +286,14 @@ def by_column(pairs: Iterable[tuple[Any, Any]], known: list[Any]) -> dict[Any, A
             raise ValueError(f"{name!r} is given twice; give it once")
         given[name] = value
     return given
+
+
+def _interval_text(low: float, high: float) -> str:
+    if np.isinf(low):
+        return f"<{high:g}"
+    return f">{low:g}" if np.isinf(high) else f"[{low:g}, {high:g}]"
+
+
+def spelled_cells(cells: list[Any]) -> list[Any]:
+    """For a reader, with intervals as text."""
+    return [_interval_text(x.left, x.right) if isinstance(x, pd.Interval) else x for x in cells]

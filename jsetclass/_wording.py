@@ -1,6 +1,5 @@
 """How a message names a setting: as a keyword, unless a front end spells settings another way."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -31,9 +30,3 @@ def spelled_by(spelling: Speller) -> Iterator[None]:
         yield
     finally:
         _spelling.reset(token)
-
-
-def interval_text(low: float, high: float) -> str:
-    if math.isinf(low):
-        return f"<{high:g}"
-    return f">{low:g}" if math.isinf(high) else f"[{low:g}, {high:g}]"

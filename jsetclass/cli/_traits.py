@@ -10,6 +10,7 @@ from sklearn.utils import get_tags
 
 from jsetclass import models
 from jsetclass._checks import listed
+from jsetclass._indexing import evenly_spaced
 from jsetclass.cli._files import note
 from jsetclass.cli._inputs import model_settings
 from jsetclass.cli._messages import say
@@ -42,7 +43,7 @@ def _note_left_out(table: Table, left: dict[str, str]) -> None:
 
 
 def _tells_the_classes_apart(table: Table, name: str, y: pd.Series) -> bool:
-    some = slice(None, None, -(-len(y) // ROWS_TRIED))
+    some = evenly_spaced(len(y), ROWS_TRIED)
     codes = pd.factorize(as_categorical_trait(table, name, []).iloc[some])[0]
     classes = pd.factorize(y.iloc[some])[0]
     if not 1 < codes.max() + 1 < np.sum(codes >= 0):  # one category, or none that rows share

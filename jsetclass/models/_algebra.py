@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Int
 
 from jsetclass._arrays import Array, is_traced, namespace
 from jsetclass._engine import map_rows, matmul, on_cpu, unfused
+from jsetclass._indexing import stacks
 from jsetclass.models import _small_matrices as small
-from jsetclass.models._indexing import stacks
 
 
 def product(a: Float[Array, "*#B i k"], b: Float[Array, "*#B k j"]) -> Any:

@@ -42,7 +42,8 @@ class Latent:
         xp = namespace(block, pull, real)
         if real is not None:
             block, pull = xp.where(outer(real), block, identity(block)), pull * real
-        self.real, self.of_patterns = real, whitening(block)
+        self.real: Any = real
+        self.of_patterns = whitening(block)
         is_shared = pattern is not None and block.shape[2] > 1
         self.whiten = self.of_patterns.take(pattern, axis=2) if is_shared else self.of_patterns
         self.b = applied(self.whiten, pull)

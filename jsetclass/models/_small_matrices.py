@@ -17,6 +17,7 @@ from scipy.linalg.lapack import dtrtri
 
 from jsetclass._arrays import Array, PyTree
 from jsetclass._engine import chunks, einsum, on_cpu, rows_in_cache
+from jsetclass._indexing import Padded
 
 # Sums and loops of up to this length are written out, so that a CPU's compiler can fuse them.
 # For an accelerator, each step would be a few more kernels to compile.
@@ -84,8 +85,9 @@ def chosen_columns(a: Float[Array, "i k *#batch"], chosen: Bool[Array, "k *#batc
     """Columns that include the chosen ones, and which they are. A program must take them all."""
     if not _in_numpy(a, chosen):
         return a, chosen
-    order = np.argsort(~chosen, axis=0, kind="stable")[: chosen.sum(axis=0).max()]
-    return np.take_along_axis(a, order[None], 1), np.take_along_axis(chosen, order, 0)
+    padded = Padded.of(np.moveaxis(np.asarray(chosen), 0, -1))
+    columns, real = (np.moveaxis(own, -1, 0) for own in padded)
+    return np.take_along_axis(a, columns[None], 1), real
 
 
 def outer(x: Shaped[Array, "d *batch"]) -> Shaped[Any, "d d *batch"]:

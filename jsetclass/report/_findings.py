@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jsetclass._indexing import rank_in_class
 from jsetclass.estimators import Outcome
 from jsetclass.report._style import Estimator
 from jsetclass.report._traits import is_unordered, keeps_rows, marks, quantiles, shares
@@ -98,7 +99,7 @@ def right_alone(values: pd.Series, y: np.ndarray, is_categorical: bool) -> float
     if not is_categorical:
         values = np.floor(values.rank(pct=True, method="min") * np.sqrt(values.count()))
     ranges, count = values.factorize()[0], np.bincount(y)
-    fold = pd.Series(y).groupby(y).cumcount().to_numpy() % FOLDS
+    fold = rank_in_class(y) % FOLDS
     votes = np.zeros((FOLDS, ranges.max() + 2, len(count)))  # range -1 is for missing values
     np.add.at(votes, (fold, ranges, y), ranges >= 0)
     guess = np.argmax(votes.sum(axis=0) - votes + count / (len(y) + 1), axis=2)

@@ -68,7 +68,7 @@ def _picture(plot: Callable[..., Any], size: tuple[float, float]) -> str:
 
 
 def _pictures(
-    estimator: Estimator, outcome: Outcome, X: Any, y: Any, lines: list[TradeOff]
+    estimator: Estimator, outcome: Outcome, X: Any, y: Any, frame: Any, lines: list[TradeOff]
 ) -> dict[str, str]:
     """All are one column wide, so that a phone shows them whole."""
     n_classes = len(estimator.classes_)
@@ -85,11 +85,7 @@ def _pictures(
     if outcome.blocks.any() and not outcome.adaptive:
         for criterion in (metrics.CRITERIA[i] for i in criteria_that_differ(outcome) if i < 2):
             plots[criterion] = (partial(plot_contour, criterion=criterion), usual)
-    if (
-        X is not None
-        and n_classes <= MOST_IN_LEGEND
-        and len(drawable_traits(estimator, estimator.as_read(X))) > 1
-    ):
+    if X is not None and n_classes <= MOST_IN_LEGEND and len(drawable_traits(estimator, frame)) > 1:
         regions = partial(plot_regions, X=X, y=y, resolution=110)
         plots["regions"] = (regions, regions_size(estimator.classes_))
     return {name: _picture(partial(plot, estimator), size) for name, (plot, size) in plots.items()}
@@ -190,7 +186,9 @@ def write_report(
     row_names = _row_names(estimator, X, y) if row_names is None else row_names
     to_check = _to_check(rows_to_check(estimator, X, y), row_names)
     if rows:
-        X, y = rows.X, estimator.classes_[rows.y]
+        X, y, frame = rows.X, estimator.classes_[rows.y], rows.as_read
+    else:
+        frame = None if X is None else estimator.as_read(X)
     on_traits = _on_the_traits(estimator, rows)
     lines = trade_off(estimator)
     counts = np.bincount(outcome.y, minlength=len(outcome.classes))
@@ -226,10 +224,10 @@ def write_report(
         has_intervals=columns["intervals"].any(),
         has_covariates=(columns["role"] == "covariate").any(),
         has_categories=rows and any(is_unordered(own) for _, own in rows.traits.items()),
-        own_regions=X is not None and answers_for_two(estimator, estimator.as_read(X)),
+        own_regions=X is not None and answers_for_two(estimator, frame),
         commands=_commands(estimator, folder, on_traits["example"]),
         in_python=folder is None,
-        pictures=_pictures(estimator, outcome, X, y, lines),
+        pictures=_pictures(estimator, outcome, X, y, frame, lines),
         sweep=estimator.sweep().groupby(["prior", "weights", "eps"], sort=False),
         settings=dict(source or {}) | settings,
         versions=versions | {"device": jax.devices()[0].device_kind},

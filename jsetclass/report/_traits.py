@@ -5,8 +5,7 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 import pandas as pd
 
-from jsetclass._frames import as_labels, class_numbers
-from jsetclass._wording import interval_text
+from jsetclass._frames import as_labels, class_numbers, spelled_cells
 from jsetclass.estimators import BayesSetClassifier
 from jsetclass.report._style import Estimator
 
@@ -62,8 +61,7 @@ def quantiles(column: pd.Series, levels: list[float]) -> list[Any]:
     if column.dtype.kind != "O":
         return np.quantile(marks(column), levels).tolist()
     nearest = np.round(np.multiply(levels, len(column) - 1)).astype(int)
-    cells = column.iloc[np.argsort(marks(column), kind="stable")[nearest]].tolist()
-    return [interval_text(x.left, x.right) if isinstance(x, pd.Interval) else x for x in cells]
+    return spelled_cells(column.iloc[np.argsort(marks(column), kind="stable")[nearest]].tolist())
 
 
 def typical(column: pd.Series) -> Any:
@@ -74,6 +72,7 @@ class ShownRows(NamedTuple):
     """The caller's labelled rows, or else those that the model keeps."""
 
     X: Any
+    as_read: pd.DataFrame
     y: np.ndarray
     traits: pd.DataFrame
 
@@ -83,14 +82,14 @@ def shown_rows(estimator: Estimator, X: Any, labels: Any) -> ShownRows | None:
         X, labels = kept, estimator.classes_[estimator.loo_y_[kept.index]]
     if X is None or labels is None:
         return None
-    frame = estimator.as_read(X)
+    frame = as_read = estimator.as_read(X)
     y = class_numbers(as_labels(labels, len(frame)), estimator.classes_)
     shown = varying_traits(estimator, frame)
     if isinstance(estimator, BayesSetClassifier):
         frame = frame.set_axis(estimator.columns_.index, axis=1)
         in_use = set(estimator.traits_)
         shown = [i for i in shown if frame.columns[i] in in_use]
-    return ShownRows(X, y, frame.iloc[:, shown])
+    return ShownRows(X, as_read, y, frame.iloc[:, shown])
 
 
 def are_fitted(estimator: Estimator, X: Any, labels: Any) -> bool:

@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float
 
 from jsetclass import _checks as checks
 from jsetclass._checks import listed
-from jsetclass._frames import as_numbers, cell, locate, positions
-from jsetclass._wording import interval_text, setting
+from jsetclass._frames import as_numbers, cell, locate, positions, spelled_cells
+from jsetclass._wording import setting
 from jsetclass.estimators.inputs._categories import codes_in, distinct_values, has_categorical_type
 from jsetclass.models import Bounds
 
@@ -174,8 +174,7 @@ class Reading(NamedTuple):
 
     def spelled(self, cells: Cells) -> list[Any]:
         """The cells for a reader, with intervals as text."""
-        given = self.as_given(cells).tolist()
-        return [interval_text(x.left, x.right) if isinstance(x, pd.Interval) else x for x in given]
+        return spelled_cells(self.as_given(cells).tolist())
 
     def _ranks_in(self, column: pd.Series) -> Float[np.ndarray, "n"]:
         assert self.ranks

@@ -138,16 +138,13 @@ def with_conditional_draws(classes: ClosedForm, rows: Rows, y: Int[np.ndarray, "
     rng, d, root = np.random.default_rng(0), classes.d, whitening(classes.gram)
     rows, incomplete = rows.copy(), np.flatnonzero(np.isnan(rows).any(axis=1))
     for some in (incomplete[cut] for cut in chunks(len(incomplete), rows_at_once(root[0].size))):
-        own, origin, missing = (
-            batch_last(root[y[some]]),
-            classes.origin[y[some]],
-            np.isnan(rows[some]),
-        )
+        own, origin = batch_last(root[y[some]]), classes.origin[y[some]]
+        missing = np.isnan(rows[some])
         z = applied(own, with_constant(np.nan_to_num(rows[some] - origin)).T)
         left, latent = integrated_out(own[-d:, -d:], z[-d:], missing.T[-d:])
         v = classes.df[y[some]] - missing.sum(axis=1) + 1
         spread = np.sqrt((1 + squares(z[:-d]) + squares(left)) / rng.chisquare(v))
         moves = latent.moves(spread * rng.standard_normal(latent.b.shape))
-        origin[missing] += moves.T[np.arange(len(moves)) < missing.sum(axis=1, keepdims=True)]
+        origin[missing] += moves.T[latent.real.T]
         rows[some] = np.where(missing, origin, rows[some])
     return rows

@@ -1,6 +1,6 @@
 """The rows: standard units, collinear columns, missing and censored values, and levels."""
 
-from jsetclass.models._indexing import (
+from jsetclass._indexing import (
     Padded,
     Stack,
     drawn_from_columns,

@@ -15,7 +15,7 @@ from jsetclass import _checks as checks
 from jsetclass._arrays import namespace
 from jsetclass._engine import map_rows
 from jsetclass._groups import Groups
-from jsetclass.models._indexing import indices_by
+from jsetclass._indexing import indices_by
 from jsetclass.models.data._censored import Bounds, checked_bounds
 from jsetclass.models.data._collinear import columns_of, columns_of_incomplete, rounding_variance
 

@@ -246,10 +246,11 @@ def left_out(
     cells.take_in(cells.first_pass(carried, shares_prior), progress, "likelihood", cells.wanted)
     cells.refine(cells.improved, progress)
 
-    distance = distances(data, batches, fit.points(), data.y)
+    points = fit.points()
+    distance = distances(data, batches, points, data.y)
     is_sampled = cells.error > 0
     if not heavy:
-        of_leader = distances(data, batches, fit.points(), cells.log_f.argmax(axis=1))
+        of_leader = distances(data, batches, points, cells.log_f.argmax(axis=1))
         far = (np.minimum(_shortfall(distance), _shortfall(of_leader)) / REACH).astype(np.float32)
         cells.error = np.hypot(cells.error, far[:, None] * is_sampled)
     status = np.where(cells.refitted & is_sampled & (not every_fold), REFITTED, TRUSTED)

@@ -101,14 +101,14 @@ def kinds_of_rows(
 class Padded(NamedTuple):
     """Each row's chosen columns, made up to one length with others, which are not ``real``."""
 
-    columns: Int[np.ndarray, "n m"]
-    real: Bool[np.ndarray, "n m"]
+    columns: Int[np.ndarray, "*n m"]
+    real: Bool[np.ndarray, "*n m"]
 
     @classmethod
-    def of(cls, chosen: Bool[np.ndarray, "n d"]) -> "Padded":
-        count = chosen.sum(axis=1)
-        columns = np.argsort(~chosen, axis=1, kind="stable")[:, : count.max()]
-        return cls(columns, np.arange(count.max()) < count[:, None])
+    def of(cls, chosen: Bool[np.ndarray, "*n d"]) -> "Padded":
+        count = chosen.sum(axis=-1, keepdims=True)
+        columns = np.argsort(~chosen, axis=-1, kind="stable")[..., : count.max()]
+        return cls(columns, np.arange(count.max()) < count)
 
 
 def drawn_from_columns(
