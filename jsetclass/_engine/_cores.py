@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from itertools import chain, islice
 from typing import Any
@@ -16,6 +16,9 @@ from threadpoolctl import ThreadpoolController
 MOST_THREADS = 8
 # NumPy is quick along rows of so many numbers.
 WIDE = 64
+
+# How many items are being worked on side by side, in all the maps that this thread's is within.
+_sharing = ContextVar("sharing", default=1)
 
 
 @cache
@@ -51,22 +54,30 @@ def as_in_this_thread(function: Callable[..., Any]) -> Callable[..., Any]:
 def side_by_side(
     function: Callable[[Any], Any], items: Iterable[Any], workers: int | None = None
 ) -> Iterator[Any]:
-    """``map`` on the host's cores, for work that is independent from item to item."""
-    workers = workers or min(cores(), MOST_THREADS)
+    """``map`` on the host's cores, for work that is independent from item to item.
+
+    A map within another gets its item's share of the cores.
+    """
+    workers = workers or max(min(cores(), MOST_THREADS) // _sharing.get(), 1)
     items = iter(items)
-    first = list(islice(items, 2))
-    if len(first) < 2 or workers == 1:
+    first = list(islice(items, workers))
+    if len(first) < 2:
         yield from map(function, chain(first, items))
         return
     # Until glibc has freed so large a block, it returns each item's temporaries to the system, and
     # faulting them in again can take four times as long as the work. This block is never touched.
     np.empty(2**21)
-    pool, function = ThreadPoolExecutor(workers), as_in_this_thread(function)
+
+    def with_its_share(item: Any) -> Any:
+        _sharing.set(_sharing.get() * len(first))
+        return function(item)
+
+    pool, work = ThreadPoolExecutor(workers), as_in_this_thread(with_its_share)
     running: deque[Future[Any]] = deque()
     try:
         # Only a few items are taken ahead, since each may be large.
         for item in chain(first, items):
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(work, item))
             if len(running) > 2 * workers:
                 yield running.popleft().result()
         while running:
