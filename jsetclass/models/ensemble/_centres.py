@@ -80,14 +80,17 @@ class CentreLayout(NamedTuple):
         return Centres(by_block, self.first[:-1], counts.clip(1, MOST_CENTRES))
 
 
-def log_sums(base: Float[Array, "G T B"], power: Float[Array, "T"]) -> Float[Any, "T G"]:
-    """log of each block's sum of base^-power. In many traits, the terms alone would underflow."""
+def log_sums(base: Float[Array, "G B T"], power: Float[Array, "T"]) -> Float[Any, "T G"]:
+    """log of each block's sum of base^-power. In many traits, the terms alone would underflow.
+
+    The rows are last, since NumPy is slow along a short block.
+    """
     xp = namespace(base)
-    logs = xp.log(xp.maximum(base.astype(np.float32, copy=False), 1))
-    logs *= -power[:, None].astype(np.float32)
-    top = logs.max(axis=2)
-    logs -= top[..., None]
-    return (top + xp.log(xp.exp(xp.maximum(logs, LEAST_EXPONENT)).sum(axis=2))).T
+    logs = xp.log(base.astype(np.float32, copy=False).clip(1, np.inf))
+    logs *= -power.astype(np.float32)
+    top = logs.max(axis=1)
+    logs -= top[:, None]
+    return (top + xp.log(xp.exp(logs.clip(LEAST_EXPONENT, 0)).sum(axis=1))).T
 
 
 def over_pairs(

@@ -43,9 +43,10 @@ class L1Kernels(NamedTuple):
 def _of_tile(tile: Any, shared: Any) -> Float[Array, "T G"]:
     (residual, seen), (points, scale, padding) = tile, shared
     k = seen.sum(axis=1)
-    base = padding[:, None] + namespace(k).maximum(k, 1)[None, :, None]
-    for j in np.flatnonzero(seen.any(axis=0)) if namespace(k) is np else range(len(points)):
-        term = abs(residual[None, :, j, None] - points[j, :, None])
-        term *= scale[j, :, None, None] * seen[None, :, j, None]
+    base = padding[..., None] + namespace(k).maximum(k, 1)
+    residual, seen = residual.T.copy(), seen.T.copy()
+    for j in np.flatnonzero(seen.any(axis=1)) if namespace(k) is np else range(len(points)):
+        term = abs(residual[j] - points[j, ..., None])
+        term *= scale[j, :, None, None] * seen[j]
         base += term
     return log_sums(base, k + EXTRA_POWER)

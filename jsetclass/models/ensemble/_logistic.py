@@ -32,31 +32,33 @@ class Logistic(NamedTuple):
     def of(cls, view: View) -> "Logistic":
         first = slice(max(MOST_CELLS // len(view.counts), FEWEST_A_CLASS * len(view.counts)))
         design, y = with_constant(np.nan_to_num(view.adjusted[first])), view.y[first]
-        shape = (design.shape[1], len(view.counts))
-        log_prior = np.log(np.maximum(np.bincount(y, minlength=shape[1]), 1e-9))
+        # The classes are the first axis, since NumPy is slow along a short one.
+        shape = (len(view.counts), design.shape[1])
+        log_prior = np.log(np.maximum(np.bincount(y, minlength=shape[0]), 1e-9))[:, None]
         # Steps are taken along axes on which the objective is about equally curved.
-        curvature = 0.05 * design.T @ design + np.eye(shape[0]) / PRIOR_VARIANCE
-        axes = whitening(curvature).T
-        design = design @ axes
-        penalty = axes[1:].T @ axes[1:] / PRIOR_VARIANCE
-        true = np.arange(len(y)), y
+        curvature = 0.05 * design.T @ design + np.eye(shape[1]) / PRIOR_VARIANCE
+        axes = whitening(curvature)
+        design = axes @ design.T
+        penalty = axes[:, 1:] @ axes[:, 1:].T / PRIOR_VARIANCE
+        true = y, np.arange(len(y))
 
         def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
             coefficients = flat.reshape(shape)
-            scores = design @ coefficients + log_prior
-            scores -= scores.max(axis=1, keepdims=True)
+            scores = coefficients @ design
+            scores += log_prior
+            scores -= scores.max(axis=0)
             proba = np.exp(scores)
-            total = proba.sum(axis=1, keepdims=True)
+            total = proba.sum(axis=0)
             proba /= total
             proba[true] -= 1
-            pull = penalty @ coefficients
+            pull = coefficients @ penalty
             loss = np.log(total).sum() - scores[true].sum() + np.sum(coefficients * pull) / 2
-            return loss, (design.T @ proba + pull).ravel()
+            return loss, (proba @ design.T + pull).ravel()
 
         options = {"maxiter": MOST_STEPS, "ftol": 1e-5}
         start = np.zeros(shape).ravel()
         found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-        return cls(view.shared_trend[0, 1:], axes @ found.x.reshape(shape))
+        return cls(view.shared_trend[0, 1:], (found.x.reshape(shape) @ axes).T)
 
     def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         given, traits, seen = split(rows, len(self.coefficients) - 1)

@@ -50,8 +50,9 @@ def as_points(rows: Rows, bounds: Bounds | None, fitted: Rows | None = None) -> 
 
 # Fewer folds, of fewer rows, make a weaker model than the fitted one, and so err on the safe side.
 HIDING_FOLDS = 5
-# Nominal seconds for the new rows' patterns of missing values that are tried one by one.
-SECONDS = 10.0
+# New rows' patterns of missing values are tried one by one, up to so many pairs of a row and a
+# kernel's centre.
+MOST_PAIRS = 250_000_000
 
 # For each fold, the candidates that were fitted without it.
 FoldLearners: TypeAlias = list[list[Learner]]
@@ -121,8 +122,9 @@ class Ensemble(Predictor):
         return _WithoutTraits(self, rows, y, groups, learners)
 
     def most_patterns(self, rows: int, traits: int, for_a_rate: bool) -> int:
-        each = rows * (4e-8 * rows + 1e-6 * len(self.held.counts)) * (1 + traits**2 / 500)
-        return 1 if for_a_rate else max(int(SECONDS / (0.04 + each)), 8)
+        """A class is as much work as 25 centres, and a trial's set-up as a million pairs."""
+        pairs = rows * (rows + 25 * len(self.held.counts)) * (1 + traits**2 / 500)
+        return 1 if for_a_rate else max(int(MOST_PAIRS / (10**6 + pairs)), 8)
 
     def log_likelihood(self, rows: StandardRows, progress: Progress) -> Likelihood:
         """It is no density. A row with no trait gets 0."""

@@ -65,9 +65,9 @@ class Scored(NamedTuple):
     ) -> Float[np.ndarray, "M"]:
         """The least point >= 0 of the quadratic approximation at w."""
         mean = np.einsum("mnc,nc->mn", self.lead, proba)
-        rows, classes = np.nonzero(proba * share[:, None] > 1e-7)
-        weight = share[rows] * proba[rows, classes]
-        spread = (self.lead[:, rows, classes] - mean[:, rows]) * np.sqrt(weight)
+        spread = self.lead - mean[..., None]
+        spread *= np.sqrt(proba * share[:, None])
+        spread = spread.reshape(len(w), -1)
         return _newton_point(w, mean @ share, spread @ spread.T)
 
 

@@ -103,10 +103,10 @@ class TDensities(NamedTuple):
         return log_f
 
 
-def _squared(rows: Float[Array, "T N d+2"], shared: tuple[Array, Array]) -> Float[Any, "G T B"]:
+def _squared(rows: Float[Array, "T N d+2"], shared: tuple[Array, Array]) -> Float[Any, "G B T"]:
     """|z - p|^2 = (z, |z|^2, 1) . (-2 p, 1, |p|^2), which takes one product."""
     points, c = shared
-    return matrix_product(rows.swapaxes(0, 1)[c], points)
+    return matrix_product(points, rows.transpose(1, 2, 0)[c])
 
 
 def _of_tile(tile: tuple[Array, Array], shared: tuple[Array, Array]) -> Float[Array, "T G"]:
@@ -135,9 +135,9 @@ class _Pairs:
         return by_class if len(by_class) == 1 else by_class[self.c]
 
     @cached_property
-    def _extended(self) -> Float[np.ndarray, "G d+2 B"]:
-        length = (np.einsum("gbd,gbd->gb", self.white, self.white) + self.offset)[:, None]
-        return np.concatenate([-2 * self.white.mT, np.ones_like(length), length], axis=1)
+    def _extended(self) -> Float[np.ndarray, "G B d+2"]:
+        length = (np.einsum("gbd,gbd->gb", self.white, self.white) + self.offset)[..., None]
+        return np.concatenate([-2 * self.white, np.ones_like(length), length], axis=2)
 
     @cached_property
     def _over_seen(self) -> tuple[Float[np.ndarray, "#N d d"], Float[np.ndarray, "G B d"]]:
@@ -150,7 +150,7 @@ class _Pairs:
 
     def _part(
         self, over: Any, chosen: Bool[np.ndarray, "n d"], rows: Float[np.ndarray, "N n d"]
-    ) -> tuple[Float[np.ndarray, "G n B"], Float[np.ndarray, "n #N"]]:
+    ) -> tuple[Float[np.ndarray, "G B n"], Float[np.ndarray, "n #N"]]:
         """u' M^-1 u and half the log determinant of M, for u = row - point on the chosen traits."""
         (matrix, points), (index, real) = over, Padded.of(chosen)
         block = matrix[:, index[:, :, None], index[:, None, :]]
@@ -158,7 +158,7 @@ class _Pairs:
         offsets = (offsets - points.mT[:, index]).transpose(2, 0, 1, 3)
         unpadded = None if real.all() else real.T[:, None, :, None]
         latent = Latent(batch_last(block)[..., None], offsets, unpadded, self.c)
-        return latent.explained(), latent.half_log_det()[..., 0].T
+        return latent.explained().mT.copy(), latent.half_log_det()[..., 0].T
 
     def log_f(self, rows: Rows) -> Float[np.ndarray, "n N"]:
         """It works over the missing traits or over the seen ones, whichever are fewer."""
@@ -168,7 +168,7 @@ class _Pairs:
         power, sums = (KERNEL_NU + k[:, 0]) / 2, None
         if 2 * k.max() <= d:
             base, half_log_det = self._part(self._over_seen, seen, residual)
-            base += self.offset[:, None]
+            base += self.offset[..., None]
         else:
             z, shared = residual @ self.whiten.mT, (self._extended, self.c)
             length = np.einsum("cnd,cnd->cn", z, z)[..., None]
@@ -182,7 +182,7 @@ class _Pairs:
                 explained, log_volume = self._part(self._over_missing, ~seen, z @ self.whiten)
                 base, half_log_det = base - explained, half_log_det + log_volume
         if centres is None:
-            return Position(0.0, base[..., 0].T.clip(0), half_log_det, nu, None, k).log_density()
+            return Position(0.0, base[:, 0].T.clip(0), half_log_det, nu, None, k).log_density()
         peak = Position(0.0, np.zeros((len(k), len(self.whiten))), half_log_det, nu[0], None, k)
         sums = log_sums(base, power) if sums is None else sums
         return peak.log_density() + centres.log_means(sums)
