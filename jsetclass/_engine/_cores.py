@@ -1,12 +1,14 @@
 """NumPy work, shared among the host's cores."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, lru_cache
 from itertools import chain, islice
+from threading import Lock
 from typing import Any
 
 import jax
@@ -29,14 +31,29 @@ def cores() -> int:
     return joblib.cpu_count()
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
+@lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """They are sought again with more ``modules``, since an import may load another BLAS."""
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """For small products between kernels: idle BLAS threads spin, and take the kernels' cores."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+_blas_limits: list[Any] = []
+_blas_lock = Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For work between kernels or in threads: idle BLAS threads spin, and take their cores.
+
+    The limit is the whole process's, so the last thread to leave restores what the first one found.
+    """
+    with _blas_lock:
+        _blas_limits.append(_thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
 
 
 def as_in_this_thread(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -74,13 +91,14 @@ def side_by_side(
 
     pool, work = ThreadPoolExecutor(workers), as_in_this_thread(with_its_share)
     running: deque[Future[Any]] = deque()
-    try:
-        # Only a few items are taken ahead, since each may be large.
-        for item in chain(first, items):
-            running.append(pool.submit(work, item))
-            if len(running) > 2 * workers:
+    with one_blas_thread():
+        try:
+            # Only a few items are taken ahead, since each may be large.
+            for item in chain(first, items):
+                running.append(pool.submit(work, item))
+                if len(running) > 2 * workers:
+                    yield running.popleft().result()
+            while running:
                 yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -113,8 +113,7 @@ def scored_raggedly(
                 found[0][rows, c] = position.log_density()[..., 0] + log_jacobian
                 record(rows, position.distance(), y[rows] == c)
 
-    with engine.one_blas_thread():
-        list(engine.side_by_side(answer, _tiles_of_batches(own, np.flatnonzero(wanted))))
+    list(engine.side_by_side(answer, _tiles_of_batches(own, np.flatnonzero(wanted))))
     return is_precise
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsetclass._checks import listed
-from jsetclass._engine import chunks, one_blas_thread, rows_at_once, side_by_side
+from jsetclass._engine import chunks, rows_at_once, side_by_side
 from jsetclass._groups import AS_THEY_STAND, Groups, fold_count, stratified_split
 from jsetclass._progress import Progress
 from jsetclass.models._likelihood import Likelihood, exact_likelihood
@@ -178,8 +178,7 @@ class _WithoutTraits:
         def fitted_without(k: int) -> list[Learner]:
             return list(self.folded.learners(fold != k, names))
 
-        with one_blas_thread():
-            return list(side_by_side(fitted_without, np.unique(fold) if fold.any() else ()))
+        return list(side_by_side(fitted_without, np.unique(fold) if fold.any() else ()))
 
     def log_f(self, hidden: Bool[np.ndarray, "#n d"]) -> Float[np.ndarray, "n N"]:
         rows, fold, d = self.folded.rows, self.folded.fold, self.folded.d
@@ -193,6 +192,5 @@ class _WithoutTraits:
         def score(k: int) -> None:
             log_f[fold == k] = weighted(self.learners[k], weights, rows[fold == k], n_classes)
 
-        with one_blas_thread():
-            list(side_by_side(score, range(len(self.learners))))
+        list(side_by_side(score, range(len(self.learners))))
         return log_f
