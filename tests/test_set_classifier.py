@@ -6,7 +6,7 @@ from mapie.classification import SplitConformalClassifier
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis as LDA
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, cross_val_predict
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_val_predict
 from sklearn.svm import LinearSVC
 
 import jsetclass as jsc
@@ -111,3 +111,37 @@ def test_bad_classifiers():
         as_the_paper.Wrapper(LinearSVC()).fit(X, Y)
     with pytest.raises(ValueError, match="needs a fitted classifier"):
         as_the_paper.Wrapper(LDA(), cv="prefit").fit(X, Y)
+
+
+def test_a_fitted_classifier_gets_its_columns_in_its_own_order():
+    frozen, turned = FrozenEstimator(LDA().fit(X[::2], Y[::2])), X[X.columns[::-1]]
+    clf = as_the_paper.Wrapper(frozen, BLOCKS).fit(turned[1::2], Y[1::2])
+    np.testing.assert_allclose(clf.loo_proba_, frozen.predict_proba(X[1::2]))
+    np.testing.assert_allclose(clf.predict_proba(turned), frozen.predict_proba(X))
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"link": "identity"}, {"guarantee": "per_class"}], ids=str
+)
+def test_rows_too_easy_to_miss_leave_no_more_misses_to_other_covariates(settings):
+    def rows(seed, n):
+        rng = np.random.default_rng(seed)
+        y, is_hard = rng.integers(4, size=n), rng.integers(2, size=n)
+        traits = 3 * np.eye(4)[y] + rng.normal(size=(n, 4)) * (1 + is_hard[:, None])
+        return np.column_stack([traits, is_hard]), y
+
+    new, truth = rows(1, 20_000)
+    clf = as_the_paper.Wrapper(LDA(), cost_covariates=[-1], delta=0.1, **settings)
+    for learn, seed in ((clf.fit, 0), (clf.calibrate, 2)):
+        missed = ~learn(*rows(seed, 8000)).predict_set(new)[np.arange(len(truth)), truth]
+        easy, hard = (missed[new[:, -1] == side].mean() for side in (0, 1))
+        assert easy < 0.06 and hard == pytest.approx(0.1, abs=0.02)
+        assert clf.choice_.non_reward == pytest.approx(missed.mean(), abs=0.01)
+
+
+def test_a_search_is_scored_by_its_best_estimator():
+    scorer = jsc.set_scorer("size")
+    search = GridSearchCV(jsc.SetClassifier(LDA()), {"delta": [0.02, 0.2]}, scoring=scorer, cv=2)
+    search.fit(X, Y)
+    sizes = search.best_estimator_.predict_set(X).sum(axis=1)
+    assert scorer(search, X, Y) == pytest.approx(-sizes.mean())

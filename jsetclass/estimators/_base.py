@@ -323,7 +323,8 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
         """A conformal p-value for each row and class, as in ``tuning.p_values``.
 
         The classes with p > delta are those that the guarantee keeps. ``class_delta``,
-        ``keep_above`` and ``allow_empty`` may add to them, and an outlier has none.
+        ``keep_above``, ``allow_empty`` and ``cost_covariates`` may add to them, and an outlier has
+        none.
 
         Args:
             X: the rows (n, d), with the columns seen in ``fit``.

@@ -156,7 +156,8 @@ class BayesSetClassifier(SetEstimator):
             level needs no rows if a pandas ``Categorical`` declares it. If you pass ``prior``,
             every level uses it, and the levels share no information.
         cost_covariates: columns of X on which the costs depend, so that coverage is near 1 - delta
-            at each of their values. A guarantee stays overall or by class.
+            at each of their values, or above it where rows are easy. A guarantee stays overall or
+            by class.
         link: the link function of that dependence.
         resolution: the step that each trait is rounded to. Its values then count as intervals, as
             do cells such as ``"<0.01"``, a ``pandas.Interval``, and ordered categories.

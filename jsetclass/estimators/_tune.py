@@ -27,6 +27,7 @@ from jsetclass.metrics._weights import row_weights
 from jsetclass.tuning._cross_fitting import Folded, missed_at
 from jsetclass.tuning._intervals import Intervals
 from jsetclass.tuning._regression import regress
+from jsetclass.tuning._rule import plain
 
 
 def tune(fit: Fit, settings: Settings, calibration: Evidence | None) -> Record:
@@ -87,12 +88,33 @@ def _with_rate_of_sets(record: Record) -> Record:
     return _with(record, costs=tuned.costs._replace(choice=choice))
 
 
+def _thresholds_of_folds(record: Record) -> Float[np.ndarray, "n"]:
+    return _intervals(record, record.fit.folds._replace(values=record.tuning.loo_proba)).high
+
+
+def _without_slack(record: Record, choice: tuning.Choice) -> tuning.Choice:
+    """No b above the regression's own, if some covariates' rows are too easy to miss so often.
+
+    Their fitted cost lies beyond all thresholds. What they leave of delta would fall on the others.
+    """
+    costs, design = record.tuning.costs, record.fit.folds.cost_design
+    if costs.regression is None or design is None:
+        return choice
+    thresholds = _thresholds_of_folds(record)
+    finite = thresholds[np.isfinite(thresholds)]
+    if not finite.size or costs.regression.cost(design).max() <= finite.max():
+        return choice
+    b, *plateau = (np.minimum(own, costs.unit) for own in (choice.b, *choice.plateau))
+    rule = record.tuning.rule
+    return plain(tuning.Choice(rule.eps * b, b, choice.non_reward, tuple(plateau), False), rule)
+
+
 def _with_cost_regression(record: Record, design: Float[np.ndarray, "n k"]) -> Record:
     """It is learnt from the folds alone, so that held-out rows set one number only."""
     folds = record.fit.folds
     settings = record.settings
     rule = record.tuning.rule
-    thresholds = record.tuning.ray.intervals(record.tuning.loo_proba, folds.y, rule.criterion).high
+    thresholds = _thresholds_of_folds(record)
     weights = settings.class_weights(settings.weights, record.fit.classes, folds.y)
     weight = row_weights(weights, folds.y, len(weights))
 
@@ -124,6 +146,7 @@ def _with_choice(record: Record) -> Record:
     rows, tuned = record.tuning_rows(), record.tuning
     rule = tuned.rule._replace(design_effect=_design_effect(record, rows))
     choice = tuned.choose(rows.values, rows.y, record.tuning_scale(), rule, tuned.class_weights)
+    choice = _without_slack(record, choice)
     costs = tuned.costs._replace(reward=tuned.ray.reward_at(choice.b), choice=choice)
     return _with(record, rule=rule, costs=costs)
 
