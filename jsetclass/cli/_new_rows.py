@@ -20,7 +20,7 @@ from jsetclass.io.tables import as_categorical_trait, as_categories, as_ranks
 def opened(path: Path) -> Any:
     """A saved model that is to answer new rows."""
     estimator = io.load(path)
-    if text := dict(estimator.facts_).get("Old model"):
+    for text in estimator.remarks_:
         say(f"note: {text}")
     return estimator
 

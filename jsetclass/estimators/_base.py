@@ -543,6 +543,11 @@ class SetEstimator(PickledAsDocument, ClassifierMixin, BaseEstimator):
         return list(record_of(self).fit.notes)
 
     @property
+    def remarks_(self) -> list[str]:
+        """What a model from an earlier release would gain from a new fit."""
+        return list(record_of(self).fit.remarks.values())
+
+    @property
     def facts_(self) -> list[tuple[str, str]]:
         """The summary's lines on the model, its costs and its set sizes: headings and texts."""
         return facts(record_of(self), self.outcome())
