@@ -64,6 +64,8 @@ def as_frame(X: Any, names: list[Any] | None = None) -> pd.DataFrame:
         frame = foreign.to_pandas()
     elif (own := column_names(X)) is not None:
         frame = pd.DataFrame({name: np.asarray(X[name]) for name in own})
+    elif isinstance(X, Mapping) or (isinstance(X, np.ndarray) and X.dtype.names):
+        raise ValueError("X has named columns but is no data frame; give pandas.DataFrame(X)")
     else:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
             X = np.array(X, object)  # or NumPy would turn the numbers beside a text into text

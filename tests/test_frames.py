@@ -90,3 +90,16 @@ def test_an_outer_search_routes_groups_and_weights():
         best = search.fit(X, Y, groups=GROUPS, sample_weight=weight).best_estimator_
     assert "counting groups" in best.summary()
     np.testing.assert_allclose(best.estimator_.coef_, inner.fit(X, Y, weight).coef_)
+
+
+def test_a_masked_array_gives_the_result_of_missing_values():
+    masked, frame = np.ma.masked_equal(X.where(X > -2, -999).to_numpy(), -999), X.where(X > -2)
+    clf, right = (jsc.BayesSetClassifier().fit(table, Y) for table in (masked, frame))
+    np.testing.assert_allclose(clf.loo_proba_, right.loo_proba_)
+    np.testing.assert_allclose(clf.predict_proba(masked), right.predict_proba(frame))
+
+
+@pytest.mark.parametrize("table", [X.to_dict("list"), X.to_records()], ids=["dict", "records"])
+def test_named_columns_outside_a_frame_are_refused_with_the_remedy(table):
+    with pytest.raises(ValueError, match="give pandas.DataFrame"):
+        jsc.BayesSetClassifier().fit(table, Y)
