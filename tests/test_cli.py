@@ -1,5 +1,6 @@
 import base64
 import io
+import json
 import re
 import subprocess
 import sys
@@ -21,6 +22,7 @@ BLOCKS = BLOCKS | {HOSTILE: "Gentoo"}
 BIRDS = X.assign(
     kind=Y, species=Y.map(BLOCKS), year=2000 + X.index.str[3:5].astype(int)
 ).reset_index()
+PRIOR = {"mean": [44, 17, 200, 4200], "kappa": 0.1, "df": 9, "scale": np.diag([9, 1, 50, 1e5])}
 
 
 @pytest.fixture(scope="module")
@@ -254,3 +256,49 @@ def test_case_study_writes_its_tables_and_figures_and_fills_the_cache(folder, mo
     )
     assert len(list((folder / "study").glob("figure[123].png"))) == 3
     assert sys.platform != "linux" or list((folder / "cache/jsetclass/compiled").iterdir())
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        ("--adaptive aps", {"reward": jsc.rewards.Adaptive(None)}),
+        ("--temperature 2 --memory 1GB", {"temperature": 2}),
+        ("--prior prior.json", {"prior": jsc.models.Prior(**PRIOR)}),
+        (
+            "--weights rare --frequency Adelie=1,Chinstrap=5,Gentoo=9",
+            {"weights": "rare", "frequency": {"Adelie": 1, "Chinstrap": 5, "Gentoo": 9}},
+        ),
+    ],
+)
+def test_flags_give_the_estimators_settings(command, flags, settings):
+    X.assign(species=BIRDS.species.to_numpy()).to_csv("x.csv", index=False)
+    Path("prior.json").write_text(json.dumps(PRIOR, default=np.ndarray.tolist))
+    said = command(f"fit x.csv --label species --inference exact --out m {flags}")
+    assert Path("m").exists(), said
+    right = jsc.BayesSetClassifier(inference="exact", **settings).fit(X, BIRDS.species.to_numpy())
+    np.testing.assert_allclose(jsc.load("m").loo_proba_, right.loo_proba_)
+    np.testing.assert_array_equal(jsc.load("m").predict_set(X), right.predict_set(X))
+
+
+def test_numbered_scores_from_fit_to_a_compressed_file_of_sets(command):
+    fat = pd.cut(X.body_mass_g, 5, labels=[0, 1, 2, 5, 10])
+    birds = X[["bill_length_mm"]].assign(fat=fat)
+    birds.assign(species=BIRDS.species.to_numpy()).to_csv("x.csv", index=False)
+    said = command("fit x.csv --label species --ordinal fat --out m")
+    assert Path("m/report.html").exists(), said
+    command("predict m x.csv --out sets.csv.gz")
+    right = jsc.BayesSetClassifier().fit(birds, BIRDS.species.to_numpy())
+    found = pd.read_csv("sets.csv.gz")[[f"p_{name}" for name in right.classes_]]
+    np.testing.assert_allclose(found, right.predict_proba(birds), atol=1e-4)
+
+
+@pytest.mark.usefixtures("no_report")
+def test_calibrating_a_model_with_fixed_costs_tunes_them_for_coverage(command):
+    BIRDS[1::2].to_csv("held.csv", index=False)
+    clf = jsc.BayesSetClassifier(inference="exact", reward=jsc.rewards.Threshold(0.4))
+    jsc.save(clf.fit(X[::2], Y[::2]), "model")
+    said = command("calibrate model held.csv --label kind --out m")
+    assert "now chosen by --criterion covered" in said
+    sets = jsc.load("m").predict_set(X[1::2])
+    assert sets[np.arange(166), clf.classes_.searchsorted(Y[1::2])].mean() >= 0.95

@@ -124,3 +124,12 @@ def test_under_jit_the_rows_that_a_confidence_may_miss_are_scipys(confidence, n)
         slack = 1e-3 * (1 - confidence)
         assert stats.binom.sf(missed, n, delta) > confidence - slack
         assert stats.binom.sf(missed + 1, n, delta) < confidence + slack
+
+
+def test_p_values_in_another_population_agree_with_its_sets():
+    clf = as_the_paper.Bayes(BLOCKS, inference="exact", guarantee="marginal", delta=0.1).fit(X, Y)
+    shares = dict(zip(clf.classes_, np.arange(1, 7) / 21, strict=True))
+    plain = clf.predict_set(X, class_prior=shares)
+    sets = clf.retune(confidence=0.95).predict_set(X, class_prior=shares)
+    assert (sets >= plain).all() and sets.sum() > plain.sum()
+    np.testing.assert_array_equal(clf.predict_p_values(X, class_prior=shares) > clf.delta, sets)

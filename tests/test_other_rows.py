@@ -172,3 +172,12 @@ def test_the_papers_figures_need_no_estimator():
     assert label.endswith(f"rate {grid.non_reward[1].min():.1%}")
     with pytest.raises(ValueError, match="eps is fixed"):
         report.plot_curves(curve, eps=2)
+
+
+@pytest.mark.parametrize("more", [{"confidence": 0.9}, {"possible": np.arange(10) > 1}], ids=str)
+def test_weights_by_row_that_follow_the_classes_are_weights_by_class(more):
+    by_class = np.linspace(1, 2, 10)
+    by_row = (by_class / np.bincount(Y))[Y]
+    found = choose(row_weights=by_row, **more)
+    right = choose(weights=by_class, guarantee="weighted", **more)
+    assert found.b == pytest.approx(np.min(right.b)) and found.b != choose(row_weights=by_row).b
