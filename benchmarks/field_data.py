@@ -13,10 +13,16 @@ import numpy as np
 import jsetclass as jsc
 from benchmarks import paper, plain_gibbs
 from benchmarks.markdown import print_header, print_row
-from benchmarks.measure import Timing, peak_gigabytes, proportional_proba, slips, timed
+from benchmarks.measure import (
+    Timing,
+    default_prior,
+    peak_gigabytes,
+    proportional_proba,
+    slips,
+    timed,
+)
 from benchmarks.processes import in_new_process
 from benchmarks.real_tables import field_table
-from jsetclass.models._fit import default_prior
 
 LARGE_TABLES = {
     "Colombian birds": "normal",

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from scipy import special
 
+import jsetclass as jsc
+
 # The class sizes and blocks of the paper's warblers. The rows themselves are simulated.
 WARBLER_COUNTS = (409, 414, 41, 18)
 WARBLER_BLOCKS = np.array([0, 0, 1, 2])
@@ -92,3 +94,9 @@ def peak_gigabytes() -> float:
 
 def proportional_proba(log_f: np.ndarray, y: np.ndarray) -> np.ndarray:
     return special.softmax(log_f + np.log(np.bincount(y)), axis=1)
+
+
+def default_prior(X: np.ndarray, y: np.ndarray, family: str = "normal") -> jsc.models.Prior:
+    """The one that a fit estimates. It does not depend on the draws, so there are few."""
+    few = {"folds": np.arange(len(y)) % 2, "draws": 16, "warmup": 1}
+    return jsc.models.fit(X, y, family=family, inference="gibbs", **few)[0].prior

@@ -15,9 +15,8 @@ import pandas as pd
 import jsetclass as jsc
 from benchmarks import paper, plain_gibbs
 from benchmarks.markdown import print_header, print_row
-from benchmarks.measure import proportional_proba, slips
+from benchmarks.measure import default_prior, proportional_proba, slips
 from benchmarks.real_tables import field_table, other_tables
-from jsetclass.models._fit import default_prior
 
 # A class this far below a row's best cannot matter, so the plain chains pass it over.
 NEGLIGIBLE = 25.0

@@ -8,12 +8,11 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from priors import default_prior
 from scipy import special
 
 import jsetclass as jsc
 from benchmarks import plain_gibbs
-from benchmarks.measure import slips
+from benchmarks.measure import default_prior, slips
 from jsetclass import models
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")

@@ -7,10 +7,10 @@ import numpyro
 import numpyro.distributions as dist
 import oracles
 import pytest
-from priors import default_prior
 from scipy import special, stats
 
 import jsetclass as jsc
+from benchmarks.measure import default_prior
 from jsetclass import models
 
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from priors import default_prior
 from scipy import special, stats
 
+from benchmarks.measure import default_prior
 from jsetclass import models, rewards, tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore::jsetclass.JSetClassWarning")

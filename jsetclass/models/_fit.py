@@ -26,7 +26,6 @@ from jsetclass.models.categories import (
 )
 from jsetclass.models.conjugate import (
     Prior,
-    conjugate_or_surrogate,
     in_user_units,
 )
 from jsetclass.models.data import (
@@ -34,7 +33,6 @@ from jsetclass.models.data import (
     Dataset,
     RawTable,
     as_table,
-    standardise,
 )
 
 
@@ -218,14 +216,6 @@ def _without_measurements(data: Dataset, given: Prior | None, request: Request) 
     return Fitted(
         exact_likelihood(log_f), predictor=Frequencies.of(data.codes, data.y % count, count)
     )
-
-
-def default_prior(X: Any, y: Int[np.ndarray, "n"], family: str) -> Prior:
-    """The prior that ``fit`` estimates for these rows, with no sampling."""
-    values = as_table(X, None).values
-    scaling = standardise(values, 0)
-    data = Dataset(scaling.apply(values), y, len(scaling.traits), np.bincount(y))
-    return in_user_units(conjugate_or_surrogate(data, None, family == "student").prior, scaling)
 
 
 def _largest_p_values(
