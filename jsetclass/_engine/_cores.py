@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache, lru_cache
 from itertools import chain, islice
-from threading import Lock
+from threading import RLock
 from typing import Any
 
 import jax
@@ -38,7 +38,7 @@ def _thread_pools(modules: int) -> ThreadpoolController:
 
 
 _blas_limits: list[Any] = []
-_blas_lock = Lock()
+_blas_lock = RLock()  # the garbage collector may close a map while it is held
 
 
 @contextmanager
