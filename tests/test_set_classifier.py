@@ -145,3 +145,14 @@ def test_a_search_is_scored_by_its_best_estimator():
     search.fit(X, Y)
     sizes = search.best_estimator_.predict_set(X).sum(axis=1)
     assert scorer(search, X, Y) == pytest.approx(-sizes.mean())
+
+
+@pytest.mark.parametrize(("n", "n_classes", "d"), [(20_000, 20, 60), (6000, 600, 100)])
+def test_a_large_tables_fences_rest_on_a_sample_and_still_catch_slips(n, n_classes, d):
+    rng, y = np.random.default_rng(0), np.arange(n) % n_classes
+    rows = 10 + 0.3 * rng.normal(size=(n_classes, d))[y] + rng.normal(size=(n, d))
+    clf, slipped = jsc.SetClassifier(LDA(), cv=2).fit(rows, y), np.arange(500) < 250
+    new = 10 + rng.normal(size=(500, d))
+    new[slipped, 3] *= 10
+    is_empty = ~clf.predict_set(new).any(axis=1)
+    assert is_empty[slipped].all() and is_empty[~slipped].mean() < 0.01

@@ -242,3 +242,12 @@ def test_a_cpu_program_gives_lapack_no_batch_which_would_deadlock_its_devices():
     text = jax.jit(jax.vmap(study)).lower(np.stack([X, X])).as_text()
     shapes = re.findall(r"@lapack_\w+\(.*?: \(tensor<((?:\d+x)+)f32", text)
     assert shapes and all(shape.count("x") == 2 for shape in shapes)
+
+
+@pytest.mark.slow
+def test_a_program_takes_a_large_tables_classes_one_at_a_time_to_the_same_densities():
+    rng, y = np.random.default_rng(2), np.arange(200_000) % 40
+    rows = rng.normal(size=(40, 8))[y] + rng.normal(size=(len(y), 8))
+    with jax.enable_x64(True):
+        found = jax.jit(lambda rows: models.leave_one_out(rows, y, 40))(rows)
+        np.testing.assert_allclose(found, models.leave_one_out(rows, y, 40), rtol=1e-8)
