@@ -19,7 +19,7 @@ MOST_THREADS = 8
 # NumPy is quick along rows of so many numbers.
 WIDE = 64
 
-# How many items are being worked on side by side, in all the maps that this thread's is within.
+# How many threads share the cores with this one, itself included.
 _sharing = ContextVar("sharing", default=1)
 
 

@@ -95,14 +95,15 @@ def _thresholds_of_folds(record: Record) -> Float[np.ndarray, "n"]:
 def _without_slack(record: Record, choice: tuning.Choice) -> tuning.Choice:
     """No b above the regression's own, if some covariates' rows are too easy to miss so often.
 
-    Their fitted cost lies beyond all thresholds. What they leave of delta would fall on the others.
+    Their fitted cost lies beyond all finite thresholds. What they leave of delta would otherwise
+    fall on the harder rows.
     """
     costs, design = record.tuning.costs, record.fit.folds.cost_design
     if costs.regression is None or design is None:
         return choice
     thresholds = _thresholds_of_folds(record)
     finite = thresholds[np.isfinite(thresholds)]
-    if not finite.size or costs.regression.cost(design).max() <= finite.max():
+    if len(finite) in (0, len(design)) or costs.regression.cost(design).max() <= finite.max():
         return choice
     b, *plateau = (np.minimum(own, costs.unit) for own in (choice.b, *choice.plateau))
     rule = record.tuning.rule
