@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from jaxtyping import Int
+from scipy.sparse import issparse
 from sklearn.utils import check_array
 from sklearn.utils.validation import column_or_1d
 
@@ -56,6 +57,12 @@ def in_fitted_order(X: Any, names: list[Any] | None) -> Any:
     return X[names] if (foreign := _foreign(X)) is None else foreign.select(names).to_native()
 
 
+def _has_fields(X: Any) -> bool:
+    if isinstance(X, np.ndarray):
+        return X.dtype.names is not None
+    return isinstance(X, Mapping) and not issparse(X)  # one sparse format is a dictionary
+
+
 def as_frame(X: Any, names: list[Any] | None = None) -> pd.DataFrame:
     """Any table as a pandas frame; an array's columns get ``names``, or their numbers."""
     if isinstance(X, pd.DataFrame):
@@ -64,7 +71,7 @@ def as_frame(X: Any, names: list[Any] | None = None) -> pd.DataFrame:
         frame = foreign.to_pandas()
     elif (own := column_names(X)) is not None:
         frame = pd.DataFrame({name: np.asarray(X[name]) for name in own})
-    elif isinstance(X, Mapping) or (isinstance(X, np.ndarray) and X.dtype.names):
+    elif _has_fields(X):
         raise ValueError("X has named columns but is no data frame; give pandas.DataFrame(X)")
     else:
         if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
